@@ -1,0 +1,1 @@
+"""Built-in markets and price readers."""

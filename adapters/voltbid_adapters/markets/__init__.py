@@ -1,0 +1,1 @@
+"""Markets: their rules, and the files they take and give."""

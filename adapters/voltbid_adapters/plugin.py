@@ -1,0 +1,17 @@
+"""Registers the built-in markets and price readers."""
+
+from voltbid import hookimpl
+
+
+@hookimpl
+def register_markets() -> dict[str, str]:
+    return {
+        "ercot": "voltbid_adapters.markets.ercot:Ercot",
+        "generic": "voltbid_adapters.markets.generic:Generic",
+        "nyiso": "voltbid_adapters.markets.nyiso:Nyiso",
+    }
+
+
+@hookimpl
+def register_price_readers() -> dict[str, str]:
+    return {"tidy": "voltbid_adapters.readers.tidy:TidyCsv"}

@@ -1,0 +1,75 @@
+"""A year of daily perfect-foresight solves, beside energypylinear.
+
+    python benchmarks/daily_foresight.py PYTHON_WITH_ENERGYPYLINEAR
+
+energypylinear is under the GPL, so it is only ever run, from an environment of its own. It puts
+all losses on charging and has no wear cost, so both are given that battery. Each day starts empty.
+"""
+
+import json
+import sys
+import tempfile
+from datetime import date
+from pathlib import Path
+
+from measure import measure, site_file
+
+FIRST_DAY, LAST_DAY = date(2024, 1, 1), date(2024, 12, 31)
+BATTERY = {
+    "storage.charge_efficiency": 0.81,
+    "storage.discharge_efficiency": 1.0,
+    "storage.wear_cost": 0,
+}
+
+
+def ours() -> float:
+    from voltbid import Desk, days_between
+    from voltbid.simulation.foresight import perfect_foresight
+
+    desk = Desk.open(site_file("ercot-houston"), BATTERY)
+    return sum(
+        perfect_foresight(desk.site, desk.history, "day_ahead", day, day).objective
+        for day in days_between(FIRST_DAY, LAST_DAY)
+    )
+
+
+def theirs(prices_file: str) -> float:
+    import energypylinear
+
+    profit = 0.0
+    for prices in json.loads(Path(prices_file).read_text()):
+        battery = energypylinear.Battery(
+            power_mw=50, capacity_mwh=100, efficiency_pct=0.81, electricity_prices=prices
+        )
+        flows = battery.optimize(verbose=False).results
+        profit += (flows["site-export_power_mwh"] - flows["site-import_power_mwh"]) @ prices
+    return profit
+
+
+def compare(their_python: str) -> None:
+    from voltbid import Desk, days_between
+
+    desk = Desk.open(site_file("ercot-houston"))
+    days = map(desk.market.clock.day_ahead_intervals, days_between(FIRST_DAY, LAST_DAY))
+    with tempfile.NamedTemporaryFile("w") as prices:
+        json.dump([desk.history["day_ahead"].on(day).tolist() for day in days], prices)
+        prices.flush()
+        runs = {
+            "Voltbid": measure(sys.executable, __file__, "--ours"),
+            "energypylinear": measure(their_python, __file__, "--theirs", prices.name),
+        }
+    for name, run in runs.items():
+        print(f"{name}: profit {float(run.output.split()[-1]):,.0f}; {run}")
+    print(f"{runs['energypylinear'].wall_s / runs['Voltbid'].wall_s:.1f} times as fast")
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["--ours"]:
+            print(ours())
+        case ["--theirs", prices_file]:
+            print(theirs(prices_file))
+        case [their_python]:
+            compare(their_python)
+        case _:
+            sys.exit(__doc__)

@@ -1,0 +1,85 @@
+"""Where a site stands: its charge, its awards and the bids it has made."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any, Self
+
+import numpy as np
+
+from voltbid.arrays import Floats
+from voltbid.data.history import History
+from voltbid.intervals import HOUR_S, Intervals
+from voltbid.market.awards import Awards, OperatingPlan
+from voltbid.market.bids import Bid
+from voltbid.market.clock import Gate
+from voltbid.market.curve import Curve
+from voltbid.simulation.physics import follow, power_range_mw, soc_after_mwh
+from voltbid.site.model import Site
+from voltbid.site.storage import Storage
+
+
+@dataclass(slots=True)
+class Position:
+    """All the state a cycle needs. A simulation keeps it up, or else the operator's files."""
+
+    at: int
+    """The start of the real-time interval at which ``soc_mwh`` holds."""
+    soc_mwh: dict[str, float]
+    discharged_mwh: dict[str, float] = field(default_factory=dict)
+    """By storage, so far in the market day of ``at``."""
+    awards: dict[date, Awards] = field(default_factory=dict)
+    uncleared: dict[date, tuple[Bid, ...]] = field(default_factory=dict)
+    """Day-ahead bids that wait for the results."""
+    standing: dict[int, dict[str, Curve]] = field(default_factory=dict)
+    """Real-time curves not yet dispatched, by real-time interval and resource."""
+    memory: dict[str, Any] = field(default_factory=dict)
+    """The strategy's own."""
+
+    @classmethod
+    def opening(cls, site: Site, at: int, soc_mwh: Mapping[str, float] | None = None) -> Self:
+        """No commitments, and each storage at ``soc_mwh`` or else its ``initial_soc``."""
+        return cls(at, {s.name: s.initial_soc_mwh for s in site.storage} | dict(soc_mwh or {}))
+
+    def submit(self, gate: Gate, bids: tuple[Bid, ...], real_time_step_s: int) -> None:
+        if gate.stage == "day-ahead":
+            self.uncleared[gate.day] = bids
+            return
+        for bid in bids:
+            for start in range(max(bid.start, self.at), bid.end, real_time_step_s):
+                self.standing.setdefault(start, {})[bid.resource] = bid.curve
+
+    def expected_soc_mwh(self, storage: Storage, instant: int, history: History) -> float:
+        """The charge at a later ``instant``.
+
+        Standing bids are taken to clear at the last known price, and awards to be delivered.
+        """
+        soc_mwh, step_s = self.soc_mwh[storage.name], history.clock.real_time_step_s
+        if instant <= self.at:
+            return soc_mwh
+        clock, hours = history.clock, step_s / HOUR_S
+        last_price = history["real_time"].values[-1:].sum().item()
+        day, discharged_mwh = clock.day_of(self.at), self.discharged_mwh.get(storage.name, 0.0)
+        for start in range(self.at, instant, step_s):
+            if (today := clock.day_of(start)) != day:
+                day, discharged_mwh = today, 0.0
+            if curve := self.standing.get(start, {}).get(storage.name):
+                wanted_mw = curve.mw_at(last_price)
+            else:
+                wanted_mw = self.awards[day].mw_at(start, storage.name) if day in self.awards else 0
+            low_mw, high_mw = power_range_mw(storage, soc_mwh, hours, discharged_mwh)
+            mw = min(max(wanted_mw, low_mw), high_mw)
+            soc_mwh = soc_after_mwh(storage, soc_mwh, mw, hours)
+            discharged_mwh += max(mw, 0.0) * hours
+        return soc_mwh
+
+    def operating_plan(self, site: Site, day: date, history: History) -> OperatingPlan:
+        """The plan to deliver ``day``'s awards."""
+        intervals: Intervals = history.clock.day_ahead_intervals(day)
+        awards = self.awards.get(day) or Awards(day, intervals)
+        soc_mwh: dict[str, Floats] = {}
+        for storage in site.storage:
+            opening_mwh = self.expected_soc_mwh(storage, intervals.start, history)
+            path = follow(storage, opening_mwh, awards.mw_of(storage.name), intervals.step_hours)
+            soc_mwh[storage.name] = np.append(opening_mwh, path.soc_mwh)
+        return OperatingPlan(awards, soc_mwh)

@@ -1,0 +1,37 @@
+"""The class a strategy plugin extends."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+from voltbid.bidding.context import Context
+from voltbid.market.base import Market
+from voltbid.market.bids import Bid
+from voltbid.settings import Settings
+
+
+class Strategy:
+    """Turns what is known at a gate into bids.
+
+    Bids may depend only on the context, the site and the options. Keep decisions in
+    ``context.memory``; attributes are for caches, since a restart loses them. Raise ``InputError``
+    from ``__init__`` if the site does not suit the strategy.
+    """
+
+    Options: ClassVar[type[Settings]] = Settings
+    default_forecaster: ClassVar[str] = "arima-copula"
+
+    def __init__(self, market: Market, options: Any) -> None:
+        self.market = market
+        self.site = market.site
+        self.options = options
+
+    def day_ahead(self, context: Context) -> Iterable[Bid]:
+        """Energy and reserve bids for a whole day. What has no bid takes no position."""
+        return ()
+
+    def real_time(self, context: Context) -> Iterable[Bid]:
+        """Energy bids for one period.
+
+        With no bid, a storage delivers its award and a plant sells whatever it makes.
+        """
+        return ()

@@ -1,0 +1,36 @@
+"""The command line. The names here are public, for writing commands.
+
+A command's module is imported for every ``voltbid --help``, so it imports heavy libraries, and
+Voltbid's own classes, inside its function.
+"""
+
+from voltbid.cli.display import money, percent, progress, say, show_table, warn
+from voltbid.cli.parameters import (
+    Day,
+    FirstDay,
+    ForecasterName,
+    LastDay,
+    OutFolder,
+    Overrides,
+    SiteFile,
+    StrategyName,
+    open_desk,
+)
+
+__all__ = [
+    "Day",
+    "FirstDay",
+    "ForecasterName",
+    "LastDay",
+    "OutFolder",
+    "Overrides",
+    "SiteFile",
+    "StrategyName",
+    "money",
+    "open_desk",
+    "percent",
+    "progress",
+    "say",
+    "show_table",
+    "warn",
+]

@@ -1,0 +1,109 @@
+"""``voltbid backtest``."""
+
+from collections.abc import Sequence
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from voltbid.cli.display import money, percent, progress, say, show_table, warn
+from voltbid.cli.parameters import (
+    FirstDay,
+    ForecasterName,
+    LastDay,
+    OutFolder,
+    Overrides,
+    SiteFile,
+    open_desk,
+)
+
+if TYPE_CHECKING:
+    from voltbid.desk import Desk
+
+
+def backtest(
+    site: SiteFile,
+    first_day: FirstDay,
+    last_day: LastDay,
+    out: OutFolder,
+    strategy: Annotated[
+        list[str] | None, typer.Option(help="Instead of the site's. Repeat it to compare several.")
+    ] = None,
+    forecaster: ForecasterName = None,
+    overrides: Overrides = None,
+) -> None:
+    """Show what strategies would have earned on real history."""
+    run_and_show(open_desk(site, overrides), first_day, last_day, strategy or (), forecaster, out)
+
+
+def run_and_show(
+    desk: "Desk",
+    first_day: date,
+    last_day: date,
+    strategies: Sequence[str],
+    forecaster: str | None,
+    out: Path,
+) -> None:
+    from voltbid.output import write_files
+    from voltbid.simulation.backtest import backtest
+    from voltbid.simulation.summary import result_files, summarise
+
+    with progress(((last_day - first_day).days + 1) * max(len(strategies), 1)) as on_day:
+        result = backtest(desk, first_day, last_day, strategies, forecaster, on_day)
+    paths = write_files(out, result_files(result))
+    _show(summarise(result))
+    say(f"Wrote {', '.join(map(str, paths))}")
+
+
+def _show(summary: dict[str, Any]) -> None:
+    from voltbid.simulation.settlement import COSTS, REVENUES
+
+    runs, foresight = summary["strategies"].values(), summary["perfect_foresight"]
+    say(f"{summary['site']}, {summary['from']} to {summary['to']}, in {summary['currency']}")
+    sources = [
+        (f"  {key.replace('_', ' ')}", *(money(sign * run[key]) for run in runs))
+        for keys, sign in ((REVENUES, 1), (COSTS, -1))
+        for key in keys
+        if any(run[key] for run in runs)
+    ]
+    captures = [
+        (
+            f"Of {series.replace('_', '-')} perfect foresight ({money(profit)})",
+            *(percent(run[f"capture_of_{series}"]) for run in runs),
+        )
+        for series, profit in foresight.items()
+    ]
+    rows = [
+        ("Profit", *(money(run["profit"]) for run in runs)),
+        *sources,
+        ("Per kW-year", *(f"{run['profit_per_kw_year']:,.2f}" for run in runs)),
+        *captures,
+        ("Cycles", *(f"{run['cycles']:,.1f}" for run in runs)),
+        ("Shortfall, MWh", *(f"{run['shortfall_mwh']:,.1f}" for run in runs)),
+        ("Worst day", *(run["worst_day"]["day"] for run in runs)),
+        ("  its profit", *(money(run["worst_day"]["profit"]) for run in runs)),
+        ("Worst solver gap", *(_gap(run["solves"]) for run in runs)),
+    ]
+    show_table(("", *summary["strategies"]), rows)
+    _show_caveats(summary)
+
+
+def _gap(solves: dict[str, Any]) -> str:
+    return (
+        f"{solves['worst_gap']:.2%}"
+        if solves["count"] and solves["worst_gap"] is not None
+        else "n/a"
+    )
+
+
+def _show_caveats(summary: dict[str, Any]) -> None:
+    if (solves := summary["perfect_foresight_solves"])["hit_time_limit"]:
+        warn(f"perfect foresight hit its time limit, with a gap of {_gap(solves)}")
+    for name, run in summary["strategies"].items():
+        if count := run["solves"]["hit_time_limit"]:
+            warn(f"{name}: {count} solves hit their time limit")
+        if hours := run["reserve_hours_without_price"]:
+            warn(f"{name}: reserve offers in {hours:g} hours had no price, and cleared nothing")
+        for note in run["notes"]:
+            warn(f"{name}: {note['text']} ({len(note['days'])} days, from {note['days'][0]})")

@@ -1,0 +1,121 @@
+"""``voltbid bid``."""
+
+from datetime import date
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from voltbid.cli.display import say, show_table, warn
+from voltbid.cli.parameters import (
+    ForecasterName,
+    OutFolder,
+    Overrides,
+    SiteFile,
+    StrategyName,
+    open_desk,
+    parse_day,
+    parse_instant,
+)
+from voltbid.errors import InputError
+
+if TYPE_CHECKING:
+    from voltbid.bidding.cycle import Bidder, Cycle
+    from voltbid.site.model import Site
+
+
+class Stage(StrEnum):
+    DAY_AHEAD = "day-ahead"
+    REAL_TIME = "real-time"
+
+
+def bid(
+    site: SiteFile,
+    out: OutFolder,
+    day: Annotated[
+        date | None, typer.Option(parser=parse_day, metavar="DAY", help="The local delivery day.")
+    ] = None,
+    stage: Annotated[Stage, typer.Option(help="Which market to bid in.")] = Stage.DAY_AHEAD,
+    at: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Real time: bid for the next open gate.")
+    ] = None,
+    soc: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[NAME=]FRACTION", help="The charge when the bids take effect."),
+    ] = None,
+    awards: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Real time: the day's awards.")
+    ] = None,
+    strategy: StrategyName = None,
+    forecaster: ForecasterName = None,
+    overrides: Overrides = None,
+) -> None:
+    """Write the bids for one gate."""
+    from voltbid.bidding.one_off import day_ahead_cycle, real_time_cycle
+
+    if stage is Stage.DAY_AHEAD and (day is None or at or awards):
+        raise InputError(
+            "A day-ahead bid needs --day. --at and --awards go with --stage real-time."
+        )
+    if stage is Stage.REAL_TIME and at is None:
+        raise InputError("A real-time bid needs the time now. Add --at 2024-06-30T14:00Z.")
+    desk = open_desk(site, overrides)
+    bidder, soc_mwh = desk.bidder(strategy, forecaster), _parse_soc(desk.site, soc or [])
+    if at is not None:
+        now = parse_instant(at, desk.market.clock.zone, "--at")
+        cycle = real_time_cycle(bidder, desk.history, now, soc_mwh, awards)
+        if day not in (None, cycle.gate.day):
+            raise InputError(f"The gate after --at {at} is for {cycle.gate.day}. Drop --day {day}.")
+    elif day is not None:
+        cycle = day_ahead_cycle(bidder, desk.history, day, soc_mwh)
+    write_and_show(bidder, cycle, out)
+
+
+def write_and_show(bidder: "Bidder", cycle: "Cycle", out: Path) -> None:
+    from voltbid.output import write_files
+
+    paths = write_files(out, bidder.files(cycle))
+    clock, gate = bidder.market.clock, cycle.gate
+    say(f"{bidder.name}: {gate.stage} bids for {gate.day}, due {clock.local(gate.at):%F %R %Z}")
+    rows = [
+        (
+            f"{clock.local(bid.start):%R %Z}",
+            bid.resource,
+            bid.product,
+            f"{bid.curve.mw[0]:g} at any price"
+            if len(bid.curve.mw) == 1
+            else ", ".join(f"{mw:g} at {price:g}" for price, mw in zip(*bid.curve, strict=True)),
+        )
+        for bid in cycle.bids
+        if any(bid.curve.mw)
+    ]
+    if rows:
+        show_table(("From", "Resource", "Product", "MW (positive sells)"), rows, text_columns=4)
+    else:
+        say("It neither buys nor sells.")
+    for report in cycle.solves:
+        say(f"Solver: {report.status}, gap {report.gap:.2%}")
+    for note in cycle.notes:
+        (say if note.kind == "info" else warn)(note.text)
+    say(f"Wrote {', '.join(map(str, paths))}")
+
+
+def _parse_soc(site: "Site", given: list[str]) -> dict[str, float]:
+    from voltbid.settings import suggest
+
+    soc_mwh: dict[str, float] = {}
+    for text in given:
+        name, _, number = text.rpartition("=")
+        storages = [storage for storage in site.storage if name in ("", storage.name)]
+        if not storages:
+            names = [storage.name for storage in site.storage]
+            raise InputError(f"--soc {text}: the site has no such storage. {suggest(name, names)}")
+        try:
+            fraction = float(number)
+        except ValueError:
+            fraction = -1
+        if not 0 <= fraction <= 1:
+            raise InputError(f"--soc {text}: give a fraction from 0 to 1, such as 0.5.")
+        soc_mwh |= {storage.name: fraction * storage.energy_mwh for storage in storages}
+    return soc_mwh

@@ -1,0 +1,40 @@
+"""The ``voltbid`` program: the commands that plugins register, and the exit codes."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+import typer
+
+from voltbid.errors import InputError, VoltbidError
+from voltbid.plugins.registry import Registry
+
+
+def build_app(registry: Registry) -> typer.Typer:
+    app = typer.Typer(
+        help="Bid a grid battery in wholesale electricity markets, and backtest the bids.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    groups = {"": app}
+    commands = registry.load_all("commands")
+    for name, function in commands.items():
+        group, _, command = name.rpartition(" ")
+        if group not in groups:
+            members = [each.split()[-1] for each in commands if each.startswith(f"{group} ")]
+            groups[group] = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+            app.add_typer(groups[group], name=group, help=f"One of: {', '.join(members)}.")
+        groups[group].command(command)(function)
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    # The matrices here are small, so BLAS threads only contend.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        build_app(Registry())(args=arguments, prog_name="voltbid")
+    except VoltbidError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

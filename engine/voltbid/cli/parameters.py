@@ -1,0 +1,86 @@
+"""Arguments and options that several commands share."""
+
+import tomllib
+from datetime import date, datetime, tzinfo
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from voltbid.cli.display import warn
+from voltbid.errors import InputError
+
+if TYPE_CHECKING:
+    from voltbid.desk import Desk
+
+_YEARS = range(1971, 2200)
+
+
+def parse_day(text: str) -> date:
+    try:
+        day = date.fromisoformat(text)
+    except ValueError:
+        day = date.min
+    if day.year not in _YEARS:
+        raise typer.BadParameter(f"{text!r} is not a day. Write it as 2024-06-30.")
+    return day
+
+
+def parse_instant(text: str, zone: tzinfo, option: str) -> int:
+    """An ISO time. Without an offset it is on the market's clock, where it must occur once."""
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(
+            f"{option} {text!r} is not a time. Write it as 2024-06-30T14:00Z."
+        ) from None
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=zone)
+        if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+            raise InputError(f"{option} {text} falls in a clock change. Add its UTC offset.")
+    return int(moment.timestamp())
+
+
+def parse_value(text: str) -> Any:
+    """A value as a site file would spell it, or else a bare word."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def parse_overrides(assignments: list[str] | None) -> dict[str, Any]:
+    overrides = {}
+    for assignment in assignments or ():
+        key, equals, value = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set {assignment}: write KEY=VALUE, as in storage.energy_mwh=200.")
+        overrides[key.strip()] = parse_value(value.strip())
+    return overrides
+
+
+def open_desk(site: Path, overrides: list[str] | None = None) -> "Desk":
+    """Load a site, and show what is amiss with its data."""
+    from voltbid.desk import Desk
+
+    desk = Desk.open(site, parse_overrides(overrides))
+    for warning in desk.warnings:
+        warn(warning)
+    return desk
+
+
+def _day_option(flag: str, description: str) -> Any:
+    return typer.Option(flag, parser=parse_day, metavar="DAY", help=description)
+
+
+SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site's TOML file.")]
+Day = Annotated[date, _day_option("--day", "The local market day.")]
+FirstDay = Annotated[date, _day_option("--from", "The first local market day.")]
+LastDay = Annotated[date, _day_option("--to", "The last local market day, inclusive.")]
+OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where files are written.")]
+StrategyName = Annotated[str | None, typer.Option("--strategy", help="Instead of the site's.")]
+ForecasterName = Annotated[str | None, typer.Option("--forecaster", help="Instead of the site's.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a site key: storage.energy_mwh=200."),
+]

@@ -1,0 +1,9 @@
+"""Registers the engine's own commands."""
+
+from voltbid.plugins.hooks import hookimpl
+
+
+@hookimpl
+def register_commands() -> dict[str, str]:
+    names = ("demo", "init", "check", "bid", "backtest", "plugins")
+    return {name: f"voltbid.cli.{name}:{name}" for name in names}

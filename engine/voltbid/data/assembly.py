@@ -1,0 +1,150 @@
+"""Building a site's History: which files it reads, and when each value became known."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from voltbid.arrays import Floats
+from voltbid.data.history import History
+from voltbid.data.joining import onto_grid, read_source
+from voltbid.data.reading import PriceReader, Reading
+from voltbid.data.series import Series
+from voltbid.data.source import DataSource
+from voltbid.errors import InputError
+from voltbid.intervals import MINUTE_S, Intervals, format_utc
+from voltbid.market.clock import MarketClock, days_between
+from voltbid.settings import suggest
+from voltbid.site.model import Site
+
+Publication: TypeAlias = Literal["gate", "results", "interval end"]
+
+
+class Entry(NamedTuple):
+    """One data entry of a site. A name that ends in a colon gives a series for each column."""
+
+    name: str
+    source: DataSource
+    publication: Publication
+    scale: float = 1.0
+
+
+def data_entries(site: Site, location: str | None) -> Iterator[Entry]:
+    data = site.data
+    wanted: list[tuple[str, DataSource | None, Publication]] = [
+        ("day_ahead", data.day_ahead_prices, "results"),
+        ("real_time", data.real_time_prices, "interval end"),
+        ("reserve:", data.reserve_prices, "results"),
+        ("deployment:", data.reserve_deployment, "interval end"),
+        ("feature:", data.day_ahead_features, "gate"),
+    ]
+    for name, source, publication in wanted:
+        if source:
+            located = source.model_copy(update={"location": source.location or location})
+            yield Entry(name, located, publication)
+    for metered in (*site.renewable, *site.load):
+        yield Entry(f"output:{metered.name}", metered.output, "interval end", metered.scale)
+        if metered.forecast:
+            scale = metered.forecast_scale or metered.scale
+            yield Entry(f"output_forecast:{metered.name}", metered.forecast, "gate", scale)
+
+
+def read_entries(entries: Iterable[Entry], readers: list[PriceReader]) -> dict[Entry, Reading]:
+    return {entry: read_source(entry.source, readers) for entry in entries}
+
+
+def build_series(
+    readings: Mapping[Entry, Reading], clock: MarketClock, warn: Callable[[str], None]
+) -> dict[str, Series]:
+    series = {}
+    for entry, reading in readings.items():
+        grid = _grid_for(entry, reading, clock)
+        row_s = resolution_s(reading)
+        if row_s != grid.step_s and entry.name in ("day_ahead", "real_time"):
+            warn(
+                f"{entry.source.path}: {row_s / MINUTE_S:g}-minute prices are "
+                f"{'averaged' if row_s < grid.step_s else 'repeated'} to fit the market's "
+                f"{grid.step_s // MINUTE_S}-minute intervals."
+            )
+        for name, (origin, values) in _named_columns(entry, reading).items():
+            on_grid = onto_grid(reading.starts, reading.ends, values * entry.scale, grid)
+            series[name] = published_series(origin, clock, grid, on_grid, entry.publication)
+            _warn_of_gaps(series[name], warn)
+    return series
+
+
+def build_history(series: Mapping[str, Series], clock: MarketClock) -> History:
+    """Add the derived series. Without real-time prices, deviations settle at day-ahead ones."""
+    day_ahead = series["day_ahead"]
+    real_time = series.get("real_time", day_ahead)
+    grid = Intervals(real_time.start, real_time.end, clock.real_time_step_s)
+    real_time_prices = real_time.published_on(grid)
+    derived = {
+        "real_time": real_time_prices,
+        "spread": real_time_prices - day_ahead.published_on(grid),
+    }
+    return History(
+        clock,
+        {
+            name: published_series(real_time.origin, clock, grid, values, "interval end")
+            for name, values in derived.items()
+        }
+        | dict(series),
+    )
+
+
+def published_series(
+    origin: str, clock: MarketClock, grid: Intervals, values: Floats, publication: Publication
+) -> Series:
+    """A series whose values each become known at their day's gate or results, or as they end."""
+    if publication == "interval end":
+        return Series.build(origin, grid, values, grid.starts + grid.step_s)
+    days = days_between(clock.day_of(grid.start), clock.day_of(grid.end - 1))
+    times = [
+        clock.results_time(day) if publication == "results" else clock.day_ahead_gate(day).at
+        for day in days
+    ]
+    day_index = np.searchsorted([clock.day_start(day) for day in days], grid.starts, "right") - 1
+    return Series.build(origin, grid, values, np.array(times, dtype=np.int64)[day_index])
+
+
+def resolution_s(reading: Reading) -> int:
+    """The usual length of the latest rows."""
+    return int(np.quantile((reading.ends - reading.starts)[-24:], 0.5, method="higher"))
+
+
+def _grid_for(entry: Entry, reading: Reading, clock: MarketClock) -> Intervals:
+    days = clock.day_of(int(reading.starts[0])), clock.day_of(int(reading.ends[-1]) - 1)
+    if entry.publication == "interval end":
+        return clock.real_time_intervals(*days)
+    return clock.day_ahead_intervals(*days)
+
+
+def _named_columns(entry: Entry, reading: Reading) -> dict[str, tuple[str, Floats]]:
+    path, column, columns = entry.source.path, entry.source.column, reading.columns
+    if column is not None:
+        if column not in columns:
+            raise InputError(f"{path} has no column {column!r}. {suggest(column, columns)}")
+        columns = {column: columns[column]}
+    if entry.name.endswith(":") and entry.name.count(":") == 1:
+        return {entry.name + name: (f"{path} ({name})", v) for name, v in columns.items()}
+    if len(columns) > 1:
+        raise InputError(
+            f"{path} has several value columns: {', '.join(columns)}. "
+            'Choose one with { path = "...", column = "..." }.'
+        )
+    return {entry.name: (str(path), next(iter(columns.values())))}
+
+
+def _warn_of_gaps(series: Series, warn: Callable[[str], None]) -> None:
+    missing = np.isnan(series.values)
+    if missing.all():
+        raise InputError(f"{series.origin} holds no values. Check the file and its column.")
+    missing[: np.argmin(missing)] = False
+    for flags, treatment in (
+        (series.filled, "in short gaps are interpolated for training, never for settlement"),
+        (missing, "in long gaps are left out of training"),
+    ):
+        if flags.any():
+            first = format_utc(series.start + int(np.argmax(flags)) * series.step_s)
+            warn(f"{series.origin}: {flags.sum()} missing values {treatment} (first: {first}).")

@@ -1,0 +1,101 @@
+"""A series on a regular grid that knows when each of its values was published."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from voltbid.arrays import Flags, Floats, Ints
+from voltbid.errors import InputError
+from voltbid.intervals import HOUR_S, Intervals, format_utc
+
+LONGEST_FILLED_GAP_S = 6 * HOUR_S
+
+
+class Series(NamedTuple):
+    """Read-only values from ``start``, one every ``step_s`` seconds. NaN is a missing value."""
+
+    origin: str
+    """Where it came from, for messages."""
+    start: int
+    step_s: int
+    values: Floats
+    known_at: Ints
+    filled: Flags
+    """True where a short gap was interpolated."""
+
+    @classmethod
+    def build(cls, origin: str, intervals: Intervals, values: Floats, known_at: Ints) -> Series:
+        """A series with its short gaps filled.
+
+        A gap counts as known only with the value that closes it, so filling cannot leak.
+        """
+        present = np.flatnonzero(~np.isnan(values))
+        size = present[-1] + 1 if present.size else 0
+        values, filled = values[:size].copy(), np.zeros(size, dtype=bool)
+        closing = np.searchsorted(present, np.arange(size))
+        if size:
+            gap_s = (present[closing] - present[closing - 1] - 1) * intervals.step_s
+            filled = np.isnan(values) & (closing > 0) & (gap_s <= LONGEST_FILLED_GAP_S)
+            values[filled] = np.interp(np.flatnonzero(filled), present, values[present])
+        known_at = np.maximum.accumulate(known_at[present[closing]])
+        for array in (values, known_at, filled):
+            array.flags.writeable = False
+        return cls(origin, intervals.start, intervals.step_s, values, known_at, filled)
+
+    @property
+    def end(self) -> int:
+        return self.start + len(self.values) * self.step_s
+
+    def as_of(self, instant: int) -> Series:
+        size = self.known_at.searchsorted(instant, "right")
+        return Series(
+            self.origin,
+            self.start,
+            self.step_s,
+            self.values[:size],
+            self.known_at[:size],
+            self.filled[:size],
+        )
+
+    def settled_at(self, start: int) -> float:
+        """``for_settlement`` for the one interval from ``start``, without building arrays."""
+        position = (start - self.start) // self.step_s
+        if 0 <= position < len(self.values) and not self.filled[position]:
+            value = self.values.item(position)
+            if not math.isnan(value):
+                return value
+        return self.for_settlement(Intervals(start, start + self.step_s, self.step_s)).item()
+
+    def on(self, intervals: Intervals) -> Floats:
+        """The values on other intervals, averaged or repeated. NaN where any part is unknown."""
+        return self._sample(self.values, intervals)
+
+    def published_on(self, intervals: Intervals) -> Floats:
+        """Like ``on``, but NaN where a gap was filled."""
+        return np.where(self._sample(self.filled, intervals) == 0, self.on(intervals), np.nan)
+
+    def for_settlement(self, intervals: Intervals) -> Floats:
+        """Like ``on``, but money depends on these, so a gap is an error."""
+        values = self.published_on(intervals)
+        missing = intervals.starts[np.isnan(values)]
+        if missing.size:
+            raise InputError(
+                f"{self.origin}: {missing.size} of the intervals to settle have no value, "
+                f"from {format_utc(int(missing[0]))} to {format_utc(int(missing[-1]))}. "
+                "Add the missing rows, or choose days without gaps."
+            )
+        return values
+
+    def _sample(self, source: Floats | Flags, intervals: Intervals) -> Floats:
+        step_s = int(np.gcd(self.step_s, intervals.step_s))
+        positions = (intervals.with_step(step_s).starts - self.start) // self.step_s
+        inside = (positions >= 0) & (positions < len(source))
+        sampled = np.full(len(positions), np.nan)
+        sampled[inside] = source[positions[inside]]
+        if step_s == intervals.step_s:
+            return sampled
+        means: Floats = sampled.reshape(intervals.size, intervals.step_s // step_s).mean(axis=1)
+        return means

@@ -1,0 +1,71 @@
+"""A seeded synthetic market: a daily shape, spikes, negative prices and real clock changes."""
+
+from datetime import date
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+from voltbid.arrays import Floats
+
+_QUARTERS_PER_HOUR = 4
+
+
+def synthetic_market(
+    first_day: date, last_day: date, timezone: str = "America/Chicago", seed: int = 0
+) -> dict[str, pd.DataFrame]:
+    """Hourly ``day-ahead`` and 15-minute ``real-time`` prices, indexed by UTC interval start.
+
+    ``output`` and ``output-forecast`` hold the hourly wind, solar and load behind those prices,
+    each per MW of rating.
+    """
+    random, zone = np.random.default_rng(seed), ZoneInfo(timezone)
+    edges = [pd.Timestamp(first_day), pd.Timestamp(last_day) + pd.Timedelta(days=1)]
+    start, end = (edge.tz_localize(zone) for edge in edges)
+    local = pd.date_range(start, end, freq="h", inclusive="left")
+    hour, size = local.hour.to_numpy(), len(local)
+
+    def drift(memory: float, count: int = size) -> Floats:
+        noise = random.standard_normal(count) * np.sqrt(1 - memory**2)
+        return np.asarray(lfilter([1], [1, -memory], noise), dtype=np.float64)
+
+    def bump(centre_hour: float, width_hours: float) -> Floats:
+        return np.asarray(np.exp(-(((hour - centre_hour) / width_hours) ** 2)), dtype=np.float64)
+
+    demand = 0.5 + 0.15 * bump(7.5, 2) + 0.35 * bump(19, 2.5) - 0.06 * (local.dayofweek >= 5)
+    forecast = pd.DataFrame(
+        {
+            "wind": 0.4 + 0.1 * bump(2, 5) + 0.2 * drift(0.97),
+            "solar": np.maximum(1.1 * bump(13, 3.5) - 0.1, 0) * (0.75 + 0.15 * drift(0.95)),
+            "load": demand + 0.03 * drift(0.98),
+        },
+        index=local.tz_convert("UTC").rename("interval_start_utc"),
+    ).clip(0, 1)
+    errors = np.column_stack([0.2 * drift(0.8), 0.12 * drift(0.7), 0.02 * drift(0.9)])
+    output = (forecast * (1 + errors)).clip(0, 1)
+
+    day_ahead = _price(forecast) + 2 * drift(0.6)
+    expected = np.repeat(_price(output), _QUARTERS_PER_HOUR)
+    spike_starts = random.random(len(expected)) < np.where(expected > 45, 0.012, 0.001)
+    spikes = lfilter([1], [1, -0.6], spike_starts * random.lognormal(5, 0.7, len(expected)))
+    real_time = expected + 4 * drift(0.7, len(expected)) + spikes - spikes.mean()
+    quarters = pd.date_range(forecast.index[0], periods=len(expected), freq="15min")
+    return {
+        "day-ahead": pd.DataFrame({"price": day_ahead}, forecast.index).round(2),
+        "real-time": pd.DataFrame({"price": real_time}, quarters.rename(forecast.index.name)).round(
+            2
+        ),
+        "output": output.round(4),
+        "output-forecast": forecast.round(4),
+    }
+
+
+def tidy_csv(table: pd.DataFrame) -> bytes:
+    return table.to_csv(date_format="%Y-%m-%dT%H:%M:%SZ", lineterminator="\n").encode()
+
+
+def _price(weather: pd.DataFrame) -> Floats:
+    """A supply curve that steepens with the demand left after wind and sun."""
+    residual = (weather["load"] - 0.3 * weather["wind"] - 0.45 * weather["solar"]).to_numpy()
+    return np.asarray(-4 + 65 * residual + 400 * np.maximum(residual - 0.5, 0) ** 2, np.float64)

@@ -1,0 +1,140 @@
+"""A site with its market, data and plugins loaded, ready to forecast and bid."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+from voltbid.bidding.cycle import Bidder
+from voltbid.bidding.issuing import FALLBACK_FORECASTER, ForecastIssuer
+from voltbid.bidding.strategy import Strategy
+from voltbid.data.assembly import (
+    Entry,
+    build_history,
+    build_series,
+    data_entries,
+    read_entries,
+    resolution_s,
+)
+from voltbid.data.history import History
+from voltbid.data.reading import Reading
+from voltbid.errors import InputError
+from voltbid.intervals import HOUR_S, MINUTE_S
+from voltbid.market.base import Market
+from voltbid.plugins.registry import Kind, Registry
+from voltbid.settings import parse_settings
+from voltbid.simulation.reserves import check_reserve_names
+from voltbid.site.file import read_site
+from voltbid.site.model import PluginChoice, Site
+
+DEFAULT_STRATEGY = "schedule"
+
+
+@dataclass
+class Desk:
+    site: Site
+    market: Market
+    history: History
+    """All of it, the future included. A cycle shows its strategy only the view from the gate."""
+    registry: Registry
+    warnings: list[str] = field(default_factory=list)
+    forecasts_kept: int = 4096
+    """Enough for several strategies to share a year of forecasts."""
+    _issuers: dict[str, ForecastIssuer] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def open(
+        cls,
+        path: Path | str,
+        overrides: Mapping[str, Any] | None = None,
+        registry: Registry | None = None,
+    ) -> Self:
+        """Load a site file and its data. ``overrides`` replaces its values by dotted key."""
+        return cls.for_site(read_site(path, overrides), registry)
+
+    @classmethod
+    def for_site(cls, site: Site, registry: Registry | None = None) -> Self:
+        registry = registry or Registry()
+        market = open_market(site, registry)
+        readers = [reader() for reader in registry.load_all("price_readers").values()]
+        readings = read_entries(data_entries(site, market.rules.location), readers)
+        return cls.from_readings(site, readings, registry)
+
+    @classmethod
+    def from_readings(
+        cls, site: Site, readings: Mapping[Entry, Reading], registry: Registry
+    ) -> Self:
+        market = open_market(site, registry)
+        if market.intervals_follow_data:
+            market = open_market(site, registry, _intervals_of(readings, site.market.options))
+        warnings: list[str] = []
+        series = {**market.own_series(), **build_series(readings, market.clock, warnings.append)}
+        if "day_ahead" not in series:
+            raise InputError(f"{site.path}: data.day_ahead_prices is missing. Add it.")
+        if "real_time" not in series:
+            warnings.append(
+                "There are no real-time prices, so deviations settle at day-ahead ones."
+            )
+        history = build_history(series, market.clock)
+        check_reserve_names(site, market.rules, history)
+        return cls(site, market, history, registry, warnings)
+
+    def bidder(self, strategy: str | None = None, forecaster: str | None = None) -> Bidder:
+        """By default, the site's own. The site's options go only to the plugin it names."""
+        chosen = self.site.strategy
+        name = strategy or (chosen.name if chosen else DEFAULT_STRATEGY)
+        plugin: Strategy = self._build("strategies", name, chosen, "[strategy]")
+        if not (forecaster or self.site.forecast):
+            forecaster = plugin.default_forecaster
+        return Bidder(name, plugin, self.issuer(forecaster))
+
+    def issuer(self, forecaster: str | None = None) -> ForecastIssuer:
+        chosen = self.site.forecast
+        name = forecaster or (chosen.name if chosen else Strategy.default_forecaster)
+        if name not in self._issuers:
+            wanted, fallback = (
+                self._build("forecasters", each, chosen, "[forecast]")
+                for each in (name, FALLBACK_FORECASTER)
+            )
+            self._issuers[name] = ForecastIssuer(name, wanted, fallback, self.forecasts_kept)
+        return self._issuers[name]
+
+    def _build(self, kind: Kind, name: str, chosen: PluginChoice | None, table: str) -> Any:
+        place = f"{self.site.path} {table}"
+        if chosen is None or chosen.name != name:
+            plugin, options = self.registry.load(kind, name), {}
+        else:
+            plugin, options = _load_named(self.registry, kind, name, place), chosen.options
+        context = {"folder": self.site.path.parent}
+        return plugin(self.market, parse_settings(plugin.Options, options, place, context))
+
+
+def open_market(
+    site: Site, registry: Registry, defaults: Mapping[str, Any] | None = None
+) -> Market:
+    """The site's market, without reading its data."""
+    place = f"{site.path} [market]"
+    plugin = _load_named(registry, "markets", site.market.name, place)
+    options = {**plugin.defaults, **(defaults or {}), **site.market.options}
+    rules = parse_settings(plugin.Options, options, place, {"folder": site.path.parent})
+    market: Market = plugin(site, rules)
+    return market
+
+
+def _load_named(registry: Registry, kind: Kind, name: str, place: str) -> Any:
+    try:
+        return registry.load(kind, name)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error
+
+
+def _intervals_of(readings: Mapping[Entry, Reading], given: Mapping[str, Any]) -> dict[str, int]:
+    minutes = {
+        entry.name: math.gcd(resolution_s(reading), HOUR_S) // MINUTE_S
+        for entry, reading in readings.items()
+    }
+    day_ahead = minutes.get("day_ahead", 60)
+    periods = [int(given.get(key, 60)) for key in ("day_ahead_minutes", "real_time_bid_minutes")]
+    real_time = math.gcd(minutes.get("real_time", 60), day_ahead, *periods)
+    return {"day_ahead_minutes": day_ahead, "real_time_minutes": real_time}

@@ -1,0 +1,21 @@
+"""The failures Voltbid explains to its users."""
+
+
+class VoltbidError(Exception):
+    """A failure whose message says all there is to say; the command line shows no traceback."""
+
+
+class InputError(VoltbidError):
+    """Something the user gave is wrong. The message names the place and the cure."""
+
+
+class InvalidBidError(VoltbidError):
+    """A strategy produced a bid that may not be submitted."""
+
+
+class ForecastError(VoltbidError):
+    """A model could not be fitted. The cycle falls back to ``recent-days`` and says so."""
+
+
+class SolveError(VoltbidError):
+    """The solver ended without a usable solution."""

@@ -1,0 +1,1 @@
+"""What every market has: rules, a clock, bid curves and awards."""

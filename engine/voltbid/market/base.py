@@ -1,0 +1,72 @@
+"""The class a market plugin extends."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date
+from pathlib import Path
+from typing import Any, ClassVar
+
+from voltbid.data.history import History
+from voltbid.data.series import Series
+from voltbid.errors import InputError
+from voltbid.market.awards import Awards, OperatingPlan
+from voltbid.market.bids import ENERGY, Bid
+from voltbid.market.clock import Gate, MarketClock
+from voltbid.market.curve import Curve
+from voltbid.market.fitting import CurveLimits, fit_curve
+from voltbid.market.rules import MarketRules
+from voltbid.simulation.exchange import Exchange
+from voltbid.site.model import Site
+
+
+class Market:
+    """A market's rules and file formats. Setting ``defaults`` alone makes a working market."""
+
+    Options: ClassVar[type[MarketRules]] = MarketRules
+    """Subclass ``MarketRules`` to give the ``[market]`` table further keys."""
+    defaults: ClassVar[Mapping[str, Any]] = {}
+    """This market's rules, where they differ from those of ``Options``."""
+    intervals_follow_data: ClassVar[bool] = False
+    """Take the intervals that the site does not set from its price files."""
+
+    def __init__(self, site: Site, options: Any) -> None:
+        self.site = site
+        self.rules: MarketRules = options
+        self.clock = MarketClock(options)
+        self.products = {product.name: product for product in self.rules.reserve_products}
+
+    def limits(self, gate: Gate, product: str = ENERGY) -> CurveLimits:
+        rules = self.rules
+        points, floor, cap = rules.curve_points, rules.price_floor, rules.price_cap
+        if product != ENERGY:
+            points, floor = self.products[product].curve_points, 0.0
+        elif gate.stage == "real-time" and rules.real_time_price_cap is not None:
+            cap = rules.real_time_price_cap
+        return CurveLimits(points, floor, cap, rules.price_decimals, rules.mw_decimals)
+
+    def fit(self, curve: Curve, gate: Gate, product: str = ENERGY) -> Curve:
+        """The curve as this market's file would hold it."""
+        return fit_curve(curve, self.limits(gate, product))
+
+    def objection(self, bid: Bid, gate: Gate) -> str | None:
+        """Why a fitted bid breaks a rule of this market beyond its ``limits``, if it does."""
+        return None
+
+    def bid_files(self, gate: Gate, bids: Sequence[Bid]) -> Mapping[str, bytes]:
+        """This market's own files for validated bids, by file name."""
+        return {}
+
+    def plan_files(self, plan: OperatingPlan) -> Mapping[str, bytes]:
+        """This market's files for an operating plan, by file name."""
+        return {}
+
+    def read_awards(self, path: Path, day: date) -> Awards:
+        """The site's awards for ``day`` from a results file."""
+        raise InputError(f"{path}: market {self.site.market.name!r} reads no award files.")
+
+    def own_series(self) -> Mapping[str, Series]:
+        """History that the market itself supplies, beside the site's ``[data]``."""
+        return {}
+
+    def exchange(self, history: History) -> Exchange:
+        """What clears bids in a simulation."""
+        return Exchange(self.site, self.rules, history)

@@ -1,0 +1,134 @@
+"""A market's days, intervals and gates."""
+
+import heapq
+from collections.abc import Iterator
+from datetime import date, datetime, time, timedelta
+from functools import lru_cache
+from operator import attrgetter
+from typing import Literal, NamedTuple, TypeAlias
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from voltbid.arrays import Ints
+from voltbid.errors import InputError
+from voltbid.intervals import DAY_S, MINUTE_S, Intervals
+from voltbid.market.rules import MarketRules
+
+Stage: TypeAlias = Literal["day-ahead", "real-time"]
+ONE_DAY = timedelta(days=1)
+
+
+class Gate(NamedTuple):
+    """One deadline: at the instant ``at``, bids are due for ``intervals`` of market day ``day``."""
+
+    stage: Stage
+    at: int
+    day: date
+    intervals: Intervals
+
+
+def days_between(first_day: date, last_day: date) -> list[date]:
+    """Every day from the first to the last, inclusive."""
+    return [first_day + n * ONE_DAY for n in range((last_day - first_day).days + 1)]
+
+
+def check_order(first_day: date, last_day: date) -> None:
+    if last_day < first_day:
+        raise InputError(f"The period ends ({last_day}) before it starts ({first_day}). Swap them.")
+
+
+class MarketClock:
+    """Turns local market days, of 23, 24 or 25 hours, into UTC instants."""
+
+    def __init__(self, rules: MarketRules) -> None:
+        self.zone = ZoneInfo(rules.timezone)
+        self.day_ahead_step_s = rules.day_ahead_minutes * MINUTE_S
+        self.real_time_step_s = rules.real_time_minutes * MINUTE_S
+        self.slots_per_day = DAY_S // self.day_ahead_step_s
+        self._rules = rules
+        self._gate_zone = ZoneInfo(rules.gate_timezone or rules.timezone)
+        self._period_s = rules.real_time_bid_minutes * MINUTE_S
+        self._lead_s = rules.real_time_gate_minutes * MINUTE_S
+
+    def local(self, instant: int) -> datetime:
+        return datetime.fromtimestamp(instant, self.zone)
+
+    def day_of(self, instant: int) -> date:
+        return self.local(instant).date()
+
+    def day_start(self, day: date) -> int:
+        return _instant(day, time(), self.zone)
+
+    def day_ahead_intervals(self, day: date, last_day: date | None = None) -> Intervals:
+        end = self.day_start((last_day or day) + ONE_DAY)
+        return Intervals(self.day_start(day), end, self.day_ahead_step_s)
+
+    def real_time_intervals(self, day: date, last_day: date | None = None) -> Intervals:
+        return self.day_ahead_intervals(day, last_day).with_step(self.real_time_step_s)
+
+    def slots(self, day: date) -> Ints:
+        """Each day-ahead interval's place on a 24-hour clock face.
+
+        ``profile[clock.slots(day)]`` lays a daily profile onto a day of any length.
+        """
+        return _slots(self.day_ahead_intervals(day), self.zone)
+
+    def slot_starts(self, day: date) -> Ints:
+        """The reverse of ``slots``: an interval for each slot. A skipped hour takes the next."""
+        return _slot_starts(self.day_ahead_intervals(day), self.zone)
+
+    def day_ahead_gate(self, day: date) -> Gate:
+        at = _instant(day - ONE_DAY, self._rules.day_ahead_gate, self._gate_zone)
+        return Gate("day-ahead", at, day, self.day_ahead_intervals(day))
+
+    def results_time(self, day: date) -> int:
+        """When the day-ahead prices and awards for ``day`` are published."""
+        return _instant(day - ONE_DAY, self._rules.day_ahead_results, self._gate_zone)
+
+    def real_time_gates(self, day: date) -> Iterator[Gate]:
+        starts = range(self.day_start(day), self.day_start(day + ONE_DAY), self._period_s)
+        return (self._real_time_gate(day, start) for start in starts)
+
+    def next_real_time_gate(self, now: int) -> Gate:
+        """The first real-time gate still open at ``now``."""
+        earliest = now + self._lead_s
+        anchor = self.day_start(self.day_of(earliest))
+        step_s = self.real_time_step_s if self._rules.replace_current_period else self._period_s
+        first_open = earliest + (anchor - earliest) % step_s
+        period_start = first_open - (first_open - anchor) % self._period_s
+        gate = self._real_time_gate(self.day_of(period_start), period_start)
+        return gate._replace(at=first_open - self._lead_s)
+
+    def gates(self, first_day: date, last_day: date) -> Iterator[Gate]:
+        """Every gate of these delivery days, in the order in which they close."""
+        days = days_between(first_day, last_day)
+        real_time = (gate for day in days for gate in self.real_time_gates(day))
+        return heapq.merge(map(self.day_ahead_gate, days), real_time, key=attrgetter("at"))
+
+    def _real_time_gate(self, day: date, start: int) -> Gate:
+        step_s = min(self._period_s, self.day_ahead_step_s)
+        period = Intervals(start, start + self._period_s, step_s)
+        return Gate("real-time", start - self._lead_s, day, period)
+
+
+@lru_cache(maxsize=32768)
+def _instant(day: date, moment: time, zone: ZoneInfo) -> int:
+    return int(datetime.combine(day, moment, zone).timestamp())
+
+
+@lru_cache(maxsize=8192)
+def _slots(day: Intervals, zone: ZoneInfo) -> Ints:
+    local = [datetime.fromtimestamp(start, zone) for start in day.starts.tolist()]
+    slots = np.array([(t.hour * 60 + t.minute) * MINUTE_S // day.step_s for t in local], np.int64)
+    slots.flags.writeable = False
+    return slots
+
+
+@lru_cache(maxsize=8192)
+def _slot_starts(day: Intervals, zone: ZoneInfo) -> Ints:
+    furthest_slot = np.maximum.accumulate(_slots(day, zone))
+    first = np.searchsorted(furthest_slot, np.arange(DAY_S // day.step_s))
+    starts = day.starts[np.minimum(first, day.size - 1)]
+    starts.flags.writeable = False
+    return starts

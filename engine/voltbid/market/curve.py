@@ -1,0 +1,60 @@
+"""Bid curves."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable
+from typing import NamedTuple
+
+
+class Curve(NamedTuple):
+    """MW against price. Positive MW goes to the grid, and neither may fall along the curve.
+
+    The curve is linear between its points and flat beyond its ends, so a step takes two points
+    at one price, and a single point takes any price.
+    """
+
+    prices: tuple[float, ...]
+    mw: tuple[float, ...]
+
+    @classmethod
+    def fixed(cls, mw: float) -> Curve:
+        """This quantity whatever the price."""
+        return cls((0.0,), (float(mw),))
+
+    @classmethod
+    def from_blocks(
+        cls,
+        buy: Iterable[tuple[float, float]] = (),
+        sell: Iterable[tuple[float, float]] = (),
+    ) -> Curve:
+        """A staircase from ``(price, mw)`` blocks, each with positive MW.
+
+        A buy block is taken below its price and a sell block above it. An infinite price makes a
+        block certain, or never taken.
+        """
+        buy, sell = list(buy), list(sell)
+        level = -sum(float(mw) for price, mw in buy if price != -math.inf)
+        level += sum(float(mw) for price, mw in sell if price == -math.inf)
+        prices: list[float] = []
+        levels: list[float] = []
+        for price, mw in sorted(buy + sell):
+            if mw and not math.isinf(price):
+                prices += (float(price), float(price))
+                levels += (level, level + float(mw))
+                level = levels[-1]
+        return cls(tuple(prices), tuple(levels)) if prices else cls.fixed(level)
+
+    def mw_at(self, price: float) -> float:
+        """The MW that clears at ``price``. A tie on a step gets the quantity nearest zero."""
+        prices, mw = self
+        first, beyond = bisect_left(prices, price), bisect_right(prices, price)
+        if first < beyond:
+            return min(max(mw[first], 0.0), mw[beyond - 1])
+        if first == 0:
+            return mw[0]
+        if first == len(prices):
+            return mw[-1]
+        share = (price - prices[first - 1]) / (prices[first] - prices[first - 1])
+        return mw[first - 1] + share * (mw[first] - mw[first - 1])

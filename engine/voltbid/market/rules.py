@@ -1,0 +1,101 @@
+"""A market's rules. Each market plugin gives its own defaults for them."""
+
+from datetime import date, time
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from voltbid.settings import Settings
+from voltbid.site.fields import Fraction, Name, NonNegative, Number, TimezoneName
+
+
+def _divides_an_hour(minutes: int) -> int:
+    if minutes <= 0 or 60 % minutes:
+        raise ValueError("an interval must divide an hour. Use 5, 15, 30 or 60.")
+    return minutes
+
+
+def _on_the_market_clock(moment: time) -> time:
+    if moment.tzinfo is not None:
+        raise ValueError('write a time on the market\'s clock, such as "10:00".')
+    return moment
+
+
+IntervalMinutes = Annotated[int, AfterValidator(_divides_an_hour)]
+ClockTime = Annotated[time, AfterValidator(_on_the_market_clock)]
+
+
+class ReserveProduct(Settings):
+    """Capacity sold day-ahead, priced per MW and hour."""
+
+    name: Name
+    direction: Literal["up", "down"]
+    hold_hours: NonNegative
+    """Energy a storage must hold, or have room for, per MW awarded."""
+    hold_hours_before: dict[date, NonNegative] = Field(default_factory=dict)
+    """Earlier requirements, each under the date on which it ended."""
+    deployment: Fraction = 0.0
+    """Share of an award that a simulation calls."""
+    curve_points: int = Field(default=10, ge=2)
+
+    def hold_hours_on(self, day: date) -> float:
+        later_changes = [ended for ended in self.hold_hours_before if day < ended]
+        return self.hold_hours_before[min(later_changes)] if later_changes else self.hold_hours
+
+
+class MarketRules(Settings):
+    """Any of these may be overridden in a site's ``[market]`` table."""
+
+    location: str | None = None
+    """The node, hub or zone, as the price files name it."""
+    timezone: TimezoneName
+    gate_timezone: TimezoneName | None = None
+    """The clock of the day-ahead gate and results, where it is not ``timezone``."""
+    currency: str = "USD"
+    day_ahead_gate: ClockTime = time(10)
+    day_ahead_results: ClockTime = time(13, 30)
+    day_ahead_minutes: IntervalMinutes = 60
+    real_time_minutes: IntervalMinutes = 15
+    """The interval that is dispatched and settled."""
+    real_time_gate_minutes: int = Field(default=0, ge=0, le=360)
+    """How long before its period a real-time bid is due."""
+    real_time_bid_minutes: IntervalMinutes = 60
+    """That period."""
+    real_time_curves: bool = True
+    """False where there is no real-time market, so output cannot depend on its price."""
+    replace_current_period: bool = False
+    """Whether a real-time bid may be replaced while its period runs."""
+    imbalance: Literal["single", "two-price"] = "single"
+    curve_points: int = Field(default=10, ge=4)
+    price_floor: Number = -10_000.0
+    price_cap: Number = 20_000.0
+    real_time_price_cap: Number | None = None
+    """Where it differs from ``price_cap``."""
+    price_decimals: int = Field(default=2, ge=0, le=6)
+    mw_decimals: int = Field(default=3, ge=0, le=6)
+    reserve_products: tuple[ReserveProduct, ...] = ()
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        if self.day_ahead_results <= self.day_ahead_gate:
+            raise ValueError("day_ahead_results must be later in the day than day_ahead_gate.")
+        results_minute = self.day_ahead_results.hour * 60 + self.day_ahead_results.minute
+        if results_minute + self.real_time_gate_minutes > 24 * 60:
+            raise ValueError(
+                "the day's first real-time gate closes before day_ahead_results. "
+                "Lower real_time_gate_minutes, or move the results earlier."
+            )
+        caps = (self.price_cap, self.real_time_price_cap)
+        if any(cap is not None and cap <= self.price_floor for cap in caps):
+            raise ValueError("price_floor must be below the price caps.")
+        for key in ("day_ahead_minutes", "real_time_bid_minutes"):
+            if getattr(self, key) % self.real_time_minutes:
+                raise ValueError(
+                    f"{key} must be a multiple of real_time_minutes ({self.real_time_minutes})."
+                )
+        shorter, longer = sorted((self.day_ahead_minutes, self.real_time_bid_minutes))
+        if longer % shorter:
+            raise ValueError(
+                "one of day_ahead_minutes and real_time_bid_minutes must divide the other."
+            )
+        return self

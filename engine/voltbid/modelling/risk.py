@@ -1,0 +1,25 @@
+"""Conditional value at risk (Rockafellar and Uryasev 2000, eq. 9)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pyomo.core as pyo
+
+from voltbid.arrays import Floats
+
+
+def add_cvar(block: Any, profits: Sequence[Any], probabilities: Floats, level: float) -> Any:
+    """An expression that, when maximised, is the mean of the worst ``1 - level`` of ``profits``.
+
+    Level 0 is the expected profit and level 1 the worst case.
+    """
+    scenarios = range(len(profits))
+    block.value_at_risk = pyo.Var()
+    block.loss_beyond = pyo.Var(scenarios, bounds=(0, None if level < 1 else 0))
+    block.tail = pyo.Constraint(
+        scenarios, rule=lambda b, s: b.loss_beyond[s] >= b.value_at_risk - profits[s]
+    )
+    if level == 1:
+        return block.value_at_risk
+    tail_loss = sum(float(probabilities[s]) * block.loss_beyond[s] for s in scenarios)
+    return block.value_at_risk - tail_loss / (1 - level)

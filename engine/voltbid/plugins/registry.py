@@ -1,0 +1,98 @@
+"""The installed plugins. A broken one is recorded, and never stops the others."""
+
+import pkgutil
+from importlib.metadata import entry_points
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import pluggy
+
+from voltbid.errors import InputError
+from voltbid.plugins import hooks
+
+Kind: TypeAlias = Literal[
+    "strategies", "forecasters", "markets", "price_readers", "commands", "alert_channels"
+]
+
+
+class Registration(NamedTuple):
+    plugin: str
+    target: object
+
+    def load(self) -> Any:
+        return pkgutil.resolve_name(self.target) if isinstance(self.target, str) else self.target
+
+
+class Registry:
+    """Everything in the ``voltbid`` entry-point group, and any ``extra`` plugin objects."""
+
+    def __init__(self, *extra: object) -> None:
+        self.failures: dict[str, str] = {}
+        """Why a plugin, or a part of one, is not available."""
+        self._manager = pluggy.PluginManager("voltbid")
+        self._manager.add_hookspecs(hooks)
+        self._by_kind: dict[Kind, dict[str, Registration]] = {}
+        # Built-ins come first, so that no other plugin can take over their names.
+        for entry in sorted(
+            entry_points(group="voltbid"),
+            key=lambda e: (getattr(e.dist, "name", "") != "voltbid", e.value),
+        ):
+            try:
+                self._manager.register(entry.load(), entry.value)
+            except Exception as error:
+                self.failures[entry.value] = _describe(error)
+        for plugin in extra:
+            self._manager.register(plugin)
+
+    def registrations(self, kind: Kind) -> dict[str, Registration]:
+        if kind not in self._by_kind:
+            self._by_kind[kind] = self._collect(kind)
+        return self._by_kind[kind]
+
+    def load(self, kind: Kind, name: str) -> Any:
+        """The class or function registered under ``name``."""
+        from voltbid.settings import suggest  # Late: pydantic is too slow for `--help`.
+
+        known = self.registrations(kind)
+        if name not in known:
+            broken = " Some plugins failed to load: run `voltbid plugins`." * bool(self.failures)
+            raise InputError(
+                f"{name!r} is not among the {kind.replace('_', ' ')}. "
+                f"{suggest(name, known)}{broken}"
+            )
+        try:
+            return known[name].load()
+        except Exception as error:
+            raise InputError(
+                f"{name!r} failed to load ({_describe(error)}). "
+                f"Repair or reinstall the plugin {known[name].plugin}."
+            ) from error
+
+    def load_all(self, kind: Kind) -> dict[str, Any]:
+        """All of a kind that load. The rest are added to ``failures``."""
+        loaded = {}
+        for name, registration in self.registrations(kind).items():
+            try:
+                loaded[name] = registration.load()
+            except Exception as error:
+                self.failures[f"{registration.plugin} ({name})"] = _describe(error)
+        return loaded
+
+    def _collect(self, kind: Kind) -> dict[str, Registration]:
+        found: dict[str, Registration] = {}
+        for implementation in getattr(self._manager.hook, f"register_{kind}").get_hookimpls():
+            plugin = implementation.plugin_name
+            try:
+                offered = dict(implementation.function())
+            except Exception as error:
+                self.failures[f"{plugin} (register_{kind})"] = _describe(error)
+                continue
+            for name, target in offered.items():
+                if name in found:
+                    self.failures[f"{plugin} ({name})"] = f"name taken by {found[name].plugin}"
+                else:
+                    found[name] = Registration(plugin, target)
+        return found
+
+
+def _describe(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"

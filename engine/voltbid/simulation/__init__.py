@@ -1,0 +1,1 @@
+"""What would have happened to bids: clearing, dispatch, settlement and the backtest."""

@@ -1,0 +1,54 @@
+"""Forecasting a run of days, each as of its day-ahead gate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+from voltbid.bidding.forecast import Forecast
+from voltbid.desk import Desk
+from voltbid.market.clock import check_order, days_between
+
+_TABLE_PERCENTILES = (5, 25, 50, 75, 95)
+
+
+@dataclass
+class ForecastRun:
+    forecaster: str
+    forecasts: list[Forecast] = field(default_factory=list)
+    fallbacks: dict[str, list[date]] = field(default_factory=dict)
+    """The days on which the fallback was used, by reason."""
+
+    def table(self) -> pd.DataFrame:
+        """The mean and five quantiles, indexed by UTC interval start."""
+        starts = np.concatenate([each.intervals.starts for each in self.forecasts])
+        columns = {"mean": np.concatenate([each.mean for each in self.forecasts])} | {
+            f"q{n:02}": np.concatenate([each.quantile(n / 100) for each in self.forecasts])
+            for n in _TABLE_PERCENTILES
+        }
+        index = pd.to_datetime(starts, unit="s", utc=True).rename("interval_start_utc")
+        return pd.DataFrame(columns, index)
+
+
+def forecast(
+    desk: Desk,
+    first_day: date,
+    last_day: date,
+    forecaster: str | None = None,
+    target: str = "day_ahead",
+    on_day: Callable[[str], None] = lambda forecaster: None,
+) -> ForecastRun:
+    """The forecasts that a strategy would have been given for these local market days."""
+    check_order(first_day, last_day)
+    issuer = desk.issuer(forecaster)
+    run = ForecastRun(issuer.name)
+    for day in days_between(first_day, last_day):
+        view = desk.history.as_of(desk.market.clock.day_ahead_gate(day).at)
+        issued = issuer.latest(view, day, target)
+        run.forecasts.append(issued.forecast)
+        if issued.fallback:
+            run.fallbacks.setdefault(issued.fallback, []).append(day)
+        on_day(issuer.name)
+    return run

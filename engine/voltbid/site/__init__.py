@@ -1,0 +1,1 @@
+"""The site file: what is being bid, where, and on which data."""

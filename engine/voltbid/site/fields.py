@@ -1,0 +1,45 @@
+"""Kinds of value that several tables of a site file share."""
+
+from pathlib import Path
+from typing import Annotated
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import AfterValidator, Field, ValidationInfo
+
+
+def _fraction(value: float) -> float:
+    if 1 < value <= 100:
+        raise ValueError(f"this is a fraction, not a percentage. Write {value / 100:g}.")
+    if not 0 <= value <= 1:
+        raise ValueError("this is a fraction. Give a value from 0 to 1.")
+    return value
+
+
+def _name(text: str) -> str:
+    if not text.strip() or not text.isprintable():
+        raise ValueError("a name needs visible characters, on one line.")
+    return text.strip()
+
+
+def _timezone(key: str) -> str:
+    try:
+        ZoneInfo(key)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError("unknown time zone. Use a name such as America/Chicago or UTC.") from None
+    return key
+
+
+def _from_site_folder(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder", Path())
+    return folder / path.expanduser()
+
+
+# Strict, so that `true` is not read as 1.
+Number = Annotated[float, Field(strict=True)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Fraction = Annotated[Number, AfterValidator(_fraction)]
+Efficiency = Annotated[Positive, AfterValidator(_fraction)]
+Name = Annotated[str, AfterValidator(_name)]
+TimezoneName = Annotated[str, AfterValidator(_timezone)]
+SitePath = Annotated[Path, AfterValidator(_from_site_folder)]

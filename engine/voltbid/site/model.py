@@ -1,0 +1,84 @@
+"""The whole site file as a model."""
+
+from collections import Counter
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import ConfigDict, Field, PrivateAttr, model_validator
+
+from voltbid.data.source import DataSource
+from voltbid.settings import Settings
+from voltbid.site.fields import Name
+from voltbid.site.plant import Connection, Load, Renewable
+from voltbid.site.reserves import ReserveTerms
+from voltbid.site.storage import Storage
+
+
+class PluginChoice(Settings):
+    """A plugin's name, then its options, which the plugin itself validates."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: str
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class Data(Settings):
+    """The ``[data]`` table."""
+
+    day_ahead_prices: DataSource | None = None
+    real_time_prices: DataSource | None = None
+    reserve_prices: DataSource | None = None
+    """A column for each reserve product."""
+    reserve_deployment: DataSource | None = None
+    """A column for each reserve product: the share of an award that was called."""
+    day_ahead_features: DataSource | None = None
+    """Columns known at the day-ahead gate."""
+
+
+class Site(Settings):
+    """Resources behind one connection, in one market."""
+
+    name: Name = "site"
+    """Defaults to the file's name."""
+    seed: int = Field(default=0, ge=0)
+    """With the delivery day, seeds every random draw."""
+    market: PluginChoice
+    data: Data = Data()
+    storage: tuple[Storage, ...] = ()
+    renewable: tuple[Renewable, ...] = ()
+    load: tuple[Load, ...] = ()
+    connection: Connection = Connection()
+    reserves: ReserveTerms = ReserveTerms()
+    forecast: PluginChoice | None = None
+    strategy: PluginChoice | None = None
+
+    _path: Path = PrivateAttr(default=Path("site"))
+
+    def model_post_init(self, context: Any) -> None:
+        self._path = (context or {}).get("path", self._path)
+
+    @property
+    def path(self) -> Path:
+        """The file this site was read from. Relative paths start at its folder."""
+        return self._path
+
+    @cached_property
+    def resource_names(self) -> tuple[str, ...]:
+        return (
+            *(storage.name for storage in self.storage),
+            *(metered.name for metered in (*self.renewable, *self.load)),
+        )
+
+    @model_validator(mode="after")
+    def _name_resources_apart(self) -> Self:
+        if not self.storage and not self.renewable:
+            raise ValueError("there is nothing to bid. Add a [[storage]] table.")
+        for name, count in Counter(self.resource_names).items():
+            if count > 1:
+                raise ValueError(f"{count} resources are named {name!r}. Give each its own name.")
+        return self

@@ -1,0 +1,1 @@
+"""Built-in forecasters, and their parts: point forecasts, densities, scenarios and scores."""

@@ -1,0 +1,62 @@
+"""A quantile-copula kernel density (Krishnamurthy 2018, II-A 3; after Bessa et al. 2012).
+
+The density of an outcome given its explanatory variables is its marginal density times their
+copula density. Kernels therefore act on ranks, which no spike or negative value can distort.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtr
+from scipy.stats import rankdata
+
+from voltbid import Floats
+
+_RANK_BINS = 400
+_FORECAST_BANDWIDTH = 0.15
+_OUTCOME_BANDWIDTH = 0.01
+# Of a von Mises kernel around the clock: about an hour and a half either side.
+_HOUR_CONCENTRATION = 7.0
+
+
+def conditional_quantiles(
+    past_forecasts: Floats,
+    past_outcomes: Floats,
+    past_hours: Floats,
+    forecasts: Floats,
+    hours: Floats,
+    levels: Floats,
+) -> Floats:
+    """Quantiles of the outcome, a row a level, given each forecast and its hour of the day."""
+    count = len(past_outcomes)
+    past_ranks = rankdata(past_forecasts) / (count + 1)
+    ranks = np.searchsorted(np.sort(past_forecasts), forecasts) / (count + 1)
+    order = np.argsort(past_outcomes, kind="stable")
+    angles = (hours[:, None] - past_hours[order]) * (2 * np.pi / 24)
+    weights = np.exp(
+        _beta_log_kernel(past_ranks[order], ranks) + _HOUR_CONCENTRATION * np.cos(angles)
+    )
+    bins = min(_RANK_BINS, count)
+    mass = np.add.reduceat(weights, np.arange(bins) * count // bins, axis=1)
+    cumulative = mass @ _rank_kernel_cdf(bins) / mass.sum(axis=1, keepdims=True)
+    edges = np.linspace(0, 1, bins + 1)
+    outcome_ranks = np.array([np.interp(levels, each, edges) for each in cumulative]).T
+    return np.asarray(
+        np.interp(outcome_ranks, (np.arange(count) + 0.5) / count, past_outcomes[order])
+    )
+
+
+def _beta_log_kernel(past_ranks: Floats, ranks: Floats) -> Floats:
+    """Chen's beta kernel, up to a constant for each row. It has no bias at ranks 0 and 1."""
+    near = np.outer(ranks, np.log(past_ranks)) + np.outer(1 - ranks, np.log1p(-past_ranks))
+    return near / _FORECAST_BANDWIDTH
+
+
+@cache
+def _rank_kernel_cdf(bins: int) -> Floats:
+    """For a point in each bin, the kernel's mass below each bin edge, reflected at 0 and 1."""
+    centres = ((np.arange(bins) + 0.5) / bins)[:, None]
+    edges = np.linspace(0, 1, bins + 1)
+    images = np.array([centres, -centres, 2 - centres])
+    below: Floats = ndtr((edges - images) / _OUTCOME_BANDWIDTH).sum(axis=0)
+    return below - below[:, :1]

@@ -1,0 +1,17 @@
+"""Registers the built-in forecasters and the ``forecast`` command."""
+
+from voltbid import hookimpl
+
+
+@hookimpl
+def register_forecasters() -> dict[str, str]:
+    return {
+        "arima-copula": "voltbid_forecasting.arima_copula:ArimaCopula",
+        "historical": "voltbid_forecasting.past_days:Historical",
+        "recent-days": "voltbid_forecasting.past_days:RecentDays",
+    }
+
+
+@hookimpl
+def register_commands() -> dict[str, str]:
+    return {"forecast": "voltbid_forecasting.command:forecast"}

@@ -1,0 +1,1 @@
+"""Strategies that earn in the day-ahead market."""

@@ -1,0 +1,73 @@
+"""The quantity-only LP (Krishnamurthy 2018, eqs. 11-16), which also serves in real time (37-42)."""
+
+from typing import Any
+
+import pyomo.core as pyo
+from pydantic import Field
+
+from voltbid import Floats, Fraction, Settings, SolveReport, Storage
+from voltbid.modelling import add_storage, net_mw, simultaneous_pays, solve
+
+
+class DayOptions(Settings):
+    end_soc: Fraction | None = None
+    """The charge to end each day with. By default it is free, and what is left counts for nothing."""
+    end_soc_tolerance: Fraction = 0.0
+    """How far from ``end_soc`` the day may end, as a fraction of capacity."""
+    time_limit_s: float = Field(default=60, gt=0)
+
+    def end_range_mwh(self, storage: Storage) -> tuple[float, float] | None:
+        if self.end_soc is None:
+            return None
+        low, high = self.end_soc - self.end_soc_tolerance, self.end_soc + self.end_soc_tolerance
+        return low * storage.energy_mwh, high * storage.energy_mwh
+
+
+def trading_profit(block: Any, prices: Floats, hours: float) -> Any:
+    """What a storage block earns at these prices, net of wear."""
+    revenue = pyo.quicksum(
+        value * (block.discharge_mw[t] - block.charge_mw[t])
+        for t, value in enumerate((prices * hours).tolist())
+    )
+    return revenue - block.wear_cost
+
+
+def best_quantities(
+    storage: Storage,
+    prices: Floats,
+    hours: float,
+    soc_mwh: float,
+    options: DayOptions,
+    *,
+    discharged_mwh: float = 0.0,
+    awarded_mw: Floats | None = None,
+    deviation_cost: float = 0.0,
+) -> tuple[Floats, SolveReport]:
+    """The most profitable MW at ``prices``, which run to the day's end."""
+    model = pyo.ConcreteModel("the day's schedule")
+    add_storage(
+        model,
+        storage,
+        len(prices),
+        hours,
+        soc_mwh,
+        exclusive=simultaneous_pays(storage, prices - deviation_cost),
+        discharged_mwh=discharged_mwh,
+        end_soc_mwh=options.end_range_mwh(storage),
+    )
+    profit = trading_profit(model, prices, hours) - model.recovery_cost
+    if awarded_mw is not None and deviation_cost > 0:
+        profit -= deviation_cost * hours * _deviation_mw(model, awarded_mw)
+    model.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
+    report = solve(model, options.time_limit_s)
+    return net_mw(model), report
+
+
+def _deviation_mw(model: Any, awarded_mw: Floats) -> Any:
+    model.deviation_mw = pyo.Var(range(len(awarded_mw)), bounds=(0, None))
+    model.deviation = pyo.ConstraintList()
+    for t, awarded in enumerate(awarded_mw.tolist()):
+        output = model.discharge_mw[t] - model.charge_mw[t]
+        model.deviation.add(model.deviation_mw[t] >= output - awarded)
+        model.deviation.add(model.deviation_mw[t] >= awarded - output)
+    return pyo.quicksum(model.deviation_mw.values())

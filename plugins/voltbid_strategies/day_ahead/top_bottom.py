@@ -1,0 +1,52 @@
+"""The baseline that traders quote as TB2 or TB4."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from voltbid import Bid, Context, Floats, Market, Settings, Storage, Strategy, follow
+from voltbid_strategies.connection import derated_to_connection
+
+
+class TopBottomOptions(Settings):
+    days: int = Field(default=7, ge=1, le=365)
+    """How many days are averaged."""
+
+
+class TopBottom(Strategy):
+    """Buy the cheapest and sell the dearest hours of the last week's mean, one cycle a day."""
+
+    Options = TopBottomOptions
+    options: TopBottomOptions
+
+    def __init__(self, market: Market, options: Any) -> None:
+        super().__init__(market, options)
+        self._storages = derated_to_connection(self.site)
+
+    def day_ahead(self, context: Context) -> Iterator[Bid]:
+        week = context.history.recent_days("day_ahead", context.day, self.options.days)
+        prices = week.mean(axis=0)[self.market.clock.slots(context.day)]
+        hours, decimals = context.intervals.step_hours, self.market.rules.mw_decimals
+        for storage in self._storages:
+            wanted_mw = _one_cycle(storage, prices, hours)
+            planned = follow(storage, context.soc_mwh(storage), wanted_mw, hours, decimals)
+            yield from context.bids(storage.name, planned.mw)
+
+
+def _one_cycle(storage: Storage, prices: Floats, hours: float) -> Floats:
+    buy_mwh = storage.usable_mwh / storage.charge_efficiency
+    sell_mwh = storage.usable_mwh * storage.discharge_efficiency
+    # A storage too slow to cycle in a day splits the day between its two directions.
+    cycle_hours = buy_mwh / storage.max_charge_mw + sell_mwh / storage.max_discharge_mw
+    depth = min(len(prices) * hours / cycle_hours, 1)
+    cheapest_first = np.argsort(prices, kind="stable")
+    mw = np.zeros(len(prices))
+    for order, energy_mwh, rating_mw, sign in (
+        (cheapest_first, buy_mwh, storage.max_charge_mw, -1),
+        (cheapest_first[::-1], sell_mwh, storage.max_discharge_mw, 1),
+    ):
+        left_mw = depth * energy_mwh / hours - rating_mw * np.arange(len(prices))
+        mw[order] += sign * np.clip(left_mw, 0, rating_mw)
+    return mw

@@ -1,0 +1,88 @@
+"""Synthetic sites for tests."""
+
+import json
+from datetime import date
+from functools import cache
+
+import pandas as pd
+
+from voltbid import Desk, Storage, Strategy, backtest, hookimpl
+from voltbid.data.synthetic import synthetic_market, tidy_csv
+from voltbid.plugins.registry import Registry
+
+SHORT_DAY, PLAIN_DAY, LONG_DAY = date(2024, 3, 10), date(2024, 3, 7), date(2024, 11, 3)
+BATTERY = {
+    "name": "BESS1",
+    "power_mw": 50,
+    "energy_mwh": 100,
+    "charge_efficiency": 0.9,
+    "discharge_efficiency": 0.9,
+    "wear_cost": 10,
+}
+IDEAL = BATTERY | {"charge_efficiency": 1, "discharge_efficiency": 1, "wear_cost": 0}
+
+
+def storage(**changes):
+    return Storage(**BATTERY | changes)
+
+
+@cache
+def _market(last_day, days):
+    return synthetic_market(last_day - pd.Timedelta(days=days), last_day)
+
+
+def market_until(last_day, days=50):
+    """Synthetic Chicago-time tables by file name, which the caller may change."""
+    return {name: table.copy() for name, table in _market(last_day, days).items()}
+
+
+def table(start, minutes, **columns):
+    size = len(next(iter(columns.values())))
+    index = pd.date_range(start, periods=size, freq=f"{minutes}min", tz="UTC")
+    return pd.DataFrame(columns, index.rename("interval_start_utc"))
+
+
+def write_site(folder, files=None, /, **tables):
+    """Write ``files`` (name to table) as CSVs, and a site that defaults to an ERCOT battery."""
+    files = market_until(date(2024, 3, 12)) if files is None else files
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, content in files.items():
+        (folder / f"{name}.csv").write_bytes(tidy_csv(content))
+    known = {
+        "day_ahead_prices": "day-ahead",
+        "real_time_prices": "real-time",
+        "reserve_prices": "reserves",
+    }
+    data = {key: f"{name}.csv" for key, name in known.items() if name in files}
+    tables = {"market": {"name": "ercot"}, "data": data, "storage": [BATTERY]} | tables
+    path = folder / "site.toml"
+    path.write_text("".join(f"{key} = {toml(value)}\n" for key, value in tables.items()), "utf-8")
+    return path
+
+
+def toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{json.dumps(k)} = {toml(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(toml, value)) + "]"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def registry_with(**kinds):
+    """The installed plugins, and more: ``registry_with(strategies={"mine": Mine})``."""
+    hooks = {
+        f"register_{kind}": staticmethod(hookimpl(lambda *, offered=offered: offered))
+        for kind, offered in kinds.items()
+    }
+    return Registry(type("Extra", (), hooks)())
+
+
+def scripted(path, day_ahead=lambda context: (), real_time=lambda context: ()):
+    """A desk whose strategy ``scripted`` is these two functions of the context."""
+    methods = {"day_ahead": staticmethod(day_ahead), "real_time": staticmethod(real_time)}
+    strategy = type("Scripted", (Strategy,), methods)
+    return Desk.open(path, registry=registry_with(strategies={"scripted": strategy}))
+
+
+def scripted_ledger(path, day, **functions):
+    return backtest(scripted(path, **functions), day, day, ["scripted"]).runs["scripted"].ledger
