@@ -22,54 +22,63 @@ BATTERY = {
 }
 
 
-def ours() -> float:
+def ours(series: str) -> float:
     from voltbid import Desk, days_between
     from voltbid.simulation.foresight import perfect_foresight
 
     desk = Desk.open(site_file("ercot-houston"), BATTERY)
     return sum(
-        perfect_foresight(desk.site, desk.history, "day_ahead", day, day).objective
+        perfect_foresight(desk.site, desk.history, series, day, day).objective
         for day in days_between(FIRST_DAY, LAST_DAY)
     )
 
 
-def theirs(prices_file: str) -> float:
+def theirs(prices_file: str, minutes: int) -> float:
     import energypylinear
 
     profit = 0.0
     for prices in json.loads(Path(prices_file).read_text()):
         battery = energypylinear.Battery(
-            power_mw=50, capacity_mwh=100, efficiency_pct=0.81, electricity_prices=prices
+            power_mw=50,
+            capacity_mwh=100,
+            efficiency_pct=0.81,
+            electricity_prices=prices,
+            freq_mins=minutes,
         )
         flows = battery.optimize(verbose=False).results
         profit += (flows["site-export_power_mwh"] - flows["site-import_power_mwh"]) @ prices
     return profit
 
 
-def compare(their_python: str) -> None:
+def compare(their_python: str, series: str) -> None:
     from voltbid import Desk, days_between
 
     desk = Desk.open(site_file("ercot-houston"))
+    prices_by_time = desk.history[series]
+    step_s = prices_by_time.step_s
     days = map(desk.market.clock.day_ahead_intervals, days_between(FIRST_DAY, LAST_DAY))
     with tempfile.NamedTemporaryFile("w") as prices:
-        json.dump([desk.history["day_ahead"].on(day).tolist() for day in days], prices)
+        json.dump([prices_by_time.on(day.with_step(step_s)).tolist() for day in days], prices)
         prices.flush()
         runs = {
-            "Voltbid": measure(sys.executable, __file__, "--ours"),
-            "energypylinear": measure(their_python, __file__, "--theirs", prices.name),
+            "Voltbid": measure(sys.executable, __file__, "--ours", series),
+            "energypylinear": measure(
+                their_python, __file__, "--theirs", prices.name, step_s // 60
+            ),
         }
     for name, run in runs.items():
-        print(f"{name}: profit {float(run.output.split()[-1]):,.0f}; {run}")
+        print(f"{series}, {name}: profit {float(run.output.split()[-1]):,.0f}; {run}")
     print(f"{runs['energypylinear'].wall_s / runs['Voltbid'].wall_s:.1f} times as fast")
 
 
 if __name__ == "__main__":
     match sys.argv[1:]:
-        case ["--ours"]:
-            print(ours())
-        case ["--theirs", prices_file]:
-            print(theirs(prices_file))
+        case ["--ours", series]:
+            print(ours(series))
+        case ["--theirs", prices_file, minutes]:
+            print(theirs(prices_file, int(minutes)))
         case [their_python]:
-            compare(their_python)
+            for series in ("real_time", "day_ahead"):
+                compare(their_python, series)
         case _:
             sys.exit(__doc__)

@@ -10,17 +10,17 @@ def derated_to_connection(site: Site) -> list[Storage]:
     connection = site.connection
     # An award is measured at the meter and output before the line, and both must fit.
     import_mw, export_mw = -connection.site_range_mw[0], connection.max_export_mw
-    if not import_mw or not export_mw:
+    lows_mw, highs_mw = zip(*(storage.grid_range_mw for storage in site.storage), strict=True)
+    if not all((import_mw, export_mw, *lows_mw, *highs_mw)):
         raise InputError(
-            f"{site.path}: this strategy trades storage with the grid, but [connection] allows no "
-            f"{'export' if import_mw else 'import'}. Choose one that runs storage with the plant."
+            f"{site.path}: this strategy trades each storage with the grid both ways, but an "
+            "import or export limit is zero. Choose joint-renewable or hybrid-storage."
         )
-    charge_share = min(import_mw / sum(s.max_charge_mw for s in site.storage), 1)
-    discharge_share = min(export_mw / sum(s.max_discharge_mw for s in site.storage), 1)
+    charge_share = min(import_mw / -sum(lows_mw), 1)
+    discharge_share = min(export_mw / sum(highs_mw), 1)
     return [
         storage.replace(
-            charge_power_mw=storage.max_charge_mw * charge_share,
-            discharge_power_mw=storage.max_discharge_mw * discharge_share,
+            charge_power_mw=-low_mw * charge_share, discharge_power_mw=high_mw * discharge_share
         )
-        for storage in site.storage
+        for storage, low_mw, high_mw in zip(site.storage, lows_mw, highs_mw, strict=True)
     ]

@@ -106,6 +106,15 @@ def test_the_connection_limits_storages_together_and_its_loss_is_paid(tmp_path):
     assert ledger["profit"][:2].sum() == pytest.approx(4500)
 
 
+def test_a_storage_exceeds_its_own_grid_limit_only_towards_another(tmp_path):
+    storages = [IDEAL | {"initial_soc": 1, "export_limit_mw": 10}, IDEAL | {"name": "B2"}]
+    path = site(tmp_path, storage=storages)
+    ledger = scripted_ledger(
+        path, DAY, real_time=lambda c: c.bids("BESS1", [50]) + c.bids("B2", [-15])
+    )
+    assert ledger["dispatch_mw"][:2].tolist() == pytest.approx([25, -15])
+
+
 def test_several_storages_each_have_their_rows(tmp_path):
     path = site(tmp_path, storage=[BATTERY, BATTERY | {"name": "B2"}])
     ledger = scripted_ledger(path, DAY, day_ahead=bids_of(-10))

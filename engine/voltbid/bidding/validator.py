@@ -80,8 +80,7 @@ class Validator:
         """Whatever clears in one interval, nothing is sold twice or beyond the connection."""
         for storage in self._storages.values():
             own = [bid for bid in bids if bid.resource == storage.name]
-            if any(bid.product != ENERGY for bid in own):
-                self._check_reserves(storage, own, gate)
+            self._check_storage(storage, own, gate)
         low_mw, high_mw = self._reach_mw(bids)
         connection = self._site.connection
         if high_mw > connection.max_export_mw + _TOLERANCE:
@@ -89,10 +88,15 @@ class Validator:
         if -low_mw > connection.max_import_mw + _TOLERANCE:
             _refuse(bids[0], f"the site could buy {-low_mw:g} MW, above its import limit")
 
-    def _check_reserves(self, storage: Storage, bids: list[Bid], gate: Gate) -> None:
+    def _check_storage(self, storage: Storage, bids: list[Bid], gate: Gate) -> None:
         low_mw, high_mw = self._reach_mw(bids)
-        if max(high_mw - storage.max_discharge_mw, -low_mw - storage.max_charge_mw) > _TOLERANCE:
-            _refuse(bids[0], f"energy and reserves need {low_mw:g} to {high_mw:g} MW together")
+        lowest_mw, highest_mw = storage.grid_range_mw
+        if max(high_mw - highest_mw, lowest_mw - low_mw) > _TOLERANCE:
+            _refuse(
+                bids[0],
+                f"its bids need {low_mw:g} to {high_mw:g} MW together, "
+                f"but it can trade {lowest_mw:g} to {highest_mw:g} MW",
+            )
         needed_mwh = 0.0
         for bid in bids:
             if product := self._market.products.get(bid.product):

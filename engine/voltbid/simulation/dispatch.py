@@ -44,6 +44,7 @@ def dispatch_site(
         done[plant.name] = Dispatch(mw, mw)
     for load in site.load:
         done[load.name] = Dispatch(-measured_mw[load.name], -measured_mw[load.name])
+    _keep_within_own_limits(site, done)
     _keep_within_connection(site, done)
     if obligations:
         _deploy_reserves(site, position, done, obligations, hours)
@@ -63,6 +64,19 @@ def _feasible_mw(storage: Storage, position: Position, mw: float, hours: float) 
     discharged_mwh = position.discharged_mwh.get(storage.name, 0.0)
     low_mw, high_mw = power_range_mw(storage, soc_mwh, hours, discharged_mwh)
     return min(max(mw, low_mw), high_mw)
+
+
+def _keep_within_own_limits(site: Site, done: dict[str, Dispatch]) -> None:
+    """What a storage moves beyond its own grid limit, the other storages must take or give."""
+    if not any(storage.has_grid_limit for storage in site.storage):
+        return
+    units = [(done[storage.name], storage.grid_range_mw) for storage in site.storage]
+    for sign, side in ((1, 1), (-1, 0)):
+        beyond_mw = [max(sign * (each.mw - limits[side]), 0.0) for each, limits in units]
+        opposed_mw = sum(max(-sign * each.mw, 0.0) for each, _ in units)
+        if sum(beyond_mw) > opposed_mw:
+            for (each, _), mw in zip(units, beyond_mw, strict=True):
+                each.mw -= sign * mw * (1 - opposed_mw / sum(beyond_mw))
 
 
 def _keep_within_connection(site: Site, done: dict[str, Dispatch]) -> None:

@@ -50,7 +50,7 @@ class Exchange:
         price = self._real_time.settled_at(start)
         return RealTimeClearing(price, {name: curve.mw_at(price) for name, curve in curves.items()})
 
-    def deployment(self, start: int, product: str) -> float:
+    def deployment(self, start: int, resource: str, product: str) -> float:
         """The share of a reserve award that is called in the interval from ``start``."""
         if (name := f"deployment:{product}") in self.history:
             return self.history[name].settled_at(start)

@@ -37,12 +37,27 @@ def perfect_foresight(
             exclusive=simultaneous_pays(storage, prices),
             day_starts=[intervals.position_of(clock.day_start(day)) for day in days],
         )
+    _limit_own_access(model, site, intervals)
     metered_mw = _meter(model, site, _site_output(model, site, history, intervals), prices)
     values = (prices * intervals.step_hours).tolist()
     revenue = pyo.quicksum(value * mw for value, mw in zip(values, metered_mw, strict=True))
     wear_cost = sum(block.wear_cost for block in model.storage.values())
     model.profit = pyo.Objective(expr=revenue - wear_cost, sense=pyo.maximize)
     return solve(model, _TIME_LIMIT_S)
+
+
+def _limit_own_access(model: Any, site: Site, intervals: Intervals) -> None:
+    """A storage exceeds its own grid limit only by what the others take or give."""
+    model.own_access = pyo.ConstraintList()
+    units = list(zip(model.storage.values(), site.storage, strict=True))
+    for block, storage in units:
+        low_mw, high_mw = storage.grid_range_mw
+        others = [other for other, _ in units if other is not block]
+        for t in range(intervals.size if storage.has_grid_limit else 0):
+            taken_mw = sum(other.charge_mw[t] for other in others)
+            given_mw = sum(other.discharge_mw[t] for other in others)
+            model.own_access.add(block.discharge_mw[t] - taken_mw <= high_mw)
+            model.own_access.add(block.charge_mw[t] - given_mw <= -low_mw)
 
 
 def _site_output(model: Any, site: Site, history: History, intervals: Intervals) -> list[Any]:

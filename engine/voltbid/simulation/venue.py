@@ -108,7 +108,7 @@ class Venue:
                         mw.item(index),
                         product.hold_hours_on(day.awards.day),
                         day.prices[name][index],
-                        self._exchange.deployment(start, name),
+                        self._exchange.deployment(start, resource, name),
                     )
                 )
         return obligations

@@ -1,5 +1,6 @@
 """A ``[[storage]]`` table."""
 
+import math
 from functools import cached_property
 from typing import Self
 
@@ -32,6 +33,9 @@ class Storage(Settings):
     """Share of the energy above ``min_soc`` that is lost in 24 hours."""
     max_daily_cycles: Positive | None = None
     """Energy drawn from the store in a market day, in multiples of its usable energy."""
+    export_limit_mw: NonNegative | None = None
+    """This storage's own access to the grid. Power beyond it can only go to another storage."""
+    import_limit_mw: NonNegative | None = None
 
     @model_validator(mode="after")
     def _leave_room(self) -> Self:
@@ -46,6 +50,17 @@ class Storage(Settings):
     @cached_property
     def max_discharge_mw(self) -> float:
         return self.discharge_power_mw or self.power_mw
+
+    @cached_property
+    def grid_range_mw(self) -> tuple[float, float]:
+        """The lowest and highest output that can be traded."""
+        import_mw = math.inf if self.import_limit_mw is None else self.import_limit_mw
+        export_mw = math.inf if self.export_limit_mw is None else self.export_limit_mw
+        return -min(self.max_charge_mw, import_mw), min(self.max_discharge_mw, export_mw)
+
+    @cached_property
+    def has_grid_limit(self) -> bool:
+        return self.grid_range_mw != (-self.max_charge_mw, self.max_discharge_mw)
 
     @cached_property
     def min_soc_mwh(self) -> float:
@@ -67,7 +82,7 @@ class Storage(Settings):
     def daily_discharge_mwh(self) -> float:
         """The cycle limit as energy on the grid side; infinite when there is none."""
         if self.max_daily_cycles is None:
-            return float("inf")
+            return math.inf
         return self.max_daily_cycles * self.usable_mwh * self.discharge_efficiency
 
     def retention(self, hours: float) -> float:

@@ -11,7 +11,7 @@ from voltbid.modelling import add_storage, net_mw, simultaneous_pays, solve
 
 class DayOptions(Settings):
     end_soc: Fraction | None = None
-    """The charge to end each day with. By default it is free, and what is left counts for nothing."""
+    """The charge to end each day with. By default, whatever earns most that day."""
     end_soc_tolerance: Fraction = 0.0
     """How far from ``end_soc`` the day may end, as a fraction of capacity."""
     time_limit_s: float = Field(default=60, gt=0)

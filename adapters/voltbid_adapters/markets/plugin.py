@@ -1,4 +1,4 @@
-"""Registers the built-in markets and price readers."""
+"""Registers the built-in markets."""
 
 from voltbid import hookimpl
 
@@ -10,8 +10,3 @@ def register_markets() -> dict[str, str]:
         "generic": "voltbid_adapters.markets.generic:Generic",
         "nyiso": "voltbid_adapters.markets.nyiso:Nyiso",
     }
-
-
-@hookimpl
-def register_price_readers() -> dict[str, str]:
-    return {"tidy": "voltbid_adapters.readers.tidy:TidyCsv"}
