@@ -114,6 +114,17 @@ def test_cvar_is_the_mean_of_the_worst_outcomes(level, expected):
     assert solve(model, 10).objective == pytest.approx(expected)
 
 
+def test_a_quadratic_objective_and_duals():
+    model = pyo.ConcreteModel()
+    model.x, model.y = pyo.Var(), pyo.Var()
+    model.demand = pyo.Constraint(expr=model.x + model.y + 1 == 7)
+    model.cost = pyo.Objective(expr=model.x**2 + model.x * model.y + 2 * model.y**2 + 5)
+    model.dual = pyo.Suffix()
+    assert solve(model, 10).objective == pytest.approx(36.5)
+    assert (model.x.value, model.y.value) == pytest.approx((4.5, 1.5))
+    assert model.dual[model.demand] == pytest.approx(10.5)
+
+
 def test_an_infeasible_model_is_an_error():
     model = pyo.ConcreteModel()
     model.x = pyo.Var(bounds=(0, 1))

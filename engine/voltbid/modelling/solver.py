@@ -1,12 +1,14 @@
-"""Solving a linear or mixed-integer Pyomo model with HiGHS."""
+"""Solving a Pyomo model with HiGHS."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import highspy
 import numpy as np
 import pyomo.core as pyo
-from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
+from pyomo.common.gc_manager import PauseGC
+from pyomo.repn.standard_repn import generate_standard_repn
 
 from voltbid.arrays import Floats
 from voltbid.bidding.context import SolveReport
@@ -16,34 +18,10 @@ from voltbid.errors import SolveError
 def solve(model: Any, time_limit_s: float, relative_gap: float = 1e-4) -> SolveReport:
     """Solve, and leave the solution in the model's variables. Raise ``SolveError`` without one.
 
-    The model goes to HiGHS as one matrix, which is several times faster than Pyomo's solver
-    interfaces. Each solve starts cold, so an earlier one cannot change how a tie is broken.
+    Constraints are linear. A model without integers may have a convex quadratic objective, and
+    gets its duals if it has a Suffix named ``dual``.
     """
-    form = LinearStandardFormCompiler().write(
-        model, format=StandardFormFormat.MIXED_STANDARD_FORM, set_sense=None
-    )
-    is_integer = [not variable.is_continuous() for variable in form.columns]
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("time_limit", float(time_limit_s))
-    highs.setOptionValue("mip_rel_gap", relative_gap)
-    highs.passModel(_as_highs_model(form, is_integer))
-    highs.run()
-
-    status, info = highs.getModelStatus(), highs.getInfo()
-    is_optimal = status == highspy.HighsModelStatus.kOptimal
-    has_solution = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-    if not (is_optimal or (status == highspy.HighsModelStatus.kTimeLimit and has_solution)):
-        raise SolveError(
-            f"The solver found no solution to {model.name}: "
-            f"{highs.modelStatusToString(status).lower()} (time limit {time_limit_s:g} s)."
-        )
-    for variable, value in zip(form.columns, highs.getSolution().col_value, strict=True):
-        variable.set_value(value, skip_validation=True)
-    gap = info.mip_gap if any(is_integer) else 0.0 if is_optimal else math.inf
-    return SolveReport(
-        "optimal" if is_optimal else "time limit", info.objective_function_value, gap
-    )
+    return Program(model).solve(time_limit_s, relative_gap)
 
 
 def values_of(variables: Any) -> Floats:
@@ -51,23 +29,116 @@ def values_of(variables: Any) -> Floats:
     return np.array([variable.value or 0.0 for variable in variables.values()], dtype=np.float64)
 
 
-def _as_highs_model(form: Any, is_integer: list[bool]) -> highspy.HighsLp:
-    lp = highspy.HighsLp()
-    matrix = form.A.tocsc()
-    lp.num_row_, lp.num_col_ = matrix.shape
-    lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
-    lp.a_matrix_.value_ = matrix.data
-    lp.col_cost_, lp.offset_ = form.c.toarray()[0], float(form.c_offset[0])
-    if form.objectives[0].sense == pyo.maximize:
-        lp.sense_ = highspy.ObjSense.kMaximize
-    # A missing bound arrives as None, and so as NaN.
-    bounds = np.array([variable.bounds for variable in form.columns], dtype=np.float64)
-    lp.col_lower_ = np.nan_to_num(bounds[:, 0], nan=-np.inf, neginf=-np.inf)
-    lp.col_upper_ = np.nan_to_num(bounds[:, 1], nan=np.inf, posinf=np.inf)
-    side = np.array([row.bound_type for row in form.rows])
-    lp.row_lower_ = np.where(side <= 0, form.rhs, -np.inf)
-    lp.row_upper_ = np.where(side >= 0, form.rhs, np.inf)
-    if any(is_integer):
-        kinds = highspy.HighsVarType
-        lp.integrality_ = [kinds.kInteger if flag else kinds.kContinuous for flag in is_integer]
-    return lp
+class Program:
+    """A model handed to HiGHS as one matrix, several times faster than Pyomo's interfaces do it."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self._variables: list[Any] = []
+        self._column_by_id: dict[int, int] = {}
+        self._constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+        [objective] = model.component_data_objects(pyo.Objective, active=True)
+        problem = highspy.HighsModel()
+        with PauseGC():
+            terms = generate_standard_repn(objective.expr)
+            self._add_rows(problem.lp_)
+            self._add_objective(problem, terms, objective.sense)
+            self._add_columns(problem.lp_)
+        self._highs = highspy.Highs()
+        self._highs.setOptionValue("output_flag", False)
+        # It costs every solve several milliseconds, and our models are never short of a start.
+        self._highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
+        if self._highs.passModel(problem) == highspy.HighsStatus.kError:
+            raise SolveError(f"The solver refused {model.name}: a coefficient or bound is invalid.")
+
+    def reprice(self, variables: Iterable[Any], coefficients: Floats) -> None:
+        """Change these variables' coefficients in the objective, for the next solve."""
+        columns = np.array([self._column_by_id[id(each)] for each in variables], dtype=np.int32)
+        self._highs.changeColsCost(len(columns), columns, coefficients)
+
+    def solve(self, time_limit_s: float, relative_gap: float = 1e-4) -> SolveReport:
+        highs, statuses = self._highs, highspy.HighsModelStatus
+        # A cold start, so that an earlier solve cannot change how a tie is broken.
+        highs.clearSolver()
+        highs.setOptionValue("time_limit", highs.getRunTime() + time_limit_s)
+        highs.setOptionValue("mip_rel_gap", float(relative_gap))
+        highs.run()
+        status, info = highs.getModelStatus(), highs.getInfo()
+        is_optimal = status in (statuses.kOptimal, statuses.kModelEmpty)
+        is_feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+        if not (is_optimal or (status == statuses.kTimeLimit and is_feasible)):
+            raise SolveError(
+                f"The solver found no solution to {self._model.name}: "
+                f"{highs.modelStatusToString(status).lower()} (time limit {time_limit_s:g} s)."
+            )
+        self._load(highs.getSolution())
+        gap = info.mip_gap if self._has_integers else 0.0 if is_optimal else math.inf
+        return SolveReport(
+            "optimal" if is_optimal else "time limit", info.objective_function_value, gap
+        )
+
+    def _columns(self, variables: Iterable[Any]) -> list[int]:
+        columns = []
+        for variable in variables:
+            column = self._column_by_id.setdefault(id(variable), len(self._variables))
+            if column == len(self._variables):
+                self._variables.append(variable)
+            columns.append(column)
+        return columns
+
+    def _add_rows(self, lp: highspy.HighsLp) -> None:
+        starts, lower, upper = [0], [], []
+        columns: list[int] = []
+        coefficients: list[float] = []
+        for constraint in self._constraints:
+            low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
+            terms = generate_standard_repn(body, quadratic=False)
+            if not terms.is_linear():
+                raise ValueError(f"{constraint.name} is not linear")
+            columns += self._columns(terms.linear_vars)
+            coefficients += terms.linear_coefs
+            starts.append(len(columns))
+            lower.append(-math.inf if low is None else low - terms.constant)
+            upper.append(math.inf if high is None else high - terms.constant)
+        lp.num_row_, lp.row_lower_, lp.row_upper_ = len(lower), lower, upper
+        matrix = lp.a_matrix_
+        matrix.format_ = highspy.MatrixFormat.kRowwise
+        matrix.start_, matrix.index_, matrix.value_ = starts, columns, coefficients
+
+    def _add_objective(self, problem: highspy.HighsModel, terms: Any, sense: Any) -> None:
+        if terms.nonlinear_expr is not None:
+            raise ValueError(f"the objective of {self._model.name} is not linear or quadratic")
+        linear = self._columns(terms.linear_vars)
+        pairs = [sorted(self._columns(pair)) for pair in terms.quadratic_vars]
+        costs = np.zeros(len(self._variables))
+        costs[linear] = terms.linear_coefs
+        problem.lp_.col_cost_, problem.lp_.offset_ = costs, float(terms.constant)
+        if sense == pyo.maximize:
+            problem.lp_.sense_ = highspy.ObjSense.kMaximize
+        if pairs:
+            # HiGHS takes the lower triangle of Q, column by column, for the objective x'Qx / 2.
+            entries = sorted(zip(pairs, terms.quadratic_coefs, strict=True))
+            hessian = problem.hessian_
+            hessian.dim_ = len(costs)
+            firsts = [first for (first, _), _ in entries]
+            hessian.start_ = np.searchsorted(firsts, np.arange(len(costs) + 1)).tolist()
+            hessian.index_ = [second for (_, second), _ in entries]
+            hessian.value_ = [value * (1 + (i == j)) for (i, j), value in entries]
+
+    def _add_columns(self, lp: highspy.HighsLp) -> None:
+        bounds = [variable.bounds for variable in self._variables]
+        lp.num_col_ = len(bounds)
+        lp.col_lower_ = [-math.inf if low is None else low for low, _ in bounds]
+        lp.col_upper_ = [math.inf if high is None else high for _, high in bounds]
+        is_real = [variable.is_continuous() for variable in self._variables]
+        self._has_integers = not all(is_real)
+        if self._has_integers:
+            kinds = highspy.HighsVarType
+            lp.integrality_ = [kinds.kContinuous if real else kinds.kInteger for real in is_real]
+
+    def _load(self, solution: highspy.HighsSolution) -> None:
+        for variable, value in zip(self._variables, solution.col_value, strict=True):
+            variable.set_value(value, skip_validation=True)
+        duals = self._model.component("dual")
+        if isinstance(duals, pyo.Suffix) and solution.dual_valid:
+            duals.update(zip(self._constraints, solution.row_dual, strict=True))

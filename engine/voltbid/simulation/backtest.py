@@ -1,5 +1,6 @@
 """Running the bid cycle through history."""
 
+import gc
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -55,11 +56,13 @@ def backtest(
             raise InputError(f"Strategy {name} is named {count} times. Name it once.")
     bidders = [desk.bidder(name, forecaster) for name in strategies]
     bidders = bidders or [desk.bidder(None, forecaster)]
-    runs = {b.name: run_strategy(desk, b, first_day, last_day, on_day) for b in bidders}
     foresight = {
         series: perfect_foresight(desk.site, desk.history, series, first_day, last_day)
         for series in ("day_ahead", "real_time")
     }
+    # Those models are the largest thing in a backtest, so they come first and are freed at once.
+    gc.collect()
+    runs = {b.name: run_strategy(desk, b, first_day, last_day, on_day) for b in bidders}
     return Backtest(desk, first_day, last_day, foresight, runs)
 
 
