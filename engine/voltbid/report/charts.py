@@ -1,0 +1,63 @@
+"""Plotly charts from tables. The index runs along x, titled by its name; a column is a trace."""
+
+import html
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+Chart: TypeAlias = dict[str, Any]
+
+
+def line_chart(table: pd.DataFrame, y_title: str, title: str = "") -> Chart:
+    mode = "lines+markers" if len(table) <= 30 else "lines"
+    return _chart(_traces(table, type="scatter", mode=mode), table.index.name, y_title, title)
+
+
+def bar_chart(table: pd.DataFrame, y_title: str, title: str = "", stacked: bool = False) -> Chart:
+    chart = _chart(_traces(table, type="bar"), table.index.name, y_title, title)
+    chart["layout"]["barmode"] = "relative" if stacked else "group"
+    chart["layout"]["xaxis"]["type"] = "category"
+    return chart
+
+
+def heat_map(table: pd.DataFrame, unit: str, title: str = "", signed: bool = False) -> Chart:
+    """The columns run along y, titled by their name. ``signed`` centres the colours on zero."""
+    diverging = [[0, "#2166ac"], [0.5, "#f7f7f7"], [1, "#b2182b"]]
+    trace = {
+        "type": "heatmap",
+        "x": _labels(table.index),
+        "y": _labels(table.columns),
+        "z": [_numbers(table.iloc[:, n]) for n in range(table.shape[1])],
+        "colorbar": {"title": {"text": plain(unit)}, "thickness": 12},
+        **({"colorscale": diverging, "zmid": 0} if signed else {"colorscale": "Viridis"}),
+    }
+    return _chart([trace], table.index.name, table.columns.name, title)
+
+
+def plain(text: object) -> str:
+    """Plotly reads tags in its labels, so users' text is escaped."""
+    return "" if text is None else html.escape(str(text), quote=False)
+
+
+def _chart(traces: list[dict[str, Any]], x_title: object, y_title: object, title: str) -> Chart:
+    layout = {
+        "title": {"text": plain(title)},
+        "xaxis": {"title": {"text": plain(x_title)}},
+        "yaxis": {"title": {"text": plain(y_title)}},
+    }
+    return {"data": traces, "layout": layout}
+
+
+def _traces(table: pd.DataFrame, **style: str) -> list[dict[str, Any]]:
+    x = _labels(table.index)
+    return [{"name": plain(name), "x": x, "y": _numbers(y), **style} for name, y in table.items()]
+
+
+def _labels(index: "pd.Index[Any]") -> list[Any]:
+    return _numbers(index) if pd.api.types.is_numeric_dtype(index) else [plain(v) for v in index]
+
+
+def _numbers(values: Any) -> list[Any]:
+    numbers = np.asarray(values, dtype=np.float64).round(3)
+    return [number if np.isfinite(number) else None for number in numbers.tolist()]

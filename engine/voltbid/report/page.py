@@ -1,0 +1,65 @@
+"""Laying sections out as one self-contained page."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from voltbid.report.charts import Chart
+
+
+@dataclass(frozen=True)
+class Section:
+    """Shown in the order of these fields. All text is shown as text."""
+
+    heading: str
+    text: str = ""
+    figures: Mapping[str, str] = field(default_factory=dict)
+    """Headline figures, by label."""
+    table: pd.DataFrame | None = None
+    """Its index is shown only if it has a name."""
+    charts: Sequence[Chart] = ()
+    points: Sequence[str] = ()
+    day_view: Mapping[str, Any] | None = None
+    """A backtest's own."""
+
+
+def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> bytes:
+    assets = files("voltbid.report") / "assets"
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["grid"] = _grid
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    scripts = [assets / "charts.js", assets / "day_view.js"]
+    if any(section.charts or section.day_view for section in sections):
+        scripts.insert(0, files("plotly") / "package_data" / "plotly.min.js")
+    return (
+        environment.from_string((assets / "page.html").read_text("utf-8"))
+        .render(
+            title=title,
+            subtitle=subtitle,
+            sections=sections,
+            style=(assets / "page.css").read_text("utf-8"),
+            scripts=[script.read_text("utf-8") for script in scripts],
+        )
+        .encode()
+    )
+
+
+def _grid(table: pd.DataFrame) -> list[list[str]]:
+    """The header row, then the rest."""
+    if any(table.index.names):
+        table = table.reset_index()
+    columns = [[str(name), *_cells(column)] for name, column in table.items()]
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _cells(column: "pd.Series[Any]") -> list[str]:
+    if not pd.api.types.is_float_dtype(column):
+        return [str(cell) for cell in column]
+    largest = column.abs().max()
+    decimals = 0 if largest >= 1000 else 2 if largest >= 1 else 3
+    return ["" if math.isnan(cell) else f"{cell:z,.{decimals}f}" for cell in column]
