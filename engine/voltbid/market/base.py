@@ -1,13 +1,14 @@
 """The class a market plugin extends."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import Any, ClassVar
 
 from voltbid.data.history import History
 from voltbid.data.series import Series
-from voltbid.errors import InputError
+from voltbid.market.award_files import read_award_rows
+from voltbid.market.award_rows import AwardRow, collect_awards
 from voltbid.market.awards import Awards, OperatingPlan
 from voltbid.market.bids import ENERGY, Bid
 from voltbid.market.clock import Gate, MarketClock
@@ -60,8 +61,12 @@ class Market:
         return {}
 
     def read_awards(self, path: Path, day: date) -> Awards:
-        """The site's awards for ``day`` from a results file."""
-        raise InputError(f"{path}: market {self.site.market.name!r} reads no award files.")
+        """The site's awards for ``day`` from a results file, checked against the site."""
+        return collect_awards(self.award_rows(path), day, self.site, self.clock, self.products)
+
+    def award_rows(self, path: Path) -> Iterable[AwardRow]:
+        """What a results file states. Extend it to read this market's own format too."""
+        return read_award_rows(path)
 
     def own_series(self) -> Mapping[str, Series]:
         """History that the market itself supplies, beside the site's ``[data]``."""
