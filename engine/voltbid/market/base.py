@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, get_args
 
 from voltbid.data.history import History
 from voltbid.data.series import Series
 from voltbid.market.award_files import read_award_rows
 from voltbid.market.award_rows import AwardRow, collect_awards
 from voltbid.market.awards import Awards, OperatingPlan
-from voltbid.market.bids import ENERGY, Bid
-from voltbid.market.clock import Gate, MarketClock
+from voltbid.market.bids import ENERGY, Bid, bids_json
+from voltbid.market.clock import Gate, MarketClock, Stage
 from voltbid.market.curve import Curve
 from voltbid.market.fitting import CurveLimits, fit_curve
 from voltbid.market.rules import MarketRules
@@ -34,27 +34,34 @@ class Market:
         self.rules: MarketRules = options
         self.clock = MarketClock(options)
         self.products = {product.name: product for product in self.rules.reserve_products}
+        self._limits = {
+            (stage, product): self._limits_of(stage, product)
+            for stage in get_args(Stage)
+            for product in (ENERGY, *self.products)
+        }
 
     def limits(self, gate: Gate, product: str = ENERGY) -> CurveLimits:
-        rules = self.rules
-        points, floor, cap = rules.curve_points, rules.price_floor, rules.price_cap
-        if product != ENERGY:
-            points, floor = self.products[product].curve_points, 0.0
-        elif gate.stage == "real-time" and rules.real_time_price_cap is not None:
-            cap = rules.real_time_price_cap
-        return CurveLimits(points, floor, cap, rules.price_decimals, rules.mw_decimals)
+        return self._limits[gate.stage, product]
 
     def fit(self, curve: Curve, gate: Gate, product: str = ENERGY) -> Curve:
         """The curve as this market's file would hold it."""
         return fit_curve(curve, self.limits(gate, product))
+
+    def fit_bids(self, bids: Iterable[Bid], gate: Gate) -> list[Bid]:
+        """``fit`` for all of a gate's bids. Extend it where curves share a limit."""
+        return [Bid(*bid[:4], self.fit(bid.curve, gate, bid.product)) for bid in bids]
 
     def objection(self, bid: Bid, gate: Gate) -> str | None:
         """Why a fitted bid breaks a rule of this market beyond its ``limits``, if it does."""
         return None
 
     def bid_files(self, gate: Gate, bids: Sequence[Bid]) -> Mapping[str, bytes]:
-        """This market's own files for validated bids, by file name."""
-        return {}
+        """This market's own files for validated bids, by file name. ``bids.csv`` joins them."""
+        return {"bids.json": bids_json(gate, bids)}
+
+    def caveats(self, gate: Gate) -> Sequence[str]:
+        """What a user must know before submitting this gate's ``bid_files``."""
+        return ()
 
     def plan_files(self, plan: OperatingPlan) -> Mapping[str, bytes]:
         """This market's files for an operating plan, by file name."""
@@ -75,3 +82,12 @@ class Market:
     def exchange(self, history: History) -> Exchange:
         """What clears bids in a simulation."""
         return Exchange(self.site, self.rules, history)
+
+    def _limits_of(self, stage: Stage, product: str) -> CurveLimits:
+        rules = self.rules
+        points, floor, cap = rules.curve_points, rules.price_floor, rules.price_cap
+        if product != ENERGY:
+            points, floor = self.products[product].curve_points, 0.0
+        elif stage == "real-time" and rules.real_time_price_cap is not None:
+            cap = rules.real_time_price_cap
+        return CurveLimits(points, floor, cap, rules.price_decimals, rules.mw_decimals)

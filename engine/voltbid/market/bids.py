@@ -1,12 +1,13 @@
-"""Bids, and the ``bids.csv`` that every market gets."""
+"""Bids, and Voltbid's own files for them: ``bids.csv`` and ``bids.json``."""
 
 import csv
 import io
+import json
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from voltbid.intervals import format_utc
-from voltbid.market.clock import Stage
+from voltbid.market.clock import Gate, Stage
 from voltbid.market.curve import Curve
 from voltbid.output import safe_csv_text
 
@@ -45,3 +46,22 @@ def bids_csv(stage: Stage, bids: Iterable[Bid]) -> bytes:
         label = (format_utc(bid.start), format_utc(bid.end), stage, *names)
         writer.writerows((*label, mw, price) for price, mw in zip(*bid.curve, strict=True))
     return text.getvalue().encode()
+
+
+def bids_json(gate: Gate, bids: Iterable[Bid]) -> bytes:
+    """An entry for each curve."""
+    document = {
+        "day": gate.day.isoformat(),
+        "stage": gate.stage,
+        "bids": [
+            {
+                "interval_start_utc": format_utc(bid.start),
+                "interval_end_utc": format_utc(bid.end),
+                "resource": bid.resource,
+                "product": bid.product,
+                "points": [{"mw": mw, "price": p} for p, mw in zip(*bid.curve, strict=True)],
+            }
+            for bid in bids
+        ],
+    }
+    return f"{json.dumps(document, indent=2, ensure_ascii=False)}\n".encode()
