@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from operator import le
 from typing import NoReturn
 
+from voltbid.bidding.context import Context
+from voltbid.bidding.owner_limits import OwnerLimits
 from voltbid.errors import InvalidBidError
 from voltbid.intervals import format_utc
 from voltbid.market.base import Market
@@ -21,6 +23,7 @@ _TOLERANCE = 1e-6
 class Validator:
     def __init__(self, market: Market) -> None:
         self._market = market
+        self._owner = OwnerLimits(market)
         site = self._site = market.site
         self._storages = {storage.name: storage for storage in site.storage}
         self._range_mw = (
@@ -28,6 +31,18 @@ class Validator:
             | {plant.name: (0.0, plant.power_mw) for plant in site.renewable}
             | {load.name: (-math.inf, 0.0) for load in site.load}
         )
+
+    def admit(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
+        """Well-formed bids, cut to the owner's limits, fitted to the market, and checked."""
+        gate, fit = context.gate, self._market.fit
+        if self._owner.are_set:
+            bids = self._owner.restrain(bids, context)
+        fitted = [Bid(*bid[:4], fit(bid.curve, gate, bid.product)) for bid in bids]
+        self.check(fitted, gate)
+        if self._owner.are_set:
+            for bid, reason in self._owner.breaches(fitted, context):
+                _refuse(bid, reason)
+        return fitted
 
     def check_form(self, bid: Bid, gate: Gate) -> None:
         """What must hold before fitting, which could otherwise hide the fault."""

@@ -5,26 +5,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from voltbid.data.source import DataSource
 from voltbid.settings import Settings
+from voltbid.site.daemon import DaemonSettings
 from voltbid.site.fields import Name
+from voltbid.site.limits import Limits
 from voltbid.site.plant import Connection, Load, Renewable
+from voltbid.site.plugin_choice import PluginChoice as PluginChoice
 from voltbid.site.reserves import ReserveTerms
 from voltbid.site.storage import Storage
-
-
-class PluginChoice(Settings):
-    """A plugin's name, then its options, which the plugin itself validates."""
-
-    model_config = ConfigDict(extra="allow")
-
-    name: str
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return dict(self.model_extra or {})
 
 
 class Data(Settings):
@@ -49,13 +40,16 @@ class Site(Settings):
     """With the delivery day, seeds every random draw."""
     market: PluginChoice
     data: Data = Data()
+    limits: Limits = Limits()
     storage: tuple[Storage, ...] = ()
+    """As derated by ``limits``, which must therefore be declared first."""
     renewable: tuple[Renewable, ...] = ()
     load: tuple[Load, ...] = ()
     connection: Connection = Connection()
     reserves: ReserveTerms = ReserveTerms()
     forecast: PluginChoice | None = None
     strategy: PluginChoice | None = None
+    daemon: DaemonSettings = DaemonSettings()
 
     _path: Path = PrivateAttr(default=Path("site"))
 
@@ -73,6 +67,11 @@ class Site(Settings):
             *(storage.name for storage in self.storage),
             *(metered.name for metered in (*self.renewable, *self.load)),
         )
+
+    @field_validator("storage")
+    @classmethod
+    def _derate(cls, storages: tuple[Storage, ...], info: ValidationInfo) -> tuple[Storage, ...]:
+        return tuple(map(info.data.get("limits", Limits()).derate, storages))
 
     @model_validator(mode="after")
     def _name_resources_apart(self) -> Self:

@@ -1,0 +1,116 @@
+"""The owner's price range and daily cycles. Limits on MW are in the storages' ratings."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from voltbid.bidding.context import Context
+from voltbid.intervals import HOUR_S
+from voltbid.market.base import Market
+from voltbid.market.bids import ENERGY, Bid
+from voltbid.market.clock import Gate
+from voltbid.market.curve import Curve
+from voltbid.site.storage import Storage
+
+_TOLERANCE = 1e-3
+
+
+class OwnerLimits:
+    def __init__(self, market: Market) -> None:
+        self._market = market
+        self._limits = limits = market.site.limits
+        bounds = (limits.min_sell_price, limits.max_buy_price, limits.max_daily_cycles)
+        self.are_set = any(bound is not None for bound in bounds)
+        self._storages = {storage.name: storage for storage in market.site.storage}
+
+    def restrain(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
+        """Withdraw what lies outside the price range, or beyond the day's remaining cycles."""
+        gate, restrained = context.gate, []
+        sell_from, buy_until = self._price_range(gate)
+        left_mwh = {name: self._left_mwh(each, context) for name, each in self._storages.items()}
+        for bid in sorted(bids, key=lambda bid: bid.start):
+            curve = bid.curve
+            if self._covers(bid):
+                curve = _mirror(_no_sale_below(_mirror(curve), -buy_until))
+                curve = _no_sale_below(curve, sell_from)
+                if gate.stage == "real-time":
+                    hours = gate.intervals.step_hours
+                    curve = _at_most(curve, max(left_mwh[bid.resource], 0.0) / hours)
+                    left_mwh[bid.resource] -= max(curve.mw[-1], 0.0) * hours
+            restrained.append(bid._replace(curve=curve))
+        return restrained
+
+    def breaches(self, bids: Sequence[Bid], context: Context) -> Iterator[tuple[Bid, str]]:
+        """Each fitted bid that breaks a limit, and how."""
+        gate = context.gate
+        sell_from, buy_until = self._price_range(gate)
+        left_mwh = {name: self._left_mwh(each, context) for name, each in self._storages.items()}
+        for bid in filter(self._covers, bids):
+            if sell_from > -math.inf and bid.curve.mw_at(sell_from) > 0:
+                yield bid, f"it sells below limits.min_sell_price ({sell_from:g})"
+            if buy_until < math.inf and bid.curve.mw_at(buy_until) < 0:
+                yield bid, f"it buys above limits.max_buy_price ({buy_until:g})"
+            # A day-ahead curve is only an option to sell, so just its certain part counts.
+            sold_mw = bid.curve.mw[-1 if gate.stage == "real-time" else 0]
+            left_mwh[bid.resource] -= max(sold_mw, 0.0) * gate.intervals.step_hours
+            if sold_mw > 0 and left_mwh[bid.resource] < -_TOLERANCE:
+                yield bid, "the day's sales pass limits.max_daily_cycles"
+
+    def _covers(self, bid: Bid) -> bool:
+        return bid.product == ENERGY and bid.resource in self._storages
+
+    def _price_range(self, gate: Gate) -> tuple[float, float]:
+        """The lowest price to sell at and the highest to buy at, on the market's ticks."""
+        sell_from, buy_until = -math.inf, math.inf
+        if gate.stage == "real-time" and not self._market.rules.real_time_curves:
+            return sell_from, buy_until
+        market = self._market.limits(gate)
+        ticks = 10**market.price_decimals
+        if (price := self._limits.min_sell_price) is not None and price > market.price_floor:
+            sell_from = math.ceil(round(price * ticks, 6)) / ticks
+        if (price := self._limits.max_buy_price) is not None and price < market.price_cap:
+            buy_until = math.floor(round(price * ticks, 6)) / ticks
+        return min(sell_from, market.price_cap), max(buy_until, market.price_floor)
+
+    def _left_mwh(self, storage: Storage, context: Context) -> float:
+        """What the day may still discharge, if every standing bid is called in full."""
+        if self._limits.max_daily_cycles is None:
+            return math.inf
+        clock = self._market.clock
+        earlier = range(clock.day_start(context.day), context.intervals.start)
+        standing_mw = sum(
+            max(curve.mw[-1], 0.0)
+            for start, curve in context.standing_curves(storage.name).items()
+            if start in earlier
+        )
+        spent_mwh = context.discharged_mwh(storage) + standing_mw * clock.real_time_step_s / HOUR_S
+        return storage.daily_discharge_mwh - spent_mwh
+
+
+def _mirror(curve: Curve) -> Curve:
+    """Buying as selling: both axes reversed."""
+    return Curve(*(tuple(0.0 - value for value in reversed(axis)) for axis in curve))
+
+
+def _at_most(curve: Curve, top_mw: float) -> Curve:
+    points = list(zip(*curve, strict=True))
+    kept = [point for point in points if point[1] <= top_mw]
+    if len(kept) == len(points):
+        return curve
+    if not kept:
+        return Curve.fixed(top_mw)
+    (low_price, low_mw), (high_price, high_mw) = points[len(kept) - 1 : len(kept) + 1]
+    price = low_price + (high_price - low_price) * (top_mw - low_mw) / (high_mw - low_mw)
+    return Curve(*zip(*kept, (min(price, high_price), top_mw), strict=True))
+
+
+def _no_sale_below(curve: Curve, price: float) -> Curve:
+    if price == -math.inf or curve.mw_at(price) <= 0:
+        return curve
+    buying = _at_most(curve, 0.0)
+    points = [
+        *((min(each, price), mw) for each, mw in zip(*buying, strict=True)),
+        (price, 0.0),
+        (price, curve.mw_at(price)),
+        *(point for point in zip(*curve, strict=True) if point[0] >= price),
+    ]
+    return Curve(*zip(*points, strict=True))
