@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+# Timings are of cold runs.
+os.environ.setdefault("VOLTBID_CACHE", "off")
 VOLTBID = Path(sys.executable).with_name("voltbid")
 
 

@@ -4,6 +4,8 @@ from pathlib import Path
 # Set before NumPy loads: test workers already use every core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# A cached forecast could hide a look-ahead, and tests leave nothing in the home folder.
+os.environ["VOLTBID_CACHE"] = "off"
 
 import pytest
 from hypothesis import HealthCheck, settings

@@ -7,6 +7,8 @@ from .bidding.forecast import QUANTILE_LEVELS as QUANTILE_LEVELS
 from .bidding.forecast import Forecast as Forecast
 from .bidding.forecast import Forecaster as Forecaster
 from .bidding.strategy import Strategy as Strategy
+from .data.assembly import Entry as Entry
+from .data.assembly import published_series as published_series
 from .data.history import History as History
 from .data.series import Series as Series
 from .desk import Desk as Desk
@@ -17,6 +19,7 @@ from .errors import SolveError as SolveError
 from .errors import VoltbidError as VoltbidError
 from .intervals import Intervals as Intervals
 from .intervals import format_utc as format_utc
+from .market.award_rows import AwardRow as AwardRow
 from .market.awards import Awards as Awards
 from .market.awards import OperatingPlan as OperatingPlan
 from .market.base import Market as Market
@@ -27,6 +30,7 @@ from .market.clock import MarketClock as MarketClock
 from .market.clock import days_between as days_between
 from .market.curve import Curve as Curve
 from .market.fitting import CurveLimits as CurveLimits
+from .market.fitting import round_mw as round_mw
 from .market.rules import MarketRules as MarketRules
 from .market.rules import ReserveProduct as ReserveProduct
 from .output import safe_csv_text as safe_csv_text

@@ -15,13 +15,16 @@ from voltbid.bidding.context import SolveReport
 from voltbid.errors import SolveError
 
 
-def solve(model: Any, time_limit_s: float, relative_gap: float = 1e-4) -> SolveReport:
+def solve(
+    model: Any, time_limit_s: float, relative_gap: float = 1e-4, warm: bool = False
+) -> SolveReport:
     """Solve, and leave the solution in the model's variables. Raise ``SolveError`` without one.
 
     Constraints are linear. A model without integers may have a convex quadratic objective, and
-    gets its duals if it has a Suffix named ``dual``.
+    gets its duals if it has a Suffix named ``dual``. With ``warm``, the search starts from the
+    variables that have a value.
     """
-    return Program(model).solve(time_limit_s, relative_gap)
+    return Program(model).solve(time_limit_s, relative_gap, warm)
 
 
 def values_of(variables: Any) -> Floats:
@@ -56,12 +59,18 @@ class Program:
         columns = np.array([self._column_by_id[id(each)] for each in variables], dtype=np.int32)
         self._highs.changeColsCost(len(columns), columns, coefficients)
 
-    def solve(self, time_limit_s: float, relative_gap: float = 1e-4) -> SolveReport:
+    def solve(
+        self, time_limit_s: float, relative_gap: float = 1e-4, warm: bool = False
+    ) -> SolveReport:
         highs, statuses = self._highs, highspy.HighsModelStatus
         # A cold start, so that an earlier solve cannot change how a tie is broken.
         highs.clearSolver()
         highs.setOptionValue("time_limit", highs.getRunTime() + time_limit_s)
         highs.setOptionValue("mip_rel_gap", float(relative_gap))
+        if warm:
+            start = np.array([variable.value for variable in self._variables], dtype=np.float64)
+            given = np.flatnonzero(~np.isnan(start)).astype(np.int32)
+            highs.setSolution(len(given), given, start[given])
         highs.run()
         status, info = highs.getModelStatus(), highs.getInfo()
         is_optimal = status in (statuses.kOptimal, statuses.kModelEmpty)
