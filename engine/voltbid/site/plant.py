@@ -1,7 +1,10 @@
-"""What may share a site with its storage: ``[[renewable]]``, ``[[load]]`` and ``[connection]``."""
+"""What may share a site with its storage: plants, loads, their connection and the tax credit."""
 
 import math
 from functools import cached_property
+from typing import Literal, Self
+
+from pydantic import model_validator
 
 from voltbid.data.source import DataSource
 from voltbid.settings import Settings
@@ -20,12 +23,17 @@ class Metered(Settings):
     """Multiplies ``output``."""
     forecast_scale: Positive | None = None
     """Multiplies ``forecast``. Defaults to ``scale``."""
+    bad_readings: Literal["refuse", "estimate"] = "refuse"
+    """``estimate`` puts the forecast, or else the last good reading, in place of a missing or
+    impossible one."""
 
 
 class Renewable(Metered):
     """A wind or solar plant. It can be curtailed."""
 
     power_mw: Positive
+    operating_cost: NonNegative = 0.0
+    """Per MWh generated."""
 
 
 class Load(Metered):
@@ -40,7 +48,13 @@ class Connection(Settings):
     line_efficiency: Efficiency = 1.0
     """Applies to the site's net export or import."""
     sell_only: bool = False
-    """The site never imports."""
+    """The site never imports, except to serve its load."""
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        if self.sell_only and self.import_limit_mw:
+            raise ValueError("a sell_only site has no import_limit_mw. Remove one of the two.")
+        return self
 
     @cached_property
     def max_export_mw(self) -> float:
@@ -63,3 +77,37 @@ class Connection(Settings):
     def metered_mw(self, net_mw: float) -> float:
         """What the market's meter reads when the site's resources sum to ``net_mw``."""
         return net_mw * self.line_efficiency if net_mw > 0 else net_mw / self.line_efficiency
+
+
+class TaxCredit(Settings):
+    """A production tax credit on what the plants sell (Liu 2022, eqs. 6.1 and 6.22)."""
+
+    per_mwh: NonNegative
+    """Paid on the site's side of the line."""
+    policy: Literal[1, 2]
+    """1: storage may charge from the grid, and only output sold at once earns the credit.
+    2: it may not, and stored output earns the credit when it is sold."""
+
+    def credited_mw(self, plant_mw: float, net_mw: float) -> float:
+        export_mw = max(net_mw, 0.0)
+        return min(plant_mw, export_mw) if self.policy == 1 else export_mw
+
+    def check(self, connection: Connection, has_plant: bool) -> None:
+        """Raise ``ValueError`` unless a site with this connection can earn the credit."""
+        if not has_plant:
+            raise ValueError("[tax_credit] needs a plant. Add a [[renewable]] table, or remove it.")
+        if connection.max_export_mw == 0:
+            raise ValueError(
+                "[tax_credit] is paid on what is sold, but connection.export_limit_mw is 0. "
+                "Raise the limit, or remove the credit."
+            )
+        if self.policy == 2 and connection.max_import_mw > 0:
+            raise ValueError(
+                "tax_credit.policy = 2 forbids charging from the grid, but the connection can "
+                "import. Set sell_only = true under [connection], or choose policy 1."
+            )
+        if self.policy == 1 and connection.max_import_mw == 0:
+            raise ValueError(
+                "tax_credit.policy = 1 is for storage that charges from the grid, but the "
+                "connection cannot import. Choose policy 2, or let [connection] import."
+            )
