@@ -5,6 +5,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any, ClassVar, get_args
 
+from voltbid.data.assembly import Entry
 from voltbid.data.history import History
 from voltbid.data.series import Series
 from voltbid.market.award_files import read_award_rows
@@ -75,8 +76,12 @@ class Market:
         """What a results file states. Extend it to read this market's own format too."""
         return read_award_rows(path)
 
-    def own_series(self) -> Mapping[str, Series]:
-        """History that the market itself supplies, beside the site's ``[data]``."""
+    def own_data(self) -> Iterable[Entry]:
+        """Data entries that this market's own options name."""
+        return ()
+
+    def own_series(self, read: Mapping[str, Series] = {}) -> Mapping[str, Series]:
+        """History that the market supplies itself, or derives from what was ``read``."""
         return {}
 
     def exchange(self, history: History) -> Exchange:
