@@ -34,11 +34,10 @@ class Validator:
 
     def admit(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
         """Well-formed bids, cut to the owner's limits, fitted to the market, and checked."""
-        gate, fit = context.gate, self._market.fit
         if self._owner.are_set:
             bids = self._owner.restrain(bids, context)
-        fitted = [Bid(*bid[:4], fit(bid.curve, gate, bid.product)) for bid in bids]
-        self.check(fitted, gate)
+        fitted = self._market.fit_bids(bids, context.gate)
+        self.check(fitted, context.gate)
         if self._owner.are_set:
             for bid, reason in self._owner.breaches(fitted, context):
                 _refuse(bid, reason)
