@@ -11,8 +11,9 @@ from voltbid.data.source import DataSource
 from voltbid.settings import Settings
 from voltbid.site.daemon import DaemonSettings
 from voltbid.site.fields import Name
+from voltbid.site.impact import Impact
 from voltbid.site.limits import Limits
-from voltbid.site.plant import Connection, Load, Renewable
+from voltbid.site.plant import Connection, Load, Renewable, TaxCredit
 from voltbid.site.plugin_choice import PluginChoice as PluginChoice
 from voltbid.site.reserves import ReserveTerms
 from voltbid.site.storage import Storage
@@ -46,6 +47,8 @@ class Site(Settings):
     renewable: tuple[Renewable, ...] = ()
     load: tuple[Load, ...] = ()
     connection: Connection = Connection()
+    tax_credit: TaxCredit | None = None
+    impact: Impact | None = None
     reserves: ReserveTerms = ReserveTerms()
     forecast: PluginChoice | None = None
     strategy: PluginChoice | None = None
@@ -80,4 +83,10 @@ class Site(Settings):
         for name, count in Counter(self.resource_names).items():
             if count > 1:
                 raise ValueError(f"{count} resources are named {name!r}. Give each its own name.")
+        return self
+
+    @model_validator(mode="after")
+    def _suit_credit(self) -> Self:
+        if self.tax_credit:
+            self.tax_credit.check(self.connection, bool(self.renewable))
         return self
