@@ -1,6 +1,5 @@
-"""From files to a History. The names here are public, for writing price readers."""
+"""From files to a History. The names in the stub are public, for reading files of any kind."""
 
-from voltbid.data.reading import PriceReader, Reading
-from voltbid.data.source import DataSource
+import lazy_loader
 
-__all__ = ["DataSource", "PriceReader", "Reading"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,120 @@
+"""A file's content, taken out of any archive and recognised by its first bytes."""
+
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path, PurePosixPath
+
+from voltbid.data.tables.delimited import delimited_table
+from voltbid.data.tables.limits import LIMITS, check_limit
+from voltbid.data.tables.table import Table
+from voltbid.data.tables.text import decode_text, is_clutter
+from voltbid.data.tables.typed import json_table, parquet_table, workbook_tables
+from voltbid.errors import InputError
+
+_ZIP, _GZIP, _PARQUET, _OLD_WORKBOOK = b"PK\x03\x04", b"\x1f\x8b", b"PAR1", b"\xd0\xcf\x11\xe0"
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
+
+
+@dataclass(frozen=True)
+class Document:
+    """One file, or one member of an archive."""
+
+    place: str
+    """What to call it in a message."""
+    content: bytes = field(repr=False)
+
+    @cached_property
+    def text(self) -> str:
+        """Empty for a workbook or a Parquet file."""
+        if self.content.startswith((_ZIP, _PARQUET, _OLD_WORKBOOK)):
+            return ""
+        return decode_text(self.content, self.place)
+
+    @cached_property
+    def tables(self) -> list[Table]:
+        """One for CSV, Parquet or JSON, one a sheet for a workbook, and none for markup."""
+        if self.content.startswith(_PARQUET):
+            return [parquet_table(self.content, self.place)]
+        if self.content.startswith((_ZIP, _OLD_WORKBOOK)):
+            try:
+                return list(workbook_tables(self.content, self.place))
+            except _DAMAGE as error:
+                raise _damaged(self.place, error) from error
+        if re.match(r"\s*(<[?!a-zA-Z]|\Z)", self.text):
+            return []
+        if re.match(r"\s*(\{|\[\s*[{\]])", self.text):
+            return [json_table(self.text, self.place)]
+        return [delimited_table(self.text, self.place)]
+
+
+def read_documents(path: Path) -> Iterator[Document]:
+    try:
+        check_limit(str(path), path.stat().st_size, "bytes")
+        with path.open("rb") as file:
+            content = file.read(LIMITS["bytes"] + 1)  # A pipe has no size to check first.
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Name a file that you can read.") from error
+    check_limit(str(path), len(content), "bytes")
+    return _unpack(Document(str(path), content), Counter(), 0)
+
+
+def read_table(path: Path) -> Table:
+    """The table in a CSV, workbook, Parquet or JSON file, packed or not."""
+    tables = [table for document in read_documents(path) for table in document.tables]
+    tables = [table for table in tables if len(table.names) > 1] or tables
+    if len(tables) != 1:
+        raise InputError(f"{path} holds {len(tables)} tables. Give a file with one.")
+    return tables[0]
+
+
+def _unpack(document: Document, used: Counter[str], depth: int) -> Iterator[Document]:
+    place, content = document.place, document.content
+
+    def spend(amount: int, of: str) -> None:
+        used[of] += amount
+        check_limit(place, used[of], of)
+
+    check_limit(place, depth, "archives within archives")
+    try:
+        if content.startswith(_GZIP):
+            # The last four bytes claim a size. A false claim is caught while unpacking.
+            with gzip.open(io.BytesIO(content)) as file:
+                chunks: list[bytes] = []
+                while chunk := file.read(1 << 24):
+                    if not chunks and len(chunk) > 100 * len(content):
+                        claimed = int.from_bytes(content[-4:], "little")
+                        check_limit(place, claimed, "bytes once unpacked")
+                    spend(len(chunk), "bytes once unpacked")
+                    chunks.append(chunk)
+            yield from _unpack(Document(place, b"".join(chunks)), used, depth + 1)
+        elif content.startswith(_ZIP):
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                members = sorted(archive.infolist(), key=lambda member: member.filename)
+                spend(len(members), "packed files")
+                spend(sum(member.file_size for member in members), "bytes once unpacked")
+                if _WORKBOOK_PARTS.intersection(archive.namelist()):
+                    yield document
+                    return
+                for member in members:
+                    if not member.is_dir() and not is_clutter(PurePosixPath(member.filename).name):
+                        with archive.open(member) as packed:
+                            inner = packed.read(member.file_size)
+                        name = f"{place}, {member.filename}"
+                        yield from _unpack(Document(name, inner), used, depth + 1)
+        else:
+            yield document
+    except _DAMAGE as error:
+        raise _damaged(place, error) from error
+
+
+def _damaged(place: str, error: Exception) -> InputError:
+    return InputError(f"{place} cannot be unpacked ({error}). Download or save it again.")

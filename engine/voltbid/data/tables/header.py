@@ -1,0 +1,141 @@
+"""Finding a table among titles, units, empty rows and totals."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from voltbid.arrays import Flags, Ints
+from voltbid.data.tables.column import flags
+from voltbid.data.tables.numbers import CURRENCY
+from voltbid.data.tables.table import Table
+from voltbid.errors import InputError
+
+HEAD_ROWS = 100
+"""How far down a header is looked for."""
+_MONEY = rf"(?:(?:{CURRENCY})(?:/MWh?)?)"
+_NUMBER = rf"[-+(\u2212 ]*{_MONEY}?[-( ]*[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?[-) ]*(?:{_MONEY}|MWh?)?\)?"
+_DATE = (
+    r"(?:[a-z]{3,9},? )?(?:\d{1,4}[-./ ]+(?:\d\d?|[^\W\d]{3,9})[-./ ]+\d{1,4}"
+    r"|[a-z]{3,9}\.? \d\d?,? \d{4}|\d{8}(?=[T ]))(?:,?[ T_]\d[^;|\t,]*)?"
+)
+DATE = re.compile(_DATE, re.IGNORECASE)
+NUMBER = re.compile(_NUMBER, re.IGNORECASE)
+CLOCK = re.compile(r"\d\d?:\d\d[^;|\t,]*")
+_UNIT = re.compile(
+    rf"[(\[].*[)\]]|(?:in )?(?:(?:{CURRENCY}|ct|c|p) ?/? ?)?(?:[kMG]Wh?r?)?|%|-|UTC|h|min", re.I
+)
+_FOOTER = re.compile(
+    r"(?:grand )?(?:totals?|sum|summe|gesamt|average|avg|mean|min|max|count|source|notes?)\b|# ",
+    re.IGNORECASE,
+)
+_LONGEST_VALUE = 80
+
+
+class Header(NamedTuple):
+    names: list[str]
+    titles: list[str]
+    body_row: int
+    """The index of the first row below it."""
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell looks like a number, a date or a time of day."""
+    if len(cell) > _LONGEST_VALUE:
+        return False
+    cell = unicodedata.normalize("NFKC", cell).strip()
+    return any(pattern.fullmatch(cell) for pattern in (NUMBER, DATE, CLOCK))
+
+
+def find_header(head: Sequence[Sequence[str]]) -> Header:
+    """The header is the nearest row of words above the first full row of values."""
+    rows = [[" ".join(cell.split()) for cell in row] for row in head]
+    filled = [sum(map(bool, row)) for row in rows]
+    values = [0 if _counts_hours(row) else sum(map(is_value, row[:50])) for row in rows]
+    data = [i for i, count in enumerate(values) if count >= min(2, max(values)) and count]
+    usual = Counter(filled[i] for i in reversed(data)).most_common(1)[0][0] if data else 0
+    first = next((i for i in data if filled[i] >= usual), len(rows))
+    worded = [i for i in range(first) if filled[i] > values[i] * 2 and not _is_comment(rows[i])]
+    wide = [i for i in worded if filled[i] >= 2 and not _is_units(rows[i])]
+    # pandas leaves the name of an index empty, and calls an unnamed series 0.
+    unnamed = [i for i in range(first) if len(rows[i]) > 1 and not rows[i][0] and filled[i]]
+    candidates = wide or unnamed or [i for i in worded if filled[i] >= usual]
+    if not candidates:
+        start = next((i for i, count in enumerate(values) if count and filled[i] > 1), first)
+        return Header([""] * max(map(len, rows[start:]), default=0), _cells(rows[:start]), start)
+    at = candidates[-1] if data else max(candidates, key=filled.__getitem__)
+    names, body_row = rows[at], at + 1
+    if body_row < first and filled[body_row] and _is_units(rows[body_row]):
+        units = [unit.strip("()[]") for unit in rows[body_row]] + [""] * len(names)
+        names = [f"{n} [{unit}]" if unit else n for n, unit in zip(names, units, strict=False)]
+        body_row += 1
+    return Header(names, _cells(rows[:at]), body_row)
+
+
+def build_table(place: str, header: Header, columns: Sequence[Any], lines: Ints) -> Table:
+    """The table of these Arrow arrays, less its empty rows, repeated headers and totals."""
+    columns = [_trimmed(each) for each in columns]
+    columns += [pa.repeat("", len(lines))] * (len(header.names) - len(columns))
+    filled = [_is_filled(each) for each in columns]
+    keep = np.any(filled, axis=0) if columns else np.zeros(0, dtype=bool)
+    for name, cells in zip(header.names, columns, strict=False):
+        if name and not is_value(name) and pa.types.is_string(cells.type):
+            keep &= ~_repeats_header(header.names, columns, flags(pc.equal(cells, name)))
+            break
+    for row in np.flatnonzero(keep)[: -HEAD_ROWS - 1 : -1]:
+        texts = [str(c[row].as_py()) for c, f in zip(columns, filled, strict=True) if f[row]]
+        is_remark = len(texts) == 1 and len(header.names) > 1 and not texts[0][0].isdigit()
+        if not (is_remark or (_FOOTER.match(texts[0]) and not any(map(DATE.fullmatch, texts)))):
+            break
+        keep[row] = False
+    for surplus in filled[len(header.names) :]:
+        for row in np.flatnonzero(surplus & keep)[:1]:
+            raise InputError(
+                f"{place}, line {lines[row]} has more cells than the header. "
+                "Name every column, and put quotes around cells that hold the separator."
+            )
+    named: dict[str, Any] = {}
+    for number, (name, cells, used) in enumerate(zip(header.names, columns, filled, strict=False)):
+        if name or used.any():
+            label = name or f"column {number + 1}"
+            named[f"{label} (column {number + 1})" if label in named else label] = cells
+    return replace(Table(place, named, lines).where(keep), titles=header.titles)
+
+
+def _trimmed(cells: Any) -> Any:
+    return pc.utf8_trim_whitespace(pc.fill_null(cells, "")) if cells.type == pa.string() else cells
+
+
+def _is_filled(cells: Any) -> Flags:
+    return flags(pc.not_equal(cells, "") if cells.type == pa.string() else cells.is_valid())
+
+
+def _repeats_header(names: list[str], columns: list[Any], starts_alike: Flags) -> Flags:
+    if starts_alike.any():
+        for name, cells in zip(names, columns, strict=False):
+            if cells.type == pa.string():
+                starts_alike = starts_alike & flags(pc.equal(cells, name))
+    return starts_alike
+
+
+def _cells(rows: list[list[str]]) -> list[str]:
+    return [cell for row in rows for cell in row if cell]
+
+
+def _is_units(row: list[str]) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in row)
+
+
+def _is_comment(row: list[str]) -> bool:
+    return row[0].startswith("# ")
+
+
+def _counts_hours(row: list[str]) -> bool:
+    hours = [cell.removesuffix(":00").removesuffix(":00").lstrip("0") for cell in row]
+    return " ".join(map(str, range(1, 24))) in " ".join(hours) and not any(map(DATE.match, row))

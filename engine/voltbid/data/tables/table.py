@@ -1,0 +1,91 @@
+"""A table of named columns, whichever kind of file it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from voltbid.arrays import Flags, Floats, Ints
+from voltbid.data.tables.column import Column
+from voltbid.data.tables.numbers import DecimalMark, read_numbers
+from voltbid.data.tables.stamps import read_stamps
+from voltbid.data.tables.text import name_key, without_unit
+from voltbid.data.tables.zones import SKIPPED, refuse_skipped, to_utc, zone_in_header
+from voltbid.errors import InputError
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows under a header. Names match whatever their case, spacing and bracketed unit.
+
+    A cell that cannot be read raises an ``InputError`` that names its line and the cure.
+    """
+
+    place: str
+    """The file, and the sheet or packed file within it."""
+    cells: Mapping[str, Any] = field(repr=False)
+    """An Arrow array for each name in the header."""
+    lines: Ints = field(repr=False)
+    """Each row's line in the file."""
+    titles: Sequence[str] = ()
+    """The cells above the header."""
+    sheet: str | None = None
+    point_is_decimal: bool = False
+    warnings: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.cells)
+
+    def find(self, *names: str) -> str | None:
+        """The header's spelling of the first of ``names`` that it has."""
+        for name in names:
+            found = name if name in self.cells else self._by_key.get(name_key(name))
+            if found is not None:
+                return found
+        return None
+
+    def column(self, name: str) -> Column:
+        found = self.find(name)
+        if found is None:
+            raise InputError(
+                f"{self.place} has no column {name!r}, only {', '.join(self.names)}. "
+                "Correct the name, or add the column."
+            )
+        return Column(self.place, found, self.cells[found], self.lines, self.point_is_decimal)
+
+    def where(self, rows: Flags) -> Table:
+        if rows.all():
+            return self
+        picked = np.flatnonzero(rows)
+        cells = {name: each.take(picked) for name, each in self.cells.items()}
+        return replace(self, cells=cells, lines=self.lines[picked])
+
+    def texts(self, name: str) -> list[str]:
+        return list(self.column(name).text.to_pylist())
+
+    def numbers(self, name: str, decimal: DecimalMark | None = None) -> Floats:
+        """NaN where a value is missing."""
+        return read_numbers(self.column(name), decimal)
+
+    def times(self, name: str, timezone: str | None = None, day_first: bool | None = None) -> Ints:
+        """UTC seconds. ``timezone`` applies where neither a cell nor the header gives one."""
+        column = self.column(name)
+        zone = zone_in_header(column.name) or timezone
+        instants = to_utc(column, read_stamps(column, day_first, None), zone, self.warnings.append)
+        refuse_skipped(column, instants == SKIPPED, zone)
+        return instants
+
+    @cached_property
+    def _by_key(self) -> dict[str, str]:
+        short = [name_key(without_unit(name)) for name in self.cells]
+        by_short = dict(zip(short, self.cells, strict=True))
+        unshared = {key: name for key, name in by_short.items() if short.count(key) == 1}
+        return unshared | {name_key(name): name for name in reversed(self.names)}
