@@ -5,7 +5,13 @@ from dataclasses import dataclass
 
 from voltbid.bidding.position import Position
 from voltbid.simulation.physics import power_range_mw, soc_after_mwh
-from voltbid.simulation.reserves import Obligation, ReserveOutcome, hold_back, serve
+from voltbid.simulation.reserves import (
+    Obligation,
+    ReserveOutcome,
+    hold_back,
+    serve,
+    unreserved_range_mw,
+)
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
@@ -37,15 +43,16 @@ def dispatch_site(
         name = storage.name
         mw = requested_mw[name]
         if name in obligations:
-            mw = hold_back(storage, position.soc_mwh[name], mw, obligations[name], hours)
+            left_mwh = storage.daily_discharge_mwh - position.discharged_mwh.get(name, 0.0)
+            mw = hold_back(storage, position.soc_mwh[name], mw, obligations[name], hours, left_mwh)
         done[name] = Dispatch(requested_mw[name], _feasible_mw(storage, position, mw, hours))
     for plant in site.renewable:
         mw = min(requested_mw[plant.name], measured_mw[plant.name])
         done[plant.name] = Dispatch(mw, mw)
     for load in site.load:
         done[load.name] = Dispatch(-measured_mw[load.name], -measured_mw[load.name])
-    _keep_within_own_limits(site, done)
-    _keep_within_connection(site, done)
+    _keep_within_own_limits(site, done, obligations)
+    _keep_within_connection(site, done, obligations)
     if obligations:
         _deploy_reserves(site, position, done, obligations, hours)
     for plant in site.renewable:
@@ -66,11 +73,16 @@ def _feasible_mw(storage: Storage, position: Position, mw: float, hours: float) 
     return min(max(mw, low_mw), high_mw)
 
 
-def _keep_within_own_limits(site: Site, done: dict[str, Dispatch]) -> None:
+def _keep_within_own_limits(
+    site: Site, done: dict[str, Dispatch], obligations: Mapping[str, Sequence[Obligation]]
+) -> None:
     """What a storage moves beyond its own grid limit, the other storages must take or give."""
     if not any(storage.has_grid_limit for storage in site.storage):
         return
-    units = [(done[storage.name], storage.grid_range_mw) for storage in site.storage]
+    units = [
+        (done[s.name], unreserved_range_mw(s.grid_range_mw, obligations.get(s.name, ())))
+        for s in site.storage
+    ]
     for sign, side in ((1, 1), (-1, 0)):
         beyond_mw = [max(sign * (each.mw - limits[side]), 0.0) for each, limits in units]
         opposed_mw = sum(max(-sign * each.mw, 0.0) for each, _ in units)
@@ -79,9 +91,13 @@ def _keep_within_own_limits(site: Site, done: dict[str, Dispatch]) -> None:
                 each.mw -= sign * mw * (1 - opposed_mw / sum(beyond_mw))
 
 
-def _keep_within_connection(site: Site, done: dict[str, Dispatch]) -> None:
+def _keep_within_connection(
+    site: Site, done: dict[str, Dispatch], obligations: Mapping[str, Sequence[Obligation]]
+) -> None:
     """Too much export curtails plants, then discharge. Too much import cuts charging."""
     low_mw, high_mw = site.connection.site_range_mw
+    for held in obligations.values():
+        low_mw, high_mw = unreserved_range_mw((low_mw, high_mw), held)
     net_mw = sum([each.mw for each in done.values()])
     if low_mw <= net_mw <= high_mw:
         return
