@@ -23,14 +23,12 @@ BATTERY = {
 
 
 def ours(series: str) -> float:
-    from voltbid import Desk, days_between
-    from voltbid.simulation.foresight import perfect_foresight
+    from voltbid import Desk
+    from voltbid.simulation.foresight import daily_foresight
 
-    desk = Desk.open(site_file("ercot-houston"), BATTERY)
-    return sum(
-        perfect_foresight(desk.site, desk.history, series, day, day).objective
-        for day in days_between(FIRST_DAY, LAST_DAY)
-    )
+    unused = {"data.real_time_prices": None} if series == "day_ahead" else {}
+    desk = Desk.open(site_file("ercot-houston"), BATTERY | unused)
+    return sum(daily_foresight(desk.site, desk.history, series, FIRST_DAY, LAST_DAY))
 
 
 def theirs(prices_file: str, minutes: int) -> float:

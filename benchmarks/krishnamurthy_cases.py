@@ -10,7 +10,6 @@ import numpy as np
 
 from measure import site_file
 from voltbid import Curve, Desk, Floats, Storage, backtest, days_between
-from voltbid.simulation.summary import daily_profit
 from voltbid_strategies.day_ahead.price_quantity import PriceQuantityOptions, best_curves
 from voltbid_strategies.day_ahead.quantities import best_quantities
 
@@ -77,7 +76,7 @@ def case_three() -> None:
             desk = Desk.open(site_file("ercot-houston"), BATTERY | strategy)
             result = backtest(desk, *SECOND_HALF, forecaster=forecaster)
             markets = (
-                daily_profit(result, result.runs[name], column)[weekdays].to_numpy()
+                result.daily(column)[name][weekdays].to_numpy()
                 for column in ("day_ahead_revenue", "real_time_revenue")
             )
             print(f"  III-{case} {forecaster}, {model}: {_figures(*markets)}", flush=True)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from voltbid.bidding.cycle import Bidder
 from voltbid.bidding.issuing import FALLBACK_FORECASTER, ForecastIssuer
@@ -18,15 +18,21 @@ from voltbid.data.assembly import (
     resolution_s,
 )
 from voltbid.data.history import History
+from voltbid.data.metering import checked_meters
 from voltbid.data.reading import Reading
 from voltbid.errors import InputError
 from voltbid.intervals import HOUR_S, MINUTE_S
 from voltbid.market.base import Market
+from voltbid.plugins.local_file import load_strategy_file
 from voltbid.plugins.registry import Kind, Registry
-from voltbid.settings import parse_settings
+from voltbid.settings import Settings, parse_settings
 from voltbid.simulation.reserves import check_reserve_names
+from voltbid.site.fields import SitePath
 from voltbid.site.file import read_site
 from voltbid.site.model import PluginChoice, Site
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DEFAULT_STRATEGY = "schedule"
 
@@ -58,8 +64,31 @@ class Desk:
         registry = registry or Registry()
         market = open_market(site, registry)
         readers = [reader() for reader in registry.load_all("price_readers").values()]
-        readings = read_entries(data_entries(site, market.rules.location), readers)
+        readings = read_entries(site_entries(market), readers)
         return cls.from_readings(site, readings, registry)
+
+    @classmethod
+    def from_frames(
+        cls,
+        site: Mapping[str, Any],
+        registry: Registry | None = None,
+        **data: "pd.Series[float] | pd.DataFrame",
+    ) -> Self:
+        """A site's tables as a dict, with pandas objects for its ``[data]`` keys.
+
+        Each is indexed by interval start, with a time zone. Any other data is read from files.
+        """
+        from voltbid.data.frames import reading_of
+
+        tables = {**site, "data": {**site.get("data", {}), **{key: key for key in data}}}
+        parsed, registry = parse_settings(Site, tables, "site"), registry or Registry()
+        entries = site_entries(open_market(parsed, registry))
+        given = {
+            e: reading_of(name, data[name]) for e in entries if (name := str(e.source.path)) in data
+        }
+        readers = [reader() for reader in registry.load_all("price_readers").values()]
+        from_files = read_entries([entry for entry in entries if entry not in given], readers)
+        return cls.from_readings(parsed, given | from_files, registry)
 
     @classmethod
     def from_readings(
@@ -69,13 +98,15 @@ class Desk:
         if market.intervals_follow_data:
             market = open_market(site, registry, _intervals_of(readings, site.market.options))
         warnings: list[str] = []
-        series = {**market.own_series(), **build_series(readings, market.clock, warnings.append)}
+        read = build_series(readings, market.clock, warnings.append)
+        series = {**market.own_series(read), **read}
         if "day_ahead" not in series:
             raise InputError(f"{site.path}: data.day_ahead_prices is missing. Add it.")
         if "real_time" not in series:
             warnings.append(
                 "There are no real-time prices, so deviations settle at day-ahead ones."
             )
+        series |= checked_meters(site, series, warnings.append)
         history = build_history(series, market.clock)
         check_reserve_names(site, market.rules, history)
         return cls(site, market, history, registry, warnings)
@@ -84,7 +115,7 @@ class Desk:
         """By default, the site's own. The site's options go only to the plugin it names."""
         chosen = self.site.strategy
         name = strategy or (chosen.name if chosen else DEFAULT_STRATEGY)
-        plugin: Strategy = self._build("strategies", name, chosen, "[strategy]")
+        plugin: Strategy = self._build("strategies", name, chosen)
         if not (forecaster or self.site.forecast):
             forecaster = plugin.default_forecaster
         return Bidder(name, plugin, self.issuer(forecaster))
@@ -94,20 +125,47 @@ class Desk:
         name = forecaster or (chosen.name if chosen else Strategy.default_forecaster)
         if name not in self._issuers:
             wanted, fallback = (
-                self._build("forecasters", each, chosen, "[forecast]")
-                for each in (name, FALLBACK_FORECASTER)
+                self._build("forecasters", each, chosen) for each in (name, FALLBACK_FORECASTER)
             )
             self._issuers[name] = ForecastIssuer(name, wanted, fallback, self.forecasts_kept)
         return self._issuers[name]
 
-    def _build(self, kind: Kind, name: str, chosen: PluginChoice | None, table: str) -> Any:
-        place = f"{self.site.path} {table}"
+    def _build(self, kind: Kind, name: str, chosen: PluginChoice | None) -> Any:
         if chosen is None or chosen.name != name:
-            plugin, options = self.registry.load(kind, name), {}
-        else:
-            plugin, options = _load_named(self.registry, kind, name, place), chosen.options
-        context = {"folder": self.site.path.parent}
-        return plugin(self.market, parse_settings(plugin.Options, options, place, context))
+            # An unknown name here came from the caller, not from the site file.
+            self.registry.load(kind, name)
+            chosen = PluginChoice(name=name)
+        plugin, options = _configure(self.site, self.registry, kind, chosen)
+        return plugin(self.market, options)
+
+
+class _StrategyFile(Settings):
+    file: SitePath
+
+
+def site_entries(market: Market) -> list[Entry]:
+    """Every data entry that a site reads."""
+    return [*data_entries(market.site, market.rules.location), *market.own_data()]
+
+
+def check_plugins(site: Site, registry: Registry) -> None:
+    """Validate the options of every plugin that the site names, without reading its data."""
+    open_market(site, registry)
+    if site.strategy:
+        _configure(site, registry, "strategies", site.strategy)
+    if site.forecast:
+        _configure(site, registry, "forecasters", site.forecast)
+
+
+def _configure(site: Site, registry: Registry, kind: Kind, chosen: PluginChoice) -> tuple[Any, Any]:
+    place = f"{site.path} [{'strategy' if kind == 'strategies' else 'forecast'}]"
+    options, context = chosen.options, {"folder": site.path.parent}
+    if kind == "strategies" and "file" in options:
+        named = parse_settings(_StrategyFile, {"file": options.pop("file")}, place, context)
+        plugin = load_strategy_file(named.file)
+    else:
+        plugin = _load_named(registry, kind, chosen.name, place)
+    return plugin, parse_settings(plugin.Options, options, place, context)
 
 
 def open_market(

@@ -48,9 +48,7 @@ class Bidder:
                 self._validator.check_form(bid, gate)
             if gate.stage == "real-time":
                 bids += self._default_bids(context, bids)
-            fit = self.market.fit
-            fitted = [Bid(*bid[:4], fit(bid.curve, gate, bid.product)) for bid in bids]
-            self._validator.check(fitted, gate)
+            fitted = self._validator.admit(bids, context)
         except InvalidBidError as error:
             raise InvalidBidError(f"Strategy {self.name} made an invalid bid. {error}") from error
         forecasts = list(context.forecasts.values())

@@ -8,6 +8,25 @@ from voltbid.bidding.context import Note
 from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.bidding.position import Position
 from voltbid.data.history import History
+from voltbid.errors import InputError
+from voltbid.settings import suggest
+from voltbid.site.model import Site
+
+
+def soc_mwh_of(site: Site, fractions: Mapping[str, float]) -> dict[str, float]:
+    """Fractions of capacity by storage, where the empty name stands for all, as MWh."""
+    names = [storage.name for storage in site.storage]
+    for name, fraction in fractions.items():
+        if name and name not in names:
+            raise InputError(f"soc: the site has no storage {name!r}. {suggest(name, names)}")
+        if not 0 <= fraction <= 1:
+            raise InputError(f"soc {fraction:g}: give a fraction from 0 to 1, such as 0.5.")
+    return {
+        storage.name: fractions[name] * storage.energy_mwh
+        for storage in site.storage
+        for name in ("", storage.name)
+        if name in fractions
+    }
 
 
 def day_ahead_cycle(

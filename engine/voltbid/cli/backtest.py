@@ -45,19 +45,18 @@ def run_and_show(
     forecaster: str | None,
     out: Path,
 ) -> None:
-    from voltbid.output import write_files
     from voltbid.simulation.backtest import backtest
-    from voltbid.simulation.summary import result_files, summarise
 
     with progress(((last_day - first_day).days + 1) * max(len(strategies), 1)) as on_day:
         result = backtest(desk, first_day, last_day, strategies, forecaster, on_day)
-    paths = write_files(out, result_files(result))
-    _show(summarise(result))
+    paths = result.write(out)
+    _show(result.summary())
     say(f"Wrote {', '.join(map(str, paths))}")
 
 
 def _show(summary: dict[str, Any]) -> None:
     from voltbid.simulation.settlement import COSTS, REVENUES
+    from voltbid.simulation.summary import run_caveats
 
     runs, foresight = summary["strategies"].values(), summary["perfect_foresight"]
     say(f"{summary['site']}, {summary['from']} to {summary['to']}, in {summary['currency']}")
@@ -86,7 +85,8 @@ def _show(summary: dict[str, Any]) -> None:
         ("Worst solver gap", *(_gap(run["solves"]) for run in runs)),
     ]
     show_table(("", *summary["strategies"]), rows)
-    _show_caveats(summary)
+    for caveat in run_caveats(summary):
+        warn(caveat)
 
 
 def _gap(solves: dict[str, Any]) -> str:
@@ -95,15 +95,3 @@ def _gap(solves: dict[str, Any]) -> str:
         if solves["count"] and solves["worst_gap"] is not None
         else "n/a"
     )
-
-
-def _show_caveats(summary: dict[str, Any]) -> None:
-    if (solves := summary["perfect_foresight_solves"])["hit_time_limit"]:
-        warn(f"perfect foresight hit its time limit, with a gap of {_gap(solves)}")
-    for name, run in summary["strategies"].items():
-        if count := run["solves"]["hit_time_limit"]:
-            warn(f"{name}: {count} solves hit their time limit")
-        if hours := run["reserve_hours_without_price"]:
-            warn(f"{name}: reserve offers in {hours:g} hours had no price, and cleared nothing")
-        for note in run["notes"]:
-            warn(f"{name}: {note['text']} ({len(note['days'])} days, from {note['days'][0]})")

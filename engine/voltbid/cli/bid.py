@@ -13,16 +13,17 @@ from voltbid.cli.parameters import (
     OutFolder,
     Overrides,
     SiteFile,
+    Soc,
     StrategyName,
     open_desk,
     parse_day,
     parse_instant,
+    parse_soc,
 )
 from voltbid.errors import InputError
 
 if TYPE_CHECKING:
     from voltbid.bidding.cycle import Bidder, Cycle
-    from voltbid.site.model import Site
 
 
 class Stage(StrEnum):
@@ -40,10 +41,7 @@ def bid(
     at: Annotated[
         str | None, typer.Option(metavar="TIME", help="Real time: bid for the next open gate.")
     ] = None,
-    soc: Annotated[
-        list[str] | None,
-        typer.Option(metavar="[NAME=]FRACTION", help="The charge when the bids take effect."),
-    ] = None,
+    soc: Soc = None,
     awards: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Real time: the day's awards.")
     ] = None,
@@ -61,7 +59,7 @@ def bid(
     if stage is Stage.REAL_TIME and at is None:
         raise InputError("A real-time bid needs the time now. Add --at 2024-06-30T14:00Z.")
     desk = open_desk(site, overrides)
-    bidder, soc_mwh = desk.bidder(strategy, forecaster), _parse_soc(desk.site, soc or [])
+    bidder, soc_mwh = desk.bidder(strategy, forecaster), parse_soc(desk.site, soc)
     if at is not None:
         now = parse_instant(at, desk.market.clock.zone, "--at")
         cycle = real_time_cycle(bidder, desk.history, now, soc_mwh, awards)
@@ -98,24 +96,8 @@ def write_and_show(bidder: "Bidder", cycle: "Cycle", out: Path) -> None:
         say(f"Solver: {report.status}, gap {report.gap:.2%}")
     for note in cycle.notes:
         (say if note.kind == "info" else warn)(note.text)
+    for caveat in bidder.market.caveats(gate):
+        warn(caveat)
+    for path in sorted({*out.glob("*.xml"), *out.glob("*.json")} - {*paths, out / "summary.json"}):
+        warn(f"{path} is not from this run. Do not submit it by mistake.")
     say(f"Wrote {', '.join(map(str, paths))}")
-
-
-def _parse_soc(site: "Site", given: list[str]) -> dict[str, float]:
-    from voltbid.settings import suggest
-
-    soc_mwh: dict[str, float] = {}
-    for text in given:
-        name, _, number = text.rpartition("=")
-        storages = [storage for storage in site.storage if name in ("", storage.name)]
-        if not storages:
-            names = [storage.name for storage in site.storage]
-            raise InputError(f"--soc {text}: the site has no such storage. {suggest(name, names)}")
-        try:
-            fraction = float(number)
-        except ValueError:
-            fraction = -1
-        if not 0 <= fraction <= 1:
-            raise InputError(f"--soc {text}: give a fraction from 0 to 1, such as 0.5.")
-        soc_mwh |= {storage.name: fraction * storage.energy_mwh for storage in storages}
-    return soc_mwh

@@ -12,6 +12,7 @@ from voltbid.errors import InputError
 
 if TYPE_CHECKING:
     from voltbid.desk import Desk
+    from voltbid.site.model import Site
 
 _YEARS = range(1971, 2200)
 
@@ -59,6 +60,20 @@ def parse_overrides(assignments: list[str] | None) -> dict[str, Any]:
     return overrides
 
 
+def parse_soc(site: "Site", given: list[str] | None) -> dict[str, float]:
+    """``--soc`` values as MWh by storage."""
+    from voltbid.bidding.one_off import soc_mwh_of
+
+    fractions = {}
+    for text in given or ():
+        name, _, number = text.rpartition("=")
+        try:
+            fractions[name] = float(number)
+        except ValueError:
+            raise InputError(f"--soc {text}: give a fraction from 0 to 1, such as 0.5.") from None
+    return soc_mwh_of(site, fractions)
+
+
 def open_desk(site: Path, overrides: list[str] | None = None) -> "Desk":
     """Load a site, and show what is amiss with its data."""
     from voltbid.desk import Desk
@@ -80,6 +95,10 @@ LastDay = Annotated[date, _day_option("--to", "The last local market day, inclus
 OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where files are written.")]
 StrategyName = Annotated[str | None, typer.Option("--strategy", help="Instead of the site's.")]
 ForecasterName = Annotated[str | None, typer.Option("--forecaster", help="Instead of the site's.")]
+Soc = Annotated[
+    list[str] | None,
+    typer.Option("--soc", metavar="[NAME=]FRACTION", help="The charge at the start."),
+]
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a site key: storage.energy_mwh=200."),

@@ -33,6 +33,16 @@ def days_between(first_day: date, last_day: date) -> list[date]:
     return [first_day + n * ONE_DAY for n in range((last_day - first_day).days + 1)]
 
 
+def as_day(day: date | str) -> date:
+    """A day as a notebook may give it: a date, a timestamp, or text such as ``2024-06-30``."""
+    if isinstance(day, date):
+        return date(day.year, day.month, day.day)
+    try:
+        return date.fromisoformat(day)
+    except ValueError:
+        raise InputError(f"{day!r} is not a day. Write it as 2024-06-30.") from None
+
+
 def check_order(first_day: date, last_day: date) -> None:
     if last_day < first_day:
         raise InputError(f"The period ends ({last_day}) before it starts ({first_day}). Swap them.")

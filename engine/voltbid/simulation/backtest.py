@@ -3,67 +3,53 @@
 import gc
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from datetime import date
 
 import pandas as pd
 
-from voltbid.bidding.context import Note, SolveReport
 from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.bidding.position import Position
 from voltbid.desk import Desk
 from voltbid.errors import InputError
-from voltbid.market.clock import check_order
+from voltbid.market.clock import as_day, check_order
 from voltbid.simulation.foresight import perfect_foresight
 from voltbid.simulation.ledger import ledger_frame
+from voltbid.simulation.result import BASELINE, Backtest, StrategyRun
 from voltbid.simulation.venue import Venue
-
-
-@dataclass
-class StrategyRun:
-    """What one strategy did."""
-
-    forecaster: str
-    ledger: pd.DataFrame
-    day_ahead_cycles: list[Cycle] = field(default_factory=list)
-    notes: dict[Note, list[date]] = field(default_factory=dict)
-    """The days on which each note was made."""
-    solves: list[SolveReport] = field(default_factory=list)
-
-
-@dataclass
-class Backtest:
-    desk: Desk
-    first_day: date
-    last_day: date
-    perfect_foresight: dict[str, SolveReport]
-    """For ``day_ahead`` and ``real_time``."""
-    runs: dict[str, StrategyRun]
 
 
 def backtest(
     desk: Desk,
-    first_day: date,
-    last_day: date,
-    strategies: Sequence[str] = (),
+    first_day: date | str,
+    last_day: date | str,
+    strategies: Sequence[str] | str = (),
     forecaster: str | None = None,
     on_day: Callable[[str], None] = lambda strategy: None,
 ) -> Backtest:
     """Backtest each strategy, by default the site's own, over these local market days."""
-    check_period(desk, first_day, last_day)
-    for name, count in Counter(strategies).items():
+    days = as_day(first_day), as_day(last_day)
+    check_period(desk, *days)
+    names = [strategies] if isinstance(strategies, str) else list(strategies)
+    for name, count in Counter(names).items():
         if count > 1:
             raise InputError(f"Strategy {name} is named {count} times. Name it once.")
-    bidders = [desk.bidder(name, forecaster) for name in strategies]
-    bidders = bidders or [desk.bidder(None, forecaster)]
+    bidders = [desk.bidder(name, forecaster) for name in names] or [desk.bidder(None, forecaster)]
     foresight = {
-        series: perfect_foresight(desk.site, desk.history, series, first_day, last_day)
+        series: perfect_foresight(desk.site, desk.history, series, *days)
         for series in ("day_ahead", "real_time")
     }
     # Those models are the largest thing in a backtest, so they come first and are freed at once.
     gc.collect()
-    runs = {b.name: run_strategy(desk, b, first_day, last_day, on_day) for b in bidders}
-    return Backtest(desk, first_day, last_day, foresight, runs)
+    runs = {bidder.name: run_strategy(desk, bidder, *days, on_day) for bidder in bidders}
+    return Backtest(desk, *days, foresight, runs)
+
+
+def run_baseline(result: Backtest) -> Backtest:
+    """The baseline over the same days."""
+    desk = result.desk
+    run = run_strategy(desk, desk.bidder(BASELINE), result.first_day, result.last_day)
+    return replace(result, runs={BASELINE: run})
 
 
 def check_period(desk: Desk, first_day: date, last_day: date) -> None:
@@ -89,13 +75,19 @@ def run_strategy(
         rows += venue.advance(gate.at)
         cycle = bidder.cycle(gate, desk.history, venue.position)
         venue.submit(cycle)
-        run.solves += cycle.solves
-        for note in cycle.notes:
-            days = run.notes.setdefault(note, [])
-            if gate.day not in days[-2:]:
-                days.append(gate.day)
+        _keep_notes(run, cycle)
         if gate.stage == "day-ahead":
             run.day_ahead_cycles.append(cycle)
             on_day(bidder.name)
+        elif (gate.intervals.start - period.start) % period.step_s == 0:
+            run.real_time_samples += cycle.bids
     run.ledger = ledger_frame(rows + venue.advance(period.end))
     return run
+
+
+def _keep_notes(run: StrategyRun, cycle: Cycle) -> None:
+    run.solves += cycle.solves
+    for note in cycle.notes:
+        days = run.notes.setdefault(note, [])
+        if cycle.gate.day not in days[-2:]:
+            days.append(cycle.gate.day)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from voltbid.bidding.forecast import Forecast
 from voltbid.desk import Desk
-from voltbid.market.clock import check_order, days_between
+from voltbid.market.clock import as_day, check_order, days_between
 
 _TABLE_PERCENTILES = (5, 25, 50, 75, 95)
 
@@ -34,13 +34,14 @@ class ForecastRun:
 
 def forecast(
     desk: Desk,
-    first_day: date,
-    last_day: date,
+    first_day: date | str,
+    last_day: date | str,
     forecaster: str | None = None,
     target: str = "day_ahead",
     on_day: Callable[[str], None] = lambda forecaster: None,
 ) -> ForecastRun:
     """The forecasts that a strategy would have been given for these local market days."""
+    first_day, last_day = as_day(first_day), as_day(last_day)
     check_order(first_day, last_day)
     issuer = desk.issuer(forecaster)
     run = ForecastRun(issuer.name)

@@ -1,17 +1,18 @@
-"""A backtest's figures, and the files that hold them."""
+"""A backtest's figures."""
+
+from __future__ import annotations
 
 import json
 import math
-from typing import Any
-
-import pandas as pd
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 from voltbid.bidding.context import SolveReport
 from voltbid.market.bids import ENERGY
-from voltbid.output import safe_file_name
-from voltbid.simulation.backtest import Backtest, StrategyRun
-from voltbid.simulation.ledger import ledger_csv
 from voltbid.simulation.settlement import COSTS, REVENUES
+
+if TYPE_CHECKING:
+    from voltbid.simulation.result import Backtest, StrategyRun
 
 _DAYS_PER_YEAR = 365
 
@@ -25,32 +26,36 @@ def summarise(result: Backtest) -> dict[str, Any]:
         "currency": desk.market.rules.currency,
         "from": result.first_day.isoformat(),
         "to": result.last_day.isoformat(),
-        "perfect_foresight": {series: report.objective for series, report in foresight.items()},
-        "perfect_foresight_solves": _solve_figures(list(foresight.values())),
+        "perfect_foresight": {series: each.objective for series, each in foresight.items()},
+        "perfect_foresight_solves": _solve_figures([each.report for each in foresight.values()]),
         "strategies": {name: _run_figures(result, run) for name, run in result.runs.items()},
         "warnings": desk.warnings,
     }
 
 
-def result_files(result: Backtest) -> dict[str, bytes]:
-    files = {
-        f"{safe_file_name(name)}/ledger.csv": ledger_csv(run.ledger)
-        for name, run in result.runs.items()
-    }
-    summary = json.dumps(summarise(result), indent=2, allow_nan=False, ensure_ascii=False)
-    return files | {"summary.json": f"{summary}\n".encode()}
+def summary_json(result: Backtest) -> bytes:
+    text = json.dumps(summarise(result), indent=2, allow_nan=False, ensure_ascii=False)
+    return f"{text}\n".encode()
 
 
-def daily_profit(result: Backtest, run: StrategyRun, column: str = "profit") -> "pd.Series[float]":
-    """Profit, or one of its sources, by local market day."""
-    local = run.ledger["interval_start_utc"].dt.tz_convert(result.desk.market.clock.zone)
-    return run.ledger[column].groupby(local.dt.date.rename("day")).sum()
+def run_caveats(summary: dict[str, Any]) -> Iterator[str]:
+    """What a reader of these figures must be told, beside the warnings about the data."""
+    if (solves := summary["perfect_foresight_solves"])["hit_time_limit"]:
+        yield f"Perfect foresight hit its time limit, with a gap of {solves['worst_gap'] or 0:.2%}."
+    for name, run in summary["strategies"].items():
+        if count := run["solves"]["hit_time_limit"]:
+            yield f"{name}: {count} solves hit their time limit."
+        if hours := run["reserve_hours_without_price"]:
+            yield f"{name}: reserve offers in {hours:g} hours had no price, and cleared nothing."
+        for note in run["notes"]:
+            yield f"{name}: {note['text']} ({len(note['days'])} days, from {note['days'][0]})"
 
 
 def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
     site, ledger = result.desk.site, run.ledger
     hours = result.desk.market.rules.real_time_minutes / 60
-    profit, by_day = float(ledger["profit"].sum()), daily_profit(result, run)
+    profit = float(ledger["profit"].sum())
+    by_day = result.by_day(ledger.set_index("interval_start_utc")["profit"])
     rating_mw = sum(s.max_discharge_mw for s in site.storage) or sum(
         plant.power_mw for plant in site.renewable
     )
@@ -63,8 +68,8 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
         **{column: float(ledger[column].sum()) for column in (*REVENUES, *COSTS)},
         "profit_per_kw_year": profit / (1000 * rating_mw) * _DAYS_PER_YEAR / len(by_day),
         **{
-            f"capture_of_{series}": profit / report.objective if report.objective > 0 else None
-            for series, report in result.perfect_foresight.items()
+            f"capture_of_{series}": profit / best.objective if best.objective > 0 else None
+            for series, best in result.perfect_foresight.items()
         },
         "cycles": float(drawn_mwh / usable_mwh) if usable_mwh else 0.0,
         "shortfall_mwh": float(ledger.loc[is_storage, "shortfall_mw"].sum() * hours),

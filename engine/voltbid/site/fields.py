@@ -1,10 +1,15 @@
 """Kinds of value that several tables of a site file share."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Annotated
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, Field, ValidationInfo
+
+_redirect: ContextVar[Callable[[Path], Path] | None] = ContextVar("redirect", default=None)
 
 
 def _fraction(value: float) -> float:
@@ -31,7 +36,18 @@ def _timezone(key: str) -> str:
 
 def _from_site_folder(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path())
-    return folder / path.expanduser()
+    redirect = _redirect.get()
+    return redirect(folder / path.expanduser()) if redirect else folder / path.expanduser()
+
+
+@contextmanager
+def redirected_paths(redirect: Callable[[Path], Path]) -> Iterator[None]:
+    """Pass each ``SitePath`` through ``redirect``, to find or move a site's files."""
+    token = _redirect.set(redirect)
+    try:
+        yield
+    finally:
+        _redirect.reset(token)
 
 
 # Strict, so that `true` is not read as 1.

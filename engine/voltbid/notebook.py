@@ -1,0 +1,53 @@
+"""``voltbid.bid``: one gate's bids as a DataFrame."""
+
+import warnings
+from collections.abc import Mapping
+from datetime import date, datetime
+from pathlib import Path
+
+import pandas as pd
+
+from voltbid.bidding.one_off import day_ahead_cycle, real_time_cycle, soc_mwh_of
+from voltbid.desk import Desk
+from voltbid.errors import InputError
+from voltbid.market.bids import BID_COLUMNS
+from voltbid.market.clock import as_day
+
+
+def bid(
+    desk: Desk,
+    day: date | str | None = None,
+    *,
+    at: datetime | str | None = None,
+    soc: float | Mapping[str, float] | None = None,
+    awards: Path | str | None = None,
+    strategy: str | None = None,
+    forecaster: str | None = None,
+) -> pd.DataFrame:
+    """Day-ahead bids for ``day``, or real-time bids for the first gate open ``at`` a time.
+
+    ``soc`` is the fraction of charge when the bids take effect, for all storages or by name. The
+    columns are those of ``bids.csv``. Fallbacks and the like are raised as Python warnings.
+    """
+    bidder = desk.bidder(strategy, forecaster)
+    fractions = soc if isinstance(soc, Mapping) else {} if soc is None else {"": soc}
+    soc_mwh = soc_mwh_of(desk.site, fractions)
+    if day is not None and at is None and awards is None:
+        cycle = day_ahead_cycle(bidder, desk.history, as_day(day), soc_mwh)
+    elif day is None and at is not None and pd.Timestamp(at).tzinfo is not None:
+        now, awards_file = int(pd.Timestamp(at).timestamp()), Path(awards) if awards else None
+        cycle = real_time_cycle(bidder, desk.history, now, soc_mwh, awards_file)
+    else:
+        raise InputError("Give either day, or at (a time with its zone) and perhaps awards.")
+    for note in cycle.notes:
+        if note.kind != "info":
+            warnings.warn(note.text, stacklevel=2)
+    rows = [
+        (each.start, each.end, cycle.gate.stage, each.resource, each.product, mw, price)
+        for each in cycle.bids
+        for price, mw in zip(*each.curve, strict=True)
+    ]
+    table = pd.DataFrame(rows, columns=list(BID_COLUMNS))
+    for column in BID_COLUMNS[:2]:
+        table[column] = pd.to_datetime(table[column], unit="s", utc=True)
+    return table

@@ -1,0 +1,33 @@
+"""A strategy from a Python file that the site names."""
+
+import sys
+import types
+from pathlib import Path
+
+from voltbid.bidding.strategy import Strategy
+from voltbid.errors import InputError
+
+
+def load_strategy_file(path: Path) -> type[Strategy]:
+    """Run the file, and return the one strategy that it defines."""
+    module = types.ModuleType(f"voltbid_site_strategy:{path.resolve()}")
+    module.__file__ = str(path)
+    # pydantic and dataclasses look a class's module up by name.
+    sys.modules[module.__name__] = module
+    try:
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    except Exception as error:
+        raise InputError(
+            f"{path} failed to load ({type(error).__name__}: {error}). "
+            "Correct it, or the file key under [strategy]."
+        ) from error
+    defined = [
+        value
+        for value in vars(module).values()
+        if isinstance(value, type)
+        and issubclass(value, Strategy)
+        and value.__module__ == module.__name__
+    ]
+    if len(defined) != 1:
+        raise InputError(f"{path} defines {len(defined)} subclasses of Strategy. Define just one.")
+    return defined[0]

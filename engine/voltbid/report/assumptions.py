@@ -1,0 +1,51 @@
+"""What a backtest assumed, and what went wrong in it, in words."""
+
+from typing import Any
+
+from voltbid.settings import Settings
+from voltbid.simulation.result import Backtest
+from voltbid.simulation.summary import run_caveats
+
+
+def assumptions(result: Backtest) -> list[str]:
+    site, rules = result.desk.site, result.desk.market.rules
+    lines = [
+        f"Day-ahead bids use only what was published by {rules.day_ahead_gate:%R} on the day "
+        f"before. Real-time bids are fixed {rules.real_time_gate_minutes} minutes before each "
+        f"{rules.real_time_bid_minutes}-minute period. The clock is {rules.timezone}.",
+        f"Curves are fitted to {rules.curve_points} points and to prices from "
+        f"{rules.price_floor:,g} to {rules.price_cap:,g} before they clear. A bid that ties with "
+        "the price is not taken. Unless a setting below says so, bids do not move prices.",
+        f"Awards settle at the day-ahead price, and deviations every {rules.real_time_minutes} "
+        f"minutes by the {rules.imbalance} rule. What cannot be delivered is bought back.",
+        "There are no outages, ramp limits, fees, taxes or loss of capacity. Charge left at the "
+        "end counts for nothing.",
+        *(f"{type(r).__name__}: {_given(r)}" for r in (*site.storage, *site.renewable, *site.load)),
+    ]
+    tables = ("market", "connection", "reserves", "limits", "forecast", "strategy")
+    lines += [
+        f"[{key}] {_given(getattr(site, key))}" for key in tables if key in site.model_fields_set
+    ]
+    if any(run.ledger["reserve_revenue"].any() for run in result.runs.values()):
+        shares = {p.name: p.deployment for p in rules.reserve_products} | site.reserves.deployment
+        called = (
+            f"{name} as recorded"
+            if f"deployment:{name}" in result.desk.history
+            else f"{name} {share:.0%}"
+            for name, share in shares.items()
+        )
+        lines.append(f"Reserve awards are called at these assumed shares: {', '.join(called)}.")
+    return lines + [
+        f"{name} forecast with {run.forecaster}."
+        for name, run in result.runs.items()
+        if any(cycle.forecasts for cycle in run.day_ahead_cycles)
+    ]
+
+
+def caveats(summary: dict[str, Any]) -> list[str]:
+    return [*summary["warnings"], *run_caveats(summary)]
+
+
+def _given(settings: Settings) -> str:
+    values = settings.model_dump(mode="json", exclude_unset=True)
+    return ", ".join(f"{key} = {value}" for key, value in values.items())

@@ -1,0 +1,175 @@
+"""A backtest's ``report.html``: the answer first, then the evidence, then the caveats."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from voltbid.bidding.forecast import QUANTILE_LEVELS
+from voltbid.cli.display import money, percent
+from voltbid.errors import InputError
+from voltbid.report.assumptions import assumptions, caveats
+from voltbid.report.charts import bar_chart, heat_map, line_chart
+from voltbid.report.day_view import day_ahead_forecasts, day_view
+from voltbid.report.page import Section, render_page
+from voltbid.simulation.backtest import run_baseline
+from voltbid.simulation.result import BASELINE, Backtest, StrategyRun
+from voltbid.simulation.settlement import COSTS, REVENUES
+
+_BEST_DAYS = 10
+_WORST_DAYS = 5
+
+
+def backtest_page(result: Backtest) -> bytes:
+    summary, daily = result.summary(), result.daily()
+    currency, best = summary["currency"], str(daily.sum().idxmax())
+    notes = caveats(summary)
+    with_baseline = daily
+    if BASELINE not in daily:
+        try:
+            with_baseline = daily.join(run_baseline(result).daily())
+        except InputError as refusal:
+            notes.append(f"The baseline, {BASELINE}, could not be run: {refusal}")
+    sections = [
+        _answer(summary, with_baseline.sum(), best),
+        _cumulative(result, with_baseline, currency),
+        _months(result, currency),
+        _risk(daily, currency),
+        _operation(result, summary),
+        _calibration(result),
+        Section(
+            "One day",
+            "It opens on the best day. Times are the market's own.",
+            day_view=day_view(result, best, daily.index.tolist().index(daily[best].idxmax())),
+        ),
+        Section("Assumptions", points=assumptions(result)),
+        Section("Fallbacks and data gaps", "" if notes else "There were none.", points=notes),
+    ]
+    subtitle = (
+        f"Backtest in {summary['market']}, {summary['from']} to {summary['to']}, in {currency}"
+    )
+    return render_page(summary["site"], sections, subtitle)
+
+
+def _answer(summary: dict[str, Any], profits: "pd.Series[float]", best: str) -> Section:
+    def figures(name: str) -> dict[str, str]:
+        run = summary["strategies"][name]
+        gain = profits[name] - profits[BASELINE] if BASELINE in profits else None
+        return {
+            "Profit": money(run["profit"]),
+            "Per kW-year": f"{run['profit_per_kw_year']:,.2f}",
+            "Of day-ahead foresight": percent(run["capture_of_day_ahead"]),
+            "Of real-time foresight": percent(run["capture_of_real_time"]),
+            f"Against {BASELINE}": "n/a" if gain is None else f"{round(gain):+,}",
+        }
+
+    names, foresight = list(summary["strategies"]), summary["perfect_foresight"]
+    table = pd.DataFrame(map(figures, names), pd.Index(names, name="Strategy"))
+    return Section(
+        f"{best} earned {money(profits[best])} {summary['currency']}",
+        f"With perfect foresight of energy prices the site could have earned "
+        f"{money(foresight['day_ahead'])} day-ahead, or {money(foresight['real_time'])} in real "
+        f"time. {BASELINE} is the baseline: it trades last week's cheapest and dearest hours.",
+        figures(best),
+        table if len(names) > 1 else None,
+    )
+
+
+def _cumulative(result: Backtest, daily: pd.DataFrame, currency: str) -> Section:
+    foresight = {
+        f"{series.replace('_', '-')} foresight": result.by_day(each.profit)
+        for series, each in result.perfect_foresight.items()
+    }
+    chart = line_chart(daily.assign(**foresight).cumsum(), currency)
+    for trace, dash in zip(chart["data"][-2:], ("dot", "dash"), strict=True):
+        trace |= {"mode": "lines", "line": {"color": "#7b8594", "dash": dash}}
+    return Section("Cumulative profit", charts=[chart])
+
+
+def _months(result: Backtest, currency: str) -> Section:
+    sources = {
+        column.replace("_", " "): sign * result.daily(column)
+        for columns, sign in ((REVENUES, 1), (COSTS, -1))
+        for column in columns
+        if any(run.ledger[column].any() for run in result.runs.values())
+    }
+    charts = []
+    for name in result.runs if sources else ():
+        daily = pd.DataFrame({label: table[name] for label, table in sources.items()})
+        months = pd.Index([f"{day:%Y-%m}" for day in daily.index], name="month")
+        charts.append(bar_chart(daily.groupby(months).sum(), currency, name, stacked=True))
+    return Section("Months by source", "Purchases count against their market.", charts=charts)
+
+
+def _risk(daily: pd.DataFrame, currency: str) -> Section:
+    total = daily.cumsum()
+    drawdown = total - total.cummax().clip(lower=0)
+    rows = {
+        name: {
+            "Deepest drawdown": money(drawdown[name].min()),
+            "Losing days": str((profit < 0).sum()),
+            f"Share of profit from the {min(_BEST_DAYS, len(daily))} best days": percent(
+                profit.nlargest(_BEST_DAYS).sum() / profit.sum() if profit.sum() > 0 else None
+            ),
+            "Worst days": "; ".join(
+                f"{day} ({money(amount)})" for day, amount in profit.nsmallest(_WORST_DAYS).items()
+            ),
+        }
+        for name, profit in daily.items()
+    }
+    return Section(
+        "Risk",
+        "A drawdown is how far cumulative profit stands below its earlier peak.",
+        table=pd.DataFrame(rows).T.rename_axis("Strategy"),
+        charts=[line_chart(drawdown, currency, "Drawdown")],
+    )
+
+
+def _operation(result: Backtest, summary: dict[str, Any]) -> Section:
+    days = (result.last_day - result.first_day).days + 1
+    rows = {
+        name: {
+            "Cycles": run["cycles"],
+            "Cycles a day": run["cycles"] / days,
+            "Shortfall, MWh": run["shortfall_mwh"],
+        }
+        for name, run in summary["strategies"].items()
+    }
+    return Section(
+        "Cycles and dispatch",
+        "Mean output by hour and day. Red goes to the grid, and blue comes from it.",
+        table=pd.DataFrame(rows).T.rename_axis("Strategy"),
+        charts=[
+            heat_map(_hour_by_day(result, run), "MW", name, signed=True)
+            for name, run in result.runs.items()
+        ],
+    )
+
+
+def _hour_by_day(result: Backtest, run: StrategyRun) -> pd.DataFrame:
+    mw = run.ledger.groupby("interval_start_utc")["dispatch_mw"].sum()
+    local = pd.DatetimeIndex(mw.index).tz_convert(result.desk.market.clock.zone)
+    keys = [pd.Index(local.date, name="day"), pd.Index(local.hour, name="hour")]
+    return mw.groupby(keys).mean().round(1).unstack()
+
+
+def _calibration(result: Backtest) -> Section:
+    shares = {}
+    for run in result.runs.values():
+        if forecasts := day_ahead_forecasts(run):
+            prices = np.hstack(
+                [result.desk.history["day_ahead"].on(f.intervals) for f in forecasts]
+            )
+            below = prices <= np.hstack([forecast.quantiles for forecast in forecasts])
+            shares[run.forecaster] = 100 * below.mean(axis=1)
+    if not shares:
+        return Section("Forecast calibration", "No strategy used a day-ahead price forecast.")
+    levels = pd.Index(100 * QUANTILE_LEVELS, name="forecast quantile, %")
+    chart = line_chart(pd.DataFrame(shares | {"ideal": levels}, levels), "prices at or below, %")
+    chart["data"][-1]["line"] = {"color": "#7b8594", "dash": "dot"}
+    return Section(
+        "Forecast calibration",
+        "How often the day-ahead price fell below each quantile of its forecast.",
+        {f"{name}: 90% band covers": f"{s[94] - s[4]:.1f}%" for name, s in shares.items()},
+        charts=[chart],
+    )

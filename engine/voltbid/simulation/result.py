@@ -1,0 +1,78 @@
+"""What a backtest found."""
+
+from dataclasses import dataclass, field
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from voltbid.bidding.context import Note, SolveReport
+from voltbid.bidding.cycle import Cycle
+from voltbid.desk import Desk
+from voltbid.market.bids import Bid
+from voltbid.output import safe_file_name, write_files
+from voltbid.simulation.foresight import Foresight
+from voltbid.simulation.ledger import ledger_csv
+from voltbid.simulation.summary import summarise, summary_json
+
+BASELINE = "top-bottom"
+
+
+@dataclass
+class StrategyRun:
+    """What one strategy did."""
+
+    forecaster: str
+    ledger: pd.DataFrame
+    day_ahead_cycles: list[Cycle] = field(default_factory=list)
+    real_time_samples: list[Bid] = field(default_factory=list)
+    """The real-time bids that start together with a day-ahead interval."""
+    notes: dict[Note, list[date]] = field(default_factory=dict)
+    """The days on which each note was made."""
+    solves: list[SolveReport] = field(default_factory=list)
+
+
+@dataclass
+class Backtest:
+    desk: Desk
+    first_day: date
+    last_day: date
+    perfect_foresight: dict[str, Foresight]
+    """For ``day_ahead`` and ``real_time``."""
+    runs: dict[str, StrategyRun]
+
+    def summary(self) -> dict[str, Any]:
+        """The content of ``summary.json``."""
+        return summarise(self)
+
+    def table(self) -> pd.DataFrame:
+        """The summary's figures, a row for each strategy."""
+        runs = self.summary()["strategies"]
+        table = pd.json_normalize(list(runs.values()), sep="_").drop(columns="notes")
+        return table.set_axis(pd.Index(runs, name="strategy"))
+
+    def daily(self, column: str = "profit") -> pd.DataFrame:
+        """A money column of the ledger by local market day, with a column for each strategy."""
+        return pd.DataFrame(
+            {
+                name: self.by_day(run.ledger.set_index("interval_start_utc")[column])
+                for name, run in self.runs.items()
+            }
+        )
+
+    def by_day(self, amounts: "pd.Series[float]") -> "pd.Series[float]":
+        """Amounts indexed by UTC interval start, summed over each local market day."""
+        local = pd.DatetimeIndex(amounts.index).tz_convert(self.desk.market.clock.zone)
+        return amounts.groupby(pd.Index(local.date, name="day")).sum()
+
+    def write(self, folder: Path | str) -> list[Path]:
+        """Write ``summary.json``, ``report.html`` and each strategy's ``ledger.csv``."""
+        from voltbid.report.backtest import backtest_page  # Late: a report reads this class.
+
+        ledgers = {
+            f"{safe_file_name(name)}/ledger.csv": ledger_csv(run.ledger)
+            for name, run in self.runs.items()
+        }
+        overview = {"summary.json": summary_json(self), "report.html": backtest_page(self)}
+        return write_files(Path(folder), overview | ledgers)
