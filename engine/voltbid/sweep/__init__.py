@@ -1,0 +1,1 @@
+"""Backtesting every combination of some settings, on local processes or a Dask cluster."""
