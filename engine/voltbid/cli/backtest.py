@@ -64,7 +64,7 @@ def _show(summary: dict[str, Any]) -> None:
         (f"  {key.replace('_', ' ')}", *(money(sign * run[key]) for run in runs))
         for keys, sign in ((REVENUES, 1), (COSTS, -1))
         for key in keys
-        if any(run[key] for run in runs)
+        if any(round(run[key]) for run in runs)
     ]
     captures = [
         (

@@ -91,7 +91,7 @@ def _months(result: Backtest, currency: str) -> Section:
         column.replace("_", " "): sign * result.daily(column)
         for columns, sign in ((REVENUES, 1), (COSTS, -1))
         for column in columns
-        if any(run.ledger[column].any() for run in result.runs.values())
+        if any(run.ledger[column].round(2).any() for run in result.runs.values())
     }
     charts = []
     for name in result.runs if sources else ():

@@ -19,10 +19,14 @@ function startDayView(form) {
   const run = () => view.strategies[strategy.value];
   const own = () => run().resources[resource.value];
 
+  function todays(packed, minutes) {
+    const first = today().start_minute / minutes;
+    return Array.from(unpack(packed).subarray(first, first + today().minutes / minutes));
+  }
+
   // A value holds for its whole interval, so each is drawn as a step that ends at the next.
   function steps(name, packed, minutes, style = {}) {
-    const first = today().start_minute / minutes;
-    const y = Array.from(unpack(packed).subarray(first, first + today().minutes / minutes));
+    const y = todays(packed, minutes);
     y.push(y.at(-1));
     const x = y.map((_, index) => (index * minutes) / 60);
     return { name, x, y, mode: "lines", ...style, line: { shape: "hv", width: 1.6, ...style.line } };
@@ -47,6 +51,9 @@ function startDayView(form) {
     };
     const margin = { r: 64 };
     const fan = run().fan;
+    const realTime = (packed) => todays(packed, view.real_time_minutes);
+    const prices = realTime(view.real_time_price);
+    const ends = prices.map((_, index) => ((index + 1) * view.real_time_minutes) / 60);
     draw(document.getElementById("day-prices"), [
       ...(fan ? band("Forecast, 90%", fan[0], fan[3], "#0072b222") : []),
       ...(fan ? band("Forecast, 50%", fan[1], fan[2], "#0072b244") : []),
@@ -56,17 +63,15 @@ function startDayView(form) {
     draw(document.getElementById("day-power"), [
       steps("Day-ahead award", own().day_ahead_mw, view.real_time_minutes, { fill: "tozeroy", fillcolor: "#0072b233", line: { width: 0 } }),
       steps("Output", own().dispatch_mw, view.real_time_minutes, { line: { color: COLOURS[5] } }),
-      steps("Charge", own().soc_mwh, view.real_time_minutes, { yaxis: "y2", line: { color: COLOURS[2], shape: "linear", dash: "dot" } }),
+      { name: "Charge", x: ends, y: realTime(own().soc_mwh), yaxis: "y2", mode: "lines", line: { color: COLOURS[2], dash: "dot" } },
     ], {
       xaxis: { ...xaxis },
       margin,
       yaxis: { title: { text: "MW to the grid" } },
       yaxis2: { title: { text: "MWh" }, overlaying: "y", side: "right", showgrid: false, rangemode: "tozero" },
     });
-    const first = today().start_minute / view.real_time_minutes;
-    const output = unpack(own().dispatch_mw).subarray(first, first + today().minutes / view.real_time_minutes);
-    const busiest = output.indexOf(Math.max(...output)) * view.real_time_minutes;
-    offer(interval, labels, Math.floor(busiest / view.day_ahead_minutes));
+    const dearest = prices.indexOf(Math.max(...prices)) * view.real_time_minutes;
+    offer(interval, labels, Math.floor(dearest / view.day_ahead_minutes));
     drawCurves();
   }
 
