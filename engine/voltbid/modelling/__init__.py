@@ -1,7 +1,18 @@
 """Pyomo building blocks and the solver call. The names here are public, for writing strategies."""
 
+from voltbid.modelling.impact import add_impact
+from voltbid.modelling.plant import add_plants
 from voltbid.modelling.risk import add_cvar
 from voltbid.modelling.solver import solve, values_of
 from voltbid.modelling.storage import add_storage, net_mw, simultaneous_pays
 
-__all__ = ["add_cvar", "add_storage", "net_mw", "simultaneous_pays", "solve", "values_of"]
+__all__ = [
+    "add_cvar",
+    "add_impact",
+    "add_plants",
+    "add_storage",
+    "net_mw",
+    "simultaneous_pays",
+    "solve",
+    "values_of",
+]

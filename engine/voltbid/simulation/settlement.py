@@ -24,15 +24,17 @@ class LedgerRow(NamedTuple):
     day_ahead_revenue: float
     real_time_revenue: float
     reserve_revenue: float
+    tax_credit: float
     reserve_penalty: float
     imbalance_cost: float
     line_loss_cost: float
     wear_cost: float
+    operating_cost: float
     profit: float
 
 
-REVENUES = ("day_ahead_revenue", "real_time_revenue", "reserve_revenue")
-COSTS = ("reserve_penalty", "imbalance_cost", "line_loss_cost", "wear_cost")
+REVENUES = ("day_ahead_revenue", "real_time_revenue", "reserve_revenue", "tax_credit")
+COSTS = ("reserve_penalty", "imbalance_cost", "line_loss_cost", "wear_cost", "operating_cost")
 
 
 def settle_interval(
@@ -49,27 +51,28 @@ def settle_interval(
     lost_mw = _line_loss_mw(site, done)
     imbalance_per_hour: Mapping[str, float] = {}
     if rules.imbalance == "two-price":
-        deviation_mw = {
-            name: each.mw - each.reserves.deployed_mw - lost_mw.get(name, 0.0) - awarded_mw[name]
-            for name, each in done.items()
-        }
+        deviation_mw = deviations_mw(site, awarded_mw, done)
         imbalance_per_hour = _two_price_costs(deviation_mw, real_time_price - day_ahead_price)
     wear_per_hour = {
         s.name: max(s.wear_cost * done[s.name].mw, -s.charge_cost * done[s.name].mw)
         for s in site.storage
     }
+    running_per_hour = {p.name: p.operating_cost * done[p.name].mw for p in site.renewable}
+    credit_per_hour = _credits(site, done)
     rows = []
     for name, each in done.items():
         revenues = (
             day_ahead_price * awarded_mw[name] * hours,
             real_time_price * (each.mw - awarded_mw[name]) * hours,
             each.reserves.revenue,
+            credit_per_hour.get(name, 0.0) * hours,
         )
         costs = (
             each.reserves.penalty,
             imbalance_per_hour.get(name, 0.0) * hours,
             real_time_price * lost_mw.get(name, 0.0) * hours,
             wear_per_hour.get(name, 0.0) * hours,
+            running_per_hour.get(name, 0.0) * hours,
         )
         rows.append(
             LedgerRow(
@@ -91,6 +94,28 @@ def settle_interval(
     return rows
 
 
+def deviations_mw(
+    site: Site, awarded_mw: Mapping[str, float], done: Mapping[str, Dispatch]
+) -> dict[str, float]:
+    """Each resource's output at the meter, beyond its award and its deployed reserves."""
+    lost_mw = _line_loss_mw(site, done)
+    return {
+        name: each.mw - each.reserves.deployed_mw - lost_mw.get(name, 0.0) - awarded_mw[name]
+        for name, each in done.items()
+    }
+
+
+def _credits(site: Site, done: Mapping[str, Dispatch]) -> Mapping[str, float]:
+    """The credit per hour, shared among the resources whose output earns it."""
+    if not (credit := site.tax_credit):
+        return {}
+    plant_mw = {plant.name: done[plant.name].mw for plant in site.renewable}
+    all_mw = {name: each.mw for name, each in done.items()}
+    credited_mw = credit.credited_mw(sum(plant_mw.values()), sum(all_mw.values()))
+    earners_mw = plant_mw if credit.policy == 1 else all_mw
+    return _share_among_causes(credit.per_mwh * credited_mw, earners_mw)
+
+
 def _line_loss_mw(site: Site, done: Mapping[str, Dispatch]) -> Mapping[str, float]:
     if site.connection.line_efficiency == 1:
         return {}
@@ -105,7 +130,7 @@ def _two_price_costs(deviation_mw: Mapping[str, float], spread: float) -> Mappin
 
 
 def _share_among_causes(amount: float, mw: Mapping[str, float]) -> Mapping[str, float]:
-    """Split a cost of the site's net flow among the resources that push in its direction."""
+    """Split the money for the site's net flow among the resources that push in its direction."""
     net_mw = sum(mw.values())
     causes = {name: each for name, each in mw.items() if each * net_mw > 0}
     total_mw = sum(causes.values())

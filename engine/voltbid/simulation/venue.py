@@ -13,7 +13,7 @@ from voltbid.market.bids import ENERGY
 from voltbid.market.curve import Curve
 from voltbid.simulation.dispatch import dispatch_site
 from voltbid.simulation.reserves import Obligation
-from voltbid.simulation.settlement import LedgerRow, settle_interval
+from voltbid.simulation.settlement import LedgerRow, deviations_mw, settle_interval
 
 
 class _DeliveryDay(NamedTuple):
@@ -57,9 +57,7 @@ class Venue:
         intervals = self._market.clock.day_ahead_intervals(day)
         awards = self.position.awards.get(day) or Awards(day, intervals)
         prices = {
-            product: awards.prices[product]
-            if product in awards.prices
-            else self._exchange.published_prices(product, intervals)
+            product: awards.prices_of(product, self._exchange.published_prices)
             for product in (ENERGY, *(product for _, product in awards.mw))
         }
         return _DeliveryDay(awards, {product: each.tolist() for product, each in prices.items()})
@@ -79,21 +77,16 @@ class Venue:
             site,
             self.position,
             clearing.mw,
-            self._measured_mw(start),
+            self._exchange.measured_mw(start),
             self._obligations(start, index, day),
             market.clock.real_time_step_s / HOUR_S,
         )
+        price = clearing.price
+        if site.impact:
+            deviation_mw = sum(deviations_mw(site, awarded_mw, done).values())
+            price = self._exchange.settlement_price(start, price, deviation_mw)
         day_ahead_price = day.prices[ENERGY][index]
-        return settle_interval(
-            site, market.rules, start, day_ahead_price, clearing.price, awarded_mw, done
-        )
-
-    def _measured_mw(self, start: int) -> dict[str, float]:
-        site = self._market.site
-        return {
-            metered.name: self._history[f"output:{metered.name}"].settled_at(start)
-            for metered in (*site.renewable, *site.load)
-        }
+        return settle_interval(site, market.rules, start, day_ahead_price, price, awarded_mw, done)
 
     def _obligations(
         self, start: int, index: int, day: _DeliveryDay
