@@ -1,0 +1,158 @@
+"""The backward recursion for the marginal value of charge, compiled.
+
+Xu, Korpås and Botterud 2020, Theorem 4 and Proposition 5, rearranged. Let ``v(e)`` be the value a
+stage later, ``B(e)`` the expected gain from buying a MWh worth ``v(e)`` whenever the price makes
+that pay, and ``S(e)`` the same for selling one. Then their equation (8) is
+
+    v(e) - B(e) + B(e + charge step) + S(e) - S(e - discharge step)
+
+with ``B`` and ``S`` zero outside the store. Values are means over equal segments of charge, so a
+step that ends inside a segment takes its share of it and nothing is rounded.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from voltbid import Floats, Ints, Storage
+from voltbid_strategies.soc_policy.compiling import compiled, inlined
+
+
+class Stage(NamedTuple):
+    """What a storage can do in one interval. Steps are counted in segments of charge."""
+
+    charge_step: float
+    discharge_step: float
+    charge_efficiency: float
+    discharge_efficiency: float
+    charge_cost: float
+    wear_cost: float
+    retention: float
+
+    @classmethod
+    def of(cls, storage: Storage, hours: float, segments: int) -> Self:
+        segments_per_mw = hours * segments / storage.usable_mwh
+        return cls(
+            storage.max_charge_mw * segments_per_mw * storage.charge_efficiency,
+            storage.max_discharge_mw * segments_per_mw / storage.discharge_efficiency,
+            float(storage.charge_efficiency),
+            float(storage.discharge_efficiency),
+            float(storage.charge_cost),
+            float(storage.wear_cost),
+            storage.retention(hours),
+        )
+
+
+@compiled
+def independent_values(
+    stage: Stage, knots: Floats, cdf: Floats, shortfall: Floats, values: Floats
+) -> None:
+    """Fill ``values`` backwards from its last row. The tables are those of ``Distributions``."""
+    segments = values.shape[1]
+    buying, selling = np.zeros(segments), np.zeros(segments)
+    for t in range(len(knots) - 1, -1, -1):
+        later, table = values[t + 1], (knots[t], cdf[t], shortfall[t])
+        last = knots.shape[1] - 1
+        mean = knots[t, last] - shortfall[t, last]
+        _, below_zero, _ = _look_up(table, 0.0, last)
+        buy_knot = sell_knot = last
+        for j in range(segments):
+            bid = later[j] * stage.charge_efficiency - stage.charge_cost
+            buy_knot, _, saved = _look_up(table, bid, buy_knot)
+            buying[j] = saved / stage.charge_efficiency
+            offer = later[j] / stage.discharge_efficiency + stage.wear_cost
+            floor = max(offer, 0.0)
+            sell_knot, _, saved = _look_up(table, floor, sell_knot)
+            gain = saved + mean - floor + (floor - offer) * (1 - below_zero)
+            selling[j] = gain * stage.discharge_efficiency
+        _step_back(stage, later, buying, selling, values[t])
+
+
+@compiled
+def markov_values(
+    stage: Stage, prices: Floats, transitions: Floats, which: Ints, values: Floats
+) -> None:
+    """Fill ``values[t, state]``, the value at the end of interval ``t``, from its last row.
+
+    Interval ``t`` moves by ``transitions[which[t]]`` to a state, and has ``prices[t, state]``.
+    """
+    _, states, segments = values.shape
+    buying, selling = np.zeros(segments), np.zeros(segments)
+    opening = np.zeros((states, segments))
+    for t in range(len(values) - 1, 0, -1):
+        for state in range(states):
+            _gains_at(stage, prices[t, state], values[t, state], buying, selling)
+            _step_back(stage, values[t, state], buying, selling, opening[state])
+        np.dot(transitions[which[t]], opening, values[t - 1])
+
+
+@compiled
+def hindsight_values(stage: Stage, prices: Floats, trust: float, values: Floats) -> None:
+    """Turn the ``values`` expected at the end of each interval into those of known prices.
+
+    Each step back takes ``trust`` of hindsight's value and the rest of the expected one.
+    """
+    buying, selling = np.zeros(values.shape[1]), np.zeros(values.shape[1])
+    later = values[-1].copy()
+    for t in range(len(values) - 1, 0, -1):
+        _gains_at(stage, prices[t], later, buying, selling)
+        earlier, expected = values[t - 1], values[t - 1].copy()
+        _step_back(stage, later, buying, selling, earlier)
+        for j in range(len(later)):
+            later[j] = trust * earlier[j] + (1 - trust) * expected[j]
+
+
+@inlined
+def _look_up(
+    table: tuple[Floats, Floats, Floats], price: float, knot: int
+) -> tuple[int, float, float]:
+    """The last knot at or below ``price``, the CDF there, and the expected shortfall from it.
+
+    Values fall with charge, so the search only has to walk down from the last one's ``knot``.
+    """
+    knots, cdf, shortfall = table
+    while knot + 1 < len(knots) and knots[knot + 1] <= price:
+        knot += 1
+    while knot >= 0 and knots[knot] > price:
+        knot -= 1
+    if knot < 0:
+        return knot, 0.0, 0.0
+    beyond, below = price - knots[knot], cdf[knot]
+    if knot + 1 < len(knots):
+        below += (cdf[knot + 1] - below) * beyond / (knots[knot + 1] - knots[knot])
+    return knot, below, shortfall[knot] + beyond * (cdf[knot] + below) / 2
+
+
+@inlined
+def _gains_at(stage: Stage, price: float, later: Floats, buying: Floats, selling: Floats) -> None:
+    cost = (price + stage.charge_cost) / stage.charge_efficiency
+    revenue = (price - stage.wear_cost) * stage.discharge_efficiency if price > 0 else -1e300
+    for j in range(len(later)):
+        buying[j] = max(later[j] - cost, 0.0)
+        selling[j] = max(revenue - later[j], 0.0)
+
+
+@compiled
+def _step_back(stage: Stage, later: Floats, buying: Floats, selling: Floats, now: Floats) -> None:
+    segments = len(later)
+    for j in range(segments):
+        now[j] = later[j] - buying[j] + selling[j]
+    up, down = int(stage.charge_step), int(stage.discharge_step)
+    up_share, down_share = stage.charge_step - up, stage.discharge_step - down
+    _add(now, buying[up:], 1 - up_share)
+    _add(now, buying[up + 1 :], up_share)
+    _add(now[down:], selling, down_share - 1)
+    _add(now[down + 1 :], selling, -down_share)
+    if stage.retention < 1:
+        # Self-discharge slides each segment down over at most two of the others.
+        for j in range(segments - 1, -1, -1):
+            low = j * stage.retention
+            first = int(low)
+            overlap = min(first + 1 - low, stage.retention)
+            now[j] = overlap * now[first] + (stage.retention - overlap) * now[min(first + 1, j)]
+
+
+@inlined
+def _add(total: Floats, terms: Floats, weight: float) -> None:
+    for j in range(min(len(total), len(terms))):
+        total[j] += weight * terms[j]

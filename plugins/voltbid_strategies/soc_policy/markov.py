@@ -1,0 +1,148 @@
+"""Values at a gate from the chain, corrected by the network where there is one."""
+
+import math
+from datetime import date, timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from voltbid import Floats, History, Intervals, Ints, Market, Storage
+from voltbid_strategies.soc_policy.chain import Solution
+from voltbid_strategies.soc_policy.compiling import compiled
+from voltbid_strategies.soc_policy.curves import ChargeValues
+from voltbid_strategies.soc_policy.features import (
+    MEMORY_DAYS,
+    Backdrop,
+    outcome_features,
+    shared_features,
+)
+from voltbid_strategies.soc_policy.fitting import NETWORK_DAYS, Fit, fit, refit_day
+from voltbid_strategies.soc_policy.options import ValueOptions
+from voltbid_strategies.soc_policy.timeline import USUAL_DAYS, Timeline, tail_days
+from voltbid_strategies.soc_policy.view import View
+
+_NETWORK_SHARE = {"markov": 0.0, "blend": 0.7, "learned": 1.0}
+_LATE_S = 3600
+
+
+class _Plan(NamedTuple):
+    """All that stays the same until more day-ahead prices are published."""
+
+    fit: Fit
+    intervals: Intervals
+    backdrop: Backdrop
+    regimes: Ints
+    solved_from: int
+    """The position in ``intervals`` of the solution's first row."""
+    solution: Solution
+
+
+class MarkovModel:
+    def __init__(self, market: Market, storage: Storage, options: ValueOptions) -> None:
+        self._market, self._storage, self._options = market, storage, options
+        self._share = _NETWORK_SHARE[options.model]
+        self._fits: dict[date, Fit] = {}
+        self._plans: dict[tuple[int, int, bytes], _Plan] = {}
+
+    def values(self, view: View, start: int, end: int, expected: Floats | None) -> ChargeValues:
+        plan = self._plan(view.history, end, expected)
+        backdrop, (_, chain, network) = plan.backdrop, plan.fit
+        first, beyond = plan.intervals.position_of(start), plan.intervals.position_of(end - 1) + 1
+        real_time, offset = self._recent_prices(view, plan, first)
+        known = offset + len(real_time)
+        if len(real_time) and not math.isnan(last := real_time.item(-1)):
+            deviation = (last - backdrop.base.item(known - 1)) / backdrop.scale.item(known - 1)
+            opening = np.zeros(len(chain.frequencies))
+            opening[chain.edges.searchsorted(deviation)] = 1.0
+        else:
+            opening = chain.frequencies
+        probabilities = _spread(opening, chain.transitions, plan.regimes[known:beyond])
+        rows = slice(first - plan.solved_from, beyond - plan.solved_from)
+        prices, values = plan.solution.prices[rows], plan.solution.values[rows]
+        if self._share and network is None:
+            view.note(f"Under {NETWORK_DAYS} days of prices to learn from; used markov", "info")
+        elif network is not None and self._is_bid_next(view, start):
+            base, scale = backdrop.base[first:beyond], backdrop.scale[first:beyond]
+            shared = shared_features(
+                backdrop, real_time, offset, np.arange(first, beyond), np.full(len(base), known)
+            )
+            corrections = network.corrections(shared, outcome_features(base, scale, prices, values))
+            values = values + corrections * (self._share * scale[:, None, None])
+        return ChargeValues(*_pooled(prices, probabilities[first - known :], values))
+
+    def _is_bid_next(self, view: View, start: int) -> bool:
+        """The network learned at the real-time gate, and knows nothing of longer leads."""
+        rules = self._market.rules
+        return start - view.history.at <= 60 * rules.real_time_gate_minutes + _LATE_S
+
+    def _recent_prices(self, view: View, plan: _Plan, before: int) -> tuple[Floats, int]:
+        """The last real-time prices before position ``before``, and the position of the first."""
+        series = view.history["real_time"]
+        if series.end < view.history.at - _LATE_S - series.step_s:
+            view.note(f"{series.origin}: the last price is over an hour old", "warning")
+        shift = plan.intervals.position_of(series.start)
+        known = max(min(shift + len(series.values), before), 0)
+        offset = max(known - MEMORY_DAYS * 24 * plan.backdrop.per_hour, shift, 0)
+        return series.values[offset - shift : max(known, offset) - shift], offset
+
+    def _plan(self, history: History, end: int, expected: Floats | None) -> _Plan:
+        published = history["day_ahead"].end
+        last_start = published - 1 if end <= published else end - 1
+        last_day = history.clock.day_of(last_start)
+        key = (published, last_day.toordinal(), b"" if expected is None else expected.tobytes())
+        if key not in self._plans:
+            self._plans = dict(list(self._plans.items())[-3:])
+            self._plans[key] = self._solve(history, last_day, expected)
+        return self._plans[key]
+
+    def _solve(self, history: History, last_day: date, expected: Floats | None) -> _Plan:
+        today = last_day - timedelta(1)
+        day = refit_day(history, today, self._options)
+        if day not in self._fits:
+            self._fits = dict(list(self._fits.items())[-1:])
+            self._fits[day] = fit(history, day, self._market, self._storage, self._options)
+        chain, horizon = self._fits[day].chain, last_day + timedelta(tail_days(self._storage))
+        timeline = Timeline.of(history, today - timedelta(USUAL_DAYS), horizon, expected)
+        intervals, scale, regimes = (
+            timeline.intervals,
+            chain.scale(timeline),
+            chain.regimes(timeline),
+        )
+        first = intervals.position_of(history.clock.day_start(today))
+        solution = chain.solve(
+            self._storage,
+            intervals.step_hours,
+            timeline.base[first:],
+            scale[first:],
+            regimes[first:],
+        )
+        return _Plan(
+            self._fits[day], intervals, Backdrop.of(timeline, scale), regimes, first, solution
+        )
+
+
+@compiled
+def _spread(opening: Floats, transitions: Floats, regimes: Ints) -> Floats:
+    """The probability of each state in each of the intervals that follow ``opening``."""
+    probabilities = np.zeros((len(regimes), len(opening)))
+    for t, regime in enumerate(regimes):
+        for state, chance in enumerate(probabilities[t - 1] if t else opening):
+            if chance:
+                for following in range(len(opening)):
+                    probabilities[t, following] += chance * transitions[regime, state, following]
+    return probabilities
+
+
+@compiled
+def _pooled(prices: Floats, probabilities: Floats, values: Floats) -> tuple[Floats, Floats, Floats]:
+    """One curve serves all of a period's intervals, so each state is averaged over them."""
+    intervals, states, segments = values.shape
+    mean_prices, chances = np.zeros(states), np.zeros(states)
+    mean_values = np.zeros((states, segments))
+    for t in range(intervals):
+        for state in range(states):
+            chances[state] += probabilities[t, state] / intervals
+            mean_prices[state] += prices[t, state] / intervals
+            for j in range(segments):
+                mean_values[state, j] += values[t, state, j] / intervals
+    return mean_prices, chances, mean_values

@@ -1,0 +1,8 @@
+"""Registers ``soc-policy`` and the ``value`` command."""
+
+from voltbid import hookimpl
+
+
+@hookimpl
+def register_strategies() -> dict[str, str]:
+    return {"soc-policy": "voltbid_strategies.soc_policy.strategy:SocPolicy"}

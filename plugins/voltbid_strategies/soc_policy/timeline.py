@@ -1,0 +1,76 @@
+"""Day-ahead prices and the calendar, laid on the real-time grid."""
+
+import math
+from datetime import date, timedelta
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from voltbid import Floats, History, Intervals, Storage, days_between
+
+_GUESS_DAYS = 7
+USUAL_DAYS = 14
+"""A price is high or low against the median of this many days before it."""
+
+
+class Timeline(NamedTuple):
+    """Whole market days, with a value for each real-time interval."""
+
+    intervals: Intervals
+    day_ahead: Floats
+    """Where none is published, the mean of the last week at that time of day."""
+    base: Floats
+    """``day_ahead`` averaged over an hour, since real-time prices do not jump on the hour."""
+    usual: Floats
+    hour: Floats
+    """Of the local day, with its fraction."""
+    weekend: Floats
+
+    @classmethod
+    def of(
+        cls, history: History, first_day: date, last_day: date, expected: Floats | None = None
+    ) -> Self:
+        """``expected`` stands in for the day-ahead prices that follow the last published one."""
+        clock, series = history.clock, history["day_ahead"]
+        coarse = clock.day_ahead_intervals(first_day, last_day)
+        days = days_between(first_day, last_day)
+        slots_by_day = [clock.slots(day) for day in days]
+        slots, prices = np.concatenate(slots_by_day), series.on(coarse)
+        if expected is not None:
+            unpublished = prices[coarse.position_of(series.end) :][: len(expected)]
+            unpublished[:] = expected[: len(unpublished)]
+        if (unknown := np.isnan(prices)).any():
+            after = min(last_day, clock.day_of(series.end - 1)) + timedelta(1)
+            profile = history.recent_days("day_ahead", after, _GUESS_DAYS).mean(axis=0)
+            prices[unknown] = profile[slots[unknown]]
+        usual = pd.Series(prices).rolling(USUAL_DAYS * clock.slots_per_day, min_periods=1).median()
+        weekend = np.repeat([day.weekday() > 4 for day in days], list(map(len, slots_by_day)))
+        fine = coarse.with_step(clock.real_time_step_s)
+        parts = coarse.step_s // fine.step_s
+        return cls(
+            fine,
+            prices.repeat(parts),
+            _hourly_mean(prices.repeat(parts), round(1 / fine.step_hours)),
+            usual.to_numpy().repeat(parts),
+            (slots[:, None] * parts + np.arange(parts)).ravel() * fine.step_s / 3600,
+            weekend.repeat(parts).astype(np.float64),
+        )
+
+    def real_time(self, history: History) -> Floats:
+        """NaN where either price is unpublished, so that no guess is learned from."""
+        known = ~np.isnan(history["day_ahead"].on(self.intervals))
+        return np.where(known, history["real_time"].on(self.intervals), np.nan)
+
+
+def _hourly_mean(prices: Floats, per_hour: int) -> Floats:
+    reach = per_hour // 2
+    weights = np.ones(2 * reach + 1)
+    if per_hour % 2 == 0:
+        weights[[0, -1]] = 0.5
+    return np.convolve(np.pad(prices, reach, mode="edge"), weights / per_hour, "valid")
+
+
+def tail_days(storage: Storage) -> int:
+    """How many guessed days follow the known ones, so that the horizon's end is not felt."""
+    return math.ceil(storage.usable_mwh / storage.max_charge_mw / 12)
