@@ -1,9 +1,5 @@
-"""Cases I and III of Krishnamurthy et al. 2018, on ERCOT Houston prices.
+"""Cases I and III of Krishnamurthy et al. 2018, on ERCOT Houston prices."""
 
-python benchmarks/krishnamurthy_cases.py [TEST_CASES]
-"""
-
-import sys
 from datetime import date
 
 import numpy as np
@@ -20,7 +16,7 @@ CASE_ONE_DAY = date(2024, 7, 17)
 SECOND_HALF = date(2024, 7, 1), date(2024, 12, 31)
 
 
-def case_one(test_cases: int) -> None:
+def case_one() -> None:
     """Bid on 10 of 1,000 scenarios, then clear against all of them, over and over."""
     many = {
         "forecast.name": "arima-copula",
@@ -34,10 +30,11 @@ def case_one(test_cases: int) -> None:
         for target in ("day_ahead", "real_time")
     )
     random = np.random.default_rng(0)
-    print(f"Case I, {CASE_ONE_DAY}, {test_cases} test cases: mean (standard deviation)")
-    for label, pool in (
-        ("as forecast", day_ahead),
-        ("hours shuffled apart", random.permuted(day_ahead, axis=0)),
+    print(f"Case I, {CASE_ONE_DAY}: mean (standard deviation)")
+    for label, pool, test_cases in (
+        ("as forecast", day_ahead, 1000),
+        # Each of these takes seconds to solve.
+        ("hours shuffled apart", random.permuted(day_ahead, axis=0), 30),
     ):
         samples = [random.choice(pool, 10, replace=False) for _ in range(test_cases)]
         for model in ("MILP", "LP"):
@@ -49,7 +46,7 @@ def case_one(test_cases: int) -> None:
                     for sample in samples
                 ]
             )
-            print(f"  {label}, {model}: {_figures(*profits.T)}", flush=True)
+            print(f"  {label}, {test_cases} cases, {model}: {_figures(*profits.T)}", flush=True)
 
 
 def _expected_profits(
@@ -88,5 +85,5 @@ def _figures(day_ahead: Floats, real_time: Floats) -> str:
 
 
 if __name__ == "__main__":
-    case_one(int(sys.argv[1]) if sys.argv[1:] else 1000)
+    case_one()
     case_three()
