@@ -6,7 +6,11 @@ from voltbid import hookimpl
 @hookimpl
 def register_markets() -> dict[str, str]:
     return {
-        "ercot": "voltbid_adapters.markets.ercot:Ercot",
+        "caiso": "voltbid_adapters.markets.united_states:Caiso",
+        "ercot": "voltbid_adapters.markets.ercot.market:Ercot",
         "generic": "voltbid_adapters.markets.generic:Generic",
-        "nyiso": "voltbid_adapters.markets.nyiso:Nyiso",
+        "miso": "voltbid_adapters.markets.united_states:Miso",
+        "nordpool": "voltbid_adapters.markets.nordpool.market:NordPool",
+        "nyiso": "voltbid_adapters.markets.united_states:Nyiso",
+        "pjm": "voltbid_adapters.markets.united_states:Pjm",
     }

@@ -45,7 +45,10 @@ def collect_awards(
     mw: dict[tuple[str, str], Floats] = {}
     prices: dict[str, Floats] = {}
     places: dict[tuple[str, str, int], str] = {}
+    spelt = {name.casefold(): name for name in (ENERGY, *products)}
     for row in rows:
+        if row.product not in products:
+            row = row._replace(product=spelt.get(row.product.casefold(), row.product))
         _check_names(row, site, products)
         _check_times(row, day, clock)
         _check_rating(row, site)
@@ -62,6 +65,13 @@ def collect_awards(
         if row.price is not None:
             _state_price(row, prices.setdefault(row.product, _unstated(intervals))[span])
     return Awards(day, intervals, mw, prices)
+
+
+def rating_mw(site: Site, resource: str) -> tuple[float, float]:
+    """A resource's lowest and highest output. A load has no rating, and only takes."""
+    ratings = {s.name: (-s.max_charge_mw, s.max_discharge_mw) for s in site.storage}
+    ratings |= {plant.name: (0.0, plant.power_mw) for plant in site.renewable}
+    return ratings.get(resource, (-math.inf, 0.0))
 
 
 def _check_names(row: AwardRow, site: Site, products: Mapping[str, ReserveProduct]) -> None:
@@ -98,10 +108,7 @@ def _check_times(row: AwardRow, day: date, clock: MarketClock) -> None:
 
 
 def _check_rating(row: AwardRow, site: Site) -> None:
-    low_mw, high_mw = (
-        {s.name: (-s.max_charge_mw, s.max_discharge_mw) for s in site.storage}
-        | {plant.name: (0.0, plant.power_mw) for plant in site.renewable}
-    ).get(row.resource, (-math.inf, 0.0))
+    low_mw, high_mw = rating_mw(site, row.resource)
     if row.product != ENERGY:
         low_mw, high_mw = 0.0, high_mw - low_mw
     if not (math.isfinite(row.mw) and low_mw - _TOLERANCE_MW <= row.mw <= high_mw + _TOLERANCE_MW):

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, get_args
 from voltbid.data.assembly import Entry
 from voltbid.data.history import History
 from voltbid.data.series import Series
-from voltbid.market.award_files import read_award_rows
+from voltbid.market.award_files import files_at, read_award_rows
 from voltbid.market.award_rows import AwardRow, collect_awards
 from voltbid.market.awards import Awards, OperatingPlan
 from voltbid.market.bids import ENERGY, Bid, bids_json
@@ -69,12 +69,13 @@ class Market:
         return {}
 
     def read_awards(self, path: Path, day: date) -> Awards:
-        """The site's awards for ``day`` from a results file, checked against the site."""
-        return collect_awards(self.award_rows(path), day, self.site, self.clock, self.products)
+        """The site's awards for ``day`` from a results file or a folder of them, checked."""
+        rows = [row for file in files_at(path) for row in self.award_rows(file, day)]
+        return collect_awards(rows, day, self.site, self.clock, self.products)
 
-    def award_rows(self, path: Path) -> Iterable[AwardRow]:
+    def award_rows(self, path: Path, day: date) -> Iterable[AwardRow]:
         """What a results file states. Extend it to read this market's own format too."""
-        return read_award_rows(path)
+        return read_award_rows(path, self.site.market.name)
 
     def own_data(self) -> Iterable[Entry]:
         """Data entries that this market's own options name."""

@@ -1,31 +1,35 @@
+import json
+
 import numpy as np
 import pytest
 
-from support import BATTERY, PLAIN_DAY, registry_with, write_site
-from voltbid import InputError, Market
-from voltbid.desk import open_market
-from voltbid.site.file import read_site
+from support import BATTERY, LONG_DAY, PLAIN_DAY
+from voltbid import Awards, InputError
+from voltbid.market.award_files import awards_csv
 
 HEADER = "interval_start_utc,interval_end_utc,resource,product,mw,price"
 HOUR = "2024-03-07T08:00:00Z,2024-03-07T09:00:00Z"
+STORAGES = [BATTERY, BATTERY | {"name": "=2+2"}]
 
 
-class Elsewhere(Market):
-    defaults = {"timezone": "America/Chicago"}  # noqa: RUF012
+@pytest.fixture
+def read_bytes(tmp_path, market_for):
+    def read_bytes(content, name="ercot", day=PLAIN_DAY):
+        (tmp_path / "awards.csv").write_bytes(content)
+        market = market_for({"name": name, "timezone": "America/Chicago"}, storage=STORAGES)
+        return market.read_awards(tmp_path / "awards.csv", day)
+
+    return read_bytes
 
 
-def read(folder, *rows, name="ercot"):
-    storage = [BATTERY, BATTERY | {"name": "=2+2"}]
-    site = read_site(write_site(folder, {}, market={"name": name}, storage=storage))
-    market = open_market(site, registry_with(markets={"elsewhere": Elsewhere}))
-    (folder / "awards.csv").write_text("\n".join([HEADER, *rows]))
-    return market.read_awards(folder / "awards.csv", PLAIN_DAY)
+@pytest.fixture
+def read(read_bytes):
+    return lambda *rows, name="ercot": read_bytes("\n".join([HEADER, *rows]).encode(), name)
 
 
-@pytest.mark.parametrize("name", ["ercot", "elsewhere"])
-def test_every_market_reads_our_award_table(tmp_path, name):
+@pytest.mark.parametrize("name", ["ercot", "bare"])
+def test_every_market_reads_our_award_table(read, name):
     awards = read(
-        tmp_path,
         f"{HOUR},BESS1,energy,-12.5,21.5",
         "2024-03-08T04:00:00Z,2024-03-08T06:00:00Z,'=2+2,energy,50,",
         name=name,
@@ -36,8 +40,8 @@ def test_every_market_reads_our_award_table(tmp_path, name):
     assert prices.tolist() == [7, 7, 21.5] + [7] * 21
 
 
-def test_a_table_without_rows_awards_nothing(tmp_path):
-    assert read(tmp_path).mw == {}
+def test_a_table_without_rows_awards_nothing(read):
+    assert read().mw == {}
 
 
 @pytest.mark.parametrize(
@@ -58,6 +62,62 @@ def test_a_table_without_rows_awards_nothing(tmp_path):
         ("soon,2024-03-07T10:00:00Z,BESS1,energy,1,", "'soon'"),
     ],
 )
-def test_a_wrong_award_is_refused_by_its_line(tmp_path, row, message):
+def test_a_wrong_award_is_refused_by_its_line(read, row, message):
     with pytest.raises(InputError, match=f"awards.csv, line 3.*{message}"):
-        read(tmp_path, f"{HOUR},BESS1,energy,5,30", row)
+        read(f"{HOUR},BESS1,energy,5,30", row)
+
+
+RECORD = dict(zip(HEADER.split(","), [*HOUR.split(","), "BESS1", "energy", -12.5], strict=False))
+SPREADSHEET = (
+    "Awards;;;;\r\n\r\nMW;Interval Start UTC;Interval End UTC;Resource;Product\r\n"
+    "-12,5;07.03.2024 08:00;07.03.2024 09:00; BESS1 ;Energy\r\n;;;;\r\n"
+)
+
+
+@pytest.mark.parametrize("name", ["ercot", "nordpool", "pjm"])
+@pytest.mark.parametrize(
+    "content",
+    [
+        json.dumps({"awards": [RECORD]}).encode(),
+        json.dumps([RECORD | {"price": None}]).encode("utf-8-sig"),
+        SPREADSHEET.encode("utf-16"),
+    ],
+    ids=["json", "json list", "spreadsheet"],
+)
+def test_it_reads_the_same_however_it_was_saved(read_bytes, name, content):
+    awards = read_bytes(content, name)
+    per_hour = awards.intervals.size // 24
+    assert awards.mw_of("BESS1")[::per_hour].tolist() == [0, 0, -12.5] + [0] * 21
+    assert awards.prices == {}
+
+
+@pytest.mark.parametrize("content", [b"[]", b'{"awards": []}'])
+def test_an_empty_list_awards_nothing(read_bytes, content):
+    assert read_bytes(content).mw == {}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "is empty"),
+        (b'{"error": "not yet published"}', "no column interval_start_utc"),
+        (f"{HEADER},stage\n{HOUR},BESS1,energy,1,30,day-ahead".encode(), "bids, not awards"),
+        (b"<AwardSet/>", "is XML.*'pjm'"),
+    ],
+)
+def test_what_is_not_an_award_file_is_never_read_as_no_awards(read_bytes, content, message):
+    with pytest.raises(InputError, match=message):
+        read_bytes(content, "pjm")
+
+
+def test_a_missing_file_is_named(tmp_path, market_for):
+    with pytest.raises(InputError, match=r"Cannot read .*nowhere.xml"):
+        market_for("ercot").read_awards(tmp_path / "nowhere.xml", PLAIN_DAY)
+
+
+def test_written_awards_read_back_on_the_long_day(read_bytes, market_for):
+    intervals = market_for("ercot").clock.day_ahead_intervals(LONG_DAY)
+    mw = {("=2+2", "energy"): np.arange(25) - 12.125, ("BESS1", "rrs"): np.arange(25.0)}
+    awards = Awards(LONG_DAY, intervals, mw, {"rrs": np.r_[np.nan, np.arange(24.0)]})
+    read_back = read_bytes(awards_csv(awards), day=LONG_DAY)
+    np.testing.assert_equal((read_back.mw, read_back.prices), (awards.mw, awards.prices))

@@ -1,0 +1,1 @@
+"""The Electric Reliability Council of Texas."""

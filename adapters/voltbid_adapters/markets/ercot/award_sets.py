@@ -1,0 +1,137 @@
+"""Reading ERCOT's ``AwardSet``, bare or in the message that carried it."""
+
+import math
+from collections.abc import Iterator
+from datetime import date, datetime
+from pathlib import Path
+
+from lxml import etree
+
+from voltbid import ENERGY, AwardRow, InputError
+from voltbid_adapters.markets.ercot.products import SPELLINGS
+
+Element = etree._Element
+_PRODUCTS = {kind: name for name, spelling in SPELLINGS.items() for kind in spelling.award_types}
+_BLOCK_TAGS = ("{*}OnLineReserves", "{*}RegDown", "{*}OffLineNonSpin")
+
+
+def read_award_set(path: Path, day: date) -> list[AwardRow]:
+    award_sets = list(_parse(path).iter("{*}AwardSet"))
+    if not award_sets:
+        raise InputError(f"{path} holds no AwardSet. Give ERCOT's day-ahead results.")
+    rows: list[AwardRow] = []
+    reserves: list[tuple[str, AwardRow]] = []
+    for award_set in award_sets:
+        if (stated := _text(path, award_set, "tradingDate")[:10]) != day.isoformat():
+            raise InputError(f"{path} holds the awards for {stated}, not {day}. Give that day's.")
+        for award in award_set.iterchildren("{*}*"):
+            kind = etree.QName(award).localname
+            if kind == "AwardedEnergyOffer":
+                rows.append(_energy(path, award))
+            elif kind == "AwardedAS":
+                reserves += _reserves(path, award)
+            elif kind not in ("tradingDate", "marketType"):
+                raise InputError(
+                    f"{_place(path, award)}: {kind} is not a resource's award, so it cannot be "
+                    "settled here. Give only AwardedEnergyOffer and AwardedAS."
+                )
+    return rows + _add_up_kinds(reserves)
+
+
+def _parse(path: Path) -> Element:
+    parser = etree.XMLParser(resolve_entities=False, no_network=True, remove_comments=True)
+    try:
+        root = etree.fromstring(path.read_bytes().lstrip(), parser)
+    except etree.XMLSyntaxError as error:
+        raise InputError(f"{path} is not whole XML: {error.msg}. Download it again.") from error
+    if root.getroottree().docinfo.doctype:  # type: ignore[union-attr]
+        raise InputError(f"{path} has a DOCTYPE, which ERCOT's files never do. Remove it.")
+    return root
+
+
+def _energy(path: Path, award: Element) -> AwardRow:
+    start, end = _span(path, award)
+    mw = _number(path, award, "awardedMWh") * (3600 / max(end - start, 1))
+    return AwardRow(_place(path, award), start, end, _text(path, award, "resource"), ENERGY, mw)
+
+
+def _reserves(path: Path, award: Element) -> Iterator[tuple[str, AwardRow]]:
+    resource, kind = _text(path, award, "resource"), _text(path, award, "asType")
+    if kind not in _PRODUCTS:
+        raise InputError(
+            f"{_place(path, award)}: asType {kind!r} is not one reserve product. "
+            f"Use one of {', '.join(_PRODUCTS)}."
+        )
+    for curve in _some(path, award, "{*}awardedMW"):
+        mw, prices = 0.0, set()
+        for block in _some(path, curve, *_BLOCK_TAGS):
+            mw += (block_mw := _number(path, block, "xvalue"))
+            tags = {etree.QName(each).localname for each in block.iterchildren("{*}*")}
+            if block_mw:
+                prices |= {_number(path, block, tag) for tag in tags - {"xvalue", "block"}}
+        # Several prices are the blocks' own rather than the one that cleared.
+        price = prices.pop() if len(prices) == 1 else None
+        span = _span(path, curve)
+        yield kind, AwardRow(_place(path, curve), *span, resource, _PRODUCTS[kind], mw, price)
+
+
+def _add_up_kinds(awards: list[tuple[str, AwardRow]]) -> list[AwardRow]:
+    """ERCOT awards one product under several types. A repeated type stays apart, to be refused."""
+    totals: dict[tuple[int, int, str, str], AwardRow] = {}
+    seen, repeats = set(), []
+    for kind, row in awards:
+        key = row[1:5]
+        if (kind, key) in seen:
+            repeats.append(row)
+        elif (total := totals.get(key)) is None or not total.mw:
+            totals[key] = row
+        elif row.mw:
+            price = total.price if total.price == row.price else None
+            totals[key] = total._replace(mw=total.mw + row.mw, price=price)
+        seen.add((kind, key))
+    return [*totals.values(), *repeats]
+
+
+def _span(path: Path, element: Element) -> tuple[int, int]:
+    return _instant(path, element, "startTime"), _instant(path, element, "endTime")
+
+
+def _instant(path: Path, element: Element, tag: str) -> int:
+    text = _text(path, element, tag)
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        moment = None
+    if moment is None or moment.tzinfo is None:
+        raise InputError(
+            f"{_place(path, element)}: {tag} is {text!r}. "
+            "Write a time with its offset, such as 2024-06-30T14:00:00-05:00."
+        )
+    return int(moment.timestamp())
+
+
+def _number(path: Path, element: Element, tag: str) -> float:
+    text = _text(path, element, tag)
+    try:
+        if math.isfinite(number := float(text)):
+            return number
+    except ValueError:
+        pass
+    raise InputError(f"{_place(path, element)}: {tag} is {text!r}. Write a number.")
+
+
+def _text(path: Path, element: Element, tag: str) -> str:
+    return (_some(path, element, f"{{*}}{tag}")[0].text or "").strip()
+
+
+def _some(path: Path, element: Element, *tags: str) -> list[Element]:
+    if children := [child for tag in tags for child in element.iterchildren(tag)]:
+        return children
+    raise InputError(
+        f"{_place(path, element)}: {etree.QName(element).localname} has no "
+        f"{tags[0].removeprefix('{*}')}. Give the file as ERCOT sent it."
+    )
+
+
+def _place(path: Path, element: Element) -> str:
+    return f"{path}, line {element.sourceline}"

@@ -1,0 +1,133 @@
+"""ERCOT's ``BidSet`` documents: energy curves, reserve offers and the operating plan."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from datetime import date
+
+from lxml import etree
+
+from voltbid import (
+    Bid,
+    InvalidBidError,
+    MarketClock,
+    OperatingPlan,
+    Storage,
+    format_utc,
+    round_mw,
+)
+from voltbid_adapters.markets.ercot.products import SPELLINGS, UP
+from voltbid_adapters.markets.ercot.reserve_blocks import MOST_BLOCKS, blocks_of, offers_of
+
+NAMESPACE = "http://www.ercot.com/schema/2007-06/nodal/ews"
+_HOUR_S = 3600
+_CAPACITY_TAGS = ("regUp", "regDown", "rrsPF", "rrsFF", "rrsUF", "nonSpin", "ecrs")
+
+Element = etree._Element
+
+
+class BidSet:
+    """One trading day's items of one product type. The schema fixes the order of the elements."""
+
+    def __init__(self, day: date, clock: MarketClock) -> None:
+        self._clock = clock
+        self._root = etree.Element(f"{{{NAMESPACE}}}BidSet", nsmap={None: NAMESPACE})  # type: ignore[dict-item]
+        _fill(self._root, tradingDate=day.isoformat())
+
+    @property
+    def is_empty(self) -> bool:
+        return len(self._root) == 1
+
+    def to_bytes(self) -> bytes:
+        return etree.tostring(self._root, xml_declaration=True, encoding="UTF-8", pretty_print=True)
+
+    def add_energy(self, bids: Iterable[Bid]) -> None:
+        """A bid for part of an hour is written for all of it, until the next replaces it."""
+        by_resource = defaultdict(list)
+        for bid in sorted(bids):
+            by_resource[bid.resource].append((bid.start - bid.start % _HOUR_S, bid.curve))
+        for resource, hours in by_resource.items():
+            offer = self._offer("ThreePartOffer", resource, [start for start, _ in hours])
+            for start, curve in hours:
+                element = self._timed(offer, "EnergyOfferCurve", start)
+                for price, mw in zip(*curve, strict=True):
+                    _fill(_child(element, "CurveData"), xvalue=f"{mw:.1f}", y1value=f"{price:.2f}")
+                # Inclusive: reserves and energy were validated to fit together, so both may clear.
+                _fill(element, incExcFlag="INC", reason="OTHR")
+
+    def add_reserves(self, bids: Sequence[Bid]) -> None:
+        offers = defaultdict(list)
+        for (resource, offer_type, start), places in sorted(offers_of(bids).items()):
+            blocks = [
+                (SPELLINGS[bid.product].price_tag, price, mw)
+                for bid in sorted(bids[index] for index in places)
+                for price, mw in blocks_of(bid.curve)
+            ]
+            if len(blocks) > MOST_BLOCKS:
+                raise InvalidBidError(
+                    f"{resource} at {format_utc(start)}: ERCOT takes {MOST_BLOCKS} blocks of "
+                    f"{offer_type} in an hour, not {len(blocks)}."
+                )
+            if blocks:
+                offers[resource, offer_type].append((start, blocks))
+        for (resource, offer_type), hours in offers.items():
+            offer = self._offer("ASOffer", resource, [start for start, _ in hours])
+            _fill(offer, asType=offer_type)
+            for start, blocks in hours:
+                curve = self._timed(offer, "ASPriceCurve", start)
+                for tag, price, mw in blocks:
+                    block = _child(curve, "OnLineReserves" if offer_type == UP else "RegDown")
+                    _fill(block, xvalue=f"{mw:.1f}", **{tag: f"{price:.2f}"}, block="VARIABLE")
+
+    def add_plan(self, storage: Storage, plan: OperatingPlan) -> None:
+        awards, (first, end, _) = plan.awards, plan.awards.intervals
+        starts = range(first, end, _HOUR_S)
+        item = self._timed(self._root, "COP", first, end)
+        _fill(item, resource=storage.name)
+        for start in starts:
+            _fill(self._timed(item, "ResourceStatus", start), operatingMode="ON")
+        low_mw, high_mw = (f"{round_mw(mw, 1):.1f}" for mw in storage.grid_range_mw)
+        # The range is rounded inwards, so that it promises nothing the storage lacks.
+        most_mwh = round_mw(storage.max_soc_mwh, 1)
+        least_mwh = min(math.ceil(round(storage.min_soc_mwh * 10, 6)) / 10, most_mwh)
+        for start, soc_mwh in zip(starts, plan.soc_mwh[storage.name].tolist(), strict=False):
+            _fill(
+                self._timed(item, "Limits", start),
+                hsl=high_mw,
+                lsl=low_mw,
+                hel=high_mw,
+                lel=low_mw,
+                maxSOC=f"{most_mwh:.1f}",
+                minSOC=f"{least_mwh:.1f}",
+                targetBeginSOC=f"{min(max(least_mwh, soc_mwh), most_mwh):.1f}",
+            )
+        for start in starts:
+            capacity = dict.fromkeys(_CAPACITY_TAGS, "0.0")
+            for product, spelling in SPELLINGS.items():
+                mw = round_mw(awards.mw_at(start, storage.name, product), 1)
+                capacity[spelling.plan_tag] = f"{mw:.1f}"
+            _fill(self._timed(item, "ASCapacity", start), **capacity)
+
+    def _offer(self, tag: str, resource: str, starts: Sequence[int]) -> Element:
+        end = max(starts) + _HOUR_S
+        offer = self._timed(self._root, tag, min(starts), end)
+        # A second early, so that the last hour's offer expires within the trading day.
+        _fill(offer, expirationTime=self._time(end - 1), resource=resource)
+        return offer
+
+    def _timed(self, parent: Element, tag: str, start: int, end: int | None = None) -> Element:
+        element = _child(parent, tag)
+        _fill(element, startTime=self._time(start), endTime=self._time(end or start + _HOUR_S))
+        return element
+
+    def _time(self, instant: int) -> str:
+        return self._clock.local(instant).isoformat()
+
+
+def _child(parent: Element, tag: str) -> Element:
+    return etree.SubElement(parent, f"{{{NAMESPACE}}}{tag}")
+
+
+def _fill(parent: Element, **texts: str) -> None:
+    for tag, text in texts.items():
+        _child(parent, tag).text = text

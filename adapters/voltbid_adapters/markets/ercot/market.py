@@ -1,0 +1,96 @@
+"""ERCOT's rules, and which of its files a gate needs."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
+from pathlib import Path
+from typing import Any, ClassVar
+
+from voltbid import ENERGY, AwardRow, Bid, Curve, Gate, Market, OperatingPlan
+from voltbid_adapters.markets.ercot.award_sets import read_award_set
+from voltbid_adapters.markets.ercot.bid_sets import BidSet
+from voltbid_adapters.markets.ercot.energy_curves import energy_objection, fit_energy
+from voltbid_adapters.markets.ercot.products import RESERVE_PRODUCTS, SPELLINGS
+from voltbid_adapters.markets.ercot.reserve_blocks import fit_blocks, is_blocks, share_blocks
+from voltbid_adapters.markets.sniffing import first_character
+
+_MOST_IN_A_FILE = {"curve_points": 10, "price_decimals": 2, "mw_decimals": 1}
+_LARGEST_PRICE = 999_999
+
+
+class Ercot(Market):
+    """Texas: hourly curves that may be replaced until dispatch, settled every 15 minutes."""
+
+    defaults: ClassVar[Mapping[str, Any]] = {
+        "timezone": "America/Chicago",
+        "day_ahead_gate": "10:00",
+        "day_ahead_results": "13:30",
+        "real_time_minutes": 15,
+        "replace_current_period": True,
+        "price_floor": -250,
+        "price_cap": 5000,
+        "real_time_price_cap": 2000,
+        "reserve_products": RESERVE_PRODUCTS,
+        **_MOST_IN_A_FILE,
+    }
+
+    def fit(self, curve: Curve, gate: Gate, product: str = ENERGY) -> Curve:
+        fit = fit_energy if product == ENERGY else fit_blocks
+        return fit(curve, self.limits(gate, product))
+
+    def fit_bids(self, bids: Iterable[Bid], gate: Gate) -> list[Bid]:
+        fitted = super().fit_bids(bids, gate)
+        if gate.stage == "day-ahead":
+            share_blocks(fitted, {name: self.limits(gate, name) for name in self.products})
+        return fitted
+
+    def objection(self, bid: Bid, gate: Gate) -> str | None:
+        if bid.product == ENERGY:
+            return energy_objection(bid.curve, self.limits(gate))
+        return None if is_blocks(bid.curve) else "ERCOT takes reserves in blocks, not on a slope"
+
+    def bid_files(self, gate: Gate, bids: Sequence[Bid]) -> Mapping[str, bytes]:
+        if self._rules_beyond_files():
+            return {}
+        loads = {load.name for load in self.site.load}
+        energy, reserves = BidSet(gate.day, self.clock), BidSet(gate.day, self.clock)
+        energy.add_energy(b for b in bids if b.product == ENERGY and b.resource not in loads)
+        reserves.add_reserves(bids)
+        return _files({f"{gate.stage}-energy.xml": energy, "reserve-offers.xml": reserves})
+
+    def caveats(self, gate: Gate) -> Sequence[str]:
+        if rules := self._rules_beyond_files():
+            return [
+                f"ERCOT's files cannot hold this site's {', '.join(rules)}, so none is written. "
+                f"Remove the override from {self.site.path} [market]."
+            ]
+        left_out = [load.name for load in self.site.load]
+        left_out += [name for name in self.products if name not in SPELLINGS]
+        if left_out and gate.stage == "day-ahead":
+            return [f"ERCOT's files leave out {', '.join(left_out)}: any bids are in bids.csv."]
+        return ()
+
+    def plan_files(self, plan: OperatingPlan) -> Mapping[str, bytes]:
+        if self._rules_beyond_files():
+            return {}
+        bid_set = BidSet(plan.awards.day, self.clock)
+        for storage in self.site.storage:
+            bid_set.add_plan(storage, plan)
+        return _files({"operating-plan.xml": bid_set})
+
+    def award_rows(self, path: Path, day: date) -> Iterable[AwardRow]:
+        if first_character(path) == "<":
+            return read_award_set(path, day)
+        return super().award_rows(path, day)
+
+    def _rules_beyond_files(self) -> list[str]:
+        """Overrides that a backtest may explore, but that ERCOT would refuse."""
+        rules = self.rules
+        beyond = [key for key, most in _MOST_IN_A_FILE.items() if getattr(rules, key) > most]
+        prices = ("price_floor", "price_cap", "real_time_price_cap")
+        beyond += [key for key in prices if abs(getattr(rules, key) or 0) > _LARGEST_PRICE]
+        return beyond if rules.day_ahead_minutes == 60 else ["day_ahead_minutes", *beyond]
+
+
+def _files(bid_sets: Mapping[str, BidSet]) -> dict[str, bytes]:
+    """The schema would pass an empty offer, but ERCOT does not."""
+    return {name: each.to_bytes() for name, each in bid_sets.items() if not each.is_empty}

@@ -1,0 +1,43 @@
+"""ERCOT's reserve products, and what each of its files calls them."""
+
+from datetime import date
+from typing import NamedTuple
+
+_CO_OPTIMISATION = date(2025, 12, 5)
+UP, DOWN = "REGUP-RRS-ONNS", "Reg-Down"
+
+
+class Spelling(NamedTuple):
+    offer_type: str
+    """The ``asType`` of its offer. Products of one type share an hour's blocks."""
+    price_tag: str
+    plan_tag: str
+    award_types: tuple[str, ...]
+
+
+# A battery gives responsive reserve as primary frequency response.
+SPELLINGS = {
+    "regulation_up": Spelling(UP, "REGUP", "regUp", ("Reg-Up",)),
+    "regulation_down": Spelling(DOWN, "REGDN", "regDown", ("Reg-Down",)),
+    "rrs": Spelling(UP, "RRSPF", "rrsPF", ("RRS", "RRSPF", "RRSFF", "RRSUF")),
+    "ecrs": Spelling(UP, "ECRS", "ecrs", ("ECRS", "ECRSS", "ECRSM", "OFFEC")),
+    "non_spin": Spelling(UP, "ONNS", "nonSpin", ("Non-Spin", "On-Non-Spin", "Off-Non-Spin")),
+}
+
+# The deployment shares are assumptions, not ERCOT's figures.
+RESERVE_PRODUCTS = tuple(
+    {
+        "name": name,
+        "direction": "up" if SPELLINGS[name].offer_type == UP else "down",
+        "hold_hours": hold_hours,
+        "hold_hours_before": {_CO_OPTIMISATION: hold_hours_earlier},
+        "deployment": deployment,
+    }
+    for name, hold_hours, hold_hours_earlier, deployment in (
+        ("regulation_up", 0.5, 1, 0.15),
+        ("regulation_down", 0.5, 1, 0.15),
+        ("rrs", 0.5, 1, 0),
+        ("ecrs", 1, 2, 0.01),
+        ("non_spin", 4, 4, 0.01),
+    )
+)

@@ -1,0 +1,1 @@
+"""Nord Pool's day-ahead auction."""

@@ -1,0 +1,138 @@
+"""Nord Pool's rules, and its curve orders."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
+from pathlib import Path
+from typing import Any, ClassVar
+
+from voltbid import (
+    ENERGY,
+    AwardRow,
+    Bid,
+    Curve,
+    CurveLimits,
+    Gate,
+    InputError,
+    Market,
+    Site,
+    safe_file_name,
+)
+from voltbid_adapters.markets.nordpool.curves import fit_order_curve, order_curve_objection
+from voltbid_adapters.markets.nordpool.documents import load_entries
+from voltbid_adapters.markets.nordpool.listing import PLACEHOLDER, auction_for
+from voltbid_adapters.markets.nordpool.rules import NordPoolRules
+from voltbid_adapters.markets.nordpool.trades import holds_trades, trade_rows
+from voltbid_adapters.markets.sniffing import first_character
+
+
+class NordPool(Market):
+    """Europe: one auction at noon. Deviations settle at the imbalance price."""
+
+    Options = NordPoolRules
+    defaults: ClassVar[Mapping[str, Any]] = {
+        "timezone": "Europe/Berlin",
+        "currency": "EUR",
+        "day_ahead_gate": "12:00",
+        "day_ahead_results": "12:45",
+        "real_time_minutes": 15,
+        "real_time_curves": False,
+        "price_cap": 4000,
+        "mw_decimals": 1,
+    }
+    rules: NordPoolRules
+
+    def __init__(self, site: Site, options: NordPoolRules) -> None:
+        super().__init__(site, options)
+        self._portfolios = _portfolios(site, options.portfolio)
+
+    def limits(self, gate: Gate, product: str = ENERGY) -> CurveLimits:
+        limits = super().limits(gate, product)
+        if product != ENERGY:
+            return limits
+        return CurveLimits(limits.points, self.rules.price_floor_on(gate.day), *limits[2:])
+
+    def fit(self, curve: Curve, gate: Gate, product: str = ENERGY) -> Curve:
+        if _is_auctioned(gate, product):
+            return fit_order_curve(curve, self.limits(gate))
+        return super().fit(curve, gate, product)
+
+    def objection(self, bid: Bid, gate: Gate) -> str | None:
+        if _is_auctioned(gate, bid.product):
+            return order_curve_objection(bid.curve, self.limits(gate))
+        return None
+
+    def bid_files(self, gate: Gate, bids: Sequence[Bid]) -> Mapping[str, bytes]:
+        """An order for each resource that bids, with a curve for every contract."""
+        curves = {(b.resource, b.start): b.curve for b in bids if _is_auctioned(gate, b.product)}
+        if not curves:
+            return {}
+        auction, idle = auction_for(gate, self.rules), self.fit(Curve.fixed(0), gate)
+        contracts = list(zip(auction.contract_ids, gate.intervals.starts.tolist(), strict=True))
+        files = {}
+        for resource in dict.fromkeys(resource for resource, _ in curves):
+            order = {
+                "auctionId": auction.id,
+                "portfolio": self._portfolios[resource] or PLACEHOLDER,
+                "areaCode": self.rules.area or PLACEHOLDER,
+                "comment": f"Voltbid {gate.day}",
+                "curves": [
+                    {"contractId": name, "curvePoints": _points(curves.get((resource, at), idle))}
+                    for name, at in contracts
+                ],
+            }
+            text = json.dumps(order, indent=2, ensure_ascii=False)
+            files[f"curve-order-{safe_file_name(resource)}.json"] = f"{text}\n".encode()
+        return files
+
+    def caveats(self, gate: Gate) -> Sequence[str]:
+        if gate.stage != "day-ahead":
+            return ()
+        traders = [each.name for each in self.site.storage] + [p.name for p in self.site.renewable]
+        unset = {
+            key: held
+            for key, held, is_set in (
+                ("auction_listing", "auction and contract ids", self.rules.auction_listing),
+                ("portfolio", "portfolio", all(self._portfolios[name] for name in traders)),
+                ("area_code", "area", self.rules.area),
+            )
+            if not is_set
+        }
+        caveats = []
+        if unset:
+            caveats.append(
+                f"The curve order cannot be submitted yet: it has placeholders for the "
+                f"{', the '.join(unset.values())}. Set {', '.join(unset)} in {self.site.path} "
+                "[market]."
+            )
+        if self.products:
+            caveats.append("A curve order holds energy alone. Reserve offers are in bids.csv.")
+        return caveats
+
+    def award_rows(self, path: Path, day: date) -> Iterable[AwardRow]:
+        if first_character(path) in ("[", "{") and holds_trades(entries := load_entries(path)):
+            return trade_rows(path, entries, self._portfolios, self.rules.currency)
+        return super().award_rows(path, day)
+
+
+def _is_auctioned(gate: Gate, product: str) -> bool:
+    return gate.stage == "day-ahead" and product == ENERGY
+
+
+def _points(curve: Curve) -> list[dict[str, float]]:
+    """Buying is positive at Nord Pool."""
+    return [{"price": price, "volume": 0.0 - mw} for price, mw in zip(*curve, strict=True)]
+
+
+def _portfolios(site: Site, given: str | dict[str, str] | None) -> dict[str, str | None]:
+    """Trades name only their portfolio, so no two resources may share one."""
+    names, place = site.resource_names, f"{site.path} [market]"
+    by_name = dict.fromkeys(names, given) if isinstance(given, str) else given or {}
+    for name in by_name.keys() - set(names):
+        raise InputError(f"{place}: portfolio names {name!r}. Choose from: {', '.join(names)}.")
+    if len(set(by_name.values())) < len(by_name):
+        raise InputError(
+            f"{place}: resources that share a portfolio could not be told apart in its trades. "
+            f'Give each its own: portfolio = {{ "{names[0]}" = "...", "{names[1]}" = "..." }}.'
+        )
+    return {name: by_name.get(name) for name in names}

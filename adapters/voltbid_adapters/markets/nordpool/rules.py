@@ -1,0 +1,43 @@
+"""Nord Pool's further ``[market]`` keys."""
+
+from datetime import date
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from voltbid import MarketRules, SitePath
+
+_FLOOR_BEFORE = {date(2026, 5, 28): -500.0}
+
+
+class NordPoolRules(MarketRules):
+    day_ahead_minutes: Literal[15, 30, 60] = 15
+    curve_points: int = Field(default=200, ge=7)
+    price_floor: float = Field(default=-600.0, strict=True)
+    price_floor_before: dict[date, float] | None = None
+    """Earlier floors, each under the first day without it. Nord Pool's, unless the floor is set."""
+    auction_listing: SitePath | None = None
+    """The exchange's list of auctions and their contracts: a JSON file, or a folder of them."""
+    auction: str | None = None
+    """Part of the auction's id or name, where the listing has several for a day."""
+    area_code: str | None = None
+    """The bidding area as Nord Pool names it. Defaults to ``location``."""
+    portfolio: str | dict[str, str] | None = None
+    """The portfolio that trades, or one for each resource by name."""
+
+    @model_validator(mode="after")
+    def _keep_floors_below_cap(self) -> Self:
+        if any(floor >= self.price_cap for floor in (self.price_floor_before or {}).values()):
+            raise ValueError("each of price_floor_before must be below price_cap.")
+        return self
+
+    @property
+    def area(self) -> str | None:
+        return self.area_code or self.location
+
+    def price_floor_on(self, day: date) -> float:
+        earlier = self.price_floor_before
+        if earlier is None:
+            earlier = {} if "price_floor" in self.model_fields_set else _FLOOR_BEFORE
+        later_changes = [ended for ended in earlier if day < ended]
+        return earlier[min(later_changes)] if later_changes else self.price_floor

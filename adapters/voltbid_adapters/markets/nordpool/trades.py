@@ -1,0 +1,88 @@
+"""Reading an auction's trades as awards."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from voltbid import ENERGY, AwardRow, InputError
+from voltbid_adapters.markets.nordpool.documents import Delivery, Document, parse
+
+# Nord Pool's client also numbers the sides.
+_SIGNS = {"buy": -1, "0": -1, "sell": 1, "1": 1}
+_STANDING = ("final", "preliminary", "preliminaryresults", "completed", "accepted")
+
+
+class _Trade(Delivery):
+    volume: float
+    price: float | None = None
+    side: str | int
+    status: str | int | None = None
+
+
+class _Order(Document):
+    portfolio: str | None = None
+    currency_code: str | None = None
+    trades: list[_Trade]
+
+
+def holds_trades(entries: list[Any]) -> bool:
+    return any(isinstance(entry, dict) and "trades" in entry for entry in entries)
+
+
+def trade_rows(
+    path: Path, entries: list[Any], portfolios: Mapping[str, str | None], currency: str
+) -> Iterator[AwardRow]:
+    """``portfolios`` has each resource's, or None where the site does not say."""
+    places = [f"{path}, order[{number}]" for number in range(1, len(entries) + 1)]
+    orders = {place: parse(_Order, e, place) for place, e in zip(places, entries, strict=True)}
+    is_one_portfolio = len({order.portfolio for order in orders.values()}) == 1
+    for place, order in orders.items():
+        if (order.currency_code or currency).upper() != currency.upper():
+            raise InputError(
+                f"{place} is in {order.currency_code}, but the site trades in {currency}. "
+                "Set currency under [market], and give prices in it."
+            )
+        resource = _resource(place, order.portfolio, portfolios, is_one_portfolio)
+        for number, trade in enumerate(order.trades, 1):
+            within = f"{place}.trades[{number}]"
+            if _stands(within, trade):
+                mw = _sold_mw(within, trade)
+                yield AwardRow(within, *trade.span, resource, ENERGY, mw, trade.price)
+
+
+def _resource(
+    place: str, portfolio: str | None, portfolios: Mapping[str, str | None], is_only: bool
+) -> str:
+    for resource, own in portfolios.items():
+        is_named = portfolio is not None and portfolio == own
+        could_be_no_other = len(portfolios) == 1 and is_only and None in (portfolio, own)
+        if is_named or could_be_no_other:
+            return resource
+    raise InputError(
+        f"{place}: no resource of the site trades in portfolio {portfolio!r}. Name each one's "
+        'under [market], as in portfolio = { BESS1 = "..." }, and give only their trades.'
+    )
+
+
+def _stands(place: str, trade: _Trade) -> bool:
+    status = str(trade.status).lower().replace(" ", "")
+    if trade.status is None or status in _STANDING:
+        return True
+    if status in ("cancelled", "canceled"):
+        return False
+    raise InputError(
+        f"{place}: status {trade.status!r} does not say whether the trade stands. "
+        "Give the final results, with status Final or Cancelled."
+    )
+
+
+def _sold_mw(place: str, trade: _Trade) -> float:
+    sign = _SIGNS.get(str(trade.side).lower())
+    if sign is None:
+        raise InputError(f"{place}: the side is {trade.side!r}. Write Buy or Sell.")
+    if sign < 0 and trade.volume < 0:
+        raise InputError(
+            f"{place}: a purchase of {trade.volume:g} MW contradicts itself, since buying is "
+            "positive at Nord Pool. Correct the side or the volume."
+        )
+    return sign * abs(trade.volume) + 0.0

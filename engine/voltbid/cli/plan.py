@@ -1,0 +1,52 @@
+"""``voltbid plan``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from voltbid.cli.display import say, show_table, warn
+from voltbid.cli.parameters import Day, OutFolder, Overrides, SiteFile, Soc, open_desk, parse_soc
+from voltbid.errors import InputError
+
+
+def plan(
+    site: SiteFile,
+    day: Day,
+    out: OutFolder,
+    awards: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The day's awards, once they are known.")
+    ] = None,
+    soc: Soc = None,
+    overrides: Overrides = None,
+) -> None:
+    """Write a day's operating plan, in a market that takes one."""
+    from voltbid.bidding.position import Position
+    from voltbid.output import write_files
+
+    desk = open_desk(site, overrides)
+    market, clock, storages = desk.market, desk.market.clock, desk.site.storage
+    position = Position.opening(desk.site, clock.day_start(day), parse_soc(desk.site, soc))
+    if awards:
+        position.awards[day] = market.read_awards(awards, day)
+    planned = position.operating_plan(desk.site, day, desk.history)
+    if not (files := market.plan_files(planned)):
+        reasons = market.caveats(clock.day_ahead_gate(day))
+        problem = f"{site}: market {desk.site.market.name!r} has no operating plan for this site."
+        raise InputError(" ".join((problem, *(reasons or ["Submit the files of `voltbid bid`."]))))
+    paths = write_files(out, files)
+    rows = [
+        (
+            f"{clock.local(start):%R %Z}",
+            storage.name,
+            f"{planned.awards.mw_at(start, storage.name):g}",
+            f"{planned.soc_mwh[storage.name][index]:,.1f}",
+        )
+        for storage in storages
+        for index, start in enumerate(planned.awards.intervals.starts.tolist())
+    ]
+    say(f"Operating plan for {day}")
+    show_table(("From", "Storage", "Awarded MW", "Charge at the start, MWh"), rows, text_columns=2)
+    if not awards:
+        warn("This plan holds no awards. After the results, write it again with --awards.")
+    say(f"Wrote {', '.join(map(str, paths))}")
