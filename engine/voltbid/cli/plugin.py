@@ -5,5 +5,16 @@ from voltbid.plugins.hooks import hookimpl
 
 @hookimpl
 def register_commands() -> dict[str, str]:
-    names = ("demo", "init", "check", "bid", "backtest", "sweep", "new_strategy", "plugins")
+    names = (
+        "demo",
+        "init",
+        "check",
+        "bid",
+        "plan",
+        "settle",
+        "backtest",
+        "sweep",
+        "new_strategy",
+        "plugins",
+    )
     return {name.replace("_", "-"): f"voltbid.cli.{name}:{name}" for name in names}
