@@ -15,6 +15,7 @@ from voltbid.cli.parameters import (
     SiteFile,
     StrategyName,
     open_desk,
+    open_site_market,
 )
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "StrategyName",
     "money",
     "open_desk",
+    "open_site_market",
     "percent",
     "progress",
     "say",

@@ -12,6 +12,7 @@ from voltbid.errors import InputError
 
 if TYPE_CHECKING:
     from voltbid.desk import Desk
+    from voltbid.market.base import Market
     from voltbid.site.model import Site
 
 _YEARS = range(1971, 2200)
@@ -82,6 +83,15 @@ def open_desk(site: Path, overrides: list[str] | None = None) -> "Desk":
     for warning in desk.warnings:
         warn(warning)
     return desk
+
+
+def open_site_market(site: Path, overrides: list[str] | None = None) -> "Market":
+    """A site's market, with its ``site`` and ``clock``, without reading any data."""
+    from voltbid.desk import open_market
+    from voltbid.plugins.registry import Registry
+    from voltbid.site.file import read_site
+
+    return open_market(read_site(site, parse_overrides(overrides)), Registry())
 
 
 def _day_option(flag: str, description: str) -> Any:

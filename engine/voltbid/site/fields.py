@@ -9,6 +9,8 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, Field, ValidationInfo
 
+# For paths typed on Windows. TOML takes the \r of "prices\real-time.csv" for a control character.
+_AS_SLASHES = str.maketrans({"\\": "/", "\b": "/b", "\t": "/t", "\n": "/n", "\f": "/f", "\r": "/r"})
 _redirect: ContextVar[Callable[[Path], Path] | None] = ContextVar("redirect", default=None)
 
 
@@ -36,6 +38,8 @@ def _timezone(key: str) -> str:
 
 def _from_site_folder(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path())
+    # By spelling alone, so that a path means the same on every machine.
+    path = Path(str(path).translate(_AS_SLASHES))
     redirect = _redirect.get()
     return redirect(folder / path.expanduser()) if redirect else folder / path.expanduser()
 
