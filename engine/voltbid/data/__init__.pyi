@@ -1,6 +1,15 @@
+from .inference import AnyTable as AnyTable
+from .layout import Layout as Layout
+from .layout import TableOptions as TableOptions
+from .loading import read_prices as read_prices
+from .reading import NothingToReadError as NothingToReadError
 from .reading import PriceReader as PriceReader
+from .reading import Provenance as Provenance
 from .reading import Reading as Reading
+from .reading import Wanted as Wanted
 from .source import DataSource as DataSource
+from .table_reader import TableReader as TableReader
+from .tables.document import Document as Document
 from .tables.document import read_table as read_table
 from .tables.table import Table as Table
 from .tables.text import decode_text as decode_text

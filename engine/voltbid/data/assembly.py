@@ -7,14 +7,14 @@ import numpy as np
 
 from voltbid.arrays import Floats
 from voltbid.data.history import History
-from voltbid.data.joining import onto_grid, read_source
-from voltbid.data.reading import PriceReader, Reading
+from voltbid.data.joining import onto_grid
+from voltbid.data.loading import read_source
+from voltbid.data.reading import Content, PriceReader, Reading
 from voltbid.data.series import Series
 from voltbid.data.source import DataSource
 from voltbid.errors import InputError
 from voltbid.intervals import MINUTE_S, Intervals, format_utc
 from voltbid.market.clock import MarketClock, days_between
-from voltbid.settings import suggest
 from voltbid.site.model import Site
 
 Publication: TypeAlias = Literal["gate", "results", "interval end"]
@@ -27,6 +27,12 @@ class Entry(NamedTuple):
     source: DataSource
     publication: Publication
     scale: float = 1.0
+
+    @property
+    def content(self) -> Content:
+        if self.name.endswith(":") and self.name.count(":") == 1:
+            return "all columns"
+        return "price" if self.name in ("day_ahead", "real_time") else "one column"
 
 
 def data_entries(site: Site, location: str | None) -> Iterator[Entry]:
@@ -50,7 +56,7 @@ def data_entries(site: Site, location: str | None) -> Iterator[Entry]:
 
 
 def read_entries(entries: Iterable[Entry], readers: list[PriceReader]) -> dict[Entry, Reading]:
-    return {entry: read_source(entry.source, readers) for entry in entries}
+    return {entry: read_source(entry.source, readers, entry.content) for entry in entries}
 
 
 def build_series(
@@ -58,6 +64,8 @@ def build_series(
 ) -> dict[str, Series]:
     series = {}
     for entry, reading in readings.items():
+        for warning in reading.provenance.warnings:
+            warn(warning)
         grid = _grid_for(entry, reading, clock)
         row_s = resolution_s(reading)
         if row_s != grid.step_s and entry.name in ("day_ahead", "real_time"):
@@ -121,18 +129,11 @@ def _grid_for(entry: Entry, reading: Reading, clock: MarketClock) -> Intervals:
 
 
 def _named_columns(entry: Entry, reading: Reading) -> dict[str, tuple[str, Floats]]:
-    path, column, columns = entry.source.path, entry.source.column, reading.columns
-    if column is not None:
-        if column not in columns:
-            raise InputError(f"{path} has no column {column!r}. {suggest(column, columns)}")
-        columns = {column: columns[column]}
-    if entry.name.endswith(":") and entry.name.count(":") == 1:
+    path, columns = entry.source.path, reading.columns
+    if entry.content == "all columns":
         return {entry.name + name: (f"{path} ({name})", v) for name, v in columns.items()}
     if len(columns) > 1:
-        raise InputError(
-            f"{path} has several value columns: {', '.join(columns)}. "
-            'Choose one with { path = "...", column = "..." }.'
-        )
+        raise InputError(f"{path} has several value columns: {', '.join(columns)}. Give one.")
     return {entry.name: (str(path), next(iter(columns.values())))}
 
 

@@ -1,13 +1,40 @@
-"""The class a price reader extends, and what it returns."""
+"""The class a price reader extends, what it is asked for, and what it returns."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
-from typing import ClassVar
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 from voltbid.arrays import Floats, Ints
-from voltbid.data.source import DataSource
+from voltbid.errors import InputError
 from voltbid.settings import Settings
+
+if TYPE_CHECKING:
+    from voltbid.data.tables.document import Document
+
+Content: TypeAlias = Literal["price", "one column", "all columns"]
+
+
+class Wanted(NamedTuple):
+    """What a data entry needs from a file."""
+
+    content: Content
+    location: str | None = None
+    column: str | None = None
+
+
+class Provenance(NamedTuple):
+    """How a reading came about, for messages and summaries."""
+
+    place: str = ""
+    layout: str = ""
+    zone: str = ""
+    location: str = ""
+    column: str = ""
+    lines: Ints | None = None
+    """Each row's line in the file."""
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,17 +43,25 @@ class Reading:
 
     starts: Ints
     ends: Ints
+    """Equal to ``starts`` where only the other files of a folder can tell."""
     columns: Mapping[str, Floats]
     """NaN is a missing value."""
+    provenance: Provenance = field(default_factory=Provenance)
+
+
+class NothingToReadError(InputError):
+    """A sound file holds nothing that is wanted. Among other files, this is only a warning."""
 
 
 class PriceReader:
-    """Reads one layout of file."""
+    """Reads one kind of file. If several recognise a file, the last registered reads it."""
 
     Options: ClassVar[type[Settings]] = Settings
+    """The keys that a data entry may have, besides those of ``DataSource``."""
 
-    def recognises(self, path: Path) -> bool:
+    def recognises(self, document: Document) -> bool:
         raise NotImplementedError
 
-    def read(self, path: Path, source: DataSource) -> Reading:
+    def read(self, document: Document, wanted: Wanted, options: Any) -> Iterable[Reading]:
+        """One reading or several, which may overlap. Columns that are not wanted may stay."""
         raise NotImplementedError

@@ -1,13 +1,25 @@
 """Reading a site file."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from voltbid.data.tables.text import decode_text
 from voltbid.errors import InputError
 from voltbid.settings import parse_settings
 from voltbid.site.model import Site
+
+# Comments and strings are matched whole, so that nothing within them is taken for anything else.
+# `path` is a string whose last backslash would escape its closing quotation mark.
+_TOKEN = re.compile(
+    r"""#.*|"{3}[\s\S]*?"{3}|'{3}[\s\S]*?'{3}|'.*?'"""
+    r"""|(?P<path>"[^"\n]*[^"\n\\]\\"(?= *(?:[,}][^"\n]*(?:"[^"\n]*"[^"\n]*)*|#.*)?$))"""
+    r"""|(?P<string>"(?:[^"\\\n]|\\.)*")|(?P<space>[\u00a0\u2000-\u200b\u202f\u3000])""",
+    re.MULTILINE,
+)
+_ESCAPED = re.compile(r"""(?:[^\\]|\\[btnfr"\\]|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8})*""")
 
 
 def read_site(path: Path | str, overrides: Mapping[str, Any] | None = None) -> Site:
@@ -26,15 +38,38 @@ def read_site(path: Path | str, overrides: Mapping[str, Any] | None = None) -> S
 
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        text = decode_text(path.read_bytes(), str(path))
     except OSError as error:
         raise InputError(
             f"{path}: {error.strerror}. Name a site file; `voltbid init` writes one."
         ) from error
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        text = _TOKEN.sub(_as_meant, text)
+    try:
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: {error}. Correct the TOML there.") from error
+        found = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+        shown = f", in `{line[:100]}`" * bool(line)
+        raise InputError(f"{path}: {error}{shown}. {_cure(line)}") from error
+
+
+def _as_meant(token: re.Match[str]) -> str:
+    """Mend what Windows and web pages put into TOML, where it has only one meaning."""
+    text = token[0]
+    if token["path"] or (token["string"] and not _ESCAPED.fullmatch(text)):
+        return re.sub(r"\\+", r"\\\\", text)
+    return " " if token["space"] else text
+
+
+def _cure(line: str) -> str:
+    if re.search("[\u2018\u2019\u201c\u201d\u201e]", line):
+        return 'Use straight quotation marks (").'
+    if re.search(r"= *-?\d+,\d", line):
+        return "Write numbers with a decimal point, and without thousands separators."
+    return "Correct the TOML there."
 
 
 def _override(table: Any, parts: list[str], value: Any, key: str) -> None:

@@ -33,11 +33,13 @@ _REWRITES = (
 _CURE = "Write a number, or leave the cell empty."
 
 
-def read_numbers(column: Column, decimal: DecimalMark | None = None) -> Floats:
-    """NaN where a cell is empty or says that its value is missing."""
+def read_numbers(
+    column: Column, decimal: DecimalMark | None, usually: DecimalMark | None = None
+) -> Floats:
+    """NaN where a value is missing. ``usually`` decides only where the cells do not."""
     values = _plain(column, decimal)
     if values is None:
-        values = _spelt(column, decimal)
+        values = _spelt(column, decimal, usually)
     column.check(np.isinf(values), _CURE)
     return values
 
@@ -57,7 +59,7 @@ def _plain(column: Column, decimal: DecimalMark | None) -> Floats | None:
         return None
 
 
-def _spelt(column: Column, decimal: DecimalMark | None) -> Floats:
+def _spelt(column: Column, decimal: DecimalMark | None, usually: DecimalMark | None) -> Floats:
     encoded = column.text.dictionary_encode()
     text, row_text = _tidied(encoded.dictionary), encoded.indices.to_numpy()
     missing = matches(text, MISSING)
@@ -67,7 +69,7 @@ def _spelt(column: Column, decimal: DecimalMark | None) -> Floats:
         column.check(wrong[row_text], f'Write a number whose decimal mark is "{decimal}".')
     column.check(~(missing | point | comma)[row_text], _CURE)
     either = point & comma & flags(pc.match_substring_regex(text, "[.,]"))
-    mark = decimal or _mark_shown(column, text, point & ~comma, comma & ~point)
+    mark = decimal or _mark_shown(column, text, point & ~comma, comma & ~point) or usually
     if mark is None:
         cure = how_to_set("decimal", '"." or ","')
         column.check(either[row_text], cure, "may have a decimal mark or a thousands separator")

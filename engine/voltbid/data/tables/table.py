@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from voltbid.arrays import Flags, Floats, Ints
 from voltbid.data.tables.column import Column
+from voltbid.data.tables.limits import check_limit
 from voltbid.data.tables.numbers import DecimalMark, read_numbers
 from voltbid.data.tables.stamps import read_stamps
 from voltbid.data.tables.text import name_key, without_unit
@@ -36,6 +38,15 @@ class Table:
     sheet: str | None = None
     point_is_decimal: bool = False
     warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def from_rows(
+        cls, place: str, names: Sequence[str], rows: Sequence[Sequence[Any]], lines: Sequence[int]
+    ) -> Table:
+        """A table of texts, numbers or datetimes that a reader has picked out of a file itself."""
+        from voltbid.data.tables.typed import table_of_rows  # Late: it builds on this module.
+
+        return replace(table_of_rows(place, names, rows, lines), point_is_decimal=True)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -67,6 +78,37 @@ class Table:
         picked = np.flatnonzero(rows)
         cells = {name: each.take(picked) for name, each in self.cells.items()}
         return replace(self, cells=cells, lines=self.lines[picked])
+
+    def rows_with(self, name: str, texts: Sequence[str]) -> Flags:
+        """Which rows have one of ``texts`` in this column, whatever its case and spacing."""
+        labels, row_label = self.column(name).labels()
+        keys = set(map(name_key, texts))
+        return np.array([name_key(label) in keys for label in labels], dtype=bool)[row_label]
+
+    def relabelled(self, name: str, sources: Sequence[str], label: Callable[..., str]) -> Table:
+        """With column ``name`` set to ``label`` of each row's texts in ``sources``."""
+        texts, codes = zip(*(self.column(each).labels() for each in sources), strict=True)
+        shape = [max(len(each), 1) for each in texts]
+        kinds, row_kind = np.unique(np.ravel_multi_index(codes, shape), return_inverse=True)
+        labels = [
+            label(*(each[i] for each, i in zip(texts, indices, strict=True)))
+            for indices in zip(*np.unravel_index(kinds, shape), strict=True)
+        ]
+        return replace(
+            self, cells={**self.cells, name: pa.array(labels, pa.string()).take(row_kind)}
+        )
+
+    def melted(self, names: Sequence[str], label_name: str, value_name: str) -> Table:
+        """A row for each cell of the columns ``names``, labelled with its column's name."""
+        columns = [self.column(name) for name in names]
+        check_limit(self.place, len(self) * len(names), "rows")
+        rows, parts = np.divmod(np.arange(len(self) * len(names)), len(names))
+        melting = {column.name for column in columns}
+        cells = {name: each.take(rows) for name, each in self.cells.items() if name not in melting}
+        cells[label_name] = pa.array(names, pa.string()).take(parts)
+        stacked = pa.concat_arrays([column.text for column in columns])
+        cells[value_name] = stacked.take(parts * len(self) + rows)
+        return replace(self, cells=cells, lines=self.lines[rows])
 
     def texts(self, name: str) -> list[str]:
         return list(self.column(name).text.to_pylist())

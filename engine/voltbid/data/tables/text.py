@@ -34,6 +34,12 @@ def name_key(name: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKD", name).casefold())
 
 
+def name_words(name: str) -> str:
+    """``name`` as lower-case words: ``hour ending`` for ``hourEnding`` or ``HOUR_ENDING``."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
+
+
 def without_unit(name: str) -> str:
     """``name`` up to its first bracket: ``Price`` for ``Price [EUR/MWh]``."""
     return re.split(r"[(\[]", unicodedata.normalize("NFKC", name))[0].strip() or name

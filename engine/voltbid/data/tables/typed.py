@@ -24,7 +24,6 @@ _HALF_SECOND = timedelta(milliseconds=500)
 def table_of_rows(
     place: str, names: Sequence[str], rows: Sequence[Sequence[Any]], lines: Sequence[int]
 ) -> Table:
-    """A table of texts, numbers or datetimes that a reader has picked out of a file itself."""
     return _table(place, Header(list(names), [], 0), rows, lines)
 
 
@@ -100,8 +99,8 @@ def _table(
 
 def _array(cells: Sequence[Any]) -> Any:
     kinds = set(map(type, cells))
-    if kinds == {float}:
-        return pa.array(cells, pa.float64())
+    if kinds == {float} or (kinds == {int} and max(map(abs, cells)) < 2**53):
+        return pa.array(cells)
     return pa.array(cells if kinds == {str} else [_text(cell) for cell in cells], pa.string())
 
 

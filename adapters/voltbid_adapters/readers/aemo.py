@@ -1,0 +1,55 @@
+"""AEMO's prices. Stamps end their intervals, in market time: UTC+10 all year."""
+
+import csv
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from voltbid import InputError
+from voltbid.data import Document, Layout, Table, TableOptions, TableReader
+
+_IS_REPORT = re.compile(r'\s*"?C"?,[^\n]*\n"?I"?,')
+# A report may hold both. Since October 2021 they are equal; before, trading prices settled.
+_PRICE_TABLES = (("TRADING", "PRICE"), ("TREGION", ""), ("DISPATCH", "PRICE"), ("DREGION", ""))
+_PRICES = Layout(
+    name="AEMO prices",
+    time=("SETTLEMENTDATE",),
+    stamps="end",
+    zone="UTC+10",
+    day_first=True,
+    price=("RRP",),
+    locations=("REGION", "REGIONID"),
+    # An intervention adds a second, physical run, which sets no price.
+    keep={"INTERVENTION": ["0"]},
+)
+
+
+class AemoReader(TableReader):
+    """AEMO's price and demand files, and the dispatch and trading reports on NEMWeb."""
+
+    layouts = (_PRICES,)
+
+    def recognises(self, document: Document) -> bool:
+        return bool(_IS_REPORT.match(document.text)) or super().recognises(document)
+
+    def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
+        layout = super().layout_of(table, options)
+        if layout and len(table) and len(table.column("SETTLEMENTDATE").labels()[0]) == 1:
+            return replace(layout, minutes=5)
+        return layout
+
+    def tables(self, document: Document) -> Sequence[Table]:
+        """In a report, a line that starts with I heads a table, and the D lines below fill it."""
+        if not _IS_REPORT.match(document.text):
+            return document.tables
+        lines = document.text.split("\n")
+        for report, part in _PRICE_TABLES:
+            ours = re.compile(rf'"?[ID]"?,"?{report}"?,"?{part}"?,')
+            numbers = [number for number, line in enumerate(lines, 1) if ours.match(line)]
+            if numbers:
+                # A table is given again for each later version of its layout.
+                header, *rows = csv.reader(lines[number - 1] for number in numbers)
+                body = [i for i, row in enumerate(rows) if row[:4] == ["D", *header[1:4]]]
+                cells, at = [rows[i][4:] for i in body], [numbers[i + 1] for i in body]
+                return [Table.from_rows(document.place, header[4:], cells, at)]
+        raise InputError(f"{document.place} has no table of prices. Use a dispatch report.")

@@ -1,0 +1,60 @@
+"""ERCOT's price reports: yearly workbooks, daily files, and exports from its API."""
+
+from dataclasses import replace
+
+from voltbid.data import Layout, Table, TableReader
+
+RESERVES = {
+    "regulation_up": ("REGUP", "Regulation Up"),
+    "regulation_down": ("REGDN", "Regulation Down"),
+    "rrs": ("RRS", "Responsive Reserves"),
+    "ecrs": ("ECRS", "ERCOT Contingency Reserve Service"),
+    "non_spin": ("NSPIN", "Non-Spinning Reserves"),
+}
+_POINTS = ("Settlement Point", "Settlement Point Name", "Bus Name", "Electrical Bus")
+_HOURLY = Layout(
+    name="ERCOT day-ahead prices",
+    time=("Delivery Date",),
+    clock=("Hour Ending",),
+    repeated=("Repeated Hour Flag", "DST Flag", "Repeat Hour Flag"),
+    stamps="end",
+    minutes=60,
+    zone="America/Chicago",
+    day_first=False,
+    price=("Settlement Point Price", "LMP"),
+    locations=_POINTS,
+)
+_QUARTERS = replace(
+    _HOURLY,
+    name="ERCOT real-time prices",
+    clock=("Delivery Hour",),
+    quarter=("Delivery Interval",),
+    minutes=15,
+)
+_DISPATCH_RUNS = replace(
+    _HOURLY,
+    name="ERCOT dispatch-run prices",
+    time=("SCED Timestamp",),
+    clock=(),
+    stamps="start",
+    minutes=5,
+)
+_RESERVES_BY_COLUMN = replace(_HOURLY, name="ERCOT reserve prices", price=(), series=RESERVES)
+_RESERVES_BY_ROW = replace(
+    _RESERVES_BY_COLUMN, price=("MCPC",), series_in=("Ancillary Type", "AS Type")
+)
+
+
+class ErcotReader(TableReader):
+    """ERCOT's settlement point, bus and reserve prices."""
+
+    layouts = (_QUARTERS, _HOURLY, _DISPATCH_RUNS, _RESERVES_BY_ROW, _RESERVES_BY_COLUMN)
+
+    def prepared(self, table: Table) -> Table:
+        """A load zone appears twice under one name. Its energy-weighted rows become NAME_EW."""
+        name, kind = table.find(*_POINTS), table.find("Settlement Point Type")
+        if not (name and kind):
+            return table
+        return table.relabelled(
+            name, (name, kind), lambda point, kind: point + "_EW" * kind.upper().endswith("EW")
+        )

@@ -1,0 +1,58 @@
+"""Parsing operators' XML, with entities and the network off."""
+
+import re
+from collections.abc import Iterator
+from typing import cast
+
+from lxml import etree
+
+from voltbid import InputError
+from voltbid.data import Document
+
+Element = etree._Element
+
+
+def root_name(document: Document) -> str | None:
+    """The name of the outermost element, without parsing the file."""
+    head = re.sub(r"<!--.*?-->", "", document.text[:4000], flags=re.DOTALL).lstrip()
+    found = re.search(r"<(?:\w+:)?([A-Za-z][\w.-]*)", head) if head.startswith("<") else None
+    return found[1] if found else None
+
+
+def elements(document: Document, *names: str) -> Iterator[Element]:
+    """Each element with one of ``names``, in any namespace. It is emptied after use."""
+    if re.search(r"<!(DOCTYPE|ENTITY)", document.text):
+        raise InputError(
+            f"{document.place} declares a DOCTYPE or entities, which no operator's file does. "
+            "Download it again."
+        )
+    # The text is already decoded, so its declaration no longer holds.
+    text = re.sub(r"\A(\s*)<\?xml[^>]*>", r"\1", document.text)
+    parser = etree.XMLPullParser(
+        tag=[f"{{*}}{name}" for name in names], resolve_entities=False, no_network=True
+    )
+    try:
+        for start in range(0, len(text), 1 << 20):
+            parser.feed(text[start : start + (1 << 20)])
+            for _, element in parser.read_events():
+                assert isinstance(element, Element)
+                yield element
+                element.clear()
+        parser.close()
+    except etree.XMLSyntaxError as error:
+        raise InputError(
+            f"{document.place} is not well-formed XML: {error.msg}. Download it again."
+        ) from error
+
+
+def line_of(element: Element) -> int:
+    return cast("int", element.sourceline)
+
+
+def child_texts(element: Element) -> dict[str, str]:
+    """The text of each child, by its name without a namespace."""
+    return {
+        child.tag.rpartition("}")[2]: (child.text or "").strip()
+        for child in element
+        if isinstance(child.tag, str)
+    }

@@ -1,0 +1,53 @@
+"""MISO's market reports, which keep Eastern Standard Time all year."""
+
+import re
+
+from voltbid import InputError
+from voltbid.data import Layout, Table, TableOptions, TableReader
+
+_HOURS = [f"HE {hour}" for hour in range(1, 25)]
+_DAY = re.compile(r"\d{1,4}[-./]\d\d?[-./]\d{2,4}")
+_HOURLY = Layout(
+    name="MISO hourly prices",
+    time=("MARKET_DAY",),
+    clock=("Hour Ending",),
+    stamps="end",
+    minutes=60,
+    zone="UTC-5",
+    day_first=False,
+    price=("LMP",),
+    locations=("Node",),
+)
+
+
+class MisoReader(TableReader):
+    """MISO's daily and quarterly hourly LMP, and its five-minute reports."""
+
+    layouts = (
+        Layout(
+            name="MISO five-minute prices",
+            time=("MKTHOUR_EST",),
+            zone="UTC-5",
+            day_first=False,
+            price=("LMP",),
+            locations=("PNODENAME", "CPNODE"),
+        ),
+    )
+
+    def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
+        if all(map(table.find, ("Node", "Value", *_HOURS))):
+            return _HOURLY
+        return super().layout_of(table, options)
+
+    def prepared(self, table: Table) -> Table:
+        """A row for each hour of the LMP rows, dated by the title if no column has the day."""
+        if not table.find(_HOURS[0]):
+            return table
+        if not table.find("MARKET_DAY"):
+            days = [found[0] for title in table.titles if (found := _DAY.match(title))]
+            if not days:
+                raise InputError(
+                    f"{table.place} has no date above its header. Restore the report's title lines."
+                )
+            table = table.relabelled("MARKET_DAY", ("Value",), lambda _: days[0])
+        return table.where(table.rows_with("Value", ["LMP"])).melted(_HOURS, "Hour Ending", "LMP")
