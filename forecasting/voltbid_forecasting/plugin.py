@@ -7,7 +7,9 @@ from voltbid import hookimpl
 def register_forecasters() -> dict[str, str]:
     return {
         "arima-copula": "voltbid_forecasting.arima_copula:ArimaCopula",
+        "ensemble": "voltbid_forecasting.ensemble:Ensemble",
         "historical": "voltbid_forecasting.past_days:Historical",
+        "lear": "voltbid_forecasting.lear:Lear",
         "recent-days": "voltbid_forecasting.past_days:RecentDays",
     }
 

@@ -53,6 +53,11 @@ class DensityForecaster(Forecaster):
         """A value for each slot of the day, or NaN throughout if history is too short."""
         raise NotImplementedError
 
+    def expected(self, history: History, day: date, target: str, quantiles: Floats) -> Floats:
+        """The mean for each slot."""
+        mean: Floats = quantiles.mean(axis=0)
+        return mean
+
     def predict(self, history: History, day: date, target: str) -> Forecast:
         history.recent_days(target, day, self.fewest_point_days + 14)
         point = self._point_then(history, day, day, target)
@@ -75,7 +80,7 @@ class DensityForecaster(Forecaster):
         slots = self.clock.slots(day)
         return Forecast(
             self.clock.day_ahead_intervals(day),
-            quantiles.mean(axis=0)[slots],
+            self.expected(history, day, target, quantiles)[slots],
             quantiles[:, slots],
             *reduce_scenarios(drawn[:, slots], self.options.scenarios),
         )
