@@ -13,6 +13,7 @@ from voltbid.intervals import MINUTE_S, Intervals, format_utc
 from voltbid.market.awards import Awards
 from voltbid.market.bids import ENERGY
 from voltbid.market.clock import MarketClock
+from voltbid.market.day_tables import as_named
 from voltbid.market.rules import ReserveProduct
 from voltbid.settings import suggest
 from voltbid.site.model import Site
@@ -45,10 +46,11 @@ def collect_awards(
     mw: dict[tuple[str, str], Floats] = {}
     prices: dict[str, Floats] = {}
     places: dict[tuple[str, str, int], str] = {}
-    spelt = {name.casefold(): name for name in (ENERGY, *products)}
     for row in rows:
-        if row.product not in products:
-            row = row._replace(product=spelt.get(row.product.casefold(), row.product))
+        row = row._replace(
+            resource=as_named(row.resource, site.resource_names),
+            product=as_named(row.product, (ENERGY, *products)),
+        )
         _check_names(row, site, products)
         _check_times(row, day, clock)
         _check_rating(row, site)
@@ -56,7 +58,7 @@ def collect_awards(
             if (key := (row.resource, row.product, start)) in places:
                 _refuse(
                     row,
-                    f"{row.resource} already has a {row.product} award at {format_utc(start)} "
+                    f"{row.resource} already has an award of {row.product} at {format_utc(start)} "
                     f"({places[key]}). Keep one, with the total MW.",
                 )
             places[key] = row.place

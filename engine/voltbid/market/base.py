@@ -8,12 +8,13 @@ from typing import Any, ClassVar, get_args
 from voltbid.data.assembly import Entry
 from voltbid.data.history import History
 from voltbid.data.series import Series
-from voltbid.market.award_files import files_at, read_award_rows
+from voltbid.market.award_files import read_award_rows
 from voltbid.market.award_rows import AwardRow, collect_awards
 from voltbid.market.awards import Awards, OperatingPlan
 from voltbid.market.bids import ENERGY, Bid, bids_json
 from voltbid.market.clock import Gate, MarketClock, Stage
 from voltbid.market.curve import Curve
+from voltbid.market.day_tables import files_at
 from voltbid.market.fitting import CurveLimits, fit_curve
 from voltbid.market.rules import MarketRules
 from voltbid.simulation.exchange import Exchange
@@ -75,7 +76,7 @@ class Market:
 
     def award_rows(self, path: Path, day: date) -> Iterable[AwardRow]:
         """What a results file states. Extend it to read this market's own format too."""
-        return read_award_rows(path, self.site.market.name)
+        return read_award_rows(path, self.clock.day_ahead_intervals(day), self.site.market.name)
 
     def own_data(self) -> Iterable[Entry]:
         """Data entries that this market's own options name."""

@@ -1,7 +1,7 @@
 """The meter file: what each resource really gave to the grid."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -13,8 +13,8 @@ from voltbid.data.joining import onto_grid
 from voltbid.data.tables.document import read_table
 from voltbid.errors import InputError
 from voltbid.intervals import Intervals, format_utc
-from voltbid.market.award_files import files_at, mw_in, names_in
 from voltbid.market.award_rows import rating_mw
+from voltbid.market.day_tables import as_named, files_at, mw_in, names_in, times_in
 from voltbid.settings import suggest
 from voltbid.site.model import Site
 
@@ -47,9 +47,10 @@ def read_meter(path: Path, site: Site, intervals: Intervals) -> dict[str, Floats
 
 def _rows(path: Path, site: Site, day: Intervals) -> Iterator[tuple[str, _MeterRow]]:
     table = read_table(path)
-    starts, ends = table.times("interval_start_utc").tolist(), [None] * len(table)
+    starts = times_in(table, "interval_start_utc", day)
+    ends: Sequence[int | None] = [None] * len(table)
     if table.find("interval_end_utc"):
-        ends = table.times("interval_end_utc").tolist()
+        ends = times_in(table, "interval_end_utc", day)
     if table.find("resource") or len(site.resource_names) > 1:
         resources = names_in(table, "resource")
     else:
@@ -58,6 +59,7 @@ def _rows(path: Path, site: Site, day: Intervals) -> Iterator[tuple[str, _MeterR
     for resource, start, end, mw, line in cells:
         if start < day.end and (end or start + 1) > day.start:
             row = _MeterRow(start, end, mw, f"{table.place}, line {line}")
+            resource = as_named(resource, site.resource_names)
             _check(row, resource, site)
             yield resource, row
 

@@ -81,8 +81,10 @@ SPREADSHEET = (
         json.dumps({"awards": [RECORD]}).encode(),
         json.dumps([RECORD | {"price": None}]).encode("utf-8-sig"),
         SPREADSHEET.encode("utf-16"),
+        SPREADSHEET.replace("07.03.", "07/03/").encode(),
+        SPREADSHEET.replace("07.03.", "3/7/").replace("BESS1", "bess1").encode(),
     ],
-    ids=["json", "json list", "spreadsheet"],
+    ids=["json", "json list", "spreadsheet", "day first", "month first"],
 )
 def test_it_reads_the_same_however_it_was_saved(read_bytes, name, content):
     awards = read_bytes(content, name)
@@ -102,6 +104,8 @@ def test_an_empty_list_awards_nothing(read_bytes, content):
         (b"", "is empty"),
         (b'{"error": "not yet published"}', "no column interval_start_utc"),
         (f"{HEADER},stage\n{HOUR},BESS1,energy,1,30,day-ahead".encode(), "bids, not awards"),
+        (SPREADSHEET.replace("07.03.", "08/04/").encode(), "month first. Write dates as"),
+        (SPREADSHEET.replace("-12,5", "1.250").encode(), "separator. Add a fourth decimal"),
         (b"<AwardSet/>", "is XML.*'pjm'"),
     ],
 )
@@ -121,3 +125,9 @@ def test_written_awards_read_back_on_the_long_day(read_bytes, market_for):
     awards = Awards(LONG_DAY, intervals, mw, {"rrs": np.r_[np.nan, np.arange(24.0)]})
     read_back = read_bytes(awards_csv(awards), day=LONG_DAY)
     np.testing.assert_equal((read_back.mw, read_back.prices), (awards.mw, awards.prices))
+
+
+def test_an_accent_may_be_one_character_or_two(tmp_path, market_for):
+    (tmp_path / "awards.csv").write_text(f"{HEADER}\n{HOUR},Su\u0308d,energy,1,", "utf-8")
+    market = market_for("ercot", storage=[BATTERY | {"name": "S\u00fcd"}])
+    assert market.read_awards(tmp_path / "awards.csv", PLAIN_DAY).mw_of("S\u00fcd").sum() == 1

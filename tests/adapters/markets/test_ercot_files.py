@@ -150,7 +150,7 @@ def test_a_folder_of_award_sets_is_one_days_awards(tmp_path, market_for):
     [
         (award_set().replace("11-03", "11-02"), "for 2024-11-02, not 2024-11-03"),
         (award_set(ENERGY, ENERGY), "line 4: BESS1 already has.*line 3"),
-        (award_set(RESERVES[0], RESERVES[0]), "already has a regulation_up"),
+        (award_set(RESERVES[0], RESERVES[0]), "already has an award of regulation_up"),
         (award_set(ENERGY.replace("BESS1", "OTHER")), "line 3.*no resource 'OTHER'"),
         (award_set(ENERGY.replace("-12.5", "-125")), "beyond what BESS1 can give"),
         (award_set(ENERGY.replace("-12.5", "NaN")), "awardedMWh is 'NaN'"),

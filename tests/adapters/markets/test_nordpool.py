@@ -62,6 +62,12 @@ def test_the_site_chooses_among_auctions_and_areas(order_from):
         order_from(listing)
 
 
+def test_a_bare_list_of_contracts_needs_the_auctions_id(order_from):
+    assert order_from(contracts(), auction="DA-27")["auctionId"] == "DA-27"
+    with pytest.raises(InputError, match="set auction under"):
+        order_from(contracts())
+
+
 @pytest.mark.parametrize(
     ("listed", "message"),
     [
@@ -115,6 +121,7 @@ def test_trades_become_awards_with_selling_positive(read_trades):
     awards = read_trades({"Trades": trades})
     assert awards.mw_of("BESS1").tolist() == [-10] + [0] * 97 + [30, 40]
     np.testing.assert_equal(awards.prices["energy"][:2], [-3.5, np.nan])
+    np.testing.assert_equal(read_trades(trades).mw, awards.mw)
 
 
 def test_each_portfolio_is_a_resource(read_trades):

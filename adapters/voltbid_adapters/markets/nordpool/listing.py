@@ -21,6 +21,11 @@ class _Contract(Delivery):
     id: str
 
 
+class _AreaGroup(Document):
+    area_code: str
+    contracts: list[_Contract]
+
+
 class _ListedAuction(Document):
     id: str
     name: str | None = None
@@ -36,7 +41,7 @@ def auction_for(gate: Gate, rules: NordPoolRules) -> Auction:
         ids = tuple(f"{PLACEHOLDER}-{format_utc(start)}" for start, _ in spans)
         return Auction(f"{PLACEHOLDER}-{gate.day}", ids)
     found, lengths_s = set(), set()
-    for place, listed in _listed(rules.auction_listing):
+    for place, listed in _listed(rules.auction_listing, rules.auction):
         if (rules.auction or "").casefold() in f"{listed.id}\n{listed.name or ''}".casefold():
             contracts = {each.span: each.id for each in _contracts(place, listed, rules.area)}
             lengths_s |= {until - start for start, until in contracts if first <= start < end}
@@ -59,16 +64,19 @@ def auction_for(gate: Gate, rules: NordPoolRules) -> Auction:
     )
 
 
-def _listed(listing: Path) -> Iterator[tuple[str, _ListedAuction]]:
+def _listed(listing: Path, auction_id: str | None) -> Iterator[tuple[str, _ListedAuction]]:
     for path in sorted(listing.glob("[!.]*.[jJ][sS][oO][nN]")) if listing.is_dir() else [listing]:
-        for number, entry in enumerate(load_entries(path), 1):
+        entries = load_entries(path)
+        if entries and all(isinstance(e, dict) and "contracts" not in e for e in entries):
+            if not auction_id:
+                raise InputError(
+                    f"{path} names no auction with contracts. If it is a bare list of contracts, "
+                    "set auction under [market] to their auction's id."
+                )
+            entries = [{"id": auction_id, "contracts": entries}]
+        for number, entry in enumerate(entries, 1):
             place = f"{path}, auction[{number}]"
             yield place, parse(_ListedAuction, entry, place)
-
-
-class _AreaGroup(Document):
-    area_code: str
-    contracts: list[_Contract]
 
 
 def _contracts(place: str, listed: _ListedAuction, area: str | None) -> Iterator[_Contract]:

@@ -22,7 +22,7 @@ from voltbid_adapters.markets.nordpool.curves import fit_order_curve, order_curv
 from voltbid_adapters.markets.nordpool.documents import load_entries
 from voltbid_adapters.markets.nordpool.listing import PLACEHOLDER, auction_for
 from voltbid_adapters.markets.nordpool.rules import NordPoolRules
-from voltbid_adapters.markets.nordpool.trades import holds_trades, trade_rows
+from voltbid_adapters.markets.nordpool.trades import orders_among, trade_rows
 from voltbid_adapters.markets.sniffing import first_character
 
 
@@ -110,8 +110,8 @@ class NordPool(Market):
         return caveats
 
     def award_rows(self, path: Path, day: date) -> Iterable[AwardRow]:
-        if first_character(path) in ("[", "{") and holds_trades(entries := load_entries(path)):
-            return trade_rows(path, entries, self._portfolios, self.rules.currency)
+        if first_character(path) in ("[", "{") and (orders := orders_among(load_entries(path))):
+            return trade_rows(path, orders, self._portfolios, self.rules.currency)
         return super().award_rows(path, day)
 
 

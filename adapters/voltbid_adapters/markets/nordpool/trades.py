@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 from voltbid import ENERGY, AwardRow, InputError
 from voltbid_adapters.markets.nordpool.documents import Delivery, Document, parse
@@ -25,8 +26,12 @@ class _Order(Document):
     trades: list[_Trade]
 
 
-def holds_trades(entries: list[Any]) -> bool:
-    return any(isinstance(entry, dict) and "trades" in entry for entry in entries)
+def orders_among(entries: list[Any]) -> list[Any]:
+    """Empty if these are not Nord Pool's results. A bare list of trades is one order."""
+    keys = {key for entry in entries if isinstance(entry, dict) for key in entry}
+    if "trades" in keys:
+        return entries
+    return [{"trades": entries}] if "deliverystart" in keys else []
 
 
 def trade_rows(
@@ -54,7 +59,7 @@ def _resource(
     place: str, portfolio: str | None, portfolios: Mapping[str, str | None], is_only: bool
 ) -> str:
     for resource, own in portfolios.items():
-        is_named = portfolio is not None and portfolio == own
+        is_named = portfolio and own and normalize("NFC", portfolio) == normalize("NFC", own)
         could_be_no_other = len(portfolios) == 1 and is_only and None in (portfolio, own)
         if is_named or could_be_no_other:
             return resource
@@ -66,7 +71,7 @@ def _resource(
 
 def _stands(place: str, trade: _Trade) -> bool:
     status = str(trade.status).lower().replace(" ", "")
-    if trade.status is None or status in _STANDING:
+    if trade.status in (None, "") or status in _STANDING:
         return True
     if status in ("cancelled", "canceled"):
         return False
