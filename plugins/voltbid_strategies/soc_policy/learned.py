@@ -18,7 +18,7 @@ _BETWEEN_KNOTS = np.array([np.interp(range(SEGMENTS), _KNOTS, row) for row in np
 _HINDSIGHT_HOURS = 2.0
 # In multiples of the day-ahead price, so that no single spike is learned by heart.
 _LARGEST_CORRECTION = 12.0
-_HIDDEN, _PENALTY, _BATCH, _LEARNING_RATE = (48, 24), 0.3, 256, 2e-3
+_HIDDEN, _PENALTY, _BATCH, _LEARNING_RATE = (48, 24), 1.0, 256, 2e-3
 _ROUNDS, _ROUND_ROWS = 24, 25_000
 # The chain is solved over the past in pieces, each with a run-up, to keep memory small.
 _PIECE_DAYS = 30
