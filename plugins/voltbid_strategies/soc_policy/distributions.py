@@ -25,13 +25,17 @@ class Distributions(NamedTuple):
     @classmethod
     def normal(cls, mean: ArrayLike, sigma: ArrayLike) -> Self:
         """``sigma`` is one number, or one for each stage."""
-        means, sigmas = np.broadcast_arrays(_finite(mean, 1, "mean"), _finite(sigma, 1, "sigma"))
+        means, sigmas = _finite(mean, 1, "mean"), _finite(sigma, 1, "sigma")
+        if len(sigmas) not in (1, len(means)):
+            raise InputError(
+                f"{len(means)} means have {len(sigmas)} sigmas. Give one, or one each."
+            )
         if (sigmas < 0).any():
             raise InputError("sigma is negative. Give a standard deviation, zero or more.")
         return cls(
             means[:, None] + sigmas[:, None] * _Z,
             np.tile(_Z_CDF, (len(means), 1)),
-            sigmas[:, None] * _Z_SHORTFALL,
+            np.broadcast_to(sigmas, means.shape)[:, None] * _Z_SHORTFALL,
         )
 
     @classmethod

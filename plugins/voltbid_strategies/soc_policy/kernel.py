@@ -49,22 +49,22 @@ def independent_values(
 ) -> None:
     """Fill ``values`` backwards from its last row. The tables are those of ``Distributions``."""
     segments = values.shape[1]
-    buying, selling = np.zeros(segments), np.zeros(segments)
+    buying, selling, zero = np.zeros(segments), np.zeros(segments), np.zeros(1)
     for t in range(len(knots) - 1, -1, -1):
-        later, table = values[t + 1], (knots[t], cdf[t], shortfall[t])
-        last = knots.shape[1] - 1
-        mean = knots[t, last] - shortfall[t, last]
-        _, below_zero, _ = _look_up(table, 0.0, last)
-        buy_knot = sell_knot = last
+        later, mean = values[t + 1], knots[t, -1] - shortfall[t, -1]
         for j in range(segments):
-            bid = later[j] * stage.charge_efficiency - stage.charge_cost
-            buy_knot, _, saved = _look_up(table, bid, buy_knot)
-            buying[j] = saved / stage.charge_efficiency
+            buying[j] = later[j] * stage.charge_efficiency - stage.charge_cost
+            selling[j] = max(later[j] / stage.discharge_efficiency + stage.wear_cost, 0.0)
+        zero[0] = 0.0
+        positive = 1 - _to_shortfalls(zero, knots[t], cdf[t], shortfall[t])
+        _to_shortfalls(buying, knots[t], cdf[t], shortfall[t])
+        _to_shortfalls(selling, knots[t], cdf[t], shortfall[t])
+        for j in range(segments):
+            # An offer below zero is taken only by the positive prices.
             offer = later[j] / stage.discharge_efficiency + stage.wear_cost
-            floor = max(offer, 0.0)
-            sell_knot, _, saved = _look_up(table, floor, sell_knot)
-            gain = saved + mean - floor + (floor - offer) * (1 - below_zero)
+            gain = selling[j] + mean - max(offer, 0.0) - min(offer, 0.0) * positive
             selling[j] = gain * stage.discharge_efficiency
+            buying[j] /= stage.charge_efficiency
         _step_back(stage, later, buying, selling, values[t])
 
 
@@ -102,25 +102,26 @@ def hindsight_values(stage: Stage, prices: Floats, trust: float, values: Floats)
             later[j] = trust * earlier[j] + (1 - trust) * expected[j]
 
 
-@inlined
-def _look_up(
-    table: tuple[Floats, Floats, Floats], price: float, knot: int
-) -> tuple[int, float, float]:
-    """The last knot at or below ``price``, the CDF there, and the expected shortfall from it.
-
-    Values fall with charge, so the search only has to walk down from the last one's ``knot``.
-    """
-    knots, cdf, shortfall = table
-    while knot + 1 < len(knots) and knots[knot + 1] <= price:
-        knot += 1
-    while knot >= 0 and knots[knot] > price:
-        knot -= 1
-    if knot < 0:
-        return knot, 0.0, 0.0
-    beyond, below = price - knots[knot], cdf[knot]
-    if knot + 1 < len(knots):
-        below += (cdf[knot + 1] - below) * beyond / (knots[knot + 1] - knots[knot])
-    return knot, below, shortfall[knot] + beyond * (cdf[knot] + below) / 2
+@compiled
+def _to_shortfalls(prices: Floats, knots: Floats, cdf: Floats, shortfall: Floats) -> float:
+    """Replace each of these falling prices with its shortfall, and give the CDF at the last."""
+    knot, j, below = len(knots) - 1, 0, 0.0
+    while j < len(prices):
+        while knot >= 0 and knots[knot] > prices[j]:
+            knot -= 1
+        if knot < 0:
+            for rest in range(j, len(prices)):
+                prices[rest] = 0.0
+            return 0.0
+        start, level, area, density = knots[knot], cdf[knot], shortfall[knot], 0.0
+        if knot + 1 < len(knots):
+            density = (cdf[knot + 1] - level) / (knots[knot + 1] - start)
+        while j < len(prices) and not prices[j] < start:
+            beyond = prices[j] - start
+            below = level + density * beyond
+            prices[j] = area + beyond * (level + below) / 2
+            j += 1
+    return below
 
 
 @inlined

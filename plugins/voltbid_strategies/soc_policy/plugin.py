@@ -6,3 +6,8 @@ from voltbid import hookimpl
 @hookimpl
 def register_strategies() -> dict[str, str]:
     return {"soc-policy": "voltbid_strategies.soc_policy.strategy:SocPolicy"}
+
+
+@hookimpl
+def register_commands() -> dict[str, str]:
+    return {"value": "voltbid_strategies.soc_policy.command:value"}

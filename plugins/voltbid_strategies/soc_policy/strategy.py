@@ -27,14 +27,14 @@ class SocPolicy(Strategy):
                 f"{self.site.path}: soc-policy trades at real-time prices, and the site has none. "
                 "Add data.real_time_prices, or choose schedule."
             )
-        self._valuers = [
+        self.valuers = [
             (storage, Valuer(market, storage, options))
             for storage in derated_to_connection(self.site)
         ]
 
     def real_time(self, context: Context) -> Iterator[Bid]:
         first, end, step_s = context.intervals
-        for storage, valuer in self._valuers:
+        for storage, valuer in self.valuers:
             curves = []
             for start in range(first, end, step_s):
                 worth = valuer.values(context, start, start + step_s)

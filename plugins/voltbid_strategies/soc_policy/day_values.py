@@ -1,0 +1,101 @@
+"""A whole day's values of charge, as tables and as files."""
+
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from voltbid import (
+    Desk,
+    Floats,
+    Forecast,
+    History,
+    InputError,
+    Intervals,
+    format_utc,
+    safe_csv_text,
+)
+from voltbid.report import Section, heat_map, line_chart, render_page
+from voltbid_strategies.soc_policy.strategy import SocPolicy
+
+_LEVELS = np.linspace(0, 1, 21)
+
+
+class DayValues(NamedTuple):
+    title: str
+    unit: str
+    as_of: str
+    intervals: Intervals
+    prices: Floats
+    """The expected real-time price."""
+    tables: dict[str, pd.DataFrame]
+    """By storage: a row an interval, and a column a state of charge."""
+    notes: list[tuple[str, str]]
+
+
+@dataclass
+class _Gate:
+    desk: Desk
+    forecaster: str | None
+    history: History
+    notes: dict[tuple[str, str], None] = field(default_factory=dict)
+
+    def forecast(self, target: str, day: date) -> Forecast:
+        issued = self.desk.issuer(self.forecaster).latest(self.history, day, target)
+        if issued.fallback:
+            self.note(issued.fallback, "fallback")
+        return issued.forecast
+
+    def note(self, text: str, kind: Literal["fallback", "warning", "info"]) -> None:
+        self.notes[kind, text] = None
+
+
+def day_values(desk: Desk, day: date, forecaster: str | None = None) -> DayValues:
+    """As ``soc-policy`` sees them at the day's first real-time gate."""
+    strategy, clock = desk.bidder("soc-policy", forecaster).strategy, desk.market.clock
+    if not isinstance(strategy, SocPolicy) or not strategy.valuers:
+        raise InputError(f"{desk.site.path}: there is no charge to value. Add a [[storage]] table.")
+    at, intervals = next(clock.real_time_gates(day)).at, clock.day_ahead_intervals(day)
+    gate = _Gate(desk, forecaster, desk.history.as_of(at))
+    labels = pd.Index([f"{clock.local(start):%R %Z}" for start in range(*intervals)], name="From")
+    tables = {}
+    for storage, valuer in strategy.valuers:
+        periods = [valuer.values(gate, t, t + intervals.step_s) for t in range(*intervals)]
+        segments = periods[0].values.shape[1]
+        centres = (np.arange(segments) + 0.5) / segments
+        soc = storage.min_soc + _LEVELS * (storage.max_soc - storage.min_soc)
+        tables[storage.name] = pd.DataFrame(
+            [np.interp(_LEVELS, centres, period.mean_values) for period in periods],
+            labels,
+            pd.Index(soc.round(4), name="State of charge"),
+        )
+    return DayValues(
+        f"The value of charge at {desk.site.name} on {day}",
+        f"{desk.market.rules.currency} per stored MWh",
+        f"{clock.local(at):%F %R %Z}",
+        intervals,
+        np.array([period.mean_price for period in periods]),
+        tables,
+        list(gate.notes),
+    )
+
+
+def value_files(valued: DayValues) -> dict[str, bytes]:
+    rows, sections = [], []
+    for name, table in valued.tables.items():
+        for start, values in zip(range(*valued.intervals), table.to_numpy(), strict=True):
+            label = format_utc(start), safe_csv_text(name)
+            rows += [(*label, *pair) for pair in zip(table.columns, values.round(2), strict=True)]
+        levels = table.iloc[:, [0, len(_LEVELS) // 2, -1]].rename(columns="{:.0%} full".format)
+        lines = levels.assign(**{"Expected real-time price": valued.prices})
+        charts = [heat_map(table, valued.unit), line_chart(lines, valued.unit)]
+        sections.append(Section(name, charts=charts))
+    if valued.notes:
+        sections.append(Section("Notes", points=[text for _, text in valued.notes]))
+    csv = pd.DataFrame(rows, columns=["interval_start_utc", "resource", "soc", "value"])
+    return {
+        "values.csv": csv.to_csv(index=False, lineterminator="\n").encode(),
+        "report.html": render_page(valued.title, sections, f"As of {valued.as_of}"),
+    }

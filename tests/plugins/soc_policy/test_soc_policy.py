@@ -1,0 +1,197 @@
+"""The strategy and ``voltbid value``, on synthetic sites."""
+
+from datetime import date, timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from support import BATTERY, LONG_DAY, PLAIN_DAY, market_until, scripted, table, write_site
+from voltbid import Desk, InputError, backtest
+from voltbid.bidding.one_off import day_ahead_cycle, real_time_cycle
+from voltbid.simulation.backtest import run_strategy
+from voltbid_strategies.soc_policy import learned
+from voltbid_strategies.soc_policy.chain import Chain
+from voltbid_strategies.soc_policy.fitting import past_timeline, refit_day
+from voltbid_strategies.soc_policy.options import ValueOptions
+from voltbid_strategies.soc_policy.valuer import Valuer
+
+NOON = int(pd.Timestamp("2024-03-07T18:00Z").timestamp())
+EACH_INTERVAL = {"name": "ercot", "real_time_bid_minutes": 15}
+EARLY_GATE = {"name": "ercot", "real_time_gate_minutes": 75, "replace_current_period": False}
+
+
+@pytest.fixture(autouse=True)
+def _short_training(monkeypatch):
+    monkeypatch.setattr(learned, "_ROUND_ROWS", 2000)
+
+
+def open_site(folder, files=None, market=EACH_INTERVAL, battery=BATTERY, **options):
+    strategy = {"name": "soc-policy", **options}
+    return Desk.open(write_site(folder, files, market=market, storage=[battery], strategy=strategy))
+
+
+def ledger_of(desk, first_day, last_day):
+    return run_strategy(desk, desk.bidder(), first_day, last_day).ledger
+
+
+def with_real_time(deviate, days=50):
+    """A flat day-ahead price of 40, and ``deviate(count)`` on top of it in real time."""
+    start = pd.Timestamp("2024-03-09T06:00") - pd.Timedelta(days=days)
+    return {
+        "day-ahead": table(start, 60, price=np.full(24 * days, 40.0)),
+        "real-time": table(start, 15, price=(40 + deviate(96 * days)).round(2)),
+    }
+
+
+def runs_of_spikes(count):
+    """A spike starts in one interval of 50, and goes on with probability 0.8."""
+    spiking = [False]
+    for draw in np.random.default_rng(0).random(count - 1):
+        spiking.append(draw < (0.8 if spiking[-1] else 0.02))
+    return 200.0 * np.array(spiking)
+
+
+def test_the_chain_recovers_the_process_that_made_the_prices(tmp_path):
+    history = open_site(tmp_path, with_real_time(runs_of_spikes, 200)).history
+    timeline = past_timeline(history, PLAIN_DAY, 200)
+    chain = Chain.fit(timeline, timeline.real_time(history))
+    assert chain.deviations == pytest.approx([0, 5])
+    assert chain.transitions.mean(axis=0)[:, 1] == pytest.approx([0.02, 0.8], rel=0.1)
+
+
+def test_the_network_learns_what_the_chain_cannot_see(tmp_path):
+    files = with_real_time(lambda count: np.random.default_rng(0).normal(0, 5, count), 260)
+    local = files["real-time"].index.tz_convert("America/Chicago")
+    files["real-time"].loc[(local.dayofweek > 4) & local.hour.isin([13, 14])] += 150
+
+    def weekend_premium(model):
+        desk = open_site(tmp_path, files, model=model)
+        bidder = desk.bidder()
+        thursday, sunday = (
+            real_time_cycle(bidder, desk.history, now, {"BESS1": 50}).bids[0].curve.prices[0]
+            for now in (NOON + 1800, NOON + 1800 - 4 * 86400)
+        )
+        return sunday - thursday
+
+    markov, blend, learnt = map(weekend_premium, ("markov", "blend", "learned"))
+    assert abs(markov) < 3
+    assert 15 < blend < learnt
+
+
+@pytest.mark.parametrize("market", [EACH_INTERVAL, EARLY_GATE])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"model": "blend"},
+        {"model": "independent"},
+        {"model": "independent", "errors": "normal"},
+    ],
+)
+def test_a_bid_depends_only_on_what_was_published(tmp_path, options, market):
+    """Neither later prices nor the cycles that a bidder has already run may change it."""
+    files = market_until(date(2024, 3, 12), 220)
+    desk = open_site(tmp_path, files, market, **options)
+    used, charge = desk.bidder(), {"BESS1": 50.0}
+    for hours in (-30, 5, -1):
+        real_time_cycle(used, desk.history, NOON + hours * 3600, charge)
+    cycle = real_time_cycle(used, desk.history, NOON, charge)
+    assert not cycle.notes
+    assert len(cycle.bids[0].curve.mw) >= 4
+
+    files["real-time"].loc["2024-03-07T18:00Z":] = 900.0
+    files["day-ahead"].loc["2024-03-08T06:00Z":] = 900.0
+    desk = open_site(tmp_path, files, market, **options)
+    assert real_time_cycle(desk.bidder(), desk.history, NOON, charge).bids == cycle.bids
+
+
+def test_tomorrows_prices_count_once_they_are_published(tmp_path):
+    def bid(files, hours):
+        desk = open_site(tmp_path, files, battery=BATTERY | {"power_mw": 5})
+        return real_time_cycle(desk.bidder(), desk.history, NOON + hours * 3600, {"BESS1": 50}).bids
+
+    plain, dear = market_until(date(2024, 3, 12)), market_until(date(2024, 3, 12))
+    dear["day-ahead"].loc["2024-03-08T06:00Z":] *= 5
+    assert bid(dear, 1) == bid(plain, 1)
+    assert bid(dear, 2)[0].curve.prices[0] > 1.5 * bid(plain, 2)[0].curve.prices[0]
+
+
+@pytest.mark.parametrize("model", ["markov", "independent"])
+def test_tomorrow_is_valued_at_the_day_ahead_gate_from_expected_prices(tmp_path, model):
+    def day_ahead(context):
+        start = context.intervals.start + 12 * 3600
+        for level in (40.0, 400.0):
+            seen.append(valuer.values(context, start, start + 3600, np.full(24, level)))
+        with pytest.raises(InputError, match="rest of that day, or in the next"):
+            valuer.values(context, start, start + 86400)
+
+    desk, seen = scripted(write_site(tmp_path, with_real_time(runs_of_spikes)), day_ahead), []
+    valuer = Valuer(desk.market, desk.site.storage[0], ValueOptions(model=model))
+    day_ahead_cycle(desk.bidder("scripted"), desk.history, PLAIN_DAY)
+    assert seen[0].mean_price == pytest.approx(40 + 200 / 11, rel=0.15)
+    assert (seen[1].mean_values > 3 * seen[0].mean_values).all()
+
+
+@pytest.mark.parametrize(
+    ("days", "expected"), [(500, date(2024, 1, 1)), (60, date(2024, 3, 1)), (20, PLAIN_DAY)]
+)
+def test_refits_fall_on_calendar_dates(tmp_path, days, expected):
+    history = open_site(tmp_path, with_real_time(np.zeros, days)).history
+    assert refit_day(history, PLAIN_DAY, ValueOptions()) == expected
+
+
+@pytest.mark.parametrize(
+    ("market", "options"),
+    [
+        (EARLY_GATE, {"firm": True}),
+        (EACH_INTERVAL, {"model": "independent", "errors": "forecast"}),
+        (EACH_INTERVAL | {"real_time_curves": False}, {}),
+        ({"name": "ercot", "day_ahead_minutes": 15}, {"firm": True}),
+        ({"name": "ercot", "real_time_minutes": 60}, {}),
+    ],
+)
+def test_it_earns_money_under_other_rules_across_a_clock_change(tmp_path, market, options):
+    desk = open_site(tmp_path, market_until(LONG_DAY + timedelta(2)), market, **options)
+    days = LONG_DAY - timedelta(2), LONG_DAY + timedelta(1)
+    result = backtest(desk, *days, forecaster="recent-days")
+    ledger = result.runs["soc-policy"].ledger
+    assert ledger["profit"].sum() > 0.4 * result.perfect_foresight["real_time"].objective
+    assert not ledger["day_ahead_mw"].any()
+    if not market.get("real_time_gate_minutes"):
+        assert ledger["shortfall_mw"].max() < 1e-6
+
+
+def test_short_stale_and_gappy_histories_are_bid_with_a_note(tmp_path):
+    files = market_until(date(2024, 3, 12))
+    files["day-ahead"] = files["day-ahead"].loc[:"2024-03-07T05:00Z"]
+    files["real-time"] = files["real-time"].loc[:"2024-03-07T12:00Z"]
+    for content in files.values():
+        content.drop(content.loc["2024-02-26":"2024-02-28"].index, inplace=True)
+    desk = open_site(tmp_path, files)
+    cycle = real_time_cycle(desk.bidder(), desk.history, NOON, {"BESS1": 50})
+    notes = " ".join(note.text for note in cycle.notes)
+    for expected in ("used markov", "over an hour old", "last week's mean stands in"):
+        assert expected in notes
+    assert cycle.bids[0].curve.mw[0] < 0 < cycle.bids[0].curve.mw[-1]
+
+
+def test_too_little_history_or_no_real_time_prices_is_refused(tmp_path):
+    desk = open_site(tmp_path, with_real_time(runs_of_spikes, 6))
+    with pytest.raises(InputError, match=r"real-time\.csv: valuing charge needs 7 days"):
+        real_time_cycle(desk.bidder(), desk.history, NOON)
+    with pytest.raises(InputError, match=r"Add data\.real_time_prices"):
+        open_site(tmp_path, {"day-ahead": market_until(PLAIN_DAY)["day-ahead"]}).bidder()
+
+
+def test_the_value_command_shows_and_writes_every_hour(tmp_path, cli):
+    site = write_site(tmp_path, market_until(LONG_DAY), storage=[BATTERY | {"name": "=A<b>"}])
+    code, shown, _ = cli("value", site, "--day", LONG_DAY, "--out", tmp_path / "out")
+    assert code == 0
+    assert all(text in shown for text in ("01:00 CDT", "01:00 CST", "100%"))
+    values = pd.read_csv(tmp_path / "out/values.csv")
+    assert set(values["resource"]) == {"'=A<b>"}
+    by_hour = values.pivot_table("value", "interval_start_utc", "soc")
+    assert by_hour.shape == (25, 21)
+    assert (np.diff(by_hour) <= 0).all()
+    assert f"{by_hour.iloc[17, 0]:,.2f}" in shown
+    assert "=A&lt;b&gt;" in (tmp_path / "out/report.html").read_text("utf-8")
