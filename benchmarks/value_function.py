@@ -1,4 +1,4 @@
-"""The CPU time of the analytic value function, compiled and in NumPy, at 1,000 segments of charge."""
+"""CPU time of the analytic value function, compiled and in NumPy, at 1,000 segments."""
 
 import time
 import timeit
