@@ -1,0 +1,53 @@
+"""What the price taker's and the price maker's programs have in common."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import pyomo.core as pyo
+
+from voltbid import ReserveProduct
+from voltbid.modelling import solve
+from voltbid_strategies.hybrid_storage.fleet import Fleet, add_fleet
+from voltbid_strategies.hybrid_storage.plan import Plan, Prices, read_plan
+
+Choices: TypeAlias = Mapping[Hashable, int]
+"""A plan's discrete decisions, in a form that also fits the same day at other capacities."""
+
+
+class DayModel:
+    def __init__(self, fleet: Fleet, products: Sequence[ReserveProduct]) -> None:
+        self.fleet = fleet
+        self.model = pyo.ConcreteModel(f"the hybrid plan for {fleet.day}")
+        add_fleet(self.model, fleet, products)
+
+    def solve(self, time_limit_s: float, gap: float, start: Choices | None = None) -> Plan:
+        if start:
+            for binary, value in self._binaries(start):
+                binary.set_value(value)
+        report = solve(self.model, time_limit_s, gap, warm=bool(start))
+        return read_plan(self.model, self.fleet, self._prices(), report)
+
+    def fix(self, choices: Choices) -> None:
+        """Leave a linear program: the subproblem of eq. 53."""
+        for binary, value in self._binaries(choices):
+            binary.fix(value)
+
+    def choices(self) -> Choices:
+        """Those of the last solve."""
+        return {
+            (n, t): round(binary.value)
+            for n, block in self.model.unit.items()
+            for t, binary in block.is_charging.items()
+        }
+
+    def _binaries(self, choices: Choices) -> Iterator[tuple[Any, int]]:
+        for n, block in self.model.unit.items():
+            for t, binary in block.is_charging.items():
+                yield binary, choices[n, t]
+
+    def _maximise(self, revenue_per_hour: Any) -> None:
+        profit = self.fleet.intervals.step_hours * revenue_per_hour - self.model.running_cost
+        self.model.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
+
+    def _prices(self) -> Prices:
+        raise NotImplementedError

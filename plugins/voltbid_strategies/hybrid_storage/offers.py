@@ -1,0 +1,68 @@
+"""From a plan to day-ahead bids."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from voltbid import ENERGY, Bid, Curve, Floats, MarketRules, ReserveProduct, Storage, round_mw
+from voltbid_strategies.hybrid_storage.plan import Plan
+
+
+def price_maker_bids(plan: Plan, rules: MarketRules) -> Iterator[Bid]:
+    """A tick better than the planned price, for a tick less than the planned quantity.
+
+    The first wins against the marginal generator, and the second leaves it setting the price.
+    """
+    tick, mw_tick = 10.0**-rules.price_decimals, 10.0**-rules.mw_decimals
+    prices = {ENERGY: plan.prices.day_ahead, **plan.prices.reserves}
+    for name, own in plan.units.items():
+        for product, mw in {ENERGY: own.day_ahead_mw, **own.reserve_mw}.items():
+            shaded_mw = np.sign(mw) * np.maximum(np.abs(mw) - mw_tick, 0.0)
+            limits = prices[product] - np.sign(mw) * tick
+            yield from _bids(plan, rules, name, product, shaded_mw, limits)
+
+
+def price_taker_bids(
+    plan: Plan, rules: MarketRules, products: Sequence[ReserveProduct]
+) -> Iterator[Bid]:
+    """Each quantity at the price below which it would lose money."""
+    prices = plan.prices.day_ahead
+    for unit in plan.fleet.units:
+        storage, own = unit.storage, plan.units[unit.storage.name]
+        # A trade that the plan needs for its reserves is still bid at its forecast price.
+        limits = np.where(
+            own.day_ahead_mw > 0,
+            np.minimum(refill_cost(storage, prices.min()), prices),
+            np.maximum(resale_value(storage, prices.max()), prices),
+        )
+        yield from _bids(plan, rules, storage.name, ENERGY, own.day_ahead_mw, limits)
+        cycle_cost = np.maximum(refill_cost(storage, prices.mean()) - prices.mean(), 0.0)
+        for product in products:
+            limits = np.minimum(product.deployment * cycle_cost, plan.prices.reserves[product.name])
+            mw = own.reserve_mw[product.name]
+            yield from _bids(plan, rules, storage.name, product.name, mw, limits)
+
+
+def refill_cost(storage: Storage, price: float) -> float:
+    """What a MWh sold costs, if it is bought back at ``price``."""
+    round_trip = storage.charge_efficiency * storage.discharge_efficiency
+    return (price + storage.charge_cost) / round_trip + storage.wear_cost
+
+
+def resale_value(storage: Storage, price: float) -> float:
+    """What a MWh bought is worth, if it is sold again at ``price``."""
+    round_trip = storage.charge_efficiency * storage.discharge_efficiency
+    return (price - storage.wear_cost) * round_trip - storage.charge_cost
+
+
+def _bids(
+    plan: Plan, rules: MarketRules, resource: str, product: str, mw: Floats, limits: Floats
+) -> Iterator[Bid]:
+    intervals = plan.fleet.intervals
+    for start, each_mw, limit in zip(range(*intervals), mw.tolist(), limits.tolist(), strict=True):
+        size_mw = math.fabs(round_mw(each_mw, rules.mw_decimals))
+        if size_mw or product == ENERGY:
+            side = "sell" if each_mw > 0 else "buy"
+            curve = Curve.from_blocks(**{side: [(limit, size_mw)]})
+            yield Bid(resource, product, start, start + intervals.step_s, curve)

@@ -1,0 +1,29 @@
+"""The ``[strategy]`` table of ``hybrid-storage``."""
+
+from pydantic import Field
+
+from voltbid import Fraction, Settings, Storage
+
+
+class Candidate(Settings):
+    """A storage that ``study size`` may resize. Its power keeps its ratio to its energy."""
+
+    annual_cost_per_mwh: float = Field(ge=0)
+    max_energy_mwh: float = Field(ge=1)
+
+
+class HybridOptions(Settings):
+    price_maker: bool = False
+    """Plan on the prices that the bids will set. It needs the market ``stack``."""
+    end_soc: Fraction | None = None
+    """The least charge to end each day with. By default, each storage's ``initial_soc``."""
+    time_limit_s: float = Field(default=60, gt=0)
+    """For one day's plan."""
+    gap: Fraction = 0.01
+    """A plan is good enough this close to the solver's bound."""
+    sizing: dict[str, Candidate] = Field(default_factory=dict)
+    """By storage."""
+
+    def end_soc_mwh(self, storage: Storage) -> float:
+        mwh = storage.initial_soc_mwh if self.end_soc is None else self.end_soc * storage.energy_mwh
+        return min(mwh, storage.max_soc_mwh)

@@ -1,0 +1,136 @@
+"""``voltbid study size``."""
+
+import math
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import date, datetime
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import voltbid
+from voltbid.cli import OutFolder, Overrides, SiteFile, money, open_desk, say, show_table, warn
+
+if TYPE_CHECKING:
+    from voltbid_strategies.hybrid_storage.sizing.study import Study
+
+
+def size(
+    site: SiteFile,
+    out: OutFolder,
+    day: Annotated[
+        list[str] | None,
+        typer.Option(metavar="DAY[=WEIGHT]", help="A typical day. Repeat it, or leave it out."),
+    ] = None,
+    typical_days: Annotated[
+        int, typer.Option(min=1, help="How many to cluster from history, without --day.")
+    ] = 4,
+    first: Annotated[
+        datetime | None,
+        typer.Option("--from", formats=["%Y-%m-%d"], metavar="DAY", help="Use history from here."),
+    ] = None,
+    last: Annotated[
+        datetime | None,
+        typer.Option("--to", formats=["%Y-%m-%d"], metavar="DAY", help="And to here, inclusive."),
+    ] = None,
+    test_days: Annotated[
+        int, typer.Option(min=0, help="Other days on which to try the chosen capacities.")
+    ] = 8,
+    grid_limit_mw: Annotated[
+        float | None, typer.Option(min=0, help="Size again under each kind of grid limit.")
+    ] = None,
+    time_limit_minutes: Annotated[float, typer.Option(min=0, help="For the search.")] = 25,
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Days solved at once. By default, one a core.")
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Choose each storage's capacity against its cost, over typical days."""
+    from voltbid_strategies.hybrid_storage.sizing import days, evaluation, results, study
+
+    weights = _parse_days(day or [])
+    if not all(math.isfinite(value or 0) for value in (grid_limit_mw, time_limit_minutes)):
+        raise voltbid.InputError("--grid-limit-mw and --time-limit-minutes take finite numbers.")
+    desk = open_desk(site, overrides)
+    design = study.design_of(desk)
+    # A folder that cannot be written must not be found only after the search.
+    voltbid.write_files(out, {".writable": b""})[0].unlink()
+    period = (moment.date() if moment else None for moment in (first, last))
+    history = days.complete_days(desk, design.options.price_maker, *period)
+    weights = weights or days.cluster_days(history, typical_days, desk.site.seed)
+    others = days.spread_evenly([each for each in history if each not in weights], test_days)
+    if len(others) < test_days:
+        warn(f"only {len(others)} other days have no gaps, and are tried out of sample")
+    workers = workers or min(os.cpu_count() or 1, len(weights))
+    with evaluation.day_mapper(workers) as mapper, _progress() as on_step:
+        result = study.run_study(
+            desk, design, weights, others, grid_limit_mw, 60 * time_limit_minutes, mapper, on_step
+        )
+    paths = voltbid.write_files(out, results.study_files(desk, result))
+    say(f"{desk.site.name}, in {desk.market.rules.currency} a day")
+    _show(result)
+    say(f"Wrote {', '.join(map(str, paths))}")
+
+
+def _parse_days(texts: list[str]) -> dict[date, float]:
+    weights = {}
+    for text in texts:
+        day_text, equals, weight_text = text.partition("=")
+        try:
+            day, weight = date.fromisoformat(day_text.strip()), float(weight_text if equals else 1)
+        except ValueError:
+            day, weight = date.min, math.nan
+        if not 0 < weight < math.inf:
+            raise voltbid.InputError(
+                f"--day {text}: write 2024-06-30, or with a weight above zero 2024-06-30=0.25."
+            )
+        if day in weights:
+            raise voltbid.InputError(f"--day {day} is given twice. Give it once, with its weight.")
+        weights[day] = weight
+    if len({"=" in text for text in texts}) > 1:
+        raise voltbid.InputError("--day: give every day a weight, or none of them.")
+    return weights
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[str], None]]:
+    """The number of plans is not known, so a terminal gets a spinner, and a log a line a plan."""
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield lambda label: print(label, file=sys.stderr, flush=True)
+        return
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=console, transient=True) as display:
+        task = display.add_task("the first plan", total=None)
+        yield lambda label: display.update(task, description=label)
+
+
+def _show(study: "Study") -> None:
+    from voltbid_strategies.hybrid_storage.sizing import results
+
+    for _, heading, rows in results.study_tables(study)[:-1]:
+        say(heading)
+        cells = [
+            [_cell(str(column), value) for column, value in row.items()]
+            for row in rows.to_dict("records")
+        ]
+        text_columns = 1 + list(rows).index("storage") if "storage" in rows else 1
+        show_table([results.label(column) for column in rows.columns], cells, text_columns)
+    for key, value in results.headline(study).items():
+        say(f"{results.label(key)}: {money(value)}")
+    say(results.HINDSIGHT)
+    for case in study.unfinished:
+        warn(f"{case}: the time limit cut the search short; this is the best plan evaluated")
+
+
+def _cell(column: str, value: str | float) -> str:
+    if isinstance(value, str):
+        return value
+    if column == "weight":
+        return f"{value:.3f}"
+    return f"{value:z,.1f}" if column.endswith(("_mw", "_mwh", "_percent")) else money(value)

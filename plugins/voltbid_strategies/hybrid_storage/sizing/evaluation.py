@@ -1,0 +1,165 @@
+"""What a set of capacities earns over the typical days."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from multiprocessing import get_context
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from voltbid import Connection, Floats, Storage
+from voltbid_strategies.hybrid_storage.day_model import Choices
+from voltbid_strategies.hybrid_storage.fleet import Fleet, Unit
+from voltbid_strategies.hybrid_storage.options import HybridOptions
+from voltbid_strategies.hybrid_storage.plan import Plan
+from voltbid_strategies.hybrid_storage.sizing.days import StudyDay
+
+Capacities: TypeAlias = tuple[float, ...]
+"""MWh, in the order of the site's ``sizing`` tables."""
+Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+LEAST_MWH = 0.01
+"""Stands for not building a storage, and still has a marginal value."""
+_DAYS_PER_YEAR = 365
+_NUDGE_MWH = 0.05
+_LP_TIME_LIMIT_S = 120
+
+
+@dataclass(frozen=True)
+class Design:
+    """A site whose capacities are open."""
+
+    storages: Sequence[Storage]
+    connection: Connection
+    options: HybridOptions
+
+    @property
+    def daily_cost_per_mwh(self) -> Floats:
+        annual = [each.annual_cost_per_mwh for each in self.options.sizing.values()]
+        return np.array([cost / _DAYS_PER_YEAR for cost in annual])
+
+    @property
+    def max_mwh(self) -> Floats:
+        return np.array([each.max_energy_mwh for each in self.options.sizing.values()])
+
+    def feasible(self, capacities_mwh: Iterable[float]) -> Capacities:
+        return tuple(np.clip(np.round(list(capacities_mwh), 2), LEAST_MWH, self.max_mwh).tolist())
+
+    def sized(self, capacities: Capacities) -> list[Storage]:
+        chosen_mwh = dict(zip(self.options.sizing, capacities, strict=True))
+        return [_resized(s, chosen_mwh.get(s.name, s.energy_mwh)) for s in self.storages]
+
+    def fleet(self, capacities: Capacities, day: StudyDay) -> Fleet:
+        """Each day starts where it must end, so that no charge comes free."""
+        units = []
+        for storage in self.sized(capacities):
+            soc_mwh = max(self.options.end_soc_mwh(storage), storage.min_soc_mwh)
+            units.append(Unit(storage, soc_mwh, soc_mwh))
+        return Fleet(tuple(units), self.connection, day.day, day.intervals)
+
+
+class DayTask(NamedTuple):
+    design: Design
+    day: StudyDay
+    capacities: Capacities
+    start: Choices | None = None
+    wants_slopes: bool = False
+
+
+class DayResult(NamedTuple):
+    plan: Plan
+    choices: Choices
+    slopes: Floats
+    """Profit per MWh of each capacity, while the choices stay. Empty unless asked for."""
+
+
+class Evaluation(NamedTuple):
+    capacities: Capacities
+    stage: str
+    days: list[DayResult]
+    operating_profit: float
+    """Weighted, for one day."""
+    investment_cost: float
+
+    @property
+    def net_profit(self) -> float:
+        return self.operating_profit - self.investment_cost
+
+
+@dataclass
+class Evaluator:
+    design: Design
+    days: Sequence[StudyDay]
+    weights: Floats
+    mapper: Mapper = map
+    known: dict[Capacities, Evaluation] = field(default_factory=dict)
+
+    @property
+    def best(self) -> Evaluation:
+        return max(self.known.values(), key=lambda each: each.net_profit)
+
+    def evaluate(self, capacities: Capacities, stage: str, slopes: bool = False) -> Evaluation:
+        if capacities not in self.known:
+            tasks = [
+                DayTask(self.design, day, capacities, self._start(capacities, n), slopes)
+                for n, day in enumerate(self.days)
+            ]
+            days = list(self.mapper(solve_day, tasks))
+            profit = float(self.weights @ [day.plan.profit for day in days])
+            cost = float(self.design.daily_cost_per_mwh @ capacities)
+            self.known[capacities] = Evaluation(capacities, stage, days, profit, cost)
+        return self.known[capacities]
+
+    def _start(self, capacities: Capacities, index: int) -> Choices | None:
+        """The best plan of a smaller site, which a larger one can always follow."""
+        smaller = [
+            each.days[index]
+            for each in self.known.values()
+            if np.less_equal(each.capacities, capacities).all()
+        ]
+        return max(smaller, key=lambda day: day.plan.profit).choices if smaller else None
+
+
+def solve_day(task: DayTask) -> DayResult:
+    """The auxiliary problem (eq. 52), then the subproblem's sensitivities (eqs. 53, 54)."""
+    design, day, options = task.design, task.day, task.design.options
+    model = day.model(design.fleet(task.capacities, day))
+    plan = model.solve(options.time_limit_s, options.gap, task.start)
+    choices = model.choices()
+    if not task.wants_slopes:
+        return DayResult(plan, choices, np.empty(0))
+    # Capacity is a constant of the storage block, so the duals of eq. 54 are found as the linear
+    # program's slopes to the right.
+    nudged = [
+        day.model(design.fleet(tuple((task.capacities + nudge_mwh).tolist()), day))
+        for nudge_mwh in _NUDGE_MWH * np.eye(len(task.capacities))
+    ]
+    profits = []
+    for each in (model, *nudged):
+        each.fix(choices)
+        profits.append(each.solve(_LP_TIME_LIMIT_S, 0.0).profit)
+    return DayResult(plan, choices, (np.array(profits[1:]) - profits[0]) / _NUDGE_MWH)
+
+
+@contextmanager
+def day_mapper(workers: int) -> Iterator[Mapper]:
+    """Solves in threads of one process hang, so days go to processes."""
+    if workers == 1:
+        yield map
+        return
+    pool = ProcessPoolExecutor(workers, get_context("spawn"))
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _resized(storage: Storage, energy_mwh: float) -> Storage:
+    ratings: Mapping[str, float | None] = {
+        key: getattr(storage, key) for key in ("power_mw", "charge_power_mw", "discharge_power_mw")
+    }
+    scale = energy_mwh / storage.energy_mwh
+    scaled = {key: mw * scale for key, mw in ratings.items() if mw is not None}
+    return storage.replace(energy_mwh=energy_mwh, **scaled)

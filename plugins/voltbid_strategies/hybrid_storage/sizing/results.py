@@ -1,0 +1,144 @@
+"""A study as tables, files and a page."""
+
+import json
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import pandas as pd
+
+from voltbid import Desk, safe_csv_text
+from voltbid.report import Section, bar_chart, line_chart, render_page
+from voltbid_strategies.hybrid_storage.plan import Earnings, Plan
+from voltbid_strategies.hybrid_storage.sizing.evaluation import Evaluation, Evaluator
+from voltbid_strategies.hybrid_storage.sizing.study import Study
+
+HINDSIGHT = (
+    "Each day is planned in hindsight, so a site earns less. Backtest the chosen capacities."
+)
+
+
+class Table(NamedTuple):
+    file_name: str
+    heading: str
+    rows: pd.DataFrame
+
+
+def study_tables(study: Study) -> list[Table]:
+    sizing = study.sizing
+    typical = _earnings(day.plan for day in sizing.best.days)
+    typical.insert(1, "weight", sizing.weights.repeat(len(sizing.design.storages)))
+    typical["weighted_profit"] = typical["weight"] * typical["profit"]
+    capacities = pd.DataFrame(
+        {"storage": s.name, "energy_mwh": s.energy_mwh, "power_mw": s.max_discharge_mw}
+        for s in sizing.design.sized(sizing.best.capacities)
+    )
+    tables = [
+        Table("capacities.csv", "Capacities", capacities),
+        Table("typical-days.csv", "Profit by storage and market", typical),
+    ]
+    if study.out_of_sample:
+        rows = _earnings(study.out_of_sample)
+        tables.append(Table("out-of-sample.csv", "Out-of-sample days", rows))
+    if len(study.cases) > 1:
+        rows = pd.DataFrame(
+            {"case": case, **_figures(each, each.best)} for case, each in study.cases.items()
+        )
+        tables.append(Table("grid-limits.csv", "Grid limits", rows))
+    searched = pd.DataFrame(
+        {"stage": each.stage, **_figures(sizing, each)} for each in sizing.known.values()
+    )
+    return [*tables, Table("search.csv", "Plans evaluated", searched)]
+
+
+def headline(study: Study) -> dict[str, float]:
+    """Money is for one day."""
+    best = study.sizing.best
+    figures = {
+        "operating_profit": best.operating_profit,
+        "investment_cost": best.investment_cost,
+        "net_profit": best.net_profit,
+    }
+    if plans := study.out_of_sample:
+        mean_profit = sum(plan.profit for plan in plans) / len(plans)
+        figures["out_of_sample_net_profit"] = mean_profit - best.investment_cost
+    return figures
+
+
+def study_files(desk: Desk, study: Study) -> dict[str, bytes]:
+    sizing, tables = study.sizing, study_tables(study)
+    worst_gap = max(day.plan.report.gap for day in sizing.best.days)
+    summary = {
+        "site": desk.site.name,
+        "currency": desk.market.rules.currency,
+        "price_maker": sizing.design.options.price_maker,
+        "energy_mwh": dict(zip(sizing.design.options.sizing, sizing.best.capacities, strict=True)),
+        "per_day": headline(study),
+        "typical_days": {
+            day.day.isoformat(): weight
+            for day, weight in zip(sizing.days, sizing.weights.tolist(), strict=True)
+        },
+        "plans_evaluated": len(sizing.known),
+        "worst_gap": worst_gap if math.isfinite(worst_gap) else None,
+        "stopped_by_time_limit": list(study.unfinished),
+    }
+    return {
+        "summary.json": f"{json.dumps(summary, indent=2, ensure_ascii=False)}\n".encode(),
+        **{table.file_name: _csv(table.rows) for table in tables},
+        "report.html": _page(desk, study, tables),
+    }
+
+
+def _earnings(plans: Iterable[Plan]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"day": plan.fleet.day.isoformat(), "storage": name}
+        | earned._asdict()
+        | {"profit": earned.profit, "gap_percent": 100 * plan.report.gap}
+        for plan in plans
+        for name, earned in plan.earnings.items()
+    )
+
+
+def _figures(evaluator: Evaluator, plan: Evaluation) -> dict[str, float]:
+    sizes = zip(evaluator.design.options.sizing, plan.capacities, strict=True)
+    return {
+        **{f"{name} energy_mwh": mwh for name, mwh in sizes},
+        "net_profit": plan.net_profit,
+        "transferred_mwh": float(evaluator.weights @ [d.plan.transferred_mwh for d in plan.days]),
+        "worst_gap_percent": 100 * max(day.plan.report.gap for day in plan.days),
+    }
+
+
+def _csv(rows: pd.DataFrame) -> bytes:
+    cells = rows.map(lambda c: safe_csv_text(c) if isinstance(c, str) else round(c, 4) + 0.0)
+    return cells.rename(columns=safe_csv_text).to_csv(index=False, lineterminator="\n").encode()
+
+
+def _page(desk: Desk, study: Study, tables: list[Table]) -> bytes:
+    unit = f"{desk.market.rules.currency} a day"
+    typical, searched = tables[1].rows, tables[-1].rows
+    sources = typical[list(Earnings._fields)].mul(typical["weight"], axis=0)
+    sources["running_cost"] *= -1
+    by_storage = sources.groupby(typical["storage"], sort=False).sum()
+    progress = pd.DataFrame(
+        {"this plan": searched["net_profit"], "best so far": searched["net_profit"].cummax()}
+    ).set_axis(pd.RangeIndex(1, len(searched) + 1, name="plan"))
+    charts = {
+        tables[1].heading: [bar_chart(by_storage.rename(columns=label), unit)],
+        tables[-1].heading: [line_chart(progress, f"net profit, {unit}")],
+    }
+    figures = {label(key): f"{value:,.0f}" for key, value in headline(study).items()}
+    points = [f"The time limit cut short the case: {case}." for case in study.unfinished]
+    sections = [Section("Result", HINDSIGHT, figures, points=points)] + [
+        Section(heading, table=rows.rename(columns=label), charts=charts.get(heading, ()))
+        for _, heading, rows in tables
+    ]
+    return render_page(f"Sizing {desk.site.name}", sections, f"Money is in {unit}.")
+
+
+def label(column: str) -> str:
+    """A column's name for people. A storage's name, which comes first, is left as it is."""
+    name, _, key = column.rpartition(" ")
+    words = key.replace("_mwh", " MWh").replace("_mw", " MW").replace("_percent", " %")
+    words = words.replace("_", " ").replace("day ahead", "day-ahead")
+    return f"{name} MWh" if name else words[0].upper() + words[1:]

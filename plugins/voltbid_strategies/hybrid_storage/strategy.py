@@ -1,0 +1,222 @@
+"""The ``hybrid-storage`` strategy."""
+
+from collections.abc import Callable, Iterator
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from voltbid import Bid, Context, Floats, InputError, Intervals, Market, Storage, Strategy
+from voltbid_strategies.hybrid_storage.day_model import DayModel
+from voltbid_strategies.hybrid_storage.fleet import Fleet, Unit
+from voltbid_strategies.hybrid_storage.offers import price_maker_bids, price_taker_bids
+from voltbid_strategies.hybrid_storage.options import HybridOptions
+from voltbid_strategies.hybrid_storage.plan import Plan, Prices
+from voltbid_strategies.hybrid_storage.price_maker import PriceMakerModel
+from voltbid_strategies.hybrid_storage.price_taker import PriceTakerModel, expected_products
+from voltbid_strategies.hybrid_storage.stack import Stack
+from voltbid_strategies.hybrid_storage.tracking import (
+    Band,
+    Track,
+    price_maker_curves,
+    price_taker_curves,
+)
+
+_ONE_DAY = timedelta(1)
+# The share of the site's usable energy by which it may stray before a price taker plans again.
+_TOLERATED_DRIFT = 0.1
+_FALLBACK_DAYS = 14
+
+
+class HybridStorage(Strategy):
+    """Separate energy and reserve bids for unlike storages, as price taker or price maker."""
+
+    Options = HybridOptions
+    options: HybridOptions
+
+    def __init__(self, market: Market, options: Any) -> None:
+        super().__init__(market, options)
+        site, place = self.site, f"{self.site.path} [strategy]"
+        names = [storage.name for storage in site.storage]
+        if not names:
+            raise InputError(f"{place}: hybrid-storage bids storage. Add a [[storage]] table.")
+        for name in self.options.sizing.keys() - set(names):
+            raise InputError(
+                f"{place}: sizing.{name} is not a storage. Choose from: {', '.join(names)}."
+            )
+        if self.options.price_maker and not hasattr(market.rules, "generators"):
+            raise InputError(
+                f"{place}: a price maker needs the other participants' offers. "
+                'Give them under [market] with name = "stack", or remove price_maker.'
+            )
+        if self.options.price_maker and (site.renewable or site.load):
+            raise InputError(
+                f"{place}: a price maker plans for storage alone. Count the site's plants and "
+                "loads in the market's wind and demand, or remove price_maker."
+            )
+
+    def day_ahead(self, context: Context) -> Iterator[Bid]:
+        rules, day = self.market.rules, context.day
+        # Deployment and real-time trades make the engine's estimate worse than the last plan.
+        yesterday = self._day_ahead_tracks(context, -1)
+        fleet = self._fleet(
+            context,
+            context.intervals,
+            lambda s: yesterday[s.name].soc_mwh[-1] if yesterday else context.soc_mwh(s),
+            self.options.end_soc_mwh,
+        )
+        if self.options.price_maker:
+            stack = Stack.read(rules, context.history, context.intervals)
+            plan = self._solve(context, PriceMakerModel(fleet, stack, rules.reserve_products))
+            yield from price_maker_bids(plan, rules)
+        else:
+            offered = {
+                product: prices
+                for product in self.market.products
+                if (prices := self._reserve_forecast(context, product)) is not None
+            }
+            products = expected_products(self.market, context.history, day)
+            products = [product for product in products if product.name in offered]
+            energy = context.forecast().mean
+            model = PriceTakerModel(fleet, Prices(energy, energy, offered), products)
+            plan = self._solve(context, model)
+            yield from price_taker_bids(plan, rules, products)
+        context.note(f"The plan earns {plan.profit:,.0f}, with a gap of {plan.report.gap:.2%}.")
+        oldest = (day - _ONE_DAY).isoformat()
+        plans = {
+            key: each for key, each in context.memory.get("plans", {}).items() if key >= oldest
+        }
+        tracks = Track.of(plan, self.options.price_maker)
+        context.memory["plans"] = plans | {day.isoformat(): _stored(tracks)}
+
+    def real_time(self, context: Context) -> Iterator[Bid]:
+        if self.options.price_maker:
+            return self._make_prices(context)
+        return self._take_prices(context)
+
+    def _make_prices(self, context: Context) -> Iterator[Bid]:
+        if not (tracks := self._day_ahead_tracks(context)):
+            context.note("There is no day-ahead plan to follow; awards are delivered.", "fallback")
+            return
+        tick, awards = 10.0**-self.market.rules.price_decimals, context.awards()
+        for storage in self.site.storage:
+            track, soc_mwh = tracks[storage.name], context.soc_mwh(storage)
+            curves = price_maker_curves(storage, track, awards, tick, context.intervals, soc_mwh)
+            yield from context.bids(storage.name, curves)
+
+    def _take_prices(self, context: Context) -> Iterator[Bid]:
+        soc_mwh = {storage.name: context.soc_mwh(storage) for storage in self.site.storage}
+        if self._needs_new_course(context, soc_mwh):
+            context.memory["course"] = self._new_course(context, soc_mwh)
+        course = context.memory["course"]
+        for storage in self.site.storage:
+            name, prices = storage.name, np.array(course["prices"])
+            track, band = Track(*course["tracks"][name]), Band(*course["bands"][name])
+            curves = price_taker_curves(
+                storage, track, band, prices, context.intervals, soc_mwh[name]
+            )
+            yield from context.bids(name, curves)
+
+    def _needs_new_course(self, context: Context, soc_mwh: dict[str, float]) -> bool:
+        course, start = context.memory.get("course"), context.intervals.start
+        if not course or course["day"] != context.day.isoformat():
+            return True
+        if course["tracks"].keys() != soc_mwh.keys():
+            return True
+        tracks = {name: Track(*stored) for name, stored in course["tracks"].items()}
+        if any((start - track.start) % track.step_s for track in tracks.values()):
+            return False
+        drift_mwh = sum(abs(tracks[name].drift_mwh(start, mwh)) for name, mwh in soc_mwh.items())
+        usable_mwh = sum(storage.usable_mwh for storage in self.site.storage)
+        knows_tomorrow = bool(context.awards(context.day + _ONE_DAY).mw)
+        return drift_mwh > _TOLERATED_DRIFT * usable_mwh or (
+            knows_tomorrow != course["knows_tomorrow"]
+        )
+
+    def _new_course(self, context: Context, soc_mwh: dict[str, float]) -> dict[str, Any]:
+        """Plan the rest of the day around the awards, expecting the published prices again."""
+        today, tomorrow = context.awards(), context.awards(context.day + _ONE_DAY)
+        prices = context.history["day_ahead"].on(today.intervals)
+        if np.isnan(prices).any():
+            context.note("The day's prices are not in the data; used their forecast.", "fallback")
+            prices = context.forecast().mean
+        first = today.intervals.position_of(context.intervals.start)
+        planned = self._day_ahead_tracks(context)
+        fleet = self._fleet(
+            context,
+            today.intervals._replace(start=int(today.intervals.starts[first])),
+            lambda s: soc_mwh[s.name],
+            lambda s: planned[s.name].soc_mwh[-1] if planned else self.options.end_soc_mwh(s),
+        )
+        products = expected_products(self.market, context.history, context.day)
+        storages = self.site.storage
+        awarded_mw = {
+            (storage.name, product.name): today.mw_of(storage.name, product.name)[first:]
+            for storage in storages
+            for product in products
+        }
+        held = [p for p in products if any(awarded_mw[s.name, p.name].any() for s in storages)]
+        rest = Prices(prices[first:], prices[first:], {})
+        plan = self._solve(context, PriceTakerModel(fleet, rest, held, awarded_mw))
+        bands = {
+            s.name: Band.of(s, self._range_mw(s), products, (today, tomorrow)) for s in storages
+        }
+        return {
+            "day": context.day.isoformat(),
+            "knows_tomorrow": bool(tomorrow.mw),
+            "prices": prices.tolist(),
+            "tracks": _stored(Track.of(plan, deployment_is_bid=False)),
+            "bands": _stored(bands),
+        }
+
+    def _range_mw(self, storage: Storage) -> tuple[float, float]:
+        (low_mw, high_mw), site_mw = storage.grid_range_mw, self.site.connection.site_range_mw
+        return max(low_mw, site_mw[0]), min(high_mw, site_mw[1])
+
+    def _fleet(
+        self,
+        context: Context,
+        intervals: Intervals,
+        opening_soc_mwh: Callable[[Storage], float],
+        end_soc_mwh: Callable[[Storage], float],
+    ) -> Fleet:
+        units = tuple(
+            Unit(s, opening_soc_mwh(s), end_soc_mwh(s), context.discharged_mwh(s))
+            for s in self.site.storage
+        )
+        return Fleet(units, self.site.connection, context.day, intervals)
+
+    def _solve(self, context: Context, model: DayModel) -> Plan:
+        plan = model.solve(self.options.time_limit_s, self.options.gap)
+        context.solves.append(plan.report)
+        return plan
+
+    def _day_ahead_tracks(self, context: Context, days_on: int = 0) -> dict[str, Track]:
+        """Empty if no plan for these storages was made."""
+        day = (context.day + days_on * _ONE_DAY).isoformat()
+        stored = context.memory.get("plans", {}).get(day, {})
+        if stored.keys() != {storage.name for storage in self.site.storage}:
+            return {}
+        return {name: Track(*values) for name, values in stored.items()}
+
+    def _reserve_forecast(self, context: Context, product: str) -> Floats | None:
+        """None if the product is not to be offered."""
+        if (series := f"reserve:{product}") not in context.history:
+            return None
+        try:
+            return context.forecast(series).mean
+        except InputError:
+            # Reserve prices have long gaps, which should not stop the energy bids.
+            day = context.day
+            days = context.history.by_day(series, day - _FALLBACK_DAYS * _ONE_DAY, day - _ONE_DAY)
+        complete = days[~np.isnan(days).any(axis=1)]
+        if not len(complete):
+            context.note(f"{product} has no recent prices, and is not offered.", "warning")
+            return None
+        context.note(f"{product} has too few prices to forecast; used their mean.", "fallback")
+        means: Floats = complete.mean(axis=0)[self.market.clock.slots(day)]
+        return means
+
+
+def _stored(by_storage: dict[str, Any]) -> dict[str, list[Any]]:
+    return {name: list(values) for name, values in by_storage.items()}
