@@ -16,4 +16,7 @@ def register_price_readers() -> dict[str, str]:
 
 @hookimpl
 def register_commands() -> dict[str, str]:
-    return {"prices": "voltbid_adapters.readers.prices_command:prices"}
+    return {
+        "prices": "voltbid_adapters.readers.prices_command:prices",
+        "fetch": "voltbid_adapters.readers.fetch.command:fetch",
+    }

@@ -19,9 +19,13 @@ def priced_rows(reading: Reading) -> Reading:
     return Reading(reading.starts[rows], reading.ends[rows], columns, reading.provenance)
 
 
+def rounded(values: Floats) -> Floats:
+    return values.round(_DECIMALS) + 0.0  # Adding zero turns -0.0 into 0.0.
+
+
 def tidy_lines(starts: Ints, values: Floats) -> Iterator[str]:
     for first in range(0, len(starts), _BATCH_ROWS):
         batch = slice(first, first + _BATCH_ROWS)
         times = np.datetime_as_string(starts[batch].astype("datetime64[s]")).tolist()
-        numbers = values[batch].round(_DECIMALS) + 0.0
+        numbers = rounded(values[batch])
         yield "".join([f"{t}Z,{v!r}\n" for t, v in zip(times, numbers.tolist(), strict=True)])

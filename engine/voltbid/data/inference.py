@@ -72,9 +72,10 @@ def infer_layout(table: Table, options: TableOptions) -> Layout | None:
     rest = [name for name in rest if name != table.find(options.location_column or "")]
     numeric = [name for name in rest if any(map(NUMBER.fullmatch, samples[name]))]
     values = [name for name in numeric if not _COUNTER.fullmatch(name_words(name))]
-    # With no numbers at all, reading what is there gives the message that names the cell.
-    values = values or [name for name in rest if name not in numeric]
-    values = values or [name for name in table.names if name not in samples]
+    if not values and table.sheet is None:  # A sheet without numbers holds notes.
+        # Reading what is there gives the message that names the cell.
+        values = [name for name in rest if name not in numeric]
+        values = values or [name for name in table.names if name not in samples]
     if not values:
         return None
     texts = [name for name in rest if name not in (*numeric, *values)]

@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import ConfigDict, model_validator
 
+from voltbid.data.reading import NothingToReadError
 from voltbid.data.tables.text import is_clutter
 from voltbid.errors import InputError
 from voltbid.settings import Settings
@@ -48,12 +49,12 @@ class DataSource(Settings):
             raise InputError(f"{self.path}: {error}. Name a file, a folder or a glob.") from error
         files = sorted(path for path in found if path.is_file() and not is_clutter(path.name))
         if not files and folder == self.path:
-            raise InputError(
+            raise NothingToReadError(
                 f"{self.path} holds no files. Add some, run `voltbid fetch`, or end the path "
                 "with /** to read the folders within it."
             )
         if not files:
-            raise InputError(
+            raise NothingToReadError(
                 f"{self.path}: no such file. In a site file, relative paths start at its folder."
             )
         return files

@@ -1,0 +1,1 @@
+"""Downloading prices into the folders of a site, through gridstatus or entsoe-py."""

@@ -1,0 +1,155 @@
+"""What to ask each library for. Every feed returns the library's own pandas object."""
+
+import importlib
+import os
+from collections.abc import Hashable, Sequence
+from datetime import date, timedelta
+from typing import Any, ClassVar, Literal, TypeAlias
+
+import pandas as pd
+
+from voltbid import InputError, MarketClock
+from voltbid_adapters.readers.bidding_zones import bidding_zone, eic_code
+
+Prices: TypeAlias = Literal["day_ahead_prices", "real_time_prices", "reserve_prices"]
+
+_DAY = timedelta(days=1)
+_TIMEOUT_S = 120
+_NYISO_ZONES = (
+    *("CAPITL", "CENTRL", "DUNWOD", "GENESE", "HUD VL", "LONGIL", "MHK VL", "MILLWD", "N.Y.C."),
+    *("NORTH", "WEST", "H Q", "NPX", "O H", "PJM"),
+)
+
+
+class Feed:
+    """One kind of prices, at one location, from one service."""
+
+    offers: ClassVar[Sequence[Prices]] = ("day_ahead_prices", "real_time_prices")
+    library: ClassVar[str] = "gridstatus"
+    """The module, and the extra that installs it."""
+    key_variable: ClassVar[str | None] = None
+
+    def __init__(self, prices: Prices, location: str, clock: MarketClock, today: date) -> None:
+        self.prices, self.location, self.clock, self.today = prices, location, clock, today
+        self.is_real_time = prices == "real_time_prices"
+        self.key = os.environ.get(self.key_variable or "", "").strip()
+        if self.key_variable and not self.key:
+            raise InputError(f"There is no API key. Set {self.key_variable} in the environment.")
+
+    def batch_of(self, day: date) -> Hashable:
+        """Days of one batch come in one request."""
+        return day.year, day.month
+
+    def download(self, module: Any, first_day: date, last_day: date) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def load_library(self) -> Any:
+        try:
+            return importlib.import_module(self.library)
+        except ImportError as error:
+            raise InputError(
+                f"Fetching needs {self.library}. Run `pip install 'voltbid[{self.library}]'`."
+            ) from error
+
+    def _lmp(self, module: Any, operator: Any, first_day: date, last_day: date, **more: Any) -> Any:
+        markets = module.Markets
+        market = markets.REAL_TIME_5_MIN if self.is_real_time else markets.DAY_AHEAD_HOURLY
+        end = None if first_day == last_day else str(last_day + _DAY)
+        return operator.get_lmp(date=str(first_day), end=end, **{"market": market, **more})
+
+
+class Ercot(Feed):
+    offers = (*Feed.offers, "reserve_prices")
+
+    def batch_of(self, day: date) -> Hashable:
+        return day.year if self._is_archived(day) else day
+
+    def download(self, module: Any, first_day: date, last_day: date) -> Any:
+        ercot, markets = module.Ercot(), module.Markets
+        if self.prices == "reserve_prices":
+            return ercot.get_as_prices(date=str(first_day))
+        if self._is_archived(first_day):
+            return (ercot.get_rtm_spp if self.is_real_time else ercot.get_dam_spp)(first_day.year)
+        market = markets.REAL_TIME_15_MIN if self.is_real_time else markets.DAY_AHEAD_HOURLY
+        return ercot.get_spp(date=str(first_day), market=market, locations=[self.location])
+
+    def _is_archived(self, day: date) -> bool:
+        """ERCOT lists its daily files for a while. Its yearly workbooks hold hubs and zones."""
+        listed_days = 7 if self.is_real_time else 30
+        in_workbooks = self.prices != "reserve_prices" and self.location.startswith(("HB_", "LZ_"))
+        return in_workbooks and (self.today - day).days > listed_days
+
+
+class Nyiso(Feed):
+    def download(self, module: Any, first_day: date, last_day: date) -> Any:
+        kind = "zone" if self.location.upper() in _NYISO_ZONES else "generator"
+        return self._lmp(module, module.NYISO(), first_day, last_day, location_type=kind)
+
+
+class Caiso(Feed):
+    def download(self, module: Any, first_day: date, last_day: date) -> Any:
+        more: dict[str, Any] = {"locations": [self.location]}
+        if self.is_real_time and self.clock.real_time_step_s >= 900:
+            more["market"] = module.Markets.REAL_TIME_15_MIN
+        return self._lmp(module, module.CAISO(), first_day, last_day, **more)
+
+
+class Pjm(Feed):
+    key_variable = "PJM_API_KEY"
+
+    def download(self, module: Any, first_day: date, last_day: date) -> Any:
+        if not (self.location.isdigit() or self.location.upper().endswith("HUB")):
+            raise InputError(
+                f"PJM is asked for a hub by name, and for any other node by number. "
+                f"Set location to the pnode_id of {self.location}."
+            )
+        nodes = [int(self.location)] if self.location.isdigit() else "hubs"
+        return self._lmp(module, module.PJM(api_key=self.key), first_day, last_day, locations=nodes)
+
+
+class Miso(Feed):
+    def batch_of(self, day: date) -> Hashable:
+        return day.isocalendar()[:2] if self._is_archived(day) else day
+
+    def download(self, module: Any, first_day: date, last_day: date) -> Any:
+        if self._is_archived(first_day):
+            return module.MISO().get_lmp_real_time_5_min_final(date=str(first_day))
+        return self._lmp(module, module.MISO(), first_day, last_day, locations=[self.location])
+
+    def _is_archived(self, day: date) -> bool:
+        """Five-minute prices older than yesterday's come a week at a time."""
+        return self.is_real_time and day < self.today - _DAY
+
+
+class Entsoe(Feed):
+    library = "entsoe"
+    key_variable = "ENTSOE_API_KEY"
+
+    def download(self, module: Any, first_day: date, last_day: date) -> Any:
+        zone = bidding_zone(self.location)
+        try:
+            area = module.mappings.lookup_area(eic_code(zone) if zone else self.location)
+        except ValueError:
+            raise InputError(
+                f"ENTSO-E has no area {self.location!r}. Set location to one such as DE-LU or DK1."
+            ) from None
+        client = module.EntsoePandasClient(api_key=self.key, timeout=_TIMEOUT_S)
+        start, end = (
+            pd.Timestamp(self.clock.day_start(day), unit="s", tz="UTC")
+            for day in (first_day, last_day + _DAY)
+        )
+        if self.is_real_time:
+            prices = client.query_imbalance_prices(area, start=start, end=end)
+        else:
+            prices = client.query_day_ahead_prices(area, start=start, end=end).to_frame("price")
+        return prices.rename_axis("interval_start_utc").reset_index()
+
+
+FEEDS: dict[str, type[Feed]] = {
+    "caiso": Caiso,
+    "entsoe": Entsoe,
+    "ercot": Ercot,
+    "miso": Miso,
+    "nyiso": Nyiso,
+    "pjm": Pjm,
+}

@@ -1,0 +1,63 @@
+import pytest
+
+from support import table
+from voltbid import Desk, InputError
+from voltbid.data.synthetic import tidy_csv
+
+SITE = """\
+# Größe: "big" C:\\Users
+[market]
+name = "ercot"
+[data]
+day_ahead_prices = PATH
+[[storage]]
+name = "Süd"
+power_mw\u00a0= 50
+energy_mwh = 100
+charge_efficiency = 0.9
+discharge_efficiency = 0.9
+"""
+
+
+def site(folder, text, encoding="utf-8"):
+    for name in ("new", "old"):
+        (folder / "prices" / name).mkdir(parents=True)
+        prices = tidy_csv(table("2024-01-01 06:00", 60, price=range(24)))
+        (folder / "prices" / name / "rt.csv").write_bytes(prices)
+    path = folder / "site.toml"
+    path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    return path
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_encodings(tmp_path, encoding):
+    desk = Desk.open(site(tmp_path, SITE.replace("PATH", '"prices/old"'), encoding))
+    assert (desk.site.storage[0].name, desk.site.storage[0].power_mw) == ("Süd", 50)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        r'"prices\old\rt.csv"',
+        r'"prices\new\rt.csv"',
+        r'"prices\\new\\rt.csv"',
+        r"'.\prices\new\*.csv'",
+        r'"prices\new\"  # a folder',
+        r'{ path = "prices\old\", timezone = "UTC" }',
+    ],
+)
+def test_backslashes_in_paths(tmp_path, path):
+    desk = Desk.open(site(tmp_path, SITE.replace("PATH", path)))
+    assert desk.history["day_ahead"].values.tolist() == list(range(24))
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ('"ercot"', "\u201cercot\u201d", "line 3.*straight quotation marks"),
+        ("= 0.9", "= 0,9", "line 10.*decimal point"),
+    ],
+)
+def test_typing_habits_get_their_cure(tmp_path, right, wrong, message):
+    with pytest.raises(InputError, match=message):
+        Desk.open(site(tmp_path, SITE.replace("PATH", '"prices/old"').replace(right, wrong)))
