@@ -22,6 +22,8 @@ class DaemonSettings(Settings):
     """Bids, with its default options, when the site's strategy fails."""
     inbox: SitePath | None = None
     """Where awards, charge and meter readings arrive. Defaults to ``DIR/SITE/inbox``."""
+    fetch_minutes: Positive | None = None
+    """Run ``voltbid fetch`` for the site this often."""
     quiet_s: NonNegative = 5.0
     """A file is read once it has not changed for this long."""
     late_prices_minutes: Positive = 120.0

@@ -1,0 +1,85 @@
+"""When a site's jobs are due, from its market's own clock."""
+
+import heapq
+import math
+from collections.abc import Callable, Iterator
+from datetime import UTC, date, datetime
+from itertools import count
+from typing import NamedTuple
+
+from apscheduler.triggers.base import BaseTrigger
+
+from voltbid.market.clock import ONE_DAY, Gate, MarketClock, Stage
+from voltbid.site.daemon import DaemonSettings
+
+POLL_S = 10
+
+
+class Period(NamedTuple):
+    first_day: date
+    last_day: date
+
+
+class Trigger(BaseTrigger):  # type: ignore[misc]
+    """Fires at UTC instants, which no clock change can skip or double, and at every poll."""
+
+    def __init__(self, instants: Callable[[float], Iterator[int]], poll_s: float | None) -> None:
+        self._instants = instants
+        self._poll_s = poll_s
+
+    def get_next_fire_time(self, previous: datetime | None, now: datetime) -> datetime | None:
+        after = (previous or now).timestamp()
+        due: float = next((at for at in self._instants(after) if at > after), math.inf)
+        if self._poll_s:
+            due = min(due, (after // self._poll_s + 1) * self._poll_s)
+        return None if due == math.inf else datetime.fromtimestamp(due, UTC)
+
+
+class Timetable:
+    """In a replay, cycles take no simulated time: they need no margin, and nothing is polled."""
+
+    def __init__(self, clock: MarketClock, settings: DaemonSettings, replay: Period | None) -> None:
+        self._clock = clock
+        self._replay = replay
+        self._poll_s = None if replay else POLL_S
+        self._margin_s: dict[Stage, int] = {
+            "day-ahead": 0 if replay else settings.day_ahead_margin_s,
+            "real-time": 0 if replay else settings.real_time_margin_s,
+        }
+
+    def starts_at(self, gate: Gate) -> int:
+        return gate.at - self._margin_s[gate.stage]
+
+    def gates(self, stage: Stage, from_period: int) -> Iterator[Gate]:
+        """In order, the gates whose period starts at ``from_period`` or later."""
+        clock = self._clock
+        for day in self._days(clock.day_of(from_period)):
+            gates = (
+                clock.real_time_gates(day) if stage == "real-time" else [clock.day_ahead_gate(day)]
+            )
+            yield from (gate for gate in gates if gate.intervals.start >= from_period)
+
+    def cycle_trigger(self, stage: Stage) -> Trigger:
+        return Trigger(lambda at: map(self.starts_at, self.gates(stage, int(at))), self._poll_s)
+
+    def books_trigger(self) -> Trigger:
+        """At each day's results and end, and at its gate, which a longer replay starts from."""
+        clock = self._clock
+
+        def instants(after: float) -> Iterator[int]:
+            today = clock.day_of(int(after))
+            return heapq.merge(
+                map(clock.results_time, self._days(today)),
+                (clock.day_start(day + ONE_DAY) for day in self._days(today)),
+                (clock.day_ahead_gate(day + ONE_DAY).at for day in self._days(today - ONE_DAY)),
+            )
+
+        return Trigger(instants, self._poll_s)
+
+    def _days(self, first_day: date) -> Iterator[date]:
+        if self._replay:
+            first_day = max(first_day, self._replay.first_day)
+        for day in (first_day + n * ONE_DAY for n in count()):
+            if self._replay and day > self._replay.last_day:
+                return
+            yield day
