@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measure import site_file
 from threadpoolctl import threadpool_limits
 
+from measure import site_file
 from voltbid import Backtest, Desk, Floats, InputError, write_files
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.backtest import run_strategy

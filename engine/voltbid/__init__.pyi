@@ -7,6 +7,8 @@ from .bidding.forecast import QUANTILE_LEVELS as QUANTILE_LEVELS
 from .bidding.forecast import Forecast as Forecast
 from .bidding.forecast import Forecaster as Forecaster
 from .bidding.strategy import Strategy as Strategy
+from .daemon.alerts import Alert as Alert
+from .daemon.alerts import AlertChannel as AlertChannel
 from .data.assembly import Entry as Entry
 from .data.assembly import published_series as published_series
 from .data.history import History as History

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from voltbid.data.lengths import spans
 from voltbid.data.reading import Reading
 from voltbid.errors import InputError
 
 
 def reading_of(name: str, data: "pd.Series[float] | pd.DataFrame") -> Reading:
-    """``data`` is indexed by interval start, and its intervals are all of one length."""
+    """``data`` is indexed by interval start."""
     table = data.to_frame("price") if isinstance(data, pd.Series) else data
     if not isinstance(table.index, pd.DatetimeIndex) or table.index.tz is None:
         raise InputError(
@@ -24,4 +25,4 @@ def reading_of(name: str, data: "pd.Series[float] | pd.DataFrame") -> Reading:
         raise InputError(f"{name}: {error}. Give numbers, and NaN for what is missing.") from error
     if any(np.isinf(values).any() for values in columns.values()):
         raise InputError(f"{name} holds an infinite value. Use NaN for what is missing.")
-    return Reading(starts, starts + np.diff(starts).min(), columns)
+    return Reading(*spans(starts, at_end=False), columns)
