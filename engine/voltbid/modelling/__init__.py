@@ -1,7 +1,7 @@
 """Pyomo building blocks and the solver call. The names here are public, for writing strategies."""
 
 from voltbid.modelling.impact import add_impact
-from voltbid.modelling.plant import add_plants
+from voltbid.modelling.plant import add_plants, metered_range_mw
 from voltbid.modelling.risk import add_cvar
 from voltbid.modelling.solver import solve, values_of
 from voltbid.modelling.storage import add_storage, net_mw, simultaneous_pays
@@ -11,6 +11,7 @@ __all__ = [
     "add_impact",
     "add_plants",
     "add_storage",
+    "metered_range_mw",
     "net_mw",
     "simultaneous_pays",
     "solve",

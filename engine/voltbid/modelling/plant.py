@@ -16,7 +16,6 @@ def add_plants(
     storage_mw: Sequence[Any],
     output_mw: Mapping[str, Floats],
     prices: Floats,
-    hours: float,
     *,
     exact: bool = True,
     held_mw: Sequence[tuple[Any, Any]] = (),
@@ -25,27 +24,24 @@ def add_plants(
 
     ``output_mw`` has what each plant could make and each load takes. ``block`` gains
     ``plant_mw[name, t]``. The result is, for each interval, the MW at the meter and the tax credit
-    less the plants' operating cost.
+    less the plants' operating cost, per hour.
 
     A credit or a negative price can pay a line to carry power both ways at once. That takes the
     binaries ``is_exporting``, which are relaxed unless ``exact``. ``held_mw`` is the room, down
     and up, that reserves need on the connection in each interval.
     """
     steps, zeros = range(len(prices)), np.zeros(len(prices))
-    load_mw = sum((output_mw[load.name] for load in site.load), zeros)
-    available_mw = sum((output_mw[plant.name] for plant in site.renewable), zeros)
+    available_mw, load_mw, lowest_mw, highest_mw = _extremes_mw(site, output_mw, len(prices))
     names = [plant.name for plant in site.renewable]
     block.plant_mw = pyo.Var(names, steps, bounds=lambda _, name, t: (0, output_mw[name].item(t)))
     made_mw = [sum(block.plant_mw[name, t] for name in names) for t in steps]
     net_mw = [storage_mw[t] + made_mw[t] - load_mw.item(t) for t in steps]
     costly = [plant for plant in site.renewable if plant.operating_cost]
     income = [
-        sum(-hours * plant.operating_cost * block.plant_mw[plant.name, t] for plant in costly)
+        sum(-plant.operating_cost * block.plant_mw[plant.name, t] for plant in costly)
         for t in steps
     ]
 
-    lowest_mw = -sum(storage.max_charge_mw for storage in site.storage) - load_mw
-    highest_mw = sum(storage.max_discharge_mw for storage in site.storage) + available_mw - load_mw
     low_mw, high_mw = site.connection.site_range_mw
     # The load is served even where it breaks the import limit.
     floor_mw = np.minimum(low_mw, available_mw - load_mw)
@@ -71,10 +67,30 @@ def add_plants(
         if credit.policy == 1:
             drawn_mw = [load_mw.item(t) - storage_mw[t] for t in steps]
             credited_mw = _sold_at_once(block, made_mw, available_mw, drawn_mw, -lowest_mw)
-        income = [income[t] + hours * credit.per_mwh * credited_mw[t] for t in steps]
-    return [
-        efficiency * block.export_mw[t] - block.import_mw[t] / efficiency for t in steps
-    ], income
+        income = [income[t] + credit.per_mwh * credited_mw[t] for t in steps]
+    metered_mw = [efficiency * block.export_mw[t] - block.import_mw[t] / efficiency for t in steps]
+    return metered_mw, income
+
+
+def metered_range_mw(
+    site: Site, output_mw: Mapping[str, Floats], size: int
+) -> tuple[Floats, Floats]:
+    """Bounds on what the meter can read in each interval."""
+    available_mw, load_mw, lowest_mw, highest_mw = _extremes_mw(site, output_mw, size)
+    (low_mw, high_mw), efficiency = site.connection.site_range_mw, site.connection.line_efficiency
+    floor_mw = np.maximum(np.minimum(low_mw, available_mw - load_mw), lowest_mw)
+    return floor_mw / efficiency, np.clip(highest_mw, 0, high_mw) * efficiency
+
+
+def _extremes_mw(
+    site: Site, output_mw: Mapping[str, Floats], size: int
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """What the plants could make, the load, and the site's least and most without a connection."""
+    available_mw = sum((output_mw[plant.name] for plant in site.renewable), np.zeros(size))
+    load_mw = sum((output_mw[load.name] for load in site.load), np.zeros(size))
+    lowest_mw = -sum(storage.max_charge_mw for storage in site.storage) - load_mw
+    highest_mw = sum(storage.max_discharge_mw for storage in site.storage) + available_mw - load_mw
+    return available_mw, load_mw, lowest_mw, highest_mw
 
 
 def _split_flow(

@@ -1,6 +1,6 @@
 """Perfect foresight: the most a site could earn from energy in one market, knowing every price."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -13,11 +13,24 @@ from voltbid.bidding.context import SolveReport
 from voltbid.data.history import History
 from voltbid.intervals import Intervals
 from voltbid.market.clock import days_between
-from voltbid.modelling import add_storage, simultaneous_pays, values_of
+from voltbid.modelling import (
+    add_impact,
+    add_plants,
+    add_storage,
+    metered_range_mw,
+    simultaneous_pays,
+    values_of,
+)
 from voltbid.modelling.solver import Program
+from voltbid.site.impact import Impact
 from voltbid.site.model import Site
+from voltbid.site.plant import Connection
 
 _TIME_LIMIT_S = 120
+_IMPACT_POINTS = 17
+# Credit policy 1 and a merit order need binaries nearly everywhere. Past this size they are
+# relaxed, which can only raise the result.
+_MOST_EXACT_INTERVALS = 200
 
 
 class Foresight(NamedTuple):
@@ -44,7 +57,8 @@ def perfect_foresight(
     """One optimisation over the days, at the prices of ``series``, from each ``initial_soc``."""
     intervals, prices = _prices(history, series, first_day, last_day)
     day_starts = map(history.clock.day_start, days_between(first_day, last_day))
-    model = _Model(site, history, intervals, prices, list(map(intervals.position_of, day_starts)))
+    days = list(map(intervals.position_of, day_starts))
+    model = _Model(site, history, series, intervals, days)
     report = model.solve(prices)
     index = pd.to_datetime(intervals.starts, unit="s", utc=True)
     return Foresight(report, pd.Series(model.profit(prices), index))
@@ -58,10 +72,10 @@ def daily_foresight(
     for day in days_between(first_day, last_day):
         intervals, prices = _prices(history, series, day, day)
         # Days that differ only in price share a model.
-        is_plain = prices.min() > 0 and not (site.renewable or site.load)
+        is_plain = prices.min() > 0 and not (site.renewable or site.load or site.impact)
         key = intervals.size if is_plain else "last"
         if not is_plain or key not in models:
-            models[key] = _Model(site, history, intervals, prices, [0])
+            models[key] = _Model(site, history, series, intervals, [0])
         yield models[key].solve(prices).objective
 
 
@@ -72,15 +86,15 @@ def _prices(history: History, name: str, first: date, last: date) -> tuple[Inter
 
 
 class _Model:
-    """The site over ``intervals``. ``prices`` only decide where binaries are needed."""
+    """The site over ``intervals``. The prices of ``series`` place the binaries and the impact."""
 
     def __init__(
-        self, site: Site, history: History, intervals: Intervals, prices: Floats, days: list[int]
+        self, site: Site, history: History, series: str, intervals: Intervals, days: list[int]
     ) -> None:
-        self._hours = intervals.step_hours
+        self._hours, prices = intervals.step_hours, history[series].for_settlement(intervals)
         model = pyo.ConcreteModel("perfect foresight")
         model.storage = pyo.Block(range(len(site.storage)))
-        flows = _add_plants_and_loads(model, site, history, intervals)
+        flows = []
         for block, storage in zip(model.storage.values(), site.storage, strict=True):
             add_storage(
                 block,
@@ -94,7 +108,14 @@ class _Model:
             flows.append(_Flow(block.discharge_mw, 1, storage.wear_cost))
             flows.append(_Flow(block.charge_mw, -1, storage.charge_cost))
         _limit_own_access(model, site, intervals)
-        self._flows = _through_meter(model, site, flows, prices)
+        output_mw = {
+            each.name: history[f"output:{each.name}"].for_settlement(intervals)
+            for each in (*site.renewable, *site.load)
+        }
+        impact = site.impact and site.impact.within(series.replace("_", "-"))
+        if output_mw or impact or site.connection != Connection():
+            flows = _through_meter(model, site, flows, output_mw, impact, prices)
+        self._flows = flows
         self._variables = [variable for flow in self._flows for variable in flow.mw.values()]
         model.profit = pyo.Objective(expr=pyo.quicksum(self._variables), sense=pyo.maximize)
         self._program = Program(model)
@@ -111,20 +132,6 @@ class _Model:
         return np.array([(flow.share * prices - flow.cost) * self._hours for flow in self._flows])
 
 
-def _add_plants_and_loads(
-    model: Any, site: Site, history: History, intervals: Intervals
-) -> list[_Flow]:
-    flows = []
-    for index, metered in enumerate((*site.renewable, *site.load)):
-        is_plant = index < len(site.renewable)
-        measured_mw = history[f"output:{metered.name}"].for_settlement(intervals).tolist()
-        bounds = {t: (0 if is_plant else mw, mw) for t, mw in enumerate(measured_mw)}
-        variable = pyo.Var(range(intervals.size), bounds=bounds)
-        model.add_component(f"metered_mw_{index}", variable)
-        flows.append(_Flow(variable, 1 if is_plant else -1))
-    return flows
-
-
 def _limit_own_access(model: Any, site: Site, intervals: Intervals) -> None:
     """A storage exceeds its own grid limit only by what the others take or give."""
     model.own_access = pyo.ConstraintList()
@@ -139,24 +146,27 @@ def _limit_own_access(model: Any, site: Site, intervals: Intervals) -> None:
             model.own_access.add(block.charge_mw[t] - given_mw <= -low_mw)
 
 
-def _through_meter(model: Any, site: Site, flows: list[_Flow], prices: Floats) -> list[_Flow]:
-    """Behind a limited or lossy line, only what crosses the meter earns the price."""
-    connection = site.connection
-    if connection.site_range_mw == (-np.inf, np.inf) and connection.line_efficiency == 1:
-        return flows
-    steps, efficiency = range(len(prices)), connection.line_efficiency
-    reach_mw = sum(max(each.ub for each in flow.mw.values()) for flow in flows) / efficiency
-    model.export_mw = pyo.Var(steps, bounds=(0, min(connection.max_export_mw, reach_mw)))
-    model.import_mw = pyo.Var(steps, bounds=(0, min(connection.max_import_mw, reach_mw)))
-    model.line = pyo.ConstraintList()
-    for t in steps:
-        net_mw = sum(flow.share * flow.mw[t] for flow in flows)
-        model.line.add(model.export_mw[t] / efficiency - model.import_mw[t] * efficiency == net_mw)
-    # At a negative price a lossy line would be paid to carry power both ways at once.
-    lossy = np.flatnonzero(prices < 0).tolist() if efficiency < 1 else []
-    model.is_exporting = pyo.Var(lossy, within=pyo.Binary)
-    for t in lossy:
-        model.line.add(model.export_mw[t] <= model.export_mw[t].ub * model.is_exporting[t])
-        model.line.add(model.import_mw[t] <= model.import_mw[t].ub * (1 - model.is_exporting[t]))
+def _through_meter(
+    model: Any,
+    site: Site,
+    flows: list[_Flow],
+    output_mw: Mapping[str, Floats],
+    impact: Impact | None,
+    prices: Floats,
+) -> list[_Flow]:
+    """Beside plants and loads, or behind a line, only what crosses the meter earns the price."""
+    steps, policy = range(len(prices)), site.tax_credit and site.tax_credit.policy
+    is_non_convex = policy == 1 or bool(impact and impact.merit_order)
+    exact = len(prices) <= _MOST_EXACT_INTERVALS or not is_non_convex
+    storage_mw = [sum(flow.share * flow.mw[t] for flow in flows) for t in steps]
+    model.plants, model.impact = pyo.Block(), pyo.Block()
+    metered_mw, income = add_plants(model.plants, site, storage_mw, output_mw, prices, exact=exact)
+    if impact:
+        points_mw = np.linspace(*metered_range_mw(site, output_mw, len(prices)), _IMPACT_POINTS).T
+        costs = add_impact(model.impact, impact, prices, metered_mw, points_mw, exact=exact)
+        income = [income[t] - costs[t] for t in steps]
+    model.metered_mw, model.income = pyo.Var(steps), pyo.Var(steps)
+    model.meter = pyo.Constraint(steps, rule=lambda m, t: m.metered_mw[t] == metered_mw[t])
+    model.books = pyo.Constraint(steps, rule=lambda m, t: m.income[t] == income[t])
     behind = [flow._replace(share=0) for flow in flows]
-    return [*behind, _Flow(model.export_mw, 1), _Flow(model.import_mw, -1)]
+    return [*behind, _Flow(model.metered_mw, 1), _Flow(model.income, 0, -1)]
