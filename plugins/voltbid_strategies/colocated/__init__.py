@@ -1,0 +1,1 @@
+"""What the strategies for storage beside a plant or a load share."""

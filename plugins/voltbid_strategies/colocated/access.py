@@ -1,0 +1,93 @@
+"""A site's access to the grid: sharing it among storages, and keeping day-ahead bids within it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from voltbid import ENERGY, Bid, Curve, InputError, Market, Site, Storage, round_mw
+
+
+class Unit(NamedTuple):
+    """One storage, planned as if it were all the site's storage and then scaled back."""
+
+    name: str
+    share: float
+    enlarged: Storage
+
+
+def with_tradable_ratings(site: Site) -> Site:
+    """The site with each storage's ratings cut to its own grid limits."""
+    storages = []
+    for storage in site.storage:
+        low_mw, high_mw = storage.grid_range_mw
+        if not (low_mw and high_mw):
+            raise InputError(
+                f"{site.path}: {storage.name} has an import or export limit of zero, so it can "
+                "trade only with another storage. Choose hybrid-storage, or for a site that never "
+                "imports, set sell_only under [connection] instead."
+            )
+        storages.append(storage.replace(charge_power_mw=-low_mw, discharge_power_mw=high_mw))
+    return site.model_copy(update={"storage": tuple(storages)})
+
+
+def units_of(site: Site) -> list[Unit]:
+    """Each storage gets the share of the plants and the connection that it has of the power."""
+    total_mw = sum(storage.max_discharge_mw for storage in site.storage)
+    units = []
+    for storage in site.storage:
+        share = storage.max_discharge_mw / total_mw
+        enlarged = storage.replace(
+            charge_power_mw=storage.max_charge_mw / share,
+            discharge_power_mw=total_mw,
+            energy_mwh=storage.energy_mwh / share,
+        )
+        units.append(Unit(storage.name, share, enlarged))
+    return sorted(units, key=lambda unit: -unit.share)
+
+
+def within_connection(market: Market, bids: Iterable[Bid]) -> list[Bid]:
+    """Day-ahead bids, rounded and trimmed so that nothing that clears can pass the connection.
+
+    The first bids of an interval are trimmed first.
+    """
+    decimals, connection = market.rules.mw_decimals, market.site.connection
+    by_start = defaultdict(list)
+    for bid in bids:
+        mw = tuple(round_mw(each, decimals) for each in bid.curve.mw)
+        by_start[bid.start].append(bid._replace(curve=Curve(bid.curve.prices, mw)))
+    for together in by_start.values():
+        # Trimming a sale can uncover a purchase, and the reverse.
+        while any(
+            _trim(market, together, sign, limit_mw)
+            for sign, limit_mw in ((1, connection.max_export_mw), (-1, connection.max_import_mw))
+        ):
+            pass
+    return [bid for together in by_start.values() for bid in together]
+
+
+def _trim(market: Market, bids: list[Bid], sign: int, limit_mw: float) -> bool:
+    """Trim one bid if together they reach past the limit: export for 1, import for -1."""
+    reaches_mw = [_reach_mw(market, bid, sign) for bid in bids]
+    ticks_per_mw = 10**market.rules.mw_decimals
+    if (excess_mw := sum(reaches_mw) - limit_mw) <= 1e-7:
+        return False
+    index = next(n for n, reach_mw in enumerate(reaches_mw) if reach_mw > 0)
+    kept_mw = max(math.floor((reaches_mw[index] - excess_mw) * ticks_per_mw + 1e-4), 0)
+    kept_mw, bid = kept_mw / ticks_per_mw, bids[index]
+    side = sign if bid.product == ENERGY else 1
+    mw = tuple(side * min(side * each, kept_mw) for each in bid.curve.mw)
+    bids[index] = bid._replace(curve=Curve(bid.curve.prices, mw))
+    return True
+
+
+def _reach_mw(market: Market, bid: Bid, sign: int) -> float:
+    if bid.product != ENERGY:
+        is_up = market.products[bid.product].direction == "up"
+        return bid.curve.mw[-1] if is_up == (sign > 0) else 0.0
+    reach_mw = max(sign * mw for mw in bid.curve.mw)
+    limits = market.site.limits
+    may_be_withdrawn = (limits.min_sell_price, limits.max_buy_price) != (None, None) and any(
+        storage.name == bid.resource for storage in market.site.storage
+    )
+    return max(reach_mw, 0.0) if may_be_withdrawn else reach_mw

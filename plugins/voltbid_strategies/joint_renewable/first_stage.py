@@ -1,0 +1,115 @@
+"""The first stage: what may be bid day-ahead (Gu 2024, eqs. 4b, 6b-6e and 12)."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from voltbid import ENERGY
+from voltbid.modelling import add_storage, values_of
+from voltbid_strategies.colocated.outlook import names_of
+from voltbid_strategies.joint_renewable.problem import Owner, Position
+from voltbid_strategies.joint_renewable.recourse import held_mw
+from voltbid_strategies.joint_renewable.regulation import hold_regulation
+from voltbid_strategies.joint_renewable.scenarios import Scenarios
+
+
+class FirstStage:
+    """The position as variables of ``block``, free or fixed at ``given``."""
+
+    def __init__(
+        self, block: Any, owner: Owner, scenarios: Scenarios, given: Position | None
+    ) -> None:
+        site, size = owner.site, scenarios.real_time.shape[1]
+        self._block, self._steps = block, range(size)
+        keys = [(name, ENERGY) for name in names_of(site)]
+        keys += [(each.name, p.name) for each in site.storage for p in scenarios.regulation]
+        block.mw = pyo.Var(range(len(keys)), self._steps, initialize=0.0)
+        self._mw = {key: [block.mw[n, t] for t in self._steps] for n, key in enumerate(keys)}
+        self.reserves_mw = {key: mw for key, mw in self._mw.items() if key[1] != ENERGY}
+        energy_mw = [mw for key, mw in self._mw.items() if key[1] == ENERGY]
+        block.sold_mw = pyo.Var(self._steps)
+        block.total = pyo.Constraint(
+            self._steps, rule=lambda b, t: b.sold_mw[t] == sum(mw[t] for mw in energy_mw)
+        )
+        self.sold_mw = list(block.sold_mw.values())
+        block.storage = pyo.Block(range(len(site.storage)) if given is None else ())
+        if given is None:
+            self._limit(owner, scenarios)
+        else:
+            for key, variables in self._mw.items():
+                self._bound(key, *[given.get(key, np.zeros(len(variables)))] * 2)
+        self.recovery_cost = sum(unit.recovery_cost for unit in block.storage.values())
+        prices = {product.name: product.prices.tolist() for product in scenarios.regulation}
+        self.reserve_revenue = scenarios.hours * pyo.quicksum(
+            prices[name][t] * mw[t]
+            for (_, name), mw in self.reserves_mw.items()
+            for t in self._steps
+        )
+
+    def position(self) -> Position:
+        return {key: np.array([each.value for each in mw]) for key, mw in self._mw.items()}
+
+    def reach_mw(self) -> tuple[Any, Any]:
+        """Bounds on the net MW sold in each interval."""
+        energy = [mw for key, mw in self._mw.items() if key[1] == ENERGY]
+        low_mw, high_mw = np.sum([[each.bounds for each in mw] for mw in energy], axis=0).T
+        return low_mw, high_mw
+
+    def relax(self) -> None:
+        """Let the schedules charge and discharge at once, which leaves no binary here."""
+        for unit in self._modal():
+            unit.is_charging.domain = pyo.UnitInterval
+
+    def keep_net_directions(self) -> bool:
+        """If a solved schedule does both at once, hold each interval to its net direction."""
+        flows = [(u, values_of(u.charge_mw), values_of(u.discharge_mw)) for u in self._modal()]
+        if not any(np.minimum(charge, discharge).max() > 1e-6 for _, charge, discharge in flows):
+            return False
+        for unit, charge_mw, discharge_mw in flows:
+            for t, is_charging in enumerate((charge_mw > discharge_mw).tolist()):
+                unit.is_charging[t].bounds = (int(is_charging), int(is_charging))
+        return True
+
+    def _modal(self) -> list[Any]:
+        return [unit for unit in self._block.storage.values() if hasattr(unit, "is_charging")]
+
+    def _bound(self, key: tuple[str, str], low_mw: Any, high_mw: Any) -> None:
+        bounds = np.broadcast_arrays(low_mw, high_mw, self._steps)[:2]
+        for variable, low, high in zip(self._mw[key], *bounds, strict=True):
+            variable.bounds = (float(low), float(high))
+
+    def _limit(self, owner: Owner, scenarios: Scenarios) -> None:
+        site, block = owner.site, self._block
+        # Gu leaves a plant's offer unbounded. Here it is no more than the plant might make.
+        for plant in site.renewable:
+            self._bound((plant.name, ENERGY), 0, scenarios.output_mw[plant.name].max(axis=0))
+        for load in site.load:
+            self._bound((load.name, ENERGY), -scenarios.output_mw[load.name].max(axis=0), 0)
+        block.limits = pyo.ConstraintList()
+        for unit, storage in zip(block.storage.values(), site.storage, strict=True):
+            opening_mwh, mw = owner.opening_mwh(storage), self._mw[storage.name, ENERGY]
+            is_lossy = storage.charge_efficiency * storage.discharge_efficiency < 1
+            add_storage(
+                unit,
+                storage,
+                len(mw),
+                scenarios.hours,
+                opening_mwh,
+                exclusive=self._steps if is_lossy else (),
+                end_soc_mwh=owner.end_range_mwh(storage),
+            )
+            self._bound((storage.name, ENERGY), -storage.max_charge_mw, storage.max_discharge_mw)
+            for t in self._steps:
+                block.limits.add(mw[t] == unit.discharge_mw[t] - unit.charge_mw[t])
+            offered = [(each, self._mw[storage.name, each.name]) for each in scenarios.regulation]
+            for each, _ in offered:
+                rating_mw = storage.max_discharge_mw if each.is_up else storage.max_charge_mw
+                self._bound((storage.name, each.name), 0, rating_mw)
+            hold_regulation(unit, storage, offered, mw, [opening_mwh, *unit.soc_mwh.values()])
+        held = held_mw(scenarios, self.reserves_mw) or [(0, 0)] * len(self._steps)
+        for sold_mw, (down_mw, up_mw) in zip(self.sold_mw, held, strict=True):
+            if np.isfinite(limit_mw := site.connection.max_export_mw):
+                block.limits.add(sold_mw + up_mw <= limit_mw)
+            if np.isfinite(limit_mw := site.connection.max_import_mw):
+                block.limits.add(sold_mw - down_mw >= -limit_mw)

@@ -1,0 +1,79 @@
+"""Regulation up and down, called by an uncertain share within each interval (Gu 2024, IV-B 2)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from voltbid import Floats, History, Market, Storage
+from voltbid_strategies.joint_renewable.scenarios import Regulation, Scenarios
+
+_PRODUCTS = ("regulation_up", "regulation_down")
+_DEPLOYMENT_DAYS = 28
+
+
+def priced_products(history: History) -> list[str]:
+    return [name for name in _PRODUCTS if f"reserve:{name}" in history]
+
+
+def with_regulation(
+    scenarios: Scenarios,
+    market: Market,
+    history: History,
+    day: date,
+    prices_of: Callable[[str], Floats],
+    steps: int,
+    random: np.random.Generator,
+) -> Scenarios:
+    """Add each regulation product whose prices the site has. ``prices_of`` takes a series' name."""
+    products = []
+    for name in priced_products(history):
+        product, shape = market.products[name], (*scenarios.real_time.shape, steps)
+        calls = draw_calls(_mean_deployment(market, history, day, name), shape, random)
+        prices, is_up = prices_of(f"reserve:{name}"), product.direction == "up"
+        products.append(Regulation(name, is_up, prices, product.hold_hours_on(day), calls))
+    return replace(scenarios, regulation=tuple(products))
+
+
+def draw_calls(mean: float, shape: tuple[int, ...], random: np.random.Generator) -> Floats:
+    """Gu's mixture (V-C 3): no call, or one of uniform size. Its mean is ``mean``."""
+    if mean > 0.5:
+        return 1 - draw_calls(1 - mean, shape, random)
+    return random.random(shape) * (random.random(shape) < 2 * mean)
+
+
+def _mean_deployment(market: Market, history: History, day: date, name: str) -> float:
+    if (series := f"deployment:{name}") in history:
+        shares = history.by_day(series, day - timedelta(_DEPLOYMENT_DAYS), day)
+        if not np.isnan(shares).all():
+            return float(np.nanmean(shares))
+    return market.site.reserves.deployment.get(name, market.products[name].deployment)
+
+
+def hold_regulation(
+    block: Any,
+    storage: Storage,
+    offered: list[tuple[Regulation, Any]],
+    base_mw: list[Any],
+    edges_mwh: list[Any],
+) -> None:
+    """Leave the power and, at both edges of each interval, the charge that offers need (eq. 12).
+
+    ``offered`` pairs each product with its MW by interval.
+    """
+    block.holding = pyo.ConstraintList()
+    for product, mw in offered:
+        for t, base in enumerate(base_mw):
+            if product.is_up:
+                block.holding.add(base + mw[t] <= storage.max_discharge_mw)
+                needed_mwh = mw[t] * product.hold_hours / storage.discharge_efficiency
+                spare = [edge - storage.min_soc_mwh for edge in edges_mwh[t : t + 2]]
+            else:
+                block.holding.add(base - mw[t] >= -storage.max_charge_mw)
+                needed_mwh = mw[t] * product.hold_hours * storage.charge_efficiency
+                spare = [storage.max_soc_mwh - edge for edge in edges_mwh[t : t + 2]]
+            for spare_mwh in spare if product.hold_hours else ():
+                block.holding.add(needed_mwh <= spare_mwh)

@@ -1,0 +1,113 @@
+"""The ``joint-renewable`` strategy."""
+
+from collections.abc import Iterator
+from datetime import date
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from voltbid import ENERGY, Bid, Context, Floats, Fraction, History, InputError, Market, Strategy
+from voltbid_strategies.colocated.access import with_tradable_ratings, within_connection
+from voltbid_strategies.colocated.delivery import Paths
+from voltbid_strategies.colocated.options import ProgramOptions
+from voltbid_strategies.colocated.outlook import note_missing_forecasts
+from voltbid_strategies.colocated.rolling import Rolling
+from voltbid_strategies.joint_renewable.model import best_position
+from voltbid_strategies.joint_renewable.problem import Owner, Risk, plant_of, storage_of
+from voltbid_strategies.joint_renewable.regulation import priced_products, with_regulation
+from voltbid_strategies.joint_renewable.scenarios import HISTORY_DAYS, Sampler, Scenarios
+
+
+class JointRenewableOptions(ProgramOptions):
+    risk: Literal["expected", "cvar", "worst-case"] = "expected"
+    cvar_level: Fraction = 0.95
+    """CVaR is the mean of the worst ``1 - cvar_level`` of the scenarios."""
+    storage_cvar_level: Fraction | None = None
+    """The storage's own, in separate operation."""
+    risk_weight: Fraction = 1.0
+    """The weight of CVaR or the worst case. The rest goes to the mean."""
+    operation: Literal["joint", "separate"] = "joint"
+    scenarios: int | None = Field(default=None, ge=1, le=5000)
+    """By default 40, or 6 for expected profit with regulation, whose scenarios are large."""
+    real_time_scenarios: int = Field(default=12, ge=1, le=1000)
+    history_days: int = Field(default=HISTORY_DAYS, ge=7, le=1100)
+    """How many past days give the errors and their correlation."""
+    regulation: bool = True
+    """Offer regulation up and down, if the site has their prices."""
+    deployment_steps: int = Field(default=4, ge=1, le=60)
+    """The regulation calls within each day-ahead interval."""
+    time_limit_s: float = Field(default=120, gt=0)
+
+    def risk_of(self, is_storage_alone: bool) -> Risk:
+        level = self.cvar_level
+        if is_storage_alone and self.storage_cvar_level is not None:
+            level = self.storage_cvar_level
+        return Risk({"expected": 0, "cvar": level, "worst-case": 1}[self.risk], self.risk_weight)
+
+
+class JointRenewable(Strategy):
+    """Day-ahead bids for plant and storage together, against scenarios of output and price."""
+
+    Options = JointRenewableOptions
+    options: JointRenewableOptions
+
+    def __init__(self, market: Market, options: Any) -> None:
+        super().__init__(market, options)
+        site = with_tradable_ratings(self.site)
+        self._parts = [site]
+        if self.options.operation == "separate" and site.storage and (site.renewable or site.load):
+            if site.connection.max_import_mw == 0:
+                raise InputError(
+                    f"{site.path} [strategy]: a storage that is run separately must buy from the "
+                    'grid, and this connection cannot import. Set operation = "joint".'
+                )
+            self._parts = [plant_of(site), storage_of(site)]
+        self._rolling = [Rolling(market, part, self.options, self._paths) for part in self._parts]
+
+    def day_ahead(self, context: Context) -> list[Bid]:
+        note_missing_forecasts(context, self.site)
+        options, scenarios = self.options, self._scenarios(context)
+        soc_mwh = {storage.name: context.soc_mwh(storage) for storage in self.site.storage}
+        bids = []
+        for part in self._parts:
+            risk = options.risk_of(len(self._parts) > 1 and bool(part.storage))
+            owner = Owner(part, risk, soc_mwh, options.end_soc, options.time_limit_s)
+            position, report = best_position(owner, scenarios)
+            context.solves.append(report)
+            for (name, product), mw in position.items():
+                own = context.bids(name, mw, product)
+                bids += own if product == ENERGY else [b for b in own if b.curve.mw[0] > 1e-6]
+        storages = {storage.name for storage in self.site.storage}
+        bids.sort(key=lambda bid: (bid.product != ENERGY, bid.resource in storages))
+        return within_connection(self.market, bids)
+
+    def real_time(self, context: Context) -> Iterator[Bid]:
+        for rolling in self._rolling:
+            yield from rolling.bids(context)
+
+    def _scenarios(self, context: Context) -> Scenarios:
+        options, history, day, random = self.options, context.history, context.day, context.random()
+        sampler = Sampler(history, self.site, day, options.history_days)
+        regulates = bool(options.regulation and self.site.storage and priced_products(history))
+        count = options.scenarios or (6 if regulates and options.risk == "expected" else 40)
+        scenarios = sampler.draw(context.forecast(), count, random)
+        if self.market.rules.imbalance == "two-price":
+            scenarios = scenarios.at_the_worse_price()
+        if not regulates:
+            return scenarios
+        return with_regulation(
+            scenarios,
+            self.market,
+            history,
+            day,
+            lambda name: context.forecast(name).mean,
+            options.deployment_steps,
+            random,
+        )
+
+    def _paths(self, history: History, day: date, day_ahead_prices: Floats) -> Paths:
+        sampler = Sampler(history, self.site, day, self.options.history_days)
+        random = np.random.default_rng([self.site.seed, day.toordinal()])
+        scenarios = sampler.draw(day_ahead_prices, self.options.real_time_scenarios, random)
+        return Paths(scenarios.real_time, scenarios.output_mw)

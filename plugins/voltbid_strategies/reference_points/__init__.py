@@ -1,0 +1,1 @@
+"""Storage run by reference points of charge (Liu 2022), and the studies built on it."""
