@@ -110,6 +110,19 @@ def test_schedule_delivers_its_awards_and_meets_its_end_target(tmp_path):
     assert ledger["soc_mwh"].iloc[-1] == pytest.approx(60, abs=0.5)
 
 
+def test_under_two_prices_trading_only_repairs(tmp_path):
+    def deviation_mwh(imbalance):
+        market, strategy = (
+            {"name": "ercot", "imbalance": imbalance},
+            {"name": "schedule", "real_time": "trade"},
+        )
+        desk = Desk.open(write_site(tmp_path, market=market, strategy=strategy))
+        ledger = backtest(desk, PLAIN_DAY, PLAIN_DAY).runs["schedule"].ledger
+        return (ledger["dispatch_mw"] - ledger["day_ahead_mw"]).abs().sum() / 4
+
+    assert deviation_mwh("two-price") < 0.5 < deviation_mwh("single")
+
+
 def test_storages_share_a_connection(tmp_path):
     storages, connection = [BATTERY, BATTERY | {"name": "B2"}], {"export_limit_mw": 30}
     desk = Desk.open(write_site(tmp_path, storage=storages, connection=connection))

@@ -13,8 +13,11 @@ from voltbid_strategies.day_ahead.quantities import DayOptions, best_quantities
 class ScheduleOptions(DayOptions):
     real_time: Literal["deliver", "trade"] = "deliver"
     """Deliver the awards, or plan each day again on expected real-time prices."""
-    deviation_cost: float = Field(default=0.0, ge=0)
-    """When trading, the gain per MWh needed to leave an award. A large one only repairs."""
+    deviation_cost: float | None = Field(default=None, ge=0)
+    """When trading, the gain per MWh needed to leave an award. A large one only repairs.
+
+    By default 0, but the whole price range under two-price settlement, where no deviation gains.
+    """
 
 
 class Schedule(Strategy):
@@ -26,6 +29,9 @@ class Schedule(Strategy):
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
         self.storages = derated_to_connection(self.site)
+        rules, given = market.rules, self.options.deviation_cost
+        usual = rules.price_cap - rules.price_floor if rules.imbalance == "two-price" else 0.0
+        self._deviation_cost = usual if given is None else given
 
     def day_ahead(self, context: Context) -> Iterator[Bid]:
         prices, hours = context.forecast().mean, context.intervals.step_hours
@@ -62,7 +68,7 @@ class Schedule(Strategy):
             self.options,
             discharged_mwh=context.discharged_mwh(storage),
             awarded_mw=context.awards().mw_of(storage.name)[first:],
-            deviation_cost=self.options.deviation_cost,
+            deviation_cost=self._deviation_cost,
         )
         context.solves.append(report)
         return [*[0.0] * first, *mw.tolist()]
