@@ -13,17 +13,14 @@ from voltbid.plugins.registry import Registry
 
 HOURS = {PLAIN_DAY: 24, SHORT_DAY: 23, LONG_DAY: 25}
 AWKWARD = BATTERY | {"name": "A&B <1>", "charge_power_mw": 33.33, "min_soc": 0.1234}
-WIND = {
-    "name": "Wind",
-    "power_mw": 80,
-    "scale": 80,
-    "output": {"path": "output.csv", "column": "wind"},
-    "forecast": {"path": "output-forecast.csv", "column": "wind"},
+SOLAR = {"name": "Sun", "power_mw": 66.66, "scale": 60} | {
+    key: {"path": f"{name}.csv", "column": "solar"}
+    for key, name in (("output", "output"), ("forecast", "output-forecast"))
 }
 SITES = {
     "one storage": {"storage": [AWKWARD], "market": {"name": "ercot", "real_time_bid_minutes": 15}},
     "two storages, reserves": {"storage": [AWKWARD, BATTERY | {"name": "Slow", "power_mw": 10}]},
-    "storage and wind": {"renewable": [WIND], "connection": {"export_limit_mw": 100}},
+    "storage and solar": {"renewable": [SOLAR], "connection": {"export_limit_mw": 100}},
 }
 SHARES = {"regulation_up": 0.2, "regulation_down": 0.1, "rrs": 0.15, "ecrs": 0.2, "non_spin": 0.3}
 
@@ -64,7 +61,7 @@ def test_every_file_of_every_strategy_validates(ercot_schemas, desk_for, strateg
     for day, hours in HOURS.items():
         desk = desk_for(kind, day)
         try:
-            bidder = desk.bidder(strategy)
+            bidder = desk.bidder(strategy, "recent-days")
         except InputError as refusal:
             pytest.skip(str(refusal))
         market, history = desk.market, desk.history

@@ -41,14 +41,19 @@ prices = st.floats(-700, 6000) | st.sampled_from([-500, -250, -150, 0, 0.01, 30,
 
 
 @st.composite
-def curves(draw, low_mw=-RATING_MW, high_mw=RATING_MW):
+def curves(draw, low_mw, high_mw):
     size = draw(st.integers(1, 14))
-    levels = st.floats(low_mw, high_mw) | st.sampled_from([low_mw, 0, high_mw])
+    levels = st.floats(low_mw, high_mw) | st.sampled_from(
+        [low_mw, np.clip(0, low_mw, high_mw).item(), high_mw]
+    )
     at, mw = (sorted(draw(st.lists(s, min_size=size, max_size=size))) for s in (prices, levels))
     if size > 1 and draw(st.booleans()):
         steps = [(p, q) for p, pair in zip(at, pairwise(mw), strict=False) for q in pair]
         return Curve(*zip(*steps, strict=True))
     return Curve(tuple(at), tuple(mw))
+
+
+energy_curves = curves(-RATING_MW, RATING_MW) | curves(1, RATING_MW) | curves(-RATING_MW, -1)
 
 
 def instant(text):
@@ -174,8 +179,10 @@ def assert_day_ahead_clears_alike(market, gate, bids, price):
 def test_day_ahead_energy(market_for, admit, name):
     market = market_for(MARKETS[name], storage=[STORAGE])
 
-    @settings(max_examples=40)
-    @given(curves(), st.sampled_from([PLAIN_DAY, SHORT_DAY, LONG_DAY]), st.integers(-1, 3), prices)
+    @settings(max_examples=100)
+    @given(
+        energy_curves, st.sampled_from([PLAIN_DAY, SHORT_DAY, LONG_DAY]), st.integers(-1, 3), prices
+    )
     def check(curve, day, index, price):
         gate = market.clock.day_ahead_gate(day)
         start = gate.intervals.starts.item(index)
@@ -191,7 +198,7 @@ def test_real_time_energy(market_for, admit, name):
     gates = list(market.clock.real_time_gates(LONG_DAY))
 
     @settings(max_examples=20)
-    @given(curves(), st.sampled_from(gates), prices)
+    @given(energy_curves, st.sampled_from(gates), prices)
     def check(curve, gate, price):
         start, _, step_s = gate.intervals
         bids = admit(market, gate, [Bid(NAME, "energy", start, start + step_s, curve)])
@@ -208,7 +215,7 @@ def test_ercot_reserves(market_for, admit):
     gate = market.clock.day_ahead_gate(LONG_DAY)
     start = gate.intervals.starts.item(2)
 
-    @settings(max_examples=30)
+    @settings(max_examples=60)
     @given(
         st.dictionaries(st.sampled_from(list(market.products)), curves(0, 8), min_size=1), prices
     )
