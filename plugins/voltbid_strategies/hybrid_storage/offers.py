@@ -1,6 +1,5 @@
 """From a plan to day-ahead bids."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -14,7 +13,7 @@ def price_maker_bids(plan: Plan, rules: MarketRules) -> Iterator[Bid]:
 
     The first wins against the marginal generator, and the second leaves it setting the price.
     """
-    tick, mw_tick = 10.0**-rules.price_decimals, 10.0**-rules.mw_decimals
+    tick, mw_tick = price_tick(rules), 10.0**-rules.mw_decimals
     prices = {ENERGY: plan.prices.day_ahead, **plan.prices.reserves}
     for name, own in plan.units.items():
         for product, mw in {ENERGY: own.day_ahead_mw, **own.reserve_mw}.items():
@@ -27,21 +26,33 @@ def price_taker_bids(
     plan: Plan, rules: MarketRules, products: Sequence[ReserveProduct]
 ) -> Iterator[Bid]:
     """Each quantity at the price below which it would lose money."""
-    prices = plan.prices.day_ahead
+    prices, tick = plan.prices.day_ahead, price_tick(rules)
     for unit in plan.fleet.units:
         storage, own = unit.storage, plan.units[unit.storage.name]
         # A trade that the plan needs for its reserves is still bid at its forecast price.
         limits = np.where(
             own.day_ahead_mw > 0,
-            np.minimum(refill_cost(storage, prices.min()), prices),
-            np.maximum(resale_value(storage, prices.max()), prices),
+            np.minimum(refill_cost(storage, prices.min()), prices - tick),
+            np.maximum(resale_value(storage, prices.max()), prices + tick),
         )
+        if not trades_in_real_time(rules):
+            limits = np.where(own.day_ahead_mw > 0, -np.inf, np.inf)
         yield from _bids(plan, rules, storage.name, ENERGY, own.day_ahead_mw, limits)
-        cycle_cost = np.maximum(refill_cost(storage, prices.mean()) - prices.mean(), 0.0)
+        cycle_cost = refill_cost(storage, prices.mean()) - prices.mean()
         for product in products:
-            limits = np.minimum(product.deployment * cycle_cost, plan.prices.reserves[product.name])
+            expected = plan.prices.reserves[product.name]
+            limits = np.minimum(product.deployment * cycle_cost, expected - tick).clip(min=0)
             mw = own.reserve_mw[product.name]
             yield from _bids(plan, rules, storage.name, product.name, mw, limits)
+
+
+def trades_in_real_time(rules: MarketRules) -> bool:
+    """If not, a purchase that fails day-ahead cannot be made good, so energy takes any price."""
+    return rules.real_time_curves and rules.imbalance == "single"
+
+
+def price_tick(rules: MarketRules) -> float:
+    return 10.0**-rules.price_decimals
 
 
 def refill_cost(storage: Storage, price: float) -> float:
@@ -61,7 +72,7 @@ def _bids(
 ) -> Iterator[Bid]:
     intervals = plan.fleet.intervals
     for start, each_mw, limit in zip(range(*intervals), mw.tolist(), limits.tolist(), strict=True):
-        size_mw = math.fabs(round_mw(each_mw, rules.mw_decimals))
+        size_mw = abs(round_mw(each_mw, rules.mw_decimals))
         if size_mw or product == ENERGY:
             side = "sell" if each_mw > 0 else "buy"
             curve = Curve.from_blocks(**{side: [(limit, size_mw)]})

@@ -23,6 +23,9 @@ class HybridOptions(Settings):
     """A plan is good enough this close to the solver's bound."""
     sizing: dict[str, Candidate] = Field(default_factory=dict)
     """By storage."""
+    sizing_time_limit_s: float = Field(default=30, gt=0)
+    """For each of the hundred or so days that ``study size`` plans."""
+    sizing_gap: Fraction = 0.02
 
     def end_soc_mwh(self, storage: Storage) -> float:
         mwh = storage.initial_soc_mwh if self.end_soc is None else self.end_soc * storage.energy_mwh

@@ -7,19 +7,25 @@ from typing import Any
 import numpy as np
 
 from voltbid import Bid, Context, Floats, InputError, Intervals, Market, Storage, Strategy
+from voltbid_strategies.hybrid_storage.band import Band
 from voltbid_strategies.hybrid_storage.day_model import DayModel
 from voltbid_strategies.hybrid_storage.fleet import Fleet, Unit
-from voltbid_strategies.hybrid_storage.offers import price_maker_bids, price_taker_bids
+from voltbid_strategies.hybrid_storage.offers import (
+    price_maker_bids,
+    price_taker_bids,
+    price_tick,
+    trades_in_real_time,
+)
 from voltbid_strategies.hybrid_storage.options import HybridOptions
 from voltbid_strategies.hybrid_storage.plan import Plan, Prices
 from voltbid_strategies.hybrid_storage.price_maker import PriceMakerModel
 from voltbid_strategies.hybrid_storage.price_taker import PriceTakerModel, expected_products
 from voltbid_strategies.hybrid_storage.stack import Stack
 from voltbid_strategies.hybrid_storage.tracking import (
-    Band,
     Track,
     price_maker_curves,
     price_taker_curves,
+    set_points,
 )
 
 _ONE_DAY = timedelta(1)
@@ -90,30 +96,34 @@ class HybridStorage(Strategy):
         context.memory["plans"] = plans | {day.isoformat(): _stored(tracks)}
 
     def real_time(self, context: Context) -> Iterator[Bid]:
-        if self.options.price_maker:
-            return self._make_prices(context)
-        return self._take_prices(context)
+        if trades_in_real_time(self.market.rules) and not self.options.price_maker:
+            return self._trade_around_awards(context)
+        return self._follow_day_ahead_plan(context)
 
-    def _make_prices(self, context: Context) -> Iterator[Bid]:
+    def _follow_day_ahead_plan(self, context: Context) -> Iterator[Bid]:
         if not (tracks := self._day_ahead_tracks(context)):
             context.note("There is no day-ahead plan to follow; awards are delivered.", "fallback")
             return
-        tick, awards = 10.0**-self.market.rules.price_decimals, context.awards()
+        tick, awards, period = price_tick(self.market.rules), context.awards(), context.intervals
         for storage in self.site.storage:
             track, soc_mwh = tracks[storage.name], context.soc_mwh(storage)
-            curves = price_maker_curves(storage, track, awards, tick, context.intervals, soc_mwh)
-            yield from context.bids(storage.name, curves)
+            yield from context.bids(
+                storage.name,
+                price_maker_curves(storage, track, awards, tick, period, soc_mwh)
+                if self.options.price_maker
+                else set_points(storage, track, period, soc_mwh),
+            )
 
-    def _take_prices(self, context: Context) -> Iterator[Bid]:
+    def _trade_around_awards(self, context: Context) -> Iterator[Bid]:
         soc_mwh = {storage.name: context.soc_mwh(storage) for storage in self.site.storage}
         if self._needs_new_course(context, soc_mwh):
             context.memory["course"] = self._new_course(context, soc_mwh)
-        course = context.memory["course"]
+        course, tick = context.memory["course"], price_tick(self.market.rules)
         for storage in self.site.storage:
-            name, prices = storage.name, np.array(course["prices"])
+            name, prices = storage.name, course["prices"]
             track, band = Track(*course["tracks"][name]), Band(*course["bands"][name])
             curves = price_taker_curves(
-                storage, track, band, prices, context.intervals, soc_mwh[name]
+                storage, track, band, prices, context.intervals, soc_mwh[name], tick
             )
             yield from context.bids(name, curves)
 
@@ -158,9 +168,7 @@ class HybridStorage(Strategy):
         held = [p for p in products if any(awarded_mw[s.name, p.name].any() for s in storages)]
         rest = Prices(prices[first:], prices[first:], {})
         plan = self._solve(context, PriceTakerModel(fleet, rest, held, awarded_mw))
-        bands = {
-            s.name: Band.of(s, self._range_mw(s), products, (today, tomorrow)) for s in storages
-        }
+        bands = {s.name: Band.of(s, plan, products, (today, tomorrow)) for s in storages}
         return {
             "day": context.day.isoformat(),
             "knows_tomorrow": bool(tomorrow.mw),
@@ -168,10 +176,6 @@ class HybridStorage(Strategy):
             "tracks": _stored(Track.of(plan, deployment_is_bid=False)),
             "bands": _stored(bands),
         }
-
-    def _range_mw(self, storage: Storage) -> tuple[float, float]:
-        (low_mw, high_mw), site_mw = storage.grid_range_mw, self.site.connection.site_range_mw
-        return max(low_mw, site_mw[0]), min(high_mw, site_mw[1])
 
     def _fleet(
         self,

@@ -53,6 +53,8 @@ def size(
     weights = _parse_days(day or [])
     if not all(math.isfinite(value or 0) for value in (grid_limit_mw, time_limit_minutes)):
         raise voltbid.InputError("--grid-limit-mw and --time-limit-minutes take finite numbers.")
+    if first and last and last < first:
+        raise voltbid.InputError("--to is before --from. Swap them.")
     desk = open_desk(site, overrides)
     design = study.design_of(desk)
     # A folder that cannot be written must not be found only after the search.

@@ -126,7 +126,7 @@ def solve_day(task: DayTask) -> DayResult:
     """The auxiliary problem (eq. 52), then the subproblem's sensitivities (eqs. 53, 54)."""
     design, day, options = task.design, task.day, task.design.options
     model = day.model(design.fleet(task.capacities, day))
-    plan = model.solve(options.time_limit_s, options.gap, task.start)
+    plan = model.solve(options.sizing_time_limit_s, options.sizing_gap, task.start)
     choices = model.choices()
     if not task.wants_slopes:
         return DayResult(plan, choices, np.empty(0))

@@ -22,8 +22,8 @@ from voltbid_strategies.hybrid_storage.sizing.evaluation import (
 
 BENDERS, LOCAL_SEARCH = "Benders", "local search"
 _MOST_CUTS = 15
-# Shares of each storage's largest capacity.
-_SEARCH_STEPS = (0.2, 0.1, 0.05)
+# Shares of each storage's largest capacity. The first is long enough to cross a dip in profit.
+_SEARCH_STEPS = (0.4, 0.2, 0.1, 0.05)
 _MASTER_TIME_LIMIT_S = 60
 
 
@@ -93,7 +93,7 @@ class Search:
         return design.feasible(values_of(model.mwh)), promised
 
     def _local_search(self) -> None:
-        """A compass search, which moves only for more than the days' own gaps could explain."""
+        """A compass search, which ignores gains too small to tell from the days' gaps."""
         centre, size = self._evaluator.best, len(self._design.max_mwh)
         for share in _SEARCH_STEPS:
             moves_mwh = [
@@ -110,4 +110,4 @@ class Search:
                     moves_mwh, failures = [*moves_mwh[1:], moves_mwh[0]], failures + 1
 
     def _tolerance(self, plan: Evaluation) -> float:
-        return self._design.options.gap * abs(plan.operating_profit) + 1e-6
+        return self._design.options.sizing_gap * abs(plan.operating_profit) + 1e-6
