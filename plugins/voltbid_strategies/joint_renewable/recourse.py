@@ -57,7 +57,7 @@ def add_recourse(
             for cost in filter(None, (surplus_cost[t], -deficit_cost[t])):
                 block.imbalance.add(block.imbalance_cost[t] >= cost * deviation_mw[t])
             per_hour[t] -= block.imbalance_cost[t]
-    units = block.storage.values()
+    units = list(block.storage.values())
     profit = hours * pyo.quicksum(per_hour) + called_value - sum(u.wear_cost for u in units)
     return Recourse(profit, deviation_mw, sum(unit.recovery_cost for unit in units))
 

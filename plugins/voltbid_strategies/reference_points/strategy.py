@@ -1,6 +1,6 @@
 """The ``reference-points`` strategy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import date
 from typing import Any, Literal, Self
 
@@ -107,42 +107,48 @@ class ReferencePoints(Strategy):
         note_missing_forecasts(context, self.site)
         if self.options.day_ahead == "none":
             return []
-        soc_mwh, hours = context.soc_mwh(self.site.storage[0]), context.intervals.step_hours
+        soc_mwh = context.soc_mwh(self.site.storage[0])
         plan = self.plan(context.history, context.day, context.forecast().mean, soc_mwh)
-        offer_of = best_offer if self.options.day_ahead == "curves" else fixed_offer
-        offers = [
-            offer_of(self._trader, plan.periods.at(0, t), step.moves)
-            for t, step in enumerate(plan.steps)
-        ]
-        curves = [offer.curve(offer.storage_mw) for offer in offers]
-        if self.options.day_ahead == "quantities":
-            decimals = self.market.rules.mw_decimals
-            planned = follow(self._storage, soc_mwh, plan.storage_mw, hours, decimals)
-            curves = [Curve.fixed(mw) for mw in planned.mw]
-        bids = [
-            *self._metered_bids(context, plan, offers),
-            *context.bids(self._storage.name, curves),
-        ]
+        output_mw, bids = expected_mw(context.history, self.site, context.day), []
+        for t, (start, offer) in enumerate(
+            zip(range(*context.intervals), self._offers(plan), strict=True)
+        ):
+            curves = self._at_the_meter(offer, {name: mw[t] for name, mw in output_mw.items()})
+            end = start + context.intervals.step_s
+            bids += [Bid(name, ENERGY, start, end, curve) for name, curve in curves.items()]
         return within_connection(self.market, bids)
 
     def real_time(self, context: Context) -> Iterator[Bid]:
         if self.options.real_time == "curves":
             yield from self._rolling.bids(context)
             return
-        storage, awards, (start, end, step_s) = self._storage, context.awards(), context.intervals
-        awarded_mw = [awards.mw_at(each, storage.name) for each in range(start, end, step_s)]
+        storage, awards, wanted_mw = self._storage, context.awards(), []
+        for start in range(*context.intervals):
+            net_mw = sum(awards.mw_at(start, name) for name in self.site.resource_names)
+            wanted_mw.append(awards.mw_at(start, storage.name) / self._metered_share(net_mw))
         soc_mwh, hours = context.soc_mwh(self.site.storage[0]), context.intervals.step_hours
-        yield from context.bids(storage.name, follow(storage, soc_mwh, awarded_mw, hours).mw)
+        yield from context.bids(storage.name, follow(storage, soc_mwh, wanted_mw, hours).mw)
 
-    def _metered_bids(self, context: Context, plan: Plan, offers: list[Offer]) -> Iterator[Bid]:
-        """Awards are at the meter, so the plants' offers leave out the line's loss."""
-        output_mw = expected_mw(context.history, self.site, context.day)
-        for t, (start, offer) in enumerate(zip(range(*context.intervals), offers, strict=True)):
-            period, end = plan.periods.at(0, t), start + context.intervals.step_s
-            net_mw = offer.storage_mw + offer.plant_mw - period.load_mw
-            sold_mw = np.maximum(offer.plant_mw - net_mw + self._trader.metered_mw(net_mw), 0)
-            for plant in self.site.renewable:
-                share = output_mw[plant.name][t] / max(period.plant_mw, 1e-9)
-                yield Bid(plant.name, ENERGY, start, end, offer.curve(sold_mw * share))
-        for load in self.site.load:
-            yield from context.bids(load.name, -output_mw[load.name])
+    def _offers(self, plan: Plan) -> list[Offer]:
+        periods = [(plan.periods.at(0, t), step.moves) for t, step in enumerate(plan.steps)]
+        if self.options.day_ahead == "curves":
+            return [best_offer(self._trader, *each) for each in periods]
+        decimals = self.market.rules.mw_decimals
+        rounded = follow(self._storage, plan.opening_soc_mwh, plan.storage_mw, plan.hours, decimals)
+        return [
+            fixed_offer(self._trader, *each)._replace(storage_mw=rounded.mw[t : t + 1])
+            for t, each in enumerate(periods)
+        ]
+
+    def _at_the_meter(self, offer: Offer, output_mw: Mapping[str, float]) -> dict[str, Curve]:
+        plants, loads = self.site.renewable, self.site.load
+        available_mw = max(sum(output_mw[plant.name] for plant in plants), 1e-9)
+        mw = {p.name: offer.plant_mw * output_mw[p.name] / available_mw for p in plants}
+        mw |= {load.name: np.full(len(offer.plant_mw), -output_mw[load.name]) for load in loads}
+        mw[self._storage.name] = offer.storage_mw
+        share = self._metered_share(sum(mw.values()))
+        return {name: offer.curve(each * share) for name, each in mw.items()}
+
+    def _metered_share(self, net_mw: Any) -> Any:
+        """Sales leave out the line's loss. Purchases cannot add it without passing a rating."""
+        return np.where(net_mw > 0, self.site.connection.line_efficiency, 1.0)
