@@ -88,18 +88,23 @@ def markov_values(
 
 @compiled
 def hindsight_values(stage: Stage, prices: Floats, trust: float, values: Floats) -> None:
-    """Turn the ``values`` expected at the end of each interval into those of known prices.
+    """Turn the ``values`` expected at the end of each interval into what the charge came to earn.
 
-    Each step back takes ``trust`` of hindsight's value and the rest of the expected one.
+    The expected values still make the trades: one that knew the prices would overrate both stored
+    energy and spare room. Each step back keeps ``trust`` of the outcome, and the rest as expected.
     """
     buying, selling = np.zeros(values.shape[1]), np.zeros(values.shape[1])
-    later = values[-1].copy()
+    later, expected = values[-1].copy(), values[-1].copy()
     for t in range(len(values) - 1, 0, -1):
-        _gains_at(stage, prices[t], later, buying, selling)
-        earlier, expected = values[t - 1], values[t - 1].copy()
-        _step_back(stage, later, buying, selling, earlier)
+        _gains_at(stage, prices[t], expected, buying, selling)
         for j in range(len(later)):
-            later[j] = trust * earlier[j] + (1 - trust) * expected[j]
+            surprise = later[j] - expected[j]
+            buying[j] += surprise * (buying[j] > 0)
+            selling[j] -= surprise * (selling[j] > 0)
+            expected[j] = values[t - 1, j]
+        _step_back(stage, later, buying, selling, values[t - 1])
+        for j in range(len(later)):
+            later[j] = trust * values[t - 1, j] + (1 - trust) * expected[j]
 
 
 @compiled

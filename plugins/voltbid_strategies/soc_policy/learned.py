@@ -15,10 +15,10 @@ from voltbid_strategies.soc_policy.timeline import Timeline
 _KNOTS = np.array([0, 3, 8, 15, 20, 23])
 _BETWEEN_KNOTS = np.array([np.interp(range(SEGMENTS), _KNOTS, row) for row in np.eye(len(_KNOTS))])
 # Hindsight fades into the chain's value over this long: further prices add more noise than news.
-_HINDSIGHT_HOURS = 2.0
+_HINDSIGHT_HOURS = 10.0
 # In multiples of the day-ahead price, so that no single spike is learned by heart.
 _LARGEST_CORRECTION = 12.0
-_HIDDEN, _PENALTY, _BATCH, _LEARNING_RATE = (48, 24), 1.0, 256, 2e-3
+_HIDDEN, _PENALTY, _BATCH, _LEARNING_RATE = (48, 24), 2.0, 256, 2e-3
 _ROUNDS, _ROUND_ROWS = 24, 25_000
 # The chain is solved over the past in pieces, each with a run-up, to keep memory small.
 _PIECE_DAYS = 30

@@ -21,7 +21,7 @@ from voltbid_strategies.soc_policy.options import ValueOptions
 from voltbid_strategies.soc_policy.timeline import USUAL_DAYS, Timeline, tail_days
 from voltbid_strategies.soc_policy.view import View
 
-_NETWORK_SHARE = {"markov": 0.0, "blend": 0.7, "learned": 1.0}
+_NETWORK_SHARE = {"markov": 0.0, "blend": 0.85, "learned": 1.0}
 _LATE_S = 3600
 
 

@@ -95,9 +95,16 @@ def test_certain_prices_give_the_linear_programs_values(seed):
     expected = np.diff([best_profit(battery, prices, 1, soc_mwh) for soc_mwh in range(11)])
     values = marginal_values(battery, Distributions.certain(prices), 1, segments=10)
     assert values[0] == pytest.approx(expected, abs=1e-6)
-    hindsight = np.zeros((25, 10))
-    hindsight_values(Stage.of(battery, 1, 10), np.append(0, prices), 1.0, hindsight)
-    assert hindsight[0] == pytest.approx(expected, abs=1e-6)
+
+
+@given(SEEDS)
+def test_hindsight_values_are_what_one_more_mwh_earned(seed):
+    random = np.random.default_rng(seed)
+    battery, prices = on_whole_mwh(random), random.normal(25, 40, 8)
+    expected = marginal_values(battery, Distributions.normal([25] * 7, 40), 1, segments=6)
+    earned = [next(bid_through(battery, expected, prices[None, 1:], e))[0] for e in range(7)]
+    hindsight_values(Stage.of(battery, 1, 6), prices, 1.0, expected)
+    assert expected[0] == pytest.approx(np.diff(earned), abs=1e-6)
 
 
 def test_self_discharge_and_uneven_steps_approach_the_linear_program():
@@ -164,7 +171,7 @@ def bid_through(battery, values, paths, soc_mwh):
             worth = ChargeValues(np.zeros(1), np.ones(1), later[None].copy())
             wanted_mw = bid_curve(battery, worth, [now_mwh], 1, 40).mw_at(price)
             (mw,), (now_mwh,) = follow(battery, now_mwh, [wanted_mw], 1)
-            cash += price * mw - battery.wear_cost * max(mw, 0)
+            cash += price * mw - battery.wear_cost * max(mw, 0) + battery.charge_cost * min(mw, 0)
         yield cash, now_mwh
 
 
