@@ -1,6 +1,5 @@
 """From the value of charge to a bid curve."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -92,8 +91,8 @@ def _block_prices(
 ) -> tuple[Floats, Floats]:
     """The prices of equal blocks to buy and to sell, each from 0 MW outwards."""
     up, down, charge_efficiency, discharge_efficiency, charge_cost, wear_cost, _ = stage
-    bids = np.zeros(min(math.ceil(up), most_blocks) if up > 0 else 0)
-    offers = np.zeros(min(math.ceil(down), most_blocks) if down > 0 else 0)
+    bids = np.zeros(min(max(round(up), 1), most_blocks) if up > 0 else 0)
+    offers = np.zeros(min(max(round(down), 1), most_blocks) if down > 0 else 0)
     least = 0.0
     for block in range(len(offers)):
         size = -down / len(offers)
