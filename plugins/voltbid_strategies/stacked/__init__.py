@@ -1,0 +1,1 @@
+"""One strategy across the day-ahead, reserve and real-time markets."""

@@ -1,0 +1,113 @@
+"""Day-ahead energy and reserve offers, for a storage that goes on to trade in real time."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from voltbid import Bid, Context, Curve, Floats, Market, Storage, follow
+from voltbid_strategies.soc_policy.valuer import Valuer
+from voltbid_strategies.stacked.options import TAIL_SHARE, StackedOptions
+from voltbid_strategies.stacked.outlook import outlook_of
+from voltbid_strategies.stacked.plan import Gains, best_plan
+from voltbid_strategies.stacked.premium import Premium
+from voltbid_strategies.stacked.reserve_pricing import Block, Reserve, ReservePricer
+
+# The premium that a position must promise, as a share of the price. Smaller ones are mostly noise.
+_HURDLE = 0.05
+# What a risk-neutral plan counts of its own trading profit, which real time will earn anyway.
+_LEAST_TRADING_WEIGHT = 0.02
+# Of the usable charge, at midnight: enough to back reserves on both sides of it.
+_CHARGE_FOR_RESERVES = 0.6
+
+
+class Limits(NamedTuple):
+    """The prices above which to sell, and below which to buy."""
+
+    sale: Floats
+    purchase: Floats
+
+
+def day_ahead_bids(
+    context: Context,
+    market: Market,
+    storage: Storage,
+    valuer: Valuer,
+    premium: Premium,
+    reserves: Sequence[Reserve],
+    options: StackedOptions,
+) -> Iterator[Bid]:
+    forecast, day = context.forecast(), context.intervals
+    prices = forecast.quantiles
+    expected = premium.real_time(prices)
+    surcharge = np.zeros(day.size)
+    if options.risk:
+        surcharge = options.risk * _cost_of_being_short(context, storage, valuer)
+    sale_hurdle = _HURDLE + surcharge / premium.scale(forecast.mean)
+    # The premium was not fitted for prices beyond any that the forecast allows.
+    limits = Limits(
+        np.maximum(premium.price_at(sale_hurdle), np.maximum(prices[0], storage.wear_cost)),
+        np.minimum(premium.price_at(-_HURDLE), prices[-1]),
+    )
+    shares, scales = premium.share(prices), premium.scale(prices)
+    weight = _LEAST_TRADING_WEIGHT + options.risk
+    gains = Gains(
+        ((prices > limits.sale) * (shares - sale_hurdle) * scales + weight * expected).mean(axis=0),
+        ((prices < limits.purchase) * (-shares - _HURDLE) * scales - weight * expected).mean(
+            axis=0
+        ),
+        weight,
+    )
+    ends_mwh = _ends_mwh(context, storage, midnight_mwh(storage, reserves))
+    blocks: list[list[Block]] = [[] for _ in range(day.size)]
+    if reserves:
+        outlook = outlook_of(valuer, context, day.start, day.end, forecast.mean)
+        blocks = ReservePricer(storage, day, outlook, ends_mwh[0]).blocks(reserves)
+        # A block's price repays the trades that it displaces, which the plan would count again.
+        blocks = [[b._replace(surplus=b.surplus * (1 + weight)) for b in each] for each in blocks]
+    plan = best_plan(context, storage, ends_mwh, gains, reserves, blocks, options.time_limit_s)
+    for bid in context.bids(storage.name, _curves(market, plan.energy_mw, limits)):
+        if any(bid.curve.mw):
+            yield bid
+    yield from plan.reserve_bids(context, storage)
+
+
+def midnight_mwh(storage: Storage, reserves: Sequence[Reserve]) -> float:
+    """The charge with which each day's plan ends, and the next one starts."""
+    return storage.min_soc_mwh + _CHARGE_FOR_RESERVES * storage.usable_mwh * bool(reserves)
+
+
+def _ends_mwh(context: Context, storage: Storage, wanted_mwh: float) -> tuple[float, float]:
+    """The plan opens as near to ``wanted_mwh`` as the storage can get from its last reading."""
+    measured_at, soc_mwh = context.measured_soc(storage)
+    if (hours := (context.intervals.start - measured_at) / 3600) <= 0:
+        return soc_mwh, wanted_mwh
+    fullest, emptiest = (
+        follow(storage, soc_mwh, [mw], hours).soc_mwh.item()
+        for mw in (-storage.max_charge_mw, storage.max_discharge_mw)
+    )
+    return min(max(wanted_mwh, emptiest), fullest), wanted_mwh
+
+
+def _cost_of_being_short(context: Context, storage: Storage, valuer: Valuer) -> Floats:
+    """Beyond the mean real-time price: its CVaR, or delivering from the store if that is less."""
+    costs, expected = [], context.forecast().mean
+    for start in range(*context.intervals):
+        worth = valuer.values(context, start, start + context.intervals.step_s, expected)
+        in_tail = np.diff(worth.probabilities[::-1].cumsum().clip(0, TAIL_SHARE), prepend=0)
+        cvar = in_tail @ worth.prices[::-1] / TAIL_SHARE
+        delivery = worth.mean_values.mean() / storage.discharge_efficiency + storage.wear_cost
+        costs.append(max(min(cvar, delivery) - worth.mean_price, 0.0))
+    return np.array(costs)
+
+
+def _curves(market: Market, planned_mw: Floats, limits: Limits) -> Iterator[Curve]:
+    """A block that could only clear beyond the market's prices is left out."""
+    rules = market.rules
+    for mw, sale, purchase in np.column_stack((planned_mw, *limits)).tolist():
+        if mw >= 10.0**-rules.mw_decimals and sale < rules.price_cap:
+            yield Curve.from_blocks(sell=[(sale, mw)])
+        elif -mw >= 10.0**-rules.mw_decimals and purchase > rules.price_floor:
+            yield Curve.from_blocks(buy=[(purchase, -mw)])
+        else:
+            yield Curve.fixed(0)

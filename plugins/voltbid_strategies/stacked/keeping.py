@@ -1,0 +1,105 @@
+"""Real-time limits that keep every reserve award backed, restoring its charge in good time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from voltbid import Context, Curve, Floats, Intervals, Market, Storage, follow
+from voltbid_strategies.stacked.duties import CALLED_MW, DOWN_MW, HELD_MWH, ROOM_MWH, UP_MW
+
+
+class Keeper:
+    """For one storage's ``duties``, which have a row for each of ``intervals``."""
+
+    def __init__(
+        self, market: Market, storage: Storage, intervals: Intervals, duties: Floats
+    ) -> None:
+        self._storage, self._intervals, self._duties = storage, intervals, duties
+        self._tick_mw = 10.0**-market.rules.mw_decimals
+        self._leak_mwh = (1 - storage.retention(intervals.step_hours)) * storage.usable_mwh
+        self._low_mw = np.minimum(duties[:, DOWN_MW] - storage.max_charge_mw, 0.0)
+        self._high_mw = np.maximum(storage.max_discharge_mw - duties[:, UP_MW], 0.0)
+        fastest_in = -self._drawn_mwh(self._low_mw + duties[:, CALLED_MW]) - self._leak_mwh
+        fastest_out = self._drawn_mwh(self._high_mw + duties[:, CALLED_MW])
+        held_mwh = duties[:, HELD_MWH] + self._leak_mwh * (duties[:, HELD_MWH] > 0)
+        self._held_mwh = _needed_beforehand(held_mwh, fastest_in)
+        self._room_mwh = _needed_beforehand(duties[:, ROOM_MWH], fastest_out)
+
+    def soc_range_mwh(self, start: int) -> tuple[float, float]:
+        duty, storage = self._duties[self._intervals.position_of(start)], self._storage
+        floor_mwh = storage.min_soc_mwh + duty.item(HELD_MWH)
+        return floor_mwh, max(storage.max_soc_mwh - duty.item(ROOM_MWH), floor_mwh)
+
+    def mw_range(self, context: Context, earlier: Sequence[Curve]) -> tuple[float, float]:
+        """For the bid that follows this gate's ``earlier`` ones, however the others clear."""
+        storage, intervals = self._storage, self._intervals
+        parts = context.intervals.step_s // intervals.step_s
+        first = intervals.position_of(context.intervals.start) + parts * len(earlier)
+        low_mw, high_mw = lowest_mw, highest_mw = self._low_mw[first], self._high_mw[first]
+        called_mw = self._duties[first, CALLED_MW]
+        emptiest, fullest = self._openings_mwh(context, [c for c in earlier for _ in range(parts)])
+        for count in range(1, parts + 1):
+            if held_mwh := self._held_mwh[first + count]:
+                spare_mwh = (emptiest - storage.min_soc_mwh - held_mwh) / count - self._leak_mwh
+                high_mw = min(high_mw, self._mw_drawing(spare_mwh) - called_mw)
+            if room_mwh := self._room_mwh[first + count]:
+                excess_mwh = (fullest - storage.max_soc_mwh + room_mwh) / count
+                low_mw = max(low_mw, self._mw_drawing(excess_mwh) - called_mw)
+        if storage.max_daily_cycles is not None:
+            high_mw = min(high_mw, self._cycles_left_mw(context, first))
+        # The market rounds towards zero, which would leave a forced trade short.
+        high_mw = max(high_mw - self._tick_mw * (high_mw < -1e-6), lowest_mw)
+        low_mw = min(low_mw + self._tick_mw * (low_mw > 1e-6), highest_mw)
+        if low_mw > high_mw:
+            low_mw = high_mw = (low_mw + high_mw) / 2
+        return float(low_mw), float(high_mw)
+
+    def _openings_mwh(self, context: Context, earlier: Sequence[Curve]) -> tuple[float, float]:
+        """The least and the most charge that the standing curves, and then these, can leave."""
+        storage, intervals = self._storage, self._intervals
+        measured_at, soc_mwh = context.measured_soc(storage)
+        standing = context.standing_curves(storage.name)
+        waiting = range(measured_at, context.intervals.start, intervals.step_s)
+        curves = [*(standing.get(start, Curve.fixed(0)) for start in waiting), *earlier]
+        if not curves:
+            return soc_mwh, soc_mwh
+        first = intervals.position_of(context.intervals.start) - len(waiting)
+        called_mw = self._duties[:, CALLED_MW].take(first + np.arange(len(curves)), mode="clip")
+        emptiest, fullest = (
+            follow(storage, soc_mwh, called_mw + [c.mw[side] for c in curves], intervals.step_hours)
+            for side in (-1, 0)
+        )
+        return emptiest.soc_mwh.item(-1), fullest.soc_mwh.item(-1)
+
+    def _cycles_left_mw(self, context: Context, first: int) -> float:
+        """What may be sold without using the discharge that the day's reserves could call for."""
+        storage, intervals = self._storage, self._intervals
+        day_end = context.history.clock.day_ahead_intervals(context.day).end
+        rest = self._duties[first : intervals.position_of(day_end)]
+        called_mwh = rest[:, CALLED_MW].clip(0).cumsum() * intervals.step_hours
+        promised_mwh = (rest[:, HELD_MWH] * storage.discharge_efficiency + called_mwh).max()
+        if not promised_mwh:
+            return storage.max_discharge_mw
+        left_mwh = storage.daily_discharge_mwh - context.discharged_mwh(storage) - promised_mwh
+        measured_at, _ = context.measured_soc(storage)
+        unmeasured_hours = (context.intervals.end - measured_at) / 3600
+        return max(float(left_mwh), 0.0) / min(unmeasured_hours, 24)
+
+    def _drawn_mwh(self, mw: Floats) -> Floats:
+        storage = self._storage
+        drawn_mw = np.maximum(mw / storage.discharge_efficiency, mw * storage.charge_efficiency)
+        return drawn_mw * self._intervals.step_hours
+
+    def _mw_drawing(self, mwh: float) -> float:
+        storage = self._storage
+        at_grid_mwh = min(mwh * storage.discharge_efficiency, mwh / storage.charge_efficiency)
+        return at_grid_mwh / self._intervals.step_hours
+
+
+def _needed_beforehand(needed_mwh: Floats, gained_mwh: Floats) -> list[float]:
+    """The least at each boundary of the intervals from which every later need can be met."""
+    least = [0.0]
+    for needed, gained in zip(needed_mwh[::-1].tolist(), gained_mwh[::-1].tolist(), strict=True):
+        least[-1] = max(least[-1], needed)
+        least.append(max(needed, least[-1] - gained if least[-1] else 0.0, 0.0))
+    return least[::-1]

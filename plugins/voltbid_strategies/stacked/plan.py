@@ -1,0 +1,118 @@
+"""One schedule that holds all of a day's offers, so that whatever clears can be delivered."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.core as pyo
+
+from voltbid import Bid, Context, Curve, Floats, Storage
+from voltbid.modelling import add_storage, net_mw, solve
+from voltbid_strategies.reserve_offers import add_reserves
+from voltbid_strategies.stacked.duties import CALLED_MW
+from voltbid_strategies.stacked.reserve_pricing import Block, Reserve
+
+_RELATIVE_GAP = 0.02
+_LEAST_MW = 1e-6
+# Per MW and hour. Power with no better use is offered, in case a price surprises.
+_IDLE_SURPLUS = 1e-3
+
+
+class Gains(NamedTuple):
+    """What the plan counts for each MWh that it sells or buys in each interval."""
+
+    sale: Floats
+    purchase: Floats
+    wear_weight: float
+
+
+class Plan(NamedTuple):
+    energy_mw: Floats
+    """Before any deployment."""
+    blocks: list[list[Block]]
+
+    def reserve_bids(self, context: Context, storage: Storage) -> Iterator[Bid]:
+        step_s = context.intervals.step_s
+        for start, blocks in zip(range(*context.intervals), self.blocks, strict=True):
+            steps = defaultdict(list)
+            for block in blocks:
+                steps[block.product].append((block.price, block.mw))
+            for product, sell in steps.items():
+                curve = Curve.from_blocks(sell=sell)
+                yield Bid(storage.name, product, start, start + step_s, curve)
+
+
+def best_plan(
+    context: Context,
+    storage: Storage,
+    ends_mwh: tuple[float, float],
+    gains: Gains,
+    reserves: Sequence[Reserve],
+    blocks: list[list[Block]],
+    time_limit_s: float,
+) -> Plan:
+    """From the first of ``ends_mwh`` to the second, with as much of ``blocks`` as pays and fits."""
+    size, hours, (opening_mwh, closing_mwh) = len(blocks), context.intervals.step_hours, ends_mwh
+    model = pyo.ConcreteModel("the stacked plan")
+    add_storage(
+        model,
+        storage,
+        size,
+        hours,
+        opening_mwh,
+        exclusive=range(size),
+        end_soc_mwh=(closing_mwh, closing_mwh),
+    )
+    gain = pyo.quicksum(
+        sale * model.discharge_mw[t] + purchase * model.charge_mw[t]
+        for t, (sale, purchase) in enumerate(np.column_stack(gains[:2]).tolist())
+    )
+    offered = [(t, block) for t, each in enumerate(blocks) for block in each]
+    if offered:
+        gain += _add_blocks(model, context, storage, opening_mwh, reserves, offered)
+    objective = hours * gain - gains.wear_weight * model.wear_cost - model.recovery_cost
+    model.gain = pyo.Objective(expr=objective, sense=pyo.maximize)
+    context.solves.append(solve(model, time_limit_s, _RELATIVE_GAP))
+    energy_mw = net_mw(model)
+    kept: list[list[Block]] = [[] for _ in blocks]
+    called = {each.product.name: each.duty[CALLED_MW] for each in reserves}
+    for index, (t, block) in enumerate(offered):
+        if (mw := model.block_mw[index].value) > _LEAST_MW:
+            kept[t].append(block._replace(mw=mw))
+            energy_mw[t] -= called[block.product] * mw
+    return Plan(energy_mw, kept)
+
+
+def _add_blocks(
+    model: Any,
+    context: Context,
+    storage: Storage,
+    opening_mwh: float,
+    reserves: Sequence[Reserve],
+    offered: Sequence[tuple[int, Block]],
+) -> Any:
+    """Back the blocks with the storage's power and charge, and return their surplus per hour."""
+    model.block_mw = pyo.Var(range(len(offered)), bounds=lambda _, i: (0, offered[i][1].mw))
+    called = {each.product.name: each.duty.item(CALLED_MW) for each in reserves}
+    energy_mw = [model.discharge_mw[t] - model.charge_mw[t] for t in model.soc_mwh]
+    sold_mw = defaultdict(list)
+    for mw, (t, block) in zip(model.block_mw.values(), offered, strict=True):
+        sold_mw[block.product, t].append(mw)
+        energy_mw[t] -= called[block.product] * mw
+    products, hours = [each.product for each in reserves], context.intervals.step_hours
+    add_reserves(model, storage, products, context.day, hours, opening_mwh, energy_mw)
+    model.blocks_sold = pyo.Constraint(
+        model.reserve_mw.index_set(), rule=lambda m, p, t: m.reserve_mw[p, t] == sum(sold_mw[p, t])
+    )
+    # An energy bid may not clear, so it frees no power for a reserve.
+    model.ratings = pyo.ConstraintList()
+    for t in {t for t, _ in offered}:
+        if not pyo.is_constant(model.up_mw[t].expr):
+            model.ratings.add(model.up_mw[t] <= storage.max_discharge_mw)
+        if not pyo.is_constant(model.down_mw[t].expr):
+            model.ratings.add(model.down_mw[t] <= storage.max_charge_mw)
+    return pyo.quicksum(
+        (block.surplus + _IDLE_SURPLUS) * mw
+        for mw, (_, block) in zip(model.block_mw.values(), offered, strict=True)
+    )

@@ -1,0 +1,111 @@
+"""``soc-policy``'s real-time curves, changed by what the day-ahead market awarded."""
+
+from datetime import timedelta
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from voltbid import Context, Curve, Floats, Market, Storage
+from voltbid_strategies.soc_policy.strategy import real_time_curve
+from voltbid_strategies.soc_policy.valuer import Valuer
+from voltbid_strategies.stacked.duties import DOWN_MW, SOLD_MW, SOLD_PRICE, UP_MW, awarded_duties
+from voltbid_strategies.stacked.keeping import Keeper
+from voltbid_strategies.stacked.options import StackedOptions
+from voltbid_strategies.stacked.outlook import outlook_of
+from voltbid_strategies.stacked.programme import Programme
+
+
+class Commitments:
+    """One storage's awards for the day being bid and, once they are known, the next."""
+
+    def __init__(self, context: Context, market: Market, storage: Storage, risk: float) -> None:
+        self._market, self._storage = market, storage
+        days = [context.day]
+        if context.awards(tomorrow := context.day + timedelta(1)).mw:
+            days.append(tomorrow)
+        self.intervals = market.clock.real_time_intervals(days[0], days[-1])
+        self.duties = np.vstack([awarded_duties(context, market, storage, day) for day in days])
+        self.has_reserves = bool(self.duties[:, [UP_MW, DOWN_MW]].any())
+        self.bind = self.has_reserves or bool(risk and self.duties[:, SOLD_MW].any())
+        """Whether they change any bid. To a risk-neutral owner, energy awards are only money."""
+
+    @staticmethod
+    def key(context: Context) -> object:
+        """Equal for two gates that know the same awards and day-ahead prices."""
+        days = context.day, context.day + timedelta(1)
+        awards = [[(k, mw.tobytes()) for k, mw in context.awards(day).mw.items()] for day in days]
+        return context.day, context.history["day_ahead"].end, awards
+
+    @cached_property
+    def keeper(self) -> Keeper:
+        return Keeper(self._market, self._storage, self.intervals, self.duties)
+
+
+class RealTimeTrader:
+    def __init__(
+        self, market: Market, storage: Storage, valuer: Valuer, options: StackedOptions
+    ) -> None:
+        self._market, self._storage, self._valuer, self._options = market, storage, valuer, options
+        self._key: object = None
+
+    def curves(self, context: Context) -> list[Curve]:
+        if (key := Commitments.key(context)) != self._key:
+            self._due = Commitments(context, self._market, self._storage, self._options.risk)
+            self._shifts = self._value_shifts(context) if self._due.bind else None
+            self._key = key
+        curves: list[Curve] = []
+        for start in range(*context.intervals):
+            curves.append(self._curve(context, start, curves))
+        return curves
+
+    def _curve(self, context: Context, start: int, earlier: list[Curve]) -> Curve:
+        due, end = self._due, start + context.intervals.step_s
+        worth = self._valuer.values(context, start, end)
+        mw_range = soc_range_mwh = None
+        first = due.intervals.position_of(start)
+        if self._shifts is not None:
+            shifts = self._shifts[first : due.intervals.position_of(end)]
+            worth = worth._replace(values=worth.values + shifts.sum(axis=0) / len(shifts))
+        if due.has_reserves:
+            mw_range = due.keeper.mw_range(context, earlier)
+            soc_range_mwh = due.keeper.soc_range_mwh(start)
+        curve = real_time_curve(
+            context, self._market, self._storage, worth, self._options.firm, mw_range, soc_range_mwh
+        )
+        if self._options.risk and (sold_mw := due.duties.item(first, SOLD_MW)):
+            sold_price = due.duties.item(first, SOLD_PRICE)
+            return covering(curve, sold_mw, sold_price, self._options.extra_loss_weight)
+        return curve
+
+    def _value_shifts(self, context: Context) -> Floats:
+        """What the duties add to the value of charge, by interval, price state and segment."""
+        intervals, duties = self._due.intervals, self._due.duties
+        outlook = outlook_of(self._valuer, context, intervals.start, intervals.end)
+        programme = Programme.of(
+            self._storage, intervals.step_hours, outlook, self._options.extra_loss_weight
+        )
+        bound, free = (
+            programme.solve(outlook.prices, outlook.transitions, each, programme.closing(outlook))
+            for each in (duties, np.zeros_like(duties))
+        )
+        shifts = np.diff(bound[1:] - free[1:], axis=1) / programme.segment_mwh
+        return np.ascontiguousarray(shifts.transpose(0, 2, 1))
+
+
+def covering(curve: Curve, sold_mw: float, sold_price: float, extra_loss_weight: float) -> Curve:
+    """The staircase of an owner to whom a loss on the undelivered sale counts for more."""
+    steps = [
+        (price, low_mw, high_mw)
+        for (price, low_mw), (_, high_mw) in pairwise(zip(*curve, strict=True))
+        if high_mw > low_mw
+    ]
+    moved = []
+    for price, low_mw, high_mw in steps:
+        sooner = min(price, sold_price + (price - sold_price) / (1 + extra_loss_weight))
+        split_mw = min(max(sold_mw, low_mw), high_mw)
+        if split_mw > low_mw:
+            moved += [(sooner, low_mw), (sooner, split_mw)]
+        if high_mw > split_mw:
+            moved += [(price, split_mw), (price, high_mw)]
+    return Curve(*map(tuple, zip(*moved, strict=True))) if moved else curve

@@ -1,0 +1,107 @@
+"""Bids across the day-ahead, reserve and real-time markets."""
+
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from voltbid import Bid, Context, Floats, InputError, Market, Storage, Strategy
+from voltbid_strategies.day_ahead.schedule import Schedule, ScheduleOptions
+from voltbid_strategies.soc_policy.valuer import Valuer
+from voltbid_strategies.stacked.day_ahead import day_ahead_bids
+from voltbid_strategies.stacked.delivering import delivering_curves, scheduled_bids
+from voltbid_strategies.stacked.duties import duty_per_mw
+from voltbid_strategies.stacked.options import StackedOptions
+from voltbid_strategies.stacked.premium import Premium
+from voltbid_strategies.stacked.real_time import RealTimeTrader
+from voltbid_strategies.stacked.reserve_pricing import Reserve
+
+_RECENT_DAYS = 14
+
+
+class Stacked(Strategy):
+    """Day-ahead energy where the spread pays, reserves at their cost, and real-time trading."""
+
+    Options = StackedOptions
+    options: StackedOptions
+    default_forecaster = "lear"
+
+    def __init__(self, market: Market, options: Any) -> None:
+        super().__init__(market, options)
+        self._schedule = Schedule(market, ScheduleOptions(time_limit_s=self.options.time_limit_s))
+        self._storages = self._schedule.storages
+        self._obstacle = _obstacle_to_trading(market)
+        self._valuers = {s.name: Valuer(market, s, options) for s in self._storages}
+        self._traders = {
+            s.name: RealTimeTrader(market, s, self._valuers[s.name], options)
+            for s in self._storages
+        }
+
+    def day_ahead(self, context: Context) -> Iterator[Bid]:
+        prices = self._reserve_prices(context)
+        if self._obstacle:
+            yield from self._scheduled(context, prices)
+            return
+        premium = Premium.fit(context.history, context.day)
+        for storage in self._storages:
+            valuer, reserves = self._valuers[storage.name], self._reserves(context, storage, prices)
+            yield from day_ahead_bids(
+                context, self.market, storage, valuer, premium, reserves, self.options
+            )
+
+    def real_time(self, context: Context) -> Iterator[Bid]:
+        for storage in self._storages:
+            if not self._obstacle:
+                yield from context.bids(storage.name, self._traders[storage.name].curves(context))
+            elif context.history.names("reserve:"):
+                curves = delivering_curves(context, self.market, storage)
+                yield from context.bids(storage.name, curves)
+
+    def _scheduled(self, context: Context, prices: dict[str, Floats]) -> Iterator[Bid]:
+        context.note(f"{self._obstacle}, so stacked schedules the day and delivers it")
+        if not prices:
+            yield from self._schedule.day_ahead(context)
+            return
+        for storage in self._storages:
+            reserves, limit_s = self._reserves(context, storage, prices), self.options.time_limit_s
+            yield from scheduled_bids(context, self.market, storage, reserves, limit_s)
+
+    def _reserves(
+        self, context: Context, storage: Storage, prices: dict[str, Floats]
+    ) -> list[Reserve]:
+        return [
+            Reserve(each, duty_per_mw(context, self.market, storage, each, context.day), rows)
+            for name, each in self.market.products.items()
+            if (rows := prices.get(name)) is not None
+        ]
+
+    def _reserve_prices(self, context: Context) -> dict[str, Floats]:
+        """Equally likely prices, for each product that has any."""
+        prices = {}
+        for series in context.history.names("reserve:") if self.options.reserves else ():
+            try:
+                rows = context.forecast(series).quantiles
+            except InputError:
+                rows = _recent_prices(context, series)
+            if len(rows):
+                prices[series.partition(":")[2]] = rows
+        return prices
+
+
+def _obstacle_to_trading(market: Market) -> str | None:
+    if market.site.data.real_time_prices is None and "real_time" not in market.own_series():
+        return "The site has no real-time prices"
+    if market.rules.imbalance == "two-price":
+        return "No deviation gains under two-price settlement"
+    return None if market.rules.real_time_curves else "The market takes no real-time curves"
+
+
+def _recent_prices(context: Context, series: str) -> Floats:
+    """Reserve prices often start later than energy prices, and a few days are worth using."""
+    history, day = context.history, context.day
+    rows = history.by_day(series, day - timedelta(_RECENT_DAYS), day - timedelta(1))
+    rows = rows[~np.isnan(rows).any(axis=1)]
+    cure = "recent days stand in" if len(rows) else "it is not offered"
+    context.note(f"Too little history to forecast {series}, so {cure}", "fallback")
+    return rows[:, history.clock.slots(day)]
