@@ -7,7 +7,6 @@ from functools import partial
 
 from measure import data_folder
 from renewables_year import EXAMPLES, on_real_data
-
 from voltbid import Desk
 from voltbid.bidding.one_off import day_ahead_cycle
 from voltbid_strategies.reference_points.planning import plan
