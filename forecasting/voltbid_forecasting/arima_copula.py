@@ -8,8 +8,9 @@ from pydantic import Field
 
 from voltbid import Flags, Floats, History, Market, days_between
 from voltbid_forecasting.arima import Arima, fit_arima
+from voltbid_forecasting.cache import CachedForecaster
 from voltbid_forecasting.memo import Memo
-from voltbid_forecasting.probabilistic import DensityForecaster, DensityOptions
+from voltbid_forecasting.probabilistic import DensityOptions
 from voltbid_forecasting.scaling import AsinhScale
 
 _SCALE_WIDTH = 2.0
@@ -21,7 +22,7 @@ class ArimaOptions(DensityOptions):
     """Days that the ARIMA is fitted on, anew each month."""
 
 
-class ArimaCopula(DensityForecaster):
+class ArimaCopula(CachedForecaster):
     """Seasonal ARIMA, a quantile-copula density of its errors, and reduced scenarios."""
 
     Options = ArimaOptions
@@ -30,6 +31,9 @@ class ArimaCopula(DensityForecaster):
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
         self._models: Memo[Arima] = Memo(keep=512)
+
+    def inputs(self, history: History, target: str) -> list[str]:
+        return ["day_ahead"] if target == "real_time" else []
 
     def point(self, history: History, day: date, target: str) -> Floats:
         days, is_weekend = self._window(history, day, target)

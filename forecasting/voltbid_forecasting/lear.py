@@ -71,7 +71,7 @@ def fit_lear(days: Days, penalty: float = _PENALTY) -> Predictor:
     low, high = outputs.min() - 1, outputs.max() + 1
 
     def predict(today: Days) -> Floats:
-        scaled = usual + (regressors(today)[0] - centre) / deviation @ weights
+        scaled = usual + (regressors(today) - centre) / deviation @ weights
         return scale.back(np.clip(scaled, low, high))
 
     return predict

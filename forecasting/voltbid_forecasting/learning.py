@@ -10,8 +10,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from voltbid import Floats, Forecast, ForecastError, History, Market
+from voltbid_forecasting.cache import CachedForecaster
 from voltbid_forecasting.memo import Memo
-from voltbid_forecasting.probabilistic import DensityForecaster
 from voltbid_forecasting.regressors import (
     HOURS,
     LOOKBACK_DAYS,
@@ -23,7 +23,7 @@ from voltbid_forecasting.regressors import (
 )
 
 Predictor: TypeAlias = Callable[[Days], Floats]
-"""From one day's regressors to its 24 hourly values."""
+"""From days' regressors to their hourly values, a row a day."""
 # A driver joins a fit once it has this many days.
 _FEWEST_DRIVER_DAYS = 14
 
@@ -40,7 +40,7 @@ class _Fit(NamedTuple):
     drivers: list[str]
 
 
-class LearningForecaster(DensityForecaster):
+class LearningForecaster(CachedForecaster):
     """A subclass gives ``hourly``, from its learners.
 
     The drivers are the site's features and, for other targets, the day-ahead price: forecast until
@@ -56,6 +56,9 @@ class LearningForecaster(DensityForecaster):
     def hourly(self, history: History, day: date, target: str) -> Floats:
         """A value for each hour of the clock, or NaN throughout if history is too short."""
         raise NotImplementedError
+
+    def inputs(self, history: History, target: str) -> list[str]:
+        return ["day_ahead", *["spread"] * (target == "real_time"), *history.names("feature:")]
 
     def predict(self, history: History, day: date, target: str) -> Forecast:
         self._check_features(history, day)
@@ -89,7 +92,7 @@ class LearningForecaster(DensityForecaster):
         today = self._regressors.get((target, day, history.at, *fit.drivers), regressors)
         if any(np.isnan(driver).any() for driver in today.drivers):
             return np.full(HOURS, np.nan)
-        return fit.predictor(today)
+        return fit.predictor(today).ravel()
 
     def _fit_for(self, learner: Learner, history: History, day: date, target: str) -> _Fit | None:
         """The fit made on the last refit date, or as soon as the series was long enough."""

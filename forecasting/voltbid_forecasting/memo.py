@@ -19,3 +19,6 @@ class Memo(Generic[ValueT]):
                 self._values.popitem(last=False)
         self._values.move_to_end(key)
         return self._values[key]
+
+    def clear(self) -> None:
+        self._values.clear()

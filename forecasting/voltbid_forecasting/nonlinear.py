@@ -85,7 +85,7 @@ def fit_kernel(days: Days, ridge: float = _RIDGE) -> Predictor:
 
     def predict(today: Days) -> Floats:
         scaled = scale(today)
-        return scaled.values(model(inputs(scaled))).ravel()
+        return scaled.values(model(inputs(scaled)))
 
     return predict
 
@@ -139,7 +139,8 @@ def _fit_by_hour(model: Any, days: Days) -> Predictor:
 
     def predict(today: Days) -> Floats:
         scaled = scale(today)
-        return scaled.values(np.clip(model.predict(_hour_rows(scaled)), low, high)).ravel()
+        departures = model.predict(_hour_rows(scaled)).reshape(-1, HOURS)
+        return scaled.values(np.clip(departures, low, high))
 
     return predict
 

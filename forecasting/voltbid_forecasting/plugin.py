@@ -8,6 +8,7 @@ def register_forecasters() -> dict[str, str]:
     return {
         "arima-copula": "voltbid_forecasting.arima_copula:ArimaCopula",
         "ensemble": "voltbid_forecasting.ensemble:Ensemble",
+        "file": "voltbid_forecasting.from_file:FromFile",
         "historical": "voltbid_forecasting.past_days:Historical",
         "lear": "voltbid_forecasting.lear:Lear",
         "recent-days": "voltbid_forecasting.past_days:RecentDays",

@@ -23,7 +23,7 @@ from voltbid_forecasting.memo import Memo
 from voltbid_forecasting.scaling import AsinhScale
 from voltbid_forecasting.scenarios import draw_scenarios, rank_correlation, reduce_scenarios
 
-_FEWEST_ERROR_DAYS = 10
+FEWEST_ERROR_DAYS = 10
 _VOLATILITY_MEMORY = 0.85
 # The share of a day's error scale that follows recent errors. The rest is their long-run mean.
 _VOLATILITY_WEIGHT = 0.7
@@ -61,29 +61,34 @@ class DensityForecaster(Forecaster):
     def predict(self, history: History, day: date, target: str) -> Forecast:
         history.recent_days(target, day, self.fewest_point_days + 14)
         point = self._point_then(history, day, day, target)
-        days = days_between(day - timedelta(self.options.error_days), day - timedelta(1))
-        outcomes = history.by_day(target, days[0], days[-1])
-        complete = np.flatnonzero(~np.isnan(outcomes).any(axis=1))
-        points = np.array([self._point_then(history, day, days[n], target) for n in complete])
-        made = ~np.isnan(points).any(axis=1)
-        if made.sum() < _FEWEST_ERROR_DAYS or np.isnan(point).any():
+        points, outcomes = self.track_record(history, day, target)
+        if len(points) < FEWEST_ERROR_DAYS or np.isnan(point).any():
             raise ForecastError("too few past forecasts to estimate errors from")
-        quantiles, correlation = _distribution(point, points[made], outcomes[complete][made])
-        quantiles = np.clip(quantiles, *self._plausible_range(outcomes, target))
-        drawn = draw_scenarios(
-            QUANTILE_LEVELS,
-            quantiles,
-            correlation,
-            self.options.scenarios_drawn,
-            self.random(day, target),
-        )
+        quantiles, correlation = _distribution(point, points, outcomes)
+        quantiles = np.clip(quantiles, *self._plausible_range(history, day, target))
         slots = self.clock.slots(day)
         return Forecast(
             self.clock.day_ahead_intervals(day),
             self.expected(history, day, target, quantiles)[slots],
             quantiles[:, slots],
-            *reduce_scenarios(drawn[:, slots], self.options.scenarios),
+            *self.reduce(self.draw(quantiles, correlation, day, target)[:, slots]),
         )
+
+    def track_record(self, history: History, day: date, target: str) -> tuple[Floats, Floats]:
+        """The point forecasts of past days and their outcomes, where both are complete."""
+        days = days_between(day - timedelta(self.options.error_days), day - timedelta(1))
+        outcomes = history.by_day(target, days[0], days[-1])
+        complete = np.flatnonzero(~np.isnan(outcomes).any(axis=1))
+        points = np.array([self._point_then(history, day, days[n], target) for n in complete])
+        made = ~np.isnan(points).any(axis=1)
+        return points[made], outcomes[complete][made]
+
+    def draw(self, quantiles: Floats, correlation: Floats, day: date, target: str) -> Floats:
+        count, random = self.options.scenarios_drawn, self.random(day, target)
+        return draw_scenarios(QUANTILE_LEVELS, quantiles, correlation, count, random)
+
+    def reduce(self, drawn: Floats) -> tuple[Floats, Floats]:
+        return reduce_scenarios(drawn, self.options.scenarios)
 
     def _point_then(self, history: History, day: date, past_day: date, target: str) -> Floats:
         """The point forecast of ``past_day``, made as long before it as now is before ``day``."""
@@ -92,8 +97,10 @@ class DensityForecaster(Forecaster):
             (target, past_day, then), lambda: self.point(history.as_of(then), past_day, target)
         )
 
-    def _plausible_range(self, outcomes: Floats, target: str) -> tuple[float, float]:
+    def _plausible_range(self, history: History, day: date, target: str) -> tuple[float, float]:
         """Prices stay within the market's range, or what has been seen beyond it."""
+        first_day = day - timedelta(self.options.error_days)
+        outcomes = history.by_day(target, first_day, day - timedelta(1))
         low, high = float(np.nanmin(outcomes)), float(np.nanmax(outcomes))
         rules = self.market.rules
         if target in ("day_ahead", "real_time"):

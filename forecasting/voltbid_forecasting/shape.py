@@ -41,7 +41,7 @@ def fit_shape(days: Days) -> Predictor:
 
     def predict(today: Days) -> Floats:
         inputs, naive, _ = describe(today)
-        return shape_of(naive + model(inputs)).ravel()
+        return shape_of(naive + model(inputs))
 
     return predict
 

@@ -9,8 +9,17 @@ from support import LONG_DAY, PLAIN_DAY, SHORT_DAY, market_until, write_site
 from voltbid import Desk, forecast
 from voltbid_forecasting.scores import score_forecasts
 
-FORECASTERS = [{"name": "arima-copula"}, {"name": "recent-days"}, {"name": "historical", "days": 5}]
+FORECASTERS = [
+    {"name": "arima-copula"},
+    {"name": "recent-days"},
+    {"name": "historical", "days": 5},
+    {"name": "lear"},
+    {"name": "ensemble"},
+]
 every_forecaster = pytest.mark.parametrize("choice", FORECASTERS, ids=lambda c: c["name"])
+every_model = pytest.mark.parametrize(
+    "choice", [FORECASTERS[0], *FORECASTERS[3:]], ids=lambda c: c["name"]
+)
 
 
 def open_desk(folder, files, choice=FORECASTERS[0]):
@@ -42,11 +51,13 @@ def test_historical_scenarios_are_fixed(tmp_path):
     assert np.array_equal(run.forecasts[0].scenarios, run.forecasts[-1].scenarios)
 
 
-def test_the_real_time_forecast_follows_day_ahead_prices_once_published(tmp_path):
+@every_model
+def test_the_real_time_forecast_follows_day_ahead_prices_once_published(tmp_path, choice):
     def means(shift):
         files = market_until(PLAIN_DAY)
         files["day-ahead"].iloc[-24:] += shift
-        desk = open_desk(tmp_path, files)
+        files["day-ahead"] = files["day-ahead"].iloc[-32 * 24 :]
+        desk = open_desk(tmp_path, files, choice)
         results = desk.market.clock.results_time(PLAIN_DAY)
         views = (desk.history.as_of(results - 1), desk.history.as_of(results))
         return [desk.issuer().latest(v, PLAIN_DAY, "real_time").forecast.mean for v in views]
@@ -56,12 +67,15 @@ def test_the_real_time_forecast_follows_day_ahead_prices_once_published(tmp_path
     assert (after_shifted > after + 40).all()
 
 
+@every_model
 @pytest.mark.parametrize("price", [0, 25, -30])
-def test_constant_prices_are_forecast_as_constant(tmp_path, price):
+def test_constant_prices_are_forecast_as_constant(tmp_path, choice, price):
     files = market_until(PLAIN_DAY)
     files["day-ahead"]["price"] = price
-    run = forecast(open_desk(tmp_path, files), PLAIN_DAY, PLAIN_DAY)
-    assert run.forecasts[0].quantiles == pytest.approx(np.full((99, 24), price), abs=1e-6)
+    made = forecast(open_desk(tmp_path, files, choice), PLAIN_DAY, PLAIN_DAY)
+    assert not made.fallbacks
+    assert made.forecasts[0].quantiles == pytest.approx(np.full((99, 24), price), abs=1e-6)
+    assert made.forecasts[0].mean == pytest.approx(np.full(24, price), abs=1e-6)
 
 
 def test_the_command_reports_a_failed_fit(cli, tmp_path, monkeypatch):

@@ -1,0 +1,180 @@
+"""``lear`` and ``ensemble``, on synthetic prices."""
+
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import Lasso
+
+from support import PLAIN_DAY, market_until, table, write_site
+from voltbid import Desk, History, forecast
+from voltbid_forecasting.ensemble import weights_from_errors
+from voltbid_forecasting.lasso import lasso
+from voltbid_forecasting.lear import fit_lear
+from voltbid_forecasting.nonlinear import fit_kernel, fit_network, fit_trees
+from voltbid_forecasting.regressors import day_to_forecast, training_days
+from voltbid_forecasting.shape import fit_shape, shape_of
+
+WITH_FEATURES = {
+    "day_ahead_prices": "day-ahead.csv",
+    "real_time_prices": "real-time.csv",
+    "day_ahead_features": "output-forecast.csv",
+}
+both = pytest.mark.parametrize("name", ["lear", "ensemble"])
+
+
+def at_gate(desk, day=PLAIN_DAY):
+    return desk.history.as_of(desk.market.clock.day_ahead_gate(day).at)
+
+
+def mae(desk, name, days, target="day_ahead"):
+    first_day = PLAIN_DAY - timedelta(days - 1)
+    run = forecast(desk, first_day, PLAIN_DAY, name, target)
+    assert not run.fallbacks
+    actual = desk.history.by_day(target, first_day, PLAIN_DAY).ravel()
+    return np.abs(run.table()["q50"] - actual).mean()
+
+
+@pytest.fixture(scope="module")
+def long_desk(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("long")
+    return Desk.open(write_site(folder, market_until(PLAIN_DAY, 190), data=WITH_FEATURES))
+
+
+@pytest.mark.parametrize("days", [20, 200])
+def test_the_shared_lasso_agrees_with_scikit_learn(days):
+    random = np.random.default_rng(0)
+    inputs = random.standard_normal((days, 30)) + random.standard_normal((days, 1))
+    outputs = inputs[:, :3] @ random.standard_normal((3, 2)) + random.standard_normal((days, 2))
+    penalties = np.array([0.05, 0.2])
+    problem = (inputs.T @ inputs / days, inputs.T @ outputs / days, penalties)
+    for n, penalty in enumerate(penalties):
+        oracle = Lasso(penalty, fit_intercept=False, tol=1e-12, max_iter=10**5)
+        expected = oracle.fit(inputs, outputs[:, n]).coef_
+        assert lasso(*problem, steps=2000)[:, n] == pytest.approx(expected, abs=1e-6)
+        assert lasso(*problem)[:, n] == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.parametrize("target", ["day_ahead", "spread"])
+def test_a_day_is_learnt_from_as_it_looked_at_its_gate(long_desk, target):
+    day, drivers = PLAIN_DAY - timedelta(5), ["feature:wind"]
+    then = day_to_forecast(at_gate(long_desk, day), day, target, drivers, None)
+    training = training_days(at_gate(long_desk), PLAIN_DAY, target, drivers, 60)
+    later = training.rows(training.ordinals == day.toordinal())
+    assert np.isnan(then.outcomes).all()
+    assert np.array_equal(then.past, later.past)
+    assert np.array_equal(then.drivers, later.drivers)
+
+
+@pytest.mark.parametrize("fit", [fit_lear, fit_kernel, fit_trees, fit_network, fit_shape])
+def test_each_learner_beats_yesterday_on_days_it_has_not_seen(long_desk, fit):
+    drivers = long_desk.history.names("feature:")
+    days = training_days(long_desk.history, PLAIN_DAY, "day_ahead", drivers, 365)
+    unseen = days.rows(slice(-20, None))
+    measure = shape_of if fit is fit_shape else np.asarray
+    predicted = fit(days.rows(slice(-20)))(unseen)
+    actual, yesterday = measure(unseen.outcomes), measure(unseen.past[:, 0])
+    assert np.abs(predicted - actual).mean() < 0.75 * np.abs(yesterday - actual).mean()
+
+
+def test_with_every_member_a_day_alone_equals_that_day_in_a_run(long_desk):
+    def last(days):
+        site = long_desk.site.path
+        options = {
+            "forecast.name": "ensemble",
+            "forecast.error_days": 14,
+            "forecast.weight_days": 5,
+        }
+        desk = Desk.open(site, options)
+        made = forecast(desk, PLAIN_DAY - timedelta(days), PLAIN_DAY).forecasts[-1]
+        members = desk.issuer().forecaster.members(at_gate(desk), PLAIN_DAY, "day_ahead")
+        assert np.isfinite(members).all()
+        return np.vstack([made.mean, made.quantiles, made.scenarios])
+
+    assert np.array_equal(last(0), last(9))
+
+
+def test_weights_follow_errors_on_the_days_that_all_members_forecast():
+    outcomes = np.random.default_rng(0).normal(size=(6, 24))
+    forecasts = outcomes[:, None] + np.array([0.01, -0.01, 0.02])[:, None]
+    forecasts[0, 0], forecasts[0, 1] = 100, np.nan
+    weights = weights_from_errors(forecasts, outcomes)
+    assert weights.sum() == pytest.approx(1)
+    assert weights[0] == pytest.approx(weights[1], rel=0.01)
+    assert weights[2] < weights[0] / 10
+    assert weights_from_errors(forecasts[:1], outcomes[:1]) == pytest.approx([1 / 3] * 3)
+
+
+@both
+def test_features_make_forecasts_better(tmp_path, name):
+    files = market_until(PLAIN_DAY, 60)
+    blind = mae(Desk.open(write_site(tmp_path, files)), name, 14)
+    assert mae(Desk.open(write_site(tmp_path, files, data=WITH_FEATURES)), name, 14) < 0.8 * blind
+
+
+def test_features_that_stop_are_reported(tmp_path):
+    files = market_until(PLAIN_DAY)
+    files["output-forecast"] = files["output-forecast"].iloc[:-24]
+    desk = Desk.open(write_site(tmp_path, files, data=WITH_FEATURES))
+    ((reason, days),) = forecast(
+        desk, PLAIN_DAY - timedelta(1), PLAIN_DAY, "lear"
+    ).fallbacks.items()
+    assert "output-forecast.csv (wind) has no values for the day" in reason
+    assert days == [PLAIN_DAY]
+
+
+@both
+def test_reserves_with_a_short_history_and_gaps(tmp_path, name):
+    files = market_until(PLAIN_DAY)
+    prices = (files["day-ahead"]["price"].abs() / 5).iloc[-38 * 24 :]
+    prices.iloc[15 * 24 + 5 : 18 * 24] = np.nan
+    prices.iloc[-3 * 24 + 4 : -2 * 24 - 4] = np.nan
+    files["reserves"] = prices.to_frame("regulation_up")
+    desk = Desk.open(write_site(tmp_path, files))
+    target = "reserve:regulation_up"
+    assert mae(desk, name, 1, target) < 0.5 * prices.std()
+    assert forecast(desk, PLAIN_DAY, PLAIN_DAY, name, target).forecasts[0].quantiles.min() >= 0
+
+
+@both
+def test_nothing_published_after_the_gate_reaches_a_forecast(tmp_path, name):
+    desk = Desk.open(write_site(tmp_path, market_until(PLAIN_DAY, 32), data=WITH_FEATURES))
+    gate = at_gate(desk).at
+    series = {each: desk.history[each] for each in desk.history.names()}
+    spoilt = {
+        each: s._replace(values=np.where(s.known_at > gate, 999, s.values))
+        for each, s in series.items()
+    }
+    other = Desk(desk.site, desk.market, History(desk.market.clock, spoilt), desk.registry)
+    made = [forecast(each, PLAIN_DAY, PLAIN_DAY, name, "real_time") for each in (desk, other)]
+    assert not made[0].fallbacks
+    assert made[0].table().equals(made[1].table())
+
+
+@both
+def test_a_day_can_be_forecast_before_its_gate_and_after_its_results(tmp_path, name):
+    desk = Desk.open(write_site(tmp_path, market_until(PLAIN_DAY, 40)))
+    actual = desk.history.by_day("day_ahead", PLAIN_DAY, PLAIN_DAY)[0]
+    early = desk.issuer(name).latest(
+        at_gate(desk, PLAIN_DAY - timedelta(1)), PLAIN_DAY, "day_ahead"
+    )
+    late = desk.issuer(name).latest(desk.history, PLAIN_DAY, "day_ahead")
+    assert early.fallback is late.fallback is None
+    assert np.corrcoef(early.forecast.mean, actual)[0, 1] > 0.7
+    assert late.forecast.mean == pytest.approx(actual)
+
+
+@pytest.mark.parametrize("name", ["arima-copula", "lear", "ensemble"])
+def test_the_pattern_within_the_hour_is_learnt_at_15_minutes(tmp_path, name):
+    hourly = market_until(PLAIN_DAY, 32)["day-ahead"]["price"]
+    sawtooth = np.array([12.0, -4, -12, 4])
+    prices = (hourly.to_numpy()[:, None] + sawtooth).ravel()
+    files = {"day-ahead": table(pd.Timestamp(hourly.index[0]).tz_localize(None), 15, price=prices)}
+    market = {"name": "generic", "timezone": "America/Chicago"}
+    run = forecast(
+        Desk.open(write_site(tmp_path, files, market=market)), PLAIN_DAY, PLAIN_DAY, name
+    )
+    assert not run.fallbacks
+    quarters = run.forecasts[0].mean.reshape(24, 4)
+    assert quarters.mean(axis=0) - quarters.mean() == pytest.approx(sawtooth, abs=1.5)
