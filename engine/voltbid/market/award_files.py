@@ -27,7 +27,7 @@ def read_award_rows(path: Path, day: Intervals, market_name: str) -> list[AwardR
     if text.startswith("<"):
         raise InputError(
             f"{path} is XML or a web page, not awards of market {market_name!r}. "
-            f"Give a table of {', '.join(AWARD_COLUMNS)}."
+            f"Unpack it if it is packed, or give a table of {', '.join(AWARD_COLUMNS)}."
         )
     table = read_table(path)
     if table.find("stage") or table.find("points"):
