@@ -7,9 +7,8 @@ foresight at every site it applies to. Site names after the case narrow it down.
 import sys
 from datetime import date
 
-from measure import measure_backtest, site_file
-
 import voltbid
+from measure import measure_backtest, site_file
 
 NYISO = dict.fromkeys(("nyiso-nyc", "nyiso-longil", "nyiso-north", "nyiso-west"), 2019)
 TEST_YEARS = NYISO | dict.fromkeys(("ercot-houston", "ercot-west"), 2024)
