@@ -18,7 +18,6 @@ YEAR = date(2024, 1, 1), date(2024, 12, 31)
 FLEET_MW = {"wind": 38_000, "solar": 25_000}
 CASES = {
     "alone": {"storage": []},
-    "alone-cvar": {"storage": [], "strategy.risk": "cvar"},
     "joint": {},
     "joint-cvar": {"strategy.risk": "cvar"},
     "reference-points": {"strategy.name": "reference-points"},

@@ -73,7 +73,7 @@ def _trim(market: Market, bids: list[Bid], sign: int, limit_mw: float) -> bool:
     if (excess_mw := sum(reaches_mw) - limit_mw) <= 1e-7:
         return False
     index = next(n for n, reach_mw in enumerate(reaches_mw) if reach_mw > 0)
-    kept_mw = max(math.floor((reaches_mw[index] - excess_mw) * ticks_per_mw + 1e-4), 0)
+    kept_mw = max(math.floor((reaches_mw[index] - excess_mw + 5e-8) * ticks_per_mw), 0)
     kept_mw, bid = kept_mw / ticks_per_mw, bids[index]
     side = sign if bid.product == ENERGY else 1
     mw = tuple(side * min(side * each, kept_mw) for each in bid.curve.mw)

@@ -54,8 +54,8 @@ class Scenarios:
 
     def with_margin(self, share: float) -> Self:
         """Gu's (V-C): a deviation does worse than the real-time price by a share of it."""
-        margin = share * np.abs(self.real_time)
-        return replace(self, two_prices=(margin, margin))
+        margin, (below, above) = share * np.abs(self.real_time), self.two_prices or (0, 0)
+        return replace(self, two_prices=(below + margin, above + margin))
 
     def mean(self) -> "Scenarios":
         """The average day, with one price and no regulation."""

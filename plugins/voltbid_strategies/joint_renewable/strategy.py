@@ -18,6 +18,8 @@ from voltbid_strategies.joint_renewable.problem import Owner, Risk, plant_of, st
 from voltbid_strategies.joint_renewable.regulation import priced_products, with_regulation
 from voltbid_strategies.joint_renewable.scenarios import HISTORY_DAYS, Sampler, Scenarios
 
+_TIE_MARGIN = 0.05
+
 
 class JointRenewableOptions(ProgramOptions):
     risk: Literal["expected", "cvar", "worst-case"] = "expected"
@@ -27,10 +29,15 @@ class JointRenewableOptions(ProgramOptions):
     """The storage's own, in separate operation."""
     risk_weight: Fraction = 1.0
     """The weight of CVaR or the worst case. The rest goes to the mean."""
+    deviation_margin: Fraction = 0.0
+    """Bid day-ahead as if a deviation lost this share of the real-time price."""
     operation: Literal["joint", "separate"] = "joint"
     scenarios: int | None = Field(default=None, ge=1, le=5000)
     """By default 40, or 6 for expected profit with regulation, whose scenarios are large."""
     real_time_scenarios: int = Field(default=12, ge=1, le=1000)
+    spread_share: Fraction = 0.25
+    """The share of each scenario's spread that the value of charge counts on. A scenario foresees
+    its own spikes, so at 1 the storage waits too long for them."""
     history_days: int = Field(default=HISTORY_DAYS, ge=7, le=1100)
     """How many past days give the errors and their correlation."""
     regulation: bool = True
@@ -92,8 +99,15 @@ class JointRenewable(Strategy):
         regulates = bool(options.regulation and self.site.storage and priced_products(history))
         count = options.scenarios or (6 if regulates and options.risk == "expected" else 40)
         scenarios = sampler.draw(context.forecast(), count, random)
+        margin = options.deviation_margin
+        if np.allclose(scenarios.real_time, scenarios.day_ahead):
+            # With no real-time prices every position earns the same, so bid what will be done.
+            margin = margin or _TIE_MARGIN
+            scenarios = scenarios if regulates else scenarios.mean()
         if self.market.rules.imbalance == "two-price":
             scenarios = scenarios.at_the_worse_price()
+        if margin:
+            scenarios = scenarios.with_margin(margin)
         if not regulates:
             return scenarios
         return with_regulation(
@@ -110,4 +124,5 @@ class JointRenewable(Strategy):
         sampler = Sampler(history, self.site, day, self.options.history_days)
         random = np.random.default_rng([self.site.seed, day.toordinal()])
         scenarios = sampler.draw(day_ahead_prices, self.options.real_time_scenarios, random)
-        return Paths(scenarios.real_time, scenarios.output_mw)
+        spread = self.options.spread_share * (scenarios.real_time - scenarios.day_ahead)
+        return Paths(scenarios.day_ahead + spread, scenarios.output_mw)

@@ -102,6 +102,19 @@ def test_regulation_is_offered_and_then_held(tmp_path):
     assert ledger["reserve_penalty"].sum() < 0.05 * ledger["reserve_revenue"].sum()
 
 
+def test_without_real_time_prices_it_bids_day_ahead_what_it_will_do(tmp_path):
+    files = market_until(PLAIN_DAY, 12)
+    del files["real-time"]
+    desk = Desk.open(write_site(tmp_path, files, renewable=[WIND | FORECAST], **QUICK))
+    bids = day_ahead_cycle(desk.bidder(), desk.history, PLAIN_DAY).bids
+    mw = pd.DataFrame([(bid.resource, bid.curve.mw[0]) for bid in bids]).groupby(0)[1].agg(list)
+    assert sum(mw["Wind"]) == pytest.approx(
+        100 * files["output-forecast"]["wind"][-24:].sum(), rel=0.2
+    )
+    assert (min(mw["BESS1"]), max(mw["BESS1"])) == (-50, 50)
+    assert np.argmax(mw["BESS1"]) in (18, 19, 20)
+
+
 def test_a_missing_forecast_is_noted(tmp_path):
     files = market_until(PLAIN_DAY, 12)
     files["output-forecast"] = files["output-forecast"][:-24]
@@ -119,6 +132,7 @@ def test_a_sell_only_storage_cannot_be_run_separately(tmp_path):
     ("connection", "wanted_mw", "bid_mw"),
     [
         ({"export_limit_mw": 79.95}, (100, -20.05), [99.9, -20]),
+        ({"export_limit_mw": 79.999999}, (100, -20), [99.9, -20]),
         ({"sell_only": True}, (20.09, -20.1), [20, -20]),
     ],
 )
