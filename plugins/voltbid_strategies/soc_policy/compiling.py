@@ -10,7 +10,11 @@ FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
 def compiled(function: FunctionT) -> FunctionT:
     """Compiled on first use, and cached on disk."""
-    return cast(FunctionT, njit(cache=True, error_model="numpy")(function))
+    try:
+        return cast(FunctionT, njit(cache=True, error_model="numpy")(function))
+    except RuntimeError:
+        # No folder is writable, as in a locked-down container. That costs only time.
+        return cast(FunctionT, njit(error_model="numpy")(function))
 
 
 def inlined(function: FunctionT) -> FunctionT:

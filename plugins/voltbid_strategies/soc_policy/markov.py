@@ -19,7 +19,7 @@ from voltbid_strategies.soc_policy.features import (
 from voltbid_strategies.soc_policy.fitting import NETWORK_DAYS, Fit, fit, refit_day
 from voltbid_strategies.soc_policy.options import ValueOptions
 from voltbid_strategies.soc_policy.timeline import USUAL_DAYS, Timeline, tail_days
-from voltbid_strategies.soc_policy.view import View
+from voltbid_strategies.soc_policy.view import Outlook, View
 
 _NETWORK_SHARE = {"markov": 0.0, "blend": 0.85, "learned": 1.0}
 _LATE_S = 3600
@@ -69,6 +69,17 @@ class MarkovModel:
             corrections = network.corrections(shared, outcome_features(base, scale, prices, values))
             values = values + corrections * (self._share * scale[:, None, None])
         return ChargeValues(*_pooled(prices, probabilities[first - known :], values))
+
+    def outlook(self, history: History, start: int, end: int, expected: Floats | None) -> Outlook:
+        plan = self._plan(history, end, expected)
+        first, beyond = plan.intervals.position_of(start), plan.intervals.position_of(end - 1) + 1
+        chain, rows = plan.fit.chain, slice(first - plan.solved_from, beyond - plan.solved_from)
+        return Outlook(
+            plan.solution.prices[rows],
+            chain.transitions[plan.regimes[first:beyond]],
+            chain.frequencies,
+            plan.solution.values[rows][-1],
+        )
 
     def _is_bid_next(self, view: View, start: int) -> bool:
         """The network learned at the real-time gate, and knows nothing of longer leads."""

@@ -22,6 +22,11 @@ class SocPolicy(Strategy):
 
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
+        if market.rules.imbalance == "two-price":
+            raise InputError(
+                f"{self.site.path}: soc-policy trades only in real time, which two-price "
+                "settlement never rewards. Choose schedule."
+            )
         if self.site.data.real_time_prices is None and "real_time" not in market.own_series():
             raise InputError(
                 f"{self.site.path}: soc-policy trades at real-time prices, and the site has none. "

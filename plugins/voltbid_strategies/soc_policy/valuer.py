@@ -5,7 +5,7 @@ from voltbid_strategies.soc_policy.curves import ChargeValues
 from voltbid_strategies.soc_policy.independent import IndependentModel
 from voltbid_strategies.soc_policy.markov import MarkovModel
 from voltbid_strategies.soc_policy.options import ValueOptions
-from voltbid_strategies.soc_policy.view import View
+from voltbid_strategies.soc_policy.view import Outlook, View
 
 _NEAR_S = 12 * 3600
 
@@ -36,6 +36,14 @@ class Valuer:
         if expected_day_ahead is None and (series := view.history["day_ahead"]).end < end:
             view.note(f"{series.origin} ends too early; last week's mean stands in", "warning")
         return self._model.values(view, start, end, expected_day_ahead)
+
+    def outlook(
+        self, view: View, start: int, end: int, expected_day_ahead: Floats | None = None
+    ) -> Outlook:
+        """The chain behind ``values``, from a ``start`` that is today or tomorrow."""
+        if not isinstance(self._model, MarkovModel):
+            raise InputError('The independent model has no chain. Set model = "markov".')
+        return self._model.outlook(view.history, start, end, expected_day_ahead)
 
 
 def _days_ahead(clock: MarketClock, now: int, instant: int) -> int:

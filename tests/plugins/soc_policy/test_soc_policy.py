@@ -132,6 +132,21 @@ def test_tomorrow_is_valued_at_the_day_ahead_gate_from_expected_prices(tmp_path,
     assert (seen[1].mean_values > 3 * seen[0].mean_values).all()
 
 
+def test_the_outlook_is_the_chain_behind_the_values(tmp_path):
+    def real_time(context):
+        period = context, context.intervals.start, context.intervals.end
+        seen.extend((valuer.values(*period), valuer.outlook(*period)))
+
+    site = write_site(tmp_path, market=EACH_INTERVAL)
+    desk, seen = scripted(site, real_time=real_time), []
+    valuer = Valuer(desk.market, desk.site.storage[0], ValueOptions(model="markov"))
+    real_time_cycle(desk.bidder("scripted"), desk.history, NOON)
+    worth, outlook = seen
+    assert outlook.prices[0] == pytest.approx(worth.prices)
+    assert outlook.end_values == pytest.approx(worth.values)
+    assert np.isclose(outlook.transitions[0], worth.probabilities).all(axis=1).any()
+
+
 @pytest.mark.parametrize(
     ("days", "expected"), [(500, date(2024, 1, 1)), (60, date(2024, 3, 1)), (20, PLAIN_DAY)]
 )
@@ -175,10 +190,13 @@ def test_short_stale_and_gappy_histories_are_bid_with_a_note(tmp_path):
     assert cycle.bids[0].curve.mw[0] < 0 < cycle.bids[0].curve.mw[-1]
 
 
-def test_too_little_history_or_no_real_time_prices_is_refused(tmp_path):
+def test_unsuitable_sites_are_refused(tmp_path):
     desk = open_site(tmp_path, with_real_time(runs_of_spikes, 6))
     with pytest.raises(InputError, match=r"real-time\.csv: valuing charge needs 7 days"):
         real_time_cycle(desk.bidder(), desk.history, NOON)
+    two_price = {"name": "ercot", "imbalance": "two-price", "real_time_curves": False}
+    with pytest.raises(InputError, match="two-price"):
+        open_site(tmp_path, market=two_price).bidder()
     with pytest.raises(InputError, match=r"Add data\.real_time_prices"):
         open_site(tmp_path, {"day-ahead": market_until(PLAIN_DAY)["day-ahead"]}).bidder()
 
