@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from voltbid.data import Layout, Table, TableReader
+from voltbid.data import Layout, Table, TableOptions, TableReader
 
 RESERVES = {
     "regulation_up": ("REGUP", "Regulation Up"),
@@ -49,6 +49,12 @@ class ErcotReader(TableReader):
     """ERCOT's settlement point, bus and reserve prices."""
 
     layouts = (_QUARTERS, _HOURLY, _DISPATCH_RUNS, _RESERVES_BY_ROW, _RESERVES_BY_COLUMN)
+
+    def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
+        layout = super().layout_of(table, options)
+        # The API writes ISO dates, so any others were written by a spreadsheet, in either order.
+        is_from_api = "deliveryDate" in table.names
+        return replace(layout, day_first=None) if layout and is_from_api else layout
 
     def prepared(self, table: Table) -> Table:
         """A load zone appears twice under one name. Its energy-weighted rows become NAME_EW."""

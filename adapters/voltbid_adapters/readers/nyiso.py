@@ -3,8 +3,11 @@
 import re
 from dataclasses import replace
 
+import numpy as np
+
 from voltbid.data import Layout, Table, TableOptions, TableReader
 
+_HEAD_ROWS = 20_000
 _HOURLY = Layout(
     name="NYISO hourly prices",
     time=("Time Stamp", "Eastern Date Hour"),
@@ -38,7 +41,8 @@ class NyisoReader(TableReader):
         layout = super().layout_of(table, options)
         if layout is not _HOURLY or not table.find("Time Stamp"):
             return layout
-        stamps = table.column("Time Stamp").labels()[0]
+        head = np.arange(min(len(table), _HEAD_ROWS))
+        stamps = table.column("Time Stamp").where(head).labels()[0]
         if options.stamps == "start":
             return _HOURLY
         if options.stamps == "end" or len(stamps) == 1:  # One stamp: the latest dispatch run.

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from voltbid import Floats, Ints
 from voltbid.data import Reading
@@ -26,6 +28,7 @@ def rounded(values: Floats) -> Floats:
 def tidy_lines(starts: Ints, values: Floats) -> Iterator[str]:
     for first in range(0, len(starts), _BATCH_ROWS):
         batch = slice(first, first + _BATCH_ROWS)
-        times = np.datetime_as_string(starts[batch].astype("datetime64[s]")).tolist()
-        numbers = rounded(values[batch])
-        yield "".join([f"{t}Z,{v!r}\n" for t, v in zip(times, numbers.tolist(), strict=True)])
+        times = pa.array(starts[batch], pa.timestamp("s")).cast(pa.string())
+        numbers = pa.array(rounded(values[batch])).cast(pa.string())
+        lines = pc.binary_join_element_wise(times, numbers, "Z,").to_pylist()
+        yield "\n".join(lines).replace(" ", "T") + "\n"

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from voltbid.data.reading import NothingToReadError, Wanted
 from voltbid.data.tables.numbers import CURRENCY
-from voltbid.data.tables.text import how_to_set, name_key, without_unit
+from voltbid.data.tables.text import how_to_set, name_key, printable, without_unit
 from voltbid.errors import InputError
 
 _LISTED = 25
@@ -76,7 +76,7 @@ def matching(asked: str, names: Sequence[str], key: Callable[[str], str] = name_
 def listing(names: Iterable[str], near: str | None = None) -> str:
     ordered = _nearest_first(names, near)
     more = f" and {len(ordered) - _LISTED:,} more" if len(ordered) > _LISTED else ""
-    return ", ".join(ordered[:_LISTED]) + more
+    return ", ".join(map(printable, ordered[:_LISTED])) + more
 
 
 def _nearest_first(names: Iterable[str], near: str | None) -> list[str]:

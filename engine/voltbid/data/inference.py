@@ -13,20 +13,28 @@ from voltbid.data.tables.column import matches
 from voltbid.data.tables.document import Document
 from voltbid.data.tables.header import CLOCK, DATE, NUMBER
 from voltbid.data.tables.numbers import MISSING
+from voltbid.data.tables.stamps import read_clocks
 from voltbid.data.tables.table import Table
 from voltbid.data.tables.text import how_to_set, name_words
 from voltbid.data.tables.zones import zone_in_header
 from voltbid.errors import InputError
+from voltbid.intervals import DAY_S
 
 _SAMPLE = 40
-_TIME = re.compile(r"time|date|datum|zeit|stamp|epoch|unix|interval|\b(start|end|day|utc|ts)\b")
+_LONGEST_SAMPLE = 100
+# Numbers count as times only under a name with nothing else in it: day_ahead_load is no date.
+_TIME = re.compile(
+    r"( ?(time|date|datum|zeit|stamp|stempel|epoch|unix|interval|period|delivery|local|hour|day"
+    r"|start|end|ending|beginning|utc|gmt|ts|ms|s))+"
+)
 _START = re.compile(r"start|begin|anfang|\b(from|von|hb)\b")
 _END = re.compile(r"\b(end|ends|ending|ende|endtime|enddate|hourending|to|bis|until|he)\b")
 _NOT_DELIVERY = re.compile(r"publi|creat|updat|issue|modifi|export|retriev|posted|download|fetch")
 _HOUR = re.compile(r"^(delivery |opr )?(hours?|hr|he|hb|stunde|time)( ?(end|begin|start)\w*)?$")
-_COUNTER = re.compile(
-    r"column 1|unnamed \d+|index( level \d)?|id|row|no|nr|year|month|day|weekday|hour|minute"
-)
+_HOUR_HEADER = re.compile(r"(hour|he?)? ?\d\d?(:\d\d){0,2}", re.IGNORECASE)
+_COUNTER = re.compile(r"column 1|unnamed \d+|index( level \d)?|id|row|nr")
+_CALENDAR = re.compile(r"year|month|day|weekday|hour|minute")
+_FRACTION = re.compile(r"-?\d*[.,]\d+")
 _LOCATION = re.compile(
     r"((price|bidding|delivery|load|settlement) ?)?"
     r"(location|p?node|zone|area|hub|region|point|gebotszone|country)( ?(name|id|code))?"
@@ -44,6 +52,9 @@ class AnyTable(TableReader):
     def recognises(self, document: Document) -> bool:
         return bool(document.tables)
 
+    def tables(self, document: Document) -> Sequence[Table]:
+        return [_with_hours_in_rows(_with_one_date(table)) for table in document.tables]
+
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
         if not len(table):
             return Layout(name="table", time=()) if len(table.names) > 1 else None
@@ -57,6 +68,23 @@ class AnyTable(TableReader):
         )
 
 
+def _with_one_date(table: Table) -> Table:
+    """Join columns of years, months and days, unless the table has dates as well."""
+    parts = [name for name in map(table.find, ("year", "month", "day")) if name]
+    if len(parts) < 3 or any(_mostly(DATE, _sample(table, n) or [""]) for n in table.names):
+        return table
+    table = table.relabelled("date", parts, "{}-{}-{}".format)
+    hour, minute = table.find("hour"), table.find("minute")
+    if hour and minute:
+        table = table.relabelled(hour, (hour, minute), "{}:{:0>2}".format)
+    return replace(table, cells={n: c for n, c in table.cells.items() if n not in (*parts, minute)})
+
+
+def _with_hours_in_rows(table: Table) -> Table:
+    hours = [name for name in table.names if _HOUR_HEADER.fullmatch(name)]
+    return table.melted(hours, "hour", "value") if len(hours) >= 24 else table
+
+
 def infer_layout(table: Table, options: TableOptions) -> Layout | None:
     """None if the table has no times, or nothing else."""
     samples = {name: sample for name in table.names if (sample := _sample(table, name))}
@@ -66,16 +94,18 @@ def infer_layout(table: Table, options: TableOptions) -> Layout | None:
         return None
     used = {*dated, *layout.time, *layout.clock, *layout.end}
     rest = [name for name in samples if name not in used]
-    locations = [name for name in rest if _LOCATION.fullmatch(name_words(name))]
-    auctions = [name for name in rest if _AUCTION.fullmatch(name_words(name))]
+    labels = [name for name in rest if not any(map(_FRACTION.fullmatch, samples[name]))]
+    locations = [name for name in labels if _LOCATION.fullmatch(name_words(name))]
+    auctions = [name for name in labels if _AUCTION.fullmatch(name_words(name))]
     rest = [name for name in rest if name not in (*locations, *auctions)]
     rest = [name for name in rest if name != table.find(options.location_column or "")]
     numeric = [name for name in rest if any(map(NUMBER.fullmatch, samples[name]))]
     values = [name for name in numeric if not _COUNTER.fullmatch(name_words(name))]
-    if not values and table.sheet is None:  # A sheet without numbers holds notes.
-        # Reading what is there gives the message that names the cell.
-        values = [name for name in rest if name not in numeric]
-        values = values or [name for name in table.names if name not in samples]
+    if layout.time != ("interval_start_utc",):
+        values = _preferring(values, lambda name: not _CALENDAR.fullmatch(name_words(name)))
+    # Reading what is there gives the message that names the cell. In a sheet, it is a note.
+    values = values or [name for name in rest if name not in numeric and table.sheet is None]
+    values = values or [name for name in table.names if name not in samples]
     if not values:
         return None
     texts = [name for name in rest if name not in (*numeric, *values)]
@@ -148,7 +178,10 @@ def _edge_of(table: Table, clock: str) -> Edge:
     texts = table.column(clock).labels()[0]
     if any("-" in text for text in texts):
         return "start"
-    has_0, has_24 = (any(re.fullmatch(rf"{h}(:00)*", t) for t in texts) for h in ("0?0", "24"))
+    column = table.column(clock)
+    column = column.where(~matches(column.text, ""))
+    clocks_s = read_clocks(column, column.text).wall_s
+    has_0, has_24 = (clocks_s == 0).any(), (clocks_s == DAY_S).any()
     if has_0 != has_24:
         return "start" if has_0 else "end"
     if not has_24 and any(":" in text for text in texts):
@@ -184,14 +217,14 @@ def _sample(table: Table, name: str) -> list[str]:
     for part in (column.where(np.arange(min(_SAMPLE, len(table)))), column):
         present = np.flatnonzero(~matches(part.text, MISSING))[:_SAMPLE]
         if present.size:
-            return part.where(present).labels()[0]
+            return [text[:_LONGEST_SAMPLE] for text in part.where(present).labels()[0]]
     return []
 
 
 def _holds_dates(name: str, sample: list[str]) -> bool:
     starts = [re.split(r" +[-\u2013] +", text)[0] for text in sample]
     return _mostly(DATE, starts) or (
-        bool(_TIME.search(name_words(name))) and _mostly(_COUNT_OF_TIME, sample)
+        bool(_TIME.fullmatch(name_words(name))) and _mostly(_COUNT_OF_TIME, sample)
     )
 
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from voltbid.data.choosing import choose_columns, choose_label, matching
+from voltbid.data.choosing import choose_columns, choose_label, listing, matching
 from voltbid.data.layout import Layout, TableOptions
 from voltbid.data.reading import NothingToReadError, PriceReader, Provenance, Reading, Wanted
 from voltbid.data.tables.column import matches
@@ -72,7 +72,10 @@ class TableReader(PriceReader):
             yield Reading(each.starts, each.ends, each.columns, provenance)
 
     def misfit(self, table: Table) -> InputError:
-        return InputError(f"{table.place} is not laid out like the rest of its file. Remove it.")
+        return InputError(
+            f"{table.place} lacks the columns of a known report, and has {listing(table.names)}. "
+            "Download it again."
+        )
 
     def _read_table(
         self, table: Table, layout: Layout, wanted: Wanted, options: TableOptions

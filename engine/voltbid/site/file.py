@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from voltbid.data.tables.text import decode_text
+from voltbid.data.tables.text import decode_text, printable
 from voltbid.errors import InputError
 from voltbid.settings import parse_settings
 from voltbid.site.model import Site
@@ -38,11 +38,16 @@ def read_site(path: Path | str, overrides: Mapping[str, Any] | None = None) -> S
 
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        text = decode_text(path.read_bytes(), str(path))
+        content = path.read_bytes()
     except OSError as error:
         raise InputError(
             f"{path}: {error.strerror}. Name a site file; `voltbid init` writes one."
         ) from error
+    text = decode_text(content, str(path))
+    # Western languages have no long runs of accented letters.
+    for run in re.findall(rb"[\x80-\xff]{4,}", content):
+        if run.decode("cp1252", "replace") in text:
+            raise InputError(f"{path} is in neither Unicode nor Windows-1252. Save it as UTF-8.")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
@@ -52,7 +57,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         found = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
-        shown = f", in `{line[:100]}`" * bool(line)
+        shown = f", in: {printable(line)}" * bool(line)
         raise InputError(f"{path}: {error}{shown}. {_cure(line)}") from error
 
 

@@ -287,6 +287,12 @@ def test_ercot_dispatch_runs_hold_until_the_next(tmp_path):
     assert price == pytest.approx(0.1 * 1 + 0.9 * 3)
 
 
+def test_dates_that_a_spreadsheet_rewrote_are_not_guessed(tmp_path):
+    content = "deliveryDate,hourEnding,settlementPointPrice\n02/07/2024,01:00,5"
+    with pytest.raises(InputError, match="day first or month first"):
+        read(write(tmp_path, content))
+
+
 def test_a03_curves_repeat_omitted_prices(tmp_path):
     rows = [r._replace(price=float(i // 5)) for i, r in enumerate(day_rows(DAY, BERLIN, 60))]
     assert read(write(tmp_path, a44(a44_series(rows, "A03")))) == expected(rows)

@@ -100,6 +100,7 @@ def test_each_spelling_of_a_time(tmp_path, stamp):
         ("date,HE", lambda r: f"{r.start:%F},{r.start.hour + 1}"),
         ("date,period", lambda r: f"{r.start:%F,%R}-{r.end:%R}"),
         ("date,end time", lambda r: f"{r.start:%F},{r.end:%R}"),
+        ("year,month,day,hour", lambda r: f"{r.start:%Y,%m,%d},{r.start.hour + 1}.0"),
         (",local,time_utc", lambda r: f"7,{r.start:%F %R},{r.utc:%F %R}"),
     ],
 )
@@ -151,6 +152,42 @@ def test_a_tidy_file_gives_all_its_value_columns(tmp_path):
     columns = reading_of(path, "all columns").columns
     assert list(columns) == ["wind_mw", "solar_mw"]
     assert np.isnan(columns["solar_mw"]).sum() == len(ROWS) - 1
+
+
+def test_values_that_look_like_dates_or_labels_stay_values(tmp_path):
+    names = ["day_ahead_load", "zone", "hour"]
+    lines = (f"{r.utc:%FT%TZ},45000,1.5,{r.start.hour}" for r in ROWS)
+    path = write(tmp_path, text(",".join(["interval_start_utc", *names]), lines))
+    assert list(reading_of(path, "all columns", location="HB_WEST").columns) == names
+
+
+@pytest.mark.parametrize("hour", ["{1}", "HE {1}", "{0:02}:00"])
+def test_a_row_a_day_and_a_column_an_hour(tmp_path, hour):
+    header = ",".join(["Date", *(hour.format(each, each + 1) for each in range(24))])
+    days = ROWS[:24], ROWS[24:]
+    lines = (",".join([f"{day[0].start:%F}", *(str(r.price) for r in day)]) for day in days)
+    assert read(write(tmp_path, text(header, lines)), timezone=ZONE) == expected(ROWS)
+
+
+@pytest.mark.parametrize("first", ["2024-01-12T06:00Z,A,inf", "never,A,5", "never,A,n/a"])
+def test_a_damaged_first_row_is_not_taken_for_the_header(tmp_path, first):
+    lines = [first, *(f"{r.utc:%FT%TZ},A,{r.price}" for r in ROWS[1:])]
+    with pytest.raises(InputError, match="line 2"):
+        read(write(tmp_path, text("time,node,price", lines)))
+
+
+def test_short_rows_keep_their_place(tmp_path):
+    lines = [f"{r.utc:%FT%TZ},{r.price}" + ",note" * (i % 5 != 2) for i, r in enumerate(ROWS)]
+    assert read(write(tmp_path, text("time,price,remark", lines))) == expected(ROWS)
+    lines[7] += "x"
+    with pytest.raises(InputError, match="line 9"):
+        read(write(tmp_path, text("time,price,remark", lines)))
+
+
+def test_utf_8_with_a_stray_windows_letter(tmp_path):
+    lines = [f"{r.utc:%FT%TZ},Süd,{r.price}" for r in ROWS]
+    content = text("time,node,price", lines[:9]).encode() + "\n".join(lines[9:]).encode("cp1252")
+    assert read(write(tmp_path, content), location="Süd") == expected(ROWS)
 
 
 def test_a_price_column_is_chosen_only_for_prices(tmp_path):

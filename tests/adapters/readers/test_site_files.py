@@ -35,6 +35,12 @@ def test_encodings(tmp_path, encoding):
     assert (desk.site.storage[0].name, desk.site.storage[0].power_mw) == ("Süd", 50)
 
 
+def test_another_code_page_is_not_read_as_western(tmp_path):
+    text = SITE.replace("Größe", "").replace("Süd", "\u042e\u0436\u043d\u044b\u0439")
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        Desk.open(site(tmp_path, text, "cp1251"))
+
+
 @pytest.mark.parametrize(
     "path",
     [

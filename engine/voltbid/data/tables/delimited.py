@@ -20,6 +20,7 @@ from voltbid.errors import InputError
 _SEPARATORS = "\t;,|"
 _HEAD_CHARACTERS = 1_000_000
 _BATCH_ROWS = 20_000
+_MOST_UNEVEN_ROWS = 10_000
 
 
 def delimited_table(text: str, place: str) -> Table:
@@ -76,23 +77,42 @@ def _holds_rows(cell: str, separator: str, width: int) -> bool:
 
 
 def _regular(body: str, separator: str, width: int, above: int) -> tuple[list[Any], Ints] | None:
-    """The quick way, when every row is one line and has the same number of cells."""
+    """The quick way, when every row is one line, and few have another number of cells."""
     if not width or f'{separator} "' in body:
         return None
+    uneven: list[tuple[int, list[str]]] = []
+
+    def set_aside(row: Any) -> str:
+        if len(uneven) >= _MOST_UNEVEN_ROWS or '"' in row.text:
+            return "error"
+        uneven.append((above + row.number, row.text.split(separator)))
+        return "skip"
+
     names = [str(number) for number in range(width)]
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(body.encode()),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
-            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator, ignore_empty_lines=False, invalid_row_handler=set_aside
+            ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
     except pa.ArrowInvalid:
         return None
-    if len(table) != body.count("\n") + (not body.endswith("\n")):
+    lines = np.arange(body.count("\n") + (not body.endswith("\n")), dtype=np.int64) + above + 1
+    if len(table) + len(uneven) != len(lines) or any(len(row) > width for _, row in uneven):
         return None
-    lines = np.arange(len(table), dtype=np.int64) + above + 1
-    return [column.combine_chunks() for column in table.columns], lines
+    columns = [column.combine_chunks() for column in table.columns]
+    if uneven:
+        is_uneven = np.isin(lines, [line for line, _ in uneven])
+        order = np.argsort(np.argsort(is_uneven, kind="stable"), kind="stable")
+        padded = zip(*(row + [""] * (width - len(row)) for _, row in uneven), strict=True)
+        columns = [
+            pa.concat_arrays([column, pa.array(cells, pa.string())]).take(order)
+            for column, cells in zip(columns, padded, strict=True)
+        ]
+    return columns, lines
 
 
 def _ragged(rows: Iterator[tuple[int, list[str]]], place: str) -> tuple[list[Any], Ints]:

@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ _FOOTER = re.compile(
     re.IGNORECASE,
 )
 _LONGEST_VALUE = 80
+_LONGEST_NAME = 300
 
 
 class Header(NamedTuple):
@@ -45,6 +47,7 @@ class Header(NamedTuple):
     """The index of the first row below it."""
 
 
+@lru_cache(maxsize=1 << 12)
 def is_value(cell: str) -> bool:
     """Whether a cell looks like a number, a date or a time of day."""
     if len(cell) > _LONGEST_VALUE:
@@ -55,16 +58,20 @@ def is_value(cell: str) -> bool:
 
 def find_header(head: Sequence[Sequence[str]]) -> Header:
     """The header is the nearest row of words above the first full row of values."""
-    rows = [[" ".join(cell.split()) for cell in row] for row in head]
+    rows = [[" ".join(cell[:_LONGEST_NAME].split()) for cell in row] for row in head]
     filled = [sum(map(bool, row)) for row in rows]
     values = [0 if _counts_hours(row) else sum(map(is_value, row[:50])) for row in rows]
     data = [i for i, count in enumerate(values) if count >= min(2, max(values)) and count]
     usual = Counter(filled[i] for i in reversed(data)).most_common(1)[0][0] if data else 0
     first = next((i for i in data if filled[i] >= usual), len(rows))
-    worded = [i for i in range(first) if filled[i] > values[i] * 2 and not _is_comment(rows[i])]
+    worded = [i for i in range(first) if filled[i] > values[i] and _may_be_header(rows[i])]
     wide = [i for i in worded if filled[i] >= 2 and not _is_units(rows[i])]
+    # A damaged first row has words too, and must not pass for the header above it.
+    wide = [
+        i for i in wide if not (values[i] and any(filled[j] >= filled[i] for j in wide if j < i))
+    ]
     # pandas leaves the name of an index empty, and calls an unnamed series 0.
-    unnamed = [i for i in range(first) if len(rows[i]) > 1 and not rows[i][0] and filled[i]]
+    unnamed = [i for i in range(first) if len(rows[i]) == 2 and not rows[i][0] and filled[i]]
     candidates = wide or unnamed or [i for i in worded if filled[i] >= usual]
     if not candidates:
         start = next((i for i, count in enumerate(values) if count and filled[i] > 1), first)
@@ -132,10 +139,11 @@ def _is_units(row: list[str]) -> bool:
     return all(_UNIT.fullmatch(cell) for cell in row)
 
 
-def _is_comment(row: list[str]) -> bool:
-    return row[0].startswith("# ")
+def _may_be_header(row: list[str]) -> bool:
+    is_data = any(DATE.fullmatch(cell) or cell.lower() in ("n/a", "nan", "null") for cell in row)
+    return not (is_data or row[0].startswith("# "))
 
 
 def _counts_hours(row: list[str]) -> bool:
-    hours = [cell.removesuffix(":00").removesuffix(":00").lstrip("0") for cell in row]
+    hours = [cell.partition(":")[0].lstrip("0") for cell in row if not re.search(":(?!00)", cell)]
     return " ".join(map(str, range(1, 24))) in " ".join(hours) and not any(map(DATE.match, row))

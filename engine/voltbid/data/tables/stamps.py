@@ -47,10 +47,9 @@ def read_stamps(column: Column, day_first: bool | None, usually_day_first: bool 
     """``usually_day_first`` decides only where neither ``day_first`` nor the dates do."""
     stamps = _typed(column) or _counted(column)
     if stamps is None:
-        parts = pc.extract_regex(_spelt_out(column.text), _DAY_AND_CLOCK)
-        column.check(np.asarray(parts.is_null()), _CURE)
-        days = _read_days(column, parts.field("day"), day_first, usually_day_first)
-        clock = read_clocks(column, parts.field("clock"))
+        day_text, clock_text = _day_and_clock(column, _spelt_out(column.text))
+        days = _read_days(column, day_text, day_first, usually_day_first)
+        clock = read_clocks(column, clock_text)
         stamps = Stamps(days * DAY_S + clock.wall_s, clock.offset_s)
     outside = (stamps.wall_s < _FIRST_S) | (stamps.wall_s >= _LAST_S)
     column.check(outside, _CURE, "is not between 1971 and 2199")
@@ -107,10 +106,26 @@ def _spelt_out(text: Any) -> Any:
     return text
 
 
+def _day_and_clock(column: Column, text: Any) -> tuple[Any, Any]:
+    # Cutting at the first colon is several times quicker than the pattern.
+    sides = pc.split_pattern(text, ":", max_splits=1)
+    if pc.min(pc.list_value_length(sides)).as_py() == 2:
+        to_hour, minutes = (pc.list_element(sides, side) for side in (0, 1))
+        day = pc.ascii_rtrim(to_hour, "0123456789")
+        hour = pc.ascii_ltrim(pc.utf8_slice_codeunits(to_hour, -2), " T")
+        is_whole = pc.equal(pc.binary_join_element_wise(day, hour, ""), to_hour)
+        if pc.all(pc.and_(is_whole, pc.or_(*(pc.ends_with(day, end) for end in " T")))).as_py():
+            return pc.ascii_rtrim(day, " T,"), pc.binary_join_element_wise(hour, minutes, ":")
+    parts = pc.extract_regex(text, _DAY_AND_CLOCK)
+    column.check(np.asarray(parts.is_null()), _CURE)
+    return parts.field("day"), parts.field("clock")
+
+
 def _clock(text: str) -> tuple[float, float]:
-    found = _CLOCK.fullmatch(
-        re.sub(r"^(HE? ?)|(?<=^\d)\.0$|(?<=^\d\d)\.0$", "", text.upper()) or "0"
-    )
+    text = re.sub(r"^(HOUR|HE?) ?", "", text.upper())
+    if re.fullmatch(r"\d\d?([.,]\d+)?(E\+0+[01]?)?", text):  # An hour, written as any number.
+        text = f"{float(text.replace(',', '.')):g}"
+    found = _CLOCK.fullmatch(text or "0")
     if not found:
         return np.nan, np.nan
     hour, minute, second, half, zone, sign, offset_hours, offset_minutes = found.groups("")

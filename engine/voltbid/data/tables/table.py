@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,7 +16,7 @@ from voltbid.data.tables.column import Column
 from voltbid.data.tables.limits import check_limit
 from voltbid.data.tables.numbers import DecimalMark, read_numbers
 from voltbid.data.tables.stamps import read_stamps
-from voltbid.data.tables.text import name_key, without_unit
+from voltbid.data.tables.text import name_key, printable, without_unit
 from voltbid.data.tables.zones import SKIPPED, refuse_skipped, to_utc, zone_in_header
 from voltbid.errors import InputError
 
@@ -66,8 +67,9 @@ class Table:
     def column(self, name: str) -> Column:
         found = self.find(name)
         if found is None:
+            known = ", ".join(map(printable, self.names))
             raise InputError(
-                f"{self.place} has no column {name!r}, only {', '.join(self.names)}. "
+                f"{self.place} has no column {name!r}, only {known}. "
                 "Correct the name, or add the column."
             )
         return Column(self.place, found, self.cells[found], self.lines, self.point_is_decimal)
@@ -129,5 +131,5 @@ class Table:
     def _by_key(self) -> dict[str, str]:
         short = [name_key(without_unit(name)) for name in self.cells]
         by_short = dict(zip(short, self.cells, strict=True))
-        unshared = {key: name for key, name in by_short.items() if short.count(key) == 1}
+        unshared = {key: by_short[key] for key, count in Counter(short).items() if count == 1}
         return unshared | {name_key(name): name for name in reversed(self.names)}

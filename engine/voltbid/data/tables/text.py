@@ -3,6 +3,8 @@
 import codecs
 import re
 import unicodedata
+from collections.abc import Iterator
+from functools import lru_cache
 
 from voltbid.errors import InputError
 
@@ -12,15 +14,15 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
 )
+_LONGEST_SHOWN = 80
 
 
 def decode_text(content: bytes, place: str) -> str:
     """UTF-8, UTF-16, UTF-32 or else Windows-1252, with every line end as a newline."""
-    for encoding in _encodings(content):
+    for encoding, errors in _encodings(content):
         try:
-            text = content.decode(encoding)
+            text = content.decode(encoding, errors)
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
@@ -29,6 +31,7 @@ def decode_text(content: bytes, place: str) -> str:
     raise InputError(f"{place} is not text, or is damaged. Save it again as UTF-8.")
 
 
+@lru_cache(maxsize=1 << 15)  # A folder of daily files repeats thousands of node names.
 def name_key(name: str) -> str:
     """``name`` without its case, accents, spacing and punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKD", name).casefold())
@@ -52,15 +55,35 @@ def is_clutter(file_name: str) -> bool:
 
 def how_to_set(key: str, example: str) -> str:
     """The cure for an ambiguous file, both for a site file and for ``voltbid prices``."""
-    return f"Set {key} = {example} in the file's data entry (--{key.replace('_', '-')})."
+    return f"Set {key} = {printable(example)} in the file's data entry (--{key.replace('_', '-')})."
 
 
-def _encodings(content: bytes) -> list[str]:
-    marked = [encoding for mark, encoding in _MARKS if content.startswith(mark)]
-    if marked:
-        return marked[:1]
+def printable(text: str) -> str:
+    """A file's text, made safe to show in a message."""
+    return text[:_LONGEST_SHOWN] if text.isprintable() else repr(text[:_LONGEST_SHOWN])
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252"), error.end
+
+
+codecs.register_error("voltbid.windows-1252", _as_windows_1252)
+
+
+def _encodings(content: bytes) -> Iterator[tuple[str, str]]:
+    """The encodings to try, each with its way of handling errors."""
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            yield encoding, "strict"
+            return
     head = content[:200]
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2:
-            return [encoding]
-    return ["utf-8", "cp1252"]
+            yield encoding, "strict"
+            return
+    yield "utf-8", "strict"
+    # Edited in two programs, a file can hold both.
+    if re.search(rb"\xc3[\x80-\xbf]|\xe2\x82\xac", content):
+        yield "utf-8", "voltbid.windows-1252"
+    yield "cp1252", "strict"
