@@ -1,6 +1,7 @@
 """Building a site's History: which files it reads, and when each value became known."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -74,10 +75,11 @@ def build_series(
                 f"{'averaged' if row_s < grid.step_s else 'repeated'} to fit the market's "
                 f"{grid.step_s // MINUTE_S}-minute intervals."
             )
-        for name, (origin, values) in _named_columns(entry, reading).items():
+        columns = _named_columns(entry, reading)
+        for name, (origin, values) in columns.items():
             on_grid = onto_grid(reading.starts, reading.ends, values * entry.scale, grid)
             series[name] = published_series(origin, clock, grid, on_grid, entry.publication)
-            _warn_of_gaps(series[name], warn)
+        _warn_of_gaps(entry.source.path, [series[name] for name in columns], warn)
     return series
 
 
@@ -137,15 +139,25 @@ def _named_columns(entry: Entry, reading: Reading) -> dict[str, tuple[str, Float
     return {entry.name: (str(path), next(iter(columns.values())))}
 
 
-def _warn_of_gaps(series: Series, warn: Callable[[str], None]) -> None:
-    missing = np.isnan(series.values)
-    if missing.all():
-        raise InputError(f"{series.origin} holds no values. Check the file and its column.")
-    missing[: np.argmin(missing)] = False
-    for flags, treatment in (
-        (series.filled, "in short gaps are interpolated for training, never for settlement"),
-        (missing, "in long gaps are left out of training"),
-    ):
-        if flags.any():
-            first = format_utc(series.start + int(np.argmax(flags)) * series.step_s)
-            warn(f"{series.origin}: {flags.sum()} missing values {treatment} (first: {first}).")
+def _warn_of_gaps(origin: Path, columns: Sequence[Series], warn: Callable[[str], None]) -> None:
+    """One warning for all the columns of a file."""
+    short, long, firsts = 0, 0, []
+    for series in columns:
+        missing = np.isnan(series.values)
+        if missing.all():
+            raise InputError(f"{series.origin} holds no values. Check the file and its column.")
+        missing[: np.argmin(missing)] = False
+        short, long = short + series.filled.sum(), long + missing.sum()
+        gaps = np.flatnonzero(missing | series.filled)
+        firsts += (series.start + gaps[:1] * series.step_s).tolist()
+    treatments = [
+        f"{count:,} missing values {treatment}"
+        for count, treatment in (
+            (short, "in short gaps are interpolated for training, never for settlement"),
+            (long, "in long gaps are left out of training"),
+        )
+        if count
+    ]
+    if treatments:
+        across = f", {len(columns)} columns" * (len(columns) > 1)
+        warn(f"{origin}{across}: {'; '.join(treatments)} (first: {format_utc(min(firsts))}).")

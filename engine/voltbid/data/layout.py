@@ -1,6 +1,6 @@
 """What a reader says about a kind of table, and what a user may say about a file."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Literal, TypeAlias
 
@@ -78,7 +78,7 @@ class Layout:
     only_location: str | None = None
     """The location, where the header names it."""
     auction: tuple[str, ...] = ()
-    keep: Mapping[str, Collection[str]] = field(default_factory=dict)
+    keep: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """If the table has such a column, only rows with one of these texts in it count."""
 
     def fits(self, table: Table) -> bool:

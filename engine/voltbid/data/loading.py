@@ -1,5 +1,6 @@
 """Reading a data entry: each of its files by the reader that recognises it, then all as one."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -22,7 +23,8 @@ from voltbid.errors import InputError
 from voltbid.plugins.registry import Registry
 from voltbid.settings import parse_settings, suggest
 
-_SKIPS_SHOWN = 3
+_WARNINGS_SHOWN = 3
+_CURRENCY = re.compile(r"(USD|EUR|GBP|AUD|CHF|DKK|NOK|SEK|PLN)(?![A-Z])")
 
 
 def read_prices(path: Path | str, **settings: Any) -> Reading:
@@ -62,11 +64,13 @@ def join_readings(readings: Iterable[Reading], source: DataSource) -> Reading:
     if not filled:
         raise NothingToReadError(skips[0].removeprefix("Skipped: "))
     _refuse_mixed_locations(filled, source)
+    if "price" in filled[0].columns:
+        _refuse_mixed_currencies(filled)
     joined = merge(filled, last=True)
     warnings = [*joined.provenance.warnings, *skips]
-    if len(warnings) > _SKIPS_SHOWN + 1:
-        more = f"{joined.provenance.place}: {len(warnings) - _SKIPS_SHOWN:,} more warnings."
-        warnings[_SKIPS_SHOWN:] = [more]
+    if len(warnings) > _WARNINGS_SHOWN + 1:
+        more = f"{joined.provenance.place}: {len(warnings) - _WARNINGS_SHOWN:,} more warnings."
+        warnings[_WARNINGS_SHOWN:] = [more]
     return replace(joined, provenance=joined.provenance._replace(warnings=tuple(warnings)))
 
 
@@ -118,3 +122,14 @@ def _refuse_mixed_locations(parts: Sequence[Reading], source: DataSource) -> Non
                 f"{origins[0].place} holds {origins[0].location}, but {other.place} holds "
                 f"{other.location}. " + how_to_set("location", f'"{other.location}"')
             )
+
+
+def _refuse_mixed_currencies(parts: Sequence[Reading]) -> None:
+    places = {}
+    for part in parts:
+        column = part.provenance.column.upper().replace("€", "EUR").replace("£", "GBP")
+        if found := _CURRENCY.search(column):
+            places[found[0]] = part.provenance.place
+    if len(places) > 1:
+        each = ", but ".join(f"{place} is in {currency}" for currency, place in places.items())
+        raise InputError(f"{each}. Give all prices in one currency.")

@@ -83,14 +83,17 @@ class TableReader(PriceReader):
         table, location = self._at_location(table, layout, wanted, options)
         for name, texts in layout.keep.items():
             if table.find(name):
-                table = table.where(table.rows_with(name, list(texts)))
-        if len(table) and (auctions := table.find(*layout.auction)):
+                table = table.where(table.rows_with(name, texts))
+                if not len(table):
+                    raise NothingToReadError(
+                        f"{table.place} has no rows whose {name} is {texts[0]}. "
+                        "Download a report of energy prices."
+                    )
+        if auctions := table.find(*layout.auction):
             labels = [label for label in table.column(auctions).labels()[0] if label]
             if labels:
                 chosen = choose_label(labels, options.auction, "auction", table.place)
                 table = table.where(table.rows_with(auctions, [chosen]))
-        if not len(table):
-            return
         sources = _sources(table, layout)
         if layout.series_are_locations and not wanted.column and wanted.content != "all columns":
             location = choose_label([*sources], wanted.location, "location", table.place, self._key)
@@ -161,12 +164,18 @@ def _chosen(table: Table, layout: Layout, sources: dict[str, str], wanted: Wante
     """The series to read. ``column`` may also name any other column of the table."""
     if not sources:
         raise NothingToReadError(f"{table.place} holds no series that is known. Check the report.")
-    aliases = {name_key(text): name for name in sources for text in layout.series.get(name, ())}
+    if layout.price and wanted.content == "one column" and not wanted.column:
+        raise InputError(
+            f"{table.place} is a file of prices. To read another of its columns: "
+            + how_to_set("column", '"..."')
+        )
+    aliases = {name_key(text): name for name, texts in layout.series.items() for text in texts}
     column = wanted.column and aliases.get(name_key(wanted.column), wanted.column)
-    location = wanted.location and aliases.get(name_key(wanted.location), wanted.location)
+    if wanted.content != "all columns":  # In a wide table, a location names a column.
+        column = column or aliases.get(name_key(wanted.location or ""))
     others = [] if layout.series_in or not column or matching(column, [*sources]) else table.names
     names = list(dict.fromkeys([*sources, *others]))
-    return choose_columns(names, Wanted(wanted.content, location, column), table.place)
+    return choose_columns(names, wanted._replace(column=column), table.place)
 
 
 def _reading(

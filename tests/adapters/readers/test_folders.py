@@ -87,6 +87,25 @@ def test_files_of_different_locations_never_mix(tmp_path):
     assert [text.split()[0] for text in reading.provenance.warnings] == ["Skipped:"] * 2
 
 
+def test_currencies_never_mix(tmp_path):
+    write(tmp_path, tidy(HOURS[:24], "Price (€/MWh)"), "a.csv")
+    write(tmp_path, tidy(HOURS[24:], "price_dkk"), "b.csv")
+    with pytest.raises(InputError, match=r"a\.csv is in EUR, but .*b\.csv is in DKK"):
+        read(tmp_path)
+
+
+def test_gaps_give_one_warning_a_file(tmp_path):
+    write(tmp_path, tidy(HOURS))
+    lines = (f"{r.utc:%FT%TZ},1,2" for r in HOURS[:5] + HOURS[6:20] + HOURS[30:])
+    write(tmp_path, text("interval_start_utc,wind,load", lines), "features.csv")
+    data = {"day_ahead_prices": "prices.csv", "day_ahead_features": "features.csv"}
+    warnings = Desk.open(write_site(tmp_path, {}, data=data)).warnings
+    (warning,) = (each for each in warnings if "features.csv" in each)
+    assert "2 columns: 2 missing values in short gaps" in warning
+    assert "20 missing values in long gaps" in warning
+    assert "first: 2024-01-12T11:00:00Z" in warning
+
+
 def test_a_site_reads_with_its_entrys_settings_and_its_markets_location(tmp_path):
     lines = (f"{r.start:%d/%m/%Y %R};{r.price};HB_WEST" for r in HOURS[:24])
     write(tmp_path, text("Time;Price;Hub", lines))

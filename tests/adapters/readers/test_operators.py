@@ -326,4 +326,6 @@ def test_an_operators_clock_outranks_the_setting(tmp_path):
 
 def test_column_names_any_other_column(tmp_path):
     path = write(tmp_path, aemo(day_rows(DAY, 10, 30)))
+    with pytest.raises(InputError, match="is a file of prices"):
+        reading_of(path, "one column")
     assert set(reading_of(path, "one column", column="totaldemand").columns["value"]) == {1500.5}

@@ -15,7 +15,7 @@ from pathlib import Path, PurePosixPath
 from voltbid.data.tables.delimited import delimited_table
 from voltbid.data.tables.limits import LIMITS, check_limit
 from voltbid.data.tables.table import Table
-from voltbid.data.tables.text import decode_text, is_clutter
+from voltbid.data.tables.text import decode_text, is_clutter, printable
 from voltbid.data.tables.typed import json_table, parquet_table, workbook_tables
 from voltbid.errors import InputError
 
@@ -77,43 +77,48 @@ def read_table(path: Path) -> Table:
 
 
 def _unpack(document: Document, used: Counter[str], depth: int) -> Iterator[Document]:
-    place, content = document.place, document.content
-
-    def spend(amount: int, of: str) -> None:
-        used[of] += amount
-        check_limit(place, used[of], of)
-
-    check_limit(place, depth, "archives within archives")
+    """``used`` counts towards the limits that hold for a whole archive."""
+    check_limit(document.place, depth, "archives within archives")
     try:
-        if content.startswith(_GZIP):
-            # The last four bytes claim a size. A false claim is caught while unpacking.
-            with gzip.open(io.BytesIO(content)) as file:
-                chunks: list[bytes] = []
-                while chunk := file.read(1 << 24):
-                    if not chunks and len(chunk) > 100 * len(content):
-                        claimed = int.from_bytes(content[-4:], "little")
-                        check_limit(place, claimed, "bytes once unpacked")
-                    spend(len(chunk), "bytes once unpacked")
-                    chunks.append(chunk)
-            yield from _unpack(Document(place, b"".join(chunks)), used, depth + 1)
-        elif content.startswith(_ZIP):
-            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if document.content.startswith(_GZIP):
+            yield from _unpack(_gunzipped(document, used), used, depth + 1)
+        elif document.content.startswith(_ZIP):
+            with zipfile.ZipFile(io.BytesIO(document.content)) as archive:
                 members = sorted(archive.infolist(), key=lambda member: member.filename)
-                spend(len(members), "packed files")
-                spend(sum(member.file_size for member in members), "bytes once unpacked")
+                _spend(document, used, len(members), "packed files")
+                _spend(document, used, sum(m.file_size for m in members), "bytes once unpacked")
                 if _WORKBOOK_PARTS.intersection(archive.namelist()):
                     yield document
                     return
                 for member in members:
                     if not member.is_dir() and not is_clutter(PurePosixPath(member.filename).name):
+                        place = f"{document.place}, {printable(member.filename)}"
+                        check_limit(place, member.file_size, "bytes")
                         with archive.open(member) as packed:
-                            inner = packed.read(member.file_size)
-                        name = f"{place}, {member.filename}"
-                        yield from _unpack(Document(name, inner), used, depth + 1)
+                            inner = Document(place, packed.read(member.file_size))
+                        yield from _unpack(inner, used, depth + 1)
         else:
             yield document
     except _DAMAGE as error:
-        raise _damaged(place, error) from error
+        raise _damaged(document.place, error) from error
+
+
+def _gunzipped(document: Document, used: Counter[str]) -> Document:
+    chunks = []
+    with gzip.open(io.BytesIO(document.content)) as file:
+        while chunk := file.read(1 << 24):
+            # The last four bytes claim a size, but in a file cut short they are noise.
+            is_dense = file.tell() > 20 * len(document.content)
+            claimed = int.from_bytes(document.content[-4:], "little") * is_dense
+            check_limit(document.place, max(file.tell(), claimed), "bytes")
+            _spend(document, used, len(chunk), "bytes once unpacked")
+            chunks.append(chunk)
+    return Document(document.place, b"".join(chunks))
+
+
+def _spend(document: Document, used: Counter[str], amount: int, of: str) -> None:
+    used[of] += amount
+    check_limit(document.place, used[of], of)
 
 
 def _damaged(place: str, error: Exception) -> InputError:

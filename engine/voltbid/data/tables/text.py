@@ -15,7 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LONGEST_SHOWN = 80
+_LONGEST_SHOWN = 120
 
 
 def decode_text(content: bytes, place: str) -> str:
