@@ -19,10 +19,10 @@ from voltbid_forecasting.scaling import AsinhScale
 from voltbid_forecasting.shape import fit_shape
 
 _DAY_AHEAD = (
-    Learner(fit_lear, 84, 7),
-    Learner(fit_lear, 364, 7),
+    Learner(fit_lear, 84, 7, standing=0.5),
+    Learner(fit_lear, 364, 7, standing=0.5),
     Learner(fit_lear, 1456, 14),
-    Learner(fit_kernel, 1456, 7),
+    Learner(fit_kernel, 1456, 7, standing=2),
     Learner(fit_trees, 1456, 28, fewest_days=90),
     Learner(fit_network, 1456, 56, fewest_days=90),
 )
@@ -34,6 +34,7 @@ _SPREAD = (
 )
 _SHAPE = Learner(fit_shape, 1456, 14, fewest_days=28)
 _SHAPE_SHARE = 0.35
+_ARIMA_STANDING = 0.7
 # A member with 10% more error gets about half the weight.
 _SHARPNESS = 6
 
@@ -63,14 +64,14 @@ class Ensemble(LearningForecaster):
         outcomes = by_hour(history.by_day(target, days[0], days[-1]))
         gates = (history.as_of(self.clock.day_ahead_gate(each).at) for each in days)
         past = np.array([self.members(*each, target) for each in zip(gates, days, strict=True)])
-        return weights_from_errors(past[:, ready], outcomes) @ today[ready]
+        standing = np.array([*(each.standing for each in _learners(target)), _ARIMA_STANDING])
+        return weights_from_errors(past[:, ready], outcomes, standing[ready]) @ today[ready]
 
     def members(self, history: History, day: date, target: str) -> Floats:
         """Each member's hourly forecast, a row a member. NaN for those short of history."""
 
         def forecasts() -> Floats:
-            learners = {"day_ahead": _DAY_AHEAD, "spread": _SPREAD}.get(target, _OTHER)
-            rows = [self.learnt(learner, history, day, target) for learner in learners]
+            rows = [self.learnt(learner, history, day, target) for learner in _learners(target)]
             return np.array([*rows, by_hour(self._arima.point(history, day, target))])
 
         return self._members.get((target, day, history.at), forecasts)
@@ -87,13 +88,17 @@ class Ensemble(LearningForecaster):
         return np.asarray(np.clip(mean, quantiles[0], quantiles[-1]))
 
 
-def weights_from_errors(forecasts: Floats, outcomes: Floats) -> Floats:
+def _learners(target: str) -> tuple[Learner, ...]:
+    return {"day_ahead": _DAY_AHEAD, "spread": _SPREAD}.get(target, _OTHER)
+
+
+def weights_from_errors(forecasts: Floats, outcomes: Floats, standing: Floats) -> Floats:
     """From forecasts by day, member and hour, on the days that every member forecast."""
     judged = ~(np.isnan(forecasts).any(axis=(1, 2)) | np.isnan(outcomes).any(axis=1))
     if not judged.any():
-        return np.full(forecasts.shape[1], 1 / forecasts.shape[1])
+        return standing / float(standing.sum())
     scale = AsinhScale.of(outcomes[judged], 2)
     misses = scale.forward(forecasts[judged]) - scale.forward(outcomes[judged, None])
     errors = np.abs(misses).mean(axis=(0, 2)) + 1e-9
-    merit: Floats = (errors.min() / errors) ** _SHARPNESS
+    merit: Floats = standing * (errors.min() / errors) ** _SHARPNESS
     return merit / float(merit.sum())

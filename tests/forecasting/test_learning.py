@@ -99,11 +99,12 @@ def test_weights_follow_errors_on_the_days_that_all_members_forecast():
     outcomes = np.random.default_rng(0).normal(size=(6, 24))
     forecasts = outcomes[:, None] + np.array([0.01, -0.01, 0.02])[:, None]
     forecasts[0, 0], forecasts[0, 1] = 100, np.nan
-    weights = weights_from_errors(forecasts, outcomes)
+    weights = weights_from_errors(forecasts, outcomes, np.ones(3))
     assert weights.sum() == pytest.approx(1)
     assert weights[0] == pytest.approx(weights[1], rel=0.01)
     assert weights[2] < weights[0] / 10
-    assert weights_from_errors(forecasts[:1], outcomes[:1]) == pytest.approx([1 / 3] * 3)
+    unjudged = weights_from_errors(forecasts[:1], outcomes[:1], np.array([2.0, 1, 1]))
+    assert unjudged == pytest.approx([0.5, 0.25, 0.25])
 
 
 @both
