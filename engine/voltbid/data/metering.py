@@ -91,7 +91,8 @@ def _estimated(
             f"{output.origin}: {bad.sum()} missing or impossible readings are estimated, for "
             f"settlement too (first: {format_utc(int(grid.starts[bad][0]))})."
         )
-    return Series.build(output.origin, grid, values, grid.starts + grid.step_s)
+    known_at = np.append(output.known_at, grid.starts[len(output.values) :] + grid.step_s)
+    return Series.build(output.origin, grid, values, known_at)
 
 
 def _carried_forward(values: Floats) -> Floats:
