@@ -10,6 +10,7 @@ from pathlib import Path
 
 from measure import data_folder
 from voltbid import Desk
+from voltbid.bidding.cycle import Bidder
 from voltbid.simulation.backtest import check_period, run_strategy
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -40,10 +41,10 @@ def on_real_data(plant: str) -> dict[str, object]:
     }
 
 
-def figures(desk: Desk, first_day: date, last_day: date) -> str:
+def figures(desk: Desk, bidder: Bidder) -> str:
     started = time.process_time()
-    check_period(desk, first_day, last_day)
-    ledger = run_strategy(desk, desk.bidder(), first_day, last_day).ledger
+    check_period(desk, *YEAR)
+    ledger = run_strategy(desk, bidder, *YEAR).ledger
     days = ledger["interval_start_utc"].dt.tz_convert(desk.market.clock.zone).dt.date
     daily = ledger["profit"].groupby(days).sum()
     worst = daily.nsmallest(round(0.05 * len(daily)))
@@ -55,8 +56,11 @@ def figures(desk: Desk, first_day: date, last_day: date) -> str:
 
 
 if __name__ == "__main__":
-    asked = sys.argv[1:]
-    for plant in [each for each in FLEET_MW if each in asked] or FLEET_MW:
-        for case in [each for each in CASES if each in asked] or CASES:
+    asked, issuer = sys.argv[1:], None
+    for case in [each for each in CASES if each in asked] or CASES:
+        for plant in [each for each in FLEET_MW if each in asked] or FLEET_MW:
             desk = Desk.open(EXAMPLES / f"{plant}.toml", on_real_data(plant) | CASES[case])
-            print(f"{plant} {case}: {figures(desk, *YEAR)}", flush=True)
+            bidder = desk.bidder()
+            # Every case has the same prices, and so can share their forecasts.
+            issuer = bidder.issuer = issuer or bidder.issuer
+            print(f"{plant} {case}: {figures(desk, bidder)}", flush=True)
