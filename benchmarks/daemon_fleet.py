@@ -6,6 +6,9 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
+import threading
+import time
+from collections import Counter
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -16,6 +19,7 @@ from measure import VOLTBID
 from voltbid.data.synthetic import synthetic_market, tidy_csv
 
 LOCATIONS, SITES_EACH, START_UP_S, REAL_TIME_CYCLES = 10, 10, 30, 3
+LONGEST_S = 330
 SITE = """
 [market]
 name = "ercot"
@@ -60,30 +64,47 @@ def write_fleet(folder: Path, stage: str, strategy: str) -> list[Path]:
     return paths
 
 
+def watch(daemon: subprocess.Popen[str], stage: str) -> None:
+    """Print each gate as its last file comes out."""
+    margin_s, gates_left = (1800, 1) if stage == "day-ahead" else (60, REAL_TIME_CYCLES)
+    written, spent_s = Counter[str](), 0.0
+    for line in (json.loads(text) for text in daemon.stderr or () if text.startswith("{")):
+        if line["event"] == "bids written":
+            written[line["gate"]] += 1
+            if written[line["gate"]] < LOCATIONS * SITES_EACH:
+                continue
+            early = datetime.fromisoformat(line["gate"]) - datetime.fromisoformat(line["time"])
+            memory_mb, cpu_s = family_usage(daemon.pid)
+            print(
+                f"{stage}: all out {margin_s - early.total_seconds():.1f} s after they fell due; "
+                f"{cpu_s - spent_s:.1f} s of CPU since the last; {memory_mb:,.0f} MB",
+                flush=True,
+            )
+            spent_s, gates_left = cpu_s, gates_left - 1
+            if not gates_left:
+                return
+
+
 def run(stage: str, strategy: str) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         sites, out = write_fleet(Path(scratch), stage, strategy), Path(scratch, "out")
-        wanted = len(sites) * (1 if stage == "day-ahead" else REAL_TIME_CYCLES + 1)
-        with subprocess.Popen(
-            [VOLTBID, "daemon", *sites, "--out", out], stderr=subprocess.PIPE, text=True
-        ) as daemon:
-            lines = (json.loads(line) for line in daemon.stderr or () if line.startswith("{"))
-            written = (each for each in lines if each["event"] == "bids written")
-            last_at = {}
-            for _, line in zip(range(wanted), written, strict=False):
-                last_at[line["gate"]] = datetime.fromisoformat(line["time"]).timestamp()
-            memory_mb, cpu_s = family_usage(daemon.pid)
-            daemon.terminate()
-            daemon.communicate()
+        if stage == "real-time":
+            time.sleep(60 - time.time() % 60)
+        command = [VOLTBID, "daemon", *sites, "--out", out]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as daemon:
+            patience = threading.Timer(LONGEST_S, daemon.terminate)
+            patience.start()
+            try:
+                watch(daemon, stage)
+            finally:
+                patience.cancel()
+                daemon.terminate()
+                daemon.communicate()
         with closing(sqlite3.connect(out / "voltbid.db")) as database:
-            outcomes = database.execute(
-                "SELECT count(*), status, strategy FROM cycles GROUP BY status, strategy"
-            ).fetchall()
-    margin_s = 1800 if stage == "day-ahead" else 60
-    for gate, at in list(last_at.items())[: wanted // len(sites)]:
-        took_s = at - (datetime.fromisoformat(gate).timestamp() - margin_s)
-        print(f"{stage} gate {gate}: the last file was out {took_s:.1f} s after it fell due")
-    print(f"{outcomes}; {cpu_s:.0f} s of CPU with start-up; {memory_mb:,.0f} MB", flush=True)
+            for outcome in database.execute(
+                "SELECT gate_at, count(*), status, strategy FROM cycles GROUP BY 1, 3, 4"
+            ):
+                print(*outcome)
 
 
 if __name__ == "__main__":

@@ -42,6 +42,16 @@ def is_quiet(path: Path, stamp: Stamp, quiet_s: float) -> bool:
     return path.suffix.lower() not in (".csv", ".tsv", ".txt") or _ends_a_line(path)
 
 
+def quiet_stamp(path: Path, quiet_s: float, wait: bool) -> Stamp | None:
+    """A quiet file's stamp. ``wait`` allows the time that a finished file can take to be quiet."""
+    give_up_at = time.monotonic() + wait * (quiet_s + _UNENDED_LINE_S)
+    while (stamp := stamp_of(path)) and not is_quiet(path, stamp, quiet_s):
+        if time.monotonic() >= give_up_at:
+            return None
+        time.sleep(0.1)
+    return stamp
+
+
 def _ends_a_line(path: Path) -> bool:
     try:
         with path.open("rb") as file:

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from voltbid.bidding.context import Context
@@ -25,6 +26,7 @@ from voltbid.market.base import Market
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
 from voltbid.settings import Settings
+from voltbid.site.model import Site
 
 SAFE_BID = "safe-bid"
 _REPLAY_DEADLINE_S = 600
@@ -40,6 +42,10 @@ class Decision(NamedTuple):
     account: dict[str, Any]
     cause: str | None = None
     """Why this is not the site's own strategy."""
+
+
+def own_strategy(site: Site) -> str:
+    return site.strategy.name if site.strategy else DEFAULT_STRATEGY
 
 
 class SafeBid(Strategy):
@@ -70,7 +76,7 @@ class Chain:
         unused = Forecaster(market, Settings())
         issuer = ForecastIssuer("none", unused, unused, keep=0)
         self._safe = Bidder(SAFE_BID, SafeBid(market, Settings()), issuer)
-        self._own = site.strategy.name if site.strategy else DEFAULT_STRATEGY
+        self._own = own_strategy(site)
 
     def check(self, data: Snapshot) -> None:
         """Raise ``InputError`` if the site's strategy refuses its options or the site."""
@@ -104,6 +110,9 @@ class Chain:
         limit_s = wait_s if self._now else _REPLAY_DEADLINE_S
         if strategy is None:
             limit_s = self._site.daemon.deadline_s or limit_s
+        else:
+            # The memory is the site's own strategy's, for when it recovers.
+            position = replace(position, memory={})
         task = Task(self._site, data.rules, strategy, data.revision, gate, position)
         reply = self._pool.run(self._feed, task, data.history, limit_s, wait_s)
         if "error" in reply:
@@ -116,6 +125,8 @@ class Chain:
             files = self._files(Cycle(gate, bids, [], [], []))
         except Exception as error:
             raise WorkerError(f"made bids that cannot be written: {error}") from error
+        if strategy is not None:
+            del reply["memory_change"]
         return Decision(strategy or self._own, bids, files, reply)
 
     def _files(self, cycle: Cycle) -> dict[str, bytes]:

@@ -2,13 +2,15 @@
 
 import sqlite3
 from datetime import date
+from typing import get_args
 
 from voltbid.bidding.position import Position
+from voltbid.daemon.chain import own_strategy
 from voltbid.daemon.store import Store
 from voltbid.daemon.timetable import Period
 from voltbid.errors import InputError
 from voltbid.market.base import Market
-from voltbid.market.clock import ONE_DAY
+from voltbid.market.clock import ONE_DAY, Stage
 from voltbid.site.model import Site
 
 
@@ -51,8 +53,24 @@ def enrol(market: Market, store: Store, now: float, replay: Period | None) -> Pe
         position = store.position(site.name)
         for storage in site.storage:
             position.soc_mwh.setdefault(storage.name, storage.initial_soc_mwh)
+        if _last_own_strategy(site, store) != own_strategy(site):
+            position.memory.clear()
         store.save_position(site.name, position)
     return replay
+
+
+def _last_own_strategy(site: Site, store: Store) -> str | None:
+    """Whose memory the position holds."""
+    latest = (
+        store.row(
+            "SELECT gate_at, strategy FROM cycles WHERE site = ? AND stage = ? AND cause IS NULL "
+            "ORDER BY period_start DESC LIMIT 1",
+            *(site.name, stage),
+        )
+        for stage in get_args(Stage)
+    )
+    found: list[tuple[int, str]] = [(row[0], row[1]) for row in latest if row]
+    return max(found)[1] if found else None
 
 
 def _mode(site: Site, replay: Period | None) -> str:

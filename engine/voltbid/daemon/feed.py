@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid.daemon.alerting import Problem
-from voltbid.daemon.arrivals import Stamp, is_quiet, is_unfinished, stamp_of
+from voltbid.daemon.arrivals import Stamp, is_unfinished, quiet_stamp, stamp_of
 from voltbid.daemon.codec import sha256
 from voltbid.daemon.logs import log
 from voltbid.data.assembly import Entry
@@ -131,12 +131,10 @@ class Feed:
         known, stamp = self._files[entry].get(path), stamp_of(path)
         if stamp is None or (known and known.stamp == stamp):
             return known
-        if not (self._is_fixed or is_quiet(path, stamp, self._quiet_s)):
-            if self._snapshot is not None:
-                return known
+        if not self._is_fixed:
             # At the start there is nothing older to use, and a restart must not bid on less.
-            time.sleep(self._quiet_s)
-            if stamp_of(path) != stamp or not is_quiet(path, stamp, 0):
+            stamp = quiet_stamp(path, self._quiet_s, wait=self._snapshot is None)
+            if stamp is None:
                 return known
         try:
             digest = sha256(path.read_bytes())

@@ -10,7 +10,7 @@ from voltbid.daemon.alerting import Alerter
 from voltbid.market.clock import ONE_DAY, MarketClock
 from voltbid.site.model import Site
 
-COMMAND = (sys.executable, "-c", "from voltbid.cli.main import main; main()", "fetch")
+COMMAND = (sys.executable, "-Pc", "from voltbid.cli.main import main; main()", "fetch")
 _TIMEOUT_S = 600
 _DAYS_BACK = 7
 

@@ -3,7 +3,7 @@
 import os
 import threading
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,7 +11,7 @@ from pathlib import Path
 from voltbid.bidding.strategy import Strategy
 from voltbid.daemon import lock
 from voltbid.daemon.alerting import Alerter, open_channels
-from voltbid.daemon.chain import SAFE_BID, Chain
+from voltbid.daemon.chain import SAFE_BID, Chain, own_strategy
 from voltbid.daemon.database import DATABASE_NAME, open_for_daemon
 from voltbid.daemon.enrolment import check_resumable
 from voltbid.daemon.feed import Feed, feed_name
@@ -20,7 +20,7 @@ from voltbid.daemon.process import start_fork_server
 from voltbid.daemon.store import Store
 from voltbid.daemon.timetable import Period
 from voltbid.daemon.trader import Services, Trader
-from voltbid.desk import DEFAULT_STRATEGY, Desk, open_market
+from voltbid.desk import Desk, open_market
 from voltbid.errors import InputError
 from voltbid.plugins.registry import Kind, Registry
 from voltbid.simulation.backtest import check_period
@@ -42,10 +42,10 @@ class Fleet:
         self.feeds: dict[str, Feed] = {}
         """By site. Sites with the same data have the same one."""
         by_name: dict[str, Feed] = {}
-        for site, market in self._markets.items():
+        for market in self._markets.values():
             if (name := feed_name(market)) not in by_name:
                 by_name[name] = Feed(market, registry, is_fixed=bool(replay))
-            self.feeds[site] = by_name[name]
+            self.feeds[market.site.name] = by_name[name]
         # A replay's alerts are history, and must wake nobody.
         channels = {site.name: [] if replay else open_channels(site, registry) for site in sites}
         self.alerters = {
@@ -54,6 +54,12 @@ class Fleet:
         with store.transaction():
             for (name,) in store.run("SELECT name FROM sites"):
                 store.run("UPDATE sites SET active = ? WHERE name = ?", name in channels, name)
+            for key, name in store.run("SELECT id, site FROM alerts WHERE cleared_at IS NULL"):
+                if name not in channels:
+                    store.run("UPDATE alerts SET cleared_at = ? WHERE id = ?", services.now(), key)
+        for site in sites:
+            if not site.daemon.fetch_minutes:
+                self.alerters[site.name].clear("fetch-failed", "")
 
     def open_site(self, site: Site) -> Trader:
         """Raises ``InputError`` if the site cannot bid yet."""
@@ -112,6 +118,10 @@ def _check_sites(sites: Sequence[Site], registry: Registry) -> None:
                 f"{site.path}: daemon.fallback_strategy = {fallback!r} is not installed. "
                 f"Name one that `voltbid plugins` lists, or {SAFE_BID!r}."
             )
+    inboxes = Counter(site.daemon.inbox.resolve() for site in sites if site.daemon.inbox)
+    for inbox, count in inboxes.items():
+        if count > 1:
+            raise InputError(f"{count} sites have the inbox {inbox}. Give each its own.")
     for name, paths in by_name.items():
         if len(paths) > 1:
             raise InputError(
@@ -124,8 +134,7 @@ def _built_in_modules(sites: Sequence[Site], registry: Registry) -> list[str]:
     wanted: set[tuple[Kind, str]] = set()
     for site in sites:
         forecaster = site.forecast.name if site.forecast else Strategy.default_forecaster
-        strategy = site.strategy.name if site.strategy else DEFAULT_STRATEGY
-        wanted |= {("strategies", strategy), ("forecasters", forecaster)}
+        wanted |= {("strategies", own_strategy(site)), ("forecasters", forecaster)}
     known = (registry.registrations(kind).get(name) for kind, name in wanted)
     targets = [str(each.target) for each in known if each]
     return sorted(target.partition(":")[0] for target in targets if target.startswith(_BUILT_IN))

@@ -15,10 +15,8 @@ def fleet_status(store: Store, is_running: bool, now: float) -> dict[str, Any]:
     """The content of ``voltbid status --json``."""
     sites = [_site_status(store, row) for row in store.run("SELECT * FROM sites WHERE active")]
     problems = _daemon_problems(store, sites, is_running, now)
-    # A site that has never opened has alerts, but no row.
     alerts = store.run(
-        "SELECT site, kind, subject, text, raised_at FROM alerts WHERE cleared_at IS NULL "
-        "AND site NOT IN (SELECT name FROM sites WHERE NOT active) ORDER BY id"
+        "SELECT site, kind, subject, text, raised_at FROM alerts WHERE cleared_at IS NULL"
     )
     problems += [f"{alert['site']}: {alert['kind']}. {alert['text']}" for alert in alerts]
     return {

@@ -1,21 +1,30 @@
 """Paper mode: the backtest's venue, run as far as the published prices reach."""
 
 import json
+from collections.abc import Iterable
 from datetime import date
 
 from voltbid.bidding.position import Position
 from voltbid.daemon.alerting import Problem
 from voltbid.daemon.books import Books
+from voltbid.daemon.outbox import Outbox
+from voltbid.daemon.store import Store
 from voltbid.data.history import History
 from voltbid.errors import InputError
 from voltbid.intervals import MINUTE_S
 from voltbid.market.awards import Awards
+from voltbid.market.base import Market
+from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, days_between
 from voltbid.simulation.settlement import LedgerRow
 from voltbid.simulation.venue import Venue
 
 
 class PaperBooks(Books):
+    def __init__(self, market: Market, store: Store, outbox: Outbox, is_replay: bool) -> None:
+        super().__init__(market, store, outbox)
+        self._patience_s = 0 if is_replay else self.site.daemon.late_prices_minutes * MINUTE_S
+
     def advance(self, history: History, now: int) -> list[Problem]:
         clock, position = self.market.clock, self.store.position(self.site.name)
         first_day = clock.day_of(position.at)
@@ -29,7 +38,7 @@ class PaperBooks(Books):
                     self.record_awards(awards, {})
                 for day in days_between(first_day, clock.day_of(position.at) - ONE_DAY):
                     self.owe("settle", day)
-        if obstacle and now - position.at > self.site.daemon.late_prices_minutes * MINUTE_S:
+        if obstacle and now - position.at > self._patience_s:
             return [Problem("unsettled", "paper", f"The paper market has stopped. {obstacle}")]
         return []
 
@@ -47,6 +56,8 @@ class PaperBooks(Books):
     def _clear(self, history: History, position: Position, now: int) -> list[Awards]:
         cleared = []
         for day in [d for d in position.uncleared if self.market.clock.results_time(d) <= now]:
+            if self._awaits_reserve_prices(history, position.uncleared[day], day, now):
+                continue
             try:
                 awards = self.market.exchange(history).clear_day_ahead(day, position.uncleared[day])
             except InputError:
@@ -55,6 +66,15 @@ class PaperBooks(Books):
             del position.uncleared[day]
             cleared.append(awards)
         return cleared
+
+    def _awaits_reserve_prices(
+        self, history: History, bids: Iterable[Bid], day: date, now: int
+    ) -> bool:
+        """An offer without a price clears nothing, which must not follow from a late file."""
+        if now >= self.market.clock.results_time(day) + self._patience_s:
+            return False
+        names = ((f"reserve:{bid.product}", bid.end) for bid in bids)
+        return any(name in history and history[name].end < end for name, end in names)
 
     def _deliver(
         self, history: History, position: Position, now: int

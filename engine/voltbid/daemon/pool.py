@@ -19,6 +19,8 @@ _PATIENCE_SHARE = 1 / 6
 # A late strategy may only be filling its caches, and would never catch up if killed each time.
 _GRACE_S = 600
 _SPARE_WORKER_S = 3600
+# On an overloaded machine every task looks hung, and more processes would only add to the load.
+_MOST_HELD_UP = 4
 
 
 @dataclass(eq=False)
@@ -35,6 +37,7 @@ class _Ticket:
 class Pool:
     def __init__(self, size: int) -> None:
         self._size = size
+        self._most = size + _MOST_HELD_UP
         self._lock = threading.Lock()
         self._waiting: list[_Ticket] = []
         self._idle: list[WorkerProcess] = []
@@ -59,8 +62,10 @@ class Pool:
             self._drop(worker)
             raise
         if reply is None:
-            self._isolated.add((site, task.strategy))
-            worker.group = own_group
+            # One that spent its time in the queue is not to blame.
+            if allowed_s >= min(limit_s, wait_s) / 2:
+                self._isolated.add((site, task.strategy))
+                worker.group = own_group
             self._drop(worker, late_for=site)
             raise WorkerError(f"missed its deadline of {max(allowed_s, 0):.3g} s")
         with self._lock:
@@ -91,38 +96,43 @@ class Pool:
         return ticket.worker
 
     def _serve(self) -> None:
-        """Hand out workers, most urgent ticket first."""
+        """Hand out workers, most urgent ticket first, and second workers for a feed last."""
         now = time.monotonic()
-        for ticket in list(self._waiting):
-            ahead = [
-                worker.group
-                for worker in self._busy
-                if len(worker.group) == 1 and now - worker.since < ticket.patience_s
-            ]
-            if len(ticket.group) == 1 and len(ahead) >= self._size:
-                continue
-            free = [worker for worker in self._idle if worker.group == ticket.group]
-            if free:
-                worker = max(free, key=lambda each: (ticket.site in each.sites, len(each.sites)))
-                self._idle.remove(worker)
-            elif ticket.group not in ahead or now - ticket.since >= ticket.patience_s:
-                worker = WorkerProcess(ticket.group)
-            else:
-                continue
-            worker.since, ticket.worker = now, worker
-            self._busy.append(worker)
-            self._waiting.remove(ticket)
-            ticket.served.set()
+        for may_double in (False, True):
+            for ticket in list(self._waiting):
+                if worker := self._worker_for(ticket, now, may_double):
+                    worker.since, ticket.worker = now, worker
+                    self._busy.append(worker)
+                    self._waiting.remove(ticket)
+                    ticket.served.set()
+
+    def _worker_for(self, ticket: _Ticket, now: float, may_double: bool) -> WorkerProcess | None:
+        # Isolated sites have places of their own, so that they never take another's.
+        rivals = [each for each in self._busy if _is_shared(each.group) == _is_shared(ticket.group)]
+        ahead = [each.group for each in rivals if now - each.since < ticket.patience_s]
+        if len(ahead) >= self._size or len(rivals) >= self._most:
+            return None
+        if free := [worker for worker in self._idle if worker.group == ticket.group]:
+            worker = max(free, key=lambda each: (ticket.site in each.sites, len(each.sites)))
+            self._idle.remove(worker)
+            return worker
+        if any(worker.group == ticket.group for worker in rivals):
+            is_worth_waiting = ticket.group in ahead and now - ticket.since < ticket.patience_s
+            if is_worth_waiting or not may_double:
+                return None
+        return WorkerProcess(ticket.group)
 
     def _rest(self, worker: WorkerProcess) -> None:
         worker.since = time.monotonic()
         self._idle.append(worker)
 
     def _drop(self, worker: WorkerProcess, late_for: str | None = None) -> None:
-        """Kill a worker, unless it is its site's only late one."""
+        """Kill a worker, unless it is late and there is room to let it finish."""
         with self._lock:
             self._busy.remove(worker)
-            is_spared = late_for is not None and self._late.setdefault(late_for, worker) is worker
+            if late_for is not None and len(self._late) < self._most:
+                self._late.setdefault(late_for, worker)
+            is_spared = worker in self._late.values()
             self._serve()
         if not is_spared:
             worker.kill()
@@ -141,3 +151,7 @@ class Pool:
                 self._idle.remove(worker)
                 worker.kill()
             seen.add(worker.group)
+
+
+def _is_shared(group: tuple[str, ...]) -> bool:
+    return len(group) == 1

@@ -54,10 +54,10 @@ class Timetable:
         """In order, the gates whose period starts at ``from_period`` or later."""
         clock = self._clock
         for day in self._days(clock.day_of(from_period)):
-            gates = (
-                clock.real_time_gates(day) if stage == "real-time" else [clock.day_ahead_gate(day)]
-            )
-            yield from (gate for gate in gates if gate.intervals.start >= from_period)
+            if stage == "real-time":
+                yield from self._real_time_gates(day, from_period)
+            elif clock.day_start(day) >= from_period:
+                yield clock.day_ahead_gate(day)
 
     def cycle_trigger(self, stage: Stage) -> Trigger:
         return Trigger(lambda at: map(self.starts_at, self.gates(stage, int(at))), self._poll_s)
@@ -75,6 +75,14 @@ class Timetable:
             )
 
         return Trigger(instants, self._poll_s)
+
+    def _real_time_gates(self, day: date, from_period: int) -> Iterator[Gate]:
+        """Without building the day's earlier gates, since this is asked at every poll."""
+        first = next(self._clock.real_time_gates(day))
+        start, period_s = first.intervals.start, first.intervals.end - first.intervals.start
+        past = max(math.ceil((from_period - start) / period_s), 0)
+        for offset_s in range(0, self._clock.day_start(day + ONE_DAY) - start, period_s)[past:]:
+            yield self._clock.next_real_time_gate(first.at + offset_s)
 
     def _days(self, first_day: date) -> Iterator[date]:
         if self._replay:

@@ -73,8 +73,11 @@ class Trader:
         self._timetable = Timetable(market.clock, site.daemon, self.replay)
         outbox = self._outbox = Outbox(services.folder, site.name, durable=not self.replay)
         self._journal = Journal(market, store, outbox, self._timetable, services.now)
-        is_live = site.daemon.mode == "live" and not self.replay
-        self._books: Books = (LiveBooks if is_live else PaperBooks)(market, store, outbox)
+        self._books: Books = (
+            LiveBooks(market, store, outbox)
+            if site.daemon.mode == "live" and not self.replay
+            else PaperBooks(market, store, outbox, bool(self.replay))
+        )
         self._position_lock = threading.RLock()
         """Held to change the position, and never while a strategy thinks."""
         self._turns = {job: threading.Lock() for job in (*STAGES, "books")}

@@ -1,6 +1,7 @@
 """A worker process. It runs strategies, keeps their caches warm, and writes nothing."""
 
 import math
+import os
 import pickle
 import signal
 import traceback
@@ -22,6 +23,7 @@ from voltbid.site.model import Site
 
 # A few days of every target that a site forecasts.
 _FORECASTS_KEPT = 32
+_NICENESS = 5
 
 
 class Task(NamedTuple):
@@ -41,6 +43,8 @@ def serve(connection: Connection) -> None:
     # A stop is for the daemon, which still needs the cycle in hand.
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, signal.SIG_IGN)
+    # However busy the strategies are, the daemon must have time to write a safe bid.
+    os.nice(_NICENESS)
     bench = _Bench()
     with suppress(EOFError, ConnectionError):
         while True:

@@ -104,6 +104,24 @@ def test_the_paper_market_waits_for_late_prices_and_then_catches_up(make_site, d
     assert {kind for kind, _ in daemon.open_alerts()} == {"missed-gate"}
 
 
+def test_reserve_offers_wait_for_their_own_late_prices(make_site, daemon, prices):
+    code = "def day_ahead(self, context):\n    return context.bids('BESS1', [5] * 24, 'rrs')"
+    reserves = prices["day-ahead"].rename(columns={"price": "rrs"}).abs()
+    daemon.start(DUE, make_site(prices | {"reserves": until(reserves, MIDNIGHT)}, code))
+    daemon.poll(GATE + 4 * HOUR)
+    make_site(prices | {"reserves": reserves}, code)
+    daemon.poll(GATE + 4 * HOUR + 10)
+    assert pd.read_csv(daemon.path / "site/2024-03-07/plan/awards.csv")["mw"].tolist() == [5] * 24
+
+
+def test_memory_outlasts_a_restart_but_not_a_change_of_strategy(make_site, daemon):
+    daemon.start(GATE - 60, make_site(code=REPORTING))
+    daemon.start(GATE - 50, make_site(code=REPORTING))
+    assert memory(daemon)["cycles"] == 1
+    daemon.start(GATE - 40, make_site())
+    assert memory(daemon) == {}
+
+
 @pytest.fixture
 def inbox(make_site, daemon, prices):
     daemon.start(DUE, make_site(prices, REPORTING, daemon={"mode": "live"}))
