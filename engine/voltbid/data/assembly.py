@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from voltbid.arrays import Floats
+from voltbid.arrays import Floats, Ints
 from voltbid.data.history import History
 from voltbid.data.joining import onto_grid
 from voltbid.data.loading import read_source
@@ -78,7 +78,10 @@ def build_series(
         columns = _named_columns(entry, reading)
         for name, (origin, values) in columns.items():
             on_grid = onto_grid(reading.starts, reading.ends, values * entry.scale, grid)
-            series[name] = published_series(origin, clock, grid, on_grid, entry.publication)
+            if entry.publication == "interval end":
+                series[name] = Series.build(origin, grid, on_grid, _row_ends(reading, grid))
+            else:
+                series[name] = published_series(origin, clock, grid, on_grid, entry.publication)
         _warn_of_gaps(entry.source.path, [series[name] for name in columns], warn)
     return series
 
@@ -89,6 +92,8 @@ def build_history(series: Mapping[str, Series], clock: MarketClock) -> History:
     real_time = series.get("real_time", day_ahead)
     grid = Intervals(real_time.start, real_time.end, clock.real_time_step_s)
     real_time_prices = real_time.published_on(grid)
+    rows = (grid.starts - real_time.start) // real_time.step_s
+    known_at = np.maximum(grid.starts + grid.step_s, real_time.known_at[rows])
     derived = {
         "real_time": real_time_prices,
         "spread": real_time_prices - day_ahead.published_on(grid),
@@ -96,7 +101,7 @@ def build_history(series: Mapping[str, Series], clock: MarketClock) -> History:
     return History(
         clock,
         {
-            name: published_series(real_time.origin, clock, grid, values, "interval end")
+            name: Series.build(real_time.origin, grid, values, known_at)
             for name, values in derived.items()
         }
         | dict(series),
@@ -121,6 +126,13 @@ def published_series(
 def resolution_s(reading: Reading) -> int:
     """The usual length of the latest rows."""
     return int(np.quantile((reading.ends - reading.starts)[-24:], 0.5, method="higher"))
+
+
+def _row_ends(reading: Reading, grid: Intervals) -> Ints:
+    """When each interval is known. The quarters of an hourly row wait for the hour's end."""
+    ends = grid.starts + grid.step_s
+    last_row = np.maximum(np.searchsorted(reading.starts, ends) - 1, 0)
+    return np.maximum(ends, reading.ends[last_row])
 
 
 def _grid_for(entry: Entry, reading: Reading, clock: MarketClock) -> Intervals:

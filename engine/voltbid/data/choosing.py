@@ -47,7 +47,7 @@ def choose_label(
 ) -> str:
     """The one of a file's locations or auctions that ``setting`` asks for, or the only one."""
     if asked is None:
-        found = list(labels[:1] if len(set(map(key, labels))) == 1 else labels)
+        found = list(labels)
     else:
         found = matching(asked, labels, key)
         if not found and setting == "auction":
@@ -57,7 +57,7 @@ def choose_label(
             f"{place} has no {setting} {asked!r}, only {listing(labels, asked)}. "
             + how_to_set(setting, f'"{_nearest_first(labels, asked)[0]}"')
         )
-    if len(set(map(key, found))) > 1:
+    if len({label.casefold() for label in found}) > 1:
         example = how_to_set(setting, f'"{min(found)}"')
         raise InputError(f"{place} holds several {setting}s: {listing(found)}. {example}")
     return found[0]

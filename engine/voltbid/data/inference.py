@@ -31,6 +31,7 @@ _START = re.compile(r"start|begin|anfang|\b(from|von|hb)\b")
 _END = re.compile(r"\b(end|ends|ending|ende|endtime|enddate|hourending|to|bis|until|he)\b")
 _NOT_DELIVERY = re.compile(r"publi|creat|updat|issue|modifi|export|retriev|posted|download|fetch")
 _HOUR = re.compile(r"^(delivery |opr )?(hours?|hr|he|hb|stunde|time)( ?(end|begin|start)\w*)?$")
+_PERIOD = re.compile(r"(settlement |trading |delivery )?(period|interval)$")
 _HOUR_HEADER = re.compile(r"(hour|he?)? ?\d\d?(:\d\d){0,2}", re.IGNORECASE)
 _COUNTER = re.compile(r"column 1|unnamed \d+|index( level \d)?|id|row|nr")
 _CALENDAR = re.compile(r"year|month|day|weekday|hour|minute")
@@ -140,6 +141,12 @@ def _time_layout(
         if name not in dated and (_mostly(CLOCK, sample) or _HOUR.match(name_words(name)))
     ]
     end_clocks = [name for name in clocks if _is_end(name)]
+    periods = [name for name in samples if name not in dated and _PERIOD.match(name_words(name))]
+    if periods and not clocks and _is_days_only(table, samples, time):
+        raise InputError(
+            f"{table.place}: column {periods[0]} numbers the periods of a day, which markets count "
+            "differently when clocks change. Give each row its time of day."
+        )
     if not (clocks and _is_days_only(table, samples, time)):
         alike = [n for n in ends if n != time and zone_in_header(n) == zone_in_header(time)]
         with_clock = [name for name in end_clocks if _mostly(CLOCK, samples[name])]

@@ -26,6 +26,7 @@ def spans(instants: Ints, at_end: bool, step_s: int | None = None) -> tuple[Ints
     neighbours = stamps - to_neighbour if at_end else stamps + to_neighbour
     off_grid = (stamps % grid > 0) | (neighbours % grid > 0)
     reaches = to_neighbour < np.where(off_grid, _LONGEST_RUN * usual, usual)
+    reaches |= (usual == DAY_S) & (to_neighbour == DAY_S + HOUR_S)
     to_grid = stamps % grid if at_end else -stamps % grid
     alone = np.where((to_grid > 0) & (usual == grid), to_grid, usual)
     lengths = np.where(reaches, to_neighbour, alone)[row_stamp]
@@ -52,6 +53,8 @@ def _usual_steps(apart: Ints) -> Ints:
     steps = apart[run_starts]
     plausible = np.isin(steps, USUAL_STEPS_S) | ((run_sizes >= 12) & (steps < HOUR_S))
     if not plausible.any():
+        if abs(apart.min() - DAY_S) <= HOUR_S:  # Local days.
+            return np.full(len(apart), DAY_S)
         whole_minutes = not (apart % MINUTE_S).any()
         return np.full(len(apart), apart.min() if whole_minutes else commonest_step(apart))
     shown = np.where(plausible, steps, never).tolist()

@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from voltbid.data.choosing import choose_columns
 from voltbid.data.joining import merge, nothing
 from voltbid.data.reading import (
@@ -67,6 +69,9 @@ def join_readings(readings: Iterable[Reading], source: DataSource) -> Reading:
     if "price" in filled[0].columns:
         _refuse_mixed_currencies(filled)
     joined = merge(filled, last=True)
+    # Such as a reserve product before it existed.
+    columns = {name: v for name, v in joined.columns.items() if not np.isnan(v).all()}
+    joined = replace(joined, columns=columns or joined.columns)
     warnings = [*joined.provenance.warnings, *skips]
     if len(warnings) > _WARNINGS_SHOWN + 1:
         more = f"{joined.provenance.place}: {len(warnings) - _WARNINGS_SHOWN:,} more warnings."

@@ -135,11 +135,16 @@ class TableReader(PriceReader):
         name = next(
             (n for n in labelled if asked and matching(asked, labelled[n], self._key)), shown
         )
-        chosen = choose_label(labelled[name], asked, "location", table.place, self._key)
+        # One spelling for each location.
+        choices = list({self.location_name(label): label for label in labelled[name]}.values())
+        chosen = choose_label(choices, asked, "location", table.place, self._key)
         labels, row_label = table.column(name).labels()
-        # A row without a location belongs to the only one.
-        ours = {self._key(chosen), *([""] if len(labelled[name]) == 1 else [])}
-        table = table.where(np.array([self._key(each) in ours for each in labels])[row_label])
+        # Punctuation counts here, since A-1 and A1 may be two nodes.
+        ours = {self.location_name(chosen).casefold()}
+        if len(choices) == 1:  # A row without a location belongs to the only one.
+            ours.add("")
+        is_ours = [self.location_name(label).casefold() in ours for label in labels]
+        table = table.where(np.array(is_ours)[row_label])
         return table, next(filter(None, table.column(shown).labels()[0]), chosen)
 
     def _key(self, location: str) -> str:
@@ -169,10 +174,15 @@ def _chosen(table: Table, layout: Layout, sources: dict[str, str], wanted: Wante
             f"{table.place} is a file of prices. To read another of its columns: "
             + how_to_set("column", '"..."')
         )
-    aliases = {name_key(text): name for name, texts in layout.series.items() for text in texts}
-    column = wanted.column and aliases.get(name_key(wanted.column), wanted.column)
+
+    def series_named(asked: str | None) -> str | None:
+        spellings = {text: name for name, texts in layout.series.items() for text in texts}
+        found = {spellings[text] for text in matching(asked, [*spellings])} if asked else set()
+        return found.pop() if len(found) == 1 else None
+
+    column = series_named(wanted.column) or wanted.column
     if wanted.content != "all columns":  # In a wide table, a location names a column.
-        column = column or aliases.get(name_key(wanted.location or ""))
+        column = column or series_named(wanted.location)
     others = [] if layout.series_in or not column or matching(column, [*sources]) else table.names
     names = list(dict.fromkeys([*sources, *others]))
     return choose_columns(names, wanted._replace(column=column), table.place)

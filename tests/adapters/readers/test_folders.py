@@ -106,6 +106,16 @@ def test_gaps_give_one_warning_a_file(tmp_path):
     assert "first: 2024-01-12T11:00:00Z" in warning
 
 
+def test_an_hourly_real_time_price_is_not_known_within_its_hour(tmp_path):
+    write(tmp_path, tidy(HOURS))
+    data = {"day_ahead_prices": "prices.csv", "real_time_prices": "prices.csv"}
+    history = Desk.open(write_site(tmp_path, {}, data=data)).history
+    start, end, _ = expected(HOURS)[5]
+    for name in ("real_time", "spread"):
+        assert history.as_of(end - 1)[name].end == start
+        assert history.as_of(end)[name].end == end
+
+
 def test_a_site_reads_with_its_entrys_settings_and_its_markets_location(tmp_path):
     lines = (f"{r.start:%d/%m/%Y %R};{r.price};HB_WEST" for r in HOURS[:24])
     write(tmp_path, text("Time;Price;Hub", lines))

@@ -1,5 +1,5 @@
 import random
-from datetime import date, datetime, time
+from datetime import date, datetime, time, timedelta
 
 import numpy as np
 import pandas as pd
@@ -174,6 +174,24 @@ def test_a_damaged_first_row_is_not_taken_for_the_header(tmp_path, first):
     lines = [first, *(f"{r.utc:%FT%TZ},A,{r.price}" for r in ROWS[1:])]
     with pytest.raises(InputError, match="line 2"):
         read(write(tmp_path, text("time,node,price", lines)))
+
+
+def test_names_that_differ_only_in_punctuation_stay_apart(tmp_path):
+    lines = [f"{r.utc:%FT%TZ},A1,{r.price},7" for r in ROWS]
+    lines += [f"{r.utc:%FT%TZ},A-1,8,9" for r in ROWS]
+    path = write(tmp_path, text("time,node,+ price,- price", lines))
+    assert read(path, location="A1", column="+ price") == expected(ROWS)
+    assert {price for *_, price in read(path, location="A-1", column="- price")} == {9}
+    with pytest.raises(InputError, match="several locations"):
+        read(path, location="a 1", column="+ price")
+
+
+@pytest.mark.parametrize("day", US_DAYS[:2])
+def test_a_row_a_day_lasts_its_local_day(tmp_path, day):
+    days = [day_rows(day + timedelta(offset), ZONE, 60) for offset in range(-2, 3)]
+    path = write(tmp_path, text("date,gas", (f"{hours[0].start:%F},3" for hours in days)))
+    whole = [hours[0]._replace(end=hours[-1].end, price=3) for hours in days]
+    assert read(path, timezone=ZONE) == expected(whole)
 
 
 def test_short_rows_keep_their_place(tmp_path):
