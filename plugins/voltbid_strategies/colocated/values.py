@@ -60,9 +60,16 @@ class Program:
     ) -> Floats:
         """The value of each charge at the start of each period, and at the end of the last.
 
-        The periods' arrays have a row a scenario. Each is solved as if known, and the result is
-        their mean. ``soc_costs``, shaped like the result, is what holding a charge then costs.
+        The periods' arrays have a row a scenario, and the result is their mean. ``soc_costs``,
+        shaped like the result, is what holding a charge then costs.
         """
+        mean: Floats = self.scenario_values(periods, hours, end_values, soc_costs).mean(axis=1)
+        return mean
+
+    def scenario_values(
+        self, periods: Periods, hours: float, end_values: Floats, soc_costs: Floats | None = None
+    ) -> Floats:
+        """Values by period, scenario and charge. Each scenario is solved as if it were known."""
         step_mwh, (count, size) = self.storage.usable_mwh / self.soc_steps, periods.prices.shape
         down, up = (
             min(int(abs(self.stored_mwh(mw, hours)) / step_mwh + 1e-9), self.soc_steps)
@@ -79,7 +86,7 @@ class Program:
         padded = np.full((count, down + len(places) + up), -np.inf)
         windows = sliding_window_view(padded, len(places), axis=1)
         later = np.tile(end_values - costs[size], (count, 1))
-        table = [later.mean(axis=0)]
+        table = [later]
         for t in reversed(range(size)):
             padded[:, down : down + len(places)] = later
             on_grid = (windows + hours * rewards[:, t, :, None]).max(axis=1)
@@ -88,7 +95,7 @@ class Program:
             if self.storage.self_discharge_per_day:
                 later = _between(later, places[None, None] * self.storage.retention(hours))[:, 0]
             later -= costs[t]
-            table.append(later.mean(axis=0))
+            table.append(later)
         return np.array(table[::-1])
 
     def moves(

@@ -8,11 +8,14 @@ import pyomo.core as pyo
 
 from voltbid import Floats, Impact, SolveReport
 from voltbid.modelling import add_cvar, add_impact, metered_range_mw, solve, values_of
+from voltbid_strategies.colocated.rewards import Periods, Trader
+from voltbid_strategies.colocated.values import Program
 from voltbid_strategies.joint_renewable.first_stage import FirstStage
 from voltbid_strategies.joint_renewable.problem import Outcome, Owner, Position, Risk, Trades
 from voltbid_strategies.joint_renewable.recourse import add_recourse
 from voltbid_strategies.joint_renewable.scenarios import Scenarios
 
+_SOC_STEPS = 100
 _EVEN_POINTS = 13
 # Further points of the impact's cost around an earlier answer, as shares of the whole range.
 _NEAR_SHARES = np.r_[0, 3.0 ** -np.arange(3, 10), -(3.0 ** -np.arange(3, 10))]
@@ -26,9 +29,8 @@ def best_position(owner: Owner, scenarios: Scenarios) -> tuple[Position, SolveRe
         outcome = optimise(owner, scenarios)
         return outcome.position, outcome.report
     # With one unmoved price, real-time operation is the same whatever was sold day-ahead.
-    unhedged = np.zeros(len(scenarios.real_time))
-    if not owner.risk.is_neutral:
-        unhedged = optimise(replace(owner, risk=Risk()), scenarios, {}).price_taker_profits
+    count = len(scenarios.real_time)
+    unhedged = np.zeros(count) if owner.risk.is_neutral else _unhedged_profits(owner, scenarios)
     model = pyo.ConcreteModel("the day-ahead position")
     first = FirstStage(model, owner, scenarios, None)
     gains = (scenarios.day_ahead - scenarios.real_time) * scenarios.hours
@@ -101,6 +103,18 @@ def _stages_are_apart(owner: Owner, scenarios: Scenarios) -> bool:
     return not (scenarios.two_prices or scenarios.regulation or any(_impacts(owner)))
 
 
+def _unhedged_profits(owner: Owner, scenarios: Scenarios) -> Floats:
+    """By scenario, from real time alone. Where it fits, the dynamic program is far faster."""
+    site = owner.site
+    if len(site.storage) != 1 or site.storage[0].max_daily_cycles or owner.end_soc is not None:
+        return optimise(replace(owner, risk=Risk()), scenarios, {}).price_taker_profits
+    program = Program(Trader(site), site.storage[0], _SOC_STEPS)
+    periods = Periods(scenarios.real_time).with_output(site, scenarios.output_mw)
+    opening = program.scenario_values(periods, scenarios.hours, 0 * program.grid_mwh)[0]
+    soc_mwh = owner.opening_mwh(program.storage)
+    return np.array([np.interp(soc_mwh, program.grid_mwh, values) for values in opening])
+
+
 def _impact_costs(
     model: Any,
     owner: Owner,
@@ -129,8 +143,9 @@ def _impact_costs(
         model.impact.cost = pyo.Var()
         model.impact.total = pyo.Constraint(expr=model.impact.cost == pyo.quicksum(per_hour))
         costs = [scenarios.hours * model.impact.cost] * count
-    for s, block in model.scenario.items() if real_time else ():
-        assert real_time
+    if not real_time:
+        return costs
+    for s, block in model.scenario.items():
         output_mw = {name: mw[s] for name, mw in scenarios.output_mw.items()}
         least_mw, most_mw = metered_range_mw(owner.site, output_mw, size)
         block.impact = pyo.Block()

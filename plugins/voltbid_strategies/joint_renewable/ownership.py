@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from voltbid import Connection, Desk, Floats, InputError, Site
+from voltbid import Connection, Desk, Floats, Impact, InputError, Site
 from voltbid_strategies.colocated.access import with_tradable_ratings
 from voltbid_strategies.joint_renewable.equilibrium import equilibrium
 from voltbid_strategies.joint_renewable.model import best_position
@@ -108,8 +108,8 @@ def table_of(condition: Condition, comparisons: list[Comparison]) -> pd.DataFram
                 "plant_apart": apart,
                 "value_to_owner": joint - alone,
                 "value_to_trader": trader,
-                "owner_deviation": np.std(each.joint - each.plant_alone),
-                "trader_deviation": np.std(each.trader),
+                "owner_std": np.std(each.joint - each.plant_alone),
+                "trader_std": np.std(each.trader),
             }
         )
     return pd.DataFrame(rows)
@@ -146,7 +146,7 @@ class Study:
         )
         yield replace(base, name="Worst case", risk=Risk(1))
         if site.impact:
-            yield from self._market_power(base, site)
+            yield from self._market_power(base, site.impact)
         margined = [each.with_margin(self.margin) for each in samples]
         yield replace(base, name=f"Two prices, {self.margin:.0%} margin", samples=margined)
         sell_only = base.site.model_copy(update={"connection": Connection(sell_only=True)})
@@ -160,9 +160,8 @@ class Study:
             samples = [each.at_the_worse_price() for each in samples]
         yield Condition("This site's terms", site.model_copy(update={"impact": None}), samples)
 
-    def _market_power(self, base: Condition, site: Site) -> Iterator[Condition]:
-        assert site.impact
-        impact = site.impact.model_copy(update={"markets": ("real-time",)})
+    def _market_power(self, base: Condition, impact: Impact) -> Iterator[Condition]:
+        impact = impact.model_copy(update={"markets": ("real-time",)})
         mover, mean = base.site.model_copy(update={"impact": impact}), base.samples[0].mean()
         known = replace(mean, real_time=mean.day_ahead)
         yield Condition("Market power, known day", mover, [known], is_one_market=True)

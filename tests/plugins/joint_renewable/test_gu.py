@@ -113,12 +113,13 @@ def test_regulation_leaves_the_charge_that_its_calls_and_its_hold_need():
 
 
 @pytest.mark.parametrize("risk", [Risk(), Risk(0.6), Risk(0.6, 0.5), Risk(1)])
-def test_solving_the_stages_apart_changes_nothing(risk):
+@pytest.mark.parametrize("end_soc", [None, 0.5])
+def test_solving_the_stages_apart_changes_nothing(risk, end_soc):
     site, scenarios = random_day(7, 8, connection={"export_limit_mw": 90})
     site = site.model_copy(update={"storage": (site.storage[0].replace(**IDEAL),)})
-    position, _ = best_position(Owner(site, risk), scenarios)
-    apart = optimise(Owner(site), scenarios, position).price_taker_profits
-    together = optimise(Owner(site, risk), scenarios)
+    position, _ = best_position(Owner(site, risk, end_soc=end_soc), scenarios)
+    apart = optimise(Owner(site, end_soc=end_soc), scenarios, position).price_taker_profits
+    together = optimise(Owner(site, risk, end_soc=end_soc), scenarios)
     assert risk.of(apart) == pytest.approx(together.report.objective, rel=1e-4)
 
 
