@@ -61,13 +61,10 @@ def bid_curve(
         sell_mw = min(sell_mw, (min(soc_mwh) - floor_mwh) * storage.discharge_efficiency / hours)
     segments = worth.values.shape[1]
     per_mwh, empty_mwh = segments / storage.usable_mwh, storage.min_soc_mwh
+    buy_mw, sell_mw = buy_mw * (buy_mw > _LEAST_MW), sell_mw * (sell_mw > _LEAST_MW)
     stage = Stage.of(storage, hours, segments)._replace(
-        charge_step=buy_mw * hours * storage.charge_efficiency * per_mwh * (buy_mw > _LEAST_MW),
-        discharge_step=sell_mw
-        * hours
-        / storage.discharge_efficiency
-        * per_mwh
-        * (sell_mw > _LEAST_MW),
+        charge_step=buy_mw * hours * storage.charge_efficiency * per_mwh,
+        discharge_step=sell_mw * hours / storage.discharge_efficiency * per_mwh,
     )
     positions = np.array([(each - empty_mwh) * per_mwh for each in (floor_mwh, top_mwh, *soc_mwh)])
     bids, offers = _block_prices(tuple(stage), *worth, positions, points // 4)

@@ -19,8 +19,9 @@ _RECENT = np.array(
     + [(_FALLS, hours) for hours in (2, 24)]
     + [(_GAP, hours) for hours in (1, 24)]
 )
-# Spans of day-ahead prices, in hours from the interval. Those ahead are always published.
+# Spans of day-ahead prices, in hours from the interval, short enough to be published by its gate.
 _SPANS = ((0, 1), (1, 2), (2, 4), (4, 8), (-2, 0), (-168, 0))
+# The deviation before the last, the lead, and two about the coming hours on earlier days.
 _MORE_RECENT = 4
 _PROBED_SEGMENTS = np.array([0, 8, 23])
 

@@ -90,7 +90,7 @@ def markov_values(
 def hindsight_values(stage: Stage, prices: Floats, trust: float, values: Floats) -> None:
     """Turn the ``values`` expected at the end of each interval into what the charge came to earn.
 
-    The expected values still make the trades: one that knew the prices would overrate both stored
+    The expected values still make the trades, since a trader who knew the prices would overrate
     energy and spare room. Each step back keeps ``trust`` of the outcome, and the rest as expected.
     """
     buying, selling = np.zeros(values.shape[1]), np.zeros(values.shape[1])

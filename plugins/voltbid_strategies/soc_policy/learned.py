@@ -38,17 +38,15 @@ class Network(NamedTuple):
         rules: MarketRules,
         random: np.random.Generator,
     ) -> Self:
-        backdrop, hours = (
-            Backdrop.of(timeline, chain.scale(timeline)),
-            timeline.intervals.step_hours,
-        )
-        base, scale = backdrop.base, backdrop.scale
+        backdrop = Backdrop.of(timeline, chain.scale(timeline))
+        base, scale, hours = backdrop.base, backdrop.scale, timeline.intervals.step_hours
         prices = np.where(np.isnan(real_time), base, real_time)
         expected = _chain_values(chain, timeline, prices, storage)
         hindsight = expected.copy()
         trust = np.exp(-hours / _HINDSIGHT_HOURS)
         hindsight_values(Stage.of(storage, hours, SEGMENTS), prices, trust, hindsight)
         day = 24 * backdrop.per_hour
+        # The first day has no past to look at, and the last hours too little hindsight.
         rows = np.flatnonzero(~np.isnan(real_time[: -day // 4]))[day:]
         outcome = outcome_features(
             base[rows], scale[rows], prices[rows, None], expected[rows, None]
@@ -97,9 +95,8 @@ class Network(NamedTuple):
         scikit-learn's own ``predict`` spends longer on its checks than a whole bid cycle takes.
         """
         first, split = self.weights[0], shared.shape[1]
-        layer: Floats = (shared @ first[:split] + self.biases[0])[:, None] + outcomes @ first[
-            split:
-        ]
+        common = shared @ first[:split] + self.biases[0]
+        layer: Floats = common[:, None] + outcomes @ first[split:]
         for weights, biases in zip(self.weights[1:], self.biases[1:], strict=True):
             layer = np.maximum(layer, 0.0) @ weights + biases
         return layer

@@ -41,6 +41,8 @@ class MarkovModel:
     def __init__(self, market: Market, storage: Storage, options: ValueOptions) -> None:
         self._market, self._storage, self._options = market, storage, options
         self._share = _NETWORK_SHARE[options.model]
+        # The network learned at the real-time gate, and knows nothing of longer leads.
+        self._reach_s = 60 * market.rules.real_time_gate_minutes + _LATE_S
         self._fits: dict[date, Fit] = {}
         self._plans: dict[tuple[int, int, bytes], _Plan] = {}
 
@@ -61,7 +63,7 @@ class MarkovModel:
         prices, values = plan.solution.prices[rows], plan.solution.values[rows]
         if self._share and network is None:
             view.note(f"Under {NETWORK_DAYS} days of prices to learn from; used markov", "info")
-        elif network is not None and self._is_bid_next(view, start):
+        elif network is not None and (first - known) * plan.intervals.step_s <= self._reach_s:
             base, scale = backdrop.base[first:beyond], backdrop.scale[first:beyond]
             shared = shared_features(
                 backdrop, real_time, offset, np.arange(first, beyond), np.full(len(base), known)
@@ -81,16 +83,13 @@ class MarkovModel:
             plan.solution.values[rows][-1],
         )
 
-    def _is_bid_next(self, view: View, start: int) -> bool:
-        """The network learned at the real-time gate, and knows nothing of longer leads."""
-        rules = self._market.rules
-        return start - view.history.at <= 60 * rules.real_time_gate_minutes + _LATE_S
-
     def _recent_prices(self, view: View, plan: _Plan, before: int) -> tuple[Floats, int]:
         """The last real-time prices before position ``before``, and the position of the first."""
         series = view.history["real_time"]
-        if series.end < view.history.at - _LATE_S - series.step_s:
-            view.note(f"{series.origin}: the last price is over an hour old", "warning")
+        if series.end < view.history.at - _LATE_S:
+            view.note(
+                f"{series.origin}: the last price is over an hour old; used markov", "warning"
+            )
         shift = plan.intervals.position_of(series.start)
         known = max(min(shift + len(series.values), before), 0)
         offset = max(known - MEMORY_DAYS * 24 * plan.backdrop.per_hour, shift, 0)
@@ -98,8 +97,7 @@ class MarkovModel:
 
     def _plan(self, history: History, end: int, expected: Floats | None) -> _Plan:
         published = history["day_ahead"].end
-        last_start = published - 1 if end <= published else end - 1
-        last_day = history.clock.day_of(last_start)
+        last_day = history.clock.day_of(max(published, end) - 1)
         key = (published, last_day.toordinal(), b"" if expected is None else expected.tobytes())
         if key not in self._plans:
             self._plans = dict(list(self._plans.items())[-3:])
@@ -112,24 +110,14 @@ class MarkovModel:
         if day not in self._fits:
             self._fits = dict(list(self._fits.items())[-1:])
             self._fits[day] = fit(history, day, self._market, self._storage, self._options)
-        chain, horizon = self._fits[day].chain, last_day + timedelta(tail_days(self._storage))
+        fitted, horizon = self._fits[day], last_day + timedelta(tail_days(self._storage))
         timeline = Timeline.of(history, today - timedelta(USUAL_DAYS), horizon, expected)
-        intervals, scale, regimes = (
-            timeline.intervals,
-            chain.scale(timeline),
-            chain.regimes(timeline),
-        )
+        intervals, chain = timeline.intervals, fitted.chain
+        scale, regimes = chain.scale(timeline), chain.regimes(timeline)
         first = intervals.position_of(history.clock.day_start(today))
-        solution = chain.solve(
-            self._storage,
-            intervals.step_hours,
-            timeline.base[first:],
-            scale[first:],
-            regimes[first:],
-        )
-        return _Plan(
-            self._fits[day], intervals, Backdrop.of(timeline, scale), regimes, first, solution
-        )
+        ahead = timeline.base[first:], scale[first:], regimes[first:]
+        solution = chain.solve(self._storage, intervals.step_hours, *ahead)
+        return _Plan(fitted, intervals, Backdrop.of(timeline, scale), regimes, first, solution)
 
 
 @compiled

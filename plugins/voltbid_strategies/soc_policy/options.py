@@ -11,6 +11,7 @@ class ValueOptions(Settings):
     """How charge is valued."""
 
     model: Literal["independent", "markov", "learned", "blend"] = "blend"
+    """Where the value of charge comes from. See docs/soc-policy.md."""
     errors: Literal["empirical", "normal", "forecast"] = "empirical"
     """The independent model's distribution of the real-time price."""
     training_days: int = Field(default=1095, ge=14)

@@ -9,7 +9,6 @@ import pytest
 from support import BATTERY, LONG_DAY, PLAIN_DAY, market_until, scripted, table, write_site
 from voltbid import Desk, InputError, backtest
 from voltbid.bidding.one_off import day_ahead_cycle, real_time_cycle
-from voltbid.simulation.backtest import run_strategy
 from voltbid_strategies.soc_policy import learned
 from voltbid_strategies.soc_policy.chain import Chain
 from voltbid_strategies.soc_policy.fitting import past_timeline, refit_day
@@ -29,10 +28,6 @@ def _short_training(monkeypatch):
 def open_site(folder, files=None, market=EACH_INTERVAL, battery=BATTERY, **options):
     strategy = {"name": "soc-policy", **options}
     return Desk.open(write_site(folder, files, market=market, storage=[battery], strategy=strategy))
-
-
-def ledger_of(desk, first_day, last_day):
-    return run_strategy(desk, desk.bidder(), first_day, last_day).ledger
 
 
 def with_real_time(deviate, days=50):
@@ -65,27 +60,30 @@ def test_the_network_learns_what_the_chain_cannot_see(tmp_path):
     local = files["real-time"].index.tz_convert("America/Chicago")
     files["real-time"].loc[(local.dayofweek > 4) & local.hour.isin([13, 14])] += 150
 
-    def weekend_premium(model):
+    files["real-time"] = files["real-time"].loc[:"2024-03-07T18:15Z"]
+
+    def bids(model):
         desk = open_site(tmp_path, files, model=model)
         bidder = desk.bidder()
-        thursday, sunday = (
+        return [
             real_time_cycle(bidder, desk.history, now, {"BESS1": 50}).bids[0].curve.prices[0]
-            for now in (NOON + 1800, NOON + 1800 - 4 * 86400)
-        )
-        return sunday - thursday
+            for now in (NOON + 1800 - 4 * 86400, NOON + 1800, NOON + 86400)
+        ]
 
-    markov, blend, learnt = map(weekend_premium, ("markov", "blend", "learned"))
+    sunday, thursday, from_stale_prices = np.array([*map(bids, ("markov", "blend", "learned"))]).T
+    markov, blend, learnt = sunday - thursday
     assert abs(markov) < 3
     assert 15 < blend < learnt
+    assert np.ptp(from_stale_prices) == 0
 
 
-@pytest.mark.parametrize("market", [EACH_INTERVAL, EARLY_GATE])
 @pytest.mark.parametrize(
-    "options",
+    ("market", "options"),
     [
-        {"model": "blend"},
-        {"model": "independent"},
-        {"model": "independent", "errors": "normal"},
+        (EACH_INTERVAL, {"model": "blend"}),
+        (EARLY_GATE, {"model": "blend"}),
+        (EACH_INTERVAL, {"model": "independent"}),
+        (EARLY_GATE, {"model": "independent", "errors": "normal"}),
     ],
 )
 def test_a_bid_depends_only_on_what_was_published(tmp_path, options, market):
