@@ -18,6 +18,7 @@ from voltbid_forecasting.regressors import (
     Days,
     by_hour,
     day_to_forecast,
+    opening_day,
     training_days,
     within_hours,
 )
@@ -101,8 +102,9 @@ class LearningForecaster(CachedForecaster):
         while self.clock.day_ahead_gate(day).at > history.at:
             day -= timedelta(1)
         refit_day = day - timedelta(day.toordinal() % learner.refit_days)
-        opening_day = self.clock.day_of(history[target].start)
-        first_day = max(refit_day, opening_day + timedelta(7 + learner.fewest_days))
+        first_day = max(
+            refit_day, opening_day(history, target) + timedelta(7 + learner.fewest_days)
+        )
         if first_day > day:
             return None
         fit = partial(self._fit, learner, history, first_day, target)

@@ -45,13 +45,19 @@ def training_days(
     history: History, day: date, target: str, drivers: Sequence[str], count: int
 ) -> Days:
     """The complete ones of the ``count`` days before ``day``, if they have a week before them."""
-    first_day = max(day - timedelta(count), history.clock.day_of(history[target].start))
+    first_day = max(day - timedelta(count), opening_day(history, target) + timedelta(_WEEK))
     days = _days(history, min(first_day, day), day, target, drivers)
-    complete = ~np.isnan(days.outcomes).any(axis=1)
-    known = np.flatnonzero(~np.isnan(history[target].values))
-    opening = history[target].start + int(known[0] if known.size else 0) * history[target].step_s
-    has_past = days.ordinals >= history.clock.day_of(opening).toordinal() + _WEEK
-    return days.rows(complete & has_past & (days.ordinals < day.toordinal()))
+    return days.rows(~np.isnan(days.outcomes).any(axis=1) & (days.ordinals < day.toordinal()))
+
+
+def opening_day(history: History, name: str) -> date:
+    """The day of a series' first value or, while it has none, the present day."""
+    series = history[name]
+    if not len(series.values):
+        return history.clock.day_of(history.at)
+    return history.clock.day_of(
+        series.start + int(np.isnan(series.values).argmin()) * series.step_s
+    )
 
 
 def day_to_forecast(

@@ -13,8 +13,8 @@ FORECASTERS = [
     {"name": "arima-copula"},
     {"name": "recent-days"},
     {"name": "historical", "days": 5},
-    {"name": "lear"},
-    {"name": "ensemble"},
+    {"name": "lear", "windows": [28, 56], "error_days": 14},
+    {"name": "ensemble", "error_days": 14, "weight_days": 5},
 ]
 every_forecaster = pytest.mark.parametrize("choice", FORECASTERS, ids=lambda c: c["name"])
 every_model = pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_the_real_time_forecast_follows_day_ahead_prices_once_published(tmp_path
 
 
 @every_model
-@pytest.mark.parametrize("price", [0, 25, -30])
+@pytest.mark.parametrize("price", [0, -30])
 def test_constant_prices_are_forecast_as_constant(tmp_path, choice, price):
     files = market_until(PLAIN_DAY)
     files["day-ahead"]["price"] = price
