@@ -19,10 +19,10 @@ from voltbid_forecasting.scaling import AsinhScale
 from voltbid_forecasting.shape import fit_shape
 
 _DAY_AHEAD = (
-    Learner(fit_lear, 84, 7, standing=0.5),
-    Learner(fit_lear, 364, 7, standing=0.5),
+    Learner(fit_lear, 84, 7),
+    Learner(fit_lear, 364, 7),
     Learner(fit_lear, 1456, 14),
-    Learner(fit_kernel, 1456, 7, standing=2),
+    Learner(fit_kernel, 1456, 7),
     Learner(fit_trees, 1456, 28, fewest_days=90),
     Learner(fit_network, 1456, 56, fewest_days=90),
 )
@@ -34,7 +34,6 @@ _SPREAD = (
 )
 _SHAPE = Learner(fit_shape, 1456, 14, fewest_days=28)
 _SHAPE_SHARE = 0.35
-_ARIMA_STANDING = 0.7
 # A member with 10% more error gets about half the weight.
 _SHARPNESS = 6
 
@@ -64,7 +63,7 @@ class Ensemble(LearningForecaster):
         outcomes = by_hour(history.by_day(target, days[0], days[-1]))
         gates = (history.as_of(self.clock.day_ahead_gate(each).at) for each in days)
         past = np.array([self.members(*each, target) for each in zip(gates, days, strict=True)])
-        standing = np.array([*(each.standing for each in _learners(target)), _ARIMA_STANDING])
+        standing = np.array(_standing(history, target))
         return weights_from_errors(past[:, ready], outcomes, standing[ready]) @ today[ready]
 
     def members(self, history: History, day: date, target: str) -> Floats:
@@ -90,6 +89,16 @@ class Ensemble(LearningForecaster):
 
 def _learners(target: str) -> tuple[Learner, ...]:
     return {"day_ahead": _DAY_AHEAD, "spread": _SPREAD}.get(target, _OTHER)
+
+
+def _standing(history: History, target: str) -> tuple[float, ...]:
+    """The weights of the learners, then of ARIMA, when their recent errors are equal."""
+    if target != "day_ahead":
+        return (1, 1, 0.7)
+    # What a feature means for the price drifts, and LEAR's short windows follow that.
+    if history.names("feature:"):
+        return (1, 0.7, 0.7, 1.5, 1, 1, 0.5)
+    return (0.5, 0.5, 1, 2, 1, 1, 0.7)
 
 
 def weights_from_errors(forecasts: Floats, outcomes: Floats, standing: Floats) -> Floats:

@@ -34,8 +34,6 @@ class Learner(NamedTuple):
     window_days: int
     refit_days: int
     fewest_days: int = 7
-    standing: float = 1.0
-    """In an ensemble, its weight among members whose recent errors are equal."""
 
 
 class _Fit(NamedTuple):

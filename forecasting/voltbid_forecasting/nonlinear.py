@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.signal import lfilter
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.kernel_ridge import KernelRidge
@@ -16,13 +17,14 @@ from sklearn.neural_network import MLPRegressor
 
 from voltbid import Floats
 from voltbid_forecasting.learning import Predictor
-from voltbid_forecasting.regressors import HOURS, Days
+from voltbid_forecasting.regressors import HOURS, Days, fading_mean
 from voltbid_forecasting.scaling import AsinhScale
 
 _CENTRE_DAYS = 7
 _SCALE_WIDTH = 1.75
 _KERNEL_REACH = 0.06
 _RIDGE = 0.035
+_DRIVER_MEMORY = 0.5 ** (1 / 120)
 
 
 class Relative(NamedTuple):
@@ -51,7 +53,7 @@ def relative_to_recent(training: Days) -> Callable[[Days], Relative]:
     """The scaling for a model that is fitted on ``training``."""
     # After weeks of one flat price, any move would look infinite.
     least_spread = AsinhScale.of(training.outcomes, 0.05).spread
-    driver_spreads = [AsinhScale.of(driver[:, 0]).spread for driver in training.drivers]
+    driver_spreads = [_usual_spread(driver) for driver in training.drivers]
 
     def scaled(days: Days) -> Relative:
         recent = days.past.reshape(len(days.past), -1)
@@ -60,7 +62,8 @@ def relative_to_recent(training: Days) -> Callable[[Days], Relative]:
         spread = np.maximum(_SCALE_WIDTH * distance, least_spread)
         past = np.arcsinh((days.past - centre[:, None]) / spread[:, None])
         means = [each.mean(axis=1) for each in (past[:, :7], past, past[:, 6::7])]
-        drivers = list(map(_relative_driver, days.drivers, driver_spreads))
+        usual = (np.interp(days.ordinals, training.ordinals, each) for each in driver_spreads)
+        drivers = list(map(_relative_driver, days.drivers, usual))
         return Relative(days, centre, spread, [past[:, 0], past[:, 1], past[:, 6], *means], drivers)
 
     return scaled
@@ -172,12 +175,23 @@ def _day_mean(profile: Floats) -> Floats:
     return mean
 
 
-def _relative_driver(driver: Floats, usual_spread: float) -> list[Floats]:
-    recent = driver[:, 1:].reshape(len(driver), -1)
-    centre = _day_mean(recent)
-    recent_spread = _day_mean(np.abs(recent - centre)) + 0.05 * usual_spread
-    spread = 2 * np.sqrt(usual_spread * recent_spread)
-    return [np.arcsinh((driver[:, days_before] - centre) / spread) for days_before in (0, 1, 7)]
+def _usual_spread(driver: Floats) -> Floats:
+    """For each day, over the months before it. Fleets grow, and feeds change what they count."""
+    distance = np.abs(driver[:, 1] - _driver_centre(driver)).mean(axis=1)
+    total, count = lfilter([1], [1, -_DRIVER_MEMORY], [distance, np.ones(len(distance))])
+    spread: Floats = np.maximum(total / count, AsinhScale.of(driver[:, 0], 0.05).spread)
+    return spread
+
+
+def _driver_centre(driver: Floats) -> Floats:
+    return _day_mean(fading_mean(driver[:, 1:], 7))
+
+
+def _relative_driver(driver: Floats, usual_spread: Floats) -> list[Floats]:
+    centre = _driver_centre(driver)
+    recent_spread = np.abs(driver[:, 1:] - centre[:, None]).mean(axis=(1, 2))
+    spread = 2.5 * usual_spread * np.maximum(recent_spread / usual_spread, 0.05) ** 0.4
+    return [np.arcsinh((driver[:, before] - centre) / spread[:, None]) for before in (0, 1, 7)]
 
 
 def _quantile(rows: Floats, level: float) -> Floats:

@@ -77,6 +77,12 @@ def by_hour(slots: Floats) -> Floats:
     return hourly
 
 
+def fading_mean(past: Floats, half_life_days: float) -> Floats:
+    weights = 0.5 ** (np.arange(LOOKBACK_DAYS) / half_life_days)
+    mean: Floats = weights @ past / weights.sum()
+    return mean
+
+
 def within_hours(hourly: Floats, history: History, day: date, target: str) -> Floats:
     """A value for each slot. Inside an hour, they follow its ramp and their own recent habit."""
     per_hour = history.clock.slots_per_day // HOURS

@@ -5,7 +5,7 @@ import numpy as np
 from voltbid import Floats
 from voltbid_forecasting.learning import Predictor
 from voltbid_forecasting.nonlinear import kernel_ridge, relative_to_recent
-from voltbid_forecasting.regressors import LOOKBACK_DAYS, Days
+from voltbid_forecasting.regressors import Days, fading_mean
 
 _KERNEL_REACH = 0.6
 _RIDGE = 1.0
@@ -20,10 +20,10 @@ def fit_shape(days: Days) -> Predictor:
     def describe(days: Days) -> tuple[Floats, Floats, Floats]:
         """The regressors, a naive shape, and the usual swing."""
         shapes, swings = shape_of(days.past), _swing(days.past)
-        usual_swing = np.exp(_fading_mean(np.log(swings), 7))
-        by_swing = _fading_mean(shapes * swings, 7) / _fading_mean(swings, 7)
-        naive = (_fading_mean(shapes, 2) + by_swing) / 2
-        others = [shapes[:, 0], _fading_mean(shapes, 7), shapes[:, 6::7].mean(axis=1)]
+        usual_swing = np.exp(fading_mean(np.log(swings), 7))
+        by_swing = fading_mean(shapes * swings, 7) / fading_mean(swings, 7)
+        naive = (fading_mean(shapes, 2) + by_swing) / 2
+        others = [shapes[:, 0], fading_mean(shapes, 7), shapes[:, 6::7].mean(axis=1)]
         columns = [
             naive,
             *(shape - naive for shape in others),
@@ -55,9 +55,3 @@ def shape_of(prices: Floats) -> Floats:
 def _swing(prices: Floats) -> Floats:
     swing: Floats = np.maximum(prices.std(axis=-1, keepdims=True), _SMALLEST_SWING)
     return swing
-
-
-def _fading_mean(past: Floats, half_life_days: float) -> Floats:
-    weights = 0.5 ** (np.arange(LOOKBACK_DAYS) / half_life_days)
-    mean: Floats = weights @ past / weights.sum()
-    return mean
