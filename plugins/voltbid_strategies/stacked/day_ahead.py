@@ -8,7 +8,6 @@ import numpy as np
 from voltbid import Bid, Context, Curve, Floats, Market, Storage, follow
 from voltbid_strategies.soc_policy.valuer import Valuer
 from voltbid_strategies.stacked.options import TAIL_SHARE, StackedOptions
-from voltbid_strategies.stacked.outlook import outlook_of
 from voltbid_strategies.stacked.plan import Gains, best_plan
 from voltbid_strategies.stacked.premium import Premium
 from voltbid_strategies.stacked.reserve_pricing import Block, Reserve, ReservePricer
@@ -61,10 +60,13 @@ def day_ahead_bids(
     ends_mwh = _ends_mwh(context, storage, midnight_mwh(storage, reserves))
     blocks: list[list[Block]] = [[] for _ in range(day.size)]
     if reserves:
-        outlook = outlook_of(valuer, context, day.start, day.end, forecast.mean)
+        outlook = valuer.outlook(context, day.start, day.end, forecast.mean)
         blocks = ReservePricer(storage, day, outlook, ends_mwh[0]).blocks(reserves)
         # A block's price repays the trades that it displaces, which the plan would count again.
-        blocks = [[b._replace(surplus=b.surplus * (1 + weight)) for b in each] for each in blocks]
+        blocks = [
+            [b._replace(surplus=b.surplus + weight * b.chance * b.price) for b in each]
+            for each in blocks
+        ]
     plan = best_plan(context, storage, ends_mwh, gains, reserves, blocks, options.time_limit_s)
     for bid in context.bids(storage.name, _curves(market, plan.energy_mw, limits)):
         if any(bid.curve.mw):

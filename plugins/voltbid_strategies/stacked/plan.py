@@ -11,12 +11,10 @@ from voltbid import Bid, Context, Curve, Floats, Storage
 from voltbid.modelling import add_storage, net_mw, solve
 from voltbid_strategies.reserve_offers import add_reserves
 from voltbid_strategies.stacked.duties import CALLED_MW
-from voltbid_strategies.stacked.reserve_pricing import Block, Reserve
+from voltbid_strategies.stacked.reserve_pricing import IDLE_SURPLUS, Block, Reserve
 
 _RELATIVE_GAP = 0.02
 _LEAST_MW = 1e-6
-# Per MW and hour. Power with no better use is offered, in case a price surprises.
-_IDLE_SURPLUS = 1e-3
 
 
 class Gains(NamedTuple):
@@ -113,6 +111,6 @@ def _add_blocks(
         if not pyo.is_constant(model.down_mw[t].expr):
             model.ratings.add(model.down_mw[t] <= storage.max_charge_mw)
     return pyo.quicksum(
-        (block.surplus + _IDLE_SURPLUS) * mw
+        (block.surplus + IDLE_SURPLUS) * mw
         for mw, (_, block) in zip(model.block_mw.values(), offered, strict=True)
     )

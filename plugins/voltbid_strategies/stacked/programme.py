@@ -12,6 +12,7 @@ import numpy as np
 from voltbid import Floats, Storage
 from voltbid_strategies.soc_policy.compiling import compiled, inlined
 from voltbid_strategies.soc_policy.kernel import Stage
+from voltbid_strategies.soc_policy.view import Outlook
 from voltbid_strategies.stacked.duties import (
     CALLED_MW,
     DOWN_MW,
@@ -21,11 +22,10 @@ from voltbid_strategies.stacked.duties import (
     SOLD_PRICE,
     UP_MW,
 )
-from voltbid_strategies.stacked.outlook import Outlook
 
-# Per MWh and hour of charge that an award lacks, in multiples of the mean price. It is far above
-# the market's fine, so that no plan counts on failing.
-_SHORTFALL_COST = 20.0
+# Per MWh and hour of charge that an award lacks, in multiples of a usual price. It is above what
+# a trade usually gains, so that no plan counts on failing.
+_SHORTFALL_COST = 3.0
 
 
 class Programme(NamedTuple):

@@ -9,10 +9,17 @@ import numpy as np
 from voltbid import Context, Curve, Floats, Market, Storage
 from voltbid_strategies.soc_policy.strategy import real_time_curve
 from voltbid_strategies.soc_policy.valuer import Valuer
-from voltbid_strategies.stacked.duties import DOWN_MW, SOLD_MW, SOLD_PRICE, UP_MW, awarded_duties
+from voltbid_strategies.stacked.duties import (
+    DOWN_MW,
+    HELD_MWH,
+    ROOM_MWH,
+    SOLD_MW,
+    SOLD_PRICE,
+    UP_MW,
+    awarded_duties,
+)
 from voltbid_strategies.stacked.keeping import Keeper
 from voltbid_strategies.stacked.options import StackedOptions
-from voltbid_strategies.stacked.outlook import outlook_of
 from voltbid_strategies.stacked.programme import Programme
 
 
@@ -81,7 +88,7 @@ class RealTimeTrader:
     def _value_shifts(self, context: Context) -> Floats:
         """What the duties add to the value of charge, by interval, price state and segment."""
         intervals, duties = self._due.intervals, self._due.duties
-        outlook = outlook_of(self._valuer, context, intervals.start, intervals.end)
+        outlook = self._valuer.outlook(context, intervals.start, intervals.end)
         programme = Programme.of(
             self._storage, intervals.step_hours, outlook, self._options.extra_loss_weight
         )
@@ -90,7 +97,11 @@ class RealTimeTrader:
             for each in (duties, np.zeros_like(duties))
         )
         shifts = np.diff(bound[1:] - free[1:], axis=1) / programme.segment_mwh
-        return np.ascontiguousarray(shifts.transpose(0, 2, 1))
+        # The keeper guards the reserved segments. Their steep values would spill into nearby bids.
+        held, room = np.ceil(duties[:, [HELD_MWH, ROOM_MWH]].T / programme.segment_mwh - 1e-6)
+        segments = np.arange(shifts.shape[1])
+        nearest = segments.clip(held[:, None], np.maximum(segments[-1] - room[:, None], 0))
+        return np.take_along_axis(shifts.transpose(0, 2, 1), nearest.astype(int)[:, None], axis=2)
 
 
 def covering(curve: Curve, sold_mw: float, sold_price: float, extra_loss_weight: float) -> Curve:

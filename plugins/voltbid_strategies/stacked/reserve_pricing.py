@@ -1,20 +1,35 @@
 """Reserve blocks, each priced at the real-time value that it gives up."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from voltbid import Floats, Intervals, ReserveProduct, Storage
+from voltbid_strategies.soc_policy.view import Outlook
 from voltbid_strategies.stacked.duties import COLUMNS, DOWN_MW, HELD_MWH, ROOM_MWH, UP_MW
-from voltbid_strategies.stacked.outlook import Outlook
 from voltbid_strategies.stacked.programme import Programme
 
-_BLOCKS = 4
+IDLE_SURPLUS = 1e-3
+"""Per MW and hour. Power with no better use is offered, in case a price surprises."""
+_BLOCKS, _LEAST_SHARE = 2, 0.02
 # A store with no play left could not make up for deployment.
 _MOST_RESERVED = 0.95
 # The second sweep sees what the first expects to sell earlier in the day.
 _SWEEPS = 2
+# How far back a block can change the charge, in times taken to fill the store.
+_RUN_UP_SWINGS = 3
+
+
+class Block(NamedTuple):
+    product: str
+    mw: float
+    price: float
+    surplus: float
+    """What it is expected to clear above its price, per MW and hour."""
+    chance: float = 1.0
+    """Of clearing."""
 
 
 class Reserve(NamedTuple):
@@ -24,13 +39,10 @@ class Reserve(NamedTuple):
     prices: Floats
     """Equally likely rows, with a column for each day-ahead interval."""
 
-
-class Block(NamedTuple):
-    product: str
-    mw: float
-    price: float
-    surplus: float
-    """What it is expected to clear above its price, per MW and hour."""
+    def block(self, t: int, mw: float, price: float) -> Block:
+        gains, count = np.maximum(self.prices[:, t] - price, 0.0), len(self.prices)
+        surplus, chance = float(gains.sum()) / count, np.count_nonzero(gains) / count
+        return Block(self.product.name, mw, price, surplus, float(chance))
 
 
 class ReservePricer:
@@ -54,6 +66,8 @@ class ReservePricer:
         self._chances = np.array(chances)
         means = (self._chances[1:] * outlook.prices).sum(axis=1)
         self._mean_prices = means.reshape(day.size, -1).mean(axis=1, keepdims=True)
+        slowest_mw = min(storage.max_charge_mw, storage.max_discharge_mw)
+        self._run_up = math.ceil(_RUN_UP_SWINGS * storage.usable_mwh / slowest_mw / day.step_hours)
         self._certain = np.ones((day.size, 1, 1))
         self._expected = np.zeros((day.size, COLUMNS))
 
@@ -74,38 +88,56 @@ class ReservePricer:
         blocks: list[Block] = []
         offered, likely = np.zeros(COLUMNS), np.zeros(COLUMNS)
         value = self._day_value(t, offered, later)
-        tried: Mapping[str, tuple[Block, float]]
-        while tried := {
-            reserve.product.name: self._try(t, later, reserve, mw, offered, value)
-            for reserve in reserves
-            if (mw := self._block_mw(reserve, offered))
-        }:
-            block, value = max(tried.values(), key=lambda each: (each[0].surplus, -each[0].price))
-            reserve = next(each for each in reserves if each.product.name == block.product)
-            blocks.append(block)
-            offered = offered + block.mw * reserve.duty
-            if (reserve.prices[:, t] > block.price).mean() > 0.5:
-                likely = likely + block.mw * reserve.duty
+        # Blocks cost more as they pile up, so a product's last surplus bounds its next. Only the
+        # product that leads on those bounds is priced anew, until one keeps its lead.
+        bounds = [float(each.prices[:, t].mean()) for each in reserves]
+        priced: dict[int, tuple[Block, float]] = {}
+        while (index := self._leader(reserves, bounds, offered)) is not None:
+            reserve = reserves[index]
+            if index in priced:
+                block, value = priced[index]
+                blocks.append(block)
+                offered = offered + block.mw * reserve.duty
+                likely = likely + block.mw * reserve.duty * (block.chance > 0.5)
+                priced.clear()
+                continue
+            mw = min(self._rating_mw(reserve) / _BLOCKS, self._free_mw(reserve, offered.tolist()))
+            left = self._day_value(t, offered + mw * reserve.duty, later)
+            block = reserve.block(t, mw, max((value - left) / mw / self._hours, 0.0))
+            priced[index], bounds[index] = (block, left), block.surplus
         return blocks, likely
 
-    def _try(
-        self, t: int, later: Floats, reserve: Reserve, mw: float, offered: Floats, value: float
-    ) -> tuple[Block, float]:
-        """One more block on top of those ``offered``, and the day's value with it."""
-        left = self._day_value(t, offered + mw * reserve.duty, later)
-        price = max((value - left) / mw / self._hours, 0.0)
-        surplus = np.maximum(reserve.prices[:, t] - price, 0.0).sum() / len(reserve.prices)
-        return Block(reserve.product.name, mw, price, float(surplus)), left
+    def _leader(
+        self, reserves: Sequence[Reserve], surpluses: Sequence[float], offered: Floats
+    ) -> int | None:
+        """The product that gains most from all it could take, counting what the other way is left.
 
-    def _block_mw(self, reserve: Reserve, offered: Floats) -> float:
+        The highest surplus per MW would often use up the store on a few MW of a long product.
+        """
+        gains, taken = {}, offered.tolist()
+        for index, reserve in enumerate(reserves):
+            if mw := self._free_mw(reserve, taken):
+                after = (offered + mw * reserve.duty).tolist()
+                opposite = [
+                    surplus * self._free_mw(other, after)
+                    for other, surplus in zip(reserves, surpluses, strict=True)
+                    if other.product.direction != reserve.product.direction
+                ]
+                gains[index] = (surpluses[index] + IDLE_SURPLUS) * mw + max(opposite, default=0)
+        return max(gains, key=gains.__getitem__, default=None)
+
+    def _rating_mw(self, reserve: Reserve) -> float:
+        is_up = reserve.product.direction == "up"
+        return self._storage.max_discharge_mw if is_up else self._storage.max_charge_mw
+
+    def _free_mw(self, reserve: Reserve, taken: Sequence[float]) -> float:
         """Zero when next to no power or energy is left for it."""
-        storage, is_up = self._storage, reserve.product.direction == "up"
-        rating_mw = storage.max_discharge_mw if is_up else storage.max_charge_mw
-        mw = min(rating_mw / _BLOCKS, rating_mw - offered.item(UP_MW if is_up else DOWN_MW))
+        rating_mw = self._rating_mw(reserve)
+        mw = rating_mw - taken[UP_MW if reserve.product.direction == "up" else DOWN_MW]
         if mwh_per_mw := reserve.duty.item(HELD_MWH) + reserve.duty.item(ROOM_MWH):
-            taken_mwh = offered.item(HELD_MWH) + offered.item(ROOM_MWH)
-            mw = min(mw, (_MOST_RESERVED * storage.usable_mwh - taken_mwh) / mwh_per_mw)
-        return mw if mw > rating_mw / _BLOCKS / 10 else 0.0
+            free_mwh = _MOST_RESERVED * self._storage.usable_mwh - taken[HELD_MWH] - taken[ROOM_MWH]
+            mw = min(mw, free_mwh / mwh_per_mw)
+        return mw if mw > _LEAST_SHARE * rating_mw else 0.0
 
     def _values_before(self, t: int, duty: Floats, later: Floats) -> Floats:
         span, outlook = slice(t * self._parts, (t + 1) * self._parts), self._outlook
@@ -118,6 +150,7 @@ class ReservePricer:
     def _day_value(self, t: int, duty: Floats, later: Floats) -> float:
         """The earlier intervals only prepare the charge, so their mean prices will do."""
         values = self._values_before(t, duty, later) @ self._chances[t * self._parts, :, None]
-        earlier = self._mean_prices[:t], self._certain[:t], self._expected[:t]
+        run_up = slice(max(t - self._run_up, 0), t)
+        earlier = self._mean_prices[run_up], self._certain[run_up], self._expected[run_up]
         opening = self._coarse.solve(*earlier, values)[0, :, 0]
         return float(np.interp(self._opening_edge, np.arange(len(opening)), opening))

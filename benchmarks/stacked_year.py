@@ -1,0 +1,96 @@
+"""stacked over each site's test year. Site names after the case narrow it down.
+
+``positions`` clears only the day-ahead bids. A risk-neutral stacked trades in real time exactly as
+soc-policy does, so their worth is the whole difference between the two.
+"""
+
+import sys
+import time
+from datetime import date
+from pathlib import Path
+
+import voltbid
+from measure import measure_backtest, site_file
+from soc_policy_year import TEST_YEARS
+from voltbid.bidding.one_off import day_ahead_cycle
+from voltbid.simulation.backtest import run_strategy
+from voltbid.simulation.foresight import perfect_foresight
+
+RESERVE_SITE, RESERVE_DAYS = "ercot-houston-reserves", (date(2024, 2, 1), date(2024, 12, 31))
+RISKS = (0, 0.1, 0.3, 1)
+
+
+def year_of(site: str) -> tuple[date, date]:
+    return date(TEST_YEARS[site], 1, 1), date(TEST_YEARS[site], 12, 31)
+
+
+def show_energy(site: str) -> None:
+    measured, summary = measure_backtest(site, TEST_YEARS[site], "stacked")
+    run = summary["strategies"]["stacked"]
+    print(f"{site}: {run['profit']:,.0f}, {run['capture_of_real_time']:.1%}; {measured}")
+
+
+def show_positions(site: str) -> None:
+    desk = voltbid.Desk.open(site_file(site))
+    bidder, exchange = desk.bidder("stacked"), desk.market.exchange(desk.history)
+    days, worth, sold_mwh = voltbid.days_between(*year_of(site)), 0.0, 0.0
+    for day in days:
+        awards = exchange.clear_day_ahead(day, day_ahead_cycle(bidder, desk.history, day).bids)
+        mwh = awards.mw_of(desk.site.storage[0].name) * awards.intervals.step_hours
+        worth -= mwh @ desk.history["spread"].on(awards.intervals)
+        sold_mwh += mwh.clip(0).sum()
+    best = perfect_foresight(desk.site, desk.history, "real_time", *year_of(site)).objective
+    print(
+        f"{site}: {worth:,.0f}, {100 * worth / best:+.1f} points; "
+        f"{sold_mwh / len(days):.0f} MWh sold a day"
+    )
+
+
+def show_risks(site: str) -> None:
+    for risk in RISKS:
+        show_run(f"{site}, risk {risk}", site, year_of(site), name="stacked", risk=risk)
+
+
+def show_reserves(site: str) -> None:
+    show_run("stacked", site, RESERVE_DAYS, name="stacked")
+    show_run("stacked, energy only", site, RESERVE_DAYS, name="stacked", reserves=False)
+    baseline = str(Path(__file__).with_name("single_reserve.py").resolve())
+    for product in voltbid.Desk.open(site_file(site)).market.products:
+        show_run(product, site, RESERVE_DAYS, name="single", file=baseline, product=product)
+
+
+def show_run(label: str, site: str, days: tuple[date, date], **strategy: object) -> None:
+    started = time.process_time()
+    desk = voltbid.Desk.open(site_file(site), {f"strategy.{k}": v for k, v in strategy.items()})
+    ledger = run_strategy(desk, desk.bidder(), *days).ledger
+    local = ledger["interval_start_utc"].dt.tz_convert(desk.market.clock.zone)
+    daily = ledger["profit"].groupby(local.dt.date).sum()
+    short_mw = (ledger["day_ahead_mw"] - ledger["dispatch_mw"].clip(lower=0)).clip(lower=0)
+    hours = desk.market.rules.real_time_minutes / 60
+    lost = short_mw * (ledger["real_time_price"] - ledger["day_ahead_price"]).clip(lower=0) * hours
+    delivered = 1 - short_mw.sum() / max(ledger["day_ahead_mw"].clip(lower=0).sum(), 1)
+    print(
+        f"{label}: {daily.sum():,.0f}; worst day {daily.min():,.0f}, "
+        f"worst 5% {daily.nsmallest(len(daily) // 20).mean():,.0f}, "
+        f"most lost short in a day {lost.groupby(local.dt.date).sum().max():,.0f}, "
+        f"sales delivered {delivered:.0%}; "
+        f"reserves {ledger['reserve_revenue'].sum():,.0f}, "
+        f"penalties {ledger['reserve_penalty'].sum():,.0f}; "
+        f"{time.process_time() - started:.0f} s of CPU"
+    )
+
+
+CASES = {
+    "energy": (show_energy, TEST_YEARS),
+    "positions": (show_positions, TEST_YEARS),
+    "risk": (show_risks, ["ercot-houston"]),
+    "reserves": (show_reserves, [RESERVE_SITE]),
+}
+
+if __name__ == "__main__":
+    case, *sites = sys.argv[1:] or ["energy"]
+    if case not in CASES:
+        sys.exit(f"There is no case {case!r}. Choose from: {', '.join(CASES)}.")
+    show, usual_sites = CASES[case]
+    for site in sites or usual_sites:
+        show(site)
