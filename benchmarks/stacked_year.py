@@ -65,15 +65,13 @@ def show_run(label: str, site: str, days: tuple[date, date], **strategy: object)
     ledger = run_strategy(desk, desk.bidder(), *days).ledger
     local = ledger["interval_start_utc"].dt.tz_convert(desk.market.clock.zone)
     daily = ledger["profit"].groupby(local.dt.date).sum()
-    short_mw = (ledger["day_ahead_mw"] - ledger["dispatch_mw"].clip(lower=0)).clip(lower=0)
-    hours = desk.market.rules.real_time_minutes / 60
-    lost = short_mw * (ledger["real_time_price"] - ledger["day_ahead_price"]).clip(lower=0) * hours
-    delivered = 1 - short_mw.sum() / max(ledger["day_ahead_mw"].clip(lower=0).sum(), 1)
+    is_dear = ledger["real_time_price"] > ledger["day_ahead_price"]
+    sold_mw = ledger["day_ahead_mw"].clip(lower=0) * is_dear
+    covered = ledger["dispatch_mw"].clip(0, sold_mw).sum() / max(sold_mw.sum(), 1)
     print(
         f"{label}: {daily.sum():,.0f}; worst day {daily.min():,.0f}, "
         f"worst 5% {daily.nsmallest(len(daily) // 20).mean():,.0f}, "
-        f"most lost short in a day {lost.groupby(local.dt.date).sum().max():,.0f}, "
-        f"sales delivered {delivered:.0%}; "
+        f"{covered:.0%} of sales delivered when real time was dearer; "
         f"reserves {ledger['reserve_revenue'].sum():,.0f}, "
         f"penalties {ledger['reserve_penalty'].sum():,.0f}; "
         f"{time.process_time() - started:.0f} s of CPU"

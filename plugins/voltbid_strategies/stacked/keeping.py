@@ -15,7 +15,11 @@ class Keeper:
         self, market: Market, storage: Storage, intervals: Intervals, duties: Floats
     ) -> None:
         self._storage, self._intervals, self._duties = storage, intervals, duties
-        self._tick_mw = 10.0**-market.rules.mw_decimals
+        rules = market.rules
+        blind_minutes = rules.real_time_bid_minutes + rules.real_time_gate_minutes
+        is_read_in_time = blind_minutes <= min(rules.real_time_bid_minutes, rules.day_ahead_minutes)
+        self._blind = 0 if is_read_in_time else 2 * blind_minutes // rules.real_time_minutes
+        self._tick_mw = 10.0**-rules.mw_decimals
         self._leak_mwh = (1 - storage.retention(intervals.step_hours)) * storage.usable_mwh
         self._low_mw = np.minimum(duties[:, DOWN_MW] - storage.max_charge_mw, 0.0)
         self._high_mw = np.maximum(storage.max_discharge_mw - duties[:, UP_MW], 0.0)
@@ -47,12 +51,30 @@ class Keeper:
                 low_mw = max(low_mw, self._mw_drawing(excess_mwh) - called_mw)
         if storage.max_daily_cycles is not None:
             high_mw = min(high_mw, self._cycles_left_mw(context, first))
+        low_mw, high_mw = self._narrowed(low_mw, high_mw, fullest - emptiest, first, parts)
         # The market rounds towards zero, which would leave a forced trade short.
         high_mw = max(high_mw - self._tick_mw * (high_mw < -1e-6), lowest_mw)
         low_mw = min(low_mw + self._tick_mw * (low_mw > 1e-6), highest_mw)
         if low_mw > high_mw:
             low_mw = high_mw = (low_mw + high_mw) / 2
         return float(low_mw), float(high_mw)
+
+    def _narrowed(
+        self, low_mw: float, high_mw: float, doubt_mwh: float, first: int, parts: int
+    ) -> tuple[float, float]:
+        """Later bids are due before this one's outcome is read, and must suit every outcome."""
+        unread = slice(first + parts + 1, first + parts + self._blind + 1)
+        pairs = zip(self._held_mwh[unread], self._room_mwh[unread], strict=True)
+        reserved_mwh = max((held + room for held, room in pairs if held and room), default=0.0)
+        if not reserved_mwh or low_mw >= high_mw:
+            return low_mw, high_mw
+        play_mwh = max(self._storage.usable_mwh - reserved_mwh - doubt_mwh, 0.0)
+        share = min(self._mw_drawing(play_mwh / parts) / (high_mw - low_mw), 1.0)
+        resting_mw = min(max(low_mw, 0.0), high_mw)
+        return (
+            resting_mw + share * (low_mw - resting_mw),
+            resting_mw + share * (high_mw - resting_mw),
+        )
 
     def _openings_mwh(self, context: Context, earlier: Sequence[Curve]) -> tuple[float, float]:
         """The least and the most charge that the standing curves, and then these, can leave."""
@@ -83,7 +105,8 @@ class Keeper:
         left_mwh = storage.daily_discharge_mwh - context.discharged_mwh(storage) - promised_mwh
         measured_at, _ = context.measured_soc(storage)
         unmeasured_hours = (context.intervals.end - measured_at) / 3600
-        return max(float(left_mwh), 0.0) / min(unmeasured_hours, 24)
+        # With none to spare, buying as much as is called keeps deployment off the count.
+        return max(float(left_mwh) / unmeasured_hours, -max(rest.item(0, CALLED_MW), 0.0))
 
     def _drawn_mwh(self, mw: Floats) -> Floats:
         storage = self._storage

@@ -103,13 +103,16 @@ def _add_blocks(
     model.blocks_sold = pyo.Constraint(
         model.reserve_mw.index_set(), rule=lambda m, p, t: m.reserve_mw[p, t] == sum(sold_mw[p, t])
     )
-    # An energy bid may not clear, so it frees no power for a reserve.
+    # An energy bid may not clear, so it frees no power for a reserve, nor does deployment for it.
     model.ratings = pyo.ConstraintList()
-    for t in {t for t, _ in offered}:
-        if not pyo.is_constant(model.up_mw[t].expr):
-            model.ratings.add(model.up_mw[t] <= storage.max_discharge_mw)
-        if not pyo.is_constant(model.down_mw[t].expr):
-            model.ratings.add(model.down_mw[t] <= storage.max_charge_mw)
+    for t in sorted({t for t, _ in offered}):
+        model.ratings.add((-storage.max_charge_mw, energy_mw[t], storage.max_discharge_mw))
+        for total_mw, rating_mw in (
+            (model.up_mw[t], storage.max_discharge_mw),
+            (model.down_mw[t], storage.max_charge_mw),
+        ):
+            if not pyo.is_constant(total_mw.expr):
+                model.ratings.add(total_mw <= rating_mw)
     return pyo.quicksum(
         (block.surplus + IDLE_SURPLUS) * mw
         for mw, (_, block) in zip(model.block_mw.values(), offered, strict=True)

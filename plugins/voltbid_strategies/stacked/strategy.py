@@ -70,10 +70,14 @@ class Stacked(Strategy):
     def _reserves(
         self, context: Context, storage: Storage, prices: dict[str, Floats]
     ) -> list[Reserve]:
+        products = [each for name, each in self.market.products.items() if name in prices]
+        # Making room takes discharge, and real-time trades may have spent the day's allowance.
+        if storage.max_daily_cycles is not None and any(p.direction == "down" for p in products):
+            context.note(f"{storage.name} has a cycle limit, so it offers no downward reserve")
+            products = [each for each in products if each.direction == "up"]
         return [
-            Reserve(each, duty_per_mw(context, self.market, storage, each, context.day), rows)
-            for name, each in self.market.products.items()
-            if (rows := prices.get(name)) is not None
+            Reserve(p, duty_per_mw(context, self.market, storage, p, context.day), prices[p.name])
+            for p in products
         ]
 
     def _reserve_prices(self, context: Context) -> dict[str, Floats]:

@@ -1,0 +1,165 @@
+"""stacked as a whole, on synthetic sites."""
+
+from datetime import date, timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import linprog
+
+from support import BATTERY, market_until, write_site
+from voltbid import ENERGY, Desk, InputError, follow
+from voltbid.bidding.one_off import day_ahead_cycle
+from voltbid.simulation.backtest import run_strategy
+
+DAY = date(2024, 3, 7)
+SHARES = {"regulation_up": 0.3, "regulation_down": 0.2, "rrs": 0.25, "ecrs": 0.3}
+LATE_GATE = {"real_time_gate_minutes": 75, "real_time_bid_minutes": 60}
+
+
+def files_with(reserves=False, premium=0.25):
+    files = market_until(DAY + timedelta(2), 62)
+    prices = files["day-ahead"]["price"]
+    if reserves:
+        files["reserves"] = pd.DataFrame({n: prices.clip(lower=0) * s for n, s in SHARES.items()})
+    files["day-ahead"]["price"] = (prices + premium * prices.abs()).round(2)
+    return files
+
+
+def desk_for(folder, files, market=None, strategy=None, **tables):
+    market, strategy = {"name": "ercot"} | (market or {}), {"name": "stacked"} | (strategy or {})
+    tables = {"forecast": {"name": "recent-days"}, "market": market, "strategy": strategy} | tables
+    return Desk.open(write_site(folder, files, **tables))
+
+
+def run(desk, name=None, days=2):
+    return run_strategy(desk, desk.bidder(name), DAY, DAY + timedelta(days - 1))
+
+
+def test_it_adds_only_a_position_to_what_soc_policy_does(tmp_path):
+    desk = desk_for(tmp_path, files_with())
+    stacked, policy = run(desk).ledger, run(desk, "soc-policy").ledger
+    assert stacked["dispatch_mw"].tolist() == policy["dispatch_mw"].tolist()
+    assert stacked["profit"].sum() > policy["profit"].sum() + 1000
+
+
+def test_it_takes_no_position_where_the_spread_does_not_pay(tmp_path):
+    files = files_with()
+    files["day-ahead"] = files["real-time"].resample("h").mean().round(2)
+    assert not run(desk_for(tmp_path, files)).ledger["day_ahead_mw"].any()
+
+
+@pytest.mark.parametrize("premium", [0.3, -0.3])
+@pytest.mark.parametrize("reserves", [False, True])
+def test_one_schedule_can_deliver_every_offer_at_once(tmp_path, reserves, premium):
+    battery = BATTERY | {"max_daily_cycles": 2, "charge_power_mw": 40, "initial_soc": 0.3}
+    desk = desk_for(tmp_path, files_with(reserves, premium), storage=[battery])
+    cycle = day_ahead_cycle(desk.bidder(), desk.history, DAY)
+    energy_mw, up_mw, down_mw, called_mw, held_mwh, room_mwh = np.zeros((6, 24))
+    for bid in cycle.bids:
+        t, mw = cycle.gate.intervals.position_of(bid.start), max(bid.curve.mw, key=abs)
+        if bid.product == ENERGY:
+            assert bid.curve.mw[0] * bid.curve.mw[-1] == 0
+            energy_mw[t] = mw
+            continue
+        product = desk.market.products[bid.product]
+        is_up = product.direction == "up"
+        (up_mw if is_up else down_mw)[t] += mw
+        (held_mwh if is_up else room_mwh)[t] += mw * product.hold_hours_on(DAY)
+        called_mw[t] += mw * product.deployment * (1 if is_up else -1)
+    assert (up_mw if reserves else np.sign(premium) * energy_mw).clip(0).sum() > 80
+    # Charge and discharge by hour. Hours without a bid are free; 0.1 MW is the market's rounding.
+    lowest = np.where(energy_mw > 0, energy_mw, down_mw - 40) + called_mw - 0.1
+    highest = np.where(energy_mw < 0, energy_mw, 50 - up_mw) + called_mw + 0.1
+    net = np.hstack((-np.eye(24), np.eye(24)))
+    gained = np.tril(np.ones((24, 24))) @ np.hstack((0.9 * np.eye(24), -np.eye(24) / 0.9))
+    floor, room = (
+        np.maximum(each, np.r_[each[1:], 0]) for each in (held_mwh / 0.9, room_mwh * 0.9)
+    )
+    rows = np.vstack((net, -net, gained, -gained, np.repeat([[0, 1]], 24, axis=1)))
+    limits = np.r_[highest, -lowest, 70 - room, 30 - floor, 180]
+    schedule = linprog(np.ones(48), rows, limits, bounds=[(0, 40)] * 24 + [(0, 50)] * 24)
+    assert schedule.success
+    output_mw = net @ schedule.x
+    assert follow(desk.site.storage[0], 30, output_mw, 1).mw == pytest.approx(output_mw, abs=0.2)
+
+
+def short_mwh(ledger):
+    is_dear = ledger["real_time_price"] > 1.1 * ledger["day_ahead_price"]
+    return ((ledger["day_ahead_mw"] - ledger["dispatch_mw"].clip(0)).clip(0) * is_dear).sum() / 4
+
+
+def test_risk_limits_the_loss_in_a_spike(tmp_path):
+    files = files_with()
+    hours = files["real-time"].index.tz_convert("America/Chicago")
+    files["real-time"].loc[(hours.date == DAY) & (hours.hour < 12) & (hours.hour > 1)] = 900.0
+    neutral, averse = (
+        run(desk_for(tmp_path, files, strategy={"risk": risk}), days=1).ledger for risk in (0, 1)
+    )
+    assert short_mwh(averse) < short_mwh(neutral) / 2
+    assert averse["profit"].sum() > neutral["profit"].sum()
+    assert averse["day_ahead_mw"].max() > 0
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"market": {"real_time_bid_minutes": 15}},
+        {"market": LATE_GATE, "strategy": {"risk": 0.5}},
+        {"market": {"day_ahead_minutes": 15}},
+        {"market": {"real_time_curves": False}},
+        {"storage": [BATTERY | {"min_soc": 0.1, "self_discharge_per_day": 0.05}]},
+        {"storage": [BATTERY | {"max_daily_cycles": 1}]},
+        {"storage": [BATTERY, BATTERY | {"name": "B"}], "connection": {"export_limit_mw": 60}},
+    ],
+    ids=str,
+)
+def test_reserves_add_profit_and_stay_backed(tmp_path, tables):
+    files = files_with(reserves=True, premium=0)
+    ledger = run(desk_for(tmp_path, files, **tables)).ledger
+    tables = tables | {"strategy": {"reserves": False}}
+    energy_only = run(desk_for(tmp_path, files, **tables)).ledger
+    assert not energy_only["reserve_revenue"].any()
+    assert ledger["profit"].sum() > energy_only["profit"].sum()
+    assert ledger["reserve_penalty"].sum() < 0.005 * ledger["reserve_revenue"].sum()
+
+
+def test_measured_deployment_replaces_the_assumed_share(tmp_path):
+    files = files_with(reserves=True, premium=0)
+    files["reserves"] = files["reserves"][["regulation_up"]]
+    files["called"] = files["reserves"] * 0 + 0.4
+    data = {
+        "day_ahead_prices": "day-ahead.csv",
+        "real_time_prices": "real-time.csv",
+        "reserve_prices": "reserves.csv",
+        "reserve_deployment": "called.csv",
+    }
+    ledger = run(desk_for(tmp_path, files, data=data)).ledger
+    assert ledger["deployed_mw"].max() == pytest.approx(20)
+    assert ledger["reserve_penalty"].sum() < 0.002 * ledger["reserve_revenue"].sum()
+
+
+@pytest.mark.parametrize(("days", "cure"), [(3, "recent days stand in"), (0, "it is not offered")])
+def test_a_short_history_of_reserve_prices_is_used_with_a_note(tmp_path, days, cure):
+    files = files_with(reserves=True)
+    files["reserves"] = files["reserves"].loc[f"{DAY - timedelta(days)}T06:00Z" :]
+    desk = desk_for(tmp_path, files)
+    cycle = day_ahead_cycle(desk.bidder(), desk.history, DAY)
+    assert ("fallback", f"Too little history to forecast reserve:rrs, so {cure}") in cycle.notes
+    assert any(bid.product != ENERGY for bid in cycle.bids) == bool(days)
+
+
+@pytest.mark.parametrize("market", [{}, {"real_time_curves": False}, {"imbalance": "two-price"}])
+def test_it_schedules_where_it_cannot_trade_in_real_time(tmp_path, market):
+    files = files_with()
+    if not market:
+        del files["real-time"]
+    desk = desk_for(tmp_path, files, market)
+    stacked = run(desk)
+    pd.testing.assert_frame_equal(stacked.ledger, run(desk, "schedule").ledger)
+    assert any("schedules the day and delivers it" in note.text for note in stacked.notes)
+
+
+def test_a_risk_outside_its_range_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"\[strategy\].*\s*risk"):
+        desk_for(tmp_path, files_with(), strategy={"risk": 2}).bidder()
