@@ -54,6 +54,8 @@ def relative_to_recent(training: Days) -> Callable[[Days], Relative]:
     # After weeks of one flat price, any move would look infinite.
     least_spread = AsinhScale.of(training.outcomes, 0.05).spread
     driver_spreads = [_usual_spread(driver) for driver in training.drivers]
+    # Taken out here, or every fit would keep its training days in memory.
+    ordinals = training.ordinals
 
     def scaled(days: Days) -> Relative:
         recent = days.past.reshape(len(days.past), -1)
@@ -62,7 +64,7 @@ def relative_to_recent(training: Days) -> Callable[[Days], Relative]:
         spread = np.maximum(_SCALE_WIDTH * distance, least_spread)
         past = np.arcsinh((days.past - centre[:, None]) / spread[:, None])
         means = [each.mean(axis=1) for each in (past[:, :7], past, past[:, 6::7])]
-        usual = (np.interp(days.ordinals, training.ordinals, each) for each in driver_spreads)
+        usual = (np.interp(days.ordinals, ordinals, each) for each in driver_spreads)
         drivers = list(map(_relative_driver, days.drivers, usual))
         return Relative(days, centre, spread, [past[:, 0], past[:, 1], past[:, 6], *means], drivers)
 
