@@ -104,7 +104,8 @@ class Desk:
             raise InputError(f"{site.path}: data.day_ahead_prices is missing. Add it.")
         if "real_time" not in series:
             warnings.append(
-                "There are no real-time prices, so deviations settle at day-ahead ones."
+                "There are no real-time prices, so storage only delivers its awards, and any "
+                "deviation settles at the day-ahead price."
             )
         series |= checked_meters(site, series, warnings.append)
         history = build_history(series, market.clock)

@@ -125,8 +125,19 @@ def test_what_is_not_held_is_paid_back_with_a_penalty(tmp_path, multiple, penalt
         reserves={"penalty": multiple, "deployment": {"up": 0.2}},
     )
     row = first_hour(path, offers(up=[20]))
-    assert (row["reserve_revenue"], row["reserve_penalty"]) == pytest.approx((160, penalty))
+    assert (row["reserve_revenue"], row["reserve_penalty"]) == pytest.approx(
+        (160 - penalty, penalty)
+    )
     assert row["deployed_mw"] == pytest.approx(1)
+
+
+def test_calls_in_both_directions_cancel_in_output_but_not_in_cost(tmp_path):
+    lossy = {"initial_soc": 0.5, "charge_efficiency": 0.8, "wear_cost": 10}
+    deployment = {"up": 0.25, "down": 0.5}
+    path = site(tmp_path, storage=[IDEAL | lossy], reserves={"deployment": deployment})
+    row = first_hour(path, offers(up=[20], down=[20]))
+    assert row["dispatch_mw"] == pytest.approx(-5)
+    assert row["reserve_cycling_cost"] == pytest.approx(5 * 10 + 1.25 * row["real_time_price"])
 
 
 def test_a_call_that_cannot_be_met_is_penalised_though_nothing_must_be_held(tmp_path):

@@ -115,6 +115,21 @@ def test_a_storage_exceeds_its_own_grid_limit_only_towards_another(tmp_path):
     assert ledger["dispatch_mw"][:2].tolist() == pytest.approx([25, -15])
 
 
+def test_published_day_ahead_prices_cannot_be_traded_again(tmp_path):
+    files = {"day-ahead": table(DAY, 60, price=padded([1, 500]))}
+    path = write_site(tmp_path, files, market=MARKET, storage=[IDEAL | {"initial_soc": 1}])
+    ledger = scripted_ledger(path, DAY, real_time=lambda c: c.bids("BESS1", [50]))
+    assert not ledger["dispatch_mw"].any()
+
+
+def test_the_summary_counts_undelivered_awards_and_divides_by_the_rating_as_built(tmp_path):
+    path = site(tmp_path, [73], limits={"max_discharge_mw": 25})
+    desk = scripted(path, bids_of(25), lambda context: context.bids("BESS1", [0]))
+    figures = backtest(desk, DAY, DAY, "scripted").table().loc["scripted"]
+    assert (figures["shortfall_mwh"], figures["deviation_mwh"]) == (0, 25)
+    assert figures["profit_per_kw_year"] == pytest.approx(25 * 73 * 365 / 50_000)
+
+
 def test_several_storages_each_have_their_rows(tmp_path):
     path = site(tmp_path, storage=[BATTERY, BATTERY | {"name": "B2"}])
     ledger = scripted_ledger(path, DAY, day_ahead=bids_of(-10))

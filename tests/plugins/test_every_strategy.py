@@ -136,5 +136,5 @@ def assert_settled(storage, rows, files):
     real_time = files["real-time"]["price"].reindex(rows.index)
     mw, awarded = rows["dispatch_mw"], rows["day_ahead_mw"]
     hourly = day_ahead * awarded + real_time * (mw - awarded) - storage.wear_cost * mw.clip(lower=0)
-    expected = hourly / 4 + rows["reserve_revenue"] - rows["reserve_penalty"]
+    expected = hourly / 4 + rows["reserve_revenue"]
     assert rows["profit"].to_numpy() == pytest.approx(expected.to_numpy())

@@ -33,6 +33,10 @@ class StackMarket(Market):
             if source:
                 yield Entry(f"stack:{name}_requirement", source, "gate")
 
+    @property
+    def has_real_time_prices(self) -> bool:
+        return True
+
     def own_series(self, read: Mapping[str, Series] = {}) -> Mapping[str, Series]:
         site = self.site
         given = {f"data.{key}": value for key, value in site.data if key != "day_ahead_features"}

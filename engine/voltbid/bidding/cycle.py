@@ -42,8 +42,11 @@ class Bidder:
             if gate.stage == "day-ahead":
                 _warn_if_stale(context)
                 bids = list(self.strategy.day_ahead(context) or ())
-            else:
+            elif self.market.has_real_time_prices:
                 bids = list(self.strategy.real_time(context) or ())
+            else:
+                # Deviations would settle at day-ahead prices, which the strategy has now seen.
+                bids = []
             for bid in bids:
                 self._validator.check_form(bid, gate)
             if gate.stage == "real-time":

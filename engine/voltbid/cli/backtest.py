@@ -80,6 +80,7 @@ def _show(summary: dict[str, Any]) -> None:
         *captures,
         ("Cycles", *(f"{run['cycles']:,.1f}" for run in runs)),
         ("Shortfall, MWh", *(f"{run['shortfall_mwh']:,.1f}" for run in runs)),
+        ("Deviation from awards, MWh", *(f"{run['deviation_mwh']:,.1f}" for run in runs)),
         ("Worst day", *(run["worst_day"]["day"] for run in runs)),
         ("  its profit", *(money(run["worst_day"]["profit"]) for run in runs)),
         ("Worst solver gap", *(_gap(run["solves"]) for run in runs)),

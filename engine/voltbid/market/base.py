@@ -82,6 +82,11 @@ class Market:
         """Data entries that this market's own options name."""
         return ()
 
+    @property
+    def has_real_time_prices(self) -> bool:
+        """Override it in a market that makes its own."""
+        return self.site.data.real_time_prices is not None
+
     def own_series(self, read: Mapping[str, Series] = {}) -> Mapping[str, Series]:
         """History that the market supplies itself, or derives from what was ``read``."""
         return {}

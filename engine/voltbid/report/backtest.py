@@ -132,6 +132,7 @@ def _operation(result: Backtest, summary: dict[str, Any]) -> Section:
             "Cycles": run["cycles"],
             "Cycles a day": run["cycles"] / days,
             "Shortfall, MWh": run["shortfall_mwh"],
+            "Deviation from awards, MWh": run["deviation_mwh"],
         }
         for name, run in summary["strategies"].items()
     }

@@ -35,6 +35,8 @@ class ReserveOutcome(NamedTuple):
     revenue: float = 0.0
     penalty: float = 0.0
     """Payment returned for reserve that was not held, and the fine on top."""
+    opposed_mw: float = 0.0
+    """What was called both up and down, and so cancels out of ``deployed_mw``."""
 
 
 def unreserved_range_mw(
@@ -96,16 +98,16 @@ def serve(
     grid_mw = min(max(energy_mw, free_low_mw), free_high_mw)
     up_mw = min(storage.max_discharge_mw - energy_mw, grid_high_mw - grid_mw, headroom_mw[1])
     down_mw = min(storage.max_charge_mw + energy_mw, grid_mw - grid_low_mw, headroom_mw[0])
-    deployed_mw = revenue = penalty = 0.0
+    called_mw, revenue, penalty = {1: 0.0, -1: 0.0}, 0.0, 0.0
     for sign, spare_mw, stock_mwh in ((1, up_mw, available_mwh), (-1, down_mw, room_mwh)):
         awards = [award for award in held if award.is_up == (sign > 0)]
         backed = _share_backed(awards, spare_mw, stock_mwh, sign * energy_mw * hours, hours)
         for award in awards:
             payment = award.mw * award.price * hours
-            deployed_mw += sign * award.mw * award.deployment * backed
+            called_mw[sign] += award.mw * award.deployment * backed
             revenue += payment
             penalty += (1 - backed) * max(payment, 0.0) * (1 + penalty_multiple)
-    return ReserveOutcome(deployed_mw, revenue, penalty)
+    return ReserveOutcome(called_mw[1] - called_mw[-1], revenue, penalty, min(called_mw.values()))
 
 
 def check_reserve_names(site: Site, rules: MarketRules, history: History) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from voltbid.market.rules import MarketRules
 from voltbid.simulation.dispatch import Dispatch
 from voltbid.site.model import Site
+from voltbid.site.storage import Storage
 
 
 class LedgerRow(NamedTuple):
@@ -21,11 +22,12 @@ class LedgerRow(NamedTuple):
     shortfall_mw: float
     curtailed_mw: float
     deployed_mw: float
+    reserve_penalty: float
+    reserve_cycling_cost: float
     day_ahead_revenue: float
     real_time_revenue: float
     reserve_revenue: float
     tax_credit: float
-    reserve_penalty: float
     imbalance_cost: float
     line_loss_cost: float
     wear_cost: float
@@ -34,7 +36,9 @@ class LedgerRow(NamedTuple):
 
 
 REVENUES = ("day_ahead_revenue", "real_time_revenue", "reserve_revenue", "tax_credit")
-COSTS = ("reserve_penalty", "imbalance_cost", "line_loss_cost", "wear_cost", "operating_cost")
+RESERVE_DEDUCTIONS = ("reserve_penalty", "reserve_cycling_cost")
+"""Already taken off ``reserve_revenue``."""
+COSTS = ("imbalance_cost", "line_loss_cost", "wear_cost", "operating_cost")
 
 
 def settle_interval(
@@ -57,18 +61,23 @@ def settle_interval(
         s.name: max(s.wear_cost * done[s.name].mw, -s.charge_cost * done[s.name].mw)
         for s in site.storage
     }
+    cycling_per_hour = {
+        s.name: opposed_mw * _round_trip_cost(s, real_time_price)
+        for s in site.storage
+        if (opposed_mw := done[s.name].reserves.opposed_mw)
+    }
     running_per_hour = {p.name: p.operating_cost * done[p.name].mw for p in site.renewable}
     credit_per_hour = _credits(site, done)
     rows = []
     for name, each in done.items():
+        deductions = each.reserves.penalty, cycling_per_hour.get(name, 0.0) * hours
         revenues = (
             day_ahead_price * awarded_mw[name] * hours,
             real_time_price * (each.mw - awarded_mw[name]) * hours,
-            each.reserves.revenue,
+            each.reserves.revenue - sum(deductions),
             credit_per_hour.get(name, 0.0) * hours,
         )
         costs = (
-            each.reserves.penalty,
             imbalance_per_hour.get(name, 0.0) * hours,
             real_time_price * lost_mw.get(name, 0.0) * hours,
             wear_per_hour.get(name, 0.0) * hours,
@@ -86,6 +95,7 @@ def settle_interval(
                 abs(each.requested_mw - each.mw),
                 each.curtailed_mw,
                 each.reserves.deployed_mw,
+                *deductions,
                 *revenues,
                 *costs,
                 sum(revenues) - sum(costs),
@@ -103,6 +113,12 @@ def deviations_mw(
         name: each.mw - each.reserves.deployed_mw - lost_mw.get(name, 0.0) - awarded_mw[name]
         for name, each in done.items()
     }
+
+
+def _round_trip_cost(storage: Storage, price: float) -> float:
+    """Per MWh discharged and charged back within an interval: wear, and buying the losses."""
+    charged_mwh = 1 / (storage.charge_efficiency * storage.discharge_efficiency)
+    return storage.wear_cost + charged_mwh * storage.charge_cost + (charged_mwh - 1) * price
 
 
 def _credits(site: Site, done: Mapping[str, Dispatch]) -> Mapping[str, float]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from voltbid.bidding.context import SolveReport
 from voltbid.market.bids import ENERGY
-from voltbid.simulation.settlement import COSTS, REVENUES
+from voltbid.simulation.settlement import COSTS, RESERVE_DEDUCTIONS, REVENUES
 
 if TYPE_CHECKING:
     from voltbid.simulation.result import Backtest, StrategyRun
@@ -56,16 +56,18 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
     hours = result.desk.market.rules.real_time_minutes / 60
     profit = float(ledger["profit"].sum())
     by_day = result.by_day(ledger.set_index("interval_start_utc")["profit"])
-    rating_mw = sum(s.max_discharge_mw for s in site.storage) or sum(
-        plant.power_mw for plant in site.renewable
-    )
+    rating_mw = site.storage_rating_mw or sum(plant.power_mw for plant in site.renewable)
     discharge_mw = ledger["dispatch_mw"].clip(lower=0).groupby(ledger["resource"]).sum()
     drawn_mwh = sum(discharge_mw[s.name] * hours / s.discharge_efficiency for s in site.storage)
     usable_mwh = sum(storage.usable_mwh for storage in site.storage)
     is_storage = ledger["resource"].isin([storage.name for storage in site.storage])
+    deviation_mw = ledger["dispatch_mw"] - ledger["deployed_mw"] - ledger["day_ahead_mw"]
     return {
         "profit": profit,
-        **{column: float(ledger[column].sum()) for column in (*REVENUES, *COSTS)},
+        **{
+            column: float(ledger[column].sum())
+            for column in (*REVENUES, *COSTS, *RESERVE_DEDUCTIONS)
+        },
         "profit_per_kw_year": profit / (1000 * rating_mw) * _DAYS_PER_YEAR / len(by_day),
         **{
             f"capture_of_{series}": profit / best.objective if best.objective > 0 else None
@@ -73,6 +75,7 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
         },
         "cycles": float(drawn_mwh / usable_mwh) if usable_mwh else 0.0,
         "shortfall_mwh": float(ledger.loc[is_storage, "shortfall_mw"].sum() * hours),
+        "deviation_mwh": float(deviation_mw[is_storage].abs().sum() * hours),
         "worst_day": {"day": str(by_day.idxmin()), "profit": float(by_day.min())},
         "reserve_hours_without_price": _reserve_hours_without_price(result, run),
         "forecaster": run.forecaster,

@@ -5,7 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from voltbid.data.source import DataSource
 from voltbid.settings import Settings
@@ -55,9 +55,13 @@ class Site(Settings):
     daemon: DaemonSettings = DaemonSettings()
 
     _path: Path = PrivateAttr(default=Path("site"))
+    _storage_rating_mw: float = PrivateAttr(default=0.0)
 
     def model_post_init(self, context: Any) -> None:
         self._path = (context or {}).get("path", self._path)
+        self._storage_rating_mw = sum(storage.max_discharge_mw for storage in self.storage)
+        # Strategies see the storages within the owner's limits. The model is frozen from here on.
+        object.__setattr__(self, "storage", tuple(map(self.limits.derate, self.storage)))
 
     @property
     def path(self) -> Path:
@@ -71,10 +75,10 @@ class Site(Settings):
             *(metered.name for metered in (*self.renewable, *self.load)),
         )
 
-    @field_validator("storage")
-    @classmethod
-    def _derate(cls, storages: tuple[Storage, ...], info: ValidationInfo) -> tuple[Storage, ...]:
-        return tuple(map(info.data.get("limits", Limits()).derate, storages))
+    @property
+    def storage_rating_mw(self) -> float:
+        """The storages' discharge rating as built, before the owner's limits."""
+        return self._storage_rating_mw
 
     @model_validator(mode="after")
     def _name_resources_apart(self) -> Self:
