@@ -87,6 +87,11 @@ class ReferencePoints(Strategy):
 
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
+        if self.options.day_ahead == "none" and not market.has_real_time_prices:
+            raise InputError(
+                f'{self.site.path} [strategy]: day_ahead = "none" trades in real time alone, and '
+                "the site has no real-time prices. Add them under [data], or bid day-ahead."
+            )
         site = with_tradable_ratings(self.site)
         if self.options.lower_reservoir:
             site = self.options.lower_reservoir.bounding(site)

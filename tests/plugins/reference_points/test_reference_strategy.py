@@ -61,6 +61,12 @@ def test_the_examples_storage_earns_and_keeps_within_the_connection(tmp_path, na
     assert ledger.query("resource == 'BESS1'")["profit"].sum() > 0
 
 
+def test_it_refuses_to_trade_only_in_a_real_time_market_that_has_no_prices(tmp_path):
+    path = small_site(tmp_path, data={"day_ahead_prices": "day-ahead.csv"})
+    with pytest.raises(InputError, match="no real-time prices"):
+        ledger_of(path, day_ahead="none")
+
+
 def test_it_refuses_several_storages(tmp_path):
     with pytest.raises(InputError, match=r"exactly one.*joint-renewable"):
         ledger_of(small_site(tmp_path, storage=[IDEAL, IDEAL | {"name": "B2"}]))
