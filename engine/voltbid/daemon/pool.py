@@ -1,17 +1,18 @@
 """Sharing worker processes among sites, so that no site's strategy can hold up another's.
 
 Sites on one feed take turns in one worker, which lets them share forecasts. A task that takes more
-than a small share of another's time stops counting: the other goes ahead in a new worker. A site
-whose strategy has hung or crashed keeps a worker to itself from then on.
+than a small share of another's time stops counting: the other goes ahead in a new worker. There
+are three lanes, which never wait for each other: shared workers, those on standby for fallbacks,
+and those of sites that are isolated because their strategy has crashed or hung.
 """
 
+import math
 import threading
 import time
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from voltbid.daemon.process import WorkerError, WorkerProcess
+from voltbid.daemon.process import Group, WorkerError, WorkerProcess
 from voltbid.daemon.worker import Task
 from voltbid.data.history import History
 
@@ -25,7 +26,7 @@ _MOST_HELD_UP = 4
 
 @dataclass(eq=False)
 class _Ticket:
-    group: tuple[str, ...]
+    group: Group
     site: str
     latest: float
     patience_s: float
@@ -37,37 +38,32 @@ class _Ticket:
 class Pool:
     def __init__(self, size: int) -> None:
         self._size = size
-        self._most = size + _MOST_HELD_UP
         self._lock = threading.Lock()
         self._waiting: list[_Ticket] = []
         self._idle: list[WorkerProcess] = []
         self._busy: list[WorkerProcess] = []
-        self._late: dict[str, WorkerProcess] = {}
+        self._late: dict[WorkerProcess, Task] = {}
         self._isolated: set[tuple[str, str | None]] = set()
 
     def run(
         self, feed: str, task: Task, history: History, limit_s: float, wait_s: float
     ) -> dict[str, Any]:
         """The reply to a task that may run for ``limit_s``, and take ``wait_s`` with queueing."""
-        site, latest = task.site.name, time.monotonic() + wait_s
-        own_group = (feed, site, task.strategy or "")
-        group = own_group if (site, task.strategy) in self._isolated else (feed,)
-        worker = self._acquire(_Ticket(group, site, latest, min(limit_s, wait_s) * _PATIENCE_SHARE))
+        latest, budget_s = time.monotonic() + wait_s, min(limit_s, wait_s)
+        group = self._group_for(feed, task)
+        worker = self._acquire(_Ticket(group, task.site.name, latest, budget_s * _PATIENCE_SHARE))
         try:
             worker.send(task, history, limit_s + _GRACE_S)
-            allowed_s = min(limit_s, latest - time.monotonic())
+            allowed_s = max(min(limit_s, latest - time.monotonic()), 0)
             reply = worker.receive(allowed_s)
         except BaseException:
-            self._isolated.add((site, task.strategy))
+            self._isolated.add(_owner(task))
             self._drop(worker)
             raise
         if reply is None:
-            # One that spent its time in the queue is not to blame.
-            if allowed_s >= min(limit_s, wait_s) / 2:
-                self._isolated.add((site, task.strategy))
-                worker.group = own_group
-            self._drop(worker, late_for=site)
-            raise WorkerError(f"missed its deadline of {max(allowed_s, 0):.3g} s")
+            # With no gate to wait for, as in a replay, time given to a late one is only lost.
+            self._drop(worker, task if wait_s < math.inf else None)
+            raise WorkerError(f"missed its deadline of {allowed_s:.3g} s")
         with self._lock:
             self._busy.remove(worker)
             self._rest(worker)
@@ -76,12 +72,20 @@ class Pool:
 
     def close(self) -> None:
         with self._lock:
-            for worker in (*self._idle, *self._busy, *self._late.values()):
+            for worker in (*self._idle, *self._busy, *self._late):
                 worker.kill()
+
+    def _group_for(self, feed: str, task: Task) -> Group:
+        with self._lock:
+            self._tidy()
+            if any(_job(late) == _job(task) for late in self._late.values()):
+                raise WorkerError("is still at work on an earlier gate")
+        if _owner(task) in self._isolated:
+            return Group("isolated", feed, _owner(task))
+        return Group("shared" if task.gate and not task.strategy else "standby", feed)
 
     def _acquire(self, ticket: _Ticket) -> WorkerProcess:
         with self._lock:
-            self._tidy()
             self._waiting.append(ticket)
             self._waiting.sort(key=lambda each: each.latest)
             self._serve()
@@ -107,16 +111,15 @@ class Pool:
                     ticket.served.set()
 
     def _worker_for(self, ticket: _Ticket, now: float, may_double: bool) -> WorkerProcess | None:
-        # Isolated sites have places of their own, so that they never take another's.
-        rivals = [each for each in self._busy if _is_shared(each.group) == _is_shared(ticket.group)]
+        rivals = [each for each in self._busy if each.group.lane == ticket.group.lane]
         ahead = [each.group for each in rivals if now - each.since < ticket.patience_s]
-        if len(ahead) >= self._size or len(rivals) >= self._most:
+        if len(ahead) >= self._size or len(rivals) >= self._size + _MOST_HELD_UP:
             return None
         if free := [worker for worker in self._idle if worker.group == ticket.group]:
             worker = max(free, key=lambda each: (ticket.site in each.sites, len(each.sites)))
             self._idle.remove(worker)
             return worker
-        if any(worker.group == ticket.group for worker in rivals):
+        if any(worker.group == ticket.group for worker in (*rivals, *self._late)):
             is_worth_waiting = ticket.group in ahead and now - ticket.since < ticket.patience_s
             if is_worth_waiting or not may_double:
                 return None
@@ -126,32 +129,40 @@ class Pool:
         worker.since = time.monotonic()
         self._idle.append(worker)
 
-    def _drop(self, worker: WorkerProcess, late_for: str | None = None) -> None:
+    def _drop(self, worker: WorkerProcess, late_with: Task | None = None) -> None:
         """Kill a worker, unless it is late and there is room to let it finish."""
         with self._lock:
             self._busy.remove(worker)
-            if late_for is not None and len(self._late) < self._most:
-                self._late.setdefault(late_for, worker)
-            is_spared = worker in self._late.values()
+            groups = {each.group for each in self._late}
+            has_room = worker.group not in groups or len(self._late) - len(groups) < _MOST_HELD_UP
+            if late_with and has_room:
+                self._late[worker] = late_with
             self._serve()
-        if not is_spared:
+        if not (late_with and has_room):
             worker.kill()
 
     def _tidy(self) -> None:
         """Take back late workers that have finished, and let dead and long-unused ones go."""
-        for site, worker in list(self._late.items()):
-            with suppress(WorkerError):
+        for worker, task in list(self._late.items()):
+            try:
                 if worker.receive(0) is None:
                     continue
                 self._rest(worker)
-            del self._late[site]
+            except WorkerError:
+                self._isolated.add(_owner(task))
+            del self._late[worker]
         now, seen = time.monotonic(), set()
         for worker in self._idle[::-1]:
-            if worker.has_died() or (worker.group in seen and now - worker.since > _SPARE_WORKER_S):
+            is_spare = worker.group in seen and now - worker.since > _SPARE_WORKER_S
+            if is_spare or worker.has_died():
                 self._idle.remove(worker)
                 worker.kill()
             seen.add(worker.group)
 
 
-def _is_shared(group: tuple[str, ...]) -> bool:
-    return len(group) == 1
+def _owner(task: Task) -> tuple[str, str | None]:
+    return task.site.name, task.strategy
+
+
+def _job(task: Task) -> tuple[object, ...]:
+    return _owner(task), task.gate and task.gate.stage

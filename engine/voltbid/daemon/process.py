@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterable
 from multiprocessing.connection import Connection
 from multiprocessing.context import ForkServerProcess
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from voltbid.daemon import worker
 from voltbid.data.history import History
@@ -24,6 +24,14 @@ class WorkerError(Exception):
     """A task gave no answer. The message completes "the strategy ..."."""
 
 
+class Group(NamedTuple):
+    """The workers that may take a task."""
+
+    lane: Literal["shared", "standby", "isolated"]
+    feed: str
+    owner: object = None
+
+
 def start_fork_server(modules: Iterable[str]) -> None:
     """Import ``modules`` once, for all workers to come."""
     _CONTEXT.set_forkserver_preload([worker.__name__, *modules])
@@ -33,7 +41,7 @@ def start_fork_server(modules: Iterable[str]) -> None:
 class WorkerProcess:
     """Starts with its first task."""
 
-    def __init__(self, group: tuple[str, ...]) -> None:
+    def __init__(self, group: Group) -> None:
         self.group = group
         self.since = time.monotonic()
         """When it last took or finished a task."""

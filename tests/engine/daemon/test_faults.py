@@ -160,11 +160,13 @@ def test_a_strategy_that_was_only_slow_keeps_its_caches(make_site, daemon, tmp_p
     """
     daemon.start(GATE + HOUR - 60, make_site(code=code, daemon={"deadline_s": 2}))
     assert daemon.open_alerts() == {("fallback", "real-time")}
-    (tmp_path / "go").write_text("")
-    [late] = daemon.fleet.services.pool._late.values()
-    assert late._connection.poll(30)
     daemon.poll(GATE + 2 * HOUR - 60)
-    assert daemon.query("SELECT strategy FROM cycles") == [("top-bottom",), ("own",)]
+    assert "still at work" in daemon.query("SELECT cause FROM cycles")[1][0]
+    (tmp_path / "go").write_text("")
+    [late] = daemon.fleet.services.pool._late
+    assert late._connection.poll(30)
+    daemon.poll(GATE + 3 * HOUR - 60)
+    assert daemon.query("SELECT strategy FROM cycles")[1:] == [("top-bottom",), ("own",)]
     assert not daemon.open_alerts()
 
 

@@ -8,7 +8,7 @@ from voltbid.daemon.process import WorkerError
 
 
 def test_overload_does_not_breed_workers(monkeypatch):
-    alive, counts = set(), []
+    alive, counts, gate = set(), [], SimpleNamespace(stage="real-time")
 
     class Slow(pool.WorkerProcess):
         def send(self, *arguments):
@@ -22,7 +22,7 @@ def test_overload_does_not_breed_workers(monkeypatch):
             alive.discard(self)
 
     def ask(n):
-        task = SimpleNamespace(site=SimpleNamespace(name=str(n)), strategy=None)
+        task = SimpleNamespace(site=SimpleNamespace(name=str(n)), strategy=None, gate=gate)
         with suppress(WorkerError):
             shared.run(f"feed {n % 10}", task, None, 0.4, 0.4)
 
@@ -31,5 +31,5 @@ def test_overload_does_not_breed_workers(monkeypatch):
     with ThreadPoolExecutor(100) as threads:
         for _ in range(3):
             list(threads.map(ask, range(100)))
-    # Six each of shared, isolated and late ones, and a few on their way out.
+    # Six at work, a late one for each feed and four more, and a few on their way out.
     assert 2 < max(counts) <= 30
