@@ -110,4 +110,4 @@ def run(stage: str, strategy: str) -> None:
 if __name__ == "__main__":
     stages = sys.argv[1:2] or ("day-ahead", "real-time")
     for each in stages:
-        run(each, "\n".join(sys.argv[2:]) or 'name = "schedule"\nreal_time = "trade"')
+        run(each, "\n".join(sys.argv[2:]) or 'name = "schedule"')

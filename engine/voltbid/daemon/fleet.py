@@ -27,7 +27,7 @@ from voltbid.simulation.backtest import check_period
 from voltbid.simulation.reserves import check_reserve_names
 from voltbid.site.model import Site
 
-_BUILT_IN = ("voltbid_strategies.", "voltbid_forecasting.")
+_BUILT_IN = ("voltbid_strategies.", "voltbid_forecasting.", "voltbid_adapters.")
 _PARTING_S = 5
 
 
@@ -135,6 +135,7 @@ def _built_in_modules(sites: Sequence[Site], registry: Registry) -> list[str]:
     for site in sites:
         forecaster = site.forecast.name if site.forecast else Strategy.default_forecaster
         wanted |= {("strategies", own_strategy(site)), ("forecasters", forecaster)}
+        wanted |= {("strategies", site.daemon.fallback_strategy), ("markets", site.market.name)}
     known = (registry.registrations(kind).get(name) for kind, name in wanted)
     targets = [str(each.target) for each in known if each]
     return sorted(target.partition(":")[0] for target in targets if target.startswith(_BUILT_IN))

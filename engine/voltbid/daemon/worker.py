@@ -1,5 +1,6 @@
 """A worker process. It runs strategies, keeps their caches warm, and writes nothing."""
 
+import gc
 import math
 import os
 import pickle
@@ -45,6 +46,8 @@ def serve(connection: Connection) -> None:
         signal.signal(stop, signal.SIG_IGN)
     # However busy the strategies are, the daemon must have time to write a safe bid.
     os.nice(_NICENESS)
+    # Collecting what was imported before the fork would copy its shared pages.
+    gc.freeze()
     bench = _Bench()
     with suppress(EOFError, ConnectionError):
         while True:
