@@ -37,7 +37,7 @@ class StackMarket(Market):
     def has_real_time_prices(self) -> bool:
         return True
 
-    def own_series(self, read: Mapping[str, Series] = {}) -> Mapping[str, Series]:
+    def own_series(self, read: Mapping[str, Series]) -> Mapping[str, Series]:
         site = self.site
         given = {f"data.{key}": value for key, value in site.data if key != "day_ahead_features"}
         given |= {"reserves.deployment": site.reserves.deployment, "[impact]": site.impact}

@@ -87,7 +87,7 @@ class Market:
         """Override it in a market that makes its own."""
         return self.site.data.real_time_prices is not None
 
-    def own_series(self, read: Mapping[str, Series] = {}) -> Mapping[str, Series]:
+    def own_series(self, read: Mapping[str, Series]) -> Mapping[str, Series]:
         """History that the market supplies itself, or derives from what was ``read``."""
         return {}
 

@@ -27,7 +27,7 @@ class SocPolicy(Strategy):
                 f"{self.site.path}: soc-policy trades only in real time, which two-price "
                 "settlement never rewards. Choose schedule."
             )
-        if self.site.data.real_time_prices is None and "real_time" not in market.own_series():
+        if not market.has_real_time_prices:
             raise InputError(
                 f"{self.site.path}: soc-policy trades at real-time prices, and the site has none. "
                 "Add data.real_time_prices, or choose schedule."

@@ -50,13 +50,9 @@ def day_ahead_bids(
     )
     shares, scales = premium.share(prices), premium.scale(prices)
     weight = _LEAST_TRADING_WEIGHT + options.risk
-    gains = Gains(
-        ((prices > limits.sale) * (shares - sale_hurdle) * scales + weight * expected).mean(axis=0),
-        ((prices < limits.purchase) * (-shares - _HURDLE) * scales - weight * expected).mean(
-            axis=0
-        ),
-        weight,
-    )
+    sale_gains = (prices > limits.sale) * (shares - sale_hurdle) * scales + weight * expected
+    purchase_gains = (prices < limits.purchase) * (-shares - _HURDLE) * scales - weight * expected
+    gains = Gains(sale_gains.mean(axis=0), purchase_gains.mean(axis=0), weight)
     ends_mwh = _ends_mwh(context, storage, midnight_mwh(storage, reserves))
     blocks: list[list[Block]] = [[] for _ in range(day.size)]
     if reserves:

@@ -1,5 +1,6 @@
 """Real-time limits that keep every reserve award backed, restoring its charge in good time."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,12 +10,22 @@ from voltbid_strategies.stacked.duties import CALLED_MW, DOWN_MW, HELD_MWH, ROOM
 
 
 class Keeper:
-    """For one storage's ``duties``, which have a row for each of ``intervals``."""
+    """For one storage's ``duties``, which have a row for each of ``intervals``.
+
+    ``called_before_mw`` is the deployment of the day before, in which the first gates may close.
+    """
 
     def __init__(
-        self, market: Market, storage: Storage, intervals: Intervals, duties: Floats
+        self,
+        market: Market,
+        storage: Storage,
+        intervals: Intervals,
+        duties: Floats,
+        called_before_mw: Floats,
     ) -> None:
         self._storage, self._intervals, self._duties = storage, intervals, duties
+        self._called_mw = np.append(called_before_mw, duties[:, CALLED_MW])
+        self._before = len(called_before_mw)
         rules = market.rules
         blind_minutes = rules.real_time_bid_minutes + rules.real_time_gate_minutes
         is_read_in_time = blind_minutes <= min(rules.real_time_bid_minutes, rules.day_ahead_minutes)
@@ -42,13 +53,15 @@ class Keeper:
         low_mw, high_mw = lowest_mw, highest_mw = self._low_mw[first], self._high_mw[first]
         called_mw = self._duties[first, CALLED_MW]
         emptiest, fullest = self._openings_mwh(context, [c for c in earlier for _ in range(parts)])
-        for count in range(1, parts + 1):
+        # The period's end comes first: a miss there lasts, when later awards leave no power free.
+        for count in range(parts, 0, -1):
+            least_mw, most_mw = (low_mw, high_mw) if count < parts else (-math.inf, math.inf)
             if held_mwh := self._held_mwh[first + count]:
                 spare_mwh = (emptiest - storage.min_soc_mwh - held_mwh) / count - self._leak_mwh
-                high_mw = min(high_mw, self._mw_drawing(spare_mwh) - called_mw)
+                high_mw = min(high_mw, max(self._mw_drawing(spare_mwh) - called_mw, least_mw))
             if room_mwh := self._room_mwh[first + count]:
                 excess_mwh = (fullest - storage.max_soc_mwh + room_mwh) / count
-                low_mw = max(low_mw, self._mw_drawing(excess_mwh) - called_mw)
+                low_mw = max(low_mw, min(self._mw_drawing(excess_mwh) - called_mw, most_mw))
         if storage.max_daily_cycles is not None:
             high_mw = min(high_mw, self._cycles_left_mw(context, first))
         low_mw, high_mw = self._narrowed(low_mw, high_mw, fullest - emptiest, first, parts)
@@ -85,8 +98,8 @@ class Keeper:
         curves = [*(standing.get(start, Curve.fixed(0)) for start in waiting), *earlier]
         if not curves:
             return soc_mwh, soc_mwh
-        first = intervals.position_of(context.intervals.start) - len(waiting)
-        called_mw = self._duties[:, CALLED_MW].take(first + np.arange(len(curves)), mode="clip")
+        first = self._before + intervals.position_of(context.intervals.start) - len(waiting)
+        called_mw = self._called_mw.take(first + np.arange(len(curves)), mode="clip")
         emptiest, fullest = (
             follow(storage, soc_mwh, called_mw + [c.mw[side] for c in curves], intervals.step_hours)
             for side in (-1, 0)

@@ -10,6 +10,7 @@ from voltbid import Context, Curve, Floats, Market, Storage
 from voltbid_strategies.soc_policy.strategy import real_time_curve
 from voltbid_strategies.soc_policy.valuer import Valuer
 from voltbid_strategies.stacked.duties import (
+    CALLED_MW,
     DOWN_MW,
     HELD_MWH,
     ROOM_MWH,
@@ -33,6 +34,8 @@ class Commitments:
             days.append(tomorrow)
         self.intervals = market.clock.real_time_intervals(days[0], days[-1])
         self.duties = np.vstack([awarded_duties(context, market, storage, day) for day in days])
+        yesterday = awarded_duties(context, market, storage, context.day - timedelta(1))
+        self._called_before_mw = yesterday[:, CALLED_MW]
         self.has_reserves = bool(self.duties[:, [UP_MW, DOWN_MW]].any())
         self.bind = self.has_reserves or bool(risk and self.duties[:, SOLD_MW].any())
         """Whether they change any bid. To a risk-neutral owner, energy awards are only money."""
@@ -46,7 +49,9 @@ class Commitments:
 
     @cached_property
     def keeper(self) -> Keeper:
-        return Keeper(self._market, self._storage, self.intervals, self.duties)
+        return Keeper(
+            self._market, self._storage, self.intervals, self.duties, self._called_before_mw
+        )
 
 
 class RealTimeTrader:

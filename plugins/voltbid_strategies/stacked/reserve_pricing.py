@@ -8,7 +8,7 @@ import numpy as np
 
 from voltbid import Floats, Intervals, ReserveProduct, Storage
 from voltbid_strategies.soc_policy.view import Outlook
-from voltbid_strategies.stacked.duties import COLUMNS, DOWN_MW, HELD_MWH, ROOM_MWH, UP_MW
+from voltbid_strategies.stacked.duties import CALLED_MW, COLUMNS, DOWN_MW, HELD_MWH, ROOM_MWH, UP_MW
 from voltbid_strategies.stacked.programme import Programme
 
 IDLE_SURPLUS = 1e-3
@@ -103,9 +103,18 @@ class ReservePricer:
                 continue
             mw = min(self._rating_mw(reserve) / _BLOCKS, self._free_mw(reserve, offered.tolist()))
             left = self._day_value(t, offered + mw * reserve.duty, later)
-            block = reserve.block(t, mw, max((value - left) / mw / self._hours, 0.0))
+            cycling = self._cycling_cost(t, offered.item(CALLED_MW), mw * reserve.duty[CALLED_MW])
+            block = reserve.block(t, mw, max(((value - left) / self._hours + cycling) / mw, 0.0))
             priced[index], bounds[index] = (block, left), block.surplus
         return blocks, likely
+
+    def _cycling_cost(self, t: int, net_mw: float, more_mw: float) -> float:
+        """Per hour. Calls up and down cancel in the charge, but not in wear and losses."""
+        storage = self._storage
+        opposed_mw = (abs(net_mw) + abs(more_mw) - abs(net_mw + more_mw)) / 2
+        lost = 1 / (storage.charge_efficiency * storage.discharge_efficiency) - 1
+        losses = lost * max(self._mean_prices.item(t), 0.0)
+        return opposed_mw * (storage.wear_cost + storage.charge_cost + losses)
 
     def _leader(
         self, reserves: Sequence[Reserve], surpluses: Sequence[float], offered: Floats

@@ -94,7 +94,7 @@ class Stacked(Strategy):
 
 
 def _obstacle_to_trading(market: Market) -> str | None:
-    if market.site.data.real_time_prices is None and "real_time" not in market.own_series():
+    if not market.has_real_time_prices:
         return "The site has no real-time prices"
     if market.rules.imbalance == "two-price":
         return "No deviation gains under two-price settlement"

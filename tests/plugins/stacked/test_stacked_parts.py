@@ -119,6 +119,20 @@ def test_a_reserve_is_priced_at_what_its_deployment_loses():
     assert blocks[-1].price == pytest.approx(0.2 * (30 - 20))
 
 
+def test_regulation_both_ways_is_priced_at_its_wear():
+    reserves = [
+        Reserve(ReserveProduct(name=way, direction=way, hold_hours=0), row, np.array([[9.0]]))
+        for way, row in (
+            ("up", duty(up_mw=1, called_mw=0.2)),
+            ("down", duty(down_mw=1, called_mw=-0.2)),
+        )
+    ]
+    battery, day = storage(**IDEAL | {"wear_cost": 10}), Intervals(0, 3600, 3600)
+    [blocks] = ReservePricer(battery, day, known([35], 30), 50).blocks(reserves)
+    assert sum(block.mw for block in blocks) == 100
+    assert sum(block.mw * block.price for block in blocks) == pytest.approx(50 * 0.2 * 10)
+
+
 @pytest.mark.parametrize(("long_price", "first"), [(15.0, "short"), (40.0, "long")])
 def test_the_store_goes_to_the_product_that_makes_most_of_it(long_price, first):
     short, long = duty(up_mw=1, held_mwh=1), duty(up_mw=1, held_mwh=4)
