@@ -32,7 +32,9 @@ def demo(out: OutFolder = Path("voltbid-demo")) -> None:
     say("This market is synthetic. Its profits say nothing about any real one.\n")
     market = synthetic_market(_HISTORY_FROM, _LAST_DAY)
     files = {f"prices/{name}.csv": tidy_csv(table) for name, table in market.items()}
-    write_files(out, files | {site.name: (_SITE_HEADING + site_template("ercot")).encode()})
+    write_files(
+        out, files | {site.name: (_SITE_HEADING + site_template("ercot", "schedule")).encode()}
+    )
     desk = open_desk(site)
     run_and_show(desk, _FIRST_DAY, _LAST_DAY, _STRATEGIES, None, out)
     say()

@@ -8,6 +8,8 @@ import typer
 from voltbid.cli.display import say
 from voltbid.errors import InputError
 
+_RECOMMENDED_STRATEGY = "stacked"
+
 
 def init(
     site: Annotated[Path, typer.Argument(help="The file to write.")] = Path("site.toml"),
@@ -23,6 +25,6 @@ def init(
     if site.exists():
         raise InputError(f"{site} exists, and is left as it is. Name a new file.")
     needs_timezone = "timezone" not in Registry().load("markets", market).defaults
-    text = site_template(market, "UTC" if needs_timezone else None)
+    text = site_template(market, _RECOMMENDED_STRATEGY, "UTC" if needs_timezone else None)
     write_files(site.parent, {site.name: text.encode()})
     say(f"Wrote {site}. Describe your battery and price files in it, then: voltbid check {site}")

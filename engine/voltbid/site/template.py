@@ -26,10 +26,12 @@ initial_soc = 0.0             # a fraction
 # max_daily_cycles = 1.5
 
 [strategy]
-name = "schedule"
+name = {strategy}
 """
 
 
-def site_template(market: str, timezone: str | None = None) -> str:
+def site_template(market: str, strategy: str, timezone: str | None = None) -> str:
     timezone_line = f"timezone = {json.dumps(timezone)}\n" if timezone else ""
-    return _TEMPLATE.format(market=json.dumps(market), timezone=timezone_line)
+    return _TEMPLATE.format(
+        market=json.dumps(market), strategy=json.dumps(strategy), timezone=timezone_line
+    )
