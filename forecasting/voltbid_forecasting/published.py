@@ -13,7 +13,7 @@ from voltbid.data import Table, read_table
 
 _HOUR_S = 3600
 _MINUTE_S = 60
-_QUANTILE = re.compile(r"[qp]_?(\d\d?)", re.IGNORECASE)
+_QUANTILE = re.compile(r"[qp][ _]?(\d\d?(?:\.\d+)?)\s*(?:[(\[].*)?", re.IGNORECASE)
 _TARGET = re.compile(r"day_ahead|real_time|spread|(reserve|deployment|feature|output\w*):.+")
 _DATE_ALONE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d{8}")
 _NORMAL_SCORES = ndtri(QUANTILE_LEVELS)
@@ -141,7 +141,12 @@ def _targets(table: Table) -> list[str]:
 
 def _values(table: Table, layout: Layout) -> tuple[Floats, Floats]:
     matches = filter(None, map(_QUANTILE.fullmatch, table.names))
-    names = dict(sorted((int(match[1]), match[0]) for match in matches if int(match[1])))
+    names = dict(sorted((float(match[1]), match[0]) for match in matches if float(match[1])))
+    if names and min(names) < 1:
+        raise InputError(
+            f"{table.place}: column {names[min(names)]} could be a fraction or a percentage. "
+            "Name quantiles in percent, from q01 to q99."
+        )
     mean = table.find("mean", "price", "forecast")
     if not mean and len(names) < 2:
         raise InputError(

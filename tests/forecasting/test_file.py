@@ -47,8 +47,14 @@ def test_a_late_or_incomplete_forecast_is_reported(tmp_path, table):
     assert "vendor had published no forecast of the whole day in time" in reason
 
 
-def test_quantiles_are_completed_and_give_the_scenarios(tmp_path):
-    given = {f"q{n:02}": HOURS + 10 * norm.ppf(n / 100) for n in (95, 5, 50)}
+def test_a_quantile_named_as_a_fraction_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"q0\.05 could be a fraction or a percentage"):
+        made(open_desk(tmp_path, rows(**{"mean": HOURS, "q0.05": HOURS, "q0.95": HOURS})))
+
+
+@pytest.mark.parametrize("header", ["q{:02}", "P {}", "q{} [$/MWh]"])
+def test_quantiles_are_completed_and_give_the_scenarios(tmp_path, header):
+    given = {header.format(n): HOURS + 10 * norm.ppf(n / 100) for n in (97.5, 5, 50)}
     result = made(open_desk(tmp_path, rows(**given), scenarios=250))
     assert result.quantiles == pytest.approx(HOURS + 10 * norm.ppf(QUANTILE_LEVELS)[:, None])
     assert result.mean == pytest.approx(HOURS)

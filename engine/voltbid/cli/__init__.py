@@ -14,6 +14,7 @@ from voltbid.cli.parameters import (
     Overrides,
     SiteFile,
     StrategyName,
+    day_option,
     open_desk,
     open_site_market,
 )
@@ -27,6 +28,7 @@ __all__ = [
     "Overrides",
     "SiteFile",
     "StrategyName",
+    "day_option",
     "money",
     "open_desk",
     "open_site_market",

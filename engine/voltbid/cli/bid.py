@@ -15,8 +15,8 @@ from voltbid.cli.parameters import (
     SiteFile,
     Soc,
     StrategyName,
+    day_option,
     open_desk,
-    parse_day,
     parse_instant,
     parse_soc,
 )
@@ -34,9 +34,7 @@ class Stage(StrEnum):
 def bid(
     site: SiteFile,
     out: OutFolder,
-    day: Annotated[
-        date | None, typer.Option(parser=parse_day, metavar="DAY", help="The local delivery day.")
-    ] = None,
+    day: Annotated[date | None, day_option("--day", "The local delivery day.")] = None,
     stage: Annotated[Stage, typer.Option(help="Which market to bid in.")] = Stage.DAY_AHEAD,
     at: Annotated[
         str | None, typer.Option(metavar="TIME", help="Real time: bid for the next open gate.")

@@ -94,14 +94,15 @@ def open_site_market(site: Path, overrides: list[str] | None = None) -> "Market"
     return open_market(read_site(site, parse_overrides(overrides)), Registry())
 
 
-def _day_option(flag: str, description: str) -> Any:
+def day_option(flag: str, description: str) -> Any:
+    """For ``Annotated[date, ...]``: a day as every command reads it."""
     return typer.Option(flag, parser=parse_day, metavar="DAY", help=description)
 
 
 SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site's TOML file.")]
-Day = Annotated[date, _day_option("--day", "The local market day.")]
-FirstDay = Annotated[date, _day_option("--from", "The first local market day.")]
-LastDay = Annotated[date, _day_option("--to", "The last local market day, inclusive.")]
+Day = Annotated[date, day_option("--day", "The local market day.")]
+FirstDay = Annotated[date, day_option("--from", "The first local market day.")]
+LastDay = Annotated[date, day_option("--to", "The last local market day, inclusive.")]
 OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where files are written.")]
 StrategyName = Annotated[str | None, typer.Option("--strategy", help="Instead of the site's.")]
 ForecasterName = Annotated[str | None, typer.Option("--forecaster", help="Instead of the site's.")]

@@ -8,6 +8,7 @@ import numpy as np
 from voltbid.data.tables.document import read_table
 from voltbid.errors import InputError
 from voltbid.intervals import MINUTE_S
+from voltbid.market.day_tables import as_named, names_in
 from voltbid.site.model import Site
 
 _CLOCK_SKEW_S = 2 * MINUTE_S
@@ -27,7 +28,7 @@ def read_soc(path: Path, site: Site, now: int) -> list[SocReading]:
     table.column(when).check(instants > now + _CLOCK_SKEW_S, "Check its time zone.", "is to come")
     capacity_mwh = {storage.name: storage.energy_mwh for storage in site.storage}
     if table.find("resource") or len(capacity_mwh) != 1:
-        resources = [(name or "").strip() for name in table.texts("resource")]
+        resources = [as_named(name, capacity_mwh) for name in names_in(table, "resource")]
         unknown = np.array([name not in capacity_mwh for name in resources], dtype=bool)
         table.column("resource").check(unknown, f"Use {', '.join(capacity_mwh)}.", "is no storage")
     else:

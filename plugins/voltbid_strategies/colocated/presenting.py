@@ -4,12 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import TYPE_CHECKING, Annotated
 
 import voltbid
-from voltbid.cli import Day, say, show_table
+from voltbid.cli import day_option, say, show_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,16 +15,9 @@ if TYPE_CHECKING:
     from voltbid.report import Section
 
 STUDY_FOLDER = Path("voltbid-study")
-
-
-def _optional_day(flag: str, description: str) -> Any:
-    parser = Day.__metadata__[0].parser  # type: ignore[attr-defined]
-    return typer.Option(flag, parser=parser, metavar="DAY", help=description)
-
-
-StudyDay = Annotated[date | None, _optional_day("--day", "By default, the last in the data.")]
-StudyFrom = Annotated[date | None, _optional_day("--from", "The first local market day.")]
-StudyTo = Annotated[date | None, _optional_day("--to", "By default, the last in the data.")]
+StudyDay = Annotated[date | None, day_option("--day", "By default, the last in the data.")]
+StudyFrom = Annotated[date | None, day_option("--from", "The first local market day.")]
+StudyTo = Annotated[date | None, day_option("--to", "By default, the last in the data.")]
 
 
 def period(

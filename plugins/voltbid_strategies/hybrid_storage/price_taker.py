@@ -1,7 +1,7 @@
 """The upper level alone, at prices that the site does not move."""
 
 from collections.abc import Mapping, Sequence
-from datetime import date, timedelta
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from voltbid import Floats, History, Market, ReserveProduct
 from voltbid_strategies.hybrid_storage.day_model import DayModel
 from voltbid_strategies.hybrid_storage.fleet import Fleet
 from voltbid_strategies.hybrid_storage.plan import Prices
+from voltbid_strategies.reserve_history import expected_deployment
 
-_DEPLOYMENT_DAYS = 28
 # Per MW and hour: above any price, so an award is held whenever it can be.
 _UNHELD_COST = 5e4
 
@@ -56,15 +56,10 @@ class PriceTakerModel(DayModel):
 
 def expected_products(market: Market, history: History, day: date) -> list[ReserveProduct]:
     """The market's products, each with the deployment that the site should plan on."""
-    products = []
-    for name, product in market.products.items():
-        share = market.site.reserves.deployment.get(name, product.deployment)
-        if (series := f"deployment:{name}") in history:
-            recent = history.by_day(series, day - timedelta(_DEPLOYMENT_DAYS), day - timedelta(1))
-            if not np.isnan(recent).all():
-                share = float(np.nanmean(recent))
-        products.append(product.model_copy(update={"deployment": share}))
-    return products
+    return [
+        product.model_copy(update={"deployment": expected_deployment(market, history, day, name)})
+        for name, product in market.products.items()
+    ]
 
 
 def _deploy(block: Any, products: Sequence[ReserveProduct]) -> None:

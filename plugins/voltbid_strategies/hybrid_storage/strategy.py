@@ -27,11 +27,11 @@ from voltbid_strategies.hybrid_storage.tracking import (
     price_taker_curves,
     set_points,
 )
+from voltbid_strategies.reserve_history import recent_prices
 
 _ONE_DAY = timedelta(1)
 # The share of the site's usable energy by which it may stray before a price taker plans again.
 _TOLERATED_DRIFT = 0.1
-_FALLBACK_DAYS = 14
 
 
 class HybridStorage(Strategy):
@@ -210,16 +210,8 @@ class HybridStorage(Strategy):
         try:
             return context.forecast(series).mean
         except InputError:
-            # Reserve prices have long gaps, which should not stop the energy bids.
-            day = context.day
-            days = context.history.by_day(series, day - _FALLBACK_DAYS * _ONE_DAY, day - _ONE_DAY)
-        complete = days[~np.isnan(days).any(axis=1)]
-        if not len(complete):
-            context.note(f"{product} has no recent prices, and is not offered.", "warning")
-            return None
-        context.note(f"{product} has too few prices to forecast; used their mean.", "fallback")
-        means: Floats = complete.mean(axis=0)[self.market.clock.slots(day)]
-        return means
+            days = recent_prices(context, series)
+        return days.mean(axis=0) if len(days) else None
 
 
 def _stored(by_storage: dict[str, Any]) -> dict[str, list[Any]]:

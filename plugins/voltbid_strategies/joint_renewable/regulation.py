@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from datetime import date, timedelta
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ import pyomo.core as pyo
 
 from voltbid import Floats, History, Market, Storage
 from voltbid_strategies.joint_renewable.scenarios import Regulation, Scenarios
+from voltbid_strategies.reserve_history import expected_deployment
 
 _PRODUCTS = ("regulation_up", "regulation_down")
-_DEPLOYMENT_DAYS = 28
 
 
 def priced_products(history: History) -> list[str]:
@@ -32,7 +32,7 @@ def with_regulation(
     products = []
     for name in priced_products(history):
         product, shape = market.products[name], (*scenarios.real_time.shape, steps)
-        calls = draw_calls(_mean_deployment(market, history, day, name), shape, random)
+        calls = draw_calls(expected_deployment(market, history, day, name), shape, random)
         prices, is_up = prices_of(f"reserve:{name}"), product.direction == "up"
         products.append(Regulation(name, is_up, prices, product.hold_hours_on(day), calls))
     return replace(scenarios, regulation=tuple(products))
@@ -43,14 +43,6 @@ def draw_calls(mean: float, shape: tuple[int, ...], random: np.random.Generator)
     if mean > 0.5:
         return 1 - draw_calls(1 - mean, shape, random)
     return random.random(shape) * (random.random(shape) < 2 * mean)
-
-
-def _mean_deployment(market: Market, history: History, day: date, name: str) -> float:
-    if (series := f"deployment:{name}") in history:
-        shares = history.by_day(series, day - timedelta(_DEPLOYMENT_DAYS), day)
-        if not np.isnan(shares).all():
-            return float(np.nanmean(shares))
-    return market.site.reserves.deployment.get(name, market.products[name].deployment)
 
 
 def hold_regulation(

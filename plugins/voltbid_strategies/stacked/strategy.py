@@ -1,13 +1,11 @@
 """Bids across the day-ahead, reserve and real-time markets."""
 
 from collections.abc import Iterator
-from datetime import timedelta
 from typing import Any
-
-import numpy as np
 
 from voltbid import Bid, Context, Floats, InputError, Market, Storage, Strategy
 from voltbid_strategies.day_ahead.schedule import Schedule, ScheduleOptions
+from voltbid_strategies.reserve_history import recent_prices
 from voltbid_strategies.soc_policy.valuer import Valuer
 from voltbid_strategies.stacked.day_ahead import day_ahead_bids
 from voltbid_strategies.stacked.delivering import delivering_curves, scheduled_bids
@@ -16,8 +14,6 @@ from voltbid_strategies.stacked.options import StackedOptions
 from voltbid_strategies.stacked.premium import Premium
 from voltbid_strategies.stacked.real_time import RealTimeTrader
 from voltbid_strategies.stacked.reserve_pricing import Reserve
-
-_RECENT_DAYS = 14
 
 
 class Stacked(Strategy):
@@ -87,7 +83,7 @@ class Stacked(Strategy):
             try:
                 rows = context.forecast(series).quantiles
             except InputError:
-                rows = _recent_prices(context, series)
+                rows = recent_prices(context, series)
             if len(rows):
                 prices[series.partition(":")[2]] = rows
         return prices
@@ -99,13 +95,3 @@ def _obstacle_to_trading(market: Market) -> str | None:
     if market.rules.imbalance == "two-price":
         return "No deviation gains under two-price settlement"
     return None if market.rules.real_time_curves else "The market takes no real-time curves"
-
-
-def _recent_prices(context: Context, series: str) -> Floats:
-    """Reserve prices often start later than energy prices, and a few days are worth using."""
-    history, day = context.history, context.day
-    rows = history.by_day(series, day - timedelta(_RECENT_DAYS), day - timedelta(1))
-    rows = rows[~np.isnan(rows).any(axis=1)]
-    cure = "recent days stand in" if len(rows) else "it is not offered"
-    context.note(f"Too little history to forecast {series}, so {cure}", "fallback")
-    return rows[:, history.clock.slots(day)]

@@ -142,7 +142,7 @@ def test_live_mode_bids_on_and_settles_from_the_inbox(daemon, inbox, prices):
     put(inbox / "awards/results.csv", SALE.replace(",20,", ",30,"))
     daemon.poll(GATE + 4 * HOUR)
     put(inbox / "awards/results.csv", SALE)
-    put(inbox / "soc/a.csv", "Time UTC;SoC\n2024-03-07 05:55;0,5\n")
+    put(inbox / "soc/a.csv", "Time UTC;Resource;SoC\n2024-03-07 05:55; bess1;0,5\n")
     daemon.poll(MIDNIGHT - 60)
     day = daemon.path / "site/2024-03-07"
     assert pd.read_csv(day / "real-time/20240307T0600Z/bids.csv")["mw"].tolist() == [20]

@@ -132,8 +132,8 @@ def test_a_product_with_too_few_prices_does_not_stop_the_bid(tmp_path):
     gaps = {"up": [np.nan] * 48 + [5.0] * 72, "down": [np.nan] * 72 + [5.0] * 48}
     notes = run(desk_of(tmp_path, TWO_PEAKS, gaps, strategy={"gap": 0.1})).notes
     assert [note.text for note in notes if note.kind != "info"] == [
-        "up has too few prices to forecast; used their mean.",
-        "down has no recent prices, and is not offered.",
+        "Too little history to forecast reserve:up, so recent days stand in",
+        "Too little history to forecast reserve:down, so it is not offered",
     ]
 
 

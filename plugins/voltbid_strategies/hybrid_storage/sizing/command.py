@@ -5,13 +5,23 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from datetime import date, datetime
+from datetime import date
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import voltbid
-from voltbid.cli import OutFolder, Overrides, SiteFile, money, open_desk, say, show_table, warn
+from voltbid.cli import (
+    OutFolder,
+    Overrides,
+    SiteFile,
+    day_option,
+    money,
+    open_desk,
+    say,
+    show_table,
+    warn,
+)
 
 if TYPE_CHECKING:
     from voltbid_strategies.hybrid_storage.sizing.study import Study
@@ -27,14 +37,8 @@ def size(
     typical_days: Annotated[
         int, typer.Option(min=1, help="How many to cluster from history, without --day.")
     ] = 4,
-    first: Annotated[
-        datetime | None,
-        typer.Option("--from", formats=["%Y-%m-%d"], metavar="DAY", help="Use history from here."),
-    ] = None,
-    last: Annotated[
-        datetime | None,
-        typer.Option("--to", formats=["%Y-%m-%d"], metavar="DAY", help="And to here, inclusive."),
-    ] = None,
+    first: Annotated[date | None, day_option("--from", "Use history from here.")] = None,
+    last: Annotated[date | None, day_option("--to", "And to here, inclusive.")] = None,
     test_days: Annotated[
         int, typer.Option(min=0, help="Other days on which to try the chosen capacities.")
     ] = 8,
@@ -59,8 +63,7 @@ def size(
     design = study.design_of(desk)
     # A folder that cannot be written must not be found only after the search.
     voltbid.write_files(out, {".writable": b""})[0].unlink()
-    period = (moment.date() if moment else None for moment in (first, last))
-    history = days.complete_days(desk, design.options.price_maker, *period)
+    history = days.complete_days(desk, design.options.price_maker, first, last)
     weights = weights or days.cluster_days(history, typical_days, desk.site.seed)
     others = days.spread_evenly([each for each in history if each not in weights], test_days)
     if len(others) < test_days:
