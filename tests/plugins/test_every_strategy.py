@@ -11,6 +11,8 @@ from voltbid import Desk, InputError, backtest
 from voltbid.bidding.one_off import day_ahead_cycle, real_time_cycle
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.settlement import COSTS, REVENUES
+from voltbid_forecasting import arima_copula
+from voltbid_forecasting.arima import fit_arima
 
 AWKWARD = BATTERY | {
     "charge_power_mw": 33.33,
@@ -34,6 +36,21 @@ SITES = {
     "storage and wind": {"renewable": [WIND], "connection": {"export_limit_mw": 100}},
 }
 STRATEGIES = list(Registry().registrations("strategies"))
+
+FITS = {}
+
+
+@pytest.fixture(autouse=True)
+def _fit_equal_inputs_once(monkeypatch):
+    """The key is all that a fit sees, so this cannot hide a look-ahead."""
+
+    def fit(days, is_weekend):
+        key = days.tobytes(), is_weekend.tobytes()
+        if key not in FITS:
+            FITS[key] = fit_arima(days, is_weekend)
+        return FITS[key]
+
+    monkeypatch.setattr(arima_copula, "fit_arima", fit)
 
 
 def files_for(kind, last_day):
