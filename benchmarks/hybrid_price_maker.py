@@ -22,7 +22,7 @@ from voltbid_strategies.hybrid_storage.sizing.study import design_of
 SITE = Path(__file__).parents[1] / "examples" / "hybrid" / "site.toml"
 # The paper takes the first day of each quarter.
 DAYS = [date(2024, month, 1) for month in (1, 4, 7, 10)]
-GRID_MWH = (0, 125, 250, 375, 500)
+GRID_MWH = (100, 300, 500)
 
 
 def overrides():
@@ -59,10 +59,10 @@ def days():
 
 
 def backtest():
-    """A week of daily bids: as the wind blew, and had it blown as forecast."""
+    """Three days of daily bids: as the wind blew, and had it blown as forecast."""
     forecast = data_folder() / "prices" / "ercot-wind-solar-forecast.csv.gz"
     for label, more in (("real wind", ()), ("no deviation", (f"market.wind.path={forecast}",))):
-        result = voltbid.backtest(open_desk("strategy.gap=0.03", *more), "2024-10-01", "2024-10-07")
+        result = voltbid.backtest(open_desk("strategy.gap=0.03", *more), "2024-10-01", "2024-10-03")
         run = result.runs["hybrid-storage"]
         planned, totals = (
             sum(each.objective for each in run.solves),
@@ -74,8 +74,8 @@ def backtest():
         )
 
 
-def sizing(*more):
-    options = [f"--set={each}" for each in overrides()] + [f"--day={day}" for day in DAYS]
+def sizing(typical_days=DAYS, *more):
+    options = [f"--set={each}" for each in overrides()] + [f"--day={day}" for day in typical_days]
     with tempfile.TemporaryDirectory() as out:
         period = ("--from", "2024-01-01", "--to", "2024-12-31")
         measured = measure(VOLTBID, "study", "size", SITE, *options, *period, *more, "--out", out)
@@ -83,7 +83,8 @@ def sizing(*more):
 
 
 def grid():
-    desk = open_desk()
+    """With time enough to reach its gap, so that a busy machine cannot flatter the study."""
+    desk = open_desk("strategy.sizing_time_limit_s=300", "strategy.sizing_gap=0.025")
     known = [StudyDay.read(desk, day, price_maker=True) for day in DAYS]
     with day_mapper(2) as mapper:
         evaluator = Evaluator(design_of(desk), known, np.full(len(DAYS), 1 / len(DAYS)), mapper)
@@ -95,13 +96,9 @@ def grid():
 
 
 def limits():
-    """Table V, with looser plans, because it sizes seven times."""
-    sizing(
-        "--grid-limit-mw=20",
-        "--test-days=0",
-        "--set=strategy.sizing_gap=0.05",
-        "--time-limit-minutes=30",
-    )
+    """Table V's cases on one day. With no time to search, each keeps the paper's capacities."""
+    options = ("--grid-limit-mw=10", "--test-days=0", "--time-limit-minutes=0")
+    sizing(DAYS[1:2], *options, "--set=strategy.sizing_gap=0.03")
 
 
 if __name__ == "__main__":

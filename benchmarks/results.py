@@ -36,7 +36,9 @@ SITES = {
 }
 FORESIGHT = "foresight"
 # The risk setting is shown where a short position can meet the largest spikes.
-RISK_VARIANTS = {"ercot-houston": ["stacked risk=0.5", "stacked risk=1"]}
+RISK_VARIANTS = dict.fromkeys(
+    ("ercot-houston", "ercot-west"), ("stacked risk=0.1", "stacked risk=0.5", "stacked risk=1")
+)
 RESAMPLES, BLOCK_DAYS = 10_000, 7
 HEADER = (
     "Site",

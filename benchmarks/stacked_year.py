@@ -1,7 +1,6 @@
-"""stacked over each site's test year. Site names after the case narrow it down.
+"""stacked: the time that a year takes, its risk setting in a storm, and reserves beside baselines.
 
-``positions`` clears only the day-ahead bids. A risk-neutral stacked trades in real time exactly as
-soc-policy does, so their worth is the whole difference between the two.
+Give the case: time, storm or reserves. Site names after it replace its usual ones.
 """
 
 import sys
@@ -12,43 +11,21 @@ from pathlib import Path
 import voltbid
 from measure import measure_backtest, site_file
 from soc_policy_year import TEST_YEARS
-from voltbid.bidding.one_off import day_ahead_cycle
 from voltbid.simulation.backtest import run_strategy
-from voltbid.simulation.foresight import perfect_foresight
 
 RESERVE_SITE, RESERVE_DAYS = "ercot-houston-reserves", (date(2024, 2, 1), date(2024, 12, 31))
-RISKS = (0, 0.1, 0.3, 1)
+RISKS, STORM_DAYS = (0, 0.1, 0.5, 1), (date(2021, 2, 1), date(2021, 2, 28))
 
 
-def year_of(site: str) -> tuple[date, date]:
-    return date(TEST_YEARS[site], 1, 1), date(TEST_YEARS[site], 12, 31)
-
-
-def show_energy(site: str) -> None:
+def show_time(site: str) -> None:
     measured, summary = measure_backtest(site, TEST_YEARS[site], "stacked")
     run = summary["strategies"]["stacked"]
     print(f"{site}: {run['profit']:,.0f}, {run['capture_of_real_time']:.1%}; {measured}")
 
 
-def show_positions(site: str) -> None:
-    desk = voltbid.Desk.open(site_file(site))
-    bidder, exchange = desk.bidder("stacked"), desk.market.exchange(desk.history)
-    days, worth, sold_mwh = voltbid.days_between(*year_of(site)), 0.0, 0.0
-    for day in days:
-        awards = exchange.clear_day_ahead(day, day_ahead_cycle(bidder, desk.history, day).bids)
-        mwh = awards.mw_of(desk.site.storage[0].name) * awards.intervals.step_hours
-        worth -= mwh @ desk.history["spread"].on(awards.intervals)
-        sold_mwh += mwh.clip(0).sum()
-    best = perfect_foresight(desk.site, desk.history, "real_time", *year_of(site)).objective
-    print(
-        f"{site}: {worth:,.0f}, {100 * worth / best:+.1f} points; "
-        f"{sold_mwh / len(days):.0f} MWh sold a day"
-    )
-
-
-def show_risks(site: str) -> None:
+def show_storm(site: str) -> None:
     for risk in RISKS:
-        show_run(f"{site}, risk {risk}", site, year_of(site), name="stacked", risk=risk)
+        show_run(f"{site}, risk {risk}", site, STORM_DAYS, name="stacked", risk=risk)
 
 
 def show_reserves(site: str) -> None:
@@ -79,14 +56,13 @@ def show_run(label: str, site: str, days: tuple[date, date], **strategy: object)
 
 
 CASES = {
-    "energy": (show_energy, TEST_YEARS),
-    "positions": (show_positions, TEST_YEARS),
-    "risk": (show_risks, ["ercot-houston"]),
+    "time": (show_time, ["ercot-houston", "nyiso-nyc"]),
+    "storm": (show_storm, ["ercot-houston"]),
     "reserves": (show_reserves, [RESERVE_SITE]),
 }
 
 if __name__ == "__main__":
-    case, *sites = sys.argv[1:] or ["energy"]
+    case, *sites = sys.argv[1:] or ["time"]
     if case not in CASES:
         sys.exit(f"There is no case {case!r}. Choose from: {', '.join(CASES)}.")
     show, usual_sites = CASES[case]

@@ -14,8 +14,9 @@ from voltbid_strategies.stacked.programme import Programme
 IDLE_SURPLUS = 1e-3
 """Per MW and hour. Power with no better use is offered, in case a price surprises."""
 _BLOCKS, _LEAST_SHARE = 2, 0.02
-# A store with no play left could not make up for deployment.
-_MOST_RESERVED = 0.95
+# The share of the store left as play, to make up for deployment. Between awards both ways, a
+# correction can overshoot. With one way only, it may safely run to the end of the store.
+_PLAY_BOTH_WAYS, _PLAY_ONE_WAY = 0.05, 0.01
 # The second sweep sees what the first expects to sell earlier in the day.
 _SWEEPS = 2
 # How far back a block can change the charge, in times taken to fill the store.
@@ -144,7 +145,9 @@ class ReservePricer:
         rating_mw = self._rating_mw(reserve)
         mw = rating_mw - taken[UP_MW if reserve.product.direction == "up" else DOWN_MW]
         if mwh_per_mw := reserve.duty.item(HELD_MWH) + reserve.duty.item(ROOM_MWH):
-            free_mwh = _MOST_RESERVED * self._storage.usable_mwh - taken[HELD_MWH] - taken[ROOM_MWH]
+            opposite_mwh = taken[ROOM_MWH if reserve.product.direction == "up" else HELD_MWH]
+            play = _PLAY_BOTH_WAYS if opposite_mwh else _PLAY_ONE_WAY
+            free_mwh = (1 - play) * self._storage.usable_mwh - taken[HELD_MWH] - taken[ROOM_MWH]
             mw = min(mw, free_mwh / mwh_per_mw)
         return mw if mw > _LEAST_SHARE * rating_mw else 0.0
 

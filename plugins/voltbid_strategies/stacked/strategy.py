@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from voltbid import Bid, Context, Floats, InputError, Market, Storage, Strategy
+from voltbid import Bid, Context, Floats, Market, Storage, Strategy
 from voltbid_strategies.day_ahead.schedule import Schedule, ScheduleOptions
-from voltbid_strategies.reserve_history import recent_prices
 from voltbid_strategies.soc_policy.valuer import Valuer
 from voltbid_strategies.stacked.day_ahead import day_ahead_bids
 from voltbid_strategies.stacked.delivering import delivering_curves, scheduled_bids
@@ -13,6 +12,7 @@ from voltbid_strategies.stacked.duties import duty_per_mw
 from voltbid_strategies.stacked.options import StackedOptions
 from voltbid_strategies.stacked.premium import Premium
 from voltbid_strategies.stacked.real_time import RealTimeTrader
+from voltbid_strategies.stacked.reserve_outlook import reserve_prices
 from voltbid_strategies.stacked.reserve_pricing import Reserve
 
 
@@ -35,7 +35,7 @@ class Stacked(Strategy):
         }
 
     def day_ahead(self, context: Context) -> Iterator[Bid]:
-        prices = self._reserve_prices(context)
+        prices = reserve_prices(context, self.market) if self.options.reserves else {}
         if self._obstacle:
             yield from self._scheduled(context, prices)
             return
@@ -75,18 +75,6 @@ class Stacked(Strategy):
             Reserve(p, duty_per_mw(context, self.market, storage, p, context.day), prices[p.name])
             for p in products
         ]
-
-    def _reserve_prices(self, context: Context) -> dict[str, Floats]:
-        """Equally likely prices, for each product that has any."""
-        prices = {}
-        for series in context.history.names("reserve:") if self.options.reserves else ():
-            try:
-                rows = context.forecast(series).quantiles
-            except InputError:
-                rows = recent_prices(context, series)
-            if len(rows):
-                prices[series.partition(":")[2]] = rows
-        return prices
 
 
 def _obstacle_to_trading(market: Market) -> str | None:

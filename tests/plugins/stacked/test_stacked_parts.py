@@ -13,6 +13,7 @@ from voltbid_strategies.stacked import duties
 from voltbid_strategies.stacked.premium import Premium
 from voltbid_strategies.stacked.programme import Programme
 from voltbid_strategies.stacked.real_time import covering
+from voltbid_strategies.stacked.reserve_outlook import pooled
 from voltbid_strategies.stacked.reserve_pricing import Reserve, ReservePricer
 
 DAY = date(2024, 1, 20)
@@ -150,3 +151,14 @@ def test_a_covering_curve_is_the_best_response_to_weighted_losses(sold_mw):
         loss = (sold_mw - outputs).clip(0) * max(price - 50, 0)
         worth = price * outputs - np.r_[0, costs.cumsum()] - 3 * loss
         assert curve.mw_at(price) == outputs[worth.argmax()]
+
+
+def test_pooled_forecasts_share_a_spike_as_the_last_spikes_were_shared():
+    calm, spike = np.array([3.0, 1.0]), np.array([200.0, 600.0])
+    past = np.tile(calm[:, None, None], (1, 30, 24))
+    past[:, ::5, 19] = spike[:, None]
+    past[0, -1] = np.nan
+    # The separate forecasts have both the wrong way round.
+    forecasts = np.array([calm[::-1], spike[::-1]]).T[:, :, None]
+    shared = pooled(forecasts, past, np.array([19]))[:, :, 0]
+    assert pytest.approx(np.array([calm, spike]), rel=0.01) == shared.T
