@@ -1,6 +1,8 @@
 import json
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -152,3 +154,13 @@ def test_help_imports_no_heavy_library():
         "print({'numpy', 'pandas', 'pydantic', 'pyomo'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
+
+
+def test_a_closed_pipe_does_not_stop_the_files(tmp_path):
+    unread, written = os.pipe()
+    os.close(unread)
+    arguments = ("value", write_site(tmp_path), "--day", str(PLAIN_DAY), "--out", tmp_path)
+    done = subprocess.run([Path(sys.executable).with_name("voltbid"), *arguments], stdout=written)
+    os.close(written)
+    assert done.returncode == 0
+    assert (tmp_path / "values.csv").exists()

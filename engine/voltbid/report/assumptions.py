@@ -17,7 +17,8 @@ def assumptions(result: Backtest) -> list[str]:
         f"{rules.price_floor:,g} to {rules.price_cap:,g} before they clear. A bid that ties with "
         "the price is not taken. Unless a setting below says so, bids do not move prices.",
         f"Awards settle at the day-ahead price, and deviations every {rules.real_time_minutes} "
-        f"minutes by the {rules.imbalance} rule. What cannot be delivered is bought back.",
+        f"minutes by the {rules.imbalance} rule. An award that is not delivered, by choice or for "
+        "want of charge, is bought back with no further penalty.",
         "There are no outages, ramp limits, fees, taxes or loss of capacity. Charge left at the "
         "end counts for nothing.",
         *(f"{type(r).__name__}: {_given(r)}" for r in (*site.storage, *site.renewable, *site.load)),
