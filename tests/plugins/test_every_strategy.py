@@ -10,6 +10,7 @@ from support import BATTERY, LONG_DAY, PLAIN_DAY, SHORT_DAY, market_until, write
 from voltbid import Desk, InputError, backtest
 from voltbid.bidding.one_off import day_ahead_cycle, real_time_cycle
 from voltbid.plugins.registry import Registry
+from voltbid.simulation.backtest import run_strategy
 from voltbid.simulation.settlement import COSTS, REVENUES
 from voltbid_forecasting import arima_copula
 from voltbid_forecasting.arima import fit_arima
@@ -155,3 +156,20 @@ def assert_settled(storage, rows, files):
     hourly = day_ahead * awarded + real_time * (mw - awarded) - storage.wear_cost * mw.clip(lower=0)
     expected = hourly / 4 + rows["reserve_revenue"]
     assert rows["profit"].to_numpy() == pytest.approx(expected.to_numpy())
+
+
+@pytest.mark.parametrize("has_curves", [False, True])
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_a_lone_storage_pays_little_for_deviating_under_two_prices(tmp_path, strategy, has_curves):
+    files = market_until(PLAIN_DAY, 35)
+    swings = np.random.default_rng(0).choice([-150, 150], len(files["real-time"]))
+    files["real-time"]["price"] += swings
+    market = {"name": "ercot", "imbalance": "two-price", "real_time_curves": has_curves}
+    forecast = {"name": "recent-days", "days": 2}
+    desk = Desk.open(write_site(tmp_path, files, market=market, forecast=forecast))
+    try:
+        bidder = desk.bidder(strategy)
+    except InputError as refusal:
+        pytest.skip(str(refusal))
+    ledger = run_strategy(desk, bidder, PLAIN_DAY - timedelta(1), PLAIN_DAY).ledger
+    assert ledger["imbalance_cost"].sum() < 0.1 * ledger["day_ahead_revenue"].sum()

@@ -46,6 +46,8 @@ class Trader:
     site: Site
     impact: Impact | None = None
     two_price: bool = False
+    deviation_losses: tuple[float, float] = (0.0, 0.0)
+    """What two prices are expected to cost a MWh of surplus, and of deficit, beyond ``prices``."""
 
     @cached_property
     def operating_cost(self) -> float:
@@ -92,7 +94,9 @@ class Trader:
         prices = self.impact.price(periods.prices, sold_mw) if self.impact else periods.prices
         revenue: Floats = prices * sold_mw
         if self.two_price:
+            surplus_loss, deficit_loss = self.deviation_losses
             revenue = np.minimum(revenue, periods.award_prices * sold_mw)
+            revenue -= np.maximum(surplus_loss * sold_mw, -deficit_loss * sold_mw)
         return revenue + self.plant_income(plant_mw, net_mw)
 
     def best(self, periods: Periods, storage_mw: Floats) -> tuple[Floats, Floats]:

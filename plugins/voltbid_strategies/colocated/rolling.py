@@ -1,6 +1,7 @@
 """The real-time stage: at each gate, the best curves for the latest charge and output."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from datetime import date
 from typing import TypeAlias
 
@@ -15,6 +16,7 @@ from voltbid_strategies.colocated.rewards import Trader
 
 PathSource: TypeAlias = Callable[[History, date, Floats], Paths]
 """Is given a view of history, the day, and its day-ahead prices."""
+_LOSS_DAYS = 28
 
 
 class Rolling:
@@ -108,7 +110,20 @@ class Rolling:
         output_mw = expected_mw(history, self._site, context.day)
         day_ahead = Paths(prices[None], {name: mw[None] for name, mw in output_mw.items()})
         paths = self._paths(history, context.day, prices) if self._paths else day_ahead
-        if not self._market.rules.real_time_curves:
+        if self._trader.two_price:
+            # No deviation gains, so all that counts of the spread is what it takes away.
+            paths = paths._replace(prices=0 * paths.prices + prices)
+            self._trader = replace(self._trader, deviation_losses=_deviation_losses(history))
+        elif not self._market.rules.real_time_curves:
             # Output cannot follow the price here, so only its mean matters.
             paths = paths._replace(prices=0 * paths.prices + paths.prices.mean(axis=0))
         return Delivery(self._market, self._trader, self._options, awards, day_ahead, paths)
+
+
+def _deviation_losses(history: History) -> tuple[float, float]:
+    """How far real time has lately lain below the day-ahead price, and above it, on average."""
+    series = history["spread"]
+    spreads = series.values[-_LOSS_DAYS * 86400 // series.step_s :]
+    spreads = spreads[~np.isnan(spreads)]
+    count = max(len(spreads), 1)
+    return -float(spreads.clip(max=0).sum()) / count, float(spreads.clip(0).sum()) / count
