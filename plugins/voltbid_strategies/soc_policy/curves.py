@@ -21,6 +21,8 @@ class ChargeValues(NamedTuple):
     values: Floats
     """Per MWh in store, after an interval at each price. A column is an equal part of the usable
     charge, from empty to full."""
+    sale_values: Floats | None = None
+    """What a sale gives up, where that is more: it also spends a limited allowance."""
 
     @property
     def mean_price(self) -> float:
@@ -33,7 +35,11 @@ class ChargeValues(NamedTuple):
 
     def without_price(self) -> "ChargeValues":
         """For a decision that cannot wait for the price."""
-        return ChargeValues(np.array([self.mean_price]), np.ones(1), self.mean_values[None])
+        sale_values = (
+            None if self.sale_values is None else self.probabilities[None] @ self.sale_values
+        )
+        prices = np.array([self.mean_price])
+        return ChargeValues(prices, np.ones(1), self.mean_values[None], sale_values)
 
 
 def bid_curve(
@@ -67,7 +73,8 @@ def bid_curve(
         discharge_step=sell_mw * hours / storage.discharge_efficiency * per_mwh,
     )
     positions = np.array([(each - empty_mwh) * per_mwh for each in (floor_mwh, top_mwh, *soc_mwh)])
-    bids, offers = _block_prices(tuple(stage), *worth, positions, points // 4)
+    sale_values = worth.values if worth.sale_values is None else worth.sale_values
+    bids, offers = _block_prices(tuple(stage), *worth[:3], sale_values, positions, points // 4)
     curve = Curve.from_blocks(
         [(price, buy_mw / len(bids)) for price in bids.tolist()],
         [(price, sell_mw / len(offers)) for price in offers.tolist()],
@@ -83,6 +90,7 @@ def _block_prices(
     prices: Floats,
     probabilities: Floats,
     values: Floats,
+    sale_values: Floats,
     positions: Floats,
     most_blocks: int,
 ) -> tuple[Floats, Floats]:
@@ -93,7 +101,7 @@ def _block_prices(
     least = 0.0
     for block in range(len(offers)):
         size = -down / len(offers)
-        worth = _block_values(values, positions, block * size, (block + 1) * size)
+        worth = _block_values(sale_values, positions, block * size, (block + 1) * size)
         break_even = _linear(worth, 1 / discharge_efficiency, wear_cost)
         least = offers[block] = max(_best_threshold(prices, probabilities, break_even), least)
     most = offers[0] if len(offers) else np.inf

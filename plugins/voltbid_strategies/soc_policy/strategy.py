@@ -9,6 +9,7 @@ from voltbid import Bid, Context, Curve, InputError, Market, Storage, Strategy, 
 from voltbid_strategies.connection import derated_to_connection
 from voltbid_strategies.soc_policy.curves import ChargeValues, bid_curve
 from voltbid_strategies.soc_policy.options import SocPolicyOptions
+from voltbid_strategies.soc_policy.rationing import Ration
 from voltbid_strategies.soc_policy.valuer import Valuer
 
 _PATH_QUANTILES = (np.arange(5) + 0.5) / 5
@@ -36,6 +37,7 @@ class SocPolicy(Strategy):
             (storage, Valuer(market, storage, options))
             for storage in derated_to_connection(self.site)
         ]
+        self._rations = {storage.name: Ration(storage, valuer) for storage, valuer in self.valuers}
 
     def real_time(self, context: Context) -> Iterator[Bid]:
         first, end, step_s = context.intervals
@@ -43,6 +45,7 @@ class SocPolicy(Strategy):
             curves = []
             for start in range(first, end, step_s):
                 worth = valuer.values(context, start, start + step_s)
+                worth = self._rations[storage.name].applied(context, worth, start, start + step_s)
                 curves.append(
                     real_time_curve(context, self.market, storage, worth, self.options.firm)
                 )

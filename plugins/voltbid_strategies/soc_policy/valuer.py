@@ -16,6 +16,7 @@ class Valuer:
     def __init__(self, market: Market, storage: Storage, options: ValueOptions) -> None:
         model = IndependentModel if options.model == "independent" else MarkovModel
         self._model = model(market, storage, options)
+        self.has_chain = model is MarkovModel
 
     def values(
         self, view: View, start: int, end: int, expected_day_ahead: Floats | None = None

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from voltbid import Context, Curve, Floats, Market, Storage
+from voltbid_strategies.soc_policy.rationing import Ration
 from voltbid_strategies.soc_policy.strategy import real_time_curve
 from voltbid_strategies.soc_policy.valuer import Valuer
 from voltbid_strategies.stacked.duties import (
@@ -59,6 +60,7 @@ class RealTimeTrader:
         self, market: Market, storage: Storage, valuer: Valuer, options: StackedOptions
     ) -> None:
         self._market, self._storage, self._valuer, self._options = market, storage, valuer, options
+        self._ration = Ration(storage, valuer)
         self._key: object = None
 
     def curves(self, context: Context) -> list[Curve]:
@@ -79,6 +81,7 @@ class RealTimeTrader:
         if self._shifts is not None:
             shifts = self._shifts[first : due.intervals.position_of(end)]
             worth = worth._replace(values=worth.values + shifts.sum(axis=0) / len(shifts))
+        worth = self._ration.applied(context, worth, start, end)
         if due.has_reserves:
             mw_range = due.keeper.mw_range(context, earlier)
             soc_range_mwh = due.keeper.soc_range_mwh(start)
