@@ -1,0 +1,106 @@
+"""The manual is true of the product, and leaves nothing out."""
+
+import importlib
+import inspect
+import re
+import shlex
+from pathlib import Path
+from typing import get_args
+
+import pytest
+from pydantic import BaseModel
+
+from voltbid import Context, Site
+from voltbid.plugins import hooks
+from voltbid.plugins.registry import Kind, Registry
+from voltbid.simulation.settlement import LedgerRow
+
+PROJECT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in (PROJECT / "README.md", *(PROJECT / "docs").glob("*.md"))}
+PUBLIC = ["voltbid", *(f"voltbid.{n}" for n in ("cli", "data", "modelling", "report", "testing"))]
+
+
+def text(*names):
+    return "\n".join(PAGES[name].read_text("utf-8") for name in names or PAGES)
+
+
+def words_in_code(*names):
+    return set(re.findall(r"[\w-]+", " ".join(re.findall(r"`+([^`]+)`+", text(*names)))))
+
+
+def blocks(name, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text(name), re.S | re.M)
+
+
+def keys_of(annotation):
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        for name, field in annotation.model_fields.items():
+            yield field.alias or name
+            yield from keys_of(field.annotation)
+    for argument in get_args(annotation):
+        yield from keys_of(argument)
+
+
+def test_every_plugin_and_setting_is_documented():
+    registry, names = Registry(), set(keys_of(Site))
+    for kind in get_args(Kind):
+        for name, plugin in registry.load_all(kind).items():
+            names |= {*name.split(), *keys_of(getattr(plugin, "Options", None))}
+    assert not registry.failures
+    assert names - words_in_code() == set()
+
+
+def test_every_hook_and_context_member_is_documented():
+    specs = {name for name, f in inspect.getmembers(hooks) if hasattr(f, "voltbid_spec")}
+    members = {name for name in vars(Context) if not name.startswith("_")}
+    assert len(specs) == len(get_args(Kind))
+    assert (specs | members) - words_in_code("plugins.md") == set()
+
+
+def test_every_ledger_column_is_documented():
+    assert set(LedgerRow._fields) - words_in_code("backtesting.md") == set()
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_the_public_names_are_those_listed(module):
+    rows = re.findall(rf"^\| `{re.escape(module)}` \|(.*)$", text("plugins.md"), re.M)
+    imported = importlib.import_module(module)
+    assert sorted(re.findall(r"`(\w+)`", " ".join(rows))) == sorted(imported.__all__)
+    assert all(hasattr(imported, name) for name in imported.__all__)
+
+
+@pytest.mark.parametrize("name", sorted(PAGES))
+def test_links_lead_somewhere(name):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", text(name))
+    assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("name", sorted(n for n in PAGES if blocks(n, "sh") or blocks(n, "python")))
+def test_the_documented_commands_and_code_run(name, cli, tmp_path, monkeypatch):
+    """Blocks marked ``console`` need a user's own files or a long time, and are only parsed."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").mkdir()
+    for example in (PROJECT / "examples").glob("*.toml"):
+        (tmp_path / "examples" / example.name).write_bytes(example.read_bytes())
+    for arguments in commands(name, "sh"):
+        code, _, err = cli(*arguments)
+        assert code == 0, f"{arguments}: {err}"
+    for block in blocks(name, "python"):
+        exec(block, {"__name__": "example"})
+
+
+@pytest.mark.parametrize("name", sorted(n for n in PAGES if blocks(n, "console")))
+def test_the_other_documented_commands_have_those_options(name, cli):
+    for arguments in commands(name, "console"):
+        command = arguments[: 2 if arguments[0] == "study" else 1]
+        code, usage, _ = cli(*command, "--help")
+        assert code == 0
+        assert {a for a in arguments if a.startswith("--")} <= set(re.findall(r"--[\w-]+", usage))
+
+
+def commands(name, language):
+    for block in blocks(name, language):
+        for line in block.replace("\\\n", " ").splitlines():
+            words = shlex.split(line, comments=True)
+            if words and words[0].endswith("voltbid"):
+                yield words[1:]
