@@ -22,7 +22,7 @@ from voltbid_strategies.hybrid_storage.sizing.study import design_of
 SITE = Path(__file__).parents[1] / "examples" / "hybrid" / "site.toml"
 # The paper takes the first day of each quarter.
 DAYS = [date(2024, month, 1) for month in (1, 4, 7, 10)]
-GRID_MWH = (100, 300, 500)
+GRID_MWH = (0, 125, 250, 375, 500)
 
 
 def overrides():
@@ -83,8 +83,7 @@ def sizing(typical_days=DAYS, *more):
 
 
 def grid():
-    """With time enough to reach its gap, so that a busy machine cannot flatter the study."""
-    desk = open_desk("strategy.sizing_time_limit_s=300", "strategy.sizing_gap=0.025")
+    desk = open_desk()
     known = [StudyDay.read(desk, day, price_maker=True) for day in DAYS]
     with day_mapper(2) as mapper:
         evaluator = Evaluator(design_of(desk), known, np.full(len(DAYS), 1 / len(DAYS)), mapper)
