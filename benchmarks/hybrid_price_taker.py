@@ -125,3 +125,6 @@ if __name__ == "__main__":
     desk = voltbid.Desk.open(SITE, {"storage": STORAGES}, Registry(Plugin()))
     result = voltbid.backtest(desk, first, last, "split-average")
     show("bid as one", result.summary()["strategies"]["split-average"])
+    desk = voltbid.Desk.open(SITE, {"storage": [averaged()]})
+    result = voltbid.backtest(desk, first, last, "hybrid-storage")
+    show("an averaged battery, if it were real", result.summary()["strategies"]["hybrid-storage"])

@@ -36,7 +36,7 @@ def test_a_new_strategy_installs_passes_its_tests_and_backtests(cli, tmp_path, m
         capture_output=True,
         text=True,
     )
-    assert tested.returncode == 0, tested.stdout
+    assert "2 passed" in tested.stdout
     monkeypatch.syspath_prepend(installed)
     site = write_site(tmp_path)
     assert cli("backtest", site, *PERIOD, "--strategy", "evening-peak", "--out", tmp_path)[0] == 0

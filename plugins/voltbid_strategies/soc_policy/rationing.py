@@ -34,8 +34,12 @@ class Ration:
         if (key := (context.day, context.history["day_ahead"].end)) != self._key:
             self._day = day = context.history.clock.real_time_intervals(context.day)
             outlook = self._valuer.outlook(context, day.start, day.end)
-            self._limited = day_values(storage, day.step_hours, outlook, storage.max_daily_cycles)
-            self._free = np.diff(day_values(storage, day.step_hours, outlook)[:, :, 0], axis=1)
+            self._limited = allowance_values(
+                storage, day.step_hours, outlook, storage.max_daily_cycles
+            )
+            self._free = np.diff(
+                allowance_values(storage, day.step_hours, outlook)[:, :, 0], axis=1
+            )
             self._key = key
         row = (self._day.position_of(start) + self._day.position_of(end - 1)) // 2 + 1
         limited, free = self._limited[row], self._free[row]
@@ -53,7 +57,7 @@ class Ration:
         )
 
 
-def day_values(
+def allowance_values(
     storage: Storage, hours: float, outlook: Outlook, cycles: float | None = None
 ) -> Floats:
     """By boundary of the intervals, edge of charge, edge of allowance and price state.
@@ -64,7 +68,7 @@ def day_values(
     segment_mwh = storage.usable_mwh / segments
     allowance = 0 if cycles is None else math.ceil(min(cycles, _MOST_CYCLES) * segments)
     values = np.zeros((len(outlook.prices) + 1, segments + 1, allowance + 1, states))
-    values[-1, 1:] = outlook.end_values.T.cumsum(axis=0)[:, None] * segment_mwh
+    values[-1] = outlook.end_totals(segment_mwh)[:, None]
     stage = Stage.of(storage, hours, segments)
     _fill_backwards(tuple(stage), segment_mwh, outlook.prices, outlook.transitions, values)
     return values

@@ -3,6 +3,8 @@
 from datetime import date
 from typing import Literal, NamedTuple, Protocol
 
+import numpy as np
+
 from voltbid import Floats, Forecast, History
 
 
@@ -27,3 +29,8 @@ class Outlook(NamedTuple):
     """The long-run share of each state."""
     end_values: Floats
     """By state and segment of charge, at the period's end."""
+
+    def end_totals(self, segment_mwh: float) -> Floats:
+        """What the whole charge is then worth, by edge from empty to full, and state."""
+        totals = self.end_values.T.cumsum(axis=0) * segment_mwh
+        return np.vstack((np.zeros(totals.shape[1]), totals))

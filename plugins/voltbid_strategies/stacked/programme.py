@@ -47,8 +47,7 @@ class Programme(NamedTuple):
 
     def closing(self, outlook: Outlook) -> Floats:
         """The values at the outlook's end."""
-        totals = outlook.end_values.T.cumsum(axis=0) * self.segment_mwh
-        return np.vstack((np.zeros(totals.shape[1]), totals))
+        return outlook.end_totals(self.segment_mwh)
 
     def solve(self, prices: Floats, transitions: Floats, duties: Floats, closing: Floats) -> Floats:
         """The values before the first interval, and then after each."""

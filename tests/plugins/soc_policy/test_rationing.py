@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from support import BATTERY, PLAIN_DAY, storage, table, write_site
 from voltbid import Desk
 from voltbid.simulation.backtest import run_strategy
-from voltbid_strategies.soc_policy.rationing import day_values
+from voltbid_strategies.soc_policy.rationing import allowance_values
 from voltbid_strategies.soc_policy.view import Outlook
 
 
@@ -26,7 +26,7 @@ def test_certain_prices_give_the_linear_programs_profit(cycles, power_mw, tolera
         np.r_[np.full(48, 50), 100 * (cycles or 99)],
         bounds=(0, power_mw),
     )
-    value = day_values(battery, 1, outlook, cycles)[0, 12, -1, 0]
+    value = allowance_values(battery, 1, outlook, cycles)[0, 12, -1, 0]
     assert value == pytest.approx(-best.fun, rel=tolerance)
 
 
