@@ -54,7 +54,7 @@ def test_a_quantile_named_as_a_fraction_is_refused(tmp_path):
 
 @pytest.mark.parametrize("header", ["q{:02}", "P {}", "q{} [$/MWh]"])
 def test_quantiles_are_completed_and_give_the_scenarios(tmp_path, header):
-    given = {header.format(n): HOURS + 10 * norm.ppf(n / 100) for n in (97.5, 5, 50)}
+    given = {header.format(n): HOURS + 10 * norm.ppf(n / 100) for n in (97.5, 95, 5, 50)}
     result = made(open_desk(tmp_path, rows(**given), scenarios=250))
     assert result.quantiles == pytest.approx(HOURS + 10 * norm.ppf(QUANTILE_LEVELS)[:, None])
     assert result.mean == pytest.approx(HOURS)
