@@ -59,10 +59,10 @@ def days():
 
 
 def backtest():
-    """Three days of daily bids: as the wind blew, and had it blown as forecast."""
+    """A week of daily bids: as the wind blew, and had it blown as forecast."""
     forecast = data_folder() / "prices" / "ercot-wind-solar-forecast.csv.gz"
     for label, more in (("real wind", ()), ("no deviation", (f"market.wind.path={forecast}",))):
-        result = voltbid.backtest(open_desk("strategy.gap=0.03", *more), "2024-10-01", "2024-10-03")
+        result = voltbid.backtest(open_desk("strategy.gap=0.03", *more), "2024-10-01", "2024-10-07")
         run = result.runs["hybrid-storage"]
         planned, totals = (
             sum(each.objective for each in run.solves),
