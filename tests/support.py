@@ -1,6 +1,8 @@
 """Synthetic sites for tests."""
 
 import json
+import subprocess
+import sys
 from datetime import date
 from functools import cache
 
@@ -66,6 +68,12 @@ def toml(value):
     if isinstance(value, list):
         return "[" + ", ".join(map(toml, value)) + "]"
     return json.dumps(value, ensure_ascii=False)
+
+
+def install(target, *packages):
+    offline = ("--no-deps", "--no-build-isolation", "--no-index", "--quiet")
+    command = [sys.executable, "-m", "pip", "install", *offline, "--target", target, *packages]
+    subprocess.run(command, check=True, capture_output=True)
 
 
 def registry_with(**kinds):

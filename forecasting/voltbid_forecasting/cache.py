@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+import voltbid_forecasting
 from voltbid import QUANTILE_LEVELS, Forecast, History, Intervals, Market, MarketClock, Series
 from voltbid_forecasting.disk import DiskStore
 from voltbid_forecasting.probabilistic import DensityForecaster
@@ -81,15 +82,15 @@ class _RunningDigest:
         return self._hash.digest()
 
 
-def _code_digest() -> bytes:
-    """Of this package, and of the parts of the engine that shape its inputs."""
+def _code_digest(package: Path) -> bytes:
+    """Of the package at any depth, and of the parts of the engine that shape its inputs."""
     engine = [Path(inspect.getfile(each)) for each in (Forecast, History, MarketClock, Series)]
-    files = [*sorted(Path(__file__).parent.glob("*.py")), *engine]
+    files = [*sorted(package.rglob("*.py")), *engine]
     return hashlib.sha256(b"\0".join(path.read_bytes() for path in files)).digest()
 
 
 # Taken on import, so that an upgrade under a running process cannot pass for the code it runs.
-_CODE_DIGEST = _code_digest()
+_CODE_DIGEST = _code_digest(Path(voltbid_forecasting.__file__).parent)
 
 
 @cache

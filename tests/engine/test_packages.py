@@ -8,16 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from support import PLAIN_DAY, write_site
+from support import PLAIN_DAY, install, write_site
 
 PROJECT = Path(__file__).parents[2]
 PERIOD = ("--from", PLAIN_DAY, "--to", PLAIN_DAY)
-
-
-def install(target, *packages):
-    offline = ("--no-deps", "--no-build-isolation", "--no-index", "--quiet")
-    command = [sys.executable, "-m", "pip", "install", *offline, "--target", target, *packages]
-    subprocess.run(command, check=True, capture_output=True)
 
 
 def profit(out, strategy):

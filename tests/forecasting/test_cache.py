@@ -133,3 +133,11 @@ assert hits
     command = [sys.executable, "-c", script, tmp_path]
     processes = [subprocess.Popen(command, stderr=subprocess.PIPE) for _ in range(2)]
     assert [(each.communicate()[1], each.returncode) for each in processes] == [(b"", 0)] * 2
+
+
+def test_a_change_to_code_in_a_subfolder_changes_the_digest(tmp_path):
+    (module := tmp_path / "models" / "lasso.py").parent.mkdir()
+    module.write_text("PENALTY = 1")
+    before = cache._code_digest(tmp_path)
+    module.write_text("PENALTY = 2")
+    assert cache._code_digest(tmp_path) != before
