@@ -48,7 +48,7 @@ def days():
     for day in DAYS:
         started, cpu_s = time.perf_counter(), time.process_time()
         known = StudyDay.read(desk, day, price_maker=True)
-        model = known.model(design.fleet(tuple(s.energy_mwh for s in design.storages), known))
+        model = known.model(design.bank(tuple(s.energy_mwh for s in design.storages), known))
         plan = model.solve(design.options.time_limit_s, design.options.gap)
         print(
             f"{day}: {plan.profit:,.0f}, gap {plan.report.gap:.2%}, "

@@ -8,7 +8,7 @@ from functools import partial
 from measure import data_folder
 from renewables_year import EXAMPLES, on_real_data
 from voltbid import Desk
-from voltbid.bidding.one_off import day_ahead_cycle
+from voltbid.bidding.one_off import auction_cycle
 from voltbid_strategies.reference_points.planning import plan
 
 DAY = date(2024, 8, 1)
@@ -56,5 +56,5 @@ if __name__ == "__main__":
             view = desk.history.as_of(desk.market.clock.day_ahead_gate(DAY).at)
             for target in ("day_ahead", *view.names("reserve:regulation")):
                 bidder.issuer.latest(view, DAY, target)
-            taken = timed(partial(day_ahead_cycle, bidder, desk.history, DAY))
+            taken = timed(partial(auction_cycle, bidder, desk.history, DAY))
             print(f"joint-renewable, {count} scenarios, {name}: {taken}", flush=True)

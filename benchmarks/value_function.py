@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from voltbid import Storage
-from voltbid_strategies.soc_policy.analytic import marginal_values
-from voltbid_strategies.soc_policy.distributions import Distributions
-from voltbid_strategies.soc_policy.reference import reference_values
+from voltbid_strategies.shared.recursions.analytic import marginal_values
+from voltbid_strategies.shared.recursions.distributions import Distributions
+from voltbid_strategies.shared.recursions.reference import reference_values
 
 SEGMENTS = 1000
 BATTERY = Storage(

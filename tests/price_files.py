@@ -8,7 +8,7 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from voltbid.data import DataSource
-from voltbid.data.loading import read_source
+from voltbid.data.readers.loading import read_source
 from voltbid.plugins.registry import Registry
 
 US_DAYS = date(2024, 3, 10), date(2024, 11, 3), date(2024, 7, 2)

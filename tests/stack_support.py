@@ -6,7 +6,7 @@ import numpy as np
 
 from support import IDEAL, table, write_site
 from voltbid import Desk, Intervals
-from voltbid_strategies.hybrid_storage.fleet import Fleet, Unit
+from voltbid_strategies.hybrid_storage.bank import Bank, Unit
 from voltbid_strategies.hybrid_storage.price_maker import PriceMakerModel
 from voltbid_strategies.hybrid_storage.stack import Stack
 
@@ -78,6 +78,6 @@ def small_case(folder, seed, hours, storage=IDEAL, slow=None, **tables):
     start = desk.market.clock.day_start(DAY)
     intervals = Intervals(start, start + 3600 * hours, 3600)
     units = tuple(Unit(s, s.initial_soc_mwh, s.initial_soc_mwh) for s in desk.site.storage)
-    fleet = Fleet(units, desk.site.connection, DAY, intervals)
+    bank = Bank(units, desk.site.connection, DAY, intervals)
     stack = Stack.read(desk.market.rules, desk.history, intervals, hindsight=True)
-    return desk, PriceMakerModel(fleet, stack, desk.market.rules.reserve_products).solve(60, 0)
+    return desk, PriceMakerModel(bank, stack, desk.market.rules.reserve_products).solve(60, 0)

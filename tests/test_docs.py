@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from voltbid import Context, Site
 from voltbid.plugins import hooks
 from voltbid.plugins.registry import Kind, Registry
-from voltbid.simulation.settlement import LedgerRow
+from voltbid.simulation.ledger import LedgerRow
 
 PROJECT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (PROJECT / "README.md", *(PROJECT / "docs").glob("*.md"))}

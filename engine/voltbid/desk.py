@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 from voltbid.bidding.cycle import Bidder
 from voltbid.bidding.issuing import FALLBACK_FORECASTER, ForecastIssuer
 from voltbid.bidding.strategy import Strategy
+from voltbid.bidding.strategy_file import load_strategy_file
 from voltbid.data.assembly import (
     Entry,
     build_history,
@@ -19,14 +20,13 @@ from voltbid.data.assembly import (
 )
 from voltbid.data.history import History
 from voltbid.data.metering import checked_meters
-from voltbid.data.reading import Reading
+from voltbid.data.readers.reading import Reading
+from voltbid.data.reserve_names import check_reserve_names
 from voltbid.errors import InputError
+from voltbid.exchange.market import Market
 from voltbid.intervals import HOUR_S, MINUTE_S
-from voltbid.market.base import Market
-from voltbid.plugins.local_file import load_strategy_file
 from voltbid.plugins.registry import Kind, Registry
 from voltbid.settings import Settings, parse_settings
-from voltbid.simulation.reserves import check_reserve_names
 from voltbid.site.fields import SitePath
 from voltbid.site.file import read_site
 from voltbid.site.model import PluginChoice, Site

@@ -19,3 +19,7 @@ class ForecastError(VoltbidError):
 
 class SolveError(VoltbidError):
     """The solver ended without a usable solution."""
+
+
+class NothingToReadError(InputError):
+    """A sound file holds nothing that is wanted. Among other files, this is only a warning."""

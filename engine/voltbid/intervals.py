@@ -42,5 +42,9 @@ class Intervals(NamedTuple):
         """Which interval holds ``instant``, counting from 0."""
         return (instant - self.start) // self.step_s
 
+    def span(self, start: int, end: int) -> slice:
+        """The positions of the intervals that the time from ``start`` to ``end`` touches."""
+        return slice(max(self.position_of(start), 0), max(self.position_of(end - 1) + 1, 0))
+
     def with_step(self, step_s: int) -> Intervals:
         return Intervals(self.start, self.end, step_s)

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from voltbid.bidding.one_off import day_ahead_cycle, real_time_cycle, soc_mwh_of
+from voltbid.bidding.one_off import auction_cycle, real_time_cycle, soc_mwh_of
 from voltbid.desk import Desk
 from voltbid.errors import InputError
+from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.bids import BID_COLUMNS
 from voltbid.market.clock import as_day
 
@@ -23,8 +24,9 @@ def bid(
     awards: Path | str | None = None,
     strategy: str | None = None,
     forecaster: str | None = None,
+    stage: str = DAY_AHEAD,
 ) -> pd.DataFrame:
-    """Day-ahead bids for ``day``, or real-time bids for the first gate open ``at`` a time.
+    """Bids for ``day`` in the auction ``stage``, or for the real-time gate open ``at`` a time.
 
     ``soc`` is the fraction of charge when the bids take effect, for all storages or by name. The
     columns are those of ``bids.csv``. Fallbacks and the like are raised as Python warnings.
@@ -32,10 +34,11 @@ def bid(
     bidder = desk.bidder(strategy, forecaster)
     fractions = soc if isinstance(soc, Mapping) else {} if soc is None else {"": soc}
     soc_mwh = soc_mwh_of(desk.site, fractions)
-    if day is not None and at is None and awards is None:
-        cycle = day_ahead_cycle(bidder, desk.history, as_day(day), soc_mwh)
+    awards_file = Path(awards) if awards else None
+    if day is not None and at is None:
+        cycle = auction_cycle(bidder, desk.history, as_day(day), soc_mwh, stage, awards_file)
     elif day is None and at is not None and pd.Timestamp(at).tzinfo is not None:
-        now, awards_file = int(pd.Timestamp(at).timestamp()), Path(awards) if awards else None
+        now = int(pd.Timestamp(at).timestamp())
         cycle = real_time_cycle(bidder, desk.history, now, soc_mwh, awards_file)
     else:
         raise InputError("Give either day, or at (a time with its zone) and perhaps awards.")

@@ -14,13 +14,13 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from voltbid.bidding.one_off import day_ahead_cycle, real_time_cycle
+from voltbid.bidding.one_off import auction_cycle, real_time_cycle
 from voltbid.data.history import History
 from voltbid.data.synthetic import synthetic_market
 from voltbid.desk import Desk, site_entries
 from voltbid.errors import InputError
 from voltbid.market.bids import Bid
-from voltbid.market.clock import ONE_DAY, days_between
+from voltbid.market.clock import ONE_DAY, Gate, days_between
 from voltbid.simulation.backtest import check_period, run_strategy
 
 __all__ = ["Finding", "assert_conforms", "check_strategy", "synthetic_desk"]
@@ -90,7 +90,8 @@ class _Subject:
         settled = ("day_ahead", "real_time", *desk.history.names("output:"))
         self._day = clock.day_of(min(desk.history[name].end for name in settled)) - ONE_DAY
         gates = list(clock.real_time_gates(self._day))
-        self._times = clock.day_ahead_gate(self._day).at, gates[3 * len(gates) // 4].at
+        self._gates = [clock.auction_gate(name, self._day) for name in clock.auctions]
+        self._gates.append(gates[3 * len(gates) // 4])
 
     def valid_curves(self) -> str:
         run_strategy(self._desk, self._bidder, self._day, self._day)
@@ -98,8 +99,8 @@ class _Subject:
 
     def determinism(self) -> str:
         """A bidder that has already run a day must agree with a new one."""
-        for now in self._times:
-            if self._bids(now) != self._bids(now, self._desk.history):
+        for gate in self._gates:
+            if self._bids(gate) != self._bids(gate, self._desk.history):
                 raise AssertionError(
                     "the same gate gave different bids. Draw from context.random(), and keep "
                     "decisions in context.memory."
@@ -111,12 +112,12 @@ class _Subject:
         files = {
             f.resolve() for e in entries if self._desk.site.path.is_file() for f in e.source.files()
         }
-        for now in self._times:
+        for gate in self._gates:
             with _watching(files) as opened:
-                scrambled = self._bids(now, _scrambled_after(self._desk.history, now))
+                scrambled = self._bids(gate, _scrambled_after(self._desk.history, gate.at))
             if opened:
                 raise AssertionError(f"it opened {min(opened)}. Read context.history instead.")
-            if scrambled != self._bids(now):
+            if scrambled != self._bids(gate):
                 raise AssertionError("bids changed with data that was published after their gate")
         return "bids ignore what is published after the gate"
 
@@ -133,15 +134,15 @@ class _Subject:
                 return f"every gate of {day}"
         raise _NotRunError("the data holds no such day")
 
-    def _bids(self, now: int, history: History | None = None) -> tuple[Bid, ...]:
+    def _bids(self, gate: Gate, history: History | None = None) -> tuple[Bid, ...]:
         """From the bidder in use or, given a history, from a new one on that history."""
         bidder, desk = self._bidder, self._desk
         if history is not None:
             bidder = Desk(desk.site, desk.market, history, desk.registry).bidder(*self._names)
-        if now == self._times[0]:
-            return day_ahead_cycle(bidder, history or desk.history, self._day).bids
+        if not gate.is_real_time:
+            return auction_cycle(bidder, history or desk.history, self._day, stage=gate.stage).bids
         soc_mwh = {s.name: s.min_soc_mwh + s.usable_mwh / 2 for s in desk.site.storage}
-        return real_time_cycle(bidder, history or desk.history, now, soc_mwh).bids
+        return real_time_cycle(bidder, history or desk.history, gate.at, soc_mwh).bids
 
 
 def _scrambled_after(history: History, now: int) -> History:

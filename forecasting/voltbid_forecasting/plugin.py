@@ -6,12 +6,12 @@ from voltbid import hookimpl
 @hookimpl
 def register_forecasters() -> dict[str, str]:
     return {
-        "arima-copula": "voltbid_forecasting.arima_copula:ArimaCopula",
-        "ensemble": "voltbid_forecasting.ensemble:Ensemble",
-        "file": "voltbid_forecasting.from_file:FromFile",
-        "historical": "voltbid_forecasting.past_days:Historical",
-        "lear": "voltbid_forecasting.lear:Lear",
-        "recent-days": "voltbid_forecasting.past_days:RecentDays",
+        "arima-copula": "voltbid_forecasting.forecasters.arima_copula:ArimaCopula",
+        "ensemble": "voltbid_forecasting.forecasters.ensemble:Ensemble",
+        "file": "voltbid_forecasting.forecasters.from_file:FromFile",
+        "historical": "voltbid_forecasting.forecasters.past_days:Historical",
+        "lear": "voltbid_forecasting.forecasters.lear:Lear",
+        "recent-days": "voltbid_forecasting.forecasters.past_days:RecentDays",
     }
 
 

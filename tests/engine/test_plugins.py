@@ -2,7 +2,7 @@ import pytest
 
 from support import PLAIN_DAY, registry_with, write_site
 from voltbid import Desk, Forecaster, ForecastError, InputError, backtest
-from voltbid.bidding.one_off import day_ahead_cycle
+from voltbid.bidding.one_off import auction_cycle
 from voltbid.output import safe_file_name, write_files
 
 
@@ -38,7 +38,7 @@ def test_a_failed_fit_falls_back_to_recent_days_and_says_so(tmp_path):
     [(note, days)] = run.notes.items()
     assert note == ("fallback", "failing failed on day_ahead (singular matrix); used recent-days")
     assert days == [PLAIN_DAY]
-    expected = day_ahead_cycle(desk.bidder(None, "recent-days"), desk.history, PLAIN_DAY)
+    expected = auction_cycle(desk.bidder(None, "recent-days"), desk.history, PLAIN_DAY)
     assert run.day_ahead_cycles[0].bids == expected.bids
 
 

@@ -6,8 +6,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from support import BATTERY, IDEAL, scripted, scripted_ledger, table, write_site
-from voltbid import Curve, Desk, InputError, InvalidBidError, Site, backtest
+from support import BATTERY, IDEAL, PLAIN_DAY, scripted, scripted_ledger, table, write_site
+from voltbid import (
+    Backing,
+    Curve,
+    Desk,
+    InputError,
+    InvalidBidError,
+    ReserveProduct,
+    Site,
+    backtest,
+)
 from voltbid.bidding.position import Position
 from voltbid.simulation.dispatch import dispatch_site
 from voltbid.simulation.reserves import Obligation
@@ -189,10 +198,13 @@ STORAGES = st.fixed_dictionaries(
         "import_limit_mw": amounts(50),
     },
 )
-AWARDS = st.lists(
-    st.builds(Obligation, st.booleans(), amounts(40), amounts(2), st.just(1), amounts(1)),
-    max_size=3,
+PRODUCTS = st.builds(
+    ReserveProduct,
+    name=st.just("reserve"),
+    direction=st.sampled_from(["up", "down"]),
+    hold_hours=amounts(2),
 )
+AWARDS = st.lists(st.tuples(PRODUCTS, amounts(40), amounts(1)), max_size=3)
 
 
 @settings(max_examples=300)
@@ -210,23 +222,26 @@ def test_no_mw_or_mwh_is_sold_twice(units, connection, sign):
         market={"name": "generic"}, storage=tables, connection=connection, reserves={"penalty": 0}
     )
     # Only awards in one direction have a price, so the pay kept is their MW that were backed.
-    held = {
-        str(n): [award._replace(price=award.is_up == (sign > 0)) for award in awards]
-        for n, (_, awards, _) in enumerate(units)
-    }
+    direction, held, priced = "up" if sign > 0 else "down", {}, {}
+    for storage, (_, awards, _) in zip(site.storage, units, strict=True):
+        priced[storage.name] = [(p, mw) for p, mw, _ in awards if p.direction == direction]
+        pay = sum(mw for _, mw in priced[storage.name])
+        backings = (Backing.of(storage, PLAIN_DAY, awards, hours) for hours in (0, 1))
+        held[storage.name] = Obligation(*backings, pay * (sign > 0), pay * (sign < 0))
     wanted_mw = {str(n): mw - 50 for n, (_, _, mw) in enumerate(units)}
     done = dispatch_site(site, Position.opening(site, 0), wanted_mw, {}, held, 1.0)
     site_mw = 0
     for storage in site.storage:
-        own, awards = done[storage.name], [a for a in held[storage.name] if a.price]
-        paid_mw = own.reserves.revenue - own.reserves.penalty
-        share = paid_mw / own.reserves.revenue if own.reserves.revenue else 0
+        own, awards = done[storage.name], priced[storage.name]
+        sold_mw = sum(mw for _, mw in awards)
+        paid_mw = sold_mw - own.reserves.penalty_per_hour
+        share = paid_mw / sold_mw if sold_mw else 0
         energy_mw = sign * (own.mw - own.reserves.deployed_mw)
         kept_mwh = storage.initial_soc_mwh * (1 - storage.self_discharge_per_day) ** (1 / 24)
         stock_mwh = (
             min(kept_mwh * 0.9, storage.daily_discharge_mwh) if sign > 0 else (100 - kept_mwh) / 0.9
         )
-        held_mwh = share * sum(award.mw * award.hold_hours for award in awards)
+        held_mwh = share * sum(mw * product.hold_hours for product, mw in awards)
         assert energy_mw + paid_mw <= 50 + 1e-5
         assert max(energy_mw, 0) + held_mwh <= stock_mwh + 1e-5
         if len(units) == 1:

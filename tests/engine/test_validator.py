@@ -4,7 +4,7 @@ import pytest
 
 from support import BATTERY, PLAIN_DAY, scripted, write_site
 from voltbid import Bid, Curve, InvalidBidError
-from voltbid.bidding.one_off import day_ahead_cycle
+from voltbid.bidding.one_off import auction_cycle
 from voltbid.bidding.validator import Validator
 
 
@@ -14,7 +14,7 @@ def cycle_with(tmp_path, make_bids, **tables):
         return make_bids(Bid("BESS1", "energy", start, start + 3600, Curve.fixed(10)))
 
     desk = scripted(write_site(tmp_path, **tables), day_ahead)
-    return day_ahead_cycle(desk.bidder("scripted"), desk.history, PLAIN_DAY)
+    return auction_cycle(desk.bidder("scripted"), desk.history, PLAIN_DAY)
 
 
 def reserve(bid, product, mw):

@@ -8,10 +8,10 @@ import pytest
 
 from support import BATTERY, PLAIN_DAY, SHORT_DAY, market_until, registry_with, write_site
 from voltbid import Desk, InputError, forecast
-from voltbid_forecasting import cache
 from voltbid_forecasting.disk import DiskStore
-from voltbid_forecasting.lear import Lear
-from voltbid_forecasting.probabilistic import DensityForecaster
+from voltbid_forecasting.distribution import cache
+from voltbid_forecasting.distribution.probabilistic import DensityForecaster
+from voltbid_forecasting.forecasters.lear import Lear
 
 LEAR = {"name": "lear", "windows": [28], "error_days": 14}
 

@@ -4,9 +4,9 @@ import pytest
 
 from support import BATTERY, PLAIN_DAY, market_until, storage, write_site
 from voltbid import Desk, backtest
-from voltbid.bidding.one_off import day_ahead_cycle
+from voltbid.bidding.one_off import auction_cycle
 from voltbid_strategies.day_ahead.price_quantity import PriceQuantityOptions, best_curves
-from voltbid_strategies.day_ahead.quantities import best_quantities
+from voltbid_strategies.shared.scheduling.quantities import best_quantities
 
 PAPER_BATTERY = storage(energy_mwh=50, wear_cost=0)
 
@@ -98,7 +98,7 @@ def test_top_bottom_trades_the_extremes_of_the_weeks_mean(tmp_path):
         [9, 1, 3, 2, *range(10, 28), 90, 80], len(files["day-ahead"])
     )
     desk = Desk.open(write_site(tmp_path, files))
-    bids = day_ahead_cycle(desk.bidder("top-bottom"), desk.history, PLAIN_DAY).bids
+    bids = auction_cycle(desk.bidder("top-bottom"), desk.history, PLAIN_DAY).bids
     traded = {hour: bid.curve.mw[0] for hour, bid in enumerate(bids) if bid.curve.mw[0]}
     assert traded == {1: -50, 2: -11.1, 3: -50, 22: 50, 23: 39.9}
 

@@ -8,12 +8,12 @@ import pytest
 
 from support import BATTERY, LONG_DAY, PLAIN_DAY, SHORT_DAY, market_until, write_site
 from voltbid import Desk, InputError, backtest
-from voltbid.bidding.one_off import day_ahead_cycle, real_time_cycle
+from voltbid.bidding.one_off import auction_cycle, real_time_cycle
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.backtest import run_strategy
-from voltbid.simulation.settlement import COSTS, REVENUES
-from voltbid_forecasting import arima_copula
-from voltbid_forecasting.arima import fit_arima
+from voltbid.simulation.cash_flows import COSTS, REVENUES
+from voltbid_forecasting.forecasters import arima_copula
+from voltbid_forecasting.models.arima import fit_arima
 
 AWKWARD = BATTERY | {
     "charge_power_mw": 33.33,
@@ -107,7 +107,7 @@ def test_nothing_published_after_a_gate_reaches_its_bids(tmp_path, strategy, kin
 
     def day_ahead(files):
         desk, bidder = open_desk(tmp_path, files, strategy, kind)
-        return bidder.files(day_ahead_cycle(bidder, desk.history, PLAIN_DAY))
+        return bidder.files(auction_cycle(bidder, desk.history, PLAIN_DAY))
 
     def real_time(files):
         desk, bidder = open_desk(tmp_path, files, strategy, kind)

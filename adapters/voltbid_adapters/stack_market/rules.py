@@ -10,23 +10,23 @@ from voltbid.data import DataSource
 UP, DOWN = "up", "down"
 
 
-class Offer(Settings):
+class GeneratorOffer(Settings):
     mw: float = Field(ge=0, strict=True)
     price: float = Field(strict=True)
 
 
-_NO_OFFER = Offer(mw=0, price=0)
+_NO_OFFER = GeneratorOffer(mw=0, price=0)
 
 
 class Generator(Settings):
     """Another participant. Its four offers are separate, and the same in every interval."""
 
     name: str
-    energy: Offer
+    energy: GeneratorOffer
     """Day-ahead. Its reserve is also deployed at this price."""
-    up: Offer = _NO_OFFER
-    down: Offer = _NO_OFFER
-    real_time: Offer = _NO_OFFER
+    up: GeneratorOffer = _NO_OFFER
+    down: GeneratorOffer = _NO_OFFER
+    real_time: GeneratorOffer = _NO_OFFER
     """Further output in real time."""
 
 

@@ -17,7 +17,7 @@ from voltbid import (
     published_series,
 )
 from voltbid_adapters.stack_market.clearing import LAST_MW
-from voltbid_adapters.stack_market.rules import DOWN, UP, Offer, StackRules
+from voltbid_adapters.stack_market.rules import DOWN, UP, GeneratorOffer, StackRules
 
 
 def stack_series(
@@ -67,7 +67,7 @@ def stack_series(
 _Offers = Sequence[tuple[float, Floats | float]]
 
 
-def _pairs(offers: Sequence[Offer]) -> _Offers:
+def _pairs(offers: Sequence[GeneratorOffer]) -> _Offers:
     return [(offer.price, offer.mw) for offer in offers]
 
 

@@ -6,29 +6,27 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from voltbid.bidding.commitments import Commitments, tradable_ratings
 from voltbid.bidding.forecast import Forecast
 from voltbid.bidding.issuing import ForecastIssuer, IssuedForecast
 from voltbid.bidding.position import Position
 from voltbid.data.history import History
 from voltbid.errors import InvalidBidError
+from voltbid.market.auctions import ENERGY
 from voltbid.market.awards import Awards
-from voltbid.market.bids import ENERGY, Bid
+from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
+from voltbid.physics.headroom import Headroom
+from voltbid.physics.storage import discharge_left_mwh
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
+from voltbid.solve_report import SolveReport
 
 
 class Note(NamedTuple):
     kind: Literal["fallback", "warning", "info"]
     text: str
-
-
-class SolveReport(NamedTuple):
-    status: Literal["optimal", "time limit"]
-    objective: float
-    gap: float
-    """The distance to the solver's bound, relative to the objective."""
 
 
 class Context:
@@ -91,11 +89,37 @@ class Context:
             return 0.0
         return self._position.discharged_mwh.get(storage.name, 0.0)
 
-    def awards(self, day: date | None = None) -> Awards:
-        """A day's awards: none until its results are published."""
-        day = day or self.day
-        awards = self._position.awards.get(day)
-        return awards or Awards(day, self.history.clock.day_ahead_intervals(day))
+    def discharge_left_mwh(self, storage: Storage) -> float:
+        """What the cycle limit still allows on the bid day, at the grid. It may be infinite."""
+        return discharge_left_mwh(storage, self.discharged_mwh(storage))
+
+    def awards(self, day: date | None = None, step_s: int | None = None) -> Awards:
+        """A day's position from every auction whose results are out.
+
+        It has a value for each day-ahead interval, or for intervals of ``step_s`` seconds.
+        """
+        clock = self.history.clock
+        awards = self._position.awards_on(day or self.day, clock)
+        return awards.with_step(step_s or clock.day_ahead_step_s)
+
+    def open_bids(self) -> list[Bid]:
+        """The bids for this day in earlier auctions whose results are not out yet."""
+        waiting = self._position.open_bids.items()
+        return [
+            b
+            for (name, day), bids in waiting
+            if day == self.day and name != self.gate.stage
+            for b in bids
+        ]
+
+    def headroom(self, storage: Storage) -> Headroom:
+        """What awards and open bids leave of a storage, in each of ``intervals``."""
+        return commitments_at(self, self._site, self.intervals.step_s).headroom(storage.name)
+
+    @property
+    def periods(self) -> list[tuple[int, int]]:
+        """The start and end of each curve due: the auction's blocks, or else ``intervals``."""
+        return self.history.clock.periods(self.gate)
 
     def standing_curves(self, resource: str) -> Mapping[int, Curve]:
         """Real-time curves submitted and not yet dispatched, by real-time interval."""
@@ -113,21 +137,28 @@ class Context:
     def bids(
         self, resource: str, curves: Iterable[Curve | float], product: str = ENERGY
     ) -> list[Bid]:
-        """A bid for each interval. A number stands for that many MW at any price."""
-        start, end, step_s = self.intervals
-        bids = [
+        """A bid for each of ``periods``. A number stands for that many MW at any price."""
+        periods, curves = self.periods, list(curves)
+        if len(curves) != len(periods):
+            kind = "intervals" if len(periods) == self.intervals.size else "periods"
+            raise InvalidBidError(
+                f"{resource}: {len(curves)} curves for the {len(periods)} {kind} due on "
+                f"{self.day}. Give one for each of context.{kind}."
+            )
+        return [
             Bid(
                 resource,
                 product,
-                start + index * step_s,
-                start + (index + 1) * step_s,
+                *period,
                 curve if isinstance(curve, Curve) else Curve.fixed(curve),
             )
-            for index, curve in enumerate(curves)
+            for period, curve in zip(periods, curves, strict=True)
         ]
-        if len(bids) * step_s != end - start:
-            raise InvalidBidError(
-                f"{resource}: {len(bids)} curves for the {self.intervals.size} intervals due on "
-                f"{self.day}. Give one for each of context.intervals."
-            )
-        return bids
+
+
+def commitments_at(context: Context, site: Site, step_s: int) -> Commitments:
+    """The awards and open bids that a gate's bids must fit beside."""
+    products = {p.name: p for p in context.history.clock.rules.reserve_products}
+    intervals = context.intervals.with_step(step_s)
+    blank = Commitments(site, products, context.day, intervals, tradable_ratings(site))
+    return blank.with_awards(context.awards(step_s=step_s)).with_bids(context.open_bids())

@@ -1,8 +1,11 @@
 """The one bid cycle, which ``bid``, ``backtest`` and the daemon all run."""
 
+import inspect
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
-from voltbid.bidding.context import Context, Note, SolveReport
+from voltbid.bidding.context import Context, Note
 from voltbid.bidding.issuing import ForecastIssuer, IssuedForecast
 from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
@@ -10,9 +13,9 @@ from voltbid.bidding.validator import Validator
 from voltbid.data.history import History
 from voltbid.errors import InvalidBidError
 from voltbid.intervals import DAY_S
-from voltbid.market.bids import ENERGY, Bid, bids_csv
+from voltbid.market.bids import Bid, bids_csv
 from voltbid.market.clock import Gate
-from voltbid.market.curve import Curve
+from voltbid.solve_report import SolveReport
 
 
 class Cycle(NamedTuple):
@@ -34,48 +37,37 @@ class Bidder:
         self.issuer = issuer
         self.market = strategy.market
         self._validator = Validator(self.market)
+        # A strategy that is older than the hook may use the name `bid` for something else.
+        is_hook = callable(strategy.bid) and list(inspect.signature(strategy.bid).parameters) == [
+            "context"
+        ]
+        self._ask = strategy.bid if is_hook else partial(Strategy.bid, strategy)
 
     def cycle(self, gate: Gate, history: History, position: Position) -> Cycle:
-        """Ask the strategy, fit its bids to the market, and validate them."""
+        """Ask the strategy, and admit its bids."""
         context = Context(self.market.site, gate, history, position, self.issuer)
+        if not gate.is_real_time:
+            _warn_if_stale(context)
+        # Without real-time prices, deviations settle at day-ahead ones, which are now known.
+        is_asked = not gate.is_real_time or self.market.has_real_time_prices
         try:
-            if gate.stage == "day-ahead":
-                _warn_if_stale(context)
-                bids = list(self.strategy.day_ahead(context) or ())
-            elif self.market.has_real_time_prices:
-                bids = list(self.strategy.real_time(context) or ())
-            else:
-                # Deviations would settle at day-ahead prices, which the strategy has now seen.
-                bids = []
-            for bid in bids:
-                self._validator.check_form(bid, gate)
-            if gate.stage == "real-time":
-                bids += self._default_bids(context, bids)
-            fitted = self._validator.admit(bids, context)
+            bids = list(self._ask(context) or ()) if is_asked else []
+            admitted = self._validator.admit(bids, context)
         except InvalidBidError as error:
             raise InvalidBidError(f"Strategy {self.name} made an invalid bid. {error}") from error
         forecasts = list(context.forecasts.values())
-        return Cycle(gate, tuple(sorted(fitted)), context.notes, context.solves, forecasts)
+        return Cycle(gate, tuple(sorted(admitted)), context.notes, context.solves, forecasts)
+
+    def verify(self, gate: Gate, history: History, position: Position, bids: Sequence[Bid]) -> None:
+        """Raise ``InvalidBidError`` unless a cycle at this gate could have given these bids."""
+        self._validator.verify(
+            bids, Context(self.market.site, gate, history, position, self.issuer)
+        )
 
     def files(self, cycle: Cycle) -> dict[str, bytes]:
         """The market's own files and ``bids.csv``, by name."""
         own = self.market.bid_files(cycle.gate, cycle.bids)
         return {**own, "bids.csv": bids_csv(cycle.gate.stage, cycle.bids)}
-
-    def _default_bids(self, context: Context, bids: list[Bid]) -> list[Bid]:
-        site, (first, end, step_s) = self.market.site, context.intervals
-        covered = {(bid.resource, bid.start) for bid in bids}
-        defaults = []
-        for start in range(first, end, step_s):
-            for storage in site.storage:
-                if (storage.name, start) not in covered:
-                    curve = Curve.fixed(context.awards().mw_at(start, storage.name))
-                    defaults.append(Bid(storage.name, ENERGY, start, start + step_s, curve))
-            for plant in site.renewable:
-                if (plant.name, start) not in covered:
-                    curve = Curve.fixed(plant.power_mw)
-                    defaults.append(Bid(plant.name, ENERGY, start, start + step_s, curve))
-        return defaults
 
 
 def _warn_if_stale(context: Context) -> None:

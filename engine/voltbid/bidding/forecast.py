@@ -8,8 +8,8 @@ import numpy as np
 
 from voltbid.arrays import Floats
 from voltbid.data.history import History
+from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
-from voltbid.market.base import Market
 from voltbid.settings import Settings
 
 QUANTILE_LEVELS: Floats = np.arange(1, 100) / 100

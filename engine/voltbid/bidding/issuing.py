@@ -1,8 +1,9 @@
 """Issuing forecasts at fixed times, once each, with a fallback."""
 
-from collections import OrderedDict
 from datetime import date
 from typing import NamedTuple
+
+from cachetools import LRUCache
 
 from voltbid.bidding.forecast import Forecast, Forecaster
 from voltbid.data.history import History
@@ -31,8 +32,7 @@ class ForecastIssuer:
         self.name = name
         self.forecaster = forecaster
         self._fallback = fallback
-        self._keep = keep
-        self._issued: OrderedDict[tuple[str, date, int], IssuedForecast] = OrderedDict()
+        self._issued: LRUCache[tuple[str, date, int], IssuedForecast] = LRUCache(max(keep, 1))
 
     def latest(self, history: History, day: date, target: str) -> IssuedForecast:
         """The newest forecast that could exist at ``history.at``."""
@@ -46,8 +46,6 @@ class ForecastIssuer:
         key = (target, day, issued_at)
         if key not in self._issued:
             self._issued[key] = self._issue(history.as_of(issued_at), day, target)
-            if len(self._issued) > self._keep:
-                self._issued.popitem(last=False)
         return self._issued[key]
 
     def _issue(self, history: History, day: date, target: str) -> IssuedForecast:

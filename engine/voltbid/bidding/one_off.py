@@ -9,6 +9,9 @@ from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.bidding.position import Position
 from voltbid.data.history import History
 from voltbid.errors import InputError
+from voltbid.exchange.market import Market
+from voltbid.market.auctions import DAY_AHEAD
+from voltbid.market.clock import Gate
 from voltbid.settings import suggest
 from voltbid.site.model import Site
 
@@ -29,13 +32,22 @@ def soc_mwh_of(site: Site, fractions: Mapping[str, float]) -> dict[str, float]:
     }
 
 
-def day_ahead_cycle(
-    bidder: Bidder, history: History, day: date, soc_mwh: Mapping[str, float] | None = None
+def auction_cycle(
+    bidder: Bidder,
+    history: History,
+    day: date,
+    soc_mwh: Mapping[str, float] | None = None,
+    stage: str = DAY_AHEAD,
+    awards_file: Path | None = None,
 ) -> Cycle:
-    """Bid for ``day``, which starts with ``soc_mwh`` or else the site's initial charge."""
-    gate = history.clock.day_ahead_gate(day)
+    """Bid in one auction for ``day``, which starts with ``soc_mwh`` or else the initial charge."""
+    if stage not in history.clock.auctions:
+        raise InputError(
+            f"The market has no stage {stage!r}. {suggest(stage, history.clock.stages)}"
+        )
+    gate = history.clock.auction_gate(stage, day)
     position = Position.opening(bidder.market.site, gate.intervals.start, soc_mwh)
-    return bidder.cycle(gate, history, position)
+    return _cycle_after_auctions(bidder, history, gate, position, awards_file, gate.at)
 
 
 def real_time_cycle(
@@ -46,17 +58,47 @@ def real_time_cycle(
     awards_file: Path | None = None,
 ) -> Cycle:
     """Bid for the first gate still open at ``now``, from what is known at ``now``."""
-    market, gate = bidder.market, history.clock.next_real_time_gate(now)
-    position = Position.opening(market.site, gate.intervals.start, soc_mwh)
-    notes = []
+    gate = history.clock.next_real_time_gate(now)
+    position = Position.opening(bidder.market.site, gate.intervals.start, soc_mwh)
+    return _cycle_after_auctions(bidder, history, gate, position, awards_file, now)
+
+
+def _cycle_after_auctions(
+    bidder: Bidder,
+    history: History,
+    gate: Gate,
+    position: Position,
+    awards_file: Path | None,
+    now: int,
+) -> Cycle:
+    """The day's earlier awards come from the file, or else from simulating those auctions."""
+    market, clock, day, notes = bidder.market, history.clock, gate.day, []
+    earlier = [g for name in clock.auctions if (g := clock.auction_gate(name, day)).at < gate.at]
     if awards_file is not None:
-        position.awards[gate.day] = market.read_awards(awards_file, gate.day)
-    elif bids := day_ahead_cycle(bidder, history, gate.day).bids:
-        position.awards[gate.day] = market.exchange(history).clear_day_ahead(gate.day, bids)
-        text = (
-            "The awards are simulated: this strategy's day-ahead bids from initial_soc, cleared at "
-            "the published prices. Give the real ones with --awards."
-        )
-        notes.append(Note("warning", text))
+        if not earlier:
+            raise InputError(
+                f"No auction comes before {gate.stage}, so --awards has no use. Drop it."
+            )
+        position.awards[day] = market.read_awards(awards_file, day)
+    elif earlier:
+        simulated = Position.opening(market.site, clock.day_start(day))
+        for each in earlier:
+            _clear_until(each.at, simulated, market, history)
+            if bids := bidder.cycle(each, history, simulated).bids:
+                simulated.submit(each, bids, clock.real_time_step_s)
+        _clear_until(gate.at, simulated, market, history)
+        position.awards, position.open_bids = simulated.awards, simulated.open_bids
+        if position.awards or position.open_bids:
+            stages = " and ".join(each.stage for each in earlier)
+            text = (
+                f"The awards are simulated: this strategy's {stages} bids from initial_soc, "
+                "cleared at the published prices. Give the real ones with --awards."
+            )
+            notes.append(Note("warning", text))
     cycle = bidder.cycle(gate, history.as_of(now), position)
     return cycle._replace(notes=notes + cycle.notes)
+
+
+def _clear_until(now: int, position: Position, market: Market, history: History) -> None:
+    for auction, day in position.results_due(now, history.clock):
+        position.clear(auction, day, market.exchange(history))

@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 
 from voltbid.bidding.context import Context
+from voltbid.exchange.market import Market
 from voltbid.intervals import HOUR_S
-from voltbid.market.base import Market
-from voltbid.market.bids import ENERGY, Bid
+from voltbid.market.auctions import ENERGY
+from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
 from voltbid.site.storage import Storage
@@ -30,11 +31,11 @@ class OwnerLimits:
         for bid in sorted(bids, key=lambda bid: bid.start):
             curve = bid.curve
             if self._covers(bid):
-                curve = _mirror(_no_sale_below(_mirror(curve), -buy_until))
+                curve = _no_sale_below(curve.mirrored(), -buy_until).mirrored()
                 curve = _no_sale_below(curve, sell_from)
-                if gate.stage == "real-time":
+                if gate.is_real_time:
                     hours = gate.intervals.step_hours
-                    curve = _at_most(curve, max(left_mwh[bid.resource], 0.0) / hours)
+                    curve = curve.at_most(max(left_mwh[bid.resource], 0.0) / hours)
                     left_mwh[bid.resource] -= max(curve.mw[-1], 0.0) * hours
             restrained.append(bid._replace(curve=curve))
         return restrained
@@ -49,9 +50,9 @@ class OwnerLimits:
                 yield bid, f"it sells below limits.min_sell_price ({sell_from:g})"
             if buy_until < math.inf and bid.curve.mw_at(buy_until) < 0:
                 yield bid, f"it buys above limits.max_buy_price ({buy_until:g})"
-            # A day-ahead curve is only an option to sell, so just its certain part counts.
-            sold_mw = bid.curve.mw[-1 if gate.stage == "real-time" else 0]
-            left_mwh[bid.resource] -= max(sold_mw, 0.0) * gate.intervals.step_hours
+            # In an auction a curve is only an option to sell, so just its certain part counts.
+            sold_mw = bid.curve.mw[-1 if gate.is_real_time else 0]
+            left_mwh[bid.resource] -= max(sold_mw, 0.0) * (bid.end - bid.start) / HOUR_S
             if sold_mw > 0 and left_mwh[bid.resource] < -_TOLERANCE:
                 yield bid, "the day's sales pass limits.max_daily_cycles"
 
@@ -61,7 +62,7 @@ class OwnerLimits:
     def _price_range(self, gate: Gate) -> tuple[float, float]:
         """The lowest price to sell at and the highest to buy at, on the market's ticks."""
         sell_from, buy_until = -math.inf, math.inf
-        if gate.stage == "real-time" and not self._market.rules.real_time_curves:
+        if gate.is_real_time and not self._market.rules.real_time_curves:
             return sell_from, buy_until
         market = self._market.limits(gate)
         ticks = 10**market.price_decimals
@@ -82,31 +83,13 @@ class OwnerLimits:
             for start, curve in context.standing_curves(storage.name).items()
             if start in earlier
         )
-        spent_mwh = context.discharged_mwh(storage) + standing_mw * clock.real_time_step_s / HOUR_S
-        return storage.daily_discharge_mwh - spent_mwh
-
-
-def _mirror(curve: Curve) -> Curve:
-    """Buying as selling: both axes reversed."""
-    return Curve(*(tuple(0.0 - value for value in reversed(axis)) for axis in curve))
-
-
-def _at_most(curve: Curve, top_mw: float) -> Curve:
-    points = list(zip(*curve, strict=True))
-    kept = [point for point in points if point[1] <= top_mw]
-    if len(kept) == len(points):
-        return curve
-    if not kept:
-        return Curve.fixed(top_mw)
-    (low_price, low_mw), (high_price, high_mw) = points[len(kept) - 1 : len(kept) + 1]
-    price = low_price + (high_price - low_price) * (top_mw - low_mw) / (high_mw - low_mw)
-    return Curve(*zip(*kept, (min(price, high_price), top_mw), strict=True))
+        return context.discharge_left_mwh(storage) - standing_mw * clock.real_time_step_s / HOUR_S
 
 
 def _no_sale_below(curve: Curve, price: float) -> Curve:
     if price == -math.inf or curve.mw_at(price) <= 0:
         return curve
-    buying = _at_most(curve, 0.0)
+    buying = curve.at_most(0.0)
     points = [
         *((min(each, price), mw) for each, mw in zip(*buying, strict=True)),
         (price, 0.0),

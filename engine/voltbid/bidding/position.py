@@ -9,12 +9,13 @@ import numpy as np
 
 from voltbid.arrays import Floats
 from voltbid.data.history import History
+from voltbid.exchange.clearing import Exchange
 from voltbid.intervals import HOUR_S, Intervals
 from voltbid.market.awards import Awards, OperatingPlan
 from voltbid.market.bids import Bid
-from voltbid.market.clock import Gate
+from voltbid.market.clock import Gate, MarketClock
 from voltbid.market.curve import Curve
-from voltbid.simulation.physics import follow, power_range_mw, soc_after_mwh
+from voltbid.physics.storage import follow, power_range_mw, soc_after_mwh
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
@@ -29,8 +30,9 @@ class Position:
     discharged_mwh: dict[str, float] = field(default_factory=dict)
     """By storage, so far in the market day of ``at``."""
     awards: dict[date, Awards] = field(default_factory=dict)
-    uncleared: dict[date, tuple[Bid, ...]] = field(default_factory=dict)
-    """Day-ahead bids that wait for the results."""
+    """By delivery day, on the clock's ``award_intervals``."""
+    open_bids: dict[tuple[str, date], tuple[Bid, ...]] = field(default_factory=dict)
+    """Bids that wait for their results, by auction and delivery day."""
     standing: dict[int, dict[str, Curve]] = field(default_factory=dict)
     """Real-time curves not yet dispatched, by real-time interval and resource."""
     memory: dict[str, Any] = field(default_factory=dict)
@@ -42,12 +44,29 @@ class Position:
         return cls(at, {s.name: s.initial_soc_mwh for s in site.storage} | dict(soc_mwh or {}))
 
     def submit(self, gate: Gate, bids: tuple[Bid, ...], real_time_step_s: int) -> None:
-        if gate.stage == "day-ahead":
-            self.uncleared[gate.day] = bids
+        if not gate.is_real_time:
+            self.open_bids[gate.stage, gate.day] = bids
             return
         for bid in bids:
             for start in range(max(bid.start, self.at), bid.end, real_time_step_s):
                 self.standing.setdefault(start, {})[bid.resource] = bid.curve
+
+    def awards_on(self, day: date, clock: MarketClock) -> Awards:
+        return self.awards.get(day) or Awards(day, clock.award_intervals(day))
+
+    def results_due(self, now: int, clock: MarketClock) -> list[tuple[str, date]]:
+        """The auction and the day of each set of open bids whose results are out, oldest first."""
+        due = [(clock.results_time(day, name), name, day) for name, day in self.open_bids]
+        return [(name, day) for at, name, day in sorted(due) if at <= now]
+
+    def clear(self, auction: str, day: date, exchange: Exchange) -> Awards:
+        """Have ``exchange`` clear one auction's open bids, and add its awards to the day's."""
+        clock = exchange.history.clock
+        won = exchange.clear(clock.auctions[auction], day, self.open_bids[auction, day])
+        entries = (*self.awards_on(day, clock).entries, *won)
+        self.awards[day] = Awards.of(day, clock.award_intervals(day), entries)
+        del self.open_bids[auction, day]
+        return self.awards[day]
 
     def expected_soc_mwh(self, storage: Storage, instant: int, history: History) -> float:
         """The charge at a later ``instant``.
@@ -76,7 +95,7 @@ class Position:
     def operating_plan(self, site: Site, day: date, history: History) -> OperatingPlan:
         """The plan to deliver ``day``'s awards."""
         intervals: Intervals = history.clock.day_ahead_intervals(day)
-        awards = self.awards.get(day) or Awards(day, intervals)
+        awards = self.awards_on(day, history.clock).with_step(intervals.step_s)
         soc_mwh: dict[str, Floats] = {}
         for storage in site.storage:
             opening_mwh = self.expected_soc_mwh(storage, intervals.start, history)

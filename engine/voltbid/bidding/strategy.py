@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from typing import Any, ClassVar
 
 from voltbid.bidding.context import Context
-from voltbid.market.base import Market
+from voltbid.exchange.market import Market
+from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.bids import Bid
 from voltbid.settings import Settings
 
@@ -24,6 +25,15 @@ class Strategy:
         self.market = market
         self.site = market.site
         self.options = options
+
+    def bid(self, context: Context) -> Iterable[Bid]:
+        """The bids for any gate. Extend it, keeping the name ``context``, for further auctions.
+
+        It calls ``day_ahead`` or ``real_time`` for those two stages, and offers nothing elsewhere.
+        """
+        if context.gate.is_real_time:
+            return self.real_time(context)
+        return self.day_ahead(context) if context.gate.stage == DAY_AHEAD else ()
 
     def day_ahead(self, context: Context) -> Iterable[Bid]:
         """Energy and reserve bids for a whole day. What has no bid takes no position."""

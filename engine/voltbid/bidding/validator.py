@@ -1,21 +1,23 @@
 """The check between every strategy and every file. It trusts no plugin."""
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from operator import le
 from typing import NoReturn
 
-from voltbid.bidding.context import Context
+from voltbid.bidding.commitments import Commitments, tradable_ratings
+from voltbid.bidding.context import Context, commitments_at
+from voltbid.bidding.defaults import default_bids
 from voltbid.bidding.owner_limits import OwnerLimits
 from voltbid.errors import InvalidBidError
+from voltbid.exchange.award_rows import rating_mw
+from voltbid.exchange.market import Market
 from voltbid.intervals import format_utc
-from voltbid.market.base import Market
-from voltbid.market.bids import ENERGY, Bid
+from voltbid.market.auctions import ENERGY
+from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
 from voltbid.market.fitting import CurveLimits
-from voltbid.site.storage import Storage
 
 _TOLERANCE = 1e-6
 
@@ -25,113 +27,112 @@ class Validator:
         self._market = market
         self._owner = OwnerLimits(market)
         site = self._site = market.site
-        self._storages = {storage.name: storage for storage in site.storage}
-        self._range_mw = (
-            {s.name: (-s.max_charge_mw, s.max_discharge_mw) for s in site.storage}
-            | {plant.name: (0.0, plant.power_mw) for plant in site.renewable}
-            | {load.name: (-math.inf, 0.0) for load in site.load}
-        )
+        self._storages = {storage.name for storage in site.storage}
+        self._ranges_mw = {
+            is_change: {name: rating_mw(site, name, is_change) for name in site.resource_names}
+            for is_change in (False, True)
+        }
+        self._can_trade_back = set(filter(market.clock.follows_energy, market.clock.stages))
 
     def admit(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
-        """Well-formed bids, cut to the owner's limits, fitted to the market, and checked."""
+        """The bids as they may be submitted, whoever made them.
+
+        They are cut to the owner's limits and to the site's headroom, and fitted to the market.
+        Bids that no battery of this size could ever honour raise ``InvalidBidError``.
+        """
+        gate, fit = context.gate, self._market.fit_bids
+        self._check_forms(bids, gate)
+        if gate.is_real_time:
+            bids = [*bids, *default_bids(self._market, context, bids)]
         if self._owner.are_set:
             bids = self._owner.restrain(bids, context)
-        fitted = self._market.fit_bids(bids, context.gate)
-        self.check(fitted, context.gate)
-        if self._owner.are_set:
-            for bid, reason in self._owner.breaches(fitted, context):
-                _refuse(bid, reason)
+        fitted = fit(bids, gate)
+        self.check(fitted, gate)
+        if (trimmed := self._trimmed(fitted, context)) == fitted:
+            self._check_owner_limits(fitted, context)
+            return fitted
+        names = sorted(
+            {old.resource for old, new in zip(fitted, trimmed, strict=True) if old != new}
+        )
+        text = (
+            f"The {gate.stage} bids of {', '.join(names)} were cut to what is available and unsold"
+        )
+        context.note(text, "warning")
+        self.verify(fitted := fit(trimmed, gate), context)
         return fitted
 
-    def check_form(self, bid: Bid, gate: Gate) -> None:
-        """What must hold before fitting, which could otherwise hide the fault."""
-        if not (isinstance(bid, Bid) and isinstance(bid.curve, Curve)):
-            raise InvalidBidError(f"expected a Bid that holds a Curve, but got {bid!r}")
-        start, end, step_s = gate.intervals
-        if not (isinstance(bid.start, int) and isinstance(bid.end, int)):
-            raise InvalidBidError(f"{bid.resource}: a bid's start and end must be of type int")
-        if (bid.start - start) % step_s or not start < bid.start + step_s == bid.end <= end:
-            _refuse(bid, "this is not one of the intervals due at the gate")
-        if bid.resource not in self._range_mw:
-            _refuse(bid, "the site has no such resource")
-        if bid.product != ENERGY:
-            if bid.product not in self._market.products:
-                _refuse(bid, "the market has no such product")
-            if gate.stage != "day-ahead" or bid.resource not in self._storages:
-                _refuse(bid, "reserves are offered day-ahead, by storage")
-        _check_shape(bid)
+    def verify(self, bids: Sequence[Bid], context: Context) -> None:
+        """Raise ``InvalidBidError`` unless ``admit`` could have given these bids."""
+        self.check(bids, context.gate)
+        for bid, trimmed in zip(bids, self._trimmed(bids, context), strict=True):
+            if bid != trimmed:
+                _refuse(bid, "it offers more than is available and unsold")
+        self._check_owner_limits(bids, context)
 
     def check(self, bids: Sequence[Bid], gate: Gate) -> None:
-        """Raise ``InvalidBidError`` unless these fitted bids may be submitted as they are."""
-        seen = set()
+        """Raise ``InvalidBidError`` unless fitted bids suit the market and the nameplate."""
+        self._check_forms(bids, gate)
+        market, seen = self._market, set()
         for bid in bids:
-            self.check_form(bid, gate)
             if bid[:3] in seen:
                 _refuse(bid, "there are two curves")
             seen.add(bid[:3])
-            _check_limits(bid, self._market.limits(gate, bid.product))
+            _check_limits(bid, market.limits(gate, bid.product))
             self._check_rating(bid, gate)
-            if objection := self._market.objection(bid, gate):
+            if objection := market.objection(bid, gate):
                 _refuse(bid, objection)
-        if gate.stage == "day-ahead":
-            by_start = defaultdict(list)
-            for bid in bids:
-                by_start[bid.start].append(bid)
-            for together in by_start.values():
-                self._check_together(together, gate)
+        if gate.is_real_time or gate.stage in self._can_trade_back:
+            return
+        ratings = tradable_ratings(self._site)
+        blank = Commitments(self._site, market.products, gate.day, gate.intervals, ratings)
+        for name, at, reason in blank.with_bids(bids).breaches():
+            _refuse(
+                next(b for b in bids if b.start <= at < b.end and name in ("", b.resource)), reason
+            )
+
+    def _trimmed(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
+        gate, step_s = context.gate, self._market.clock.award_step_s
+        if gate.is_real_time or len(self._market.clock.auctions) == 1:
+            return list(bids)
+        commitments = commitments_at(context, self._site, step_s)
+        return commitments.trimmed(bids, self._market.limits(gate).mw_decimals)
+
+    def _check_owner_limits(self, bids: Sequence[Bid], context: Context) -> None:
+        for bid, reason in self._owner.breaches(bids, context) if self._owner.are_set else ():
+            _refuse(bid, reason)
+
+    def _check_forms(self, bids: Sequence[Bid], gate: Gate) -> None:
+        """What must hold before fitting, which could otherwise hide the fault."""
+        auction, periods = (
+            self._market.clock.auctions.get(gate.stage),
+            set(self._market.clock.periods(gate)),
+        )
+        for bid in bids:
+            if not (isinstance(bid, Bid) and isinstance(bid.curve, Curve)):
+                raise InvalidBidError(f"expected a Bid that holds a Curve, but got {bid!r}")
+            if not (isinstance(bid.start, int) and isinstance(bid.end, int)):
+                raise InvalidBidError(f"{bid.resource}: a bid's start and end must be of type int")
+            if (bid.start, bid.end) not in periods:
+                _refuse(bid, "this is not one of the intervals due at the gate")
+            if bid.resource not in self._site.resource_names:
+                _refuse(bid, "the site has no such resource")
+            if bid.product != ENERGY and bid.product not in self._market.products:
+                _refuse(bid, "the market has no such product")
+            if bid.product not in (auction.products if auction else (ENERGY,)):
+                _refuse(bid, f"this product is not sold at the {gate.stage} gate")
+            if bid.product != ENERGY and bid.resource not in self._storages:
+                _refuse(bid, "only a storage can offer reserves")
+            _check_shape(bid)
 
     def _check_rating(self, bid: Bid, gate: Gate) -> None:
-        mw = bid.curve.mw
-        low_mw, high_mw = self._range_mw[bid.resource]
-        if bid.product != ENERGY:
-            low_mw, high_mw = 0.0, high_mw - low_mw
+        mw, is_reserve = bid.curve.mw, bid.product != ENERGY
+        is_change = is_reserve or gate.stage in self._can_trade_back
+        low_mw, high_mw = self._ranges_mw[is_change][bid.resource]
+        low_mw = 0.0 if is_reserve else low_mw
         if mw[0] < low_mw - _TOLERANCE or mw[-1] > high_mw + _TOLERANCE:
             _refuse(bid, f"{mw[0]:g} to {mw[-1]:g} MW is outside {low_mw:g} to {high_mw:g} MW")
-        if gate.stage == "real-time" and not self._market.rules.real_time_curves and mw[0] < mw[-1]:
+        if gate.is_real_time and not self._market.rules.real_time_curves and mw[0] < mw[-1]:
             _refuse(bid, "this market has no real-time curves, so output cannot follow the price")
-
-    def _check_together(self, bids: list[Bid], gate: Gate) -> None:
-        """Whatever clears in one interval, nothing is sold twice or beyond the connection."""
-        for storage in self._storages.values():
-            own = [bid for bid in bids if bid.resource == storage.name]
-            self._check_storage(storage, own, gate)
-        low_mw, high_mw = self._reach_mw(bids)
-        connection = self._site.connection
-        if high_mw > connection.max_export_mw + _TOLERANCE:
-            _refuse(bids[0], f"the site could sell {high_mw:g} MW, above its export limit")
-        if -low_mw > connection.max_import_mw + _TOLERANCE:
-            _refuse(bids[0], f"the site could buy {-low_mw:g} MW, above its import limit")
-
-    def _check_storage(self, storage: Storage, bids: list[Bid], gate: Gate) -> None:
-        low_mw, high_mw = self._reach_mw(bids)
-        lowest_mw, highest_mw = storage.grid_range_mw
-        if max(high_mw - highest_mw, lowest_mw - low_mw) > _TOLERANCE:
-            _refuse(
-                bids[0],
-                f"its bids need {low_mw:g} to {high_mw:g} MW together, "
-                f"but it can trade {lowest_mw:g} to {highest_mw:g} MW",
-            )
-        needed_mwh = 0.0
-        for bid in bids:
-            if product := self._market.products.get(bid.product):
-                is_up = product.direction == "up"
-                stored = 1 / storage.discharge_efficiency if is_up else storage.charge_efficiency
-                needed_mwh += bid.curve.mw[-1] * product.hold_hours_on(gate.day) * stored
-        if needed_mwh > storage.usable_mwh + _TOLERANCE:
-            _refuse(bids[0], f"reserves need {needed_mwh:g} of {storage.usable_mwh:g} usable MWh")
-
-    def _reach_mw(self, bids: list[Bid]) -> tuple[float, float]:
-        """The lowest and highest output that these bids could be called to give."""
-        low_mw = high_mw = 0.0
-        for bid in bids:
-            if bid.product == ENERGY:
-                low_mw += bid.curve.mw[0]
-                high_mw += bid.curve.mw[-1]
-            elif self._market.products[bid.product].direction == "up":
-                high_mw += bid.curve.mw[-1]
-            else:
-                low_mw -= bid.curve.mw[-1]
-        return low_mw, high_mw
 
 
 def _check_shape(bid: Bid) -> None:

@@ -4,7 +4,7 @@ A command's module is imported for every ``voltbid --help``, so it imports heavy
 Voltbid's own classes, inside its function.
 """
 
-from voltbid.cli.display import money, percent, progress, say, show_table, warn
+from voltbid.cli.display import progress, say, show_table, warn
 from voltbid.cli.parameters import (
     Day,
     FirstDay,
@@ -18,6 +18,7 @@ from voltbid.cli.parameters import (
     open_desk,
     open_site_market,
 )
+from voltbid.formatting import money, percent
 
 __all__ = [
     "Day",

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from voltbid.cli.display import money, percent, progress, say, show_table, warn
+from voltbid.cli.display import progress, say, show_table, warn
 from voltbid.cli.parameters import (
     FirstDay,
     ForecasterName,
@@ -17,6 +17,7 @@ from voltbid.cli.parameters import (
     SiteFile,
     open_desk,
 )
+from voltbid.formatting import money, percent
 
 if TYPE_CHECKING:
     from voltbid.desk import Desk
@@ -55,7 +56,7 @@ def run_and_show(
 
 
 def _show(summary: dict[str, Any]) -> None:
-    from voltbid.simulation.settlement import COSTS, REVENUES
+    from voltbid.simulation.cash_flows import COSTS, REVENUES
     from voltbid.simulation.summary import run_caveats
 
     runs, foresight = summary["strategies"].values(), summary["perfect_foresight"]

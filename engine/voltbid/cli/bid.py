@@ -1,7 +1,6 @@
 """``voltbid bid``."""
 
 from datetime import date
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -26,35 +25,31 @@ if TYPE_CHECKING:
     from voltbid.bidding.cycle import Bidder, Cycle
 
 
-class Stage(StrEnum):
-    DAY_AHEAD = "day-ahead"
-    REAL_TIME = "real-time"
-
-
 def bid(
     site: SiteFile,
     out: OutFolder,
     day: Annotated[date | None, day_option("--day", "The local delivery day.")] = None,
-    stage: Annotated[Stage, typer.Option(help="Which market to bid in.")] = Stage.DAY_AHEAD,
+    stage: Annotated[
+        str, typer.Option(help="day-ahead, real-time, or another of the market's auctions.")
+    ] = "day-ahead",
     at: Annotated[
         str | None, typer.Option(metavar="TIME", help="Real time: bid for the next open gate.")
     ] = None,
     soc: Soc = None,
     awards: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Real time: the day's awards.")
+        Path | None, typer.Option(metavar="FILE", help="The day's awards so far.")
     ] = None,
     strategy: StrategyName = None,
     forecaster: ForecasterName = None,
     overrides: Overrides = None,
 ) -> None:
     """Write the bids for one gate."""
-    from voltbid.bidding.one_off import day_ahead_cycle, real_time_cycle
+    from voltbid.bidding.one_off import auction_cycle, real_time_cycle
+    from voltbid.market.auctions import REAL_TIME
 
-    if stage is Stage.DAY_AHEAD and (day is None or at or awards):
-        raise InputError(
-            "A day-ahead bid needs --day. --at and --awards go with --stage real-time."
-        )
-    if stage is Stage.REAL_TIME and at is None:
+    if stage != REAL_TIME and (day is None or at):
+        raise InputError(f"A {stage} bid needs --day. --at goes with --stage real-time.")
+    if stage == REAL_TIME and at is None:
         raise InputError("A real-time bid needs the time now. Add --at 2024-06-30T14:00Z.")
     desk = open_desk(site, overrides)
     bidder, soc_mwh = desk.bidder(strategy, forecaster), parse_soc(desk.site, soc)
@@ -64,7 +59,7 @@ def bid(
         if day not in (None, cycle.gate.day):
             raise InputError(f"The gate after --at {at} is for {cycle.gate.day}. Drop --day {day}.")
     elif day is not None:
-        cycle = day_ahead_cycle(bidder, desk.history, day, soc_mwh)
+        cycle = auction_cycle(bidder, desk.history, day, soc_mwh, stage, awards)
     write_and_show(bidder, cycle, out)
 
 

@@ -18,7 +18,7 @@ _SITE_HEADING = 'name = "Synthetic demo"  # Its prices are made up.\n\n'
 
 def demo(out: OutFolder = Path("voltbid-demo")) -> None:
     """Backtest a synthetic market and write tomorrow's bids."""
-    from voltbid.bidding.one_off import day_ahead_cycle
+    from voltbid.bidding.one_off import auction_cycle
     from voltbid.data.synthetic import synthetic_market, tidy_csv
     from voltbid.output import write_files
     from voltbid.site.template import site_template
@@ -39,4 +39,4 @@ def demo(out: OutFolder = Path("voltbid-demo")) -> None:
     run_and_show(desk, _FIRST_DAY, _LAST_DAY, _STRATEGIES, None, out)
     say()
     bidder = desk.bidder()
-    write_and_show(bidder, day_ahead_cycle(bidder, desk.history, _LAST_DAY + timedelta(1)), out)
+    write_and_show(bidder, auction_cycle(bidder, desk.history, _LAST_DAY + timedelta(1)), out)

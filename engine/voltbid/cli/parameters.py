@@ -12,7 +12,7 @@ from voltbid.errors import InputError
 
 if TYPE_CHECKING:
     from voltbid.desk import Desk
-    from voltbid.market.base import Market
+    from voltbid.exchange.market import Market
     from voltbid.site.model import Site
 
 _YEARS = range(1971, 2200)

@@ -63,7 +63,7 @@ def settle(
 
 
 def _show(ledger: "pd.DataFrame", hours: float) -> None:
-    from voltbid.simulation.settlement import COSTS, REVENUES
+    from voltbid.simulation.cash_flows import COSTS, REVENUES
 
     figures = {"Profit": ledger["profit"]}
     for columns, sign in ((REVENUES, 1), (COSTS, -1)):

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from voltbid.cli.display import money, percent, progress, say, show_table, warn
+from voltbid.cli.display import progress, say, show_table, warn
 from voltbid.cli.parameters import (
     FirstDay,
     LastDay,
@@ -18,6 +18,7 @@ from voltbid.cli.parameters import (
     parse_value,
 )
 from voltbid.errors import InputError, VoltbidError
+from voltbid.formatting import money, percent
 
 
 def sweep(

@@ -9,22 +9,22 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from voltbid.bidding.strategy import Strategy
-from voltbid.daemon import lock
-from voltbid.daemon.alerting import Alerter, open_channels
-from voltbid.daemon.chain import SAFE_BID, Chain, own_strategy
-from voltbid.daemon.database import DATABASE_NAME, open_for_daemon
-from voltbid.daemon.enrolment import check_resumable
-from voltbid.daemon.feed import Feed, feed_name
-from voltbid.daemon.pool import Pool
-from voltbid.daemon.process import start_fork_server
-from voltbid.daemon.store import Store
+from voltbid.daemon.fallback import SAFE_BID, FallbackChain, own_strategy
+from voltbid.daemon.files.feed import Feed, feed_name
+from voltbid.daemon.monitoring.alerting import Alerter, open_channels
+from voltbid.daemon.registration import check_resumable
+from voltbid.daemon.site_runner import Services, SiteRunner
+from voltbid.daemon.state import lock
+from voltbid.daemon.state.database import DATABASE_NAME, open_for_daemon
+from voltbid.daemon.state.store import Store
 from voltbid.daemon.timetable import Period
-from voltbid.daemon.trader import Services, Trader
+from voltbid.daemon.workers.pool import Pool
+from voltbid.daemon.workers.process import start_fork_server
+from voltbid.data.reserve_names import check_reserve_names
 from voltbid.desk import Desk, open_market
 from voltbid.errors import InputError
 from voltbid.plugins.registry import Kind, Registry
 from voltbid.simulation.backtest import check_period
-from voltbid.simulation.reserves import check_reserve_names
 from voltbid.site.model import Site
 
 _BUILT_IN = ("voltbid_strategies.", "voltbid_forecasting.", "voltbid_adapters.")
@@ -51,17 +51,12 @@ class Fleet:
         self.alerters = {
             name: Alerter(name, store, each, services.now) for name, each in channels.items()
         }
-        with store.transaction():
-            for (name,) in store.run("SELECT name FROM sites"):
-                store.run("UPDATE sites SET active = ? WHERE name = ?", name in channels, name)
-            for key, name in store.run("SELECT id, site FROM alerts WHERE cleared_at IS NULL"):
-                if name not in channels:
-                    store.run("UPDATE alerts SET cleared_at = ? WHERE id = ?", services.now(), key)
+        store.activate_only(channels.keys(), services.now())
         for site in sites:
             if not site.daemon.fetch_minutes:
                 self.alerters[site.name].clear("fetch-failed", "")
 
-    def open_site(self, site: Site) -> Trader:
+    def open_site(self, site: Site) -> SiteRunner:
         """Raises ``InputError`` if the site cannot bid yet."""
         services, feed = self.services, self.feeds[site.name]
         data = feed.latest()
@@ -69,11 +64,13 @@ class Fleet:
         check_reserve_names(site, data.rules, data.history)
         if services.replay:
             check_period(Desk(site, market, data.history, self._registry), *services.replay)
-        chain = Chain(market, feed.name, services.pool, None if services.replay else services.now)
+        chain = FallbackChain(
+            market, feed.name, services.pool, None if services.replay else services.now
+        )
         # A site that is already trading has awards to honour, so it falls back instead.
         if services.replay or not self._has_run[site.name]:
             chain.check(data)
-        return Trader(market, feed, chain, self.alerters[site.name], services)
+        return SiteRunner(market, feed, chain, self.alerters[site.name], services)
 
     def close(self) -> None:
         until = time.monotonic() + _PARTING_S

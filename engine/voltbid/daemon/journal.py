@@ -5,25 +5,25 @@ Files are staged; the cycle is recorded as ``staged``; the files are published; 
 """
 
 import json
+import math
 import sqlite3
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
 from voltbid.bidding.position import Position
-from voltbid.daemon import codec
-from voltbid.daemon.chain import Decision
-from voltbid.daemon.feed import Snapshot
-from voltbid.daemon.outbox import Outbox
-from voltbid.daemon.store import Store
+from voltbid.daemon.fallback import Decision
+from voltbid.daemon.files.feed import Snapshot
+from voltbid.daemon.files.outbox import Outbox
+from voltbid.daemon.state import codec
+from voltbid.daemon.state.site_records import CycleRecords, SiteRecord
+from voltbid.daemon.state.store import Store
 from voltbid.daemon.timetable import Timetable
+from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
-from voltbid.market.base import Market
-from voltbid.market.clock import Gate, Stage
+from voltbid.market.clock import Gate
 
-STAGES: tuple[Stage, ...] = ("day-ahead", "real-time")
 NOT_READY = "Its files were not ready until after the gate."
-_THIS_CYCLE = "site = ? AND stage = ? AND period_start = ?"
 
 
 class Journal:
@@ -38,6 +38,7 @@ class Journal:
         self._market = market
         self._site = market.site.name
         self._store = store
+        self.cycles = CycleRecords(store, self._site)
         self._outbox = outbox
         self._timetable = timetable
         self._now = now
@@ -48,33 +49,19 @@ class Journal:
             "rules": market.rules.model_dump(mode="json"),
         }
 
-    def open_gates(self, stage: Stage) -> Iterable[Gate]:
+    def open_gates(self, stage: str) -> Iterable[Gate]:
         """In order, the gates that have no final record."""
-        store = self._store
-        last_end = store.value(
-            "SELECT period_end FROM cycles WHERE site = ? AND stage = ? AND status != 'staged' "
-            "ORDER BY period_start DESC LIMIT 1",
-            *(self._site, stage),
-        )
-        opened_at = store.value("SELECT opened_at FROM sites WHERE name = ?", self._site)
-        gates = self._timetable.gates(stage, last_end or opened_at)
+        last = self.cycles.latest(stage, "final")
+        opened_at = SiteRecord(self._store, self._site).opened_at()
+        gates = self._timetable.gates(stage, last["period_end"] if last else opened_at)
         return (gate for gate in gates if gate.at >= opened_at)
 
-    def note_next_gate(self, stage: Stage) -> None:
+    def note_next_gate(self, stage: str) -> None:
         at = next((gate.at for gate in self.open_gates(stage)), None)
-        self._store.put("next_gates", site=self._site, stage=stage, at=at)
-
-    def staged(self, before: float) -> list[sqlite3.Row]:
-        """Interrupted cycles whose gate is ``before`` an instant."""
-        return self._store.run(
-            "SELECT * FROM cycles WHERE site = ? AND status = 'staged' AND gate_at < ? "
-            "ORDER BY gate_at, stage",
-            *(self._site, before),
-        )
+        self.cycles.note_next_gate(stage, at)
 
     def record_of(self, gate: Gate) -> sqlite3.Row | None:
-        key = (self._site, gate.stage, gate.intervals.start)
-        return self._store.row(f"SELECT * FROM cycles WHERE {_THIS_CYCLE}", *key)
+        return self.cycles.get(gate.stage, gate.intervals.start)
 
     def record_without_bids(self, gates: Sequence[Gate], status: str, cause: str) -> None:
         with self._store.transaction():
@@ -117,12 +104,10 @@ class Journal:
     def conclude(self, cycle: sqlite3.Row) -> bool:
         """Publish a staged cycle if its gate is still open. Returns whether its bids are out."""
         store, folder = self._store, cycle["folder"]
-        key = (self._site, cycle["stage"], cycle["period_start"])
         if self._outbox.is_staged(folder):
             if self._now() > cycle["gate_at"]:
                 with store.transaction():
-                    miss = "UPDATE cycles SET status = 'missed', cause = ?, files = NULL"
-                    store.run(f"{miss} WHERE {_THIS_CYCLE}", NOT_READY, *key)
+                    self.cycles.mark_missed(cycle, NOT_READY)
                     self.note_next_gate(cycle["stage"])
                 self._outbox.discard(folder)
                 return False
@@ -131,23 +116,21 @@ class Journal:
             position = store.position(self._site)
             self._enter(cycle, position)
             store.save_position(self._site, position)
-            store.run(f"UPDATE cycles SET status = 'written' WHERE {_THIS_CYCLE}", *key)
+            self.cycles.mark_written(cycle)
             self.note_next_gate(cycle["stage"])
         return True
 
     def _enter(self, cycle: sqlite3.Row, position: Position) -> None:
         clock = self._market.clock
         start, end = cycle["period_start"], cycle["period_end"]
-        intervals = Intervals(start, end, min(end - start, clock.day_ahead_step_s))
+        intervals = Intervals(start, end, math.gcd(end - start, clock.award_step_s))
         gate = Gate(cycle["stage"], cycle["gate_at"], clock.day_of(start), intervals)
         position.submit(gate, codec.decode_bids(json.loads(cycle["bids"])), clock.real_time_step_s)
         if change := json.loads(cycle["memory_change"]):
             codec.apply_memory_change(position.memory, change)
 
     def _add(self, gate: Gate, status: str, **columns: object) -> None:
-        self._store.add(
-            "cycles",
-            site=self._site,
+        self.cycles.add(
             stage=gate.stage,
             period_start=gate.intervals.start,
             period_end=gate.intervals.end,

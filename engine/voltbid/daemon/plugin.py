@@ -6,9 +6,9 @@ from voltbid.plugins.hooks import hookimpl
 @hookimpl
 def register_commands() -> dict[str, str]:
     names = ("daemon", "status", "explain", "pause", "resume")
-    return {name: f"voltbid.daemon.commands:{name}" for name in names}
+    return {name: f"voltbid.cli.operations.commands:{name}" for name in names}
 
 
 @hookimpl
 def register_alert_channels() -> dict[str, str]:
-    return {"webhook": "voltbid.daemon.webhook:Webhook"}
+    return {"webhook": "voltbid.daemon.monitoring.webhook:Webhook"}

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 
 from voltbid.daemon.fleet import Fleet
-from voltbid.daemon.trader import Job, Trader
+from voltbid.daemon.site_runner import Job
 
 _MOST_THREADS = 32
 
@@ -21,12 +21,12 @@ class ReplayClock:
 
 def replay(fleet: Fleet, clock: ReplayClock, on_day: Callable[[], None] = lambda: None) -> None:
     """Run to the end of the period, or until the fleet is told to stop."""
-    traders = [fleet.open_site(site) for site in fleet.sites]
-    jobs = {trader: trader.jobs() for trader in traders}
+    runners = [fleet.open_site(site) for site in fleet.sites]
+    jobs = {runner: runner.jobs() for runner in runners}
     # As after any restart, every job runs at once.
-    due_at = {job: _resume_at(fleet, trader) for trader in traders for job in jobs[trader]}
+    due_at = {job: float(runner.reached()) for runner in runners for job in jobs[runner]}
     today = None
-    with ThreadPoolExecutor(min(len(traders), _MOST_THREADS)) as threads:
+    with ThreadPoolExecutor(min(len(runners), _MOST_THREADS)) as threads:
         while (now := min(due_at.values())) < math.inf and not fleet.services.stop.is_set():
             clock.instant = now
             due = [[job for job in each if due_at[job] == now] for each in jobs.values()]
@@ -44,13 +44,3 @@ def replay(fleet: Fleet, clock: ReplayClock, on_day: Callable[[], None] = lambda
 def _run_in_order(jobs: Sequence[Job]) -> None:
     for job in jobs:
         job.run()
-
-
-def _resume_at(fleet: Fleet, trader: Trader) -> float:
-    """The last instant that the site is known to have reached."""
-    instant: int = fleet.services.store.value(
-        "SELECT max(opened_at, coalesce((SELECT max(gate_at) FROM cycles "
-        "WHERE site = name AND status != 'staged'), 0)) FROM sites WHERE name = ?",
-        trader.name,
-    )
-    return instant

@@ -13,15 +13,16 @@ from apscheduler.schedulers.background import BackgroundScheduler
 from apscheduler.triggers.base import BaseTrigger
 from apscheduler.triggers.interval import IntervalTrigger
 
-from voltbid.daemon.fetching import fetch
+from voltbid.daemon.files.fetching import fetch
 from voltbid.daemon.fleet import Fleet
-from voltbid.daemon.logs import log
+from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.timetable import POLL_S
 from voltbid.errors import InputError
 from voltbid.site.model import Site
 
-# Three jobs, each perhaps running and asked again, and a fetch. None may wait for a thread.
-_THREADS_PER_SITE = 7
+# A job for the books and for each of up to 15 stages, each perhaps running and asked again, and a
+# fetch. None may wait for a thread, and threads start only when they are needed.
+_THREADS_PER_SITE = 33
 
 
 def run_on_wall_clock(fleet: Fleet) -> None:
@@ -102,4 +103,4 @@ class _Schedule:
         services = self._fleet.services
         # A missing beat is itself the report.
         with suppress(sqlite3.Error):
-            services.store.put("daemon", id=1, beat_at=services.now())
+            services.store.beat(services.now())

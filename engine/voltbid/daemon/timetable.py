@@ -4,12 +4,14 @@ import heapq
 import math
 from collections.abc import Callable, Iterator
 from datetime import UTC, date, datetime
+from functools import partial
 from itertools import count
 from typing import NamedTuple
 
 from apscheduler.triggers.base import BaseTrigger
 
-from voltbid.market.clock import ONE_DAY, Gate, MarketClock, Stage
+from voltbid.market.auctions import REAL_TIME
+from voltbid.market.clock import ONE_DAY, Gate, MarketClock
 from voltbid.site.daemon import DaemonSettings
 
 POLL_S = 10
@@ -42,36 +44,44 @@ class Timetable:
         self._clock = clock
         self._replay = replay
         self._poll_s = None if replay else POLL_S
-        self._margin_s: dict[Stage, int] = {
-            "day-ahead": 0 if replay else settings.day_ahead_margin_s,
-            "real-time": 0 if replay else settings.real_time_margin_s,
-        }
+        self._settings = settings
 
     def starts_at(self, gate: Gate) -> int:
-        return gate.at - self._margin_s[gate.stage]
+        """An auction's cycle waits for the results of any other that come before its gate."""
+        clock, settings = self._clock, self._settings
+        if self._replay:
+            return gate.at
+        if gate.is_real_time:
+            return gate.at - settings.real_time_margin_s
+        results = (clock.results_time(gate.day, name) + POLL_S for name in clock.auctions)
+        in_time = (at for at in results if at <= gate.at - settings.real_time_margin_s)
+        return max([gate.at - settings.day_ahead_margin_s, *in_time])
 
-    def gates(self, stage: Stage, from_period: int) -> Iterator[Gate]:
+    def gates(self, stage: str, from_period: int) -> Iterator[Gate]:
         """In order, the gates whose period starts at ``from_period`` or later."""
         clock = self._clock
         for day in self._days(clock.day_of(from_period)):
-            if stage == "real-time":
+            if stage == REAL_TIME:
                 yield from self._real_time_gates(day, from_period)
-            elif clock.day_start(day) >= from_period:
-                yield clock.day_ahead_gate(day)
+            elif (gate := clock.auction_gate(stage, day)).intervals.start >= from_period:
+                yield gate
 
-    def cycle_trigger(self, stage: Stage) -> Trigger:
+    def cycle_trigger(self, stage: str) -> Trigger:
         return Trigger(lambda at: map(self.starts_at, self.gates(stage, int(at))), self._poll_s)
 
     def books_trigger(self) -> Trigger:
-        """At each day's results and end, and at its gate, which a longer replay starts from."""
+        """At each day's results and end, and at its first gate, where longer replays start."""
         clock = self._clock
 
         def instants(after: float) -> Iterator[int]:
             today = clock.day_of(int(after))
             return heapq.merge(
-                map(clock.results_time, self._days(today)),
+                *(
+                    map(partial(clock.results_time, auction=name), self._days(today))
+                    for name in clock.auctions
+                ),
                 (clock.day_start(day + ONE_DAY) for day in self._days(today)),
-                (clock.day_ahead_gate(day + ONE_DAY).at for day in self._days(today - ONE_DAY)),
+                (clock.first_gate(day + ONE_DAY).at for day in self._days(today - ONE_DAY)),
             )
 
         return Trigger(instants, self._poll_s)

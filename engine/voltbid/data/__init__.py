@@ -1,4 +1,4 @@
-"""From files to a History. The names in the stub are public, for reading files of any kind."""
+"""Series and their history. The names here are public, for writing price readers."""
 
 import lazy_loader
 

@@ -8,14 +8,15 @@ import numpy as np
 
 from voltbid.arrays import Floats, Ints
 from voltbid.data.history import History
-from voltbid.data.joining import onto_grid
-from voltbid.data.loading import read_source
-from voltbid.data.reading import Content, PriceReader, Reading
+from voltbid.data.readers.joining import onto_grid
+from voltbid.data.readers.loading import read_source
+from voltbid.data.readers.reading import Content, PriceReader, Reading
 from voltbid.data.series import Series
-from voltbid.data.source import DataSource
 from voltbid.errors import InputError
 from voltbid.intervals import MINUTE_S, Intervals, format_utc
+from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.clock import MarketClock, days_between
+from voltbid.site.data_source import DataSource
 from voltbid.site.model import Site
 
 Publication: TypeAlias = Literal["gate", "results", "interval end"]
@@ -42,6 +43,7 @@ def data_entries(site: Site, location: str | None) -> Iterator[Entry]:
         ("day_ahead", data.day_ahead_prices, "results"),
         ("real_time", data.real_time_prices, "interval end"),
         ("reserve:", data.reserve_prices, "results"),
+        ("intraday:", data.intraday_prices, "results"),
         ("deployment:", data.reserve_deployment, "interval end"),
         ("feature:", data.day_ahead_features, "gate"),
     ]
@@ -64,6 +66,7 @@ def build_series(
     readings: Mapping[Entry, Reading], clock: MarketClock, warn: Callable[[str], None]
 ) -> dict[str, Series]:
     series = {}
+    auctions = {a.price_series(p): a.name for a in clock.auctions.values() for p in a.products}
     for entry, reading in readings.items():
         for warning in reading.provenance.warnings:
             warn(warning)
@@ -77,11 +80,14 @@ def build_series(
             )
         columns = _named_columns(entry, reading)
         for name, (origin, values) in columns.items():
-            on_grid = onto_grid(reading.starts, reading.ends, values * entry.scale, grid)
-            if entry.publication == "interval end":
-                series[name] = Series.build(origin, grid, on_grid, _row_ends(reading, grid))
-            else:
-                series[name] = published_series(origin, clock, grid, on_grid, entry.publication)
+            auction = auctions.get(name, DAY_AHEAD)
+            own = grid.with_step(clock.auction_step_s(auction)) if name in auctions else grid
+            on_grid = onto_grid(reading.starts, reading.ends, values * entry.scale, own)
+            series[name] = (
+                Series.build(origin, own, on_grid, _row_ends(reading, own))
+                if entry.publication == "interval end"
+                else published_series(origin, clock, own, on_grid, entry.publication, auction)
+            )
         _warn_of_gaps(entry.source.path, [series[name] for name in columns], warn)
     return series
 
@@ -109,14 +115,24 @@ def build_history(series: Mapping[str, Series], clock: MarketClock) -> History:
 
 
 def published_series(
-    origin: str, clock: MarketClock, grid: Intervals, values: Floats, publication: Publication
+    origin: str,
+    clock: MarketClock,
+    grid: Intervals,
+    values: Floats,
+    publication: Publication,
+    auction: str = DAY_AHEAD,
 ) -> Series:
-    """A series whose values each become known at their day's gate or results, or as they end."""
+    """A series whose values become known at their day's gate or results, or as they end.
+
+    The gate and the results are those of ``auction``.
+    """
     if publication == "interval end":
         return Series.build(origin, grid, values, grid.starts + grid.step_s)
     days = days_between(clock.day_of(grid.start), clock.day_of(grid.end - 1))
     times = [
-        clock.results_time(day) if publication == "results" else clock.day_ahead_gate(day).at
+        clock.results_time(day, auction)
+        if publication == "results"
+        else clock.auction_gate(auction, day).at
         for day in days
     ]
     day_index = np.searchsorted([clock.day_start(day) for day in days], grid.starts, "right") - 1

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from voltbid.data.lengths import spans
-from voltbid.data.reading import Reading
+from voltbid.data.readers.lengths import spans
+from voltbid.data.readers.reading import Reading
 from voltbid.errors import InputError
 
 

@@ -21,8 +21,8 @@ class History:
     """Named series, each cut off at what had been published by the instant ``at``.
 
     The names are ``day_ahead``, ``real_time``, ``spread`` (real time minus day ahead),
-    ``reserve:PRODUCT``, ``deployment:PRODUCT``, ``feature:COLUMN``, and ``output:RESOURCE`` and
-    ``output_forecast:RESOURCE`` for plants and loads.
+    ``intraday:AUCTION``, ``reserve:PRODUCT``, ``deployment:PRODUCT``, ``feature:COLUMN``, and
+    ``output:RESOURCE`` and ``output_forecast:RESOURCE`` for plants and loads.
     """
 
     __slots__ = ("_at", "_series", "clock")

@@ -1,30 +1,76 @@
-"""What the day-ahead market awarded, and the operating plan that follows from it."""
+"""What the auctions awarded, and the operating plan that follows from it."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import date
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from voltbid.arrays import Floats
 from voltbid.intervals import Intervals
-from voltbid.market.bids import ENERGY
+from voltbid.market.auctions import DAY_AHEAD, ENERGY
+
+
+class Award(NamedTuple):
+    """What one auction awarded for one period. Positive MW is sold."""
+
+    auction: str
+    resource: str
+    product: str
+    start: int
+    end: int
+    mw: float
+    price: float | None = None
+    """Per MWh, or per MW and hour. None stands for the auction's published price."""
 
 
 @dataclass(frozen=True, slots=True)
 class Awards:
-    """One market day's awards, with a value for each day-ahead interval."""
+    """One market day's position: the sum of its awards, with a value for each of ``intervals``.
+
+    Build it with ``of`` from a list of ``Award``, or directly from the day-ahead auction's arrays.
+    """
 
     day: date
     intervals: Intervals
     mw: Mapping[tuple[str, str], Floats] = field(default_factory=dict)
     """By resource and product. What is absent was not awarded."""
     prices: Mapping[str, Floats] = field(default_factory=dict)
-    """By product, where clearing or an award file gave prices. NaN stands for the published one."""
+    """By product, where day-ahead clearing or a file gave prices. NaN means the published one."""
+    entries: tuple[Award, ...] = field(default=(), init=False, repr=False)
+    """The awards that ``mw`` adds up, in the order in which they were made."""
 
     def __post_init__(self) -> None:
         for values in (*self.mw.values(), *self.prices.values()):
             values.flags.writeable = False
+        object.__setattr__(self, "entries", tuple(self._day_ahead_entries()))
+
+    @classmethod
+    def of(cls, day: date, intervals: Intervals, entries: Iterable[Award]) -> Self:
+        """The sum of ``entries``. An interval longer than an award gets its mean."""
+        entries, awards = tuple(entries), cls(day, intervals)
+        fine = intervals.with_step(math.gcd(intervals.step_s, *(e.end - e.start for e in entries)))
+        mw: dict[tuple[str, str], Floats] = defaultdict(lambda: np.zeros(fine.size))
+        prices: dict[str, Floats] = defaultdict(lambda: np.full(intervals.size, np.nan))
+        for each in entries:
+            mw[each.resource, each.product][fine.span(each.start, each.end)] += each.mw
+            if each.auction == DAY_AHEAD and each.price is not None:
+                prices[each.product][intervals.span(each.start, each.end)] = each.price
+        means = {key: values.reshape(intervals.size, -1).mean(axis=1) for key, values in mw.items()}
+        for values in (*means.values(), *prices.values()):
+            values.flags.writeable = False
+        for name, value in (("mw", means), ("prices", dict(prices)), ("entries", entries)):
+            object.__setattr__(awards, name, value)
+        return awards
+
+    def with_step(self, step_s: int) -> Self:
+        """The same awards, on intervals of ``step_s`` seconds."""
+        if step_s == self.intervals.step_s:
+            return self
+        return self.of(self.day, self.intervals.with_step(step_s), self.entries)
 
     def mw_of(self, resource: str, product: str = ENERGY) -> Floats:
         return self.mw.get((resource, product), np.zeros(self.intervals.size))
@@ -42,6 +88,14 @@ class Awards:
         return (
             np.where(unstated, published(product, self.intervals), own) if unstated.any() else own
         )
+
+    def _day_ahead_entries(self) -> Iterator[Award]:
+        step_s = self.intervals.step_s
+        for (resource, product), mw in self.mw.items():
+            prices = self.prices.get(product, np.full(len(mw), np.nan)).tolist()
+            for start, each, price in zip(range(*self.intervals), mw.tolist(), prices, strict=True):
+                own = None if math.isnan(price) else price
+                yield Award(DAY_AHEAD, resource, product, start, start + step_s, each, own)
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,11 +7,10 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from voltbid.intervals import format_utc
-from voltbid.market.clock import Gate, Stage
+from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
 from voltbid.output import safe_csv_text
 
-ENERGY = "energy"
 BID_COLUMNS = (
     "interval_start_utc",
     "interval_end_utc",
@@ -36,7 +35,7 @@ class Bid(NamedTuple):
     curve: Curve
 
 
-def bids_csv(stage: Stage, bids: Iterable[Bid]) -> bytes:
+def bids_csv(stage: str, bids: Iterable[Bid]) -> bytes:
     """A row for each point of each curve."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")

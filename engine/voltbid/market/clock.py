@@ -1,11 +1,13 @@
 """A market's days, intervals and gates."""
 
 import heapq
+import math
 from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
+from itertools import pairwise
 from operator import attrgetter
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -13,19 +15,25 @@ import numpy as np
 from voltbid.arrays import Ints
 from voltbid.errors import InputError
 from voltbid.intervals import DAY_S, MINUTE_S, Intervals
+from voltbid.market.auctions import DAY_AHEAD, ENERGY, REAL_TIME
 from voltbid.market.rules import MarketRules
 
-Stage: TypeAlias = Literal["day-ahead", "real-time"]
 ONE_DAY = timedelta(days=1)
 
 
 class Gate(NamedTuple):
     """One deadline: at the instant ``at``, bids are due for ``intervals`` of market day ``day``."""
 
-    stage: Stage
+    stage: str
+    """The name of an auction, such as ``day-ahead``, or ``real-time``."""
     at: int
     day: date
     intervals: Intervals
+
+    @property
+    def is_real_time(self) -> bool:
+        """Whether its curves dispatch the site, where an auction's win awards."""
+        return self.stage == REAL_TIME
 
 
 def days_between(first_day: date, last_day: date) -> list[date]:
@@ -56,7 +64,12 @@ class MarketClock:
         self.day_ahead_step_s = rules.day_ahead_minutes * MINUTE_S
         self.real_time_step_s = rules.real_time_minutes * MINUTE_S
         self.slots_per_day = DAY_S // self.day_ahead_step_s
-        self._rules = rules
+        self.auctions = {auction.name: auction for auction in rules.all_auctions}
+        """By name, in the order in which they close."""
+        self.stages = (*self.auctions, REAL_TIME)
+        self.award_step_s = math.gcd(*map(self.auction_step_s, self.auctions))
+        """The longest interval within which no award changes."""
+        self.rules = rules
         self._gate_zone = ZoneInfo(rules.gate_timezone or rules.timezone)
         self._period_s = rules.real_time_bid_minutes * MINUTE_S
         self._lead_s = rules.real_time_gate_minutes * MINUTE_S
@@ -88,13 +101,44 @@ class MarketClock:
         """The reverse of ``slots``: an interval for each slot. A skipped hour takes the next."""
         return _slot_starts(self.day_ahead_intervals(day), self.zone)
 
-    def day_ahead_gate(self, day: date) -> Gate:
-        at = _instant(day - ONE_DAY, self._rules.day_ahead_gate, self._gate_zone)
-        return Gate("day-ahead", at, day, self.day_ahead_intervals(day))
+    def award_intervals(self, day: date) -> Intervals:
+        """The day in the shortest intervals that any auction sells."""
+        return self.day_ahead_intervals(day).with_step(self.award_step_s)
 
-    def results_time(self, day: date) -> int:
-        """When the day-ahead prices and awards for ``day`` are published."""
-        return _instant(day - ONE_DAY, self._rules.day_ahead_results, self._gate_zone)
+    def auction_step_s(self, auction: str) -> int:
+        """The length of an auction's intervals, in seconds."""
+        return (self.auctions[auction].minutes or 0) * MINUTE_S or self.day_ahead_step_s
+
+    def auction_gate(self, auction: str, day: date) -> Gate:
+        """The gate of the auction of this name for the delivery day ``day``."""
+        rules = self.auctions[auction]
+        at = _instant(day - rules.days_before * ONE_DAY, rules.gate, self._gate_zone)
+        start, end = _instant(day, rules.delivery_from, self.zone), self.day_start(day + ONE_DAY)
+        return Gate(auction, at, day, Intervals(start, end, self.auction_step_s(auction)))
+
+    def day_ahead_gate(self, day: date) -> Gate:
+        return self.auction_gate(DAY_AHEAD, day)
+
+    def first_gate(self, day: date) -> Gate:
+        """The earliest gate at which anything is sold for ``day``."""
+        return self.auction_gate(self.stages[0], day)
+
+    def periods(self, gate: Gate) -> list[tuple[int, int]]:
+        """The start and end of each period that takes one curve: a block, or else an interval."""
+        start, end, step_s = gate.intervals
+        if gate.is_real_time or not (blocks := self.auctions[gate.stage].blocks):
+            return list(pairwise(range(start, end + step_s, step_s)))
+        return list(pairwise(sorted({end, *(_instant(gate.day, at, self.zone) for at in blocks)})))
+
+    def follows_energy(self, stage: str) -> bool:
+        """Whether an earlier auction sells energy, so that this one can trade a position back."""
+        earlier = list(self.auctions.values())[: self.stages.index(stage)]
+        return stage != REAL_TIME and any(ENERGY in auction.products for auction in earlier)
+
+    def results_time(self, day: date, auction: str = DAY_AHEAD) -> int:
+        """When an auction's prices and awards for ``day`` are published."""
+        rules = self.auctions[auction]
+        return _instant(day - rules.days_before * ONE_DAY, rules.results, self._gate_zone)
 
     def real_time_gates(self, day: date) -> Iterator[Gate]:
         starts = range(self.day_start(day), self.day_start(day + ONE_DAY), self._period_s)
@@ -104,7 +148,7 @@ class MarketClock:
         """The first real-time gate still open at ``now``."""
         earliest = now + self._lead_s
         anchor = self.day_start(self.day_of(earliest))
-        step_s = self.real_time_step_s if self._rules.replace_current_period else self._period_s
+        step_s = self.real_time_step_s if self.rules.replace_current_period else self._period_s
         first_open = earliest + (anchor - earliest) % step_s
         period_start = first_open - (first_open - anchor) % self._period_s
         gate = self._real_time_gate(self.day_of(period_start), period_start)
@@ -114,12 +158,14 @@ class MarketClock:
         """Every gate of these delivery days, in the order in which they close."""
         days = days_between(first_day, last_day)
         real_time = (gate for day in days for gate in self.real_time_gates(day))
-        return heapq.merge(map(self.day_ahead_gate, days), real_time, key=attrgetter("at"))
+        ahead = (self.auction_gate(name, day) for day in days for name in self.auctions)
+        by_time = attrgetter("at")
+        return heapq.merge(sorted(ahead, key=by_time), real_time, key=by_time)
 
     def _real_time_gate(self, day: date, start: int) -> Gate:
-        step_s = min(self._period_s, self.day_ahead_step_s)
+        step_s = math.gcd(self._period_s, self.award_step_s)
         period = Intervals(start, start + self._period_s, step_s)
-        return Gate("real-time", start - self._lead_s, day, period)
+        return Gate(REAL_TIME, start - self._lead_s, day, period)
 
 
 @lru_cache(maxsize=32768)

@@ -58,3 +58,24 @@ class Curve(NamedTuple):
             return mw[-1]
         share = (price - prices[first - 1]) / (prices[first] - prices[first - 1])
         return mw[first - 1] + share * (mw[first] - mw[first - 1])
+
+    def mirrored(self) -> Curve:
+        """Buying as selling: both axes reversed."""
+        return Curve(*(tuple(0.0 - value for value in reversed(axis)) for axis in self))
+
+    def at_most(self, top_mw: float) -> Curve:
+        """The curve without whatever it offers above ``top_mw``."""
+        points = list(zip(*self, strict=True))
+        kept = [point for point in points if point[1] <= top_mw]
+        if len(kept) == len(points):
+            return self
+        if not kept:
+            return Curve.fixed(top_mw)
+        (low_price, low_mw), (high_price, high_mw) = points[len(kept) - 1 : len(kept) + 1]
+        price = low_price + (high_price - low_price) * (top_mw - low_mw) / (high_mw - low_mw)
+        return Curve(*zip(*kept, (min(price, high_price), top_mw), strict=True))
+
+    def within(self, low_mw: float, high_mw: float) -> Curve:
+        """The curve cut to a range of MW, at unchanged prices."""
+        curve = self.at_most(high_mw) if self.mw[-1] > high_mw else self
+        return curve.mirrored().at_most(-low_mw).mirrored() if curve.mw[0] < low_mw else curve

@@ -1,32 +1,26 @@
 """A market's rules. Each market plugin gives its own defaults for them."""
 
+from collections import Counter
 from datetime import date, time
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from voltbid.settings import Settings
-from voltbid.site.fields import Fraction, Name, NonNegative, Number, TimezoneName
-
-
-def _divides_an_hour(minutes: int) -> int:
-    if minutes <= 0 or 60 % minutes:
-        raise ValueError("an interval must divide an hour. Use 5, 15, 30 or 60.")
-    return minutes
-
-
-def _on_the_market_clock(moment: time) -> time:
-    if moment.tzinfo is not None:
-        raise ValueError('write a time on the market\'s clock, such as "10:00".')
-    return moment
-
-
-IntervalMinutes = Annotated[int, AfterValidator(_divides_an_hour)]
-ClockTime = Annotated[time, AfterValidator(_on_the_market_clock)]
+from voltbid.market.auctions import DAY_AHEAD, ENERGY, Auction
+from voltbid.settings import Settings, suggest
+from voltbid.site.fields import (
+    ClockTime,
+    Fraction,
+    IntervalMinutes,
+    Name,
+    NonNegative,
+    Number,
+    TimezoneName,
+)
 
 
 class ReserveProduct(Settings):
-    """Capacity sold day-ahead, priced per MW and hour."""
+    """Capacity sold in an auction, priced per MW and hour."""
 
     name: Name
     direction: Literal["up", "down"]
@@ -74,6 +68,20 @@ class MarketRules(Settings):
     price_decimals: int = Field(default=2, ge=0, le=6)
     mw_decimals: int = Field(default=3, ge=0, le=6)
     reserve_products: tuple[ReserveProduct, ...] = ()
+    auctions: tuple[Auction, ...] = ()
+    """Those beside the day-ahead auction, which sells the reserves that none of these does."""
+
+    @property
+    def all_auctions(self) -> tuple[Auction, ...]:
+        """The day-ahead auction and the declared ones, in the order in which they close."""
+        elsewhere = {product for auction in self.auctions for product in auction.products}
+        day_ahead = Auction.model_construct(
+            name=DAY_AHEAD,
+            gate=self.day_ahead_gate,
+            results=self.day_ahead_results,
+            products=(ENERGY, *(p.name for p in self.reserve_products if p.name not in elsewhere)),
+        )
+        return tuple(sorted((day_ahead, *self.auctions), key=lambda a: (-a.days_before, a.gate)))
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
@@ -98,4 +106,24 @@ class MarketRules(Settings):
             raise ValueError(
                 "one of day_ahead_minutes and real_time_bid_minutes must divide the other."
             )
+        return self
+
+    @model_validator(mode="after")
+    def _suit_auctions(self) -> Self:
+        known = [ENERGY, *(product.name for product in self.reserve_products)]
+        sold = Counter(p for auction in self.auctions for p in auction.products if p != ENERGY)
+        for name, count in (*Counter(a.name for a in self.auctions).items(), *sold.items()):
+            if count > 1:
+                raise ValueError(f"auctions: {name!r} appears {count} times. Keep one.")
+        for product in sold.keys() - known:
+            raise ValueError(
+                f"auctions: there is no product {product!r}. {suggest(product, known)}"
+            )
+        for auction in self.auctions:
+            auction.check_times(self.day_ahead_minutes, self.real_time_minutes)
+            if auction.minutes_to_spare < self.real_time_gate_minutes:
+                raise ValueError(
+                    f"auctions: the results of {auction.name} come after the first real-time gate "
+                    "that they affect. Move them earlier, or move delivery_from later."
+                )
         return self

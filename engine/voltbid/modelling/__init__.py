@@ -2,6 +2,7 @@
 
 from voltbid.modelling.impact import add_impact
 from voltbid.modelling.plant import add_plants, metered_range_mw
+from voltbid.modelling.reserves import add_reserves
 from voltbid.modelling.risk import add_cvar
 from voltbid.modelling.solver import solve, values_of
 from voltbid.modelling.storage import add_storage, net_mw, simultaneous_pays
@@ -10,6 +11,7 @@ __all__ = [
     "add_cvar",
     "add_impact",
     "add_plants",
+    "add_reserves",
     "add_storage",
     "metered_range_mw",
     "net_mw",

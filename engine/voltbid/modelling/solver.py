@@ -11,8 +11,8 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.repn.standard_repn import generate_standard_repn
 
 from voltbid.arrays import Floats
-from voltbid.bidding.context import SolveReport
 from voltbid.errors import SolveError
+from voltbid.solve_report import SolveReport
 
 
 def solve(
@@ -24,7 +24,7 @@ def solve(
     gets its duals if it has a Suffix named ``dual``. With ``warm``, the search starts from the
     variables that have a value.
     """
-    return Program(model).solve(time_limit_s, relative_gap, warm)
+    return SolverModel(model).solve(time_limit_s, relative_gap, warm)
 
 
 def values_of(variables: Any) -> Floats:
@@ -32,7 +32,7 @@ def values_of(variables: Any) -> Floats:
     return np.array([variable.value or 0.0 for variable in variables.values()], dtype=np.float64)
 
 
-class Program:
+class SolverModel:
     """A model handed to HiGHS as one matrix, several times faster than Pyomo's interfaces do it."""
 
     def __init__(self, model: Any) -> None:

@@ -1,4 +1,4 @@
-"""Storage physics as a Pyomo block. ``simulation.physics`` is the twin that checks it."""
+"""Storage physics as a Pyomo block. ``physics.storage`` is the twin that checks it."""
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
@@ -9,6 +9,7 @@ import pyomo.core as pyo
 
 from voltbid.arrays import Floats
 from voltbid.modelling.solver import values_of
+from voltbid.physics.storage import discharge_left_mwh
 from voltbid.site.storage import Storage
 
 # Per MWh outside a limit: above any price, so a plan recovers before it trades.
@@ -38,6 +39,8 @@ def add_storage(
     limit applies from each of ``day_starts``; ``discharged_mwh`` is already spent on the first day.
     """
     steps = range(size)
+    block.opening_soc_mwh = opening_soc_mwh
+    block.discharge_left_mwh = discharge_left_mwh(storage, discharged_mwh)
     block.charge_mw = pyo.Var(steps, bounds=(0, storage.max_charge_mw))
     block.discharge_mw = pyo.Var(steps, bounds=(0, storage.max_discharge_mw))
     low_mwh, high_mwh = storage.min_soc_mwh, storage.max_soc_mwh
@@ -46,7 +49,7 @@ def add_storage(
     )
     _balance_energy(block, storage, hours, opening_soc_mwh)
     _forbid_simultaneous(block, storage, [int(step) for step in exclusive])
-    _limit_cycles(block, storage, hours, [*day_starts, size], discharged_mwh)
+    _limit_cycles(block, storage, hours, [*day_starts, size])
 
     wanted = (
         [] if low_mwh <= opening_soc_mwh <= high_mwh else [(t, low_mwh, high_mwh) for t in steps]
@@ -98,14 +101,12 @@ def _forbid_simultaneous(block: Any, storage: Storage, steps: list[int]) -> None
     )
 
 
-def _limit_cycles(
-    block: Any, storage: Storage, hours: float, day_edges: list[int], discharged_mwh: float
-) -> None:
+def _limit_cycles(block: Any, storage: Storage, hours: float, day_edges: list[int]) -> None:
     if storage.max_daily_cycles is None:
         return
     block.cycle_limit = pyo.ConstraintList()
     for first, beyond in pairwise(day_edges):
-        left_mwh = max(storage.daily_discharge_mwh - (0 if first else discharged_mwh), 0)
+        left_mwh = storage.daily_discharge_mwh if first else block.discharge_left_mwh
         if beyond > first:
             discharge_mw = pyo.quicksum(block.discharge_mw[t] for t in range(first, beyond))
             block.cycle_limit.add(hours * discharge_mw <= left_mwh)

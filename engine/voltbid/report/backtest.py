@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from voltbid.bidding.forecast import QUANTILE_LEVELS
-from voltbid.cli.display import money, percent
 from voltbid.errors import InputError
+from voltbid.formatting import money, percent
 from voltbid.report.assumptions import assumptions, caveats
 from voltbid.report.charts import bar_chart, heat_map, line_chart
 from voltbid.report.day_view import day_ahead_forecasts, day_view
 from voltbid.report.page import Section, render_page
 from voltbid.simulation.backtest import run_baseline
+from voltbid.simulation.cash_flows import COSTS, REVENUES
 from voltbid.simulation.result import BASELINE, Backtest, StrategyRun
-from voltbid.simulation.settlement import COSTS, REVENUES
 
 _BEST_DAYS = 10
 _WORST_DAYS = 5

@@ -10,6 +10,7 @@ import pandas as pd
 from voltbid.arrays import Floats
 from voltbid.bidding.forecast import Forecast
 from voltbid.intervals import MINUTE_S, Intervals
+from voltbid.market.auctions import REAL_TIME
 from voltbid.market.clock import days_between
 from voltbid.report.charts import plain
 from voltbid.simulation.result import Backtest, StrategyRun
@@ -79,8 +80,8 @@ def _resources(
     result: Backtest, run: StrategyRun, period: Intervals, labels: dict[str, int]
 ) -> list[dict[str, Any]]:
     curves: dict[str, dict[int, list[Any]]] = defaultdict(lambda: defaultdict(list))
-    day_ahead_bids = [bid for cycle in run.day_ahead_cycles for bid in cycle.bids]
-    for stage, bids in (("day-ahead", day_ahead_bids), ("real-time", run.real_time_samples)):
+    ahead = [(cycle.gate.stage, cycle.bids) for cycle in run.auction_cycles]
+    for stage, bids in (*ahead, (REAL_TIME, run.real_time_samples)):
         for resource, product, start, _, (prices, mw) in bids:
             if any(mw):
                 label = labels.setdefault(plain(f"{stage} {product}"), len(labels))

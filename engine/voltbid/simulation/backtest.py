@@ -12,6 +12,7 @@ from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.bidding.position import Position
 from voltbid.desk import Desk
 from voltbid.errors import InputError
+from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.clock import as_day, check_order
 from voltbid.simulation.foresight import perfect_foresight
 from voltbid.simulation.ledger import ledger_frame
@@ -76,9 +77,10 @@ def run_strategy(
         cycle = bidder.cycle(gate, desk.history, venue.position)
         venue.submit(cycle)
         _keep_notes(run, cycle)
-        if gate.stage == "day-ahead":
-            run.day_ahead_cycles.append(cycle)
-            on_day(bidder.name)
+        if not gate.is_real_time:
+            run.auction_cycles.append(cycle)
+            if gate.stage == DAY_AHEAD:
+                on_day(bidder.name)
         elif (gate.intervals.start - period.start) % period.step_s == 0:
             run.real_time_samples += cycle.bids
     run.ledger = ledger_frame(rows + venue.advance(period.end))

@@ -1,17 +1,13 @@
 """Physical dispatch of a whole site for one real-time interval."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from voltbid.bidding.position import Position
-from voltbid.simulation.physics import power_range_mw, soc_after_mwh
-from voltbid.simulation.reserves import (
-    Obligation,
-    ReserveOutcome,
-    hold_back,
-    serve,
-    unreserved_range_mw,
-)
+from voltbid.physics.availability import Availability
+from voltbid.physics.headroom import Backing
+from voltbid.physics.storage import power_range_mw, soc_after_mwh
+from voltbid.simulation.reserves import Obligation, ReserveOutcome, hold_back, serve
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
@@ -34,7 +30,7 @@ def dispatch_site(
     position: Position,
     requested_mw: Mapping[str, float],
     measured_mw: Mapping[str, float],
-    obligations: Mapping[str, Sequence[Obligation]],
+    obligations: Mapping[str, Obligation],
     hours: float,
 ) -> dict[str, Dispatch]:
     """Give what was requested as far as physics allows, and move ``position``'s charge."""
@@ -43,8 +39,10 @@ def dispatch_site(
         name = storage.name
         mw = requested_mw[name]
         if name in obligations:
-            left_mwh = storage.daily_discharge_mwh - position.discharged_mwh.get(name, 0.0)
-            mw = hold_back(storage, position.soc_mwh[name], mw, obligations[name], hours, left_mwh)
+            state = position.soc_mwh[name], position.discharged_mwh.get(name, 0.0)
+            mw = hold_back(
+                storage, Availability.nameplate(storage), *state, mw, obligations[name], hours
+            )
         done[name] = Dispatch(requested_mw[name], _feasible_mw(storage, position, mw, hours))
     for plant in site.renewable:
         mw = min(requested_mw[plant.name], measured_mw[plant.name])
@@ -74,13 +72,14 @@ def _feasible_mw(storage: Storage, position: Position, mw: float, hours: float) 
 
 
 def _keep_within_own_limits(
-    site: Site, done: dict[str, Dispatch], obligations: Mapping[str, Sequence[Obligation]]
+    site: Site, done: dict[str, Dispatch], obligations: Mapping[str, Obligation]
 ) -> None:
     """What a storage moves beyond its own grid limit, the other storages must take or give."""
     if not any(storage.has_grid_limit for storage in site.storage):
         return
+    backings = {name: held.backing for name, held in obligations.items()}
     units = [
-        (done[s.name], unreserved_range_mw(s.grid_range_mw, obligations.get(s.name, ())))
+        (done[s.name], backings.get(s.name, Backing()).free_range_mw(*s.grid_range_mw))
         for s in site.storage
     ]
     for sign, side in ((1, 1), (-1, 0)):
@@ -92,12 +91,12 @@ def _keep_within_own_limits(
 
 
 def _keep_within_connection(
-    site: Site, done: dict[str, Dispatch], obligations: Mapping[str, Sequence[Obligation]]
+    site: Site, done: dict[str, Dispatch], obligations: Mapping[str, Obligation]
 ) -> None:
     """Too much export curtails plants, then discharge. Too much import cuts charging."""
     low_mw, high_mw = site.connection.site_range_mw
     for held in obligations.values():
-        low_mw, high_mw = unreserved_range_mw((low_mw, high_mw), held)
+        low_mw, high_mw = held.backing.free_range_mw(low_mw, high_mw)
     net_mw = sum([each.mw for each in done.values()])
     if low_mw <= net_mw <= high_mw:
         return
@@ -123,7 +122,7 @@ def _deploy_reserves(
     site: Site,
     position: Position,
     done: dict[str, Dispatch],
-    obligations: Mapping[str, Sequence[Obligation]],
+    obligations: Mapping[str, Obligation],
     hours: float,
 ) -> None:
     low_mw, high_mw = site.connection.site_range_mw
@@ -136,15 +135,16 @@ def _deploy_reserves(
         own = done[storage.name]
         own.reserves = serve(
             storage,
+            Availability.nameplate(storage),
             position.soc_mwh[storage.name],
+            position.discharged_mwh.get(storage.name, 0.0),
             own.mw,
             held,
             hours,
-            storage.daily_discharge_mwh - position.discharged_mwh.get(storage.name, 0.0),
             (down_mw, up_mw),
             site.reserves.penalty,
         )
         own.requested_mw += own.reserves.deployed_mw
         own.mw = _feasible_mw(storage, position, own.mw + own.reserves.deployed_mw, hours)
-        up_mw -= sum(award.mw for award in held if award.is_up)
-        down_mw -= sum(award.mw for award in held if not award.is_up)
+        up_mw -= held.backing.up_mw
+        down_mw -= held.backing.down_mw

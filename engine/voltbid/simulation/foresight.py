@@ -9,7 +9,6 @@ import pandas as pd
 import pyomo.core as pyo
 
 from voltbid.arrays import Floats
-from voltbid.bidding.context import SolveReport
 from voltbid.data.history import History
 from voltbid.intervals import Intervals
 from voltbid.market.clock import days_between
@@ -21,10 +20,11 @@ from voltbid.modelling import (
     simultaneous_pays,
     values_of,
 )
-from voltbid.modelling.solver import Program
+from voltbid.modelling.solver import SolverModel
 from voltbid.site.impact import Impact
 from voltbid.site.model import Site
 from voltbid.site.plant import Connection
+from voltbid.solve_report import SolveReport
 
 _TIME_LIMIT_S = 120
 _IMPACT_POINTS = 17
@@ -118,7 +118,7 @@ class _Model:
         self._flows = flows
         self._variables = [variable for flow in self._flows for variable in flow.mw.values()]
         model.profit = pyo.Objective(expr=pyo.quicksum(self._variables), sense=pyo.maximize)
-        self._program = Program(model)
+        self._program = SolverModel(model)
 
     def solve(self, prices: Floats) -> SolveReport:
         self._program.reprice(self._variables, self._earnings(prices).ravel())

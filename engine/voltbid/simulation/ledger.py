@@ -1,16 +1,48 @@
 """Ledger rows as a table and as ``ledger.csv``."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from voltbid.output import safe_csv_text
-from voltbid.simulation.settlement import LedgerRow
+from voltbid.simulation.cash_flows import CASH_PREFIX
+
+
+class LedgerRow(NamedTuple):
+    """Prices and MW, then money for the interval. ``profit`` is the revenues less the costs."""
+
+    interval_start_utc: int
+    resource: str
+    day_ahead_price: float
+    real_time_price: float
+    day_ahead_mw: float
+    dispatch_mw: float
+    soc_mwh: float
+    shortfall_mw: float
+    curtailed_mw: float
+    deployed_mw: float
+    reserve_penalty: float
+    reserve_cycling_cost: float
+    day_ahead_revenue: float
+    real_time_revenue: float
+    reserve_revenue: float
+    tax_credit: float
+    imbalance_cost: float
+    line_loss_cost: float
+    wear_cost: float
+    operating_cost: float
+    profit: float
+    cash: Mapping[str, float]
+    """Each cash flow by name. Income is positive, so they add up to ``profit``."""
 
 
 def ledger_frame(rows: Sequence[LedgerRow]) -> pd.DataFrame:
     ledger = pd.DataFrame(rows, columns=list(LedgerRow._fields))
+    # A row from before a change to the site may lack a cash flow that the others have.
+    cash = pd.DataFrame(ledger.pop("cash").tolist()).fillna(0.0)
+    ledger = ledger.join(cash.add_prefix(CASH_PREFIX))
     ledger["interval_start_utc"] = pd.to_datetime(ledger["interval_start_utc"], unit="s", utc=True)
     return ledger
 

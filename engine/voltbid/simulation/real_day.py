@@ -3,23 +3,20 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
-
 from voltbid.arrays import Floats
 from voltbid.bidding.context import Note
 from voltbid.bidding.cycle import Bidder
 from voltbid.bidding.position import Position
 from voltbid.data.history import History
-from voltbid.errors import InputError
-from voltbid.intervals import Intervals, format_utc
+from voltbid.exchange.market import Market
+from voltbid.exchange.meter_files import read_meter
+from voltbid.intervals import Intervals
 from voltbid.market.awards import Awards
-from voltbid.market.base import Market
-from voltbid.market.bids import ENERGY
+from voltbid.physics.storage import soc_after_mwh
+from voltbid.simulation.delivery_day import DeliveryDay
 from voltbid.simulation.dispatch import Dispatch
-from voltbid.simulation.meter_files import read_meter
-from voltbid.simulation.physics import soc_after_mwh
-from voltbid.simulation.reserves import ReserveOutcome
-from voltbid.simulation.settlement import LedgerRow, settle_interval
+from voltbid.simulation.ledger import LedgerRow
+from voltbid.simulation.settlement import Settlement
 from voltbid.simulation.venue import Venue
 
 
@@ -31,7 +28,6 @@ def settle_simulated(
     bidder: Bidder | None = None,
 ) -> tuple[list[LedgerRow], list[Note]]:
     """Storage delivers its awards as far as it can, or follows ``bidder``'s real-time bids."""
-    _award_prices(market, history, awards)
     position = Position.opening(market.site, awards.intervals.start, soc_mwh)
     position.awards[awards.day] = awards
     venue = Venue(market, history, position)
@@ -57,28 +53,22 @@ def settle_metered(
     The ledger's charge is only the model's estimate. An incomplete day is an ``InputError``.
     """
     site, intervals = market.site, market.clock.real_time_intervals(awards.day)
-    prices = _award_prices(market, history, awards)
+    day, settlement = (
+        DeliveryDay(market, market.exchange(history), awards),
+        Settlement(site, market.rules),
+    )
     real_time_prices = history["real_time"].for_settlement(intervals).tolist()
     mw = _output_mw(market, history, read_meter(meter, site, intervals), intervals)
     soc = Position.opening(site, intervals.start, soc_mwh).soc_mwh
     hours, rows = intervals.step_hours, []
     for index, start in enumerate(intervals.starts.tolist()):
         done = {name: Dispatch(mw[name][index], mw[name][index]) for name in site.resource_names}
-        position = awards.intervals.position_of(start)
         for storage in site.storage:
             own = done[storage.name]
             own.soc_mwh = soc[storage.name] = soc_after_mwh(
                 storage, soc[storage.name], own.mw, hours
             )
-            per_hour = sum(
-                held.item(position) * prices[product].item(position)
-                for (name, product), held in awards.mw.items()
-                if name == storage.name and product != ENERGY and held[position]
-            )
-            own.reserves = ReserveOutcome(revenue=per_hour * hours)
-        awarded_mw = {name: awards.mw_at(start, name) for name in site.resource_names}
-        both_prices = prices[ENERGY].item(position), real_time_prices[index]
-        rows += settle_interval(site, market.rules, start, *both_prices, awarded_mw, done)
+        rows += settlement.rows(day, start, real_time_prices[index], done)
     return rows
 
 
@@ -91,17 +81,3 @@ def _output_mw(
         for name in (each.name for each in resources if each.name not in metered):
             mw[name] = sign * history[f"output:{name}"].for_settlement(intervals)
     return {name: values.tolist() for name, values in mw.items()}
-
-
-def _award_prices(market: Market, history: History, awards: Awards) -> dict[str, Floats]:
-    """By product. A simulation awards no reserve that lacks a price, but a real market does."""
-    published = market.exchange(history).published_prices
-    products = {ENERGY, *(product for _, product in awards.mw)}
-    prices = {product: awards.prices_of(product, published) for product in products}
-    for (resource, product), mw in awards.mw.items():
-        for start in awards.intervals.starts[(mw != 0) & np.isnan(prices[product])][:1].tolist():
-            raise InputError(
-                f"{resource}'s {product} award at {format_utc(start)} has no price. Add it to the "
-                f"awards, or to data.reserve_prices in {market.site.path}."
-            )
-    return prices

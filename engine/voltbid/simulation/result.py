@@ -7,14 +7,16 @@ from typing import Any
 
 import pandas as pd
 
-from voltbid.bidding.context import Note, SolveReport
+from voltbid.bidding.context import Note
 from voltbid.bidding.cycle import Cycle
 from voltbid.desk import Desk
+from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.bids import Bid
 from voltbid.output import safe_file_name, write_files
 from voltbid.simulation.foresight import Foresight
 from voltbid.simulation.ledger import ledger_csv
 from voltbid.simulation.summary import summarise, summary_json
+from voltbid.solve_report import SolveReport
 
 BASELINE = "top-bottom"
 
@@ -25,12 +27,16 @@ class StrategyRun:
 
     forecaster: str
     ledger: pd.DataFrame
-    day_ahead_cycles: list[Cycle] = field(default_factory=list)
+    auction_cycles: list[Cycle] = field(default_factory=list)
     real_time_samples: list[Bid] = field(default_factory=list)
     """The real-time bids that start together with a day-ahead interval."""
     notes: dict[Note, list[date]] = field(default_factory=dict)
     """The days on which each note was made."""
     solves: list[SolveReport] = field(default_factory=list)
+
+    @property
+    def day_ahead_cycles(self) -> list[Cycle]:
+        return [cycle for cycle in self.auction_cycles if cycle.gate.stage == DAY_AHEAD]
 
 
 @dataclass

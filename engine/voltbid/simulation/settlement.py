@@ -1,107 +1,88 @@
-"""Two-settlement accounting: one ledger row for each real-time interval and resource."""
+"""Settlement: one ledger row for each real-time interval and resource."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
 
 from voltbid.market.rules import MarketRules
+from voltbid.simulation.cash_flows import COSTS, REVENUES, cash_flows
+from voltbid.simulation.delivery_day import DeliveryDay
 from voltbid.simulation.dispatch import Dispatch
+from voltbid.simulation.ledger import LedgerRow
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
 
-class LedgerRow(NamedTuple):
-    """Prices and MW, then money for the interval. ``profit`` is the revenues less the costs."""
+class Settlement:
+    """Awards earn their auction's price, and output less awards the real-time price."""
 
-    interval_start_utc: int
-    resource: str
-    day_ahead_price: float
-    real_time_price: float
-    day_ahead_mw: float
-    dispatch_mw: float
-    soc_mwh: float
-    shortfall_mw: float
-    curtailed_mw: float
-    deployed_mw: float
-    reserve_penalty: float
-    reserve_cycling_cost: float
-    day_ahead_revenue: float
-    real_time_revenue: float
-    reserve_revenue: float
-    tax_credit: float
-    imbalance_cost: float
-    line_loss_cost: float
-    wear_cost: float
-    operating_cost: float
-    profit: float
+    def __init__(self, site: Site, rules: MarketRules) -> None:
+        self._site, self._rules = site, rules
+        self._flows = cash_flows(site, rules)
 
-
-REVENUES = ("day_ahead_revenue", "real_time_revenue", "reserve_revenue", "tax_credit")
-RESERVE_DEDUCTIONS = ("reserve_penalty", "reserve_cycling_cost")
-"""Already taken off ``reserve_revenue``."""
-COSTS = ("imbalance_cost", "line_loss_cost", "wear_cost", "operating_cost")
-
-
-def settle_interval(
-    site: Site,
-    rules: MarketRules,
-    start: int,
-    day_ahead_price: float,
-    real_time_price: float,
-    awarded_mw: Mapping[str, float],
-    done: Mapping[str, Dispatch],
-) -> list[LedgerRow]:
-    """Awards earn the day-ahead price, and output less awards the real-time price."""
-    hours = rules.real_time_minutes / 60
-    lost_mw = _line_loss_mw(site, done)
-    imbalance_per_hour: Mapping[str, float] = {}
-    if rules.imbalance == "two-price":
-        deviation_mw = deviations_mw(site, awarded_mw, done)
-        imbalance_per_hour = _two_price_costs(deviation_mw, real_time_price - day_ahead_price)
-    wear_per_hour = {
-        s.name: max(s.wear_cost * done[s.name].mw, -s.charge_cost * done[s.name].mw)
-        for s in site.storage
-    }
-    cycling_per_hour = {
-        s.name: opposed_mw * _round_trip_cost(s, real_time_price)
-        for s in site.storage
-        if (opposed_mw := done[s.name].reserves.opposed_mw)
-    }
-    running_per_hour = {p.name: p.operating_cost * done[p.name].mw for p in site.renewable}
-    credit_per_hour = _credits(site, done)
-    rows = []
-    for name, each in done.items():
-        deductions = each.reserves.penalty, cycling_per_hour.get(name, 0.0) * hours
-        revenues = (
-            day_ahead_price * awarded_mw[name] * hours,
-            real_time_price * (each.mw - awarded_mw[name]) * hours,
-            each.reserves.revenue - sum(deductions),
-            credit_per_hour.get(name, 0.0) * hours,
-        )
-        costs = (
-            imbalance_per_hour.get(name, 0.0) * hours,
-            real_time_price * lost_mw.get(name, 0.0) * hours,
-            wear_per_hour.get(name, 0.0) * hours,
-            running_per_hour.get(name, 0.0) * hours,
-        )
-        rows.append(
+    def rows(
+        self, day: DeliveryDay, start: int, price: float, done: Mapping[str, Dispatch]
+    ) -> list[LedgerRow]:
+        """For the interval from ``start``, whose real-time price is ``price``."""
+        hours, awarded_mw = self._rules.real_time_minutes / 60, day.awarded_mw(start)
+        day_ahead_price, earned = day.day_ahead_price(start), day.earned_per_hour(start)
+        cash = {name: dict.fromkeys(self._flows, 0.0) for name in done}
+        sums = {name: dict.fromkeys((*REVENUES, *COSTS), 0.0) for name in done}
+        of_awards = ((name, *flow) for name, own in earned.items() for flow in own.items())
+        for name, flow, per_hour in (
+            *of_awards,
+            *self._per_hour(day_ahead_price, price, awarded_mw, done),
+        ):
+            if per_hour and name in done:
+                column = self._flows[flow]
+                cash[name][flow] += per_hour * hours
+                sums[name][column] += per_hour * (-hours if column in COSTS else hours)
+        return [
             LedgerRow(
                 start,
                 name,
                 day_ahead_price,
-                real_time_price,
+                price,
                 awarded_mw[name],
                 each.mw,
                 each.soc_mwh,
                 abs(each.requested_mw - each.mw),
                 each.curtailed_mw,
                 each.reserves.deployed_mw,
-                *deductions,
-                *revenues,
-                *costs,
-                sum(revenues) - sum(costs),
+                0.0 - cash[name].get("reserve penalty", 0.0),
+                0.0 - cash[name].get("reserve cycling", 0.0),
+                **sums[name],
+                profit=sum(cash[name].values()),
+                cash=cash[name],
             )
-        )
-    return rows
+            for name, each in done.items()
+        ]
+
+    def _per_hour(
+        self,
+        day_ahead_price: float,
+        price: float,
+        awarded_mw: Mapping[str, float],
+        done: Mapping[str, Dispatch],
+    ) -> Iterator[tuple[str, str, float]]:
+        """The resource, the cash flow and the money of all that follows from dispatch."""
+        site = self._site
+        for name, each in done.items():
+            yield name, "real-time energy", price * (each.mw - awarded_mw[name])
+        for storage in site.storage:
+            name, own = storage.name, done[storage.name]
+            yield name, "wear", -max(storage.wear_cost * own.mw, -storage.charge_cost * own.mw)
+            yield name, "reserve penalty", -own.reserves.penalty_per_hour
+            if opposed_mw := own.reserves.opposed_mw:
+                yield name, "reserve cycling", -opposed_mw * _round_trip_cost(storage, price)
+        for plant in site.renewable:
+            yield plant.name, "plant operation", -plant.operating_cost * done[plant.name].mw
+        for name, amount in _credits(site, done).items():
+            yield name, "tax credit", amount
+        for name, mw in _line_loss_mw(site, done).items():
+            yield name, "line loss", -price * mw
+        if self._rules.imbalance == "two-price":
+            deviation_mw = deviations_mw(site, awarded_mw, done)
+            for name, cost in _two_price_costs(deviation_mw, price - day_ahead_price).items():
+                yield name, "imbalance", -cost
 
 
 def deviations_mw(

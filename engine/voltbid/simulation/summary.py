@@ -5,11 +5,13 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Iterator
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
-from voltbid.bidding.context import SolveReport
-from voltbid.market.bids import ENERGY
-from voltbid.simulation.settlement import COSTS, RESERVE_DEDUCTIONS, REVENUES
+from voltbid.intervals import HOUR_S
+from voltbid.market.auctions import ENERGY
+from voltbid.simulation.cash_flows import CASH_PREFIX, COSTS, RESERVE_DEDUCTIONS, REVENUES
+from voltbid.solve_report import SolveReport
 
 if TYPE_CHECKING:
     from voltbid.simulation.result import Backtest, StrategyRun
@@ -68,6 +70,11 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
             column: float(ledger[column].sum())
             for column in (*REVENUES, *COSTS, *RESERVE_DEDUCTIONS)
         },
+        "cash_flows": {
+            column.removeprefix(CASH_PREFIX): float(ledger[column].sum())
+            for column in ledger.columns
+            if column.startswith(CASH_PREFIX)
+        },
         "profit_per_kw_year": profit / (1000 * rating_mw) * _DAYS_PER_YEAR / len(by_day),
         **{
             f"capture_of_{series}": profit / best.objective if best.objective > 0 else None
@@ -89,17 +96,15 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
 
 
 def _reserve_hours_without_price(result: Backtest, run: StrategyRun) -> float:
-    desk = result.desk
-    exchange = desk.market.exchange(desk.history)
-    period = desk.market.clock.day_ahead_intervals(result.first_day, result.last_day)
-    prices = {name: exchange.published_prices(name, period) for name in desk.market.products}
+    prices = cache(result.desk.market.exchange(result.desk.history).period_prices)
     unpriced = {
-        bid.start
-        for cycle in run.day_ahead_cycles
-        for bid in cycle.bids
-        if bid.product != ENERGY and math.isnan(prices[bid.product][period.position_of(bid.start)])
+        (bid.start, bid.end)
+        for gate, bids, *_ in run.auction_cycles
+        for bid in bids
+        if bid.product != ENERGY
+        and math.isnan(prices(gate.stage, bid.product, gate.day)[bid.start])
     }
-    return len(unpriced) * period.step_hours
+    return sum(end - start for start, end in unpriced) / HOUR_S
 
 
 def _solve_figures(reports: list[SolveReport]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ class DaemonSettings(Settings):
     mode: Literal["paper", "live"] = "paper"
     """Clear the bids against published prices, or take awards and charge from the inbox."""
     day_ahead_margin_s: int = Field(default=1800, ge=1, le=43200, strict=True)
-    """How long before the day-ahead gate its cycle starts."""
+    """How long before an auction's gate its cycle starts."""
     real_time_margin_s: int = Field(default=60, ge=1, le=3600, strict=True)
     """How long before a real-time gate its cycle starts."""
     deadline_s: Positive | None = None

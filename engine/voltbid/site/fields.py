@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from datetime import time
 from pathlib import Path
 from typing import Annotated
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -63,3 +64,19 @@ Efficiency = Annotated[Positive, AfterValidator(_fraction)]
 Name = Annotated[str, AfterValidator(_name)]
 TimezoneName = Annotated[str, AfterValidator(_timezone)]
 SitePath = Annotated[Path, AfterValidator(_from_site_folder)]
+
+
+def _divides_an_hour(minutes: int) -> int:
+    if minutes <= 0 or 60 % minutes:
+        raise ValueError("an interval must divide an hour. Use 5, 15, 30 or 60.")
+    return minutes
+
+
+def _on_the_market_clock(moment: time) -> time:
+    if moment.tzinfo is not None:
+        raise ValueError('write a time on the market\'s clock, such as "10:00".')
+    return moment
+
+
+IntervalMinutes = Annotated[int, AfterValidator(_divides_an_hour)]
+ClockTime = Annotated[time, AfterValidator(_on_the_market_clock)]

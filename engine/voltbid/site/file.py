@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from voltbid.data.tables.text import decode_text, printable
 from voltbid.errors import InputError
 from voltbid.settings import parse_settings
 from voltbid.site.model import Site
+from voltbid.tables.text import decode_text, printable
 
 # Comments and strings are matched whole, so that nothing within them is taken for anything else.
 # `path` is a string whose last backslash would escape its closing quotation mark.

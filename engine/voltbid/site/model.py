@@ -7,9 +7,9 @@ from typing import Any, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
-from voltbid.data.source import DataSource
 from voltbid.settings import Settings
 from voltbid.site.daemon import DaemonSettings
+from voltbid.site.data_source import DataSource
 from voltbid.site.fields import Name
 from voltbid.site.impact import Impact
 from voltbid.site.limits import Limits
@@ -26,6 +26,8 @@ class Data(Settings):
     real_time_prices: DataSource | None = None
     reserve_prices: DataSource | None = None
     """A column for each reserve product."""
+    intraday_prices: DataSource | None = None
+    """A column for each energy auction beside the day-ahead one."""
     reserve_deployment: DataSource | None = None
     """A column for each reserve product: the share of an award that was called."""
     day_ahead_features: DataSource | None = None

@@ -6,8 +6,8 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
-from voltbid.data.source import DataSource
 from voltbid.settings import Settings
+from voltbid.site.data_source import DataSource
 from voltbid.site.fields import Efficiency, Name, NonNegative, Positive
 
 

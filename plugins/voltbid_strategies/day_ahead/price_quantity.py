@@ -15,8 +15,8 @@ from pydantic import Field
 
 from voltbid import Bid, Context, Curve, Floats, Fraction, SolveReport, Storage
 from voltbid.modelling import add_cvar, add_storage, simultaneous_pays, solve
-from voltbid_strategies.day_ahead.quantities import trading_profit
-from voltbid_strategies.day_ahead.schedule import Schedule, ScheduleOptions
+from voltbid_strategies.shared.scheduling.quantities import trading_profit
+from voltbid_strategies.shared.scheduling.schedule import Schedule, ScheduleOptions
 
 _SMALLEST_BLOCK_MW = 1e-6
 

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from voltbid import Bid, Context, Floats, Market, Settings, Storage, Strategy, follow
-from voltbid_strategies.connection import derated_to_connection
+from voltbid_strategies.shared.connection import derated_to_connection
 
 
 class TopBottomOptions(Settings):

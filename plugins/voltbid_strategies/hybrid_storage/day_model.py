@@ -7,25 +7,25 @@ import pyomo.core as pyo
 
 from voltbid import ReserveProduct
 from voltbid.modelling import solve
-from voltbid_strategies.hybrid_storage.fleet import Fleet, add_fleet
-from voltbid_strategies.hybrid_storage.plan import Plan, Prices, read_plan
+from voltbid_strategies.hybrid_storage.bank import Bank, add_bank
+from voltbid_strategies.hybrid_storage.plan import HybridPlan, Prices, read_plan
 
 Choices: TypeAlias = Mapping[Hashable, int]
 """A plan's discrete decisions, in a form that also fits the same day at other capacities."""
 
 
 class DayModel:
-    def __init__(self, fleet: Fleet, products: Sequence[ReserveProduct]) -> None:
-        self.fleet = fleet
-        self.model = pyo.ConcreteModel(f"the hybrid plan for {fleet.day}")
-        add_fleet(self.model, fleet, products)
+    def __init__(self, bank: Bank, products: Sequence[ReserveProduct]) -> None:
+        self.bank = bank
+        self.model = pyo.ConcreteModel(f"the hybrid plan for {bank.day}")
+        add_bank(self.model, bank, products)
 
-    def solve(self, time_limit_s: float, gap: float, start: Choices | None = None) -> Plan:
+    def solve(self, time_limit_s: float, gap: float, start: Choices | None = None) -> HybridPlan:
         if start:
             for binary, value in self._binaries(start):
                 binary.set_value(value)
         report = solve(self.model, time_limit_s, gap, warm=bool(start))
-        return read_plan(self.model, self.fleet, self._prices(), report)
+        return read_plan(self.model, self.bank, self._prices(), report)
 
     def fix(self, choices: Choices) -> None:
         """Leave a linear program: the subproblem of eq. 53."""
@@ -46,7 +46,7 @@ class DayModel:
                 yield binary, choices[n, t]
 
     def _maximise(self, revenue_per_hour: Any) -> None:
-        profit = self.fleet.intervals.step_hours * revenue_per_hour - self.model.running_cost
+        profit = self.bank.intervals.step_hours * revenue_per_hour - self.model.running_cost
         self.model.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
 
     def _prices(self) -> Prices:

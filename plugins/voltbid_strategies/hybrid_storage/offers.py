@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from voltbid import ENERGY, Bid, Curve, Floats, MarketRules, ReserveProduct, Storage, round_mw
-from voltbid_strategies.hybrid_storage.plan import Plan
+from voltbid_strategies.hybrid_storage.plan import HybridPlan
 
 
-def price_maker_bids(plan: Plan, rules: MarketRules) -> Iterator[Bid]:
+def price_maker_bids(plan: HybridPlan, rules: MarketRules) -> Iterator[Bid]:
     """A tick better than the planned price, for a tick less than the planned quantity.
 
     The first wins against the marginal generator, and the second leaves it setting the price.
@@ -23,11 +23,11 @@ def price_maker_bids(plan: Plan, rules: MarketRules) -> Iterator[Bid]:
 
 
 def price_taker_bids(
-    plan: Plan, rules: MarketRules, products: Sequence[ReserveProduct]
+    plan: HybridPlan, rules: MarketRules, products: Sequence[ReserveProduct]
 ) -> Iterator[Bid]:
     """Each quantity at the price below which it would lose money."""
     prices, tick = plan.prices.day_ahead, price_tick(rules)
-    for unit in plan.fleet.units:
+    for unit in plan.bank.units:
         storage, own = unit.storage, plan.units[unit.storage.name]
         # A trade that the plan needs for its reserves is still bid at its forecast price.
         limits = np.where(
@@ -68,9 +68,9 @@ def resale_value(storage: Storage, price: float) -> float:
 
 
 def _bids(
-    plan: Plan, rules: MarketRules, resource: str, product: str, mw: Floats, limits: Floats
+    plan: HybridPlan, rules: MarketRules, resource: str, product: str, mw: Floats, limits: Floats
 ) -> Iterator[Bid]:
-    intervals = plan.fleet.intervals
+    intervals = plan.bank.intervals
     for start, each_mw, limit in zip(range(*intervals), mw.tolist(), limits.tolist(), strict=True):
         size_mw = abs(round_mw(each_mw, rules.mw_decimals))
         if size_mw or product == ENERGY:

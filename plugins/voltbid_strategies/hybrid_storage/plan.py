@@ -8,7 +8,7 @@ import numpy as np
 
 from voltbid import Floats, SolveReport
 from voltbid.modelling import values_of
-from voltbid_strategies.hybrid_storage.fleet import Fleet
+from voltbid_strategies.hybrid_storage.bank import Bank
 
 
 class Prices(NamedTuple):
@@ -48,8 +48,8 @@ class Earnings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
-    fleet: Fleet
+class HybridPlan:
+    bank: Bank
     units: Mapping[str, UnitPlan]
     """By storage."""
     prices: Prices
@@ -58,8 +58,8 @@ class Plan:
     @property
     def earnings(self) -> dict[str, Earnings]:
         """Eq. 2 by storage, without its slip of multiplying reserve revenue by the cost."""
-        hours, prices, earnings = self.fleet.intervals.step_hours, self.prices, {}
-        for unit in self.fleet.units:
+        hours, prices, earnings = self.bank.intervals.step_hours, self.prices, {}
+        for unit in self.bank.units:
             storage, own = unit.storage, self.units[unit.storage.name]
             cost = np.maximum(
                 storage.wear_cost * own.output_mw, -storage.charge_cost * own.output_mw
@@ -80,14 +80,14 @@ class Plan:
     @property
     def transferred_mwh(self) -> float:
         sent_mw = sum(own.transfer_mw.clip(min=0).sum() for own in self.units.values())
-        return float(sent_mw) * self.fleet.intervals.step_hours
+        return float(sent_mw) * self.bank.intervals.step_hours
 
 
-def read_plan(model: Any, fleet: Fleet, prices: Prices, report: SolveReport) -> Plan:
-    """The solution of a model made with ``add_fleet``."""
+def read_plan(model: Any, bank: Bank, prices: Prices, report: SolveReport) -> HybridPlan:
+    """The solution of a model made with ``add_bank``."""
     units = {}
-    for unit, block in zip(fleet.units, model.unit.values(), strict=True):
-        reserve_mw = values_of(block.reserve_mw).reshape(-1, fleet.intervals.size).clip(min=0)
+    for unit, block in zip(bank.units, model.unit.values(), strict=True):
+        reserve_mw = values_of(block.reserve_mw).reshape(-1, bank.intervals.size).clip(min=0)
         products = dict.fromkeys(product for product, _ in block.reserve_mw)
         units[unit.storage.name] = UnitPlan(
             values_of(block.sold_mw) - values_of(block.bought_mw),
@@ -96,4 +96,4 @@ def read_plan(model: Any, fleet: Fleet, prices: Prices, report: SolveReport) -> 
             dict(zip(products, reserve_mw, strict=True)),
             values_of(block.soc_mwh),
         )
-    return Plan(fleet, units, prices, report)
+    return HybridPlan(bank, units, prices, report)

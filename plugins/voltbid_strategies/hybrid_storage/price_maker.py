@@ -14,8 +14,8 @@ import numpy as np
 import pyomo.core as pyo
 
 from voltbid import ENERGY, ReserveProduct
+from voltbid_strategies.hybrid_storage.bank import Bank, Unit
 from voltbid_strategies.hybrid_storage.day_model import Choices, DayModel
-from voltbid_strategies.hybrid_storage.fleet import Fleet, Unit
 from voltbid_strategies.hybrid_storage.plan import Prices
 from voltbid_strategies.hybrid_storage.stack import DOWN, UP, Stack, Step
 
@@ -46,10 +46,10 @@ class _Reach(NamedTuple):
 
 
 class PriceMakerModel(DayModel):
-    def __init__(self, fleet: Fleet, stack: Stack, products: Sequence[ReserveProduct]) -> None:
-        super().__init__(fleet, products)
+    def __init__(self, bank: Bank, stack: Stack, products: Sequence[ReserveProduct]) -> None:
+        super().__init__(bank, products)
         self._stack = stack
-        self._reach = [_reach_of(unit, fleet.intervals.step_hours) for unit in fleet.units]
+        self._reach = [_reach_of(unit, bank.intervals.step_hours) for unit in bank.units]
         self._lead = int(np.argmax([each.bought_mw + each.sold_mw for each in self._reach]))
         self._corners: dict[tuple[int, str], list[_Corner]] = defaultdict(list)
         model = self.model
@@ -59,7 +59,7 @@ class PriceMakerModel(DayModel):
         model.is_dearer = pyo.Var(pyo.Any, bounds=(0, 1), dense=False)
         model.is_called = pyo.Var(pyo.Any, within=pyo.Binary, dense=False)
         model.clearing = pyo.ConstraintList()
-        for t in range(fleet.intervals.size):
+        for t in range(bank.intervals.size):
             self._clear(t)
             self._call_reserve_in_merit_order(t, UP)
             self._call_reserve_in_merit_order(t, DOWN)
@@ -85,7 +85,7 @@ class PriceMakerModel(DayModel):
 
     def _prices(self) -> Prices:
         energy, up, down, real_time = (
-            np.array([self._chosen(t, market).price for t in range(self.fleet.intervals.size)])
+            np.array([self._chosen(t, market).price for t in range(self.bank.intervals.size)])
             for market in _MARKETS
         )
         return Prices(energy, real_time, {UP: up, DOWN: down})
@@ -121,7 +121,7 @@ class PriceMakerModel(DayModel):
             self._keep_to_one_step(t, market)
 
     def _add_corners(self, t: int, reach: _Reach) -> dict[str, list[_Corner]]:
-        least_mw, most_mw = self.fleet.range_mw
+        least_mw, most_mw = self.bank.range_mw
         reach = _Reach(*np.minimum(reach, [-least_mw, most_mw] * 2).tolist())
         range_mw = reach.range_mw(ENERGY)
         corners: dict[str, list[_Corner]] = {market: [] for market in _MARKETS}

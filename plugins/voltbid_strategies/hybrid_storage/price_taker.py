@@ -1,17 +1,15 @@
 """The upper level alone, at prices that the site does not move."""
 
 from collections.abc import Mapping, Sequence
-from datetime import date
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from voltbid import Floats, History, Market, ReserveProduct
+from voltbid import Floats, ReserveProduct
+from voltbid_strategies.hybrid_storage.bank import Bank
 from voltbid_strategies.hybrid_storage.day_model import DayModel
-from voltbid_strategies.hybrid_storage.fleet import Fleet
 from voltbid_strategies.hybrid_storage.plan import Prices
-from voltbid_strategies.reserve_history import expected_deployment
 
 # Per MW and hour: above any price, so an award is held whenever it can be.
 _UNHELD_COST = 5e4
@@ -26,19 +24,19 @@ class PriceTakerModel(DayModel):
 
     def __init__(
         self,
-        fleet: Fleet,
+        bank: Bank,
         prices: Prices,
         products: Sequence[ReserveProduct],
         awarded_mw: Mapping[tuple[str, str], Floats] | None = None,
     ) -> None:
-        super().__init__(fleet, products)
+        super().__init__(bank, products)
         self._given = prices._replace(
             reserves={name: np.nan_to_num(each) for name, each in prices.reserves.items()}
         )
         terms = []
-        for unit, block in zip(fleet.units, self.model.unit.values(), strict=True):
+        for unit, block in zip(bank.units, self.model.unit.values(), strict=True):
             _deploy(block, products)
-            for t in range(fleet.intervals.size):
+            for t in range(bank.intervals.size):
                 terms += [
                     prices.day_ahead.item(t) * (block.sold_mw[t] - block.bought_mw[t]),
                     prices.real_time.item(t) * (block.raised_mw[t] - block.lowered_mw[t]),
@@ -52,14 +50,6 @@ class PriceTakerModel(DayModel):
 
     def _prices(self) -> Prices:
         return self._given
-
-
-def expected_products(market: Market, history: History, day: date) -> list[ReserveProduct]:
-    """The market's products, each with the deployment that the site should plan on."""
-    return [
-        product.model_copy(update={"deployment": expected_deployment(market, history, day, name)})
-        for name, product in market.products.items()
-    ]
 
 
 def _deploy(block: Any, products: Sequence[ReserveProduct]) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 
 from voltbid import Bid, Context, Floats, InputError, Intervals, Market, Storage, Strategy
 from voltbid_strategies.hybrid_storage.band import Band
+from voltbid_strategies.hybrid_storage.bank import Bank, Unit
 from voltbid_strategies.hybrid_storage.day_model import DayModel
-from voltbid_strategies.hybrid_storage.fleet import Fleet, Unit
 from voltbid_strategies.hybrid_storage.offers import (
     price_maker_bids,
     price_taker_bids,
@@ -17,9 +17,9 @@ from voltbid_strategies.hybrid_storage.offers import (
     trades_in_real_time,
 )
 from voltbid_strategies.hybrid_storage.options import HybridOptions
-from voltbid_strategies.hybrid_storage.plan import Plan, Prices
+from voltbid_strategies.hybrid_storage.plan import HybridPlan, Prices
 from voltbid_strategies.hybrid_storage.price_maker import PriceMakerModel
-from voltbid_strategies.hybrid_storage.price_taker import PriceTakerModel, expected_products
+from voltbid_strategies.hybrid_storage.price_taker import PriceTakerModel
 from voltbid_strategies.hybrid_storage.stack import Stack
 from voltbid_strategies.hybrid_storage.tracking import (
     Track,
@@ -27,7 +27,7 @@ from voltbid_strategies.hybrid_storage.tracking import (
     price_taker_curves,
     set_points,
 )
-from voltbid_strategies.reserve_history import recent_prices
+from voltbid_strategies.shared.reserve_history import expected_products, recent_prices
 
 _ONE_DAY = timedelta(1)
 # The share of the site's usable energy by which it may stray before a price taker plans again.
@@ -65,7 +65,7 @@ class HybridStorage(Strategy):
         rules, day = self.market.rules, context.day
         # Deployment and real-time trades make the engine's estimate worse than the last plan.
         yesterday = self._day_ahead_tracks(context, -1)
-        fleet = self._fleet(
+        bank = self._bank(
             context,
             context.intervals,
             lambda s: yesterday[s.name].soc_mwh[-1] if yesterday else context.soc_mwh(s),
@@ -73,7 +73,7 @@ class HybridStorage(Strategy):
         )
         if self.options.price_maker:
             stack = Stack.read(rules, context.history, context.intervals)
-            plan = self._solve(context, PriceMakerModel(fleet, stack, rules.reserve_products))
+            plan = self._solve(context, PriceMakerModel(bank, stack, rules.reserve_products))
             yield from price_maker_bids(plan, rules)
         else:
             offered = {
@@ -84,7 +84,7 @@ class HybridStorage(Strategy):
             products = expected_products(self.market, context.history, day)
             products = [product for product in products if product.name in offered]
             energy = context.forecast().mean
-            model = PriceTakerModel(fleet, Prices(energy, energy, offered), products)
+            model = PriceTakerModel(bank, Prices(energy, energy, offered), products)
             plan = self._solve(context, model)
             yield from price_taker_bids(plan, rules, products)
         context.note(f"The plan earns {plan.profit:,.0f}, with a gap of {plan.report.gap:.2%}.")
@@ -152,7 +152,7 @@ class HybridStorage(Strategy):
             prices = context.forecast().mean
         first = today.intervals.position_of(context.intervals.start)
         planned = self._day_ahead_tracks(context)
-        fleet = self._fleet(
+        bank = self._bank(
             context,
             today.intervals._replace(start=int(today.intervals.starts[first])),
             lambda s: soc_mwh[s.name],
@@ -167,7 +167,7 @@ class HybridStorage(Strategy):
         }
         held = [p for p in products if any(awarded_mw[s.name, p.name].any() for s in storages)]
         rest = Prices(prices[first:], prices[first:], {})
-        plan = self._solve(context, PriceTakerModel(fleet, rest, held, awarded_mw))
+        plan = self._solve(context, PriceTakerModel(bank, rest, held, awarded_mw))
         bands = {s.name: Band.of(s, plan, products, (today, tomorrow)) for s in storages}
         return {
             "day": context.day.isoformat(),
@@ -177,20 +177,20 @@ class HybridStorage(Strategy):
             "bands": _stored(bands),
         }
 
-    def _fleet(
+    def _bank(
         self,
         context: Context,
         intervals: Intervals,
         opening_soc_mwh: Callable[[Storage], float],
         end_soc_mwh: Callable[[Storage], float],
-    ) -> Fleet:
+    ) -> Bank:
         units = tuple(
             Unit(s, opening_soc_mwh(s), end_soc_mwh(s), context.discharged_mwh(s))
             for s in self.site.storage
         )
-        return Fleet(units, self.site.connection, context.day, intervals)
+        return Bank(units, self.site.connection, context.day, intervals)
 
-    def _solve(self, context: Context, model: DayModel) -> Plan:
+    def _solve(self, context: Context, model: DayModel) -> HybridPlan:
         plan = model.solve(self.options.time_limit_s, self.options.gap)
         context.solves.append(plan.report)
         return plan

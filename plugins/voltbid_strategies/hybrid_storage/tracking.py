@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 from voltbid import Awards, Curve, Intervals, Storage, follow
 from voltbid_strategies.hybrid_storage.band import Band
 from voltbid_strategies.hybrid_storage.offers import refill_cost, resale_value
-from voltbid_strategies.hybrid_storage.plan import Plan
+from voltbid_strategies.hybrid_storage.plan import HybridPlan
 
 
 class Track(NamedTuple):
@@ -23,11 +23,11 @@ class Track(NamedTuple):
     """Expected in real time."""
 
     @classmethod
-    def of(cls, plan: Plan, deployment_is_bid: bool) -> dict[str, Self]:
+    def of(cls, plan: HybridPlan, deployment_is_bid: bool) -> dict[str, Self]:
         """By storage. A price taker's deployment comes on top of its curve, so it is left out."""
-        start, _, step_s = plan.fleet.intervals
+        start, _, step_s = plan.bank.intervals
         tracks = {}
-        for unit in plan.fleet.units:
+        for unit in plan.bank.units:
             own = plan.units[unit.storage.name]
             tracks[unit.storage.name] = cls(
                 start,

@@ -7,7 +7,7 @@ import numpy as np
 
 from voltbid import Floats
 from voltbid_strategies.joint_renewable.model import optimise, profits
-from voltbid_strategies.joint_renewable.problem import Outcome, Owner, Position, Trades
+from voltbid_strategies.joint_renewable.problem import DayAheadPosition, Outcome, Owner, Trades
 from voltbid_strategies.joint_renewable.scenarios import Scenarios
 
 _MOST_ROUNDS = 15
@@ -26,7 +26,7 @@ class Equilibrium(NamedTuple):
 def equilibrium(
     owners: Sequence[Owner],
     scenarios: Scenarios,
-    positions: Sequence[Position | None] | None = None,
+    positions: Sequence[DayAheadPosition | None] | None = None,
     tolerance: float = 1e-8,
 ) -> Equilibrium:
     """The Nash equilibrium, by best responses in turn. For one owner, its optimum.

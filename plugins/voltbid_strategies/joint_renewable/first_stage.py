@@ -7,18 +7,18 @@ import pyomo.core as pyo
 
 from voltbid import ENERGY
 from voltbid.modelling import add_storage, values_of
-from voltbid_strategies.colocated.outlook import names_of
-from voltbid_strategies.joint_renewable.problem import Owner, Position
+from voltbid_strategies.joint_renewable.problem import DayAheadPosition, Owner
 from voltbid_strategies.joint_renewable.recourse import held_mw
 from voltbid_strategies.joint_renewable.regulation import hold_regulation
 from voltbid_strategies.joint_renewable.scenarios import Scenarios
+from voltbid_strategies.shared.colocated.expected_output import names_of
 
 
 class FirstStage:
     """The position as variables of ``block``, free or fixed at ``given``."""
 
     def __init__(
-        self, block: Any, owner: Owner, scenarios: Scenarios, given: Position | None
+        self, block: Any, owner: Owner, scenarios: Scenarios, given: DayAheadPosition | None
     ) -> None:
         site, size = owner.site, scenarios.real_time.shape[1]
         self._block, self._steps = block, range(size)
@@ -47,7 +47,7 @@ class FirstStage:
             for t in self._steps
         )
 
-    def position(self) -> Position:
+    def position(self) -> DayAheadPosition:
         return {key: np.array([each.value for each in mw]) for key, mw in self._mw.items()}
 
     def reach_mw(self) -> tuple[Any, Any]:
@@ -106,7 +106,7 @@ class FirstStage:
             for each, _ in offered:
                 rating_mw = storage.max_discharge_mw if each.is_up else storage.max_charge_mw
                 self._bound((storage.name, each.name), 0, rating_mw)
-            hold_regulation(unit, storage, offered, mw, [opening_mwh, *unit.soc_mwh.values()])
+            hold_regulation(unit, storage, offered, mw, scenarios.hours)
         held = held_mw(scenarios, self.reserves_mw) or [(0, 0)] * len(self._steps)
         for sold_mw, (down_mw, up_mw) in zip(self.sold_mw, held, strict=True):
             if np.isfinite(limit_mw := site.connection.max_export_mw):

@@ -8,12 +8,18 @@ import pyomo.core as pyo
 
 from voltbid import Floats, Impact, SolveReport
 from voltbid.modelling import add_cvar, add_impact, metered_range_mw, solve, values_of
-from voltbid_strategies.colocated.rewards import Periods, Trader
-from voltbid_strategies.colocated.values import Program
 from voltbid_strategies.joint_renewable.first_stage import FirstStage
-from voltbid_strategies.joint_renewable.problem import Outcome, Owner, Position, Risk, Trades
+from voltbid_strategies.joint_renewable.problem import (
+    DayAheadPosition,
+    Outcome,
+    Owner,
+    Risk,
+    Trades,
+)
 from voltbid_strategies.joint_renewable.recourse import add_recourse
 from voltbid_strategies.joint_renewable.scenarios import Scenarios
+from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
+from voltbid_strategies.shared.colocated.values import DynamicProgram
 
 _SOC_STEPS = 100
 _EVEN_POINTS = 13
@@ -23,7 +29,7 @@ _NEAR_SHARES = np.r_[0, 3.0 ** -np.arange(3, 10), -(3.0 ** -np.arange(3, 10))]
 _MEAN_WEIGHT = 1e-5
 
 
-def best_position(owner: Owner, scenarios: Scenarios) -> tuple[Position, SolveReport]:
+def best_position(owner: Owner, scenarios: Scenarios) -> tuple[DayAheadPosition, SolveReport]:
     """The day-ahead bids that do best by the owner's measure of risk."""
     if not _stages_are_apart(owner, scenarios):
         outcome = optimise(owner, scenarios)
@@ -43,7 +49,7 @@ def best_position(owner: Owner, scenarios: Scenarios) -> tuple[Position, SolveRe
 def optimise(
     owner: Owner,
     scenarios: Scenarios,
-    position: Position | None = None,
+    position: DayAheadPosition | None = None,
     rivals: Trades | None = None,
     near: Trades | None = None,
 ) -> Outcome:
@@ -108,7 +114,7 @@ def _unhedged_profits(owner: Owner, scenarios: Scenarios) -> Floats:
     site = owner.site
     if len(site.storage) != 1 or site.storage[0].max_daily_cycles or owner.end_soc is not None:
         return optimise(replace(owner, risk=Risk()), scenarios, {}).price_taker_profits
-    program = Program(Trader(site), site.storage[0], _SOC_STEPS)
+    program = DynamicProgram(Payoff(site), site.storage[0], _SOC_STEPS)
     periods = Periods(scenarios.real_time).with_output(site, scenarios.output_mw)
     opening = program.scenario_values(periods, scenarios.hours, 0 * program.grid_mwh)[0]
     soc_mwh = owner.opening_mwh(program.storage)

@@ -9,12 +9,18 @@ import numpy as np
 import pandas as pd
 
 from voltbid import Connection, Desk, Floats, Impact, InputError, Site
-from voltbid_strategies.colocated.access import with_tradable_ratings
 from voltbid_strategies.joint_renewable.equilibrium import equilibrium
 from voltbid_strategies.joint_renewable.model import best_position
-from voltbid_strategies.joint_renewable.problem import Owner, Position, Risk, plant_of, storage_of
+from voltbid_strategies.joint_renewable.problem import (
+    DayAheadPosition,
+    Owner,
+    Risk,
+    plant_of,
+    storage_of,
+)
 from voltbid_strategies.joint_renewable.regulation import priced_products, with_regulation
 from voltbid_strategies.joint_renewable.scenarios import Sampler, Scenarios
+from voltbid_strategies.shared.connection import with_tradable_ratings
 
 # Gu's day starts and ends half full, so that no profit comes from the opening charge.
 _HALF = 0.5
@@ -74,7 +80,7 @@ def _run(
     owners: list[Owner], samples: Sequence[Scenarios], condition: Condition
 ) -> list[tuple[list[Floats], bool]]:
     """For each sample, the owners' profits and whether they reached an equilibrium."""
-    positions: list[Position]
+    positions: list[DayAheadPosition]
     results = []
     if condition.is_one_market:
         positions = [{} for _ in owners]

@@ -47,7 +47,7 @@ class Owner:
         return end_mwh, end_mwh
 
 
-Position = Mapping[tuple[str, str], Floats]
+DayAheadPosition = Mapping[tuple[str, str], Floats]
 """Day-ahead MW by resource and product. What is absent is zero."""
 
 
@@ -60,14 +60,14 @@ class Trades(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    position: Position
+    position: DayAheadPosition
     trades: Trades
     price_taker_profits: Floats
     """By scenario, before any price is moved."""
     report: SolveReport
 
 
-def sold_mw(position: Position, size: int) -> Floats:
+def sold_mw(position: DayAheadPosition, size: int) -> Floats:
     return sum((mw for (_, product), mw in position.items() if product == ENERGY), np.zeros(size))
 
 

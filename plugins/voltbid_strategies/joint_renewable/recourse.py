@@ -108,6 +108,6 @@ def _add_storage(
         )
         block.calls.add(output_mw[t * parts + k] == block.base_mw[t] + called_mw)
         values.append(prices.item(t) * scenarios.hours / parts * called_mw)
-    base_mw, soc_mwh = list(block.base_mw.values()), list(block.soc_mwh.values())
-    hold_regulation(block, storage, offered, base_mw, [opening_mwh, *soc_mwh[parts - 1 :: parts]])
+    base_mw = list(block.base_mw.values())
+    hold_regulation(block, storage, offered, base_mw, scenarios.hours)
     return base_mw, pyo.quicksum(values)

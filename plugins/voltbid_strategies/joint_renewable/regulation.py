@@ -6,11 +6,11 @@ from datetime import date
 from typing import Any
 
 import numpy as np
-import pyomo.core as pyo
 
 from voltbid import Floats, History, Market, Storage
+from voltbid.modelling import add_reserves
 from voltbid_strategies.joint_renewable.scenarios import Regulation, Scenarios
-from voltbid_strategies.reserve_history import expected_deployment
+from voltbid_strategies.shared.reserve_history import expected_deployment
 
 _PRODUCTS = ("regulation_up", "regulation_down")
 
@@ -50,22 +50,10 @@ def hold_regulation(
     storage: Storage,
     offered: list[tuple[Regulation, Any]],
     base_mw: list[Any],
-    edges_mwh: list[Any],
+    hours: float,
 ) -> None:
-    """Leave the power and, at both edges of each interval, the charge that offers need (eq. 12).
-
-    ``offered`` pairs each product with its MW by interval.
-    """
-    block.holding = pyo.ConstraintList()
-    for product, mw in offered:
-        for t, base in enumerate(base_mw):
-            if product.is_up:
-                block.holding.add(base + mw[t] <= storage.max_discharge_mw)
-                needed_mwh = mw[t] * product.hold_hours / storage.discharge_efficiency
-                spare = [edge - storage.min_soc_mwh for edge in edges_mwh[t : t + 2]]
-            else:
-                block.holding.add(base - mw[t] >= -storage.max_charge_mw)
-                needed_mwh = mw[t] * product.hold_hours * storage.charge_efficiency
-                spare = [storage.max_soc_mwh - edge for edge in edges_mwh[t : t + 2]]
-            for spare_mwh in spare if product.hold_hours else ():
-                block.holding.add(needed_mwh <= spare_mwh)
+    """Leave the power and the charge that offers need (eq. 12). Each has its MW by interval."""
+    if offered:
+        products, mw = [each.product for each, _ in offered], {e.name: mw for e, mw in offered}
+        # The products state the one day's requirements, so any date will do.
+        add_reserves(block, storage, products, date.max, hours, base_mw, mw)

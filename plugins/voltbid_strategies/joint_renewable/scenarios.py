@@ -7,14 +7,18 @@ its past errors for the rest. A Gaussian copula with the past days' correlation 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from voltbid import Floats, Forecast, History, InputError, Site
-from voltbid_strategies.colocated.outlook import expected_by_day, metered_of, rating_mw
+from voltbid import Floats, Forecast, History, InputError, ReserveProduct, Site
+from voltbid_strategies.shared.colocated.expected_output import (
+    expected_by_day,
+    metered_of,
+    rating_mw,
+)
 
 HISTORY_DAYS = 90
 _FEWEST_DAYS = 5
@@ -32,6 +36,11 @@ class Regulation(NamedTuple):
     hold_hours: float
     deployment: Floats
     """The share that is called, by scenario, interval and step within the interval."""
+
+    @property
+    def product(self) -> ReserveProduct:
+        direction: Literal["up", "down"] = "up" if self.is_up else "down"
+        return ReserveProduct(name=self.name, direction=direction, hold_hours=self.hold_hours)
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ import numpy as np
 from pydantic import Field
 
 from voltbid import ENERGY, Bid, Context, Floats, Fraction, History, InputError, Market, Strategy
-from voltbid_strategies.colocated.access import with_tradable_ratings, within_connection
-from voltbid_strategies.colocated.delivery import Paths
-from voltbid_strategies.colocated.options import ProgramOptions
-from voltbid_strategies.colocated.outlook import note_missing_forecasts
-from voltbid_strategies.colocated.rolling import Rolling
 from voltbid_strategies.joint_renewable.model import best_position
 from voltbid_strategies.joint_renewable.problem import Owner, Risk, plant_of, storage_of
 from voltbid_strategies.joint_renewable.regulation import priced_products, with_regulation
 from voltbid_strategies.joint_renewable.scenarios import HISTORY_DAYS, Sampler, Scenarios
+from voltbid_strategies.shared.colocated.delivery import Paths
+from voltbid_strategies.shared.colocated.expected_output import note_missing_forecasts
+from voltbid_strategies.shared.colocated.options import ProgramOptions
+from voltbid_strategies.shared.colocated.rolling import Rolling
+from voltbid_strategies.shared.connection import with_tradable_ratings, within_connection
 
 _TIE_MARGIN = 0.05
 

@@ -8,7 +8,7 @@ import typer
 
 import voltbid
 from voltbid.cli import OutFolder, Overrides, SiteFile, money, open_desk, say, warn
-from voltbid_strategies.colocated.presenting import (
+from voltbid_strategies.shared.colocated.study_output import (
     STUDY_FOLDER,
     StudyDay,
     StudyFrom,

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 import pandas as pd
 
 from voltbid import Floats, Impact, InputError, Site
-from voltbid_strategies.colocated.rewards import Trader
 from voltbid_strategies.reference_points.planning import only_storage, plan
+from voltbid_strategies.shared.colocated.rewards import Payoff
 
 
 def profit_by_offer(
@@ -38,7 +38,7 @@ def profit_by_offer(
         maker = site.model_copy(update={"storage": (offered,), "impact": impact})
         profit = plan(maker, prices, output_mw, hours=hours).profit
         unaware = plan(maker.model_copy(update={"impact": None}), prices, output_mw, hours=hours)
-        paid = unaware.profit_as(Trader(maker, impact))
+        paid = unaware.profit_as(Payoff(maker, impact))
         rows.append(
             {
                 "offered_mw": float(offer_mw),

@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from voltbid import Floats, InputError, Site, Storage
-from voltbid_strategies.colocated.rewards import Periods, Trader
-from voltbid_strategies.colocated.values import Program, Step
+from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
+from voltbid_strategies.shared.colocated.values import DynamicProgram, PathStep
 
 POINTS = ("buy_up_to_mwh", "store_up_to_mwh", "cover_down_to_mwh", "sell_down_to_mwh")
 _NARROWEST_ACTION_MW = 1e-4
@@ -20,7 +20,7 @@ _NARROWEST_ACTION_MW = 1e-4
 class Plan:
     """The best path through one row of periods. Arrays have a value for each period."""
 
-    program: Program
+    program: DynamicProgram
     periods: Periods
     hours: float
     opening_soc_mwh: float
@@ -31,7 +31,7 @@ class Plan:
         return self.program.values(self.periods, self.hours, self.end_values)
 
     @cached_property
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[PathStep]:
         return list(self.program.path(self.periods, self.hours, self.opening_soc_mwh, self.values))
 
     @property
@@ -50,9 +50,9 @@ class Plan:
     @property
     def profit(self) -> float:
         """Without the value of what is left at the end."""
-        return self.profit_as(self.program.trader)
+        return self.profit_as(self.program.payoff)
 
-    def profit_as(self, trader: Trader) -> float:
+    def profit_as(self, trader: Payoff) -> float:
         """What the same actions would earn for a trader with another impact."""
         storage, mw = self.program.storage, self.storage_mw
         costs = np.maximum(storage.wear_cost * mw, -storage.charge_cost * mw)
@@ -71,7 +71,7 @@ class Plan:
 
     def _points(self, t: int, soc_mwh: float) -> list[float]:
         period, program, storage = self.periods.at(0, t), self.program, self.program.storage
-        low_mw, high_mw = program.trader.net_range_mw(period)
+        low_mw, high_mw = program.payoff.net_range_mw(period)
         even_mw = period.load_mw - period.plant_mw
         most_in_mw = max(-storage.max_charge_mw, low_mw + even_mw)
         most_out_mw = min(storage.max_discharge_mw, high_mw + period.load_mw)
@@ -92,8 +92,8 @@ class Plan:
         program, hours = self.program, self.hours
         # An action's reward is a line, or under impact a parabola: its first MW tell which.
         mw = first_mw + (last_mw - first_mw) * np.array([0, 0.005, 0.01])
-        rewards = hours * (program.trader.best(self.periods.at(0, t), mw)[0] - program.cost(mw))
-        degree = 2 if program.trader.impact else 1
+        rewards = hours * (program.payoff.best(self.periods.at(0, t), mw)[0] - program.cost(mw))
+        degree = 2 if program.payoff.impact else 1
         reward = np.polynomial.Polynomial.fit(program.stored_mwh(mw, hours), rewards, degree)
         worth = self.values[t + 1] + reward(program.grid_mwh - soc_mwh)
         best = np.flatnonzero(worth >= worth.max() - 1e-6)
@@ -117,7 +117,7 @@ def plan(
     storage = only_storage(site)
     rows = {name: np.array([mw], dtype=np.float64) for name, mw in (output_mw or {}).items()}
     periods = Periods(np.array([prices], dtype=np.float64)).with_output(site, rows)
-    program = Program(Trader(site, site.impact), storage, soc_steps)
+    program = DynamicProgram(Payoff(site, site.impact), storage, soc_steps)
     end_values, soc_mwh = end_value * program.grid_mwh, storage.initial_soc_mwh
     program = program.within_cycle_limit(periods, hours, soc_mwh, end_values)
     return Plan(program, periods, hours, soc_mwh, end_values)

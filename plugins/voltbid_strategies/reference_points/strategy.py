@@ -21,14 +21,14 @@ from voltbid import (
     Strategy,
     follow,
 )
-from voltbid_strategies.colocated.access import with_tradable_ratings, within_connection
-from voltbid_strategies.colocated.offers import Offer, best_offer, fixed_offer
-from voltbid_strategies.colocated.options import ProgramOptions
-from voltbid_strategies.colocated.outlook import expected_mw, note_missing_forecasts
-from voltbid_strategies.colocated.rewards import Periods, Trader
-from voltbid_strategies.colocated.rolling import Rolling
-from voltbid_strategies.colocated.values import Program
 from voltbid_strategies.reference_points.planning import Plan, only_storage
+from voltbid_strategies.shared.colocated.expected_output import expected_mw, note_missing_forecasts
+from voltbid_strategies.shared.colocated.offers import Offer, best_offer, fixed_offer
+from voltbid_strategies.shared.colocated.options import ProgramOptions
+from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
+from voltbid_strategies.shared.colocated.rolling import Rolling
+from voltbid_strategies.shared.colocated.values import DynamicProgram
+from voltbid_strategies.shared.connection import with_tradable_ratings, within_connection
 
 
 class LowerReservoir(Settings):
@@ -96,7 +96,7 @@ class ReferencePoints(Strategy):
         if self.options.lower_reservoir:
             site = self.options.lower_reservoir.bounding(site)
         self.planned_site, self._storage = site, only_storage(site)
-        self._trader = Trader(site, site.impact and site.impact.within("day-ahead"))
+        self._payoff = Payoff(site, site.impact and site.impact.within("day-ahead"))
         self._rolling = Rolling(market, site, self.options)
 
     def plan(self, history: History, day: date, prices: Floats, soc_mwh: float) -> Plan:
@@ -104,7 +104,7 @@ class ReferencePoints(Strategy):
         output_mw = {name: mw[None] for name, mw in expected_mw(history, self.site, day).items()}
         periods = Periods(prices[None]).with_output(self.site, output_mw)
         hours = history.clock.day_ahead_intervals(day).step_hours
-        program = Program(self._trader, self._storage, self.options.soc_steps)
+        program = DynamicProgram(self._payoff, self._storage, self.options.soc_steps)
         program, end_values = self.options.prepared(program, periods, hours, soc_mwh)
         return Plan(program, periods, hours, soc_mwh, end_values)
 
@@ -137,11 +137,11 @@ class ReferencePoints(Strategy):
     def _offers(self, plan: Plan) -> list[Offer]:
         periods = [(plan.periods.at(0, t), step.moves) for t, step in enumerate(plan.steps)]
         if self.options.day_ahead == "curves":
-            return [best_offer(self._trader, *each) for each in periods]
+            return [best_offer(self._payoff, *each) for each in periods]
         decimals = self.market.rules.mw_decimals
         rounded = follow(self._storage, plan.opening_soc_mwh, plan.storage_mw, plan.hours, decimals)
         return [
-            fixed_offer(self._trader, *each)._replace(storage_mw=rounded.mw[t : t + 1])
+            fixed_offer(self._payoff, *each)._replace(storage_mw=rounded.mw[t : t + 1])
             for t, each in enumerate(periods)
         ]
 

@@ -16,7 +16,7 @@ _TIME_LIMIT_S = 300
 _Amount = Annotated[float, Field(ge=0, strict=True)]
 
 
-class Generator(Settings):
+class Supplier(Settings):
     """It costs ``cost`` times its MW plus ``quadratic_cost`` times their square, per hour."""
 
     name: str
@@ -45,7 +45,7 @@ class System(Settings):
     demand: DataSource
     """MW, apart from the site's own load."""
     demand_scale: Annotated[float, Field(gt=0, strict=True)] = 1.0
-    generator: tuple[Generator, ...] = Field(min_length=1)
+    generator: tuple[Supplier, ...] = Field(min_length=1)
 
 
 class Welfare(NamedTuple):
@@ -67,7 +67,7 @@ class _SiteModel(NamedTuple):
 
 def welfare(
     site: Site,
-    generators: Sequence[Generator],
+    generators: Sequence[Supplier],
     demand_mw: Floats,
     output_mw: Mapping[str, Floats],
     hours: float = 1.0,
@@ -132,7 +132,7 @@ def _add_site(
     return _SiteModel(metered_mw, storage_mw, net_cost)
 
 
-def _least_cost(operator: Any, generators: Sequence[Generator], demand_mw: Floats) -> float:
+def _least_cost(operator: Any, generators: Sequence[Supplier], demand_mw: Floats) -> float:
     try:
         return solve(operator, _TIME_LIMIT_S).objective
     except SolveError as error:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid import Bid, Context, Curve, Floats, Market, Storage, follow
-from voltbid_strategies.soc_policy.valuer import Valuer
+from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.stacked.options import TAIL_SHARE, StackedOptions
 from voltbid_strategies.stacked.plan import Gains, best_plan
 from voltbid_strategies.stacked.premium import Premium
-from voltbid_strategies.stacked.reserve_pricing import Block, Reserve, ReservePricer
+from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock, ReservePricer
 
 # The premium that a position must promise, as a share of the price. Smaller ones are mostly noise.
 _HURDLE = 0.05
@@ -20,7 +20,7 @@ _LEAST_TRADING_WEIGHT = 0.02
 _CHARGE_FOR_RESERVES = 0.6
 
 
-class Limits(NamedTuple):
+class PriceLimits(NamedTuple):
     """The prices above which to sell, and below which to buy."""
 
     sale: Floats
@@ -44,7 +44,7 @@ def day_ahead_bids(
         surcharge = options.risk * _cost_of_being_short(context, storage, valuer)
     sale_hurdle = _HURDLE + surcharge / premium.scale(forecast.mean)
     # The premium was not fitted for prices beyond any that the forecast allows.
-    limits = Limits(
+    limits = PriceLimits(
         np.maximum(premium.price_at(sale_hurdle), np.maximum(prices[0], storage.wear_cost)),
         np.minimum(premium.price_at(-_HURDLE), prices[-1]),
     )
@@ -54,10 +54,10 @@ def day_ahead_bids(
     purchase_gains = (prices < limits.purchase) * (-shares - _HURDLE) * scales - weight * expected
     gains = Gains(sale_gains.mean(axis=0), purchase_gains.mean(axis=0), weight)
     ends_mwh = _ends_mwh(context, storage, midnight_mwh(storage, reserves))
-    blocks: list[list[Block]] = [[] for _ in range(day.size)]
+    blocks: list[list[ReserveBlock]] = [[] for _ in range(day.size)]
     if reserves:
-        outlook = valuer.outlook(context, day.start, day.end, forecast.mean)
-        blocks = ReservePricer(storage, day, outlook, ends_mwh[0]).blocks(reserves)
+        price_states = valuer.price_states(context, day.start, day.end, forecast.mean)
+        blocks = ReservePricer(storage, day, price_states, ends_mwh[0]).blocks(reserves)
         # A block's price repays the trades that it displaces, which the plan would count again.
         blocks = [
             [b._replace(surplus=b.surplus + weight * b.chance * b.price) for b in each]
@@ -99,7 +99,7 @@ def _cost_of_being_short(context: Context, storage: Storage, valuer: Valuer) -> 
     return np.array(costs)
 
 
-def _curves(market: Market, planned_mw: Floats, limits: Limits) -> Iterator[Curve]:
+def _curves(market: Market, planned_mw: Floats, limits: PriceLimits) -> Iterator[Curve]:
     """A block that could only clear beyond the market's prices is left out."""
     rules = market.rules
     for mw, sale, purchase in np.column_stack((planned_mw, *limits)).tolist():

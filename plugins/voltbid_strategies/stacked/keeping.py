@@ -5,8 +5,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from voltbid import Context, Curve, Floats, Intervals, Market, Storage, follow
-from voltbid_strategies.stacked.duties import CALLED_MW, DOWN_MW, HELD_MWH, ROOM_MWH, UP_MW
+from voltbid import (
+    Availability,
+    Context,
+    Curve,
+    Floats,
+    Headroom,
+    Intervals,
+    Market,
+    Storage,
+    follow,
+    output_drawing_mw,
+)
+from voltbid_strategies.shared.charge_value.duties import (
+    CALLED_MW,
+    HELD_MWH,
+    backing_in,
+)
 
 
 class Keeper:
@@ -32,18 +47,15 @@ class Keeper:
         self._blind = 0 if is_read_in_time else 2 * blind_minutes // rules.real_time_minutes
         self._tick_mw = 10.0**-rules.mw_decimals
         self._leak_mwh = (1 - storage.retention(intervals.step_hours)) * storage.usable_mwh
-        self._low_mw = np.minimum(duties[:, DOWN_MW] - storage.max_charge_mw, 0.0)
-        self._high_mw = np.maximum(storage.max_discharge_mw - duties[:, UP_MW], 0.0)
-        fastest_in = -self._drawn_mwh(self._low_mw + duties[:, CALLED_MW]) - self._leak_mwh
-        fastest_out = self._drawn_mwh(self._high_mw + duties[:, CALLED_MW])
-        held_mwh = duties[:, HELD_MWH] + self._leak_mwh * (duties[:, HELD_MWH] > 0)
-        self._held_mwh = _needed_beforehand(held_mwh, fastest_in)
-        self._room_mwh = _needed_beforehand(duties[:, ROOM_MWH], fastest_out)
+        headroom = Headroom(Availability.nameplate(storage), backing_in(duties))
+        self._low_mw, self._high_mw = headroom.output_range_mw
+        self._floor_mwh, self._ceiling_mwh = headroom.soc_range_mwh
+        needs_mwh = headroom.needs_ahead_mwh(storage, intervals.step_hours, self._leak_mwh)
+        self._held_mwh, self._room_mwh = (each.tolist() for each in needs_mwh)
 
     def soc_range_mwh(self, start: int) -> tuple[float, float]:
-        duty, storage = self._duties[self._intervals.position_of(start)], self._storage
-        floor_mwh = storage.min_soc_mwh + duty.item(HELD_MWH)
-        return floor_mwh, max(storage.max_soc_mwh - duty.item(ROOM_MWH), floor_mwh)
+        t = self._intervals.position_of(start)
+        return self._floor_mwh.item(t), max(self._ceiling_mwh.item(t), self._floor_mwh.item(t))
 
     def mw_range(self, context: Context, earlier: Sequence[Curve]) -> tuple[float, float]:
         """For the bid that follows this gate's ``earlier`` ones, however the others clear."""
@@ -115,27 +127,11 @@ class Keeper:
         promised_mwh = (rest[:, HELD_MWH] * storage.discharge_efficiency + called_mwh).max()
         if not promised_mwh:
             return storage.max_discharge_mw
-        left_mwh = storage.daily_discharge_mwh - context.discharged_mwh(storage) - promised_mwh
+        left_mwh = context.discharge_left_mwh(storage) - promised_mwh
         measured_at, _ = context.measured_soc(storage)
         unmeasured_hours = (context.intervals.end - measured_at) / 3600
         # With none to spare, buying as much as is called keeps deployment off the count.
         return max(float(left_mwh) / unmeasured_hours, -max(rest.item(0, CALLED_MW), 0.0))
 
-    def _drawn_mwh(self, mw: Floats) -> Floats:
-        storage = self._storage
-        drawn_mw = np.maximum(mw / storage.discharge_efficiency, mw * storage.charge_efficiency)
-        return drawn_mw * self._intervals.step_hours
-
     def _mw_drawing(self, mwh: float) -> float:
-        storage = self._storage
-        at_grid_mwh = min(mwh * storage.discharge_efficiency, mwh / storage.charge_efficiency)
-        return at_grid_mwh / self._intervals.step_hours
-
-
-def _needed_beforehand(needed_mwh: Floats, gained_mwh: Floats) -> list[float]:
-    """The least at each boundary of the intervals from which every later need can be met."""
-    least = [0.0]
-    for needed, gained in zip(needed_mwh[::-1].tolist(), gained_mwh[::-1].tolist(), strict=True):
-        least[-1] = max(least[-1], needed)
-        least.append(max(needed, least[-1] - gained if least[-1] else 0.0, 0.0))
-    return least[::-1]
+        return float(output_drawing_mw(self._storage, mwh, self._intervals.step_hours))

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from voltbid import Fraction
-from voltbid_strategies.soc_policy.options import SocPolicyOptions
+from voltbid_strategies.shared.charge_value.options import SocPolicyOptions
 
 TAIL_SHARE = 0.1
 """CVaR is the mean of this share of outcomes, the worst."""

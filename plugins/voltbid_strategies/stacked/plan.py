@@ -8,10 +8,9 @@ import numpy as np
 import pyomo.core as pyo
 
 from voltbid import Bid, Context, Curve, Floats, Storage
-from voltbid.modelling import add_storage, net_mw, solve
-from voltbid_strategies.reserve_offers import add_reserves
-from voltbid_strategies.stacked.duties import CALLED_MW
-from voltbid_strategies.stacked.reserve_pricing import IDLE_SURPLUS, Block, Reserve
+from voltbid.modelling import add_reserves, add_storage, net_mw, solve
+from voltbid_strategies.shared.charge_value.duties import CALLED_MW
+from voltbid_strategies.stacked.reserve_pricing import IDLE_SURPLUS, Reserve, ReserveBlock
 
 _RELATIVE_GAP = 0.02
 _LEAST_MW = 1e-6
@@ -25,10 +24,10 @@ class Gains(NamedTuple):
     wear_weight: float
 
 
-class Plan(NamedTuple):
+class OfferPlan(NamedTuple):
     energy_mw: Floats
     """Before any deployment."""
-    blocks: list[list[Block]]
+    blocks: list[list[ReserveBlock]]
 
     def reserve_bids(self, context: Context, storage: Storage) -> Iterator[Bid]:
         step_s = context.intervals.step_s
@@ -47,9 +46,9 @@ def best_plan(
     ends_mwh: tuple[float, float],
     gains: Gains,
     reserves: Sequence[Reserve],
-    blocks: list[list[Block]],
+    blocks: list[list[ReserveBlock]],
     time_limit_s: float,
-) -> Plan:
+) -> OfferPlan:
     """From the first of ``ends_mwh`` to the second, with as much of ``blocks`` as pays and fits."""
     size, hours, (opening_mwh, closing_mwh) = len(blocks), context.intervals.step_hours, ends_mwh
     model = pyo.ConcreteModel("the stacked plan")
@@ -68,27 +67,26 @@ def best_plan(
     )
     offered = [(t, block) for t, each in enumerate(blocks) for block in each]
     if offered:
-        gain += _add_blocks(model, context, storage, opening_mwh, reserves, offered)
+        gain += _add_blocks(model, context, storage, reserves, offered)
     objective = hours * gain - gains.wear_weight * model.wear_cost - model.recovery_cost
     model.gain = pyo.Objective(expr=objective, sense=pyo.maximize)
     context.solves.append(solve(model, time_limit_s, _RELATIVE_GAP))
     energy_mw = net_mw(model)
-    kept: list[list[Block]] = [[] for _ in blocks]
+    kept: list[list[ReserveBlock]] = [[] for _ in blocks]
     called = {each.product.name: each.duty[CALLED_MW] for each in reserves}
     for index, (t, block) in enumerate(offered):
         if (mw := model.block_mw[index].value) > _LEAST_MW:
             kept[t].append(block._replace(mw=mw))
             energy_mw[t] -= called[block.product] * mw
-    return Plan(energy_mw, kept)
+    return OfferPlan(energy_mw, kept)
 
 
 def _add_blocks(
     model: Any,
     context: Context,
     storage: Storage,
-    opening_mwh: float,
     reserves: Sequence[Reserve],
-    offered: Sequence[tuple[int, Block]],
+    offered: Sequence[tuple[int, ReserveBlock]],
 ) -> Any:
     """Back the blocks with the storage's power and charge, and return their surplus per hour."""
     model.block_mw = pyo.Var(range(len(offered)), bounds=lambda _, i: (0, offered[i][1].mw))
@@ -99,7 +97,7 @@ def _add_blocks(
         sold_mw[block.product, t].append(mw)
         energy_mw[t] -= called[block.product] * mw
     products, hours = [each.product for each in reserves], context.intervals.step_hours
-    add_reserves(model, storage, products, context.day, hours, opening_mwh, energy_mw)
+    add_reserves(model, storage, products, context.day, hours, energy_mw)
     model.blocks_sold = pyo.Constraint(
         model.reserve_mw.index_set(), rule=lambda m, p, t: m.reserve_mw[p, t] == sum(sold_mw[p, t])
     )

@@ -7,10 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from voltbid import Context, Curve, Floats, Market, Storage
-from voltbid_strategies.soc_policy.rationing import Ration
-from voltbid_strategies.soc_policy.strategy import real_time_curve
-from voltbid_strategies.soc_policy.valuer import Valuer
-from voltbid_strategies.stacked.duties import (
+from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
+from voltbid_strategies.shared.charge_value.cycle_limit import Ration
+from voltbid_strategies.shared.charge_value.duties import (
     CALLED_MW,
     DOWN_MW,
     HELD_MWH,
@@ -20,12 +19,13 @@ from voltbid_strategies.stacked.duties import (
     UP_MW,
     awarded_duties,
 )
+from voltbid_strategies.shared.charge_value.real_time_curve import real_time_curve
+from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.stacked.keeping import Keeper
 from voltbid_strategies.stacked.options import StackedOptions
-from voltbid_strategies.stacked.programme import Programme
 
 
-class Commitments:
+class AwardedDuties:
     """One storage's awards for the day being bid and, once they are known, the next."""
 
     def __init__(self, context: Context, market: Market, storage: Storage, risk: float) -> None:
@@ -55,7 +55,7 @@ class Commitments:
         )
 
 
-class RealTimeTrader:
+class RealTimeBidder:
     def __init__(
         self, market: Market, storage: Storage, valuer: Valuer, options: StackedOptions
     ) -> None:
@@ -64,8 +64,8 @@ class RealTimeTrader:
         self._key: object = None
 
     def curves(self, context: Context) -> list[Curve]:
-        if (key := Commitments.key(context)) != self._key:
-            self._due = Commitments(context, self._market, self._storage, self._options.risk)
+        if (key := AwardedDuties.key(context)) != self._key:
+            self._due = AwardedDuties(context, self._market, self._storage, self._options.risk)
             self._shifts = self._value_shifts(context) if self._due.bind else None
             self._key = key
         curves: list[Curve] = []
@@ -96,17 +96,19 @@ class RealTimeTrader:
     def _value_shifts(self, context: Context) -> Floats:
         """What the duties add to the value of charge, by interval, price state and segment."""
         intervals, duties = self._due.intervals, self._due.duties
-        outlook = self._valuer.outlook(context, intervals.start, intervals.end)
-        programme = Programme.of(
-            self._storage, intervals.step_hours, outlook, self._options.extra_loss_weight
+        price_states = self._valuer.price_states(context, intervals.start, intervals.end)
+        committed = CommittedValue.of(
+            self._storage, intervals.step_hours, price_states, self._options.extra_loss_weight
         )
         bound, free = (
-            programme.solve(outlook.prices, outlook.transitions, each, programme.closing(outlook))
+            committed.solve(
+                price_states.prices, price_states.transitions, each, committed.closing(price_states)
+            )
             for each in (duties, np.zeros_like(duties))
         )
-        shifts = np.diff(bound[1:] - free[1:], axis=1) / programme.segment_mwh
+        shifts = np.diff(bound[1:] - free[1:], axis=1) / committed.segment_mwh
         # The keeper guards the reserved segments. Their steep values would spill into nearby bids.
-        held, room = np.ceil(duties[:, [HELD_MWH, ROOM_MWH]].T / programme.segment_mwh - 1e-6)
+        held, room = np.ceil(duties[:, [HELD_MWH, ROOM_MWH]].T / committed.segment_mwh - 1e-6)
         segments = np.arange(shifts.shape[1])
         nearest = segments.clip(held[:, None], np.maximum(segments[-1] - room[:, None], 0))
         return np.take_along_axis(shifts.transpose(0, 2, 1), nearest.astype(int)[:, None], axis=2)

@@ -7,9 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid import Floats, Intervals, ReserveProduct, Storage
-from voltbid_strategies.soc_policy.view import Outlook
-from voltbid_strategies.stacked.duties import CALLED_MW, COLUMNS, DOWN_MW, HELD_MWH, ROOM_MWH, UP_MW
-from voltbid_strategies.stacked.programme import Programme
+from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
+from voltbid_strategies.shared.charge_value.duties import (
+    CALLED_MW,
+    COLUMNS,
+    DOWN_MW,
+    HELD_MWH,
+    ROOM_MWH,
+    UP_MW,
+)
+from voltbid_strategies.shared.charge_value.price_states import PriceStates
 
 IDLE_SURPLUS = 1e-3
 """Per MW and hour. Power with no better use is offered, in case a price surprises."""
@@ -23,7 +30,7 @@ _SWEEPS = 2
 _RUN_UP_SWINGS = 3
 
 
-class Block(NamedTuple):
+class ReserveBlock(NamedTuple):
     product: str
     mw: float
     price: float
@@ -40,10 +47,10 @@ class Reserve(NamedTuple):
     prices: Floats
     """Equally likely rows, with a column for each day-ahead interval."""
 
-    def block(self, t: int, mw: float, price: float) -> Block:
+    def block(self, t: int, mw: float, price: float) -> ReserveBlock:
         gains, count = np.maximum(self.prices[:, t] - price, 0.0), len(self.prices)
         surplus, chance = float(gains.sum()) / count, np.count_nonzero(gains) / count
-        return Block(self.product.name, mw, price, surplus, float(chance))
+        return ReserveBlock(self.product.name, mw, price, surplus, float(chance))
 
 
 class ReservePricer:
@@ -54,29 +61,29 @@ class ReservePricer:
     """
 
     def __init__(
-        self, storage: Storage, day: Intervals, outlook: Outlook, opening_mwh: float
+        self, storage: Storage, day: Intervals, price_states: PriceStates, opening_mwh: float
     ) -> None:
-        self._storage, self._outlook, self._hours = storage, outlook, day.step_hours
-        self._parts = len(outlook.prices) // day.size
-        self._fine = Programme.of(storage, day.step_hours / self._parts, outlook)
-        self._coarse = Programme.of(storage, day.step_hours, outlook)
+        self._storage, self._price_states, self._hours = storage, price_states, day.step_hours
+        self._parts = len(price_states.prices) // day.size
+        self._fine = CommittedValue.of(storage, day.step_hours / self._parts, price_states)
+        self._coarse = CommittedValue.of(storage, day.step_hours, price_states)
         self._opening_edge = (opening_mwh - storage.min_soc_mwh) / self._fine.segment_mwh
-        chances = [outlook.opening]
-        for transition in outlook.transitions:
+        chances = [price_states.opening]
+        for transition in price_states.transitions:
             chances.append(chances[-1] @ transition)
         self._chances = np.array(chances)
-        means = (self._chances[1:] * outlook.prices).sum(axis=1)
+        means = (self._chances[1:] * price_states.prices).sum(axis=1)
         self._mean_prices = means.reshape(day.size, -1).mean(axis=1, keepdims=True)
         slowest_mw = min(storage.max_charge_mw, storage.max_discharge_mw)
         self._run_up = math.ceil(_RUN_UP_SWINGS * storage.usable_mwh / slowest_mw / day.step_hours)
         self._certain = np.ones((day.size, 1, 1))
         self._expected = np.zeros((day.size, COLUMNS))
 
-    def blocks(self, reserves: Sequence[Reserve]) -> list[list[Block]]:
+    def blocks(self, reserves: Sequence[Reserve]) -> list[list[ReserveBlock]]:
         """For each interval."""
-        blocks: list[list[Block]] = [[] for _ in self._expected]
+        blocks: list[list[ReserveBlock]] = [[] for _ in self._expected]
         for _ in range(_SWEEPS):
-            later = self._fine.closing(self._outlook)
+            later = self._fine.closing(self._price_states)
             for t in reversed(range(len(blocks))):
                 blocks[t], self._expected[t] = self._fill(t, later, reserves)
                 later = self._values_before(t, self._expected[t], later)
@@ -84,15 +91,15 @@ class ReservePricer:
 
     def _fill(
         self, t: int, later: Floats, reserves: Sequence[Reserve]
-    ) -> tuple[list[Block], Floats]:
+    ) -> tuple[list[ReserveBlock], Floats]:
         """An interval's blocks, and the duty of those that are likely to clear."""
-        blocks: list[Block] = []
+        blocks: list[ReserveBlock] = []
         offered, likely = np.zeros(COLUMNS), np.zeros(COLUMNS)
         value = self._day_value(t, offered, later)
         # Blocks cost more as they pile up, so a product's last surplus bounds its next. Only the
         # product that leads on those bounds is priced anew, until one keeps its lead.
         bounds = [float(each.prices[:, t].mean()) for each in reserves]
-        priced: dict[int, tuple[Block, float]] = {}
+        priced: dict[int, tuple[ReserveBlock, float]] = {}
         while (index := self._leader(reserves, bounds, offered)) is not None:
             reserve = reserves[index]
             if index in priced:
@@ -152,10 +159,10 @@ class ReservePricer:
         return mw if mw > _LEAST_SHARE * rating_mw else 0.0
 
     def _values_before(self, t: int, duty: Floats, later: Floats) -> Floats:
-        span, outlook = slice(t * self._parts, (t + 1) * self._parts), self._outlook
+        span, price_states = slice(t * self._parts, (t + 1) * self._parts), self._price_states
         duties = duty[None].repeat(self._parts, axis=0)
         values: Floats = self._fine.solve(
-            outlook.prices[span], outlook.transitions[span], duties, later
+            price_states.prices[span], price_states.transitions[span], duties, later
         )[0]
         return values
 

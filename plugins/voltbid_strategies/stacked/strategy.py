@@ -4,16 +4,16 @@ from collections.abc import Iterator
 from typing import Any
 
 from voltbid import Bid, Context, Floats, Market, Storage, Strategy
-from voltbid_strategies.day_ahead.schedule import Schedule, ScheduleOptions
-from voltbid_strategies.soc_policy.valuer import Valuer
+from voltbid_strategies.shared.charge_value.duties import duty_per_mw
+from voltbid_strategies.shared.charge_value.valuer import Valuer
+from voltbid_strategies.shared.scheduling.schedule import Schedule, ScheduleOptions
 from voltbid_strategies.stacked.day_ahead import day_ahead_bids
-from voltbid_strategies.stacked.delivering import delivering_curves, scheduled_bids
-from voltbid_strategies.stacked.duties import duty_per_mw
 from voltbid_strategies.stacked.options import StackedOptions
 from voltbid_strategies.stacked.premium import Premium
-from voltbid_strategies.stacked.real_time import RealTimeTrader
-from voltbid_strategies.stacked.reserve_outlook import reserve_prices
+from voltbid_strategies.stacked.real_time import RealTimeBidder
+from voltbid_strategies.stacked.reserve_forecast import reserve_prices
 from voltbid_strategies.stacked.reserve_pricing import Reserve
+from voltbid_strategies.stacked.schedule_only import delivering_curves, scheduled_bids
 
 
 class Stacked(Strategy):
@@ -29,8 +29,8 @@ class Stacked(Strategy):
         self._storages = self._schedule.storages
         self._obstacle = _obstacle_to_trading(market)
         self._valuers = {s.name: Valuer(market, s, options) for s in self._storages}
-        self._traders = {
-            s.name: RealTimeTrader(market, s, self._valuers[s.name], options)
+        self._bidders = {
+            s.name: RealTimeBidder(market, s, self._valuers[s.name], options)
             for s in self._storages
         }
 
@@ -49,7 +49,7 @@ class Stacked(Strategy):
     def real_time(self, context: Context) -> Iterator[Bid]:
         for storage in self._storages:
             if not self._obstacle:
-                yield from context.bids(storage.name, self._traders[storage.name].curves(context))
+                yield from context.bids(storage.name, self._bidders[storage.name].curves(context))
             elif context.history.names("reserve:"):
                 curves = delivering_curves(context, self.market, storage)
                 yield from context.bids(storage.name, curves)

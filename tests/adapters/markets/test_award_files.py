@@ -5,7 +5,7 @@ import pytest
 
 from support import BATTERY, LONG_DAY, PLAIN_DAY
 from voltbid import Awards, InputError
-from voltbid.market.award_files import awards_csv
+from voltbid.exchange.award_files import awards_csv
 
 HEADER = "interval_start_utc,interval_end_utc,resource,product,mw,price"
 HOUR = "2024-03-07T08:00:00Z,2024-03-07T09:00:00Z"

@@ -4,10 +4,10 @@ import pytest
 
 from support import registry_with
 from voltbid import InputError
-from voltbid.daemon.alerting import Alerter, open_channels
-from voltbid.daemon.alerts import AlertChannel
-from voltbid.daemon.database import open_for_daemon
-from voltbid.daemon.store import Store
+from voltbid.daemon.monitoring.alerting import Alerter, open_channels
+from voltbid.daemon.monitoring.alerts import AlertChannel
+from voltbid.daemon.state.database import open_for_daemon
+from voltbid.daemon.state.store import Store
 from voltbid.plugins.registry import Registry
 from voltbid.site.file import read_site
 

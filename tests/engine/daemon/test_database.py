@@ -11,10 +11,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from voltbid import Awards, Bid, Curve, Intervals, VoltbidError
+from voltbid import Award, Awards, Bid, Curve, Intervals, VoltbidError
 from voltbid.bidding.position import Position
-from voltbid.daemon import codec, schema
-from voltbid.daemon.database import open_for_daemon
+from voltbid.daemon.state import codec, schema
+from voltbid.daemon.state.database import open_for_daemon
 
 # One for each format, as its release wrote it: a synthetic replay of 2024-03-07. Never edit them.
 DUMPS = sorted(Path(__file__).parent.glob("formats/*.sql"))
@@ -91,18 +91,19 @@ def test_a_database_that_is_not_ours_is_refused_untouched(cli, make_site, daemon
 @given(st.floats(allow_nan=False))
 def test_a_position_comes_back_bit_for_bit(x):
     day, curve = date(2024, 3, 7), Curve((x, math.inf), (-0.0, x))
-    mw = {("z", "energy"): np.array([x]), ("a", "rrs"): np.array([1 / 3])}
+    entries = [Award("day-ahead", "z", "energy", 0, 60, x), Award("a", "a", "rrs", 0, 60, 1 / 3, x)]
     fields = {
         "at": 900,
         "soc_mwh": {"z": x, "a": 0.1},
         "discharged_mwh": {"z": x},
-        "awards": {day: Awards(day, Intervals(0, 60, 60), mw, {"rrs": np.array([math.nan])})},
-        "uncleared": {day: (Bid("z", "energy", 0, 60, curve),)},
+        "awards": {day: Awards.of(day, Intervals(0, 60, 60), entries)},
+        "open_bids": {("day-ahead", day): (Bid("z", "energy", 0, 60, curve),)},
         "standing": {900: {"z": curve}},
         "memory": {"z": [x, None, {"é": 1}], "a": True},
     }
     assert list(fields) == [field.name for field in dataclasses.fields(Position)]
     position = Position(**fields)
     restored = codec.decode_position(json.loads(codec.to_json(codec.encode_position(position))))
+    assert restored.awards[day].entries == tuple(entries)
     with np.printoptions(floatmode="unique"):
         assert repr(restored) == repr(position)

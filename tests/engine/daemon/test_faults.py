@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from voltbid import InputError
+from voltbid.daemon.files.outbox import Outbox
 from voltbid.daemon.journal import Journal
-from voltbid.daemon.outbox import Outbox
 
 GATE = int(datetime(2024, 3, 6, 16, tzinfo=UTC).timestamp())
 DUE, HOUR = GATE - 1800, 3600
@@ -93,7 +93,7 @@ def test_a_crash_after_any_step_never_bids_late_or_twice(
     assert (BIDS in daemon.files()) == (restart_at < GATE and not was_out)
     counts = was_out or restart_at < GATE
     assert daemon.day_ahead()[0][0] == ("written" if counts else "missed")
-    assert bool(daemon.fleet.services.store.position("site").uncleared) == counts
+    assert bool(daemon.fleet.services.store.position("site").open_bids) == counts
     assert not list(daemon.path.glob(".staging/*/*"))
 
 

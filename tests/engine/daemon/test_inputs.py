@@ -57,7 +57,7 @@ def prices():
 def test_new_files_are_read_once_whole_and_only_revisions_void_caches(
     make_site, daemon, prices, monkeypatch
 ):
-    monkeypatch.setattr("voltbid.daemon.feed._REUSE_S", 0)
+    monkeypatch.setattr("voltbid.daemon.files.feed._REUSE_S", 0)
     data = {"day_ahead_prices": "day-ahead.csv", "real_time_prices": "rt"}
     site = make_site(prices, REPORTING, data=data, daemon={"quiet_s": 30})
     folder, old = site.with_name("rt"), until(prices["real-time"], GATE)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from support import BATTERY, PLAIN_DAY, market_until, scripted, scripted_ledger, write_site
 from voltbid import Curve, Desk, InvalidBidError
-from voltbid.bidding.one_off import day_ahead_cycle
+from voltbid.bidding.one_off import auction_cycle
 from voltbid.bidding.owner_limits import OwnerLimits
 from voltbid.simulation.backtest import run_strategy
 
@@ -42,7 +42,7 @@ def test_the_price_range_removes_the_forbidden_part_of_a_curve_and_no_more(limit
     prices, mw = map(sorted, zip(*points, strict=True))
     curve, bidder = Curve(tuple(5.0 * p for p in prices), tuple(mw)), limited.bidder("scripted")
     bidder.strategy.day_ahead = lambda context: context.bids("BESS1", [curve] * 24)
-    written = day_ahead_cycle(bidder, limited.history, PLAIN_DAY).bids[0].curve
+    written = auction_cycle(bidder, limited.history, PLAIN_DAY).bids[0].curve
     for price in np.arange(-1.25, 62, 2.5):
         wanted = curve.mw_at(price)
         is_allowed = price > 40.01 if wanted > 0 else price < 15
@@ -71,4 +71,4 @@ def test_the_validator_refuses_what_gets_past(tmp_path, monkeypatch, limits, mw,
     monkeypatch.setattr(OwnerLimits, "restrain", lambda self, bids, context: bids)
     desk = scripted(site(tmp_path, limits=limits), lambda context: context.bids("BESS1", [mw] * 24))
     with pytest.raises(InvalidBidError, match=message):
-        day_ahead_cycle(desk.bidder("scripted"), desk.history, PLAIN_DAY)
+        auction_cycle(desk.bidder("scripted"), desk.history, PLAIN_DAY)

@@ -11,8 +11,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from release_surface import json_keys
-from voltbid.daemon.health import fleet_status
-from voltbid.daemon.server import serving
+from voltbid.daemon.monitoring.health import fleet_status
+from voltbid.daemon.web.server import serving
 
 RELEASE = Path(__file__).parents[2] / "release" / "first"
 METER = "interval_start_utc,interval_end_utc,mw\n2024-03-07T06:00Z,2024-03-08T06:00Z,0\n"

@@ -11,7 +11,7 @@ import pytest
 
 from support import LONG_DAY, SHORT_DAY, market_until
 from voltbid import Desk
-from voltbid.daemon.outbox import Outbox
+from voltbid.daemon.files.outbox import Outbox
 from voltbid.simulation.backtest import run_strategy
 from voltbid.simulation.ledger import ledger_csv
 

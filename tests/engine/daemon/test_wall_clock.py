@@ -14,7 +14,8 @@ from zoneinfo import ZoneInfo
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from voltbid.daemon import fetching, scheduling
+from voltbid.daemon import scheduling
+from voltbid.daemon.files import fetching
 from voltbid.daemon.fleet import open_fleet
 from voltbid.data.synthetic import synthetic_market
 from voltbid.site.file import read_site

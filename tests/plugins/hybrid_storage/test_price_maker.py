@@ -27,7 +27,7 @@ def test_the_simulator_pays_what_was_planned(tmp_path, limit, seed):
     tracks = Track.of(plan, deployment_is_bid=True)
 
     def real_time(context):
-        for s in desk.site.storage if context.intervals.end <= plan.fleet.intervals.end else ():
+        for s in desk.site.storage if context.intervals.end <= plan.bank.intervals.end else ():
             known = (context.awards(), 0.01, context.intervals, context.soc_mwh(s))
             yield from context.bids(s.name, price_maker_curves(s, tracks[s.name], *known))
 

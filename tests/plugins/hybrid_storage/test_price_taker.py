@@ -19,7 +19,7 @@ from voltbid import (
     bid,
     follow,
 )
-from voltbid_strategies.hybrid_storage.fleet import Fleet, Unit
+from voltbid_strategies.hybrid_storage.bank import Bank, Unit
 from voltbid_strategies.hybrid_storage.plan import Prices
 from voltbid_strategies.hybrid_storage.price_taker import PriceTakerModel
 
@@ -166,7 +166,7 @@ def test_no_plan_sells_a_mw_or_mwh_twice_or_leaves_the_seven_states(prices, limi
     connection = Connection(import_limit_mw=limits[2], export_limit_mw=limits[3])
     energy, up, down = np.reshape(prices, (3, 4)).astype(float)
     plan = PriceTakerModel(
-        Fleet(units, connection, DAY, Intervals(0, 4 * 3600, 3600)),
+        Bank(units, connection, DAY, Intervals(0, 4 * 3600, 3600)),
         Prices(energy, energy, {"up": up, "down": down}),
         [ReserveProduct(**product) for product in PRODUCTS],
     ).solve(10, 0.01)

@@ -9,10 +9,10 @@ import pytest
 from plant_support import example
 from support import BATTERY, PLAIN_DAY, market_until, write_site
 from voltbid import ENERGY, Bid, Curve, Desk, InputError, backtest
-from voltbid.bidding.one_off import day_ahead_cycle
-from voltbid_strategies.colocated.access import within_connection
+from voltbid.bidding.one_off import auction_cycle
 from voltbid_strategies.joint_renewable.regulation import draw_calls
 from voltbid_strategies.joint_renewable.scenarios import Sampler
+from voltbid_strategies.shared.connection import within_connection
 
 QUICK = {
     "forecast": {"name": "recent-days", "days": 3},
@@ -106,7 +106,7 @@ def test_without_real_time_prices_it_bids_day_ahead_what_it_will_do(tmp_path):
     files = market_until(PLAIN_DAY, 12)
     del files["real-time"]
     desk = Desk.open(write_site(tmp_path, files, renewable=[WIND | FORECAST], **QUICK))
-    bids = day_ahead_cycle(desk.bidder(), desk.history, PLAIN_DAY).bids
+    bids = auction_cycle(desk.bidder(), desk.history, PLAIN_DAY).bids
     mw = pd.DataFrame([(bid.resource, bid.curve.mw[0]) for bid in bids]).groupby(0)[1].agg(list)
     assert sum(mw["Wind"]) == pytest.approx(
         100 * files["output-forecast"]["wind"][-24:].sum(), rel=0.2
@@ -119,7 +119,7 @@ def test_a_missing_forecast_is_noted(tmp_path):
     files = market_until(PLAIN_DAY, 12)
     files["output-forecast"] = files["output-forecast"][:-24]
     desk = Desk.open(write_site(tmp_path, files, renewable=[WIND | FORECAST], **QUICK))
-    notes = day_ahead_cycle(desk.bidder(), desk.history, PLAIN_DAY).notes
+    notes = auction_cycle(desk.bidder(), desk.history, PLAIN_DAY).notes
     assert [note.kind for note in notes if "Wind has no forecast" in note.text] == ["fallback"]
 
 

@@ -9,10 +9,10 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from plant_support import random_case, site_of
 from support import BATTERY, IDEAL
 from voltbid import Impact
-from voltbid_strategies.colocated.offers import best_offer
-from voltbid_strategies.colocated.rewards import Trader
-from voltbid_strategies.colocated.values import Program
 from voltbid_strategies.reference_points.planning import plan
+from voltbid_strategies.shared.colocated.offers import best_offer
+from voltbid_strategies.shared.colocated.rewards import Payoff
+from voltbid_strategies.shared.colocated.values import DynamicProgram
 
 BIG_MW = 400
 COLUMNS = ("charge", "discharge", "soc", "made", "out", "in", "credited", "charging", "exporting")
@@ -130,9 +130,9 @@ def test_an_offer_gives_the_best_action_at_every_price(seed, two_price):
     site, prices, output_mw = random_case(seed, 6)
     best = plan(site, prices, output_mw, soc_steps=20)
     period = best.periods.at(0, 0)._replace(awarded_mw=15.0, award_prices=20.0)
-    program = Program(Trader(site, None, two_price), site.storage[0], 20)
+    program = DynamicProgram(Payoff(site, None, two_price), site.storage[0], 20)
     moves = program.moves(period, 1, best.opening_soc_mwh, best.values[1], 0)
-    offer = best_offer(program.trader, period, moves)
+    offer = best_offer(program.payoff, period, moves)
     terms = (period.load_mw, 15.0, 20.0 if two_price else None)
     for price in (-300, -41, -13, 3, 17, 29, 61, 500):
         n = np.searchsorted(offer.prices, price)

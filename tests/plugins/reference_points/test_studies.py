@@ -9,7 +9,7 @@ from support import IDEAL
 from voltbid import InputError
 from voltbid_strategies.reference_points.impact import profit_by_offer
 from voltbid_strategies.reference_points.planning import plan
-from voltbid_strategies.reference_points.welfare import Generator, welfare
+from voltbid_strategies.reference_points.welfare import Supplier, welfare
 
 CREDITED = {"connection": {"sell_only": True}, "tax_credit": {"per_mwh": 20, "policy": 2}}
 
@@ -22,7 +22,7 @@ def test_every_owner_earns_its_best_by_following_the_operator(seed, is_quadratic
     random = np.random.default_rng(seed)
     site = site_of(storage=[random_storage(random)], **tables)
     generators = [
-        Generator(name=f"G{n}", max_mw=200, cost=cost, quadratic_cost=0.05 * is_quadratic)
+        Supplier(name=f"G{n}", max_mw=200, cost=cost, quadratic_cost=0.05 * is_quadratic)
         for n, cost in enumerate(random.uniform(5, 120, 4))
     ]
     output_mw = {"Plant": random.uniform(0, 100, 12)}
@@ -34,7 +34,7 @@ def test_every_owner_earns_its_best_by_following_the_operator(seed, is_quadratic
 
 
 def test_the_operator_levels_a_quadratic_cost():
-    generator = Generator(name="G", max_mw=500, cost=10, quadratic_cost=0.1)
+    generator = Supplier(name="G", max_mw=500, cost=10, quadratic_cost=0.1)
     result = welfare(site_of(storage=[IDEAL]), [generator], np.array([100.0, 160.0]), {}, 0.5)
     assert result.intervals["operator_storage_mw"].tolist() == pytest.approx([-30, 30], abs=1e-3)
     assert result.intervals["price"].tolist() == pytest.approx([36, 36], abs=1e-3)
@@ -42,7 +42,7 @@ def test_the_operator_levels_a_quadratic_cost():
 
 
 def test_demand_that_cannot_be_met_is_refused():
-    generator = Generator(name="G", max_mw=50, cost=10)
+    generator = Supplier(name="G", max_mw=50, cost=10)
     with pytest.raises(InputError, match=r"0 to 50 MW.*demand of 90 to 90 MW"):
         welfare(site_of(storage=[IDEAL]), [generator], np.array([90.0]), {})
 

@@ -8,8 +8,8 @@ from scipy.optimize import linprog
 from support import BATTERY, PLAIN_DAY, storage, table, write_site
 from voltbid import Desk
 from voltbid.simulation.backtest import run_strategy
-from voltbid_strategies.soc_policy.rationing import allowance_values
-from voltbid_strategies.soc_policy.view import Outlook
+from voltbid_strategies.shared.charge_value.cycle_limit import allowance_values
+from voltbid_strategies.shared.charge_value.price_states import PriceStates
 
 
 @pytest.mark.parametrize("cycles", [0.5, 1, 1.75, None])
@@ -18,7 +18,7 @@ def test_certain_prices_give_the_linear_programs_profit(cycles, power_mw, tolera
     """At 50 MW, every move is a whole number of segments."""
     battery = storage(power_mw=power_mw, charge_efficiency=0.75, discharge_efficiency=1)
     prices = np.random.default_rng(0).uniform(5, 150, 24)
-    outlook = Outlook(prices[:, None], np.ones((24, 1, 1)), np.ones(1), np.zeros((1, 24)))
+    price_states = PriceStates(prices[:, None], np.ones((24, 1, 1)), np.ones(1), np.zeros((1, 24)))
     stored = np.hstack([np.tri(24) * 0.75, -np.tri(24)])
     best = linprog(
         np.r_[prices, 10 - prices],
@@ -26,7 +26,7 @@ def test_certain_prices_give_the_linear_programs_profit(cycles, power_mw, tolera
         np.r_[np.full(48, 50), 100 * (cycles or 99)],
         bounds=(0, power_mw),
     )
-    value = allowance_values(battery, 1, outlook, cycles)[0, 12, -1, 0]
+    value = allowance_values(battery, 1, price_states, cycles)[0, 12, -1, 0]
     assert value == pytest.approx(-best.fun, rel=tolerance)
 
 

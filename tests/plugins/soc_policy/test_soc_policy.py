@@ -8,12 +8,12 @@ import pytest
 
 from support import BATTERY, LONG_DAY, PLAIN_DAY, market_until, scripted, table, write_site
 from voltbid import Desk, InputError, backtest
-from voltbid.bidding.one_off import day_ahead_cycle, real_time_cycle
-from voltbid_strategies.soc_policy import learned
-from voltbid_strategies.soc_policy.chain import Chain
-from voltbid_strategies.soc_policy.fitting import past_timeline, refit_day
-from voltbid_strategies.soc_policy.options import ValueOptions
-from voltbid_strategies.soc_policy.valuer import Valuer
+from voltbid.bidding.one_off import auction_cycle, real_time_cycle
+from voltbid_strategies.shared.charge_value import network as learned
+from voltbid_strategies.shared.charge_value.fitting import past_timeline, refit_day
+from voltbid_strategies.shared.charge_value.options import ValueOptions
+from voltbid_strategies.shared.charge_value.price_chain import PriceChain
+from voltbid_strategies.shared.charge_value.valuer import Valuer
 
 NOON = int(pd.Timestamp("2024-03-07T18:00Z").timestamp())
 EACH_INTERVAL = {"name": "ercot", "real_time_bid_minutes": 15}
@@ -50,7 +50,7 @@ def runs_of_spikes(count):
 def test_the_chain_recovers_the_process_that_made_the_prices(tmp_path):
     history = open_site(tmp_path, with_real_time(runs_of_spikes, 200)).history
     timeline = past_timeline(history, PLAIN_DAY, 200)
-    chain = Chain.fit(timeline, timeline.real_time(history))
+    chain = PriceChain.fit(timeline, timeline.real_time(history))
     assert chain.deviations == pytest.approx([0, 5])
     assert chain.transitions.mean(axis=0)[:, 1] == pytest.approx([0.02, 0.8], rel=0.1)
 
@@ -125,7 +125,7 @@ def test_tomorrow_is_valued_at_the_day_ahead_gate_from_expected_prices(tmp_path,
 
     desk, seen = scripted(write_site(tmp_path, with_real_time(runs_of_spikes)), day_ahead), []
     valuer = Valuer(desk.market, desk.site.storage[0], ValueOptions(model=model))
-    day_ahead_cycle(desk.bidder("scripted"), desk.history, PLAIN_DAY)
+    auction_cycle(desk.bidder("scripted"), desk.history, PLAIN_DAY)
     assert seen[0].mean_price == pytest.approx(40 + 200 / 11, rel=0.15)
     assert (seen[1].mean_values > 3 * seen[0].mean_values).all()
 
@@ -133,16 +133,16 @@ def test_tomorrow_is_valued_at_the_day_ahead_gate_from_expected_prices(tmp_path,
 def test_the_outlook_is_the_chain_behind_the_values(tmp_path):
     def real_time(context):
         period = context, context.intervals.start, context.intervals.end
-        seen.extend((valuer.values(*period), valuer.outlook(*period)))
+        seen.extend((valuer.values(*period), valuer.price_states(*period)))
 
     site = write_site(tmp_path, market=EACH_INTERVAL)
     desk, seen = scripted(site, real_time=real_time), []
     valuer = Valuer(desk.market, desk.site.storage[0], ValueOptions(model="markov"))
     real_time_cycle(desk.bidder("scripted"), desk.history, NOON)
-    worth, outlook = seen
-    assert outlook.prices[0] == pytest.approx(worth.prices)
-    assert outlook.end_values == pytest.approx(worth.values)
-    assert np.isclose(outlook.transitions[0], worth.probabilities).all(axis=1).any()
+    worth, price_states = seen
+    assert price_states.prices[0] == pytest.approx(worth.prices)
+    assert price_states.end_values == pytest.approx(worth.values)
+    assert np.isclose(price_states.transitions[0], worth.probabilities).all(axis=1).any()
 
 
 @pytest.mark.parametrize(

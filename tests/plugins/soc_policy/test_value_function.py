@@ -10,11 +10,11 @@ from scipy.stats import norm
 
 from support import IDEAL, storage
 from voltbid import QUANTILE_LEVELS, Forecast, InputError, Intervals, follow
-from voltbid_strategies.soc_policy.analytic import marginal_values, target_value
-from voltbid_strategies.soc_policy.curves import ChargeValues, bid_curve
-from voltbid_strategies.soc_policy.distributions import Distributions
-from voltbid_strategies.soc_policy.kernel import Stage, hindsight_values, markov_values
-from voltbid_strategies.soc_policy.reference import reference_values
+from voltbid_strategies.shared.charge_value.curves import ChargeValues, bid_curve
+from voltbid_strategies.shared.recursions.analytic import marginal_values, target_value
+from voltbid_strategies.shared.recursions.distributions import Distributions
+from voltbid_strategies.shared.recursions.kernel import StepLimits, hindsight_values, markov_values
+from voltbid_strategies.shared.recursions.reference import reference_values
 
 SEEDS = st.integers(0, 2**32 - 1)
 # A synthetic day, cheap at night and dear in the evening.
@@ -64,7 +64,7 @@ def test_the_markov_recursion_equals_brute_force(seed):
     battery, prices = on_whole_mwh(random), random.normal(15, 40, (5, 3))
     transitions, regimes = random.dirichlet(np.ones(3), (2, 3)), random.integers(2, size=5)
     values = np.full((5, 3, 6), 20.0)
-    markov_values(Stage.of(battery, 1, 6), prices, transitions, regimes, values)
+    markov_values(StepLimits.of(battery, 1, 6), prices, transitions, regimes, values)
     totals = np.tile(20.0 * np.arange(7), (3, 1))
     for t in range(4, 0, -1):
         best = [best_by_trying_every_move(battery, prices[t, s], totals[s]) for s in range(3)]
@@ -103,7 +103,7 @@ def test_hindsight_values_are_what_one_more_mwh_earned(seed):
     battery, prices = on_whole_mwh(random), random.normal(25, 40, 8)
     expected = marginal_values(battery, Distributions.normal([25] * 7, 40), 1, segments=6)
     earned = [next(bid_through(battery, expected, prices[None, 1:], e))[0] for e in range(7)]
-    hindsight_values(Stage.of(battery, 1, 6), prices, 1.0, expected)
+    hindsight_values(StepLimits.of(battery, 1, 6), prices, 1.0, expected)
     assert expected[0] == pytest.approx(np.diff(earned), abs=1e-6)
 
 

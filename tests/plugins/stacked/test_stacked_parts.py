@@ -1,4 +1,4 @@
-"""The premium, the programme, reserve prices and covering, each against an oracle."""
+"""The premium, the committed value, reserve prices and covering, each against an oracle."""
 
 from datetime import date
 
@@ -8,12 +8,12 @@ from scipy.optimize import linprog
 
 from support import IDEAL, storage, table, write_site
 from voltbid import Curve, Desk, Intervals, ReserveProduct
-from voltbid_strategies.soc_policy.view import Outlook
-from voltbid_strategies.stacked import duties
+from voltbid_strategies.shared.charge_value import duties
+from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
+from voltbid_strategies.shared.charge_value.price_states import PriceStates
 from voltbid_strategies.stacked.premium import Premium
-from voltbid_strategies.stacked.programme import Programme
 from voltbid_strategies.stacked.real_time import covering
-from voltbid_strategies.stacked.reserve_outlook import pooled
+from voltbid_strategies.stacked.reserve_forecast import pooled
 from voltbid_strategies.stacked.reserve_pricing import Reserve, ReservePricer
 
 DAY = date(2024, 1, 20)
@@ -49,7 +49,9 @@ def test_the_premium_grows_with_a_price_that_real_time_does_not_follow(tmp_path)
 
 def known(prices, end_value=0.0):
     prices = np.array(prices, dtype=float)[:, None]
-    return Outlook(prices, np.ones((len(prices), 1, 1)), np.ones(1), np.full((1, 20), end_value))
+    return PriceStates(
+        prices, np.ones((len(prices), 1, 1)), np.ones(1), np.full((1, 20), end_value)
+    )
 
 
 def duty(**columns):
@@ -59,9 +61,11 @@ def duty(**columns):
     return row
 
 
-def values_of(battery, outlook, rows, extra_loss_weight=0.0):
-    programme = Programme.of(battery, 1.0, outlook, extra_loss_weight)
-    return programme.solve(outlook.prices, outlook.transitions, rows, programme.closing(outlook))
+def values_of(battery, price_states, rows, extra_loss_weight=0.0):
+    committed = CommittedValue.of(battery, 1.0, price_states, extra_loss_weight)
+    return committed.solve(
+        price_states.prices, price_states.transitions, rows, committed.closing(price_states)
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -84,10 +88,14 @@ def test_the_programme_earns_what_a_linear_programme_does(seed):
 def test_a_feared_spike_keeps_charge_for_the_sale():
     # 50 MWh sell for 60 now, or wait for a price that is 30, or 230 one time in ten.
     chances = np.tile([0.9, 0.1], (2, 2, 1))
-    outlook = Outlook(np.array([[60.0, 60], [30, 230]]), chances, chances[0, 0], np.zeros((2, 20)))
+    price_states = PriceStates(
+        np.array([[60.0, 60], [30, 230]]), chances, chances[0, 0], np.zeros((2, 20))
+    )
     rows = np.array([duty(), duty(sold_mw=50, sold_price=50)])
     battery = storage(**IDEAL | {"energy_mwh": 50, "charge_power_mw": 1e-9})
-    neutral, slight, averse = (values_of(battery, outlook, rows, w)[0, -1, 0] for w in (0, 0.5, 9))
+    neutral, slight, averse = (
+        values_of(battery, price_states, rows, w)[0, -1, 0] for w in (0, 0.5, 9)
+    )
     assert neutral == pytest.approx(50 * 60)
     assert slight == pytest.approx(50 * (60 - 0.5 * 0.1 * 180))
     assert averse == pytest.approx(50 * 50)
@@ -98,8 +106,8 @@ def blocks_for(prices, opening_mwh, end_value, **offers):
         Reserve(ReserveProduct(name=name, direction="up", hold_hours=0), row, np.array([paid]))
         for name, (row, paid) in offers.items()
     ]
-    day, outlook = Intervals(0, 3600 * len(prices), 3600), known(prices, end_value)
-    return ReservePricer(storage(**IDEAL), day, outlook, opening_mwh).blocks(reserves)
+    day, price_states = Intervals(0, 3600 * len(prices), 3600), known(prices, end_value)
+    return ReservePricer(storage(**IDEAL), day, price_states, opening_mwh).blocks(reserves)
 
 
 def test_a_reserve_is_priced_at_the_sale_that_it_displaces():

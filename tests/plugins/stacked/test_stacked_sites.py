@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from support import BATTERY, market_until, write_site
 from voltbid import ENERGY, Desk, InputError, follow
-from voltbid.bidding.one_off import day_ahead_cycle
+from voltbid.bidding.one_off import auction_cycle
 from voltbid.simulation.backtest import run_strategy
 
 DAY = date(2024, 3, 7)
@@ -54,7 +54,7 @@ def test_it_takes_no_position_where_the_spread_does_not_pay(tmp_path):
 def test_one_schedule_can_deliver_every_offer_at_once(tmp_path, reserves, premium):
     battery = BATTERY | {"max_daily_cycles": 2, "charge_power_mw": 40, "initial_soc": 0.3}
     desk = desk_for(tmp_path, files_with(reserves, premium), storage=[battery])
-    cycle = day_ahead_cycle(desk.bidder(), desk.history, DAY)
+    cycle = auction_cycle(desk.bidder(), desk.history, DAY)
     energy_mw, up_mw, down_mw, called_mw, held_mwh, room_mwh = np.zeros((6, 24))
     for bid in cycle.bids:
         t, mw = cycle.gate.intervals.position_of(bid.start), max(bid.curve.mw, key=abs)
@@ -144,7 +144,7 @@ def test_a_short_history_of_reserve_prices_is_used_with_a_note(tmp_path, days, c
     files = files_with(reserves=True)
     files["reserves"] = files["reserves"].loc[f"{DAY - timedelta(days)}T06:00Z" :]
     desk = desk_for(tmp_path, files)
-    cycle = day_ahead_cycle(desk.bidder(), desk.history, DAY)
+    cycle = auction_cycle(desk.bidder(), desk.history, DAY)
     assert ("fallback", f"Too little history to forecast reserve:rrs, so {cure}") in cycle.notes
     assert any(bid.product != ENERGY for bid in cycle.bids) == bool(days)
 

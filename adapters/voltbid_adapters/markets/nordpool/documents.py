@@ -13,7 +13,7 @@ from voltbid.data import decode_text
 _LARGEST_FILE_BYTES = 64 * 2**20
 
 
-class Document(BaseModel):
+class ApiObject(BaseModel):
     """Keys that Voltbid does not use are ignored."""
 
     model_config = ConfigDict(
@@ -34,7 +34,7 @@ def _parse_time(text: Any) -> datetime:
     return moment
 
 
-class Delivery(Document):
+class DeliveryPeriod(ApiObject):
     delivery_start: Annotated[datetime, BeforeValidator(_parse_time)]
     delivery_end: Annotated[datetime, BeforeValidator(_parse_time)]
 
@@ -43,7 +43,7 @@ class Delivery(Document):
         return int(self.delivery_start.timestamp()), int(self.delivery_end.timestamp())
 
 
-DocumentT = TypeVar("DocumentT", bound=Document)
+DocumentT = TypeVar("DocumentT", bound=ApiObject)
 
 
 def load_entries(path: Path) -> list[Any]:

@@ -5,48 +5,53 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from voltbid import Gate, InputError, format_utc
-from voltbid_adapters.markets.nordpool.documents import Delivery, Document, load_entries, parse
+from voltbid_adapters.markets.nordpool.documents import (
+    ApiObject,
+    DeliveryPeriod,
+    load_entries,
+    parse,
+)
 from voltbid_adapters.markets.nordpool.rules import NordPoolRules
 
 PLACEHOLDER = "PLACEHOLDER"
 
 
-class Auction(NamedTuple):
+class ListedAuction(NamedTuple):
     id: str
     contract_ids: tuple[str, ...]
     """One for each of the day's intervals."""
 
 
-class _Contract(Delivery):
+class _Contract(DeliveryPeriod):
     id: str
 
 
-class _AreaGroup(Document):
+class _AreaGroup(ApiObject):
     area_code: str
     contracts: list[_Contract]
 
 
-class _ListedAuction(Document):
+class _ListedAuction(ApiObject):
     id: str
     name: str | None = None
     contracts: list[dict[str, Any]]
     """Contracts, or groups of them by area."""
 
 
-def auction_for(gate: Gate, rules: NordPoolRules) -> Auction:
+def auction_for(gate: Gate, rules: NordPoolRules) -> ListedAuction:
     """The auction that has a contract for each interval. Without a listing, placeholders."""
     first, end, step_s = gate.intervals
     spans = [(start, start + step_s) for start in range(first, end, step_s)]
     if rules.auction_listing is None:
         ids = tuple(f"{PLACEHOLDER}-{format_utc(start)}" for start, _ in spans)
-        return Auction(f"{PLACEHOLDER}-{gate.day}", ids)
+        return ListedAuction(f"{PLACEHOLDER}-{gate.day}", ids)
     found, lengths_s = set(), set()
     for place, listed in _listed(rules.auction_listing, rules.auction):
         if (rules.auction or "").casefold() in f"{listed.id}\n{listed.name or ''}".casefold():
             contracts = {each.span: each.id for each in _contracts(place, listed, rules.area)}
             lengths_s |= {until - start for start, until in contracts if first <= start < end}
             if all(span in contracts for span in spans):
-                found.add(Auction(listed.id, tuple(contracts[span] for span in spans)))
+                found.add(ListedAuction(listed.id, tuple(contracts[span] for span in spans)))
     if len(found) == 1:
         return found.pop()
     if found:

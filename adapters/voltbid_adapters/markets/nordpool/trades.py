@@ -6,21 +6,21 @@ from typing import Any
 from unicodedata import normalize
 
 from voltbid import ENERGY, AwardRow, InputError
-from voltbid_adapters.markets.nordpool.documents import Delivery, Document, parse
+from voltbid_adapters.markets.nordpool.documents import ApiObject, DeliveryPeriod, parse
 
 # Nord Pool's client also numbers the sides.
 _SIGNS = {"buy": -1, "0": -1, "sell": 1, "1": 1}
 _STANDING = ("final", "preliminary", "preliminaryresults", "completed", "accepted")
 
 
-class _Trade(Delivery):
+class _Trade(DeliveryPeriod):
     volume: float
     price: float | None = None
     side: str | int
     status: str | int | None = None
 
 
-class _Order(Document):
+class _Order(ApiObject):
     portfolio: str | None = None
     currency_code: str | None = None
     trades: list[_Trade]

@@ -19,7 +19,7 @@ from voltbid.cli import (
 if TYPE_CHECKING:
     from voltbid import Market
     from voltbid.data import DataSource
-    from voltbid_adapters.readers.fetch.feeds import Feed, Prices
+    from voltbid_adapters.readers.fetch.feeds import Prices, Publisher
 
 _FEED_OF_MARKET = {"nordpool": "entsoe"}
 
@@ -50,7 +50,7 @@ def fetch(
             )
 
 
-def _plan(market: "Market", today: date) -> "list[tuple[DataSource, Path, Feed]]":
+def _plan(market: "Market", today: date) -> "list[tuple[DataSource, Path, Publisher]]":
     """Everything that can be checked before the first request."""
     from voltbid import InputError
     from voltbid_adapters.readers.fetch.feeds import Prices
@@ -76,7 +76,9 @@ def _plan(market: "Market", today: date) -> "list[tuple[DataSource, Path, Feed]]
     return plan
 
 
-def _feed(market: "Market", prices: "Prices", source: "DataSource", today: date) -> "Feed | None":
+def _feed(
+    market: "Market", prices: "Prices", source: "DataSource", today: date
+) -> "Publisher | None":
     from voltbid import InputError
     from voltbid_adapters.readers.fetch.feeds import FEEDS
 

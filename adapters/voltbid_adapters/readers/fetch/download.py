@@ -15,7 +15,7 @@ import pandas as pd
 from voltbid import InputError, VoltbidError
 from voltbid.data import Reading, read_prices
 from voltbid_adapters.readers.ercot import RESERVES
-from voltbid_adapters.readers.fetch.feeds import Feed
+from voltbid_adapters.readers.fetch.feeds import Publisher
 
 _NOT_PUBLISHED = ("NoDataFoundException", "NoMatchingDataError")
 
@@ -24,7 +24,9 @@ class ServiceError(VoltbidError):
     """A service could not be reached, or refused a request."""
 
 
-def download(feed: Feed, first_day: date, last_day: date, column: str | None) -> Reading | None:
+def download(
+    feed: Publisher, first_day: date, last_day: date, column: str | None
+) -> Reading | None:
     """None if the service has nothing for these days."""
     request = f"{feed.library}, asked for {feed.prices} from {first_day} to {last_day}"
     try:
@@ -44,7 +46,7 @@ def download(feed: Feed, first_day: date, last_day: date, column: str | None) ->
     raise ServiceError(f"{request}, failed with {reason[:400]}. Run this again to fetch the rest.")
 
 
-def _read(frame: pd.DataFrame, feed: Feed, column: str | None, request: str) -> Reading:
+def _read(frame: pd.DataFrame, feed: Publisher, column: str | None, request: str) -> Reading:
     if (
         {"Long", "Short"} <= {*frame.columns}
         and frame["Long"].equals(frame["Short"])

@@ -21,7 +21,7 @@ _NYISO_ZONES = (
 )
 
 
-class Feed:
+class Publisher:
     """One kind of prices, at one location, from one service."""
 
     offers: ClassVar[Sequence[Prices]] = ("day_ahead_prices", "real_time_prices")
@@ -58,8 +58,8 @@ class Feed:
         return operator.get_lmp(date=str(first_day), end=end, **{"market": market, **more})
 
 
-class Ercot(Feed):
-    offers = (*Feed.offers, "reserve_prices")
+class ErcotPublisher(Publisher):
+    offers = (*Publisher.offers, "reserve_prices")
 
     def batch_of(self, day: date) -> Hashable:
         return day.year if self._is_archived(day) else day
@@ -80,13 +80,13 @@ class Ercot(Feed):
         return in_workbooks and (self.today - day).days > listed_days
 
 
-class Nyiso(Feed):
+class NyisoPublisher(Publisher):
     def download(self, module: Any, first_day: date, last_day: date) -> Any:
         kind = "zone" if self.location.upper() in _NYISO_ZONES else "generator"
         return self._lmp(module, module.NYISO(), first_day, last_day, location_type=kind)
 
 
-class Caiso(Feed):
+class CaisoPublisher(Publisher):
     def download(self, module: Any, first_day: date, last_day: date) -> Any:
         more: dict[str, Any] = {"locations": [self.location]}
         if self.is_real_time and self.clock.real_time_step_s >= 900:
@@ -94,7 +94,7 @@ class Caiso(Feed):
         return self._lmp(module, module.CAISO(), first_day, last_day, **more)
 
 
-class Pjm(Feed):
+class PjmPublisher(Publisher):
     key_variable = "PJM_API_KEY"
 
     def download(self, module: Any, first_day: date, last_day: date) -> Any:
@@ -107,7 +107,7 @@ class Pjm(Feed):
         return self._lmp(module, module.PJM(api_key=self.key), first_day, last_day, locations=nodes)
 
 
-class Miso(Feed):
+class MisoPublisher(Publisher):
     def batch_of(self, day: date) -> Hashable:
         return day.isocalendar()[:2] if self._is_archived(day) else day
 
@@ -121,7 +121,7 @@ class Miso(Feed):
         return self.is_real_time and day < self.today - _DAY
 
 
-class Entsoe(Feed):
+class Entsoe(Publisher):
     library = "entsoe"
     key_variable = "ENTSOE_API_KEY"
 
@@ -145,11 +145,11 @@ class Entsoe(Feed):
         return prices.rename_axis("interval_start_utc").reset_index()
 
 
-FEEDS: dict[str, type[Feed]] = {
-    "caiso": Caiso,
+FEEDS: dict[str, type[Publisher]] = {
+    "caiso": CaisoPublisher,
     "entsoe": Entsoe,
-    "ercot": Ercot,
-    "miso": Miso,
-    "nyiso": Nyiso,
-    "pjm": Pjm,
+    "ercot": ErcotPublisher,
+    "miso": MisoPublisher,
+    "nyiso": NyisoPublisher,
+    "pjm": PjmPublisher,
 }

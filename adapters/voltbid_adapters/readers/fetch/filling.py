@@ -13,7 +13,7 @@ import numpy as np
 from voltbid import Flags, InputError, Ints, format_utc, safe_csv_text, write_files
 from voltbid.data import DataSource, NothingToReadError, Reading, read_prices
 from voltbid_adapters.readers.fetch.download import download
-from voltbid_adapters.readers.fetch.feeds import Feed
+from voltbid_adapters.readers.fetch.feeds import Publisher
 from voltbid_adapters.readers.tidy import priced_rows, rounded
 
 # These would change the meaning of the files written here.
@@ -32,7 +32,11 @@ def folder_of(source: DataSource) -> Path | None:
 
 
 def fill(
-    source: DataSource, folder: Path, feed: Feed, days: Sequence[date], step: Callable[[str], None]
+    source: DataSource,
+    folder: Path,
+    feed: Publisher,
+    days: Sequence[date],
+    step: Callable[[str], None],
 ) -> tuple[int, list[date]]:
     """How many intervals were added, and which days are still not whole."""
     for key in sorted(source.options.keys() & _CLASHING_KEYS):
@@ -58,7 +62,7 @@ def fill(
 class _Held:
     """The stretches of time for which a folder has values."""
 
-    def __init__(self, source: DataSource, folder: Path, feed: Feed) -> None:
+    def __init__(self, source: DataSource, folder: Path, feed: Publisher) -> None:
         self._clock = feed.clock
         self._starts = self._ends = np.zeros(0, dtype=np.int64)
         column = source.column or ("regulation_up" if feed.prices == "reserve_prices" else None)
@@ -98,7 +102,7 @@ class _Held:
 
 
 def _append(
-    folder: Path, day: date, reading: Reading, rows: Flags, feed: Feed, column: str | None
+    folder: Path, day: date, reading: Reading, rows: Flags, feed: Publisher, column: str | None
 ) -> None:
     """A day's file only grows, so no price that a bid has seen is ever changed."""
     if not rows.any():

@@ -24,7 +24,7 @@ from voltbid.cli import (
 )
 
 if TYPE_CHECKING:
-    from voltbid_strategies.hybrid_storage.sizing.study import Study
+    from voltbid_strategies.hybrid_storage.sizing.study import SizingStudy
 
 
 def size(
@@ -115,7 +115,7 @@ def _progress() -> Iterator[Callable[[str], None]]:
         yield lambda label: display.update(task, description=label)
 
 
-def _show(study: "Study") -> None:
+def _show(study: "SizingStudy") -> None:
     from voltbid_strategies.hybrid_storage.sizing import results
 
     for _, heading, rows in results.study_tables(study)[:-1]:

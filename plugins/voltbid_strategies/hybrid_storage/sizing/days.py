@@ -8,12 +8,13 @@ from typing import Self
 import numpy as np
 
 from voltbid import Desk, Floats, InputError, Intervals, ReserveProduct, days_between
+from voltbid_strategies.hybrid_storage.bank import Bank
 from voltbid_strategies.hybrid_storage.day_model import DayModel
-from voltbid_strategies.hybrid_storage.fleet import Fleet
 from voltbid_strategies.hybrid_storage.plan import Prices
 from voltbid_strategies.hybrid_storage.price_maker import PriceMakerModel
-from voltbid_strategies.hybrid_storage.price_taker import PriceTakerModel, expected_products
+from voltbid_strategies.hybrid_storage.price_taker import PriceTakerModel
 from voltbid_strategies.hybrid_storage.stack import Stack
+from voltbid_strategies.shared.reserve_history import expected_products
 
 _STACK_SERIES = ("stack:demand", "stack:wind_forecast", "stack:wind")
 
@@ -43,10 +44,10 @@ class StudyDay:
         )
         return cls(day, intervals, prices, products)
 
-    def model(self, fleet: Fleet) -> DayModel:
+    def model(self, bank: Bank) -> DayModel:
         if isinstance(self.market, Stack):
-            return PriceMakerModel(fleet, self.market, self.products)
-        return PriceTakerModel(fleet, self.market, self.products)
+            return PriceMakerModel(bank, self.market, self.products)
+        return PriceTakerModel(bank, self.market, self.products)
 
 
 def complete_days(

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from voltbid import Connection, Floats, Storage
+from voltbid_strategies.hybrid_storage.bank import Bank, Unit
 from voltbid_strategies.hybrid_storage.day_model import Choices
-from voltbid_strategies.hybrid_storage.fleet import Fleet, Unit
 from voltbid_strategies.hybrid_storage.options import HybridOptions
-from voltbid_strategies.hybrid_storage.plan import Plan
+from voltbid_strategies.hybrid_storage.plan import HybridPlan
 from voltbid_strategies.hybrid_storage.sizing.days import StudyDay
 
 Capacities: TypeAlias = tuple[float, ...]
@@ -51,13 +51,13 @@ class Design:
         chosen_mwh = dict(zip(self.options.sizing, capacities, strict=True))
         return [_resized(s, chosen_mwh.get(s.name, s.energy_mwh)) for s in self.storages]
 
-    def fleet(self, capacities: Capacities, day: StudyDay) -> Fleet:
+    def bank(self, capacities: Capacities, day: StudyDay) -> Bank:
         """Each day starts where it must end, so that no charge comes free."""
         units = []
         for storage in self.sized(capacities):
             soc_mwh = max(self.options.end_soc_mwh(storage), storage.min_soc_mwh)
             units.append(Unit(storage, soc_mwh, soc_mwh))
-        return Fleet(tuple(units), self.connection, day.day, day.intervals)
+        return Bank(tuple(units), self.connection, day.day, day.intervals)
 
 
 class DayTask(NamedTuple):
@@ -69,7 +69,7 @@ class DayTask(NamedTuple):
 
 
 class DayResult(NamedTuple):
-    plan: Plan
+    plan: HybridPlan
     choices: Choices
     slopes: Floats
     """Profit per MWh of each capacity, while the choices stay. Empty unless asked for."""
@@ -125,7 +125,7 @@ class Evaluator:
 def solve_day(task: DayTask) -> DayResult:
     """The auxiliary problem (eq. 52), then the subproblem's sensitivities (eqs. 53, 54)."""
     design, day, options = task.design, task.day, task.design.options
-    model = day.model(design.fleet(task.capacities, day))
+    model = day.model(design.bank(task.capacities, day))
     plan = model.solve(options.sizing_time_limit_s, options.sizing_gap, task.start)
     choices = model.choices()
     if not task.wants_slopes:
@@ -133,7 +133,7 @@ def solve_day(task: DayTask) -> DayResult:
     # Capacity is a constant of the storage block, so the duals of eq. 54 are found as the linear
     # program's slopes to the right.
     nudged = [
-        day.model(design.fleet(tuple((task.capacities + nudge_mwh).tolist()), day))
+        day.model(design.bank(tuple((task.capacities + nudge_mwh).tolist()), day))
         for nudge_mwh in _NUDGE_MWH * np.eye(len(task.capacities))
     ]
     profits = []

@@ -9,22 +9,22 @@ import pandas as pd
 
 from voltbid import Desk, safe_csv_text
 from voltbid.report import Section, bar_chart, line_chart, render_page
-from voltbid_strategies.hybrid_storage.plan import Earnings, Plan
+from voltbid_strategies.hybrid_storage.plan import Earnings, HybridPlan
 from voltbid_strategies.hybrid_storage.sizing.evaluation import Evaluation, Evaluator
-from voltbid_strategies.hybrid_storage.sizing.study import Study
+from voltbid_strategies.hybrid_storage.sizing.study import SizingStudy
 
 HINDSIGHT = (
     "Each day is planned in hindsight, so a site earns less. Backtest the chosen capacities."
 )
 
 
-class Table(NamedTuple):
+class ResultTable(NamedTuple):
     file_name: str
     heading: str
     rows: pd.DataFrame
 
 
-def study_tables(study: Study) -> list[Table]:
+def study_tables(study: SizingStudy) -> list[ResultTable]:
     sizing = study.sizing
     typical = _earnings(day.plan for day in sizing.best.days)
     typical.insert(1, "weight", sizing.weights.repeat(len(sizing.design.storages)))
@@ -34,24 +34,24 @@ def study_tables(study: Study) -> list[Table]:
         for s in sizing.design.sized(sizing.best.capacities)
     )
     tables = [
-        Table("capacities.csv", "Capacities", capacities),
-        Table("typical-days.csv", "Profit by storage and market", typical),
+        ResultTable("capacities.csv", "Capacities", capacities),
+        ResultTable("typical-days.csv", "Profit by storage and market", typical),
     ]
     if study.out_of_sample:
         rows = _earnings(study.out_of_sample)
-        tables.append(Table("out-of-sample.csv", "Out-of-sample days", rows))
+        tables.append(ResultTable("out-of-sample.csv", "Out-of-sample days", rows))
     if len(study.cases) > 1:
         rows = pd.DataFrame(
             {"case": case, **_figures(each, each.best)} for case, each in study.cases.items()
         )
-        tables.append(Table("grid-limits.csv", "Grid limits", rows))
+        tables.append(ResultTable("grid-limits.csv", "Grid limits", rows))
     searched = pd.DataFrame(
         {"stage": each.stage, **_figures(sizing, each)} for each in sizing.known.values()
     )
-    return [*tables, Table("search.csv", "Plans evaluated", searched)]
+    return [*tables, ResultTable("search.csv", "Plans evaluated", searched)]
 
 
-def headline(study: Study) -> dict[str, float]:
+def headline(study: SizingStudy) -> dict[str, float]:
     """Money is for one day."""
     best = study.sizing.best
     figures = {
@@ -65,7 +65,7 @@ def headline(study: Study) -> dict[str, float]:
     return figures
 
 
-def study_files(desk: Desk, study: Study) -> dict[str, bytes]:
+def study_files(desk: Desk, study: SizingStudy) -> dict[str, bytes]:
     sizing, tables = study.sizing, study_tables(study)
     worst_gap = max(day.plan.report.gap for day in sizing.best.days)
     summary = {
@@ -89,9 +89,9 @@ def study_files(desk: Desk, study: Study) -> dict[str, bytes]:
     }
 
 
-def _earnings(plans: Iterable[Plan]) -> pd.DataFrame:
+def _earnings(plans: Iterable[HybridPlan]) -> pd.DataFrame:
     return pd.DataFrame(
-        {"day": plan.fleet.day.isoformat(), "storage": name}
+        {"day": plan.bank.day.isoformat(), "storage": name}
         | earned._asdict()
         | {"profit": earned.profit, "gap_percent": 100 * plan.report.gap}
         for plan in plans
@@ -114,7 +114,7 @@ def _csv(rows: pd.DataFrame) -> bytes:
     return cells.rename(columns=safe_csv_text).to_csv(index=False, lineterminator="\n").encode()
 
 
-def _page(desk: Desk, study: Study, tables: list[Table]) -> bytes:
+def _page(desk: Desk, study: SizingStudy, tables: list[ResultTable]) -> bytes:
     unit = f"{desk.market.rules.currency} a day"
     typical, searched = tables[1].rows, tables[-1].rows
     sources = typical[list(Earnings._fields)].mul(typical["weight"], axis=0)

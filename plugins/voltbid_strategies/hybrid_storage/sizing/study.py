@@ -8,7 +8,7 @@ from datetime import date
 import numpy as np
 
 from voltbid import Connection, Desk, InputError
-from voltbid_strategies.hybrid_storage.plan import Plan
+from voltbid_strategies.hybrid_storage.plan import HybridPlan
 from voltbid_strategies.hybrid_storage.sizing.days import StudyDay
 from voltbid_strategies.hybrid_storage.sizing.evaluation import (
     Capacities,
@@ -25,12 +25,12 @@ AS_GIVEN = "as given"
 
 
 @dataclass(frozen=True)
-class Study:
+class SizingStudy:
     cases: Mapping[str, Evaluator]
     """``AS_GIVEN``, and then the grid-limit cases."""
     unfinished: Sequence[str]
     """The cases that the time limit cut short."""
-    out_of_sample: Sequence[Plan]
+    out_of_sample: Sequence[HybridPlan]
 
     @property
     def sizing(self) -> Evaluator:
@@ -59,7 +59,7 @@ def run_study(
     time_limit_s: float,
     mapper: Mapper = map,
     on_step: Callable[[str], None] = lambda label: None,
-) -> Study:
+) -> SizingStudy:
     """The site as given has half the time if there are grid cases, and they share what is left."""
     deadline = time.monotonic() + time_limit_s
     typical, others = (
@@ -90,7 +90,7 @@ def run_study(
     tested = [each.plan for each in mapper(solve_day, [DayTask(design, d, best) for d in others])]
     for done, (case, changed) in enumerate(limited.items()):
         size(case, changed, start, (deadline - time.monotonic()) / (len(limited) - done))
-    return Study(cases, unfinished, tested)
+    return SizingStudy(cases, unfinished, tested)
 
 
 def _grid_cases(design: Design, limit_mw: float) -> Iterator[tuple[str, Design]]:

@@ -1,0 +1,158 @@
+"""``voltbid daemon``, ``status``, ``explain``, ``pause`` and ``resume``."""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from voltbid.cli import Day, OutFolder, Overrides, say
+from voltbid.cli.parameters import parse_instant, parse_overrides
+from voltbid.errors import InputError
+
+if TYPE_CHECKING:
+    import sqlite3
+
+    from voltbid.daemon.state.store import Store
+
+Folder = Annotated[
+    Path, typer.Option("--out", metavar="DIR", envvar="VOLTBID_OUT", help="The daemon's folder.")
+]
+SiteName = Annotated[str, typer.Argument(metavar="SITE", help="A site's name, or its file.")]
+SiteNames = Annotated[
+    list[str] | None,
+    typer.Argument(metavar="[SITE]...", help="Names or files. By default, every site."),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")]
+
+
+class LogLevel(StrEnum):
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+
+def daemon(
+    sites: Annotated[list[Path], typer.Argument(metavar="SITE...", help="The sites' TOML files.")],
+    out: OutFolder,
+    replay: Annotated[
+        str | None,
+        typer.Option(metavar="FROM..TO", help="Run these days on paper, on a fast clock."),
+    ] = None,
+    listen: Annotated[
+        str | None, typer.Option(metavar="[HOST:]PORT", help="Serve /healthz and /metrics.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Strategies at work at once. By default, one a core.")
+    ] = None,
+    log_level: Annotated[
+        LogLevel | None, typer.Option(help="By default info, and warning in a replay.")
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Bid for a fleet of sites at every gate, unattended."""
+    from voltbid.cli.operations.launch import launch, parse_period
+    from voltbid.site.file import read_site
+
+    period = None if replay is None else parse_period(replay)
+    fleet = [read_site(path, parse_overrides(overrides)) for path in sites]
+    level = log_level or (LogLevel.WARNING if period else LogLevel.INFO)
+    launch(fleet, out, period, listen, workers, level)
+
+
+def status(out: Folder = Path(), as_json: AsJson = False) -> None:
+    """Show the daemon's next gates, last cycles and profit. Exits with 1 when it is unhealthy."""
+    from voltbid.cli.operations.status_view import show_status
+    from voltbid.daemon.monitoring.health import fleet_status
+    from voltbid.daemon.state.lock import is_held
+
+    with _opened(out) as store:
+        fleet = fleet_status(store, is_held(out), time.time())
+    if as_json:
+        say(json.dumps(fleet, indent=2))
+    else:
+        show_status(fleet)
+    raise typer.Exit(0 if fleet["is_healthy"] else 1)
+
+
+def explain(
+    site: SiteName,
+    day: Day,
+    out: Folder = Path(),
+    at: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Show the real-time cycle for, say, 14:30.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show what the daemon knew, forecast and bid for one day, and why."""
+    from zoneinfo import ZoneInfo
+
+    from voltbid.cli.operations.explanation import as_strict_json, day_record, show_day
+
+    with _opened(out) as store:
+        record = day_record(store, _find_site(store, site), day)
+    if as_json:
+        say(as_strict_json(record))
+    elif at:
+        moment = at if at[:4].isdigit() else f"{day}T{at}"
+        show_day(record, parse_instant(moment, ZoneInfo(record["timezone"]), "--at"))
+    else:
+        show_day(record)
+
+
+def pause(sites: SiteNames = None, out: Folder = Path()) -> None:
+    """Stop the daemon writing a site's bids. Those already written stand."""
+    for name in _set_paused(out, sites, True):
+        say(f"{name} is paused. Bids already written stand, and no more will be.")
+
+
+def resume(sites: SiteNames = None, out: Folder = Path()) -> None:
+    """Let a paused site bid again."""
+    for name in _set_paused(out, sites, False):
+        say(f"{name} bids again, from the first gate that is still open.")
+
+
+@contextmanager
+def _opened(folder: Path, to_write: bool = False) -> "Iterator[Store]":
+    import sqlite3
+
+    from voltbid.daemon.state.database import open_for_command
+    from voltbid.daemon.state.store import Store
+    from voltbid.errors import VoltbidError
+
+    with closing(Store(open_for_command(folder, to_write))) as store:
+        try:
+            yield store
+        except sqlite3.Error as error:
+            raise VoltbidError(f"The database in {folder} failed: {error}.") from error
+
+
+def _set_paused(folder: Path, sites: list[str] | None, is_paused: bool) -> list[str]:
+    from voltbid.daemon.state.site_records import SiteRecord
+
+    with _opened(folder, to_write=True) as store, store.transaction():
+        rows = [_find_site(store, site) for site in sites or ()]
+        names = [row["name"] for row in rows] or [
+            row["name"] for row in store.sites() if row["active"]
+        ]
+        for name in names:
+            SiteRecord(store, name).update(paused=is_paused)
+    return names
+
+
+def _find_site(store: "Store", text: str) -> "sqlite3.Row":
+    from voltbid.settings import suggest
+    from voltbid.site.file import read_site
+
+    rows = store.sites()
+    by_name = {row["name"]: row for row in rows}
+    by_path = {row["path"]: row for row in rows}
+    if row := by_name.get(text) or by_path.get(str(Path(text).resolve())):
+        return row
+    if Path(text).is_file() and (name := read_site(text).name) in by_name:
+        return by_name[name]
+    raise InputError(f"The daemon has no site {text!r}. {suggest(Path(text).stem, by_name)}")

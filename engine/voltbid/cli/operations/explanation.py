@@ -1,0 +1,188 @@
+"""``voltbid explain``: one day of a site's record, as data and on screen."""
+
+import json
+import sqlite3
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from datetime import date
+from typing import Any
+
+from voltbid.cli.display import say, show_table
+from voltbid.cli.operations.status_view import local_time
+from voltbid.daemon.state.site_records import AccountRecords, CycleRecords
+from voltbid.daemon.state.store import Store
+from voltbid.errors import InputError
+from voltbid.formatting import money
+from voltbid.market.auctions import REAL_TIME
+
+_JSON_COLUMNS = ("known", "solves", "notes", "bids", "memory_change", "files")
+_INPUTS_SHOWN = 8
+
+
+def day_record(store: Store, site: sqlite3.Row, day: date) -> dict[str, Any]:
+    """The content of ``voltbid explain --json``. Cycles name what they share by its hash."""
+    name = site["name"]
+    records, accounts = CycleRecords(store, name), AccountRecords(store, name)
+    if not (cycles := [dict(row) for row in records.of_day(day)]):
+        first, last = records.first_and_last_day()
+        cure = f"Choose a day from {first} to {last}." if first else "It has not met a gate yet."
+        raise InputError(f"There is no record of {name} on {day}. {cure}")
+    documents: dict[str, Any] = {}
+    inputs: dict[str, dict[str, str]] = {}
+    for cycle in cycles:
+        for column in (*_JSON_COLUMNS, "forecasts"):
+            cycle[column] = json.loads(cycle[column] or "null")
+        for digest in filter(None, (cycle["setup"], *(cycle["forecasts"] or ()))):
+            documents[digest] = documents.get(digest) or store.document(digest)
+        feed, version = cycle.pop("feed"), cycle.pop("feed_version")
+        cycle["inputs"] = feed and f"{feed}/{version}"
+        if feed and cycle["inputs"] not in inputs:
+            inputs[cycle["inputs"]] = store.inputs(feed, version)
+    awards, settled = accounts.awards(day), accounts.settlement(day)
+    return {
+        **{key: site[key] for key in ("name", "mode", "timezone", "currency")},
+        "day": day.isoformat(),
+        "cycles": cycles,
+        "documents": documents,
+        "inputs": inputs,
+        "awards": awards and json.loads(awards[0]) | {"files": json.loads(awards[1])},
+        "settlement": settled and {"profit": settled[0], **json.loads(settled[1])},
+    }
+
+
+def as_strict_json(record: dict[str, Any]) -> str:
+    """With null for NaN and infinity, which other programs refuse to parse."""
+    return json.dumps(json.loads(json.dumps(record), parse_constant=lambda _: None))
+
+
+def show_day(record: dict[str, Any], at: int | None = None) -> None:
+    """The whole day, or only the real-time cycle whose period holds ``at``."""
+    say(f"{record['name']}, {record['day']} ({record['mode']})")
+    real_time = [cycle for cycle in record["cycles"] if cycle["stage"] == REAL_TIME]
+    if at is not None:
+        chosen = [cycle for cycle in real_time if cycle["period_start"] <= at < cycle["period_end"]]
+        if not chosen:
+            raise InputError(f"No real-time cycle of {record['day']} covers --at. Leave it out.")
+        _show_cycle(record, chosen[0])
+        return
+    for cycle in sorted(record["cycles"], key=lambda cycle: cycle["gate_at"]):
+        if cycle["stage"] != REAL_TIME:
+            _show_cycle(record, cycle)
+    _show_real_time(record, real_time)
+    if settlement := record["settlement"]:
+        parts = [
+            f"{key.replace('_', ' ')} {money(amount)}"
+            for key, amount in settlement.items()
+            if amount or key == "profit"
+        ]
+        say(f"\nSettled, in {record['currency']}: {', '.join(parts)}.")
+    else:
+        say("\nNot settled yet.")
+
+
+def _show_cycle(record: dict[str, Any], cycle: dict[str, Any]) -> None:
+    zone = record["timezone"]
+    gate = f"{cycle['stage'].capitalize()} gate {local_time(cycle['gate_at'], zone)}"
+    say(f"\n{gate}: {cycle['status']}. {cycle['cause'] or ''}".rstrip())
+    if cycle["bids"] is None:
+        return
+    setup, known = record["documents"][cycle["setup"]], cycle["known"]
+    files = record["inputs"][cycle["inputs"]]
+    lines = [
+        ("Ran", f"{local_time(cycle['ran_at'], zone, '%F %T %Z')}, in {cycle['took_s']:.2f} s"),
+        ("Strategy", cycle["strategy"] + _options(setup.get("options"))),
+    ]
+    if cycle["forecasts"]:
+        lines.append(("Forecaster", setup["forecaster"] + _options(setup["forecaster_options"])))
+    lines += [
+        *(
+            ("Known", f"{series} up to {local_time(end, zone)}")
+            for series, end in known["series_end"].items()
+        ),
+        *(
+            ("Charge", f"{storage} {mwh:.2f} MWh at {local_time(known['soc_at'], zone)}")
+            for storage, mwh in known["soc_mwh"].items()
+        ),
+        *(("Input", f"{sha[:12]} {path}") for path, sha in list(files.items())[-_INPUTS_SHOWN:]),
+        *[("Input", f"and {len(files) - _INPUTS_SHOWN} more")] * (len(files) > _INPUTS_SHOWN),
+        *(
+            ("Solver", f"{status}, objective {objective:,.2f}, gap {gap:.2%}")
+            for status, objective, gap, *_ in cycle["solves"]
+        ),
+        *((kind.capitalize(), text) for kind, text in cycle["notes"]),
+        *(
+            ("File", f"{sha[:12]} {cycle['folder']}/{n}")
+            for n, sha in (cycle["files"] or {}).items()
+        ),
+    ]
+    for label, text in lines:
+        say(f"  {label:<11}{text}")
+    _show_bids(record, cycle)
+
+
+def _show_bids(record: dict[str, Any], cycle: dict[str, Any]) -> None:
+    if not cycle["bids"]:
+        say("  It neither buys nor sells.")
+        return
+    forecasts = [record["documents"][digest] for digest in cycle["forecasts"]]
+    forecasts = [each for each in forecasts if each["day"] == record["day"]]
+    target = cycle["stage"].replace("-", "_")
+    # Only the forecast of the price that these bids meet fits beside them.
+    forecast = next((each for each in forecasts if each["target"] == target), None)
+    awards = record["awards"] or {"entries": []}
+    # Beside a real-time bid stands the whole position, and beside any other its own award.
+    entries = [each for each in awards["entries"] if cycle["stage"] in (each[0], REAL_TIME)]
+    rows = []
+    for resource, product, start, _, curve in sorted(cycle["bids"], key=lambda bid: bid[2]):
+        expected = award = ""
+        if forecast and product == "energy":
+            n = _position(forecast["intervals"], start)
+            expected = "{:.2f} ({:.2f} to {:.2f})".format(
+                *(forecast[key][n] for key in ("mean", "q05", "q95"))
+            )
+        if won := [e[5] for e in entries if e[1:3] == [resource, product] and e[3] <= start < e[4]]:
+            award = f"{sum(won):g}"
+        time = local_time(start, record["timezone"], "%R %Z")
+        rows.append((time, resource, product, _describe(curve), expected, award))
+    headers = (
+        "From",
+        "Resource",
+        "Product",
+        "MW (positive sells)",
+        "Forecast (5% to 95%)",
+        "Award",
+    )
+    show_table(headers, rows, text_columns=4)
+
+
+def _show_real_time(record: dict[str, Any], cycles: list[dict[str, Any]]) -> None:
+    if not cycles:
+        return
+    outcomes = Counter(
+        f"written by {cycle['strategy']}" if cycle["status"] == "written" else cycle["status"]
+        for cycle in cycles
+    )
+    counts = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.items())
+    say(f"\nReal-time gates: {counts}. Add --at TIME to see one.")
+    starts = defaultdict(list)
+    for cycle in cycles:
+        for text in filter(None, (cycle["cause"], *(text for _, text in cycle["notes"] or ()))):
+            starts[text].append(cycle["period_start"])
+    for text, each in starts.items():
+        say(f"  {len(each)} from {local_time(each[0], record['timezone'], '%R %Z')}: {text}")
+
+
+def _position(intervals: list[int], instant: int) -> int:
+    return (instant - intervals[0]) // intervals[2]
+
+
+def _options(options: dict[str, Any] | None) -> str:
+    listed = ", ".join(f"{key} = {json.dumps(value)}" for key, value in (options or {}).items())
+    return f" ({listed})" if listed else ""
+
+
+def _describe(curve: Iterable[list[float]]) -> str:
+    prices, mw = curve
+    if len(mw) == 1:
+        return f"{mw[0]:g} at any price"
+    return ", ".join(f"{each:g} at {price:g}" for price, each in zip(prices, mw, strict=True))

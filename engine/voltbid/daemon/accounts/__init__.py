@@ -1,0 +1,1 @@
+"""What follows a bid: awards, the operating plan and settlement, live or on paper."""

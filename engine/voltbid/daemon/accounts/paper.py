@@ -1,0 +1,96 @@
+"""Paper mode: the backtest's venue, run as far as the published prices reach."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import date
+from typing import Any
+
+from voltbid.bidding.position import Position
+from voltbid.daemon.accounts.base import Books
+from voltbid.daemon.files.outbox import Outbox
+from voltbid.daemon.monitoring.alerting import Problem
+from voltbid.daemon.state.store import Store
+from voltbid.data.history import History
+from voltbid.errors import InputError
+from voltbid.exchange.market import Market
+from voltbid.intervals import MINUTE_S
+from voltbid.market.awards import Awards
+from voltbid.market.bids import Bid
+from voltbid.market.clock import ONE_DAY, days_between
+from voltbid.simulation.cash_flows import cash_flows
+from voltbid.simulation.ledger import LedgerRow
+from voltbid.simulation.venue import Venue
+
+
+class PaperBooks(Books):
+    def __init__(self, market: Market, store: Store, outbox: Outbox, is_replay: bool) -> None:
+        super().__init__(market, store, outbox)
+        self._patience_s = 0 if is_replay else self.site.daemon.late_prices_minutes * MINUTE_S
+
+    def advance(self, history: History, now: int) -> list[Problem]:
+        clock, position = self.market.clock, self.store.position(self.site.name)
+        first_day = clock.day_of(position.at)
+        cleared = self._clear(history, position, now)
+        rows, obstacle = self._deliver(history, position, now)
+        if cleared or rows:
+            with self.store.transaction():
+                self.store.save_position(self.site.name, position)
+                self.record_rows(rows)
+                for awards in cleared:
+                    self.record_awards(awards, {})
+                for day in days_between(first_day, clock.day_of(position.at) - ONE_DAY):
+                    self.owe("settle", day)
+        if obstacle and now - position.at > self._patience_s:
+            return [Problem("unsettled", "paper", f"The paper market has stopped. {obstacle}")]
+        return []
+
+    def ledger_rows(self, history: History, day: date, now: int) -> list[LedgerRow]:
+        start, end, _ = self.market.clock.day_ahead_intervals(day)
+        # A row from before an upgrade may lack a column that was added since.
+        blank: dict[str, Any] = dict.fromkeys(LedgerRow._fields, 0.0)
+        flows = dict.fromkeys(cash_flows(self.site, self.market.rules), 0.0)
+        stored = self.records.ledger(start, end)
+        return [LedgerRow(**blank | row | {"cash": flows | row["cash"]}) for row in stored]
+
+    def _clear(self, history: History, position: Position, now: int) -> list[Awards]:
+        cleared = []
+        for auction, day in position.results_due(now, self.market.clock):
+            if not self._awaits_prices(
+                history, position.open_bids[auction, day], auction, day, now
+            ):
+                # Late prices are reported as stale in due course.
+                with suppress(InputError):
+                    cleared.append(position.clear(auction, day, self.market.exchange(history)))
+        return cleared
+
+    def _awaits_prices(
+        self, history: History, bids: Iterable[Bid], auction: str, day: date, now: int
+    ) -> bool:
+        """An offer without a price clears nothing, which must not follow from a late file."""
+        clock = self.market.clock
+        if now >= clock.results_time(day, auction) + self._patience_s:
+            return False
+        names = ((clock.auctions[auction].price_series(bid.product), bid.end) for bid in bids)
+        return any(name in history and history[name].end < end for name, end in names)
+
+    def _deliver(
+        self, history: History, position: Position, now: int
+    ) -> tuple[list[LedgerRow], str | None]:
+        """The rows of the intervals that could be run, and what stopped the next one."""
+        clock = self.market.clock
+        rows: list[LedgerRow] = []
+        # Set aside, so that tomorrow's late results do not hold up today.
+        open_bids, position.open_bids = position.open_bids, {}
+        undecided = [(clock.auction_gate(*key).intervals.start, key[1]) for key in open_bids]
+        try:
+            venue = None
+            while (end := position.at + clock.real_time_step_s) <= now:
+                for day in (day for start, day in undecided if start <= position.at):
+                    return rows, f"The bids for {day} still lack prices to clear at."
+                venue = venue or Venue(self.market, history, position)
+                rows += venue.advance(end)
+        except InputError as error:
+            return rows, str(error)
+        finally:
+            position.open_bids = open_bids
+        return rows, None

@@ -1,0 +1,1 @@
+"""Files that come to the daemon, and files that it writes."""

@@ -1,0 +1,1 @@
+"""How the daemon reports on itself: logs, alerts and health."""

@@ -1,0 +1,89 @@
+"""A site's place in the database: new, resumed, or at odds with what is there."""
+
+from datetime import date
+
+from voltbid.bidding.position import Position
+from voltbid.daemon.fallback import own_strategy
+from voltbid.daemon.state.site_records import CycleRecords, SiteRecord
+from voltbid.daemon.state.store import Store
+from voltbid.daemon.timetable import Period
+from voltbid.errors import InputError
+from voltbid.exchange.market import Market
+from voltbid.market.clock import ONE_DAY
+from voltbid.site.model import Site
+
+
+def check_resumable(site: Site, store: Store, replay: Period | None) -> bool:
+    """Whether the site has run here before. It must have run in the same way."""
+    known = SiteRecord(store, site.name).get()
+    if known is None:
+        return False
+    if known["mode"] != (mode := _mode(site, replay)):
+        raise InputError(
+            f"{site.path}: this folder holds a {known['mode']} run of {site.name}, and a {mode} "
+            "run would mix their profits. Choose another --out."
+        )
+    if replay:
+        first_day, last_day = (date.fromisoformat(known[key]) for key in Period._fields)
+        if not (
+            first_day <= replay.first_day <= last_day + ONE_DAY and last_day <= replay.last_day
+        ):
+            raise InputError(
+                f"This folder holds a replay of {site.name} for {first_day}..{last_day}. "
+                "Resume it, lengthen it with a later last day, or choose another --out."
+            )
+    return True
+
+
+def register(market: Market, store: Store, now: float, replay: Period | None) -> Period | None:
+    """Record the site, and return the whole period of its replay."""
+    site, clock, record = market.site, market.clock, SiteRecord(store, market.site.name)
+    with store.transaction():
+        known = record.get()
+        if known is None:
+            _add(market, store, int(now), replay)
+        elif replay:
+            replay = replay._replace(first_day=date.fromisoformat(known["first_day"]))
+            if known["last_day"] != str(replay.last_day):
+                # The shorter replay passed by the first gate of the first new day.
+                record.update(last_day=str(replay.last_day))
+                record.rewind()
+        path, currency = str(site.path.resolve()), market.rules.currency
+        record.update(path=path, timezone=clock.zone.key, currency=currency, active=1)
+        position = store.position(site.name)
+        for storage in site.storage:
+            position.soc_mwh.setdefault(storage.name, storage.initial_soc_mwh)
+        if _last_own_strategy(market, store) != own_strategy(site):
+            position.memory.clear()
+        store.save_position(site.name, position)
+    return replay
+
+
+def _last_own_strategy(market: Market, store: Store) -> str | None:
+    """Whose memory the position holds."""
+    cycles = CycleRecords(store, market.site.name)
+    latest = (cycles.latest(stage, "own strategy") for stage in market.clock.stages)
+    found: list[tuple[int, str]] = [(row["gate_at"], row["strategy"]) for row in latest if row]
+    return max(found)[1] if found else None
+
+
+def _mode(site: Site, replay: Period | None) -> str:
+    return "replay" if replay else site.daemon.mode
+
+
+def _add(market: Market, store: Store, now: int, replay: Period | None) -> None:
+    site, clock = market.site, market.clock
+    first_day = replay.first_day if replay else clock.day_of(now)
+    start = clock.day_start(first_day)
+    if not replay:
+        start = now - (now - start) % clock.real_time_step_s
+    SiteRecord(store, site.name).add(
+        path=str(site.path.resolve()),
+        mode=_mode(site, replay),
+        timezone=clock.zone.key,
+        currency=market.rules.currency,
+        opened_at=clock.first_gate(first_day).at if replay else now,
+        first_day=first_day.isoformat(),
+        last_day=replay.last_day.isoformat() if replay else None,
+    )
+    store.save_position(site.name, Position.opening(site, start))

@@ -1,0 +1,1 @@
+"""The daemon's database. All SQL is in this folder."""

@@ -1,0 +1,120 @@
+"""State as JSON, exactly: every float, NaN too, and every order comes back as it went in.
+
+What is written here is part of the database's format.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from voltbid.bidding.issuing import IssuedForecast
+from voltbid.bidding.position import Position
+from voltbid.intervals import Intervals
+from voltbid.market.awards import Award, Awards
+from voltbid.market.bids import Bid
+from voltbid.market.curve import Curve
+
+_STORED_PERCENTILES = (5, 25, 50, 75, 95)
+
+
+def to_json(value: object) -> str:
+    return json.dumps(value, separators=(",", ":"), default=_plain_number)
+
+
+def sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def decode_bids(rows: Iterable[Any]) -> tuple[Bid, ...]:
+    return tuple(Bid(*row[:4], _decode_curve(row[4])) for row in rows)  # type: ignore[call-arg]
+
+
+def encode_awards(awards: Awards) -> dict[str, Any]:
+    return {
+        "day": awards.day.isoformat(),
+        "intervals": awards.intervals,
+        "mw": [(*key, mw.tolist()) for key, mw in awards.mw.items()],
+        "prices": {product: prices.tolist() for product, prices in awards.prices.items()},
+        "entries": awards.entries,
+    }
+
+
+def decode_awards(stored: Mapping[str, Any]) -> Awards:
+    """From the entries. The sums beside them are stored for those who read the record."""
+    day, intervals = date.fromisoformat(stored["day"]), Intervals(*stored["intervals"])
+    return Awards.of(day, intervals, (Award(*entry) for entry in stored["entries"]))
+
+
+def encode_position(position: Position) -> dict[str, Any]:
+    return {
+        "at": position.at,
+        "soc_mwh": position.soc_mwh,
+        "discharged_mwh": position.discharged_mwh,
+        "awards": [encode_awards(awards) for awards in position.awards.values()],
+        "open_bids": [(name, str(day), bids) for (name, day), bids in position.open_bids.items()],
+        "standing": list(position.standing.items()),
+        "memory": position.memory,
+    }
+
+
+def decode_position(stored: Mapping[str, Any]) -> Position:
+    return Position(
+        at=stored["at"],
+        soc_mwh=stored["soc_mwh"],
+        discharged_mwh=stored["discharged_mwh"],
+        awards={awards.day: awards for awards in map(decode_awards, stored["awards"])},
+        open_bids={
+            (auction, date.fromisoformat(day)): decode_bids(bids)
+            for auction, day, bids in stored["open_bids"]
+        },
+        standing={
+            start: {resource: _decode_curve(curve) for resource, curve in curves.items()}
+            for start, curves in stored["standing"]
+        },
+        memory=stored["memory"],
+    )
+
+
+def encode_forecast(issued: IssuedForecast) -> dict[str, Any]:
+    forecast = issued.forecast
+    return {
+        "target": issued.target,
+        "day": issued.day.isoformat(),
+        "issued_at": issued.issued_at,
+        "intervals": forecast.intervals,
+        "mean": forecast.mean.tolist(),
+        **{f"q{level:02}": forecast.quantiles[level - 1].tolist() for level in _STORED_PERCENTILES},
+        "scenarios": forecast.scenarios.tolist(),
+        "probabilities": forecast.probabilities.tolist(),
+    }
+
+
+def memory_change(before: Mapping[str, str], after: Mapping[str, Any]) -> dict[str, Any]:
+    """What a cycle did to the memory, whose values were ``before`` as JSON.
+
+    A site's stages can overlap in time, so each hands back only its own keys.
+    """
+    return {
+        "set": {key: value for key, value in after.items() if to_json(value) != before.get(key)},
+        "removed": [key for key in before if key not in after],
+    }
+
+
+def apply_memory_change(memory: dict[str, Any], change: Mapping[str, Any]) -> None:
+    for key in change["removed"]:
+        memory.pop(key, None)
+    memory.update(change["set"])
+
+
+def _decode_curve(axes: Iterable[Iterable[float]]) -> Curve:
+    return Curve(*map(tuple, axes))
+
+
+def _plain_number(value: object) -> object:
+    if isinstance(value, np.generic):
+        return value.item()
+    raise TypeError(f"JSON cannot hold a {type(value).__name__}")

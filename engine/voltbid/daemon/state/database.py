@@ -1,0 +1,105 @@
+"""Opening the database: refusing what is not ours to touch, and migrating what is older."""
+
+import sqlite3
+from contextlib import closing, suppress
+from pathlib import Path
+
+from voltbid.daemon.state import schema, upgrades
+from voltbid.errors import InputError, VoltbidError
+
+DATABASE_NAME = "voltbid.db"
+_BUSY_TIMEOUT_S = 10
+
+
+def open_for_daemon(folder: Path, durable: bool = True) -> sqlite3.Connection:
+    """Create or migrate the database. The caller holds the folder's lock."""
+    path = folder / DATABASE_NAME
+    connection, version = _open(path, "rwc")
+    try:
+        connection.execute("PRAGMA journal_mode = WAL")
+        connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+        if 0 < version < len(schema.MIGRATIONS):
+            _back_up(connection, path.with_name(f"{DATABASE_NAME}.format-{version}"))
+        _migrate(connection, version)
+        connection.execute("PRAGMA foreign_keys = ON")
+    except sqlite3.Error as error:
+        connection.close()
+        raise VoltbidError(f"Cannot prepare {path}: {error}. It is as it was.") from error
+    return connection
+
+
+def open_for_command(folder: Path, to_write: bool = False) -> sqlite3.Connection:
+    """Open beside a daemon that may be running, so an older format is migrated only in memory."""
+    path = folder / DATABASE_NAME
+    if not path.is_file():
+        raise InputError(f"There is no {path}. Give the daemon's folder with --out DIR.")
+    connection, version = _open(path, "rw")
+    if version == len(schema.MIGRATIONS):
+        return connection
+    with closing(connection):
+        if to_write:
+            raise InputError(f"{path} has an older format. Start this release's daemon on it.")
+        copy = _connect(":memory:")
+        connection.backup(copy)
+    _migrate(copy, version)
+    return copy
+
+
+def _open(path: Path, mode: str) -> tuple[sqlite3.Connection, int]:
+    address = path.resolve().as_uri()
+    # Even reading in the usual way can fold a write-ahead log into the file, so peek first.
+    with suppress(sqlite3.Error), closing(_connect(f"{address}?immutable=1")) as peek:
+        _checked_version(peek, path)
+    connection = None
+    try:
+        connection = _connect(f"{address}?mode={mode}")
+        return connection, _checked_version(connection, path)
+    except (sqlite3.Error, InputError) as error:
+        if connection:
+            connection.close()
+        if isinstance(error, InputError):
+            raise
+        raise InputError(
+            f"Cannot open {path}: {error}. Check its permissions, or restore it from a backup."
+        ) from error
+
+
+def _connect(address: str) -> sqlite3.Connection:
+    connection = sqlite3.connect(
+        address, _BUSY_TIMEOUT_S, isolation_level=None, check_same_thread=False, uri=True
+    )
+    connection.row_factory = sqlite3.Row
+    return connection
+
+
+def _checked_version(connection: sqlite3.Connection, path: Path) -> int:
+    version, owner, tables = connection.execute(
+        "SELECT user_version, application_id, (SELECT count(*) FROM sqlite_master) "
+        "FROM pragma_user_version, pragma_application_id"
+    ).fetchone()
+    if tables and owner != schema.APPLICATION_ID:
+        raise InputError(f"{path} is not a Voltbid database. Choose another folder.")
+    if version > len(schema.MIGRATIONS):
+        raise InputError(
+            f"{path} has format {version}, from a newer release; this one reads up to "
+            f"{len(schema.MIGRATIONS)}. It was not touched. Upgrade Voltbid."
+        )
+    return int(version)
+
+
+def _back_up(connection: sqlite3.Connection, path: Path) -> None:
+    with closing(sqlite3.connect(path)) as copy:
+        connection.backup(copy)
+
+
+def _migrate(connection: sqlite3.Connection, version: int) -> None:
+    """All the missing steps, or none."""
+    if steps := schema.MIGRATIONS[version:]:
+        upgrades.register(connection)
+        connection.executescript(
+            f"BEGIN IMMEDIATE; {';'.join(steps)};"
+            f"PRAGMA application_id = {schema.APPLICATION_ID};"
+            f"PRAGMA user_version = {len(schema.MIGRATIONS)}; COMMIT;"
+            # The peek of an older release sees only what has reached the main file.
+            "PRAGMA wal_checkpoint;"
+        )

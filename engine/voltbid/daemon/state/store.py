@@ -1,0 +1,94 @@
+"""The daemon's database, shared by its threads. It is the only copy of any state."""
+
+import json
+import sqlite3
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from voltbid.bidding.position import Position
+from voltbid.daemon.state import codec
+from voltbid.daemon.state.sql import Sql
+
+
+class Store(Sql):
+    """The records of the whole fleet. Those of one site are in the classes of ``site_records``."""
+
+    def beat(self, now: float) -> None:
+        self.put("daemon", id=1, beat_at=now)
+
+    def last_beat(self) -> float:
+        return float(self.value("SELECT beat_at FROM daemon") or 0)
+
+    def sites(self) -> list[sqlite3.Row]:
+        """Those that the daemon last started with come last."""
+        return self.run("SELECT * FROM sites ORDER BY active")
+
+    def activate_only(self, names: Collection[str], now: float) -> None:
+        """Mark the sites that the daemon runs, and clear the alerts of all others."""
+        with self.transaction():
+            for (name,) in self.run("SELECT name FROM sites"):
+                self.run("UPDATE sites SET active = ? WHERE name = ?", name in names, name)
+            for key, name in self.run("SELECT id, site FROM alerts WHERE cleared_at IS NULL"):
+                if name not in names:
+                    self.run("UPDATE alerts SET cleared_at = ? WHERE id = ?", now, key)
+
+    def open_alerts(self) -> list[sqlite3.Row]:
+        return self.run(
+            "SELECT site, kind, subject, text, raised_at FROM alerts WHERE cleared_at IS NULL"
+        )
+
+    def record_alert(
+        self, site: str, kind: str, subject: str, text: str, at: int, is_cleared: bool
+    ) -> None:
+        cleared_at = at if is_cleared else None
+        if not self.run(
+            "UPDATE alerts SET text = ?, cleared_at = ? WHERE site = ? AND kind = ? "
+            "AND subject = ? AND cleared_at IS NULL RETURNING id",
+            *(text, cleared_at, site, kind, subject),
+        ):
+            # A full disk may have kept the start of the problem off the record.
+            columns = {"site": site, "kind": kind, "subject": subject, "text": text}
+            self.add("alerts", **columns, raised_at=at, cleared_at=cleared_at)
+
+    def position(self, site: str) -> Position:
+        stored = self.value("SELECT position FROM positions WHERE site = ?", site)
+        return codec.decode_position(json.loads(stored))
+
+    def save_position(self, site: str, position: Position) -> None:
+        self.put("positions", site=site, position=codec.to_json(codec.encode_position(position)))
+
+    def add_document(self, content: object) -> str:
+        body = codec.to_json(content)
+        digest = codec.sha256(body.encode())
+        self.run("INSERT OR IGNORE INTO documents VALUES (?, ?)", digest, body)
+        return digest
+
+    def document(self, digest: str) -> Any:
+        return json.loads(self.value("SELECT body FROM documents WHERE sha256 = ?", digest))
+
+    def add_inputs(self, feed: str, hashes: Mapping[str, str]) -> int:
+        """The version of ``feed`` that has exactly these files. Only differences are stored."""
+        current = "feed = ? AND dropped_in IS NULL"
+        rows = self.run(f"SELECT path, sha256 FROM input_files WHERE {current}", feed)
+        stored = {row["path"]: row["sha256"] for row in rows}
+        version = max(
+            self.value(f"SELECT max({column}) FROM input_files WHERE feed = ?", feed) or 0
+            for column in ("added_in", "dropped_in")
+        )
+        if stored == hashes:
+            return int(version)
+        version += 1
+        for path, _ in stored.items() - hashes.items():
+            drop = f"UPDATE input_files SET dropped_in = ? WHERE {current} AND path = ?"
+            self.run(drop, version, feed, path)
+        for path, digest in sorted(hashes.items() - stored.items()):
+            self.add("input_files", feed=feed, path=path, sha256=digest, added_in=version)
+        return int(version)
+
+    def inputs(self, feed: str, version: int) -> dict[str, str]:
+        rows = self.run(
+            "SELECT path, sha256 FROM input_files WHERE feed = ? AND added_in <= ? "
+            "AND (dropped_in IS NULL OR dropped_in > ?) ORDER BY path",
+            *(feed, version, version),
+        )
+        return {row["path"]: row["sha256"] for row in rows}

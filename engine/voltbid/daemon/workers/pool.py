@@ -1,0 +1,168 @@
+"""Sharing worker processes among sites, so that no site's strategy can hold up another's.
+
+Sites on one feed take turns in one worker, which lets them share forecasts. A task that takes more
+than a small share of another's time stops counting: the other goes ahead in a new worker. There
+are three lanes, which never wait for each other: shared workers, those on standby for fallbacks,
+and those of sites that are isolated because their strategy has crashed or hung.
+"""
+
+import math
+import threading
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+from voltbid.daemon.workers.process import Group, WorkerError, WorkerProcess
+from voltbid.daemon.workers.worker import Task
+from voltbid.data.history import History
+
+_PATIENCE_SHARE = 1 / 6
+# A late strategy may only be filling its caches, and would never catch up if killed each time.
+_GRACE_S = 600
+_SPARE_WORKER_S = 3600
+# On an overloaded machine every task looks hung, and more processes would only add to the load.
+_MOST_HELD_UP = 4
+
+
+@dataclass(eq=False)
+class _Ticket:
+    group: Group
+    site: str
+    latest: float
+    patience_s: float
+    since: float = field(default_factory=time.monotonic)
+    served: threading.Event = field(default_factory=threading.Event)
+    worker: WorkerProcess | None = None
+
+
+class Pool:
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._lock = threading.Lock()
+        self._waiting: list[_Ticket] = []
+        self._idle: list[WorkerProcess] = []
+        self._busy: list[WorkerProcess] = []
+        self._late: dict[WorkerProcess, Task] = {}
+        self._isolated: set[tuple[str, str | None]] = set()
+
+    def run(
+        self, feed: str, task: Task, history: History, limit_s: float, wait_s: float
+    ) -> dict[str, Any]:
+        """The reply to a task that may run for ``limit_s``, and take ``wait_s`` with queueing."""
+        latest, budget_s = time.monotonic() + wait_s, min(limit_s, wait_s)
+        group = self._group_for(feed, task)
+        worker = self._acquire(_Ticket(group, task.site.name, latest, budget_s * _PATIENCE_SHARE))
+        try:
+            worker.send(task, history, limit_s + _GRACE_S)
+            allowed_s = max(min(limit_s, latest - time.monotonic()), 0)
+            reply = worker.receive(allowed_s)
+        except BaseException:
+            self._isolated.add(_owner(task))
+            self._drop(worker)
+            raise
+        if reply is None:
+            # With no gate to wait for, as in a replay, time given to a late one is only lost.
+            self._drop(worker, task if wait_s < math.inf else None)
+            raise WorkerError(f"missed its deadline of {allowed_s:.3g} s")
+        with self._lock:
+            self._busy.remove(worker)
+            self._rest(worker)
+            self._serve()
+        return reply
+
+    def close(self) -> None:
+        with self._lock:
+            for worker in (*self._idle, *self._busy, *self._late):
+                worker.kill()
+
+    def _group_for(self, feed: str, task: Task) -> Group:
+        with self._lock:
+            self._tidy()
+            if any(_job(late) == _job(task) for late in self._late.values()):
+                raise WorkerError("is still at work on an earlier gate")
+        if _owner(task) in self._isolated:
+            return Group("isolated", feed, _owner(task))
+        return Group("shared" if task.gate and not task.strategy else "standby", feed)
+
+    def _acquire(self, ticket: _Ticket) -> WorkerProcess:
+        with self._lock:
+            self._waiting.append(ticket)
+            self._waiting.sort(key=lambda each: each.latest)
+            self._serve()
+        while ticket.worker is None:
+            ticket.served.wait(min(ticket.patience_s / 4, ticket.latest - time.monotonic()))
+            with self._lock:
+                if ticket.worker is None and time.monotonic() >= ticket.latest:
+                    self._waiting.remove(ticket)
+                    raise WorkerError("found no free worker in time")
+                if ticket.worker is None:
+                    self._serve()
+        return ticket.worker
+
+    def _serve(self) -> None:
+        """Hand out workers, most urgent ticket first, and second workers for a feed last."""
+        now = time.monotonic()
+        for may_double in (False, True):
+            for ticket in list(self._waiting):
+                if worker := self._worker_for(ticket, now, may_double):
+                    worker.since, ticket.worker = now, worker
+                    self._busy.append(worker)
+                    self._waiting.remove(ticket)
+                    ticket.served.set()
+
+    def _worker_for(self, ticket: _Ticket, now: float, may_double: bool) -> WorkerProcess | None:
+        rivals = [each for each in self._busy if each.group.lane == ticket.group.lane]
+        ahead = [each.group for each in rivals if now - each.since < ticket.patience_s]
+        if len(ahead) >= self._size or len(rivals) >= self._size + _MOST_HELD_UP:
+            return None
+        if free := [worker for worker in self._idle if worker.group == ticket.group]:
+            worker = max(free, key=lambda each: (ticket.site in each.sites, len(each.sites)))
+            self._idle.remove(worker)
+            return worker
+        if any(worker.group == ticket.group for worker in (*rivals, *self._late)):
+            is_worth_waiting = ticket.group in ahead and now - ticket.since < ticket.patience_s
+            if is_worth_waiting or not may_double:
+                return None
+        return WorkerProcess(ticket.group)
+
+    def _rest(self, worker: WorkerProcess) -> None:
+        worker.since = time.monotonic()
+        self._idle.append(worker)
+
+    def _drop(self, worker: WorkerProcess, late_with: Task | None = None) -> None:
+        """Kill a worker, unless it is late and there is room to let it finish."""
+        with self._lock:
+            self._busy.remove(worker)
+            groups = {each.group for each in self._late}
+            has_room = worker.group not in groups or len(self._late) - len(groups) < _MOST_HELD_UP
+            if late_with and has_room:
+                self._late[worker] = late_with
+            self._serve()
+        if not (late_with and has_room):
+            worker.kill()
+
+    def _tidy(self) -> None:
+        """Take back late workers that have finished, and let dead and long-unused ones go."""
+        for worker, task in list(self._late.items()):
+            try:
+                if worker.receive(0) is None:
+                    continue
+                self._rest(worker)
+            except WorkerError:
+                self._isolated.add(_owner(task))
+            del self._late[worker]
+        now, seen = time.monotonic(), set()
+        for worker in self._idle[::-1]:
+            is_spare = worker.group in seen and now - worker.since > _SPARE_WORKER_S
+            if is_spare or worker.has_died():
+                self._idle.remove(worker)
+                worker.kill()
+            seen.add(worker.group)
+
+
+def _owner(task: Task) -> tuple[str, str | None]:
+    return task.site.name, task.strategy
+
+
+def _job(task: Task) -> tuple[object, ...]:
+    return _owner(task), task.gate and task.gate.stage

@@ -1,0 +1,118 @@
+"""A worker process. It runs strategies, keeps their caches warm, and writes nothing."""
+
+import gc
+import math
+import os
+import pickle
+import signal
+import traceback
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import Any, NamedTuple
+
+from voltbid.bidding.cycle import Bidder
+from voltbid.bidding.issuing import ForecastIssuer
+from voltbid.bidding.position import Position
+from voltbid.daemon.state import codec
+from voltbid.data.history import History
+from voltbid.desk import Desk
+from voltbid.errors import InputError, VoltbidError
+from voltbid.market.clock import Gate
+from voltbid.market.rules import MarketRules
+from voltbid.plugins.registry import Registry
+from voltbid.site.model import Site
+
+# A few days of every target that a site forecasts.
+_FORECASTS_KEPT = 32
+_NICENESS = 5
+
+
+class Task(NamedTuple):
+    site: Site
+    rules: MarketRules
+    strategy: str | None
+    """None for the site's own."""
+    revision: int
+    """Changes when past values do, which voids every cache."""
+    gate: Gate | None = None
+    """None to build the strategy and no more."""
+    position: Position | None = None
+
+
+def serve(connection: Connection) -> None:
+    """Answer tasks on one feed's data until the daemon hangs up. Replies are plain JSON."""
+    # A stop is for the daemon, which still needs the cycle in hand.
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.SIG_IGN)
+    # However busy the strategies are, the daemon must have time to write a safe bid.
+    os.nice(_NICENESS)
+    # Collecting what was imported before the fork would copy its shared pages.
+    gc.freeze()
+    bench = _Bench()
+    with suppress(EOFError, ConnectionError):
+        while True:
+            task, history, lifetime_s = pickle.loads(connection.recv_bytes())
+            # The system ends a hung worker, even inside a solver or after the daemon's death.
+            signal.alarm(math.ceil(lifetime_s))
+            reply = bench.answer(task, history)
+            signal.alarm(0)
+            connection.send_bytes(reply.encode())
+
+
+class _Bench:
+    _history: History
+
+    def __init__(self) -> None:
+        self._registry = Registry()
+        self._revision = -1
+        self._bidders: dict[tuple[str, str | None], Bidder] = {}
+        self._issuers: dict[str, ForecastIssuer] = {}
+
+    def answer(self, task: Task, history: History | None) -> str:
+        if history is not None:
+            self._history = history
+        if task.revision != self._revision:
+            self._revision, self._bidders, self._issuers = task.revision, {}, {}
+        try:
+            return codec.to_json(self._run(task))
+        except VoltbidError as error:
+            return codec.to_json({"error": str(error), "is_input": isinstance(error, InputError)})
+        except Exception as error:
+            # It may have been left half way through changing itself.
+            self._bidders.pop((task.site.name, task.strategy), None)
+            failure = f"{type(error).__name__}: {error}"
+            return codec.to_json({"error": failure, "traceback": traceback.format_exc()})
+
+    def _run(self, task: Task) -> dict[str, Any]:
+        key = (task.site.name, task.strategy)
+        if key not in self._bidders:
+            self._bidders[key] = self._build(task)
+        bidder = self._bidders[key]
+        if task.gate is None or task.position is None:
+            return {}
+        memory = task.position.memory
+        before = {key: codec.to_json(value) for key, value in memory.items()}
+        cycle = bidder.cycle(task.gate, self._history, task.position)
+        return {
+            "bids": cycle.bids,
+            "notes": [(note.kind, str(note.text)) for note in cycle.notes],
+            "solves": cycle.solves,
+            "forecasts": [codec.encode_forecast(issued) for issued in cycle.forecasts],
+            "memory_change": codec.memory_change(before, memory),
+            "plugins": {
+                "strategy": bidder.name,
+                "options": bidder.strategy.options.model_dump(mode="json"),
+                "forecaster": bidder.issuer.name,
+                "forecaster_options": bidder.issuer.forecaster.options.model_dump(mode="json"),
+            },
+        }
+
+    def _build(self, task: Task) -> Bidder:
+        site = task.site
+        market = self._registry.load("markets", site.market.name)(site, task.rules)
+        desk = Desk(site, market, self._history, self._registry, forecasts_kept=_FORECASTS_KEPT)
+        bidder = desk.bidder(task.strategy)
+        # The feed fixes the data and the rules, so this is all that a forecast depends on.
+        recipe = repr((bidder.issuer.name, bidder.issuer.forecaster.options, site.seed))
+        bidder.issuer = self._issuers.setdefault(recipe, bidder.issuer)
+        return bidder

@@ -1,0 +1,1 @@
+"""Reading price files: recognising a layout, and turning its rows into a series."""

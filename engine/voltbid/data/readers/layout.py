@@ -1,0 +1,89 @@
+"""What a reader says about a kind of table, and what a user may say about a file."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, TypeAlias
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from voltbid.settings import Settings
+from voltbid.tables.numbers import DecimalMark
+from voltbid.tables.table import Table
+from voltbid.tables.zones import parse_zone
+
+Edge: TypeAlias = Literal["start", "end"]
+
+
+def _known_zone(name: str) -> str:
+    parse_zone(name)
+    return name
+
+
+_Label = Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v)]
+
+
+class TableOptions(Settings):
+    """The keys of a data entry that settle what a table leaves open."""
+
+    timezone: Annotated[str, AfterValidator(_known_zone)] | None = None
+    """The clock of times that name none: a zone such as Europe/Berlin, or a fixed UTC+1."""
+    day_first: bool | None = None
+    """Whether 01/02/2024 is in February."""
+    decimal: DecimalMark | None = None
+    """The decimal mark."""
+    stamps: Edge | None = None
+    """Which edge of its interval a row's time marks, where the header does not say."""
+    minutes: int | None = Field(default=None, gt=0, le=1440)
+    """How long a row lasts, where the file gives no ends."""
+    time_column: str | None = None
+    location_column: str | None = None
+    auction: _Label | None = None
+    """The auction or market run, where there are several."""
+    sheet: _Label | None = None
+    """The one sheet of a workbook to read."""
+    scale: float | None = Field(default=None, gt=0)
+    """Multiplies every value: 1000 for prices per kWh."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """A kind of table. Each tuple lists the spellings of one column, of which the first counts."""
+
+    name: str
+    time: tuple[str, ...]
+    """A stamp, a range such as ``A - B``, or the date that ``clock`` completes."""
+    clock: tuple[str, ...] = ()
+    """The time of day, or the hour."""
+    quarter: tuple[str, ...] = ()
+    """The quarter of that hour, from 1 to 4."""
+    repeated: tuple[str, ...] = ()
+    """A flag on the second pass of the autumn hour."""
+    end: tuple[str, ...] = ()
+    stamps: Edge = "start"
+    minutes: int | None = None
+    """How long a row lasts. By default the stamps show it."""
+    zone: str | None = None
+    day_first: bool | None = None
+    """How the publisher writes dates. The dates themselves may show otherwise."""
+    decimal: DecimalMark | None = None
+    """The publisher's mark. The numbers themselves may show otherwise."""
+    price: tuple[str, ...] = ()
+    series: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """Instead of one price: several columns, by the names that they are read under."""
+    series_are_locations: bool = False
+    series_in: tuple[str, ...] = ()
+    """A column that says which of ``series`` each row's ``price`` belongs to."""
+    locations: tuple[str, ...] = ()
+    """A location may be asked for by its name in any of these."""
+    only_location: str | None = None
+    """The location, where the header names it."""
+    auction: tuple[str, ...] = ()
+    keep: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """If the table has such a column, only rows with one of these texts in it count."""
+
+    def fits(self, table: Table) -> bool:
+        """Whether the table has this layout's times and values."""
+        needed = [self.time, self.clock, self.quarter, self.price, self.series_in]
+        if not self.series_in:
+            needed.append(tuple(name for names in self.series.values() for name in names))
+        return all(table.find(*names) for names in needed if names)

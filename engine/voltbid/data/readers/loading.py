@@ -1,0 +1,133 @@
+"""Reading a data entry: each of its files by the reader that recognises it, then all as one."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voltbid.data.readers.choosing import choose_columns
+from voltbid.data.readers.joining import merge, nothing
+from voltbid.data.readers.reading import Content, PriceReader, Provenance, Reading, Wanted
+from voltbid.errors import InputError, NothingToReadError
+from voltbid.plugins.registry import Registry
+from voltbid.settings import parse_settings, suggest
+from voltbid.site.data_source import DataSource
+from voltbid.tables.document import Document, read_documents
+from voltbid.tables.text import how_to_set, name_key
+
+_WARNINGS_SHOWN = 3
+_CURRENCY = re.compile(r"(USD|EUR|GBP|AUD|CHF|DKK|NOK|SEK|PLN)(?![A-Z])")
+
+
+def read_prices(path: Path | str, **settings: Any) -> Reading:
+    """A file, folder or glob as one sorted column, ``price``. ``settings`` are an entry's keys."""
+    source = parse_settings(DataSource, {"path": path, **settings}, str(path))
+    readers = [reader() for reader in Registry().load_all("price_readers").values()]
+    return read_source(source, readers, "price")
+
+
+def read_source(source: DataSource, readers: Sequence[PriceReader], content: Content) -> Reading:
+    readings = [read_file(path, source, readers, content) for path in source.files()]
+    return join_readings(readings, source)
+
+
+def read_file(
+    path: Path, source: DataSource, readers: Sequence[PriceReader], content: Content
+) -> Reading:
+    """One file, for ``join_readings``. It has no rows if it holds nothing that is wanted."""
+    known = {*DataSource.model_fields, *(key for r in readers for key in r.Options.model_fields)}
+    for key in source.options.keys() - known:
+        raise InputError(f"{source.path}: unknown key {key} in its entry. {suggest(key, known)}")
+    wanted = Wanted(content, source.location, source.column)
+    parts = [
+        part
+        for document in read_documents(path)
+        for part in _read_document(document, source, readers, wanted)
+    ]
+    _refuse_mixed_locations(parts, source)
+    return merge(parts or [_skipped(f"{path} holds no files. Download it again.")], last=False)
+
+
+def join_readings(readings: Iterable[Reading], source: DataSource) -> Reading:
+    """What ``read_file`` gave for each file of an entry, as one reading."""
+    parts = list(readings)
+    filled = [part for part in parts if len(part.starts)]
+    skips = [text for part in parts if not len(part.starts) for text in part.provenance.warnings]
+    if not filled:
+        raise NothingToReadError(skips[0].removeprefix("Skipped: "))
+    _refuse_mixed_locations(filled, source)
+    if "price" in filled[0].columns:
+        _refuse_mixed_currencies(filled)
+    joined = merge(filled, last=True)
+    # Such as a reserve product before it existed.
+    columns = {name: v for name, v in joined.columns.items() if not np.isnan(v).all()}
+    joined = replace(joined, columns=columns or joined.columns)
+    warnings = [*joined.provenance.warnings, *skips]
+    if len(warnings) > _WARNINGS_SHOWN + 1:
+        more = f"{joined.provenance.place}: {len(warnings) - _WARNINGS_SHOWN:,} more warnings."
+        warnings[_WARNINGS_SHOWN:] = [more]
+    return replace(joined, provenance=joined.provenance._replace(warnings=tuple(warnings)))
+
+
+def _read_document(
+    document: Document, source: DataSource, readers: Sequence[PriceReader], wanted: Wanted
+) -> Iterator[Reading]:
+    place = document.place
+    if not document.content.strip():
+        yield _skipped(f"{place} is empty. Download or save it again.")
+        return
+    reader = next((each for each in reversed(readers) if each.recognises(document)), None)
+    if reader is None:
+        raise InputError(
+            f"{place}: no reader recognises this file. Give a table with a column of times and "
+            "a column of values, or see `voltbid plugins` for the readers."
+        )
+    # One entry's files may need different readers, so each takes the keys that it knows.
+    given = {key: v for key, v in source.options.items() if key in reader.Options.model_fields}
+    options = parse_settings(reader.Options, given, str(source.path))
+    try:
+        readings = [each for each in reader.read(document, wanted, options) if len(each.starts)]
+        if not readings:
+            raise NothingToReadError(f"{place} has no rows of data. Download or save it again.")
+    except NothingToReadError as error:
+        yield _skipped(str(error))
+        return
+    for reading in readings:
+        columns = dict(reading.columns)
+        if len(columns) > 1:
+            columns = {name: columns[name] for name in choose_columns([*columns], wanted, place)}
+        if wanted.content != "all columns":
+            # One name, so that files whose headers differ still join.
+            columns = {"price" if wanted.content == "price" else "value": columns.popitem()[1]}
+        provenance = reading.provenance._replace(place=reading.provenance.place or place)
+        yield replace(reading, columns=columns, provenance=provenance)
+
+
+def _skipped(reason: str) -> Reading:
+    return nothing(Provenance(warnings=(f"Skipped: {reason}",)))
+
+
+def _refuse_mixed_locations(parts: Sequence[Reading], source: DataSource) -> None:
+    if source.location:  # Then each part is that location, by one of its names.
+        return
+    origins = [part.provenance for part in parts if part.provenance.location]
+    for other in origins:
+        if name_key(other.location) != name_key(origins[0].location):
+            raise InputError(
+                f"{origins[0].place} holds {origins[0].location}, but {other.place} holds "
+                f"{other.location}. " + how_to_set("location", f'"{other.location}"')
+            )
+
+
+def _refuse_mixed_currencies(parts: Sequence[Reading]) -> None:
+    places = {}
+    for part in parts:
+        column = part.provenance.column.upper().replace("€", "EUR").replace("£", "GBP")
+        if found := _CURRENCY.search(column):
+            places[found[0]] = part.provenance.place
+    if len(places) > 1:
+        each = ", but ".join(f"{place} is in {currency}" for currency, place in places.items())
+        raise InputError(f"{each}. Give all prices in one currency.")

@@ -1,0 +1,216 @@
+"""The one table reader, which every built-in reader extends with a description of its files."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from voltbid.data.readers.choosing import choose_columns, choose_label, listing, matching
+from voltbid.data.readers.layout import Layout, TableOptions
+from voltbid.data.readers.reading import PriceReader, Provenance, Reading, Wanted
+from voltbid.data.readers.timing import row_times
+from voltbid.errors import InputError, NothingToReadError
+from voltbid.tables.column import matches
+from voltbid.tables.document import Document
+from voltbid.tables.numbers import read_numbers
+from voltbid.tables.table import Table
+from voltbid.tables.text import how_to_set, name_key
+
+_PER_KWH = re.compile(r"(/|per|ct|cents?|eur|usd|price|preis)[ _]*kWh", re.IGNORECASE)
+
+
+class TableReader(PriceReader):
+    """Reads the tables that fit one of its ``layouts``."""
+
+    Options = TableOptions
+    layouts: ClassVar[Sequence[Layout]] = ()
+
+    def tables(self, document: Document) -> Sequence[Table]:
+        """Override this for a file that is not plainly a table."""
+        return document.tables
+
+    def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
+        """Override this where the layout depends on more than which columns there are."""
+        return next((layout for layout in self.layouts if layout.fits(table)), None)
+
+    def prepared(self, table: Table) -> Table:
+        """Override this to reshape a table that has been recognised."""
+        return table
+
+    def location_name(self, text: str) -> str:
+        """Override this where a location has several names."""
+        return text
+
+    def recognises(self, document: Document) -> bool:
+        return any(self.layout_of(table, _NO_OPTIONS) for table in self.tables(document))
+
+    def read(self, document: Document, wanted: Wanted, options: TableOptions) -> Iterator[Reading]:
+        tables = self.tables(document)
+        sheets = [table.sheet for table in tables if table.sheet]
+        if options.sheet and sheets:
+            sheet = choose_label(sheets, options.sheet, "sheet", document.place)
+            tables = [table for table in tables if table.sheet == sheet]
+        layouts = [self.layout_of(table, options) for table in tables]
+        if not any(layouts):
+            raise self.misfit(tables[0])
+        skips: list[str] = []
+        readings: list[Reading] = []
+        for table, layout in zip(tables, layouts, strict=True):
+            try:
+                if layout and len(table):
+                    readings += self._read_table(self.prepared(table), layout, wanted, options)
+                elif len(table.names) > 1 and len(table) > 20:
+                    skips.append(str(self.misfit(table)))
+            except NothingToReadError as error:
+                skips.append(str(error))
+        if skips and not readings:
+            raise NothingToReadError(skips[-1])
+        for each in readings:
+            warnings = (*each.provenance.warnings, *(f"Skipped: {skip}" for skip in skips))
+            provenance = each.provenance._replace(warnings=warnings)
+            yield Reading(each.starts, each.ends, each.columns, provenance)
+
+    def misfit(self, table: Table) -> InputError:
+        return InputError(
+            f"{table.place} lacks the columns of a known report, and has {listing(table.names)}. "
+            "Download it again."
+        )
+
+    def _read_table(
+        self, table: Table, layout: Layout, wanted: Wanted, options: TableOptions
+    ) -> Iterator[Reading]:
+        table, location = self._at_location(table, layout, wanted, options)
+        for name, texts in layout.keep.items():
+            if table.find(name):
+                table = table.where(table.rows_with(name, texts))
+                if not len(table):
+                    raise NothingToReadError(
+                        f"{table.place} has no rows whose {name} is {texts[0]}. "
+                        "Download a report of energy prices."
+                    )
+        if auctions := table.find(*layout.auction):
+            labels = [label for label in table.column(auctions).labels()[0] if label]
+            if labels:
+                chosen = choose_label(labels, options.auction, "auction", table.place)
+                table = table.where(table.rows_with(auctions, [chosen]))
+        sources = _sources(table, layout)
+        if layout.series_are_locations and not wanted.column and wanted.content != "all columns":
+            location = choose_label([*sources], wanted.location, "location", table.place, self._key)
+            names = [location]
+        else:
+            names = _chosen(table, layout, sources, wanted)
+        if wanted.content == "price" and not options.scale and _PER_KWH.search(names[0]):
+            raise InputError(
+                f"{table.place}: column {names[0]} is per kWh, and prices are per MWh. "
+                + how_to_set("scale", "1000, or 10 for cents,")
+            )
+        groups = [[name] for name in names] if layout.series_in else [names]
+        for group in groups:
+            rows = table
+            if layout.series_in:
+                kinds = table.find(*layout.series_in) or ""
+                rows = table.where(table.rows_with(kinds, layout.series[group[0]]))
+            headers = {name: sources.get(name, name) for name in group}
+            yield from _reading(rows, layout, options, headers, self.location_name(location))
+
+    def _at_location(
+        self, table: Table, layout: Layout, wanted: Wanted, options: TableOptions
+    ) -> tuple[Table, str]:
+        spellings = layout.locations
+        if options.location_column:
+            spellings = (table.column(options.location_column).name,)
+        labelled = {
+            name: [label for label in table.column(name).labels()[0] if label]
+            for name in filter(None, map(table.find, spellings))
+        }
+        labelled = {name: labels for name, labels in labelled.items() if labels}
+        if not labelled:
+            if layout.only_location:
+                only = [layout.only_location]
+                choose_label(only, wanted.location, "location", table.place, self._key)
+            return table, layout.only_location or ""
+        shown = next(iter(labelled))
+        asked = wanted.location
+        name = next(
+            (n for n in labelled if asked and matching(asked, labelled[n], self._key)), shown
+        )
+        # One spelling for each location.
+        choices = list({self.location_name(label): label for label in labelled[name]}.values())
+        chosen = choose_label(choices, asked, "location", table.place, self._key)
+        labels, row_label = table.column(name).labels()
+        # Punctuation counts here, since A-1 and A1 may be two nodes.
+        ours = {self.location_name(chosen).casefold()}
+        if len(choices) == 1:  # A row without a location belongs to the only one.
+            ours.add("")
+        is_ours = [self.location_name(label).casefold() in ours for label in labels]
+        table = table.where(np.array(is_ours)[row_label])
+        return table, next(filter(None, table.column(shown).labels()[0]), chosen)
+
+    def _key(self, location: str) -> str:
+        return name_key(self.location_name(location))
+
+
+_NO_OPTIONS = TableOptions.model_construct()
+
+
+def _sources(table: Table, layout: Layout) -> dict[str, str]:
+    """The header of each series that the table holds, by the series' name."""
+    price = table.find(*layout.price)
+    if price and layout.series_in:
+        labels = table.column(table.find(*layout.series_in) or "").labels()[0]
+        present = set(map(name_key, labels))
+        return {n: price for n, texts in layout.series.items() if present & {*map(name_key, texts)}}
+    found = {name: table.find(*spellings) for name, spellings in layout.series.items()}
+    return {price: price} if price else {name: header for name, header in found.items() if header}
+
+
+def _chosen(table: Table, layout: Layout, sources: dict[str, str], wanted: Wanted) -> list[str]:
+    """The series to read. ``column`` may also name any other column of the table."""
+    if not sources:
+        raise NothingToReadError(f"{table.place} holds no series that is known. Check the report.")
+    if layout.price and wanted.content == "one column" and not wanted.column:
+        raise InputError(
+            f"{table.place} is a file of prices. To read another of its columns: "
+            + how_to_set("column", '"..."')
+        )
+
+    def series_named(asked: str | None) -> str | None:
+        spellings = {text: name for name, texts in layout.series.items() for text in texts}
+        found = {spellings[text] for text in matching(asked, [*spellings])} if asked else set()
+        return found.pop() if len(found) == 1 else None
+
+    column = series_named(wanted.column) or wanted.column
+    if wanted.content != "all columns":  # In a wide table, a location names a column.
+        column = column or series_named(wanted.location)
+    others = [] if layout.series_in or not column or matching(column, [*sources]) else table.names
+    names = list(dict.fromkeys([*sources, *others]))
+    return choose_columns(names, wanted._replace(column=column), table.place)
+
+
+def _reading(
+    table: Table, layout: Layout, options: TableOptions, headers: dict[str, str], location: str
+) -> Iterator[Reading]:
+    values = {
+        name: read_numbers(table.column(header), options.decimal, layout.decimal)
+        * (options.scale or 1)
+        for name, header in headers.items()
+    }
+    empty = np.all([np.isnan(each) for each in values.values()], axis=0)
+    used = np.ones(len(table), dtype=bool)
+    for name in filter(None, (table.find(*layout.time), table.find(*layout.clock))):
+        used[empty] &= ~matches(table.column(name).where(empty).text, "")
+    if not used.any():
+        return
+    table = table.where(used)
+    real, starts, ends, zone = row_times(table, layout, options, empty[used])
+    provenance = Provenance(
+        place=table.place,
+        layout=layout.name,
+        zone=zone,
+        location=location,
+        column=", ".join(headers),
+        lines=table.lines[real],
+        warnings=tuple(table.warnings),
+    )
+    yield Reading(starts, ends, {name: v[used][real] for name, v in values.items()}, provenance)

@@ -1,0 +1,76 @@
+"""Voltbid's own award file, which every market reads: a table in CSV, JSON or a workbook."""
+
+import csv
+import io
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from voltbid.errors import InputError
+from voltbid.exchange.award_rows import AwardRow
+from voltbid.exchange.day_tables import mw_in, names_in, numbers_in, times_in
+from voltbid.intervals import Intervals, format_utc
+from voltbid.market.auctions import DAY_AHEAD
+from voltbid.market.awards import Award, Awards
+from voltbid.output import safe_csv_text
+from voltbid.tables.document import read_documents, read_table
+
+AWARD_COLUMNS = ("interval_start_utc", "interval_end_utc", "resource", "product", "mw")
+_EMPTY_JSON = re.compile(r'\[\s*\]|\{\s*"awards"\s*:\s*\[\s*\]\s*\}')
+
+
+def read_award_rows(path: Path, day: Intervals, market_name: str) -> list[AwardRow]:
+    text = next((document.text.strip() for document in read_documents(path)), "")
+    if _EMPTY_JSON.fullmatch(text):
+        return []
+    if text.startswith("<"):
+        raise InputError(
+            f"{path} is XML or a web page, not awards of market {market_name!r}. "
+            f"Unpack it if it is packed, or give a table of {', '.join(AWARD_COLUMNS)}."
+        )
+    table = read_table(path)
+    if table.find("stage") or table.find("points"):
+        raise InputError(f"{path} holds bids, not awards. Give the market's results.")
+    if missing := [name for name in AWARD_COLUMNS if not table.find(name)]:
+        raise InputError(
+            f"{path} has no column {missing[0]}. Awards need {', '.join(AWARD_COLUMNS)}."
+        )
+    prices = numbers_in(table, "price") if table.find("price") else np.full(len(table), np.nan)
+    products = names_in(table, "product")
+    if table.find("auction"):
+        pairs = zip(names_in(table, "auction"), products, strict=True)
+        products = [f"{auction}:{product}" for auction, product in pairs]
+    columns = (
+        [f"{table.place}, line {line}" for line in table.lines],
+        times_in(table, "interval_start_utc", day),
+        times_in(table, "interval_end_utc", day),
+        names_in(table, "resource"),
+        products,
+        mw_in(table),
+        [None if math.isnan(price) else price for price in prices.tolist()],
+    )
+    return [AwardRow(*cells) for cells in zip(*columns, strict=True)]
+
+
+def awards_csv(awards: Awards) -> bytes:
+    """A row for each award. ``read_award_rows`` reads it back."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    # A market with one auction has no need of the last column.
+    width = None if any(award.auction != DAY_AHEAD for award in awards.entries) else -1
+    writer.writerow((*AWARD_COLUMNS, "price", "auction")[:width])
+    for auction, *names, start, end, mw, price in sorted(_in_full(awards), key=lambda a: a[:4]):
+        times = format_utc(start), format_utc(end)
+        writer.writerow((*times, *map(safe_csv_text, names), mw, price, auction)[:width])
+    return text.getvalue().encode()
+
+
+def _in_full(awards: Awards) -> list[Award]:
+    """With a day-ahead row for every interval, awarded or not."""
+    own = [award for award in awards.entries if award.auction == DAY_AHEAD]
+    intervals = awards.intervals.with_step(own[0].end - own[0].start) if own else awards.intervals
+    day_ahead = Awards.of(awards.day, intervals, own)
+    others = [award for award in awards.entries if award.auction != DAY_AHEAD]
+    return [*Awards(awards.day, intervals, day_ahead.mw, day_ahead.prices).entries, *others]

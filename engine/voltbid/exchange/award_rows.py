@@ -1,0 +1,163 @@
+"""Awards as a results file states them, checked against the site and the day."""
+
+import math
+from collections.abc import Iterable, Mapping
+from datetime import date
+from typing import NamedTuple, NoReturn
+
+from voltbid.errors import InputError
+from voltbid.exchange.day_tables import as_named
+from voltbid.intervals import MINUTE_S, format_utc
+from voltbid.market.auctions import DAY_AHEAD, ENERGY, Auction
+from voltbid.market.awards import Award, Awards
+from voltbid.market.clock import Gate, MarketClock
+from voltbid.market.rules import ReserveProduct
+from voltbid.settings import suggest
+from voltbid.site.model import Site
+
+_TOLERANCE_MW = 1e-6
+
+
+class AwardRow(NamedTuple):
+    """One award, for one or more whole periods of its auction. Positive MW goes to the grid."""
+
+    place: str
+    """The file and line, for messages."""
+    start: int
+    end: int
+    resource: str
+    product: str
+    """Energy from an auction other than the day-ahead one is written as ``AUCTION:energy``."""
+    mw: float
+    price: float | None = None
+
+
+def collect_awards(
+    rows: Iterable[AwardRow],
+    day: date,
+    site: Site,
+    clock: MarketClock,
+    products: Mapping[str, ReserveProduct],
+) -> Awards:
+    """The day's awards. A row that cannot be one of them is an ``InputError``."""
+    entries: list[Award] = []
+    places: dict[tuple[object, ...], str] = {}
+    cleared_at: dict[tuple[str, str, int], float] = {}
+    for row in rows:
+        auction, row = _auction_of(row, site, clock, products)
+        _check_rating(row, site, clock.follows_energy(auction.name))
+        is_as_bid = auction.pricing == "as-bid"
+        if is_as_bid and row.mw and row.price is None:
+            _refuse(row, f"{auction.name} pays each offer its own price. Add the price.")
+        for start, end in _periods_of(row, clock.auction_gate(auction.name, day), clock):
+            award = Award(auction.name, row.resource, row.product, start, end, row.mw, row.price)
+            if (key := (*award[:4], row.price if is_as_bid else None)) in places:
+                _refuse(
+                    row,
+                    f"{row.resource} already has an award of {row.product} at {format_utc(start)} "
+                    f"({places[key]}). Keep one, with the total MW.",
+                )
+            places[key] = row.place
+            entries.append(award)
+            if row.price is not None and not is_as_bid:
+                _check_price(
+                    row, cleared_at.setdefault((auction.name, row.product, start), row.price)
+                )
+    priced = (
+        e._replace(price=cleared_at.get((e.auction, e.product, e.start), e.price)) for e in entries
+    )
+    return Awards.of(day, clock.award_intervals(day), priced)
+
+
+def rating_mw(site: Site, resource: str, is_change: bool = False) -> tuple[float, float]:
+    """A resource's lowest and highest output, or else the most by which that can change.
+
+    A load has no rating, and only takes.
+    """
+    ratings = {s.name: (-s.max_charge_mw, s.max_discharge_mw) for s in site.storage}
+    ratings |= {plant.name: (0.0, plant.power_mw) for plant in site.renewable}
+    low_mw, high_mw = ratings.get(resource, (-math.inf, 0.0))
+    return (low_mw - high_mw, high_mw - low_mw) if is_change else (low_mw, high_mw)
+
+
+def _auction_of(
+    row: AwardRow, site: Site, clock: MarketClock, products: Mapping[str, ReserveProduct]
+) -> tuple[Auction, AwardRow]:
+    """The row's auction, and the row with its names spelt as the site and the market do."""
+    named, _, product = (
+        ("", "", row.product) if row.product in products else row.product.rpartition(":")
+    )
+    row = row._replace(
+        resource=as_named(row.resource, site.resource_names),
+        product=as_named(product, (ENERGY, *products)),
+    )
+    _check_names(row, site, products)
+    sellers = [name for name, auction in clock.auctions.items() if row.product in auction.products]
+    name = as_named(named, sellers) or (DAY_AHEAD if row.product == ENERGY else sellers[0])
+    if name not in sellers:
+        _refuse(row, f"no auction named {name!r} sells {row.product}. {suggest(name, sellers)}")
+    return clock.auctions[name], row
+
+
+def _check_names(row: AwardRow, site: Site, products: Mapping[str, ReserveProduct]) -> None:
+    if row.resource not in site.resource_names:
+        cure = suggest(row.resource, site.resource_names)
+        _refuse(row, f"{site.path} has no resource {row.resource!r}. {cure}")
+    if row.product == ENERGY:
+        return
+    if row.product not in products:
+        cure = suggest(row.product, [ENERGY, *products])
+        _refuse(row, f"market {site.market.name!r} has no product {row.product!r}. {cure}")
+    if all(storage.name != row.resource for storage in site.storage):
+        _refuse(row, f"only a storage can hold {row.product}. Check the resource's name.")
+
+
+def _periods_of(row: AwardRow, gate: Gate, clock: MarketClock) -> list[tuple[int, int]]:
+    day = gate.day
+    first, end, _ = clock.day_ahead_intervals(day)
+    span = f"{format_utc(row.start)} to {format_utc(row.end)}"
+    if row.end <= row.start:
+        _refuse(row, f"the award from {span} does not end after it starts. Correct its times.")
+    if not first <= row.start < row.end <= end:
+        other_day = clock.day_of(row.start if row.start < first else row.end - 1)
+        _refuse(
+            row,
+            f"this award is for {other_day}, not {day}, which runs from {format_utc(first)} to "
+            f"{format_utc(end)}. Give a file of that one day's awards.",
+        )
+    periods = [each for each in clock.periods(gate) if row.start <= each[0] < row.end]
+    is_whole = periods and (periods[0][0], periods[-1][1]) == (row.start, row.end)
+    if not is_whole and gate.stage != DAY_AHEAD:
+        _refuse(row, f"{span} is not made of whole periods of {gate.stage}. Correct its times.")
+    if not is_whole:
+        _refuse(
+            row,
+            f"{span} is off the market's {gate.intervals.step_s // MINUTE_S}-minute intervals. "
+            "Correct its times, or set day_ahead_minutes under [market].",
+        )
+    return periods
+
+
+def _check_rating(row: AwardRow, site: Site, follows_energy: bool) -> None:
+    low_mw, high_mw = rating_mw(site, row.resource, follows_energy or row.product != ENERGY)
+    if row.product != ENERGY:
+        low_mw = 0.0
+    if not (math.isfinite(row.mw) and low_mw - _TOLERANCE_MW <= row.mw <= high_mw + _TOLERANCE_MW):
+        _refuse(
+            row,
+            f"{row.mw:g} MW of {row.product} is beyond what {row.resource} can give "
+            f"({low_mw:g} to {high_mw:g} MW). Correct the award, or the rating in {site.path}.",
+        )
+
+
+def _check_price(row: AwardRow, other: float) -> None:
+    if other != row.price:
+        _refuse(
+            row,
+            f"{row.product} is priced at {row.price:g} here, and at {other:g} for another "
+            "resource. A site has one price. Correct it, or leave it out to use the published one.",
+        )
+
+
+def _refuse(row: AwardRow, problem: str) -> NoReturn:
+    raise InputError(f"{row.place}: {problem}")

@@ -1,0 +1,156 @@
+"""Clearing bids in a simulation."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
+from functools import cache, partial
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+
+from voltbid.arrays import Floats
+from voltbid.data.history import History
+from voltbid.exchange.crossing import cross
+from voltbid.intervals import Intervals
+from voltbid.market.auctions import DAY_AHEAD, ENERGY, Auction
+from voltbid.market.awards import Award, Awards
+from voltbid.market.bids import Bid
+from voltbid.market.curve import Curve
+from voltbid.market.rules import MarketRules
+from voltbid.site.impact import Impact
+from voltbid.site.model import Site
+
+
+class RealTimeClearing(NamedTuple):
+    price: float
+    mw: dict[str, float]
+    """What each resource with a curve is asked to give."""
+
+
+class Exchange:
+    """Clears at the published prices, which the site moves only if it has an ``[impact]``."""
+
+    def __init__(self, site: Site, rules: MarketRules, history: History) -> None:
+        self.site = site
+        self.rules = rules
+        self.history = history
+        self._real_time = history["real_time"]
+        self._day_ahead_impact = site.impact and site.impact.within("day-ahead")
+        self._real_time_impact = site.impact and site.impact.within("real-time")
+
+    def clear(self, auction: Auction, day: date, bids: Iterable[Bid]) -> Sequence[Award]:
+        """The awards that ``bids`` win in any auction. A bid without a price wins nothing."""
+        if auction.name == DAY_AHEAD:
+            return self.clear_day_ahead(day, bids).entries
+        return self._clear_as_price_taker(auction, day, bids)
+
+    def clear_day_ahead(self, day: date, bids: Iterable[Bid]) -> Awards:
+        """The awards of the day-ahead auction, in which an ``[impact]`` moves the energy price."""
+        clock, bids = self.history.clock, list(bids)
+        intervals = clock.day_ahead_intervals(day)
+        entries = self._clear_as_price_taker(clock.auctions[DAY_AHEAD], day, bids)
+        mw = {key: each.copy() for key, each in Awards.of(day, intervals, entries).mw.items()}
+        if not (self._day_ahead_impact and any(bid.product == ENERGY for bid in bids)):
+            return Awards(day, intervals, mw)
+        moved = self.published_prices(ENERGY, intervals).copy()
+        for position, start in enumerate(intervals.starts.tolist()):
+            curves = {b.resource: b.curve for b in bids if b.product == ENERGY and b.start == start}
+            price_after = partial(self._day_ahead_impact.price, moved.item(position))
+            moved[position], cleared_mw = cross(curves, price_after, {})
+            for name, each_mw in cleared_mw.items():
+                mw[name, ENERGY][position] = each_mw
+        return Awards(day, intervals, mw, {ENERGY: moved})
+
+    def clear_real_time(
+        self, start: int, curves: Mapping[str, Curve], awards: Awards
+    ) -> RealTimeClearing:
+        if self._real_time_impact:
+            return self._clear_with_impact(self._real_time_impact, start, curves, awards)
+        price = self._real_time.settled_at(start)
+        return RealTimeClearing(price, {name: curve.mw_at(price) for name, curve in curves.items()})
+
+    def settlement_price(self, start: int, cleared_price: float, deviation_mw: float) -> float:
+        """The real-time price once the site is metered ``deviation_mw`` above its awards."""
+        if not self._real_time_impact:
+            return cleared_price
+        return float(self._real_time_impact.price(self._real_time.settled_at(start), deviation_mw))
+
+    def deployment(self, start: int, resource: str, product: str) -> float:
+        """The share of a reserve award that is called in the interval from ``start``."""
+        if (name := f"deployment:{product}") in self.history:
+            return self.history[name].settled_at(start)
+        stated = next(p.deployment for p in self.rules.reserve_products if p.name == product)
+        return self.site.reserves.deployment.get(product, stated)
+
+    def published_prices(self, product: str, intervals: Intervals) -> Floats:
+        """Day-ahead prices. Those of a reserve are NaN where none was published."""
+        if product == ENERGY:
+            return self.history["day_ahead"].for_settlement(intervals)
+        if (name := f"reserve:{product}") in self.history:
+            return self.history[name].published_on(intervals)
+        return np.full(intervals.size, np.nan)
+
+    def period_prices(self, auction: str, product: str, day: date) -> dict[int, float]:
+        """An auction's published price for each of its periods, by start. NaN where it has none."""
+        clock = self.history.clock
+        gate, name = clock.auction_gate(auction, day), clock.auctions[auction].price_series(product)
+        if not name.startswith("intraday:"):
+            prices = self.published_prices(product, gate.intervals).tolist()
+        elif name in self.history:
+            prices = self.history[name].published_on(gate.intervals).tolist()
+        else:
+            prices = [math.nan] * gate.intervals.size
+        return {a: fmean(prices[gate.intervals.span(a, b)]) for a, b in clock.periods(gate)}
+
+    def measured_mw(self, start: int) -> dict[str, float]:
+        """What each plant could make, and each load took."""
+        return {
+            metered.name: self.history[f"output:{metered.name}"].settled_at(start)
+            for metered in (*self.site.renewable, *self.site.load)
+        }
+
+    def _clear_as_price_taker(
+        self, auction: Auction, day: date, bids: Iterable[Bid]
+    ) -> list[Award]:
+        prices = cache(lambda product: self.period_prices(auction.name, product, day))
+        awards = []
+        for bid in bids:
+            if math.isnan(price := prices(bid.product)[bid.start]):
+                awards.append(Award(auction.name, *bid[:4], 0.0))
+            elif auction.pricing == "as-bid":
+                awards.append(Award(auction.name, *bid[:4], *paid_as_bid(bid.curve, price)))
+            else:
+                awards.append(Award(auction.name, *bid[:4], bid.curve.mw_at(price)))
+        return awards
+
+    def _clear_with_impact(
+        self, impact: Impact, start: int, curves: Mapping[str, Curve], awards: Awards
+    ) -> RealTimeClearing:
+        site, published = self.site, self._real_time.settled_at(start)
+        measured_mw = self.measured_mw(start)
+        load_mw = sum(measured_mw.pop(load.name) for load in site.load)
+        awarded_mw = sum(awards.mw_at(start, name) for name in site.resource_names)
+        low_mw, high_mw = site.connection.site_range_mw
+
+        def price_after(given_mw: float) -> float:
+            net_mw = min(max(given_mw - load_mw, low_mw), high_mw)
+            return float(impact.price(published, site.connection.metered_mw(net_mw) - awarded_mw))
+
+        names = [each.name for each in site.storage] + list(measured_mw)
+        return RealTimeClearing(*cross({n: curves[n] for n in names}, price_after, measured_mw))
+
+
+def paid_as_bid(curve: Curve, marginal_price: float) -> tuple[float, float | None]:
+    """The MW that win when each is paid its own price, and their mean price.
+
+    An offer wins at or below the marginal price, and a purchase at or above it.
+    """
+    for sign, side in ((1, curve), (-1, curve.mirrored())):
+        price = sign * marginal_price
+        won_mw = max([side.mw_at(price), *(mw for p, mw in zip(*side, strict=True) if p == price)])
+        if won_mw > 0 and side.prices[0] <= price:
+            prices, mw = side.within(0.0, won_mw)
+            paid = prices[0] * mw[0] + float(np.trapezoid(prices, mw))
+            return sign * won_mw, sign * paid / won_mw
+    return 0.0, None

@@ -1,0 +1,115 @@
+"""The class a market plugin extends."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
+from pathlib import Path
+from typing import Any, ClassVar
+
+from voltbid.data.assembly import Entry
+from voltbid.data.history import History
+from voltbid.data.series import Series
+from voltbid.exchange.award_files import read_award_rows
+from voltbid.exchange.award_rows import AwardRow, collect_awards
+from voltbid.exchange.clearing import Exchange
+from voltbid.exchange.day_tables import files_at
+from voltbid.market.auctions import ENERGY
+from voltbid.market.awards import Awards, OperatingPlan
+from voltbid.market.bids import Bid, bids_json
+from voltbid.market.clock import Gate, MarketClock
+from voltbid.market.curve import Curve
+from voltbid.market.fitting import CurveLimits, fit_curve
+from voltbid.market.rules import MarketRules
+from voltbid.site.model import Site
+
+
+class Market:
+    """A market's rules and file formats. Setting ``defaults`` alone makes a working market."""
+
+    Options: ClassVar[type[MarketRules]] = MarketRules
+    """Subclass ``MarketRules`` to give the ``[market]`` table further keys."""
+    defaults: ClassVar[Mapping[str, Any]] = {}
+    """This market's rules, where they differ from those of ``Options``."""
+    intervals_follow_data: ClassVar[bool] = False
+    """Take the intervals that the site does not set from its price files."""
+
+    def __init__(self, site: Site, options: Any) -> None:
+        self.site = site
+        self.rules: MarketRules = options
+        self.clock = MarketClock(options)
+        self.products = {product.name: product for product in self.rules.reserve_products}
+        self._limits = {
+            (stage, product): self._limits_of(stage, product)
+            for stage in self.clock.stages
+            for product in (ENERGY, *self.products)
+        }
+
+    def limits(self, gate: Gate, product: str = ENERGY) -> CurveLimits:
+        return self._limits[gate.stage, product]
+
+    def fit(self, curve: Curve, gate: Gate, product: str = ENERGY) -> Curve:
+        """The curve as this market's file would hold it."""
+        return fit_curve(curve, self.limits(gate, product))
+
+    def fit_bids(self, bids: Iterable[Bid], gate: Gate) -> list[Bid]:
+        """``fit`` for all of a gate's bids. Extend it where curves share a limit."""
+        return [Bid(*bid[:4], self.fit(bid.curve, gate, bid.product)) for bid in bids]
+
+    def objection(self, bid: Bid, gate: Gate) -> str | None:
+        """Why a fitted bid breaks a rule of this market beyond its ``limits``, if it does."""
+        return None
+
+    def bid_files(self, gate: Gate, bids: Sequence[Bid]) -> Mapping[str, bytes]:
+        """This market's own files for validated bids, by file name. ``bids.csv`` joins them."""
+        return {"bids.json": bids_json(gate, bids)}
+
+    def caveats(self, gate: Gate) -> Sequence[str]:
+        """What a user must know before submitting this gate's ``bid_files``."""
+        return ()
+
+    def plan_files(self, plan: OperatingPlan) -> Mapping[str, bytes]:
+        """This market's files for an operating plan, by file name."""
+        return {}
+
+    def read_awards(self, path: Path, day: date) -> Awards:
+        """The site's awards for ``day`` from a results file or a folder of them, checked."""
+        rows = [row for file in files_at(path) for row in self.award_rows(file, day)]
+        return collect_awards(rows, day, self.site, self.clock, self.products)
+
+    def award_rows(self, path: Path, day: date) -> Iterable[AwardRow]:
+        """What a results file states. Extend it to read this market's own format too."""
+        return read_award_rows(path, self.clock.day_ahead_intervals(day), self.site.market.name)
+
+    def own_data(self) -> Iterable[Entry]:
+        """Data entries that this market's own options name."""
+        return ()
+
+    @property
+    def has_real_time_prices(self) -> bool:
+        """Override it in a market that makes its own."""
+        return self.site.data.real_time_prices is not None
+
+    def own_series(self, read: Mapping[str, Series]) -> Mapping[str, Series]:
+        """History that the market supplies itself, or derives from what was ``read``."""
+        return {}
+
+    def exchange(self, history: History) -> Exchange:
+        """What clears bids in a simulation."""
+        return Exchange(self.site, self.rules, history)
+
+    def _limits_of(self, stage: str, product: str) -> CurveLimits:
+        rules = self.rules
+        limits = CurveLimits(
+            rules.curve_points,
+            rules.price_floor,
+            rules.price_cap,
+            rules.price_decimals,
+            rules.mw_decimals,
+        )
+        if auction := self.clock.auctions.get(stage):
+            own = auction.model_dump(include=set(limits._fields), exclude_none=True)
+            limits = limits._replace(**own)
+        elif product == ENERGY and rules.real_time_price_cap is not None:
+            limits = limits._replace(price_cap=rules.real_time_price_cap)
+        if product != ENERGY:
+            limits = limits._replace(points=self.products[product].curve_points, price_floor=0.0)
+        return limits

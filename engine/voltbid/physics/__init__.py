@@ -1,0 +1,1 @@
+"""What a storage can do: its physics, its availability, and the headroom that awards leave."""

@@ -1,0 +1,103 @@
+"""Storage physics as the simulator applies it. ``modelling.storage`` is its twin for solvers."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from voltbid.arrays import Floats
+from voltbid.market.fitting import round_mw
+from voltbid.physics.availability import Availability
+from voltbid.site.storage import Storage
+
+
+class Trajectory(NamedTuple):
+    mw: Floats
+    soc_mwh: Floats
+    """At the end of each interval."""
+
+
+def retained_mwh(storage: Storage, soc_mwh: float, hours: float) -> float:
+    """The charge after self-discharge, which never takes a storage below its floor."""
+    if not storage.self_discharge_per_day or soc_mwh <= storage.min_soc_mwh:
+        return soc_mwh
+    return storage.min_soc_mwh + (soc_mwh - storage.min_soc_mwh) * storage.retention(hours)
+
+
+def discharge_left_mwh(storage: Storage, discharged_mwh: float) -> float:
+    """What the cycle limit still allows at the grid, in a day that has discharged so much."""
+    return max(storage.daily_discharge_mwh - discharged_mwh, 0.0)
+
+
+def drawn_mwh(storage: Storage, mw: Any, hours: float) -> Any:
+    """What running at ``mw`` takes from the store. Charging takes a negative amount."""
+    return np.maximum(mw / storage.discharge_efficiency, mw * storage.charge_efficiency) * hours
+
+
+def output_drawing_mw(storage: Storage, mwh: Any, hours: float) -> Any:
+    """The reverse of ``drawn_mwh``."""
+    return np.minimum(mwh * storage.discharge_efficiency, mwh / storage.charge_efficiency) / hours
+
+
+def reach_mwh(
+    storage: Storage, soc_mwh: float, hours: float, discharged_mwh: float, available: Availability
+) -> tuple[float, float]:
+    """The energy that the storage could take from the grid, and give to it."""
+    soc_mwh = retained_mwh(storage, soc_mwh, hours)
+    return (
+        (available.ceiling_mwh - soc_mwh) / storage.charge_efficiency,
+        min(
+            (soc_mwh - available.floor_mwh) * storage.discharge_efficiency,
+            discharge_left_mwh(storage, discharged_mwh),
+        ),
+    )
+
+
+def power_range_mw(
+    storage: Storage,
+    soc_mwh: float,
+    hours: float,
+    discharged_mwh: float = 0.0,
+    available: Availability | None = None,
+) -> tuple[float, float]:
+    """The lowest and highest output that can be kept up for ``hours``. Zero is always within."""
+    available = available or Availability.nameplate(storage)
+    room_mwh, stock_mwh = reach_mwh(storage, soc_mwh, hours, discharged_mwh, available)
+    return (
+        -min(available.charge_mw, max(room_mwh / hours, 0.0)),
+        min(available.discharge_mw, max(stock_mwh / hours, 0.0)),
+    )
+
+
+def soc_after_mwh(storage: Storage, soc_mwh: float, mw: float, hours: float) -> float:
+    """The charge after running at ``mw``, which must lie within ``power_range_mw``."""
+    soc_mwh = retained_mwh(storage, soc_mwh, hours)
+    # The bounds only absorb floating-point error.
+    if mw > 0:
+        return max(soc_mwh - mw * hours / storage.discharge_efficiency, storage.min_soc_mwh)
+    if mw < 0:
+        return min(soc_mwh - mw * hours * storage.charge_efficiency, storage.max_soc_mwh)
+    return soc_mwh
+
+
+def follow(
+    storage: Storage,
+    soc_mwh: float,
+    wanted_mw: Iterable[float],
+    hours: float,
+    mw_decimals: int | None = None,
+) -> Trajectory:
+    """Run one day's schedule as closely as physics allows.
+
+    With a market's ``mw_decimals``, the result can be bid as it is and delivered in full.
+    """
+    rows, discharged_mwh = [], 0.0
+    for wanted in wanted_mw:
+        low_mw, high_mw = power_range_mw(storage, soc_mwh, hours, discharged_mwh)
+        mw = min(max(float(wanted), low_mw), high_mw)
+        if mw_decimals is not None:
+            mw = round_mw(mw, mw_decimals)
+        soc_mwh = soc_after_mwh(storage, soc_mwh, mw, hours)
+        discharged_mwh += max(mw, 0.0) * hours
+        rows.append((mw, soc_mwh))
+    return Trajectory(*np.array(rows, dtype=np.float64).reshape(-1, 2).T)

@@ -1,0 +1,74 @@
+"""One day's awards with their prices, as dispatch and settlement read them."""
+
+import math
+from collections.abc import Mapping
+from functools import cache, partial
+
+from voltbid.errors import InputError
+from voltbid.exchange.clearing import Exchange
+from voltbid.exchange.market import Market
+from voltbid.intervals import HOUR_S, format_utc
+from voltbid.market.auctions import ENERGY
+from voltbid.market.awards import Awards
+from voltbid.physics.headroom import Backing
+from voltbid.simulation.cash_flows import award_flow
+from voltbid.simulation.reserves import Obligation
+
+
+class DeliveryDay:
+    """A simulation awards nothing that lacks a price. A real market can, which is an error."""
+
+    def __init__(self, market: Market, exchange: Exchange, awards: Awards) -> None:
+        self.awards = awards
+        self._market, self._exchange = market, exchange
+        intervals = awards.intervals
+        self._day_ahead_prices = awards.prices_of(ENERGY, exchange.published_prices).tolist()
+        published = cache(partial(exchange.period_prices, day=awards.day))
+        # Money per hour in each interval: by resource and cash flow, and by resource and product.
+        self._earned: list[dict[str, dict[str, float]]] = [{} for _ in range(intervals.size)]
+        self._paid: list[dict[tuple[str, str], float]] = [{} for _ in range(intervals.size)]
+        for auction, resource, product, start, end, mw, own_price in awards.entries:
+            if not mw:
+                continue
+            price = published(auction, product)[start] if own_price is None else own_price
+            if math.isnan(price):
+                key = "intraday_prices" if product == ENERGY else "reserve_prices"
+                raise InputError(
+                    f"{resource}'s {product} award at {format_utc(start)} has no price. Add it to "
+                    f"the awards, or to data.{key} in {market.site.path}."
+                )
+            span, flow = intervals.span(start, end), award_flow(auction, product)
+            for earned, paid in zip(self._earned[span], self._paid[span], strict=True):
+                own = earned.setdefault(resource, {})
+                own[flow] = own.get(flow, 0.0) + mw * price
+                if product != ENERGY:
+                    paid[resource, product] = paid.get((resource, product), 0.0) + mw * price
+
+    def day_ahead_price(self, start: int) -> float:
+        return float(self._day_ahead_prices[self.awards.intervals.position_of(start)])
+
+    def awarded_mw(self, start: int) -> dict[str, float]:
+        """Each resource's energy position, summed over the auctions."""
+        return {name: self.awards.mw_at(start, name) for name in self._market.site.resource_names}
+
+    def earned_per_hour(self, start: int) -> Mapping[str, Mapping[str, float]]:
+        """What the awards pay, by resource and cash flow."""
+        return self._earned[self.awards.intervals.position_of(start)]
+
+    def obligations(self, start: int) -> dict[str, Obligation]:
+        """For each storage that holds reserves in the real-time interval from ``start``."""
+        market, awards, obligations = self._market, self.awards, {}
+        paid, hours = (
+            self._paid[awards.intervals.position_of(start)],
+            market.clock.real_time_step_s / HOUR_S,
+        )
+        for storage in market.site.storage if paid else ():
+            name, payments, reserves = storage.name, {"up": 0.0, "down": 0.0}, []
+            for product in (market.products[p] for resource, p in paid if resource == name):
+                called = self._exchange.deployment(start, name, product.name)
+                reserves.append((product, awards.mw_at(start, name, product.name), called))
+                payments[product.direction] += max(paid[name, product.name], 0.0)
+            if reserves:
+                backing = partial(Backing.of, storage, awards.day, reserves)
+                obligations[name] = Obligation(backing(), backing(hours), *payments.values())
+        return obligations

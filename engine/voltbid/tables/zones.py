@@ -1,0 +1,119 @@
+"""From what a local clock showed to UTC, through the hours that clocks skip and repeat."""
+
+import re
+from collections.abc import Callable
+from datetime import timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+import pandas as pd
+
+from voltbid.arrays import Flags, Ints
+from voltbid.intervals import DAY_S, HOUR_S
+from voltbid.tables.column import Column
+from voltbid.tables.stamps import Stamps
+from voltbid.tables.text import how_to_set
+
+SKIPPED = np.iinfo(np.int64).min
+"""In place of an instant, for a time that the clock jumped over."""
+_UTC = re.compile(r"(?<![A-Z])(?:UTC|GMT)(?![A-Z]) ?(?:([+-]\d\d?)(?::?(\d\d))?)?")
+
+
+def parse_zone(name: str) -> tzinfo:
+    """A zone such as ``Europe/Berlin``, or a fixed offset such as ``UTC+10``."""
+    try:
+        if fixed := _UTC.fullmatch(name.upper()):
+            hours, minutes = fixed.groups("0")
+            sign = -1 if hours.startswith("-") else 1
+            return timezone(timedelta(hours=int(hours), minutes=sign * int(minutes)))
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError("unknown time zone. Use a name such as America/Chicago or UTC.") from None
+
+
+def zone_in_header(name: str) -> str | None:
+    """``UTC`` for ``time_utc`` or ``HourUTC``, and ``UTC+1`` for ``Time (UTC+1)``."""
+    found = _UTC.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).upper())
+    if not found:
+        return "UTC" if name.lower().endswith(("utc", "gmt")) else None
+    plausible = not found[1] or abs(int(found[1])) <= 14
+    return "UTC" + found[0][3:].strip() if plausible else None
+
+
+def both_instants(stamps: Stamps, zone: str | None) -> tuple[Ints, Ints]:
+    """The earlier and the later instant that each stamp may mean. Most mean only one."""
+    local = np.isnan(stamps.offset_s)
+    early = stamps.wall_s - np.nan_to_num(stamps.offset_s).astype(np.int64)
+    late = early.copy()
+    if zone and local.any():
+        # Clocks change on the quarter-hour, so one look-up serves each quarter.
+        quarters, row_quarter = np.unique(early[local] // 900 * 900, return_inverse=True)
+        index = pd.DatetimeIndex(quarters.astype("datetime64[s]"))
+        for instants, is_summer in ((early, True), (late, False)):
+            placed = index.tz_localize(
+                _for_pandas(zone), ambiguous=np.full(len(index), is_summer), nonexistent="NaT"
+            )
+            utc = placed.to_numpy(dtype="datetime64[s]").astype(np.int64)[row_quarter]
+            instants[local] = np.where(utc == SKIPPED, SKIPPED, utc + instants[local] % 900)
+    return np.minimum(early, late), np.maximum(early, late)
+
+
+def to_utc(
+    column: Column,
+    stamps: Stamps,
+    zone: str | None,
+    note: Callable[[str], None],
+    repeated: Flags | None = None,
+) -> Ints:
+    """``repeated`` flags the second pass of the autumn hour; without it, row order decides."""
+    if zone is None:
+        cure = how_to_set("timezone", '"America/Chicago", "UTC" or the like')
+        column.check(np.isnan(stamps.offset_s), cure, "has no time zone")
+    early, late = both_instants(stamps, zone)
+    if repeated is None:
+        repeated = np.zeros(len(early), dtype=bool)
+        twice = np.flatnonzero(early != late)
+        steps = np.diff(stamps.wall_s)
+        newest_first = (steps < 0).sum() > (steps > 0).sum()
+        for day in np.unique(stamps.wall_s[twice] // DAY_S):
+            rows = twice[stamps.wall_s[twice] // DAY_S == day][:: -1 if newest_first else 1]
+            repeated[rows] = _second_pass(column, stamps.wall_s, rows, note)
+    return np.where(repeated, late, early)
+
+
+def refuse_skipped(column: Column, skipped: Flags, zone: str | None) -> None:
+    cure = "If the file's clock never changes: " + how_to_set("timezone", '"UTC-6" or the like')
+    column.check(skipped, cure, f"is in the hour that clocks skip in {zone}")
+
+
+def _second_pass(
+    column: Column, all_wall_s: Ints, rows: Ints, note: Callable[[str], None]
+) -> Flags:
+    """Which of ``rows``, one night's repeated hour in order of time, came after the change."""
+    wall_s = all_wall_s[rows]
+    steps = np.diff(wall_s)
+    if (steps > 0).all():
+        if all_wall_s.max() > wall_s[-1] + HOUR_S:
+            note(
+                f"{column.place}, line {column.lines[rows[0]]}: clocks repeat this hour, but it "
+                "appears once. It is read as the first of the two."
+            )
+        return np.zeros(len(rows), dtype=bool)
+    beside = [row for row in (rows.min() - 1, rows.max() + 1) if 0 <= row < len(all_wall_s)]
+    together = np.ptp(rows) == len(rows) - 1
+    if together and (np.abs(all_wall_s[beside] - wall_s[0]) < DAY_S).all():
+        if (steps <= 0).sum() == 1:
+            return np.arange(len(rows)) > np.argmax(steps <= 0)
+        if len(rows) % 2 == 0 and not steps[::2].any() and (steps[1::2] > 0).all():
+            return np.tile([False, True], len(rows) // 2)
+    raise column.error(
+        int(rows[0]),
+        "Put the rows in order of time, or write these times with their UTC offsets.",
+        "is in the hour that clocks repeat, and the order of the rows does not say which is first",
+    )
+
+
+def _for_pandas(zone: str) -> tzinfo | str:
+    # pandas converts a named zone in bulk, but a ZoneInfo row by row.
+    parsed = parse_zone(zone)
+    return parsed.key if isinstance(parsed, ZoneInfo) else parsed

@@ -1,0 +1,135 @@
+"""From any point forecast to a distribution and scenarios (Krishnamurthy 2018, II-A 3 and 4)."""
+
+from datetime import date, timedelta
+from typing import Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+from scipy.signal import lfilter
+
+from voltbid import (
+    QUANTILE_LEVELS,
+    Floats,
+    Forecast,
+    Forecaster,
+    ForecastError,
+    History,
+    Market,
+    Settings,
+    days_between,
+)
+from voltbid_forecasting.distribution.density import conditional_quantiles
+from voltbid_forecasting.distribution.scaling import AsinhScale
+from voltbid_forecasting.distribution.scenarios import (
+    draw_scenarios,
+    rank_correlation,
+    reduce_scenarios,
+)
+from voltbid_forecasting.memo import Memo
+
+FEWEST_ERROR_DAYS = 10
+_VOLATILITY_MEMORY = 0.85
+# The share of a day's error scale that follows recent errors. The rest is their long-run mean.
+_VOLATILITY_WEIGHT = 0.7
+
+
+class DensityOptions(Settings):
+    error_days: int = Field(default=180, ge=14, le=1100)
+    """Days of out-of-sample errors that train the density."""
+    scenarios_drawn: int = Field(default=250, ge=1, le=5000)
+    scenarios: int = Field(default=15, ge=1)
+    """How many are kept."""
+
+
+class DensityForecaster(Forecaster):
+    """A subclass gives ``point``. Its past errors, each made out of sample, give the rest."""
+
+    Options: ClassVar[type[DensityOptions]] = DensityOptions
+    options: DensityOptions
+    fewest_point_days: ClassVar[int] = 14
+    """The history that ``point`` needs."""
+
+    def __init__(self, market: Market, options: Any) -> None:
+        super().__init__(market, options)
+        self._past_points: Memo[Floats] = Memo(maxsize=16 * options.error_days)
+
+    def point(self, history: History, day: date, target: str) -> Floats:
+        """A value for each slot of the day, or NaN throughout if history is too short."""
+        raise NotImplementedError
+
+    def expected(self, history: History, day: date, target: str, quantiles: Floats) -> Floats:
+        """The mean for each slot."""
+        mean: Floats = quantiles.mean(axis=0)
+        return mean
+
+    def predict(self, history: History, day: date, target: str) -> Forecast:
+        history.recent_days(target, day, self.fewest_point_days + 14)
+        point = self._point_then(history, day, day, target)
+        points, outcomes = self.track_record(history, day, target)
+        if len(points) < FEWEST_ERROR_DAYS or np.isnan(point).any():
+            raise ForecastError("too few past forecasts to estimate errors from")
+        quantiles, correlation = _distribution(point, points, outcomes)
+        quantiles = np.clip(quantiles, *self._plausible_range(history, day, target))
+        slots = self.clock.slots(day)
+        return Forecast(
+            self.clock.day_ahead_intervals(day),
+            self.expected(history, day, target, quantiles)[slots],
+            quantiles[:, slots],
+            *self.reduce(self.draw(quantiles, correlation, day, target)[:, slots]),
+        )
+
+    def track_record(self, history: History, day: date, target: str) -> tuple[Floats, Floats]:
+        """The point forecasts of past days and their outcomes, where both are complete."""
+        days = days_between(day - timedelta(self.options.error_days), day - timedelta(1))
+        outcomes = history.by_day(target, days[0], days[-1])
+        complete = np.flatnonzero(~np.isnan(outcomes).any(axis=1))
+        points = np.array([self._point_then(history, day, days[n], target) for n in complete])
+        made = ~np.isnan(points).any(axis=1)
+        return points[made], outcomes[complete][made]
+
+    def draw(self, quantiles: Floats, correlation: Floats, day: date, target: str) -> Floats:
+        count, random = self.options.scenarios_drawn, self.random(day, target)
+        return draw_scenarios(QUANTILE_LEVELS, quantiles, correlation, count, random)
+
+    def reduce(self, drawn: Floats) -> tuple[Floats, Floats]:
+        return reduce_scenarios(drawn, self.options.scenarios)
+
+    def _point_then(self, history: History, day: date, past_day: date, target: str) -> Floats:
+        """The point forecast of ``past_day``, made as long before it as now is before ``day``."""
+        then = int((self.clock.local(history.at) - (day - past_day)).timestamp())
+        return self._past_points.obtain(
+            (target, past_day, then), lambda: self.point(history.as_of(then), past_day, target)
+        )
+
+    def _plausible_range(self, history: History, day: date, target: str) -> tuple[float, float]:
+        """Prices stay within the market's range, or what has been seen beyond it."""
+        first_day = day - timedelta(self.options.error_days)
+        outcomes = history.by_day(target, first_day, day - timedelta(1))
+        low, high = float(np.nanmin(outcomes)), float(np.nanmax(outcomes))
+        rules = self.market.rules
+        if target in ("day_ahead", "real_time"):
+            return min(low, rules.price_floor), max(high, rules.price_cap)
+        return (0.0 if low >= 0 else -np.inf), np.inf
+
+
+def _distribution(point: Floats, points: Floats, outcomes: Floats) -> tuple[Floats, Floats]:
+    """Quantiles for each slot, and the correlation between slots."""
+    scale = AsinhScale.of(outcomes)
+    errors = scale.forward(outcomes) - scale.forward(points)
+    volatility = _volatility(errors)
+    errors /= volatility[:-1, None]
+    hours = np.linspace(0, 24, len(point), endpoint=False, dtype=np.float64)
+    error_quantiles = conditional_quantiles(
+        points.ravel(), errors.ravel(), np.tile(hours, len(points)), point, hours, QUANTILE_LEVELS
+    )
+    quantiles = scale.back(scale.forward(point) + volatility[-1] * error_quantiles)
+    return quantiles, rank_correlation(errors)
+
+
+def _volatility(errors: Floats) -> Floats:
+    """The size of error expected on each day from the days before it, and on the next day."""
+    size = np.abs(errors).mean(axis=1)
+    usual = max(float(size.mean()), 1e-9)
+    recent = lfilter([1 - _VOLATILITY_MEMORY], [1, -_VOLATILITY_MEMORY], size - usual)
+    volatility: Floats = usual + _VOLATILITY_WEIGHT * np.r_[0.0, recent]
+    return volatility

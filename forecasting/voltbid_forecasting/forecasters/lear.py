@@ -1,0 +1,77 @@
+"""LEAR, the LASSO-estimated autoregression of Lago, Marcjasz, De Schutter and Weron 2021.
+
+Each hour is regressed on every hour of the prices one, two, three and seven days before, of the
+drivers on the day and one and seven days before, and on the weekday. The paper searches for each
+hour's penalty each day. Here it follows from that hour's noise and the number of days, which
+lets all hours share one solve.
+"""
+
+from datetime import date
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from voltbid import Floats, History
+from voltbid_forecasting.distribution.probabilistic import DensityOptions
+from voltbid_forecasting.distribution.scaling import AsinhScale
+from voltbid_forecasting.models.lasso import lasso
+from voltbid_forecasting.models.refitting import Learner, LearningForecaster, Predictor
+from voltbid_forecasting.models.regressors import Days
+
+_PAST_DAYS = [0, 1, 2, 6]
+_DRIVER_DAYS = [0, 1, 7]
+_SCALE_WIDTH = 2.0
+# Times the standard error of an hour's mean change from day to day.
+_PENALTY = 0.35
+
+
+class LearOptions(DensityOptions):
+    windows: tuple[Annotated[int, Field(ge=28, le=3700)], ...] = Field(
+        default=(84, 364, 728, 1456), min_length=1
+    )
+    """Days of training for each of the models that are averaged."""
+    refit_days: int = Field(default=7, ge=1, le=366)
+    """Days between fits."""
+
+
+class Lear(LearningForecaster):
+    """LASSO autoregressions on asinh-scaled prices and features, averaged over several windows."""
+
+    Options = LearOptions
+    options: LearOptions
+
+    def hourly(self, history: History, day: date, target: str) -> Floats:
+        learners = [Learner(fit_lear, n, self.options.refit_days) for n in self.options.windows]
+        return np.asarray(np.mean([self.learnt(m, history, day, target) for m in learners], axis=0))
+
+
+def fit_lear(days: Days, penalty: float = _PENALTY) -> Predictor:
+    scale = AsinhScale.of(days.outcomes, _SCALE_WIDTH)
+    driver_scales = [AsinhScale.of(driver[:, 0], _SCALE_WIDTH) for driver in days.drivers]
+
+    def regressors(days: Days) -> Floats:
+        blocks = [scale.forward(days.past[:, _PAST_DAYS])] + [
+            each.forward(driver[:, _DRIVER_DAYS])
+            for each, driver in zip(driver_scales, days.drivers, strict=True)
+        ]
+        return np.hstack([np.hstack(blocks).reshape(len(days.past), -1), days.weekdays()])
+
+    inputs, outputs = regressors(days), scale.forward(days.outcomes)
+    count, centre, deviation = len(inputs), inputs.mean(axis=0), inputs.std(axis=0)
+    deviation[deviation < 1e-6] = np.inf
+    inputs, usual = (inputs - centre) / deviation, outputs.mean(axis=0)
+    noise = np.abs(np.diff(outputs, axis=0)).mean(axis=0)
+    weights = lasso(
+        inputs.T @ inputs / count,
+        inputs.T @ (outputs - usual) / count,
+        penalty * noise / np.sqrt(count),
+    )
+    # The way back is exponential, so a wild extrapolation would swamp the average.
+    low, high = outputs.min() - 1, outputs.max() + 1
+
+    def predict(today: Days) -> Floats:
+        scaled = usual + (regressors(today) - centre) / deviation @ weights
+        return scale.back(np.clip(scaled, low, high))
+
+    return predict

@@ -1,0 +1,1 @@
+"""The statistical models behind the forecasters."""

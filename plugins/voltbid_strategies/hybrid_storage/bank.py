@@ -1,0 +1,173 @@
+"""The upper level's constraints, which price taker and price maker share (Zhang 2026, 3-26)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+import pyomo.core as pyo
+
+from voltbid import Connection, Intervals, ReserveProduct, Storage
+from voltbid.modelling import add_reserves, add_storage
+
+# Per MW, so that a transfer is planned only where trading with the grid would earn less.
+_TRANSFER_TIE_BREAK = 1e-3
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A storage, and where it stands when the plan starts."""
+
+    storage: Storage
+    opening_soc_mwh: float
+    end_soc_mwh: float
+    """The least charge to end the day with (eq. 26)."""
+    discharged_mwh: float = 0.0
+
+    def reach_mw(self, hours: float) -> tuple[float, float]:
+        """The most it can buy, and sell, in one interval."""
+        storage = self.storage
+        low_mw, high_mw = storage.grid_range_mw
+        opening_mwh = self.opening_soc_mwh
+        span_mwh = max(storage.max_soc_mwh, opening_mwh) - min(storage.min_soc_mwh, opening_mwh)
+        return (
+            min(-low_mw, span_mwh / storage.charge_efficiency / hours),
+            min(high_mw, span_mwh * storage.discharge_efficiency / hours),
+        )
+
+
+@dataclass(frozen=True)
+class Bank:
+    """The storages behind one connection, over the intervals to plan."""
+
+    units: tuple[Unit, ...]
+    connection: Connection
+    day: date
+    intervals: Intervals
+
+    @property
+    def range_mw(self) -> tuple[float, float]:
+        """An award is measured at the meter and output before the line, and both must fit."""
+        return self.connection.site_range_mw[0], self.connection.max_export_mw
+
+    @property
+    def may_transfer(self) -> bool:
+        """Without a grid limit, one storage selling what another buys does all a transfer can."""
+        is_limited = self.range_mw != (-math.inf, math.inf) or any(
+            unit.storage.has_grid_limit for unit in self.units
+        )
+        return is_limited and len(self.units) > 1
+
+
+def add_bank(model: Any, bank: Bank, products: Sequence[ReserveProduct]) -> None:
+    """Give ``model`` a block ``unit[n]`` for each storage, and the ``running_cost`` of them all.
+
+    A block has day-ahead trades ``sold_mw`` and ``bought_mw``, real-time ones ``raised_mw`` and
+    ``lowered_mw`` that include deployed reserve, transfers ``sent_mw`` and ``received_mw``, and
+    ``reserve_mw``. One binary, ``is_charging``, gives the seven states: on either side a storage
+    deals with the grid, the other storages, both or neither.
+    """
+    steps = range(bank.intervals.size)
+    model.unit = pyo.Block(range(len(bank.units)))
+    blocks = list(model.unit.values())
+    for block, unit in zip(blocks, bank.units, strict=True):
+        _add_unit(block, unit, bank, products)
+        _keep_to_one_state(block, unit, bank.intervals.step_hours)
+    if bank.may_transfer:
+        model.transfer_balance = pyo.Constraint(
+            steps, rule=lambda _, t: sum(b.sent_mw[t] - b.received_mw[t] for b in blocks) == 0
+        )
+    _share_connection(model, bank)
+    model.running_cost = pyo.Expression(
+        expr=sum(
+            b.wear_cost + b.recovery_cost + _TRANSFER_TIE_BREAK * pyo.quicksum(b.sent_mw.values())
+            for b in blocks
+        )
+    )
+
+
+def _add_unit(block: Any, unit: Unit, bank: Bank, products: Sequence[ReserveProduct]) -> None:
+    storage, steps, hours = unit.storage, range(bank.intervals.size), bank.intervals.step_hours
+    add_storage(
+        block,
+        storage,
+        len(steps),
+        hours,
+        unit.opening_soc_mwh,
+        exclusive=steps,
+        discharged_mwh=unit.discharged_mwh,
+        end_soc_mwh=(unit.end_soc_mwh, storage.max_soc_mwh),
+    )
+    for name in ("sold_mw", "bought_mw", "raised_mw", "lowered_mw", "sent_mw", "received_mw"):
+        block.add_component(name, pyo.Var(steps, bounds=(0, None)))
+    if not bank.may_transfer:
+        block.sent_mw.fix(0.0)
+        block.received_mw.fix(0.0)
+    block.flows = pyo.ConstraintList()
+    for t in steps:
+        out_mw = block.sold_mw[t] + block.raised_mw[t] + block.sent_mw[t]
+        in_mw = block.bought_mw[t] + block.lowered_mw[t] + block.received_mw[t]
+        block.flows.add(block.discharge_mw[t] == out_mw)
+        block.flows.add(block.charge_mw[t] == in_mw)
+    energy_mw = [
+        block.sold_mw[t] + block.sent_mw[t] - block.bought_mw[t] - block.received_mw[t]
+        for t in steps
+    ]
+    add_reserves(block, storage, products, bank.day, hours, energy_mw)
+
+
+def _keep_to_one_state(block: Any, unit: Unit, hours: float) -> None:
+    """Eqs. 12-21 and a storage's own grid limits. Up reserve counts as discharging."""
+    storage = unit.storage
+    low_mw, high_mw = storage.grid_range_mw
+    block.state = pyo.ConstraintList()
+    for t, charging in block.is_charging.items():
+        out_mw, in_mw = block.sold_mw[t], block.bought_mw[t]
+        block.state.add(
+            out_mw + block.sent_mw[t] + block.up_mw[t] <= storage.max_discharge_mw * (1 - charging)
+        )
+        block.state.add(
+            in_mw + block.received_mw[t] + block.down_mw[t] <= storage.max_charge_mw * charging
+        )
+        if storage.has_grid_limit:
+            for more_mw in (block.up_mw[t], block.raised_mw[t]):
+                block.state.add(out_mw + more_mw <= high_mw * (1 - charging))
+            for more_mw in (block.down_mw[t], block.lowered_mw[t]):
+                block.state.add(in_mw + more_mw <= -low_mw * charging)
+        _tighten_by_charge(block, unit, t, hours)
+
+
+def _tighten_by_charge(block: Any, unit: Unit, t: int, hours: float) -> None:
+    """True of every plan, but they stop the relaxation from passing power through a fast unit."""
+    storage, charging = unit.storage, block.is_charging[t]
+    floor_mwh, ceiling_mwh = block.soc_mwh[t].bounds
+    drawn_mwh = block.discharge_mw[t] * hours / storage.discharge_efficiency
+    stored_mwh = block.charge_mw[t] * hours * storage.charge_efficiency
+    held_mwh, room_mwh = block.held_mwh[t], block.room_mwh[t]
+    block.state.add(drawn_mwh + held_mwh <= (ceiling_mwh - floor_mwh) * (1 - charging))
+    block.state.add(stored_mwh + room_mwh <= (ceiling_mwh - floor_mwh) * charging)
+    block.state.add(stored_mwh + held_mwh <= block.soc_mwh[t] - floor_mwh)
+    block.state.add(drawn_mwh + room_mwh <= ceiling_mwh - block.soc_mwh[t])
+
+
+def _share_connection(model: Any, bank: Bank) -> None:
+    """Offers may clear one without another, so all sales must fit, and so must all purchases."""
+    low_mw, high_mw = bank.range_mw
+    sides = {
+        "export": (high_mw, "sold_mw", ("up_mw", "raised_mw")),
+        "import": (-low_mw, "bought_mw", ("down_mw", "lowered_mw")),
+    }
+    steps, blocks = range(bank.intervals.size), list(model.unit.values())
+    model.connection = pyo.ConstraintList()
+    for side, (limit_mw, traded, claims) in sides.items():
+        if math.isinf(limit_mw):
+            continue
+        claimed_mw = pyo.Var(range(len(blocks)), steps, bounds=(0, None))
+        model.add_component(f"{side}_claimed_mw", claimed_mw)
+        for t in steps:
+            for n, block in enumerate(blocks):
+                for claim in claims:
+                    model.connection.add(block.component(claim)[t] <= claimed_mw[n, t])
+            used_mw = sum(b.component(traded)[t] + claimed_mw[n, t] for n, b in enumerate(blocks))
+            model.connection.add(used_mw <= limit_mw)

@@ -1,0 +1,1 @@
+"""The value of charge at a gate, and the real-time curves that follow from it."""

@@ -1,0 +1,111 @@
+"""What a storage can still earn in real time while it has duties, by dynamic programming.
+
+``soc-policy``'s recursion gives the marginal value of a free storage's charge. Pricing a duty needs
+total values, with and without it, so this one runs over the same chain at the segments' edges.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from voltbid import Floats, Storage
+from voltbid_strategies.shared.charge_value.duties import (
+    CALLED_MW,
+    DOWN_MW,
+    HELD_MWH,
+    ROOM_MWH,
+    SOLD_MW,
+    SOLD_PRICE,
+    UP_MW,
+)
+from voltbid_strategies.shared.charge_value.price_states import PriceStates
+from voltbid_strategies.shared.recursions.compiling import compiled, inlined
+from voltbid_strategies.shared.recursions.kernel import StepLimits
+
+# Per MWh and hour of charge that an award lacks, in multiples of a usual price. It is above what
+# a trade usually gains, so that no plan counts on failing.
+_SHORTFALL_COST = 3.0
+
+
+class CommittedValue(NamedTuple):
+    """Values have a row for each edge, from empty to full, and a column for each price state."""
+
+    terms: tuple[float, ...]
+    segment_mwh: float
+
+    @classmethod
+    def of(
+        cls,
+        storage: Storage,
+        hours: float,
+        price_states: PriceStates,
+        extra_loss_weight: float = 0.0,
+    ) -> Self:
+        segments = price_states.end_values.shape[1]
+        limits, segment_mwh = StepLimits.of(storage, hours, segments), storage.usable_mwh / segments
+        shortfall_cost = _SHORTFALL_COST * (
+            np.median(np.abs(price_states.prices)) + storage.wear_cost
+        )
+        ratings_mw = storage.max_charge_mw, storage.max_discharge_mw
+        terms = (*ratings_mw, *limits[2:], hours, segment_mwh, shortfall_cost, extra_loss_weight)
+        return cls(tuple(map(float, terms)), segment_mwh)
+
+    def closing(self, price_states: PriceStates) -> Floats:
+        """The values at the end of the price states."""
+        return price_states.end_totals(self.segment_mwh)
+
+    def solve(self, prices: Floats, transitions: Floats, duties: Floats, closing: Floats) -> Floats:
+        """The values before the first interval, and then after each."""
+        values = np.empty((len(prices) + 1, *closing.shape))
+        values[-1] = closing
+        _fill_backwards(self.terms, prices, transitions, duties, values)
+        return values
+
+
+@compiled
+def _fill_backwards(
+    terms: tuple[float, ...], prices: Floats, transitions: Floats, duties: Floats, values: Floats
+) -> None:
+    charge_mw, discharge_mw, stored, drawn, charge_cost, wear_cost, retention = terms[:7]
+    hours, segment_mwh, shortfall_cost, extra_loss_weight = terms[7:]
+    last, states = values.shape[1] - 1, values.shape[2]
+    # The MW that move the charge by one segment.
+    in_mw, out_mw = segment_mwh / stored / hours, segment_mwh * drawn / hours
+    best = np.empty((last + 1, states))
+    for t in range(len(prices) - 1, -1, -1):
+        duty, later = duties[t], values[t + 1]
+        floor, top = duty[HELD_MWH] / segment_mwh, last - duty[ROOM_MWH] / segment_mwh
+        for edge in range(last + 1):
+            opening = edge * retention
+            buy_mw = max(min(charge_mw - duty[DOWN_MW], (top - opening) * in_mw), 0.0)
+            sell_mw = max(min(discharge_mw - duty[UP_MW], (opening - floor) * out_mw), 0.0)
+            fullest = _reached(opening, duty[CALLED_MW] - buy_mw, in_mw, out_mw, last)
+            emptiest = _reached(opening, duty[CALLED_MW] + sell_mw, in_mw, out_mw, last)
+            covering = _reached(opening, duty[SOLD_MW], in_mw, out_mw, last)
+            lacking = max(floor - opening, 0.0) + max(opening - top, 0.0)
+            fine = shortfall_cost * lacking * segment_mwh
+            best[edge] = -np.inf
+            # The reward is linear between the edges, the limits, resting and covering the sale.
+            lowest, highest = math.floor(emptiest), math.ceil(fullest)
+            for choice in range(lowest - 2, highest + 1):
+                target = (opening, covering)[lowest - 1 - choice] if choice < lowest else choice
+                if choice < lowest and target == int(target):
+                    continue
+                target = min(max(target, emptiest), fullest)
+                mw = (opening - target) * (out_mw if target < opening else in_mw)
+                cost = max(wear_cost * mw, -charge_cost * mw) + fine
+                short_mw = max(duty[SOLD_MW] - mw, 0.0) if duty[SOLD_MW] > 0 else 0.0
+                below = min(int(target), last - 1)
+                share = target - below
+                for k in range(states):
+                    loss = short_mw * max(prices[t, k] - duty[SOLD_PRICE], 0.0)
+                    reward = (prices[t, k] * mw - cost - extra_loss_weight * loss) * hours
+                    value = later[below, k] + share * (later[below + 1, k] - later[below, k])
+                    best[edge, k] = max(best[edge, k], reward + value)
+        np.dot(best, transitions[t].T, values[t])
+
+
+@inlined
+def _reached(opening: float, mw: float, in_mw: float, out_mw: float, last: int) -> float:
+    return min(max(opening - mw / (out_mw if mw > 0 else in_mw), 0.0), last)

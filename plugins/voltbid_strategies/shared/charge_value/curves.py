@@ -1,0 +1,163 @@
+"""From the value of charge to a bid curve."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from voltbid import Curve, Floats, Storage
+from voltbid_strategies.shared.recursions.compiling import compiled
+from voltbid_strategies.shared.recursions.kernel import StepLimits
+
+_LEAST_MW = 1e-6
+
+
+class ChargeValues(NamedTuple):
+    """How a period's real-time price may turn out, and what stored energy is then worth."""
+
+    prices: Floats
+    """Rising."""
+    probabilities: Floats
+    values: Floats
+    """Per MWh in store, after an interval at each price. A column is an equal part of the usable
+    charge, from empty to full."""
+    sale_values: Floats | None = None
+    """What a sale gives up, where that is more: it also spends a limited allowance."""
+
+    @property
+    def mean_price(self) -> float:
+        return float(self.probabilities @ self.prices)
+
+    @property
+    def mean_values(self) -> Floats:
+        """By part of the usable charge, before the price is known."""
+        return self.probabilities @ self.values
+
+    def without_price(self) -> "ChargeValues":
+        """For a decision that cannot wait for the price."""
+        sale_values = (
+            None if self.sale_values is None else self.probabilities[None] @ self.sale_values
+        )
+        prices = np.array([self.mean_price])
+        return ChargeValues(prices, np.ones(1), self.mean_values[None], sale_values)
+
+
+def bid_curve(
+    storage: Storage,
+    worth: ChargeValues,
+    soc_mwh: Sequence[float],
+    hours: float,
+    points: int,
+    *,
+    mw_range: tuple[float, float] | None = None,
+    soc_range_mwh: tuple[float, float] | None = None,
+    firm: bool = True,
+) -> Curve:
+    """The staircase of at most ``points`` that earns most, counting the change in stored value.
+
+    ``soc_mwh`` holds the equally likely charges at the start, and ``hours`` is how long a cleared
+    quantity runs. ``mw_range`` and ``soc_range_mwh`` narrow the storage's own limits. A ``firm``
+    curve can be delivered from every one of those charges; any other offers all of ``mw_range``.
+    """
+    low_mw, high_mw = mw_range or (-storage.max_charge_mw, storage.max_discharge_mw)
+    floor_mwh, top_mwh = soc_range_mwh or (storage.min_soc_mwh, storage.max_soc_mwh)
+    buy_mw, sell_mw = -low_mw, high_mw
+    if firm:
+        buy_mw = min(buy_mw, (top_mwh - max(soc_mwh)) / storage.charge_efficiency / hours)
+        sell_mw = min(sell_mw, (min(soc_mwh) - floor_mwh) * storage.discharge_efficiency / hours)
+    segments = worth.values.shape[1]
+    per_mwh, empty_mwh = segments / storage.usable_mwh, storage.min_soc_mwh
+    buy_mw, sell_mw = buy_mw * (buy_mw > _LEAST_MW), sell_mw * (sell_mw > _LEAST_MW)
+    limits = StepLimits.of(storage, hours, segments)._replace(
+        charge_step=buy_mw * hours * storage.charge_efficiency * per_mwh,
+        discharge_step=sell_mw * hours / storage.discharge_efficiency * per_mwh,
+    )
+    positions = np.array([(each - empty_mwh) * per_mwh for each in (floor_mwh, top_mwh, *soc_mwh)])
+    sale_values = worth.values if worth.sale_values is None else worth.sale_values
+    bids, offers = _block_prices(tuple(limits), *worth[:3], sale_values, positions, points // 4)
+    curve = Curve.from_blocks(
+        [(price, buy_mw / len(bids)) for price in bids.tolist()],
+        [(price, sell_mw / len(offers)) for price in offers.tolist()],
+    )
+    if low_mw <= 0 <= high_mw:
+        return curve
+    return Curve(curve.prices, tuple(min(max(mw, low_mw), high_mw) for mw in curve.mw))
+
+
+@compiled
+def _block_prices(
+    limits: tuple[float, ...],
+    prices: Floats,
+    probabilities: Floats,
+    values: Floats,
+    sale_values: Floats,
+    positions: Floats,
+    most_blocks: int,
+) -> tuple[Floats, Floats]:
+    """The prices of equal blocks to buy and to sell, each from 0 MW outwards."""
+    up, down, charge_efficiency, discharge_efficiency, charge_cost, wear_cost, _ = limits
+    bids = np.zeros(min(max(round(up), 1), most_blocks) if up > 0 else 0)
+    offers = np.zeros(min(max(round(down), 1), most_blocks) if down > 0 else 0)
+    least = 0.0
+    for block in range(len(offers)):
+        size = -down / len(offers)
+        worth = _block_values(sale_values, positions, block * size, (block + 1) * size)
+        break_even = _linear(worth, 1 / discharge_efficiency, wear_cost)
+        least = offers[block] = max(_best_threshold(prices, probabilities, break_even), least)
+    most = offers[0] if len(offers) else np.inf
+    for block in range(len(bids)):
+        size = up / len(bids)
+        worth = _block_values(values, positions, block * size, (block + 1) * size)
+        break_even = _linear(worth, charge_efficiency, -charge_cost)
+        most = bids[block] = min(_best_threshold(prices, probabilities, break_even), most)
+    return bids, offers
+
+
+@compiled
+def _block_values(values: Floats, positions: Floats, start: float, end: float) -> Floats:
+    """For each price, the mean value of the charge that moves between these offsets.
+
+    ``positions`` holds the floor, the top and then each opening charge, in segments. An opening
+    counts only as far as it leaves room for the move.
+    """
+    floor, top, last = positions[0], positions[1], values.shape[1] - 1
+    means, total = np.zeros(len(values)), 0.0
+    for opening in positions[2:]:
+        near, far = min(max(opening + start, floor), top), min(max(opening + end, floor), top)
+        weight = abs(far - near) + 1e-9
+        middle = min(max((near + far) / 2 - 0.5, 0.0), last)
+        below = int(middle)
+        above, share = min(below + 1, last), middle - below
+        total += weight
+        for k in range(len(values)):
+            value = values[k, below] + share * (values[k, above] - values[k, below])
+            means[k] += (value - means[k]) * weight / total
+    return means
+
+
+@compiled
+def _linear(values: Floats, factor: float, offset: float) -> Floats:
+    for k in range(len(values)):
+        values[k] = values[k] * factor + offset
+    return values
+
+
+@compiled
+def _best_threshold(prices: Floats, probabilities: Floats, break_even: Floats) -> float:
+    """The price above which giving up a block of charge gains most on average.
+
+    A high price foretells more of them, so ``break_even`` rises with the price and may cross it
+    several times. A curve cannot sell at one price and hold at a higher one; it takes one crossing.
+    """
+    first, gain, best_gain = len(prices), 0.0, 0.0
+    for k in range(len(prices) - 1, -1, -1):
+        # An outcome never seen still counts for a little, so that its side is the right one.
+        gain += (probabilities[k] + 1e-9) * (prices[k] - break_even[k])
+        if gain > best_gain:
+            first, best_gain = k, gain
+    if first == len(prices):
+        return float(break_even[-1])
+    if first == 0:
+        return float(break_even[0])
+    short, over = break_even[first - 1] - prices[first - 1], prices[first] - break_even[first]
+    return float(prices[first - 1] + (prices[first] - prices[first - 1]) * short / (short + over))

@@ -1,0 +1,65 @@
+"""When the chain and the network are fitted, and on what."""
+
+from datetime import date, timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from voltbid import History, InputError, Market, Storage
+from voltbid_strategies.shared.charge_value.network import Network
+from voltbid_strategies.shared.charge_value.options import ValueOptions
+from voltbid_strategies.shared.charge_value.price_chain import PriceChain
+from voltbid_strategies.shared.charge_value.timeline import Timeline
+
+LEAST_DAYS = 7
+NETWORK_DAYS = 180
+
+
+class Fit(NamedTuple):
+    day: date
+    """It learned from the days before this one."""
+    chain: PriceChain
+    network: Network | None
+
+
+def refit_day(history: History, day: date, options: ValueOptions) -> date:
+    """The last scheduled refit up to ``day``. A short history cannot spare its newest days."""
+    first_day = _first_day(history)
+    scheduled = date(day.year, day.month - (day.month - 1) % options.refit_months, 1)
+    for candidate, days_needed in ((scheduled, 365), (day.replace(day=1), 28)):
+        if (candidate - first_day).days >= days_needed:
+            return candidate
+    return day
+
+
+def fit(
+    history: History, day: date, market: Market, storage: Storage, options: ValueOptions
+) -> Fit:
+    history = history.as_of(history.clock.day_start(day))
+    timeline = past_timeline(history, day, options.training_days)
+    real_time = timeline.real_time(history)
+    chain, network = PriceChain.fit(timeline, real_time), None
+    days_known = np.count_nonzero(~np.isnan(real_time)) * timeline.intervals.step_hours / 24
+    if options.model != "markov" and days_known >= NETWORK_DAYS:
+        random = np.random.default_rng([market.site.seed, day.toordinal()])
+        network = Network.fit(chain, timeline, real_time, storage, market.rules, random)
+    return Fit(day, chain, network)
+
+
+def past_timeline(history: History, day: date, days: int) -> Timeline:
+    """Up to ``days`` before ``day``. Too few prices there are an error."""
+    last_day = day - timedelta(1)
+    first_day = min(max(_first_day(history), day - timedelta(days)), last_day)
+    span = history.clock.real_time_intervals(first_day, last_day)
+    days_known = np.count_nonzero(~np.isnan(history["spread"].on(span))) * span.step_hours / 24
+    if round(days_known) < LEAST_DAYS:
+        raise InputError(
+            f"{history['real_time'].origin}: valuing charge needs {LEAST_DAYS} days of real-time "
+            f"and day-ahead prices in the {days} before {day}, and there are {days_known:.0f}. "
+            "Add data for those days, or choose a later day."
+        )
+    return Timeline.of(history, first_day, last_day)
+
+
+def _first_day(history: History) -> date:
+    return history.clock.day_of(max(history["day_ahead"].start, history["real_time"].start))

@@ -1,0 +1,136 @@
+"""A small neural network that learns how hindsight would have corrected the chain's values."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from voltbid import Floats, Ints, MarketRules, Storage
+from voltbid_strategies.shared.charge_value.features import (
+    Backdrop,
+    outcome_features,
+    shared_features,
+)
+from voltbid_strategies.shared.charge_value.price_chain import SEGMENTS, PriceChain
+from voltbid_strategies.shared.charge_value.timeline import Timeline
+from voltbid_strategies.shared.recursions.kernel import StepLimits, hindsight_values
+
+# The network gives a correction at these segments, and the others lie on lines between them.
+_KNOTS = np.array([0, 3, 8, 15, 20, 23])
+_BETWEEN_KNOTS = np.array([np.interp(range(SEGMENTS), _KNOTS, row) for row in np.eye(len(_KNOTS))])
+# Hindsight fades into the chain's value over this long: further prices add more noise than news.
+_HINDSIGHT_HOURS = 10.0
+# In multiples of the day-ahead price, so that no single spike is learned by heart.
+_LARGEST_CORRECTION = 12.0
+_HIDDEN, _PENALTY, _BATCH, _LEARNING_RATE = (48, 24), 2.0, 256, 2e-3
+_ROUNDS, _ROUND_ROWS = 24, 25_000
+# The chain is solved over the past in pieces, each with a run-up, to keep memory small.
+_PIECE_DAYS = 30
+
+
+class Network(NamedTuple):
+    weights: list[Floats]
+    biases: list[Floats]
+
+    @classmethod
+    def fit(
+        cls,
+        chain: PriceChain,
+        timeline: Timeline,
+        real_time: Floats,
+        storage: Storage,
+        rules: MarketRules,
+        random: np.random.Generator,
+    ) -> Self:
+        backdrop = Backdrop.of(timeline, chain.scale(timeline))
+        base, scale, hours = backdrop.base, backdrop.scale, timeline.intervals.step_hours
+        prices = np.where(np.isnan(real_time), base, real_time)
+        expected = _chain_values(chain, timeline, prices, storage)
+        hindsight = expected.copy()
+        trust = np.exp(-hours / _HINDSIGHT_HOURS)
+        hindsight_values(StepLimits.of(storage, hours, SEGMENTS), prices, trust, hindsight)
+        day = 24 * backdrop.per_hour
+        # The first day has no past to look at, and the last hours too little hindsight.
+        rows = np.flatnonzero(~np.isnan(real_time[: -day // 4]))[day:]
+        outcome = outcome_features(
+            base[rows], scale[rows], prices[rows, None], expected[rows, None]
+        )
+        shared = shared_features(backdrop, _frozen(real_time), 0, rows, _known_at_gate(rows, rules))
+        corrections = (hindsight[:, _KNOTS] - expected[:, _KNOTS])[rows] / scale[rows, None]
+        return cls._trained(
+            np.hstack((shared, outcome[:, 0]), dtype=np.float32),
+            corrections.clip(-_LARGEST_CORRECTION, _LARGEST_CORRECTION).astype(np.float32),
+            random,
+        )
+
+    @classmethod
+    def _trained(cls, inputs: Floats, targets: Floats, random: np.random.Generator) -> Self:
+        """The mean of the weights over the later rounds, which is steadier than the last."""
+        from sklearn.neural_network import MLPRegressor
+
+        centre, spread = inputs.mean(axis=0, dtype=float), inputs.std(axis=0, dtype=float)
+        spread[spread < 1e-6] = np.inf
+        inputs -= centre
+        inputs /= spread
+        model = MLPRegressor(
+            hidden_layer_sizes=_HIDDEN,
+            alpha=_PENALTY,
+            batch_size=_BATCH,
+            learning_rate_init=_LEARNING_RATE,
+            random_state=np.random.RandomState(random.integers(2**31)),
+        )
+        snapshots = []
+        with threadpool_limits(1):
+            for _ in range(_ROUNDS):
+                rows = random.integers(len(inputs), size=_ROUND_ROWS)
+                model.partial_fit(inputs[rows], targets[rows])
+                snapshots.append([a.astype(float) for a in (*model.coefs_, *model.intercepts_)])
+        means = [np.mean(each, axis=0) for each in zip(*snapshots[_ROUNDS // 2 :], strict=True)]
+        weights, biases = means[: len(_HIDDEN) + 1], means[len(_HIDDEN) + 1 :]
+        # Scaling the inputs and spreading the outputs are linear, so they fold into the layers.
+        weights[0] = weights[0] / spread[:, None]
+        biases[0] = biases[0] - centre @ weights[0]
+        weights[-1], biases[-1] = weights[-1] @ _BETWEEN_KNOTS, biases[-1] @ _BETWEEN_KNOTS
+        return cls(weights, biases)
+
+    def corrections(self, shared: Floats, outcomes: Floats) -> Floats:
+        """By interval, outcome and segment, in multiples of the interval's scale.
+
+        scikit-learn's own ``predict`` spends longer on its checks than a whole bid cycle takes.
+        """
+        first, split = self.weights[0], shared.shape[1]
+        common = shared @ first[:split] + self.biases[0]
+        layer: Floats = common[:, None] + outcomes @ first[split:]
+        for weights, biases in zip(self.weights[1:], self.biases[1:], strict=True):
+            layer = np.maximum(layer, 0.0) @ weights + biases
+        return layer
+
+
+def _chain_values(
+    chain: PriceChain, timeline: Timeline, prices: Floats, storage: Storage
+) -> Floats:
+    """The chain's values after each of these prices."""
+    base, scale, regimes = timeline.base, chain.scale(timeline), chain.regimes(timeline)
+    hours, states = timeline.intervals.step_hours, chain.edges.searchsorted((prices - base) / scale)
+    day = round(24 / hours)
+    pieces = []
+    for start in range(0, len(base), _PIECE_DAYS * day):
+        span = slice(start, start + (_PIECE_DAYS + 1) * day)
+        values = chain.solve(storage, hours, base[span], scale[span], regimes[span]).values
+        visited = states[span][: _PIECE_DAYS * day]
+        pieces.append(values[np.arange(len(visited)), visited])
+    return np.concatenate(pieces)
+
+
+def _known_at_gate(intervals: Ints, rules: MarketRules) -> Ints:
+    """How many real-time prices are published when each interval's bid is due."""
+    period = rules.real_time_bid_minutes // rules.real_time_minutes
+    lead = -(-rules.real_time_gate_minutes // rules.real_time_minutes)
+    return intervals - intervals % period - lead
+
+
+def _frozen(values: Floats) -> Floats:
+    """Read-only like a Series' values, so that numba compiles one version for both."""
+    view = values.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,97 @@
+"""One delivery day as each storage sees it: its awards, and the value of its charge."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from voltbid import ENERGY, Awards, Backing, Floats, History, Market
+from voltbid_strategies.shared.colocated.expected_output import metered_of, names_of, updated_mw
+from voltbid_strategies.shared.colocated.options import ProgramOptions, shortfall_cost
+from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
+from voltbid_strategies.shared.colocated.values import DynamicProgram
+from voltbid_strategies.shared.connection import StorageShare, units_of
+
+
+class Paths(NamedTuple):
+    """Ways the day may go: a row a scenario, and a column a day-ahead interval."""
+
+    prices: Floats
+    output_mw: Mapping[str, Floats]
+
+
+class StorageProblem(NamedTuple):
+    """One storage's problem, apart from what the plants and loads do."""
+
+    unit: StorageShare
+    program: DynamicProgram
+    known: Periods
+    end_values: Floats
+    soc_costs: Floats
+
+
+class Delivery:
+    def __init__(
+        self,
+        market: Market,
+        payoff: Payoff,
+        options: ProgramOptions,
+        awards: Awards,
+        day_ahead: Paths,
+        paths: Paths,
+    ) -> None:
+        """``day_ahead`` is one path: the published prices, and the output expected at the gate."""
+        self._market, self._payoff, self._options = market, payoff, options
+        self._awards, self._paths, site = awards, paths, payoff.site
+        self.expected_mw = {name: mw[0] for name, mw in day_ahead.output_mw.items()}
+        names = names_of(site)
+        self.known = Periods(
+            paths.prices.mean(axis=0, keepdims=True),
+            awarded_mw=np.sum([awards.mw_of(name) for name in names], axis=0, keepdims=True),
+            award_prices=awards.prices_of(ENERGY, lambda *_: day_ahead.prices[0])[None],
+        )
+        usual = Periods(day_ahead.prices).with_output(site, day_ahead.output_mw)
+        self.problems = [self._problem(unit, usual) for unit in units_of(site)]
+
+    def values_from(self, first: int, history: History) -> list[Floats]:
+        """For each storage, the value of charge from the day-ahead interval ``first`` on."""
+        site, (day, intervals) = self._payoff.site, (self._awards.day, self._awards.intervals)
+        positions, rest = np.arange(first, intervals.size, dtype=np.float64), slice(first, None)
+        output_mw = {
+            each.name: updated_mw(history, each, day, self._paths.output_mw[each.name], positions)
+            for each in metered_of(site)
+        }
+        return [
+            problem.program.values(
+                problem.known._replace(prices=self._paths.prices)
+                .at(..., rest)
+                .with_output(site, output_mw),
+                intervals.step_hours,
+                problem.end_values,
+                problem.soc_costs[rest],
+            )
+            for problem in self.problems
+        ]
+
+    def _problem(self, unit: StorageShare, usual: Periods) -> StorageProblem:
+        awards, storage, steps = self._awards, unit.enlarged, self._options.soc_steps
+        # Later days have no awards yet, so two prices do not apply to them.
+        unawarded = DynamicProgram(Payoff(self._payoff.site, self._payoff.impact), storage, steps)
+        unawarded, end_values = self._options.prepared(
+            unawarded, usual, awards.intervals.step_hours, storage.min_soc_mwh
+        )
+        program = DynamicProgram(self._payoff, storage, steps, unawarded.cycle_cost)
+        own = Backing.of_awards(storage, awards, self._market.products.values())
+        due = Backing(*(each / unit.share for each in own))
+        floor_mwh = storage.min_soc_mwh + _at_edges(due.held_mwh)
+        ceiling_mwh = storage.max_soc_mwh - _at_edges(due.room_mwh)
+        short_mwh = np.maximum(floor_mwh[:, None] - program.grid_mwh, 0)
+        short_mwh += np.maximum(program.grid_mwh - ceiling_mwh[:, None], 0)
+        known = self.known._replace(down_mw=due.down_mw[None], up_mw=due.up_mw[None])
+        return StorageProblem(unit, program, known, end_values, shortfall_cost(usual) * short_mwh)
+
+
+def _at_edges(needed_mwh: Floats) -> Floats:
+    """What the intervals on both sides of each edge need."""
+    edges_mwh: Floats = np.maximum(np.append(needed_mwh, 0), np.append(0, needed_mwh))
+    return edges_mwh

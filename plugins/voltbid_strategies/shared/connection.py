@@ -1,0 +1,116 @@
+"""A site's access to the grid: sharing it among storages, and keeping bids within it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from voltbid import ENERGY, Bid, Curve, InputError, Market, Site, Storage, round_mw
+
+
+def derated_to_connection(site: Site) -> list[Storage]:
+    """Each storage with its ratings cut in proportion, so that all at once fit the connection."""
+    if not site.storage:
+        return []
+    connection = site.connection
+    # An award is measured at the meter and output before the line, and both must fit.
+    import_mw, export_mw = -connection.site_range_mw[0], connection.max_export_mw
+    lows_mw, highs_mw = zip(*(storage.grid_range_mw for storage in site.storage), strict=True)
+    if not all((import_mw, export_mw, *lows_mw, *highs_mw)):
+        raise InputError(
+            f"{site.path}: this strategy trades each storage with the grid both ways, but an "
+            "import or export limit is zero. Choose joint-renewable or hybrid-storage."
+        )
+    charge_share = min(import_mw / -sum(lows_mw), 1)
+    discharge_share = min(export_mw / sum(highs_mw), 1)
+    return [
+        storage.replace(
+            charge_power_mw=-low_mw * charge_share, discharge_power_mw=high_mw * discharge_share
+        )
+        for storage, low_mw, high_mw in zip(site.storage, lows_mw, highs_mw, strict=True)
+    ]
+
+
+class StorageShare(NamedTuple):
+    """One storage, planned as if it were all the site's storage and then scaled back."""
+
+    name: str
+    share: float
+    enlarged: Storage
+
+
+def with_tradable_ratings(site: Site) -> Site:
+    """The site with each storage's ratings cut to its own grid limits."""
+    storages = []
+    for storage in site.storage:
+        low_mw, high_mw = storage.grid_range_mw
+        if not (low_mw and high_mw):
+            raise InputError(
+                f"{site.path}: {storage.name} has an import or export limit of zero, so it can "
+                "trade only with another storage. Choose hybrid-storage, or for a site that never "
+                "imports, set sell_only under [connection] instead."
+            )
+        storages.append(storage.replace(charge_power_mw=-low_mw, discharge_power_mw=high_mw))
+    return site.model_copy(update={"storage": tuple(storages)})
+
+
+def units_of(site: Site) -> list[StorageShare]:
+    """Each storage gets the share of the plants and the connection that it has of the power."""
+    total_mw = sum(storage.max_discharge_mw for storage in site.storage)
+    units = []
+    for storage in site.storage:
+        share = storage.max_discharge_mw / total_mw
+        enlarged = storage.replace(
+            charge_power_mw=storage.max_charge_mw / share,
+            discharge_power_mw=total_mw,
+            energy_mwh=storage.energy_mwh / share,
+        )
+        units.append(StorageShare(storage.name, share, enlarged))
+    return sorted(units, key=lambda unit: -unit.share)
+
+
+def within_connection(market: Market, bids: Iterable[Bid]) -> list[Bid]:
+    """Day-ahead bids, rounded and trimmed so that nothing that clears can pass the connection.
+
+    The first bids of an interval are trimmed first.
+    """
+    decimals, connection = market.rules.mw_decimals, market.site.connection
+    by_start = defaultdict(list)
+    for bid in bids:
+        mw = tuple(round_mw(each, decimals) for each in bid.curve.mw)
+        by_start[bid.start].append(bid._replace(curve=Curve(bid.curve.prices, mw)))
+    for together in by_start.values():
+        # Trimming a sale can uncover a purchase, and the reverse.
+        while any(
+            _trim(market, together, sign, limit_mw)
+            for sign, limit_mw in ((1, connection.max_export_mw), (-1, connection.max_import_mw))
+        ):
+            pass
+    return [bid for together in by_start.values() for bid in together]
+
+
+def _trim(market: Market, bids: list[Bid], sign: int, limit_mw: float) -> bool:
+    """Trim one bid if together they reach past the limit: export for 1, import for -1."""
+    reaches_mw = [_reach_mw(market, bid, sign) for bid in bids]
+    ticks_per_mw = 10**market.rules.mw_decimals
+    if (excess_mw := sum(reaches_mw) - limit_mw) <= 1e-7:
+        return False
+    index = next(n for n, reach_mw in enumerate(reaches_mw) if reach_mw > 0)
+    kept_mw = max(math.floor((reaches_mw[index] - excess_mw + 5e-8) * ticks_per_mw), 0)
+    kept_mw, bid = kept_mw / ticks_per_mw, bids[index]
+    side = sign if bid.product == ENERGY else 1
+    mw = tuple(side * min(side * each, kept_mw) for each in bid.curve.mw)
+    bids[index] = bid._replace(curve=Curve(bid.curve.prices, mw))
+    return True
+
+
+def _reach_mw(market: Market, bid: Bid, sign: int) -> float:
+    if bid.product != ENERGY:
+        is_up = market.products[bid.product].direction == "up"
+        return bid.curve.mw[-1] if is_up == (sign > 0) else 0.0
+    reach_mw = max(sign * mw for mw in bid.curve.mw)
+    limits = market.site.limits
+    may_be_withdrawn = (limits.min_sell_price, limits.max_buy_price) != (None, None) and any(
+        storage.name == bid.resource for storage in market.site.storage
+    )
+    return max(reach_mw, 0.0) if may_be_withdrawn else reach_mw

@@ -1,0 +1,1 @@
+"""The backward recursions for the marginal value of charge."""

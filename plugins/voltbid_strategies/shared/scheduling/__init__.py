@@ -1,0 +1,1 @@
+"""The best fixed schedule for expected prices."""

@@ -1,0 +1,74 @@
+"""Quantity-only bids, and the real-time stage after them (Krishnamurthy 2018, II-C 1a and 2)."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+from pydantic import Field
+
+from voltbid import Bid, Context, Market, Storage, Strategy, follow
+from voltbid_strategies.shared.connection import derated_to_connection
+from voltbid_strategies.shared.scheduling.quantities import DayOptions, best_quantities
+
+
+class ScheduleOptions(DayOptions):
+    real_time: Literal["deliver", "trade"] = "deliver"
+    """Deliver the awards, or plan each day again on expected real-time prices."""
+    deviation_cost: float | None = Field(default=None, ge=0)
+    """When trading, the gain per MWh needed to leave an award. A large one only repairs.
+
+    By default 0, but the whole price range under two-price settlement, where no deviation gains.
+    """
+
+
+class Schedule(Strategy):
+    """Fixed quantities that earn most at the expected day-ahead prices."""
+
+    Options = ScheduleOptions
+    options: ScheduleOptions
+
+    def __init__(self, market: Market, options: Any) -> None:
+        super().__init__(market, options)
+        self.storages = derated_to_connection(self.site)
+        rules, given = market.rules, self.options.deviation_cost
+        usual = rules.price_cap - rules.price_floor if rules.imbalance == "two-price" else 0.0
+        self._deviation_cost = usual if given is None else given
+
+    def day_ahead(self, context: Context) -> Iterator[Bid]:
+        prices, hours = context.forecast().mean, context.intervals.step_hours
+        for storage in self.storages:
+            soc_mwh = context.soc_mwh(storage)
+            mw, report = best_quantities(storage, prices, hours, soc_mwh, self.options)
+            context.solves.append(report)
+            planned = follow(storage, soc_mwh, mw, hours, self.market.rules.mw_decimals)
+            yield from context.bids(storage.name, planned.mw)
+
+    def real_time(self, context: Context) -> Iterator[Bid]:
+        if self.options.real_time == "deliver":
+            return
+        day = self.market.clock.day_ahead_intervals(context.day)
+        if context.memory.get("plan_day") != context.day.isoformat():
+            context.memory["plan_mw"] = {s.name: self._plan(context, s) for s in self.storages}
+            context.memory["plan_day"] = context.day.isoformat()
+        hours, decimals = context.intervals.step_hours, self.market.rules.mw_decimals
+        for storage in self.storages:
+            plan_mw = context.memory["plan_mw"][storage.name]
+            wanted_mw = [plan_mw[day.position_of(start)] for start in range(*context.intervals)]
+            planned = follow(storage, context.soc_mwh(storage), wanted_mw, hours, decimals)
+            yield from context.bids(storage.name, planned.mw)
+
+    def _plan(self, context: Context, storage: Storage) -> list[float]:
+        """Output for the rest of the day. It is feasible, and so repairs awards that are not."""
+        forecast = context.forecast("real_time")
+        first = forecast.intervals.position_of(context.intervals.start)
+        mw, report = best_quantities(
+            storage,
+            forecast.mean[first:],
+            forecast.intervals.step_hours,
+            context.soc_mwh(storage),
+            self.options,
+            discharged_mwh=context.discharged_mwh(storage),
+            awarded_mw=context.awards().mw_of(storage.name)[first:],
+            deviation_cost=self._deviation_cost,
+        )
+        context.solves.append(report)
+        return [*[0.0] * first, *mw.tolist()]

@@ -1,0 +1,59 @@
+"""Energy and reserves at a site that cannot trade in real time, and so delivers its awards."""
+
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+
+import numpy as np
+
+from voltbid import Bid, Context, Curve, Market, Storage, follow
+from voltbid_strategies.shared.charge_value.duties import CALLED_MW, awarded_duties
+from voltbid_strategies.stacked.day_ahead import midnight_mwh
+from voltbid_strategies.stacked.plan import Gains, best_plan
+from voltbid_strategies.stacked.real_time import AwardedDuties
+from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock
+
+
+def scheduled_bids(
+    context: Context,
+    market: Market,
+    storage: Storage,
+    reserves: Sequence[Reserve],
+    time_limit_s: float,
+) -> Iterator[Bid]:
+    """The best schedule at expected prices. Power set aside has no other use, so it is free."""
+    prices, span_mw = context.forecast().mean, storage.max_charge_mw + storage.max_discharge_mw
+    means = {each.product.name: each.prices.mean(axis=0).tolist() for each in reserves}
+    blocks = [
+        [ReserveBlock(name, span_mw, 0.0, mean[t]) for name, mean in means.items()]
+        for t in range(len(prices))
+    ]
+    ends_mwh = _opening_mwh(context, market, storage), midnight_mwh(storage, reserves)
+    gains = Gains(prices, -prices, 1.0)
+    plan = best_plan(context, storage, ends_mwh, gains, reserves, blocks, time_limit_s)
+    yield from context.bids(storage.name, plan.energy_mw)
+    yield from plan.reserve_bids(context, storage)
+
+
+def delivering_curves(context: Context, market: Market, storage: Storage) -> list[Curve]:
+    """The energy award, or the nearest output that keeps the reserves backed."""
+    due = AwardedDuties(context, market, storage, 0.0)
+    curves: list[Curve] = []
+    for start in range(*context.intervals):
+        low_mw, high_mw = due.keeper.mw_range(context, curves)
+        awarded_mw = context.awards().mw_at(start, storage.name)
+        curves.append(Curve.fixed(min(max(awarded_mw, low_mw), high_mw)))
+    return curves
+
+
+def _opening_mwh(context: Context, market: Market, storage: Storage) -> float:
+    """Unlike ``context.soc_mwh``, this counts the deployment that today's reserves will bring."""
+    today = context.day - timedelta(1)
+    intervals = market.clock.real_time_intervals(today)
+    measured_at, soc_mwh = context.measured_soc(storage)
+    called_mw = awarded_duties(context, market, storage, today)[:, CALLED_MW]
+    awarded_mw = context.awards(today).mw_of(storage.name)
+    output_mw = called_mw + np.repeat(awarded_mw, intervals.size // len(awarded_mw))
+    rest_mw = output_mw[max(intervals.position_of(measured_at), 0) :]
+    if not len(rest_mw):
+        return soc_mwh
+    return follow(storage, soc_mwh, rest_mw, intervals.step_hours).soc_mwh.item(-1)
