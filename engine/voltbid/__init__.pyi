@@ -10,6 +10,7 @@ from .daemon.monitoring.alerts import Alert as Alert
 from .daemon.monitoring.alerts import AlertChannel as AlertChannel
 from .data.assembly import Entry as Entry
 from .data.assembly import published_series as published_series
+from .data.fees import Fees as Fees
 from .data.history import History as History
 from .data.series import Series as Series
 from .desk import Desk as Desk
@@ -22,13 +23,13 @@ from .exchange.award_rows import AwardRow as AwardRow
 from .exchange.clearing import Exchange as Exchange
 from .exchange.clearing import RealTimeClearing as RealTimeClearing
 from .exchange.market import Market as Market
+from .exchange.operating_plan import OperatingPlan as OperatingPlan
 from .intervals import Intervals as Intervals
 from .intervals import format_utc as format_utc
 from .market.auctions import ENERGY as ENERGY
 from .market.auctions import Auction as Auction
 from .market.awards import Award as Award
 from .market.awards import Awards as Awards
-from .market.awards import OperatingPlan as OperatingPlan
 from .market.bids import Bid as Bid
 from .market.clock import Gate as Gate
 from .market.clock import MarketClock as MarketClock
@@ -49,6 +50,7 @@ from .physics.headroom import Headroom as Headroom
 from .physics.storage import drawn_mwh as drawn_mwh
 from .physics.storage import follow as follow
 from .physics.storage import output_drawing_mw as output_drawing_mw
+from .physics.storage import tapered_range_mw as tapered_range_mw
 from .plugins.hooks import hookimpl as hookimpl
 from .settings import Settings as Settings
 from .settings import parse_settings as parse_settings

@@ -20,6 +20,7 @@ from voltbid.data.assembly import (
 )
 from voltbid.data.history import History
 from voltbid.data.metering import checked_meters
+from voltbid.data.outages import check_site_series, site_notices
 from voltbid.data.readers.reading import Reading
 from voltbid.data.reserve_names import check_reserve_names
 from voltbid.errors import InputError
@@ -108,7 +109,9 @@ class Desk:
                 "deviation settles at the day-ahead price."
             )
         series |= checked_meters(site, series, warnings.append)
+        check_site_series(site, series, warnings.append)
         history = build_history(series, market.clock)
+        history = history.with_outages(site_notices(site, market.clock.zone))
         check_reserve_names(site, market.rules, history)
         return cls(site, market, history, registry, warnings)
 
@@ -151,7 +154,7 @@ def site_entries(market: Market) -> list[Entry]:
 
 def check_plugins(site: Site, registry: Registry) -> None:
     """Validate the options of every plugin that the site names, without reading its data."""
-    open_market(site, registry)
+    site_notices(site, open_market(site, registry).clock.zone)
     if site.strategy:
         _configure(site, registry, "strategies", site.strategy)
     if site.forecast:

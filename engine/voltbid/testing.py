@@ -154,7 +154,7 @@ def _scrambled_after(history: History, now: int) -> History:
         changed[name] = series._replace(
             values=np.where(series.known_at > now, noise, series.values)
         )
-    return History(history.clock, changed)
+    return History(history.clock, changed).with_outages(history.as_of(now).outages)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from support import BATTERY, IDEAL, PLAIN_DAY, scripted, scripted_ledger, table, write_site
 from voltbid import (
+    Availability,
     Backing,
     Curve,
     Desk,
@@ -229,7 +230,8 @@ def test_no_mw_or_mwh_is_sold_twice(units, connection, sign):
         backings = (Backing.of(storage, PLAIN_DAY, awards, hours) for hours in (0, 1))
         held[storage.name] = Obligation(*backings, pay * (sign > 0), pay * (sign < 0))
     wanted_mw = {str(n): mw - 50 for n, (_, _, mw) in enumerate(units)}
-    done = dispatch_site(site, Position.opening(site, 0), wanted_mw, {}, held, 1.0)
+    whole = {storage.name: Availability.nameplate(storage) for storage in site.storage}
+    done = dispatch_site(site, Position.opening(site, 0), wanted_mw, {}, held, whole, 1.0)
     site_mw = 0
     for storage in site.storage:
         own, awards = done[storage.name], priced[storage.name]

@@ -10,6 +10,7 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from voltbid.arrays import Floats
+from voltbid.data.history import History
 from voltbid.intervals import Intervals
 from voltbid.market.auctions import ENERGY
 from voltbid.market.awards import Awards
@@ -19,6 +20,7 @@ from voltbid.market.rules import ReserveProduct
 from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import Backing, Headroom
 from voltbid.site.model import Site
+from voltbid.site.plant import Renewable
 from voltbid.site.storage import Storage
 
 Reach: TypeAlias = dict[tuple[str, str], Floats]
@@ -147,14 +149,21 @@ class Commitments:
         return [(self.intervals.start + t * self.intervals.step_s, t) for t in first]
 
 
-def tradable_ratings(site: Site) -> dict[str, Availability]:
-    """What each resource can trade with the grid when nothing is out of service."""
-    ratings = {
-        s.name: Availability(-s.grid_range_mw[0], s.grid_range_mw[1], s.min_soc_mwh, s.max_soc_mwh)
-        for s in site.storage
+def tradable(
+    site: Site, intervals: Intervals, history: History | None = None
+) -> dict[str, Availability]:
+    """What each resource can trade with the grid. Without ``history``, nothing is out."""
+    resources: list[Storage | Renewable] = [*site.storage, *site.renewable]
+    available = {
+        each.name: history.availability(each, intervals)
+        if history
+        else Availability.nameplate(each)
+        for each in resources
     }
-    ratings |= {plant.name: Availability(0.0, plant.power_mw, 0.0, 0.0) for plant in site.renewable}
-    return ratings | {load.name: Availability(math.inf, 0.0, 0.0, 0.0) for load in site.load}
+    for storage in site.storage:
+        low_mw, high_mw = storage.grid_range_mw
+        available[storage.name] = available[storage.name].within(-low_mw, high_mw)
+    return available | {load.name: Availability(math.inf, 0.0, 0.0, 0.0) for load in site.load}
 
 
 def _called_range_mw(headroom: Headroom) -> tuple[Floats, Floats]:

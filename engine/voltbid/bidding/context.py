@@ -6,10 +6,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from voltbid.bidding.commitments import Commitments, tradable_ratings
+from voltbid.bidding.commitments import Commitments, tradable
 from voltbid.bidding.forecast import Forecast
 from voltbid.bidding.issuing import ForecastIssuer, IssuedForecast
 from voltbid.bidding.position import Position
+from voltbid.data.fees import Fees
 from voltbid.data.history import History
 from voltbid.errors import InvalidBidError
 from voltbid.market.auctions import ENERGY
@@ -17,9 +18,11 @@ from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
+from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import Headroom
 from voltbid.physics.storage import discharge_left_mwh
 from voltbid.site.model import Site
+from voltbid.site.plant import Renewable
 from voltbid.site.storage import Storage
 from voltbid.solve_report import SolveReport
 
@@ -112,8 +115,16 @@ class Context:
             for b in bids
         ]
 
+    def availability(self, resource: Storage | Renewable) -> Availability:
+        """What the outages known at this gate leave of a resource, in each of ``intervals``."""
+        return self.history.availability(resource, self.intervals)
+
+    def fees(self) -> Fees:
+        """The site's fees on import and export, in each of ``intervals``."""
+        return Fees.of(self._site, self.history, self.intervals)
+
     def headroom(self, storage: Storage) -> Headroom:
-        """What awards and open bids leave of a storage, in each of ``intervals``."""
+        """What outages, awards and open bids leave of a storage, in each of ``intervals``."""
         return commitments_at(self, self._site, self.intervals.step_s).headroom(storage.name)
 
     @property
@@ -160,5 +171,7 @@ def commitments_at(context: Context, site: Site, step_s: int) -> Commitments:
     """The awards and open bids that a gate's bids must fit beside."""
     products = {p.name: p for p in context.history.clock.rules.reserve_products}
     intervals = context.intervals.with_step(step_s)
-    blank = Commitments(site, products, context.day, intervals, tradable_ratings(site))
+    blank = Commitments(
+        site, products, context.day, intervals, tradable(site, intervals, context.history)
+    )
     return blank.with_awards(context.awards(step_s=step_s)).with_bids(context.open_bids())

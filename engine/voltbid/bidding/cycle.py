@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from voltbid.bidding.context import Context, Note
 from voltbid.bidding.issuing import ForecastIssuer, IssuedForecast
 from voltbid.bidding.position import Position
@@ -71,6 +73,10 @@ class Bidder:
 
 
 def _warn_if_stale(context: Context) -> None:
+    for name in context.history.names("fee:"):
+        series = context.history[name]
+        if np.isnan(series.published_on(context.intervals)).any():
+            context.note(f"{series.origin}: a fee is missing; the nearest stands in", "warning")
     for name in ("day_ahead", "real_time"):
         series = context.history[name]
         if len(series.values) and series.end < context.gate.at - DAY_S:

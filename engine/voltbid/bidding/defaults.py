@@ -1,20 +1,39 @@
 """What a resource does in real time when nobody bids for it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
+
+import numpy as np
 
 from voltbid.bidding.context import Context
+from voltbid.data.fees import Fees
+from voltbid.data.history import History
 from voltbid.exchange.market import Market
+from voltbid.intervals import Intervals
 from voltbid.market.auctions import ENERGY
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.curve import Curve
 from voltbid.site.model import Site
+from voltbid.site.plant import Renewable
 
 
-def default_curves(site: Site, awards: Awards, start: int) -> dict[str, Curve]:
-    """A storage delivers its award, and a plant sells whatever it makes."""
-    curves = {s.name: Curve.fixed(awards.mw_at(start, s.name)) for s in site.storage}
-    return curves | {plant.name: Curve.fixed(plant.power_mw) for plant in site.renewable}
+def default_curves(
+    site: Site, history: History, awards: Awards, interval: Intervals, covered: Container[str] = ()
+) -> Iterator[tuple[str, Curve]]:
+    """A curve for each storage and plant that is not ``covered``, in this one interval.
+
+    A storage delivers what its availability allows of its award. A plant sells whatever it makes,
+    and stops where that would lose money.
+    """
+    for storage in site.storage:
+        if storage.name not in covered:
+            available = history.availability(storage, interval).throughout()
+            curve = Curve.fixed(awards.mw_at(interval.start, storage.name))
+            yield storage.name, curve.within(-available.charge_mw, available.discharge_mw)
+    for plant in site.renewable:
+        if plant.name not in covered:
+            awarded_mw = awards.mw_at(interval.start, plant.name)
+            yield plant.name, _plant_curve(site, plant, history, interval, awarded_mw)
 
 
 def default_bids(market: Market, context: Context, bids: Sequence[Bid]) -> Iterator[Bid]:
@@ -24,6 +43,34 @@ def default_bids(market: Market, context: Context, bids: Sequence[Bid]) -> Itera
         return
     awards = context.awards(step_s=market.clock.award_step_s)
     for start, end in context.periods:
-        for name, curve in default_curves(site, awards, start).items():
-            if (name, start) not in covered:
-                yield Bid(name, ENERGY, start, end, curve)
+        names = {name for name, at in covered if at == start}
+        interval = Intervals(start, end, end - start)
+        for name, curve in default_curves(site, context.history, awards, interval, names):
+            yield Bid(name, ENERGY, start, end, curve)
+
+
+def _plant_curve(
+    site: Site, plant: Renewable, history: History, interval: Intervals, awarded_mw: float
+) -> Curve:
+    rules = history.clock.rules
+    most_mw = history.availability(plant, interval).throughout().discharge_mw
+    # A tick lower, because a step at the very price is not taken.
+    price = _break_even(site, plant, Fees.of(site, history, interval)) - 10.0**-rules.price_decimals
+    low_mw, high_mw = 0.0, most_mw
+    if rules.imbalance == "two-price" or not rules.real_time_curves:
+        day_ahead_loses = history["day_ahead"].on(interval).item() <= price
+        if not rules.real_time_curves:
+            return Curve.fixed(0.0 if day_ahead_loses else most_mw)
+        # A deviation gets the worse of the two prices, so one side of the award is decided.
+        kept_mw = min(max(awarded_mw, 0.0), most_mw)
+        low_mw, high_mw = (0.0, kept_mw) if day_ahead_loses else (kept_mw, most_mw)
+    return Curve((price, price), (low_mw, high_mw))
+
+
+def _break_even(site: Site, plant: Renewable, fees: Fees) -> float:
+    """The price at which one more MWh from the plant earns nothing."""
+    efficiency = site.connection.line_efficiency
+    if site.connection.max_export_mw == 0:
+        return plant.operating_cost * efficiency - float(np.mean(fees.on_import))
+    credit = site.tax_credit.per_mwh if site.tax_credit else 0.0
+    return (plant.operating_cost - credit) / efficiency + float(np.mean(fees.on_export))

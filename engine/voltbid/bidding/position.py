@@ -10,13 +10,15 @@ import numpy as np
 from voltbid.arrays import Floats
 from voltbid.data.history import History
 from voltbid.exchange.clearing import Exchange
+from voltbid.exchange.operating_plan import OperatingPlan
 from voltbid.intervals import HOUR_S, Intervals
-from voltbid.market.awards import Awards, OperatingPlan
+from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate, MarketClock
 from voltbid.market.curve import Curve
-from voltbid.physics.storage import follow, power_range_mw, soc_after_mwh
+from voltbid.physics.storage import follow, kept_mwh, power_range_mw, soc_after_mwh
 from voltbid.site.model import Site
+from voltbid.site.plant import Renewable
 from voltbid.site.storage import Storage
 
 
@@ -79,14 +81,17 @@ class Position:
         clock, hours = history.clock, step_s / HOUR_S
         last_price = history["real_time"].values[-1:].sum().item()
         day, discharged_mwh = clock.day_of(self.at), self.discharged_mwh.get(storage.name, 0.0)
-        for start in range(self.at, instant, step_s):
+        ahead = Intervals(self.at, instant + (self.at - instant) % step_s, step_s)
+        available = history.availability(storage, ahead).by_interval(ahead.size)
+        for start, there in zip(range(*ahead), available, strict=True):
+            soc_mwh = kept_mwh(storage, soc_mwh, there)
             if (today := clock.day_of(start)) != day:
                 day, discharged_mwh = today, 0.0
             if curve := self.standing.get(start, {}).get(storage.name):
                 wanted_mw = curve.mw_at(last_price)
             else:
                 wanted_mw = self.awards[day].mw_at(start, storage.name) if day in self.awards else 0
-            low_mw, high_mw = power_range_mw(storage, soc_mwh, hours, discharged_mwh)
+            low_mw, high_mw = power_range_mw(storage, soc_mwh, hours, discharged_mwh, there)
             mw = min(max(wanted_mw, low_mw), high_mw)
             soc_mwh = soc_after_mwh(storage, soc_mwh, mw, hours)
             discharged_mwh += max(mw, 0.0) * hours
@@ -97,8 +102,11 @@ class Position:
         intervals: Intervals = history.clock.day_ahead_intervals(day)
         awards = self.awards_on(day, history.clock).with_step(intervals.step_s)
         soc_mwh: dict[str, Floats] = {}
+        resources: list[Storage | Renewable] = [*site.storage, *site.renewable]
+        available = {each.name: history.availability(each, intervals) for each in resources}
         for storage in site.storage:
             opening_mwh = self.expected_soc_mwh(storage, intervals.start, history)
-            path = follow(storage, opening_mwh, awards.mw_of(storage.name), intervals.step_hours)
+            awarded_mw, own = awards.mw_of(storage.name), available[storage.name]
+            path = follow(storage, opening_mwh, awarded_mw, intervals.step_hours, available=own)
             soc_mwh[storage.name] = np.append(opening_mwh, path.soc_mwh)
-        return OperatingPlan(awards, soc_mwh)
+        return OperatingPlan(awards, soc_mwh, available)

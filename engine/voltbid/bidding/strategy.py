@@ -42,6 +42,6 @@ class Strategy:
     def real_time(self, context: Context) -> Iterable[Bid]:
         """Energy bids for one period.
 
-        With no bid, a storage delivers its award and a plant sells whatever it makes.
+        With no bid, a storage delivers its award and a plant sells what it makes at a profit.
         """
         return ()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from operator import le
 from typing import NoReturn
 
-from voltbid.bidding.commitments import Commitments, tradable_ratings
+from voltbid.bidding.commitments import Commitments, tradable
 from voltbid.bidding.context import Context, commitments_at
 from voltbid.bidding.defaults import default_bids
 from voltbid.bidding.owner_limits import OwnerLimits
@@ -17,7 +17,10 @@ from voltbid.market.auctions import ENERGY
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
-from voltbid.market.fitting import CurveLimits
+from voltbid.market.fitting import CurveLimits, round_mw
+from voltbid.physics.availability import Availability
+from voltbid.site.plant import Renewable
+from voltbid.site.storage import Storage
 
 _TOLERANCE = 1e-6
 
@@ -28,6 +31,7 @@ class Validator:
         self._owner = OwnerLimits(market)
         site = self._site = market.site
         self._storages = {storage.name for storage in site.storage}
+        self._resources: list[Storage | Renewable] = [*site.storage, *site.renewable]
         self._ranges_mw = {
             is_change: {name: rating_mw(site, name, is_change) for name in site.resource_names}
             for is_change in (False, True)
@@ -83,7 +87,7 @@ class Validator:
                 _refuse(bid, objection)
         if gate.is_real_time or gate.stage in self._can_trade_back:
             return
-        ratings = tradable_ratings(self._site)
+        ratings = tradable(self._site, gate.intervals)
         blank = Commitments(self._site, market.products, gate.day, gate.intervals, ratings)
         for name, at, reason in blank.with_bids(bids).breaches():
             _refuse(
@@ -91,11 +95,21 @@ class Validator:
             )
 
     def _trimmed(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
-        gate, step_s = context.gate, self._market.clock.award_step_s
-        if gate.is_real_time or len(self._market.clock.auctions) == 1:
+        gate, clock = context.gate, self._market.clock
+        decimals = self._market.limits(gate).mw_decimals
+        derated = {r.name: a for r in self._resources if (a := context.availability(r)).varies}
+        if gate.is_real_time:
+            return [
+                _within(
+                    bid, derated[bid.resource].at(gate.intervals.position_of(bid.start)), decimals
+                )
+                if bid.resource in derated
+                else bid
+                for bid in bids
+            ]
+        if len(clock.auctions) == 1 and not derated:
             return list(bids)
-        commitments = commitments_at(context, self._site, step_s)
-        return commitments.trimmed(bids, self._market.limits(gate).mw_decimals)
+        return commitments_at(context, self._site, clock.award_step_s).trimmed(bids, decimals)
 
     def _check_owner_limits(self, bids: Sequence[Bid], context: Context) -> None:
         for bid, reason in self._owner.breaches(bids, context) if self._owner.are_set else ():
@@ -133,6 +147,11 @@ class Validator:
             _refuse(bid, f"{mw[0]:g} to {mw[-1]:g} MW is outside {low_mw:g} to {high_mw:g} MW")
         if gate.is_real_time and not self._market.rules.real_time_curves and mw[0] < mw[-1]:
             _refuse(bid, "this market has no real-time curves, so output cannot follow the price")
+
+
+def _within(bid: Bid, available: Availability, mw_decimals: int) -> Bid:
+    limits_mw = (round_mw(mw, mw_decimals) for mw in (-available.charge_mw, available.discharge_mw))
+    return bid._replace(curve=bid.curve.within(*limits_mw))
 
 
 def _check_shape(bid: Bid) -> None:

@@ -57,7 +57,7 @@ def run_and_show(
 
 def _show(summary: dict[str, Any]) -> None:
     from voltbid.simulation.cash_flows import COSTS, REVENUES
-    from voltbid.simulation.summary import run_caveats
+    from voltbid.simulation.summary import NOTEWORTHY_FIGURES, run_caveats
 
     runs, foresight = summary["strategies"].values(), summary["perfect_foresight"]
     say(f"{summary['site']}, {summary['from']} to {summary['to']}, in {summary['currency']}")
@@ -82,6 +82,11 @@ def _show(summary: dict[str, Any]) -> None:
         ("Cycles", *(f"{run['cycles']:,.1f}" for run in runs)),
         ("Shortfall, MWh", *(f"{run['shortfall_mwh']:,.1f}" for run in runs)),
         ("Deviation from awards, MWh", *(f"{run['deviation_mwh']:,.1f}" for run in runs)),
+        *(
+            (label, *(money(run[key]) for run in runs))
+            for label, key in NOTEWORTHY_FIGURES.items()
+            if any(round(run[key]) for run in runs)
+        ),
         ("Worst day", *(run["worst_day"]["day"] for run in runs)),
         ("  its profit", *(money(run["worst_day"]["profit"]) for run in runs)),
         ("Worst solver gap", *(_gap(run["solves"]) for run in runs)),

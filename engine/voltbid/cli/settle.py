@@ -43,7 +43,7 @@ def settle(
     awarded = market.read_awards(awards, day)
     if meter:
         rows = settle_metered(market, desk.history, awarded, meter, soc_mwh)
-        basis = "Output is as metered, and reserves are paid as held in full."
+        basis = "Output is as metered, and reserves are paid as held, outages apart."
     else:
         bidder = desk.bidder(strategy) if strategy else None
         rows, notes = settle_simulated(market, desk.history, awarded, soc_mwh, bidder)

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from voltbid.bidding.context import Context
 from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.bidding.forecast import Forecaster
@@ -53,11 +55,11 @@ class SafeBid(Strategy):
     def real_time(self, context: Context) -> Iterator[Bid]:
         awards = context.awards(step_s=self.market.clock.award_step_s)
         for storage in self.site.storage:
-            awarded_mw = (awards.mw_at(start, storage.name) for start in range(*context.intervals))
-            # The owner may have lowered a limit since the award.
-            low_mw, high_mw = -storage.max_charge_mw, storage.max_discharge_mw
+            awarded_mw = [awards.mw_at(start, storage.name) for start in range(*context.intervals)]
+            # An outage, or a lower limit, may have come since the award.
+            available = context.availability(storage)
             yield from context.bids(
-                storage.name, (min(max(mw, low_mw), high_mw) for mw in awarded_mw)
+                storage.name, np.clip(awarded_mw, -available.charge_mw, available.discharge_mw)
             )
 
 
@@ -96,7 +98,7 @@ class FallbackChain:
                 causes.append(f"{strategy or self._own} {str(error).rstrip('.')}.")
             else:
                 return decision._replace(cause=" ".join(causes) or None)
-        cycle = self._safe.cycle(gate, data.history, position)
+        cycle = self._safe.cycle(gate, data.site_history, position)
         account = {"notes": cycle.notes, "plugins": {"strategy": SAFE_BID}}
         return Decision(SAFE_BID, cycle.bids, self._files(cycle), account, " ".join(causes))
 
@@ -111,7 +113,7 @@ class FallbackChain:
         else:
             # The memory is the site's own strategy's, for when it recovers.
             position = replace(position, memory={})
-        task = Task(self._site, data.rules, strategy, data.revision, gate, position)
+        task = Task(self._site, data.rules, strategy, data.revision, gate, position, data.outages)
         reply = self._pool.run(self._feed, task, data.history, limit_s, wait_s)
         if "error" in reply:
             log("strategy failed", logging.WARNING, site=self._site.name, **reply)
@@ -119,7 +121,7 @@ class FallbackChain:
         try:
             # The worker's own validator shares a process with the plugin.
             bids = codec.decode_bids(reply["bids"])
-            self._safe.verify(gate, data.history, position, bids)
+            self._safe.verify(gate, data.site_history, position, bids)
             files = self._files(Cycle(gate, bids, [], [], []))
         except Exception as error:
             raise WorkerError(f"made bids that cannot be written: {error}") from error

@@ -20,6 +20,7 @@ from voltbid.daemon.state.store import Store
 from voltbid.daemon.timetable import Period
 from voltbid.daemon.workers.pool import Pool
 from voltbid.daemon.workers.process import start_fork_server
+from voltbid.data.outages import site_notices
 from voltbid.data.reserve_names import check_reserve_names
 from voltbid.desk import Desk, open_market
 from voltbid.errors import InputError
@@ -39,6 +40,7 @@ class Fleet:
         store, replay = services.store, services.replay
         self._has_run = {site.name: check_resumable(site, store, replay) for site in sites}
         self._markets = {site.name: open_market(site, registry) for site in sites}
+        self._outages = {s.name: site_notices(s, self._markets[s.name].clock.zone) for s in sites}
         self.feeds: dict[str, Feed] = {}
         """By site. Sites with the same data have the same one."""
         by_name: dict[str, Feed] = {}
@@ -70,7 +72,9 @@ class Fleet:
         # A site that is already trading has awards to honour, so it falls back instead.
         if services.replay or not self._has_run[site.name]:
             chain.check(data)
-        return SiteRunner(market, feed, chain, self.alerters[site.name], services)
+        return SiteRunner(
+            market, feed, self._outages[site.name], chain, self.alerters[site.name], services
+        )
 
     def close(self) -> None:
         until = time.monotonic() + _PARTING_S

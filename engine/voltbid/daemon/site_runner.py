@@ -17,7 +17,7 @@ from voltbid.daemon.accounts.base import Books
 from voltbid.daemon.accounts.live import LiveBooks
 from voltbid.daemon.accounts.paper import PaperBooks
 from voltbid.daemon.fallback import FallbackChain
-from voltbid.daemon.files.feed import Feed
+from voltbid.daemon.files.feed import Feed, Snapshot
 from voltbid.daemon.files.outbox import Outbox
 from voltbid.daemon.journal import NOT_READY, Journal
 from voltbid.daemon.monitoring.alerting import Alerter
@@ -28,6 +28,7 @@ from voltbid.daemon.state.site_records import SiteRecord
 from voltbid.daemon.state.store import Store
 from voltbid.daemon.timetable import Period, Timetable, Trigger
 from voltbid.daemon.workers.pool import Pool
+from voltbid.data.outages import Notice
 from voltbid.errors import VoltbidError
 from voltbid.exchange.market import Market
 from voltbid.intervals import format_utc
@@ -59,13 +60,20 @@ class Job(NamedTuple):
 
 class SiteRunner:
     def __init__(
-        self, market: Market, feed: Feed, chain: FallbackChain, alerter: Alerter, services: Services
+        self,
+        market: Market,
+        feed: Feed,
+        outages: tuple[Notice, ...],
+        chain: FallbackChain,
+        alerter: Alerter,
+        services: Services,
     ) -> None:
         site, store = market.site, services.store
         self.market = market
         self.name = site.name
         self.replay = register(market, store, services.now(), services.replay)
         self._feed = feed
+        self._outages = outages
         self._chain = chain
         self._alerter = alerter
         self._store = store
@@ -139,9 +147,12 @@ class SiteRunner:
             self._alerter.clear("storage", job)
             self._alerter.clear("job-failed", job)
 
+    def _data(self) -> Snapshot:
+        return self._feed.latest()._replace(outages=self._outages)
+
     def _keep_books(self) -> None:
         with self._position_lock:
-            history, now = self._feed.latest().history, int(self._now())
+            history, now = self._data().site_history, int(self._now())
             for cycle in self._journal.cycles.staged(before=self._now()):
                 self._conclude(cycle)
             problems = self._books.advance(history, now)
@@ -199,7 +210,7 @@ class SiteRunner:
         started = time.monotonic()
         with self._contained("books"):
             self._keep_books()
-        data, position = self._feed.latest(), self._store.position(self.name)
+        data, position = self._data(), self._store.position(self.name)
         warnings = [
             *(each.text for each in self._alerter.problems() if each.kind in Books.PROBLEM_KINDS),
             *self.market.caveats(gate),

@@ -8,6 +8,7 @@ import numpy as np
 
 from voltbid.arrays import Floats, Ints
 from voltbid.data.history import History
+from voltbid.data.outages import ENERGY_SERIES, POWER_SERIES, UNLIMITED
 from voltbid.data.readers.joining import onto_grid
 from voltbid.data.readers.loading import read_source
 from voltbid.data.readers.reading import Content, PriceReader, Reading
@@ -19,7 +20,7 @@ from voltbid.market.clock import MarketClock, days_between
 from voltbid.site.data_source import DataSource
 from voltbid.site.model import Site
 
-Publication: TypeAlias = Literal["gate", "results", "interval end"]
+Publication: TypeAlias = Literal["always", "gate", "results", "interval start", "interval end"]
 
 
 class Entry(NamedTuple):
@@ -56,6 +57,18 @@ def data_entries(site: Site, location: str | None) -> Iterator[Entry]:
         if metered.forecast:
             scale = metered.forecast_scale or metered.scale
             yield Entry(f"output_forecast:{metered.name}", metered.forecast, "gate", scale)
+    for storage in site.storage:
+        if storage.auxiliary_series:
+            yield Entry(f"auxiliary:{storage.name}", storage.auxiliary_series, "interval end")
+    for fee in site.fee:
+        if fee.series:
+            yield Entry(f"fee:{fee.name}", fee.series, "always")
+    for table in site.availability:
+        for prefix, source in ((POWER_SERIES, table.power_mw), (ENERGY_SERIES, table.energy_mwh)):
+            if source:
+                yield Entry(
+                    prefix + table.resource, source, "interval start" if table.forced else "always"
+                )
 
 
 def read_entries(entries: Iterable[Entry], readers: list[PriceReader]) -> dict[Entry, Reading]:
@@ -83,6 +96,8 @@ def build_series(
             auction = auctions.get(name, DAY_AHEAD)
             own = grid.with_step(clock.auction_step_s(auction)) if name in auctions else grid
             on_grid = onto_grid(reading.starts, reading.ends, values * entry.scale, own)
+            if name.startswith((POWER_SERIES, ENERGY_SERIES)):
+                _fill_with_no_limit(on_grid)
             series[name] = (
                 Series.build(origin, own, on_grid, _row_ends(reading, own))
                 if entry.publication == "interval end"
@@ -122,12 +137,14 @@ def published_series(
     publication: Publication,
     auction: str = DAY_AHEAD,
 ) -> Series:
-    """A series whose values become known at their day's gate or results, or as they end.
+    """A series whose values become known at their day's gate or results, or with their interval.
 
     The gate and the results are those of ``auction``.
     """
     if publication == "interval end":
         return Series.build(origin, grid, values, grid.starts + grid.step_s)
+    if publication in ("always", "interval start"):
+        return Series.build(origin, grid, values, grid.starts * (publication != "always"))
     days = days_between(clock.day_of(grid.start), clock.day_of(grid.end - 1))
     times = [
         clock.results_time(day, auction)
@@ -144,6 +161,12 @@ def resolution_s(reading: Reading) -> int:
     return int(np.quantile((reading.ends - reading.starts)[-24:], 0.5, method="higher"))
 
 
+def _fill_with_no_limit(values: Floats) -> None:
+    """An availability file may list its derates alone."""
+    if (present := np.flatnonzero(~np.isnan(values))).size:
+        np.nan_to_num(values[: present[-1]], copy=False, nan=UNLIMITED)
+
+
 def _row_ends(reading: Reading, grid: Intervals) -> Ints:
     """When each interval is known. The quarters of an hourly row wait for the hour's end."""
     ends = grid.starts + grid.step_s
@@ -153,7 +176,7 @@ def _row_ends(reading: Reading, grid: Intervals) -> Ints:
 
 def _grid_for(entry: Entry, reading: Reading, clock: MarketClock) -> Intervals:
     days = clock.day_of(int(reading.starts[0])), clock.day_of(int(reading.ends[-1]) - 1)
-    if entry.publication == "interval end":
+    if entry.publication not in ("gate", "results"):
         return clock.real_time_intervals(*days)
     return clock.day_ahead_intervals(*days)
 

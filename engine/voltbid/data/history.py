@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date
 
 import numpy as np
 
 from voltbid.arrays import Floats, Ints
+from voltbid.data.outages import Notice, availability
 from voltbid.data.series import Series
 from voltbid.errors import InputError
+from voltbid.intervals import Intervals
 from voltbid.market.clock import ONE_DAY, MarketClock, days_between
+from voltbid.physics.availability import Availability
+from voltbid.site.plant import Renewable
+from voltbid.site.storage import Storage
 
 _END_OF_TIME = 2**62
 # How much further back `recent_days` looks, to pass over days with long gaps.
@@ -22,17 +27,23 @@ class History:
 
     The names are ``day_ahead``, ``real_time``, ``spread`` (real time minus day ahead),
     ``intraday:AUCTION``, ``reserve:PRODUCT``, ``deployment:PRODUCT``, ``feature:COLUMN``, and
-    ``output:RESOURCE`` and ``output_forecast:RESOURCE`` for plants and loads.
+    ``output:RESOURCE`` and ``output_forecast:RESOURCE`` for plants and loads. Fees, auxiliary
+    load and availability from files are series too. Outages are hidden until they are announced.
     """
 
-    __slots__ = ("_at", "_series", "clock")
+    __slots__ = ("_at", "_notices", "_series", "clock")
 
     def __init__(
-        self, clock: MarketClock, series: Mapping[str, Series], at: int = _END_OF_TIME
+        self,
+        clock: MarketClock,
+        series: Mapping[str, Series],
+        at: int = _END_OF_TIME,
+        notices: tuple[Notice, ...] = (),
     ) -> None:
         self.clock = clock
         self._series = series
         self._at = at
+        self._notices = notices
 
     @property
     def at(self) -> int:
@@ -40,7 +51,23 @@ class History:
 
     def as_of(self, instant: int) -> History:
         """The view from ``instant``. A view can go back in time, never forward."""
-        return History(self.clock, self._series, min(instant, self._at))
+        return History(self.clock, self._series, min(instant, self._at), self._notices)
+
+    @property
+    def outages(self) -> tuple[Notice, ...]:
+        """Those that have been announced."""
+        return tuple(notice for notice in self._notices if notice.known_at <= self._at)
+
+    def with_outages(self, notices: Iterable[Notice]) -> History:
+        """The same series with other outages, for sites that share their data."""
+        return History(self.clock, self._series, self._at, tuple(notices))
+
+    def availability(self, resource: Storage | Renewable, intervals: Intervals) -> Availability:
+        """What the known outages and derates leave of a storage or plant in each interval.
+
+        Where none touches the intervals, the result is the nameplate, as plain numbers.
+        """
+        return availability(resource, intervals, self._notices, self._series, self._at)
 
     def __contains__(self, name: str) -> bool:
         return name in self._series

@@ -105,10 +105,15 @@ class Exchange:
 
     def measured_mw(self, start: int) -> dict[str, float]:
         """What each plant could make, and each load took."""
-        return {
+        mw = {
             metered.name: self.history[f"output:{metered.name}"].settled_at(start)
             for metered in (*self.site.renewable, *self.site.load)
         }
+        step_s = self.history.clock.real_time_step_s
+        for plant in self.site.renewable:
+            available = self.history.availability(plant, Intervals(start, start + step_s, step_s))
+            mw[plant.name] = min(mw[plant.name], available.throughout().discharge_mw)
+        return mw
 
     def _clear_as_price_taker(
         self, auction: Auction, day: date, bids: Iterable[Bid]

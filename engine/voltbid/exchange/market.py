@@ -12,8 +12,9 @@ from voltbid.exchange.award_files import read_award_rows
 from voltbid.exchange.award_rows import AwardRow, collect_awards
 from voltbid.exchange.clearing import Exchange
 from voltbid.exchange.day_tables import files_at
+from voltbid.exchange.operating_plan import OperatingPlan
 from voltbid.market.auctions import ENERGY
-from voltbid.market.awards import Awards, OperatingPlan
+from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid, bids_json
 from voltbid.market.clock import Gate, MarketClock
 from voltbid.market.curve import Curve
@@ -33,7 +34,8 @@ class Market:
     """Take the intervals that the site does not set from its price files."""
 
     def __init__(self, site: Site, options: Any) -> None:
-        self.site = site
+        # Strategies see this site. They learn of outages from History, as each is announced.
+        self.site = site.model_copy(update={"outage": ()}) if site.outage else site
         self.rules: MarketRules = options
         self.clock = MarketClock(options)
         self.products = {product.name: product for product in self.rules.reserve_products}

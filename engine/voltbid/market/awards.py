@@ -1,4 +1,4 @@
-"""What the auctions awarded, and the operating plan that follows from it."""
+"""What the auctions awarded."""
 
 import math
 from collections import defaultdict
@@ -96,12 +96,3 @@ class Awards:
             for start, each, price in zip(range(*self.intervals), mw.tolist(), prices, strict=True):
                 own = None if math.isnan(price) else price
                 yield Award(DAY_AHEAD, resource, product, start, start + step_s, each, own)
-
-
-@dataclass(frozen=True, slots=True)
-class OperatingPlan:
-    """How the site expects to run a day, once its awards are known."""
-
-    awards: Awards
-    soc_mwh: Mapping[str, Floats]
-    """By storage: the charge at the start of each interval, and at the day's end."""

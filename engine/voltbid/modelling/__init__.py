@@ -1,5 +1,6 @@
 """Pyomo building blocks and the solver call. The names here are public, for writing strategies."""
 
+from voltbid.modelling.fees import add_fees
 from voltbid.modelling.impact import add_impact
 from voltbid.modelling.plant import add_plants, metered_range_mw
 from voltbid.modelling.reserves import add_reserves
@@ -9,6 +10,7 @@ from voltbid.modelling.storage import add_storage, net_mw, simultaneous_pays
 
 __all__ = [
     "add_cvar",
+    "add_fees",
     "add_impact",
     "add_plants",
     "add_reserves",

@@ -7,6 +7,7 @@ from typing import Any
 import pyomo.core as pyo
 
 from voltbid.market.rules import ReserveProduct
+from voltbid.modelling.storage import starting_mwh
 from voltbid.physics.headroom import Backing
 from voltbid.site.storage import Storage
 
@@ -43,20 +44,25 @@ def add_reserves(
     needs = Backing.of(storage, day, [(p, 1.0, 0.0) for p in products])
     block.backing = pyo.ConstraintList()
     add = block.backing.add
-    edges_mwh = [block.opening_soc_mwh, *list(block.soc_mwh.values())[parts - 1 :: parts]]
-    # An opening charge outside the limits must leave the model feasible.
-    floor_mwh = min(storage.min_soc_mwh, block.opening_soc_mwh)
-    ceiling_mwh = max(storage.max_soc_mwh, block.opening_soc_mwh)
     for t in steps:
+        available, closing_mwh = block.available[t * parts], block.soc_mwh[(t + 1) * parts - 1]
+        # These allow for an opening charge outside the limits, which must leave a solution.
+        floor_mwh, ceiling_mwh = closing_mwh.bounds
         if needs.up_mw:
-            add(energy_mw[t] + block.up_mw[t] <= storage.max_discharge_mw)
+            add(energy_mw[t] + block.up_mw[t] <= available.discharge_mw)
         if needs.down_mw:
-            add(block.down_mw[t] - energy_mw[t] <= storage.max_charge_mw)
-        for soc_mwh in edges_mwh[t : t + 2]:
+            add(block.down_mw[t] - energy_mw[t] <= available.charge_mw)
+        for soc_mwh in (starting_mwh(block, t * parts), closing_mwh):
             if needs.held_mwh:
                 add(block.held_mwh[t] <= (soc_mwh - floor_mwh) * storage.retention(hours))
             if needs.room_mwh:
                 add(block.room_mwh[t] <= ceiling_mwh - soc_mwh)
+            for sign, (empty_mw, mw_per_mwh) in storage.taper_lines.items():
+                if needs.up_mw if sign > 0 else needs.down_mw:
+                    called_mw = block.up_mw[t] if sign > 0 else block.down_mw[t]
+                    spent_mwh = block.held_mwh[t] if sign > 0 else -block.room_mwh[t]
+                    most_mw = empty_mw + mw_per_mwh * (soc_mwh - spent_mwh)
+                    add(sign * energy_mw[t] + called_mw <= most_mw)
         if needs.held_mwh and storage.max_daily_cycles is not None:
             spent_mw = pyo.quicksum(block.discharge_mw[u] for u in range((t + 1) * parts))
             promised_mwh = block.held_mwh[t] * storage.discharge_efficiency

@@ -9,7 +9,8 @@ import pyomo.core as pyo
 
 from voltbid.arrays import Floats
 from voltbid.modelling.solver import values_of
-from voltbid.physics.storage import discharge_left_mwh
+from voltbid.physics.availability import Availability
+from voltbid.physics.storage import discharge_left_mwh, kept_mwh
 from voltbid.site.storage import Storage
 
 # Per MWh outside a limit: above any price, so a plan recovers before it trades.
@@ -27,6 +28,7 @@ def add_storage(
     day_starts: Sequence[int] = (0,),
     discharged_mwh: float = 0.0,
     end_soc_mwh: tuple[float, float] | None = None,
+    available: Availability | None = None,
 ) -> None:
     """A storage over ``size`` intervals of ``hours`` (Krishnamurthy 2018, eqs. 1-10).
 
@@ -37,17 +39,22 @@ def add_storage(
 
     Intervals in ``exclusive`` get a binary against charging and discharging at once. The cycle
     limit applies from each of ``day_starts``; ``discharged_mwh`` is already spent on the first day.
+    ``available`` holds any outages. Charge above a derated ceiling is ``lost_mwh``. A taper limits
+    the power at the charge with which an interval ends.
     """
     steps = range(size)
     block.opening_soc_mwh = opening_soc_mwh
     block.discharge_left_mwh = discharge_left_mwh(storage, discharged_mwh)
-    block.charge_mw = pyo.Var(steps, bounds=(0, storage.max_charge_mw))
-    block.discharge_mw = pyo.Var(steps, bounds=(0, storage.max_discharge_mw))
+    there = block.available = (available or Availability.nameplate(storage)).by_interval(size)
+    block.charge_mw = pyo.Var(steps, bounds=lambda _, t: (0, there[t].charge_mw))
+    block.discharge_mw = pyo.Var(steps, bounds=lambda _, t: (0, there[t].discharge_mw))
     low_mwh, high_mwh = storage.min_soc_mwh, storage.max_soc_mwh
-    block.soc_mwh = pyo.Var(
-        steps, bounds=(min(low_mwh, opening_soc_mwh), max(high_mwh, opening_soc_mwh))
-    )
-    _balance_energy(block, storage, hours, opening_soc_mwh)
+    least_mwh, most_mwh = min(low_mwh, opening_soc_mwh), max(high_mwh, opening_soc_mwh)
+    ceilings_mwh = [kept_mwh(storage, most_mwh, each) for each in there]
+    block.soc_mwh = pyo.Var(steps, bounds=lambda _, t: (least_mwh, ceilings_mwh[t]))
+    _lose_to_derates(block, [opening_soc_mwh, *ceilings_mwh])
+    _balance_energy(block, storage, hours)
+    _taper(block, storage)
     _forbid_simultaneous(block, storage, [int(step) for step in exclusive])
     _limit_cycles(block, storage, hours, [*day_starts, size])
 
@@ -75,13 +82,37 @@ def simultaneous_pays(storage: Storage, prices: Floats) -> list[int]:
     return np.flatnonzero(gain >= 0).tolist() if round_trip < 1 else []
 
 
-def _balance_energy(block: Any, storage: Storage, hours: float, opening_soc_mwh: float) -> None:
+def starting_mwh(block: Any, t: int) -> Any:
+    """The charge with which a storage block starts an interval, after any loss to a derate."""
+    before_mwh = block.soc_mwh[t - 1] if t else block.opening_soc_mwh
+    return before_mwh - block.lost_mwh[t] if t in block.lost_mwh else before_mwh
+
+
+def _lose_to_derates(block: Any, most_mwh: list[float]) -> None:
+    falls_mwh = {t: a - b for t, (a, b) in enumerate(pairwise(most_mwh)) if a > b}
+    block.lost_mwh = pyo.Var(list(falls_mwh), bounds=lambda _, t: (0, falls_mwh[t]))
+    if falls_mwh:
+        block.derate = pyo.Constraint(
+            list(falls_mwh), rule=lambda b, t: starting_mwh(b, t) <= most_mwh[t + 1]
+        )
+
+
+def _taper(block: Any, storage: Storage) -> None:
+    if not storage.taper_lines:
+        return
+    block.taper = pyo.ConstraintList()
+    for sign, (empty_mw, mw_per_mwh) in storage.taper_lines.items():
+        for t, mw in (block.discharge_mw if sign > 0 else block.charge_mw).items():
+            block.taper.add(mw <= empty_mw + mw_per_mwh * block.soc_mwh[t])
+
+
+def _balance_energy(block: Any, storage: Storage, hours: float) -> None:
     retention = storage.retention(hours)
     floor_mwh = (1 - retention) * storage.min_soc_mwh
     stored, drawn = hours * storage.charge_efficiency, hours / storage.discharge_efficiency
 
     def balance(b: Any, t: int) -> Any:
-        before_mwh = b.soc_mwh[t - 1] if t else opening_soc_mwh
+        before_mwh = starting_mwh(b, t)
         moved_mwh = stored * b.charge_mw[t] - drawn * b.discharge_mw[t]
         return b.soc_mwh[t] - moved_mwh - retention * before_mwh == floor_mwh
 

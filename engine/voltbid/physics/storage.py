@@ -1,5 +1,6 @@
 """Storage physics as the simulator applies it. ``modelling.storage`` is its twin for solvers."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -22,6 +23,35 @@ def retained_mwh(storage: Storage, soc_mwh: float, hours: float) -> float:
     if not storage.self_discharge_per_day or soc_mwh <= storage.min_soc_mwh:
         return soc_mwh
     return storage.min_soc_mwh + (soc_mwh - storage.min_soc_mwh) * storage.retention(hours)
+
+
+def kept_mwh(storage: Storage, soc_mwh: float, available: Availability) -> float:
+    """The charge that is left when a derate takes part of the capacity."""
+    is_derated = available.ceiling_mwh < storage.max_soc_mwh
+    return float(min(soc_mwh, available.ceiling_mwh)) if is_derated else soc_mwh
+
+
+def tapered_range_mw(storage: Storage, soc_mwh: Any, hours: float) -> tuple[Any, Any]:
+    """The lowest and highest output that the tapers still allow after it has run for ``hours``.
+
+    ``soc_mwh`` is the charge at the start, as a number or an array. No taper means no limit.
+    """
+    most_mw = {-1: math.inf, 1: math.inf}
+    for sign, (empty_mw, mw_per_mwh) in storage.taper_lines.items():
+        drawn_per_mw = drawn_mwh(storage, float(sign), hours)
+        at_start_mw = np.maximum(empty_mw + mw_per_mwh * soc_mwh, 0.0)
+        most_mw[sign] = at_start_mw / (1 + mw_per_mwh * drawn_per_mw)
+    return -most_mw[-1], most_mw[1]
+
+
+def tapered(
+    storage: Storage, available: Availability, soc_mwh: float, hours: float
+) -> Availability:
+    """``available``, with the power that the tapers allow for ``hours`` from this charge."""
+    if not storage.taper_lines:
+        return available
+    low_mw, high_mw = tapered_range_mw(storage, retained_mwh(storage, soc_mwh, hours), hours)
+    return Availability(*map(float, available.within(-low_mw, high_mw)))
 
 
 def discharge_left_mwh(storage: Storage, discharged_mwh: float) -> float:
@@ -61,7 +91,7 @@ def power_range_mw(
     available: Availability | None = None,
 ) -> tuple[float, float]:
     """The lowest and highest output that can be kept up for ``hours``. Zero is always within."""
-    available = available or Availability.nameplate(storage)
+    available = tapered(storage, available or Availability.nameplate(storage), soc_mwh, hours)
     room_mwh, stock_mwh = reach_mwh(storage, soc_mwh, hours, discharged_mwh, available)
     return (
         -min(available.charge_mw, max(room_mwh / hours, 0.0)),
@@ -86,14 +116,19 @@ def follow(
     wanted_mw: Iterable[float],
     hours: float,
     mw_decimals: int | None = None,
+    available: Availability | None = None,
 ) -> Trajectory:
     """Run one day's schedule as closely as physics allows.
 
     With a market's ``mw_decimals``, the result can be bid as it is and delivered in full.
+    ``available`` holds any outages, and defaults to the nameplate.
     """
     rows, discharged_mwh = [], 0.0
-    for wanted in wanted_mw:
-        low_mw, high_mw = power_range_mw(storage, soc_mwh, hours, discharged_mwh)
+    wanted_mw = list(wanted_mw)
+    by_interval = (available or Availability.nameplate(storage)).by_interval(len(wanted_mw))
+    for wanted, there in zip(wanted_mw, by_interval, strict=True):
+        soc_mwh = kept_mwh(storage, soc_mwh, there)
+        low_mw, high_mw = power_range_mw(storage, soc_mwh, hours, discharged_mwh, there)
         mw = min(max(float(wanted), low_mw), high_mw)
         if mw_decimals is not None:
             mw = round_mw(mw, mw_decimals)

@@ -19,9 +19,11 @@ def assumptions(result: Backtest) -> list[str]:
         f"Awards settle at the day-ahead price, and deviations every {rules.real_time_minutes} "
         f"minutes by the {rules.imbalance} rule. An award that is not delivered, by choice or for "
         "want of charge, is bought back with no further penalty.",
-        "There are no outages, ramp limits, fees, taxes or loss of capacity. Charge left at the "
-        "end counts for nothing.",
+        "There are no outages or fees beyond those listed here, and no ramp limits or taxes. "
+        "Charge left at the end is not counted in the profit.",
         *(f"{type(r).__name__}: {_given(r)}" for r in (*site.storage, *site.renewable, *site.load)),
+        *(f"Outage: {_given(each)}" for each in (*site.outage, *site.availability)),
+        *(f"Fee: {_given(fee)}" for fee in site.fee),
     ]
     tables = ("market", "connection", "reserves", "limits", "forecast", "strategy")
     lines += [

@@ -15,6 +15,7 @@ from voltbid.report.page import Section, render_page
 from voltbid.simulation.backtest import run_baseline
 from voltbid.simulation.cash_flows import COSTS, REVENUES
 from voltbid.simulation.result import BASELINE, Backtest, StrategyRun
+from voltbid.simulation.summary import NOTEWORTHY_FIGURES
 
 _BEST_DAYS = 10
 _WORST_DAYS = 5
@@ -133,6 +134,11 @@ def _operation(result: Backtest, summary: dict[str, Any]) -> Section:
             "Cycles a day": run["cycles"] / days,
             "Shortfall, MWh": run["shortfall_mwh"],
             "Deviation from awards, MWh": run["deviation_mwh"],
+            **{
+                label: run[key]
+                for label, key in NOTEWORTHY_FIGURES.items()
+                if any(round(each[key]) for each in summary["strategies"].values())
+            },
         }
         for name, run in summary["strategies"].items()
     }

@@ -57,7 +57,8 @@ def check_period(desk: Desk, first_day: date, last_day: date) -> None:
     """Refuse, before any work is done, a period that could not be settled."""
     check_order(first_day, last_day)
     history, days = desk.history, desk.market.clock.day_ahead_intervals(first_day, last_day)
-    for name in ("day_ahead", "real_time", *history.names("output:")):
+    measured = (name for kind in ("output:", "auxiliary:", "fee:") for name in history.names(kind))
+    for name in ("day_ahead", "real_time", *measured):
         history[name].for_settlement(days.with_step(history[name].step_s))
 
 

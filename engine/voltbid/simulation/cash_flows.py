@@ -16,6 +16,10 @@ def award_flow(auction: str, product: str) -> str:
     return f"{auction} {'energy' if product == ENERGY else 'reserves'}"
 
 
+def fee_flow(fee: str) -> str:
+    return f"fee {fee}"
+
+
 def cash_flows(site: Site, rules: MarketRules) -> dict[str, str]:
     """Each cash flow that a site can have, with the one of ``REVENUES`` or ``COSTS`` it joins."""
     flows = {
@@ -25,6 +29,7 @@ def cash_flows(site: Site, rules: MarketRules) -> dict[str, str]:
     }
     for name, column, applies in (
         ("real-time energy", "real_time_revenue", True),
+        ("outage buy-back", "real_time_revenue", True),
         ("reserve penalty", "reserve_revenue", rules.reserve_products),
         ("reserve cycling", "reserve_revenue", rules.reserve_products),
         ("tax credit", "tax_credit", site.tax_credit),
@@ -32,6 +37,12 @@ def cash_flows(site: Site, rules: MarketRules) -> dict[str, str]:
         ("line loss", "line_loss_cost", site.connection.line_efficiency < 1),
         ("wear", "wear_cost", site.storage),
         ("plant operation", "operating_cost", site.renewable),
+        (
+            "auxiliary load",
+            "operating_cost",
+            any(s.auxiliary_mw or s.auxiliary_series for s in site.storage),
+        ),
+        *((fee_flow(fee.name), "operating_cost", True) for fee in site.fee),
     ):
         if applies:
             flows[name] = column

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cache, partial
+from typing import NamedTuple
 
 from voltbid.errors import InputError
 from voltbid.exchange.clearing import Exchange
@@ -10,9 +11,21 @@ from voltbid.exchange.market import Market
 from voltbid.intervals import HOUR_S, format_utc
 from voltbid.market.auctions import ENERGY
 from voltbid.market.awards import Awards
+from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import Backing
 from voltbid.simulation.cash_flows import award_flow
-from voltbid.simulation.reserves import Obligation
+from voltbid.simulation.reserves import Obligation, stranded_penalty
+from voltbid.site.plant import Renewable
+from voltbid.site.storage import Storage
+
+
+class Stranded(NamedTuple):
+    """What an outage leaves a resource unable to serve."""
+
+    energy_mw: float = 0.0
+    """Positive for a sale."""
+    penalty_per_hour: float = 0.0
+    """For its reserves."""
 
 
 class DeliveryDay:
@@ -21,7 +34,14 @@ class DeliveryDay:
     def __init__(self, market: Market, exchange: Exchange, awards: Awards) -> None:
         self.awards = awards
         self._market, self._exchange = market, exchange
-        intervals = awards.intervals
+        intervals, site = awards.intervals, market.site
+        fine = self._fine = intervals.with_step(market.clock.real_time_step_s)
+        resources: list[Storage | Renewable] = [*site.storage, *site.renewable]
+        known = {each.name: exchange.history.availability(each, fine) for each in resources}
+        self._available = {name: each.by_interval(fine.size) for name, each in known.items()}
+        self._derated = {
+            r.name: Availability.nameplate(r) for r in resources if known[r.name].varies
+        }
         self._day_ahead_prices = awards.prices_of(ENERGY, exchange.published_prices).tolist()
         published = cache(partial(exchange.period_prices, day=awards.day))
         # Money per hour in each interval: by resource and cash flow, and by resource and product.
@@ -54,6 +74,26 @@ class DeliveryDay:
     def earned_per_hour(self, start: int) -> Mapping[str, Mapping[str, float]]:
         """What the awards pay, by resource and cash flow."""
         return self._earned[self.awards.intervals.position_of(start)]
+
+    def available(self, start: int) -> dict[str, Availability]:
+        """For each storage and plant, in the real-time interval from ``start``."""
+        position = self._fine.position_of(start)
+        return {name: each[position] for name, each in self._available.items()}
+
+    def stranded(self, start: int) -> dict[str, Stranded]:
+        """For each resource that is derated then, the part of its awards that it cannot serve."""
+        stranded = {}
+        for name, whole in self._derated.items():
+            if (left := self.available(start)[name]) == whole:
+                continue
+            awarded_mw = self.awards.mw_at(start, name)
+            before_mw, after_mw = (
+                min(max(awarded_mw, -each.charge_mw), each.discharge_mw) for each in (whole, left)
+            )
+            held, multiple = self.obligations(start).get(name), self._market.site.reserves.penalty
+            penalty = stranded_penalty(left, held, multiple) if held else 0.0
+            stranded[name] = Stranded(before_mw - after_mw, penalty)
+        return stranded
 
     def obligations(self, start: int) -> dict[str, Obligation]:
         """For each storage that holds reserves in the real-time interval from ``start``."""

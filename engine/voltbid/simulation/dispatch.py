@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from voltbid.bidding.position import Position
 from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import Backing
-from voltbid.physics.storage import power_range_mw, soc_after_mwh
+from voltbid.physics.storage import kept_mwh, power_range_mw, soc_after_mwh, tapered
 from voltbid.simulation.reserves import Obligation, ReserveOutcome, hold_back, serve
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
@@ -31,19 +31,21 @@ def dispatch_site(
     requested_mw: Mapping[str, float],
     measured_mw: Mapping[str, float],
     obligations: Mapping[str, Obligation],
+    available: Mapping[str, Availability],
     hours: float,
 ) -> dict[str, Dispatch]:
     """Give what was requested as far as physics allows, and move ``position``'s charge."""
     done: dict[str, Dispatch] = {}
+    available = dict(available)
     for storage in site.storage:
         name = storage.name
+        position.soc_mwh[name] = kept_mwh(storage, position.soc_mwh[name], available[name])
+        there = available[name] = tapered(storage, available[name], position.soc_mwh[name], hours)
         mw = requested_mw[name]
         if name in obligations:
             state = position.soc_mwh[name], position.discharged_mwh.get(name, 0.0)
-            mw = hold_back(
-                storage, Availability.nameplate(storage), *state, mw, obligations[name], hours
-            )
-        done[name] = Dispatch(requested_mw[name], _feasible_mw(storage, position, mw, hours))
+            mw = hold_back(storage, there, *state, mw, obligations[name], hours)
+        done[name] = Dispatch(requested_mw[name], _feasible_mw(storage, position, there, mw, hours))
     for plant in site.renewable:
         mw = min(requested_mw[plant.name], measured_mw[plant.name])
         done[plant.name] = Dispatch(mw, mw)
@@ -52,7 +54,7 @@ def dispatch_site(
     _keep_within_own_limits(site, done, obligations)
     _keep_within_connection(site, done, obligations)
     if obligations:
-        _deploy_reserves(site, position, done, obligations, hours)
+        _deploy_reserves(site, position, done, obligations, available, hours)
     for plant in site.renewable:
         done[plant.name].curtailed_mw = measured_mw[plant.name] - done[plant.name].mw
     for storage in site.storage:
@@ -64,10 +66,12 @@ def dispatch_site(
     return done
 
 
-def _feasible_mw(storage: Storage, position: Position, mw: float, hours: float) -> float:
+def _feasible_mw(
+    storage: Storage, position: Position, available: Availability, mw: float, hours: float
+) -> float:
     soc_mwh = position.soc_mwh[storage.name]
     discharged_mwh = position.discharged_mwh.get(storage.name, 0.0)
-    low_mw, high_mw = power_range_mw(storage, soc_mwh, hours, discharged_mwh)
+    low_mw, high_mw = power_range_mw(storage, soc_mwh, hours, discharged_mwh, available)
     return min(max(mw, low_mw), high_mw)
 
 
@@ -123,6 +127,7 @@ def _deploy_reserves(
     position: Position,
     done: dict[str, Dispatch],
     obligations: Mapping[str, Obligation],
+    available: Mapping[str, Availability],
     hours: float,
 ) -> None:
     low_mw, high_mw = site.connection.site_range_mw
@@ -135,7 +140,7 @@ def _deploy_reserves(
         own = done[storage.name]
         own.reserves = serve(
             storage,
-            Availability.nameplate(storage),
+            available[storage.name],
             position.soc_mwh[storage.name],
             position.discharged_mwh.get(storage.name, 0.0),
             own.mw,
@@ -145,6 +150,8 @@ def _deploy_reserves(
             site.reserves.penalty,
         )
         own.requested_mw += own.reserves.deployed_mw
-        own.mw = _feasible_mw(storage, position, own.mw + own.reserves.deployed_mw, hours)
+        own.mw = _feasible_mw(
+            storage, position, available[storage.name], own.mw + own.reserves.deployed_mw, hours
+        )
         up_mw -= held.backing.up_mw
         down_mw -= held.backing.down_mw

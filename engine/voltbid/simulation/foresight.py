@@ -9,6 +9,7 @@ import pandas as pd
 import pyomo.core as pyo
 
 from voltbid.arrays import Floats
+from voltbid.data.fees import Fees, auxiliary_mw
 from voltbid.data.history import History
 from voltbid.intervals import Intervals
 from voltbid.market.clock import days_between
@@ -20,6 +21,7 @@ from voltbid.modelling import (
     simultaneous_pays,
     values_of,
 )
+from voltbid.modelling.fees import add_fees
 from voltbid.modelling.solver import SolverModel
 from voltbid.site.impact import Impact
 from voltbid.site.model import Site
@@ -48,7 +50,7 @@ class _Flow(NamedTuple):
 
     mw: Any
     share: float
-    cost: float = 0.0
+    cost: Any = 0.0
 
 
 def perfect_foresight(
@@ -72,7 +74,10 @@ def daily_foresight(
     for day in days_between(first_day, last_day):
         intervals, prices = _prices(history, series, day, day)
         # Days that differ only in price share a model.
-        is_plain = prices.min() > 0 and not (site.renewable or site.load or site.impact)
+        is_plain = prices.min() > 0 and not (site.renewable or site.load or site.impact or site.fee)
+        is_plain &= not any(
+            s.auxiliary_series or history.availability(s, intervals).varies for s in site.storage
+        )
         key = intervals.size if is_plain else "last"
         if not is_plain or key not in models:
             models[key] = _Model(site, history, series, intervals, [0])
@@ -92,6 +97,9 @@ class _Model:
         self, site: Site, history: History, series: str, intervals: Intervals, days: list[int]
     ) -> None:
         self._hours, prices = intervals.step_hours, history[series].for_settlement(intervals)
+        fees = Fees.of(site, history, intervals)
+        self._auxiliary_mw = sum(auxiliary_mw(each, history, intervals) for each in site.storage)
+        self._import_fee = fees.on_import
         model = pyo.ConcreteModel("perfect foresight")
         model.storage = pyo.Block(range(len(site.storage)))
         flows = []
@@ -102,8 +110,9 @@ class _Model:
                 intervals.size,
                 intervals.step_hours,
                 storage.initial_soc_mwh,
-                exclusive=simultaneous_pays(storage, prices),
+                exclusive=simultaneous_pays(storage, prices - fees.on_export),
                 day_starts=days,
+                available=history.availability(storage, intervals),
             )
             flows.append(_Flow(block.discharge_mw, 1, storage.wear_cost))
             flows.append(_Flow(block.charge_mw, -1, storage.charge_cost))
@@ -112,9 +121,21 @@ class _Model:
             each.name: history[f"output:{each.name}"].for_settlement(intervals)
             for each in (*site.renewable, *site.load)
         }
+        for plant in site.renewable:
+            most_mw = history.availability(plant, intervals).discharge_mw
+            output_mw[plant.name] = np.minimum(output_mw[plant.name], most_mw)
         impact = site.impact and site.impact.within(series.replace("_", "-"))
-        if output_mw or impact or site.connection != Connection():
-            flows = _through_meter(model, site, flows, output_mw, impact, prices)
+        if (
+            output_mw
+            or impact
+            or site.connection != Connection()
+            or (site.fee and len(site.storage) > 1)
+        ):
+            flows = _through_meter(model, site, flows, output_mw, impact, prices, fees)
+        elif site.fee:
+            flows = [
+                f._replace(cost=f.cost + fee) for f, fee in zip(flows, fees[::-1], strict=True)
+            ]
         self._flows = flows
         self._variables = [variable for flow in self._flows for variable in flow.mw.values()]
         model.profit = pyo.Objective(expr=pyo.quicksum(self._variables), sense=pyo.maximize)
@@ -122,11 +143,15 @@ class _Model:
 
     def solve(self, prices: Floats) -> SolveReport:
         self._program.reprice(self._variables, self._earnings(prices).ravel())
-        return self._program.solve(_TIME_LIMIT_S)
+        report = self._program.solve(_TIME_LIMIT_S)
+        return report._replace(objective=report.objective - float(self._overhead(prices).sum()))
 
     def profit(self, prices: Floats) -> Floats:
         mw = np.array([values_of(flow.mw) for flow in self._flows])
-        return np.asarray((mw * self._earnings(prices)).sum(axis=0))
+        return np.asarray((mw * self._earnings(prices)).sum(axis=0) - self._overhead(prices))
+
+    def _overhead(self, prices: Floats) -> Floats:
+        return np.asarray(self._auxiliary_mw * (prices + self._import_fee) * self._hours)
 
     def _earnings(self, prices: Floats) -> Floats:
         return np.array([(flow.share * prices - flow.cost) * self._hours for flow in self._flows])
@@ -153,6 +178,7 @@ def _through_meter(
     output_mw: Mapping[str, Floats],
     impact: Impact | None,
     prices: Floats,
+    fees: Fees,
 ) -> list[_Flow]:
     """Beside plants and loads, or behind a line, only what crosses the meter earns the price."""
     steps, policy = range(len(prices)), site.tax_credit and site.tax_credit.policy
@@ -160,7 +186,12 @@ def _through_meter(
     exact = len(prices) <= _MOST_EXACT_INTERVALS or not is_non_convex
     storage_mw = [sum(flow.share * flow.mw[t] for flow in flows) for t in steps]
     model.plants, model.impact = pyo.Block(), pyo.Block()
-    metered_mw, income = add_plants(model.plants, site, storage_mw, output_mw, prices, exact=exact)
+    metered_mw, income = add_plants(
+        model.plants, site, storage_mw, output_mw, prices - fees.on_export, exact=exact
+    )
+    income = [
+        each - fee for each, fee in zip(income, add_fees(model, fees, metered_mw), strict=True)
+    ]
     if impact:
         points_mw = np.linspace(*metered_range_mw(site, output_mw, len(prices)), _IMPACT_POINTS).T
         costs = add_impact(model.impact, impact, prices, metered_mw, points_mw, exact=exact)

@@ -34,6 +34,9 @@ class LedgerRow(NamedTuple):
     wear_cost: float
     operating_cost: float
     profit: float
+    stranded_mw: float
+    outage_cost: float
+    """Already taken off the revenues."""
     cash: Mapping[str, float]
     """Each cash flow by name. Income is positive, so they add up to ``profit``."""
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
+
 from voltbid.arrays import Floats
 from voltbid.bidding.context import Note
 from voltbid.bidding.cycle import Bidder
@@ -12,10 +14,11 @@ from voltbid.exchange.market import Market
 from voltbid.exchange.meter_files import read_meter
 from voltbid.intervals import Intervals
 from voltbid.market.awards import Awards
-from voltbid.physics.storage import soc_after_mwh
+from voltbid.physics.storage import kept_mwh, soc_after_mwh
 from voltbid.simulation.delivery_day import DeliveryDay
 from voltbid.simulation.dispatch import Dispatch
 from voltbid.simulation.ledger import LedgerRow
+from voltbid.simulation.reserves import ReserveOutcome
 from voltbid.simulation.settlement import Settlement
 from voltbid.simulation.venue import Venue
 
@@ -48,14 +51,14 @@ def settle_metered(
     meter: Path,
     soc_mwh: Mapping[str, float] | None = None,
 ) -> list[LedgerRow]:
-    """Settle the metered output as it is, and reserves as held in full.
+    """Settle the metered output as it is, and reserves as held unless an outage strands them.
 
     The ledger's charge is only the model's estimate. An incomplete day is an ``InputError``.
     """
     site, intervals = market.site, market.clock.real_time_intervals(awards.day)
     day, settlement = (
         DeliveryDay(market, market.exchange(history), awards),
-        Settlement(site, market.rules),
+        Settlement(site, history),
     )
     real_time_prices = history["real_time"].for_settlement(intervals).tolist()
     mw = _output_mw(market, history, read_meter(meter, site, intervals), intervals)
@@ -64,7 +67,10 @@ def settle_metered(
     for index, start in enumerate(intervals.starts.tolist()):
         done = {name: Dispatch(mw[name][index], mw[name][index]) for name in site.resource_names}
         for storage in site.storage:
-            own = done[storage.name]
+            own, available = done[storage.name], day.available(start)[storage.name]
+            if stranded := day.stranded(start).get(storage.name):
+                own.reserves = ReserveOutcome(penalty_per_hour=stranded.penalty_per_hour)
+            soc[storage.name] = kept_mwh(storage, soc[storage.name], available)
             own.soc_mwh = soc[storage.name] = soc_after_mwh(
                 storage, soc[storage.name], own.mw, hours
             )
@@ -80,4 +86,8 @@ def _output_mw(
     for resources, sign in ((market.site.renewable, 1), (market.site.load, -1)):
         for name in (each.name for each in resources if each.name not in metered):
             mw[name] = sign * history[f"output:{name}"].for_settlement(intervals)
+    for plant in (each for each in market.site.renewable if each.name not in metered):
+        mw[plant.name] = np.minimum(
+            mw[plant.name], history.availability(plant, intervals).discharge_mw
+        )
     return {name: values.tolist() for name, values in mw.items()}

@@ -90,9 +90,21 @@ def serve(
         _share_covered(room_mwh + traded_mwh, due.lowered_mw * hours),
     )
     raised_mw, lowered_mw = due.raised_mw * up_share, due.lowered_mw * down_share
-    unearned = (1 - up_share) * held.up_payment + (1 - down_share) * held.down_payment
-    penalty = unearned * (1 + penalty_multiple)
+    penalty = _penalty(held, up_share, down_share, penalty_multiple)
     return ReserveOutcome(raised_mw - lowered_mw, penalty, min(raised_mw, lowered_mw))
+
+
+def stranded_penalty(available: Availability, held: Obligation, penalty_multiple: float) -> float:
+    """Per hour, for the part of the awards that an outage leaves no power for."""
+    up_share = _share_covered(available.discharge_mw, held.backing.up_mw)
+    down_share = _share_covered(available.charge_mw, held.backing.down_mw)
+    return _penalty(held, up_share, down_share, penalty_multiple)
+
+
+def _penalty(held: Obligation, up_share: float, down_share: float, multiple: float) -> float:
+    return ((1 - up_share) * held.up_payment + (1 - down_share) * held.down_payment) * (
+        1 + multiple
+    )
 
 
 def _share_covered(spare: float, needed: float) -> float:

@@ -2,21 +2,25 @@
 
 from collections.abc import Iterator, Mapping
 
-from voltbid.market.rules import MarketRules
-from voltbid.simulation.cash_flows import COSTS, REVENUES, cash_flows
-from voltbid.simulation.delivery_day import DeliveryDay
+from voltbid.data.fees import Fees, auxiliary_mw
+from voltbid.data.history import History
+from voltbid.intervals import Intervals
+from voltbid.simulation.cash_flows import COSTS, REVENUES, cash_flows, fee_flow
+from voltbid.simulation.delivery_day import DeliveryDay, Stranded
 from voltbid.simulation.dispatch import Dispatch
 from voltbid.simulation.ledger import LedgerRow
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
+_NOTHING_STRANDED = Stranded()
+
 
 class Settlement:
     """Awards earn their auction's price, and output less awards the real-time price."""
 
-    def __init__(self, site: Site, rules: MarketRules) -> None:
-        self._site, self._rules = site, rules
-        self._flows = cash_flows(site, rules)
+    def __init__(self, site: Site, history: History) -> None:
+        self._site, self._history, self._rules = site, history, history.clock.rules
+        self._flows = cash_flows(site, self._rules)
 
     def rows(
         self, day: DeliveryDay, start: int, price: float, done: Mapping[str, Dispatch]
@@ -26,15 +30,25 @@ class Settlement:
         day_ahead_price, earned = day.day_ahead_price(start), day.earned_per_hour(start)
         cash = {name: dict.fromkeys(self._flows, 0.0) for name in done}
         sums = {name: dict.fromkeys((*REVENUES, *COSTS), 0.0) for name in done}
+        stranded = day.stranded(start)
         of_awards = ((name, *flow) for name, own in earned.items() for flow in own.items())
         for name, flow, per_hour in (
             *of_awards,
-            *self._per_hour(day_ahead_price, price, awarded_mw, done),
+            *self._per_hour(day_ahead_price, price, awarded_mw, stranded, done),
+            *self._fees_per_hour(start, price, done),
         ):
             if per_hour and name in done:
                 column = self._flows[flow]
                 cash[name][flow] += per_hour * hours
                 sums[name][column] += per_hour * (-hours if column in COSTS else hours)
+        outage_costs = {
+            name: hours
+            * (
+                price * own.energy_mw
+                + min(own.penalty_per_hour, done[name].reserves.penalty_per_hour)
+            )
+            for name, own in stranded.items()
+        }
         return [
             LedgerRow(
                 start,
@@ -51,6 +65,8 @@ class Settlement:
                 0.0 - cash[name].get("reserve cycling", 0.0),
                 **sums[name],
                 profit=sum(cash[name].values()),
+                stranded_mw=stranded.get(name, _NOTHING_STRANDED).energy_mw,
+                outage_cost=outage_costs.get(name, 0.0),
                 cash=cash[name],
             )
             for name, each in done.items()
@@ -61,12 +77,16 @@ class Settlement:
         day_ahead_price: float,
         price: float,
         awarded_mw: Mapping[str, float],
+        stranded: Mapping[str, Stranded],
         done: Mapping[str, Dispatch],
     ) -> Iterator[tuple[str, str, float]]:
         """The resource, the cash flow and the money of all that follows from dispatch."""
         site = self._site
         for name, each in done.items():
-            yield name, "real-time energy", price * (each.mw - awarded_mw[name])
+            stranded_mw = stranded.get(name, _NOTHING_STRANDED).energy_mw
+            yield name, "real-time energy", price * (each.mw - awarded_mw[name] + stranded_mw)
+            if stranded_mw:
+                yield name, "outage buy-back", -price * stranded_mw
         for storage in site.storage:
             name, own = storage.name, done[storage.name]
             yield name, "wear", -max(storage.wear_cost * own.mw, -storage.charge_cost * own.mw)
@@ -83,6 +103,24 @@ class Settlement:
             deviation_mw = deviations_mw(site, awarded_mw, done)
             for name, cost in _two_price_costs(deviation_mw, price - day_ahead_price).items():
                 yield name, "imbalance", -cost
+
+    def _fees_per_hour(
+        self, start: int, price: float, done: Mapping[str, Dispatch]
+    ) -> Iterator[tuple[str, str, float]]:
+        """Fees on the site's net flow, and the auxiliary load with its own import fees."""
+        site, step_s, on_import = self._site, self._history.clock.real_time_step_s, 0.0
+        if not (site.fee or "auxiliary load" in self._flows):
+            return
+        interval, mw = Intervals(start, start + step_s, step_s), {n: d.mw for n, d in done.items()}
+        metered_mw = site.connection.metered_mw(sum(mw.values()))
+        for fee in site.fee:
+            rates = Fees.charged(fee, self._history, interval, is_final=True).at(0)
+            on_import += float(rates.on_import)
+            for name, cost in _share_among_causes(float(rates.cost(metered_mw)), mw).items():
+                yield name, fee_flow(fee.name), -cost
+        for storage in site.storage:
+            load_mw = auxiliary_mw(storage, self._history, interval).item()
+            yield storage.name, "auxiliary load", -load_mw * (price + on_import)
 
 
 def deviations_mw(

@@ -8,15 +8,26 @@ from collections.abc import Iterator
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import pandas as pd
+
 from voltbid.intervals import HOUR_S
 from voltbid.market.auctions import ENERGY
 from voltbid.simulation.cash_flows import CASH_PREFIX, COSTS, RESERVE_DEDUCTIONS, REVENUES
+from voltbid.site.model import Site
 from voltbid.solve_report import SolveReport
 
 if TYPE_CHECKING:
     from voltbid.simulation.result import Backtest, StrategyRun
 
 _DAYS_PER_YEAR = 365
+NOTEWORTHY_FIGURES = {
+    "Stranded by outages, MWh": "stranded_mwh",
+    "Cost of stranded awards": "outage_cost",
+    "Closing charge, MWh": "closing_charge_mwh",
+    "Paid for the closing charge": "closing_charge_cost",
+}
+"""By label, the figures of a run that are shown wherever they are not zero."""
 
 
 def summarise(result: Backtest) -> dict[str, Any]:
@@ -68,7 +79,7 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
         "profit": profit,
         **{
             column: float(ledger[column].sum())
-            for column in (*REVENUES, *COSTS, *RESERVE_DEDUCTIONS)
+            for column in (*REVENUES, *COSTS, *RESERVE_DEDUCTIONS, "outage_cost")
         },
         "cash_flows": {
             column.removeprefix(CASH_PREFIX): float(ledger[column].sum())
@@ -83,6 +94,8 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
         "cycles": float(drawn_mwh / usable_mwh) if usable_mwh else 0.0,
         "shortfall_mwh": float(ledger.loc[is_storage, "shortfall_mw"].sum() * hours),
         "deviation_mwh": float(deviation_mw[is_storage].abs().sum() * hours),
+        "stranded_mwh": float(ledger["stranded_mw"].abs().sum() * hours),
+        **_closing_charge(site, ledger),
         "worst_day": {"day": str(by_day.idxmin()), "profit": float(by_day.min())},
         "reserve_hours_without_price": _reserve_hours_without_price(result, run),
         "forecaster": run.forecaster,
@@ -93,6 +106,23 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
             if note.kind != "info"
         ],
     }
+
+
+def _closing_charge(site: Site, ledger: pd.DataFrame) -> dict[str, float]:
+    """The usable charge at the end, and what was paid for the part that was bought last."""
+    closing_mwh = cost = 0.0
+    for storage in site.storage:
+        rows = ledger[ledger["resource"] == storage.name]
+        soc_mwh = np.append(storage.initial_soc_mwh, rows["soc_mwh"]).clip(storage.min_soc_mwh)
+        # Charge is still there at the end only if the store never fell below it again.
+        lasting_mwh = np.diff(np.minimum.accumulate(soc_mwh[::-1])[::-1])
+        closing_mwh += soc_mwh[-1] - storage.min_soc_mwh
+        cost += (
+            lasting_mwh
+            @ (rows["real_time_price"] + storage.charge_cost)
+            / storage.charge_efficiency
+        )
+    return {"closing_charge_mwh": float(closing_mwh), "closing_charge_cost": float(cost)}
 
 
 def _reserve_hours_without_price(result: Backtest, run: StrategyRun) -> float:

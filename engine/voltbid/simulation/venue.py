@@ -5,7 +5,7 @@ from voltbid.bidding.defaults import default_curves
 from voltbid.bidding.position import Position
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
-from voltbid.intervals import HOUR_S
+from voltbid.intervals import Intervals
 from voltbid.simulation.delivery_day import DeliveryDay
 from voltbid.simulation.dispatch import dispatch_site
 from voltbid.simulation.ledger import LedgerRow
@@ -19,7 +19,7 @@ class Venue:
         self.position = position
         self._market = market
         self._exchange = market.exchange(history)
-        self._settlement = Settlement(market.site, market.rules)
+        self._settlement = Settlement(market.site, history)
         self._day: DeliveryDay | None = None
 
     def submit(self, cycle: Cycle) -> None:
@@ -47,10 +47,9 @@ class Venue:
 
     def _run_interval(self, start: int, day: DeliveryDay) -> list[LedgerRow]:
         site, exchange = self._market.site, self._exchange
-        curves = self.position.standing.get(start, {})
-        curves = curves | {
-            n: c for n, c in default_curves(site, day.awards, start).items() if n not in curves
-        }
+        curves, step_s = self.position.standing.get(start, {}), self._market.clock.real_time_step_s
+        interval = Intervals(start, start + step_s, step_s)
+        curves = curves | dict(default_curves(site, exchange.history, day.awards, interval, curves))
         clearing = exchange.clear_real_time(start, curves, day.awards)
         done = dispatch_site(
             site,
@@ -58,7 +57,8 @@ class Venue:
             clearing.mw,
             exchange.measured_mw(start),
             day.obligations(start),
-            self._market.clock.real_time_step_s / HOUR_S,
+            day.available(start),
+            interval.step_hours,
         )
         price = clearing.price
         if site.impact:

@@ -1,5 +1,7 @@
 """The ``[limits]`` table: what the owner allows, whatever the strategy would like."""
 
+import math
+
 from voltbid.settings import Settings
 from voltbid.site.fields import Number, Positive
 from voltbid.site.storage import Storage
@@ -16,6 +18,14 @@ class Limits(Settings):
     """No energy is bid for above this price."""
     max_daily_cycles: Positive | None = None
     """Energy that bids may draw in a market day, in multiples of the usable energy."""
+
+    @property
+    def price_range(self) -> tuple[float, float]:
+        """The price above which a storage may sell, and the one below which it may buy."""
+        return (
+            -math.inf if self.min_sell_price is None else self.min_sell_price,
+            math.inf if self.max_buy_price is None else self.max_buy_price,
+        )
 
     def derate(self, storage: Storage) -> Storage:
         """The storage as strategies see it, so that they plan within the limits."""

@@ -7,12 +7,14 @@ from typing import Any, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
-from voltbid.settings import Settings
+from voltbid.settings import Settings, suggest
 from voltbid.site.daemon import DaemonSettings
 from voltbid.site.data_source import DataSource
+from voltbid.site.fee import Fee
 from voltbid.site.fields import Name
 from voltbid.site.impact import Impact
 from voltbid.site.limits import Limits
+from voltbid.site.outage import AvailabilitySeries, Outage
 from voltbid.site.plant import Connection, Load, Renewable, TaxCredit
 from voltbid.site.plugin_choice import PluginChoice as PluginChoice
 from voltbid.site.reserves import ReserveTerms
@@ -49,6 +51,10 @@ class Site(Settings):
     renewable: tuple[Renewable, ...] = ()
     load: tuple[Load, ...] = ()
     connection: Connection = Connection()
+    outage: tuple[Outage, ...] = ()
+    """Empty in the site that a strategy is given, which must not foresee a forced one."""
+    availability: tuple[AvailabilitySeries, ...] = ()
+    fee: tuple[Fee, ...] = ()
     tax_credit: TaxCredit | None = None
     impact: Impact | None = None
     reserves: ReserveTerms = ReserveTerms()
@@ -90,6 +96,41 @@ class Site(Settings):
             if count > 1:
                 raise ValueError(f"{count} resources are named {name!r}. Give each its own name.")
         return self
+
+    @model_validator(mode="after")
+    def _name_fees_apart(self) -> Self:
+        for name, count in Counter(fee.name for fee in self.fee).items():
+            if count > 1:
+                raise ValueError(f"{count} fees are named {name!r}. Give each its own name.")
+        return self
+
+    @model_validator(mode="after")
+    def _suit_outages(self) -> Self:
+        for key in ("outage", "availability"):
+            for number, table in enumerate(getattr(self, key), 1):
+                self.check_outage(table, f"{key}[{number}]")
+        given = Counter(
+            (table.resource, key)
+            for table in self.availability
+            for key in ("power_mw", "energy_mwh")
+            if getattr(table, key)
+        )
+        for name, key in (pair for pair, count in given.items() if count > 1):
+            raise ValueError(f"availability gives the {key} of {name} twice. Keep one.")
+        return self
+
+    def check_outage(self, outage: Outage | AvailabilitySeries, place: str) -> None:
+        """Raise ``ValueError``, starting with ``place``, unless the resource can be out like so."""
+        plants = [plant.name for plant in self.renewable]
+        names = [*(storage.name for storage in self.storage), *plants]
+        if outage.resource not in names:
+            raise ValueError(
+                f"{place}.resource: there is no storage or plant {outage.resource!r}. "
+                + suggest(outage.resource, names)
+            )
+        for key in ("charge_power_mw", "discharge_power_mw", "energy_mwh"):
+            if outage.resource in plants and getattr(outage, key, None) is not None:
+                raise ValueError(f"{place}.{key}: {outage.resource} is a plant. Derate power_mw.")
 
     @model_validator(mode="after")
     def _suit_credit(self) -> Self:

@@ -7,7 +7,19 @@ from typing import Self
 from pydantic import model_validator
 
 from voltbid.settings import Settings
+from voltbid.site.data_source import DataSource
 from voltbid.site.fields import Efficiency, Fraction, Name, NonNegative, Positive
+
+
+class Taper(Settings):
+    """Power that falls in a straight line as a storage nears full, or empty."""
+
+    from_soc: Fraction
+    """The state of charge at which it starts to fall."""
+    end_share: Fraction
+    """The share of the power that is left when the storage is quite full, or quite empty."""
+    from_mw: Positive | None = None
+    """The power at ``from_soc``. Defaults to the rating in that direction."""
 
 
 class Storage(Settings):
@@ -36,12 +48,45 @@ class Storage(Settings):
     export_limit_mw: NonNegative | None = None
     """This storage's own access to the grid. Power beyond it can only go to another storage."""
     import_limit_mw: NonNegative | None = None
+    charge_taper: Taper | None = None
+    discharge_taper: Taper | None = None
+    auxiliary_mw: NonNegative = 0.0
+    """Cooling and controls, which are fed through a meter of their own."""
+    auxiliary_series: DataSource | None = None
+    """Measured auxiliary load in MW, on top of ``auxiliary_mw``."""
 
     @model_validator(mode="after")
     def _leave_room(self) -> Self:
         if self.min_soc >= self.max_soc:
             raise ValueError("min_soc must be below max_soc.")
         return self
+
+    @model_validator(mode="after")
+    def _anchor_tapers(self) -> Self:
+        """A copy with a lower rating must still taper along the same line."""
+        for key, end_soc, rating_mw in (
+            ("charge_taper", 1, self.max_charge_mw),
+            ("discharge_taper", 0, self.max_discharge_mw),
+        ):
+            if (taper := getattr(self, key)) and taper.from_soc == end_soc:
+                raise ValueError(f"{key}.from_soc is where it ends. Give where it starts.")
+            if taper and taper.from_mw is None:
+                object.__setattr__(self, key, taper.model_copy(update={"from_mw": rating_mw}))
+        return self
+
+    @cached_property
+    def taper_lines(self) -> dict[int, tuple[float, float]]:
+        """Each taper's most power as a line: its MW at no charge, and its MW per MWh stored.
+
+        The key is the sign of the output: -1 for charging, and 1 for discharging.
+        """
+        lines = {}
+        for sign, taper, end_soc in ((-1, self.charge_taper, 1), (1, self.discharge_taper, 0)):
+            if taper and taper.from_mw:
+                fall_mw = taper.from_mw * (1 - taper.end_share)
+                slope = fall_mw / ((taper.from_soc - end_soc) * self.energy_mwh)
+                lines[sign] = taper.from_mw - slope * taper.from_soc * self.energy_mwh, slope
+        return lines
 
     @cached_property
     def max_charge_mw(self) -> float:
@@ -91,4 +136,13 @@ class Storage(Settings):
 
     def replace(self, **changes: object) -> Self:
         """A validated copy. Unlike ``model_copy``, it recomputes the derived figures."""
-        return self.model_validate(self.model_dump() | changes)
+        return self.model_validate({k: getattr(self, k) for k in type(self).model_fields} | changes)
+
+    def scaled(self, factor: float) -> Self:
+        """A copy with ``factor`` times the power and the energy. Its grid limits stay the same."""
+        sizes = ("power_mw", "charge_power_mw", "discharge_power_mw", "energy_mwh")
+        changes = {key: size * factor for key in sizes if (size := getattr(self, key))}
+        for key in ("charge_taper", "discharge_taper"):
+            if taper := getattr(self, key):
+                changes[key] = taper.model_copy(update={"from_mw": taper.from_mw * factor})
+        return self.replace(**changes)

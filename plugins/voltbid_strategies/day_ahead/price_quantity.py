@@ -6,7 +6,7 @@ which a block starts to clear. The optimum is the same, and far quicker to find.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +17,7 @@ from voltbid import Bid, Context, Curve, Floats, Fraction, SolveReport, Storage
 from voltbid.modelling import add_cvar, add_storage, simultaneous_pays, solve
 from voltbid_strategies.shared.scheduling.quantities import trading_profit
 from voltbid_strategies.shared.scheduling.schedule import Schedule, ScheduleOptions
+from voltbid_strategies.shared.terms import FREE, Terms
 
 _SMALLEST_BLOCK_MW = 1e-6
 
@@ -42,6 +43,7 @@ class PriceQuantity(Schedule):
     def day_ahead(self, context: Context) -> Iterator[Bid]:
         forecast = context.forecast()
         for storage in self.storages:
+            terms = self.terms(context, storage, forecast)
             curves, report = best_curves(
                 storage,
                 forecast.scenarios,
@@ -50,6 +52,7 @@ class PriceQuantity(Schedule):
                 context.soc_mwh(storage),
                 self.options,
                 most_blocks=self.market.limits(context.gate).points // 2,
+                terms=[terms.at_prices(self.site, prices) for prices in forecast.scenarios],
             )
             context.solves.append(report)
             yield from context.bids(storage.name, curves)
@@ -63,13 +66,18 @@ def best_curves(
     soc_mwh: float,
     options: PriceQuantityOptions,
     most_blocks: int,
+    terms: Sequence[Terms] = (),
 ) -> tuple[list[Curve], SolveReport]:
-    """A curve for each column of ``scenarios``, with at most ``most_blocks`` blocks."""
+    """A curve for each column of ``scenarios``, with at most ``most_blocks`` blocks.
+
+    ``terms`` are those of each scenario, where there are any.
+    """
     size = scenarios.shape[1]
     model = pyo.ConcreteModel("the price-quantity bid")
     model.scenario = pyo.Block(range(len(scenarios)))
-    profits = []
-    for block, prices in zip(model.scenario.values(), scenarios, strict=True):
+    profits, closing = [], []
+    for s, (block, prices) in enumerate(zip(model.scenario.values(), scenarios, strict=True)):
+        own = terms[s] if terms else FREE
         add_storage(
             block,
             storage,
@@ -78,13 +86,15 @@ def best_curves(
             soc_mwh,
             exclusive=simultaneous_pays(storage, prices),
             end_soc_mwh=options.end_range_mwh(storage),
+            available=own.tradable(storage),
         )
-        profits.append(trading_profit(block, prices, hours))
+        profits.append(trading_profit(block, prices, hours, own.fees))
+        closing.append(probabilities.item(s) * own.closing_worth(block))
     model.interval = pyo.Block(range(size))
     for t, block in model.interval.items():
         _clear_blocks(block, model, t, scenarios[:, t], storage)
         _limit_blocks(block, options.steps, most_blocks)
-    _maximise(model, profits, probabilities, options)
+    _maximise(model, profits, sum(closing), probabilities, options)
     report = solve(model, options.time_limit_s, options.relative_gap)
     return [_curve(block, scenarios[:, t]) for t, block in model.interval.items()], report
 
@@ -114,7 +124,11 @@ def _limit_blocks(block: Any, steps: int, most_blocks: int) -> None:
 
 
 def _maximise(
-    model: Any, profits: list[Any], probabilities: Floats, options: PriceQuantityOptions
+    model: Any,
+    profits: list[Any],
+    closing: Any,
+    probabilities: Floats,
+    options: PriceQuantityOptions,
 ) -> None:
     weights = probabilities.tolist()
     objective = pyo.quicksum(p * profit for p, profit in zip(weights, profits, strict=True))
@@ -122,7 +136,7 @@ def _maximise(
         cvar = add_cvar(model, profits, probabilities, options.cvar_level)
         objective = (1 - options.risk_weight) * objective + options.risk_weight * cvar
     recovery = pyo.quicksum(block.recovery_cost for block in model.scenario.values())
-    model.profit = pyo.Objective(expr=objective - recovery, sense=pyo.maximize)
+    model.profit = pyo.Objective(expr=objective + closing - recovery, sense=pyo.maximize)
 
 
 def _curve(block: Any, prices: Floats) -> Curve:

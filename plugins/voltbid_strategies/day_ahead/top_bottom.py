@@ -8,6 +8,7 @@ from pydantic import Field
 
 from voltbid import Bid, Context, Floats, Market, Settings, Storage, Strategy, follow
 from voltbid_strategies.shared.connection import derated_to_connection
+from voltbid_strategies.shared.terms import Terms
 
 
 class TopBottomOptions(Settings):
@@ -27,26 +28,32 @@ class TopBottom(Strategy):
 
     def day_ahead(self, context: Context) -> Iterator[Bid]:
         week = context.history.recent_days("day_ahead", context.day, self.options.days)
-        prices = week.mean(axis=0)[self.market.clock.slots(context.day)]
+        slots = self.market.clock.slots(context.day)
+        prices = week.mean(axis=0)[slots]
         hours, decimals = context.intervals.step_hours, self.market.rules.mw_decimals
         for storage in self._storages:
-            wanted_mw = _one_cycle(storage, prices, hours)
-            planned = follow(storage, context.soc_mwh(storage), wanted_mw, hours, decimals)
+            terms = Terms.of(context, self.site, storage, context.intervals, week[:, slots])
+            wanted_mw = _one_cycle(storage, prices, hours, terms)
+            planned = follow(
+                storage, context.soc_mwh(storage), wanted_mw, hours, decimals, terms.available
+            )
             yield from context.bids(storage.name, planned.mw)
 
 
-def _one_cycle(storage: Storage, prices: Floats, hours: float) -> Floats:
+def _one_cycle(storage: Storage, prices: Floats, hours: float, terms: Terms) -> Floats:
     buy_mwh = storage.usable_mwh / storage.charge_efficiency
     sell_mwh = storage.usable_mwh * storage.discharge_efficiency
     # A storage too slow to cycle in a day splits the day between its two directions.
     cycle_hours = buy_mwh / storage.max_charge_mw + sell_mwh / storage.max_discharge_mw
     depth = min(len(prices) * hours / cycle_hours, 1)
-    cheapest_first = np.argsort(prices, kind="stable")
-    mw = np.zeros(len(prices))
-    for order, energy_mwh, rating_mw, sign in (
-        (cheapest_first, buy_mwh, storage.max_charge_mw, -1),
-        (cheapest_first[::-1], sell_mwh, storage.max_discharge_mw, 1),
+    cheapest_first = np.argsort(prices + terms.fees.on_import, kind="stable")
+    dearest_first = np.argsort(prices - terms.fees.on_export, kind="stable")[::-1]
+    mw, tradable = np.zeros(len(prices)), terms.tradable(storage)
+    for order, energy_mwh, power_mw, sign in (
+        (cheapest_first, buy_mwh, tradable.charge_mw, -1),
+        (dearest_first, sell_mwh, tradable.discharge_mw, 1),
     ):
-        left_mw = depth * energy_mwh / hours - rating_mw * np.arange(len(prices))
-        mw[order] += sign * np.clip(left_mw, 0, rating_mw)
+        most_mw = np.broadcast_to(power_mw, len(prices))[order]
+        left_mw = depth * energy_mwh / hours - (most_mw.cumsum() - most_mw)
+        mw[order] += sign * np.clip(left_mw, 0, most_mw)
     return mw

@@ -6,10 +6,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from voltbid import (
-    Availability,
     Awards,
     Backing,
     Headroom,
+    History,
     Intervals,
     ReserveProduct,
     Storage,
@@ -37,6 +37,7 @@ class Band(NamedTuple):
         plan: HybridPlan,
         products: Sequence[ReserveProduct],
         days: Sequence[Awards],
+        history: History,
     ) -> Self:
         """From the start of ``plan``, which ends with the first of ``days``, to the last's end."""
         bank, own = plan.bank, plan.units[storage.name]
@@ -46,7 +47,9 @@ class Band(NamedTuple):
         due = Backing(*(np.hstack(rows)[first:] for rows in zip(*by_day, strict=True)))
         transfer_mw = np.pad(own.transfer_mw, (0, len(due.up_mw) - size))
         grid_low_mw, grid_high_mw = np.clip(storage.grid_range_mw, *bank.range_mw)
-        available = Availability.nameplate(storage)
+        available = history.availability(
+            storage, bank.intervals._replace(end=days[-1].intervals.end)
+        )
         reachable = available._replace(
             charge_mw=np.minimum(-grid_low_mw - transfer_mw.clip(max=0), available.charge_mw),
             discharge_mw=np.minimum(grid_high_mw + transfer_mw.clip(min=0), available.discharge_mw),

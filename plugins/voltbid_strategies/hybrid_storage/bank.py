@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from typing import Any
 
 import pyomo.core as pyo
 
-from voltbid import Connection, Intervals, ReserveProduct, Storage
-from voltbid.modelling import add_reserves, add_storage
+from voltbid import Connection, Fees, Intervals, ReserveProduct, Storage
+from voltbid.modelling import add_fees, add_reserves, add_storage
+from voltbid_strategies.shared.terms import FREE, Terms
 
 # Per MW, so that a transfer is planned only where trading with the grid would earn less.
 _TRANSFER_TIE_BREAK = 1e-3
@@ -24,6 +25,7 @@ class Unit:
     end_soc_mwh: float
     """The least charge to end the day with (eq. 26)."""
     discharged_mwh: float = 0.0
+    terms: Terms = FREE
 
     def reach_mw(self, hours: float) -> tuple[float, float]:
         """The most it can buy, and sell, in one interval."""
@@ -45,6 +47,7 @@ class Bank:
     connection: Connection
     day: date
     intervals: Intervals
+    fees: Fees = field(default_factory=Fees)
 
     @property
     def range_mw(self) -> tuple[float, float]:
@@ -79,11 +82,16 @@ def add_bank(model: Any, bank: Bank, products: Sequence[ReserveProduct]) -> None
             steps, rule=lambda _, t: sum(b.sent_mw[t] - b.received_mw[t] for b in blocks) == 0
         )
     _share_connection(model, bank)
+    net_mw = [sum(b.discharge_mw[t] - b.charge_mw[t] for b in blocks) for t in steps]
     model.running_cost = pyo.Expression(
         expr=sum(
-            b.wear_cost + b.recovery_cost + _TRANSFER_TIE_BREAK * pyo.quicksum(b.sent_mw.values())
-            for b in blocks
+            b.wear_cost
+            + b.recovery_cost
+            + _TRANSFER_TIE_BREAK * pyo.quicksum(b.sent_mw.values())
+            - unit.terms.closing_worth(b)
+            for b, unit in zip(blocks, bank.units, strict=True)
         )
+        + bank.intervals.step_hours * sum(add_fees(model, bank.fees, net_mw))
     )
 
 
@@ -98,6 +106,7 @@ def _add_unit(block: Any, unit: Unit, bank: Bank, products: Sequence[ReserveProd
         exclusive=steps,
         discharged_mwh=unit.discharged_mwh,
         end_soc_mwh=(unit.end_soc_mwh, storage.max_soc_mwh),
+        available=unit.terms.available,
     )
     for name in ("sold_mw", "bought_mw", "raised_mw", "lowered_mw", "sent_mw", "received_mw"):
         block.add_component(name, pyo.Var(steps, bounds=(0, None)))
@@ -114,6 +123,7 @@ def _add_unit(block: Any, unit: Unit, bank: Bank, products: Sequence[ReserveProd
         block.sold_mw[t] + block.sent_mw[t] - block.bought_mw[t] - block.received_mw[t]
         for t in steps
     ]
+    unit.terms.restrict(block, [block.sold_mw[t] - block.bought_mw[t] for t in steps])
     add_reserves(block, storage, products, bank.day, hours, energy_mw)
 
 

@@ -1,10 +1,11 @@
 """From a plan to day-ahead bids."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from voltbid import ENERGY, Bid, Curve, Floats, MarketRules, ReserveProduct, Storage, round_mw
+from voltbid import ENERGY, Bid, Curve, Fees, Floats, MarketRules, ReserveProduct, Storage, round_mw
 from voltbid_strategies.hybrid_storage.plan import HybridPlan
 
 
@@ -26,19 +27,19 @@ def price_taker_bids(
     plan: HybridPlan, rules: MarketRules, products: Sequence[ReserveProduct]
 ) -> Iterator[Bid]:
     """Each quantity at the price below which it would lose money."""
-    prices, tick = plan.prices.day_ahead, price_tick(rules)
+    prices, tick, fees = plan.prices.day_ahead, price_tick(rules), plan.bank.fees
     for unit in plan.bank.units:
         storage, own = unit.storage, plan.units[unit.storage.name]
         # A trade that the plan needs for its reserves is still bid at its forecast price.
         limits = np.where(
             own.day_ahead_mw > 0,
-            np.minimum(refill_cost(storage, prices.min()), prices - tick),
-            np.maximum(resale_value(storage, prices.max()), prices + tick),
+            np.minimum(refill_cost(storage, prices.min(), fees), prices - tick),
+            np.maximum(resale_value(storage, prices.max(), fees), prices + tick),
         )
         if not trades_in_real_time(rules):
             limits = np.where(own.day_ahead_mw > 0, -np.inf, np.inf)
         yield from _bids(plan, rules, storage.name, ENERGY, own.day_ahead_mw, limits)
-        cycle_cost = refill_cost(storage, prices.mean()) - prices.mean()
+        cycle_cost = refill_cost(storage, prices.mean(), fees) - prices.mean()
         for product in products:
             expected = plan.prices.reserves[product.name]
             limits = np.minimum(product.deployment * cycle_cost, expected - tick).clip(min=0)
@@ -55,16 +56,24 @@ def price_tick(rules: MarketRules) -> float:
     return 10.0**-rules.price_decimals
 
 
-def refill_cost(storage: Storage, price: float) -> float:
+def refill_cost(storage: Storage, price: float, fees: Fees) -> Any:
     """What a MWh sold costs, if it is bought back at ``price``."""
     round_trip = storage.charge_efficiency * storage.discharge_efficiency
-    return (price + storage.charge_cost) / round_trip + storage.wear_cost
+    return (
+        (price + fees.on_import + storage.charge_cost) / round_trip
+        + storage.wear_cost
+        + fees.on_export
+    )
 
 
-def resale_value(storage: Storage, price: float) -> float:
+def resale_value(storage: Storage, price: float, fees: Fees) -> Any:
     """What a MWh bought is worth, if it is sold again at ``price``."""
     round_trip = storage.charge_efficiency * storage.discharge_efficiency
-    return (price - storage.wear_cost) * round_trip - storage.charge_cost
+    return (
+        (price - fees.on_export - storage.wear_cost) * round_trip
+        - storage.charge_cost
+        - fees.on_import
+    )
 
 
 def _bids(

@@ -16,7 +16,8 @@ class HybridOptions(Settings):
     price_maker: bool = False
     """Plan on the prices that the bids will set. It needs the market ``stack``."""
     end_soc: Fraction | None = None
-    """The least charge to end each day with. By default, each storage's ``initial_soc``."""
+    """The least charge to end each day with. By default it is each storage's ``initial_soc``, and
+    a price taker keeps more where tomorrow would pay for it."""
     time_limit_s: float = Field(default=60, gt=0)
     """For one day's plan."""
     gap: Fraction = 0.01

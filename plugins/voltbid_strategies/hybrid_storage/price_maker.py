@@ -6,6 +6,7 @@ weights to one step of each market. The corners are listed apart for the two sta
 largest storage, the lead, which brings the relaxation close to each interval's convex hull.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -46,8 +47,16 @@ class _Reach(NamedTuple):
 
 
 class PriceMakerModel(DayModel):
-    def __init__(self, bank: Bank, stack: Stack, products: Sequence[ReserveProduct]) -> None:
+    def __init__(
+        self,
+        bank: Bank,
+        stack: Stack,
+        products: Sequence[ReserveProduct],
+        price_range: tuple[float, float] = (-math.inf, math.inf),
+    ) -> None:
+        """``price_range`` is the owner's: sell above its first price, and buy below its last."""
         super().__init__(bank, products)
+        self._sell_from, self._buy_until = price_range
         self._stack = stack
         self._reach = [_reach_of(unit, bank.intervals.step_hours) for unit in bank.units]
         self._lead = int(np.argmax([each.bought_mw + each.sold_mw for each in self._reach]))
@@ -126,7 +135,9 @@ class PriceMakerModel(DayModel):
         range_mw = reach.range_mw(ENERGY)
         corners: dict[str, list[_Corner]] = {market: [] for market in _MARKETS}
         for step in self._stack.energy_steps(t, *range_mw):
-            for mw in (step.low_mw, step.high_mw):
+            low_mw = step.low_mw if step.price < self._buy_until else max(step.low_mw, 0.0)
+            high_mw = step.high_mw if step.price > self._sell_from else min(step.high_mw, 0.0)
+            for mw in (low_mw, high_mw) if low_mw <= high_mw else ():
                 corners[ENERGY].append(_Corner(self.model.weight.add(), mw, step))
         for regime in self._stack.regimes(t, reach.up_mw, reach.down_mw, *range_mw):
             for point_mw in regime.corners_mw.tolist():

@@ -1,12 +1,23 @@
 """The ``hybrid-storage`` strategy."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
-from voltbid import Bid, Context, Floats, InputError, Intervals, Market, Storage, Strategy
+from voltbid import (
+    Bid,
+    Context,
+    Curve,
+    Fees,
+    Floats,
+    InputError,
+    Intervals,
+    Market,
+    Storage,
+    Strategy,
+)
 from voltbid_strategies.hybrid_storage.band import Band
 from voltbid_strategies.hybrid_storage.bank import Bank, Unit
 from voltbid_strategies.hybrid_storage.day_model import DayModel
@@ -28,6 +39,7 @@ from voltbid_strategies.hybrid_storage.tracking import (
     set_points,
 )
 from voltbid_strategies.shared.reserve_history import expected_products, recent_prices
+from voltbid_strategies.shared.terms import Terms, outage_digest
 
 _ONE_DAY = timedelta(1)
 # The share of the site's usable energy by which it may stray before a price taker plans again.
@@ -70,10 +82,14 @@ class HybridStorage(Strategy):
             context.intervals,
             lambda s: yesterday[s.name].soc_mwh[-1] if yesterday else context.soc_mwh(s),
             self.options.end_soc_mwh,
+            lambda s: self._day_ahead_terms(context, s),
         )
         if self.options.price_maker:
             stack = Stack.read(rules, context.history, context.intervals)
-            plan = self._solve(context, PriceMakerModel(bank, stack, rules.reserve_products))
+            plan = self._solve(
+                context,
+                PriceMakerModel(bank, stack, rules.reserve_products, self.site.limits.price_range),
+            )
             yield from price_maker_bids(plan, rules)
         else:
             offered = {
@@ -107,12 +123,12 @@ class HybridStorage(Strategy):
         tick, awards, period = price_tick(self.market.rules), context.awards(), context.intervals
         for storage in self.site.storage:
             track, soc_mwh = tracks[storage.name], context.soc_mwh(storage)
-            yield from context.bids(
-                storage.name,
+            curves = (
                 price_maker_curves(storage, track, awards, tick, period, soc_mwh)
                 if self.options.price_maker
-                else set_points(storage, track, period, soc_mwh),
+                else map(Curve.fixed, set_points(storage, track, period, soc_mwh))
             )
+            yield from _available_bids(context, storage, curves)
 
     def _trade_around_awards(self, context: Context) -> Iterator[Bid]:
         soc_mwh = {storage.name: context.soc_mwh(storage) for storage in self.site.storage}
@@ -123,15 +139,24 @@ class HybridStorage(Strategy):
             name, prices = storage.name, course["prices"]
             track, band = Track(*course["tracks"][name]), Band(*course["bands"][name])
             curves = price_taker_curves(
-                storage, track, band, prices, context.intervals, soc_mwh[name], tick
+                storage,
+                track,
+                band,
+                prices,
+                context.intervals,
+                soc_mwh[name],
+                tick,
+                Fees.of(self.site, context.history, context.intervals),
             )
-            yield from context.bids(name, curves)
+            yield from _available_bids(context, storage, curves)
 
     def _needs_new_course(self, context: Context, soc_mwh: dict[str, float]) -> bool:
         course, start = context.memory.get("course"), context.intervals.start
         if not course or course["day"] != context.day.isoformat():
             return True
         if course["tracks"].keys() != soc_mwh.keys():
+            return True
+        if course.get("outages") != outage_digest(context, self.site):
             return True
         tracks = {name: Track(*stored) for name, stored in course["tracks"].items()}
         if any((start - track.start) % track.step_s for track in tracks.values()):
@@ -152,11 +177,13 @@ class HybridStorage(Strategy):
             prices = context.forecast().mean
         first = today.intervals.position_of(context.intervals.start)
         planned = self._day_ahead_tracks(context)
+        ahead = today.intervals._replace(start=int(today.intervals.starts[first]))
         bank = self._bank(
             context,
-            today.intervals._replace(start=int(today.intervals.starts[first])),
+            ahead,
             lambda s: soc_mwh[s.name],
             lambda s: planned[s.name].soc_mwh[-1] if planned else self.options.end_soc_mwh(s),
+            lambda s: Terms.of(context, self.site, s, ahead, prices[first:]),
         )
         products = expected_products(self.market, context.history, context.day)
         storages = self.site.storage
@@ -168,10 +195,13 @@ class HybridStorage(Strategy):
         held = [p for p in products if any(awarded_mw[s.name, p.name].any() for s in storages)]
         rest = Prices(prices[first:], prices[first:], {})
         plan = self._solve(context, PriceTakerModel(bank, rest, held, awarded_mw))
-        bands = {s.name: Band.of(s, plan, products, (today, tomorrow)) for s in storages}
+        bands = {
+            s.name: Band.of(s, plan, products, (today, tomorrow), context.history) for s in storages
+        }
         return {
             "day": context.day.isoformat(),
             "knows_tomorrow": bool(tomorrow.mw),
+            "outages": outage_digest(context, self.site),
             "prices": prices.tolist(),
             "tracks": _stored(Track.of(plan, deployment_is_bid=False)),
             "bands": _stored(bands),
@@ -183,12 +213,25 @@ class HybridStorage(Strategy):
         intervals: Intervals,
         opening_soc_mwh: Callable[[Storage], float],
         end_soc_mwh: Callable[[Storage], float],
+        terms: Callable[[Storage], Terms],
     ) -> Bank:
         units = tuple(
-            Unit(s, opening_soc_mwh(s), end_soc_mwh(s), context.discharged_mwh(s))
+            Unit(s, opening_soc_mwh(s), end_soc_mwh(s), context.discharged_mwh(s), terms(s))
             for s in self.site.storage
         )
-        return Bank(units, self.site.connection, context.day, intervals)
+        return Bank(
+            units,
+            self.site.connection,
+            context.day,
+            intervals,
+            Fees.of(self.site, context.history, intervals),
+        )
+
+    def _day_ahead_terms(self, context: Context, storage: Storage) -> Terms:
+        if self.options.price_maker:
+            return Terms(context.availability(storage))
+        values_closing = self.options.end_soc is None
+        return Terms.for_day(context, self.site, storage, context.forecast(), values_closing)
 
     def _solve(self, context: Context, model: DayModel) -> HybridPlan:
         plan = model.solve(self.options.time_limit_s, self.options.gap)
@@ -212,6 +255,13 @@ class HybridStorage(Strategy):
         except InputError:
             days = recent_prices(context, series)
         return days.mean(axis=0) if len(days) else None
+
+
+def _available_bids(context: Context, storage: Storage, curves: Iterable[Curve]) -> list[Bid]:
+    """Steering back to a plan must not ask for power that is out of service."""
+    available = context.availability(storage).by_interval(context.intervals.size)
+    pairs = zip(curves, available, strict=True)
+    return context.bids(storage.name, (c.within(-a.charge_mw, a.discharge_mw) for c, a in pairs))
 
 
 def _stored(by_storage: dict[str, Any]) -> dict[str, list[Any]]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple, Self
 
-from voltbid import Awards, Curve, Intervals, Storage, follow
+from voltbid import Awards, Curve, Fees, Intervals, Storage, follow
 from voltbid_strategies.hybrid_storage.band import Band
 from voltbid_strategies.hybrid_storage.offers import refill_cost, resale_value
 from voltbid_strategies.hybrid_storage.plan import HybridPlan
@@ -61,11 +61,16 @@ def price_taker_curves(
     period: Intervals,
     soc_mwh: float,
     tick: float,
+    fees: Fees,
 ) -> Iterator[Curve]:
     """Follow the plan while that pays, and go to the band's edge at prices beyond the day's."""
     cheapest, dearest = min(prices) - tick, max(prices) + tick
-    sell_from, buy_until = refill_cost(storage, cheapest), resale_value(storage, dearest)
     for start in range(*period):
+        due = fees.at(period.position_of(start))
+        sell_from, buy_until = (
+            refill_cost(storage, cheapest, due),
+            resale_value(storage, dearest, due),
+        )
         index, hours = track.position_of(start), period.step_hours
         step = Intervals(start, start + period.step_s, period.step_s)
         low_mw, high_mw = band.range_mw(storage, step, soc_mwh)

@@ -12,6 +12,7 @@ from voltbid_strategies.shared.colocated.study_output import (
     labelled,
     period,
     show,
+    warn_of_omissions,
     write_study,
 )
 
@@ -45,6 +46,7 @@ def ownership(
     from voltbid_strategies.joint_renewable.ownership import Study, compare, table_of
 
     desk, other = open_desk(site, overrides), open_desk(elsewhere) if elsewhere else None
+    warn_of_omissions(desk.site)
     _, day = period(desk.history, day, day, 1)
     study = Study(desk, day, scenarios, cvar_level, trader_cvar_level, margin, other)
     conditions, tables = list(study.conditions()), []

@@ -98,7 +98,9 @@ class FirstStage:
                 opening_mwh,
                 exclusive=self._steps if is_lossy else (),
                 end_soc_mwh=owner.end_range_mwh(storage),
+                available=owner.terms_of(storage).available,
             )
+            owner.terms_of(storage).restrict(unit, mw)
             self._bound((storage.name, ENERGY), -storage.max_charge_mw, storage.max_discharge_mw)
             for t in self._steps:
                 block.limits.add(mw[t] == unit.discharge_mw[t] - unit.charge_mw[t])

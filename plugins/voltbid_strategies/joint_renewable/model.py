@@ -116,6 +116,9 @@ def _unhedged_profits(owner: Owner, scenarios: Scenarios) -> Floats:
         return optimise(replace(owner, risk=Risk()), scenarios, {}).price_taker_profits
     program = DynamicProgram(Payoff(site), site.storage[0], _SOC_STEPS)
     periods = Periods(scenarios.real_time).with_output(site, scenarios.output_mw)
+    periods = periods.with_fees(scenarios.fees).with_availability(
+        owner.terms_of(program.storage).available
+    )
     opening = program.scenario_values(periods, scenarios.hours, 0 * program.grid_mwh)[0]
     soc_mwh = owner.opening_mwh(program.storage)
     return np.array([np.interp(soc_mwh, program.grid_mwh, values) for values in opening])

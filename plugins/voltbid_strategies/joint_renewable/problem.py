@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid import ENERGY, Floats, Site, SolveReport, Storage
+from voltbid_strategies.shared.terms import FREE, Terms
 
 
 class Risk(NamedTuple):
@@ -35,6 +36,11 @@ class Owner:
     """The opening charge, where it is not ``initial_soc``."""
     end_soc: float | None = None
     time_limit_s: float = 60
+    terms: Mapping[str, Terms] = field(default_factory=dict)
+    """By storage, for the day-ahead market."""
+
+    def terms_of(self, storage: Storage) -> Terms:
+        return self.terms.get(storage.name, FREE)
 
     def opening_mwh(self, storage: Storage) -> float:
         soc_mwh = self.soc_mwh.get(storage.name, storage.initial_soc_mwh)

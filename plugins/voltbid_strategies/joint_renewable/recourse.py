@@ -7,7 +7,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from voltbid import Storage
-from voltbid.modelling import add_plants, add_storage, simultaneous_pays
+from voltbid.modelling import add_fees, add_plants, add_storage, simultaneous_pays
 from voltbid_strategies.joint_renewable.problem import Owner
 from voltbid_strategies.joint_renewable.regulation import hold_regulation
 from voltbid_strategies.joint_renewable.scenarios import Scenarios
@@ -18,6 +18,7 @@ class Recourse(NamedTuple):
     """At prices that the site does not move."""
     deviation_mw: list[Any]
     recovery_cost: Any
+    """Less the worth of the closing charge: all that steers the plan without being money."""
 
 
 def add_recourse(
@@ -43,12 +44,13 @@ def add_recourse(
         site,
         [sum(base_mw[t] for base_mw in bases_mw) for t in steps],
         {name: mw[s] for name, mw in scenarios.output_mw.items()},
-        prices,
+        prices - scenarios.fees.on_export,
         exact=exact,
         held_mw=held_mw(scenarios, reserves_mw),
     )
     deviation_mw = [metered_mw[t] - sold_mw[t] for t in steps]
-    per_hour = [prices.item(t) * deviation_mw[t] + income[t] for t in steps]
+    fees = add_fees(block, scenarios.fees, metered_mw)
+    per_hour = [prices.item(t) * deviation_mw[t] + income[t] - fees[t] for t in steps]
     if scenarios.two_prices:
         surplus_cost, deficit_cost = (each[s].tolist() for each in scenarios.two_prices)
         block.imbalance_cost = pyo.Var(steps, bounds=(0, None))
@@ -59,7 +61,11 @@ def add_recourse(
             per_hour[t] -= block.imbalance_cost[t]
     units = list(block.storage.values())
     profit = hours * pyo.quicksum(per_hour) + called_value - sum(u.wear_cost for u in units)
-    return Recourse(profit, deviation_mw, sum(unit.recovery_cost for unit in units))
+    closing = sum(
+        owner.terms_of(each).closing_worth(unit)
+        for each, unit in zip(site.storage, units, strict=True)
+    )
+    return Recourse(profit, deviation_mw, sum(unit.recovery_cost for unit in units) - closing)
 
 
 def held_mw(
@@ -87,17 +93,22 @@ def _add_storage(
     prices, opening_mwh = scenarios.real_time[s], owner.opening_mwh(storage)
     offered = [(each, reserves_mw[storage.name, each.name]) for each in scenarios.regulation]
     parts = offered[0][0].deployment.shape[2] if offered else 1
+    terms = owner.terms_of(storage).at_prices(owner.site, prices)
     add_storage(
         block,
         storage,
         len(prices) * parts,
         scenarios.hours / parts,
         opening_mwh,
-        exclusive=simultaneous_pays(storage, np.repeat(prices, parts)) if exact else (),
+        exclusive=simultaneous_pays(storage, np.repeat(prices - scenarios.fees.on_export, parts))
+        if exact
+        else (),
         end_soc_mwh=owner.end_range_mwh(storage),
+        available=terms.available and terms.available.at(np.arange(len(prices)).repeat(parts)),
     )
     output_mw = [block.discharge_mw[k] - block.charge_mw[k] for k in block.charge_mw]
     if not offered:
+        terms.restrict(block, output_mw)
         return output_mw, 0.0
     block.base_mw, block.calls = pyo.Var(range(len(prices))), pyo.ConstraintList()
     values = []
@@ -109,5 +120,6 @@ def _add_storage(
         block.calls.add(output_mw[t * parts + k] == block.base_mw[t] + called_mw)
         values.append(prices.item(t) * scenarios.hours / parts * called_mw)
     base_mw = list(block.base_mw.values())
+    terms.restrict(block, base_mw)
     hold_regulation(block, storage, offered, base_mw, scenarios.hours)
     return base_mw, pyo.quicksum(values)

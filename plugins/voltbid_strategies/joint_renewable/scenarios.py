@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from voltbid import Floats, Forecast, History, InputError, ReserveProduct, Site
+from voltbid import Fees, Floats, Forecast, History, InputError, ReserveProduct, Site
 from voltbid_strategies.shared.colocated.expected_output import (
     expected_by_day,
     metered_of,
@@ -55,6 +55,7 @@ class Scenarios:
     two_prices: tuple[Floats, Floats] | None = None
     """What a surplus earns below the real-time price, and what a deficit pays above it."""
     regulation: tuple[Regulation, ...] = ()
+    fees: Fees = field(default_factory=Fees)
 
     def at_the_worse_price(self) -> Self:
         """A market's two-price rule: a deviation gets the worse of the two prices."""
@@ -73,7 +74,7 @@ class Scenarios:
             for each in (self.day_ahead, self.real_time, *self.output_mw.values())
         )
         output_mw = dict(zip(self.output_mw, outputs, strict=True))
-        return Scenarios(day_ahead, real_time, output_mw, self.hours)
+        return Scenarios(day_ahead, real_time, output_mw, self.hours, fees=self.fees)
 
 
 class Sampler:

@@ -1,6 +1,7 @@
 """The ``joint-renewable`` strategy."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import date
 from typing import Any, Literal
 
@@ -13,10 +14,14 @@ from voltbid_strategies.joint_renewable.problem import Owner, Risk, plant_of, st
 from voltbid_strategies.joint_renewable.regulation import priced_products, with_regulation
 from voltbid_strategies.joint_renewable.scenarios import HISTORY_DAYS, Sampler, Scenarios
 from voltbid_strategies.shared.colocated.delivery import Paths
-from voltbid_strategies.shared.colocated.expected_output import note_missing_forecasts
+from voltbid_strategies.shared.colocated.expected_output import (
+    note_missing_forecasts,
+    within_outages,
+)
 from voltbid_strategies.shared.colocated.options import ProgramOptions
 from voltbid_strategies.shared.colocated.rolling import Rolling
 from voltbid_strategies.shared.connection import with_tradable_ratings, within_connection
+from voltbid_strategies.shared.terms import Terms
 
 _TIE_MARGIN = 0.05
 
@@ -76,10 +81,14 @@ class JointRenewable(Strategy):
         note_missing_forecasts(context, self.site)
         options, scenarios = self.options, self._scenarios(context)
         soc_mwh = {storage.name: context.soc_mwh(storage) for storage in self.site.storage}
-        bids = []
+        bids, forecast = [], context.forecast()
         for part in self._parts:
             risk = options.risk_of(len(self._parts) > 1 and bool(part.storage))
-            owner = Owner(part, risk, soc_mwh, options.end_soc, options.time_limit_s)
+            terms = {
+                s.name: Terms.for_day(context, part, s, forecast, options.end_soc is None)
+                for s in part.storage
+            }
+            owner = Owner(part, risk, soc_mwh, options.end_soc, options.time_limit_s, terms)
             position, report = best_position(owner, scenarios)
             context.solves.append(report)
             for (name, product), mw in position.items():
@@ -99,6 +108,8 @@ class JointRenewable(Strategy):
         regulates = bool(options.regulation and self.site.storage and priced_products(history))
         count = options.scenarios or (6 if regulates and options.risk == "expected" else 40)
         scenarios = sampler.draw(context.forecast(), count, random)
+        output_mw = within_outages(history, self.site, context.intervals, scenarios.output_mw)
+        scenarios = replace(scenarios, output_mw=output_mw, fees=context.fees())
         margin = options.deviation_margin
         if np.allclose(scenarios.real_time, scenarios.day_ahead):
             # With no real-time prices every position earns the same, so bid what will be done.

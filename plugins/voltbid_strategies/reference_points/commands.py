@@ -16,6 +16,7 @@ from voltbid_strategies.shared.colocated.study_output import (
     labelled,
     period,
     show,
+    warn_of_omissions,
     write_study,
 )
 
@@ -89,6 +90,7 @@ def impact(
     from voltbid_strategies.reference_points.impact import profit_by_offer
 
     desk = open_desk(site, overrides)
+    warn_of_omissions(desk.site)
     planned, currency = _strategy(desk).planned_site, desk.market.rules.currency
     first_day, last_day = period(desk.history, first_day, last_day, _IMPACT_DAYS)
     intervals = desk.market.clock.day_ahead_intervals(first_day, last_day)
@@ -129,6 +131,7 @@ def welfare(
     from voltbid_strategies.reference_points import welfare as model
 
     desk, system = open_desk(site, overrides), _read_system(system_file)
+    warn_of_omissions(desk.site)
     first_day, last_day = period(desk.history, first_day, last_day, 1)
     intervals = desk.market.clock.day_ahead_intervals(first_day, last_day)
     result = model.welfare(

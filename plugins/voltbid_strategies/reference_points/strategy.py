@@ -12,6 +12,7 @@ from voltbid import (
     Bid,
     Context,
     Curve,
+    Fees,
     Floats,
     History,
     InputError,
@@ -22,13 +23,18 @@ from voltbid import (
     follow,
 )
 from voltbid_strategies.reference_points.planning import Plan, only_storage
-from voltbid_strategies.shared.colocated.expected_output import expected_mw, note_missing_forecasts
+from voltbid_strategies.shared.colocated.expected_output import (
+    expected_mw,
+    note_missing_forecasts,
+    within_outages,
+)
 from voltbid_strategies.shared.colocated.offers import Offer, best_offer, fixed_offer
 from voltbid_strategies.shared.colocated.options import ProgramOptions
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
 from voltbid_strategies.shared.colocated.rolling import Rolling
 from voltbid_strategies.shared.colocated.values import DynamicProgram
 from voltbid_strategies.shared.connection import with_tradable_ratings, within_connection
+from voltbid_strategies.shared.terms import FREE, Terms
 
 
 class LowerReservoir(Settings):
@@ -99,11 +105,20 @@ class ReferencePoints(Strategy):
         self._payoff = Payoff(site, site.impact and site.impact.within("day-ahead"))
         self._rolling = Rolling(market, site, self.options)
 
-    def plan(self, history: History, day: date, prices: Floats, soc_mwh: float) -> Plan:
-        """The day-ahead plan for these expected prices."""
-        output_mw = {name: mw[None] for name, mw in expected_mw(history, self.site, day).items()}
-        periods = Periods(prices[None]).with_output(self.site, output_mw)
-        hours = history.clock.day_ahead_intervals(day).step_hours
+    def plan(
+        self, history: History, day: date, prices: Floats, soc_mwh: float, terms: Terms = FREE
+    ) -> Plan:
+        """The day-ahead plan for these expected prices. ``terms`` may rule out more trades."""
+        intervals = history.clock.day_ahead_intervals(day)
+        output_mw = {name: mw[None] for name, mw in self._output_mw(history, day).items()}
+        terms = terms._replace(available=history.availability(self._storage, intervals))
+        periods = (
+            Periods(prices[None])
+            .with_output(self.site, output_mw)
+            .with_fees(Fees.of(self.site, history, intervals))
+            .with_availability(terms.tradable(self._storage))
+        )
+        hours = intervals.step_hours
         program = DynamicProgram(self._payoff, self._storage, self.options.soc_steps)
         program, end_values = self.options.prepared(program, periods, hours, soc_mwh)
         return Plan(program, periods, hours, soc_mwh, end_values)
@@ -113,10 +128,12 @@ class ReferencePoints(Strategy):
         if self.options.day_ahead == "none":
             return []
         soc_mwh = context.soc_mwh(self.site.storage[0])
-        plan = self.plan(context.history, context.day, context.forecast().mean, soc_mwh)
-        output_mw, bids = expected_mw(context.history, self.site, context.day), []
+        forecast = context.forecast()
+        terms = Terms.for_day(context, self.site, self._storage, forecast, values_closing=False)
+        plan = self.plan(context.history, context.day, forecast.mean, soc_mwh, terms)
+        output_mw, bids = self._output_mw(context.history, context.day), []
         for t, (start, offer) in enumerate(
-            zip(range(*context.intervals), self._offers(plan), strict=True)
+            zip(range(*context.intervals), self._offers(context, plan), strict=True)
         ):
             curves = self._at_the_meter(offer, {name: mw[t] for name, mw in output_mw.items()})
             end = start + context.intervals.step_s
@@ -132,14 +149,28 @@ class ReferencePoints(Strategy):
             net_mw = sum(awards.mw_at(start, name) for name in self.site.resource_names)
             wanted_mw.append(awards.mw_at(start, storage.name) / self._metered_share(net_mw))
         soc_mwh, hours = context.soc_mwh(self.site.storage[0]), context.intervals.step_hours
-        yield from context.bids(storage.name, follow(storage, soc_mwh, wanted_mw, hours).mw)
+        yield from context.bids(
+            storage.name,
+            follow(storage, soc_mwh, wanted_mw, hours, available=context.availability(storage)).mw,
+        )
 
-    def _offers(self, plan: Plan) -> list[Offer]:
+    def _output_mw(self, history: History, day: date) -> dict[str, Floats]:
+        intervals = history.clock.day_ahead_intervals(day)
+        return within_outages(history, self.site, intervals, expected_mw(history, self.site, day))
+
+    def _offers(self, context: Context, plan: Plan) -> list[Offer]:
         periods = [(plan.periods.at(0, t), step.moves) for t, step in enumerate(plan.steps)]
         if self.options.day_ahead == "curves":
             return [best_offer(self._payoff, *each) for each in periods]
         decimals = self.market.rules.mw_decimals
-        rounded = follow(self._storage, plan.opening_soc_mwh, plan.storage_mw, plan.hours, decimals)
+        rounded = follow(
+            self._storage,
+            plan.opening_soc_mwh,
+            plan.storage_mw,
+            plan.hours,
+            decimals,
+            context.availability(self._storage),
+        )
         return [
             fixed_offer(self._payoff, *each)._replace(storage_mw=rounded.mw[t : t + 1])
             for t, each in enumerate(periods)

@@ -36,6 +36,7 @@ class StorageShare(NamedTuple):
 
     name: str
     share: float
+    own: Storage
     enlarged: Storage
 
 
@@ -60,12 +61,7 @@ def units_of(site: Site) -> list[StorageShare]:
     units = []
     for storage in site.storage:
         share = storage.max_discharge_mw / total_mw
-        enlarged = storage.replace(
-            charge_power_mw=storage.max_charge_mw / share,
-            discharge_power_mw=total_mw,
-            energy_mwh=storage.energy_mwh / share,
-        )
-        units.append(StorageShare(storage.name, share, enlarged))
+        units.append(StorageShare(storage.name, share, storage, storage.scaled(1 / share)))
     return sorted(units, key=lambda unit: -unit.share)
 
 

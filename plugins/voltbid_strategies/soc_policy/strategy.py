@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
-from voltbid import Bid, Context, InputError, Market, Strategy
+from voltbid import Bid, Context, Curve, InputError, Market, Strategy
 from voltbid_strategies.shared.charge_value.cycle_limit import Ration
 from voltbid_strategies.shared.charge_value.options import SocPolicyOptions
 from voltbid_strategies.shared.charge_value.real_time_curve import real_time_curve
+from voltbid_strategies.shared.charge_value.shifts import ValueShifts
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.connection import derated_to_connection
 
@@ -34,15 +35,24 @@ class SocPolicy(Strategy):
             for storage in derated_to_connection(self.site)
         ]
         self._rations = {storage.name: Ration(storage, valuer) for storage, valuer in self.valuers}
+        self._shifts = {s.name: ValueShifts(market, s, valuer) for s, valuer in self.valuers}
 
     def real_time(self, context: Context) -> Iterator[Bid]:
         first, end, step_s = context.intervals
         for storage, valuer in self.valuers:
-            curves = []
+            curves: list[Curve] = []
             for start in range(first, end, step_s):
                 worth = valuer.values(context, start, start + step_s)
+                worth = self._shifts[storage.name].applied(context, worth, start, start + step_s)
                 worth = self._rations[storage.name].applied(context, worth, start, start + step_s)
                 curves.append(
-                    real_time_curve(context, self.market, storage, worth, self.options.firm)
+                    real_time_curve(
+                        context,
+                        self.market,
+                        storage,
+                        worth,
+                        self.options.firm,
+                        position=len(curves),
+                    )
                 )
             yield from context.bids(storage.name, curves)

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltbid import Bid, Context, Curve, Floats, Market, Storage, follow
+from voltbid import Bid, Context, Curve, Floats, Intervals, Market, Storage, follow
+from voltbid_strategies.shared.charge_value.duties import standing_duties
 from voltbid_strategies.shared.charge_value.valuer import Valuer
+from voltbid_strategies.shared.terms import Terms
 from voltbid_strategies.stacked.options import TAIL_SHARE, StackedOptions
 from voltbid_strategies.stacked.plan import Gains, best_plan
 from voltbid_strategies.stacked.premium import Premium
@@ -44,26 +46,36 @@ def day_ahead_bids(
         surcharge = options.risk * _cost_of_being_short(context, storage, valuer)
     sale_hurdle = _HURDLE + surcharge / premium.scale(forecast.mean)
     # The premium was not fitted for prices beyond any that the forecast allows.
+    sell_from, buy_until = market.site.limits.price_range
     limits = PriceLimits(
-        np.maximum(premium.price_at(sale_hurdle), np.maximum(prices[0], storage.wear_cost)),
-        np.minimum(premium.price_at(-_HURDLE), prices[-1]),
+        np.maximum(
+            premium.price_at(sale_hurdle), np.maximum(prices[0], max(storage.wear_cost, sell_from))
+        ),
+        np.minimum(premium.price_at(-_HURDLE), np.minimum(prices[-1], buy_until)),
     )
     shares, scales = premium.share(prices), premium.scale(prices)
     weight = _LEAST_TRADING_WEIGHT + options.risk
     sale_gains = (prices > limits.sale) * (shares - sale_hurdle) * scales + weight * expected
     purchase_gains = (prices < limits.purchase) * (-shares - _HURDLE) * scales - weight * expected
     gains = Gains(sale_gains.mean(axis=0), purchase_gains.mean(axis=0), weight)
-    ends_mwh = _ends_mwh(context, storage, midnight_mwh(storage, reserves))
+    terms = Terms.for_day(context, market.site, storage, forecast, values_closing=False)
+    ends_mwh = _ends_mwh(context, storage, terms, midnight_mwh(storage, reserves))
     blocks: list[list[ReserveBlock]] = [[] for _ in range(day.size)]
     if reserves:
         price_states = valuer.price_states(context, day.start, day.end, forecast.mean)
-        blocks = ReservePricer(storage, day, price_states, ends_mwh[0]).blocks(reserves)
+        standing = standing_duties(context, market.site, storage, day)
+        pricer = ReservePricer(
+            storage, day, price_states, ends_mwh[0], standing, (sell_from, buy_until)
+        )
+        blocks = pricer.blocks(reserves)
         # A block's price repays the trades that it displaces, which the plan would count again.
         blocks = [
             [b._replace(surplus=b.surplus + weight * b.chance * b.price) for b in each]
             for each in blocks
         ]
-    plan = best_plan(context, storage, ends_mwh, gains, reserves, blocks, options.time_limit_s)
+    plan = best_plan(
+        context, storage, ends_mwh, gains, reserves, blocks, terms, options.time_limit_s
+    )
     for bid in context.bids(storage.name, _curves(market, plan.energy_mw, limits)):
         if any(bid.curve.mw):
             yield bid
@@ -75,14 +87,28 @@ def midnight_mwh(storage: Storage, reserves: Sequence[Reserve]) -> float:
     return storage.min_soc_mwh + _CHARGE_FOR_RESERVES * storage.usable_mwh * bool(reserves)
 
 
-def _ends_mwh(context: Context, storage: Storage, wanted_mwh: float) -> tuple[float, float]:
+def _ends_mwh(
+    context: Context, storage: Storage, terms: Terms, wanted_mwh: float
+) -> tuple[float, float]:
     """The plan opens as near to ``wanted_mwh`` as the storage can get from its last reading."""
     measured_at, soc_mwh = context.measured_soc(storage)
-    if (hours := (context.intervals.start - measured_at) / 3600) <= 0:
+    before = Intervals(measured_at, context.intervals.start, context.history.clock.real_time_step_s)
+    if before.size <= 0:
         return soc_mwh, wanted_mwh
+    available = context.history.availability(storage, before)
+    # Today's prices are taken to be as far within the owner's limits as tomorrow's.
     fullest, emptiest = (
-        follow(storage, soc_mwh, [mw], hours).soc_mwh.item()
-        for mw in (-storage.max_charge_mw, storage.max_discharge_mw)
+        follow(
+            storage,
+            soc_mwh,
+            [mw * np.any(allowed)] * before.size,
+            before.step_hours,
+            available=available,
+        ).soc_mwh.item(-1)
+        for mw, allowed in (
+            (-storage.max_charge_mw, terms.may_buy),
+            (storage.max_discharge_mw, terms.may_sell),
+        )
     )
     return min(max(wanted_mwh, emptiest), fullest), wanted_mwh
 

@@ -37,6 +37,7 @@ class Keeper:
         intervals: Intervals,
         duties: Floats,
         called_before_mw: Floats,
+        available: Availability,
     ) -> None:
         self._storage, self._intervals, self._duties = storage, intervals, duties
         self._called_mw = np.append(called_before_mw, duties[:, CALLED_MW])
@@ -47,7 +48,7 @@ class Keeper:
         self._blind = 0 if is_read_in_time else 2 * blind_minutes // rules.real_time_minutes
         self._tick_mw = 10.0**-rules.mw_decimals
         self._leak_mwh = (1 - storage.retention(intervals.step_hours)) * storage.usable_mwh
-        headroom = Headroom(Availability.nameplate(storage), backing_in(duties))
+        headroom = Headroom(available, backing_in(duties))
         self._low_mw, self._high_mw = headroom.output_range_mw
         self._floor_mwh, self._ceiling_mwh = headroom.soc_range_mwh
         needs_mwh = headroom.needs_ahead_mwh(storage, intervals.step_hours, self._leak_mwh)
@@ -112,8 +113,18 @@ class Keeper:
             return soc_mwh, soc_mwh
         first = self._before + intervals.position_of(context.intervals.start) - len(waiting)
         called_mw = self._called_mw.take(first + np.arange(len(curves)), mode="clip")
+        end = measured_at + len(curves) * intervals.step_s
+        available = context.history.availability(
+            storage, Intervals(measured_at, end, intervals.step_s)
+        )
         emptiest, fullest = (
-            follow(storage, soc_mwh, called_mw + [c.mw[side] for c in curves], intervals.step_hours)
+            follow(
+                storage,
+                soc_mwh,
+                called_mw + [c.mw[side] for c in curves],
+                intervals.step_hours,
+                available=available,
+            )
             for side in (-1, 0)
         )
         return emptiest.soc_mwh.item(-1), fullest.soc_mwh.item(-1)

@@ -8,8 +8,9 @@ import numpy as np
 import pyomo.core as pyo
 
 from voltbid import Bid, Context, Curve, Floats, Storage
-from voltbid.modelling import add_reserves, add_storage, net_mw, solve
+from voltbid.modelling import add_fees, add_reserves, add_storage, net_mw, solve
 from voltbid_strategies.shared.charge_value.duties import CALLED_MW
+from voltbid_strategies.shared.terms import Terms
 from voltbid_strategies.stacked.reserve_pricing import IDLE_SURPLUS, Reserve, ReserveBlock
 
 _RELATIVE_GAP = 0.02
@@ -47,6 +48,7 @@ def best_plan(
     gains: Gains,
     reserves: Sequence[Reserve],
     blocks: list[list[ReserveBlock]],
+    terms: Terms,
     time_limit_s: float,
 ) -> OfferPlan:
     """From the first of ``ends_mwh`` to the second, with as much of ``blocks`` as pays and fits."""
@@ -60,14 +62,19 @@ def best_plan(
         opening_mwh,
         exclusive=range(size),
         end_soc_mwh=(closing_mwh, closing_mwh),
+        available=terms.available,
     )
     gain = pyo.quicksum(
         sale * model.discharge_mw[t] + purchase * model.charge_mw[t]
         for t, (sale, purchase) in enumerate(np.column_stack(gains[:2]).tolist())
     )
     offered = [(t, block) for t, each in enumerate(blocks) for block in each]
+    output_mw = [model.discharge_mw[t] - model.charge_mw[t] for t in model.soc_mwh]
+    gain -= gains.wear_weight * sum(add_fees(model, terms.fees, output_mw))
     if offered:
-        gain += _add_blocks(model, context, storage, reserves, offered)
+        gain += _add_blocks(model, context, storage, reserves, offered, terms)
+    else:
+        terms.restrict(model, output_mw)
     objective = hours * gain - gains.wear_weight * model.wear_cost - model.recovery_cost
     model.gain = pyo.Objective(expr=objective, sense=pyo.maximize)
     context.solves.append(solve(model, time_limit_s, _RELATIVE_GAP))
@@ -87,6 +94,7 @@ def _add_blocks(
     storage: Storage,
     reserves: Sequence[Reserve],
     offered: Sequence[tuple[int, ReserveBlock]],
+    terms: Terms,
 ) -> Any:
     """Back the blocks with the storage's power and charge, and return their surplus per hour."""
     model.block_mw = pyo.Var(range(len(offered)), bounds=lambda _, i: (0, offered[i][1].mw))
@@ -98,16 +106,18 @@ def _add_blocks(
         energy_mw[t] -= called[block.product] * mw
     products, hours = [each.product for each in reserves], context.intervals.step_hours
     add_reserves(model, storage, products, context.day, hours, energy_mw)
+    terms.restrict(model, energy_mw)
     model.blocks_sold = pyo.Constraint(
         model.reserve_mw.index_set(), rule=lambda m, p, t: m.reserve_mw[p, t] == sum(sold_mw[p, t])
     )
     # An energy bid may not clear, so it frees no power for a reserve, nor does deployment for it.
     model.ratings = pyo.ConstraintList()
     for t in sorted({t for t, _ in offered}):
-        model.ratings.add((-storage.max_charge_mw, energy_mw[t], storage.max_discharge_mw))
+        there = model.available[t]
+        model.ratings.add((-there.charge_mw, energy_mw[t], there.discharge_mw))
         for total_mw, rating_mw in (
-            (model.up_mw[t], storage.max_discharge_mw),
-            (model.down_mw[t], storage.max_charge_mw),
+            (model.up_mw[t], there.discharge_mw),
+            (model.down_mw[t], there.charge_mw),
         ):
             if not pyo.is_constant(total_mw.expr):
                 model.ratings.add(total_mw <= rating_mw)

@@ -6,21 +6,20 @@ from itertools import pairwise
 
 import numpy as np
 
-from voltbid import Context, Curve, Floats, Market, Storage
-from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
+from voltbid import Context, Curve, Market, Storage
 from voltbid_strategies.shared.charge_value.cycle_limit import Ration
 from voltbid_strategies.shared.charge_value.duties import (
     CALLED_MW,
     DOWN_MW,
-    HELD_MWH,
-    ROOM_MWH,
     SOLD_MW,
     SOLD_PRICE,
     UP_MW,
     awarded_duties,
 )
 from voltbid_strategies.shared.charge_value.real_time_curve import real_time_curve
+from voltbid_strategies.shared.charge_value.shifts import ValueShifts
 from voltbid_strategies.shared.charge_value.valuer import Valuer
+from voltbid_strategies.shared.terms import outage_digest
 from voltbid_strategies.stacked.keeping import Keeper
 from voltbid_strategies.stacked.options import StackedOptions
 
@@ -29,7 +28,7 @@ class AwardedDuties:
     """One storage's awards for the day being bid and, once they are known, the next."""
 
     def __init__(self, context: Context, market: Market, storage: Storage, risk: float) -> None:
-        self._market, self._storage = market, storage
+        self._market, self._storage, self._history = market, storage, context.history
         days = [context.day]
         if context.awards(tomorrow := context.day + timedelta(1)).mw:
             days.append(tomorrow)
@@ -42,16 +41,26 @@ class AwardedDuties:
         """Whether they change any bid. To a risk-neutral owner, energy awards are only money."""
 
     @staticmethod
-    def key(context: Context) -> object:
-        """Equal for two gates that know the same awards and day-ahead prices."""
+    def key(context: Context, market: Market) -> object:
+        """Equal for two gates that know the same awards, outages and day-ahead prices."""
         days = context.day, context.day + timedelta(1)
         awards = [[(k, mw.tobytes()) for k, mw in context.awards(day).mw.items()] for day in days]
-        return context.day, context.history["day_ahead"].end, awards
+        return (
+            context.day,
+            context.history["day_ahead"].end,
+            awards,
+            outage_digest(context, market.site),
+        )
 
     @cached_property
     def keeper(self) -> Keeper:
         return Keeper(
-            self._market, self._storage, self.intervals, self.duties, self._called_before_mw
+            self._market,
+            self._storage,
+            self.intervals,
+            self.duties,
+            self._called_before_mw,
+            self._history.availability(self._storage, self.intervals),
         )
 
 
@@ -61,12 +70,12 @@ class RealTimeBidder:
     ) -> None:
         self._market, self._storage, self._valuer, self._options = market, storage, valuer, options
         self._ration = Ration(storage, valuer)
+        self._shifts = ValueShifts(market, storage, valuer, options.extra_loss_weight)
         self._key: object = None
 
     def curves(self, context: Context) -> list[Curve]:
-        if (key := AwardedDuties.key(context)) != self._key:
+        if (key := AwardedDuties.key(context, self._market)) != self._key:
             self._due = AwardedDuties(context, self._market, self._storage, self._options.risk)
-            self._shifts = self._value_shifts(context) if self._due.bind else None
             self._key = key
         curves: list[Curve] = []
         for start in range(*context.intervals):
@@ -78,40 +87,25 @@ class RealTimeBidder:
         worth = self._valuer.values(context, start, end)
         mw_range = soc_range_mwh = None
         first = due.intervals.position_of(start)
-        if self._shifts is not None:
-            shifts = self._shifts[first : due.intervals.position_of(end)]
-            worth = worth._replace(values=worth.values + shifts.sum(axis=0) / len(shifts))
+        worth = self._shifts.applied(context, worth, start, end, due.duties if due.bind else None)
         worth = self._ration.applied(context, worth, start, end)
         if due.has_reserves:
             mw_range = due.keeper.mw_range(context, earlier)
             soc_range_mwh = due.keeper.soc_range_mwh(start)
         curve = real_time_curve(
-            context, self._market, self._storage, worth, self._options.firm, mw_range, soc_range_mwh
+            context,
+            self._market,
+            self._storage,
+            worth,
+            self._options.firm,
+            mw_range,
+            soc_range_mwh,
+            len(earlier),
         )
         if self._options.risk and (sold_mw := due.duties.item(first, SOLD_MW)):
             sold_price = due.duties.item(first, SOLD_PRICE)
             return covering(curve, sold_mw, sold_price, self._options.extra_loss_weight)
         return curve
-
-    def _value_shifts(self, context: Context) -> Floats:
-        """What the duties add to the value of charge, by interval, price state and segment."""
-        intervals, duties = self._due.intervals, self._due.duties
-        price_states = self._valuer.price_states(context, intervals.start, intervals.end)
-        committed = CommittedValue.of(
-            self._storage, intervals.step_hours, price_states, self._options.extra_loss_weight
-        )
-        bound, free = (
-            committed.solve(
-                price_states.prices, price_states.transitions, each, committed.closing(price_states)
-            )
-            for each in (duties, np.zeros_like(duties))
-        )
-        shifts = np.diff(bound[1:] - free[1:], axis=1) / committed.segment_mwh
-        # The keeper guards the reserved segments. Their steep values would spill into nearby bids.
-        held, room = np.ceil(duties[:, [HELD_MWH, ROOM_MWH]].T / committed.segment_mwh - 1e-6)
-        segments = np.arange(shifts.shape[1])
-        nearest = segments.clip(held[:, None], np.maximum(segments[-1] - room[:, None], 0))
-        return np.take_along_axis(shifts.transpose(0, 2, 1), nearest.astype(int)[:, None], axis=2)
 
 
 def covering(curve: Curve, sold_mw: float, sold_price: float, extra_loss_weight: float) -> Curve:

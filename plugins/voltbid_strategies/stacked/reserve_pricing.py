@@ -61,12 +61,21 @@ class ReservePricer:
     """
 
     def __init__(
-        self, storage: Storage, day: Intervals, price_states: PriceStates, opening_mwh: float
+        self,
+        storage: Storage,
+        day: Intervals,
+        price_states: PriceStates,
+        opening_mwh: float,
+        standing: Floats | None = None,
+        price_range: tuple[float, float] = (-math.inf, math.inf),
     ) -> None:
+        """``standing`` holds the duties that are there before any block: outages and fees."""
         self._storage, self._price_states, self._hours = storage, price_states, day.step_hours
         self._parts = len(price_states.prices) // day.size
-        self._fine = CommittedValue.of(storage, day.step_hours / self._parts, price_states)
-        self._coarse = CommittedValue.of(storage, day.step_hours, price_states)
+        self._fine = CommittedValue.of(
+            storage, day.step_hours / self._parts, price_states, 0.0, price_range
+        )
+        self._coarse = CommittedValue.of(storage, day.step_hours, price_states, 0.0, price_range)
         self._opening_edge = (opening_mwh - storage.min_soc_mwh) / self._fine.segment_mwh
         chances = [price_states.opening]
         for transition in price_states.transitions:
@@ -77,7 +86,8 @@ class ReservePricer:
         slowest_mw = min(storage.max_charge_mw, storage.max_discharge_mw)
         self._run_up = math.ceil(_RUN_UP_SWINGS * storage.usable_mwh / slowest_mw / day.step_hours)
         self._certain = np.ones((day.size, 1, 1))
-        self._expected = np.zeros((day.size, COLUMNS))
+        self._standing = np.zeros((day.size, COLUMNS)) if standing is None else standing
+        self._expected = self._standing.copy()
 
     def blocks(self, reserves: Sequence[Reserve]) -> list[list[ReserveBlock]]:
         """For each interval."""
@@ -94,7 +104,7 @@ class ReservePricer:
     ) -> tuple[list[ReserveBlock], Floats]:
         """An interval's blocks, and the duty of those that are likely to clear."""
         blocks: list[ReserveBlock] = []
-        offered, likely = np.zeros(COLUMNS), np.zeros(COLUMNS)
+        offered = likely = self._standing[t]
         value = self._day_value(t, offered, later)
         # Blocks cost more as they pile up, so a product's last surplus bounds its next. Only the
         # product that leads on those bounds is priced anew, until one keeps its lead.

@@ -7,6 +7,7 @@ import numpy as np
 
 from voltbid import Bid, Context, Curve, Market, Storage, follow
 from voltbid_strategies.shared.charge_value.duties import CALLED_MW, awarded_duties
+from voltbid_strategies.shared.terms import Terms
 from voltbid_strategies.stacked.day_ahead import midnight_mwh
 from voltbid_strategies.stacked.plan import Gains, best_plan
 from voltbid_strategies.stacked.real_time import AwardedDuties
@@ -29,7 +30,8 @@ def scheduled_bids(
     ]
     ends_mwh = _opening_mwh(context, market, storage), midnight_mwh(storage, reserves)
     gains = Gains(prices, -prices, 1.0)
-    plan = best_plan(context, storage, ends_mwh, gains, reserves, blocks, time_limit_s)
+    terms = Terms.for_day(context, market.site, storage, context.forecast(), values_closing=False)
+    plan = best_plan(context, storage, ends_mwh, gains, reserves, blocks, terms, time_limit_s)
     yield from context.bids(storage.name, plan.energy_mw)
     yield from plan.reserve_bids(context, storage)
 
@@ -56,4 +58,7 @@ def _opening_mwh(context: Context, market: Market, storage: Storage) -> float:
     rest_mw = output_mw[max(intervals.position_of(measured_at), 0) :]
     if not len(rest_mw):
         return soc_mwh
-    return follow(storage, soc_mwh, rest_mw, intervals.step_hours).soc_mwh.item(-1)
+    available = context.history.availability(storage, intervals).at(slice(-len(rest_mw), None))
+    return follow(
+        storage, soc_mwh, rest_mw, intervals.step_hours, available=available
+    ).soc_mwh.item(-1)

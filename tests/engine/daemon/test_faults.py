@@ -133,7 +133,8 @@ def test_a_failed_strategy_falls_back_with_its_cause(make_site, daemon, fault, c
     assert daemon.fleet.services.store.position("site").memory == {}
 
 
-def test_the_safe_bid_delivers_awards_within_a_limit_lowered_since(make_site, daemon):
+@pytest.mark.parametrize("fallback", ["top-bottom", "safe-bid"])
+def test_a_fallback_delivers_awards_within_a_limit_lowered_since(make_site, daemon, fallback):
     code = """
     def day_ahead(self, context):
         return context.bids("BESS1", [-40] + [0] * 23)
@@ -141,12 +142,12 @@ def test_the_safe_bid_delivers_awards_within_a_limit_lowered_since(make_site, da
         os._exit(1)
     """
     daemon.start(DUE, make_site(code=code))
-    daemon.start(GATE + 14 * HOUR - 60, make_site(code=code, limits={"max_charge_mw": 30}))
+    lowered = {"limits": {"max_charge_mw": 30}, "daemon": {"fallback_strategy": fallback}}
+    daemon.start(GATE + 14 * HOUR - 60, make_site(code=code, **lowered))
     bids = pd.read_csv(daemon.path / "site/2024-03-07/real-time/20240307T0600Z/bids.csv")
     assert bids["mw"].tolist() == [-30]
-    [(cause,)] = daemon.query("SELECT cause FROM cycles WHERE strategy = 'safe-bid'")
+    [(cause,)] = daemon.query("SELECT cause FROM cycles WHERE strategy = ?", fallback)
     assert "own crashed" in cause
-    assert "top-bottom failed" in cause
 
 
 def test_a_strategy_that_was_only_slow_keeps_its_caches(make_site, daemon, tmp_path):

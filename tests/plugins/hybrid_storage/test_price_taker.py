@@ -30,6 +30,8 @@ PRODUCTS = [
     {"name": "up", "direction": "up", "hold_hours": 1, "deployment": 0.1},
     {"name": "down", "direction": "down", "hold_hours": 0.5, "deployment": 0.2},
 ]
+# With it, the closing charge has no value, and a plan's objective is its profit.
+ONE_DAY = {"end_soc": 0}
 TWO_PEAKS = [30 + 25 * np.sin(hour / 2) for hour in range(24)]
 
 
@@ -55,7 +57,7 @@ def run(desk, last_day=DAY):
 
 
 def test_one_storage_without_reserves_earns_perfect_foresight(tmp_path):
-    result = backtest(desk_of(tmp_path, TWO_PEAKS, storage=[BATTERY]), DAY, DAY)
+    result = backtest(desk_of(tmp_path, TWO_PEAKS, storage=[BATTERY], strategy=ONE_DAY), DAY, DAY)
     profit = result.runs["hybrid-storage"].ledger["profit"].sum()
     assert profit == pytest.approx(result.perfect_foresight["day_ahead"].objective, rel=1e-3)
 
@@ -75,7 +77,7 @@ def test_reserves_are_held_and_the_plan_is_earned(tmp_path):
         TWO_PEAKS,
         {"up": [9, 2, 6], "down": [1, 7]},
         storage=units,
-        strategy={"gap": 0.02},
+        strategy={"gap": 0.02} | ONE_DAY,
     )
     done = run(desk, date(2024, 1, 5))
     planned = sum(cycle.solves[0].objective for cycle in done.day_ahead_cycles)
@@ -117,7 +119,9 @@ def test_the_connection_is_shared_rather_than_split(tmp_path):
 )
 def test_other_market_designs_deliver_the_plan(tmp_path, rules):
     market = {"name": "generic", "timezone": "UTC", "reserve_products": PRODUCTS} | rules
-    done = run(desk_of(tmp_path, TWO_PEAKS, market=market, storage=[BATTERY, SLOW]))
+    done = run(
+        desk_of(tmp_path, TWO_PEAKS, market=market, storage=[BATTERY, SLOW], strategy=ONE_DAY)
+    )
     assert done.ledger["profit"].sum() == pytest.approx(done.solves[0].objective, rel=1e-3)
 
 

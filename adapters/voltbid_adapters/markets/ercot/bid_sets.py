@@ -8,6 +8,7 @@ from datetime import date
 from lxml import etree
 
 from voltbid import (
+    Availability,
     Bid,
     InvalidBidError,
     MarketClock,
@@ -84,13 +85,25 @@ class BidSet:
         starts = range(first, end, _HOUR_S)
         item = self._timed(self._root, "COP", first, end)
         _fill(item, resource=storage.name)
-        for start in starts:
-            _fill(self._timed(item, "ResourceStatus", start), operatingMode="ON")
-        low_mw, high_mw = (f"{round_mw(mw, 1):.1f}" for mw in storage.grid_range_mw)
-        # The range is rounded inwards, so that it promises nothing the storage lacks.
-        most_mwh = round_mw(storage.max_soc_mwh, 1)
-        least_mwh = min(math.ceil(round(storage.min_soc_mwh * 10, 6)) / 10, most_mwh)
-        for start, soc_mwh in zip(starts, plan.soc_mwh[storage.name].tolist(), strict=False):
+        available = plan.available.get(storage.name, Availability.nameplate(storage))
+        import_mw, export_mw = map(abs, storage.grid_range_mw)
+        hours = dict(
+            zip(
+                starts, available.within(import_mw, export_mw).by_interval(len(starts)), strict=True
+            )
+        )
+        for start, there in zip(starts, available.by_interval(len(starts)), strict=True):
+            mode = "ON" if there.charge_mw or there.discharge_mw else "OUT"
+            _fill(self._timed(item, "ResourceStatus", start), operatingMode=mode)
+        for (start, there), soc_mwh in zip(
+            hours.items(), plan.soc_mwh[storage.name].tolist(), strict=False
+        ):
+            low_mw, high_mw = (
+                f"{round_mw(mw, 1):.1f}" for mw in (-there.charge_mw, there.discharge_mw)
+            )
+            # The range is rounded inwards, so that it promises nothing the storage lacks.
+            most_mwh = round_mw(there.ceiling_mwh, 1)
+            least_mwh = min(math.ceil(round(there.floor_mwh * 10, 6)) / 10, most_mwh)
             _fill(
                 self._timed(item, "Limits", start),
                 hsl=high_mw,
@@ -101,10 +114,11 @@ class BidSet:
                 minSOC=f"{least_mwh:.1f}",
                 targetBeginSOC=f"{min(max(least_mwh, soc_mwh), most_mwh):.1f}",
             )
-        for start in starts:
+        for start, there in hours.items():
             capacity = dict.fromkeys(_CAPACITY_TAGS, "0.0")
             for product, spelling in SPELLINGS.items():
-                mw = round_mw(awards.mw_at(start, storage.name, product), 1)
+                span_mw = there.charge_mw + there.discharge_mw
+                mw = round_mw(min(awards.mw_at(start, storage.name, product), span_mw), 1)
                 capacity[spelling.plan_tag] = f"{mw:.1f}"
             _fill(self._timed(item, "ASCapacity", start), **capacity)
 

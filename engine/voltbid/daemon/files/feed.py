@@ -13,6 +13,7 @@ from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.state.codec import sha256
 from voltbid.data.assembly import Entry
 from voltbid.data.history import History
+from voltbid.data.outages import Notice
 from voltbid.data.readers.loading import join_readings, read_file
 from voltbid.data.readers.reading import Reading
 from voltbid.desk import Desk, site_entries
@@ -32,6 +33,12 @@ class Snapshot(NamedTuple):
     """Of the files behind the history, by path."""
     revision: int
     """How many times past values have changed."""
+    outages: tuple[Notice, ...] = ()
+    """One site's. They are kept apart from ``history``, which all the feed's sites share."""
+
+    @property
+    def site_history(self) -> History:
+        return self.history.with_outages(self.outages)
 
 
 class _File(NamedTuple):
@@ -156,7 +163,9 @@ class Feed:
             )
         hashes = {path: each for _, by in self._joined.values() for path, each in by.items()}
         revision = old.revision + _is_revised(old.history, desk.history) if old else 0
-        self._snapshot = Snapshot(desk.history, desk.market.rules, hashes, revision)
+        self._snapshot = Snapshot(
+            desk.history.with_outages(()), desk.market.rules, hashes, revision
+        )
         warnings = () if old else desk.warnings
         log("data read", feed=self.name, files=len(hashes), revision=revision, warnings=warnings)
 

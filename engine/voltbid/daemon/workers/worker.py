@@ -15,6 +15,7 @@ from voltbid.bidding.issuing import ForecastIssuer
 from voltbid.bidding.position import Position
 from voltbid.daemon.state import codec
 from voltbid.data.history import History
+from voltbid.data.outages import Notice
 from voltbid.desk import Desk
 from voltbid.errors import InputError, VoltbidError
 from voltbid.market.clock import Gate
@@ -37,6 +38,8 @@ class Task(NamedTuple):
     gate: Gate | None = None
     """None to build the strategy and no more."""
     position: Position | None = None
+    outages: tuple[Notice, ...] = ()
+    """The site's own, which are not in the history that it shares with others."""
 
 
 def serve(connection: Connection) -> None:
@@ -92,7 +95,7 @@ class _Bench:
             return {}
         memory = task.position.memory
         before = {key: codec.to_json(value) for key, value in memory.items()}
-        cycle = bidder.cycle(task.gate, self._history, task.position)
+        cycle = bidder.cycle(task.gate, self._history.with_outages(task.outages), task.position)
         return {
             "bids": cycle.bids,
             "notes": [(note.kind, str(note.text)) for note in cycle.notes],

@@ -22,6 +22,7 @@ from voltbid.cli import (
     show_table,
     warn,
 )
+from voltbid_strategies.shared.colocated.study_output import warn_of_omissions
 
 if TYPE_CHECKING:
     from voltbid_strategies.hybrid_storage.sizing.study import SizingStudy
@@ -60,6 +61,7 @@ def size(
     if first and last and last < first:
         raise voltbid.InputError("--to is before --from. Swap them.")
     desk = open_desk(site, overrides)
+    warn_of_omissions(desk.site)
     design = study.design_of(desk)
     # A folder that cannot be written must not be found only after the search.
     voltbid.write_files(out, {".writable": b""})[0].unlink()

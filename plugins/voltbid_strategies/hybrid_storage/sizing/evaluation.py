@@ -1,6 +1,6 @@
 """What a set of capacities earns over the typical days."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -157,9 +157,4 @@ def day_mapper(workers: int) -> Iterator[Mapper]:
 
 
 def _resized(storage: Storage, energy_mwh: float) -> Storage:
-    ratings: Mapping[str, float | None] = {
-        key: getattr(storage, key) for key in ("power_mw", "charge_power_mw", "discharge_power_mw")
-    }
-    scale = energy_mwh / storage.energy_mwh
-    scaled = {key: mw * scale for key, mw in ratings.items() if mw is not None}
-    return storage.replace(energy_mwh=energy_mwh, **scaled)
+    return storage.scaled(energy_mwh / storage.energy_mwh).replace(energy_mwh=energy_mwh)

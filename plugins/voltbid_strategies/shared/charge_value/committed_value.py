@@ -9,11 +9,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from voltbid import Floats, Storage
+from voltbid import Floats, Storage, tapered_range_mw
 from voltbid_strategies.shared.charge_value.duties import (
     CALLED_MW,
     DOWN_MW,
+    EXPORT_FEE,
     HELD_MWH,
+    IMPORT_FEE,
     ROOM_MWH,
     SOLD_MW,
     SOLD_PRICE,
@@ -33,6 +35,8 @@ class CommittedValue(NamedTuple):
 
     terms: tuple[float, ...]
     segment_mwh: float
+    tapered_mw: Floats
+    """By edge: a row for the most that the tapers let it buy, and one for the most to sell."""
 
     @classmethod
     def of(
@@ -41,6 +45,7 @@ class CommittedValue(NamedTuple):
         hours: float,
         price_states: PriceStates,
         extra_loss_weight: float = 0.0,
+        price_range: tuple[float, float] = (-math.inf, math.inf),
     ) -> Self:
         segments = price_states.end_values.shape[1]
         limits, segment_mwh = StepLimits.of(storage, hours, segments), storage.usable_mwh / segments
@@ -48,8 +53,20 @@ class CommittedValue(NamedTuple):
             np.median(np.abs(price_states.prices)) + storage.wear_cost
         )
         ratings_mw = storage.max_charge_mw, storage.max_discharge_mw
-        terms = (*ratings_mw, *limits[2:], hours, segment_mwh, shortfall_cost, extra_loss_weight)
-        return cls(tuple(map(float, terms)), segment_mwh)
+        terms = (
+            *ratings_mw,
+            *limits[2:],
+            hours,
+            segment_mwh,
+            shortfall_cost,
+            extra_loss_weight,
+            *price_range,
+        )
+        edges_mwh = np.linspace(storage.min_soc_mwh, storage.max_soc_mwh, segments + 1)
+        tapered_mw = np.abs(
+            np.broadcast_arrays(*tapered_range_mw(storage, edges_mwh, hours), edges_mwh)[:2]
+        )
+        return cls(tuple(map(float, terms)), segment_mwh, tapered_mw)
 
     def closing(self, price_states: PriceStates) -> Floats:
         """The values at the end of the price states."""
@@ -59,20 +76,25 @@ class CommittedValue(NamedTuple):
         """The values before the first interval, and then after each."""
         values = np.empty((len(prices) + 1, *closing.shape))
         values[-1] = closing
-        _fill_backwards(self.terms, prices, transitions, duties, values)
+        _fill_backwards(self.terms, self.tapered_mw, prices, transitions, duties, values)
         return values
 
 
 @compiled
 def _fill_backwards(
-    terms: tuple[float, ...], prices: Floats, transitions: Floats, duties: Floats, values: Floats
+    terms: tuple[float, ...],
+    tapered_mw: Floats,
+    prices: Floats,
+    transitions: Floats,
+    duties: Floats,
+    values: Floats,
 ) -> None:
     charge_mw, discharge_mw, stored, drawn, charge_cost, wear_cost, retention = terms[:7]
-    hours, segment_mwh, shortfall_cost, extra_loss_weight = terms[7:]
+    hours, segment_mwh, shortfall_cost, extra_loss_weight, sell_from, buy_until = terms[7:]
     last, states = values.shape[1] - 1, values.shape[2]
     # The MW that move the charge by one segment.
     in_mw, out_mw = segment_mwh / stored / hours, segment_mwh * drawn / hours
-    best = np.empty((last + 1, states))
+    best, is_limited = np.empty((last + 1, states)), sell_from > -np.inf or buy_until < np.inf
     for t in range(len(prices) - 1, -1, -1):
         duty, later = duties[t], values[t + 1]
         floor, top = duty[HELD_MWH] / segment_mwh, last - duty[ROOM_MWH] / segment_mwh
@@ -80,6 +102,7 @@ def _fill_backwards(
             opening = edge * retention
             buy_mw = max(min(charge_mw - duty[DOWN_MW], (top - opening) * in_mw), 0.0)
             sell_mw = max(min(discharge_mw - duty[UP_MW], (opening - floor) * out_mw), 0.0)
+            buy_mw, sell_mw = min(buy_mw, tapered_mw[0, edge]), min(sell_mw, tapered_mw[1, edge])
             fullest = _reached(opening, duty[CALLED_MW] - buy_mw, in_mw, out_mw, last)
             emptiest = _reached(opening, duty[CALLED_MW] + sell_mw, in_mw, out_mw, last)
             covering = _reached(opening, duty[SOLD_MW], in_mw, out_mw, last)
@@ -88,17 +111,29 @@ def _fill_backwards(
             best[edge] = -np.inf
             # The reward is linear between the edges, the limits, resting and covering the sale.
             lowest, highest = math.floor(emptiest), math.ceil(fullest)
-            for choice in range(lowest - 2, highest + 1):
-                target = (opening, covering)[lowest - 1 - choice] if choice < lowest else choice
+            untraded = _reached(opening, duty[CALLED_MW], in_mw, out_mw, last)
+            for choice in range(lowest - (3 if is_limited else 2), highest + 1):
+                target = (
+                    (opening, covering, untraded)[lowest - 1 - choice]
+                    if choice < lowest
+                    else choice
+                )
                 if choice < lowest and target == int(target):
                     continue
                 target = min(max(target, emptiest), fullest)
                 mw = (opening - target) * (out_mw if target < opening else in_mw)
-                cost = max(wear_cost * mw, -charge_cost * mw) + fine
+                cost = fine + max(
+                    (wear_cost + duty[EXPORT_FEE]) * mw, -(charge_cost + duty[IMPORT_FEE]) * mw
+                )
                 short_mw = max(duty[SOLD_MW] - mw, 0.0) if duty[SOLD_MW] > 0 else 0.0
                 below = min(int(target), last - 1)
                 share = target - below
+                buys, sells = target > untraded + 1e-9, target < untraded - 1e-9
                 for k in range(states):
+                    if (buys and prices[t, k] >= buy_until) or (
+                        sells and prices[t, k] <= sell_from
+                    ):
+                        continue
                     loss = short_mw * max(prices[t, k] - duty[SOLD_PRICE], 0.0)
                     reward = (prices[t, k] * mw - cost - extra_loss_weight * loss) * hours
                     value = later[below, k] + share * (later[below + 1, k] - later[below, k])

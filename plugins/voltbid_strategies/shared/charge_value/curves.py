@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltbid import Curve, Floats, Storage
+from voltbid import Curve, Fees, Floats, Storage
 from voltbid_strategies.shared.recursions.compiling import compiled
 from voltbid_strategies.shared.recursions.kernel import StepLimits
 
@@ -52,6 +52,7 @@ def bid_curve(
     mw_range: tuple[float, float] | None = None,
     soc_range_mwh: tuple[float, float] | None = None,
     firm: bool = True,
+    fees: Fees | None = None,
 ) -> Curve:
     """The staircase of at most ``points`` that earns most, counting the change in stored value.
 
@@ -72,6 +73,11 @@ def bid_curve(
         charge_step=buy_mw * hours * storage.charge_efficiency * per_mwh,
         discharge_step=sell_mw * hours / storage.discharge_efficiency * per_mwh,
     )
+    if fees:
+        limits = limits._replace(
+            charge_cost=limits.charge_cost + float(fees.on_import),
+            wear_cost=limits.wear_cost + float(fees.on_export),
+        )
     positions = np.array([(each - empty_mwh) * per_mwh for each in (floor_mwh, top_mwh, *soc_mwh)])
     sale_values = worth.values if worth.sale_values is None else worth.sale_values
     bids, offers = _block_prices(tuple(limits), *worth[:3], sale_values, positions, points // 4)

@@ -5,8 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltbid import ENERGY, Awards, Backing, Floats, History, Market
-from voltbid_strategies.shared.colocated.expected_output import metered_of, names_of, updated_mw
+from voltbid import ENERGY, Awards, Backing, Fees, Floats, History, Market
+from voltbid_strategies.shared.colocated.expected_output import (
+    metered_of,
+    names_of,
+    updated_mw,
+    within_outages,
+)
 from voltbid_strategies.shared.colocated.options import ProgramOptions, shortfall_cost
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
 from voltbid_strategies.shared.colocated.values import DynamicProgram
@@ -39,8 +44,13 @@ class Delivery:
         awards: Awards,
         day_ahead: Paths,
         paths: Paths,
+        latest: History,
     ) -> None:
-        """``day_ahead`` is one path: the published prices, and the output expected at the gate."""
+        """``day_ahead`` is one path: the published prices, and the output expected at the gate.
+
+        ``latest`` gives only the outages and the fees.
+        """
+        self._latest, fees = latest, Fees.of(payoff.site, latest, awards.intervals)
         self._market, self._payoff, self._options = market, payoff, options
         self._awards, self._paths, site = awards, paths, payoff.site
         self.expected_mw = {name: mw[0] for name, mw in day_ahead.output_mw.items()}
@@ -49,8 +59,8 @@ class Delivery:
             paths.prices.mean(axis=0, keepdims=True),
             awarded_mw=np.sum([awards.mw_of(name) for name in names], axis=0, keepdims=True),
             award_prices=awards.prices_of(ENERGY, lambda *_: day_ahead.prices[0])[None],
-        )
-        usual = Periods(day_ahead.prices).with_output(site, day_ahead.output_mw)
+        ).with_fees(fees)
+        usual = Periods(day_ahead.prices).with_output(site, day_ahead.output_mw).with_fees(fees)
         self.problems = [self._problem(unit, usual) for unit in units_of(site)]
 
     def values_from(self, first: int, history: History) -> list[Floats]:
@@ -61,6 +71,8 @@ class Delivery:
             each.name: updated_mw(history, each, day, self._paths.output_mw[each.name], positions)
             for each in metered_of(site)
         }
+        ahead = intervals._replace(start=intervals.start + first * intervals.step_s)
+        output_mw = within_outages(self._latest, site, ahead, output_mw)
         return [
             problem.program.values(
                 problem.known._replace(prices=self._paths.prices)
@@ -88,6 +100,9 @@ class Delivery:
         short_mwh = np.maximum(floor_mwh[:, None] - program.grid_mwh, 0)
         short_mwh += np.maximum(program.grid_mwh - ceiling_mwh[:, None], 0)
         known = self.known._replace(down_mw=due.down_mw[None], up_mw=due.up_mw[None])
+        known = known.with_availability(
+            self._latest.availability(unit.own, awards.intervals), unit.share
+        )
         return StorageProblem(unit, program, known, end_values, shortfall_cost(usual) * short_mwh)
 
 

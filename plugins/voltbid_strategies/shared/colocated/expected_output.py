@@ -1,12 +1,14 @@
 """What plants and loads are expected to do."""
 
 import math
+from collections.abc import Mapping
 from datetime import date, timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from voltbid import Context, Floats, History, InputError, Load, Renewable, Site
+from voltbid import Context, Floats, History, InputError, Intervals, Load, Renewable, Site
 
 _USUAL_DAYS = 14
 # The share of a forecast's error that is still there an hour later.
@@ -50,6 +52,17 @@ def expected_mw(history: History, site: Site, day: date) -> dict[str, Floats]:
     """For each plant and load, a value for each day-ahead interval of ``day``."""
     slots = history.clock.slots(day)
     return {m.name: expected_by_day(history, m.name, day, day)[0, slots] for m in metered_of(site)}
+
+
+def within_outages(
+    history: History, site: Site, intervals: Intervals, output_mw: Mapping[str, Any]
+) -> dict[str, Any]:
+    """``output_mw``, whose last axis is ``intervals``, cut to what is left of each plant."""
+    return dict(output_mw) | {
+        plant.name: np.minimum(output_mw[plant.name], available.discharge_mw)
+        for plant in site.renewable
+        if (available := history.availability(plant, intervals)).varies
+    }
 
 
 def note_missing_forecasts(context: Context, site: Site) -> None:

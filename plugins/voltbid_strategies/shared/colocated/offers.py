@@ -61,7 +61,7 @@ def best_offer(payoff: Payoff, period: Periods, moves: Moves) -> Offer:
     plant_mw = np.concatenate([mw[possible] for mw in choices_mw])
     net_mw = moves.mw[move] + plant_mw - period.load_mw
     sold_mw = (payoff.metered_mw(net_mw) - period.awarded_mw).round(6)
-    worth = moves.worth[move] + payoff.plant_income(plant_mw, net_mw)
+    worth = moves.worth[move] + payoff.side_income(period, plant_mw, net_mw)
     worth -= sold_mw * _price_fall(payoff, period, sold_mw)
 
     order = np.lexsort((-worth, sold_mw))

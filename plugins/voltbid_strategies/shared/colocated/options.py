@@ -36,7 +36,7 @@ class ProgramOptions(Settings):
             return -shortfall_cost(day) * away_mwh
         values = self.end_value * program.grid_mwh
         for _ in range(self.horizon_days - 1):
-            values = program.values(day, hours, values)[0]
+            values = program.values(day.with_availability(None), hours, values)[0]
         return values
 
 

@@ -1,5 +1,6 @@
 """What a site earns in one period (Liu 2022, eqs. 3.2, 4.2, 5.2, 6.1 and 6.22, as one)."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from voltbid import Floats, Impact, Site
+from voltbid import Availability, Fees, Floats, Impact, Site
 
 TOLERANCE_MW = 1e-7
 
@@ -26,10 +27,46 @@ class Periods(NamedTuple):
     down_mw: Any = 0.0
     """Held for reserves, as is ``up_mw``."""
     up_mw: Any = 0.0
+    charge_mw: Any = math.inf
+    """What outages leave of the storage, as are the next two."""
+    discharge_mw: Any = math.inf
+    ceiling_mwh: Any = math.inf
+    import_fee: Any = 0.0
+    export_fee: Any = 0.0
 
     def at(self, *index: Any) -> Self:
         """Every array indexed alike, as in ``periods.at(..., t)``."""
         return type(self)(*[each[index] if isinstance(each, np.ndarray) else each for each in self])
+
+    @property
+    def fees(self) -> Fees:
+        return Fees(self.import_fee, self.export_fee)
+
+    def with_fees(self, fees: Fees) -> Self:
+        return self._replace(import_fee=_as_row(fees.on_import), export_fee=_as_row(fees.on_export))
+
+    def with_availability(self, available: Availability | None, share: float = 1.0) -> Self:
+        """For a storage that is planned enlarged, from its own ``share`` of the whole."""
+        sizes: Any = (math.inf,) * 3
+        if available and available.varies:
+            sizes = available.charge_mw, available.discharge_mw, available.ceiling_mwh
+        charge_mw, discharge_mw, ceiling_mwh = (_as_row(each / share) for each in sizes)
+        return self._replace(
+            charge_mw=charge_mw, discharge_mw=discharge_mw, ceiling_mwh=ceiling_mwh
+        )
+
+    def within_price_limits(self, site: Site) -> Self:
+        """With no power to trade where the owner's limits rule out the price."""
+        (sell_from, buy_until), periods = site.limits.price_range, self
+        if buy_until < math.inf:
+            periods = periods._replace(
+                charge_mw=np.where(self.prices < buy_until, self.charge_mw, 0.0)
+            )
+        if sell_from > -math.inf:
+            periods = periods._replace(
+                discharge_mw=np.where(self.prices > sell_from, self.discharge_mw, 0.0)
+            )
+        return periods
 
     def with_output(self, site: Site, output_mw: Mapping[str, Any]) -> Self:
         """``output_mw`` is by resource."""
@@ -37,6 +74,10 @@ class Periods(NamedTuple):
             plant_mw=sum((output_mw[plant.name] for plant in site.renewable), 0.0),
             load_mw=sum((output_mw[load.name] for load in site.load), 0.0),
         )
+
+
+def _as_row(values: Any) -> Any:
+    return values[None] if np.ndim(values) else float(values)
 
 
 @dataclass(frozen=True)
@@ -78,9 +119,11 @@ class Payoff:
         rest_mw = storage_mw - periods.load_mw
         return np.maximum(low_mw - rest_mw, 0), np.minimum(high_mw - rest_mw, periods.plant_mw)
 
-    def plant_income(self, plant_mw: Floats, net_mw: Floats) -> Floats:
-        """The tax credit less the operating cost, per hour."""
+    def side_income(self, periods: Periods, plant_mw: Floats, net_mw: Floats) -> Floats:
+        """The tax credit, less the plants' operating cost and the fees, per hour."""
         income: Floats = -self.operating_cost * plant_mw
+        if self.site.fee:
+            income = income - periods.fees.cost(self.metered_mw(net_mw))
         if credit := self.site.tax_credit:
             sold_mw = np.maximum(net_mw, 0)
             credited_mw = np.minimum(sold_mw, plant_mw) if credit.policy == 1 else sold_mw
@@ -97,7 +140,7 @@ class Payoff:
             surplus_loss, deficit_loss = self.deviation_losses
             revenue = np.minimum(revenue, periods.award_prices * sold_mw)
             revenue -= np.maximum(surplus_loss * sold_mw, -deficit_loss * sold_mw)
-        return revenue + self.plant_income(plant_mw, net_mw)
+        return revenue + self.side_income(periods, plant_mw, net_mw)
 
     def best(self, periods: Periods, storage_mw: Floats) -> tuple[Floats, Floats]:
         """The earnings with the best curtailment, -inf if none will do, and the plants' output."""
@@ -132,7 +175,7 @@ class Payoff:
     def _kinks_mw(self, periods: Periods) -> list[Any]:
         """The site's net outputs at which a MW changes its worth."""
         kinks_mw: list[Any] = []
-        if self.site.tax_credit or self.site.connection.line_efficiency < 1:
+        if self.site.tax_credit or self.site.fee or self.site.connection.line_efficiency < 1:
             kinks_mw.append(0.0)
         if self.two_price:
             kinks_mw.append(self.net_mw(periods.awarded_mw))
@@ -149,10 +192,11 @@ class Payoff:
         export_cost = (self.operating_cost - (credit.per_mwh if credit else 0)) / efficiency
         intercepts, slopes, _ = self.impact.pieces(np.asarray(periods.prices))
         slopes = np.maximum(slopes, 1e-12)
-        peaks = [
-            (intercepts - cost) / (2 * slopes)
-            for cost in sorted({export_cost, self.operating_cost * efficiency})
-        ]
+        costs: list[Any] = sorted({export_cost, self.operating_cost * efficiency})
+        if self.site.fee:
+            on_import, on_export = (np.asarray(fee)[..., None] for fee in periods.fees)
+            costs = [export_cost + on_export, self.operating_cost * efficiency - on_import]
+        peaks = [(intercepts - cost) / (2 * slopes) for cost in costs]
         if self.two_price:
             peaks.append((intercepts - np.asarray(periods.award_prices)[..., None]) / slopes)
         return [

@@ -7,12 +7,25 @@ from typing import TypeAlias
 
 import numpy as np
 
-from voltbid import ENERGY, Bid, Context, Curve, Floats, History, Market, Site
+from voltbid import (
+    ENERGY,
+    Bid,
+    Context,
+    Curve,
+    Fees,
+    Floats,
+    History,
+    Intervals,
+    Market,
+    Renewable,
+    Site,
+)
 from voltbid_strategies.shared.colocated.delivery import Delivery, Paths
 from voltbid_strategies.shared.colocated.expected_output import expected_mw, metered_of, updated_mw
 from voltbid_strategies.shared.colocated.offers import IDLE, Offer, best_offer, fixed_offer
 from voltbid_strategies.shared.colocated.options import ProgramOptions
 from voltbid_strategies.shared.colocated.rewards import Payoff
+from voltbid_strategies.shared.terms import outage_digest
 
 PathSource: TypeAlias = Callable[[History, date, Floats], Paths]
 """Is given a view of history, the day, and its day-ahead prices."""
@@ -46,10 +59,16 @@ class Rolling:
         for start in range(first, end, step_s):
             position = (start - day.start) / day.step_s
             index, elapsed = int(position), position % 1 + step_s / day.step_s
-            output_mw, curves, offers = self._output_mw(context, position), {}, []
+            interval, curves, offers = Intervals(start, start + step_s, step_s), {}, []
+            plants_mw = {p.name: _most_mw(context, p, interval) for p in site.renewable}
+            output_mw = self._output_mw(context, position)
+            output_mw |= {name: min(output_mw[name], mw) for name, mw in plants_mw.items()}
+            fees = Fees.of(site, context.history, interval).at(0)
             for problem, values in zip(delivery.problems, self._values, strict=True):
-                (name, share, _), row = problem.unit, index - self._first
-                period = problem.known.at(0, index).with_output(site, output_mw)
+                (name, share, storage, _), row = problem.unit, index - self._first
+                period = problem.known.at(0, index).with_output(site, output_mw).with_fees(fees)
+                available = context.history.availability(storage, interval)
+                period = period.with_availability(available, share).at(0, 0)
                 later = values[row] + elapsed * (values[row + 1] - values[row])
                 moves = problem.program.moves(
                     period, hours, soc_mwh[name] / share, later, spent_mwh[name] / share
@@ -60,9 +79,11 @@ class Rolling:
                     curves[name].mw_at(period.prices), hours
                 )
             if not offers:
-                period = delivery.known.at(0, index).with_output(site, output_mw)
+                period = delivery.known.at(0, index).with_output(site, output_mw).with_fees(fees)
                 offers.append(self._offer(self._payoff, period, IDLE))
-            for name, curve in (curves | self._plant_curves(offers[0], output_mw)).items():
+            for name, curve in (
+                curves | self._plant_curves(offers[0], output_mw, plants_mw)
+            ).items():
                 yield Bid(name, ENERGY, start, start + step_s, curve)
 
     def _output_mw(self, context: Context, position: float) -> dict[str, float]:
@@ -72,14 +93,16 @@ class Rolling:
             for m in metered_of(self._site)
         }
 
-    def _plant_curves(self, offer: Offer, output_mw: Mapping[str, float]) -> dict[str, Curve]:
-        """A plant that is not curtailed offers its rating, in case it makes more than expected."""
+    def _plant_curves(
+        self, offer: Offer, output_mw: Mapping[str, float], most_mw: Mapping[str, float]
+    ) -> dict[str, Curve]:
+        """A plant that is not curtailed offers all it has, in case it makes more than expected."""
         total_mw = max(sum(output_mw[plant.name] for plant in self._site.renewable), 1e-9)
         return {
             plant.name: offer.curve(
                 np.where(
                     offer.is_flat_out,
-                    plant.power_mw,
+                    most_mw[plant.name],
                     offer.plant_mw * output_mw[plant.name] / total_mw,
                 )
             )
@@ -89,7 +112,12 @@ class Rolling:
     def _refresh(self, context: Context) -> None:
         day = self._market.clock.day_ahead_intervals(context.day)
         first_gate = day.start - self._market.rules.real_time_gate_minutes * 60
-        key = (context.day, min(first_gate, context.history.at), len(context.awards().mw))
+        key = (
+            context.day,
+            min(first_gate, context.history.at),
+            len(context.awards().mw),
+            outage_digest(context, self._site),
+        )
         if key != self._delivery_key:
             self._delivery = self._open_day(context, context.history.as_of(first_gate))
             self._delivery_key = key
@@ -119,7 +147,13 @@ class Rolling:
         elif not self._market.rules.real_time_curves:
             # Output cannot follow the price here, so only its mean matters.
             paths = paths._replace(prices=0 * paths.prices + paths.prices.mean(axis=0))
-        return Delivery(self._market, self._payoff, self._options, awards, day_ahead, paths)
+        return Delivery(
+            self._market, self._payoff, self._options, awards, day_ahead, paths, context.history
+        )
+
+
+def _most_mw(context: Context, plant: Renewable, interval: Intervals) -> float:
+    return float(context.history.availability(plant, interval).throughout().discharge_mw)
 
 
 def _deviation_losses(history: History) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import voltbid
-from voltbid.cli import day_option, say, show_table
+from voltbid.cli import day_option, say, show_table, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,6 +18,13 @@ STUDY_FOLDER = Path("voltbid-study")
 StudyDay = Annotated[date | None, day_option("--day", "By default, the last in the data.")]
 StudyFrom = Annotated[date | None, day_option("--from", "The first local market day.")]
 StudyTo = Annotated[date | None, day_option("--to", "By default, the last in the data.")]
+
+
+def warn_of_omissions(site: "voltbid.Site") -> None:
+    """For a study of the site as built, which looks at neither outages nor fees."""
+    has_auxiliary = any(each.auxiliary_mw or each.auxiliary_series for each in site.storage)
+    if site.outage or site.availability or site.fee or has_auxiliary:
+        warn("This study leaves out outages, fees and auxiliary load. A backtest counts them.")
 
 
 def period(

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from voltbid import Floats, Storage, drawn_mwh, output_drawing_mw
+from voltbid import Floats, Storage, drawn_mwh, output_drawing_mw, tapered_range_mw
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
 
 _SHADOW_PRICE_HALVINGS = 7
@@ -75,8 +75,9 @@ class DynamicProgram:
             min(int(abs(self.stored_mwh(mw, hours)) / step_mwh + 1e-9), self.soc_steps)
             for mw in (self.storage.max_discharge_mw, -self.storage.max_charge_mw)
         )
-        periods = periods.at(..., None)
-        rewards = self._rewards(periods, self.mw_for(np.arange(-down, up + 1) * step_mwh, hours))
+        periods = periods.within_price_limits(self.payoff.site).at(..., None)
+        moves_mw = self.mw_for(np.arange(-down, up + 1) * step_mwh, hours)
+        rewards = self._rewards(periods, moves_mw)
         corners_mw = np.concatenate(np.broadcast_arrays(*self._corners_mw(periods)), axis=-1)
         corner_rewards = self._rewards(periods, corners_mw)
         corner_steps = self.stored_mwh(corners_mw, hours) / step_mwh
@@ -87,14 +88,19 @@ class DynamicProgram:
         windows = sliding_window_view(padded, len(places), axis=1)
         later = np.tile(end_values - costs[size], (count, 1))
         table = [later]
-        for t in reversed(range(size)):
+        move_bars, corner_bars = (self._taper_bars(mw, hours) for mw in (moves_mw, corners_mw))
+        tops = np.broadcast_to(
+            (periods.ceiling_mwh - self.storage.min_soc_mwh) / step_mwh, (1, size, 1)
+        )
+        for t, top in reversed(list(enumerate(tops.ravel().tolist()))):
+            later = _flat_above(later, top)
             padded[:, down : down + len(places)] = later
-            on_grid = (windows + hours * rewards[:, t, :, None]).max(axis=1)
-            at_corners = _between(later, corner_steps[:, t, :, None] + places)
+            on_grid = (windows + (hours * rewards[:, t, :, None] + move_bars)).max(axis=1)
+            at_corners = _between(later, corner_steps[:, t, :, None] + places) + corner_bars[:, t]
             later = np.maximum(on_grid, (at_corners + hours * corner_rewards[:, t, :, None]).max(1))
             if self.storage.self_discharge_per_day:
                 later = _between(later, places[None, None] * self.storage.retention(hours))[:, 0]
-            later -= costs[t]
+            later = _flat_above(later, top) - costs[t]
             table.append(later)
         return np.array(table[::-1])
 
@@ -103,9 +109,15 @@ class DynamicProgram:
     ) -> Moves:
         """The choices from ``soc_mwh``, given the ``later`` value of each charge on the grid."""
         storage, grid_mwh = self.storage, self.grid_mwh
+        if is_derated := period.ceiling_mwh < storage.max_soc_mwh:
+            soc_mwh = min(soc_mwh, period.ceiling_mwh)
         soc_mwh = self.retained_mwh(soc_mwh, hours)
         to_grid_mw = self.mw_for(grid_mwh - soc_mwh, hours)
         low_mw, high_mw = self._power_range_mw(period)
+        if is_derated:
+            low_mw = max(low_mw, self.mw_for(period.ceiling_mwh - soc_mwh, hours))
+        if storage.taper_lines:
+            low_mw, high_mw = np.clip((low_mw, high_mw), *tapered_range_mw(storage, soc_mwh, hours))
         left_mw = (storage.daily_discharge_mwh - discharged_mwh) / hours
         low_mw = min(max(low_mw, to_grid_mw[-1]), 0.0)
         high_mw = max(min(high_mw, to_grid_mw[0], left_mw), 0.0)
@@ -119,7 +131,7 @@ class DynamicProgram:
         self, periods: Periods, hours: float, soc_mwh: float, values: Floats, capped: bool = True
     ) -> Iterator[PathStep]:
         """The best path through one row of periods. If ``capped``, it keeps the cycle limit."""
-        discharged_mwh = 0.0
+        discharged_mwh, periods = 0.0, periods.within_price_limits(self.payoff.site)
         for t, later in enumerate(values[1:]):
             if t % round(24 / hours) == 0:
                 discharged_mwh = 0.0 if capped else -np.inf
@@ -170,9 +182,21 @@ class DynamicProgram:
 
     def _power_range_mw(self, periods: Periods) -> tuple[Any, Any]:
         return (
-            np.minimum(periods.down_mw - self.storage.max_charge_mw, 0.0),
-            np.maximum(self.storage.max_discharge_mw - periods.up_mw, 0.0),
+            np.minimum(
+                periods.down_mw - np.minimum(self.storage.max_charge_mw, periods.charge_mw), 0.0
+            ),
+            np.maximum(
+                np.minimum(self.storage.max_discharge_mw, periods.discharge_mw) - periods.up_mw, 0.0
+            ),
         )
+
+    def _taper_bars(self, mw: Floats, hours: float) -> Floats:
+        """Along a new last axis of charge: -inf where a taper rules out ``mw``, and else 0."""
+        if not self.storage.taper_lines:
+            return np.zeros((*mw.shape, 1))
+        low_mw, high_mw = tapered_range_mw(self.storage, self.grid_mwh, hours)
+        mw = mw[..., None]
+        return np.where((low_mw - 1e-6 <= mw) & (mw <= high_mw + 1e-6), 0.0, -np.inf)
 
     def _corners_mw(self, periods: Periods) -> list[Floats]:
         low_mw, high_mw = self._power_range_mw(periods)
@@ -183,6 +207,13 @@ class DynamicProgram:
         low_mw, high_mw = self._power_range_mw(periods)
         rewards = self.payoff.best(periods, mw)[0] - self.cost(mw)
         return np.where((low_mw - 1e-6 <= mw) & (mw <= high_mw + 1e-6), rewards, -np.inf)
+
+
+def _flat_above(values: Floats, top: float) -> Floats:
+    """Charge above the place ``top`` is lost to a derate, and so adds nothing."""
+    if top >= values.shape[1] - 1:
+        return values
+    return _between(values, np.minimum(np.arange(values.shape[1]), max(top, 0.0))[None, None])[:, 0]
 
 
 def _between(values: Floats, places: Floats) -> Floats:

@@ -5,13 +5,14 @@ from typing import Any
 import pyomo.core as pyo
 from pydantic import Field
 
-from voltbid import Floats, Fraction, Settings, SolveReport, Storage
+from voltbid import Fees, Floats, Fraction, Settings, SolveReport, Storage
 from voltbid.modelling import add_storage, net_mw, simultaneous_pays, solve
+from voltbid_strategies.shared.terms import FREE, Terms
 
 
 class DayOptions(Settings):
     end_soc: Fraction | None = None
-    """The charge to end each day with. By default, whatever earns most that day."""
+    """The charge to end each day with. By default, it is valued by what it would earn tomorrow."""
     end_soc_tolerance: Fraction = 0.0
     """How far from ``end_soc`` the day may end, as a fraction of capacity."""
     time_limit_s: float = Field(default=60, gt=0)
@@ -23,11 +24,12 @@ class DayOptions(Settings):
         return low * storage.energy_mwh, high * storage.energy_mwh
 
 
-def trading_profit(block: Any, prices: Floats, hours: float) -> Any:
-    """What a storage block earns at these prices, net of wear."""
+def trading_profit(block: Any, prices: Floats, hours: float, fees: Fees) -> Any:
+    """What a storage block earns at these prices, net of wear and fees."""
+    sold, bought = ((prices + fee) * hours for fee in (-fees.on_export, fees.on_import))
     revenue = pyo.quicksum(
-        value * (block.discharge_mw[t] - block.charge_mw[t])
-        for t, value in enumerate((prices * hours).tolist())
+        sold.item(t) * block.discharge_mw[t] - bought.item(t) * block.charge_mw[t]
+        for t in range(len(prices))
     )
     return revenue - block.wear_cost
 
@@ -42,6 +44,7 @@ def best_quantities(
     discharged_mwh: float = 0.0,
     awarded_mw: Floats | None = None,
     deviation_cost: float = 0.0,
+    terms: Terms = FREE,
 ) -> tuple[Floats, SolveReport]:
     """The most profitable MW at ``prices``, which run to the day's end."""
     model = pyo.ConcreteModel("the day's schedule")
@@ -54,8 +57,10 @@ def best_quantities(
         exclusive=simultaneous_pays(storage, prices - deviation_cost),
         discharged_mwh=discharged_mwh,
         end_soc_mwh=options.end_range_mwh(storage),
+        available=terms.tradable(storage),
     )
-    profit = trading_profit(model, prices, hours) - model.recovery_cost
+    profit = trading_profit(model, prices, hours, terms.fees) - model.recovery_cost
+    profit += terms.closing_worth(model)
     if awarded_mw is not None and deviation_cost > 0:
         profit -= deviation_cost * hours * _deviation_mw(model, awarded_mw)
     model.profit = pyo.Objective(expr=profit, sense=pyo.maximize)

@@ -5,9 +5,10 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from voltbid import Bid, Context, Market, Storage, Strategy, follow
+from voltbid import Bid, Context, Forecast, Market, Storage, Strategy, follow
 from voltbid_strategies.shared.connection import derated_to_connection
 from voltbid_strategies.shared.scheduling.quantities import DayOptions, best_quantities
+from voltbid_strategies.shared.terms import Terms, outage_digest
 
 
 class ScheduleOptions(DayOptions):
@@ -34,27 +35,43 @@ class Schedule(Strategy):
         self._deviation_cost = usual if given is None else given
 
     def day_ahead(self, context: Context) -> Iterator[Bid]:
-        prices, hours = context.forecast().mean, context.intervals.step_hours
+        forecast, hours = context.forecast(), context.intervals.step_hours
         for storage in self.storages:
-            soc_mwh = context.soc_mwh(storage)
-            mw, report = best_quantities(storage, prices, hours, soc_mwh, self.options)
+            soc_mwh, terms = context.soc_mwh(storage), self.terms(context, storage, forecast)
+            mw, report = best_quantities(
+                storage, forecast.mean, hours, soc_mwh, self.options, terms=terms
+            )
             context.solves.append(report)
-            planned = follow(storage, soc_mwh, mw, hours, self.market.rules.mw_decimals)
+            planned = follow(
+                storage, soc_mwh, mw, hours, self.market.rules.mw_decimals, terms.available
+            )
             yield from context.bids(storage.name, planned.mw)
 
     def real_time(self, context: Context) -> Iterator[Bid]:
         if self.options.real_time == "deliver":
             return
         day = self.market.clock.day_ahead_intervals(context.day)
-        if context.memory.get("plan_day") != context.day.isoformat():
+        occasion = context.day.isoformat(), outage_digest(context, self.site)
+        if (context.memory.get("plan_day"), context.memory.get("plan_outages")) != occasion:
             context.memory["plan_mw"] = {s.name: self._plan(context, s) for s in self.storages}
-            context.memory["plan_day"] = context.day.isoformat()
+            context.memory["plan_day"], context.memory["plan_outages"] = occasion
         hours, decimals = context.intervals.step_hours, self.market.rules.mw_decimals
         for storage in self.storages:
             plan_mw = context.memory["plan_mw"][storage.name]
             wanted_mw = [plan_mw[day.position_of(start)] for start in range(*context.intervals)]
-            planned = follow(storage, context.soc_mwh(storage), wanted_mw, hours, decimals)
+            planned = follow(
+                storage,
+                context.soc_mwh(storage),
+                wanted_mw,
+                hours,
+                decimals,
+                context.availability(storage),
+            )
             yield from context.bids(storage.name, planned.mw)
+
+    def terms(self, context: Context, storage: Storage, forecast: Forecast) -> Terms:
+        """For the day of ``forecast``. The closing charge has a value unless ``end_soc`` is set."""
+        return Terms.for_day(context, self.site, storage, forecast, self.options.end_soc is None)
 
     def _plan(self, context: Context, storage: Storage) -> list[float]:
         """Output for the rest of the day. It is feasible, and so repairs awards that are not."""
@@ -69,6 +86,7 @@ class Schedule(Strategy):
             discharged_mwh=context.discharged_mwh(storage),
             awarded_mw=context.awards().mw_of(storage.name)[first:],
             deviation_cost=self._deviation_cost,
+            terms=self.terms(context, storage, forecast).from_position(first),
         )
         context.solves.append(report)
         return [*[0.0] * first, *mw.tolist()]

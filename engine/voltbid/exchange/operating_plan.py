@@ -1,0 +1,19 @@
+"""The operating plan that follows from a day's awards."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from voltbid.arrays import Floats
+from voltbid.market.awards import Awards
+from voltbid.physics.availability import Availability
+
+
+@dataclass(frozen=True, slots=True)
+class OperatingPlan:
+    """How the site expects to run a day, once its awards are known."""
+
+    awards: Awards
+    soc_mwh: Mapping[str, Floats]
+    """By storage: the charge at the start of each interval, and at the day's end."""
+    available: Mapping[str, Availability] = field(default_factory=dict)
+    """By storage and plant, what the known outages leave. One that is absent has its nameplate."""

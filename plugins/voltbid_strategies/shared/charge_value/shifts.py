@@ -1,0 +1,89 @@
+"""What awards, outages, fees, tapers and price limits change in the value of charge.
+
+The chain values a free storage. The same recursion with and without these gives the difference.
+"""
+
+import math
+from datetime import timedelta
+
+import numpy as np
+
+from voltbid import Context, Floats, Intervals, Market, Storage
+from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
+from voltbid_strategies.shared.charge_value.curves import ChargeValues
+from voltbid_strategies.shared.charge_value.duties import HELD_MWH, ROOM_MWH, standing_duties
+from voltbid_strategies.shared.charge_value.valuer import Valuer
+from voltbid_strategies.shared.terms import outage_digest
+
+
+class ValueShifts:
+    """For one storage. It solves again when awards, day-ahead prices or outages are published."""
+
+    def __init__(
+        self, market: Market, storage: Storage, valuer: Valuer, extra_loss_weight: float = 0.0
+    ) -> None:
+        self._site, self._storage, self._valuer = market.site, storage, valuer
+        self._extra_loss_weight = extra_loss_weight
+        is_limited = self._site.limits.price_range != (-math.inf, math.inf)
+        self._is_never_free = bool(is_limited or self._site.fee or storage.taper_lines)
+        self._key: object = None
+        self._awarded: Floats | None = None
+
+    def applied(
+        self,
+        context: Context,
+        worth: ChargeValues,
+        start: int,
+        end: int,
+        awarded: Floats | None = None,
+    ) -> ChargeValues:
+        """``worth``, which is for the period from ``start`` to ``end``, with the shifts added.
+
+        ``awarded`` holds the duties of any awards, from the start of the day being bid.
+        """
+        outages = outage_digest(context, self._site)
+        is_free = not (outages or self._is_never_free)
+        if is_free and awarded is None:
+            return worth
+        if not self._valuer.has_chain:
+            text = "The independent model values charge without outages, fees, tapers or limits"
+            context.note(text, "warning")
+            return worth
+        key = (context.day, context.history["day_ahead"].end, outages)
+        if key != self._key or awarded is not self._awarded:
+            self._intervals = self._horizon(context, is_free, awarded)
+            self._shifts = self._solve(context, awarded)
+            self._key, self._awarded = key, awarded
+        shifts = self._shifts[self._intervals.span(start, end)]
+        return worth._replace(values=worth.values + shifts.sum(axis=0) / len(shifts))
+
+    def _horizon(self, context: Context, is_free: bool, awarded: Floats | None) -> Intervals:
+        """Today, and tomorrow once it has awards or prices that matter."""
+        clock = context.history.clock
+        today = clock.real_time_intervals(context.day)
+        has_awards = awarded is not None and len(awarded) > today.size
+        has_prices = not is_free and context.history["day_ahead"].end > today.end
+        return clock.real_time_intervals(
+            context.day, context.day + timedelta(has_awards or has_prices)
+        )
+
+    def _solve(self, context: Context, awarded: Floats | None) -> Floats:
+        """By interval, price state and segment."""
+        storage, intervals = self._storage, self._intervals
+        duties = standing_duties(context, self._site, storage, intervals)
+        if awarded is not None:
+            duties[: len(awarded)] += awarded
+        states = self._valuer.price_states(context, intervals.start, intervals.end)
+        terms = intervals.step_hours, states, self._extra_loss_weight
+        bound = CommittedValue.of(storage, *terms, self._site.limits.price_range)
+        free = CommittedValue.of(storage.replace(charge_taper=None, discharge_taper=None), *terms)
+        bound_values, free_values = (
+            each.solve(states.prices, states.transitions, own, each.closing(states))
+            for each, own in ((bound, duties), (free, np.zeros_like(duties)))
+        )
+        shifts = np.diff(bound_values[1:] - free_values[1:], axis=1) / bound.segment_mwh
+        # The reserved segments are guarded apart. Their steep values would spill into nearby bids.
+        held, room = np.ceil(duties[:, [HELD_MWH, ROOM_MWH]].T / bound.segment_mwh - 1e-6)
+        segments = np.arange(shifts.shape[1])
+        nearest = segments.clip(held[:, None], np.maximum(segments[-1] - room[:, None], 0))
+        return np.take_along_axis(shifts.transpose(0, 2, 1), nearest.astype(int)[:, None], axis=2)

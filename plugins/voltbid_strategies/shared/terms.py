@@ -1,0 +1,104 @@
+"""The terms on which a storage trades: its outages, the fees, and the owner's price limits."""
+
+import hashlib
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pyomo.environ as pyo
+
+from voltbid import Availability, Context, Fees, Floats, Forecast, Intervals, Site, Storage
+from voltbid_strategies.shared.closing_value import ClosingValue
+
+# A plan counts on a trade only if its price is this likely to be within the owner's limit.
+_LIKELY = 0.8
+
+
+class Terms(NamedTuple):
+    """For the intervals of one plan. The defaults are a storage that is free to do anything."""
+
+    available: Availability | None = None
+    fees: Fees = Fees()
+    may_buy: Any = True
+    """Whether the price is within the owner's limit: one flag, or one for each interval."""
+    may_sell: Any = True
+    closing: ClosingValue | None = None
+
+    @classmethod
+    def of(
+        cls, context: Context, site: Site, storage: Storage, intervals: Intervals, prices: Floats
+    ) -> Self:
+        """``prices`` are known, or have a row for each of some equally likely outcomes."""
+        available = context.history.availability(storage, intervals)
+        return cls(available, Fees.of(site, context.history, intervals)).at_prices(site, prices)
+
+    @classmethod
+    def for_day(
+        cls,
+        context: Context,
+        site: Site,
+        storage: Storage,
+        forecast: Forecast,
+        values_closing: bool,
+    ) -> Self:
+        """For a whole day. If the closing charge is valued, the next day is taken to repeat it."""
+        day = forecast.intervals
+        terms = cls.of(context, site, storage, day, forecast.quantiles)
+        if not values_closing:
+            return terms
+        return terms._replace(
+            closing=ClosingValue.of(site, storage, forecast.mean, day.step_hours, terms.fees)
+        )
+
+    def at_prices(self, site: Site, prices: Floats) -> Self:
+        """The same, with the owner's limits tested against these prices, given as in ``of``."""
+        sell_from, buy_until = site.limits.price_range
+        if np.isinf([sell_from, buy_until]).all():
+            return self
+        low, high = np.quantile(np.atleast_2d(prices), (1 - _LIKELY, _LIKELY), axis=0)
+        return self._replace(may_buy=high < buy_until, may_sell=low > sell_from)
+
+    def from_position(self, first: int) -> Self:
+        """For the rest of the intervals."""
+        rest = slice(first, None)
+        may_buy, may_sell = (f[rest] if np.ndim(f) else f for f in (self.may_buy, self.may_sell))
+        available = self.available and self.available.at(rest)
+        return type(self)(available, self.fees.at(rest), may_buy, may_sell, self.closing)
+
+    def tradable(self, storage: Storage) -> Availability:
+        """The availability, without the power that the price limits rule out."""
+        available = self.available or Availability.nameplate(storage)
+        return available._replace(
+            charge_mw=available.charge_mw * self.may_buy,
+            discharge_mw=available.discharge_mw * self.may_sell,
+        )
+
+    def restrict(self, block: Any, energy_mw: Sequence[Any]) -> None:
+        """Hold the trades of a storage that also serves reserves to the price limits."""
+        block.price_limits = pyo.ConstraintList()
+        for sign, allowed in ((-1, self.may_buy), (1, self.may_sell)):
+            for t in np.flatnonzero(~np.broadcast_to(allowed, len(energy_mw))).tolist():
+                block.price_limits.add(sign * energy_mw[t] <= 0)
+
+    def closing_worth(self, block: Any) -> Any:
+        """What a storage block's last charge adds to an objective."""
+        return self.closing.add_to(block) if self.closing else 0.0
+
+
+FREE = Terms()
+"""No outage, fee or limit."""
+
+
+def outage_digest(context: Context, site: Site) -> str | None:
+    """It changes when news comes of today's or tomorrow's availability. None if all is whole."""
+    history = context.history
+    if not (history.outages or site.availability):
+        return None
+    intervals = history.clock.real_time_intervals(context.day, context.day + timedelta(1))
+    known = [history.availability(each, intervals) for each in site.storage]
+    known += [history.availability(each, intervals) for each in site.renewable]
+    if not any(each.varies for each in known):
+        return None
+    content = np.hstack([field for each in known for field in each]).tobytes()
+    return hashlib.sha256(content).hexdigest()[:16]
