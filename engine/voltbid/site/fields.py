@@ -1,14 +1,18 @@
 """Kinds of value that several tables of a site file share."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import time
 from pathlib import Path
-from typing import Annotated
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from typing import Annotated, Any, get_args
 
-from pydantic import AfterValidator, Field, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
+
+from voltbid.settings import suggest
+from voltbid.tables.findings import CheckName
+from voltbid.tables.zone_names import zone_key
 
 # For paths typed on Windows. TOML takes the \r of "prices\real-time.csv" for a control character.
 _AS_SLASHES = str.maketrans({"\\": "/", "\b": "/b", "\t": "/t", "\n": "/n", "\f": "/f", "\r": "/r"})
@@ -23,18 +27,26 @@ def _fraction(value: float) -> float:
     return value
 
 
+def _unquoted(value: Any) -> Any:
+    is_number = isinstance(value, str) and re.fullmatch(r" *[+-]?[0-9]*\.?[0-9]+ *", value)
+    return float(value) if is_number else value
+
+
+def _check_names(value: Any) -> Any:
+    names = [value] if isinstance(value, str) else value
+    for name in names if isinstance(names, list | tuple) else ():
+        if name not in get_args(CheckName):
+            raise ValueError(
+                f"no check is named {name!r}. {suggest(str(name), get_args(CheckName))}"
+            )
+    return names
+
+
 def _name(text: str) -> str:
+    text = re.sub("[\u00a0\u2000-\u200a\u202f\u3000]", " ", text)
     if not text.strip() or not text.isprintable():
         raise ValueError("a name needs visible characters, on one line.")
     return text.strip()
-
-
-def _timezone(key: str) -> str:
-    try:
-        ZoneInfo(key)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise ValueError("unknown time zone. Use a name such as America/Chicago or UTC.") from None
-    return key
 
 
 def _from_site_folder(path: Path, info: ValidationInfo) -> Path:
@@ -56,13 +68,14 @@ def redirected_paths(redirect: Callable[[Path], Path]) -> Iterator[None]:
 
 
 # Strict, so that `true` is not read as 1.
-Number = Annotated[float, Field(strict=True)]
+Number = Annotated[float, Field(strict=True), BeforeValidator(_unquoted)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Fraction = Annotated[Number, AfterValidator(_fraction)]
 Efficiency = Annotated[Positive, AfterValidator(_fraction)]
 Name = Annotated[str, AfterValidator(_name)]
-TimezoneName = Annotated[str, AfterValidator(_timezone)]
+TimezoneName = Annotated[str, AfterValidator(zone_key)]
+CheckNames = Annotated[tuple[str, ...], BeforeValidator(_check_names)]
 SitePath = Annotated[Path, AfterValidator(_from_site_folder)]
 
 

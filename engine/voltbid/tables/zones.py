@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from datetime import timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from voltbid.intervals import DAY_S, HOUR_S
 from voltbid.tables.column import Column
 from voltbid.tables.stamps import Stamps
 from voltbid.tables.text import how_to_set
+from voltbid.tables.zone_names import zone_key
 
 SKIPPED = np.iinfo(np.int64).min
 """In place of an instant, for a time that the clock jumped over."""
@@ -21,14 +22,12 @@ _UTC = re.compile(r"(?<![A-Z])(?:UTC|GMT)(?![A-Z]) ?(?:([+-]\d\d?)(?::?(\d\d))?)
 
 def parse_zone(name: str) -> tzinfo:
     """A zone such as ``Europe/Berlin``, or a fixed offset such as ``UTC+10``."""
-    try:
-        if fixed := _UTC.fullmatch(name.upper()):
-            hours, minutes = fixed.groups("0")
-            sign = -1 if hours.startswith("-") else 1
-            return timezone(timedelta(hours=int(hours), minutes=sign * int(minutes)))
-        return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise ValueError("unknown time zone. Use a name such as America/Chicago or UTC.") from None
+    fixed = _UTC.fullmatch(name.upper())
+    if not fixed or abs(int(fixed[1] or 0)) > 14:
+        return ZoneInfo(zone_key(name))
+    hours, minutes = fixed.groups("0")
+    sign = -1 if hours.startswith("-") else 1
+    return timezone(timedelta(hours=int(hours), minutes=sign * int(minutes)))
 
 
 def zone_in_header(name: str) -> str | None:
