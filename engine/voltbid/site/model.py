@@ -11,7 +11,7 @@ from voltbid.settings import Settings, suggest
 from voltbid.site.daemon import DaemonSettings
 from voltbid.site.data_source import DataSource
 from voltbid.site.fee import Fee
-from voltbid.site.fields import Name
+from voltbid.site.fields import CheckNames, Name
 from voltbid.site.impact import Impact
 from voltbid.site.limits import Limits
 from voltbid.site.outage import AvailabilitySeries, Outage
@@ -36,6 +36,13 @@ class Data(Settings):
     """Columns known at the day-ahead gate."""
 
 
+class Checks(Settings):
+    """The ``[checks]`` table."""
+
+    silence: CheckNames = ()
+    """The findings, by name, that are known and need not be shown again."""
+
+
 class Site(Settings):
     """Resources behind one connection, in one market."""
 
@@ -45,6 +52,7 @@ class Site(Settings):
     """With the delivery day, seeds every random draw."""
     market: PluginChoice
     data: Data = Data()
+    checks: Checks = Checks()
     limits: Limits = Limits()
     storage: tuple[Storage, ...] = ()
     """As derated by ``limits``, which must therefore be declared first."""
@@ -63,11 +71,11 @@ class Site(Settings):
     daemon: DaemonSettings = DaemonSettings()
 
     _path: Path = PrivateAttr(default=Path("site"))
-    _storage_rating_mw: float = PrivateAttr(default=0.0)
+    _as_built: tuple[Storage, ...] = PrivateAttr(default=())
 
     def model_post_init(self, context: Any) -> None:
         self._path = (context or {}).get("path", self._path)
-        self._storage_rating_mw = sum(storage.max_discharge_mw for storage in self.storage)
+        self._as_built = self.storage
         # Strategies see the storages within the owner's limits. The model is frozen from here on.
         object.__setattr__(self, "storage", tuple(map(self.limits.derate, self.storage)))
 
@@ -86,7 +94,12 @@ class Site(Settings):
     @property
     def storage_rating_mw(self) -> float:
         """The storages' discharge rating as built, before the owner's limits."""
-        return self._storage_rating_mw
+        return sum(storage.max_discharge_mw for storage in self._as_built)
+
+    @property
+    def storage_as_built(self) -> tuple[Storage, ...]:
+        """The storages before the owner's limits. Awards and meters are held against these."""
+        return self._as_built
 
     @model_validator(mode="after")
     def _name_resources_apart(self) -> Self:
