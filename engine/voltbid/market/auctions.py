@@ -10,6 +10,8 @@ from voltbid.settings import Settings
 from voltbid.site.fields import ClockTime, IntervalMinutes, Number
 
 ENERGY = "energy"
+LINKED = "linked:"
+"""Before a reserve's name, it marks an offer that shares its MW with other such offers."""
 DAY_AHEAD, REAL_TIME = "day-ahead", "real-time"
 
 # An auction's name is also a folder's, beside these.

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from voltbid.intervals import format_utc
+from voltbid.market.auctions import LINKED
 from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
 from voltbid.output import safe_csv_text
@@ -26,6 +27,8 @@ class Bid(NamedTuple):
     """One curve for one resource, product and interval.
 
     A real-time energy curve gives the resource's whole output, not its change from the award.
+    Reserve offers add up, unless their ``product`` is written like ``linked:rrs``. The linked
+    offers of one resource, period and direction price the same MW, and each MW is sold once.
     """
 
     resource: str
@@ -34,16 +37,28 @@ class Bid(NamedTuple):
     end: int
     curve: Curve
 
+    @property
+    def sells(self) -> str:
+        """The product, without any mark of being linked."""
+        return self.product.removeprefix(LINKED)
+
+    @property
+    def is_linked(self) -> bool:
+        """Whether it shares its MW with the other linked offers in its direction."""
+        return self.product.startswith(LINKED)
+
 
 def bids_csv(stage: str, bids: Iterable[Bid]) -> bytes:
-    """A row for each point of each curve."""
-    text = io.StringIO()
+    """A row for each point of each curve. If any offer is linked, a last column says which."""
+    text, bids = io.StringIO(), list(bids)
+    has_links = any(bid.is_linked for bid in bids)
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(BID_COLUMNS)
+    writer.writerow(BID_COLUMNS + ("linked",) * has_links)
     for bid in bids:
-        names = safe_csv_text(bid.resource), safe_csv_text(bid.product)
+        names = safe_csv_text(bid.resource), safe_csv_text(bid.sells)
         label = (format_utc(bid.start), format_utc(bid.end), stage, *names)
-        writer.writerows((*label, mw, price) for price, mw in zip(*bid.curve, strict=True))
+        link = (str(bid.is_linked).lower(),) * has_links
+        writer.writerows((*label, mw, price, *link) for price, mw in zip(*bid.curve, strict=True))
     return text.getvalue().encode()
 
 
@@ -57,7 +72,8 @@ def bids_json(gate: Gate, bids: Iterable[Bid]) -> bytes:
                 "interval_start_utc": format_utc(bid.start),
                 "interval_end_utc": format_utc(bid.end),
                 "resource": bid.resource,
-                "product": bid.product,
+                "product": bid.sells,
+                **({"linked": True} if bid.is_linked else {}),
                 "points": [{"mw": mw, "price": p} for p, mw in zip(*bid.curve, strict=True)],
             }
             for bid in bids

@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from voltbid.market.auctions import DAY_AHEAD, ENERGY, Auction
+from voltbid.market.auctions import DAY_AHEAD, ENERGY, LINKED, Auction
 from voltbid.settings import Settings, suggest
 from voltbid.site.fields import (
     ClockTime,
@@ -31,6 +31,10 @@ class ReserveProduct(Settings):
     deployment: Fraction = 0.0
     """Share of an award that a simulation calls."""
     curve_points: int = Field(default=10, ge=2)
+    proxy_price: NonNegative | None = None
+    """The least price at which a co-optimising operator offers what a storage left unoffered."""
+    proxy_follows: tuple[str, ...] = ()
+    """The products whose own top prices also raise that of the proxy offer."""
 
     def hold_hours_on(self, day: date) -> float:
         later_changes = [ended for ended in self.hold_hours_before if day < ended]
@@ -50,7 +54,9 @@ class MarketRules(Settings):
     day_ahead_results: ClockTime = time(13, 30)
     day_ahead_minutes: IntervalMinutes = 60
     real_time_minutes: IntervalMinutes = 15
-    """The interval that is dispatched and settled."""
+    """The interval of the ledger. It is dispatched and settled as one, unless co-optimised."""
+    real_time_delay_minutes: int = Field(default=0, ge=0, le=1440)
+    """How long after its interval ends a real-time price is published."""
     real_time_gate_minutes: int = Field(default=0, ge=0, le=360)
     """How long before its period a real-time bid is due."""
     real_time_bid_minutes: IntervalMinutes = 60
@@ -70,6 +76,20 @@ class MarketRules(Settings):
     reserve_products: tuple[ReserveProduct, ...] = ()
     auctions: tuple[Auction, ...] = ()
     """Those beside the day-ahead auction, which sells the reserves that none of these does."""
+    linked_offers: bool = False
+    """Whether one MW may carry a price for several reserve products."""
+    co_optimised_from: date | None = None
+    """The first day on which real time awards energy and reserves together."""
+    dispatch_minutes: IntervalMinutes | None = None
+    """From that day, the time between dispatch runs. It applies where prices are that fine."""
+    settlement_minutes: IntervalMinutes | None = None
+    """From that day, energy is paid the mean price over this long."""
+    proxy_curves: bool = False
+    """From that day, whether a storage runs at full power beyond the real-time cap and floor."""
+
+    def co_optimises(self, day: date) -> bool:
+        """Whether real-time gates take reserve offers, and dispatch awards them with energy."""
+        return self.co_optimised_from is not None and day >= self.co_optimised_from
 
     @property
     def all_auctions(self) -> tuple[Auction, ...]:
@@ -106,6 +126,21 @@ class MarketRules(Settings):
             raise ValueError(
                 "one of day_ahead_minutes and real_time_bid_minutes must divide the other."
             )
+        return self
+
+    @model_validator(mode="after")
+    def _suit_co_optimisation(self) -> Self:
+        known = [product.name for product in self.reserve_products]
+        for name in (name for each in self.reserve_products for name in each.proxy_follows):
+            if name not in known:
+                raise ValueError(
+                    f"proxy_follows: there is no product {name!r}. {suggest(name, known)}"
+                )
+        for name in known:
+            if name.startswith(LINKED):
+                raise ValueError(
+                    f"reserve_products: {LINKED!r} marks linked offers. Rename {name}."
+                )
         return self
 
     @model_validator(mode="after")

@@ -1,4 +1,6 @@
-"""The ``[reserves]`` table: how the simulator treats reserve awards."""
+"""The ``[reserves]`` table: what the site may sell, and how the simulator treats awards."""
+
+import math
 
 from pydantic import Field
 
@@ -11,3 +13,9 @@ class ReserveTerms(Settings):
     """Share of an award that is called, by product. Overrides the market's own figure."""
     penalty: NonNegative = 1.0
     """Reserve that was not held is paid back, plus this multiple of its price."""
+    max_mw: dict[str, NonNegative] = Field(default_factory=dict)
+    """By product, the most that the whole site is qualified or willing to sell."""
+
+    def most_mw(self, product: str) -> float:
+        """``max_mw`` for one product, which is infinite unless it is set."""
+        return self.max_mw.get(product, math.inf)
