@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any, ClassVar
 
 from voltbid.bidding.context import Context
+from voltbid.data.history import History
 from voltbid.exchange.market import Market
 from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.bids import Bid
@@ -25,6 +26,12 @@ class Strategy:
         self.market = market
         self.site = market.site
         self.options = options
+
+    def fit_ahead(self, history: History) -> None:
+        """Fill slow caches from what is known now, so that no gate waits for them.
+
+        The daemon calls it between gates, and nothing else does. It must change no bid.
+        """
 
     def bid(self, context: Context) -> Iterable[Bid]:
         """The bids for any gate. Extend it, keeping the name ``context``, for further auctions.
