@@ -13,10 +13,11 @@ from voltbid.bidding.position import Position
 from voltbid.data.fees import Fees
 from voltbid.data.history import History
 from voltbid.errors import InvalidBidError
-from voltbid.market.auctions import ENERGY
+from voltbid.market.auctions import DAY_AHEAD, ENERGY
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
+from voltbid.market.contracts import mean_curve
 from voltbid.market.curve import Curve
 from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import Headroom
@@ -148,8 +149,13 @@ class Context:
     def bids(
         self, resource: str, curves: Iterable[Curve | float], product: str = ENERGY
     ) -> list[Bid]:
-        """A bid for each of ``periods``. A number stands for that many MW at any price."""
+        """A bid for each of ``periods``. A number stands for that many MW at any price.
+
+        Where a day-ahead contract spans several of ``intervals``, it may take their curves' mean.
+        """
         periods, curves = self.periods, list(curves)
+        if self.gate.stage == DAY_AHEAD and len(curves) == self.intervals.size != len(periods):
+            curves = [mean_curve(curves[self.intervals.span(*period)]) for period in periods]
         if len(curves) != len(periods):
             kind = "intervals" if len(periods) == self.intervals.size else "periods"
             raise InvalidBidError(
@@ -175,3 +181,8 @@ def commitments_at(context: Context, site: Site, step_s: int) -> Commitments:
         site, products, context.day, intervals, tradable(site, intervals, context.history)
     )
     return blank.with_awards(context.awards(step_s=step_s)).with_bids(context.open_bids())
+
+
+def position_at(context: Context) -> Position:
+    """For the engine's own checks. A strategy must not change it, and so is not given it."""
+    return context._position

@@ -85,7 +85,9 @@ def build_series(
             warn(warning)
         grid = _grid_for(entry, reading, clock)
         row_s = resolution_s(reading)
-        if row_s != grid.step_s and entry.name in ("day_ahead", "real_time"):
+        contract_minutes = clock.rules.contract_minutes_on(clock.day_of(grid.end - 1))
+        is_contract = entry.name == "day_ahead" and row_s == contract_minutes * MINUTE_S
+        if row_s != grid.step_s and not is_contract and entry.name in ("day_ahead", "real_time"):
             warn(
                 f"{entry.source.path}: {row_s / MINUTE_S:g}-minute prices are "
                 f"{'averaged' if row_s < grid.step_s else 'repeated'} to fit the market's "
@@ -103,7 +105,9 @@ def build_series(
                 if entry.publication == "interval end"
                 else published_series(origin, clock, own, on_grid, entry.publication, auction)
             )
-        _warn_of_gaps(entry.source.path, [series[name] for name in columns], warn)
+        # An intraday auction may sell only part of the day, and may be cancelled.
+        if entry.name != "intraday:":
+            _warn_of_gaps(entry.source.path, [series[name] for name in columns], warn)
     return series
 
 

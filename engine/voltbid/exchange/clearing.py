@@ -55,7 +55,8 @@ class Exchange:
             return Awards(day, intervals, mw)
         moved = self.published_prices(ENERGY, intervals).copy()
         for position, start in enumerate(intervals.starts.tolist()):
-            curves = {b.resource: b.curve for b in bids if b.product == ENERGY and b.start == start}
+            due = (b for b in bids if b.product == ENERGY and b.start <= start < b.end)
+            curves = {bid.resource: bid.curve for bid in due}
             price_after = partial(self._day_ahead_impact.price, moved.item(position))
             moved[position], cleared_mw = cross(curves, price_after, {})
             for name, each_mw in cleared_mw.items():

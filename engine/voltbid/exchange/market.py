@@ -1,6 +1,6 @@
 """The class a market plugin extends."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import Any, ClassVar
@@ -93,6 +93,12 @@ class Market:
     def own_series(self, read: Mapping[str, Series]) -> Mapping[str, Series]:
         """History that the market supplies itself, or derives from what was ``read``."""
         return {}
+
+    def checked_series(
+        self, series: Mapping[str, Series], warn: Callable[[str], None]
+    ) -> dict[str, Series]:
+        """All the site's series, as ``History`` will hold them. Extend it to check or rename."""
+        return dict(series)
 
     def exchange(self, history: History) -> Exchange:
         """What clears bids in a simulation."""

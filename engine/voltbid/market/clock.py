@@ -124,8 +124,10 @@ class MarketClock:
         return self.auction_gate(self.stages[0], day)
 
     def periods(self, gate: Gate) -> list[tuple[int, int]]:
-        """The start and end of each period that takes one curve: a block, or else an interval."""
+        """The start and end of each period that takes one curve: a block, or else a contract."""
         start, end, step_s = gate.intervals
+        if gate.stage == DAY_AHEAD:
+            step_s = self.rules.contract_minutes_on(gate.day) * MINUTE_S
         if gate.is_real_time or not (blocks := self.auctions[gate.stage].blocks):
             return list(pairwise(range(start, end + step_s, step_s)))
         return list(pairwise(sorted({end, *(_instant(gate.day, at, self.zone) for at in blocks)})))

@@ -1,5 +1,6 @@
 """A market's rules. Each market plugin gives its own defaults for them."""
 
+import math
 from collections import Counter
 from datetime import date, time
 from typing import Literal, Self
@@ -23,7 +24,8 @@ class ReserveProduct(Settings):
     """Capacity sold in an auction, priced per MW and hour."""
 
     name: Name
-    direction: Literal["up", "down"]
+    direction: Literal["up", "down", "both"]
+    """With ``both``, one MW is held ready each way, and is called as often up as down."""
     hold_hours: NonNegative
     """Energy a storage must hold, or have room for, per MW awarded."""
     hold_hours_before: dict[date, NonNegative] = Field(default_factory=dict)
@@ -35,6 +37,12 @@ class ReserveProduct(Settings):
     """The least price at which a co-optimising operator offers what a storage left unoffered."""
     proxy_follows: tuple[str, ...] = ()
     """The products whose own top prices also raise that of the proxy offer."""
+    power_per_mw: float = Field(default=1.0, ge=1, le=10)
+    """Power a storage must keep free per MW awarded."""
+
+    @property
+    def directions(self) -> tuple[str, ...]:
+        return ("up", "down") if self.direction == "both" else (self.direction,)
 
     def hold_hours_on(self, day: date) -> float:
         later_changes = [ended for ended in self.hold_hours_before if day < ended]
@@ -53,6 +61,8 @@ class MarketRules(Settings):
     day_ahead_gate: ClockTime = time(10)
     day_ahead_results: ClockTime = time(13, 30)
     day_ahead_minutes: IntervalMinutes = 60
+    day_ahead_minutes_before: dict[date, IntervalMinutes] = Field(default_factory=dict)
+    """Earlier, longer day-ahead contracts, each under the first delivery day without them."""
     real_time_minutes: IntervalMinutes = 15
     """The interval of the ledger. It is dispatched and settled as one, unless co-optimised."""
     real_time_delay_minutes: int = Field(default=0, ge=0, le=1440)
@@ -76,6 +86,8 @@ class MarketRules(Settings):
     reserve_products: tuple[ReserveProduct, ...] = ()
     auctions: tuple[Auction, ...] = ()
     """Those beside the day-ahead auction, which sells the reserves that none of these does."""
+    restoring_cost: NonNegative | None = None
+    """Per MWh, where a simulation trades back the charge that reserves need. None never does."""
     linked_offers: bool = False
     """Whether one MW may carry a price for several reserve products."""
     co_optimised_from: date | None = None
@@ -90,6 +102,12 @@ class MarketRules(Settings):
     def co_optimises(self, day: date) -> bool:
         """Whether real-time gates take reserve offers, and dispatch awards them with energy."""
         return self.co_optimised_from is not None and day >= self.co_optimised_from
+
+    def contract_minutes_on(self, day: date) -> int:
+        """The length of the day-ahead contracts for this delivery day."""
+        later_changes = [ended for ended in self.day_ahead_minutes_before if day < ended]
+        earlier = self.day_ahead_minutes_before[min(later_changes)] if later_changes else 1
+        return math.lcm(earlier, self.day_ahead_minutes)
 
     @property
     def all_auctions(self) -> tuple[Auction, ...]:

@@ -59,13 +59,20 @@ class SolverModel:
         columns = np.array([self._column_by_id[id(each)] for each in variables], dtype=np.int32)
         self._highs.changeColsCost(len(columns), columns, coefficients)
 
+    def rebound(self, variables: Iterable[Any], lows: Floats, highs: Floats) -> None:
+        """Change these variables' bounds, for the next solve."""
+        columns = np.array([self._column_by_id[id(each)] for each in variables], dtype=np.int32)
+        self._highs.changeColsBounds(len(columns), columns, lows, highs)
+
     def solve(
         self, time_limit_s: float, relative_gap: float = 1e-4, warm: bool = False
     ) -> SolveReport:
         highs, statuses = self._highs, highspy.HighsModelStatus
         # A cold start, so that an earlier solve cannot change how a tie is broken.
         highs.clearSolver()
-        highs.setOptionValue("time_limit", highs.getRunTime() + time_limit_s)
+        # HiGHS times an integer search from its own start, and any other from the model's first.
+        spent_s = 0.0 if self._has_integers else highs.getRunTime()
+        highs.setOptionValue("time_limit", spent_s + time_limit_s)
         highs.setOptionValue("mip_rel_gap", float(relative_gap))
         if warm:
             start = np.array([variable.value for variable in self._variables], dtype=np.float64)

@@ -44,11 +44,12 @@ class Backing(NamedTuple):
         up_mw = down_mw = raised_mw = lowered_mw = held_mwh = room_mwh = 0.0
         for product, mw, deployment in reserves:
             kept_hours = max(product.hold_hours_on(day), deployment * hours)
-            if product.direction == "up":
-                up_mw, raised_mw = up_mw + mw, raised_mw + mw * deployment
+            kept_mw = mw * product.power_per_mw
+            if product.direction != "down":
+                up_mw, raised_mw = up_mw + kept_mw, raised_mw + mw * deployment
                 held_mwh = held_mwh + mw * (kept_hours / storage.discharge_efficiency)
-            else:
-                down_mw, lowered_mw = down_mw + mw, lowered_mw + mw * deployment
+            if product.direction != "up":
+                down_mw, lowered_mw = down_mw + kept_mw, lowered_mw + mw * deployment
                 room_mwh = room_mwh + mw * (kept_hours * storage.charge_efficiency)
         return cls(up_mw, down_mw, raised_mw, lowered_mw, held_mwh, room_mwh)
 

@@ -107,7 +107,8 @@ class DeliveryDay:
             for product in (market.products[p] for resource, p in paid if resource == name):
                 called = self._exchange.deployment(start, name, product.name)
                 reserves.append((product, awards.mw_at(start, name, product.name), called))
-                payments[product.direction] += max(paid[name, product.name], 0.0)
+                for side in product.directions:
+                    payments[side] += max(paid[name, product.name], 0.0) / len(product.directions)
             if reserves:
                 backing = partial(Backing.of, storage, awards.day, reserves)
                 obligations[name] = Obligation(backing(), backing(hours), *payments.values())
