@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from voltbid import Bid, Context, Curve, InputError, Market, Strategy
+from voltbid import Bid, Context, Curve, History, InputError, Market, Strategy
 from voltbid_strategies.shared.charge_value.cycle_limit import Ration
 from voltbid_strategies.shared.charge_value.options import SocPolicyOptions
 from voltbid_strategies.shared.charge_value.real_time_curve import real_time_curve
@@ -36,6 +36,10 @@ class SocPolicy(Strategy):
         ]
         self._rations = {storage.name: Ration(storage, valuer) for storage, valuer in self.valuers}
         self._shifts = {s.name: ValueShifts(market, s, valuer) for s, valuer in self.valuers}
+
+    def fit_ahead(self, history: History) -> None:
+        for _, valuer in self.valuers:
+            valuer.fit_ahead(history)
 
     def real_time(self, context: Context) -> Iterator[Bid]:
         first, end, step_s = context.intervals

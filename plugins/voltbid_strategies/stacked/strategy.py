@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from voltbid import Bid, Context, Floats, Market, Storage, Strategy
+from voltbid import Bid, Context, Floats, History, Market, Storage, Strategy
 from voltbid_strategies.shared.charge_value.duties import duty_per_mw
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.scheduling.schedule import Schedule, ScheduleOptions
@@ -33,6 +33,10 @@ class Stacked(Strategy):
             s.name: RealTimeBidder(market, s, self._valuers[s.name], options)
             for s in self._storages
         }
+
+    def fit_ahead(self, history: History) -> None:
+        for valuer in () if self._obstacle else self._valuers.values():
+            valuer.fit_ahead(history)
 
     def day_ahead(self, context: Context) -> Iterator[Bid]:
         prices = reserve_prices(context, self.market) if self.options.reserves else {}

@@ -8,8 +8,10 @@ import numpy as np
 from voltbid import History, InputError, Market, Storage
 from voltbid_strategies.shared.charge_value.network import Network
 from voltbid_strategies.shared.charge_value.options import ValueOptions
-from voltbid_strategies.shared.charge_value.price_chain import PriceChain
+from voltbid_strategies.shared.charge_value.price_chain import SEGMENTS, PriceChain
+from voltbid_strategies.shared.charge_value.stored_networks import trained_once
 from voltbid_strategies.shared.charge_value.timeline import Timeline
+from voltbid_strategies.shared.recursions.kernel import StepLimits
 
 LEAST_DAYS = 7
 NETWORK_DAYS = 180
@@ -41,8 +43,18 @@ def fit(
     chain, network = PriceChain.fit(timeline, real_time), None
     days_known = np.count_nonzero(~np.isnan(real_time)) * timeline.intervals.step_hours / 24
     if options.model != "markov" and days_known >= NETWORK_DAYS:
-        random = np.random.default_rng([market.site.seed, day.toordinal()])
-        network = Network.fit(chain, timeline, real_time, storage, market.rules, random)
+        seed, rules = [market.site.seed, day.toordinal()], market.rules
+        random = np.random.default_rng(seed)
+        # Rounded, so that storages which differ only in size have the same shape.
+        shape = [
+            f"{x:.12g}" for x in StepLimits.of(storage, timeline.intervals.step_hours, SEGMENTS)
+        ]
+        timing = (rules.real_time_bid_minutes, rules.real_time_gate_minutes)
+        network = trained_once(
+            (seed, shape, timing, timeline.intervals),
+            (*timeline[1:], real_time),
+            lambda: Network.fit(chain, timeline, real_time, storage, rules, random),
+        )
     return Fit(day, chain, network)
 
 

@@ -95,6 +95,20 @@ class MarkovModel:
             solved.solution.values[rows][-1],
         )
 
+    def fit_ahead(self, history: History) -> None:
+        """Make the fit that gates need now and, once yesterday's prices are whole, the next."""
+        clock = history.clock
+        self._solution(history, history.at + 1, None)
+        today = clock.day_of(history.at)
+        if history["real_time"].end >= clock.day_start(today):
+            self._fit_for(history, today)
+
+    def _fit_for(self, history: History, today: date) -> Fit:
+        day = refit_day(history, today, self._options)
+        return self._fits.obtain(
+            day, lambda: fit(history, day, self._market, self._storage, self._options)
+        )
+
     def _recent_prices(self, view: View, solved: _Solved, before: int) -> tuple[Floats, int]:
         """The last real-time prices before position ``before``, and the position of the first."""
         series = view.history["real_time"]
@@ -115,10 +129,7 @@ class MarkovModel:
 
     def _solve(self, history: History, last_day: date, expected: Floats | None) -> _Solved:
         today = last_day - timedelta(1)
-        day = refit_day(history, today, self._options)
-        fitted = self._fits.obtain(
-            day, lambda: fit(history, day, self._market, self._storage, self._options)
-        )
+        fitted = self._fit_for(history, today)
         horizon = last_day + timedelta(tail_days(self._storage))
         timeline = Timeline.of(history, today - timedelta(USUAL_DAYS), horizon, expected)
         intervals, chain = timeline.intervals, fitted.chain

@@ -1,6 +1,6 @@
 """The value of charge for one storage, at any gate."""
 
-from voltbid import Floats, InputError, Market, MarketClock, Storage, format_utc
+from voltbid import Floats, History, InputError, Market, MarketClock, Storage, format_utc
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
 from voltbid_strategies.shared.charge_value.independent import IndependentModel
 from voltbid_strategies.shared.charge_value.markov import MarkovModel
@@ -17,6 +17,11 @@ class Valuer:
         model = IndependentModel if options.model == "independent" else MarkovModel
         self._model = model(market, storage, options)
         self.has_chain = model is MarkovModel
+
+    def fit_ahead(self, history: History) -> None:
+        """Do the training that a coming gate would otherwise have to wait for."""
+        if isinstance(self._model, MarkovModel):
+            self._model.fit_ahead(history)
 
     def values(
         self, view: View, start: int, end: int, expected_day_ahead: Floats | None = None
