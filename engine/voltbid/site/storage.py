@@ -9,6 +9,7 @@ from pydantic import model_validator
 from voltbid.settings import Settings
 from voltbid.site.data_source import DataSource
 from voltbid.site.fields import Efficiency, Fraction, Name, NonNegative, Positive
+from voltbid.site.lifetime import Ageing, Budget
 
 
 class Taper(Settings):
@@ -54,6 +55,8 @@ class Storage(Settings):
     """Cooling and controls, which are fed through a meter of their own."""
     auxiliary_series: DataSource | None = None
     """Measured auxiliary load in MW, on top of ``auxiliary_mw``."""
+    ageing: Ageing | None = None
+    budget: Budget | None = None
 
     @model_validator(mode="after")
     def _leave_room(self) -> Self:
@@ -130,6 +133,14 @@ class Storage(Settings):
             return math.inf
         return self.max_daily_cycles * self.usable_mwh * self.discharge_efficiency
 
+    @cached_property
+    def yearly_discharge_mwh(self) -> float:
+        """The yearly budget as energy on the grid side; infinite when there is none."""
+        if self.budget is None:
+            return math.inf
+        cycle_mwh = self.usable_mwh * self.discharge_efficiency
+        return self.budget.amount * (cycle_mwh if self.budget.cycles else 1.0)
+
     def retention(self, hours: float) -> float:
         """Share of the usable charge that self-discharge leaves after ``hours``."""
         return float((1 - self.self_discharge_per_day) ** (hours / 24))
@@ -145,4 +156,9 @@ class Storage(Settings):
         for key in ("charge_taper", "discharge_taper"):
             if taper := getattr(self, key):
                 changes[key] = taper.model_copy(update={"from_mw": taper.from_mw * factor})
+        if self.budget and self.budget.throughput_mwh:
+            amounts = self.budget.model_dump(include={"throughput_mwh", "spent"}, exclude_none=True)
+            changes["budget"] = self.budget.model_copy(
+                update={key: mwh * factor for key, mwh in amounts.items()}
+            )
         return self.replace(**changes)
