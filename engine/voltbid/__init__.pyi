@@ -27,6 +27,7 @@ from .exchange.operating_plan import OperatingPlan as OperatingPlan
 from .intervals import Intervals as Intervals
 from .intervals import format_utc as format_utc
 from .market.auctions import ENERGY as ENERGY
+from .market.auctions import LINKED as LINKED
 from .market.auctions import Auction as Auction
 from .market.awards import Award as Award
 from .market.awards import Awards as Awards
@@ -38,6 +39,8 @@ from .market.curve import Curve as Curve
 from .market.fitting import CurveLimits as CurveLimits
 from .market.fitting import fit_curve as fit_curve
 from .market.fitting import round_mw as round_mw
+from .market.offers import OfferBlock as OfferBlock
+from .market.offers import offer_blocks as offer_blocks
 from .market.rules import MarketRules as MarketRules
 from .market.rules import ReserveProduct as ReserveProduct
 from .notebook import bid as bid

@@ -28,6 +28,8 @@ class Data(Settings):
     real_time_prices: DataSource | None = None
     reserve_prices: DataSource | None = None
     """A column for each reserve product."""
+    real_time_reserve_prices: DataSource | None = None
+    """A column for each reserve product, where real time awards them again."""
     intraday_prices: DataSource | None = None
     """A column for each energy auction beside the day-ahead one."""
     reserve_deployment: DataSource | None = None
