@@ -5,10 +5,11 @@ from voltbid.modelling.impact import add_impact
 from voltbid.modelling.plant import add_plants, metered_range_mw
 from voltbid.modelling.reserves import add_reserves
 from voltbid.modelling.risk import add_cvar
-from voltbid.modelling.solver import solve, values_of
+from voltbid.modelling.solver import SolverModel, solve, values_of
 from voltbid.modelling.storage import add_storage, net_mw, simultaneous_pays
 
 __all__ = [
+    "SolverModel",
     "add_cvar",
     "add_fees",
     "add_impact",
