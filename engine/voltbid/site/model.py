@@ -13,6 +13,7 @@ from voltbid.site.data_source import DataSource
 from voltbid.site.fee import Fee
 from voltbid.site.fields import CheckNames, Name
 from voltbid.site.impact import Impact
+from voltbid.site.lifetime import Finance
 from voltbid.site.limits import Limits
 from voltbid.site.outage import AvailabilitySeries, Outage
 from voltbid.site.plant import Connection, Load, Renewable, TaxCredit
@@ -71,6 +72,7 @@ class Site(Settings):
     forecast: PluginChoice | None = None
     strategy: PluginChoice | None = None
     daemon: DaemonSettings = DaemonSettings()
+    finance: Finance | None = None
 
     _path: Path = PrivateAttr(default=Path("site"))
     _as_built: tuple[Storage, ...] = PrivateAttr(default=())
