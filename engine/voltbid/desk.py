@@ -21,7 +21,10 @@ from voltbid.data.assembly import (
 from voltbid.data.history import History
 from voltbid.data.metering import checked_meters
 from voltbid.data.outages import check_site_series, site_notices
+from voltbid.data.plausibility import data_findings
+from voltbid.data.ratings import rating_findings
 from voltbid.data.readers.reading import Reading
+from voltbid.data.readers.trace import Correction
 from voltbid.data.reserve_names import check_reserve_names
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
@@ -31,6 +34,7 @@ from voltbid.settings import Settings, parse_settings
 from voltbid.site.fields import SitePath
 from voltbid.site.file import read_site
 from voltbid.site.model import PluginChoice, Site
+from voltbid.tables.findings import DataFinding
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +52,12 @@ class Desk:
     warnings: list[str] = field(default_factory=list)
     forecasts_kept: int = 4096
     """Enough for several strategies to share a year of forecasts."""
+    findings: list[DataFinding] = field(default_factory=list)
+    """The doubts about the site and its data that it does not silence. Each is a warning too."""
+    corrections: list[Correction] = field(default_factory=list)
+    """Every value that a later file replaced."""
     _issuers: dict[str, ForecastIssuer] = field(default_factory=dict, init=False, repr=False)
+    _is_located: bool = field(default=True, init=False, repr=False)
 
     @classmethod
     def open(
@@ -58,7 +67,13 @@ class Desk:
         registry: Registry | None = None,
     ) -> Self:
         """Load a site file and its data. ``overrides`` replaces its values by dotted key."""
-        return cls.for_site(read_site(path, overrides), registry)
+        desk = cls.for_site(read_site(path, overrides), registry)
+        # A site file may name its location for fetching, or only for the record.
+        if "market.location" in (overrides or {}) and not desk._is_located:
+            problem = "no data file names a location, so setting market.location changes no price"
+            cure = "Set the data entries' paths instead."
+            desk._note([DataFinding("no-effect", str(path), problem, cure)])
+        return desk
 
     @classmethod
     def for_site(cls, site: Site, registry: Registry | None = None) -> Self:
@@ -99,6 +114,10 @@ class Desk:
         if market.intervals_follow_data:
             market = open_market(site, registry, _intervals_of(readings, site.market.options))
         warnings: list[str] = []
+        findings = [
+            *data_findings(site, market.rules, readings),
+            *rating_findings(site, market.rules),
+        ]
         read = build_series(readings, market.clock, warnings.append)
         series = {**market.own_series(read), **read}
         if "day_ahead" not in series:
@@ -113,13 +132,29 @@ class Desk:
         history = build_history(series, market.clock)
         history = history.with_outages(site_notices(site, market.clock.zone))
         check_reserve_names(site, market.rules, history)
-        return cls(site, market, history, registry, warnings)
+        desk = cls(site, market, history, registry, warnings)
+        desk.corrections = [each for r in readings.values() for each in r.trace.corrections]
+        desk._is_located = any(reading.provenance.location for reading in readings.values())
+        desk._note(findings)
+        return desk
 
-    def bidder(self, strategy: str | None = None, forecaster: str | None = None) -> Bidder:
-        """By default, the site's own. The site's options go only to the plugin it names."""
+    def bidder(
+        self, strategy: str | type[Strategy] | None = None, forecaster: str | None = None
+    ) -> Bidder:
+        """A strategy by name or as a class, and by default the site's own.
+
+        The site's options go only to the plugin that it names. A class goes by its own name.
+        """
         chosen = self.site.strategy
-        name = strategy or (chosen.name if chosen else DEFAULT_STRATEGY)
-        plugin: Strategy = self._build("strategies", name, chosen)
+        plugin: Strategy
+        if isinstance(strategy, type) and issubclass(strategy, Strategy):
+            name = strategy.__name__
+            plugin = strategy(self.market, parse_settings(strategy.Options, {}, name))
+        elif strategy is None or isinstance(strategy, str):
+            name = strategy or (chosen.name if chosen else DEFAULT_STRATEGY)
+            plugin = self._build("strategies", name, chosen)
+        else:
+            raise InputError(f"{strategy!r} is no strategy. Give a name, or a Strategy subclass.")
         if not (forecaster or self.site.forecast):
             forecaster = plugin.default_forecaster
         return Bidder(name, plugin, self.issuer(forecaster))
@@ -133,6 +168,11 @@ class Desk:
             )
             self._issuers[name] = ForecastIssuer(name, wanted, fallback, self.forecasts_kept)
         return self._issuers[name]
+
+    def _note(self, findings: list[DataFinding]) -> None:
+        shown = [each for each in findings if each.check not in self.site.checks.silence]
+        self.findings += dict.fromkeys(shown)
+        self.warnings += dict.fromkeys(map(str, shown))
 
     def _build(self, kind: Kind, name: str, chosen: PluginChoice | None) -> Any:
         if chosen is None or chosen.name != name:

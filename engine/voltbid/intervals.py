@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import opcode
+import sys
+import warnings
+from collections.abc import Iterator
 from datetime import UTC, datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +16,11 @@ from voltbid.arrays import Ints
 MINUTE_S = 60
 HOUR_S = 3600
 DAY_S = 86400
+_UNPACKING = {"UNPACK_SEQUENCE", "UNPACK_EX", "CALL_FUNCTION_EX", "LIST_EXTEND"}
+_NO_SEQUENCE = (
+    "context.intervals is (start, end, step_s), not a list of intervals. Use "
+    "context.intervals.size for their number, and context.intervals.starts to loop over them."
+)
 
 
 def format_utc(instant: int) -> str:
@@ -48,3 +57,37 @@ class Intervals(NamedTuple):
 
     def with_step(self, step_s: int) -> Intervals:
         return Intervals(self.start, self.end, step_s)
+
+
+class GuardedIntervals(Intervals):
+    """``context.intervals``. It unpacks like any ``Intervals``, but is never taken for a list."""
+
+    __slots__ = ()
+
+    def __len__(self) -> int:
+        raise TypeError(_NO_SEQUENCE)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator[int]:
+        # Unpacking and looping both come here, and only the caller's instruction tells them apart.
+        caller = sys._getframe(1)
+        instruction = opcode.opname[caller.f_code.co_code[caller.f_lasti]]
+        if instruction == "GET_ITER":
+            raise TypeError(_NO_SEQUENCE)
+        if instruction not in _UNPACKING:  # Either tuple(...), which is right, or enumerate(...).
+            warnings.warn(_NO_SEQUENCE, stacklevel=2)
+        return iter(self[:])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Intervals, self[:]
+
+    def __repr__(self) -> str:
+        return repr(Intervals(*self))
+
+    def _replace(self, **changes: int) -> Intervals:  # type: ignore[override]
+        return Intervals(*self)._replace(**changes)
+
+    def _asdict(self) -> dict[str, int]:
+        return Intervals(*self)._asdict()

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from voltbid.bidding.one_off import auction_cycle, real_time_cycle, soc_mwh_of
+from voltbid.bidding.strategy import Strategy
 from voltbid.desk import Desk
 from voltbid.errors import InputError
 from voltbid.market.auctions import DAY_AHEAD
@@ -22,7 +23,7 @@ def bid(
     at: datetime | str | None = None,
     soc: float | Mapping[str, float] | None = None,
     awards: Path | str | None = None,
-    strategy: str | None = None,
+    strategy: str | type[Strategy] | None = None,
     forecaster: str | None = None,
     stage: str = DAY_AHEAD,
 ) -> pd.DataFrame:

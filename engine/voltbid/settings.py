@@ -1,6 +1,9 @@
 """The base of every table in a site file, and validation errors put in a user's words."""
 
 import difflib
+import math
+import re
+import reprlib
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar, get_args
 
@@ -8,6 +11,9 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
 
 from voltbid.errors import InputError
+
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = _SHORT.maxother = 200
 
 
 class Settings(BaseModel):
@@ -56,13 +62,32 @@ def _describe(model: type[BaseModel], problem: ErrorDetails) -> str:
     location = problem["loc"]
     key = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in location).lstrip(".")
     if problem["type"] == "extra_forbidden":
-        return f"unknown key {key}. {suggest(str(location[-1]), _keys_at(model, location[:-1]))}"
+        known = _keys_at(model, location[:-1])
+        name, value = str(location[-1]), problem["input"]
+        return f"unknown key {key}. {_conversion(name, value, known) or suggest(name, known)}"
     if problem["type"] == "missing":
         return f"{key} is missing. Add it."
     message = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
     if isinstance(problem["input"], Mapping) or not key:
         return f"{key}: {message}".removeprefix(": ")
-    return f"{key} = {problem['input']!r}: {message}"
+    return f"{key} = {_SHORT.repr(problem['input'])}: {message}"
+
+
+def _conversion(name: str, value: Any, known: list[str]) -> str | None:
+    """The cure for a key whose value would be wrong under the nearest name."""
+    name, is_number = name.strip().lower(), type(value) in (int, float) and 0 < value < 1e12
+    if "charge_efficiency" in known and re.fullmatch(r"rte|(round_?trip_?)?(eff\w*)?", name):
+        each = math.sqrt(value / 100 if value > 1 else value) if is_number else None
+        return "Set charge_efficiency and discharge_efficiency, each to the square root of the " + (
+            f"round trip: {each:.3f}." if each else "round trip."
+        )
+    if unit := re.fullmatch(r"(\w+)_([kg])(wh?)", name):
+        key, kilo = f"{unit[1]}_m{unit[3]}", unit[2] == "k"
+        alike = [each for each in known if each.endswith(f"_m{unit[3]}")]
+        for nearest in difflib.get_close_matches(key, alike, n=1, cutoff=0.3):
+            given = f" = {value * (1e-3 if kilo else 1e3):g}" if is_number else ""
+            return f"{'Divide' if kilo else 'Multiply'} by 1000, and write {nearest}{given}."
+    return None
 
 
 def _keys_at(model: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:

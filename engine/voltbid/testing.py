@@ -15,12 +15,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from voltbid.bidding.one_off import auction_cycle, real_time_cycle
+from voltbid.bidding.strategy import Strategy
 from voltbid.data.history import History
 from voltbid.data.synthetic import synthetic_market
 from voltbid.desk import Desk, site_entries
 from voltbid.errors import InputError
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, Gate, days_between
+from voltbid.plugins.blame import authors_error
 from voltbid.simulation.backtest import check_period, run_strategy
 
 __all__ = ["Finding", "assert_conforms", "check_strategy", "synthetic_desk"]
@@ -49,7 +51,9 @@ def synthetic_desk(**tables: Any) -> Desk:
     )
 
 
-def assert_conforms(desk: Desk, strategy: str | None = None, forecaster: str | None = None) -> None:
+def assert_conforms(
+    desk: Desk, strategy: str | type[Strategy] | None = None, forecaster: str | None = None
+) -> None:
     """Raise ``AssertionError`` if any check fails, or cannot be run on this desk."""
     faults = [f for f in check_strategy(desk, strategy, forecaster) if f.outcome != "passed"]
     if faults:
@@ -57,7 +61,7 @@ def assert_conforms(desk: Desk, strategy: str | None = None, forecaster: str | N
 
 
 def check_strategy(
-    desk: Desk, strategy: str | None = None, forecaster: str | None = None
+    desk: Desk, strategy: str | type[Strategy] | None = None, forecaster: str | None = None
 ) -> list[Finding]:
     """Run each check on the last days of the desk's data, by default for the site's strategy."""
     subject = _Subject(desk, strategy, forecaster)
@@ -69,6 +73,7 @@ def check_strategy(
         "25-hour day": lambda: subject.clock_change(25),
     }
     findings = []
+    failed_at: dict[str, str] = {}
     for name, check in checks.items():
         try:
             findings.append(Finding(name, "passed", check()))
@@ -77,12 +82,16 @@ def check_strategy(
         except InputError:
             raise
         except Exception as error:
-            findings.append(Finding(name, "failed", f"{type(error).__name__}: {error}"))
+            detail = authors_error(error) or f"{type(error).__name__}: {error}"
+            first = failed_at.setdefault(detail, name)
+            findings.append(Finding(name, "failed", detail if first == name else f"as for {first}"))
     return findings
 
 
 class _Subject:
-    def __init__(self, desk: Desk, strategy: str | None, forecaster: str | None) -> None:
+    def __init__(
+        self, desk: Desk, strategy: str | type[Strategy] | None, forecaster: str | None
+    ) -> None:
         self._desk = desk
         self._names = strategy, forecaster
         self._bidder = desk.bidder(*self._names)

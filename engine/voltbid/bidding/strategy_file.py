@@ -6,19 +6,21 @@ from pathlib import Path
 
 from voltbid.bidding.strategy import Strategy
 from voltbid.errors import InputError
+from voltbid.plugins.blame import SITE_STRATEGY, authors_error
 
 
 def load_strategy_file(path: Path) -> type[Strategy]:
     """Run the file, and return the one strategy that it defines."""
-    module = types.ModuleType(f"voltbid_site_strategy:{path.resolve()}")
+    module = types.ModuleType(f"{SITE_STRATEGY}{path.resolve()}")
     module.__file__ = str(path)
     # pydantic and dataclasses look a class's module up by name.
     sys.modules[module.__name__] = module
     try:
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
     except Exception as error:
+        reason = authors_error(error) or f"{type(error).__name__}: {error}"
         raise InputError(
-            f"{path} failed to load ({type(error).__name__}: {error}). "
+            f"{path} failed to load ({reason.removeprefix(f'{path}, ')}). "
             "Correct it, or the file key under [strategy]."
         ) from error
     defined = [

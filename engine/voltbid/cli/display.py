@@ -4,20 +4,35 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TextIO
 
 _PIPE_WIDTH = 200
 
 
 def say(text: str = "") -> None:
-    """A reader that has left, as ``head`` does, must not stop a command from writing its files."""
-    try:
-        print(text, flush=True)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    """Print a line on standard output."""
+    _print(text, sys.stdout)
 
 
 def warn(text: str) -> None:
-    print(f"Warning: {text}", file=sys.stderr)
+    """Print a warning on standard error."""
+    complain(f"Warning: {text}")
+
+
+def complain(text: str) -> None:
+    _print(text, sys.stderr)
+
+
+def _print(text: str, stream: TextIO | None) -> None:
+    """A reader that has left, as ``head`` does, must not stop a command from writing its files."""
+    if stream is None:
+        return
+    try:
+        print(text, file=stream, flush=True)
+    except UnicodeEncodeError:
+        _print(text.encode("ascii", "backslashreplace").decode(), stream)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def show_table(
@@ -35,7 +50,7 @@ def show_table(
         )
     for row in rows:
         table.add_row(*row)
-    width = None if sys.stdout.isatty() else _PIPE_WIDTH
+    width = None if sys.stdout and sys.stdout.isatty() else _PIPE_WIDTH
     console = Console(markup=False, emoji=False, highlight=False, width=width)
     with console.capture() as drawn:
         console.print(table)

@@ -2,12 +2,15 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import typer
 
+from voltbid.cli.display import complain, warn
 from voltbid.errors import InputError, VoltbidError
+from voltbid.plugins.blame import authors_error
 from voltbid.plugins.registry import Registry
+from voltbid.tables.findings import DataFinding, findings_to
 
 
 def build_app(registry: Registry) -> typer.Typer:
@@ -34,7 +37,23 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # The matrices here are small, so BLAS threads only contend.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        build_app(Registry())(args=arguments, prog_name="voltbid")
+        with findings_to(_warn_once(set())):
+            build_app(Registry())(args=arguments, prog_name="voltbid")
     except VoltbidError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        blamed = None if isinstance(error, InputError) else authors_error(error)
+        complain(f"Error: {blamed or error}")
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except Exception as error:
+        if os.environ.get("VOLTBID_TRACEBACK") or not (blamed := authors_error(error)):
+            raise
+        complain(f"Error: {blamed}\nSet VOLTBID_TRACEBACK=1 to see every call that led here.")
+        sys.exit(1)
+
+
+def _warn_once(seen: set[DataFinding]) -> Callable[[DataFinding], None]:
+    def show(finding: DataFinding) -> None:
+        if finding not in seen:
+            seen.add(finding)
+            warn(str(finding))
+
+    return show

@@ -47,7 +47,7 @@ def parse_value(text: str) -> Any:
     """A value as a site file would spell it, or else a bare word."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (ValueError, RecursionError):
         return text
 
 

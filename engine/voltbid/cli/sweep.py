@@ -42,7 +42,7 @@ def sweep(
     from voltbid.output import write_files
     from voltbid.sweep.executors import on_dask, on_processes, serially
     from voltbid.sweep.ranking import case_columns, ranked_table, sweep_files
-    from voltbid.sweep.run import combinations, run_sweep
+    from voltbid.sweep.run import combinations, idle_keys, run_sweep
 
     check_order(first_day, last_day)
     choices, fixed = _parse_choices(vary or []), parse_overrides(overrides)
@@ -67,6 +67,8 @@ def sweep(
     say(f"Wrote {', '.join(map(str, paths))}")
     for text in dict.fromkeys(filter(None, (*table["warnings"], *table["error"]))):
         warn(text)
+    for key in idle_keys(rows):
+        warn(f"--vary {key}: every value gives the same profit, so the key has no effect here.")
     if failed := sum("error" in row.outcome for row in rows):
         raise VoltbidError(f"{failed} of {len(rows)} cases failed. A rerun tries only those.")
 

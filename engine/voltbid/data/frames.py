@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from voltbid.data.readers.lengths import spans
-from voltbid.data.readers.reading import Reading
+from voltbid.data.readers.reading import Provenance, Reading
 from voltbid.errors import InputError
 
 
@@ -25,4 +25,4 @@ def reading_of(name: str, data: "pd.Series[float] | pd.DataFrame") -> Reading:
         raise InputError(f"{name}: {error}. Give numbers, and NaN for what is missing.") from error
     if any(np.isinf(values).any() for values in columns.values()):
         raise InputError(f"{name} holds an infinite value. Use NaN for what is missing.")
-    return Reading(*spans(starts, at_end=False), columns)
+    return Reading(*spans(starts, at_end=False), columns, Provenance(place=name))

@@ -12,12 +12,17 @@ from voltbid.errors import InputError
 from voltbid.exchange.award_rows import AwardRow
 from voltbid.exchange.day_tables import mw_in, names_in, numbers_in, times_in
 from voltbid.intervals import Intervals, format_utc
-from voltbid.market.auctions import DAY_AHEAD
+from voltbid.market.auctions import DAY_AHEAD, ENERGY
 from voltbid.market.awards import Award, Awards
 from voltbid.output import safe_csv_text
 from voltbid.tables.document import read_documents, read_table
+from voltbid.tables.table import Table
+from voltbid.tables.text import name_key
 
 AWARD_COLUMNS = ("interval_start_utc", "interval_end_utc", "resource", "product", "mw")
+_SIDE_COLUMNS = ("side", "buy/sell", "b/s", "direction", "trade side", "buy or sell")
+_SIDES = dict.fromkeys(("sell", "s", "sale", "sold", "offer", "discharge", "export", "verkauf"), 1)
+_SIDES |= dict.fromkeys(("buy", "b", "purchase", "bought", "bid", "charge", "import", "kauf"), -1)
 _EMPTY_JSON = re.compile(r'\[\s*\]|\{\s*"awards"\s*:\s*\[\s*\]\s*\}')
 
 
@@ -48,10 +53,26 @@ def read_award_rows(path: Path, day: Intervals, market_name: str) -> list[AwardR
         times_in(table, "interval_end_utc", day),
         names_in(table, "resource"),
         products,
-        mw_in(table),
+        _signed_mw(table, products),
         [None if math.isnan(price) else price for price in prices.tolist()],
     )
     return [AwardRow(*cells) for cells in zip(*columns, strict=True)]
+
+
+def _signed_mw(table: Table, products: list[str]) -> list[float]:
+    """Some exports give MW without a sign, and say in another column whether they were sold."""
+    mw = np.array(mw_in(table))
+    if not (name := table.find(*_SIDE_COLUMNS)):
+        return list(mw.tolist())
+    column, sides = table.column(name), [name_key(text) for text in table.texts(name)]
+    is_energy = np.array([name_key(each.rpartition(":")[2]) == ENERGY for each in products], bool)
+    signs = np.array([_SIDES.get(side, 0) for side in sides]) * is_energy
+    is_blank = np.array([not side for side in sides], bool)
+    unclear = is_energy & (signs == 0) & (mw != 0) & ~(is_blank & ~signs.any())
+    column.check(unclear, "Write Buy or Sell, or remove the column and give purchases as negative.")
+    cure = "Purchases are negative, or else give all MW without a sign."
+    column.check((signs > 0) & (mw < 0), cure, "contradicts its negative MW")
+    return list((np.where(signs < 0, -np.abs(mw), mw) + 0.0).tolist())
 
 
 def awards_csv(awards: Awards) -> bytes:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from datetime import date
 from typing import NamedTuple, NoReturn
 
+from voltbid.data.readers.choosing import listing
 from voltbid.errors import InputError
 from voltbid.exchange.day_tables import as_named
 from voltbid.intervals import MINUTE_S, format_utc
@@ -14,6 +15,7 @@ from voltbid.market.clock import Gate, MarketClock
 from voltbid.market.rules import ReserveProduct
 from voltbid.settings import suggest
 from voltbid.site.model import Site
+from voltbid.tables.findings import report_finding, silencing
 
 _TOLERANCE_MW = 1e-6
 
@@ -39,13 +41,19 @@ def collect_awards(
     clock: MarketClock,
     products: Mapping[str, ReserveProduct],
 ) -> Awards:
-    """The day's awards. A row that cannot be one of them is an ``InputError``."""
+    """The day's awards. A row that cannot be one of them is an ``InputError``.
+
+    Awards are facts, so one beyond the owner's limits is taken, and those of the participant's
+    other resources are left out. Each of the two is reported as a finding.
+    """
     entries: list[Award] = []
     places: dict[tuple[object, ...], str] = {}
     cleared_at: dict[tuple[str, str, int], float] = {}
-    for row in rows:
+    beyond_limits: list[AwardRow] = []
+    for row in _own_rows(rows, site):
         auction, row = _auction_of(row, site, clock, products)
-        _check_rating(row, site, clock.follows_energy(auction.name))
+        if not _is_within_limits(row, site, clock.follows_energy(auction.name)):
+            beyond_limits.append(row)
         is_as_bid = auction.pricing == "as-bid"
         if is_as_bid and row.mw and row.price is None:
             _refuse(row, f"{auction.name} pays each offer its own price. Add the price.")
@@ -63,21 +71,56 @@ def collect_awards(
                 _check_price(
                     row, cleared_at.setdefault((auction.name, row.product, start), row.price)
                 )
+    if beyond_limits:
+        _report_beyond_limits(beyond_limits, site)
     priced = (
         e._replace(price=cleared_at.get((e.auction, e.product, e.start), e.price)) for e in entries
     )
     return Awards.of(day, clock.award_intervals(day), priced)
 
 
-def rating_mw(site: Site, resource: str, is_change: bool = False) -> tuple[float, float]:
+def rating_mw(
+    site: Site, resource: str, is_change: bool = False, as_built: bool = False
+) -> tuple[float, float]:
     """A resource's lowest and highest output, or else the most by which that can change.
 
-    A load has no rating, and only takes.
+    It is within the owner's limits, unless ``as_built``. A load has no rating, and only takes.
     """
-    ratings = {s.name: (-s.max_charge_mw, s.max_discharge_mw) for s in site.storage}
+    storages = site.storage_as_built if as_built else site.storage
+    ratings = {s.name: (-s.max_charge_mw, s.max_discharge_mw) for s in storages}
     ratings |= {plant.name: (0.0, plant.power_mw) for plant in site.renewable}
     low_mw, high_mw = ratings.get(resource, (-math.inf, 0.0))
     return (low_mw - high_mw, high_mw - low_mw) if is_change else (low_mw, high_mw)
+
+
+def _own_rows(rows: Iterable[AwardRow], site: Site) -> list[AwardRow]:
+    own: list[AwardRow] = []
+    others: dict[str, AwardRow] = {}
+    for row in rows:
+        resource = as_named(row.resource, site.resource_names)
+        if resource in site.resource_names:
+            own.append(row._replace(resource=resource))
+        elif not resource.strip():
+            _refuse(row, f"the award names no resource. {suggest('', site.resource_names)}")
+        else:
+            others.setdefault(resource, row)
+    if not others or "other-resources" in site.checks.silence:
+        return own
+    first = next(iter(others.values()))
+    if not own:
+        _refuse(
+            first,
+            f"{site.path} has no resource {first.resource!r}, and no award here is the site's. "
+            f"{suggest(first.resource, site.resource_names)} If the site was awarded nothing, "
+            'add "other-resources" to silence under [checks].',
+        )
+    report_finding(
+        "other-resources",
+        first.place,
+        f"the awards of {listing(others)} are left out, since {site.path} has no such resource",
+        f"If one is the site's, spell it as the site does: {', '.join(site.resource_names)}.",
+    )
+    return own
 
 
 def _auction_of(
@@ -87,10 +130,7 @@ def _auction_of(
     named, _, product = (
         ("", "", row.product) if row.product in products else row.product.rpartition(":")
     )
-    row = row._replace(
-        resource=as_named(row.resource, site.resource_names),
-        product=as_named(product, (ENERGY, *products)),
-    )
+    row = row._replace(product=as_named(product, (ENERGY, *products)))
     _check_names(row, site, products)
     sellers = [name for name, auction in clock.auctions.items() if row.product in auction.products]
     name = as_named(named, sellers) or (DAY_AHEAD if row.product == ENERGY else sellers[0])
@@ -100,9 +140,6 @@ def _auction_of(
 
 
 def _check_names(row: AwardRow, site: Site, products: Mapping[str, ReserveProduct]) -> None:
-    if row.resource not in site.resource_names:
-        cure = suggest(row.resource, site.resource_names)
-        _refuse(row, f"{site.path} has no resource {row.resource!r}. {cure}")
     if row.product == ENERGY:
         return
     if row.product not in products:
@@ -138,15 +175,32 @@ def _periods_of(row: AwardRow, gate: Gate, clock: MarketClock) -> list[tuple[int
     return periods
 
 
-def _check_rating(row: AwardRow, site: Site, follows_energy: bool) -> None:
-    low_mw, high_mw = rating_mw(site, row.resource, follows_energy or row.product != ENERGY)
-    if row.product != ENERGY:
-        low_mw = 0.0
-    if not (math.isfinite(row.mw) and low_mw - _TOLERANCE_MW <= row.mw <= high_mw + _TOLERANCE_MW):
-        _refuse(
-            row,
-            f"{row.mw:g} MW of {row.product} is beyond what {row.resource} can give "
-            f"({low_mw:g} to {high_mw:g} MW). Correct the award, or the rating in {site.path}.",
+def _is_within_limits(row: AwardRow, site: Site, follows_energy: bool) -> bool:
+    """An award beyond the resource as it was built is a misread, and is refused."""
+    for as_built in (False, True):
+        low_mw, high_mw = rating_mw(
+            site, row.resource, follows_energy or row.product != ENERGY, as_built
+        )
+        low_mw = low_mw if row.product == ENERGY else 0.0
+        if math.isfinite(row.mw) and low_mw - _TOLERANCE_MW <= row.mw <= high_mw + _TOLERANCE_MW:
+            return not as_built
+    raise InputError(
+        f"{row.place}: {row.mw:g} MW of {row.product} is beyond what {row.resource} can give "
+        f"({low_mw:g} to {high_mw:g} MW). Correct the award, or the rating in {site.path}.",
+    )
+
+
+def _report_beyond_limits(rows: list[AwardRow], site: Site) -> None:
+    first = rows[0]
+    more = f", as are {len(rows) - 1} more awards" * (len(rows) > 1)
+    with silencing(site.checks.silence):
+        report_finding(
+            "beyond-limits",
+            first.place,
+            f"{first.mw:g} MW of {first.product} for {first.resource} is beyond [limits] in "
+            f"{site.path}{more}",
+            "The award stands, and what the limits hold back is settled in real time. "
+            "Raise them to deliver it.",
         )
 
 

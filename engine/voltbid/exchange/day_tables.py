@@ -1,6 +1,7 @@
 """Reading the tables in which an operator reports on one day: awards, and meter readings."""
 
 import io
+import re
 import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
@@ -57,7 +58,9 @@ def numbers_in(table: Table, column: str) -> Floats:
 
 
 def mw_in(table: Table) -> list[float]:
-    mw = numbers_in(table, "mw")
+    mw, header = numbers_in(table, "mw"), table.column("mw").name
+    if re.search(r"[kG]W|MWh", header, re.IGNORECASE):
+        raise InputError(f"{table.place}: column {header} is not in MW. Give mean MW.")
     table.column("mw").check(np.isnan(mw), "Write a number: 0 for nothing.", "is no MW")
     return list(mw.tolist())
 

@@ -13,10 +13,13 @@ from voltbid.data.readers.joining import onto_grid
 from voltbid.errors import InputError
 from voltbid.exchange.award_rows import rating_mw
 from voltbid.exchange.day_tables import as_named, files_at, mw_in, names_in, times_in
+from voltbid.exchange.feasibility import check_meter
 from voltbid.intervals import Intervals, format_utc
+from voltbid.market.awards import Awards
 from voltbid.settings import suggest
 from voltbid.site.model import Site
 from voltbid.tables.document import read_table
+from voltbid.tables.findings import silencing
 
 # A meter also sees auxiliary load and overshoot. Beyond this share, the unit or the sign is wrong.
 _MARGIN = 0.1
@@ -29,8 +32,13 @@ class _MeterRow(NamedTuple):
     place: str
 
 
-def read_meter(path: Path, site: Site, intervals: Intervals) -> dict[str, Floats]:
-    """Mean MW in each interval, for every storage and for whatever else the files name."""
+def read_meter(
+    path: Path, site: Site, intervals: Intervals, awards: Awards | None = None
+) -> dict[str, Floats]:
+    """Mean MW in each interval, for every storage and for whatever else the files name.
+
+    Readings that cannot fit the store, or that run against ``awards``, are reported as findings.
+    """
     rows: dict[str, list[_MeterRow]] = defaultdict(list, {s.name: [] for s in site.storage})
     for file in files_at(path):
         for resource, row in _rows(file, site, intervals):
@@ -42,6 +50,11 @@ def read_meter(path: Path, site: Site, intervals: Intervals) -> dict[str, Floats
                 f"{path}: {resource} has no reading for {missing.size} intervals, first at "
                 f"{format_utc(int(missing[0]))}. Add them, or give longer rows an interval_end_utc."
             )
+    with silencing(site.checks.silence):
+        for storage in site.storage_as_built:
+            own = sorted(rows[storage.name], key=lambda row: row.start)
+            at = np.searchsorted([row.start for row in own], intervals.starts, "right") - 1
+            check_meter(storage, mw[storage.name], intervals, [own[i].place for i in at], awards)
     return mw
 
 
@@ -70,7 +83,7 @@ def _check(row: _MeterRow, resource: str, site: Site) -> None:
         raise InputError(f"{row.place}: {site.path} has no resource {resource!r}. {cure}")
     if row.end is not None and row.end <= row.start:
         raise InputError(f"{row.place} does not end after it starts. Correct its times.")
-    low_mw, high_mw = rating_mw(site, resource)
+    low_mw, high_mw = rating_mw(site, resource, as_built=True)
     margin_mw = _MARGIN * high_mw
     if not low_mw - margin_mw <= row.mw <= high_mw + margin_mw:
         raise InputError(

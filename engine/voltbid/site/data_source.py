@@ -1,5 +1,9 @@
 """A data entry of a site file."""
 
+import re
+import stat
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +13,8 @@ from voltbid.errors import InputError, NothingToReadError
 from voltbid.settings import Settings
 from voltbid.site.fields import SitePath
 from voltbid.tables.text import is_clutter
+
+_TOGETHER_S = 1.0
 
 
 class DataSource(Settings):
@@ -37,6 +43,7 @@ class DataSource(Settings):
         return dict(self.model_extra or {})
 
     def files(self) -> list[Path]:
+        """Oldest first. Files that were written within a second of each other go by name."""
         try:
             if self.path.exists() and not self.path.is_dir():
                 return [self.path]
@@ -46,7 +53,7 @@ class DataSource(Settings):
             found = list(folder.glob(str(pattern / "*" if pattern.name in ("", "**") else pattern)))
         except (OSError, ValueError) as error:
             raise InputError(f"{self.path}: {error}. Name a file, a folder or a glob.") from error
-        files = sorted(path for path in found if path.is_file() and not is_clutter(path.name))
+        files = _by_arrival(path for path in found if not is_clutter(path.name))
         if not files and folder == self.path:
             raise NothingToReadError(
                 f"{self.path} holds no files. Add some, run `voltbid fetch`, or end the path "
@@ -57,3 +64,20 @@ class DataSource(Settings):
                 f"{self.path}: no such file. In a site file, relative paths start at its folder."
             )
         return files
+
+
+def _by_arrival(paths: Iterable[Path]) -> list[Path]:
+    """Copying a folder stamps its files in any order, so only a pause counts as later."""
+    stamped = []
+    for path in paths:
+        with suppress(OSError):
+            if stat.S_ISREG((about := path.stat()).st_mode):
+                stamped.append((about.st_mtime, path))
+    stamped.sort()
+    batch, ranked = 0, []
+    for index, (modified, path) in enumerate(stamped):
+        batch += modified - stamped[max(index - 1, 0)][0] > _TOGETHER_S
+        # So that a.csv comes before a-2.csv, and that before a-10.csv.
+        name = re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name).split(".")
+        ranked.append((batch, path.parent, name, path))
+    return [path for *_, path in sorted(ranked)]

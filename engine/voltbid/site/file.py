@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,14 @@ from voltbid.settings import parse_settings
 from voltbid.site.model import Site
 from voltbid.tables.text import decode_text, printable
 
+_LARGEST_BYTES = 1_000_000
+_DEEPEST = 32
+_LONGEST_MENDED_LINE = 2000
+# A string that is left open runs to the end, so that no text is scanned twice.
+_QUOTED = re.compile(
+    r"""#.*|"{3}(?:[^\\]|\\[\s\S])*?(?:"{3,5}|\\?\Z)|'{3}[\s\S]*?(?:'{3,5}|\Z)"""
+    r"""|'[^'\n]*'?|"(?:[^"\\\n]|\\.)*+"?"""
+)
 # Comments and strings are matched whole, so that nothing within them is taken for anything else.
 # `path` is a string whose last backslash would escape its closing quotation mark.
 _TOKEN = re.compile(
@@ -29,36 +38,59 @@ def read_site(path: Path | str, overrides: Mapping[str, Any] | None = None) -> S
     ``storage.NAME.energy_mwh`` one's.
     """
     path = Path(path)
-    tables = {"name": path.stem} | _read_toml(path)
+    tables = {"name": path.stem} | read_toml(path)
     # A new plugin name comes first, because it discards the old plugin's options.
     for key, value in sorted((overrides or {}).items(), key=lambda o: not o[0].endswith(".name")):
         _override(tables, key.split("."), value, key)
     return parse_settings(Site, tables, str(path), {"path": path, "folder": path.parent})
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
+    """A TOML file as people save it. Any fault in it is an ``InputError``."""
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            content = file.read(_LARGEST_BYTES + 1)
     except OSError as error:
         raise InputError(
             f"{path}: {error.strerror}. Name a site file; `voltbid init` writes one."
         ) from error
+    if len(content) > _LARGEST_BYTES:
+        raise InputError(
+            f"{path} is over {_LARGEST_BYTES // 10**6} MB, the limit for a site file. "
+            "Name the site's TOML file, and keep series in data files."
+        )
     text = decode_text(content, str(path))
     # Western languages have no long runs of accented letters.
     for run in re.findall(rb"[\x80-\xff]{4,}", content):
         if run.decode("cp1252", "replace") in text:
             raise InputError(f"{path} is in neither Unicode nor Windows-1252. Save it as UTF-8.")
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError:
+    # A Windows path can hide a closing bracket, so even too deep a file may be mended.
+    with suppress(ValueError, InputError):
+        return _parsed(text, path)
+    if max(map(len, text.split("\n"))) <= _LONGEST_MENDED_LINE:
         text = _TOKEN.sub(_as_meant, text)
     try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+        return _parsed(text, path)
+    except ValueError as error:
         found = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
         shown = f", in: {printable(line)}" * bool(line)
         raise InputError(f"{path}: {error}{shown}. {_cure(line)}") from error
+
+
+def _parsed(text: str, path: Path) -> dict[str, Any]:
+    """The parser recurses into brackets, and takes quadratic time over a dotted key."""
+    depth = 0
+    bare = _QUOTED.sub(lambda found: "x" + "\n" * found[0].count("\n"), text)
+    for found in re.finditer(r"[\[\]{}]|[\w-]++(?:[ \t]*+\.[ \t]*+[\w-]++)*+", bare):
+        depth = max(depth + (found[0] in "[{") - (found[0] in "]}"), 0)
+        if depth + found[0].count(".") > _DEEPEST:
+            line_number = bare.count("\n", 0, found.start()) + 1
+            raise InputError(
+                f"{path}, line {line_number} is nested more than {_DEEPEST} levels deep. "
+                "Close the brackets above it."
+            )
+    return tomllib.loads(text)
 
 
 def _as_meant(token: re.Match[str]) -> str:

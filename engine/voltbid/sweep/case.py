@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import tempfile
 import threading
 from dataclasses import dataclass
@@ -32,13 +33,12 @@ class Case:
     first_day: date
     last_day: date
     files: dict[Path, bytes]
+    """Each entry's files are in their order of arrival, which decides between corrections."""
 
     def fingerprint(self) -> str:
         """Changes with anything in the case, and with the release of Voltbid."""
         parts = [version("voltbid"), self.site, self.overrides, self.first_day, self.last_day]
-        parts += [
-            (path, hashlib.sha256(self.files[path]).hexdigest()) for path in sorted(self.files)
-        ]
+        parts += [(path, hashlib.sha256(each).hexdigest()) for path, each in self.files.items()]
         return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()[:24]
 
 
@@ -54,7 +54,7 @@ def pack(
 
     with redirected_paths(record):
         check_plugins(read_site(site, overrides), registry)
-    paths = {site, *(file for path in named for file in DataSource(path=path).files())}
+    paths = [site, *(file for path in named for file in DataSource(path=path).files())]
     files = {path.resolve(): _content(path, path.stat().st_mtime_ns) for path in paths}
     return Case(site.resolve(), overrides, first_day, last_day, files)
 
@@ -68,9 +68,10 @@ def run_case(case: Case) -> dict[str, Any]:
             path = path.resolve()
             return path if path.is_relative_to(root) else root.joinpath(*path.parts[1:])
 
-        for path, content in case.files.items():
+        for minute, (path, content) in enumerate(case.files.items()):
             unpacked(path).parent.mkdir(parents=True, exist_ok=True)
             unpacked(path).write_bytes(content)
+            os.utime(unpacked(path), (60 * minute, 60 * minute))
         try:
             with redirected_paths(unpacked):
                 desk = Desk.open(unpacked(case.site), case.overrides)

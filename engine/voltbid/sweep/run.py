@@ -66,6 +66,21 @@ def run_sweep(
     return rows
 
 
+def idle_keys(rows: Sequence[Row]) -> list[str]:
+    """The varied keys whose value never changed a profit."""
+    idle = []
+    for key in rows[0].varied:
+        profits: dict[str, list[list[float]]] = {}
+        for row in (each for each in rows if "error" not in each.outcome):
+            others = repr((row.site, row.varied | {key: None}))
+            runs = row.outcome["strategies"].values()
+            profits.setdefault(others, []).append([run["profit"] for run in runs])
+        compared = [group for group in profits.values() if len(group) > 1]
+        if compared and all(each == group[0] for group in compared for each in group):
+            idle.append(key)
+    return idle
+
+
 def _kept(path: Path) -> dict[str, Any]:
     try:
         return dict(json.loads(path.read_bytes()))

@@ -1,5 +1,6 @@
 """Numbers as people write them: decimal commas, thousands separators and currency signs."""
 
+import re
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -12,7 +13,8 @@ from voltbid.tables.text import how_to_set
 
 DecimalMark: TypeAlias = Literal[".", ","]
 
-CURRENCY = r"(?:US|AU?|CA?|NZ)?\$|[€£¥]|USD|EUR|GBP|AUD|CAD|CHF|DKK|NOK|SEK|PLN|kr\.?"
+_CODES = "USD|EUR|GBP|AUD|CAD|NZD|CHF|DKK|NOK|SEK|PLN|CZK|HUF|RON|BGN|JPY"
+CURRENCY = rf"(?:US|AU?|CA?|NZ)?\$|[€£¥]|{_CODES}|kr\.?"
 MISSING = r"|-+|[\x{2013}\x{2014}]|(?i:#?n/?a|n/e|n\.a\.|nan|null|none|#nv)"
 _UNIT = rf"(?i)(?:{CURRENCY})|/? ?MWh?"
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
@@ -31,6 +33,15 @@ _REWRITES = (
     (r"^([+-]) +", r"\1"),
 )
 _CURE = "Write a number, or leave the cell empty."
+
+
+def currency_in(name: str) -> str:
+    """The code of the currency that a header names, if any. A dollar sign could be many."""
+    spelt = re.sub(r"(?<=[a-z])(?=[A-Z]{3})", " ", name).upper()
+    for sign, code in (("€", " EUR "), ("£", " GBP ")):
+        spelt = spelt.replace(sign, code)
+    found = re.search(rf"(?:(?<![A-Z])|(?<=PRICE))({_CODES})(?![A-Z])", spelt)
+    return found[1] if found else ""
 
 
 def read_numbers(

@@ -47,7 +47,7 @@ def test_a_table_without_rows_awards_nothing(read):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        (f"{HOUR},BESS2,energy,1,", "no resource 'BESS2'.*BESS1"),
+        (f"{HOUR},,energy,1,", "names no resource.*BESS1"),
         (f"{HOUR},BESS1,regulation-up,1,", "Did you mean 'regulation_up'"),
         (f"{HOUR},BESS1,energy,1,", "already has.*line 2"),
         (f"{HOUR},'=2+2,energy,50.1,", "beyond what =2.2 can give .-50 to 50 MW"),

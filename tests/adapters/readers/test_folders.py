@@ -1,3 +1,4 @@
+import os
 from datetime import date
 
 import pytest
@@ -57,10 +58,38 @@ def test_files_of_one_row_take_their_length_from_each_other(tmp_path):
     assert read(tmp_path) == expected([QUARTERS[i] for i in (0, 1, 3)])
 
 
-def test_files_that_disagree_are_both_named(tmp_path):
-    write(tmp_path, tidy(HOURS[:5]), "a.csv")
-    write(tmp_path, tidy([HOURS[4]._replace(price=1), *HOURS[5:]]), "b.csv")
-    with pytest.raises(InputError, match=r"a\.csv, line 6 and .*b\.csv, line 2: 2024-01-12T10"):
+def stamped(path, seconds):
+    os.utime(path, (seconds, seconds))
+
+
+@pytest.mark.parametrize("changed", [[4], [4, 8], [4, 5, 40], range(30, 60)])
+def test_a_later_file_corrects_an_earlier_one(tmp_path, changed):
+    right = [row._replace(price=i) if i in changed else row for i, row in enumerate(QUARTERS)]
+    stamped(write(tmp_path / "da", tidy(QUARTERS), "prices.csv"), 100)
+    stamped(write(tmp_path / "da", tidy(right[i] for i in changed), "correction.csv"), 200)
+    assert read(tmp_path / "da") == expected(right)
+    desk = Desk.open(write_site(tmp_path, {}, data={"day_ahead_prices": "da"}))
+    assert [(c.start, c.old, c.new) for c in desk.corrections] == [
+        (QUARTERS[i].utc.timestamp(), QUARTERS[i].price, i) for i in changed
+    ]
+    assert desk.corrections[0].old_place.endswith(f"prices.csv, line {changed[0] + 2}")
+    (finding,) = desk.findings
+    assert finding.check == "correction"
+    assert finding.place.endswith(f"correction.csv, line {len(changed) + 1}")
+
+
+def test_files_that_came_together_go_by_name(tmp_path):
+    for seconds, (name, price) in enumerate([("a-10.csv", 3), ("a-2.csv", 2), ("a.csv", 1)]):
+        rows = [row._replace(price=price) for row in HOURS[:2]]
+        stamped(write(tmp_path, tidy(rows), name), 100 + seconds / 10)
+    changes = reading_of(tmp_path).trace.corrections
+    assert [(change.old, change.new) for change in changes] == [(1, 2), (2, 3)] * 2
+
+
+def test_a_conflict_within_one_file_is_an_error(tmp_path):
+    write(tmp_path, tidy(HOURS), "a.csv")
+    write(tmp_path, tidy([*HOURS[:5], HOURS[4]._replace(price=1)]), "b.csv")
+    with pytest.raises(InputError, match=r"b\.csv, line 6 and .*b\.csv, line 7: 2024-01-12T10"):
         read(tmp_path)
 
 

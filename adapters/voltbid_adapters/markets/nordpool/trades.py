@@ -6,11 +6,14 @@ from typing import Any
 from unicodedata import normalize
 
 from voltbid import ENERGY, AwardRow, InputError
+from voltbid.data import report_finding
 from voltbid_adapters.markets.nordpool.documents import ApiObject, DeliveryPeriod, parse
 
 # Nord Pool's client also numbers the sides.
 _SIGNS = {"buy": -1, "0": -1, "sell": 1, "1": 1}
-_STANDING = ("final", "preliminary", "preliminaryresults", "completed", "accepted")
+# And the states of a result: 0 is not available.
+_FINAL = ("final", "2", "completed", "accepted", "none", "")
+_PRELIMINARY = ("preliminary", "preliminaryresults", "1", "initialprice")
 
 
 class _Trade(DeliveryPeriod):
@@ -41,37 +44,56 @@ def trade_rows(
     places = [f"{path}, order[{number}]" for number in range(1, len(entries) + 1)]
     orders = {place: parse(_Order, e, place) for place, e in zip(places, entries, strict=True)}
     is_one_portfolio = len({order.portfolio for order in orders.values()}) == 1
+    resources = {
+        place: _resource(order.portfolio, portfolios, is_one_portfolio)
+        for place, order in orders.items()
+    }
+    for place in (each for each, resource in resources.items() if resource is None):
+        if not (orders[place].portfolio and any(resources.values())):
+            raise InputError(
+                f"{place}: no resource of the site trades in portfolio "
+                f"{orders[place].portfolio!r}. Name each one's under [market], as in "
+                'portfolio = { BESS1 = "..." }.'
+            )
+    preliminary = []
     for place, order in orders.items():
-        if (order.currency_code or currency).upper() != currency.upper():
+        resource = resources[place] or f"portfolio {order.portfolio}"
+        if resources[place] and (order.currency_code or currency).upper() != currency.upper():
             raise InputError(
                 f"{place} is in {order.currency_code}, but the site trades in {currency}. "
                 "Set currency under [market], and give prices in it."
             )
-        resource = _resource(place, order.portfolio, portfolios, is_one_portfolio)
         for number, trade in enumerate(order.trades, 1):
             within = f"{place}.trades[{number}]"
             if _stands(within, trade):
                 mw = _sold_mw(within, trade)
                 yield AwardRow(within, *trade.span, resource, ENERGY, mw, trade.price)
+                preliminary += [within] * bool(resources[place] and _status(trade) in _PRELIMINARY)
+    if preliminary:
+        problem = f"the results are preliminary ({len(preliminary)} trades), and may still change"
+        report_finding(
+            "preliminary", preliminary[0], problem, "Give the final ones when they come."
+        )
 
 
 def _resource(
-    place: str, portfolio: str | None, portfolios: Mapping[str, str | None], is_only: bool
-) -> str:
+    portfolio: str | None, portfolios: Mapping[str, str | None], is_only: bool
+) -> str | None:
     for resource, own in portfolios.items():
         is_named = portfolio and own and normalize("NFC", portfolio) == normalize("NFC", own)
         could_be_no_other = len(portfolios) == 1 and is_only and None in (portfolio, own)
         if is_named or could_be_no_other:
             return resource
-    raise InputError(
-        f"{place}: no resource of the site trades in portfolio {portfolio!r}. Name each one's "
-        'under [market], as in portfolio = { BESS1 = "..." }, and give only their trades.'
-    )
+    return None
+
+
+def _status(trade: _Trade) -> str:
+    return str(trade.status).lower().replace(" ", "").replace("_", "")
 
 
 def _stands(place: str, trade: _Trade) -> bool:
-    status = str(trade.status).lower().replace(" ", "")
-    if trade.status in (None, "") or status in _STANDING:
+    status = _status(trade)
+    if status in (*_FINAL, *_PRELIMINARY):
         return True
     if status in ("cancelled", "canceled"):
         return False

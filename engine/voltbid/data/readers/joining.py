@@ -1,6 +1,6 @@
 """Joining readings into one: sorted, without repeats, and with every overlap checked."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,52 +8,46 @@ import numpy as np
 from voltbid.arrays import Flags, Floats, Ints
 from voltbid.data.readers.lengths import USUAL_STEPS_S, commonest_step, spans
 from voltbid.data.readers.reading import Provenance, Reading
+from voltbid.data.readers.trace import Correction, Origins, Trace
 from voltbid.errors import InputError
 from voltbid.intervals import HOUR_S, MINUTE_S, Intervals, format_utc
 from voltbid.tables.text import how_to_set
 
 # A published hourly price is the mean of its quarter-hours, rounded to the cent.
 _ROUNDING = 0.0101
+_ROWS_THAT_SHOW_A_STEP = 12
 
 
 def merge(parts: Sequence[Reading], last: bool) -> Reading:
-    """``parts`` as one reading. The ``last`` merge also settles lengths and off-grid rows."""
+    """``parts`` as one reading.
+
+    The ``last`` merge is that of whole files. It settles lengths and off-grid rows, and in it a
+    later part's value replaces an earlier one's. In any other merge a conflict is an error.
+    """
     provenance = _joint_provenance([part.provenance for part in parts])
     parts = [part for part in parts if len(part.starts)]
     if not parts:
         return nothing(provenance)
-    starts = np.concatenate([part.starts for part in parts])
-    ends = np.concatenate([part.ends for part in parts])
-    first_rows = np.cumsum([0, *(len(part.starts) for part in parts)])
-
-    def place_of(row: int) -> str:
-        index = int(np.searchsorted(first_rows, row, "right")) - 1
-        origin = parts[index].provenance
-        if origin.lines is None:
-            return origin.place
-        return f"{origin.place}, line {origin.lines[row - first_rows[index]]}"
-
-    if last and (starts == ends).any():
-        ends = np.where(starts == ends, spans(starts, at_end=False)[1], ends)
-        if (starts == ends).any():
-            raise InputError(
-                f"{provenance.place} holds one time only, which does not show how long it lasts. "
-                + how_to_set("minutes", "60")
-            )
+    starts, ends = _settled_edges(parts, provenance.place) if last else _edges(parts)
     names = dict.fromkeys(name for part in parts for name in part.columns)
     columns = {
         name: np.concatenate([p.columns.get(name, np.full(len(p.starts), np.nan)) for p in parts])
         for name in names
     }
-    rows, columns = _without_repeats(starts, ends, columns, place_of)
-    reading = Reading(starts[rows], ends[rows], columns, provenance)
+    trace = replace(_joint_trace(parts), origins=_joint_origins(parts, starts, names))
+    part_of_row = np.repeat(np.arange(len(parts)) * last, [len(part.starts) for part in parts])
+    reading = _without_repeats(Reading(starts, ends, columns, provenance, trace), part_of_row)
     if (reading.starts[1:] < reading.ends[:-1]).any():
-        kept = _without_overlaps(reading, lambda row: place_of(rows[row]))
-        rows, reading = rows[kept], _rows_of(reading, kept)
-    lines = parts[0].provenance.lines
-    if len(parts) == 1 and lines is not None and not last:
-        return replace(reading, provenance=provenance._replace(lines=lines[rows]))
+        reading = _rows_of(reading, _without_overlaps(reading))
     return _regular(reading) if last else reading
+
+
+def place_at(reading: Reading, instant: int, column: str | None = None) -> str:
+    """The file and line of a merged reading's value."""
+    origins = reading.trace.origins
+    if origins is None:
+        return reading.provenance.place
+    return origins.place_at(instant, column or next(iter(origins.codes)))
 
 
 def nothing(provenance: Provenance) -> Reading:
@@ -76,32 +70,90 @@ def onto_grid(starts: Ints, ends: Ints, values: Floats, grid: Intervals) -> Floa
     return np.bincount(position, weighted, grid.size).astype(np.float64)
 
 
-def _without_repeats(
-    starts: Ints, ends: Ints, columns: dict[str, Floats], place_of: Callable[[int], str]
-) -> tuple[Ints, dict[str, Floats]]:
-    """One row for each interval, in order, and its values. A value outranks an empty cell."""
+def _edges(parts: Sequence[Reading]) -> tuple[Ints, Ints]:
+    return np.concatenate([p.starts for p in parts]), np.concatenate([p.ends for p in parts])
+
+
+def _settled_edges(parts: Sequence[Reading], place: str) -> tuple[Ints, Ints]:
+    """With the lengths that only all the files together can show."""
+    starts, ends = _edges(parts)
+    sizes = [len(part.starts) for part in parts]
+    stampings = [part.trace.stamping for part in parts]
+    for stamping in {each for each in stampings if each} if len(parts) > 1 else ():
+        # A dispatch run lasts until the next, in whichever file that is.
+        rows = np.repeat([each == stamping for each in stampings], sizes)
+        stamps = (ends if stamping.at_end else starts)[rows]
+        if (stamps % (USUAL_STEPS_S[0] if stamping.step_s else MINUTE_S)).any():
+            starts[rows], ends[rows] = spans(stamps, *stamping)
+    _fit_few_rows(parts, starts, ends)
+    if (starts == ends).any():
+        ends = np.where(starts == ends, spans(starts, at_end=False)[1], ends)
+    if (starts == ends).any():
+        raise InputError(
+            f"{place} holds one time only, which does not show how long it lasts. "
+            + how_to_set("minutes", "60")
+        )
+    return starts, ends
+
+
+def _fit_few_rows(parts: Sequence[Reading], starts: Ints, ends: Ints) -> None:
+    """Scattered corrections show no length of their own, so they take that of what they replace."""
+    stampings = [part.trace.stamping for part in parts]
+    is_few = [
+        bool(stamping and not stamping.step_s and not stamping.at_end)
+        and int(np.sum(part.ends[:-1] == part.starts[1:])) < _ROWS_THAT_SHOW_A_STEP
+        for part, stamping in zip(parts, stampings, strict=True)
+    ]
+    few = np.repeat(is_few, [len(part.starts) for part in parts])
+    if few.any() and (timed := np.flatnonzero(ends > starts)).size:
+        timed = timed[np.lexsort((ends[timed], starts[timed]))]
+        shortest = timed[np.searchsorted(starts[timed], starts[few]).clip(max=len(timed) - 1)]
+        ends[few] = np.where(starts[shortest] == starts[few], ends[shortest], ends[few])
+
+
+def _without_repeats(reading: Reading, part_of_row: Ints) -> Reading:
+    """One row for each interval, in order. A value outranks an empty cell, and a later part's."""
+    starts, ends, origins = reading.starts, reading.ends, reading.trace.origins
+    assert origins
     order = np.lexsort((-ends, starts))
     is_new = np.append(True, (np.diff(starts[order]) != 0) | (np.diff(ends[order]) != 0))
-    group = np.cumsum(is_new) - 1
-    joined = {}
-    for name, values in columns.items():
+    group, firsts = np.cumsum(is_new) - 1, order[is_new]
+    columns, codes, corrections = {}, {}, []
+    for name, values in reading.columns.items():
         present = ~np.isnan(values[order])
         rows, groups = order[present], group[present]
-        chosen = order[is_new]
-        chosen[groups] = rows
-        differs = ~np.isclose(values[rows], values[chosen[groups]], rtol=1e-6, atol=1e-9)
-        for row, other in zip(rows[differs][:1], chosen[groups[differs]], strict=False):
-            places = " and ".join(dict.fromkeys(map(place_of, (row, other))))
-            by_sheet = ', or choose a sheet with sheet = "..." (--sheet)' * (", sheet " in places)
-            raise InputError(
-                f"{places}: {format_utc(int(starts[row]))} appears twice, with {name} "
-                f"{values[row]:g} and {values[other]:g}. Remove the wrong row{by_sheet}."
+        again = np.flatnonzero(groups[1:] == groups[:-1])
+        again = again[~np.isclose(values[rows[again]], values[rows[again + 1]], 1e-6, 1e-9)]
+        for old, new in zip(rows[again], rows[again + 1], strict=True):
+            places = (origins.place_of(origins.codes[name][row]) for row in (old, new))
+            change = Correction(
+                int(starts[old]), int(ends[old]), name, values.item(old), values.item(new), *places
             )
-        joined[name] = values[chosen]
-    return order[is_new], joined
+            if part_of_row[old] == part_of_row[new]:
+                raise _conflict(change)
+            corrections.append(change)
+        chosen = firsts.copy()
+        chosen[groups] = rows
+        columns[name], codes[name] = values[chosen], origins.codes[name][chosen]
+    kept = starts[firsts]
+    trace = replace(
+        reading.trace,
+        origins=Origins(origins.places, kept, codes),
+        corrections=(*reading.trace.corrections, *corrections),
+    )
+    return Reading(kept, ends[firsts], columns, reading.provenance, trace)
 
 
-def _without_overlaps(reading: Reading, place_of: Callable[[int], str]) -> Flags:
+def _conflict(change: Correction) -> InputError:
+    places = " and ".join(dict.fromkeys((change.old_place, change.new_place)))
+    by_sheet = ', or choose a sheet with sheet = "..." (--sheet)' * (", sheet " in places)
+    return InputError(
+        f"{places}: {format_utc(change.start)} appears twice, with {change.column} "
+        f"{change.old:g} and {change.new:g}. Remove the wrong row{by_sheet}."
+    )
+
+
+def _without_overlaps(reading: Reading) -> Flags:
     """Drop empty rows that overlap others, and rows that only average the finer ones in them."""
     starts, ends = reading.starts, reading.ends
     empty = np.all([np.isnan(values) for values in reading.columns.values()], axis=0)
@@ -121,7 +173,10 @@ def _without_overlaps(reading: Reading, place_of: Callable[[int], str]) -> Flags
             for values in reading.columns.values()
         )
         if not agrees:
-            places = " and ".join(dict.fromkeys(map(place_of, (row, inner[0]))))
+            origins = reading.trace.origins
+            assert origins
+            codes = next(iter(origins.codes.values()))[[row, inner[0]]]
+            places = " and ".join(dict.fromkeys(map(origins.place_of, codes)))
             minutes = [f"{(ends[each] - starts[each]) / MINUTE_S:g}" for each in (row, inner[0])]
             raise InputError(
                 f"{places}: rows of {' and '.join(minutes)} minutes overlap at "
@@ -155,12 +210,44 @@ def _regular(reading: Reading) -> Reading:
             f"{step_s // MINUTE_S}-minute interval. Check its times."
         )
     weighted = _rows_of(Reading(grid.starts, grid.starts + step_s, means), covered)
-    return merge([weighted, _rows_of(reading, ~fine)], last=False)
+    joined = merge([weighted, _rows_of(reading, ~fine)], last=False)
+    return replace(joined, provenance=reading.provenance, trace=reading.trace)
 
 
 def _rows_of(reading: Reading, rows: Flags) -> Reading:
     columns = {name: values[rows] for name, values in reading.columns.items()}
-    return Reading(reading.starts[rows], reading.ends[rows], columns, reading.provenance)
+    starts, trace = reading.starts[rows], reading.trace
+    if origins := trace.origins:
+        codes = {name: each[rows] for name, each in origins.codes.items()}
+        trace = replace(trace, origins=Origins(origins.places, starts, codes))
+    return Reading(starts, reading.ends[rows], columns, reading.provenance, trace)
+
+
+def _joint_origins(parts: Sequence[Reading], starts: Ints, names: Iterable[str]) -> Origins:
+    places: list[str] = []
+    codes: dict[str, list[Ints]] = {name: [] for name in names}
+    for part in parts:
+        own, lines = part.trace.origins, part.provenance.lines
+        lines = (
+            np.zeros(len(part.starts), np.int64) if lines is None else np.asarray(lines, np.int64)
+        )
+        for name, each in codes.items():
+            each.append(Origins.shifted(own.codes.get(name, lines) if own else lines, len(places)))
+        places += own.places if own else [part.provenance.place]
+    return Origins(tuple(places), starts, {name: np.concatenate(c) for name, c in codes.items()})
+
+
+def _joint_trace(parts: Sequence[Reading]) -> Trace:
+    traces = [part.trace for part in parts]
+    stampings = {trace.stamping for trace in traces}
+    return Trace(
+        auction=max((trace.auction for trace in traces), key=len),
+        stage=max(trace.stage for trace in traces),
+        currency=max(trace.currency for trace in traces),
+        stamping=stampings.pop() if len(stampings) == 1 else None,
+        idle_keys=frozenset.intersection(*(trace.idle_keys for trace in traces)),
+        findings=tuple(dict.fromkeys(each for trace in traces for each in trace.findings)),
+    )
 
 
 def _joint_provenance(origins: Sequence[Provenance]) -> Provenance:

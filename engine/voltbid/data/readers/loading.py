@@ -1,6 +1,5 @@
 """Reading a data entry: each of its files by the reader that recognises it, then all as one."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,23 +9,32 @@ import numpy as np
 
 from voltbid.data.readers.choosing import choose_columns
 from voltbid.data.readers.joining import merge, nothing
+from voltbid.data.readers.mixtures import refuse_mixtures
+from voltbid.data.readers.odd_values import ENERGY_PRICES, RESERVE_PRICES, odd_values
 from voltbid.data.readers.reading import Content, PriceReader, Provenance, Reading, Wanted
 from voltbid.errors import InputError, NothingToReadError
 from voltbid.plugins.registry import Registry
 from voltbid.settings import parse_settings, suggest
 from voltbid.site.data_source import DataSource
 from voltbid.tables.document import Document, read_documents
-from voltbid.tables.text import how_to_set, name_key
+from voltbid.tables.findings import DataFinding, findings_to
+from voltbid.tables.numbers import currency_in
 
 _WARNINGS_SHOWN = 3
-_CURRENCY = re.compile(r"(USD|EUR|GBP|AUD|CHF|DKK|NOK|SEK|PLN)(?![A-Z])")
 
 
 def read_prices(path: Path | str, **settings: Any) -> Reading:
-    """A file, folder or glob as one sorted column, ``price``. ``settings`` are an entry's keys."""
+    """A file, folder or glob as one sorted column, ``price``. ``settings`` are an entry's keys.
+
+    Any findings about the prices are among the result's ``provenance.warnings``.
+    """
     source = parse_settings(DataSource, {"path": path, **settings}, str(path))
     readers = [reader() for reader in Registry().load_all("price_readers").values()]
-    return read_source(source, readers, "price")
+    reading = read_source(source, readers, "price")
+    is_reserve = "reserve" in reading.provenance.layout
+    findings = odd_values(reading, RESERVE_PRICES if is_reserve else ENERGY_PRICES)
+    warnings = (*reading.provenance.warnings, *map(str, findings))
+    return replace(reading, provenance=reading.provenance._replace(warnings=warnings))
 
 
 def read_source(source: DataSource, readers: Sequence[PriceReader], content: Content) -> Reading:
@@ -42,25 +50,29 @@ def read_file(
     for key in source.options.keys() - known:
         raise InputError(f"{source.path}: unknown key {key} in its entry. {suggest(key, known)}")
     wanted = Wanted(content, source.location, source.column)
-    parts = [
-        part
-        for document in read_documents(path)
-        for part in _read_document(document, source, readers, wanted)
-    ]
-    _refuse_mixed_locations(parts, source)
-    return merge(parts or [_skipped(f"{path} holds no files. Download it again.")], last=False)
+    findings: list[DataFinding] = []
+    with findings_to(findings.append):
+        parts = [
+            part
+            for document in read_documents(path)
+            for part in _read_document(document, source, readers, wanted)
+        ]
+    refuse_mixtures(parts, source)
+    whole = merge(parts or [_skipped(f"{path} holds no files. Download it again.")], last=False)
+    return replace(whole, trace=replace(whole.trace, findings=tuple(dict.fromkeys(findings))))
 
 
 def join_readings(readings: Iterable[Reading], source: DataSource) -> Reading:
-    """What ``read_file`` gave for each file of an entry, as one reading."""
+    """What ``read_file`` gave for each of ``source.files()``, in that order, as one reading.
+
+    A later file's value replaces an earlier one's. The result's ``trace.corrections`` lists them.
+    """
     parts = list(readings)
     filled = [part for part in parts if len(part.starts)]
     skips = [text for part in parts if not len(part.starts) for text in part.provenance.warnings]
     if not filled:
         raise NothingToReadError(skips[0].removeprefix("Skipped: "))
-    _refuse_mixed_locations(filled, source)
-    if "price" in filled[0].columns:
-        _refuse_mixed_currencies(filled)
+    refuse_mixtures(filled, source)
     joined = merge(filled, last=True)
     # Such as a reserve product before it existed.
     columns = {name: v for name, v in joined.columns.items() if not np.isnan(v).all()}
@@ -103,31 +115,11 @@ def _read_document(
             # One name, so that files whose headers differ still join.
             columns = {"price" if wanted.content == "price" else "value": columns.popitem()[1]}
         provenance = reading.provenance._replace(place=reading.provenance.place or place)
-        yield replace(reading, columns=columns, provenance=provenance)
+        trace = reading.trace
+        if wanted.content == "price" and not trace.currency:
+            trace = replace(trace, currency=currency_in(provenance.column))
+        yield replace(reading, columns=columns, provenance=provenance, trace=trace)
 
 
 def _skipped(reason: str) -> Reading:
     return nothing(Provenance(warnings=(f"Skipped: {reason}",)))
-
-
-def _refuse_mixed_locations(parts: Sequence[Reading], source: DataSource) -> None:
-    if source.location:  # Then each part is that location, by one of its names.
-        return
-    origins = [part.provenance for part in parts if part.provenance.location]
-    for other in origins:
-        if name_key(other.location) != name_key(origins[0].location):
-            raise InputError(
-                f"{origins[0].place} holds {origins[0].location}, but {other.place} holds "
-                f"{other.location}. " + how_to_set("location", f'"{other.location}"')
-            )
-
-
-def _refuse_mixed_currencies(parts: Sequence[Reading]) -> None:
-    places = {}
-    for part in parts:
-        column = part.provenance.column.upper().replace("€", "EUR").replace("£", "GBP")
-        if found := _CURRENCY.search(column):
-            places[found[0]] = part.provenance.place
-    if len(places) > 1:
-        each = ", but ".join(f"{place} is in {currency}" for currency, place in places.items())
-        raise InputError(f"{each}. Give all prices in one currency.")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 from voltbid.arrays import Floats, Ints
+from voltbid.data.readers.trace import Trace
 from voltbid.settings import Settings
 
 if TYPE_CHECKING:
@@ -46,6 +47,8 @@ class Reading:
     columns: Mapping[str, Floats]
     """NaN is a missing value."""
     provenance: Provenance = field(default_factory=Provenance)
+    trace: Trace = field(default_factory=Trace, repr=False)
+    """The engine's own. A reader leaves it as it is."""
 
 
 class PriceReader:

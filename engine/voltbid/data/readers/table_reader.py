@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from voltbid.data.readers.choosing import choose_columns, choose_label, listing,
 from voltbid.data.readers.layout import Layout, TableOptions
 from voltbid.data.readers.reading import PriceReader, Provenance, Reading, Wanted
 from voltbid.data.readers.timing import row_times
+from voltbid.data.readers.trace import Trace
 from voltbid.errors import InputError, NothingToReadError
 from voltbid.tables.column import matches
 from voltbid.tables.document import Document
@@ -68,8 +70,7 @@ class TableReader(PriceReader):
             raise NothingToReadError(skips[-1])
         for each in readings:
             warnings = (*each.provenance.warnings, *(f"Skipped: {skip}" for skip in skips))
-            provenance = each.provenance._replace(warnings=warnings)
-            yield Reading(each.starts, each.ends, each.columns, provenance)
+            yield replace(each, provenance=each.provenance._replace(warnings=warnings))
 
     def misfit(self, table: Table) -> InputError:
         return InputError(
@@ -203,7 +204,7 @@ def _reading(
     if not used.any():
         return
     table = table.where(used)
-    real, starts, ends, zone = row_times(table, layout, options, empty[used])
+    real, starts, ends, zone, stamping = row_times(table, layout, options, empty[used])
     provenance = Provenance(
         place=table.place,
         layout=layout.name,
@@ -213,4 +214,5 @@ def _reading(
         lines=table.lines[real],
         warnings=tuple(table.warnings),
     )
-    yield Reading(starts, ends, {name: v[used][real] for name, v in values.items()}, provenance)
+    columns = {name: each[used][real] for name, each in values.items()}
+    yield Reading(starts, ends, columns, provenance, Trace(stamping=stamping))

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 from voltbid.arrays import Flags, Ints
 from voltbid.data.readers.layout import Layout, TableOptions
 from voltbid.data.readers.lengths import spans
+from voltbid.data.readers.trace import Stamping
 from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S
 from voltbid.tables.column import Column, matches
 from voltbid.tables.stamps import Stamps, read_clocks, read_stamps
@@ -27,6 +28,7 @@ class Timing(NamedTuple):
     starts: Ints
     ends: Ints
     zone: str
+    stamping: Stamping | None
 
 
 def row_times(table: Table, layout: Layout, options: TableOptions, empty: Flags) -> Timing:
@@ -47,18 +49,20 @@ def row_times(table: Table, layout: Layout, options: TableOptions, empty: Flags)
     real = instants != SKIPPED
     refuse_skipped(column, ~real & ~empty, zone)
     instants = instants + before
+    stamping = None
     if end_stamps is not None:
         lengths = _lengths(stamps, instants, end_stamps, zone)
         column.check(real & (lengths <= 0), "Correct its end.", "does not end after it starts")
         starts, ends = instants[real], (instants + lengths)[real]
     else:
         minutes = options.minutes or layout.minutes
-        starts, ends = spans(instants[real], at_end, minutes * MINUTE_S if minutes else None)
+        stamping = Stamping(at_end, minutes * MINUTE_S if minutes else None)
+        starts, ends = spans(instants[real], *stamping)
         if at_end:
             cure = "Set minutes in the file's data entry (--minutes)."
             column.where(real).check(starts == ends, cure, "ends an interval of unknown length")
     shown = zone if is_local else zone_in_header(column.name)
-    return Timing(real, starts, ends, shown or "as each time gives it")
+    return Timing(real, starts, ends, shown or "as each time gives it", stamping)
 
 
 def _wall_times(

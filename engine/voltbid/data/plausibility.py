@@ -1,0 +1,164 @@
+"""The one check of a site's data, however it arrived: each series, and the series together."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from voltbid.arrays import Floats, Ints
+from voltbid.data.assembly import Entry, resolution_s
+from voltbid.data.readers.joining import onto_grid, place_at
+from voltbid.data.readers.odd_values import ENERGY_PRICES, RESERVE_PRICES, Expectation, odd_values
+from voltbid.data.readers.reading import Reading
+from voltbid.errors import InputError
+from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S, Intervals
+from voltbid.market.rules import MarketRules
+from voltbid.site.model import Site
+from voltbid.tables.findings import DataFinding
+from voltbid.tables.text import name_key
+
+_STAGES = {"day_ahead": "day-ahead", "real_time": "real-time"}
+_SWAPPED = "Are day_ahead_prices and real_time_prices swapped?"
+
+
+def data_findings(
+    site: Site, rules: MarketRules, readings: Mapping[Entry, Reading]
+) -> Iterator[DataFinding]:
+    """Every doubt about the data. What is certainly a misread raises ``InputError`` instead."""
+    for entry, reading in readings.items():
+        yield from odd_values(reading, _expectation(entry, site, rules))
+    prices = {entry.name: (entry, r) for entry, r in readings.items() if entry.name in _STAGES}
+    for entry, reading in prices.values():
+        yield from _currency(entry, reading, rules)
+    if len(prices) == 2:
+        yield from _pair(*prices["day_ahead"], *prices["real_time"])
+    elif "day_ahead" in prices and prices["day_ahead"][1].trace.stage == "real-time":
+        yield DataFinding(
+            "swapped",
+            prices["day_ahead"][1].provenance.place,
+            "these are real-time prices, which nobody knows a day ahead",
+            "Give them as real_time_prices. A site needs no day_ahead_prices.",
+        )
+
+
+def _expectation(entry: Entry, site: Site, rules: MarketRules) -> Expectation:
+    """The floor and the cap bind bids. Congestion and scarcity take prices well beyond them."""
+    floor, cap = min(rules.price_floor, 0), max(rules.price_cap, 2500)
+    stated = f"the market's {rules.price_floor:,g} to {rules.price_cap:,g}"
+    kind, _, resource = entry.name.partition(":")
+    if kind in ("day_ahead", "real_time", "intraday"):
+        low, high = (2 * floor, 2 * cap) if kind == "day_ahead" else (10 * floor, 4 * cap)
+        low = max(min(low, -1000), min(2 * floor, -30_000))
+        return ENERGY_PRICES._replace(low=low, high=high, stated_range=stated)
+    if "reserve" in kind:
+        return RESERVE_PRICES._replace(low=-1000, high=max(6 * cap, 30_000), stated_range=stated)
+    for plant in site.renewable:
+        if kind.startswith("output") and resource == plant.name:
+            # A plant that stands still or runs flat out repeats itself with good reason.
+            return Expectation(DAY_S, 7 * DAY_S, ceiling=0.95 * plant.power_mw / entry.scale)
+    return Expectation()
+
+
+def _currency(entry: Entry, reading: Reading, rules: MarketRules) -> Iterator[DataFinding]:
+    currency = _currency_of(entry, reading)
+    if currency and currency != rules.currency.upper():
+        yield DataFinding(
+            "currency",
+            reading.provenance.place,
+            f"its prices are in {currency}, but the market's currency is {rules.currency}",
+            f'Set currency = "{currency}" under [market], or convert them with scale.',
+        )
+
+
+def _currency_of(entry: Entry, reading: Reading) -> str:
+    """A scale other than that of kWh or cents is an exchange rate."""
+    is_converted = entry.source.options.get("scale", 1) not in (1, 10, 1000)
+    return "" if is_converted else reading.trace.currency
+
+
+def _pair(
+    first: Entry, day_ahead: Reading, second: Entry, real_time: Reading
+) -> Iterator[DataFinding]:
+    both = f"{day_ahead.provenance.place} and {real_time.provenance.place}"
+    currencies = _currency_of(first, day_ahead), _currency_of(second, real_time)
+    if all(currencies) and currencies[0] != currencies[1]:
+        raise InputError(
+            f"{both} are in {' and '.join(currencies)}. Give all prices in one currency."
+        )
+    locations = day_ahead.provenance.location, real_time.provenance.location
+    is_chosen = first.source.location and second.source.location
+    if all(locations) and not is_chosen and len({*map(name_key, locations)}) > 1:
+        problem = f"day-ahead prices are for {locations[0]}, and real-time ones for {locations[1]}"
+        cure = "Give one location's, or set location in each data entry."
+        yield DataFinding("location", both, problem, cure)
+    starts, hourly = _shared_hours(day_ahead, real_time)
+    is_same = np.abs(hourly[0] - hourly[1]) < 0.006
+    if is_same.size and is_same.mean() > 0.9:
+        yield DataFinding(
+            "identical",
+            both,
+            "day-ahead and real-time prices are identical, so a strategy knows real-time prices "
+            "a day ahead and its profit is too high",
+            "Give each market's own prices, or leave out the key of a market that does not exist.",
+        )
+        return
+    for entry, reading in ((first, day_ahead), (second, real_time)):
+        if reading.trace.stage not in ("", _STAGES[entry.name]):
+            raise InputError(
+                f"{reading.provenance.place} holds {reading.trace.stage} prices "
+                f"({reading.provenance.layout}), but is given as {entry.name}_prices. {_SWAPPED}"
+            )
+    if scale := _scale((day_ahead, real_time), starts, hourly):
+        yield scale
+    elif not (day_ahead.trace.stage or real_time.trace.stage):
+        yield from _swapped(both, day_ahead, real_time, hourly)
+
+
+def _scale(readings: tuple[Reading, Reading], starts: Ints, hourly: Floats) -> DataFinding | None:
+    """A wrong unit moves high and middling prices alike, which no storm or glut does."""
+    if len(starts) < 12:
+        return None
+    sizes = np.quantile(np.abs(hourly), (0.5, 0.9), axis=1)
+    lower = int(sizes[0].argmin())
+    low, high = sizes[:, lower], sizes[:, 1 - lower]
+    # Cents per kWh are a tenth of the price per MWh. A few odd days can be that far apart too.
+    least = 5.5 if len(starts) >= 7 * 24 else 100
+    if low.min() <= 0 or (high / low).min() < least:
+        return None
+    names, ratio = list(_STAGES.values()), high[0] / low[0]
+    return DataFinding(
+        "scale",
+        place_at(readings[lower], int(starts[0])),
+        f"{names[lower]} prices are about {low[0]:.3g}, which is {ratio:,.0f} times below the "
+        f"{names[1 - lower]} ones",
+        f"If they are not per MWh, set scale = {10 ** round(np.log10(ratio))} in their data entry.",
+    )
+
+
+def _swapped(
+    place: str, day_ahead: Reading, real_time: Reading, hourly: Floats
+) -> Iterator[DataFinding]:
+    minutes = [resolution_s(each) / MINUTE_S for each in (day_ahead, real_time)]
+    if minutes[0] < minutes[1]:
+        problem = f"day-ahead prices last {minutes[0]:g} minutes, and real-time ones {minutes[1]:g}"
+        yield DataFinding("swapped", place, problem, _SWAPPED)
+    elif minutes[0] == minutes[1] and hourly.shape[1] >= 28 * 24:
+        # What is left of each hour's step once the day's usual shape is taken out.
+        steps = np.diff(hourly)
+        jitter = np.median(np.abs(steps[:, 24:] - steps[:, :-24]), axis=1)
+        if jitter[0] > 1.25 * jitter[1] > 0:
+            problem = (
+                f"day-ahead prices jump {jitter[0] / jitter[1]:.1f} times as much as real-time"
+            )
+            yield DataFinding("swapped", place, problem, _SWAPPED)
+
+
+def _shared_hours(*readings: Reading) -> tuple[Ints, Floats]:
+    """The starts of the hours that all have, and a row of hourly means for each."""
+    start = max(int(each.starts[0]) for each in readings)
+    end = min(int(each.ends[-1]) for each in readings)
+    grid = Intervals(start, start + max(end - start, 0) // HOUR_S * HOUR_S, HOUR_S)
+    means = np.array(
+        [onto_grid(r.starts, r.ends, next(iter(r.columns.values())), grid) for r in readings]
+    )
+    known = ~np.isnan(means).any(axis=0)
+    return grid.starts[known], means[:, known]
