@@ -5,18 +5,19 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from voltbid.arrays import Floats
 from voltbid.data.history import History
 from voltbid.intervals import Intervals
-from voltbid.market.auctions import ENERGY
+from voltbid.market.auctions import ENERGY, LINKED
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.fitting import round_mw
-from voltbid.market.rules import ReserveProduct
+from voltbid.market.offers import reserves_are_financial
+from voltbid.market.rules import MarketRules, ReserveProduct
 from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import Backing, Headroom
 from voltbid.site.model import Site
@@ -57,11 +58,7 @@ class Commitments:
         return self._plus(reach)
 
     def headroom(self, resource: str) -> Headroom:
-        reserves = [
-            (self.products[product], mw[1], 0.0)
-            for (name, product), mw in self.reach.items()
-            if name == resource and product != ENERGY
-        ]
+        reserves = [(product, mw, 0.0) for product, mw in self._reserves_mw(resource)]
         backing = Backing.of(self._storage(resource), self.day, reserves) if reserves else Backing()
         energy_mw = self.reach.get((resource, ENERGY), np.zeros((2, self.intervals.size)))
         return Headroom(self.available[resource], backing, *energy_mw)
@@ -103,7 +100,8 @@ class Commitments:
         while bids != before:
             before = list(bids)
             for key in keys:
-                others = self.with_bids(bid for bid in bids if bid[:2] != key)
+                group = self._group(*key)
+                others = self.with_bids(bid for bid in bids if self._group(*bid[:2]) != group)
                 low_mw, high_mw = others._room_mw(*key)
                 for index, bid in enumerate(bids):
                     if bid[:2] == key:
@@ -115,6 +113,29 @@ class Commitments:
                         bids[index] = bid._replace(curve=bid.curve.within(*limits))
         return bids
 
+    def _reserves_mw(self, resource: str) -> Iterator[tuple[ReserveProduct, Floats]]:
+        """The most of each reserve. A linked MW counts once, as the product that holds longest."""
+        own = [
+            (p, mw[1]) for (name, p), mw in self.reach.items() if name == resource and p != ENERGY
+        ]
+        counted_mw: dict[str, Any] = defaultdict(float)
+        for name, mw in sorted(own, key=lambda o: -self._product(o[0]).hold_hours_on(self.day)):
+            product = self._product(name)
+            if name.startswith(LINKED):
+                more_mw = np.maximum(mw - counted_mw[product.direction], 0.0)
+                counted_mw[product.direction] += more_mw
+                yield product, more_mw
+            else:
+                yield product, mw
+
+    def _product(self, name: str) -> ReserveProduct:
+        return self.products[name.removeprefix(LINKED)]
+
+    def _group(self, resource: str, product: str) -> tuple[str, str]:
+        """Equal for the offers that share their MW."""
+        is_linked = product.startswith(LINKED)
+        return resource, LINKED + self._product(product).direction if is_linked else product
+
     def _room_mw(self, resource: str, product: str) -> tuple[Floats, Floats]:
         """The range of MW that one more curve may have, in each interval."""
         own, line, zeros = self.headroom(resource), self._line(), np.zeros(self.intervals.size)
@@ -123,7 +144,7 @@ class Commitments:
             return np.maximum(low_mw, in_mw).clip(-_ANY_MW), np.minimum(high_mw, out_mw).clip(
                 max=_ANY_MW
             )
-        per_mw = Backing.of(self._storage(resource), self.day, [(self.products[product], 1.0, 0.0)])
+        per_mw = Backing.of(self._storage(resource), self.day, [(self._product(product), 1.0, 0.0)])
         return zeros, np.minimum(own.reservable_mw(per_mw), line.reservable_mw(per_mw)) + zeros
 
     def _line(self) -> Headroom:
@@ -147,6 +168,16 @@ class Commitments:
     def _where(self, excess: Floats) -> list[tuple[int, int]]:
         first = np.flatnonzero(excess > _TOLERANCE)[:1].tolist()
         return [(self.intervals.start + t * self.intervals.step_s, t) for t in first]
+
+
+def auction_products(site: Site, rules: MarketRules, day: date) -> dict[str, ReserveProduct]:
+    """The reserves as auctions sell them. An award that is only financial needs no charge."""
+    if not reserves_are_financial(site, rules, day):
+        return {product.name: product for product in rules.reserve_products}
+    no_charge = {"hold_hours": 0.0, "hold_hours_before": {}}
+    return {
+        product.name: product.model_copy(update=no_charge) for product in rules.reserve_products
+    }
 
 
 def tradable(

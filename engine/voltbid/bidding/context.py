@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from voltbid.bidding.commitments import Commitments, tradable
+from voltbid.bidding.commitments import Commitments, auction_products, tradable
 from voltbid.bidding.forecast import Forecast
 from voltbid.bidding.issuing import ForecastIssuer, IssuedForecast
 from voltbid.bidding.position import Position
@@ -175,7 +175,7 @@ class Context:
 
 def commitments_at(context: Context, site: Site, step_s: int) -> Commitments:
     """The awards and open bids that a gate's bids must fit beside."""
-    products = {p.name: p for p in context.history.clock.rules.reserve_products}
+    products = auction_products(site, context.history.clock.rules, context.day)
     intervals = context.intervals.with_step(step_s)
     blank = Commitments(
         site, products, context.day, intervals, tradable(site, intervals, context.history)

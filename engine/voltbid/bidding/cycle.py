@@ -14,7 +14,9 @@ from voltbid.bidding.strategy import Strategy
 from voltbid.bidding.validator import Validator
 from voltbid.data.history import History
 from voltbid.errors import InvalidBidError
+from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S
+from voltbid.market.auctions import ENERGY
 from voltbid.market.bids import Bid, bids_csv
 from voltbid.market.clock import Gate
 from voltbid.solve_report import SolveReport
@@ -57,6 +59,8 @@ class Bidder:
             admitted = self._validator.admit(bids, context)
         except InvalidBidError as error:
             raise InvalidBidError(f"Strategy {self.name} made an invalid bid. {error}") from error
+        if not gate.is_real_time:
+            _warn_if_held(self.market, context, admitted)
         forecasts = list(context.forecasts.values())
         return Cycle(gate, tuple(sorted(admitted)), context.notes, context.solves, forecasts)
 
@@ -70,6 +74,19 @@ class Bidder:
         """The market's own files and ``bids.csv``, by name."""
         own = self.market.bid_files(cycle.gate, cycle.bids)
         return {**own, "bids.csv": bids_csv(cycle.gate.stage, cycle.bids)}
+
+
+def _warn_if_held(market: Market, context: Context, bids: Sequence[Bid]) -> None:
+    if (
+        market.rules.co_optimises(context.day)
+        and not market.reserves_are_financial(context.day)
+        and any(bid.product != ENERGY and any(bid.curve.mw) for bid in bids)
+    ):
+        context.note(
+            "The site has no data.real_time_reserve_prices, so reserves are planned and settled "
+            "as held all day. Real-time reserve awards and the buy-back are left out",
+            "warning",
+        )
 
 
 def _warn_if_stale(context: Context) -> None:

@@ -38,7 +38,9 @@ def default_curves(
 
 def default_bids(market: Market, context: Context, bids: Sequence[Bid]) -> Iterator[Bid]:
     """A bid for each resource and interval that ``bids`` leave out."""
-    site, covered = market.site, {(bid.resource, bid.start) for bid in bids}
+    if market.rules.co_optimises(context.day):
+        yield from _awarded_reserves(market, context, bids)
+    site, covered = market.site, {(b.resource, b.start) for b in bids if b.product == ENERGY}
     if not site.load and len(covered) == context.intervals.size * len(site.resource_names):
         return
     awards = context.awards(step_s=market.clock.award_step_s)
@@ -47,6 +49,16 @@ def default_bids(market: Market, context: Context, bids: Sequence[Bid]) -> Itera
         interval = Intervals(start, end, end - start)
         for name, curve in default_curves(site, context.history, awards, interval, names):
             yield Bid(name, ENERGY, start, end, curve)
+
+
+def _awarded_reserves(market: Market, context: Context, bids: Sequence[Bid]) -> Iterator[Bid]:
+    """Winning the same MW again in real time cancels their buy-back, whatever it costs."""
+    covered = {(bid.resource, bid.start) for bid in bids if bid.product != ENERGY}
+    awards = context.awards(step_s=market.clock.award_step_s)
+    for name, product in (key for key in awards.mw if key[1] != ENERGY):
+        for start, end in context.periods:
+            if (name, start) not in covered and (mw := awards.mw_at(start, name, product)) > 0:
+                yield Bid(name, product, start, end, Curve.fixed(mw))
 
 
 def _plant_curve(

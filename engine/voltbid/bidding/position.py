@@ -12,6 +12,7 @@ from voltbid.data.history import History
 from voltbid.exchange.clearing import Exchange
 from voltbid.exchange.operating_plan import OperatingPlan
 from voltbid.intervals import HOUR_S, Intervals
+from voltbid.market.auctions import ENERGY
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate, MarketClock
@@ -36,9 +37,11 @@ class Position:
     open_bids: dict[tuple[str, date], tuple[Bid, ...]] = field(default_factory=dict)
     """Bids that wait for their results, by auction and delivery day."""
     standing: dict[int, dict[str, Curve]] = field(default_factory=dict)
-    """Real-time curves not yet dispatched, by real-time interval and resource."""
+    """Real-time energy curves not yet dispatched, by real-time interval and resource."""
     memory: dict[str, Any] = field(default_factory=dict)
     """The strategy's own."""
+    standing_offers: dict[int, dict[str, dict[str, Curve]]] = field(default_factory=dict)
+    """Real-time reserve offers not yet dispatched, by real-time interval, resource and product."""
 
     @classmethod
     def opening(cls, site: Site, at: int, soc_mwh: Mapping[str, float] | None = None) -> Self:
@@ -49,9 +52,15 @@ class Position:
         if not gate.is_real_time:
             self.open_bids[gate.stage, gate.day] = bids
             return
-        for bid in bids:
+        # A resource's new bids replace all of its reserve offers, so energy must come first.
+        for bid in sorted(bids, key=lambda bid: bid.product != ENERGY):
             for start in range(max(bid.start, self.at), bid.end, real_time_step_s):
-                self.standing.setdefault(start, {})[bid.resource] = bid.curve
+                if bid.product == ENERGY:
+                    self.standing.setdefault(start, {})[bid.resource] = bid.curve
+                    self.standing_offers.get(start, {}).pop(bid.resource, None)
+                else:
+                    offers = self.standing_offers.setdefault(start, {})
+                    offers.setdefault(bid.resource, {})[bid.product] = bid.curve
 
     def awards_on(self, day: date, clock: MarketClock) -> Awards:
         return self.awards.get(day) or Awards(day, clock.award_intervals(day))

@@ -47,8 +47,9 @@ class Strategy:
         return ()
 
     def real_time(self, context: Context) -> Iterable[Bid]:
-        """Energy bids for one period.
+        """Energy bids for one period, and reserve offers on a day that the market co-optimises.
 
         With no bid, a storage delivers its award and a plant sells what it makes at a profit.
+        With no reserve offer, a storage offers its reserve awards at any price.
         """
         return ()

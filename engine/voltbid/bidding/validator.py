@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from operator import le
 from typing import NoReturn
 
-from voltbid.bidding.commitments import Commitments, tradable
+from voltbid.bidding.commitments import Commitments, auction_products, tradable
 from voltbid.bidding.context import Context, commitments_at
 from voltbid.bidding.defaults import default_bids
 from voltbid.bidding.owner_limits import OwnerLimits
+from voltbid.bidding.reserve_limits import cut_reasons, within_reserve_limits
 from voltbid.errors import InvalidBidError
 from voltbid.exchange.award_rows import rating_mw
 from voltbid.exchange.market import Market
@@ -48,6 +49,10 @@ class Validator:
         self._check_forms(bids, gate)
         if gate.is_real_time:
             bids = [*bids, *default_bids(self._market, context, bids)]
+        if (limited := within_reserve_limits(self._market, context, bids)) != bids:
+            for reason in cut_reasons(self._market, context, bids, limited):
+                context.note(reason, "warning")
+            bids = limited
         if self._owner.are_set:
             bids = self._owner.restrain(bids, context)
         fitted = fit(bids, gate)
@@ -71,6 +76,9 @@ class Validator:
         for bid, trimmed in zip(bids, self._trimmed(bids, context), strict=True):
             if bid != trimmed:
                 _refuse(bid, "it offers more than is available and unsold")
+        for bid, cut in zip(bids, within_reserve_limits(self._market, context, bids), strict=True):
+            if bid != cut:
+                _refuse(bid, "it offers more of this reserve than the site may sell")
         self._check_owner_limits(bids, context)
 
     def check(self, bids: Sequence[Bid], gate: Gate) -> None:
@@ -81,14 +89,15 @@ class Validator:
             if bid[:3] in seen:
                 _refuse(bid, "there are two curves")
             seen.add(bid[:3])
-            _check_limits(bid, market.limits(gate, bid.product))
+            _check_limits(bid, market.limits(gate, bid.sells))
             self._check_rating(bid, gate)
             if objection := market.objection(bid, gate):
                 _refuse(bid, objection)
         if gate.is_real_time or gate.stage in self._can_trade_back:
             return
         ratings = tradable(self._site, gate.intervals)
-        blank = Commitments(self._site, market.products, gate.day, gate.intervals, ratings)
+        products = auction_products(self._site, market.rules, gate.day)
+        blank = Commitments(self._site, products, gate.day, gate.intervals, ratings)
         for name, at, reason in blank.with_bids(bids).breaches():
             _refuse(
                 next(b for b in bids if b.start <= at < b.end and name in ("", b.resource)), reason
@@ -121,6 +130,8 @@ class Validator:
             self._market.clock.auctions.get(gate.stage),
             set(self._market.clock.periods(gate)),
         )
+        rules, products = self._market.rules, self._market.products
+        in_real_time = (ENERGY, *products) if rules.co_optimises(gate.day) else (ENERGY,)
         for bid in bids:
             if not (isinstance(bid, Bid) and isinstance(bid.curve, Curve)):
                 raise InvalidBidError(f"expected a Bid that holds a Curve, but got {bid!r}")
@@ -130,9 +141,12 @@ class Validator:
                 _refuse(bid, "this is not one of the intervals due at the gate")
             if bid.resource not in self._site.resource_names:
                 _refuse(bid, "the site has no such resource")
-            if bid.product != ENERGY and bid.product not in self._market.products:
-                _refuse(bid, "the market has no such product")
-            if bid.product not in (auction.products if auction else (ENERGY,)):
+            if bid.product != ENERGY:
+                if not isinstance(bid.product, str) or bid.sells not in products:
+                    _refuse(bid, "the market has no such product")
+                if bid.is_linked and not rules.linked_offers:
+                    _refuse(bid, "this market takes no linked offers")
+            if bid.sells not in (auction.products if auction else in_real_time):
                 _refuse(bid, f"this product is not sold at the {gate.stage} gate")
             if bid.product != ENERGY and bid.resource not in self._storages:
                 _refuse(bid, "only a storage can offer reserves")
@@ -150,7 +164,9 @@ class Validator:
 
 
 def _within(bid: Bid, available: Availability, mw_decimals: int) -> Bid:
-    limits_mw = (round_mw(mw, mw_decimals) for mw in (-available.charge_mw, available.discharge_mw))
+    low_mw, high_mw = -available.charge_mw, available.discharge_mw
+    range_mw = (low_mw, high_mw) if bid.product == ENERGY else (0.0, high_mw - low_mw)
+    limits_mw = (round_mw(mw, mw_decimals) for mw in range_mw)
     return bid._replace(curve=bid.curve.within(*limits_mw))
 
 

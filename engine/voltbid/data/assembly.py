@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from voltbid.arrays import Floats, Ints
-from voltbid.data.history import History
+from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE, History
 from voltbid.data.outages import ENERGY_SERIES, POWER_SERIES, UNLIMITED
 from voltbid.data.readers.joining import onto_grid
 from voltbid.data.readers.loading import read_source
@@ -44,6 +44,7 @@ def data_entries(site: Site, location: str | None) -> Iterator[Entry]:
         ("day_ahead", data.day_ahead_prices, "results"),
         ("real_time", data.real_time_prices, "interval end"),
         ("reserve:", data.reserve_prices, "results"),
+        (REAL_TIME_RESERVE, data.real_time_reserve_prices, "interval end"),
         ("intraday:", data.intraday_prices, "results"),
         ("deployment:", data.reserve_deployment, "interval end"),
         ("feature:", data.day_ahead_features, "gate"),
@@ -85,6 +86,9 @@ def build_series(
             warn(warning)
         grid = _grid_for(entry, reading, clock)
         row_s = resolution_s(reading)
+        is_real_time_price = entry.name in ("real_time", REAL_TIME_RESERVE)
+        delay_s = clock.rules.real_time_delay_minutes * MINUTE_S * is_real_time_price
+        runs = _dispatch_runs(grid, row_s, clock) if is_real_time_price else None
         contract_minutes = clock.rules.contract_minutes_on(clock.day_of(grid.end - 1))
         is_contract = entry.name == "day_ahead" and row_s == contract_minutes * MINUTE_S
         if row_s != grid.step_s and not is_contract and entry.name in ("day_ahead", "real_time"):
@@ -92,16 +96,23 @@ def build_series(
                 f"{entry.source.path}: {row_s / MINUTE_S:g}-minute prices are "
                 f"{'averaged' if row_s < grid.step_s else 'repeated'} to fit the market's "
                 f"{grid.step_s // MINUTE_S}-minute intervals."
+                + (f" From {clock.rules.co_optimised_from}, dispatch follows each." if runs else "")
             )
         columns = _named_columns(entry, reading)
         for name, (origin, values) in columns.items():
             auction = auctions.get(name, DAY_AHEAD)
             own = grid.with_step(clock.auction_step_s(auction)) if name in auctions else grid
+            if runs and name == "real_time":
+                by_run = onto_grid(reading.starts, reading.ends, values * entry.scale, runs)
+                known_at = _row_ends(reading, runs) + delay_s
+                series[DISPATCH] = Series.build(origin, runs, by_run, known_at)
+            elif runs:
+                own = runs
             on_grid = onto_grid(reading.starts, reading.ends, values * entry.scale, own)
             if name.startswith((POWER_SERIES, ENERGY_SERIES)):
                 _fill_with_no_limit(on_grid)
             series[name] = (
-                Series.build(origin, own, on_grid, _row_ends(reading, own))
+                Series.build(origin, own, on_grid, _row_ends(reading, own) + delay_s)
                 if entry.publication == "interval end"
                 else published_series(origin, clock, own, on_grid, entry.publication, auction)
             )
@@ -163,6 +174,14 @@ def published_series(
 def resolution_s(reading: Reading) -> int:
     """The usual length of the latest rows."""
     return int(np.quantile((reading.ends - reading.starts)[-24:], 0.5, method="higher"))
+
+
+def _dispatch_runs(grid: Intervals, row_s: int, clock: MarketClock) -> Intervals | None:
+    """The grid of the dispatch runs, if a file has a price for each on a co-optimised day."""
+    run_s = (clock.rules.dispatch_minutes or 0) * MINUTE_S
+    if not run_s or grid.step_s % run_s or max(row_s, run_s) >= grid.step_s:
+        return None
+    return grid.with_step(run_s) if clock.rules.co_optimises(clock.day_of(grid.end - 1)) else None
 
 
 def _fill_with_no_limit(values: Floats) -> None:

@@ -17,6 +17,9 @@ from voltbid.physics.availability import Availability
 from voltbid.site.plant import Renewable
 from voltbid.site.storage import Storage
 
+DISPATCH = "dispatch"
+REAL_TIME_RESERVE = "real_time_reserve:"
+
 _END_OF_TIME = 2**62
 # How much further back `recent_days` looks, to pass over days with long gaps.
 _SPARE_DAYS = 14
@@ -26,9 +29,11 @@ class History:
     """Named series, each cut off at what had been published by the instant ``at``.
 
     The names are ``day_ahead``, ``real_time``, ``spread`` (real time minus day ahead),
-    ``intraday:AUCTION``, ``reserve:PRODUCT``, ``deployment:PRODUCT``, ``feature:COLUMN``, and
-    ``output:RESOURCE`` and ``output_forecast:RESOURCE`` for plants and loads. Fees, auxiliary
-    load and availability from files are series too. Outages are hidden until they are announced.
+    ``intraday:AUCTION``, ``reserve:PRODUCT``, ``real_time_reserve:PRODUCT``,
+    ``deployment:PRODUCT``, ``feature:COLUMN``, and ``output:RESOURCE`` and
+    ``output_forecast:RESOURCE`` for plants and loads. ``dispatch`` is the price of each dispatch
+    run, where a real-time interval has several. Fees, auxiliary load and availability from files
+    are series too. Outages are hidden until they are announced.
     """
 
     __slots__ = ("_at", "_notices", "_series", "clock")

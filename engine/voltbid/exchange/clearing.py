@@ -1,7 +1,8 @@
 """Clearing bids in a simulation."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from functools import cache, partial
 from statistics import fmean
@@ -10,13 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid.arrays import Floats
-from voltbid.data.history import History
+from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE, History
+from voltbid.data.series import Series
 from voltbid.exchange.crossing import cross
-from voltbid.intervals import Intervals
+from voltbid.intervals import MINUTE_S, Intervals
 from voltbid.market.auctions import DAY_AHEAD, ENERGY, Auction
 from voltbid.market.awards import Award, Awards
 from voltbid.market.bids import Bid
 from voltbid.market.curve import Curve
+from voltbid.market.offers import offer_blocks
 from voltbid.market.rules import MarketRules
 from voltbid.site.impact import Impact
 from voltbid.site.model import Site
@@ -36,6 +39,13 @@ class Exchange:
         self.rules = rules
         self.history = history
         self._real_time = history["real_time"]
+        self._runs = history[DISPATCH if DISPATCH in history else "real_time"]
+        self._reserves = {
+            name.removeprefix(REAL_TIME_RESERVE): history[name]
+            for name in history.names(REAL_TIME_RESERVE)
+        }
+        first_day = rules.co_optimised_from
+        self._co_optimised_at = history.clock.day_start(first_day) if first_day else math.inf
         self._day_ahead_impact = site.impact and site.impact.within("day-ahead")
         self._real_time_impact = site.impact and site.impact.within("real-time")
 
@@ -68,14 +78,33 @@ class Exchange:
     ) -> RealTimeClearing:
         if self._real_time_impact:
             return self._clear_with_impact(self._real_time_impact, start, curves, awards)
-        price = self._real_time.settled_at(start)
+        price = self._dispatch_price(start)
         return RealTimeClearing(price, {name: curve.mw_at(price) for name, curve in curves.items()})
 
     def settlement_price(self, start: int, cleared_price: float, deviation_mw: float) -> float:
         """The real-time price once the site is metered ``deviation_mw`` above its awards."""
+        price = self.mean_price(start)
         if not self._real_time_impact:
-            return cleared_price
-        return float(self._real_time_impact.price(self._real_time.settled_at(start), deviation_mw))
+            return cleared_price if price is None else price
+        published = self._real_time.settled_at(start) if price is None else price
+        return float(self._real_time_impact.price(published, deviation_mw))
+
+    def mean_price(self, start: int) -> float | None:
+        """The published price that energy is paid, where that is a mean over several runs."""
+        step_s = (self.rules.settlement_minutes or 0) * MINUTE_S
+        if start < self._co_optimised_at or step_s <= self._runs.step_s:
+            return None
+        return _mean(self._runs, start - (start - self._runs.start) % step_s, step_s)
+
+    def dispatch_runs(self, start: int) -> Intervals:
+        """The runs that dispatch the real-time interval from ``start``."""
+        step_s = self.history.clock.real_time_step_s
+        run_s = self._runs.step_s if start >= self._co_optimised_at else step_s
+        return Intervals(start, start + step_s, run_s)
+
+    def real_time_reserve_prices(self, start: int, step_s: int) -> dict[str, float]:
+        """By product that has any, the mean price over ``step_s`` seconds from ``start``."""
+        return {name: _mean(series, start, step_s) for name, series in self._reserves.items()}
 
     def deployment(self, start: int, resource: str, product: str) -> float:
         """The share of a reserve award that is called in the interval from ``start``."""
@@ -116,24 +145,47 @@ class Exchange:
             mw[plant.name] = min(mw[plant.name], available.throughout().discharge_mw)
         return mw
 
+    def _dispatch_price(self, start: int) -> float:
+        return (self._runs if start >= self._co_optimised_at else self._real_time).settled_at(start)
+
     def _clear_as_price_taker(
         self, auction: Auction, day: date, bids: Iterable[Bid]
     ) -> list[Award]:
         prices = cache(lambda product: self.period_prices(auction.name, product, day))
-        awards = []
+        awards, linked = [], defaultdict(list)
         for bid in bids:
-            if math.isnan(price := prices(bid.product)[bid.start]):
+            if bid.is_linked:
+                linked[bid.resource, bid.start].append(bid)
+            elif math.isnan(price := prices(bid.product)[bid.start]):
                 awards.append(Award(auction.name, *bid[:4], 0.0))
             elif auction.pricing == "as-bid":
                 awards.append(Award(auction.name, *bid[:4], *paid_as_bid(bid.curve, price)))
             else:
                 awards.append(Award(auction.name, *bid[:4], bid.curve.mw_at(price)))
+        for group in linked.values():
+            awards += self._clear_linked(auction, group, prices)
         return awards
+
+    def _clear_linked(
+        self, auction: Auction, bids: Sequence[Bid], prices: Callable[[str], Mapping[int, float]]
+    ) -> Iterator[Award]:
+        """Each block goes to the product whose price is furthest above the block's own."""
+        resource, _, start, end, _ = bids[0]
+        cleared = {bid.sells: prices(bid.sells)[start] for bid in bids}
+        mw, asked = dict.fromkeys(cleared, 0.0), dict.fromkeys(cleared, 0.0)
+        for block in offer_blocks(bids, {each.name: each for each in self.rules.reserve_products}):
+            if gains := block.surpluses(cleared):
+                best = max(gains, key=gains.__getitem__)
+                mw[best] += block.mw
+                asked[best] += block.mw * block.prices[best]
+        for product, won_mw in mw.items():
+            own = asked[product] / won_mw if won_mw and auction.pricing == "as-bid" else None
+            yield Award(auction.name, resource, product, start, end, round(won_mw, 9), own)
 
     def _clear_with_impact(
         self, impact: Impact, start: int, curves: Mapping[str, Curve], awards: Awards
     ) -> RealTimeClearing:
-        site, published = self.site, self._real_time.settled_at(start)
+        site, published = self.site, self._dispatch_price(start)
         measured_mw = self.measured_mw(start)
         load_mw = sum(measured_mw.pop(load.name) for load in site.load)
         awarded_mw = sum(awards.mw_at(start, name) for name in site.resource_names)
@@ -145,6 +197,12 @@ class Exchange:
 
         names = [each.name for each in site.storage] + list(measured_mw)
         return RealTimeClearing(*cross({n: curves[n] for n in names}, price_after, measured_mw))
+
+
+def _mean(series: Series, start: int, step_s: int) -> float:
+    if step_s <= series.step_s:
+        return series.settled_at(start)
+    return fmean(map(series.settled_at, range(start, start + step_s, series.step_s)))
 
 
 def paid_as_bid(curve: Curve, marginal_price: float) -> tuple[float, float | None]:

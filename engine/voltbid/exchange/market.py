@@ -13,12 +13,13 @@ from voltbid.exchange.award_rows import AwardRow, collect_awards
 from voltbid.exchange.clearing import Exchange
 from voltbid.exchange.day_tables import files_at
 from voltbid.exchange.operating_plan import OperatingPlan
-from voltbid.market.auctions import ENERGY
+from voltbid.market.auctions import ENERGY, LINKED
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid, bids_json
 from voltbid.market.clock import Gate, MarketClock
 from voltbid.market.curve import Curve
 from voltbid.market.fitting import CurveLimits, fit_curve
+from voltbid.market.offers import reserves_are_financial
 from voltbid.market.rules import MarketRules
 from voltbid.site.model import Site
 
@@ -46,7 +47,15 @@ class Market:
         }
 
     def limits(self, gate: Gate, product: str = ENERGY) -> CurveLimits:
-        return self._limits[gate.stage, product]
+        """The points, prices and precision that a curve may have at this gate."""
+        return self._limits[gate.stage, product.removeprefix(LINKED)]
+
+    def reserves_are_financial(self, day: date) -> bool:
+        """Whether the day's reserve awards are bought back in real time, instead of being held.
+
+        That takes a market that co-optimises on the day, and a site with real-time reserve prices.
+        """
+        return reserves_are_financial(self.site, self.rules, day)
 
     def fit(self, curve: Curve, gate: Gate, product: str = ENERGY) -> Curve:
         """The curve as this market's file would hold it."""
@@ -54,7 +63,7 @@ class Market:
 
     def fit_bids(self, bids: Iterable[Bid], gate: Gate) -> list[Bid]:
         """``fit`` for all of a gate's bids. Extend it where curves share a limit."""
-        return [Bid(*bid[:4], self.fit(bid.curve, gate, bid.product)) for bid in bids]
+        return [Bid(*bid[:4], self.fit(bid.curve, gate, bid.sells)) for bid in bids]
 
     def objection(self, bid: Bid, gate: Gate) -> str | None:
         """Why a fitted bid breaks a rule of this market beyond its ``limits``, if it does."""
@@ -116,7 +125,7 @@ class Market:
         if auction := self.clock.auctions.get(stage):
             own = auction.model_dump(include=set(limits._fields), exclude_none=True)
             limits = limits._replace(**own)
-        elif product == ENERGY and rules.real_time_price_cap is not None:
+        elif rules.real_time_price_cap is not None:
             limits = limits._replace(price_cap=rules.real_time_price_cap)
         if product != ENERGY:
             limits = limits._replace(points=self.products[product].curve_points, price_floor=0.0)

@@ -2,13 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from datetime import date
 from itertools import pairwise
 from typing import NamedTuple
 
 from voltbid.market.auctions import ENERGY
 from voltbid.market.bids import Bid
 from voltbid.market.curve import Curve
-from voltbid.market.rules import ReserveProduct
+from voltbid.market.rules import MarketRules, ReserveProduct
+from voltbid.site.model import Site
 
 _STEPS_IN_A_SLOPE = 5
 # What an offer at 0 gains at a price of 0. It stands for "any price", and so must win there.
@@ -53,6 +55,11 @@ def steps_of(curve: Curve) -> Iterator[tuple[float, float, float]]:
                 low, high = cut / _STEPS_IN_A_SLOPE, (cut + 1) / _STEPS_IN_A_SLOPE
                 edges_mw = (mw * (1 - share) + next_mw * share for share in (low, high))
                 yield price + (next_price - price) * (low + high) / 2, *edges_mw  # type: ignore[misc]
+
+
+def reserves_are_financial(site: Site, rules: MarketRules, day: date) -> bool:
+    """Whether the day's reserve awards are bought back in real time, instead of being held."""
+    return rules.co_optimises(day) and site.data.real_time_reserve_prices is not None
 
 
 def _stacked(curves: Mapping[str, Curve]) -> Iterator[OfferBlock]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.bidding.position import Position
+from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE
 from voltbid.desk import Desk
 from voltbid.errors import InputError
 from voltbid.market.auctions import DAY_AHEAD
@@ -60,6 +61,10 @@ def check_period(desk: Desk, first_day: date, last_day: date) -> None:
     measured = (name for kind in ("output:", "auxiliary:", "fee:") for name in history.names(kind))
     for name in ("day_ahead", "real_time", *measured):
         history[name].for_settlement(days.with_step(history[name].step_s))
+    if (changed := desk.market.rules.co_optimised_from) and changed <= last_day:
+        days = desk.market.clock.day_ahead_intervals(max(changed, first_day), last_day)
+        for name in (*history.names(DISPATCH), *history.names(REAL_TIME_RESERVE)):
+            history[name].for_settlement(days.with_step(history[name].step_s))
 
 
 def run_strategy(

@@ -30,6 +30,8 @@ def cash_flows(site: Site, rules: MarketRules) -> dict[str, str]:
     for name, column, applies in (
         ("real-time energy", "real_time_revenue", True),
         ("outage buy-back", "real_time_revenue", True),
+        ("real-time reserves", "reserve_revenue", site.data.real_time_reserve_prices),
+        ("reserve buy-back", "reserve_revenue", site.data.real_time_reserve_prices),
         ("reserve penalty", "reserve_revenue", rules.reserve_products),
         ("reserve cycling", "reserve_revenue", rules.reserve_products),
         ("tax credit", "tax_credit", site.tax_credit),

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from functools import cache, partial
 from typing import NamedTuple
 
+from voltbid.data.history import REAL_TIME_RESERVE
 from voltbid.errors import InputError
 from voltbid.exchange.clearing import Exchange
 from voltbid.exchange.market import Market
@@ -34,6 +35,7 @@ class DeliveryDay:
     def __init__(self, market: Market, exchange: Exchange, awards: Awards) -> None:
         self.awards = awards
         self._market, self._exchange = market, exchange
+        self.reserves_are_financial = market.reserves_are_financial(awards.day)
         intervals, site = awards.intervals, market.site
         fine = self._fine = intervals.with_step(market.clock.real_time_step_s)
         resources: list[Storage | Renewable] = [*site.storage, *site.renewable]
@@ -57,11 +59,13 @@ class DeliveryDay:
                     f"{resource}'s {product} award at {format_utc(start)} has no price. Add it to "
                     f"the awards, or to data.{key} in {market.site.path}."
                 )
+            if self.reserves_are_financial and product != ENERGY:
+                _check_buy_back(market, exchange, resource, product, start)
             span, flow = intervals.span(start, end), award_flow(auction, product)
             for earned, paid in zip(self._earned[span], self._paid[span], strict=True):
                 own = earned.setdefault(resource, {})
                 own[flow] = own.get(flow, 0.0) + mw * price
-                if product != ENERGY:
+                if product != ENERGY and not self.reserves_are_financial:
                     paid[resource, product] = paid.get((resource, product), 0.0) + mw * price
 
     def day_ahead_price(self, start: int) -> float:
@@ -96,7 +100,7 @@ class DeliveryDay:
         return stranded
 
     def obligations(self, start: int) -> dict[str, Obligation]:
-        """For each storage that holds reserves in the real-time interval from ``start``."""
+        """For each storage that must hold an auction's reserves in the interval from ``start``."""
         market, awards, obligations = self._market, self.awards, {}
         paid, hours = (
             self._paid[awards.intervals.position_of(start)],
@@ -113,3 +117,13 @@ class DeliveryDay:
                 backing = partial(Backing.of, storage, awards.day, reserves)
                 obligations[name] = Obligation(backing(), backing(hours), *payments.values())
         return obligations
+
+
+def _check_buy_back(
+    market: Market, exchange: Exchange, resource: str, product: str, start: int
+) -> None:
+    if REAL_TIME_RESERVE + product not in exchange.history:
+        raise InputError(
+            f"{resource}'s {product} award at {format_utc(start)} has no price to be bought back "
+            f"at. Add that column to data.real_time_reserve_prices in {market.site.path}."
+        )

@@ -1,7 +1,8 @@
 """Ledger rows as a table and as ``ledger.csv``."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from statistics import fmean
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,13 +40,32 @@ class LedgerRow(NamedTuple):
     """Already taken off the revenues."""
     cash: Mapping[str, float]
     """Each cash flow by name. Income is positive, so they add up to ``profit``."""
+    details: Mapping[str, float] = {}
+    """A co-optimised day's further columns: the dispatch price, and reserves' MW and prices."""
+
+
+def mean_rows(runs: Sequence[Sequence[LedgerRow]]) -> list[LedgerRow]:
+    """One interval's rows, from those that each of its runs would give if it lasted throughout."""
+    if len(runs) == 1:
+        return list(runs[0])
+    merged = []
+    for rows in zip(*runs, strict=True):
+        means: dict[str, Any] = {}
+        for name, values in zip(LedgerRow._fields, zip(*rows, strict=True), strict=True):
+            if isinstance(values[0], Mapping):
+                means[name] = {key: fmean(each[key] for each in values) for key in values[0]}
+            elif name != "soc_mwh" and len(set(values)) > 1:
+                means[name] = fmean(values)
+        merged.append(rows[-1]._replace(**means))
+    return merged
 
 
 def ledger_frame(rows: Sequence[LedgerRow]) -> pd.DataFrame:
     ledger = pd.DataFrame(rows, columns=list(LedgerRow._fields))
     # A row from before a change to the site may lack a cash flow that the others have.
     cash = pd.DataFrame(ledger.pop("cash").tolist()).fillna(0.0)
-    ledger = ledger.join(cash.add_prefix(CASH_PREFIX))
+    details = pd.DataFrame([each or {} for each in ledger.pop("details")])
+    ledger = ledger.join(cash.add_prefix(CASH_PREFIX)).join(details)
     ledger["interval_start_utc"] = pd.to_datetime(ledger["interval_start_utc"], unit="s", utc=True)
     return ledger
 

@@ -30,6 +30,9 @@ class ReserveOutcome(NamedTuple):
     """Payment returned for reserve that was not held, and the fine on top."""
     opposed_mw: float = 0.0
     """What was called both up and down, and so cancels out of ``deployed_mw``."""
+    up_share: float = 1.0
+    """Of the upward awards, that was backed. ``down_share`` is the same for the others."""
+    down_share: float = 1.0
 
 
 def hold_back(
@@ -91,7 +94,8 @@ def serve(
     )
     raised_mw, lowered_mw = due.raised_mw * up_share, due.lowered_mw * down_share
     penalty = _penalty(held, up_share, down_share, penalty_multiple)
-    return ReserveOutcome(raised_mw - lowered_mw, penalty, min(raised_mw, lowered_mw))
+    opposed_mw = min(raised_mw, lowered_mw)
+    return ReserveOutcome(raised_mw - lowered_mw, penalty, opposed_mw, up_share, down_share)
 
 
 def stranded_penalty(available: Availability, held: Obligation, penalty_multiple: float) -> float:

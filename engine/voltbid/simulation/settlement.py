@@ -1,9 +1,11 @@
 """Settlement: one ledger row for each real-time interval and resource."""
 
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 from voltbid.data.fees import Fees, auxiliary_mw
 from voltbid.data.history import History
+from voltbid.exchange.co_optimising import RunPrices
 from voltbid.intervals import Intervals
 from voltbid.simulation.cash_flows import COSTS, REVENUES, cash_flows, fee_flow
 from voltbid.simulation.delivery_day import DeliveryDay, Stranded
@@ -15,6 +17,13 @@ from voltbid.site.storage import Storage
 _NOTHING_STRANDED = Stranded()
 
 
+class RunAwards(NamedTuple):
+    """A co-optimised dispatch run's prices, and its reserve awards by storage and product."""
+
+    prices: RunPrices
+    reserve_mw: Mapping[str, Mapping[str, float]]
+
+
 class Settlement:
     """Awards earn their auction's price, and output less awards the real-time price."""
 
@@ -23,9 +32,15 @@ class Settlement:
         self._flows = cash_flows(site, self._rules)
 
     def rows(
-        self, day: DeliveryDay, start: int, price: float, done: Mapping[str, Dispatch]
+        self,
+        day: DeliveryDay,
+        start: int,
+        price: float,
+        done: Mapping[str, Dispatch],
+        run: RunAwards | None = None,
     ) -> list[LedgerRow]:
-        """For the interval from ``start``, whose real-time price is ``price``."""
+        """For the interval from ``start``, whose real-time energy is paid ``price``."""
+        details = {name: {"dispatch_price": run.prices.energy} if run else {} for name in done}
         hours, awarded_mw = self._rules.real_time_minutes / 60, day.awarded_mw(start)
         day_ahead_price, earned = day.day_ahead_price(start), day.earned_per_hour(start)
         cash = {name: dict.fromkeys(self._flows, 0.0) for name in done}
@@ -36,6 +51,7 @@ class Settlement:
             *of_awards,
             *self._per_hour(day_ahead_price, price, awarded_mw, stranded, done),
             *self._fees_per_hour(start, price, done),
+            *(self._reserve_imbalance(day, start, done, run, details) if run else ()),
         ):
             if per_hour and name in done:
                 column = self._flows[flow]
@@ -68,6 +84,7 @@ class Settlement:
                 stranded_mw=stranded.get(name, _NOTHING_STRANDED).energy_mw,
                 outage_cost=outage_costs.get(name, 0.0),
                 cash=cash[name],
+                details=details[name],
             )
             for name, each in done.items()
         ]
@@ -103,6 +120,32 @@ class Settlement:
             deviation_mw = deviations_mw(site, awarded_mw, done)
             for name, cost in _two_price_costs(deviation_mw, price - day_ahead_price).items():
                 yield name, "imbalance", -cost
+
+    def _reserve_imbalance(
+        self,
+        day: DeliveryDay,
+        start: int,
+        done: Mapping[str, Dispatch],
+        run: RunAwards,
+        details: Mapping[str, dict[str, float]],
+    ) -> Iterator[tuple[str, str, float]]:
+        """The run's awards earn its prices, at which the auctions' awards are bought back.
+
+        The MW and the prices are added to ``details``.
+        """
+        for product in self._rules.reserve_products:
+            if (price := run.prices.reserves.get(product.name)) is None:
+                continue
+            for name, awarded in run.reserve_mw.items():
+                served = done[name].reserves
+                share = min(getattr(served, f"{side}_share") for side in product.directions)
+                mw = awarded.get(product.name, 0.0) * share
+                sold_mw = day.awards.mw_at(start, name, product.name)
+                details[name][f"day_ahead_mw:{product.name}"] = sold_mw
+                details[name][f"real_time_mw:{product.name}"] = mw
+                details[name][f"real_time_price:{product.name}"] = price
+                yield name, "real-time reserves", mw * price
+                yield name, "reserve buy-back", -sold_mw * price
 
     def _fees_per_hour(
         self, start: int, price: float, done: Mapping[str, Dispatch]

@@ -131,8 +131,7 @@ def _reserve_hours_without_price(result: Backtest, run: StrategyRun) -> float:
         (bid.start, bid.end)
         for gate, bids, *_ in run.auction_cycles
         for bid in bids
-        if bid.product != ENERGY
-        and math.isnan(prices(gate.stage, bid.product, gate.day)[bid.start])
+        if bid.product != ENERGY and math.isnan(prices(gate.stage, bid.sells, gate.day)[bid.start])
     }
     return sum(end - start for start, end in unpriced) / HOUR_S
 

@@ -1,15 +1,20 @@
 """The simulated world that a bidder trades in."""
 
+from collections.abc import Mapping
+
 from voltbid.bidding.cycle import Cycle
 from voltbid.bidding.defaults import default_curves
 from voltbid.bidding.position import Position
 from voltbid.data.history import History
+from voltbid.exchange.co_optimising import RunPrices
 from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
+from voltbid.market.curve import Curve
 from voltbid.simulation.delivery_day import DeliveryDay
 from voltbid.simulation.dispatch import dispatch_site
-from voltbid.simulation.ledger import LedgerRow
-from voltbid.simulation.settlement import Settlement, deviations_mw
+from voltbid.simulation.operator.dispatch_run import Operator
+from voltbid.simulation.ledger import LedgerRow, mean_rows
+from voltbid.simulation.settlement import RunAwards, Settlement, deviations_mw
 
 
 class Venue:
@@ -20,6 +25,7 @@ class Venue:
         self._market = market
         self._exchange = market.exchange(history)
         self._settlement = Settlement(market.site, history)
+        self._operator = Operator(market, self._exchange, position)
         self._day: DeliveryDay | None = None
 
     def submit(self, cycle: Cycle) -> None:
@@ -38,6 +44,7 @@ class Venue:
                 self._day = DeliveryDay(self._market, self._exchange, awards)
             rows += self._run_interval(position.at, self._day)
             position.standing.pop(position.at, None)
+            position.standing_offers.pop(position.at, None)
             position.at += clock.real_time_step_s
             if position.at == self._day.awards.intervals.end:
                 position.awards.pop(self._day.awards.day, None)
@@ -50,6 +57,8 @@ class Venue:
         curves, step_s = self.position.standing.get(start, {}), self._market.clock.real_time_step_s
         interval = Intervals(start, start + step_s, step_s)
         curves = curves | dict(default_curves(site, exchange.history, day.awards, interval, curves))
+        if self._market.rules.co_optimises(day.awards.day):
+            return self._co_optimise(start, day, self._operator.with_proxies(curves))
         clearing = exchange.clear_real_time(start, curves, day.awards)
         done = dispatch_site(
             site,
@@ -65,3 +74,34 @@ class Venue:
             deviation_mw = sum(deviations_mw(site, day.awarded_mw(start), done).values())
             price = exchange.settlement_price(start, price, deviation_mw)
         return self._settlement.rows(day, start, price, done)
+
+    def _co_optimise(
+        self, start: int, day: DeliveryDay, curves: Mapping[str, Curve]
+    ) -> list[LedgerRow]:
+        site, exchange, rows = self._market.site, self._exchange, []
+        runs, available = exchange.dispatch_runs(start), day.available(start)
+        # Every price is read before any charge moves, so that a missing one changes nothing.
+        exchange.mean_price(start)
+        measured_mw = exchange.measured_mw(start)
+        cleared = [
+            (
+                Intervals(at, at + runs.step_s, runs.step_s),
+                exchange.clear_real_time(at, curves, day.awards),
+                exchange.real_time_reserve_prices(at, runs.step_s),
+            )
+            for at in range(*runs)
+        ]
+        for run, clearing, reserve_prices in cleared:
+            prices = RunPrices(clearing.price, reserve_prices)
+            asked = self._operator.instruct(
+                run, curves, clearing.mw, prices, measured_mw, available
+            )
+            held = asked.obligations or day.obligations(start)
+            done = dispatch_site(
+                site, self.position, asked.mw, measured_mw, held, available, run.step_hours
+            )
+            deviation_mw = sum(deviations_mw(site, day.awarded_mw(start), done).values())
+            price = exchange.settlement_price(run.start, clearing.price, deviation_mw)
+            awards = RunAwards(prices, asked.reserve_mw)
+            rows.append(self._settlement.rows(day, start, price, done, awards))
+        return mean_rows(rows)

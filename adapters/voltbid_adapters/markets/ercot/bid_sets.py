@@ -15,13 +15,15 @@ from voltbid import (
     OperatingPlan,
     Storage,
     format_utc,
+    offer_blocks,
     round_mw,
 )
 from voltbid_adapters.markets.ercot.products import SPELLINGS, UP
-from voltbid_adapters.markets.ercot.reserve_blocks import MOST_BLOCKS, blocks_of, offers_of
+from voltbid_adapters.markets.ercot.reserve_blocks import MOST_BLOCKS, offers_of
 
 NAMESPACE = "http://www.ercot.com/schema/2007-06/nodal/ews"
 _HOUR_S = 3600
+_PRICE_TAGS = ("REGUP", "RRSPF", "ONNS", "ECRS", "REGDN")
 _CAPACITY_TAGS = ("regUp", "regDown", "rrsPF", "rrsFF", "rrsUF", "nonSpin", "ecrs")
 
 Element = etree._Element
@@ -42,8 +44,11 @@ class BidSet:
     def to_bytes(self) -> bytes:
         return etree.tostring(self._root, xml_declaration=True, encoding="UTF-8", pretty_print=True)
 
-    def add_energy(self, bids: Iterable[Bid]) -> None:
-        """A bid for part of an hour is written for all of it, until the next replaces it."""
+    def add_energy(self, bids: Iterable[Bid], reason: str | None = None) -> None:
+        """A bid for part of an hour is written for all of it, until the next replaces it.
+
+        ERCOT asks for a ``reason`` in words once an hour's Adjustment Period has ended.
+        """
         by_resource = defaultdict(list)
         for bid in sorted(bids):
             by_resource[bid.resource].append((bid.start - bid.start % _HOUR_S, bid.curve))
@@ -55,30 +60,31 @@ class BidSet:
                     _fill(_child(element, "CurveData"), xvalue=f"{mw:.1f}", y1value=f"{price:.2f}")
                 # Inclusive: reserves and energy were validated to fit together, so both may clear.
                 _fill(element, incExcFlag="INC", reason="OTHR")
+                if reason:
+                    _fill(element, reasonText=reason)
 
     def add_reserves(self, bids: Sequence[Bid]) -> None:
+        products = {product.name: product for product in self._clock.rules.reserve_products}
         offers = defaultdict(list)
         for (resource, offer_type, start), places in sorted(offers_of(bids).items()):
-            blocks = [
-                (SPELLINGS[bid.product].price_tag, price, mw)
-                for bid in sorted(bids[index] for index in places)
-                for price, mw in blocks_of(bid.curve)
-            ]
+            blocks = offer_blocks((bids[index] for index in places), products)
             if len(blocks) > MOST_BLOCKS:
                 raise InvalidBidError(
                     f"{resource} at {format_utc(start)}: ERCOT takes {MOST_BLOCKS} blocks of "
                     f"{offer_type} in an hour, not {len(blocks)}."
                 )
             if blocks:
-                offers[resource, offer_type].append((start, blocks))
+                offers[resource, offer_type].append((start - start % _HOUR_S, blocks))
         for (resource, offer_type), hours in offers.items():
             offer = self._offer("ASOffer", resource, [start for start, _ in hours])
             _fill(offer, asType=offer_type)
             for start, blocks in hours:
                 curve = self._timed(offer, "ASPriceCurve", start)
-                for tag, price, mw in blocks:
+                for mw, prices in blocks:
+                    tags = {SPELLINGS[name].price_tag: price for name, price in prices.items()}
+                    texts = {tag: f"{tags[tag]:.2f}" for tag in _PRICE_TAGS if tag in tags}
                     block = _child(curve, "OnLineReserves" if offer_type == UP else "RegDown")
-                    _fill(block, xvalue=f"{mw:.1f}", **{tag: f"{price:.2f}"}, block="VARIABLE")
+                    _fill(block, xvalue=f"{mw:.1f}", **texts, block="VARIABLE")
 
     def add_plan(self, storage: Storage, plan: OperatingPlan) -> None:
         awards, (first, end, _) = plan.awards, plan.awards.intervals

@@ -5,16 +5,18 @@ from datetime import date
 from pathlib import Path
 from typing import Any, ClassVar
 
-from voltbid import ENERGY, AwardRow, Bid, Curve, Gate, Market, OperatingPlan
+from voltbid import ENERGY, AwardRow, Bid, Curve, CurveLimits, Gate, Market, OperatingPlan
 from voltbid_adapters.markets.ercot.award_sets import read_award_set
 from voltbid_adapters.markets.ercot.bid_sets import BidSet
 from voltbid_adapters.markets.ercot.energy_curves import energy_objection, fit_energy
-from voltbid_adapters.markets.ercot.products import RESERVE_PRODUCTS, SPELLINGS
+from voltbid_adapters.markets.ercot.products import CO_OPTIMISATION, RESERVE_PRODUCTS, SPELLINGS
 from voltbid_adapters.markets.ercot.reserve_blocks import fit_blocks, is_blocks, share_blocks
 from voltbid_adapters.markets.sniffing import first_character
 
 _MOST_IN_A_FILE = {"curve_points": 10, "price_decimals": 2, "mw_decimals": 1}
+_TICK = 1e-6
 _LARGEST_PRICE = 999_999
+_REASON = "Updated for the current state of charge and opportunity cost"
 
 
 class Ercot(Market):
@@ -30,17 +32,33 @@ class Ercot(Market):
         "price_cap": 5000,
         "real_time_price_cap": 2000,
         "reserve_products": RESERVE_PRODUCTS,
+        "linked_offers": True,
+        "co_optimised_from": CO_OPTIMISATION,
+        "dispatch_minutes": 5,
+        "settlement_minutes": 15,
+        "proxy_curves": True,
         **_MOST_IN_A_FILE,
     }
 
+    def limits(self, gate: Gate, product: str = ENERGY) -> CurveLimits:
+        """At 14:30 ERCOT may cancel what is priced above the real-time cap, so nothing is."""
+        limits, cap = super().limits(gate, product), self.rules.real_time_price_cap
+        if cap is not None and cap < limits.price_cap and self.rules.co_optimises(gate.day):
+            return limits._replace(price_cap=cap)
+        return limits
+
     def fit(self, curve: Curve, gate: Gate, product: str = ENERGY) -> Curve:
-        fit = fit_energy if product == ENERGY else fit_blocks
-        return fit(curve, self.limits(gate, product))
+        limits = self.limits(gate, product)
+        if curve.prices[-1] > limits.price_cap < super().limits(gate, product).price_cap:
+            # The auction can clear above this cap, and must not get MW for less than was asked.
+            curve = curve.at_most(max(curve.mw_at(limits.price_cap + _TICK), 0.0))
+        return (fit_energy if product == ENERGY else fit_blocks)(curve, limits)
 
     def fit_bids(self, bids: Iterable[Bid], gate: Gate) -> list[Bid]:
         fitted = super().fit_bids(bids, gate)
-        if gate.stage == "day-ahead":
-            share_blocks(fitted, {name: self.limits(gate, name) for name in self.products})
+        if any(bid.product != ENERGY for bid in fitted):
+            limits = {name: self.limits(gate, name) for name in self.products}
+            share_blocks(fitted, limits, self.products)
         return fitted
 
     def objection(self, bid: Bid, gate: Gate) -> str | None:
@@ -53,9 +71,11 @@ class Ercot(Market):
             return {}
         loads = {load.name for load in self.site.load}
         energy, reserves = BidSet(gate.day, self.clock), BidSet(gate.day, self.clock)
-        energy.add_energy(b for b in bids if b.product == ENERGY and b.resource not in loads)
+        curves = [bid for bid in bids if bid.product == ENERGY and bid.resource not in loads]
+        energy.add_energy(curves, _REASON if gate.is_real_time else None)
         reserves.add_reserves(bids)
-        return _files({f"{gate.stage}-energy.xml": energy, "reserve-offers.xml": reserves})
+        offers = "real-time-reserves.xml" if gate.is_real_time else "reserve-offers.xml"
+        return _files({f"{gate.stage}-energy.xml": energy, offers: reserves})
 
     def caveats(self, gate: Gate) -> Sequence[str]:
         if rules := self._rules_beyond_files():

@@ -3,7 +3,7 @@
 from datetime import date
 from typing import NamedTuple
 
-_CO_OPTIMISATION = date(2025, 12, 5)
+CO_OPTIMISATION = date(2025, 12, 5)
 UP, DOWN = "REGUP-RRS-ONNS", "Reg-Down"
 
 
@@ -24,14 +24,24 @@ SPELLINGS = {
     "non_spin": Spelling(UP, "ONNS", "nonSpin", ("Non-Spin", "On-Non-Spin", "Off-Non-Spin")),
 }
 
+# The highest that the proxy offers' floor can be. ERCOT's demand curves may set it lower.
+_PROXY_PRICE = 1999.99
+_SLOWER = {
+    "regulation_up": ("ecrs", "non_spin"),
+    "rrs": ("ecrs", "non_spin"),
+    "ecrs": ("non_spin",),
+}
+
 # The deployment shares are assumptions, not ERCOT's figures.
 RESERVE_PRODUCTS = tuple(
     {
         "name": name,
         "direction": "up" if SPELLINGS[name].offer_type == UP else "down",
         "hold_hours": hold_hours,
-        "hold_hours_before": {_CO_OPTIMISATION: hold_hours_earlier},
+        "hold_hours_before": {CO_OPTIMISATION: hold_hours_earlier},
         "deployment": deployment,
+        "proxy_price": _PROXY_PRICE,
+        "proxy_follows": _SLOWER.get(name, ()),
     }
     for name, hold_hours, hold_hours_earlier, deployment in (
         ("regulation_up", 0.5, 1, 0.15),

@@ -1,10 +1,19 @@
 """Reserve offers as ERCOT takes them: blocks of MW, each at one price, five to an hour."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
-from voltbid import Bid, Curve, CurveLimits, fit_curve
+from voltbid import (
+    LINKED,
+    Bid,
+    Curve,
+    CurveLimits,
+    OfferBlock,
+    ReserveProduct,
+    fit_curve,
+    offer_blocks,
+)
 from voltbid_adapters.markets.ercot.products import SPELLINGS
 
 MOST_BLOCKS = 5
@@ -42,22 +51,49 @@ def offers_of(bids: Sequence[Bid]) -> dict[tuple[str, str, int], list[int]]:
     """Where the bids that share their blocks stand, by resource, offer type and hour."""
     offers = defaultdict(list)
     for index, bid in enumerate(bids):
-        if bid.product in SPELLINGS:
-            offers[bid.resource, SPELLINGS[bid.product].offer_type, bid.start].append(index)
+        if bid.sells in SPELLINGS:
+            offers[bid.resource, SPELLINGS[bid.sells].offer_type, bid.start].append(index)
     return offers
 
 
-def share_blocks(bids: list[Bid], limits: dict[str, CurveLimits]) -> None:
-    """Merge blocks of the product that has most, until each offer is within its five."""
+def share_blocks(
+    bids: list[Bid], limits: Mapping[str, CurveLimits], products: Mapping[str, ReserveProduct]
+) -> None:
+    """Merge blocks of the product or linked group that has most, until each offer has five."""
     for places in offers_of(bids).values():
-        counts = {
-            index: len(blocks_of(bids[index].curve))
-            for index in sorted(places, key=lambda index: bids[index].product)
-        }
-        allowed = dict(counts)
+        groups: dict[str, list[int]] = defaultdict(list)
+        for index in sorted(places, key=lambda index: bids[index].product):
+            groups[LINKED if bids[index].is_linked else bids[index].product].append(index)
+        blocks = {k: offer_blocks((bids[i] for i in each), products) for k, each in groups.items()}
+        allowed = {name: len(each) for name, each in blocks.items()}
         while sum(allowed.values()) > MOST_BLOCKS and max(allowed.values()) > 1:
             allowed[max(allowed, key=allowed.__getitem__)] -= 1
-        for index, most in allowed.items():
-            if most < counts[index]:
+        for name in (name for name, most in allowed.items() if most < len(blocks[name])):
+            merged = _merged(blocks[name], allowed[name]) if name == LINKED else ()
+            for index in groups[name]:
                 bid = bids[index]
-                bids[index] = bid._replace(curve=fit_blocks(bid.curve, limits[bid.product], most))
+                steps = [(b.prices[bid.sells], b.mw) for b in merged if bid.sells in b.prices]
+                curve = Curve.from_blocks(sell=steps) if merged else bid.curve
+                bids[index] = bid._replace(
+                    curve=fit_blocks(curve, limits[bid.sells], allowed[name])
+                )
+
+
+def _merged(blocks: Sequence[OfferBlock], most: int) -> list[OfferBlock]:
+    """Join the neighbours that differ least. A product that only one of them offers is dropped."""
+
+    def change(pair: Sequence[OfferBlock]) -> tuple[float, float]:
+        low, high = pair
+        moved = sum(price - low.prices[name] for name, price in high.prices.items())
+        return low.mw * (len(low.prices) - len(high.prices)), moved * min(low.mw, high.mw)
+
+    blocks = list(blocks)
+    while len(blocks) > most:
+        index = min(range(len(blocks) - 1), key=lambda index: change(blocks[index : index + 2]))
+        low, high = blocks[index : index + 2]
+        share = high.mw / (low.mw + high.mw)
+        prices = {
+            p: low.prices[p] + (top - low.prices[p]) * share for p, top in high.prices.items()
+        }
+        blocks[index : index + 2] = [OfferBlock(low.mw + high.mw, prices)]
+    return blocks

@@ -1,0 +1,151 @@
+"""One dispatch run that awards energy and reserves together, at prices that the site takes."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from voltbid.exchange.small_program import SmallProgram
+from voltbid.market.curve import Curve
+from voltbid.market.offers import OfferBlock, steps_of
+from voltbid.market.rules import ReserveProduct
+
+# Energy stays where its own curve clears, unless a move gains more than this per MWh.
+_COST_OF_MOVING = 1e-4
+_LEAST_MW = 1e-7
+
+
+class Unit(NamedTuple):
+    """A storage as one run sees it. Energy is measured at the grid."""
+
+    curve: Curve
+    """Over the whole of ``range_mw``."""
+    energy_mw: float
+    """What it would be dispatched to without reserves."""
+    blocks: Sequence[OfferBlock]
+    range_mw: tuple[float, float]
+    """The lowest and highest output that it can keep up through the run."""
+    limits_mw: tuple[float, float]
+    """The lowest and highest output to which reserves may call it."""
+    room_mwh: float
+    stock_mwh: float
+    hold_hours: Mapping[str, float]
+
+
+class UnitAward(NamedTuple):
+    energy_mw: float
+    reserve_mw: Mapping[str, float]
+
+
+class RunPrices(NamedTuple):
+    energy: float
+    reserves: Mapping[str, float]
+
+
+def award_run(
+    units: Sequence[Unit],
+    prices: RunPrices,
+    products: Mapping[str, ReserveProduct],
+    hours: float,
+    max_mw: Mapping[str, float],
+    line_mw: tuple[float, float] = (math.inf, math.inf),
+) -> list[UnitAward]:
+    """The awards that leave the offers their greatest surplus, within power and charge.
+
+    ``max_mw`` caps the units' total of a product. ``line_mw`` is how much further down and up the
+    connection lets them move together, from their ``energy_mw``.
+    """
+    program = SmallProgram()
+    reserves = [_add_blocks(program, unit.blocks, prices.reserves) for unit in units]
+    if not any(reserves):
+        return [UnitAward(unit.energy_mw, {}) for unit in units]
+    moves = [_add_moves(program, unit, prices.energy) for unit in units]
+    for direction, sign, side in (("down", -1, 0), ("up", 1, 1)):
+        on_line: dict[int, float] = {}
+        for unit, own, moved in zip(units, reserves, moves, strict=True):
+            sold = {c: name for c, name in own.items() if direction in products[name].directions}
+            towards = {column: sign * way for column, way in moved.items()}
+            on_line |= (called := towards | {c: products[p].power_per_mw for c, p in sold.items()})
+            if not sold:
+                continue
+            program.at_most(called, sign * (unit.limits_mw[side] - unit.energy_mw))
+            # The charge must be there at both ends of the run.
+            held = {column: unit.hold_hours[name] for column, name in sold.items()}
+            spare_mwh = (unit.room_mwh, unit.stock_mwh)[side]
+            program.at_most(held, spare_mwh)
+            spent = {column: way * hours for column, way in towards.items()}
+            program.at_most(held | spent, spare_mwh - sign * unit.energy_mw * hours)
+        program.at_most(on_line, line_mw[side])
+    for product, most_mw in max_mw.items():
+        columns = (column for own in reserves for column, name in own.items() if name == product)
+        program.at_most(dict.fromkeys(columns, 1.0), most_mw)
+    mw = program.solve()
+    return [
+        UnitAward(
+            unit.energy_mw + sum(way * mw[column] for column, way in moved.items()),
+            _totals((name, mw[column]) for column, name in own.items()),
+        )
+        for unit, own, moved in zip(units, reserves, moves, strict=True)
+    ]
+
+
+def extended(curve: Curve, floor: float, cap: float, low_mw: float, high_mw: float) -> Curve:
+    """The curve with a step down to ``low_mw`` at the floor, and up to ``high_mw`` at the cap."""
+    prices, mw = curve
+    floor, cap = min(floor, prices[0]), max(cap, prices[-1])
+    return Curve(
+        (floor, floor, *prices, cap, cap),
+        (min(low_mw, mw[0]), mw[0], *mw, mw[-1], max(high_mw, mw[-1])),
+    )
+
+
+def proxy_block(
+    blocks: Sequence[OfferBlock], products: Iterable[ReserveProduct], mw: float
+) -> OfferBlock:
+    """What the operator offers of ``products`` on a storage's behalf, above its own ``blocks``."""
+    tops: dict[str, float] = {}
+    for name, price in (each for block in blocks for each in block.prices.items()):
+        tops[name] = max(price, tops.get(name, 0.0))
+    prices = {
+        each.name: max(
+            each.proxy_price, *(tops.get(n, 0) for n in (each.name, *each.proxy_follows))
+        )
+        for each in products
+        if each.proxy_price is not None
+    }
+    return OfferBlock(mw, prices)
+
+
+def _add_blocks(
+    program: SmallProgram, blocks: Iterable[OfferBlock], prices: Mapping[str, float]
+) -> dict[int, str]:
+    """The product of each column that is added."""
+    columns: dict[int, str] = {}
+    for block in blocks:
+        own = {program.column(gain, block.mw): p for p, gain in block.surpluses(prices).items()}
+        if len(own) > 1:
+            program.at_most(dict.fromkeys(own, 1.0), block.mw)
+        columns |= own
+    return columns
+
+
+def _add_moves(program: SmallProgram, unit: Unit, price: float) -> dict[int, float]:
+    """A column for each step by which energy could leave ``energy_mw``, with its direction."""
+    moves, (lowest_mw, highest_mw) = {}, unit.range_mw
+    for step_price, low_mw, high_mw in steps_of(unit.curve):
+        for way, mw in (
+            (1.0, min(high_mw, highest_mw) - max(low_mw, unit.energy_mw)),
+            (-1.0, min(high_mw, unit.energy_mw) - max(low_mw, lowest_mw)),
+        ):
+            if mw > _LEAST_MW:
+                # A move never gains in energy: the step would have cleared, or could not be run.
+                gain = min(way * (price - step_price), 0.0) - _COST_OF_MOVING
+                moves[program.column(gain, mw)] = way
+    return moves
+
+
+def _totals(awards: Iterable[tuple[str, float]]) -> dict[str, float]:
+    totals: dict[str, float] = {}
+    for product, mw in awards:
+        if mw > _LEAST_MW:
+            totals[product] = totals.get(product, 0.0) + mw
+    return totals

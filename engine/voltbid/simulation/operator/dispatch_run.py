@@ -1,0 +1,129 @@
+"""What a co-optimising operator asks of a site's storages in one dispatch run."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from voltbid.bidding.position import Position
+from voltbid.exchange.clearing import Exchange
+from voltbid.exchange.co_optimising import RunPrices, Unit, award_run, extended, proxy_block
+from voltbid.exchange.market import Market
+from voltbid.intervals import Intervals
+from voltbid.market.bids import Bid
+from voltbid.market.curve import Curve
+from voltbid.market.offers import OfferBlock, offer_blocks
+from voltbid.physics.availability import Availability
+from voltbid.physics.headroom import Backing
+from voltbid.physics.storage import kept_mwh, power_range_mw, reach_mwh, tapered
+from voltbid.simulation.reserves import Obligation
+from voltbid.site.storage import Storage
+
+
+class Instruction(NamedTuple):
+    """For one run."""
+
+    mw: dict[str, float]
+    """By resource."""
+    reserve_mw: dict[str, Mapping[str, float]]
+    """By storage and product."""
+    obligations: dict[str, Obligation]
+
+
+class Operator:
+    """It knows each storage's charge and availability, and asks for no more than they allow."""
+
+    def __init__(self, market: Market, exchange: Exchange, position: Position) -> None:
+        self._market, self._exchange, self._position = market, exchange, position
+        rules = market.rules
+        self._cap = rules.real_time_price_cap or rules.price_cap
+        self._qualified = [p for n, p in market.products.items() if market.site.reserves.most_mw(n)]
+        self._last_blocks: dict[str, tuple[Mapping[str, Curve], list[OfferBlock]]] = {}
+
+    def with_proxies(self, curves: Mapping[str, Curve]) -> Mapping[str, Curve]:
+        """The curves, each storage's extended to its whole range where the market does that."""
+        if not self._market.rules.proxy_curves:
+            return curves
+        return {**curves} | {s.name: self._whole(s, curves) for s in self._market.site.storage}
+
+    def instruct(
+        self,
+        run: Intervals,
+        curves: Mapping[str, Curve],
+        cleared_mw: Mapping[str, float],
+        prices: RunPrices,
+        measured_mw: Mapping[str, float],
+        available: Mapping[str, Availability],
+    ) -> Instruction:
+        """``cleared_mw`` is what ``curves`` give at the energy price, before any limit."""
+        site, products, hours = self._market.site, self._market.products, run.step_hours
+        day = self._market.clock.day_of(run.start)
+        calls = {
+            (s.name, name): self._exchange.deployment(run.start, s.name, name)
+            for s in site.storage
+            for name in prices.reserves
+        }
+        units = []
+        for storage in site.storage:
+            hold_hours = {
+                name: max(products[name].hold_hours_on(day), calls[storage.name, name] * hours)
+                for name in prices.reserves
+            }
+            own = curves[storage.name], cleared_mw[storage.name], available[storage.name]
+            units.append(self._unit(storage, *own, hold_hours, hours))
+        net_mw = sum(unit.energy_mw for unit in units)
+        net_mw += sum(min(cleared_mw[p.name], measured_mw[p.name]) for p in site.renewable)
+        net_mw -= sum(measured_mw[load.name] for load in site.load)
+        low_mw, high_mw = site.connection.site_range_mw
+        line_mw = net_mw - low_mw, high_mw - net_mw
+        awards = award_run(units, prices, products, hours, site.reserves.max_mw, line_mw)
+        asked = Instruction(dict(cleared_mw), {}, {})
+        for storage, (energy_mw, reserve_mw) in zip(site.storage, awards, strict=True):
+            name = storage.name
+            asked.mw[name], asked.reserve_mw[name] = energy_mw, reserve_mw
+            if held := [(products[p], mw, calls[name, p]) for p, mw in reserve_mw.items()]:
+                backings = Backing.of(storage, day, held), Backing.of(storage, day, held, hours)
+                asked.obligations[name] = Obligation(*backings, 0.0, 0.0)
+        return asked
+
+    def _whole(self, storage: Storage, curves: Mapping[str, Curve]) -> Curve:
+        floor = self._market.rules.price_floor
+        return extended(curves[storage.name], floor, self._cap, *storage.grid_range_mw)
+
+    def _unit(
+        self,
+        storage: Storage,
+        curve: Curve,
+        cleared_mw: float,
+        available: Availability,
+        hold_hours: Mapping[str, float],
+        hours: float,
+    ) -> Unit:
+        soc_mwh = kept_mwh(storage, self._position.soc_mwh[storage.name], available)
+        available = tapered(storage, available, soc_mwh, hours)
+        state = soc_mwh, hours, self._position.discharged_mwh.get(storage.name, 0.0), available
+        low_mw, high_mw = power_range_mw(storage, *state)
+        energy_mw = min(max(cleared_mw, low_mw), high_mw)
+        grid_low_mw, grid_high_mw = storage.grid_range_mw
+        limits_mw = (
+            max(-available.charge_mw, grid_low_mw),
+            min(available.discharge_mw, grid_high_mw),
+        )
+        # Reserves never push energy through a storage's own grid limit.
+        range_mw = (
+            max(low_mw, min(grid_low_mw, energy_mw)),
+            min(high_mw, max(grid_high_mw, energy_mw)),
+        )
+        blocks = self._blocks(storage) if hold_hours else []
+        room_mwh, stock_mwh = reach_mwh(storage, *state)
+        return Unit(curve, energy_mw, blocks, range_mw, limits_mw, room_mwh, stock_mwh, hold_hours)
+
+    def _blocks(self, storage: Storage) -> list[OfferBlock]:
+        """The standing offers and the proxy. They seldom change between runs."""
+        offers = self._position.standing_offers.get(self._position.at, {}).get(storage.name, {})
+        last = self._last_blocks.get(storage.name)
+        if last is None or last[0] != offers:
+            bids = [Bid(storage.name, product, 0, 0, curve) for product, curve in offers.items()]
+            blocks = offer_blocks(bids, self._market.products)
+            span_mw = sum(map(abs, storage.grid_range_mw))
+            blocks.append(proxy_block(blocks, self._qualified, span_mw))
+            last = self._last_blocks[storage.name] = offers, blocks
+        return last[1]
