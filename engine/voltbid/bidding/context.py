@@ -9,6 +9,7 @@ import numpy as np
 from voltbid.bidding.commitments import Commitments, auction_products, tradable
 from voltbid.bidding.forecast import Forecast
 from voltbid.bidding.issuing import ForecastIssuer, IssuedForecast
+from voltbid.bidding.lives import life_of, with_lives
 from voltbid.bidding.position import Position
 from voltbid.data.fees import Fees
 from voltbid.data.history import History
@@ -21,6 +22,7 @@ from voltbid.market.contracts import mean_curve
 from voltbid.market.curve import Curve
 from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import Headroom
+from voltbid.physics.life import Life
 from voltbid.physics.storage import discharge_left_mwh
 from voltbid.site.model import Site
 from voltbid.site.plant import Renewable
@@ -56,7 +58,7 @@ class Context:
         self.day = gate.day
         self.intervals = gate.intervals
         """The intervals to bid for."""
-        self.history = history.as_of(gate.at)
+        self.history = with_lives(history.as_of(gate.at), site, position)
         self.notes: list[Note] = []
         self.solves: list[SolveReport] = []
         """Append each solve's report, and the output shows its status and gap."""
@@ -171,6 +173,11 @@ class Context:
             )
             for period, curve in zip(periods, curves, strict=True)
         ]
+
+
+def life_at(context: Context, storage: Storage) -> Life:
+    """A storage's ageing, and what is spent of its yearly budget, as a gate knows them."""
+    return life_of(context._position, storage, context.history.clock)
 
 
 def commitments_at(context: Context, site: Site, step_s: int) -> Commitments:

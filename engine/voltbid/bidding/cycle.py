@@ -1,12 +1,12 @@
 """The one bid cycle, which ``bid``, ``backtest`` and the daemon all run."""
 
 import inspect
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from voltbid.bidding.budget import Budgeting
 from voltbid.bidding.context import Context, Note
 from voltbid.bidding.issuing import ForecastIssuer, IssuedForecast
 from voltbid.bidding.position import Position
@@ -45,7 +45,8 @@ class Bidder:
         is_hook = callable(strategy.bid) and list(inspect.signature(strategy.bid).parameters) == [
             "context"
         ]
-        self._ask = strategy.bid if is_hook else partial(Strategy.bid, strategy)
+        self._is_hook = is_hook
+        self._budgeting = Budgeting(strategy)
 
     def cycle(self, gate: Gate, history: History, position: Position) -> Cycle:
         """Ask the strategy, and admit its bids."""
@@ -74,6 +75,10 @@ class Bidder:
         """The market's own files and ``bids.csv``, by name."""
         own = self.market.bid_files(cycle.gate, cycle.bids)
         return {**own, "bids.csv": bids_csv(cycle.gate.stage, cycle.bids)}
+
+    def _ask(self, context: Context) -> Iterable[Bid]:
+        strategy = self._budgeting.strategy_for(context)
+        return strategy.bid(context) if self._is_hook else Strategy.bid(strategy, context)
 
 
 def _warn_if_held(market: Market, context: Context, bids: Sequence[Bid]) -> None:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from voltbid.arrays import Floats
+from voltbid.bidding.lives import with_lives
 from voltbid.data.history import History
 from voltbid.exchange.clearing import Exchange
 from voltbid.exchange.operating_plan import OperatingPlan
@@ -17,6 +18,7 @@ from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate, MarketClock
 from voltbid.market.curve import Curve
+from voltbid.physics.life import Life
 from voltbid.physics.storage import follow, kept_mwh, power_range_mw, soc_after_mwh
 from voltbid.site.model import Site
 from voltbid.site.plant import Renewable
@@ -42,6 +44,8 @@ class Position:
     """The strategy's own."""
     standing_offers: dict[int, dict[str, dict[str, Curve]]] = field(default_factory=dict)
     """Real-time reserve offers not yet dispatched, by real-time interval, resource and product."""
+    lives: dict[str, Life] = field(default_factory=dict)
+    """By storage, its ageing and what is spent of its yearly budget."""
 
     @classmethod
     def opening(cls, site: Site, at: int, soc_mwh: Mapping[str, float] | None = None) -> Self:
@@ -108,6 +112,7 @@ class Position:
 
     def operating_plan(self, site: Site, day: date, history: History) -> OperatingPlan:
         """The plan to deliver ``day``'s awards."""
+        history = with_lives(history, site, self)
         intervals: Intervals = history.clock.day_ahead_intervals(day)
         awards = self.awards_on(day, history.clock).with_step(intervals.step_s)
         soc_mwh: dict[str, Floats] = {}

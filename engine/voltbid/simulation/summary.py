@@ -13,6 +13,7 @@ import pandas as pd
 
 from voltbid.intervals import HOUR_S
 from voltbid.market.auctions import ENERGY
+from voltbid.simulation.ageing import life_figures
 from voltbid.simulation.cash_flows import CASH_PREFIX, COSTS, RESERVE_DEDUCTIONS, REVENUES
 from voltbid.site.model import Site
 from voltbid.solve_report import SolveReport
@@ -96,6 +97,7 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
         "deviation_mwh": float(deviation_mw[is_storage].abs().sum() * hours),
         "stranded_mwh": float(ledger["stranded_mw"].abs().sum() * hours),
         **_closing_charge(site, ledger),
+        **life_figures(ledger, site, result.desk.market.clock),
         "worst_day": {"day": str(by_day.idxmin()), "profit": float(by_day.min())},
         "reserve_hours_without_price": _reserve_hours_without_price(result, run),
         "forecaster": run.forecaster,

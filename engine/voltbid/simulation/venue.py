@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from voltbid.bidding.cycle import Cycle
 from voltbid.bidding.defaults import default_curves
+from voltbid.bidding.lives import record_charge, within_lives
 from voltbid.bidding.position import Position
 from voltbid.data.history import History
 from voltbid.exchange.co_optimising import RunPrices
@@ -66,9 +67,13 @@ class Venue:
             clearing.mw,
             exchange.measured_mw(start),
             day.obligations(start),
-            day.available(start),
+            within_lives(day.available(start), site, self.position, self._market.clock),
             interval.step_hours,
         )
+        for storage in site.storage:
+            own, clock = done[storage.name], self._market.clock
+            discharged_mwh = max(own.mw, 0.0) * interval.step_hours
+            record_charge(self.position, storage, clock, interval.end, own.soc_mwh, discharged_mwh)
         price = clearing.price
         if site.impact:
             deviation_mw = sum(deviations_mw(site, day.awarded_mw(start), done).values())
