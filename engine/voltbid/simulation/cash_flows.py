@@ -32,6 +32,7 @@ def cash_flows(site: Site, rules: MarketRules) -> dict[str, str]:
         ("outage buy-back", "real_time_revenue", True),
         ("real-time reserves", "reserve_revenue", site.data.real_time_reserve_prices),
         ("reserve buy-back", "reserve_revenue", site.data.real_time_reserve_prices),
+        ("restoring trades", "real_time_revenue", rules.restoring_cost is not None),
         ("reserve penalty", "reserve_revenue", rules.reserve_products),
         ("reserve cycling", "reserve_revenue", rules.reserve_products),
         ("tax credit", "tax_credit", site.tax_credit),

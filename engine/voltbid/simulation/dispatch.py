@@ -23,6 +23,8 @@ class Dispatch:
     soc_mwh: float = 0.0
     curtailed_mw: float = 0.0
     reserves: ReserveOutcome = _NO_RESERVES
+    restoring_mw: float = 0.0
+    """Traded outside the auctions, to restore the charge that reserves need."""
 
 
 def dispatch_site(

@@ -38,6 +38,7 @@ class LedgerRow(NamedTuple):
     stranded_mw: float
     outage_cost: float
     """Already taken off the revenues."""
+    restoring_mw: float
     cash: Mapping[str, float]
     """Each cash flow by name. Income is positive, so they add up to ``profit``."""
     details: Mapping[str, float] = {}

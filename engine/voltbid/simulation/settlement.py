@@ -83,6 +83,7 @@ class Settlement:
                 profit=sum(cash[name].values()),
                 stranded_mw=stranded.get(name, _NOTHING_STRANDED).energy_mw,
                 outage_cost=outage_costs.get(name, 0.0),
+                restoring_mw=each.restoring_mw,
                 cash=cash[name],
                 details=details[name],
             )
@@ -101,7 +102,11 @@ class Settlement:
         site = self._site
         for name, each in done.items():
             stranded_mw = stranded.get(name, _NOTHING_STRANDED).energy_mw
-            yield name, "real-time energy", price * (each.mw - awarded_mw[name] + stranded_mw)
+            traded_mw = awarded_mw[name] + each.restoring_mw
+            yield name, "real-time energy", price * (each.mw - traded_mw + stranded_mw)
+            if mw := each.restoring_mw:
+                cost = abs(mw) * (self._rules.restoring_cost or 0.0)
+                yield name, "restoring trades", day_ahead_price * mw - cost
             if stranded_mw:
                 yield name, "outage buy-back", -price * stranded_mw
         for storage in site.storage:
@@ -169,10 +174,14 @@ class Settlement:
 def deviations_mw(
     site: Site, awarded_mw: Mapping[str, float], done: Mapping[str, Dispatch]
 ) -> dict[str, float]:
-    """Each resource's output at the meter, beyond its award and its deployed reserves."""
+    """Each resource's output at the meter, beyond its trades and its deployed reserves."""
     lost_mw = _line_loss_mw(site, done)
     return {
-        name: each.mw - each.reserves.deployed_mw - lost_mw.get(name, 0.0) - awarded_mw[name]
+        name: each.mw
+        - each.reserves.deployed_mw
+        - each.restoring_mw
+        - lost_mw.get(name, 0.0)
+        - awarded_mw[name]
         for name, each in done.items()
     }
 

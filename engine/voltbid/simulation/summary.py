@@ -76,6 +76,7 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
     usable_mwh = sum(storage.usable_mwh for storage in site.storage)
     is_storage = ledger["resource"].isin([storage.name for storage in site.storage])
     deviation_mw = ledger["dispatch_mw"] - ledger["deployed_mw"] - ledger["day_ahead_mw"]
+    deviation_mw -= ledger["restoring_mw"]
     return {
         "profit": profit,
         **{

@@ -12,9 +12,10 @@ from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
 from voltbid.market.curve import Curve
 from voltbid.simulation.delivery_day import DeliveryDay
-from voltbid.simulation.dispatch import dispatch_site
-from voltbid.simulation.operator.dispatch_run import Operator
+from voltbid.simulation.dispatch import Dispatch, dispatch_site
 from voltbid.simulation.ledger import LedgerRow, mean_rows
+from voltbid.simulation.operator.dispatch_run import Operator
+from voltbid.simulation.restorer import Restorer
 from voltbid.simulation.settlement import RunAwards, Settlement, deviations_mw
 
 
@@ -28,6 +29,7 @@ class Venue:
         self._settlement = Settlement(market.site, history)
         self._operator = Operator(market, self._exchange, position)
         self._day: DeliveryDay | None = None
+        self._restorer: Restorer
 
     def submit(self, cycle: Cycle) -> None:
         self.position.submit(cycle.gate, cycle.bids, self._market.clock.real_time_step_s)
@@ -43,6 +45,7 @@ class Venue:
             if self._day is None:
                 awards = position.awards_on(clock.day_of(position.at), clock)
                 self._day = DeliveryDay(self._market, self._exchange, awards)
+                self._restorer = Restorer(self._market, self._exchange, position, awards.day)
             rows += self._run_interval(position.at, self._day)
             position.standing.pop(position.at, None)
             position.standing_offers.pop(position.at, None)
@@ -61,19 +64,19 @@ class Venue:
         if self._market.rules.co_optimises(day.awards.day):
             return self._co_optimise(start, day, self._operator.with_proxies(curves))
         clearing = exchange.clear_real_time(start, curves, day.awards)
+        restoring_mw = self._restorer.trades_mw(start, clearing.mw)
         done = dispatch_site(
             site,
             self.position,
-            clearing.mw,
+            clearing.mw | {name: clearing.mw[name] + mw for name, mw in restoring_mw.items()},
             exchange.measured_mw(start),
             day.obligations(start),
             within_lives(day.available(start), site, self.position, self._market.clock),
             interval.step_hours,
         )
-        for storage in site.storage:
-            own, clock = done[storage.name], self._market.clock
-            discharged_mwh = max(own.mw, 0.0) * interval.step_hours
-            record_charge(self.position, storage, clock, interval.end, own.soc_mwh, discharged_mwh)
+        self._count_towards_lives(interval, done)
+        for name, mw in restoring_mw.items():
+            done[name].restoring_mw = mw
         price = clearing.price
         if site.impact:
             deviation_mw = sum(deviations_mw(site, day.awarded_mw(start), done).values())
@@ -84,7 +87,7 @@ class Venue:
         self, start: int, day: DeliveryDay, curves: Mapping[str, Curve]
     ) -> list[LedgerRow]:
         site, exchange, rows = self._market.site, self._exchange, []
-        runs, available = exchange.dispatch_runs(start), day.available(start)
+        runs = exchange.dispatch_runs(start)
         # Every price is read before any charge moves, so that a missing one changes nothing.
         exchange.mean_price(start)
         measured_mw = exchange.measured_mw(start)
@@ -96,6 +99,7 @@ class Venue:
             )
             for at in range(*runs)
         ]
+        available = within_lives(day.available(start), site, self.position, self._market.clock)
         for run, clearing, reserve_prices in cleared:
             prices = RunPrices(clearing.price, reserve_prices)
             asked = self._operator.instruct(
@@ -105,8 +109,15 @@ class Venue:
             done = dispatch_site(
                 site, self.position, asked.mw, measured_mw, held, available, run.step_hours
             )
+            self._count_towards_lives(run, done)
             deviation_mw = sum(deviations_mw(site, day.awarded_mw(start), done).values())
             price = exchange.settlement_price(run.start, clearing.price, deviation_mw)
             awards = RunAwards(prices, asked.reserve_mw)
             rows.append(self._settlement.rows(day, start, price, done, awards))
         return mean_rows(rows)
+
+    def _count_towards_lives(self, interval: Intervals, done: Mapping[str, Dispatch]) -> None:
+        for storage in self._market.site.storage:
+            own, clock = done[storage.name], self._market.clock
+            discharged_mwh = max(own.mw, 0.0) * interval.step_hours
+            record_charge(self.position, storage, clock, interval.end, own.soc_mwh, discharged_mwh)
