@@ -1,7 +1,9 @@
 """What a backtest assumed, and what went wrong in it, in words."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from voltbid.report.page import Section
 from voltbid.settings import Settings
 from voltbid.simulation.result import Backtest
 from voltbid.simulation.summary import run_caveats
@@ -21,13 +23,13 @@ def assumptions(result: Backtest) -> list[str]:
         "want of charge, is bought back with no further penalty.",
         "There are no outages or fees beyond those listed here, and no ramp limits or taxes. "
         "Charge left at the end is not counted in the profit.",
-        *(f"{type(r).__name__}: {_given(r)}" for r in (*site.storage, *site.renewable, *site.load)),
-        *(f"Outage: {_given(each)}" for each in (*site.outage, *site.availability)),
-        *(f"Fee: {_given(fee)}" for fee in site.fee),
+        *(f"{type(r).__name__}: {given(r)}" for r in (*site.storage, *site.renewable, *site.load)),
+        *(f"Outage: {given(each)}" for each in (*site.outage, *site.availability)),
+        *(f"Fee: {given(fee)}" for fee in site.fee),
     ]
     tables = ("market", "connection", "reserves", "limits", "forecast", "strategy")
     lines += [
-        f"[{key}] {_given(getattr(site, key))}" for key in tables if key in site.model_fields_set
+        f"[{key}] {given(getattr(site, key))}" for key in tables if key in site.model_fields_set
     ]
     if any(run.ledger["reserve_revenue"].any() for run in result.runs.values()):
         shares = {p.name: p.deployment for p in rules.reserve_products} | site.reserves.deployment
@@ -49,6 +51,17 @@ def caveats(summary: dict[str, Any]) -> list[str]:
     return [*summary["warnings"], *run_caveats(summary)]
 
 
-def _given(settings: Settings) -> str:
+def doubt_sections(findings: Sequence[object]) -> list[Section]:
+    """What the checks of the inputs found, for the top of a page. Empty if they found nothing."""
+    text = (
+        "These figures may be wrong. To hide a finding that you have checked, add its name to "
+        "silence under [checks]."
+    )
+    points = [str(finding) for finding in findings]
+    return [Section("Check the inputs first", text, points=points)] if points else []
+
+
+def given(settings: Settings) -> str:
+    """The keys that the site file sets, with their values."""
     values = settings.model_dump(mode="json", exclude_unset=True)
     return ", ".join(f"{key} = {value}" for key, value in values.items())

@@ -8,7 +8,8 @@ import pandas as pd
 from voltbid.bidding.forecast import QUANTILE_LEVELS
 from voltbid.errors import InputError
 from voltbid.formatting import money, percent
-from voltbid.report.assumptions import assumptions, caveats
+from voltbid.report.ageing import ageing_sections
+from voltbid.report.assumptions import assumptions, caveats, doubt_sections
 from voltbid.report.charts import bar_chart, heat_map, line_chart
 from voltbid.report.day_view import day_ahead_forecasts, day_view
 from voltbid.report.page import Section, render_page
@@ -24,7 +25,8 @@ _WORST_DAYS = 5
 def backtest_page(result: Backtest) -> bytes:
     summary, daily = result.summary(), result.daily()
     currency, best = summary["currency"], str(daily.sum().idxmax())
-    notes = caveats(summary)
+    doubts = [str(finding) for finding in result.desk.findings]
+    notes = [note for note in caveats(summary) if note not in doubts]
     with_baseline = daily
     if BASELINE not in daily:
         try:
@@ -32,11 +34,13 @@ def backtest_page(result: Backtest) -> bytes:
         except InputError as refusal:
             notes.append(f"The baseline, {BASELINE}, could not be run: {refusal}")
     sections = [
+        *doubt_sections(doubts),
         _answer(summary, with_baseline.sum(), best),
         _cumulative(result, with_baseline, currency),
         _months(result, currency),
         _risk(daily, currency),
         _operation(result, summary),
+        *ageing_sections(result),
         _calibration(result),
         Section(
             "One day",

@@ -21,6 +21,18 @@ def bar_chart(table: pd.DataFrame, y_title: str, title: str = "", stacked: bool 
     return chart
 
 
+def tornado_chart(table: pd.DataFrame, x_title: str) -> Chart:
+    """Bars that run sideways from zero, with the table's first row at the top."""
+    traces = [
+        trace | {"x": trace["y"], "y": trace["x"]}
+        for trace in _traces(table, type="bar", orientation="h")
+    ]
+    chart = _chart(traces, x_title, None, "")
+    chart["layout"]["barmode"] = "relative"
+    chart["layout"]["yaxis"] |= {"type": "category", "autorange": "reversed"}
+    return chart
+
+
 def heat_map(table: pd.DataFrame, unit: str, title: str = "", signed: bool = False) -> Chart:
     """The columns run along y, titled by their name. ``signed`` centres the colours on zero."""
     diverging = [[0, "#2166ac"], [0.5, "#f7f7f7"], [1, "#b2182b"]]
