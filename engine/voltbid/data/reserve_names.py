@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltbid.data.history import History
+from voltbid.data.history import REAL_TIME_RESERVE, History
 from voltbid.errors import InputError
 from voltbid.intervals import format_utc
 from voltbid.market.auctions import ENERGY
@@ -15,7 +15,14 @@ def check_reserve_names(site: Site, rules: MarketRules, history: History) -> Non
     """Refuse reserve settings and data that name no product or auction, or that are not shares."""
     products = [product.name for product in rules.reserve_products]
     named = dict.fromkeys(site.reserves.deployment, f"{site.path} [reserves] deployment")
-    for name in history.names("reserve:") + history.names("deployment:"):
+    named |= dict.fromkeys(site.reserves.max_mw, f"{site.path} [reserves] max_mw")
+    if site.data.real_time_reserve_prices and rules.co_optimised_from is None:
+        raise InputError(
+            f"{site.path}: market {site.market.name!r} awards no reserves in real time. Remove "
+            "data.real_time_reserve_prices, or set co_optimised_from under [market]."
+        )
+    kinds = ("reserve:", REAL_TIME_RESERVE, "deployment:")
+    for name in (name for kind in kinds for name in history.names(kind)):
         named[name.partition(":")[2]] = history[name].origin
     for name, place in named.items():
         if name not in products:
