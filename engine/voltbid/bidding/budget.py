@@ -22,6 +22,8 @@ from voltbid.site.storage import Storage
 # A new price costs a strategy its caches, so there are few to choose from.
 _STEPS = np.array([10, 13, 16, 20, 25, 32, 40, 50, 63, 80])
 PRICES = np.concatenate([[0.0, 2, 4, 7], _STEPS, 10 * _STEPS, 100 * _STEPS])
+# Of the cycles that foresight finds, the share that a strategy does: stacked's in Houston in 2024.
+_FOUND_SHARE = 0.8
 _RECENT_DAYS = 60
 _YEAR_DAYS = 365
 # With fewer cycles than this left, they become a daily limit too, so that no plan needs more.
@@ -116,7 +118,7 @@ class BudgetPricer:
         ]
         if not means_mwh:
             return None
-        expected_mwh = days_left * np.mean(means_mwh, axis=0)
+        expected_mwh = _FOUND_SHARE * days_left * np.mean(means_mwh, axis=0)
         return float(PRICES[np.abs(expected_mwh - left_mwh).argmin()])
 
     def _past_demand_mwh(

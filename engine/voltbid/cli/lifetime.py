@@ -1,0 +1,137 @@
+"""``voltbid study lifetime`` and ``voltbid study wear``."""
+
+import math
+from collections.abc import Mapping
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from voltbid.cli.display import progress, say, show_table, warn
+from voltbid.cli.parameters import (
+    FirstDay,
+    ForecasterName,
+    LastDay,
+    OutFolder,
+    Overrides,
+    SiteFile,
+    StrategyName,
+    open_desk,
+)
+from voltbid.errors import InputError
+from voltbid.formatting import money
+from voltbid.output import write_files
+
+if TYPE_CHECKING:
+    from voltbid.desk import Desk
+    from voltbid.lifetime.trials import Setup, Trial, TrialRunner
+
+_OUT = Path("voltbid-study")
+Workers = Annotated[int | None, typer.Option(min=1, help="Processes. By default, one a core.")]
+ShortHistory = Annotated[
+    bool, typer.Option("--short-history", help="Accept far less than a year, for a rough look.")
+]
+
+
+def lifetime(
+    site: SiteFile,
+    first_day: FirstDay,
+    last_day: LastDay,
+    out: OutFolder = _OUT,
+    strategy: StrategyName = None,
+    forecaster: ForecasterName = None,
+    workers: Workers = None,
+    short_history: ShortHistory = False,
+    overrides: Overrides = None,
+) -> None:
+    """Carry a history through the project's years, and give its NPV and IRR."""
+    from voltbid.lifetime import summaries
+    from voltbid.lifetime.appraisal import appraise
+    from voltbid.lifetime.files import lifetime_files
+
+    desk, plugins = open_desk(site, overrides), (strategy, forecaster)
+    runner, warnings = _prepare(desk, first_day, last_day, plugins, workers, short_history)
+    (appraisal,) = appraise(runner)
+    summary = summaries.lifetime_summary(runner, appraisal, warnings)
+    paths = write_files(out, lifetime_files(appraisal, summary))
+    say(f"{summaries.lifetime_answer(summary)}.")
+    show_table(("Before tax", summary["currency"]), summaries.lifetime_figures(summary).items())
+    for text in filter(None, (summary["irr_note"], summaries.range_sentence(summary))):
+        say(text)
+    _close(summary, [*desk.warnings, *warnings], paths)
+
+
+def wear(
+    site: SiteFile,
+    first_day: FirstDay,
+    last_day: LastDay,
+    out: OutFolder = _OUT,
+    strategy: StrategyName = None,
+    forecaster: ForecasterName = None,
+    cost: Annotated[
+        list[float] | None, typer.Option(help="A wear cost to try instead of searching. Repeat it.")
+    ] = None,
+    workers: Workers = None,
+    short_history: ShortHistory = False,
+    overrides: Overrides = None,
+) -> None:
+    """Find the wear_cost that gives the project its highest NPV."""
+    from voltbid.lifetime import summaries
+    from voltbid.lifetime.files import wear_files
+    from voltbid.lifetime.wear import search_wear, wear_table
+
+    for each in cost or ():
+        if not 0 <= each < math.inf:
+            raise InputError(f"--cost {each:g}: give a cost per MWh of zero or more.")
+    desk, plugins = open_desk(site, overrides), (strategy, forecaster)
+    runner, warnings = _prepare(desk, first_day, last_day, plugins, workers, short_history)
+    tried = search_wear(runner, cost or ())
+    summary = summaries.wear_summary(runner, tried, warnings)
+    paths = write_files(out, wear_files(tried, summary))
+    say(f"{summaries.wear_answer(summary)}. {summaries.wear_sentences(summary)}".strip())
+    columns = ["npv", "first_year_revenue", "first_year_cycles", "closing_capacity_mwh"]
+    show_table(
+        ("wear_cost", "NPV", "Revenue in year 1", "Cycles in year 1", "MWh at the end"),
+        [
+            (f"{each:g}", money(npv), money(revenue), f"{cycles:,.0f}", f"{mwh:,.1f}")
+            for each, npv, revenue, cycles, mwh in wear_table(tried)[columns].itertuples()
+        ],
+    )
+    _close(summary, [*desk.warnings, *warnings], paths)
+
+
+def _prepare(
+    desk: "Desk",
+    first_day: date,
+    last_day: date,
+    plugins: tuple[str | None, str | None],
+    workers: int | None,
+    short_history: bool,
+) -> tuple["TrialRunner", list[str]]:
+    from joblib import cpu_count
+
+    from voltbid.lifetime.appraisal import check_study
+    from voltbid.lifetime.trials import TrialRunner
+
+    workers = workers or cpu_count()
+    runner = TrialRunner(desk, first_day, last_day, *plugins, workers, progress, _tell_of)
+    warnings = check_study(runner, short_history)
+    for text in warnings:
+        warn(text)
+    return runner, warnings
+
+
+def _tell_of(setup: "Setup", trial: "Trial") -> None:
+    cost = "" if setup.wear_cost is None else f" with a wear cost of {setup.wear_cost:g}"
+    typer.echo(f"Backtested {trial.capacity_mwh:,.1f} MWh{cost}.", err=True)
+
+
+def _close(summary: Mapping[str, Any], shown: list[str], paths: list[Path]) -> None:
+    from voltbid.lifetime.summaries import NOT_A_FORECAST
+
+    say(NOT_A_FORECAST)
+    say(f"Wrote {', '.join(map(str, paths))}")
+    for text in summary["warnings"]:
+        if text not in shown:
+            warn(text)

@@ -1,0 +1,1 @@
+"""From a backtest to a project's worth: ``study lifetime`` and ``study wear``."""

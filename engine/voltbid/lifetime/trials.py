@@ -1,0 +1,176 @@
+"""Backtests of a site with its storages held at fixed capacities, boiled down to days."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from voltbid.arrays import Floats
+from voltbid.data.history import History
+from voltbid.desk import Desk
+from voltbid.market.rules import MarketRules
+from voltbid.physics.ageing import Duty
+from voltbid.physics.life import cells_of
+from voltbid.plugins.registry import Registry
+from voltbid.simulation.backtest import run_strategy
+from voltbid.simulation.result import StrategyRun
+from voltbid.site.lifetime import Budget
+from voltbid.site.model import Site
+from voltbid.site.storage import Storage
+
+FLOWS = ("revenue", "wear_cost", "discharged_mwh", "charging_cost")
+"""What a trial keeps of each day. ``revenue`` is the profit before the wear cost."""
+
+
+class Setup(NamedTuple):
+    """The storages of one trial."""
+
+    healths: tuple[float, ...]
+    """In the order of the site file."""
+    wear_cost: float | None = None
+    """For every storage. None leaves each its own."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One backtest of the history."""
+
+    capacity_mwh: float
+    flows: Floats
+    """A row for each day, and a column for each of ``FLOWS``."""
+    duties: Mapping[str, Floats]
+    """For each storage that ages, a row for each day with the fields of ``Duty``."""
+    caveats: tuple[str, ...] = ()
+
+
+class Recipe(NamedTuple):
+    """What all trials share, in a form that can go to another process."""
+
+    site: Site
+    rules: MarketRules
+    history: History
+    first_day: date
+    last_day: date
+    strategy: str | None
+    forecaster: str | None
+
+
+def _no_progress(total: int) -> AbstractContextManager[Callable[[str], None]]:
+    return nullcontext(lambda label: None)
+
+
+@dataclass
+class TrialRunner:
+    """Runs trials of one site over one history, several at once where there are ``workers``."""
+
+    desk: Desk
+    first_day: date
+    last_day: date
+    strategy: str | None = None
+    forecaster: str | None = None
+    workers: int = 1
+    progress: Callable[[int], AbstractContextManager[Callable[[str], None]]] = _no_progress
+    """Given a number of days, it yields what to call after each."""
+    on_trial: Callable[[Setup, Trial], None] = lambda setup, trial: None
+
+    @property
+    def days(self) -> int:
+        return (self.last_day - self.first_day).days + 1
+
+    def run(self, setups: Sequence[Setup]) -> list[Trial]:
+        trials = []
+        with self.progress(self.days * len(setups)) as on_day:
+            for setup, trial in zip(setups, self._each(setups, on_day), strict=True):
+                self.on_trial(setup, trial)
+                trials.append(trial)
+        return trials
+
+    def _each(self, setups: Sequence[Setup], on_day: Callable[[str], None]) -> Iterator[Trial]:
+        desk, days = self.desk, (self.first_day, self.last_day)
+        plugins = self.strategy, self.forecaster
+        recipe = Recipe(desk.site, desk.market.rules, desk.history, *days, *plugins)
+        if (workers := min(self.workers, len(setups))) <= 1:
+            yield from (run_trial(recipe, each, desk, on_day) for each in setups)
+            return
+        pool = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
+        for trial in pool(delayed(run_trial)(recipe, each) for each in setups):
+            for _ in range(self.days):
+                on_day("backtests")
+            yield trial
+
+
+def run_trial(
+    recipe: Recipe,
+    setup: Setup,
+    home: Desk | None = None,
+    on_day: Callable[[str], None] = lambda strategy: None,
+) -> Trial:
+    """In the study's own process, ``home`` lends its plugins and the forecasts made so far."""
+    pairs = zip(recipe.site.storage, setup.healths, strict=True)
+    storages = tuple(_held(*pair, setup.wear_cost, recipe.first_day) for pair in pairs)
+    site = recipe.site.model_copy(update={"storage": storages})
+    registry = home.registry if home else Registry()
+    market = registry.load("markets", site.market.name)(site, recipe.rules)
+    desk = Desk(site, market, recipe.history, registry)
+    bidder = desk.bidder(recipe.strategy, recipe.forecaster)
+    if home:
+        bidder.issuer = home.issuer(bidder.issuer.name)
+    run = run_strategy(desk, bidder, recipe.first_day, recipe.last_day, on_day)
+    local = pd.DatetimeIndex(run.ledger["interval_start_utc"]).tz_convert(market.clock.zone)
+    ledger = run.ledger.assign(day=pd.factorize(local.date)[0])
+    hours = recipe.rules.real_time_minutes / 60
+    duties = {
+        new.name: _duties(new, held, ledger, hours)
+        for new, held in zip(recipe.site.storage, storages, strict=True)
+        if new.ageing
+    }
+    capacity_mwh = sum(storage.energy_mwh for storage in storages)
+    return Trial(capacity_mwh, _flows(storages, ledger, hours), duties, tuple(_caveats(run)))
+
+
+def _held(storage: Storage, health: float, wear_cost: float | None, first_day: date) -> Storage:
+    """A smaller storage that does not age. Its limits on discharge stay those of the new one."""
+    renews = "03-01" if (first_day.month, first_day.day) == (2, 29) else f"{first_day:%m-%d}"
+    budget = storage.budget and Budget(throughput_mwh=storage.yearly_discharge_mwh, renews=renews)
+    return storage.replace(
+        energy_mwh=health * storage.energy_mwh,
+        wear_cost=storage.wear_cost if wear_cost is None else wear_cost,
+        max_daily_cycles=storage.max_daily_cycles and storage.max_daily_cycles / health,
+        ageing=None,
+        budget=budget,
+    )
+
+
+def _flows(storages: Sequence[Storage], ledger: pd.DataFrame, hours: float) -> Floats:
+    rates = ledger["resource"].map({storage.name: storage.wear_cost for storage in storages})
+    is_storage = rates.notna()
+    output_mwh = ledger["dispatch_mw"] * hours * is_storage
+    discharged_mwh, charged_mwh = output_mwh.clip(lower=0), (-output_mwh).clip(lower=0)
+    wear_cost = discharged_mwh * rates.fillna(0.0)
+    ahead_mwh = (-ledger["day_ahead_mw"] * hours).clip(0, charged_mwh)
+    charging_cost = (
+        ahead_mwh * ledger["day_ahead_price"]
+        + (charged_mwh - ahead_mwh) * ledger["real_time_price"]
+        + (ledger["operating_cost"] + ledger["wear_cost"] - wear_cost) * is_storage
+    )
+    columns = ledger["profit"] + wear_cost, wear_cost, discharged_mwh, charging_cost
+    return np.column_stack([np.bincount(ledger["day"], column) for column in columns])
+
+
+def _duties(new: Storage, held: Storage, ledger: pd.DataFrame, hours: float) -> Floats:
+    rows, cells = ledger[ledger["resource"] == new.name], cells_of(new)
+    duties, before = [Duty()] * (rows["day"].max() + 1), held.initial_soc_mwh / held.energy_mwh
+    for day, soc in zip(rows["day"], rows["soc_mwh"] / held.energy_mwh, strict=True):
+        duties[day], before = cells.extended(duties[day], before, soc, hours), soc
+    return np.array(duties)
+
+
+def _caveats(run: StrategyRun) -> Iterator[str]:
+    yield from (note.text for note in run.notes if note.kind != "info")
+    if any(report.status == "time limit" for report in run.solves):
+        yield "Some solves hit their time limit"
