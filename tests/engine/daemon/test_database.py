@@ -100,6 +100,8 @@ def test_a_position_comes_back_bit_for_bit(x):
         "open_bids": {("day-ahead", day): (Bid("z", "energy", 0, 60, curve),)},
         "standing": {900: {"z": curve}},
         "memory": {"z": [x, None, {"é": 1}], "a": True},
+        "standing_offers": {900: {"z": {"linked:rrs": curve}}},
+        "lives": {},
     }
     assert list(fields) == [field.name for field in dataclasses.fields(Position)]
     position = Position(**fields)

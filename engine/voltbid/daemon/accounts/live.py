@@ -142,6 +142,7 @@ class LiveBooks(Books):
             position.discharged_mwh = {}
         position.at = at
         position.standing = {start: by for start, by in position.standing.items() if start >= at}
+        position.standing_offers = {s: by for s, by in position.standing_offers.items() if s >= at}
         position.awards = {day: each for day, each in position.awards.items() if day >= today}
         # Bids that still lack their results keep their day from being settled without them.
         oldest = today - 7 * ONE_DAY

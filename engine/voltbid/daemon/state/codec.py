@@ -17,6 +17,7 @@ from voltbid.intervals import Intervals
 from voltbid.market.awards import Award, Awards
 from voltbid.market.bids import Bid
 from voltbid.market.curve import Curve
+from voltbid.physics.life import Life
 
 _STORED_PERCENTILES = (5, 25, 50, 75, 95)
 
@@ -58,6 +59,8 @@ def encode_position(position: Position) -> dict[str, Any]:
         "open_bids": [(name, str(day), bids) for (name, day), bids in position.open_bids.items()],
         "standing": list(position.standing.items()),
         "memory": position.memory,
+        "standing_offers": list(position.standing_offers.items()),
+        "lives": {name: life.as_json() for name, life in position.lives.items()},
     }
 
 
@@ -76,6 +79,14 @@ def decode_position(stored: Mapping[str, Any]) -> Position:
             for start, curves in stored["standing"]
         },
         memory=stored["memory"],
+        standing_offers={
+            start: {
+                resource: {product: _decode_curve(curve) for product, curve in curves.items()}
+                for resource, curves in offers.items()
+            }
+            for start, offers in stored.get("standing_offers", ())
+        },
+        lives={name: Life.from_json(life) for name, life in stored.get("lives", {}).items()},
     )
 
 
