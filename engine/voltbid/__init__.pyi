@@ -71,3 +71,4 @@ from .site.plant import Renewable as Renewable
 from .site.plant import TaxCredit as TaxCredit
 from .site.storage import Storage as Storage
 from .solve_report import SolveReport as SolveReport
+from .bidding.stress.limit import StressLimit as StressLimit

@@ -1,11 +1,14 @@
-"""The owner's price range and daily cycles. Limits on MW are in the storages' ratings."""
+"""The owner's price range, daily cycles and stress loss. Limits on MW are in the ratings."""
 
 import math
 from collections.abc import Iterator, Sequence
 
+from voltbid.bidding.budget import sellable_mwh
 from voltbid.bidding.context import Context
+from voltbid.bidding.stress.limit import StressLimit
+from voltbid.errors import InvalidBidError
 from voltbid.exchange.market import Market
-from voltbid.intervals import HOUR_S
+from voltbid.intervals import HOUR_S, format_utc
 from voltbid.market.auctions import ENERGY
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
@@ -21,7 +24,9 @@ class OwnerLimits:
         self._limits = limits = market.site.limits
         bounds = (limits.min_sell_price, limits.max_buy_price, limits.max_daily_cycles)
         self.are_set = any(bound is not None for bound in bounds)
+        self.are_set |= any(storage.budget for storage in market.site.storage)
         self._storages = {storage.name: storage for storage in market.site.storage}
+        self._stress = None if limits.max_stress_loss is None else StressLimit(market)
 
     def restrain(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
         """Withdraw what lies outside the price range, or beyond the day's remaining cycles."""
@@ -54,7 +59,34 @@ class OwnerLimits:
             sold_mw = bid.curve.mw[-1 if gate.is_real_time else 0]
             left_mwh[bid.resource] -= max(sold_mw, 0.0) * (bid.end - bid.start) / HOUR_S
             if sold_mw > 0 and left_mwh[bid.resource] < -_TOLERANCE:
-                yield bid, "the day's sales pass limits.max_daily_cycles"
+                yield bid, "the day's sales pass limits.max_daily_cycles or the yearly budget"
+
+    def within_stress_limit(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
+        """Fitted bids that keep every other limit, held to ``max_stress_loss`` too."""
+        restrained, is_cut = self._stressed(bids, context)
+        if is_cut:
+            text = f"The {context.gate.stage} bids were cut to keep within limits.max_stress_loss"
+            context.note(text, "warning")
+        return restrained
+
+    def verify_stress_limit(self, bids: Sequence[Bid], context: Context) -> None:
+        """Raise ``InvalidBidError`` unless ``within_stress_limit`` would leave these bids alone."""
+        for bid, restrained in zip(bids, self._stressed(bids, context)[0], strict=True):
+            if bid != restrained:
+                raise InvalidBidError(
+                    f"{bid.resource} {bid.product} at {format_utc(bid.start)}: a spike could cost "
+                    "more than limits.max_stress_loss"
+                )
+
+    def _stressed(self, bids: Sequence[Bid], context: Context) -> tuple[list[Bid], bool]:
+        if not self._stress:
+            return list(bids), False
+        restrained, is_cut = self._stress.restrain(bids, context)
+        if self.are_set and context.gate.is_real_time:
+            # What is offered at the stress price is bound by the day's cycles like any sale.
+            by_key = {bid[:3]: bid for bid in self.restrain(restrained, context)}
+            restrained = self._market.fit_bids([by_key[bid[:3]] for bid in bids], context.gate)
+        return restrained, is_cut
 
     def _covers(self, bid: Bid) -> bool:
         return bid.product == ENERGY and bid.resource in self._storages
@@ -74,8 +106,9 @@ class OwnerLimits:
 
     def _left_mwh(self, storage: Storage, context: Context) -> float:
         """What the day may still discharge, if every standing bid is called in full."""
+        budget_mwh = sellable_mwh(context, storage)
         if self._limits.max_daily_cycles is None:
-            return math.inf
+            return budget_mwh
         clock = self._market.clock
         earlier = range(clock.day_start(context.day), context.intervals.start)
         standing_mw = sum(
@@ -83,7 +116,8 @@ class OwnerLimits:
             for start, curve in context.standing_curves(storage.name).items()
             if start in earlier
         )
-        return context.discharge_left_mwh(storage) - standing_mw * clock.real_time_step_s / HOUR_S
+        standing_mwh = standing_mw * clock.real_time_step_s / HOUR_S
+        return min(context.discharge_left_mwh(storage) - standing_mwh, budget_mwh)
 
 
 def _no_sale_below(curve: Curve, price: float) -> Curve:

@@ -1,14 +1,17 @@
 """The ``[limits]`` table: what the owner allows, whatever the strategy would like."""
 
 import math
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
 
 from voltbid.settings import Settings
-from voltbid.site.fields import Number, Positive
+from voltbid.site.fields import NonNegative, Number, Positive
 from voltbid.site.storage import Storage
 
 
 class Limits(Settings):
-    """Each applies to every storage of the site."""
+    """Each applies to every storage of the site, but the stress loss to the site as a whole."""
 
     max_charge_mw: Positive | None = None
     max_discharge_mw: Positive | None = None
@@ -18,6 +21,19 @@ class Limits(Settings):
     """No energy is bid for above this price."""
     max_daily_cycles: Positive | None = None
     """Energy that bids may draw in a market day, in multiples of the usable energy."""
+
+    max_stress_loss: NonNegative | None = None
+    """The most that the site may lose while a spike in real-time prices lasts."""
+    stress_price: Positive = 5000.0
+    """That spike's price, per MWh."""
+    stress_hours: Annotated[Positive, Field(le=24)] = 4.0
+    """How long it lasts."""
+
+    @model_validator(mode="after")
+    def _let_it_sell_in_a_spike(self) -> Self:
+        if self.max_stress_loss is not None and self.price_range[0] >= self.stress_price:
+            raise ValueError("min_sell_price forbids selling at stress_price. Lower it.")
+        return self
 
     @property
     def price_range(self) -> tuple[float, float]:

@@ -31,6 +31,17 @@ def derated_to_connection(site: Site) -> list[Storage]:
     ]
 
 
+def for_real_time(site: Site, keeps_reserves: bool = False) -> list[Storage]:
+    """The storages of a strategy that knows what its neighbours leave of the connection.
+
+    Beside plants or loads, one may move more than the line does. Reserves cannot count on that.
+    """
+    is_alone = not (site.renewable or site.load)
+    if is_alone or (keeps_reserves and all(site.connection.site_range_mw)):
+        return derated_to_connection(site)
+    return list(with_tradable_ratings(site).storage)
+
+
 class StorageShare(NamedTuple):
     """One storage, planned as if it were all the site's storage and then scaled back."""
 

@@ -9,7 +9,7 @@ from voltbid_strategies.shared.charge_value.options import SocPolicyOptions
 from voltbid_strategies.shared.charge_value.real_time_curve import real_time_curve
 from voltbid_strategies.shared.charge_value.shifts import ValueShifts
 from voltbid_strategies.shared.charge_value.valuer import Valuer
-from voltbid_strategies.shared.connection import derated_to_connection
+from voltbid_strategies.shared.connection import for_real_time
 
 
 class SocPolicy(Strategy):
@@ -31,8 +31,7 @@ class SocPolicy(Strategy):
                 "Add data.real_time_prices, or choose schedule."
             )
         self.valuers = [
-            (storage, Valuer(market, storage, options))
-            for storage in derated_to_connection(self.site)
+            (storage, Valuer(market, storage, options)) for storage in for_real_time(self.site)
         ]
         self._rations = {storage.name: Ration(storage, valuer) for storage, valuer in self.valuers}
         self._shifts = {s.name: ValueShifts(market, s, valuer) for s, valuer in self.valuers}

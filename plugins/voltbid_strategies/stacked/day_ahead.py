@@ -1,16 +1,34 @@
 """Day-ahead energy and reserve offers, for a storage that goes on to trade in real time."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from voltbid import Bid, Context, Curve, Floats, Intervals, Market, Storage, follow
-from voltbid_strategies.shared.charge_value.duties import standing_duties
+from voltbid import (
+    Availability,
+    Bid,
+    Context,
+    Curve,
+    Floats,
+    Intervals,
+    Market,
+    Site,
+    Storage,
+    follow,
+)
+from voltbid_strategies.shared.charge_value.duties import UP_MW, standing_duties
+from voltbid_strategies.shared.charge_value.neighbours import Neighbours
 from voltbid_strategies.shared.charge_value.valuer import Valuer
+from voltbid_strategies.shared.colocated.expected_output import (
+    expected_mw,
+    note_missing_forecasts,
+    within_outages,
+)
 from voltbid_strategies.shared.terms import Terms
 from voltbid_strategies.stacked.options import TAIL_SHARE, StackedOptions
-from voltbid_strategies.stacked.plan import Gains, best_plan
+from voltbid_strategies.stacked.plan import Gains, SalesCap, best_plan
 from voltbid_strategies.stacked.premium import Premium
 from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock, ReservePricer
 
@@ -59,11 +77,16 @@ def day_ahead_bids(
     purchase_gains = (prices < limits.purchase) * (-shares - _HURDLE) * scales - weight * expected
     gains = Gains(sale_gains.mean(axis=0), purchase_gains.mean(axis=0), weight)
     terms = Terms.for_day(context, market.site, storage, forecast, values_closing=False)
+    terms = _within_connection(terms, market.site, storage)
     ends_mwh = _ends_mwh(context, storage, terms, midnight_mwh(storage, reserves))
     blocks: list[list[ReserveBlock]] = [[] for _ in range(day.size)]
     if reserves:
         price_states = valuer.price_states(context, day.start, day.end, forecast.mean)
         standing = standing_duties(context, market.site, storage, day)
+        if neighbours := Neighbours.of(market.site, storage):
+            # An upward reserve on a full line would curtail the plant for as long as it is held.
+            spare_mw = np.maximum(neighbours.ahead(context, day).spare_export_mw, 0.0)
+            standing[:, UP_MW] = np.maximum(standing[:, UP_MW], storage.max_discharge_mw - spare_mw)
         pricer = ReservePricer(
             storage, day, price_states, ends_mwh[0], standing, (sell_from, buy_until)
         )
@@ -74,12 +97,56 @@ def day_ahead_bids(
             for each in blocks
         ]
     plan = best_plan(
-        context, storage, ends_mwh, gains, reserves, blocks, terms, options.time_limit_s
+        context,
+        storage,
+        ends_mwh,
+        gains,
+        reserves,
+        blocks,
+        terms,
+        options.time_limit_s,
+        _most_sold(market.site, storage, day),
     )
     for bid in context.bids(storage.name, _curves(market, plan.energy_mw, limits)):
         if any(bid.curve.mw):
             yield bid
     yield from plan.reserve_bids(context, storage)
+
+
+def metered_bids(context: Context, market: Market, premium: Premium) -> Iterator[Bid]:
+    """The plants' expected output where the premium pays, and the loads' where it is negative."""
+    site, prices = market.site, context.forecast().quantiles
+    note_missing_forecasts(context, site)
+    limits = PriceLimits(
+        np.maximum(premium.price_at(_HURDLE), prices[0]),
+        np.minimum(premium.price_at(-_HURDLE), prices[-1]),
+    )
+    output_mw = within_outages(
+        context.history, site, context.intervals, expected_mw(context.history, site, context.day)
+    )
+    for resources, sign in ((site.renewable, 1), (site.load, -1)):
+        for name in (each.name for each in resources):
+            bids = context.bids(name, _curves(market, sign * output_mw[name], limits))
+            yield from (bid for bid in bids if any(bid.curve.mw))
+
+
+def _within_connection(terms: Terms, site: Site, storage: Storage) -> Terms:
+    """Beside a plant its ratings may pass the line's, which an award never may."""
+    available, connection = terms.available or Availability.nameplate(storage), site.connection
+    return terms._replace(
+        available=available.within(connection.max_import_mw, connection.max_export_mw)
+    )
+
+
+def _most_sold(site: Site, storage: Storage, day: Intervals) -> SalesCap | None:
+    """Its part of what the stress limit lets go uncovered, and of what its charge can cover."""
+    limits = site.limits
+    if limits.max_stress_loss is None:
+        return None
+    share = storage.usable_mwh / sum(each.usable_mwh for each in site.storage)
+    covered_mwh = storage.usable_mwh * storage.discharge_efficiency
+    size = math.ceil(limits.stress_hours / day.step_hours)
+    return SalesCap(size, share * limits.max_stress_loss / limits.stress_price + covered_mwh)
 
 
 def midnight_mwh(storage: Storage, reserves: Sequence[Reserve]) -> float:

@@ -25,6 +25,13 @@ class Gains(NamedTuple):
     wear_weight: float
 
 
+class SalesCap(NamedTuple):
+    """The most that may be sold in any run of ``size`` intervals."""
+
+    size: int
+    mwh: float
+
+
 class OfferPlan(NamedTuple):
     energy_mw: Floats
     """Before any deployment."""
@@ -50,6 +57,7 @@ def best_plan(
     blocks: list[list[ReserveBlock]],
     terms: Terms,
     time_limit_s: float,
+    cap: SalesCap | None = None,
 ) -> OfferPlan:
     """From the first of ``ends_mwh`` to the second, with as much of ``blocks`` as pays and fits."""
     size, hours, (opening_mwh, closing_mwh) = len(blocks), context.intervals.step_hours, ends_mwh
@@ -75,6 +83,11 @@ def best_plan(
         gain += _add_blocks(model, context, storage, reserves, offered, terms)
     else:
         terms.restrict(model, output_mw)
+    if cap:
+        sold_mw = list(model.discharge_mw.values())
+        model.sales_cap = pyo.Constraint(
+            range(size), rule=lambda _, t: hours * sum(sold_mw[t : t + cap.size]) <= cap.mwh
+        )
     objective = hours * gain - gains.wear_weight * model.wear_cost - model.recovery_cost
     model.gain = pyo.Objective(expr=objective, sense=pyo.maximize)
     context.solves.append(solve(model, time_limit_s, _RELATIVE_GAP))

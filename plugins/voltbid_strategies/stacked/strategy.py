@@ -1,13 +1,14 @@
 """Bids across the day-ahead, reserve and real-time markets."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-from voltbid import Bid, Context, Floats, History, Market, Storage, Strategy
+from voltbid import Bid, Context, Floats, History, Market, Storage, Strategy, StressLimit
 from voltbid_strategies.shared.charge_value.duties import duty_per_mw
 from voltbid_strategies.shared.charge_value.valuer import Valuer
+from voltbid_strategies.shared.connection import for_real_time, within_connection
 from voltbid_strategies.shared.scheduling.schedule import Schedule, ScheduleOptions
-from voltbid_strategies.stacked.day_ahead import day_ahead_bids
+from voltbid_strategies.stacked.day_ahead import day_ahead_bids, metered_bids
 from voltbid_strategies.stacked.options import StackedOptions
 from voltbid_strategies.stacked.premium import Premium
 from voltbid_strategies.stacked.real_time import RealTimeBidder
@@ -25,9 +26,14 @@ class Stacked(Strategy):
 
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
-        self._schedule = Schedule(market, ScheduleOptions(time_limit_s=self.options.time_limit_s))
-        self._storages = self._schedule.storages
-        self._obstacle = _obstacle_to_trading(market)
+        self._obstacle, site = _obstacle_to_trading(market), self.site
+        if self._obstacle:
+            self._schedule = Schedule(market, ScheduleOptions(time_limit_s=options.time_limit_s))
+        keeps_reserves = bool(options.reserves and site.data.reserve_prices)
+        self._storages = (
+            self._schedule.storages if self._obstacle else for_real_time(site, keeps_reserves)
+        )
+        self._stress = None if site.limits.max_stress_loss is None else StressLimit(market)
         self._valuers = {s.name: Valuer(market, s, options) for s in self._storages}
         self._bidders = {
             s.name: RealTimeBidder(market, s, self._valuers[s.name], options)
@@ -38,12 +44,22 @@ class Stacked(Strategy):
         for valuer in () if self._obstacle else self._valuers.values():
             valuer.fit_ahead(history)
 
+    def bid(self, context: Context) -> Iterable[Bid]:
+        bids = list(super().bid(context))
+        if context.gate.stage == "day-ahead" and (self.site.renewable or self.site.load):
+            bids = within_connection(self.market, bids)
+        if self._stress:
+            return self._stress.restrain(self.market.fit_bids(bids, context.gate), context)[0]
+        return bids
+
     def day_ahead(self, context: Context) -> Iterator[Bid]:
         prices = reserve_prices(context, self.market) if self.options.reserves else {}
         if self._obstacle:
             yield from self._scheduled(context, prices)
             return
         premium = Premium.fit(context.history, context.day)
+        # These come first, and so are the first to give way on a full line.
+        yield from metered_bids(context, self.market, premium)
         for storage in self._storages:
             valuer, reserves = self._valuers[storage.name], self._reserves(context, storage, prices)
             yield from day_ahead_bids(
@@ -71,6 +87,9 @@ class Stacked(Strategy):
         self, context: Context, storage: Storage, prices: dict[str, Floats]
     ) -> list[Reserve]:
         products = [each for name, each in self.market.products.items() if name in prices]
+        if not all(self.site.connection.site_range_mw):
+            context.note("The connection carries power one way only, so no reserve is offered")
+            return []
         # Making room takes discharge, and real-time trades may have spent the day's allowance.
         if storage.max_daily_cycles is not None and any(p.direction == "down" for p in products):
             context.note(f"{storage.name} has a cycle limit, so it offers no downward reserve")

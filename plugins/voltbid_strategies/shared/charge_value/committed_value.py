@@ -21,6 +21,7 @@ from voltbid_strategies.shared.charge_value.duties import (
     SOLD_PRICE,
     UP_MW,
 )
+from voltbid_strategies.shared.charge_value.neighbours import SharedLine
 from voltbid_strategies.shared.charge_value.price_states import PriceStates
 from voltbid_strategies.shared.recursions.compiling import compiled, inlined
 from voltbid_strategies.shared.recursions.kernel import StepLimits
@@ -28,6 +29,9 @@ from voltbid_strategies.shared.recursions.kernel import StepLimits
 # Per MWh and hour of charge that an award lacks, in multiples of a usual price. It is above what
 # a trade usually gains, so that no plan counts on failing.
 _SHORTFALL_COST = 3.0
+# What a site's plants and line add to the price is tabled at these shares of each rating.
+_LEVELS = np.linspace(0, 1, 11)
+_IMPOSSIBLE = -1e9
 
 
 class CommittedValue(NamedTuple):
@@ -72,11 +76,23 @@ class CommittedValue(NamedTuple):
         """The values at the end of the price states."""
         return price_states.end_totals(self.segment_mwh)
 
-    def solve(self, prices: Floats, transitions: Floats, duties: Floats, closing: Floats) -> Floats:
+    def solve(
+        self,
+        prices: Floats,
+        transitions: Floats,
+        duties: Floats,
+        closing: Floats,
+        line: SharedLine | None = None,
+    ) -> Floats:
         """The values before the first interval, and then after each."""
+        extras = np.zeros((0, 0, 0))
+        if line:
+            mw = np.r_[-_LEVELS[:0:-1] * self.terms[0], _LEVELS * self.terms[1]]
+            extras = line.earnings(prices, mw) - mw[:, None] * prices[:, None]
+            extras = np.maximum(extras - extras[:, len(_LEVELS) - 1, None], _IMPOSSIBLE)
         values = np.empty((len(prices) + 1, *closing.shape))
         values[-1] = closing
-        _fill_backwards(self.terms, self.tapered_mw, prices, transitions, duties, values)
+        _fill_backwards(self.terms, self.tapered_mw, prices, transitions, duties, extras, values)
         return values
 
 
@@ -87,6 +103,7 @@ def _fill_backwards(
     prices: Floats,
     transitions: Floats,
     duties: Floats,
+    extras: Floats,
     values: Floats,
 ) -> None:
     charge_mw, discharge_mw, stored, drawn, charge_cost, wear_cost, retention = terms[:7]
@@ -129,6 +146,9 @@ def _fill_backwards(
                 below = min(int(target), last - 1)
                 share = target - below
                 buys, sells = target > untraded + 1e-9, target < untraded - 1e-9
+                steps = len(_LEVELS) - 1
+                level = steps * (1 + mw / (discharge_mw if mw > 0 else charge_mw))
+                lower = min(max(int(level), 0), 2 * steps - 1)
                 for k in range(states):
                     if (buys and prices[t, k] >= buy_until) or (
                         sells and prices[t, k] <= sell_from
@@ -136,6 +156,9 @@ def _fill_backwards(
                         continue
                     loss = short_mw * max(prices[t, k] - duty[SOLD_PRICE], 0.0)
                     reward = (prices[t, k] * mw - cost - extra_loss_weight * loss) * hours
+                    if len(extras):
+                        near, far = extras[t, lower, k], extras[t, lower + 1, k]
+                        reward += (near + (level - lower) * (far - near)) * hours
                     value = later[below, k] + share * (later[below + 1, k] - later[below, k])
                     best[edge, k] = max(best[edge, k], reward + value)
         np.dot(best, transitions[t].T, values[t])

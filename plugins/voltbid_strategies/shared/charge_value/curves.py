@@ -1,15 +1,18 @@
 """From the value of charge to a bid curve."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from voltbid import Curve, Fees, Floats, Storage
+from voltbid import Curve, Fees, Floats, Storage, drawn_mwh
+from voltbid_strategies.shared.charge_value.neighbours import SharedLine
 from voltbid_strategies.shared.recursions.compiling import compiled
 from voltbid_strategies.shared.recursions.kernel import StepLimits
 
 _LEAST_MW = 1e-6
+_FAR_PRICE = 5000.0
 
 
 class ChargeValues(NamedTuple):
@@ -23,6 +26,8 @@ class ChargeValues(NamedTuple):
     charge, from empty to full."""
     sale_values: Floats | None = None
     """What a sale gives up, where that is more: it also spends a limited allowance."""
+    line: SharedLine | None = None
+    """Beside plants or loads: what each MW earns the site, fees included."""
 
     @property
     def mean_price(self) -> float:
@@ -39,7 +44,7 @@ class ChargeValues(NamedTuple):
             None if self.sale_values is None else self.probabilities[None] @ self.sale_values
         )
         prices = np.array([self.mean_price])
-        return ChargeValues(prices, np.ones(1), self.mean_values[None], sale_values)
+        return ChargeValues(prices, np.ones(1), self.mean_values[None], sale_values, self.line)
 
 
 def bid_curve(
@@ -80,14 +85,67 @@ def bid_curve(
         )
     positions = np.array([(each - empty_mwh) * per_mwh for each in (floor_mwh, top_mwh, *soc_mwh)])
     sale_values = worth.values if worth.sale_values is None else worth.sale_values
-    bids, offers = _block_prices(tuple(limits), *worth[:3], sale_values, positions, points // 4)
-    curve = Curve.from_blocks(
-        [(price, buy_mw / len(bids)) for price in bids.tolist()],
-        [(price, sell_mw / len(offers)) for price in offers.tolist()],
-    )
+    if worth.line:
+        curve = _beside_plants(storage, worth, positions, hours, (-buy_mw, sell_mw), worth.line)
+    else:
+        bids, offers = _block_prices(tuple(limits), *worth[:3], sale_values, positions, points // 4)
+        curve = Curve.from_blocks(
+            [(price, buy_mw / len(bids)) for price in bids.tolist()],
+            [(price, sell_mw / len(offers)) for price in offers.tolist()],
+        )
     if low_mw <= 0 <= high_mw:
         return curve
     return Curve(curve.prices, tuple(min(max(mw, low_mw), high_mw) for mw in curve.mw))
+
+
+def _beside_plants(
+    storage: Storage,
+    worth: ChargeValues,
+    positions: Floats,
+    hours: float,
+    range_mw: tuple[float, float],
+    line: SharedLine,
+) -> Curve:
+    """Blocks that end where the line fills or the meter turns, each priced by what it earns."""
+    least_mw, most_mw = (np.ravel(each).item(0) for each in line.range_mw)
+    low_mw, high_mw = min(max(range_mw[0], least_mw), 0.0), max(min(range_mw[1], most_mw), 0.0)
+    wanted_mw = [low_mw, low_mw / 2, 0.0, high_mw / 2, high_mw, *line.kinks_mw()]
+    levels_mw = np.unique(np.clip(np.round(wanted_mw, 6), low_mw, high_mw))
+    # Far prices too, for a block whose earnings hardly follow the price.
+    prices = np.r_[worth.prices[0] - _FAR_PRICE, worth.prices, worth.prices[-1] + _FAR_PRICE]
+    probabilities, rows = np.r_[0.0, worth.probabilities, 0.0], np.r_[0, : len(worth.prices), -1]
+    earnings = line.earnings(prices[None], levels_mw)
+    gains = (
+        np.diff(np.where(np.isinf(earnings), np.nan, earnings), axis=1)
+        / np.diff(levels_mw)[:, None]
+    )
+    # An outcome that cannot carry a block only stops it short. The likeliest one stands for it.
+    gains = np.where(np.isfinite(gains), gains, gains[:1]).mean(axis=0)
+    places = -drawn_mwh(storage, levels_mw, hours) * worth.values.shape[1] / storage.usable_mwh
+    sale_values = worth.values if worth.sale_values is None else worth.sale_values
+    thresholds = []
+    for block, gain in enumerate(gains):
+        if levels_mw[block] < 0:
+            stored = _block_values(worth.values, positions, places[block + 1], places[block])
+            cost = stored * storage.charge_efficiency - storage.charge_cost
+        else:
+            stored = _block_values(sale_values, positions, places[block], places[block + 1])
+            cost = stored / storage.discharge_efficiency + storage.wear_cost
+        thresholds.append(_best_threshold(prices, probabilities, prices - gain + cost[rows]))
+    # Going out from zero, no block may be taken before the one within it.
+    sizes_mw, buys = np.diff(levels_mw).tolist(), int((levels_mw < 0).sum())
+    offers = np.maximum.accumulate(thresholds[buys:]).tolist()
+    bids = np.minimum.accumulate([min(offers, default=math.inf), *thresholds[:buys][::-1]])[
+        :0:-1
+    ].tolist()
+    blocks = [
+        (
+            price if prices[0] < price < prices[-1] else math.copysign(math.inf, price - prices[1]),
+            mw,
+        )
+        for price, mw in zip(bids + offers, sizes_mw, strict=True)
+    ]
+    return Curve.from_blocks(blocks[:buys], blocks[buys:])
 
 
 @compiled

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid import History, InputError, Market, Storage
-from voltbid_strategies.shared.charge_value.network import Network
+from voltbid_strategies.shared.charge_value.learning.network import Network
+from voltbid_strategies.shared.charge_value.learning.stored_networks import trained_once
 from voltbid_strategies.shared.charge_value.options import ValueOptions
 from voltbid_strategies.shared.charge_value.price_chain import SEGMENTS, PriceChain
-from voltbid_strategies.shared.charge_value.stored_networks import trained_once
 from voltbid_strategies.shared.charge_value.timeline import Timeline
 from voltbid_strategies.shared.recursions.kernel import StepLimits
 

@@ -9,13 +9,13 @@ import numpy as np
 from voltbid import Floats, History, Intervals, Ints, Market, Storage
 from voltbid_forecasting.memo import Memo
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
-from voltbid_strategies.shared.charge_value.features import (
+from voltbid_strategies.shared.charge_value.fitting import NETWORK_DAYS, Fit, fit, refit_day
+from voltbid_strategies.shared.charge_value.learning.features import (
     MEMORY_DAYS,
     Backdrop,
     outcome_features,
     shared_features,
 )
-from voltbid_strategies.shared.charge_value.fitting import NETWORK_DAYS, Fit, fit, refit_day
 from voltbid_strategies.shared.charge_value.options import ValueOptions
 from voltbid_strategies.shared.charge_value.price_chain import Solution
 from voltbid_strategies.shared.charge_value.price_states import PriceStates, View

@@ -1,4 +1,4 @@
-"""What awards, outages, fees, tapers and price limits change in the value of charge.
+"""What awards, outages, fees, tapers, plants and the owner's limits change in the value of charge.
 
 The chain values a free storage. The same recursion with and without these gives the difference.
 """
@@ -8,10 +8,17 @@ from datetime import timedelta
 
 import numpy as np
 
-from voltbid import Context, Floats, Intervals, Market, Storage
+from voltbid import Context, Floats, Intervals, Market, Storage, StressLimit
 from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
-from voltbid_strategies.shared.charge_value.duties import HELD_MWH, ROOM_MWH, standing_duties
+from voltbid_strategies.shared.charge_value.duties import (
+    EXPORT_FEE,
+    HELD_MWH,
+    IMPORT_FEE,
+    ROOM_MWH,
+    standing_duties,
+)
+from voltbid_strategies.shared.charge_value.neighbours import Neighbours
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.terms import outage_digest
 
@@ -25,7 +32,11 @@ class ValueShifts:
         self._site, self._storage, self._valuer = market.site, storage, valuer
         self._extra_loss_weight = extra_loss_weight
         is_limited = self._site.limits.price_range != (-math.inf, math.inf)
-        self._is_never_free = bool(is_limited or self._site.fee or storage.taper_lines)
+        self._neighbours = Neighbours.of(self._site, storage)
+        self._stress = None if self._site.limits.max_stress_loss is None else StressLimit(market)
+        self._is_never_free = bool(
+            is_limited or self._site.fee or storage.taper_lines or self._neighbours or self._stress
+        )
         self._key: object = None
         self._awarded: Floats | None = None
 
@@ -45,14 +56,24 @@ class ValueShifts:
         is_free = not (outages or self._is_never_free)
         if is_free and awarded is None:
             return worth
+        if self._neighbours:
+            worth = worth._replace(
+                line=self._neighbours.next(context, context.intervals.position_of(start))
+            )
         if not self._valuer.has_chain:
-            text = "The independent model values charge without outages, fees, tapers or limits"
+            text = "The independent model values charge as if the storage stood alone and free"
             context.note(text, "warning")
             return worth
-        key = (context.day, context.history["day_ahead"].end, outages)
+        days = context.history.clock.real_time_intervals(context.day, context.day + timedelta(1))
+        floor_mwh = (
+            self._stress.floor_mwh(context, self._storage.name, days)
+            if self._stress
+            else np.zeros(0)
+        )
+        key = (context.day, context.history["day_ahead"].end, outages, floor_mwh.tobytes())
         if key != self._key or awarded is not self._awarded:
             self._intervals = self._horizon(context, is_free, awarded)
-            self._shifts = self._solve(context, awarded)
+            self._shifts = self._solve(context, awarded, floor_mwh)
             self._key, self._awarded = key, awarded
         shifts = self._shifts[self._intervals.span(start, end)]
         return worth._replace(values=worth.values + shifts.sum(axis=0) / len(shifts))
@@ -67,19 +88,24 @@ class ValueShifts:
             context.day, context.day + timedelta(has_awards or has_prices)
         )
 
-    def _solve(self, context: Context, awarded: Floats | None) -> Floats:
+    def _solve(self, context: Context, awarded: Floats | None, floor_mwh: Floats) -> Floats:
         """By interval, price state and segment."""
         storage, intervals = self._storage, self._intervals
         duties = standing_duties(context, self._site, storage, intervals)
         if awarded is not None:
             duties[: len(awarded)] += awarded
+        if len(floor_mwh):
+            duties[:, HELD_MWH] = np.maximum(duties[:, HELD_MWH], floor_mwh[: intervals.size])
+        line = self._neighbours.ahead(context, intervals) if self._neighbours else None
+        if line:
+            duties[:, [IMPORT_FEE, EXPORT_FEE]] = 0.0
         states = self._valuer.price_states(context, intervals.start, intervals.end)
         terms = intervals.step_hours, states, self._extra_loss_weight
         bound = CommittedValue.of(storage, *terms, self._site.limits.price_range)
         free = CommittedValue.of(storage.replace(charge_taper=None, discharge_taper=None), *terms)
         bound_values, free_values = (
-            each.solve(states.prices, states.transitions, own, each.closing(states))
-            for each, own in ((bound, duties), (free, np.zeros_like(duties)))
+            each.solve(states.prices, states.transitions, own, each.closing(states), beside)
+            for each, own, beside in ((bound, duties, line), (free, np.zeros_like(duties), None))
         )
         shifts = np.diff(bound_values[1:] - free_values[1:], axis=1) / bound.segment_mwh
         # The reserved segments are guarded apart. Their steep values would spill into nearby bids.

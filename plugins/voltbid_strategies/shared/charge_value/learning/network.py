@@ -6,7 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from voltbid import Floats, Ints, MarketRules, Storage
-from voltbid_strategies.shared.charge_value.features import (
+from voltbid_strategies.shared.charge_value.learning.features import (
     Backdrop,
     outcome_features,
     shared_features,

@@ -13,7 +13,7 @@ import numpy as np
 from voltbid import Floats
 from voltbid_forecasting.disk import DiskStore
 from voltbid_forecasting.memo import Memo
-from voltbid_strategies.shared.charge_value.network import Network
+from voltbid_strategies.shared.charge_value.learning.network import Network
 
 _IN_MEMORY: Memo[Network] = Memo(maxsize=64)
 _SOURCES = ("charge_value", "recursions")
@@ -22,7 +22,7 @@ _CODE_DIGEST = hashlib.sha256(
     b"\0".join(
         path.read_bytes()
         for folder in _SOURCES
-        for path in sorted((Path(__file__).parents[1] / folder).glob("*.py"))
+        for path in sorted((Path(__file__).parents[2] / folder).rglob("*.py"))
     )
 ).digest()
 

@@ -1,0 +1,1 @@
+"""What a price spike could cost a site, and the owner's limit on that."""
