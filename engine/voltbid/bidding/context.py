@@ -14,6 +14,7 @@ from voltbid.bidding.position import Position
 from voltbid.data.fees import Fees
 from voltbid.data.history import History
 from voltbid.errors import InvalidBidError
+from voltbid.intervals import GuardedIntervals, Intervals
 from voltbid.market.auctions import DAY_AHEAD, ENERGY
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
@@ -56,7 +57,7 @@ class Context:
     ) -> None:
         self.gate = gate
         self.day = gate.day
-        self.intervals = gate.intervals
+        self.intervals: Intervals = GuardedIntervals(*gate.intervals)
         """The intervals to bid for."""
         self.history = with_lives(history.as_of(gate.at), site, position)
         self.notes: list[Note] = []

@@ -111,16 +111,19 @@ class Position:
         return soc_mwh
 
     def operating_plan(self, site: Site, day: date, history: History) -> OperatingPlan:
-        """The plan to deliver ``day``'s awards."""
+        """The plan to deliver ``day``'s awards. Intervals that have begun keep the first charge."""
         history = with_lives(history, site, self)
         intervals: Intervals = history.clock.day_ahead_intervals(day)
         awards = self.awards_on(day, history.clock).with_step(intervals.step_s)
         soc_mwh: dict[str, Floats] = {}
         resources: list[Storage | Renewable] = [*site.storage, *site.renewable]
         available = {each.name: history.availability(each, intervals) for each in resources}
+        begun = int(np.searchsorted(intervals.starts, self.at))
         for storage in site.storage:
-            opening_mwh = self.expected_soc_mwh(storage, intervals.start, history)
-            awarded_mw, own = awards.mw_of(storage.name), available[storage.name]
+            first_start = intervals.start + begun * intervals.step_s
+            opening_mwh = self.expected_soc_mwh(storage, first_start, history)
+            awarded_mw = awards.mw_of(storage.name)[begun:]
+            own = available[storage.name].at(slice(begun, None))
             path = follow(storage, opening_mwh, awarded_mw, intervals.step_hours, available=own)
-            soc_mwh[storage.name] = np.append(opening_mwh, path.soc_mwh)
+            soc_mwh[storage.name] = np.append([opening_mwh] * (begun + 1), path.soc_mwh)
         return OperatingPlan(awards, soc_mwh, available)

@@ -14,7 +14,7 @@ from voltbid.errors import InvalidBidError
 from voltbid.exchange.award_rows import rating_mw
 from voltbid.exchange.market import Market
 from voltbid.intervals import format_utc
-from voltbid.market.auctions import ENERGY
+from voltbid.market.auctions import DAY_AHEAD, ENERGY
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
@@ -47,6 +47,11 @@ class Validator:
         """
         gate, fit = context.gate, self._market.fit_bids
         self._check_forms(bids, gate)
+        if gate.stage == DAY_AHEAD and not self._market.has_day_ahead_prices:
+            if any(bid.product == ENERGY for bid in bids):
+                text = "The site has no day-ahead prices, so day-ahead energy bids are left out"
+                context.note(text, "warning")
+            bids = [bid for bid in bids if bid.product != ENERGY]
         if gate.is_real_time:
             bids = [*bids, *default_bids(self._market, context, bids)]
         if (limited := within_reserve_limits(self._market, context, bids)) != bids:

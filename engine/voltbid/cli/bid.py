@@ -1,5 +1,6 @@
 """``voltbid bid``."""
 
+from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -45,7 +46,9 @@ def bid(
 ) -> None:
     """Write the bids for one gate."""
     from voltbid.bidding.one_off import auction_cycle, real_time_cycle
-    from voltbid.market.auctions import REAL_TIME
+    from voltbid.bidding.planning import plan_files
+    from voltbid.bidding.position import Position
+    from voltbid.market.auctions import DAY_AHEAD, REAL_TIME
 
     if stage != REAL_TIME and (day is None or at):
         raise InputError(f"A {stage} bid needs --day. --at goes with --stage real-time.")
@@ -60,20 +63,27 @@ def bid(
             raise InputError(f"The gate after --at {at} is for {cycle.gate.day}. Drop --day {day}.")
     elif day is not None:
         cycle = auction_cycle(bidder, desk.history, day, soc_mwh, stage, awards)
-    write_and_show(bidder, cycle, out)
+    plan: dict[str, bytes] = {}
+    if stage == DAY_AHEAD and desk.market.rules.co_optimises(cycle.gate.day):
+        position = Position.opening(desk.site, cycle.gate.intervals.start, soc_mwh)
+        position.open_bids[stage, cycle.gate.day] = cycle.bids
+        plan = plan_files(desk.market, position, desk.history.as_of(cycle.gate.at), cycle.gate.day)
+    write_and_show(bidder, cycle, out, plan)
 
 
-def write_and_show(bidder: "Bidder", cycle: "Cycle", out: Path) -> None:
+def write_and_show(
+    bidder: "Bidder", cycle: "Cycle", out: Path, plan: Mapping[str, bytes] | None = None
+) -> None:
     from voltbid.output import write_files
 
-    paths = write_files(out, bidder.files(cycle))
+    paths = write_files(out, {**bidder.files(cycle), **(plan or {})})
     clock, gate = bidder.market.clock, cycle.gate
     say(f"{bidder.name}: {gate.stage} bids for {gate.day}, due {clock.local(gate.at):%F %R %Z}")
     rows = [
         (
             f"{clock.local(bid.start):%R %Z}",
             bid.resource,
-            bid.product,
+            bid.sells + ", linked" * bid.is_linked,
             f"{bid.curve.mw[0]:g} at any price"
             if len(bid.curve.mw) == 1
             else ", ".join(f"{mw:g} at {price:g}" for price, mw in zip(*bid.curve, strict=True)),

@@ -20,8 +20,10 @@ def plan(
     soc: Soc = None,
     overrides: Overrides = None,
 ) -> None:
-    """Write a day's operating plan, in a market that takes one."""
+    """Write the operating plan from a day on, in a market that takes one."""
+    from voltbid.bidding.planning import plan_files
     from voltbid.bidding.position import Position
+    from voltbid.exchange.feasibility import check_deliverable
     from voltbid.output import write_files
 
     desk = open_desk(site, overrides)
@@ -29,8 +31,9 @@ def plan(
     position = Position.opening(desk.site, clock.day_start(day), parse_soc(desk.site, soc))
     if awards:
         position.awards[day] = market.read_awards(awards, day)
+        check_deliverable(desk.site, position.awards[day], awards, position.soc_mwh)
     planned = position.operating_plan(desk.site, day, desk.history)
-    if not (files := market.plan_files(planned)):
+    if not (files := plan_files(market, position, desk.history, day)):
         reasons = market.caveats(clock.day_ahead_gate(day))
         problem = f"{site}: market {desk.site.market.name!r} has no operating plan for this site."
         raise InputError(" ".join((problem, *(reasons or ["Submit the files of `voltbid bid`."]))))
@@ -45,7 +48,8 @@ def plan(
         for storage in storages
         for index, start in enumerate(planned.awards.intervals.starts.tolist())
     ]
-    say(f"Operating plan for {day}")
+    later = market.rules.plan_days - 1
+    say(f"Operating plan for {day}" + f", and for the {later} days after it" * (later > 1))
     show_table(("From", "Storage", "Awarded MW", "Charge at the start, MWh"), rows, text_columns=2)
     if not awards:
         warn("This plan holds no awards. After the results, write it again with --awards.")

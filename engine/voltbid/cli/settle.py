@@ -30,27 +30,40 @@ def settle(
         Path | None, typer.Option(metavar="DIR", help="Where ledger.csv is written.")
     ] = None,
     overrides: Overrides = None,
+    dispatch: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="With --meter: set points and real-time reserve awards."),
+    ] = None,
 ) -> None:
     """Settle a real day from its awards."""
+    from voltbid.bidding.context import Note
+    from voltbid.exchange.feasibility import check_deliverable
     from voltbid.output import write_files
     from voltbid.simulation.ledger import ledger_csv, ledger_frame
     from voltbid.simulation.real_day import settle_metered, settle_simulated
 
     if meter and strategy:
         raise InputError("--meter gives the real output, and --strategy simulates it. Drop one.")
+    if dispatch and not meter:
+        raise InputError("--dispatch is settled against the real output. Add --meter.")
     desk = open_desk(site, overrides)
     market, soc_mwh = desk.market, parse_soc(desk.site, soc)
     awarded = market.read_awards(awards, day)
+    notes: list[Note] = []
     if meter:
-        rows = settle_metered(market, desk.history, awarded, meter, soc_mwh)
+        rows = settle_metered(market, desk.history, awarded, meter, soc_mwh, dispatch, notes)
         basis = "Output is as metered, and reserves are paid as held, outages apart."
+        if market.rules.co_optimises(day):
+            basis = "Output is as metered."
     else:
+        if not strategy:
+            check_deliverable(desk.site, awarded, awards, soc_mwh)
         bidder = desk.bidder(strategy) if strategy else None
         rows, notes = settle_simulated(market, desk.history, awarded, soc_mwh, bidder)
-        for note in notes:
-            (say if note.kind == "info" else warn)(note.text)
         follows = f"{strategy}'s real-time bids" if strategy else "the awards"
         basis = f"Output is simulated: it follows {follows}. Give the real output with --meter."
+    for note in notes:
+        (say if note.kind == "info" else warn)(note.text)
     ledger = ledger_frame(rows)
     say(f"{desk.site.name}, {day}, in {market.rules.currency}")
     _show(ledger, market.rules.real_time_minutes / 60)

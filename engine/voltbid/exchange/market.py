@@ -99,6 +99,12 @@ class Market:
         """Override it in a market that makes its own."""
         return self.site.data.real_time_prices is not None
 
+    @property
+    def has_day_ahead_prices(self) -> bool:
+        """False where there are real-time prices alone, and so no day-ahead energy auction."""
+        data, makes_its_own = self.site.data, type(self).own_series is not Market.own_series
+        return bool(data.day_ahead_prices or makes_its_own or not data.real_time_prices)
+
     def own_series(self, read: Mapping[str, Series]) -> Mapping[str, Series]:
         """History that the market supplies itself, or derives from what was ``read``."""
         return {}

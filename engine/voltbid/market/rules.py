@@ -49,6 +49,16 @@ class ReserveProduct(Settings):
         return self.hold_hours_before[min(later_changes)] if later_changes else self.hold_hours
 
 
+class SetPointCharge(Settings):
+    """What a storage pays for output that strays from its set point, over a settlement interval."""
+
+    band_share: Fraction
+    """Of the set point. The band on each side is this or ``band_mw``, whichever is greater."""
+    band_mw: NonNegative
+    least_price: NonNegative
+    """A MWh above the band costs the price and one below it the negative, but at least this."""
+
+
 class MarketRules(Settings):
     """Any of these may be overridden in a site's ``[market]`` table."""
 
@@ -88,6 +98,8 @@ class MarketRules(Settings):
     """Those beside the day-ahead auction, which sells the reserves that none of these does."""
     restoring_cost: NonNegative | None = None
     """Per MWh, where a simulation trades back the charge that reserves need. None never does."""
+    plan_days: int = Field(default=1, ge=1, le=31)
+    """How many days an operating plan covers."""
     linked_offers: bool = False
     """Whether one MW may carry a price for several reserve products."""
     co_optimised_from: date | None = None
@@ -98,6 +110,8 @@ class MarketRules(Settings):
     """From that day, energy is paid the mean price over this long."""
     proxy_curves: bool = False
     """From that day, whether a storage runs at full power beyond the real-time cap and floor."""
+    set_point_charge: SetPointCharge | None = None
+    """From that day, and only in the settlement of a real day."""
 
     def co_optimises(self, day: date) -> bool:
         """Whether real-time gates take reserve offers, and dispatch awards them with energy."""

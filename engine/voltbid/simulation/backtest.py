@@ -10,6 +10,7 @@ import pandas as pd
 
 from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.bidding.position import Position
+from voltbid.bidding.strategy import Strategy
 from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE
 from voltbid.desk import Desk
 from voltbid.errors import InputError
@@ -25,15 +26,15 @@ def backtest(
     desk: Desk,
     first_day: date | str,
     last_day: date | str,
-    strategies: Sequence[str] | str = (),
+    strategies: Sequence[str | type[Strategy]] | str | type[Strategy] = (),
     forecaster: str | None = None,
     on_day: Callable[[str], None] = lambda strategy: None,
 ) -> Backtest:
     """Backtest each strategy, by default the site's own, over these local market days."""
     days = as_day(first_day), as_day(last_day)
     check_period(desk, *days)
-    names = [strategies] if isinstance(strategies, str) else list(strategies)
-    for name, count in Counter(names).items():
+    names = [strategies] if isinstance(strategies, str | type) else list(strategies)
+    for name, count in Counter(getattr(each, "__name__", each) for each in names).items():
         if count > 1:
             raise InputError(f"Strategy {name} is named {count} times. Name it once.")
     bidders = [desk.bidder(name, forecaster) for name in names] or [desk.bidder(None, forecaster)]

@@ -10,6 +10,7 @@ from voltbid.bidding.context import Note
 from voltbid.bidding.cycle import Bidder
 from voltbid.bidding.position import Position
 from voltbid.data.history import History
+from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.exchange.meter_files import read_meter
 from voltbid.intervals import Intervals
@@ -17,7 +18,8 @@ from voltbid.market.awards import Awards
 from voltbid.physics.storage import kept_mwh, soc_after_mwh
 from voltbid.simulation.delivery_day import DeliveryDay
 from voltbid.simulation.dispatch import Dispatch
-from voltbid.simulation.ledger import LedgerRow
+from voltbid.simulation.ledger import LedgerRow, mean_rows
+from voltbid.simulation.operator.statement import Statement
 from voltbid.simulation.reserves import ReserveOutcome
 from voltbid.simulation.settlement import Settlement
 from voltbid.simulation.venue import Venue
@@ -50,18 +52,27 @@ def settle_metered(
     awards: Awards,
     meter: Path,
     soc_mwh: Mapping[str, float] | None = None,
+    dispatch: Path | None = None,
+    notes: list[Note] | None = None,
 ) -> list[LedgerRow]:
     """Settle the metered output as it is, and reserves as held unless an outage strands them.
 
+    On a co-optimised day, set points and real-time reserve awards come from ``dispatch``, or else
+    from the meter files. What is left out for want of them is added to ``notes``.
     The ledger's charge is only the model's estimate. An incomplete day is an ``InputError``.
     """
     site, intervals = market.site, market.clock.real_time_intervals(awards.day)
-    day, settlement = (
-        DeliveryDay(market, market.exchange(history), awards),
-        Settlement(site, history),
-    )
+    exchange, statement = market.exchange(history), None
+    day, settlement = DeliveryDay(market, exchange, awards), Settlement(site, history)
     real_time_prices = history["real_time"].for_settlement(intervals).tolist()
-    mw = _output_mw(market, history, read_meter(meter, site, intervals), intervals)
+    mw = _output_mw(market, history, read_meter(meter, site, intervals, awards), intervals)
+    if market.rules.co_optimises(awards.day):
+        statement = Statement(market, exchange, awards.day, dispatch or meter, bool(dispatch))
+        if notes is not None and statement.left_out:
+            missing = " and ".join(statement.left_out)
+            notes.append(Note("warning", f"This leaves out {missing}. Add --dispatch with the data."))
+    elif dispatch:
+        raise InputError(f"The market does not co-optimise on {awards.day}. Drop --dispatch.")
     soc = Position.opening(site, intervals.start, soc_mwh).soc_mwh
     hours, rows = intervals.step_hours, []
     for index, start in enumerate(intervals.starts.tolist()):
@@ -74,8 +85,11 @@ def settle_metered(
             own.soc_mwh = soc[storage.name] = soc_after_mwh(
                 storage, soc[storage.name], own.mw, hours
             )
-        rows += settlement.rows(day, start, real_time_prices[index], done)
-    return rows
+        mean_price = exchange.mean_price(start)
+        price = real_time_prices[index] if mean_price is None else mean_price
+        runs = statement.runs(start) if statement else [None]
+        rows += mean_rows([settlement.rows(day, start, price, done, run) for run in runs])
+    return statement.with_deviation(rows) if statement else rows
 
 
 def _output_mw(

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from voltbid.intervals import HOUR_S
+from voltbid.intervals import HOUR_S, format_utc
 from voltbid.market.auctions import ENERGY
 from voltbid.simulation.ageing import life_figures
 from voltbid.simulation.cash_flows import CASH_PREFIX, COSTS, RESERVE_DEDUCTIONS, REVENUES
@@ -44,6 +44,11 @@ def summarise(result: Backtest) -> dict[str, Any]:
         "perfect_foresight_solves": _solve_figures([each.report for each in foresight.values()]),
         "strategies": {name: _run_figures(result, run) for name, run in result.runs.items()},
         "warnings": desk.warnings,
+        "findings": [each._asdict() for each in desk.findings],
+        "corrections": [
+            each._asdict() | {"start": format_utc(each.start), "end": format_utc(each.end)}
+            for each in desk.corrections
+        ],
     }
 
 

@@ -157,7 +157,6 @@ def test_a_folder_of_award_sets_is_one_days_awards(tmp_path, market_for):
         (award_set(ENERGY.replace(".000-06:00", "")), "with its offset"),
         (award_set(ENERGY.replace("T02:00", "T01:30")), "off the market's 60-minute"),
         (award_set(ENERGY.replace("awardedMWh", "mw")), "has no awardedMWh"),
-        (award_set("<AwardedCRR/>"), "AwardedCRR is not a resource's award"),
         (award_set(RESERVES[0].replace("Reg-Up", "REGUP-RRS-ONNS")), "not one reserve product"),
         (award_set(ENERGY)[:-20], "not whole XML"),
         ("<BidSet/>", "holds no AwardSet"),
@@ -169,3 +168,15 @@ def test_a_wrong_award_set_is_refused(tmp_path, market_for, text, message):
     (tmp_path / "awards.xml").write_text(text)
     with pytest.raises(InputError, match=message):
         market_for("ercot").read_awards(tmp_path / "awards.xml", LONG_DAY)
+
+
+@pytest.mark.parametrize(
+    ("more", "note"),
+    [("<AwardedCRR/>", "AwardedCRR is not"), (ENERGY.replace("BESS1", "OTHER"), "OTHER")],
+    ids=["another kind", "another resource"],
+)
+def test_the_participants_other_awards_are_left_out_with_a_note(tmp_path, market_for, more, note):
+    (tmp_path / "awards.xml").write_text(award_set(ENERGY, more))
+    with pytest.warns(UserWarning, match=note):
+        awards = market_for("ercot").read_awards(tmp_path / "awards.xml", LONG_DAY)
+    assert {key: mw.sum() for key, mw in awards.mw.items()} == {("BESS1", "energy"): -12.5}

@@ -8,6 +8,7 @@ from pathlib import Path
 from lxml import etree
 
 from voltbid import ENERGY, AwardRow, InputError
+from voltbid.data import report_finding
 from voltbid_adapters.markets.ercot.products import SPELLINGS
 
 Element = etree._Element
@@ -21,6 +22,7 @@ def read_award_set(path: Path, day: date) -> list[AwardRow]:
         raise InputError(f"{path} holds no AwardSet. Give ERCOT's day-ahead results.")
     rows: list[AwardRow] = []
     reserves: list[tuple[str, AwardRow]] = []
+    others: dict[str, str] = {}
     for award_set in award_sets:
         if (stated := _text(path, award_set, "tradingDate")[:10]) != day.isoformat():
             raise InputError(f"{path} holds the awards for {stated}, not {day}. Give that day's.")
@@ -31,10 +33,10 @@ def read_award_set(path: Path, day: date) -> list[AwardRow]:
             elif kind == "AwardedAS":
                 reserves += _reserves(path, award)
             elif kind not in ("tradingDate", "marketType"):
-                raise InputError(
-                    f"{_place(path, award)}: {kind} is not a resource's award, so it cannot be "
-                    "settled here. Give only AwardedEnergyOffer and AwardedAS."
-                )
+                others.setdefault(kind, _place(path, award))
+    for kind, place in others.items():
+        problem = f"{kind} is not a resource's award, and is left out"
+        report_finding("other-resources", place, problem, "Settle it elsewhere.")
     return rows + _add_up_kinds(reserves)
 
 

@@ -1,29 +1,20 @@
 """ERCOT's ``BidSet`` documents: energy curves, reserve offers and the operating plan."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import date
 
 from lxml import etree
 
-from voltbid import (
-    Availability,
-    Bid,
-    InvalidBidError,
-    MarketClock,
-    OperatingPlan,
-    Storage,
-    format_utc,
-    offer_blocks,
-    round_mw,
-)
+from voltbid import Bid, Intervals, InvalidBidError, MarketClock, format_utc, offer_blocks
+from voltbid_adapters.markets.ercot.plans import PlannedHour
 from voltbid_adapters.markets.ercot.products import SPELLINGS, UP
 from voltbid_adapters.markets.ercot.reserve_blocks import MOST_BLOCKS, offers_of
 
 NAMESPACE = "http://www.ercot.com/schema/2007-06/nodal/ews"
 _HOUR_S = 3600
 _PRICE_TAGS = ("REGUP", "RRSPF", "ONNS", "ECRS", "REGDN")
+_SOC_TAGS = ("maxSOC", "minSOC", "targetBeginSOC")
 _CAPACITY_TAGS = ("regUp", "regDown", "rrsPF", "rrsFF", "rrsUF", "nonSpin", "ecrs")
 
 Element = etree._Element
@@ -86,46 +77,20 @@ class BidSet:
                     block = _child(curve, "OnLineReserves" if offer_type == UP else "RegDown")
                     _fill(block, xvalue=f"{mw:.1f}", **texts, block="VARIABLE")
 
-    def add_plan(self, storage: Storage, plan: OperatingPlan) -> None:
-        awards, (first, end, _) = plan.awards, plan.awards.intervals
-        starts = range(first, end, _HOUR_S)
-        item = self._timed(self._root, "COP", first, end)
-        _fill(item, resource=storage.name)
-        available = plan.available.get(storage.name, Availability.nameplate(storage))
-        import_mw, export_mw = map(abs, storage.grid_range_mw)
-        hours = dict(
-            zip(
-                starts, available.within(import_mw, export_mw).by_interval(len(starts)), strict=True
-            )
-        )
-        for start, there in zip(starts, available.by_interval(len(starts)), strict=True):
-            mode = "ON" if there.charge_mw or there.discharge_mw else "OUT"
-            _fill(self._timed(item, "ResourceStatus", start), operatingMode=mode)
-        for (start, there), soc_mwh in zip(
-            hours.items(), plan.soc_mwh[storage.name].tolist(), strict=False
-        ):
-            low_mw, high_mw = (
-                f"{round_mw(mw, 1):.1f}" for mw in (-there.charge_mw, there.discharge_mw)
-            )
-            # The range is rounded inwards, so that it promises nothing the storage lacks.
-            most_mwh = round_mw(there.ceiling_mwh, 1)
-            least_mwh = min(math.ceil(round(there.floor_mwh * 10, 6)) / 10, most_mwh)
-            _fill(
-                self._timed(item, "Limits", start),
-                hsl=high_mw,
-                lsl=low_mw,
-                hel=high_mw,
-                lel=low_mw,
-                maxSOC=f"{most_mwh:.1f}",
-                minSOC=f"{least_mwh:.1f}",
-                targetBeginSOC=f"{min(max(least_mwh, soc_mwh), most_mwh):.1f}",
-            )
-        for start, there in hours.items():
+    def add_plan(self, resource: str, intervals: Intervals, hours: Sequence[PlannedHour]) -> None:
+        item = self._timed(self._root, "COP", intervals.start, intervals.end)
+        _fill(item, resource=resource)
+        by_start = list(zip(range(*intervals), hours, strict=True))
+        for start, hour in by_start:
+            _fill(self._timed(item, "ResourceStatus", start), operatingMode=hour.status)
+        for start, hour in by_start:
+            high_mw, low_mw = f"{hour.high_mw:z.1f}", f"{hour.low_mw:z.1f}"
+            limits = self._timed(item, "Limits", start)
+            _fill(limits, hsl=high_mw, lsl=low_mw, hel=high_mw, lel=low_mw)
+            _fill(limits, **{t: f"{x:.1f}" for t, x in zip(_SOC_TAGS, hour.soc_mwh, strict=False)})
+        for start, hour in by_start:
             capacity = dict.fromkeys(_CAPACITY_TAGS, "0.0")
-            for product, spelling in SPELLINGS.items():
-                span_mw = there.charge_mw + there.discharge_mw
-                mw = round_mw(min(awards.mw_at(start, storage.name, product), span_mw), 1)
-                capacity[spelling.plan_tag] = f"{mw:.1f}"
+            capacity |= {SPELLINGS[p].plan_tag: f"{mw:.1f}" for p, mw in hour.reserve_mw.items()}
             _fill(self._timed(item, "ASCapacity", start), **capacity)
 
     def _offer(self, tag: str, resource: str, starts: Sequence[int]) -> Element:

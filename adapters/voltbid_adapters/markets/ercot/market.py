@@ -1,20 +1,27 @@
 """ERCOT's rules, and which of its files a gate needs."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import Any, ClassVar
 
-from voltbid import ENERGY, AwardRow, Bid, Curve, CurveLimits, Gate, Market, OperatingPlan
+from voltbid import ENERGY, LINKED, AwardRow, Bid, Curve, CurveLimits, Gate, Market, OperatingPlan
 from voltbid_adapters.markets.ercot.award_sets import read_award_set
 from voltbid_adapters.markets.ercot.bid_sets import BidSet
 from voltbid_adapters.markets.ercot.energy_curves import energy_objection, fit_energy
+from voltbid_adapters.markets.ercot.plans import plant_hours, storage_hours
 from voltbid_adapters.markets.ercot.products import CO_OPTIMISATION, RESERVE_PRODUCTS, SPELLINGS
-from voltbid_adapters.markets.ercot.reserve_blocks import fit_blocks, is_blocks, share_blocks
+from voltbid_adapters.markets.ercot.reserve_blocks import (
+    fit_blocks,
+    is_blocks,
+    offers_of,
+    share_blocks,
+)
 from voltbid_adapters.markets.sniffing import first_character
 
 _MOST_IN_A_FILE = {"curve_points": 10, "price_decimals": 2, "mw_decimals": 1}
 _TICK = 1e-6
+_LEAST_MW = 0.1
 _LARGEST_PRICE = 999_999
 _REASON = "Updated for the current state of charge and opportunity cost"
 
@@ -37,6 +44,8 @@ class Ercot(Market):
         "dispatch_minutes": 5,
         "settlement_minutes": 15,
         "proxy_curves": True,
+        "set_point_charge": {"band_share": 0.03, "band_mw": 3, "least_price": 20},
+        "plan_days": 7,
         **_MOST_IN_A_FILE,
     }
 
@@ -69,13 +78,9 @@ class Ercot(Market):
     def bid_files(self, gate: Gate, bids: Sequence[Bid]) -> Mapping[str, bytes]:
         if self._rules_beyond_files():
             return {}
-        loads = {load.name for load in self.site.load}
-        energy, reserves = BidSet(gate.day, self.clock), BidSet(gate.day, self.clock)
-        curves = [bid for bid in bids if bid.product == ENERGY and bid.resource not in loads]
-        energy.add_energy(curves, _REASON if gate.is_real_time else None)
-        reserves.add_reserves(bids)
-        offers = "real-time-reserves.xml" if gate.is_real_time else "reserve-offers.xml"
-        return _files({f"{gate.stage}-energy.xml": energy, offers: reserves})
+        if gate.is_real_time:
+            return self._real_time_files(gate.day, bids, "real-time")
+        return self._offer_files(gate.day, bids, f"{gate.stage}-energy.xml", "reserve-offers.xml")
 
     def caveats(self, gate: Gate) -> Sequence[str]:
         if rules := self._rules_beyond_files():
@@ -92,15 +97,49 @@ class Ercot(Market):
     def plan_files(self, plan: OperatingPlan) -> Mapping[str, bytes]:
         if self._rules_beyond_files():
             return {}
-        bid_set = BidSet(plan.awards.day, self.clock)
+        bid_set, intervals = BidSet(plan.awards.day, self.clock), plan.awards.intervals
         for storage in self.site.storage:
-            bid_set.add_plan(storage, plan)
-        return _files({"operating-plan.xml": bid_set})
+            bid_set.add_plan(storage.name, intervals, storage_hours(self, storage, plan))
+        for plant in self.site.renewable:
+            bid_set.add_plan(plant.name, intervals, plant_hours(plant, plan))
+        standing = self._real_time_files(plan.awards.day, plan.standing, "standing")
+        return _files({"operating-plan.xml": bid_set}) | standing
 
     def award_rows(self, path: Path, day: date) -> Iterable[AwardRow]:
         if first_character(path) == "<":
             return read_award_set(path, day)
         return super().award_rows(path, day)
+
+    def _offer_files(
+        self, day: date, bids: Sequence[Bid], energy: str, reserves: str, reason: str | None = None
+    ) -> dict[str, bytes]:
+        loads = {load.name for load in self.site.load}
+        sets = {energy: BidSet(day, self.clock), reserves: BidSet(day, self.clock)}
+        curves = (bid for bid in bids if bid.product == ENERGY and bid.resource not in loads)
+        sets[energy].add_energy(curves, reason)
+        sets[reserves].add_reserves(bids)
+        return _files(sets)
+
+    def _real_time_files(self, day: date, bids: Sequence[Bid], kind: str) -> dict[str, bytes]:
+        if self.rules.co_optimises(day) and self.site.data.reserve_prices:
+            bids = [*bids, *self._token_offers(bids)]
+        return self._offer_files(day, bids, f"{kind}-energy.xml", f"{kind}-reserves.xml", _REASON)
+
+    def _token_offers(self, bids: Sequence[Bid]) -> Iterator[Bid]:
+        """Where nothing is offered, an earlier offer would stand, and ERCOT takes no empty one.
+
+        The least block, at the price of ERCOT's own proxy, replaces it and changes no award.
+        """
+        offered = offers_of([bid for bid in bids if any(bid.curve.mw)])
+        storages = {storage.name for storage in self.site.storage}
+        cap = self.rules.real_time_price_cap or self.rules.price_cap
+        for name, _, start, end, _ in (b for b in bids if b.product == ENERGY):
+            for product, spelling in SPELLINGS.items() if name in storages else ():
+                is_sold = product in self.products and self.site.reserves.most_mw(product)
+                if is_sold and (name, spelling.offer_type, start) not in offered:
+                    price = min(self.products[product].proxy_price or cap, cap)
+                    curve = Curve.from_blocks(sell=[(price, _LEAST_MW)])
+                    yield Bid(name, LINKED + product, start, end, curve)
 
     def _rules_beyond_files(self) -> list[str]:
         """Overrides that a backtest may explore, but that ERCOT would refuse."""
