@@ -14,7 +14,7 @@ _COST_OF_MOVING = 1e-4
 _LEAST_MW = 1e-7
 
 
-class Unit(NamedTuple):
+class RunStorage(NamedTuple):
     """A storage as one run sees it. Energy is measured at the grid."""
 
     curve: Curve
@@ -31,7 +31,7 @@ class Unit(NamedTuple):
     hold_hours: Mapping[str, float]
 
 
-class UnitAward(NamedTuple):
+class RunAward(NamedTuple):
     energy_mw: float
     reserve_mw: Mapping[str, float]
 
@@ -42,13 +42,13 @@ class RunPrices(NamedTuple):
 
 
 def award_run(
-    units: Sequence[Unit],
+    units: Sequence[RunStorage],
     prices: RunPrices,
     products: Mapping[str, ReserveProduct],
     hours: float,
     max_mw: Mapping[str, float],
     line_mw: tuple[float, float] = (math.inf, math.inf),
-) -> list[UnitAward]:
+) -> list[RunAward]:
     """The awards that leave the offers their greatest surplus, within power and charge.
 
     ``max_mw`` caps the units' total of a product. ``line_mw`` is how much further down and up the
@@ -57,7 +57,7 @@ def award_run(
     program = SmallProgram()
     reserves = [_add_blocks(program, unit.blocks, prices.reserves) for unit in units]
     if not any(reserves):
-        return [UnitAward(unit.energy_mw, {}) for unit in units]
+        return [RunAward(unit.energy_mw, {}) for unit in units]
     moves = [_add_moves(program, unit, prices.energy) for unit in units]
     for direction, sign, side in (("down", -1, 0), ("up", 1, 1)):
         on_line: dict[int, float] = {}
@@ -80,7 +80,7 @@ def award_run(
         program.at_most(dict.fromkeys(columns, 1.0), most_mw)
     mw = program.solve()
     return [
-        UnitAward(
+        RunAward(
             unit.energy_mw + sum(way * mw[column] for column, way in moved.items()),
             _totals((name, mw[column]) for column, name in own.items()),
         )
@@ -128,7 +128,7 @@ def _add_blocks(
     return columns
 
 
-def _add_moves(program: SmallProgram, unit: Unit, price: float) -> dict[int, float]:
+def _add_moves(program: SmallProgram, unit: RunStorage, price: float) -> dict[int, float]:
     """A column for each step by which energy could leave ``energy_mw``, with its direction."""
     moves, (lowest_mw, highest_mw) = {}, unit.range_mw
     for step_price, low_mw, high_mw in steps_of(unit.curve):

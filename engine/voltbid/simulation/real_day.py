@@ -70,7 +70,9 @@ def settle_metered(
         statement = Statement(market, exchange, awards.day, dispatch or meter, bool(dispatch))
         if notes is not None and statement.left_out:
             missing = " and ".join(statement.left_out)
-            notes.append(Note("warning", f"This leaves out {missing}. Add --dispatch with the data."))
+            notes.append(
+                Note("warning", f"This leaves out {missing}. Add --dispatch with the data.")
+            )
     elif dispatch:
         raise InputError(f"The market does not co-optimise on {awards.day}. Drop --dispatch.")
     soc = Position.opening(site, intervals.start, soc_mwh).soc_mwh

@@ -48,8 +48,12 @@ def number(element, name):
 
 
 def hour_of(element):
-    start, end = (datetime.fromisoformat(element.findtext(f"{{*}}{t}Time")) for t in ("start", "end"))
-    assert start.tzinfo and end.tzinfo and (start.minute, end - start) == (0, timedelta(hours=1))
+    start, end = (
+        datetime.fromisoformat(element.findtext(f"{{*}}{t}Time")) for t in ("start", "end")
+    )
+    assert start.tzinfo
+    assert end.tzinfo
+    assert (start.minute, end - start) == (0, timedelta(hours=1))
     return int(start.timestamp())
 
 
@@ -59,7 +63,9 @@ def curves_in(content, is_real_time):
     for offer in etree.fromstring(content).iter("{*}ThreePartOffer"):
         assert offer.findall("{*}EnergyOfferCurve")
         for curve in offer.iter("{*}EnergyOfferCurve"):
-            points = [(number(p, "y1value"), number(p, "xvalue")) for p in curve.iter("{*}CurveData")]
+            points = [
+                (number(p, "y1value"), number(p, "xvalue")) for p in curve.iter("{*}CurveData")
+            ]
             assert 1 <= len(points) <= 10
             for axis in zip(*points, strict=True):
                 assert list(axis) == sorted(axis)
@@ -90,9 +96,11 @@ def blocks_in(content):
             offers[key] = []
             for block in curve.iter("{*}OnLineReserves", "{*}RegDown"):
                 prices = {tag(each): float(each.text) for each in block[1:-1]}
-                assert prices and prices.keys() <= PRICE_TAGS[kind]
+                assert prices
+                assert prices.keys() <= PRICE_TAGS[kind]
                 assert all(0 <= price <= 2000 for price in prices.values())
-                assert number(block, "xvalue") >= 0.1 and block.findtext("{*}block") == "VARIABLE"
+                assert number(block, "xvalue") >= 0.1
+                assert block.findtext("{*}block") == "VARIABLE"
                 offers[key].append((number(block, "xvalue"), prices))
             assert 1 <= len(offers[key]) <= 5
     return offers
@@ -101,7 +109,9 @@ def blocks_in(content):
 def plan_in(files, site, first_day):
     """By resource and hour, the status, limits and capacities of a week's checked plan."""
     hours, days = {}, []
-    for name in sorted((name for name in files if name.startswith("operating-plan")), key=len):
+    for name in sorted(
+        (name for name in files if name.startswith("operating-plan")), key=lambda n: (len(n), n)
+    ):
         root = etree.fromstring(files[name])
         days.append(date.fromisoformat(root.findtext("{*}tradingDate")))
         for item in root.iter("{*}COP"):
@@ -112,7 +122,8 @@ def plan_in(files, site, first_day):
     assert days == [first_day + timedelta(n) for n in range(7)]
     for resource in (*site.storage, *site.renewable):
         starts = sorted(start for name, start in hours if name == resource.name)
-        assert 167 <= len(starts) <= 169 and set(np.diff(starts)) == {3600}
+        assert 167 <= len(starts) <= 169
+        assert set(np.diff(starts)) == {3600}
         rows = [hours[resource.name, start] for start in starts]
         assert all(r["operatingMode"] in ("ON", "OUT") and r["lsl"] <= 0 <= r["hsl"] for r in rows)
         for row, later in pairwise(rows if resource in site.storage else ()):
@@ -181,20 +192,32 @@ def test_every_file_of_every_strategy_follows_the_rules(written):
         for (name, hour, _), blocks in blocks_in(ahead.get("reserve-offers.xml", empty)).items():
             there = plan[name, hour]
             assert sum(mw for mw, _ in blocks) <= there["hsl"] - there["lsl"] + 1e-6
-        plan, standing = plan_in(after, desk.site, day), curves_in(after["standing-energy.xml"], True)
+        plan, standing = (
+            plan_in(after, desk.site, day),
+            curves_in(after["standing-energy.xml"], True),
+        )
         assert len(standing) == HOURS[day] * len(desk.site.resource_names)
-        assert len(blocks_in(after["standing-reserves.xml"])) == 2 * HOURS[day] * len(desk.site.storage)
+        assert len(blocks_in(after["standing-reserves.xml"])) == 2 * HOURS[day] * len(
+            desk.site.storage
+        )
         for (name, hour), points in standing.items():
             if name != "Sun":
-                assert (points[0][1], points[-1][1]) == (plan[name, hour]["lsl"], plan[name, hour]["hsl"])
+                assert (points[0][1], points[-1][1]) == (
+                    plan[name, hour]["lsl"],
+                    plan[name, hour]["hsl"],
+                )
                 curve = Curve(*zip(*points, strict=True))
                 assert curve.mw_at(-249) == curve.mw_at(1999) == awards.mw_at(hour, name)
         for files in later:
-            assert len(curves_in(files["real-time-energy.xml"], True)) == len(desk.site.resource_names)
+            assert len(curves_in(files["real-time-energy.xml"], True)) == len(
+                desk.site.resource_names
+            )
             offers = blocks_in(files["real-time-reserves.xml"])
             assert len(offers) == 2 * len(desk.site.storage)
             for product in ("REGUP", "REGDN"):
-                mw = [mw for each in offers.values() for mw, x in each if x.get(product, 2e3) < 1999]
+                mw = [
+                    mw for each in offers.values() for mw, x in each if x.get(product, 2e3) < 1999
+                ]
                 assert sum(mw) <= 10 + 1e-6
 
 
@@ -208,7 +231,9 @@ def test_every_file_of_every_strategy_passes_the_schema(ercot_schemas, written):
 steps = st.lists(st.tuples(st.floats(0, 6000), st.floats(0.01, 2)), min_size=1, max_size=5)
 
 
-@given(st.dictionaries(st.sampled_from([a + b for a in ("", "linked:") for b in HOLD_HOURS]), steps))
+@given(
+    st.dictionaries(st.sampled_from([a + b for a in ("", "linked:") for b in HOLD_HOURS]), steps)
+)
 def test_any_reserve_offers_fit_five_blocks_and_never_grow(market_for, admit, offers):
     market = market_for("ercot")
     gate = market.clock.day_ahead_gate(FIRST_DAY)
@@ -239,12 +264,21 @@ def test_the_plan_shows_outages_capability_and_deliverable_charge(tmp_path):
     start, noon = intervals.start, intervals.start + 12 * 3600
     sold = [("energy", start, 18), ("energy", noon, 27), ("rrs", noon, 5)]
     entries = [Award("day-ahead", "BESS1", p, at, at + 3600, mw) for p, at, mw in sold]
-    position = Position(start, {"BESS1": 80}, awards={FIRST_DAY: Awards.of(FIRST_DAY, intervals, entries)})
+    position = Position(
+        start, {"BESS1": 80}, awards={FIRST_DAY: Awards.of(FIRST_DAY, intervals, entries)}
+    )
     plan = plan_in(plan_files(desk.market, position, desk.history, FIRST_DAY), desk.site, FIRST_DAY)
     capability = {"regUp": 10, "regDown": 10, "rrsPF": 100, "ecrs": 90, "nonSpin": 22.5}
-    assert plan["BESS1", noon].items() >= (capability | {"maxSOC": 90, "targetBeginSOC": 54}).items()
+    assert (
+        plan["BESS1", noon].items() >= (capability | {"maxSOC": 90, "targetBeginSOC": 54}).items()
+    )
     out = plan["BESS1", start + 3 * 86400]
-    assert (out["operatingMode"], out["hsl"], out["rrsPF"], out["targetBeginSOC"]) == ("OUT", 0, 0, 27)
+    assert (out["operatingMode"], out["hsl"], out["rrsPF"], out["targetBeginSOC"]) == (
+        "OUT",
+        0,
+        0,
+        27,
+    )
     forecast = files["output-forecast"]["solar"]["2025-12-05 18:00:00+00:00"]
     assert plan["Sun", noon]["hsl"] == pytest.approx(60 * forecast, abs=0.1)
     assert plan["Sun", noon + 5 * 86400]["hsl"] > 20 > plan["Sun", start + 5 * 86400]["hsl"]

@@ -64,4 +64,5 @@ def test_without_the_data_it_says_what_is_left_out(settle):
 )
 def test_a_wrong_dispatch_file_is_refused(settle, dispatch, message):
     errors, ledger = settle({"mw": []}, dispatch)
-    assert ledger is None and message in " ".join(errors.split())
+    assert ledger is None
+    assert message in " ".join(errors.split())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from voltbid.bidding.position import Position
 from voltbid.exchange.clearing import Exchange
-from voltbid.exchange.co_optimising import RunPrices, Unit, award_run, extended, proxy_block
+from voltbid.exchange.co_optimising import RunPrices, RunStorage, award_run, extended, proxy_block
 from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
 from voltbid.market.bids import Bid
@@ -96,7 +96,7 @@ class Operator:
         available: Availability,
         hold_hours: Mapping[str, float],
         hours: float,
-    ) -> Unit:
+    ) -> RunStorage:
         soc_mwh = kept_mwh(storage, self._position.soc_mwh[storage.name], available)
         available = tapered(storage, available, soc_mwh, hours)
         state = soc_mwh, hours, self._position.discharged_mwh.get(storage.name, 0.0), available
@@ -114,7 +114,9 @@ class Operator:
         )
         blocks = self._blocks(storage) if hold_hours else []
         room_mwh, stock_mwh = reach_mwh(storage, *state)
-        return Unit(curve, energy_mw, blocks, range_mw, limits_mw, room_mwh, stock_mwh, hold_hours)
+        return RunStorage(
+            curve, energy_mw, blocks, range_mw, limits_mw, room_mwh, stock_mwh, hold_hours
+        )
 
     def _blocks(self, storage: Storage) -> list[OfferBlock]:
         """The standing offers and the proxy. They seldom change between runs."""
