@@ -17,4 +17,5 @@ def register_commands() -> dict[str, str]:
         "new_strategy",
         "plugins",
     )
-    return {name.replace("_", "-"): f"voltbid.cli.{name}:{name}" for name in names}
+    studies = {f"study {name}": f"voltbid.cli.lifetime:{name}" for name in ("lifetime", "wear")}
+    return {name.replace("_", "-"): f"voltbid.cli.{name}:{name}" for name in names} | studies
