@@ -113,7 +113,7 @@ def _trim(market: Market, bids: list[Bid], sign: int, limit_mw: float) -> bool:
 
 def _reach_mw(market: Market, bid: Bid, sign: int) -> float:
     if bid.product != ENERGY:
-        is_up = market.products[bid.product].direction == "up"
+        is_up = market.products[bid.sells].direction == "up"
         return bid.curve.mw[-1] if is_up == (sign > 0) else 0.0
     reach_mw = max(sign * mw for mw in bid.curve.mw)
     limits = market.site.limits
