@@ -119,7 +119,7 @@ class Desk:
             *rating_findings(site, market.rules),
         ]
         read = build_series(readings, market.clock, warnings.append)
-        series = {**market.own_series(read), **read}
+        series = market.checked_series({**market.own_series(read), **read}, warnings.append)
         if "day_ahead" not in series:
             raise InputError(f"{site.path}: data.day_ahead_prices is missing. Add it.")
         if "real_time" not in series:

@@ -2,10 +2,9 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 
 from voltbid import InputError
-from voltbid.data import Document, Layout, Table, TableOptions, TableReader
+from voltbid.data import Document, Layout, Table, TableReader
 
 _IS_REPORT = re.compile(r'\s*"?C"?([,;\t])[^\n]*\n"?I"?\1')
 # A report may hold both. Since October 2021 they are equal; before, trading prices settled.
@@ -14,7 +13,9 @@ _PRICES = Layout(
     name="AEMO prices",
     time=("SETTLEMENTDATE",),
     stamps="end",
+    lone_minutes=5,
     zone="UTC+10",
+    stage="real-time",
     price=("RRP",),
     locations=("REGION", "REGIONID"),
     # An intervention adds a second, physical run, which sets no price.
@@ -29,12 +30,6 @@ class AemoReader(TableReader):
 
     def recognises(self, document: Document) -> bool:
         return bool(_IS_REPORT.match(document.text)) or super().recognises(document)
-
-    def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
-        layout = super().layout_of(table, options)
-        if layout and len(table) and len(table.column("SETTLEMENTDATE").labels()[0]) == 1:
-            return replace(layout, minutes=5)
-        return layout
 
     def tables(self, document: Document) -> Sequence[Table]:
         """In a report, a line that starts with I heads a table, and the D lines below fill it."""

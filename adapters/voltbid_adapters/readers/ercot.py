@@ -12,6 +12,7 @@ RESERVES = {
     "non_spin": ("NSPIN", "Non-Spinning Reserves"),
 }
 _POINTS = ("Settlement Point", "Settlement Point Name", "Bus Name", "Electrical Bus")
+_CORRECTED = ("SPP Corrected", "LMP Corrected", "Capped LMP Corrected")
 _HOURLY = Layout(
     name="ERCOT day-ahead prices",
     time=("Delivery Date",),
@@ -21,15 +22,18 @@ _HOURLY = Layout(
     minutes=60,
     zone="America/Chicago",
     day_first=False,
-    price=("Settlement Point Price", "LMP"),
+    # A report of corrections has the original price too, which `column` can name.
+    price=("Settlement Point Price", "LMP", "Capped LMP", *_CORRECTED),
+    stage="day-ahead",
     locations=_POINTS,
 )
 _QUARTERS = replace(
     _HOURLY,
     name="ERCOT real-time prices",
     clock=("Delivery Hour",),
-    quarter=("Delivery Interval",),
+    quarter=("Delivery Interval", "Delivery Int"),
     minutes=15,
+    stage="real-time",
 )
 _DISPATCH_RUNS = replace(
     _HOURLY,
@@ -38,17 +42,26 @@ _DISPATCH_RUNS = replace(
     clock=(),
     stamps="start",
     minutes=5,
+    stage="real-time",
+    locations=(*_POINTS, "Electric Bus Name", "Location"),
 )
 _RESERVES_BY_COLUMN = replace(_HOURLY, name="ERCOT reserve prices", price=(), series=RESERVES)
-_RESERVES_BY_ROW = replace(
-    _RESERVES_BY_COLUMN, price=("MCPC",), series_in=("Ancillary Type", "AS Type")
-)
+_RESERVES_BY_ROW = [
+    replace(
+        timing,
+        name=timing.name.replace(" day-ahead", "").replace("prices", "reserve prices"),
+        price=("MCPC", "Capped MCPC", "MCPC Corrected", "Capped MCPC Corrected"),
+        series=RESERVES,
+        series_in=("Ancillary Type", "AS Type"),
+    )
+    for timing in (_QUARTERS, _HOURLY, _DISPATCH_RUNS)
+]
 
 
 class ErcotReader(TableReader):
     """ERCOT's settlement point, bus and reserve prices."""
 
-    layouts = (_QUARTERS, _HOURLY, _DISPATCH_RUNS, _RESERVES_BY_ROW, _RESERVES_BY_COLUMN)
+    layouts = (_QUARTERS, _HOURLY, _DISPATCH_RUNS, *_RESERVES_BY_ROW, _RESERVES_BY_COLUMN)
 
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
         layout = super().layout_of(table, options)

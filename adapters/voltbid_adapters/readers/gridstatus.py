@@ -17,6 +17,7 @@ _PRICES = Layout(
     auction=("Market",),
 )
 _RESERVES = replace(_PRICES, name="gridstatus reserve prices", price=(), series=RESERVES)
+_RESERVES_BY_ROW = replace(_RESERVES, price=("MCPC",), series_in=("AS Type",))
 
 
 class GridstatusReader(TableReader):
@@ -27,7 +28,8 @@ class GridstatusReader(TableReader):
             return None
         if table.find("SCED Timestamp") and _PRICES.fits(table):
             return replace(_PRICES, time=("SCED Timestamp",), end=(), minutes=5)
-        layouts = [_PRICES, _RESERVES] if table.find("Non-Spinning Reserves") else [_PRICES]
+        layouts = [_PRICES, _RESERVES_BY_ROW]
+        layouts += [_RESERVES] * bool(table.find("Non-Spinning Reserves"))
         return next((layout for layout in layouts if layout.fits(table)), None)
 
     def read(self, document: Document, wanted: Wanted, options: TableOptions) -> Iterator[Reading]:

@@ -1,6 +1,7 @@
 """MISO's market reports, which keep Eastern Standard Time all year."""
 
 import re
+from dataclasses import replace
 
 from voltbid import InputError
 from voltbid.data import Layout, Table, TableOptions, TableReader
@@ -18,25 +19,29 @@ _HOURLY = Layout(
     price=("LMP",),
     locations=("Node",),
 )
+_FIVE_MINUTES = Layout(
+    name="MISO five-minute prices",
+    time=("MKTHOUR_EST",),
+    zone="UTC-5",
+    day_first=False,
+    price=("LMP",),
+    stage="real-time",
+    locations=("PNODENAME", "CPNODE"),
+)
+# Unlike the reports, the live feed stamps the end of each interval.
+_FEED = replace(_FIVE_MINUTES, time=("INTERVAL",), stamps="end", minutes=5)
 
 
 class MisoReader(TableReader):
-    """MISO's daily and quarterly hourly LMP, and its five-minute reports."""
+    """MISO's daily and quarterly hourly LMP, and its five-minute reports and feed."""
 
-    layouts = (
-        Layout(
-            name="MISO five-minute prices",
-            time=("MKTHOUR_EST",),
-            zone="UTC-5",
-            day_first=False,
-            price=("LMP",),
-            locations=("PNODENAME", "CPNODE"),
-        ),
-    )
+    layouts = (_FIVE_MINUTES,)
 
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
         if all(map(table.find, ("Node", "Value", *_HOURS))):
             return _HOURLY
+        if table.find("CPNODE") and _FEED.fits(table):
+            return _FEED
         return super().layout_of(table, options)
 
     def prepared(self, table: Table) -> Table:

@@ -2,15 +2,22 @@
 
 from voltbid import hookimpl
 
-_OPERATORS = ("gridstatus", "aemo", "caiso", "energinet", "entsoe", "ercot", "miso", "nyiso", "pjm")
+_MODULES = {
+    "gridstatus": "gridstatus",
+    **dict.fromkeys(("aeso", "elexon", "isone", "jepx", "spp"), "layouts"),
+    **dict.fromkeys(("energy-charts", "nordpool"), "europe.by_area"),
+    **{name: name for name in ("aemo", "caiso", "ercot", "miso", "nyiso", "pjm")},
+    # The last is asked first. OMIE's files hold no table that the others could look at.
+    **{name: f"europe.{name}" for name in ("energinet", "entsoe", "smard", "omie")},
+}
 
 
 @hookimpl
 def register_price_readers() -> dict[str, str]:
     # The most general comes first, since the last to recognise a file reads it.
     return {"table": "voltbid.data:AnyTable"} | {
-        name: f"voltbid_adapters.readers.{name}:{name.title()}Reader"
-        for name in (*_OPERATORS, "smard")
+        name: f"voltbid_adapters.readers.{module}:{name.title().replace('-', '')}Reader"
+        for name, module in _MODULES.items()
     }
 
 

@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import zip_longest
 from typing import NamedTuple
 
 from voltbid.tables.numbers import CURRENCY
@@ -52,6 +53,7 @@ def find_header(head: Sequence[Sequence[str]]) -> Header:
     usual = Counter(filled[i] for i in reversed(data)).most_common(1)[0][0] if data else 0
     first = next((i for i in data if filled[i] >= usual), len(rows))
     worded = [i for i in range(first) if filled[i] > values[i] and _may_be_header(rows[i])]
+    worded = [i for i in worded if not (i and _describes(rows[i], rows[i - 1]))]
     wide = [i for i in worded if filled[i] >= 2 and not _is_units(rows[i])]
     # A damaged first row has words too, and must not pass for the header above it.
     wide = [
@@ -65,8 +67,13 @@ def find_header(head: Sequence[Sequence[str]]) -> Header:
         return Header([""] * max(map(len, rows[start:]), default=0), _cells(rows[:start]), start)
     at = candidates[-1] if data else max(candidates, key=filled.__getitem__)
     names, body_row = rows[at], at + 1
-    if body_row < first and filled[body_row] and _is_units(rows[body_row]):
-        units = [unit.strip("()[]") for unit in rows[body_row]] + [""] * len(names)
+    below = rows[body_row] if body_row < first and filled[body_row] else None
+    if below and _is_types(below):
+        body_row += 1
+    elif below and (_is_units(below) or _describes(below, names)):
+        units = [unit.strip("()[]") if unit[:1] in "([" else unit for unit in below] + [""] * len(
+            names
+        )
         names = [f"{n} [{unit}]" if unit else n for n, unit in zip(names, units, strict=False)]
         body_row += 1
     return Header(names, _cells(rows[:at]), body_row)
@@ -78,6 +85,20 @@ def _cells(rows: list[list[str]]) -> list[str]:
 
 def _is_units(row: list[str]) -> bool:
     return all(_UNIT.fullmatch(cell) for cell in row)
+
+
+def _is_types(row: list[str]) -> bool:
+    return 2 * sum(cell.lower() in ("string", "number") for cell in row) >= len(row) > 2
+
+
+def _describes(row: list[str], above: list[str]) -> bool:
+    """Whether a row gives the type, or the quantity and unit, of each column that is above it."""
+    if len(above) < 2 or not all(above[:2]):
+        return False
+    quantities = [cell for cell in row if cell]
+    has_units = all(re.fullmatch(r"[^(]+\(.*(MW|GW|/|%).*\)", cell) for cell in quantities)
+    is_under = all(name for name, cell in zip_longest(above, row) if cell)
+    return is_under and (_is_types(row) or (has_units and not row[0]))
 
 
 def _may_be_header(row: list[str]) -> bool:

@@ -16,10 +16,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LONGEST_SHOWN = 120
+# Kana in Shift-JIS, which in Windows-1252 would be a run of rare signs.
+_JAPANESE = re.compile(rb"(?:[\x82\x83][\x40-\xfc]){3}|\x83R\x81\[\x83h")
 
 
 def decode_text(content: bytes, place: str) -> str:
-    """UTF-8, UTF-16, UTF-32 or else Windows-1252, with every line end as a newline."""
+    """UTF-8, UTF-16, UTF-32, Shift-JIS or else Windows-1252, with every line end as a newline."""
     for encoding, errors in _encodings(content):
         try:
             text = content.decode(encoding, errors)
@@ -86,4 +88,6 @@ def _encodings(content: bytes) -> Iterator[tuple[str, str]]:
     # Edited in two programs, a file can hold both.
     if re.search(rb"\xc3[\x80-\xbf]|\xe2\x82\xac", content):
         yield "utf-8", "voltbid.windows-1252"
+    if _JAPANESE.search(content[:4000]):
+        yield "cp932", "strict"
     yield "cp1252", "strict"

@@ -1,7 +1,6 @@
-"""Tables from files whose cells have types: workbooks, Parquet and JSON."""
+"""Tables from files whose cells have types: workbooks and Parquet."""
 
 import io
-import json
 import re
 import zipfile
 from collections.abc import Iterator
@@ -16,6 +15,8 @@ from voltbid.tables.body import cell_text, columns_of
 from voltbid.tables.header import HEAD_ROWS, Header, find_header
 from voltbid.tables.limits import check_limit, check_shape
 from voltbid.tables.table import Table, build_table
+
+_SPARSEST, _FREE_CELLS = 100, 20_000_000
 
 
 def workbook_tables(content: bytes, place: str) -> Iterator[Table]:
@@ -58,30 +59,6 @@ def parquet_table(content: bytes, place: str) -> Table:
     return build_table(place, header, columns, np.arange(1, len(table) + 1))
 
 
-def json_table(text: str, place: str) -> Table:
-    """A list of records, alone or under a key; or lists of values with their ``fields``."""
-    try:
-        content = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{place} is not valid JSON ({error}). Download it again.") from error
-    parts = content if isinstance(content, dict) else {"data": content}
-    lists = [
-        v for key, v in parts.items() if isinstance(v, list) and key not in ("fields", "links")
-    ]
-    rows = max(lists, key=len, default=[])
-    fields = parts.get("fields")
-    if all(isinstance(row, dict) for row in rows):
-        names = list(dict.fromkeys(name for row in rows for name in row))
-        check_shape(place, len(rows), len(names))
-        rows = [[row.get(name) for name in names] for row in rows]
-    elif isinstance(fields, list) and all(isinstance(row, list) for row in rows):
-        names = [str(each.get("name") if isinstance(each, dict) else each) for each in fields]
-    else:
-        raise InputError(f"{place} holds no list of records. Save the prices as CSV.")
-    header = Header(list(names), [], 0)
-    return build_table(place, header, columns_of(place, rows), range(1, len(rows) + 1))
-
-
 def _simple(cells: Any) -> Any:
     kept = pa.types.is_timestamp, pa.types.is_floating, pa.types.is_integer
     if pa.types.is_decimal(cells.type):
@@ -101,4 +78,12 @@ def _check_extent(content: bytes, place: str) -> None:
                 letters = max(far, key=lambda each: (len(each), each))
                 width = sum((c - ord("@")) * 26**i for i, c in enumerate(reversed(letters)))
                 height = max(map(int, re.findall(rb'row r="(\d{1,9})', sheet)), default=0)
+                if width * height > max(_SPARSEST * sheet.count(b"<c "), _FREE_CELLS):
+                    cell = re.findall(rb' r="(%s\d+)' % letters, sheet)[-1:] * (width > 26)
+                    cell += re.findall(rb' r="([A-Z]+%d)"' % height, sheet)[-1:]
+                    raise InputError(
+                        f"{place}: cell {b' or '.join(dict.fromkeys(cell)).decode()} lies far from "
+                        f"the table, so the sheet spans {width * height:,} cells. Delete its row "
+                        "and column, and save the workbook again."
+                    )
                 check_limit(place, width * height, "cells")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from datetime import timedelta, timezone, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -11,13 +11,21 @@ import pandas as pd
 from voltbid.arrays import Flags, Ints
 from voltbid.intervals import DAY_S, HOUR_S
 from voltbid.tables.column import Column
-from voltbid.tables.stamps import Stamps
+from voltbid.tables.stamps import OFFSET_HOURS, Stamps
 from voltbid.tables.text import how_to_set
 from voltbid.tables.zone_names import zone_key
 
 SKIPPED = np.iinfo(np.int64).min
 """In place of an instant, for a time that the clock jumped over."""
 _UTC = re.compile(r"(?<![A-Z])(?:UTC|GMT)(?![A-Z]) ?(?:([+-]\d\d?)(?::?(\d\d))?)?")
+_WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
+_SUMMER = re.compile(r".+DT|[CE]EST|MESZ|BST")
+# Hours ahead of UTC. WEST is left out, being more often a place.
+_NAMED_CLOCKS = {name: h for name, h in OFFSET_HOURS.items() if name not in ("Z", "WEST")} | {
+    name: hours
+    for hours, names in enumerate(("PT PPT PACIFIC", "MT MPT", "CT CPT", "ET EPT EASTERN"), -8)
+    for name in names.split()
+}
 
 
 def parse_zone(name: str) -> tzinfo:
@@ -32,11 +40,28 @@ def parse_zone(name: str) -> tzinfo:
 
 def zone_in_header(name: str) -> str | None:
     """``UTC`` for ``time_utc`` or ``HourUTC``, and ``UTC+1`` for ``Time (UTC+1)``."""
-    found = _UTC.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).upper())
+    found = _UTC.search(_WORD_BREAK.sub(" ", name).upper())
     if not found:
         return "UTC" if name.lower().endswith(("utc", "gmt")) else None
     plausible = not found[1] or abs(int(found[1])) <= 14
     return "UTC" + found[0][3:].strip() if plausible else None
+
+
+def other_clock_in(text: str, zone: str) -> str | None:
+    """The name of a clock in a header, such as ``EST``, that ``zone`` keeps in no season."""
+    words = re.findall(r"[A-Z]+", _WORD_BREAK.sub(" ", text).upper())
+    named = [word for word in words if word in _NAMED_CLOCKS]
+    if not named or zone_in_header(text):
+        return None
+    seasons = [datetime(2025, month, 1, tzinfo=parse_zone(zone)) for month in (1, 7)]
+    own_names = {each.tzname() for each in seasons}
+    # By winter time: Chicago's summer is five hours behind UTC, but nobody calls that EST.
+    winter_hours = min(each.utcoffset() or timedelta() for each in seasons) / timedelta(hours=1)
+    fits = (
+        name in own_names or _NAMED_CLOCKS[name] - bool(_SUMMER.fullmatch(name)) == winter_hours
+        for name in named
+    )
+    return None if any(fits) else named[0]
 
 
 def both_instants(stamps: Stamps, zone: str | None) -> tuple[Ints, Ints]:

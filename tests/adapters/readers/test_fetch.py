@@ -5,6 +5,7 @@ import logging
 import socket
 import sys
 from datetime import date, timedelta
+from itertools import pairwise
 from types import SimpleNamespace
 
 import pandas as pd
@@ -117,7 +118,7 @@ def test_entsoe_imbalance_prices(fetch, serve, tmp_path):
         return a44_series(rows, amount="imbalance_Price.amount", tail=category)
 
     serve(lambda _: zipped(**{"a.xml": a44(side("A04"), side("A05"))}))
-    assert fetch("nordpool", "DK1", EUROPEAN_DAY, real_time_prices="rt")[0] == 0
+    assert fetch("nordpool", "DK1", EUROPEAN_DAY, real_time_prices="rt")[::2] == (0, "")
     assert read(tmp_path / "rt") == expected(rows)
 
 
@@ -163,10 +164,14 @@ def test_nyiso(fetch, serve, tmp_path, gridstatus):
     def answer(url):
         if "damlbmp" in url:
             return nyiso((row.start, row.price) for row in hours)
-        return latest if "current" in url else zipped(**{"20241103realtime_zone.csv": real_time})
+        days = {f"20241103realtime_{kind}.csv": real_time for kind in ("zone", "gen")}
+        return latest if url.endswith(".csv") else zipped(**days)
 
     serve(answer)
-    assert fetch("nyiso", "N.Y.C.", US_DAY, day_ahead_prices="da", real_time_prices="rt")[0] == 0
+    assert fetch("nyiso", "N.Y.C.", US_DAY, day_ahead_prices="da", real_time_prices="rt")[::2] == (
+        0,
+        "",
+    )
     assert read(tmp_path / "da") == expected(hours)
     assert read(tmp_path / "rt") == expected(runs)
 
@@ -224,6 +229,84 @@ def test_ercot_older_days_come_from_the_yearly_workbook(fetch, serve, tmp_path, 
     assert read(tmp_path / "da") == expected(rows[24:])
 
 
+@pytest.mark.parametrize("minutes", [5, 15])
+def test_ercot_real_time_reserves_and_dispatch_runs(
+    cli, tmp_path, ercot, gridstatus, monkeypatch, minutes
+):
+    set_today(monkeypatch, "2026-06-17")
+    rows = day_rows(date(2026, 6, 14), "America/Chicago", minutes, days=3)
+    reports = gridstatus.ercot
+    if minutes == 5:
+        runs = [(f"{row.start + timedelta(seconds=15):%m/%d/%Y %T},N", row.price) for row in rows]
+        timing, energy = "SCEDTimestamp,RepeatedHourFlag", reports.LMPS_BY_SETTLEMENT_POINT_RTID
+        reserves = reports.REAL_TIME_CLEARING_PRICES_FOR_CAPACITY_BY_SCED_INTERVAL_RTID
+        prices = text(f"{timing},SettlementPoint,LMP", (f"{t},LZ_WEST,{p}" for t, p in runs))
+        # Each run's first 15 seconds belong to the run before.
+        right = [0.05 * a.price + 0.95 * b.price for a, b in pairwise(rows)][287:575]
+    else:
+        runs = [
+            (f"{r.start:%m/%d/%Y},{r.start.hour + 1},{r.start.minute // 15 + 1},N", r.price)
+            for r in rows
+        ]
+        timing, energy = "DeliveryDate,DeliveryHour,DeliveryInterval,RepeatedHourFlag", 12301
+        reserves = reports.REAL_TIME_CLEARING_PRICES_FOR_CAPACITY_15_MIN_RTID
+        prices, right = ercot_real_time(rows), [row.price for row in rows[96:192]]
+    kinds = ("REGUP", "REGDN", "RRS", "ECRS", "NSPIN")
+    capacity = text(f"{timing},ASType,MCPC", (f"{t},{k},{p}" for t, p in runs for k in kinds))
+    files = {energy: prices, reserves: capacity}
+    ercot({n: write(tmp_path, zipped(**{"a.csv": csv}), f"{n}.zip") for n, csv in files.items()})
+    market = {"name": "ercot", "location": "LZ_WEST", "real_time_minutes": minutes}
+    data = {"real_time_prices": "rt", "real_time_reserve_prices": "as"}
+    site = write_site(tmp_path, {}, market=market, data=data)
+    assert cli("fetch", site, "--from", "2026-06-15", "--to", "2026-06-15")[::2] == (0, "")
+    assert reading_of(tmp_path / "rt").columns["price"] == pytest.approx(right)
+    assert reading_of(tmp_path / "as", "all columns").columns["ecrs"] == pytest.approx(right)
+
+
+@pytest.mark.parametrize("last_day", ["2024-11-01", "2024-11-03"])
+@pytest.mark.parametrize("status", [401, 404, 429, 503])
+@pytest.mark.parametrize(("market", "location"), [("caiso", "NODE"), ("nyiso", "WEST")])
+def test_a_failure_is_named_by_its_status(
+    fetch, serve, gridstatus, market, location, status, last_day
+):
+    serve(lambda _: status)
+    code, _, err = fetch(market, location, "2024-11-01", last_day)
+    assert (code, f"HTTP status {status}" in err, "published" in err) == (1, True, False)
+
+
+def test_a_file_that_is_still_to_come_is_no_failure(fetch, serve, gridstatus):
+    serve(lambda _: 404)
+    code, _, err = fetch("nyiso", "WEST", "2024-11-06")
+    assert (code, "not published yet" in err) == (0, True)
+
+
+def test_every_request_has_a_deadline(fetch, gridstatus, monkeypatch):
+    timeouts = []
+
+    def send(_, request, timeout=None, **__):
+        timeouts.append(timeout)
+        raise requests.Timeout
+
+    def connect(address, timeout, *_):
+        timeouts.append(socket.getdefaulttimeout())
+        raise TimeoutError
+
+    monkeypatch.setattr(requests.Session, "send", send)
+    monkeypatch.setattr(socket, "create_connection", connect)
+    for market in ("caiso", "nyiso", "miso"):
+        timeouts.clear()
+        code, _, err = fetch(market, "WEST", US_DAY)
+        assert (code, "Timeout" in err, set(timeouts)) == (1, True, {120})
+
+
+def test_what_was_fetched_is_checked(fetch, serve):
+    serve(entsoe_answer([row._replace(price=0) for row in day_rows(EUROPEAN_DAY, "CET", 60)]))
+    assert (
+        "fetched-2024-10-27.csv, line 2: the last 25 hours"
+        in fetch("nordpool", "DK1", EUROPEAN_DAY)[2]
+    )
+
+
 def test_pjm(fetch, tmp_path, gridstatus, monkeypatch):
     rows = day_rows(US_DAY, "America/New_York", 60)
     parts = ("system_energy_price_da", "congestion_price_da", "marginal_loss_price_da")
@@ -254,7 +337,10 @@ def test_miso(fetch, tmp_path, gridstatus, monkeypatch):
     monkeypatch.setattr(pd, "read_csv", local_csv)
     nodes = pd.DataFrame([{"Node": "MINN.HUB", "Location Type": "Hub"}])
     monkeypatch.setattr(gridstatus.MISO, "_get_node_to_type_mapping", lambda *_: nodes)
-    assert fetch("miso", "MINN.HUB", US_DAY, day_ahead_prices="da", real_time_prices="rt")[0] == 0
+    assert fetch("miso", "MINN.HUB", US_DAY, day_ahead_prices="da", real_time_prices="rt")[::2] == (
+        0,
+        "",
+    )
     assert read(tmp_path / "da") == expected(hours)
     assert read(tmp_path / "rt") == expected(runs)
 

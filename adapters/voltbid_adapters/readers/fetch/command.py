@@ -94,6 +94,6 @@ def _feed(
         warn(f"data.{prices} is left as it is: {name} has no feed for it.")
         return None
     location = source.location or market.rules.location
-    if not location and prices != "reserve_prices":
+    if not location and not prices.endswith("reserve_prices"):
         raise InputError(f"{site.path}: fetching needs a location. Set it in [market].")
     return FEEDS[name](prices, location or "", market.clock, today)

@@ -2,6 +2,7 @@
 
 import io
 import logging
+import re
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -16,7 +17,9 @@ from voltbid import InputError, VoltbidError
 from voltbid.data import Reading, read_prices
 from voltbid_adapters.readers.ercot import RESERVES
 from voltbid_adapters.readers.fetch.feeds import Publisher
+from voltbid_adapters.readers.fetch.watching import FailedRequest, watched_requests
 
+_MISSING = 404
 _NOT_PUBLISHED = ("NoDataFoundException", "NoMatchingDataError")
 
 
@@ -29,16 +32,24 @@ def download(
 ) -> Reading | None:
     """None if the service has nothing for these days."""
     request = f"{feed.library}, asked for {feed.prices} from {first_day} to {last_day}"
-    try:
-        with _silence():
-            frame = feed.download(feed.load_library(), first_day, last_day)
-    except InputError:
-        raise
-    except Exception as error:  # The libraries let through whatever their own libraries raise.
-        if type(error).__name__ in _NOT_PUBLISHED or getattr(error, "code", None) == 404:
-            return None
-        reason = f"{type(error).__name__}: {error}"
-    else:
+    module, frame, reason = feed.load_library(), pd.DataFrame(), ""
+    with _silence() as printed, watched_requests() as failures:
+        try:
+            frame = feed.download(module, first_day, last_day)
+        except InputError:
+            raise
+        except Exception as error:  # The libraries let through whatever their own libraries raise.
+            if type(error).__name__ not in _NOT_PUBLISHED:
+                # Over several days, gridstatus prints the cause and fails for want of data.
+                causes = re.findall(r"^Error: (.+)", printed.getvalue(), re.MULTILINE)
+                reason = causes[0] if causes else f"{type(error).__name__}: {error}"
+            if getattr(error, "code", None) == _MISSING:
+                failures[""] = FailedRequest(_MISSING, "HTTP status 404 Not Found")
+    # A file that is missing is a failure too, unless its day is too recent to have one.
+    excused = _MISSING if last_day >= feed.first_unpublished_day else 0
+    if refusals := [each.reason for each in failures.values() if each.status != excused]:
+        reason = refusals[0]
+    elif failures or not reason:
         return _read(frame, feed, column, request) if len(frame) else None
     # Raised out here, so that it holds no link to an error with the key in its URL.
     for secret in filter(None, (feed.key, quote_plus(feed.key))):
@@ -57,27 +68,33 @@ def _read(frame: pd.DataFrame, feed: Publisher, column: str | None, request: str
         path = Path(folder, "answer.parquet")
         frame.to_parquet(path, index=False)
         try:
-            if feed.prices != "reserve_prices":
+            if not feed.is_reserve:
                 return read_prices(path, location=feed.location, column=column)
             products = {name: read_prices(path, column=name) for name in RESERVES}
         except InputError as error:
             raise InputError(str(error).replace(str(path), f"The answer of {request},")) from error
-    some = products["regulation_up"]
-    columns = {name: reading.columns["price"] for name, reading in products.items()}
-    return Reading(some.starts, some.ends, columns)
+    # A dispatch run may lack one product's price.
+    rows = pd.DataFrame(
+        {
+            name: pd.Series(each.columns["price"], [each.starts, each.ends])
+            for name, each in products.items()
+        }
+    ).sort_index()
+    starts, ends = (rows.index.get_level_values(level).to_numpy() for level in (0, 1))
+    return Reading(starts, ends, {name: rows[name].to_numpy() for name in products})
 
 
 @contextmanager
-def _silence() -> Iterator[None]:
+def _silence() -> Iterator[io.StringIO]:
     """The libraries log and print their URLs, keys and all."""
     before = logging.root.manager.disable
     logging.disable(logging.CRITICAL)
     try:
         with (
             warnings.catch_warnings(action="ignore"),
-            redirect_stdout(io.StringIO()),
+            redirect_stdout(io.StringIO()) as printed,
             redirect_stderr(io.StringIO()),
         ):
-            yield
+            yield printed
     finally:
         logging.disable(before)

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from voltbid import Flags, InputError, Ints, format_utc, safe_csv_text, write_files
+from voltbid.cli import warn
 from voltbid.data import DataSource, NothingToReadError, Reading, read_prices
 from voltbid_adapters.readers.fetch.download import download
 from voltbid_adapters.readers.fetch.feeds import Publisher
@@ -56,6 +57,9 @@ def fill(
                 held.add(reading.starts[rows], reading.ends[rows])
                 added += int(rows.sum())
             step(str(day))
+    if added:  # As a site will see them, so that a stuck feed or a placeholder shows at once.
+        for warning in _Held(source, folder, feed).warnings:
+            warn(warning)
     return added, held.lacking(days)
 
 
@@ -65,13 +69,15 @@ class _Held:
     def __init__(self, source: DataSource, folder: Path, feed: Publisher) -> None:
         self._clock = feed.clock
         self._starts = self._ends = np.zeros(0, dtype=np.int64)
-        column = source.column or ("regulation_up" if feed.prices == "reserve_prices" else None)
+        self.warnings: Sequence[str] = ()
+        column = source.column or ("regulation_up" if feed.is_reserve else None)
         try:
             if folder.is_dir():
                 location = feed.location or None
                 reading = read_prices(
                     source.path, location=location, column=column, **source.options
                 )
+                self.warnings = reading.provenance.warnings
                 priced = priced_rows(reading)
                 self.add(priced.starts, priced.ends)
         except NothingToReadError:
@@ -108,7 +114,7 @@ def _append(
     if not rows.any():
         return
     columns = dict(reading.columns)
-    places = {} if feed.prices == "reserve_prices" else {"location": safe_csv_text(feed.location)}
+    places = {} if feed.is_reserve else {"location": safe_csv_text(feed.location)}
     if places:
         columns = {column or "price": columns["price"]}
     text = io.StringIO()

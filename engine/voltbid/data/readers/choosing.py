@@ -30,12 +30,17 @@ def choose_columns(names: Sequence[str], wanted: Wanted, place: str) -> list[str
     if wanted.content == "all columns" or len(names) == 1:
         return list(names)
     located = matching(wanted.location, names) if wanted.location else []
-    priced = [name for name in names if wanted.content == "price" and _PRICE.search(name)]
+    priced = [name for name in names if wanted.content == "price" and is_price(name)]
     for found in (located, priced):
         if len(found) == 1:
             return found
     example = how_to_set("column", f'"{(priced or names)[0]}"')
     raise InputError(f"{place} has several value columns: {listing(names)}. {example}")
+
+
+def is_price(name: str) -> bool:
+    """Whether a column is named like a price."""
+    return bool(_PRICE.search(name))
 
 
 def choose_label(

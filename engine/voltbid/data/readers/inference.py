@@ -25,11 +25,13 @@ _LONGEST_SAMPLE = 100
 # Numbers count as times only under a name with nothing else in it: day_ahead_load is no date.
 _TIME = re.compile(
     r"( ?(time|date|datum|zeit|stamp|stempel|epoch|unix|interval|period|delivery|local|hour|day"
-    r"|start|end|ending|beginning|utc|gmt|ts|ms|s))+"
+    r"|start|end|ending|beginning|utc|gmt|ts|ms|seconds|s))+"
 )
 _START = re.compile(r"start|begin|anfang|\b(from|von|hb)\b")
 _END = re.compile(r"\b(end|ends|ending|ende|endtime|enddate|hourending|to|bis|until|he)\b")
-_NOT_DELIVERY = re.compile(r"publi|creat|updat|issue|modifi|export|retriev|posted|download|fetch")
+_NOT_DELIVERY = re.compile(
+    r"publi|creat|updat|issue|modifi|export|retriev|posted|download|fetch|correct|revis"
+)
 _HOUR = re.compile(r"^(delivery |opr )?(hours?|hr|he|hb|stunde|time)( ?(end|begin|start)\w*)?$")
 _PERIOD = re.compile(r"(settlement |trading |delivery )?(period|interval)$")
 _HOUR_HEADER = re.compile(r"(hour|he?)? ?\d\d?(:\d\d){0,2}", re.IGNORECASE)
@@ -93,7 +95,7 @@ def infer_layout(table: Table, options: TableOptions) -> Layout | None:
     layout = _time_layout(table, samples, dated, options)
     if layout is None:
         return None
-    used = {*dated, *layout.time, *layout.clock, *layout.end}
+    used = {*dated, *layout.time, *layout.clock, *layout.period, *layout.end}
     rest = [name for name in samples if name not in used]
     labels = [name for name in rest if not any(map(_FRACTION.fullmatch, samples[name]))]
     locations = [name for name in labels if _LOCATION.fullmatch(name_words(name))]
@@ -143,9 +145,12 @@ def _time_layout(
     end_clocks = [name for name in clocks if _is_end(name)]
     periods = [name for name in samples if name not in dated and _PERIOD.match(name_words(name))]
     if periods and not clocks and _is_days_only(table, samples, time):
+        if options.minutes:
+            return replace(layout, period=(periods[0],))
         raise InputError(
             f"{table.place}: column {periods[0]} numbers the periods of a day, which markets count "
-            "differently when clocks change. Give each row its time of day."
+            "differently when clocks change. Give each row its time of day. If they run on from 1 "
+            "at local midnight: " + how_to_set("minutes", "30, or their length,")
         )
     if not (clocks and _is_days_only(table, samples, time)):
         alike = [n for n in ends if n != time and zone_in_header(n) == zone_in_header(time)]
@@ -206,7 +211,10 @@ def _telling_rows_apart(
     varied = [name for name in texts if len(table.column(name).labels()[0]) > 1]
     if not varied:
         return []
-    keys = [table.column(name).labels()[1] for name in (*layout.time, *layout.clock, *known)]
+    keys = [
+        table.column(name).labels()[1]
+        for name in (*layout.time, *layout.clock, *layout.period, *known)
+    ]
 
     def distinct(*more: str) -> int:
         key = np.zeros(len(table), dtype=np.int64)

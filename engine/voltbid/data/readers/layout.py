@@ -6,6 +6,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from voltbid.data.readers.trace import PriceStage
 from voltbid.settings import Settings
 from voltbid.tables.numbers import DecimalMark
 from voltbid.tables.table import Table
@@ -56,18 +57,29 @@ class Layout:
     """The time of day, or the hour."""
     quarter: tuple[str, ...] = ()
     """The quarter of that hour, from 1 to 4."""
+    period: tuple[str, ...] = ()
+    """Instead of ``clock``: the number of a period of ``minutes``, from 1 at local midnight."""
     repeated: tuple[str, ...] = ()
     """A flag on the second pass of the autumn hour."""
     end: tuple[str, ...] = ()
     stamps: Edge = "start"
     minutes: int | None = None
     """How long a row lasts. By default the stamps show it."""
+    lone_minutes: int | None = None
+    """How long a row lasts in a file with one stamp, which cannot show it."""
+    pads_short_day: bool = False
+    """Whether the day that clocks go forward may have a made-up hour ending 2."""
     zone: str | None = None
     day_first: bool | None = None
     """How the publisher writes dates. The dates themselves may show otherwise."""
     decimal: DecimalMark | None = None
     """The publisher's mark. The numbers themselves may show otherwise."""
     price: tuple[str, ...] = ()
+    stage: PriceStage | None = None
+    """The market that all such prices are from, so that a swap is refused."""
+    currency: str = ""
+    scale: float = 1
+    """What turns the values into prices per MWh, unless the user sets another."""
     series: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """Instead of one price: several columns, by the names that they are read under."""
     series_are_locations: bool = False
@@ -83,7 +95,7 @@ class Layout:
 
     def fits(self, table: Table) -> bool:
         """Whether the table has this layout's times and values."""
-        needed = [self.time, self.clock, self.quarter, self.price, self.series_in]
+        needed = [self.time, self.clock, self.quarter, self.period, self.price, self.series_in]
         if not self.series_in:
             needed.append(tuple(name for names in self.series.values() for name in names))
         return all(table.find(*names) for names in needed if names)

@@ -1,5 +1,6 @@
 """Reading a data entry: each of its files by the reader that recognises it, then all as one."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -7,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from voltbid.data.readers.choosing import choose_columns
+from voltbid.data.readers.choosing import choose_columns, is_price
 from voltbid.data.readers.joining import merge, nothing
 from voltbid.data.readers.mixtures import refuse_mixtures
-from voltbid.data.readers.odd_values import ENERGY_PRICES, RESERVE_PRICES, odd_values
+from voltbid.data.readers.odd_values import ENERGY_PRICES, RESERVE_PRICES, Expectation, odd_values
 from voltbid.data.readers.reading import Content, PriceReader, Provenance, Reading, Wanted
 from voltbid.errors import InputError, NothingToReadError
 from voltbid.plugins.registry import Registry
@@ -21,6 +22,7 @@ from voltbid.tables.findings import DataFinding, findings_to
 from voltbid.tables.numbers import currency_in
 
 _WARNINGS_SHOWN = 3
+_RESERVE = re.compile(r"reserve|regulation|reg_?(up|d)|rrs|ecrs|spin|fcr|frr", re.IGNORECASE)
 
 
 def read_prices(path: Path | str, **settings: Any) -> Reading:
@@ -31,8 +33,7 @@ def read_prices(path: Path | str, **settings: Any) -> Reading:
     source = parse_settings(DataSource, {"path": path, **settings}, str(path))
     readers = [reader() for reader in Registry().load_all("price_readers").values()]
     reading = read_source(source, readers, "price")
-    is_reserve = "reserve" in reading.provenance.layout
-    findings = odd_values(reading, RESERVE_PRICES if is_reserve else ENERGY_PRICES)
+    findings = odd_values(reading, _expectation(reading.provenance, source))
     warnings = (*reading.provenance.warnings, *map(str, findings))
     return replace(reading, provenance=reading.provenance._replace(warnings=warnings))
 
@@ -119,6 +120,13 @@ def _read_document(
         if wanted.content == "price" and not trace.currency:
             trace = replace(trace, currency=currency_in(provenance.column))
         yield replace(reading, columns=columns, provenance=provenance, trace=trace)
+
+
+def _expectation(origin: Provenance, source: DataSource) -> Expectation:
+    """No site says what the series is, so its names must."""
+    if _RESERVE.search(f"{origin.layout} {origin.column}"):
+        return RESERVE_PRICES
+    return Expectation() if source.column and not is_price(origin.column) else ENERGY_PRICES
 
 
 def _skipped(reason: str) -> Reading:

@@ -3,6 +3,7 @@
 Each threshold lies beyond the worst of the real series that the tests read.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -42,7 +43,11 @@ RESERVE_PRICES = Expectation(3 * DAY_S, 7 * DAY_S)
 
 def odd_values(reading: Reading, expected: Expectation) -> Iterator[DataFinding]:
     """What the files' readers found, then at most one finding of each check for each column."""
-    yield from reading.trace.findings
+    counts = Counter(finding.check for finding in reading.trace.findings)
+    for finding in reading.trace.findings:
+        if places := counts.pop(finding.check, 0):
+            more = f" (and so in {places - 1:,} more places)" * (places > 1)
+            yield finding._replace(problem=finding.problem + more)
     for key in sorted(reading.trace.idle_keys):
         problem = f"{key} is set for it, but changes nothing in how it is read"
         yield DataFinding("no-effect", reading.provenance.place, problem, "Remove the setting.")
@@ -146,7 +151,7 @@ class _Column:
                 return
 
     def _per_kwh(self, sizes: Floats) -> Iterator[DataFinding]:
-        if 0 < sizes.max() < _PER_KWH_BELOW and np.ptp(sizes) and len(sizes) >= 12:
+        if 0 < sizes.max() < _PER_KWH_BELOW and np.ptp(sizes) and len(sizes) >= 6:
             problem = f"no price is above {sizes.max():g}, which is very low for a MWh"
             yield self._finding("scale", int(sizes.argmax()), problem, _SET_SCALE)
             return

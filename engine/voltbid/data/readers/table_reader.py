@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from voltbid.data.readers.choosing import choose_columns, choose_label, listing,
 from voltbid.data.readers.layout import Layout, TableOptions
 from voltbid.data.readers.reading import PriceReader, Provenance, Reading, Wanted
 from voltbid.data.readers.timing import row_times
-from voltbid.data.readers.trace import Trace
+from voltbid.data.readers.trace import PriceStage, Trace
+from voltbid.data.readers.units import currency_of, refuse_per_kwh
 from voltbid.errors import InputError, NothingToReadError
 from voltbid.tables.column import matches
 from voltbid.tables.document import Document
@@ -19,7 +20,11 @@ from voltbid.tables.numbers import read_numbers
 from voltbid.tables.table import Table
 from voltbid.tables.text import how_to_set, name_key
 
-_PER_KWH = re.compile(r"(/|per|ct|cents?|eur|usd|price|preis)[ _]*kWh", re.IGNORECASE)
+# As operators spell them, in a column of market runs or in the name of a price.
+_STAGES: dict[PriceStage, re.Pattern[str]] = {
+    "day-ahead": re.compile(r"DAM|DAY_AHEAD\w*|DAM \w+ LBMP|total_lmp_da|DA_LMP"),
+    "real-time": re.compile(r"RTM|RTPD|REAL_TIME\w*|(TWI|RTD) \w+ LBMP|total_lmp_rt|RT_LMP"),
+}
 
 
 class TableReader(PriceReader):
@@ -90,21 +95,21 @@ class TableReader(PriceReader):
                         f"{table.place} has no rows whose {name} is {texts[0]}. "
                         "Download a report of energy prices."
                     )
-        if auctions := table.find(*layout.auction):
-            labels = [label for label in table.column(auctions).labels()[0] if label]
-            if labels:
-                chosen = choose_label(labels, options.auction, "auction", table.place)
-                table = table.where(table.rows_with(auctions, [chosen]))
+        table, auction = _of_auction(table, layout, options)
         sources = _sources(table, layout)
         if layout.series_are_locations and not wanted.column and wanted.content != "all columns":
             location = choose_label([*sources], wanted.location, "location", table.place, self._key)
             names = [location]
         else:
             names = _chosen(table, layout, sources, wanted)
-        if wanted.content == "price" and not options.scale and _PER_KWH.search(names[0]):
-            raise InputError(
-                f"{table.place}: column {names[0]} is per kWh, and prices are per MWh. "
-                + how_to_set("scale", "1000, or 10 for cents,")
+        trace = Trace(auction=auction, idle_keys=_idle_keys(table, layout, options, auction))
+        if wanted.content == "price":
+            header = sources.get(names[0], names[0])
+            if not options.scale and layout.scale == 1:
+                refuse_per_kwh(table, header)
+            stage = layout.stage or _stage_named(auction) or _stage_named(header)
+            trace = replace(
+                trace, stage=stage, currency=currency_of(table, header) or layout.currency
             )
         groups = [[name] for name in names] if layout.series_in else [names]
         for group in groups:
@@ -113,7 +118,7 @@ class TableReader(PriceReader):
                 kinds = table.find(*layout.series_in) or ""
                 rows = table.where(table.rows_with(kinds, layout.series[group[0]]))
             headers = {name: sources.get(name, name) for name in group}
-            yield from _reading(rows, layout, options, headers, self.location_name(location))
+            yield from _reading(rows, layout, options, headers, self.location_name(location), trace)
 
     def _at_location(
         self, table: Table, layout: Layout, wanted: Wanted, options: TableOptions
@@ -155,6 +160,29 @@ class TableReader(PriceReader):
 _NO_OPTIONS = TableOptions.model_construct()
 
 
+def _of_auction(table: Table, layout: Layout, options: TableOptions) -> tuple[Table, str]:
+    name = table.find(*layout.auction)
+    labels = [label for label in table.column(name).labels()[0] if label] if name else []
+    if not (name and labels):
+        return table, ""
+    chosen = choose_label(labels, options.auction, "auction", table.place)
+    return table.where(table.rows_with(name, [chosen])), chosen
+
+
+def _stage_named(text: str) -> PriceStage | Literal[""]:
+    return next((stage for stage, pattern in _STAGES.items() if pattern.fullmatch(text)), "")
+
+
+def _idle_keys(table: Table, layout: Layout, options: TableOptions, auction: str) -> frozenset[str]:
+    """The settings that the user relies on, and that this table gives no say."""
+    is_idle = {
+        "auction": options.auction and not auction,
+        "sheet": options.sheet and not table.sheet,
+        "stamps": options.stamps not in (None, layout.stamps) and not table.find(*layout.end),
+    }
+    return frozenset(key for key in is_idle if is_idle[key])
+
+
 def _sources(table: Table, layout: Layout) -> dict[str, str]:
     """The header of each series that the table holds, by the series' name."""
     price = table.find(*layout.price)
@@ -190,11 +218,16 @@ def _chosen(table: Table, layout: Layout, sources: dict[str, str], wanted: Wante
 
 
 def _reading(
-    table: Table, layout: Layout, options: TableOptions, headers: dict[str, str], location: str
+    table: Table,
+    layout: Layout,
+    options: TableOptions,
+    headers: dict[str, str],
+    location: str,
+    trace: Trace,
 ) -> Iterator[Reading]:
     values = {
         name: read_numbers(table.column(header), options.decimal, layout.decimal)
-        * (options.scale or 1)
+        * (options.scale or layout.scale)
         for name, header in headers.items()
     }
     empty = np.all([np.isnan(each) for each in values.values()], axis=0)
@@ -215,4 +248,4 @@ def _reading(
         warnings=tuple(table.warnings),
     )
     columns = {name: each[used][real] for name, each in values.items()}
-    yield Reading(starts, ends, columns, provenance, Trace(stamping=stamping))
+    yield Reading(starts, ends, columns, provenance, replace(trace, stamping=stamping))

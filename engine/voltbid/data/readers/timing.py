@@ -1,5 +1,6 @@
 """When each row of a table starts and ends, in UTC."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,22 @@ import pyarrow.compute as pc
 from voltbid.arrays import Flags, Ints
 from voltbid.data.readers.layout import Layout, TableOptions
 from voltbid.data.readers.lengths import spans
+from voltbid.data.readers.numbered_hours import period_starts, spring_hours, without_marks
 from voltbid.data.readers.trace import Stamping
 from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S
 from voltbid.tables.column import Column, matches
+from voltbid.tables.findings import report_finding
 from voltbid.tables.stamps import Stamps, read_clocks, read_stamps
 from voltbid.tables.table import Table
-from voltbid.tables.zones import SKIPPED, both_instants, refuse_skipped, to_utc, zone_in_header
+from voltbid.tables.text import printable
+from voltbid.tables.zones import (
+    SKIPPED,
+    both_instants,
+    other_clock_in,
+    refuse_skipped,
+    to_utc,
+    zone_in_header,
+)
 
 _QUARTER_S = 900
 _RANGE = r"(?P<start>.*\d.*?)(?: +[-\x{2013}] +| to | bis )(?P<end>.*\d.*)"
@@ -28,55 +39,102 @@ class Timing(NamedTuple):
     starts: Ints
     ends: Ints
     zone: str
-    stamping: Stamping | None
+    stamping: Stamping | None = None
 
 
 def row_times(table: Table, layout: Layout, options: TableOptions, empty: Flags) -> Timing:
     column = table.column(_found(table, layout.time))
-    stamps, end_stamps = _wall_times(table, column, layout, options)
     zone = zone_in_header(column.name) or layout.zone or options.timezone
-    is_local = bool(np.isnan(stamps.offset_s).any())
-    if is_local and options.timezone not in (None, zone):
-        table.warnings.append(f"{table.place} keeps time in {zone}, so timezone is not used.")
+    minutes = options.minutes or layout.minutes
+    if layout.period and minutes:
+        _question_zone(table, layout, options, zone)
+        days = read_stamps(column, options.day_first, layout.day_first)
+        periods = table.column(_found(table, layout.period))
+        starts = period_starts(column, days, periods, minutes, zone)
+        return Timing(np.ones(len(starts), bool), starts, starts + minutes * MINUTE_S, zone or "")
+    stamps, end_stamps, repeated = _wall_times(table, column, layout, options)
+    if is_local := bool(np.isnan(stamps.offset_s).any()):
+        _question_zone(table, layout, options, zone)
+    shown = (zone if is_local else zone_in_header(column.name)) or "as each time gives it"
     at_end = end_stamps is None and layout.stamps == "end"
-    repeated = _flags(table.column(name)) if (name := table.find(*layout.repeated)) else None
+    made_up = np.zeros(len(table), dtype=bool)
     if at_end and layout.clock and not layout.quarter:
         stamps = _past_midnight(stamps)
+        if layout.pads_short_day or (repeated is not None and not layout.repeated):
+            stamps, made_up = _one_spring_hour(table, stamps, zone, layout.pads_short_day)
     # Ends are often written on the clock that their interval started on.
     before = int(at_end and (repeated is not None or _on_starting_clock(stamps, zone)))
     shifted = Stamps(stamps.wall_s - before, stamps.offset_s)
     instants = to_utc(column, shifted, zone, table.warnings.append, repeated)
-    real = instants != SKIPPED
-    refuse_skipped(column, ~real & ~empty, zone)
-    instants = instants + before
-    stamping = None
+    refuse_skipped(column, (instants == SKIPPED) & ~empty, zone)
+    real, instants = (instants != SKIPPED) & ~made_up, instants + before
     if end_stamps is not None:
         lengths = _lengths(stamps, instants, end_stamps, zone)
         column.check(real & (lengths <= 0), "Correct its end.", "does not end after it starts")
-        starts, ends = instants[real], (instants + lengths)[real]
-    else:
-        minutes = options.minutes or layout.minutes
-        stamping = Stamping(at_end, minutes * MINUTE_S if minutes else None)
-        starts, ends = spans(instants[real], *stamping)
-        if at_end:
-            cure = "Set minutes in the file's data entry (--minutes)."
-            column.where(real).check(starts == ends, cure, "ends an interval of unknown length")
-    shown = zone if is_local else zone_in_header(column.name)
-    return Timing(real, starts, ends, shown or "as each time gives it", stamping)
+        starts = instants[real] - _late_start_s(stamps, end_stamps)
+        return Timing(real, starts, starts + lengths[real], shown)
+    if not minutes and len(np.unique(instants[real])) == 1:
+        minutes = layout.lone_minutes
+    stamping = Stamping(at_end, minutes * MINUTE_S if minutes else None)
+    starts, ends = spans(instants[real], *stamping)
+    if at_end:
+        cure = "Set minutes in the file's data entry (--minutes)."
+        column.where(real).check(starts == ends, cure, "ends an interval of unknown length")
+    return Timing(real, starts, ends, shown, stamping)
+
+
+def _question_zone(table: Table, layout: Layout, options: TableOptions, zone: str | None) -> None:
+    """Say where the ``timezone`` that was set is not the clock that the file names."""
+    if options.timezone is None or zone is None:
+        return
+    cure = "Correct timezone in the file's data entry (--timezone), or the header."
+    if options.timezone == zone:
+        titles = [title for title in table.titles if re.search("time|zeit", title, re.I)]
+        for text in () if layout.zone else (*layout.time, *layout.clock, *titles):
+            if clock := other_clock_in(text, zone):
+                problem = f"{printable(text)!r} names {clock}, but its times are read in {zone}"
+                report_finding("time-zone", table.place, problem, cure)
+    elif layout.zone:
+        table.warnings.append(f"{table.place} keeps time in {zone}, so timezone is not used.")
+    elif options.timezone.upper() != zone:
+        problem = f"its header says that it keeps time in {zone}, so timezone is not used"
+        report_finding("time-zone", table.place, problem, cure)
+
+
+def _one_spring_hour(
+    table: Table, ends: Stamps, zone: str | None, may_pad: bool
+) -> tuple[Stamps, Flags]:
+    """With the short day's second hour ending at 02:00, and the rows that only pad that day."""
+    landing, leaving = spring_hours(ends, zone)
+    if leaving.any() and not may_pad:
+        return ends, np.zeros_like(leaving)
+    for line in table.lines[leaving][:1]:
+        table.warnings.append(
+            f"{table.place}, line {line}: clocks skip this hour, so its price is left out."
+        )
+    return Stamps(ends.wall_s - HOUR_S * landing, ends.offset_s), leaving
+
+
+def _late_start_s(starts: Stamps, ends: Stamps) -> int:
+    """Some write an interval's first second or minute as its start: 00:01 to 01:00."""
+    past_s = np.unique(starts.wall_s % (5 * MINUTE_S)).tolist()
+    is_late = past_s in ([1], [MINUTE_S]) and not (ends.wall_s % (5 * MINUTE_S)).any()
+    return int(past_s[0]) if is_late else 0
 
 
 def _wall_times(
     table: Table, column: Column, layout: Layout, options: TableOptions
-) -> tuple[Stamps, Stamps | None]:
-    """Each row's stamp as it is written, and its end if the table has one."""
-    end_name = table.find(*layout.end)
+) -> tuple[Stamps, Stamps | None, Flags | None]:
+    """Each row's stamp as it is written, and any end and flag on the repeated hour."""
+    end_name, flag_name = table.find(*layout.end), table.find(*layout.repeated)
     end = table.column(end_name) if end_name else None
+    repeated = _flags(table.column(flag_name)) if flag_name else None
     if not layout.clock:
         start, end = _halves(column, _RANGE) or (column, end)
         stamps = read_stamps(start, options.day_first, layout.day_first)
-        return stamps, None if end is None else _ends(end, stamps, layout, options)
+        return stamps, None if end is None else _ends(end, stamps, layout, options), repeated
     days = read_stamps(column, options.day_first, layout.day_first)
-    clock = table.column(_found(table, layout.clock))
+    clock, marked = without_marks(table.column(_found(table, layout.clock)))
     clock.check(matches(clock.text, ""), "Write a time of day from 00:00 to 24:00.")
     clock, end = _halves(clock, _CLOCK_RANGE) or (clock, end)
     clocks = read_clocks(clock, clock.text)
@@ -86,7 +144,8 @@ def _wall_times(
         table.column(name).check(~np.isin(quarters, (1, 2, 3, 4)), "Write 1, 2, 3 or 4.")
         wall_s += quarters.astype(np.int64) * _QUARTER_S - HOUR_S
     stamps = Stamps(wall_s, clocks.offset_s)
-    return stamps, None if end is None else _ends(end, stamps, layout, options)
+    ends = None if end is None else _ends(end, stamps, layout, options)
+    return stamps, ends, marked if repeated is None else repeated
 
 
 def _ends(end: Column, starts: Stamps, layout: Layout, options: TableOptions) -> Stamps:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from voltbid.data import Document, Layout, Table, TableOptions
 from voltbid_adapters.readers.bidding_zones import EuropeanReader
-from voltbid_adapters.readers.entsoe_xml import DOCUMENT, document_table, is_market_document
+from voltbid_adapters.readers.europe.entsoe_xml import DOCUMENT, document_table, is_market_document
 
 _EXPORT = Layout(
     name="ENTSO-E export",

@@ -27,6 +27,7 @@ _MOST_ROWS = 2_000_000
 class _Period(NamedTuple):
     area: str
     auction: str
+    currency: str
     start: int
     end: int
     step_s: int
@@ -56,10 +57,11 @@ def document_table(document: Document) -> Table:
             count = max(following[0] - position, 1) if period.repeats else 1
             for index in range(position - 1, position - 1 + count):
                 start = period.start + index * period.step_s
-                rows.append((start, start + period.step_s, period.area, auction, price))
+                end = start + period.step_s
+                rows.append((start, end, period.area, auction, price, period.currency))
                 lines.append(line)
     names = (*DOCUMENT.time, *DOCUMENT.end, *DOCUMENT.locations, *DOCUMENT.auction, *DOCUMENT.price)
-    return Table.from_rows(document.place, names, rows, lines)
+    return Table.from_rows(document.place, (*names, "currency"), rows, lines)
 
 
 def _periods(document: Document) -> Iterator[_Period]:
@@ -78,9 +80,10 @@ def _periods(document: Document) -> Iterator[_Period]:
         sequence = about.get("classificationSequence_AttributeInstanceComponent.position", "1")
         auction = f"{_CONTRACTS.get(contract, contract)} {sequence}"
         repeats = about.get("curveType", "").upper() == "A03"
+        area, currency = (about.get(key, "") for key in ("in_Domain.mRID", "currency_Unit.name"))
         for period in series.iterfind("{*}Period"):
             try:
-                yield _Period(about.get("in_Domain.mRID", ""), auction, *_timed(period), repeats)
+                yield _Period(area, auction, currency, *_timed(period), repeats)
             except (KeyError, ValueError) as error:
                 raise InputError(
                     f"{document.place}, line {period.sourceline}: this Period has a missing or "

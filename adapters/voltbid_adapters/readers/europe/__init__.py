@@ -1,0 +1,1 @@
+"""Readers of European publishers, whose locations are bidding zones."""

@@ -1,0 +1,147 @@
+"""Publishers whose files need only be described: SPP, ISO New England, AESO, Elexon and JEPX."""
+
+import re
+from dataclasses import replace
+
+from voltbid.data import Layout, Table, TableOptions, TableReader
+
+_SPP = Layout(
+    name="SPP prices",
+    # The local column, Interval, is an end too.
+    time=("GMTIntervalEnd", "GMT Interval"),
+    stamps="end",
+    lone_minutes=5,
+    zone="UTC",
+    day_first=False,
+    price=("LMP",),
+    locations=("Settlement Location", "Settlement Location Name", "Pnode", "PNODE Name"),
+)
+_SPP_RESERVES = replace(
+    _SPP,
+    name="SPP reserve prices",
+    price=(),
+    series={
+        "regulation_up": ("RegUP", "RegUpService"),
+        "regulation_down": ("RegDN", "RegDNService"),
+        "spin": ("Spin",),
+        "supplemental": ("Supp",),
+    },
+    locations=("Reserve Zone",),
+)
+_ISONE = Layout(
+    name="ISO New England hourly prices",
+    time=("Date",),
+    clock=("Hour Ending",),
+    stamps="end",
+    minutes=60,
+    pads_short_day=True,
+    zone="America/New_York",
+    day_first=False,
+    price=("Locational Marginal Price",),
+    locations=("Location Name", "Location ID"),
+    keep={"H": ["D"]},
+)
+_ISONE_WORKBOOK = replace(
+    _ISONE, clock=("Hr_End",), price=(), series={name: (name,) for name in ("DA_LMP", "RT_LMP")}
+)
+_ISONE_ZONES = ("ISO NE CA", "ME", "NH", "VT", "CT", "RI", "SEMA", "WCMA", "NEMA")
+_AESO = Layout(
+    name="AESO pool prices",
+    time=("Date (HE)",),
+    stamps="end",
+    minutes=60,
+    pads_short_day=True,
+    zone="America/Edmonton",
+    day_first=False,
+    price=("Price ($)", "Actual Posted Pool Price"),
+    stage="real-time",
+)
+_ELEXON = Layout(
+    name="Elexon system prices",
+    time=("Settlement Date",),
+    period=("Settlement Period",),
+    minutes=30,
+    zone="Europe/London",
+    day_first=True,
+    # The two have been equal since November 2015.
+    price=("System Sell Price", "SSP", "System Buy Price", "System Price"),
+    stage="real-time",
+    currency="GBP",
+)
+_ELEXON_INDEX = replace(
+    _ELEXON,
+    name="Elexon market index prices",
+    price=("Market Index Price",),
+    stage=None,
+    auction=("Market Index Data Provider Id",),
+)
+_JEPX_AREAS = {
+    "Hokkaido": "北海道",
+    "Tohoku": "東北",
+    "Tokyo": "東京",
+    "Chubu": "中部",
+    "Hokuriku": "北陸",
+    "Kansai": "関西",
+    "Chugoku": "中国",
+    "Shikoku": "四国",
+    "Kyushu": "九州",
+}
+_JEPX = Layout(
+    name="JEPX spot prices",
+    time=("受渡日", "年月日"),
+    period=("時刻コード",),
+    minutes=30,
+    zone="Asia/Tokyo",
+    series={"System": ("システムプライス",)}
+    | {name: (f"エリアプライス{own}",) for name, own in _JEPX_AREAS.items()},
+    series_are_locations=True,
+    stage="day-ahead",
+    currency="JPY",
+    scale=1000,
+)
+
+
+class SppReader(TableReader):
+    """SPP's day-ahead and real-time LMP and reserve prices."""
+
+    layouts = (_SPP, _SPP_RESERVES)
+
+
+class IsoneReader(TableReader):
+    """ISO New England's hourly LMP reports, and its yearly workbooks of zonal prices."""
+
+    layouts = (_ISONE, _ISONE_WORKBOOK)
+
+    def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
+        """Anyone's file may have a date, an hour and a price. These also have a location's ID."""
+        layout = super().layout_of(table, options)
+        if layout is _ISONE_WORKBOOK and table.sheet in _ISONE_ZONES:
+            return replace(layout, only_location=table.sheet)
+        return None if layout is _ISONE and not table.find("Location ID") else layout
+
+
+class AesoReader(TableReader):
+    """AESO's hourly pool price."""
+
+    def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
+        if "datehe" not in (re.sub(r"\W", "", name).lower() for name in table.names):
+            return None
+        has_price = table.find(*_AESO.price)
+        return replace(_AESO, time=("day",), clock=("hour ending",)) if has_price else None
+
+    def prepared(self, table: Table) -> Table:
+        """One cell holds the date and the hour, as in ``11/03/2024 02*``."""
+        table = table.relabelled("day", _AESO.time, lambda text: text.rpartition(" ")[0])
+        return table.relabelled("hour ending", _AESO.time, lambda text: text.rpartition(" ")[2])
+
+
+class ElexonReader(TableReader):
+    """Elexon's system and market index prices, by settlement period."""
+
+    layouts = (_ELEXON, _ELEXON_INDEX)
+
+
+class JepxReader(TableReader):
+    """JEPX's spot prices, a column for each area, turned from yen per kWh into yen per MWh."""
+
+    layouts = (_JEPX,)
