@@ -6,6 +6,7 @@ from .bidding.forecast import QUANTILE_LEVELS as QUANTILE_LEVELS
 from .bidding.forecast import Forecast as Forecast
 from .bidding.forecast import Forecaster as Forecaster
 from .bidding.strategy import Strategy as Strategy
+from .bidding.stress.limit import StressLimit as StressLimit
 from .daemon.monitoring.alerts import Alert as Alert
 from .daemon.monitoring.alerts import AlertChannel as AlertChannel
 from .data.assembly import Entry as Entry
@@ -71,4 +72,3 @@ from .site.plant import Renewable as Renewable
 from .site.plant import TaxCredit as TaxCredit
 from .site.storage import Storage as Storage
 from .solve_report import SolveReport as SolveReport
-from .bidding.stress.limit import StressLimit as StressLimit

@@ -13,6 +13,7 @@ from voltbid.market.auctions import ENERGY
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.curve import Curve
+from voltbid.physics.storage import power_range_mw
 from voltbid.site.model import Site
 from voltbid.site.plant import Renewable
 
@@ -48,7 +49,27 @@ def default_bids(market: Market, context: Context, bids: Sequence[Bid]) -> Itera
         names = {name for name, at in covered if at == start}
         interval = Intervals(start, end, end - start)
         for name, curve in default_curves(site, context.history, awards, interval, names):
+            if name in (plant.name for plant in site.renewable) and len(curve.mw) > 1:
+                fed_mw = _feeding_mw(site, context, bids, interval, curve.prices[0])
+                least_mw = max(curve.mw[0], min(fed_mw, curve.mw[-1]))
+                curve = Curve(curve.prices, (least_mw, *curve.mw[1:]))
             yield Bid(name, ENERGY, start, end, curve)
+
+
+def _feeding_mw(
+    site: Site, context: Context, bids: Sequence[Bid], interval: Intervals, price: float
+) -> float:
+    """Each plant's part of what the storages would buy at ``price``, beyond the import limit."""
+    wanted_mw, hours = site.connection.site_range_mw[0], interval.step_hours
+    if sum(storage.max_charge_mw for storage in site.storage) <= -wanted_mw:
+        return 0.0
+    curves = {
+        b.resource: b.curve for b in bids if b.product == ENERGY and b.start == interval.start
+    }
+    for storage in (each for each in site.storage if each.name in curves):
+        low_mw, _ = power_range_mw(storage, context.soc_mwh(storage), hours)
+        wanted_mw -= min(max(curves[storage.name].mw_at(price), low_mw), 0.0)
+    return max(wanted_mw, 0.0) / len(site.renewable)
 
 
 def _awarded_reserves(market: Market, context: Context, bids: Sequence[Bid]) -> Iterator[Bid]:

@@ -7,9 +7,11 @@ from pathlib import Path
 from voltbid.bidding.context import Note
 from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.bidding.position import Position
+from voltbid.bidding.stress.exposure import describe_spike, spike_exposure
 from voltbid.data.history import History
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
+from voltbid.formatting import money
 from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.clock import Gate
 from voltbid.settings import suggest
@@ -96,7 +98,10 @@ def _cycle_after_auctions(
             )
             notes.append(Note("warning", text))
     cycle = bidder.cycle(gate, history.as_of(now), position)
-    return cycle._replace(notes=notes + cycle.notes)
+    offered = () if gate.is_real_time else cycle.bids
+    loss = money(spike_exposure(market.site, history, position, min(now, gate.at), offered))
+    exposure = Note("info", f"With these bids, {describe_spike(market.site)} could cost {loss}.")
+    return cycle._replace(notes=[*notes, *cycle.notes, exposure])
 
 
 def _clear_until(now: int, position: Position, market: Market, history: History) -> None:

@@ -36,7 +36,7 @@ def operating_plans(
         plan = position.operating_plan(site, each, history)
         output_mw = {p.name: _expected_mw(p, plan, position, history) for p in site.renewable}
         has_results = each in position.awards and market.rules.co_optimises(each)
-        standing = _standing_bids(market, plan, position.at, history) if has_results else ()
+        standing = _standing_bids(market, plan, position, history) if has_results else ()
         plans.append(replace(plan, output_mw=output_mw, standing=standing))
         if position.at < (end := plan.awards.intervals.end):
             closing_mwh = {name: path.item(-1) for name, path in plan.soc_mwh.items()}
@@ -83,12 +83,14 @@ def _expected_mw(
     return np.asarray(mw.clip(0, plan.available[plant.name].discharge_mw))
 
 
-def _standing_bids(market: Market, plan: OperatingPlan, now: int, history: History) -> list[Bid]:
+def _standing_bids(
+    market: Market, plan: OperatingPlan, position: Position, history: History
+) -> list[Bid]:
+    """For the intervals that have not begun, and come after every real-time bid."""
+    now = max((position.at, *(start + 1 for start in position.standing)))
     awards, step_s = plan.awards, plan.awards.intervals.step_s
     gate = Gate(REAL_TIME, now, awards.day, awards.intervals)
-    periods = [
-        Intervals(s, s + step_s, step_s) for s in range(*awards.intervals) if s + step_s > now
-    ]
+    periods = [Intervals(s, s + step_s, step_s) for s in range(*awards.intervals) if s >= now]
     bids = (bid for period in periods for bid in _delivering(market, plan, gate, period, history))
     return sorted(market.fit_bids(bids, gate))
 

@@ -64,7 +64,7 @@ class Validator:
         self.check(fitted, gate)
         if (trimmed := self._trimmed(fitted, context)) == fitted:
             self._check_owner_limits(fitted, context)
-            return fitted
+            return self._owner.within_stress_limit(fitted, context)
         names = sorted(
             {old.resource for old, new in zip(fitted, trimmed, strict=True) if old != new}
         )
@@ -72,11 +72,15 @@ class Validator:
             f"The {gate.stage} bids of {', '.join(names)} were cut to what is available and unsold"
         )
         context.note(text, "warning")
-        self.verify(fitted := fit(trimmed, gate), context)
-        return fitted
+        self._verify(fitted := fit(trimmed, gate), context)
+        return self._owner.within_stress_limit(fitted, context)
 
     def verify(self, bids: Sequence[Bid], context: Context) -> None:
         """Raise ``InvalidBidError`` unless ``admit`` could have given these bids."""
+        self._verify(bids, context)
+        self._owner.verify_stress_limit(bids, context)
+
+    def _verify(self, bids: Sequence[Bid], context: Context) -> None:
         self.check(bids, context.gate)
         for bid, trimmed in zip(bids, self._trimmed(bids, context), strict=True):
             if bid != trimmed:

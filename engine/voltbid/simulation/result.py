@@ -33,6 +33,8 @@ class StrategyRun:
     notes: dict[Note, list[date]] = field(default_factory=dict)
     """The days on which each note was made."""
     solves: list[SolveReport] = field(default_factory=list)
+    spike_exposure: float | None = field(default=None, repr=False)
+    """The most that a price spike could have cost. The first summary works it out."""
 
     @property
     def day_ahead_cycles(self) -> list[Cycle]:

@@ -13,8 +13,10 @@ import pandas as pd
 
 from voltbid.intervals import HOUR_S, format_utc
 from voltbid.market.auctions import ENERGY
+from voltbid.market.clock import days_between
 from voltbid.simulation.ageing import life_figures
 from voltbid.simulation.cash_flows import CASH_PREFIX, COSTS, RESERVE_DEDUCTIONS, REVENUES
+from voltbid.simulation.exposure import daily_exposure
 from voltbid.site.model import Site
 from voltbid.solve_report import SolveReport
 
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 _DAYS_PER_YEAR = 365
 NOTEWORTHY_FIGURES = {
+    "Worst spike would cost": "spike_exposure",
     "Stranded by outages, MWh": "stranded_mwh",
     "Cost of stranded awards": "outage_cost",
     "Closing charge, MWh": "closing_charge_mwh",
@@ -82,6 +85,9 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
     is_storage = ledger["resource"].isin([storage.name for storage in site.storage])
     deviation_mw = ledger["dispatch_mw"] - ledger["deployed_mw"] - ledger["day_ahead_mw"]
     deviation_mw -= ledger["restoring_mw"]
+    if run.spike_exposure is None:
+        run.spike_exposure = float(daily_exposure(result.desk, run.auction_cycles, ledger).max())
+    tbx_hours, tbx = _top_less_bottom(result)
     return {
         "profit": profit,
         **{
@@ -98,6 +104,9 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
             f"capture_of_{series}": profit / best.objective if best.objective > 0 else None
             for series, best in result.perfect_foresight.items()
         },
+        "capture_of_tbx": profit / tbx if tbx > 0 else None,
+        "tbx_hours": tbx_hours,
+        "spike_exposure": run.spike_exposure,
         "cycles": float(drawn_mwh / usable_mwh) if usable_mwh else 0.0,
         "shortfall_mwh": float(ledger.loc[is_storage, "shortfall_mw"].sum() * hours),
         "deviation_mwh": float(deviation_mw[is_storage].abs().sum() * hours),
@@ -114,6 +123,20 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
             if note.kind != "info"
         ],
     }
+
+
+def _top_less_bottom(result: Backtest) -> tuple[int, float]:
+    """The storages' duration in whole hours, and their MW times each day's spread over so many.
+
+    The spread is that of the real-time price's hourly means: the dearest less the cheapest.
+    """
+    site, history = result.desk.site, result.desk.history
+    if not (rating_mw := site.storage_rating_mw):
+        return 0, 0.0
+    hours = min(max(round(sum(s.energy_mwh for s in site.storage) / rating_mw), 1), 12)
+    days = map(history.clock.day_ahead_intervals, days_between(result.first_day, result.last_day))
+    by_day = (np.sort(history["real_time"].on(day.with_step(HOUR_S))) for day in days)
+    return hours, rating_mw * float(sum(p[-hours:].sum() - p[:hours].sum() for p in by_day))
 
 
 def _closing_charge(site: Site, ledger: pd.DataFrame) -> dict[str, float]:
