@@ -1,12 +1,13 @@
 """``soc-policy``'s real-time curves, changed by what the day-ahead market awarded."""
 
-from datetime import timedelta
+from datetime import date, timedelta
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from voltbid import Context, Curve, Market, Storage
+from voltbid import Bid, Context, Curve, Floats, Market, Storage
+from voltbid_strategies.shared.charge_value.curves import ChargeValues
 from voltbid_strategies.shared.charge_value.cycle_limit import Ration
 from voltbid_strategies.shared.charge_value.duties import (
     CALLED_MW,
@@ -20,6 +21,7 @@ from voltbid_strategies.shared.charge_value.real_time_curve import real_time_cur
 from voltbid_strategies.shared.charge_value.shifts import ValueShifts
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.terms import outage_digest
+from voltbid_strategies.stacked.co_optimised.offers import ReserveOfferer
 from voltbid_strategies.stacked.keeping import Keeper
 from voltbid_strategies.stacked.options import StackedOptions
 
@@ -33,8 +35,8 @@ class AwardedDuties:
         if context.awards(tomorrow := context.day + timedelta(1)).mw:
             days.append(tomorrow)
         self.intervals = market.clock.real_time_intervals(days[0], days[-1])
-        self.duties = np.vstack([awarded_duties(context, market, storage, day) for day in days])
-        yesterday = awarded_duties(context, market, storage, context.day - timedelta(1))
+        self.duties = np.vstack([_held_duties(context, market, storage, day) for day in days])
+        yesterday = _held_duties(context, market, storage, context.day - timedelta(1))
         self._called_before_mw = yesterday[:, CALLED_MW]
         self.has_reserves = bool(self.duties[:, [UP_MW, DOWN_MW]].any())
         self.bind = self.has_reserves or bool(risk and self.duties[:, SOLD_MW].any())
@@ -64,6 +66,14 @@ class AwardedDuties:
         )
 
 
+def _held_duties(context: Context, market: Market, storage: Storage, day: date) -> Floats:
+    """A reserve award that is bought back asks nothing of the storage."""
+    duties = awarded_duties(context, market, storage, day)
+    if market.reserves_are_financial(day):
+        duties[:, :SOLD_MW] = 0.0
+    return duties
+
+
 class RealTimeBidder:
     def __init__(
         self, market: Market, storage: Storage, valuer: Valuer, options: StackedOptions
@@ -71,24 +81,41 @@ class RealTimeBidder:
         self._market, self._storage, self._valuer, self._options = market, storage, valuer, options
         self._ration = Ration(storage, valuer)
         self._shifts = ValueShifts(market, storage, valuer, options.extra_loss_weight)
+        self._offerer = ReserveOfferer(market, storage)
         self._key: object = None
 
+    def bids(self, context: Context) -> list[Bid]:
+        """The energy curves, and reserve offers where real time awards them."""
+        curves, worths = self._curves(context)
+        bids = context.bids(self._storage.name, curves)
+        if self._options.reserves and self._market.reserves_are_financial(context.day):
+            for period, worth in zip(context.periods, worths, strict=True):
+                bids += self._offerer.offers(context, worth, *period)
+        return bids
+
     def curves(self, context: Context) -> list[Curve]:
+        return self._curves(context)[0]
+
+    def _curves(self, context: Context) -> tuple[list[Curve], list[ChargeValues]]:
         if (key := AwardedDuties.key(context, self._market)) != self._key:
             self._due = AwardedDuties(context, self._market, self._storage, self._options.risk)
             self._key = key
         curves: list[Curve] = []
-        for start in range(*context.intervals):
-            curves.append(self._curve(context, start, curves))
-        return curves
+        worths = [self._worth(context, start, end) for start, end in context.periods]
+        for (start, _), worth in zip(context.periods, worths, strict=True):
+            curves.append(self._curve(context, start, worth, curves))
+        return curves, worths
 
-    def _curve(self, context: Context, start: int, earlier: list[Curve]) -> Curve:
-        due, end = self._due, start + context.intervals.step_s
-        worth = self._valuer.values(context, start, end)
-        mw_range = soc_range_mwh = None
-        first = due.intervals.position_of(start)
+    def _worth(self, context: Context, start: int, end: int) -> ChargeValues:
+        worth, due = self._valuer.values(context, start, end), self._due
         worth = self._shifts.applied(context, worth, start, end, due.duties if due.bind else None)
-        worth = self._ration.applied(context, worth, start, end)
+        return self._ration.applied(context, worth, start, end)
+
+    def _curve(
+        self, context: Context, start: int, worth: ChargeValues, earlier: list[Curve]
+    ) -> Curve:
+        due, mw_range, soc_range_mwh = self._due, None, None
+        first = due.intervals.position_of(start)
         if due.has_reserves:
             mw_range = due.keeper.mw_range(context, earlier)
             soc_range_mwh = due.keeper.soc_range_mwh(start)

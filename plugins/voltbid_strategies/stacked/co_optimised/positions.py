@@ -1,0 +1,140 @@
+"""Day-ahead reserve positions. Each earns the day-ahead price less the real-time one."""
+
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from voltbid import ENERGY, LINKED, Bid, Context, Curve, Floats, Market, ReserveProduct, Storage
+
+_HISTORY_DAYS, _HALF_LIFE_DAYS, _USUAL_DAYS = 120, 30, 7
+# An assumption for a market with no past: real time pays this share of the day-ahead price. It
+# weighs as much as so many days.
+_PRIOR_SHARE, _PRIOR_DAYS = 0.7, 3.0
+# A product whose buy-back has lately taken more than this share is not worth its risk.
+_MOST_SHARE = 0.9
+_LEAST_PRICE = 0.05
+
+
+class Spread(NamedTuple):
+    """What the past says of one product."""
+
+    product: ReserveProduct
+    share: float
+    """Of the day-ahead price, that the buy-back takes."""
+    usual: Floats
+    """The day-ahead price, for each interval of the day being bid."""
+
+    @property
+    def buy_back(self) -> Floats:
+        return np.maximum(self.share * self.usual, _LEAST_PRICE)
+
+    @property
+    def gain(self) -> Floats:
+        return (1 - self.share) * self.usual
+
+
+def spread_of(context: Context, product: ReserveProduct) -> Spread | None:
+    """None without recent day-ahead prices, or without a series of real-time ones."""
+    history, names = (
+        context.history,
+        (f"reserve:{product.name}", f"real_time_reserve:{product.name}"),
+    )
+    if not all(name in history for name in names):
+        return None
+    days = context.day - timedelta(_HISTORY_DAYS), context.day - timedelta(1)
+    ahead, later = (history.by_day(name, *days) for name in names)
+    recent = ahead[-2 * _USUAL_DAYS :]
+    if not len(recent := recent[~np.isnan(recent).any(axis=1)][-_USUAL_DAYS:]):
+        context.note(
+            f"There are no recent prices of {product.name}, so it is not offered", "fallback"
+        )
+        return None
+    usual = np.median(recent, axis=0)[history.clock.slots(context.day)]
+    return Spread(product, buy_back_share(ahead, later), usual)
+
+
+def buy_back_share(ahead: Floats, later: Floats) -> float:
+    """Real-time over day-ahead prices, from a row a day of each, the latest last.
+
+    A dear day-ahead day counts as one ordinary day. A real-time spike counts in full.
+    """
+    known = ~np.isnan(ahead + later)
+    paid, repaid = (np.where(known, each, 0.0).mean(axis=1) for each in (ahead, later))
+    if not (paid > 0).any():
+        return _PRIOR_SHARE
+    ages = np.arange(len(paid))[::-1]
+    weights = 0.5 ** (ages / _HALF_LIFE_DAYS) / np.maximum(paid, np.median(paid[paid > 0]))
+    return float((weights @ repaid + _PRIOR_DAYS * _PRIOR_SHARE) / (weights @ paid + _PRIOR_DAYS))
+
+
+def reserve_positions(
+    context: Context, market: Market, energy_bids: Sequence[Bid], risk: float = 0.0
+) -> Iterator[Bid]:
+    """Offers at the expected buy-back price, of the power that the site's ``energy_bids`` leave.
+
+    A ``risk`` of 1 sells no more than a full store could win again in real time.
+    """
+    site, intervals = market.site, context.intervals
+    sold = market.clock.auctions[context.gate.stage].products
+    spreads = [spread_of(context, p) for name, p in market.products.items() if name in sold]
+    paying = [each for each in spreads if each and each.share < _MOST_SHARE]
+    reach_mw = {name: np.zeros((2, intervals.size)) for name in site.resource_names}
+    for bid in (bid for bid in energy_bids if bid.product == ENERGY):
+        ends_mw = [[-bid.curve.mw[0]], [bid.curve.mw[-1]]]
+        reach_mw[bid.resource][:, intervals.span(bid.start, bid.end)] += np.maximum(ends_mw, 0)
+    connection = site.connection
+    line_mw = np.array([[connection.max_import_mw], [connection.max_export_mw]]) - sum(
+        reach_mw.values()
+    )
+    for storage in site.storage:
+        headroom = context.headroom(storage)
+        for side, direction in enumerate(("down", "up")):
+            own_mw = np.abs(headroom.tradable_range_mw[side]) - reach_mw[storage.name][side]
+            free_mw = np.minimum(own_mw, line_mw[side]).clip(0)
+            if rivals := [each for each in paying if each.product.direction == direction]:
+                tops_mw = [
+                    _top_mw(context, market, storage, s.product, free_mw, risk) for s in rivals
+                ]
+                line_mw[side] -= np.max(tops_mw, axis=0)
+                yield from _offers(context, market, storage, rivals, np.array(tops_mw))
+
+
+def site_share_mw(market: Market, storage: Storage, product: str) -> float:
+    """A storage's part of the site's ``max_mw``, by its rating."""
+    total_mw = sum(each.max_discharge_mw for each in market.site.storage)
+    return market.site.reserves.most_mw(product) * min(storage.max_discharge_mw / total_mw, 1.0)
+
+
+def _top_mw(
+    context: Context,
+    market: Market,
+    storage: Storage,
+    product: ReserveProduct,
+    free_mw: Floats,
+    risk: float,
+) -> Floats:
+    top_mw = np.minimum(
+        free_mw / product.power_per_mw, site_share_mw(market, storage, product.name)
+    )
+    if hold_hours := product.hold_hours_on(context.day):
+        backed_mw = storage.usable_mwh * storage.discharge_efficiency / hold_hours
+        top_mw -= risk * (top_mw - backed_mw).clip(0)
+    return np.asarray(top_mw)
+
+
+def _offers(
+    context: Context, market: Market, storage: Storage, rivals: Sequence[Spread], tops_mw: Floats
+) -> Iterator[Bid]:
+    """Linked offers let the auction choose. Without them, each MW goes to the likeliest gain."""
+    is_linked = market.rules.linked_offers
+    for start, end in context.periods:
+        span = context.intervals.span(start, end)
+        period_mw, taken_mw = tops_mw[:, span].min(axis=1), 0.0
+        for index in np.argsort([-each.gain[span].mean() for each in rivals]).tolist():
+            spread, mw = rivals[index], min(period_mw[index], period_mw.max() - taken_mw)
+            if mw >= 10.0**-market.rules.mw_decimals:
+                curve = Curve.from_blocks(sell=[(spread.buy_back[span].mean(), mw)])
+                yield Bid(storage.name, LINKED * is_linked + spread.product.name, start, end, curve)
+                taken_mw += 0.0 if is_linked else mw
