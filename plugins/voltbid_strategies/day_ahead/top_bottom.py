@@ -34,6 +34,9 @@ class TopBottom(Strategy):
         for storage in self._storages:
             terms = Terms.of(context, self.site, storage, context.intervals, week[:, slots])
             wanted_mw = _one_cycle(storage, prices, hours, terms)
+            if storage.budget and wanted_mw @ prices <= storage.wear_cost * wanted_mw.clip(0).sum():
+                # The wear cost holds the budget's price, and a better day needs this cycle.
+                wanted_mw = np.zeros_like(wanted_mw)
             planned = follow(
                 storage, context.soc_mwh(storage), wanted_mw, hours, decimals, terms.available
             )
