@@ -1,7 +1,7 @@
 """A site with its market, data and plugins loaded, ready to forecast and bid."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -25,7 +25,9 @@ from voltbid.data.plausibility import data_findings
 from voltbid.data.ratings import rating_findings
 from voltbid.data.readers.reading import Reading
 from voltbid.data.readers.trace import Correction
+from voltbid.data.real_time_only import stand_in_day_ahead
 from voltbid.data.reserve_names import check_reserve_names
+from voltbid.data.series import Series
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.intervals import HOUR_S, MINUTE_S
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 DEFAULT_STRATEGY = "schedule"
+_REAL_TIME_STRATEGY = "soc-policy"
 
 
 @dataclass
@@ -121,7 +124,7 @@ class Desk:
         read = build_series(readings, market.clock, warnings.append)
         series = market.checked_series({**market.own_series(read), **read}, warnings.append)
         if "day_ahead" not in series:
-            raise InputError(f"{site.path}: data.day_ahead_prices is missing. Add it.")
+            series = {**series, "day_ahead": _stand_in(market, series, warnings.append)}
         if "real_time" not in series:
             warnings.append(
                 "There are no real-time prices, so storage only delivers its awards, and any "
@@ -151,7 +154,8 @@ class Desk:
             name = strategy.__name__
             plugin = strategy(self.market, parse_settings(strategy.Options, {}, name))
         elif strategy is None or isinstance(strategy, str):
-            name = strategy or (chosen.name if chosen else DEFAULT_STRATEGY)
+            usual = DEFAULT_STRATEGY if self.market.has_day_ahead_prices else _REAL_TIME_STRATEGY
+            name = strategy or (chosen.name if chosen else usual)
             plugin = self._build("strategies", name, chosen)
         else:
             raise InputError(f"{strategy!r} is no strategy. Give a name, or a Strategy subclass.")
@@ -229,6 +233,16 @@ def _load_named(registry: Registry, kind: Kind, name: str, place: str) -> Any:
         return registry.load(kind, name)
     except InputError as error:
         raise InputError(f"{place}: {error}") from error
+
+
+def _stand_in(market: Market, series: Mapping[str, Series], warn: Callable[[str], None]) -> Series:
+    if market.has_day_ahead_prices or market.rules.imbalance != "single":
+        raise InputError(f"{market.site.path}: data.day_ahead_prices is missing. Add it.")
+    warn(
+        "There are no day-ahead prices, so energy trades in real time alone. Figures for day-ahead "
+        "prices and foresight rest on earlier real-time prices, and are only a guide."
+    )
+    return stand_in_day_ahead(series["real_time"], market.clock)
 
 
 def _intervals_of(readings: Mapping[Entry, Reading], given: Mapping[str, Any]) -> dict[str, int]:

@@ -48,6 +48,11 @@ def _expectation(entry: Entry, site: Site, rules: MarketRules) -> Expectation:
     if kind in ("day_ahead", "real_time", "intraday"):
         low, high = (2 * floor, 2 * cap) if kind == "day_ahead" else (10 * floor, 4 * cap)
         low = max(min(low, -1000), min(2 * floor, -30_000))
+        if kind != "day_ahead" and not rules.real_time_curves:
+            low, high = (
+                min(low, -20_000),
+                max(high, 20_000),
+            )  # Imbalance prices know no such limits.
         return ENERGY_PRICES._replace(low=low, high=high, stated_range=stated)
     if "reserve" in kind:
         return RESERVE_PRICES._replace(low=-1000, high=max(6 * cap, 30_000), stated_range=stated)

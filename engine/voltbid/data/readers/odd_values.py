@@ -160,7 +160,7 @@ class _Column:
             # Real prices sink to nothing and rise again. A change of unit is a cliff.
             own = float(np.median(sizes[first:end]))
             cliffs = [sizes[row] for row in (first - 1, end) if 0 <= row < len(sizes)]
-            if 0 < 200 * own < min(cliffs) and len(np.unique(sizes[first:end])) > 12:
+            if 0 < 200 * own < max(cliffs) and len(np.unique(sizes[first:end])) > 12:
                 hours = (self._elapsed_s[end] - self._elapsed_s[first]) / HOUR_S
                 problem = (
                     f"for {hours:,g} hours from {self._time(first)}, prices drop to about "

@@ -1,0 +1,131 @@
+"""Slips in site files, plugins and pipes."""
+
+import os
+import pickle
+import subprocess
+import sys
+from datetime import date
+
+import pytest
+
+from support import market_until, scripted, write_site
+from voltbid import InputError, Intervals, Strategy, backtest, bid
+from voltbid.site.file import read_site
+
+DAY = date(2024, 3, 7)
+QUICK = {"strategy": {"name": "top-bottom"}, "forecast": {"name": "recent-days"}}
+MINE = """from voltbid import Strategy
+
+
+def pick(values):
+    return values[99]
+
+
+class Mine(Strategy):
+    def day_ahead(self, context):
+        return pick(context.intervals.starts)
+"""
+
+
+@pytest.fixture
+def site(tmp_path):
+    return write_site(tmp_path, market_until(DAY, 12), **QUICK)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "cure"),
+    [
+        ("round_trip_efficiency", 0.85, "square root of the round trip: 0.922"),
+        ("efficiency", 81, "square root of the round trip: 0.900"),
+        ("power_kw", 250, "Divide by 1000, and write power_mw = 0.25"),
+        ("capacity_kWh", 500, "Divide by 1000, and write energy_mwh = 0.5"),
+    ],
+)
+def test_a_key_in_another_unit_gets_its_conversion(site, key, value, cure):
+    with pytest.raises(InputError, match=cure):
+        read_site(site, {f"storage.{key}": value})
+
+
+def test_what_has_one_meaning_is_accepted(cli, site):
+    values = (
+        "name=Houston\u00a0battery",
+        'storage.power_mw="25"',
+        "market.timezone=america/chicago",
+    )
+    code, out, _ = cli("check", site, *(each for value in values for each in ("--set", value)))
+    assert code == 0
+    assert (
+        "Houston battery: BESS1 in ercot\nBESS1: 25 MW, 100 MWh, 4 hours, 81.0% round trip" in out
+    )
+    with pytest.raises(InputError, match="valid number"):
+        read_site(site, {"storage.power_mw": "1,000"})
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a = " + "[" * 5000, "line 1 is nested more than 32 levels"),
+        ("\na = " + "{b = " * 5000, "line 2 is nested more than 32 levels"),
+        ("a" + '."b"' * 100_000 + " = 1", "line 1 is nested more than 32 levels"),
+        ("a = " + "9" * 5000, "Exceeds the limit"),
+        ("#" * 1_000_001, "over 1 MB"),
+        ('a = "' + "[" * 99 + '" # ' + "[" * 99, "unknown key a"),
+    ],
+    ids=range(6),
+)
+def test_a_site_file_has_limits(cli, tmp_path, content, message):
+    (tmp_path / "site.toml").write_text(content)
+    code, _, err = cli("check", tmp_path / "site.toml")
+    assert (code, message in err, err.count("\n")) == (2, True, 1)
+
+
+@pytest.mark.parametrize("command", ["check", "bid", "backtest"])
+def test_an_author_gets_their_own_line_once(cli, site, tmp_path, command):
+    (tmp_path / "mine.py").write_text(MINE)
+    days = {"bid": ("--day", DAY), "backtest": ("--from", DAY, "--to", DAY)}
+    options = (*days[command], "--out", tmp_path) if command in days else ()
+    code, out, err = cli(
+        command, site, *options, "--set", "strategy.name=mine", "--set", "strategy.file=mine.py"
+    )
+    words = " ".join((out + err).split())
+    assert code == 1
+    assert words.count("mine.py, line 5, in pick") == words.count("IndexError") == 1
+
+
+def test_intervals_unpack_but_are_never_taken_for_a_list(site):
+    seen = []
+    bid(
+        scripted(site, day_ahead=lambda context: seen.append(context.intervals)),
+        DAY,
+        strategy="scripted",
+    )
+    (intervals,) = seen
+    start, end, step_s = intervals
+    assert intervals == Intervals(start, end, step_s) == pickle.loads(pickle.dumps(intervals))
+    assert len(range(*intervals)) == intervals.size == intervals._replace(step_s=7200).size * 2
+    for mistake in (len, lambda each: [start + 1 for start in each]):
+        with pytest.raises(TypeError, match=r"context\.intervals\.size"):
+            mistake(intervals)
+    with pytest.warns(UserWarning, match=r"context\.intervals\.starts"):
+        enumerate(intervals)
+
+
+def test_the_python_api_takes_a_class(site):
+    class Idle(Strategy):
+        pass
+
+    desk = scripted(site)
+    assert bid(desk, DAY, strategy=Idle).empty
+    assert backtest(desk, DAY, DAY, Idle).table()["profit"].to_dict() == {"Idle": 0}
+    with pytest.raises(InputError, match="is no strategy"):
+        desk.bidder(int)
+
+
+def test_closed_pipes_lose_no_files(site, tmp_path):
+    reading_end, writing_end = os.pipe()
+    os.close(reading_end)
+    options = ("--day", str(DAY), "--out", tmp_path / "out", "--set", "storage.energy_mwh=1e6")
+    command = [sys.executable, "-c", "from voltbid.cli.main import main; main()", "bid", site]
+    code = subprocess.run([*command, *options], stdout=writing_end, stderr=writing_end).returncode
+    os.close(writing_end)
+    assert (code, (tmp_path / "out" / "bids.csv").is_file()) == (0, True)
