@@ -1,13 +1,17 @@
 """A yearly budget as a price, which reaches every strategy as part of ``wear_cost``.
 
 The price is the one at which the rest of the year, if it is like the past, spends what is left.
+The past is what perfect foresight would have discharged, scaled by the strategy's own record.
 """
 
 import copy
 import math
+from bisect import bisect
+from collections.abc import Mapping
 from datetime import date
 from functools import lru_cache
-from typing import NamedTuple
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +26,9 @@ from voltbid.site.storage import Storage
 # A new price costs a strategy its caches, so there are few to choose from.
 _STEPS = np.array([10, 13, 16, 20, 25, 32, 40, 50, 63, 80])
 PRICES = np.concatenate([[0.0, 2, 4, 7], _STEPS, 10 * _STEPS, 100 * _STEPS])
-# Of the cycles that foresight finds, the share that a strategy does: stacked's in Houston in 2024.
-_FOUND_SHARE = 0.8
+# What a strategy discharges beside foresight, until its own record outweighs so many days.
+_USUAL_SHARE, _PRIOR_DAYS = 0.9, 20
+_SHARE_RANGE = (0.3, 5.0)
 _RECENT_DAYS = 60
 _YEAR_DAYS = 365
 # With fewer cycles than this left, they become a daily limit too, so that no plan needs more.
@@ -77,7 +82,7 @@ class BudgetPricer:
     def __init__(self, storage: Storage) -> None:
         assert storage.budget
         self._storage, self._budget = storage, storage.budget
-        self._demand_mwh: dict[tuple[str, date], Floats] = {}
+        self._demand_mwh: dict[date, Floats] = {}
         self._key: object = None
         self._price: float | None = None
 
@@ -86,11 +91,21 @@ class BudgetPricer:
         life = life_at(context, storage)
         assert life.spending
         first_day, spending = clock.day_of(life.at), life.spending
-        if (year := self._budget.year_of(context.day)) != self._budget.year_of(first_day):
+        if (year := self._budget.year_of(context.day)) == self._budget.year_of(first_day):
+            record = self._record(context, spending, year[0])
+        else:
             first_day, spending = year[0], Spending("")
+            record = {"from_mwh": 0.0, "prices": {}}
         left_mwh = max(storage.yearly_discharge_mwh - spending.earlier_mwh, 0.0)
         if (key := (clock.day_of(context.history.at), first_day, left_mwh)) != self._key:
-            self._key, self._price = key, self.price(context.history, first_day, left_mwh)
+            spent_mwh = spending.earlier_mwh - record["from_mwh"]
+            share = self._found_share(context.history, record["prices"], first_day, spent_mwh)
+            self._key, self._price = (
+                key,
+                self._price_for(context.history, first_day, left_mwh / share),
+            )
+        if [*record["prices"].values()][-1:] != [price := self._price or 0.0]:
+            record["prices"][first_day.isoformat()] = price
         if not context.gate.is_real_time:
             self._explain(context, spending)
         cycle_mwh = storage.usable_mwh * storage.discharge_efficiency
@@ -98,43 +113,62 @@ class BudgetPricer:
             sold = context.awards(first_day)
             left_mwh -= sold.mw_of(storage.name).clip(0).sum() * sold.intervals.step_hours
         cycles = max(float(left_mwh) / cycle_mwh, 1e-6)
-        return BudgetTerms(self._price or 0.0, cycles if cycles < _LAST_CYCLES else None)
+        return BudgetTerms(price, cycles if cycles < _LAST_CYCLES else None)
 
-    def price(self, history: History, first_day: date, left_mwh: float) -> float | None:
-        """For spending ``left_mwh`` from ``first_day`` to the year's end. None without history."""
+    def _record(self, context: Context, spending: Spending, year_start: date) -> dict[str, Any]:
+        """This year's prices by the day on which each began, and what was spent before them."""
+        key, count = f"voltbid.budget:{self._storage.name}", f"{year_start} {spending.stated}"
+        if context.memory.get(key, {}).get("count") != count:
+            context.memory[key] = {"count": count, "from_mwh": spending.earlier_mwh, "prices": {}}
+        record: dict[str, Any] = context.memory[key]
+        return record
+
+    def _found_share(
+        self, history: History, prices: Mapping[str, float], today: date, spent_mwh: float
+    ) -> float:
+        """What the strategy has discharged, as a share of what foresight would at its prices."""
+        starts = sorted(map(date.fromisoformat, prices))
+        if not starts or starts[0] >= today:
+            return _USUAL_SHARE
+        foreseen_mwh = sum(
+            row[PRICES.searchsorted(prices[starts[bisect(starts, day) - 1].isoformat()])]
+            for day, row in self._past_demand_mwh(history, starts[0], today - ONE_DAY).items()
+        )
+        prior_mwh = self._storage.yearly_discharge_mwh * _PRIOR_DAYS / _YEAR_DAYS
+        share = (spent_mwh + _USUAL_SHARE * prior_mwh) / (foreseen_mwh + prior_mwh)
+        return float(np.clip(share, *_SHARE_RANGE))
+
+    def _price_for(self, history: History, first_day: date, wanted_mwh: float) -> float | None:
+        """At which foresight would discharge so much by the year's end. None without history."""
         days_left = (self._budget.year_of(first_day)[1] - first_day).days
-        # Yesterday's last prices may come late, and must not move the price during the day.
-        last_known = history.clock.day_of(history.at) - 2 * ONE_DAY
+        yesterday = history.clock.day_of(history.at) - ONE_DAY
         year_ago = first_day - _YEAR_DAYS * ONE_DAY
         spans = (
-            (last_known - _RECENT_DAYS * ONE_DAY, last_known),
-            (year_ago, min(year_ago + max(days_left, _RECENT_DAYS) * ONE_DAY, last_known)),
+            (yesterday - _RECENT_DAYS * ONE_DAY, yesterday),
+            (year_ago, min(year_ago + max(days_left, _RECENT_DAYS) * ONE_DAY, yesterday)),
         )
         means_mwh = [
-            np.mean(rows, axis=0)
+            np.mean(list(rows.values()), axis=0)
             for span in spans
-            for series in ("day_ahead", "real_time")
-            if (rows := self._past_demand_mwh(history, series, *span))
+            if (rows := self._past_demand_mwh(history, *span))
         ]
         if not means_mwh:
             return None
-        expected_mwh = _FOUND_SHARE * days_left * np.mean(means_mwh, axis=0)
-        return float(PRICES[np.abs(expected_mwh - left_mwh).argmin()])
+        expected_mwh = days_left * np.mean(means_mwh, axis=0)
+        return float(PRICES[np.abs(expected_mwh - wanted_mwh).argmin()])
 
     def _past_demand_mwh(
-        self, history: History, series: str, first_day: date, last_day: date
-    ) -> list[Floats]:
-        """For each day that has all its prices."""
+        self, history: History, first_day: date, last_day: date
+    ) -> dict[date, Floats]:
+        """For each day that has all its day-ahead prices."""
         days, known = list(days_between(first_day, last_day)), self._demand_mwh
-        if missing := [day for day in days if (series, day) not in known]:
-            prices = history.by_day(series, missing[0], missing[-1])
+        if missing := [day for day in days if day not in known]:
+            prices = history.by_day("day_ahead", missing[0], missing[-1])
             hourly = prices.reshape(len(prices), 24, -1).mean(axis=2)
             whole = ~np.isnan(hourly).any(axis=1)
-            rows = iter(demand_mwh(self._storage, hourly[whole]))
-            for day, is_whole in zip(days_between(missing[0], missing[-1]), whole, strict=True):
-                if is_whole:
-                    known[series, day] = next(rows)
-        return [known[series, day] for day in days if (series, day) in known]
+            whole_days = compress(days_between(missing[0], missing[-1]), whole)
+            known.update(zip(whole_days, demand_mwh(self._storage, hourly[whole]), strict=True))
+        return {day: known[day] for day in days if day in known}
 
     def _explain(self, context: Context, spending: Spending) -> None:
         name = self._storage.name

@@ -147,11 +147,12 @@ def _held(storage: Storage, health: float, wear_cost: float | None, first_day: d
 
 
 def _flows(storages: Sequence[Storage], ledger: pd.DataFrame, hours: float) -> Floats:
-    rates = ledger["resource"].map({storage.name: storage.wear_cost for storage in storages})
+    rates = ledger["resource"].map({storage.name: storage.charge_cost for storage in storages})
     is_storage = rates.notna()
     output_mwh = ledger["dispatch_mw"] * hours * is_storage
     discharged_mwh, charged_mwh = output_mwh.clip(lower=0), (-output_mwh).clip(lower=0)
-    wear_cost = discharged_mwh * rates.fillna(0.0)
+    # The ledger's wear includes `charge_cost`, which stays a cash cost.
+    wear_cost = ledger["wear_cost"] - charged_mwh * rates.fillna(0.0)
     ahead_mwh = (-ledger["day_ahead_mw"] * hours).clip(0, charged_mwh)
     charging_cost = (
         ahead_mwh * ledger["day_ahead_price"]
