@@ -8,6 +8,7 @@ from voltbid_strategies.shared.charge_value.duties import duty_per_mw
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.connection import for_real_time, within_connection
 from voltbid_strategies.shared.scheduling.schedule import Schedule, ScheduleOptions
+from voltbid_strategies.stacked.co_optimised.positions import reserve_positions
 from voltbid_strategies.stacked.day_ahead import day_ahead_bids, metered_bids
 from voltbid_strategies.stacked.options import StackedOptions
 from voltbid_strategies.stacked.premium import Premium
@@ -48,12 +49,15 @@ class Stacked(Strategy):
         bids = list(super().bid(context))
         if context.gate.stage == "day-ahead" and (self.site.renewable or self.site.load):
             bids = within_connection(self.market, bids)
+        if context.gate.stage == "day-ahead" and self._takes_positions(context):
+            bids += reserve_positions(context, self.market, tuple(bids), self.options.risk)
         if self._stress:
             return self._stress.restrain(self.market.fit_bids(bids, context.gate), context)[0]
         return bids
 
     def day_ahead(self, context: Context) -> Iterator[Bid]:
-        prices = reserve_prices(context, self.market) if self.options.reserves else {}
+        holds_reserves = self.options.reserves and not self._takes_positions(context)
+        prices = reserve_prices(context, self.market) if holds_reserves else {}
         if self._obstacle:
             yield from self._scheduled(context, prices)
             return
@@ -69,10 +73,15 @@ class Stacked(Strategy):
     def real_time(self, context: Context) -> Iterator[Bid]:
         for storage in self._storages:
             if not self._obstacle:
-                yield from context.bids(storage.name, self._bidders[storage.name].curves(context))
+                yield from self._bidders[storage.name].bids(context)
             elif context.history.names("reserve:"):
                 curves = delivering_curves(context, self.market, storage)
                 yield from context.bids(storage.name, curves)
+
+    def _takes_positions(self, context: Context) -> bool:
+        """Whether the day's reserves are sold as positions, which need no charge."""
+        is_financial = self.market.reserves_are_financial(context.day)
+        return is_financial and self.options.reserves and not self._obstacle
 
     def _scheduled(self, context: Context, prices: dict[str, Floats]) -> Iterator[Bid]:
         context.note(f"{self._obstacle}, so stacked schedules the day and delivers it")
