@@ -9,6 +9,7 @@ def register_markets() -> dict[str, str]:
         "caiso": "voltbid_adapters.markets.united_states:Caiso",
         "ercot": "voltbid_adapters.markets.ercot.market:Ercot",
         "generic": "voltbid_adapters.markets.generic:Generic",
+        "germany": "voltbid_adapters.markets.germany.market:Germany",
         "miso": "voltbid_adapters.markets.united_states:Miso",
         "nordpool": "voltbid_adapters.markets.nordpool.market:NordPool",
         "nyiso": "voltbid_adapters.markets.united_states:Nyiso",

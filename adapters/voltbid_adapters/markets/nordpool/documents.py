@@ -61,14 +61,14 @@ def load_entries(path: Path) -> list[Any]:
     return content if isinstance(content, list) else [content]
 
 
-def parse(model: type[DocumentT], entry: Any, place: str) -> DocumentT:
+def parse(model: type[DocumentT], entry: Any, place: str, sender: str = "Nord Pool") -> DocumentT:
     try:
         return model.model_validate(entry)
     except ValidationError as error:
         problem = error.errors()[0]
     key = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in problem["loc"])
     message = problem["msg"].removeprefix("Value error, ")
-    raise InputError(f"{place}{key}: {message}. Give the file as Nord Pool sent it.")
+    raise InputError(f"{place}{key}: {message}. Give the file as {sender} sent it.")
 
 
 def _lower_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

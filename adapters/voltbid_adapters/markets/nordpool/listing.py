@@ -11,7 +11,7 @@ from voltbid_adapters.markets.nordpool.documents import (
     load_entries,
     parse,
 )
-from voltbid_adapters.markets.nordpool.rules import NordPoolRules
+from voltbid_adapters.markets.nordpool.rules import DAY_AHEAD, NordPoolRules
 
 PLACEHOLDER = "PLACEHOLDER"
 
@@ -19,7 +19,7 @@ PLACEHOLDER = "PLACEHOLDER"
 class ListedAuction(NamedTuple):
     id: str
     contract_ids: tuple[str, ...]
-    """One for each of the day's intervals."""
+    """One for each of the gate's periods."""
 
 
 class _Contract(DeliveryPeriod):
@@ -38,30 +38,36 @@ class _ListedAuction(ApiObject):
     """Contracts, or groups of them by area."""
 
 
-def auction_for(gate: Gate, rules: NordPoolRules) -> ListedAuction:
-    """The auction that has a contract for each interval. Without a listing, placeholders."""
-    first, end, step_s = gate.intervals
-    spans = [(start, start + step_s) for start in range(first, end, step_s)]
+def auction_for(gate: Gate, spans: list[tuple[int, int]], rules: NordPoolRules) -> ListedAuction:
+    """The auction that has a contract for each of ``spans``. Without a listing, placeholders."""
+    first, end, step_s = *gate.intervals[:2], spans[0][1] - spans[0][0]
+    is_day_ahead = gate.stage == DAY_AHEAD
     if rules.auction_listing is None:
         ids = tuple(f"{PLACEHOLDER}-{format_utc(start)}" for start, _ in spans)
-        return ListedAuction(f"{PLACEHOLDER}-{gate.day}", ids)
-    found, lengths_s = set(), set()
+        return ListedAuction(
+            f"{PLACEHOLDER}-{'' if is_day_ahead else f'{gate.stage}-'}{gate.day}", ids
+        )
+    found, lengths_s, wanted = set(), set(), (rules.auction or "").casefold()
     for place, listed in _listed(rules.auction_listing, rules.auction):
-        if (rules.auction or "").casefold() in f"{listed.id}\n{listed.name or ''}".casefold():
+        labels = listed.id, listed.name or ""
+        is_chosen = not is_day_ahead or any(wanted in each.casefold() for each in labels)
+        stage = next((s for s in map(rules.stage_named, labels) if s != DAY_AHEAD), DAY_AHEAD)
+        if is_chosen and stage == gate.stage:
             contracts = {each.span: each.id for each in _contracts(place, listed, rules.area)}
             lengths_s |= {until - start for start, until in contracts if first <= start < end}
             if all(span in contracts for span in spans):
                 found.add(ListedAuction(listed.id, tuple(contracts[span] for span in spans)))
+    key = "auction" if is_day_ahead else f"intraday_names.{gate.stage}"
     if len(found) == 1:
         return found.pop()
     if found:
         raise InputError(
             f"{rules.auction_listing} has several auctions for {gate.day}: "
             f"{', '.join(sorted(each.id for each in found))}. "
-            "Set auction under [market] to part of the right one's id or name."
+            f"Set {key} under [market] to part of the right one's id or name."
         )
-    cure = "Add that day's listing, or check auction and area_code under [market]."
-    if lengths_s and step_s not in lengths_s:
+    cure = f"Add that day's listing, or check {key} and area_code under [market]."
+    if is_day_ahead and lengths_s and step_s not in lengths_s:
         cure = f"Set day_ahead_minutes = {min(lengths_s) // 60} under [market], as it has those."
     raise InputError(
         f"{rules.auction_listing} has no auction with all {len(spans)} {step_s // 60}-minute "

@@ -21,7 +21,7 @@ from voltbid import (
 from voltbid_adapters.markets.nordpool.curves import fit_order_curve, order_curve_objection
 from voltbid_adapters.markets.nordpool.documents import load_entries
 from voltbid_adapters.markets.nordpool.listing import PLACEHOLDER, auction_for
-from voltbid_adapters.markets.nordpool.rules import NordPoolRules
+from voltbid_adapters.markets.nordpool.rules import DAY_AHEAD, NordPoolRules
 from voltbid_adapters.markets.nordpool.trades import orders_among, trade_rows
 from voltbid_adapters.markets.sniffing import first_character
 
@@ -48,7 +48,8 @@ class NordPool(Market):
 
     def limits(self, gate: Gate, product: str = ENERGY) -> CurveLimits:
         limits = super().limits(gate, product)
-        if product != ENERGY:
+        auction = self.clock.auctions.get(gate.stage)
+        if product != ENERGY or (auction and auction.price_floor is not None):
             return limits
         return CurveLimits(limits.points, self.rules.price_floor_on(gate.day), *limits[2:])
 
@@ -67,8 +68,11 @@ class NordPool(Market):
         curves = {(b.resource, b.start): b.curve for b in bids if _is_auctioned(gate, b.product)}
         if not curves:
             return {}
-        auction, idle = auction_for(gate, self.rules), self.fit(Curve.fixed(0), gate)
-        contracts = list(zip(auction.contract_ids, gate.intervals.starts.tolist(), strict=True))
+        periods, idle = self.clock.periods(gate), self.fit(Curve.fixed(0), gate)
+        auction = auction_for(gate, periods, self.rules)
+        contracts = [
+            (name, at) for name, (at, _) in zip(auction.contract_ids, periods, strict=True)
+        ]
         files = {}
         for resource in dict.fromkeys(resource for resource, _ in curves):
             order = {
@@ -86,7 +90,8 @@ class NordPool(Market):
         return files
 
     def caveats(self, gate: Gate) -> Sequence[str]:
-        if gate.stage != "day-ahead":
+        auction = self.clock.auctions.get(gate.stage)
+        if auction is None or ENERGY not in auction.products:
             return ()
         traders = [each.name for each in self.site.storage] + [p.name for p in self.site.renewable]
         unset = {
@@ -105,18 +110,34 @@ class NordPool(Market):
                 f"{', the '.join(unset.values())}. Set {', '.join(unset)} in {self.site.path} "
                 "[market]."
             )
-        if self.products:
+        if len(auction.products) > 1:
             caveats.append("A curve order holds energy alone. Reserve offers are in bids.csv.")
         return caveats
 
     def award_rows(self, path: Path, day: date) -> Iterable[AwardRow]:
         if first_character(path) in ("[", "{") and (orders := orders_among(load_entries(path))):
-            return trade_rows(path, orders, self._portfolios, self.rules.currency)
+            rows = trade_rows(path, orders, self._portfolios, self.rules.currency)
+            if (stage := self._stage_of(path, orders)) == DAY_AHEAD:
+                return rows
+            return (row._replace(product=f"{stage}:{ENERGY}") for row in rows)
         return super().award_rows(path, day)
+
+    def _stage_of(self, path: Path, orders: list[Any]) -> str:
+        """The auction that trades come from, by its id or else by the file's name."""
+        sellers = [name for name, each in self.clock.auctions.items() if ENERGY in each.products]
+        ids = {str(o["auctionid"]) for o in orders if isinstance(o, dict) and o.get("auctionid")}
+        stages = {self.rules.stage_named(label) for label in ids or [path.stem]}
+        is_unnamed = not ids and stages == {DAY_AHEAD} and DAY_AHEAD not in path.stem.lower()
+        if len(stages) > 1 or (is_unnamed and len(sellers) > 1):
+            raise InputError(
+                f"{path} does not name one auction. Give a file for each, with an auctionId in its "
+                f"orders or with one of {', '.join(sellers)} in its name."
+            )
+        return stages.pop()
 
 
 def _is_auctioned(gate: Gate, product: str) -> bool:
-    return gate.stage == "day-ahead" and product == ENERGY
+    return not gate.is_real_time and product == ENERGY
 
 
 def _points(curve: Curve) -> list[dict[str, float]]:

@@ -5,9 +5,12 @@ from typing import Any
 import pyomo.core as pyo
 from pydantic import Field
 
-from voltbid import Fees, Floats, Fraction, Settings, SolveReport, Storage
+from voltbid import Context, Fees, Floats, Fraction, Settings, SolveReport, Storage
 from voltbid.modelling import add_storage, net_mw, simultaneous_pays, solve
 from voltbid_strategies.shared.terms import FREE, Terms
+
+RELATIVE_GAP = 2e-3
+"""On a day of deeply negative prices, the last hundredths of a percent take minutes to prove."""
 
 
 class DayOptions(Settings):
@@ -22,6 +25,16 @@ class DayOptions(Settings):
             return None
         low, high = self.end_soc - self.end_soc_tolerance, self.end_soc + self.end_soc_tolerance
         return low * storage.energy_mwh, high * storage.energy_mwh
+
+    def note_missed_end(self, context: Context, storage: Storage, closing_mwh: float) -> None:
+        """Tell the user if a plan ends further from ``end_soc`` than rounding explains."""
+        low_mwh, high_mwh = self.end_range_mwh(storage) or (closing_mwh, closing_mwh)
+        if max(low_mwh - closing_mwh, closing_mwh - high_mwh) > 0.02 * storage.energy_mwh:
+            context.note(
+                f"{storage.name} cannot reach end_soc = {self.end_soc:g}. It trades towards it at "
+                f"any price, and ends the day at {closing_mwh / storage.energy_mwh:.3f}",
+                "warning",
+            )
 
 
 def trading_profit(block: Any, prices: Floats, hours: float, fees: Fees) -> Any:
@@ -64,7 +77,7 @@ def best_quantities(
     if awarded_mw is not None and deviation_cost > 0:
         profit -= deviation_cost * hours * _deviation_mw(model, awarded_mw)
     model.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
-    report = solve(model, options.time_limit_s)
+    report = solve(model, options.time_limit_s, RELATIVE_GAP)
     return net_mw(model), report
 
 

@@ -1,13 +1,15 @@
 """Quantity-only bids, and the real-time stage after them (Krishnamurthy 2018, II-C 1a and 2)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
 from pydantic import Field
 
 from voltbid import Bid, Context, Forecast, Market, Storage, Strategy, follow
 from voltbid_strategies.shared.connection import derated_to_connection
+from voltbid_strategies.shared.scheduling.energy_gates import EnergyGate, trades_energy
 from voltbid_strategies.shared.scheduling.quantities import DayOptions, best_quantities
+from voltbid_strategies.shared.scheduling.trades import ClosingRange
 from voltbid_strategies.shared.terms import Terms, outage_digest
 
 
@@ -19,6 +21,8 @@ class ScheduleOptions(DayOptions):
 
     By default 0, but the whole price range under two-price settlement, where no deviation gains.
     """
+    retrade_cost: float = Field(default=1.0, ge=0)
+    """The gain per MWh that a trade in an intraday auction must promise."""
 
 
 class Schedule(Strategy):
@@ -34,7 +38,15 @@ class Schedule(Strategy):
         usual = rules.price_cap - rules.price_floor if rules.imbalance == "two-price" else 0.0
         self._deviation_cost = usual if given is None else given
 
+    def bid(self, context: Context) -> Iterable[Bid]:
+        if context.gate.stage != "day-ahead" and trades_energy(context):
+            return self._beside_awards(context)
+        return super().bid(context)
+
     def day_ahead(self, context: Context) -> Iterator[Bid]:
+        if self.market.rules.auctions or len(context.periods) != context.intervals.size:
+            yield from self._beside_awards(context)
+            return
         forecast, hours = context.forecast(), context.intervals.step_hours
         for storage in self.storages:
             soc_mwh, terms = context.soc_mwh(storage), self.terms(context, storage, forecast)
@@ -45,6 +57,7 @@ class Schedule(Strategy):
             planned = follow(
                 storage, soc_mwh, mw, hours, self.market.rules.mw_decimals, terms.available
             )
+            self.options.note_missed_end(context, storage, planned.soc_mwh.item(-1))
             yield from context.bids(storage.name, planned.mw)
 
     def real_time(self, context: Context) -> Iterator[Bid]:
@@ -72,6 +85,16 @@ class Schedule(Strategy):
     def terms(self, context: Context, storage: Storage, forecast: Forecast) -> Terms:
         """For the day of ``forecast``. The closing charge has a value unless ``end_soc`` is set."""
         return Terms.for_day(context, self.site, storage, forecast, self.options.end_soc is None)
+
+    def _beside_awards(self, context: Context) -> Iterator[Bid]:
+        """Where other auctions sell the same day, trade around what they have awarded."""
+        gate = EnergyGate(context, self.market, self.options.retrade_cost)
+        for storage in self.storages:
+            closing = ClosingRange(*self.options.end_range_mwh(storage) or ())
+            trades = gate.problem(storage, closing).best(self.options.time_limit_s)
+            context.solves.append(trades.report)
+            self.options.note_missed_end(context, storage, trades.soc_mwh.item(-1))
+            yield from context.bids(storage.name, trades.mw)
 
     def _plan(self, context: Context, storage: Storage) -> list[float]:
         """Output for the rest of the day. It is feasible, and so repairs awards that are not."""

@@ -1,0 +1,1 @@
+"""Germany: FCR, aFRR, the day-ahead auction and three intraday auctions."""

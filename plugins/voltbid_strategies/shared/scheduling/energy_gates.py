@@ -1,0 +1,114 @@
+"""What a storage faces at an energy gate of a market with several auctions."""
+
+import math
+from datetime import timedelta
+
+import numpy as np
+
+from voltbid import ENERGY, Availability, Context, Floats, Headroom, Intervals, Market, Storage
+from voltbid_strategies.shared.closing_value import ClosingValue
+from voltbid_strategies.shared.scheduling.holdings import Holdings, expected_opening
+from voltbid_strategies.shared.scheduling.intraday_prices import intraday_outlook
+from voltbid_strategies.shared.scheduling.trades import ClosingRange, TradeProblem
+from voltbid_strategies.shared.terms import Terms
+
+
+def trades_energy(context: Context) -> bool:
+    """Whether this gate sells energy, and the site has its prices."""
+    auction = context.history.clock.auctions.get(context.gate.stage)
+    if auction is None or ENERGY not in auction.products:
+        return False
+    return auction.price_series(ENERGY) in context.history
+
+
+def resampled(prices: Floats, given: Intervals, wanted: Intervals) -> Floats:
+    """Prices, or rows of them, averaged or repeated to fit other intervals within their own."""
+    fine = wanted.with_step(math.gcd(wanted.step_s, given.step_s))
+    sampled = prices[..., (fine.starts - given.start) // given.step_s]
+    means: Floats = sampled.reshape(*prices.shape[:-1], wanted.size, -1).mean(axis=-1)
+    return means
+
+
+class EnergyGate:
+    """The prices to expect at one gate, which all the site's storages share."""
+
+    def __init__(self, context: Context, market: Market, hurdle: float) -> None:
+        self._context, self._market = context, market
+        self._is_first = not market.clock.follows_energy(context.gate.stage)
+        self._hurdle = 0.0 if self._is_first else hurdle
+        if context.gate.stage == "day-ahead":
+            forecast = context.forecast()
+            self._day, self._mean, self._outcomes = (
+                forecast.intervals,
+                forecast.mean,
+                forecast.quantiles,
+            )
+            self.error = 0.0
+        else:
+            outlook = intraday_outlook(context)
+            self._day, self._mean, self._outcomes = (
+                outlook.intervals,
+                outlook.mean,
+                outlook.outcomes,
+            )
+            self.error = outlook.error
+            """The usual miss of an intraday forecast."""
+
+    def problem(self, storage: Storage, closing: ClosingRange) -> TradeProblem:
+        """``closing`` applies unless the next day's auctions have already counted on the charge."""
+        context, market, periods = self._context, self._market, self._context.periods
+        lengths_s = [end - start for start, end in periods]
+        step_s = math.gcd(*lengths_s, 3600) if self._is_first else market.clock.award_step_s
+        intervals = context.intervals.with_step(step_s)
+        prices, outcomes = (
+            resampled(each, self._day, intervals) for each in (self._mean, self._outcomes)
+        )
+        terms = Terms.of(context, market.site, storage, intervals, outcomes)
+        day_fees = Terms.of(context, market.site, storage, self._day, self._mean).fees
+        worth = ClosingValue.of(market.site, storage, self._mean, self._day.step_hours, day_fees)
+        return TradeProblem(
+            market,
+            storage,
+            Holdings.of(context, market, storage, intervals),
+            expected_opening(context, market, storage, intervals.start),
+            self._promised_closing(storage) or closing,
+            [intervals.span(*period) for period in periods],
+            prices,
+            terms._replace(available=self._beside_plants(storage, intervals), closing=worth),
+            market.limits(context.gate).mw_decimals,
+            self._hurdle,
+        )
+
+    def _beside_plants(self, storage: Storage, intervals: Intervals) -> Availability:
+        """Its availability, within its share of the line that plants and loads have not taken."""
+        context, site = self._context, self._market.site
+        available = context.history.availability(storage, intervals)
+        if not (site.renewable or site.load):
+            return available
+        awards = context.awards(step_s=intervals.step_s)
+        span, line = awards.intervals.span(intervals.start, intervals.end), site.connection
+        made_mw = sum(awards.mw_of(plant.name)[span] for plant in site.renewable)
+        taken_mw = -sum(awards.mw_of(load.name)[span] for load in site.load)
+        power_mw = {each.name: each.max_discharge_mw for each in site.storage}
+        share = power_mw[storage.name] / sum(power_mw.values())
+        return available.within(
+            share * np.maximum(line.max_import_mw - taken_mw, 0),
+            share * np.maximum(line.max_export_mw - made_mw, 0),
+        )
+
+    def _promised_closing(self, storage: Storage) -> ClosingRange | None:
+        """What the next day's awards were planned from, or the nearest charge that backs them."""
+        context, market = self._context, self._market
+        tomorrow = market.clock.award_intervals(context.day + timedelta(1))
+        held = Holdings.of(context, market, storage, tomorrow)
+        backing = held.backing(storage)
+        if not (held.energy_mw.any() or backing.up_mw.any() or backing.down_mw.any()):
+            return None
+        soc_mwh = expected_opening(context, market, storage, tomorrow.start).soc_mwh
+        headroom = Headroom(Availability.nameplate(storage), backing)
+        held_mwh, room_mwh = headroom.needs_ahead_mwh(storage, tomorrow.step_hours)
+        tick_mwh = 10.0 ** -market.limits(context.gate).mw_decimals * context.intervals.step_hours
+        low_mwh = storage.min_soc_mwh + held_mwh[0] + tick_mwh
+        high_mwh = storage.max_soc_mwh - room_mwh[0] - tick_mwh
+        soc_mwh = float(np.clip(soc_mwh, low_mwh, high_mwh))
+        return ClosingRange(soc_mwh, soc_mwh)
