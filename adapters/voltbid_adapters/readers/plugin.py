@@ -15,7 +15,10 @@ _MODULES = {
 @hookimpl
 def register_price_readers() -> dict[str, str]:
     # The most general comes first, since the last to recognise a file reads it.
-    return {"table": "voltbid.data:AnyTable"} | {
+    return {
+        "table": "voltbid.data:AnyTable",
+        "regelleistung": "voltbid_adapters.markets.germany.results:RegelleistungReader",
+    } | {
         name: f"voltbid_adapters.readers.{module}:{name.title().replace('-', '')}Reader"
         for name, module in _MODULES.items()
     }

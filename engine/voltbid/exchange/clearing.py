@@ -51,9 +51,14 @@ class Exchange:
 
     def clear(self, auction: Auction, day: date, bids: Iterable[Bid]) -> Sequence[Award]:
         """The awards that ``bids`` win in any auction. A bid without a price wins nothing."""
-        if auction.name == DAY_AHEAD:
-            return self.clear_day_ahead(day, bids).entries
-        return self._clear_as_price_taker(auction, day, bids)
+        if auction.name != DAY_AHEAD:
+            return self._clear_as_price_taker(auction, day, bids)
+        contract_s = self.rules.contract_minutes_on(day) * MINUTE_S
+        awards = self.clear_day_ahead(day, bids)
+        if contract_s == awards.intervals.step_s:
+            return awards.entries
+        whole = awards.with_step(contract_s)
+        return Awards(day, whole.intervals, whole.mw, whole.prices).entries
 
     def clear_day_ahead(self, day: date, bids: Iterable[Bid]) -> Awards:
         """The awards of the day-ahead auction, in which an ``[impact]`` moves the energy price."""

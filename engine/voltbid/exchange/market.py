@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from voltbid.data.assembly import Entry
 from voltbid.data.history import History
@@ -22,6 +22,9 @@ from voltbid.market.fitting import CurveLimits, fit_curve
 from voltbid.market.offers import reserves_are_financial
 from voltbid.market.rules import MarketRules
 from voltbid.site.model import Site
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Market:
@@ -114,6 +117,14 @@ class Market:
     ) -> dict[str, Series]:
         """All the site's series, as ``History`` will hold them. Extend it to check or rename."""
         return dict(series)
+
+    @classmethod
+    def synthetic_prices(cls, hourly: "pd.Series[float]") -> Mapping[str, "pd.DataFrame"]:
+        """Tables by ``[data]`` key for ``init --synthetic``, made from ``hourly`` invented prices.
+
+        With none, the site gets day-ahead and real-time prices.
+        """
+        return {}
 
     def exchange(self, history: History) -> Exchange:
         """What clears bids in a simulation."""

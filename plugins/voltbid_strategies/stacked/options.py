@@ -6,12 +6,13 @@ from pydantic import Field
 
 from voltbid import Fraction
 from voltbid_strategies.shared.charge_value.options import SocPolicyOptions
+from voltbid_strategies.stacked.auctions.options import AuctionOptions
 
 TAIL_SHARE = 0.1
 """CVaR is the mean of this share of outcomes, the worst."""
 
 
-class StackedOptions(SocPolicyOptions):
+class StackedOptions(SocPolicyOptions, AuctionOptions):
     model: Literal["markov", "learned", "blend"] = "blend"
     risk: Fraction = 0.0
     """0 values a day-ahead sale that is not delivered by its mean cost, and 1 by its CVaR."""

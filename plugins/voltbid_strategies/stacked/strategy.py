@@ -8,6 +8,7 @@ from voltbid_strategies.shared.charge_value.duties import duty_per_mw
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.connection import for_real_time, within_connection
 from voltbid_strategies.shared.scheduling.schedule import Schedule, ScheduleOptions
+from voltbid_strategies.stacked.auctions.bidder import AuctionBidder, sells_in_turn
 from voltbid_strategies.stacked.co_optimised.positions import reserve_positions
 from voltbid_strategies.stacked.day_ahead import day_ahead_bids, metered_bids
 from voltbid_strategies.stacked.options import StackedOptions
@@ -46,7 +47,12 @@ class Stacked(Strategy):
             valuer.fit_ahead(history)
 
     def bid(self, context: Context) -> Iterable[Bid]:
-        bids = list(super().bid(context))
+        if self._obstacle and sells_in_turn(self.market):
+            options = self.options
+            bidder = AuctionBidder(self.market, options, options.reserves, options.time_limit_s)
+            bids = list(bidder.bids(context))
+        else:
+            bids = list(super().bid(context))
         if context.gate.stage == "day-ahead" and (self.site.renewable or self.site.load):
             bids = within_connection(self.market, bids)
         if context.gate.stage == "day-ahead" and self._takes_positions(context):
