@@ -36,7 +36,7 @@ class ClosingRange(NamedTuple):
     cost: float = BROKEN_RESERVE_COST
 
 
-class Trades(NamedTuple):
+class TradePlan(NamedTuple):
     mw: Floats
     """For each period, on the market's ticks. Positive MW is sold."""
     output_mw: Floats
@@ -67,7 +67,7 @@ class TradeProblem:
     hurdle: float
     """The gain per MWh that a trade must promise."""
 
-    def best(self, time_limit_s: float) -> Trades:
+    def best(self, time_limit_s: float) -> TradePlan:
         """Solve and round. What rounding or the LP's shortcuts would break is put right."""
         exclusive, spare_mwh = set(simultaneous_pays(self.storage, self.prices)), self.margin_mwh
         for _ in range(_ATTEMPTS):
@@ -248,7 +248,7 @@ class TradeProblem:
             )
         return BROKEN_RESERVE_COST * miss
 
-    def _rounded(self, model: Any, report: SolveReport) -> Trades:
+    def _rounded(self, model: Any, report: SolveReport) -> TradePlan:
         """Each period takes the tick that keeps the charge nearest to the plan."""
         storage, hours, tick_mw = self.storage, self.hours, 10.0**-self.mw_decimals
         exact_mw, planned_mw = values_of(model.sold_mw) - values_of(model.bought_mw), net_mw(model)
@@ -262,4 +262,4 @@ class TradeProblem:
             mw.append(round(choices[best], self.mw_decimals) + 0.0)
             output_mw[period], error_mwh = outputs[best], errors[best]
         drift_mwh = (planned_mwh - drawn_mwh(storage, output_mw, hours)).cumsum()
-        return Trades(np.array(mw), output_mw, values_of(model.soc_mwh) + drift_mwh, report)
+        return TradePlan(np.array(mw), output_mw, values_of(model.soc_mwh) + drift_mwh, report)

@@ -7,11 +7,11 @@ can be delivered if every optional sale clears, if every purchase does, and in a
 import numpy as np
 
 from voltbid import Curve, Flags, Floats, drawn_mwh, round_mw
-from voltbid_strategies.shared.scheduling.trades import TradeProblem, Trades
+from voltbid_strategies.shared.scheduling.trades import TradePlan, TradeProblem
 
 
 def curves_around(
-    problem: TradeProblem, trades: Trades, error: float, is_last_chance: Flags
+    problem: TradeProblem, trades: TradePlan, error: float, is_last_chance: Flags
 ) -> list[Curve]:
     """A curve for each period. ``error`` is the usual miss of the forecast.
 
@@ -35,7 +35,7 @@ def curves_around(
     ]
 
 
-def _spare_mwh(problem: TradeProblem, trades: Trades, sign: int) -> Floats:
+def _spare_mwh(problem: TradeProblem, trades: TradePlan, sign: int) -> Floats:
     """By interval, how much less charge the storage could hold (1), or how much more (-1)."""
     edges_mwh, last_mwh = problem.soc_range_mwh[sign < 0], problem.closing[sign < 0]
     spare_mwh: Floats = sign * (trades.soc_mwh - edges_mwh) - problem.margin_mwh
@@ -60,7 +60,7 @@ def _break_even(problem: TradeProblem, closing_mwh: float, sign: int) -> Floats:
 
 
 def _shared_out(
-    problem: TradeProblem, trades: Trades, sign: int, spare_mwh: Floats, order: list[int]
+    problem: TradeProblem, trades: TradePlan, sign: int, spare_mwh: Floats, order: list[int]
 ) -> list[float]:
     spare_mwh, mw = spare_mwh.copy(), [0.0] * len(order)
     # The most that one MW moves the charge, which is when it adds to a discharge or cancels one.
