@@ -120,6 +120,28 @@ def test_swapped_and_identical_series():
         assert checks(of_frames({"day-ahead": first, "real-time": second})) == [check]
 
 
+def test_files_named_like_each_other(tmp_path):
+    day_ahead, real_time = clean().values()
+    files = {"rt_prices": real_time.resample("h").mean(), "DAM": day_ahead}
+    data = {"day_ahead_prices": "rt_prices.csv", "real_time_prices": "DAM.csv"}
+    assert checks(findings(tmp_path, files, data=data)) == ["swapped"]
+
+
+def test_day_ahead_prices_among_the_real_time_ones(tmp_path):
+    files = clean()
+    files["real-time"].iloc[200:296] = files["day-ahead"].to_numpy()[50:74].repeat(4, axis=0)
+    (finding,) = findings(tmp_path, files)
+    assert (finding.check, finding.place[-23:]) == ("identical", "real-time.csv, line 202")
+
+
+@pytest.mark.parametrize("series", ["day-ahead", "real-time"])
+def test_local_times_written_as_utc(series):
+    files = market_until(LAST_DAY)
+    files[series].index -= pd.Timedelta(hours=6)
+    (finding,) = of_frames({name: files[name] for name in ("day-ahead", "real-time")})
+    assert finding.problem.endswith(f"6 hours {'later' if series == 'real-time' else 'earlier'}")
+
+
 def test_a_report_of_the_other_market_is_refused(tmp_path):
     hours, quarters = (day_rows(LAST_DAY, "America/Chicago", minutes) for minutes in (60, 15))
     write(tmp_path, ercot_day_ahead(hours).replace("HB_WEST", "LZ_WEST"), "da.csv")

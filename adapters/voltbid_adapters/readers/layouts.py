@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import Literal
 
 from voltbid.data import Layout, Table, TableOptions, TableReader
 
@@ -101,6 +102,14 @@ _JEPX = Layout(
 )
 
 
+def stage_in_titles(table: Table) -> Literal["day-ahead", "real-time"] | None:
+    """For operators whose two markets' reports differ only in their titles."""
+    titles = re.sub(r"\W", "", " ".join(table.titles)).lower()
+    if ("dayahead" in titles) == ("realtime" in titles):
+        return None
+    return "day-ahead" if "dayahead" in titles else "real-time"
+
+
 class SppReader(TableReader):
     """SPP's day-ahead and real-time LMP and reserve prices."""
 
@@ -117,7 +126,9 @@ class IsoneReader(TableReader):
         layout = super().layout_of(table, options)
         if layout is _ISONE_WORKBOOK and table.sheet in _ISONE_ZONES:
             return replace(layout, only_location=table.sheet)
-        return None if layout is _ISONE and not table.find("Location ID") else layout
+        if layout is not _ISONE:
+            return layout
+        return replace(layout, stage=stage_in_titles(table)) if table.find("Location ID") else None
 
 
 class AesoReader(TableReader):

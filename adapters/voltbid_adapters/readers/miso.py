@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from voltbid import InputError
 from voltbid.data import Layout, Table, TableOptions, TableReader
+from voltbid_adapters.readers.layouts import stage_in_titles
 
 _HOURS = [f"HE {hour}" for hour in range(1, 25)]
 _DAY = re.compile(r"\d{1,4}[-./]\d\d?[-./]\d{2,4}")
@@ -39,7 +40,7 @@ class MisoReader(TableReader):
 
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
         if all(map(table.find, ("Node", "Value", *_HOURS))):
-            return _HOURLY
+            return replace(_HOURLY, stage=stage_in_titles(table))
         if table.find("CPNODE") and _FEED.fits(table):
             return _FEED
         return super().layout_of(table, options)

@@ -1,23 +1,33 @@
 """The one check of a site's data, however it arrived: each series, and the series together."""
 
+import re
 from collections.abc import Iterator, Mapping
+from pathlib import PurePath
 
 import numpy as np
 
 from voltbid.arrays import Floats, Ints
 from voltbid.data.assembly import Entry, resolution_s
+from voltbid.data.history import REAL_TIME_RESERVE
 from voltbid.data.readers.joining import onto_grid, place_at
 from voltbid.data.readers.odd_values import ENERGY_PRICES, RESERVE_PRICES, Expectation, odd_values
 from voltbid.data.readers.reading import Reading
 from voltbid.errors import InputError
-from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S, Intervals
+from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S, Intervals, format_utc
 from voltbid.market.rules import MarketRules
 from voltbid.site.model import Site
 from voltbid.tables.findings import DataFinding
-from voltbid.tables.text import name_key
+from voltbid.tables.text import name_key, name_words
 
 _STAGES = {"day_ahead": "day-ahead", "real_time": "real-time"}
-_SWAPPED = "Are day_ahead_prices and real_time_prices swapped?"
+_SWAPPED = "Are the day-ahead and the real-time files swapped?"
+_RESERVE_STAGES = {
+    "reserve:": ("day-ahead", "reserve_prices"),
+    REAL_TIME_RESERVE: ("real-time", "real_time_reserve_prices"),
+}
+_NAMED = re.compile(
+    r"\b(?:(?P<day_ahead>dam?|day ?ahead)|(?P<real_time>rtm?|real ?time|imbalance))\b"
+)
 
 
 def data_findings(
@@ -26,6 +36,8 @@ def data_findings(
     """Every doubt about the data. What is certainly a misread raises ``InputError`` instead."""
     for entry, reading in readings.items():
         yield from odd_values(reading, _expectation(entry, site, rules))
+        if entry.name in _RESERVE_STAGES:
+            _refuse_other_stage(reading, *_RESERVE_STAGES[entry.name])
     prices = {entry.name: (entry, r) for entry, r in readings.items() if entry.name in _STAGES}
     for entry, reading in prices.values():
         yield from _currency(entry, reading, rules)
@@ -83,7 +95,7 @@ def _currency_of(entry: Entry, reading: Reading) -> str:
 def _pair(
     first: Entry, day_ahead: Reading, second: Entry, real_time: Reading
 ) -> Iterator[DataFinding]:
-    both = f"{day_ahead.provenance.place} and {real_time.provenance.place}"
+    both = " and ".join(dict.fromkeys(each.provenance.place for each in (day_ahead, real_time)))
     currencies = _currency_of(first, day_ahead), _currency_of(second, real_time)
     if all(currencies) and currencies[0] != currencies[1]:
         raise InputError(
@@ -97,25 +109,61 @@ def _pair(
         yield DataFinding("location", both, problem, cure)
     starts, hourly = _shared_hours(day_ahead, real_time)
     is_same = np.abs(hourly[0] - hourly[1]) < 0.006
+    foreseen = "so a strategy knows real-time prices a day ahead and its profit is too high"
     if is_same.size and is_same.mean() > 0.9:
+        cure = (
+            "Give each market's own prices, or leave out the key of a market that does not exist."
+        )
         yield DataFinding(
-            "identical",
-            both,
-            "day-ahead and real-time prices are identical, so a strategy knows real-time prices "
-            "a day ahead and its profit is too high",
-            "Give each market's own prices, or leave out the key of a market that does not exist.",
+            "identical", both, f"day-ahead and real-time prices are identical, {foreseen}", cure
         )
         return
-    for entry, reading in ((first, day_ahead), (second, real_time)):
-        if reading.trace.stage not in ("", _STAGES[entry.name]):
-            raise InputError(
-                f"{reading.provenance.place} holds {reading.trace.stage} prices "
-                f"({reading.provenance.layout}), but is given as {entry.name}_prices. {_SWAPPED}"
+    _refuse_other_stage(day_ahead, "day-ahead", "day_ahead_prices")
+    _refuse_other_stage(real_time, "real-time", "real_time_prices")
+    runs = np.flatnonzero(np.diff(is_same, prepend=False, append=False)).reshape(-1, 2)
+    for first_hour, end in runs[np.diff(runs).ravel() >= 23]:
+        if len(np.unique(hourly[0, first_hour:end])) > 12 and is_same.mean() < 0.5:
+            start = int(starts[first_hour])
+            problem = (
+                f"for {end - first_hour:,} hours from {format_utc(start)}, real-time prices are "
+                f"identical to day-ahead ones, {foreseen}"
             )
+            yield DataFinding(
+                "identical", place_at(real_time, start), problem, "Give the real ones."
+            )
+            break
     if scale := _scale((day_ahead, real_time), starts, hourly):
         yield scale
     elif not (day_ahead.trace.stage or real_time.trace.stage):
         yield from _swapped(both, day_ahead, real_time, hourly)
+    if hours := _hours_apart(hourly):
+        yield DataFinding(
+            "time-zone",
+            both,
+            f"real-time prices follow the day-ahead ones best when moved {abs(hours)} hours "
+            + ("earlier" if hours > 0 else "later"),
+            "Check the time zone of each, and that no local time is written as UTC.",
+        )
+
+
+def _refuse_other_stage(reading: Reading, stage: str, key: str) -> None:
+    if reading.trace.stage not in ("", stage):
+        raise InputError(
+            f"{reading.provenance.place} holds {reading.trace.stage} prices "
+            f"({reading.provenance.layout}), but is given as {key}. {_SWAPPED}"
+        )
+
+
+def _hours_apart(hourly: Floats) -> int:
+    """How late the real-time series clearly runs. Within two hours, real prices lag that much."""
+    if hourly.shape[1] < 28 * 24:
+        return 0
+    tame = np.clip(hourly, *np.quantile(hourly, (0.05, 0.95), axis=1, keepdims=True))
+    shapes = [row - np.convolve(row, np.full(25, 1 / 25), "same") for row in tame]
+    early, late = (shape[24:-24] / (np.linalg.norm(shape[24:-24]) or 1) for shape in shapes)
+    fits = {lag: float(early @ np.roll(late, -lag)) for lag in range(-11, 13)}
+    best = max(fits, key=fits.__getitem__)
+    return best if abs(best) > 2 and fits[best] > max(fits[0], 0) + 0.35 else 0
 
 
 def _scale(readings: tuple[Reading, Reading], starts: Ints, hourly: Floats) -> DataFinding | None:
@@ -143,7 +191,9 @@ def _swapped(
     place: str, day_ahead: Reading, real_time: Reading, hourly: Floats
 ) -> Iterator[DataFinding]:
     minutes = [resolution_s(each) / MINUTE_S for each in (day_ahead, real_time)]
-    if minutes[0] < minutes[1]:
+    if (_stages_named(day_ahead), _stages_named(real_time)) == ({"real_time"}, {"day_ahead"}):
+        yield DataFinding("swapped", place, "each is named like the other's prices", _SWAPPED)
+    elif minutes[0] < minutes[1]:
         problem = f"day-ahead prices last {minutes[0]:g} minutes, and real-time ones {minutes[1]:g}"
         yield DataFinding("swapped", place, problem, _SWAPPED)
     elif minutes[0] == minutes[1] and hourly.shape[1] >= 28 * 24:
@@ -155,6 +205,14 @@ def _swapped(
                 f"day-ahead prices jump {jitter[0] / jitter[1]:.1f} times as much as real-time"
             )
             yield DataFinding("swapped", place, problem, _SWAPPED)
+
+
+def _stages_named(reading: Reading) -> set[str | None]:
+    """By its column, or else by its file."""
+    origin = reading.provenance
+    texts = map(name_words, (origin.column, PurePath(origin.place).name))
+    named = ({found.lastgroup for found in _NAMED.finditer(text)} for text in texts)
+    return next(filter(None, named), set())
 
 
 def _shared_hours(*readings: Reading) -> tuple[Ints, Floats]:

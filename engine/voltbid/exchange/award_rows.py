@@ -5,7 +5,10 @@ from collections.abc import Iterable, Mapping
 from datetime import date
 from typing import NamedTuple, NoReturn
 
+import numpy as np
+
 from voltbid.data.readers.choosing import listing
+from voltbid.data.readers.odd_values import like_placeholders
 from voltbid.errors import InputError
 from voltbid.exchange.day_tables import as_named
 from voltbid.intervals import MINUTE_S, format_utc
@@ -50,7 +53,9 @@ def collect_awards(
     places: dict[tuple[object, ...], str] = {}
     cleared_at: dict[tuple[str, str, int], float] = {}
     beyond_limits: list[AwardRow] = []
-    for row in _own_rows(rows, site):
+    rows = _own_rows(rows, site)
+    _question_prices(rows, site)
+    for row in rows:
         auction, row = _auction_of(row, site, clock, products)
         if not _is_within_limits(row, site, clock.follows_energy(auction.name)):
             beyond_limits.append(row)
@@ -121,6 +126,19 @@ def _own_rows(rows: Iterable[AwardRow], site: Site) -> list[AwardRow]:
         f"If one is the site's, spell it as the site does: {', '.join(site.resource_names)}.",
     )
     return own
+
+
+def _question_prices(rows: list[AwardRow], site: Site) -> None:
+    prices = np.array([row.price or 0.0 for row in rows if row.mw])
+    for index in np.flatnonzero(like_placeholders(prices))[:1]:
+        row = [row for row in rows if row.mw][index]
+        with silencing(site.checks.silence):
+            report_finding(
+                "placeholder",
+                row.place,
+                f"the price {row.price:.10g} looks like a placeholder, and is settled as it stands",
+                "Leave the cell empty to use the published price.",
+            )
 
 
 def _auction_of(

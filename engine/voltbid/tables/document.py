@@ -52,7 +52,7 @@ class Document:
                 raise _damaged(self.place, error) from error
         if re.match(r"\s*(<[?!a-zA-Z]|\Z)", self.text):
             return []
-        if re.match(r"\s*(\{|\[\s*[{\]])", self.text):
+        if re.match(r"\s*(//|/\*|\{|\[\s*[{\]])", self.text):
             return [json_table(self.text, self.place)]
         return [delimited_table(self.text, self.place)]
 

@@ -101,7 +101,7 @@ def _named_rows(parts: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _is_timed(rows: list[dict[str, Any]]) -> bool:
     return any(
-        DATE.fullmatch(cell[:80]) if isinstance(cell, str) else _TIME_KEY.search(name)
+        DATE.fullmatch(str(cell)[:80]) or (_TIME_KEY.search(name) and str(cell)[:5].isdigit())
         for row in rows[:1]
         for name, cell in row.items()
         if isinstance(cell, str | int | float)

@@ -29,7 +29,9 @@ def decode_text(content: bytes, place: str) -> str:
             continue
         if "\0" not in text:
             text = text.replace("\ufeff", "").removesuffix("\x1a")
-            return text.replace("\r\n", "\n").replace("\r", "\n")
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
+            # Text that was copied from a web page may still have its code fence.
+            return re.sub(r"(?m)^```\w*$", "", text) if text.startswith("```") else text
     raise InputError(f"{place} is not text, or is damaged. Save it again as UTF-8.")
 
 

@@ -166,6 +166,11 @@ def test_a_stray_cell_is_named(tmp_path):
         read(write(tmp_path, workbook(Prices=rows)))
 
 
+def test_an_end_in_utc_outranks_a_local_time_of_either_edge(tmp_path):
+    lines = (f"{r.end:%F %R},{r.utc_end:%F %R},{r.price}" for r in HOURS)
+    assert read(write(tmp_path, text("Interval,UTCIntervalEnd,Price", lines))) == expected(HOURS)
+
+
 def test_a_minute_late_start_is_the_start_of_its_hour(tmp_path):
     minute = timedelta(minutes=1)
     lines = (f"{r.utc + minute:%FT%RZ},{r.utc_end:%FT%RZ},{r.price}" for r in HOURS)

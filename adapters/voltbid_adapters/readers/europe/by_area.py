@@ -15,7 +15,7 @@ _NORD_POOL = Layout(
     locations=("deliveryArea",),
     auction=("market",),
 )
-_NORD_POOL_AREA = re.compile(r"entryPerArea\.(.+)|(\S+) Price \([A-Z]{3}\)", re.IGNORECASE)
+_NORD_POOL_AREA = re.compile(r"entryPerArea\.(.+)|(\S+) Price ?[(\uff08][A-Z]{3}.*", re.IGNORECASE)
 _ENERGY_CHARTS = Layout(name="Energy-Charts prices", time=("unix_seconds",), price=("price",))
 _ENERGY_CHARTS_AREA = re.compile(r"Day.Ahead Au[ck]tion \(([^)]+)\).*", re.IGNORECASE)
 

@@ -134,6 +134,10 @@ def _time_layout(
     if not times:
         return None
     time = _best_time(table, samples, times)
+    if not (options.time_column or options.stamps or _named_edge(time) or zone_in_header(time)):
+        # A local time may be either edge. An end in UTC beside it leaves no doubt.
+        is_bare = not _HAS_OFFSET.search(samples[time][0]) and len(samples[time]) > 1
+        time = next((name for name in ends if is_bare and zone_in_header(name)), time)
     layout = Layout(
         name="table", time=(time,), stamps=_named_edge(time) or options.stamps or "start"
     )

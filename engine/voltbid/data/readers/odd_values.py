@@ -66,6 +66,11 @@ def odd_values(reading: Reading, expected: Expectation) -> Iterator[DataFinding]
             yield from _Column(reading, name, present, expected).findings()
 
 
+def like_placeholders(values: Floats) -> Flags:
+    """Which values are among those that programs write where they have none."""
+    return np.isin(values.clip(-1e12, 1e12).round(3), _PLACEHOLDERS.round(3))
+
+
 class _Column:
     def __init__(self, reading: Reading, name: str, present: Flags, expected: Expectation) -> None:
         self._reading, self._name, self._expected = reading, name, expected
@@ -95,7 +100,7 @@ class _Column:
     def _placeholders(self) -> Flags:
         """A real value that happens to be all nines has neighbours near it."""
         values = self._values
-        found: Flags = np.isin(values.round(3), _PLACEHOLDERS.round(3))
+        found: Flags = like_placeholders(values)
         rows, others = np.flatnonzero(found), np.flatnonzero(~found)
         if rows.size and others.size:
             after = np.searchsorted(others, rows)

@@ -103,6 +103,8 @@ class TableReader(PriceReader):
         else:
             names = _chosen(table, layout, sources, wanted)
         trace = Trace(auction=auction, idle_keys=_idle_keys(table, layout, options, auction))
+        if wanted.content == "all columns" and layout.stage:
+            trace = replace(trace, stage=layout.stage)
         if wanted.content == "price":
             header = sources.get(names[0], names[0])
             if not options.scale and layout.scale == 1:

@@ -21,7 +21,7 @@ def refuse_per_kwh(table: Table, header: str) -> None:
     """For a column of prices that no ``scale`` converts."""
     if "mwh" in header.lower():
         return
-    if _SMALL_UNIT.search(f"{name_words(header)} {header.lower()}"):
+    if _SMALL_UNIT.search(f"{name_words(header)} {header.lower()}") or "(ct)" in header:
         raise InputError(
             f"{table.place}: column {header} is per kWh or in cents, and prices are per MWh. "
             + _CURE
