@@ -18,6 +18,7 @@ from co_optimised_support import (
 from support import BATTERY, IDEAL, scripted
 from voltbid import Curve, Desk, InputError, InvalidBidError, backtest
 from voltbid.simulation.backtest import run_strategy
+from voltbid.simulation.foresight import perfect_foresight
 
 DAY, DAY_BEFORE = FIRST_DAY, FIRST_DAY - timedelta(1)
 NEVER_CALLED = {"deployment": dict.fromkeys(HOLD_HOURS, 0)}
@@ -197,3 +198,29 @@ def test_a_real_time_price_is_hidden_until_it_is_published(tmp_path, name):
     noon = int(pd.Timestamp("2025-12-05T12:00Z").timestamp())
     assert history.as_of(noon + 419)[name].end == noon - 300
     assert history.as_of(noon + 420)[name].end == noon
+
+
+def test_foresight_with_reserves_sells_each_megawatt_and_megawatt_hour_once(tmp_path):
+    files = flat_files(DAY, energy=0, now={"rrs": 1, "non_spin": 3, "regulation_up": 5})
+    tables = {
+        "storage": [IDEAL | {"initial_soc": 1, "wear_cost": 1000}],
+        "reserves": {"max_mw": {"regulation_up": 10}},
+    }
+    desk = Desk.open(write_co_optimised(tmp_path, files, **tables))
+    best = perfect_foresight(desk.site, desk.history, "real_time", DAY, DAY, reserves=True)
+    # 40 MW and 95 MWh are left for RRS at half an hour and non-spin at four.
+    non_spin_mw = (95 - 40 * 0.5) / 3.5
+    assert best.objective == pytest.approx(24 * (10 * 5 + non_spin_mw * 3 + 40 - non_spin_mw))
+    assert best.profit.sum() == pytest.approx(best.objective)
+
+
+def test_a_replay_equals_its_backtest(cli, tmp_path):
+    tables = {"strategy": {"name": "stacked", "model": "markov"}, "forecast": {"name": "recent-days"}}
+    market = FIVE_MINUTES | {"real_time_gate_minutes": 1, "real_time_delay_minutes": 5}
+    site = write_co_optimised(tmp_path, files_until(DAY + timedelta(1), 62), market=market, **tables)
+    code, shown, _ = cli("backtest", site, "--from", DAY, "--to", DAY, "--out", tmp_path)
+    assert (code, "reserves perfect foresight" in shown) == (0, True)
+    assert cli("daemon", site, "--replay", f"{DAY}..{DAY}", "--out", tmp_path / "state")[0] == 0
+    replayed = (tmp_path / "state" / "site" / str(DAY) / "ledger.csv").read_text()
+    assert replayed == (tmp_path / "stacked" / "ledger.csv").read_text()
+    assert pd.read_csv(tmp_path / "stacked" / "ledger.csv")["real_time_mw:rrs"].max() > 1

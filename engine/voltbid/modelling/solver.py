@@ -14,15 +14,20 @@ from voltbid.arrays import Floats
 from voltbid.errors import SolveError
 from voltbid.solve_report import SolveReport
 
+_USUAL_GAP, _STALLED_GAP = 1e-4, 5e-3
+# Counted in nodes rather than seconds, so that the result does not depend on the machine.
+_PATIENCE_NODES = 300
+
 
 def solve(
-    model: Any, time_limit_s: float, relative_gap: float = 1e-4, warm: bool = False
+    model: Any, time_limit_s: float, relative_gap: float | None = None, warm: bool = False
 ) -> SolveReport:
     """Solve, and leave the solution in the model's variables. Raise ``SolveError`` without one.
 
     Constraints are linear. A model without integers may have a convex quadratic objective, and
     gets its duals if it has a Suffix named ``dual``. With ``warm``, the search starts from the
-    variables that have a value.
+    variables that have a value. Without a ``relative_gap``, an integer search aims for 0.01%, and
+    settles for up to 0.5% as it drags on.
     """
     return SolverModel(model).solve(time_limit_s, relative_gap, warm)
 
@@ -65,22 +70,27 @@ class SolverModel:
         self._highs.changeColsBounds(len(columns), columns, lows, highs)
 
     def solve(
-        self, time_limit_s: float, relative_gap: float = 1e-4, warm: bool = False
+        self,
+        time_limit_s: float,
+        relative_gap: float | None = None,
+        warm: bool = False,
+        stalled_gap: float = _STALLED_GAP,
     ) -> SolveReport:
+        """As the function ``solve``. A search that drags on settles for ``stalled_gap``."""
         highs, statuses = self._highs, highspy.HighsModelStatus
         # A cold start, so that an earlier solve cannot change how a tie is broken.
         highs.clearSolver()
         # HiGHS times an integer search from its own start, and any other from the model's first.
         spent_s = 0.0 if self._has_integers else highs.getRunTime()
         highs.setOptionValue("time_limit", spent_s + time_limit_s)
-        highs.setOptionValue("mip_rel_gap", float(relative_gap))
+        highs.setOptionValue("mip_rel_gap", _USUAL_GAP if relative_gap is None else float(relative_gap))
         if warm:
             start = np.array([variable.value for variable in self._variables], dtype=np.float64)
             given = np.flatnonzero(~np.isnan(start)).astype(np.int32)
             highs.setSolution(len(given), given, start[given])
-        highs.run()
+        self._run(stalled_gap if relative_gap is None else 0.0)
         status, info = highs.getModelStatus(), highs.getInfo()
-        is_optimal = status in (statuses.kOptimal, statuses.kModelEmpty)
+        is_optimal = status in (statuses.kOptimal, statuses.kModelEmpty, statuses.kInterrupt)
         is_feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
         if not (is_optimal or (status == statuses.kTimeLimit and is_feasible)):
             raise SolveError(
@@ -92,6 +102,19 @@ class SolverModel:
         return SolveReport(
             "optimal" if is_optimal else "time limit", info.objective_function_value, gap
         )
+
+    def _run(self, stalled_gap: float) -> None:
+        """Equal prices give a search many equal branches, which it could never rule out."""
+
+        def stop_if_stalled(event: Any) -> None:
+            effort = min(event.data_out.mip_node_count / _PATIENCE_NODES, 1.0)
+            event.interrupt(effort > 0 and event.data_out.mip_gap <= stalled_gap * effort**2)
+
+        if is_watched := self._has_integers and stalled_gap:
+            self._highs.cbMipInterrupt.subscribe(stop_if_stalled)
+        self._highs.run()
+        if is_watched:
+            self._highs.cbMipInterrupt.unsubscribe(stop_if_stalled)
 
     def _columns(self, variables: Iterable[Any]) -> list[int]:
         columns = []

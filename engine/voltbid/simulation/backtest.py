@@ -13,7 +13,7 @@ from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
 from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE
 from voltbid.desk import Desk
-from voltbid.errors import InputError
+from voltbid.errors import InputError, SolveError
 from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.clock import as_day, check_order
 from voltbid.simulation.foresight import perfect_foresight
@@ -42,6 +42,13 @@ def backtest(
         series: perfect_foresight(desk.site, desk.history, series, *days)
         for series in ("day_ahead", "real_time")
     }
+    if desk.site.storage and desk.market.reserves_are_financial(days[0]):
+        try:
+            foresight["real_time_with_reserves"] = perfect_foresight(
+                desk.site, desk.history, "real_time", *days, reserves=True
+            )
+        except SolveError as error:
+            desk.warnings.append(f"There is no figure for foresight with reserves. {error}")
     # Those models are the largest thing in a backtest, so they come first and are freed at once.
     gc.collect()
     runs = {bidder.name: run_strategy(desk, bidder, *days, on_day) for bidder in bidders}

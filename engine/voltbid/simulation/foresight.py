@@ -1,4 +1,4 @@
-"""Perfect foresight: the most a site could earn from energy in one market, knowing every price."""
+"""Perfect foresight: the most a site could earn in one market, knowing every price."""
 
 from collections.abc import Iterator, Mapping
 from datetime import date
@@ -23,12 +23,15 @@ from voltbid.modelling import (
 )
 from voltbid.modelling.fees import add_fees
 from voltbid.modelling.solver import SolverModel
+from voltbid.simulation.operator.foreseen_reserves import add_reserve_income
 from voltbid.site.impact import Impact
 from voltbid.site.model import Site
 from voltbid.site.plant import Connection
 from voltbid.solve_report import SolveReport
 
 _TIME_LIMIT_S = 120
+# A long run of equal negative prices has countless ways to burn energy, all nearly as good.
+_STALLED_GAP = 0.025
 _IMPACT_POINTS = 17
 # Credit policy 1 and a merit order need binaries nearly everywhere. Past this size they are
 # relaxed, which can only raise the result.
@@ -54,13 +57,21 @@ class _Flow(NamedTuple):
 
 
 def perfect_foresight(
-    site: Site, history: History, series: str, first_day: date, last_day: date
+    site: Site,
+    history: History,
+    series: str,
+    first_day: date,
+    last_day: date,
+    reserves: bool = False,
 ) -> Foresight:
-    """One optimisation over the days, at the prices of ``series``, from each ``initial_soc``."""
+    """One optimisation over the days, at the prices of ``series``, from each ``initial_soc``.
+
+    With ``reserves``, the storages also sell those at their real-time prices.
+    """
     intervals, prices = _prices(history, series, first_day, last_day)
     day_starts = map(history.clock.day_start, days_between(first_day, last_day))
     days = list(map(intervals.position_of, day_starts))
-    model = _Model(site, history, series, intervals, days)
+    model = _Model(site, history, series, intervals, days, reserves)
     report = model.solve(prices)
     index = pd.to_datetime(intervals.starts, unit="s", utc=True)
     return Foresight(report, pd.Series(model.profit(prices), index))
@@ -94,7 +105,13 @@ class _Model:
     """The site over ``intervals``. The prices of ``series`` place the binaries and the impact."""
 
     def __init__(
-        self, site: Site, history: History, series: str, intervals: Intervals, days: list[int]
+        self,
+        site: Site,
+        history: History,
+        series: str,
+        intervals: Intervals,
+        days: list[int],
+        reserves: bool = False,
     ) -> None:
         self._hours, prices = intervals.step_hours, history[series].for_settlement(intervals)
         fees = Fees.of(site, history, intervals)
@@ -136,6 +153,8 @@ class _Model:
             flows = [
                 f._replace(cost=f.cost + fee) for f, fee in zip(flows, fees[::-1], strict=True)
             ]
+        if reserves:
+            flows.append(_Flow(add_reserve_income(model, site, history, intervals), 0, -1))
         self._flows = flows
         self._variables = [variable for flow in self._flows for variable in flow.mw.values()]
         model.profit = pyo.Objective(expr=pyo.quicksum(self._variables), sense=pyo.maximize)
@@ -143,7 +162,7 @@ class _Model:
 
     def solve(self, prices: Floats) -> SolveReport:
         self._program.reprice(self._variables, self._earnings(prices).ravel())
-        report = self._program.solve(_TIME_LIMIT_S)
+        report = self._program.solve(_TIME_LIMIT_S, stalled_gap=_STALLED_GAP)
         return report._replace(objective=report.objective - float(self._overhead(prices).sum()))
 
     def profit(self, prices: Floats) -> Floats:

@@ -47,7 +47,7 @@ class Backtest:
     first_day: date
     last_day: date
     perfect_foresight: dict[str, Foresight]
-    """For ``day_ahead`` and ``real_time``."""
+    """For ``day_ahead`` and ``real_time``, and ``real_time_with_reserves`` where it applies."""
     runs: dict[str, StrategyRun]
 
     def summary(self) -> dict[str, Any]:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from voltbid.simulation.result import Backtest, StrategyRun
 
 _DAYS_PER_YEAR = 365
+_NOTEWORTHY_GAP = 0.001
 NOTEWORTHY_FIGURES = {
     "Worst spike would cost": "spike_exposure",
     "Stranded by outages, MWh": "stranded_mwh",
@@ -64,6 +65,8 @@ def run_caveats(summary: dict[str, Any]) -> Iterator[str]:
     """What a reader of these figures must be told, beside the warnings about the data."""
     if (solves := summary["perfect_foresight_solves"])["hit_time_limit"]:
         yield f"Perfect foresight hit its time limit, with a gap of {solves['worst_gap'] or 0:.2%}."
+    elif (solves["worst_gap"] or 0) > _NOTEWORTHY_GAP:
+        yield f"Perfect foresight may be up to {solves['worst_gap']:.1%} higher than is shown."
     for name, run in summary["strategies"].items():
         if count := run["solves"]["hit_time_limit"]:
             yield f"{name}: {count} solves hit their time limit."

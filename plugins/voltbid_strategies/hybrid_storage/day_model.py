@@ -27,6 +27,12 @@ class DayModel:
         report = solve(self.model, time_limit_s, gap, warm=bool(start))
         return read_plan(self.model, self.bank, self._prices(), report)
 
+    def cap_reserves(self, max_mw: Mapping[str, float]) -> None:
+        """Keep the storages' total of each product within ``max_mw``."""
+        blocks, self.model.reserve_caps = list(self.model.unit.values()), pyo.ConstraintList()
+        for key in (key for key in blocks[0].reserve_mw if key[0] in max_mw):
+            self.model.reserve_caps.add(sum(b.reserve_mw[key] for b in blocks) <= max_mw[key[0]])
+
     def fix(self, choices: Choices) -> None:
         """Leave a linear program: the subproblem of eq. 53."""
         for binary, value in self._binaries(choices):

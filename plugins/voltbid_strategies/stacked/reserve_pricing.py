@@ -46,6 +46,7 @@ class Reserve(NamedTuple):
     """Of one MW."""
     prices: Floats
     """Equally likely rows, with a column for each day-ahead interval."""
+    most_mw: float = math.inf
 
     def block(self, t: int, mw: float, price: float) -> ReserveBlock:
         gains, count = np.maximum(self.prices[:, t] - price, 0.0), len(self.prices)
@@ -104,6 +105,7 @@ class ReservePricer:
     ) -> tuple[list[ReserveBlock], Floats]:
         """An interval's blocks, and the duty of those that are likely to clear."""
         blocks: list[ReserveBlock] = []
+        self._left_mw = {each.product.name: each.most_mw for each in reserves}
         offered = likely = self._standing[t]
         value = self._day_value(t, offered, later)
         # Blocks cost more as they pile up, so a product's last surplus bounds its next. Only the
@@ -115,6 +117,7 @@ class ReservePricer:
             if index in priced:
                 block, value = priced[index]
                 blocks.append(block)
+                self._left_mw[block.product] -= block.mw
                 offered = offered + block.mw * reserve.duty
                 likely = likely + block.mw * reserve.duty * (block.chance > 0.5)
                 priced.clear()
@@ -161,6 +164,7 @@ class ReservePricer:
         """Zero when next to no power or energy is left for it."""
         rating_mw = self._rating_mw(reserve)
         mw = rating_mw - taken[UP_MW if reserve.product.direction == "up" else DOWN_MW]
+        mw = min(mw, self._left_mw[reserve.product.name])
         if mwh_per_mw := reserve.duty.item(HELD_MWH) + reserve.duty.item(ROOM_MWH):
             opposite_mwh = taken[ROOM_MWH if reserve.product.direction == "up" else HELD_MWH]
             play = _PLAY_BOTH_WAYS if opposite_mwh else _PLAY_ONE_WAY

@@ -51,7 +51,8 @@ def spread_of(context: Context, product: ReserveProduct) -> Spread | None:
             f"There are no recent prices of {product.name}, so it is not offered", "fallback"
         )
         return None
-    usual = np.median(recent, axis=0)[history.clock.slots(context.day)]
+    # Prices fall back quickly after a storm, and the buy-back falls with them.
+    usual = np.minimum(np.median(recent, axis=0), recent[-1])[history.clock.slots(context.day)]
     return Spread(product, buy_back_share(ahead, later), usual)
 
 
