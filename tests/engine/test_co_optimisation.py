@@ -215,9 +215,14 @@ def test_foresight_with_reserves_sells_each_megawatt_and_megawatt_hour_once(tmp_
 
 
 def test_a_replay_equals_its_backtest(cli, tmp_path):
-    tables = {"strategy": {"name": "stacked", "model": "markov"}, "forecast": {"name": "recent-days"}}
+    tables = {
+        "strategy": {"name": "stacked", "model": "markov"},
+        "forecast": {"name": "recent-days"},
+    }
     market = FIVE_MINUTES | {"real_time_gate_minutes": 1, "real_time_delay_minutes": 5}
-    site = write_co_optimised(tmp_path, files_until(DAY + timedelta(1), 62), market=market, **tables)
+    site = write_co_optimised(
+        tmp_path, files_until(DAY + timedelta(1), 62), market=market, **tables
+    )
     code, shown, _ = cli("backtest", site, "--from", DAY, "--to", DAY, "--out", tmp_path)
     assert (code, "reserves perfect foresight" in shown) == (0, True)
     assert cli("daemon", site, "--replay", f"{DAY}..{DAY}", "--out", tmp_path / "state")[0] == 0

@@ -13,7 +13,9 @@ from voltbid.modelling.solver import SolverModel
 def flat_negative():
     """Every order of charging and discharging is nearly as good, so no search could finish."""
     model = pyo.ConcreteModel()
-    add_storage(model, storage(power_mw=10, energy_mwh=20, wear_cost=0), 72, 1, 0, exclusive=range(72))
+    add_storage(
+        model, storage(power_mw=10, energy_mwh=20, wear_cost=0), 72, 1, 0, exclusive=range(72)
+    )
     taken_mw = sum(model.charge_mw[t] - model.discharge_mw[t] for t in range(72))
     model.profit = pyo.Objective(expr=50 * taken_mw, sense=pyo.maximize)
     return SolverModel(model)

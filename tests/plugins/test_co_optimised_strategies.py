@@ -34,7 +34,9 @@ def ledger_of(desk, strategy=None, first_day=DAY, last_day=DAY):
 @pytest.mark.parametrize("strategy", ["hybrid-storage", "joint-renewable"])
 def test_a_strategy_that_holds_its_awards_wins_them_again(tmp_path, strategy):
     ledger = ledger_of(open_desk(tmp_path, storage=PAIR[:1]), strategy)
-    sold, won = (ledger.filter(like=f"{stage}_mw:").to_numpy() for stage in ("day_ahead", "real_time"))
+    sold, won = (
+        ledger.filter(like=f"{stage}_mw:").to_numpy() for stage in ("day_ahead", "real_time")
+    )
     assert sold.sum() > 1000
     assert (won <= sold + 1e-6).all()
     assert won.sum() > 0.9 * sold.sum()

@@ -83,7 +83,9 @@ class SolverModel:
         # HiGHS times an integer search from its own start, and any other from the model's first.
         spent_s = 0.0 if self._has_integers else highs.getRunTime()
         highs.setOptionValue("time_limit", spent_s + time_limit_s)
-        highs.setOptionValue("mip_rel_gap", _USUAL_GAP if relative_gap is None else float(relative_gap))
+        highs.setOptionValue(
+            "mip_rel_gap", _USUAL_GAP if relative_gap is None else float(relative_gap)
+        )
         if warm:
             start = np.array([variable.value for variable in self._variables], dtype=np.float64)
             given = np.flatnonzero(~np.isnan(start)).astype(np.int32)
