@@ -2,21 +2,16 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from voltbid.bidding.context import Context
-from voltbid.bidding.cycle import Bidder, Cycle
-from voltbid.bidding.forecast import Forecaster
-from voltbid.bidding.issuing import ForecastIssuer
 from voltbid.bidding.position import Position
-from voltbid.bidding.strategy import Strategy
 from voltbid.daemon.files.feed import Snapshot
-from voltbid.daemon.files.outbox import check_file_names
 from voltbid.daemon.monitoring.logs import log
+from voltbid.daemon.orders.admission import Admission
+from voltbid.daemon.safe_bid import keeping_reserves, safe_bids
 from voltbid.daemon.state import codec
 from voltbid.daemon.workers.pool import Pool
 from voltbid.daemon.workers.process import WorkerError
@@ -26,12 +21,12 @@ from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
-from voltbid.settings import Settings
 from voltbid.site.model import Site
 
 SAFE_BID = "safe-bid"
 _REPLAY_DEADLINE_S = 600
 _START_DEADLINE_S = 60
+_FIT_S = 900
 
 
 class Decision(NamedTuple):
@@ -49,33 +44,17 @@ def own_strategy(site: Site) -> str:
     return site.strategy.name if site.strategy else DEFAULT_STRATEGY
 
 
-class SafeBid(Strategy):
-    """Take no new position, and deliver the awards already held."""
-
-    def real_time(self, context: Context) -> Iterator[Bid]:
-        awards = context.awards(step_s=self.market.clock.award_step_s)
-        for storage in self.site.storage:
-            awarded_mw = [awards.mw_at(start, storage.name) for start in range(*context.intervals)]
-            # An outage, or a lower limit, may have come since the award.
-            available = context.availability(storage)
-            yield from context.bids(
-                storage.name, np.clip(awarded_mw, -available.charge_mw, available.discharge_mw)
-            )
-
-
 class FallbackChain:
     def __init__(
         self, market: Market, feed: str, pool: Pool, now: Callable[[], float] | None
     ) -> None:
         """``now`` is None in a replay, where no gate closes while a strategy thinks."""
+        self.admission = Admission(market)
         self._market = market
         self._site = site = market.site
         self._feed = feed
         self._pool = pool
         self._now = now
-        unused = Forecaster(market, Settings())
-        issuer = ForecastIssuer("none", unused, unused, keep=0)
-        self._safe = Bidder(SAFE_BID, SafeBid(market, Settings()), issuer)
         self._own = own_strategy(site)
 
     def check(self, data: Snapshot) -> None:
@@ -89,6 +68,21 @@ class FallbackChain:
         if reply.get("is_input"):
             raise InputError(reply["error"])
 
+    def fit_ahead(self, data: Snapshot, now: int, stop: threading.Event) -> bool:
+        """Have the strategy make its fits. Returns whether it may have any to make."""
+        task = Task(self._site, data.rules, None, data.revision, outages=data.outages, fit_at=now)
+        with self._pool.turn_to_fit(self._feed):
+            if stop.is_set():
+                return True
+            try:
+                reply = self._pool.run(self._feed, task, data.history, _FIT_S, _FIT_S, stop)
+            except WorkerError as error:
+                reply = {"error": str(error)}
+        if "error" in reply:
+            # If it matters, the next gate will fall back and say so.
+            log("fit failed", logging.WARNING, site=self._site.name, **reply)
+        return bool(reply.get("has_fits", True))
+
     def decide(self, gate: Gate, position: Position, data: Snapshot) -> Decision:
         fallback, causes = self._site.daemon.fallback_strategy, []
         for strategy in (None,) if fallback in (self._own, SAFE_BID) else (None, fallback):
@@ -98,9 +92,10 @@ class FallbackChain:
                 causes.append(f"{strategy or self._own} {str(error).rstrip('.')}.")
             else:
                 return decision._replace(cause=" ".join(causes) or None)
-        cycle = self._safe.cycle(gate, data.site_history, position)
-        account = {"notes": cycle.notes, "plugins": {"strategy": SAFE_BID}}
-        return Decision(SAFE_BID, cycle.bids, self._files(cycle), account, " ".join(causes))
+        context = self.admission.context(gate, data.site_history, position)
+        bids = self.admission.admit(safe_bids(self._market, context), context)
+        account = {"notes": context.notes, "plugins": {"strategy": SAFE_BID}}
+        return Decision(SAFE_BID, bids, self.admission.files(gate, bids), account, " ".join(causes))
 
     def _ask(
         self, strategy: str | None, gate: Gate, position: Position, data: Snapshot
@@ -121,15 +116,13 @@ class FallbackChain:
         try:
             # The worker's own validator shares a process with the plugin.
             bids = codec.decode_bids(reply["bids"])
-            self._safe.verify(gate, data.site_history, position, bids)
-            files = self._files(Cycle(gate, bids, [], [], []))
+            context = self.admission.context(gate, data.site_history, position)
+            self.admission.verify(bids, context)
+            if strategy is not None and gate.is_real_time:
+                bids = self.admission.admit(keeping_reserves(self._market, context, bids), context)
+            files = self.admission.files(gate, bids)
         except Exception as error:
             raise WorkerError(f"made bids that cannot be written: {error}") from error
         if strategy is not None:
             del reply["memory_change"]
         return Decision(strategy or self._own, bids, files, reply)
-
-    def _files(self, cycle: Cycle) -> dict[str, bytes]:
-        files = self._safe.files(cycle)
-        check_file_names(files)
-        return files

@@ -1,29 +1,38 @@
 """Everything that one daemon runs: its sites, and what they share."""
 
+import logging
 import os
 import threading
 import time
-from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 from voltbid.bidding.strategy import Strategy
+from voltbid.daemon.delivery.base import Delivery
 from voltbid.daemon.fallback import SAFE_BID, FallbackChain, own_strategy
 from voltbid.daemon.files.feed import Feed, feed_name
-from voltbid.daemon.monitoring.alerting import Alerter, open_channels
-from voltbid.daemon.registration import check_resumable
+from voltbid.daemon.monitoring.alerting import Alerter, open_channel, open_channels, open_plugin
+from voltbid.daemon.monitoring.alerts import AlertChannel
+from voltbid.daemon.monitoring.logs import log
+from voltbid.daemon.registration import check_edit, check_resumable
+from voltbid.daemon.site_files import SiteFile
 from voltbid.daemon.site_runner import Services, SiteRunner
 from voltbid.daemon.state import lock
+from voltbid.daemon.state.backups import forget_restore, sign_of_restore
 from voltbid.daemon.state.database import DATABASE_NAME, open_for_daemon
+from voltbid.daemon.state.site_records import SiteRecord
 from voltbid.daemon.state.store import Store
 from voltbid.daemon.timetable import Period
 from voltbid.daemon.workers.pool import Pool
 from voltbid.daemon.workers.process import start_fork_server
-from voltbid.data.outages import site_notices
+from voltbid.data.outages import Notice, site_notices
 from voltbid.data.reserve_names import check_reserve_names
 from voltbid.desk import Desk, open_market
 from voltbid.errors import InputError
+from voltbid.exchange.market import Market
 from voltbid.plugins.registry import Kind, Registry
 from voltbid.simulation.backtest import check_period
 from voltbid.site.model import Site
@@ -32,102 +41,261 @@ _BUILT_IN = ("voltbid_strategies.", "voltbid_forecasting.", "voltbid_adapters.")
 _PARTING_S = 5
 
 
+class _Parts(NamedTuple):
+    """A site that has passed every check."""
+
+    market: Market
+    feed: Feed
+    outages: tuple[Notice, ...]
+    chain: FallbackChain
+    delivery: Delivery | None
+    channels: list[AlertChannel]
+
+
 class Fleet:
-    def __init__(self, sites: Sequence[Site], registry: Registry, services: Services) -> None:
-        self.sites = sites
+    def __init__(self, files: Sequence[SiteFile], registry: Registry, services: Services) -> None:
+        self.files = files
         self.services = services
-        self._registry = registry
-        store, replay = services.store, services.replay
-        self._has_run = {site.name: check_resumable(site, store, replay) for site in sites}
-        self._markets = {site.name: open_market(site, registry) for site in sites}
-        self._outages = {s.name: site_notices(s, self._markets[s.name].clock.zone) for s in sites}
+        self.runners: dict[SiteFile, SiteRunner] = {}
         self.feeds: dict[str, Feed] = {}
         """By site. Sites with the same data have the same one."""
-        by_name: dict[str, Feed] = {}
-        for market in self._markets.values():
-            if (name := feed_name(market)) not in by_name:
-                by_name[name] = Feed(market, registry, is_fixed=bool(replay))
-            self.feeds[market.site.name] = by_name[name]
-        # A replay's alerts are history, and must wake nobody.
-        channels = {site.name: [] if replay else open_channels(site, registry) for site in sites}
-        self.alerters = {
-            name: Alerter(name, store, each, services.now) for name, each in channels.items()
-        }
-        store.activate_only(channels.keys(), services.now())
-        for site in sites:
-            if not site.daemon.fetch_minutes:
-                self.alerters[site.name].clear("fetch-failed", "")
+        self.alerters: dict[str, Alerter] = {}
+        self.refusals: dict[SiteFile, Exception] = {}
+        """Why each file, as it now reads, is not running."""
+        self._registry = registry
+        self._lock = threading.RLock()
+        self._running: dict[SiteFile, Site] = {}
+        self._complaints: dict[SiteFile, tuple[Alerter, str, str]] = {}
+        self._shared: WeakValueDictionary[str, Feed] = WeakValueDictionary()
+        for site in self.sites if services.replay else ():
+            self._check(site)
+        for file in files:
+            self._alerter_of(file)
+        services.store.activate_only(self.alerters.keys(), services.now())
+        if not services.replay:
+            self._pause_if_restored()
+
+    @property
+    def sites(self) -> list[Site]:
+        """Those whose files can be read."""
+        return [file.site for file in self.files if file.site]
+
+    def fetching(self) -> dict[Feed, Site]:
+        """Each feed that is to be fetched, with a site that says how often."""
+        sites = (self._running.get(file) or file.site for file in self.files)
+        wanted = [s for s in sites if s and s.daemon.fetch_minutes and s.name in self.feeds]
+        return {self.feeds[site.name]: site for site in wanted}
+
+    def runner_of(self, name: str) -> SiteRunner | None:
+        return next((each for each in list(self.runners.values()) if each.name == name), None)
 
     def open_site(self, site: Site) -> SiteRunner:
         """Raises ``InputError`` if the site cannot bid yet."""
-        services, feed = self.services, self.feeds[site.name]
-        data = feed.latest()
-        market = type(self._markets[site.name])(site, data.rules)
-        check_reserve_names(site, data.rules, data.history)
-        if services.replay:
-            check_period(Desk(site, market, data.history, self._registry), *services.replay)
-        chain = FallbackChain(
-            market, feed.name, services.pool, None if services.replay else services.now
-        )
-        # A site that is already trading has awards to honour, so it falls back instead.
-        if services.replay or not self._has_run[site.name]:
-            chain.check(data)
-        return SiteRunner(
-            market, feed, self._outages[site.name], chain, self.alerters[site.name], services
-        )
+        file = next(each for each in self.files if each.path == site.path)
+        return self._start(file, site, self._prepare(site, None))
+
+    def tend(self, file: SiteFile) -> SiteRunner | None:
+        """Open the site, or take up an edit of its file. Returns what runs it from now on."""
+        running, runner = self._running.get(file), self.runners.get(file)
+        file.look(running.daemon.quiet_s if running else 0)
+        try:
+            if isinstance(site := file.content, InputError):
+                raise site.with_traceback(None)
+            if site != running:
+                parts = self._prepare(site, runner)
+                if runner and not runner.retire():
+                    return runner
+                self._running.pop(file, None)
+                self.runners.pop(file, None)
+                self._start(file, site, parts)
+                log("site edited" if runner else "site opened", site=site.name)
+        except Exception as error:
+            if not isinstance(error, InputError):
+                log("site failed", logging.ERROR, error, path=file.path)
+            self._complain(file, error)
+        else:
+            self._complain(file, None)
+        return self.runners.get(file)
 
     def close(self) -> None:
         until = time.monotonic() + _PARTING_S
         for alerter in self.alerters.values():
             alerter.close(until)
 
+    def _prepare(self, site: Site, runner: SiteRunner | None) -> _Parts:
+        services, registry = self.services, self._registry
+        has_run = self._check(site)
+        market = open_market(site, registry)
+        outages = site_notices(site, market.clock.zone)
+        # A replay's alerts are history, and must wake nobody.
+        channels = [] if services.replay else open_channels(site, registry)
+        delivery = None
+        if (chosen := site.daemon.delivery) and not services.replay:
+            delivery = open_plugin("deliveries", chosen, site.path, "[daemon.delivery]", registry)
+        now = None if services.replay else services.now
+        with self._lock:
+            feed = self._shared.get(name := feed_name(market)) or Feed(market, registry, now)
+            self._shared[name] = feed
+            if runner is None:
+                self.feeds[site.name] = feed
+        data = feed.latest()
+        market = type(market)(site, data.rules)
+        if runner:
+            check_edit(runner.market, market)
+        check_reserve_names(site, data.rules, data.history)
+        if services.replay:
+            check_period(Desk(site, market, data.history, registry), *services.replay)
+        chain = FallbackChain(market, feed.name, services.pool, now)
+        # A site that has traded has awards to honour, so at a restart it falls back instead.
+        if services.replay or runner or not has_run:
+            chain.check(data)
+        return _Parts(market, feed, outages, chain, delivery, channels)
+
+    def _start(self, file: SiteFile, site: Site, parts: _Parts) -> SiteRunner:
+        alerter = self._alerter_named(site.name, parts.channels)
+        with self._lock:
+            self._check_rivals(site)
+            runner = self.runners[file] = SiteRunner(*parts[:-1], alerter, self.services)
+            self._running[file], self.feeds[site.name] = site, parts.feed
+        if not self.services.replay:
+            alerter.use(parts.channels)
+        if not site.daemon.fetch_minutes:
+            alerter.clear("fetch-failed", "")
+        # An earlier run may have left these open.
+        paths = {str(each.path) for each in self.files if each is not file}
+        for kind, subject, _ in alerter.problems():
+            if kind in ("site-down", "bad-edit") and subject not in paths:
+                alerter.clear(kind, subject)
+        return runner
+
+    def _check(self, site: Site) -> bool:
+        """Whether the site has run here before."""
+        if site.name.casefold().startswith(DATABASE_NAME):
+            raise InputError(f'{site.path}: that name is the database\'s. Set name = "...".')
+        fallback = site.daemon.fallback_strategy
+        if fallback not in (SAFE_BID, *self._registry.registrations("strategies")):
+            raise InputError(
+                f"{site.path}: daemon.fallback_strategy = {fallback!r} is not installed. "
+                f"Name one that `voltbid plugins` lists, or {SAFE_BID!r}."
+            )
+        self._check_rivals(site)
+        return check_resumable(site, self.services.store, self.services.replay)
+
+    def _check_rivals(self, site: Site) -> None:
+        """Of two files that claim one name or inbox, only the one that had it first may run."""
+        known = SiteRecord(self.services.store, site.name).get()
+        was_first = known and known["path"] == str(site.path.resolve()) and not self.services.replay
+        for file in (each for each in self.files if each.path != site.path):
+            if other := self._running.get(file) or (None if was_first else file.site):
+                _refuse_rivals(site, other)
+
+    def _alerter_of(self, file: SiteFile) -> Alerter:
+        """A file that is too broken to show its own alert channels borrows another's."""
+        if runner := self.runners.get(file):
+            return self.alerters[runner.name]
+        name, chosen = file.salvage()
+        if file.site is None:
+            names = {row["path"]: row["name"] for row in self.services.store.sites()}
+            name = names.get(str(file.path.resolve()), name)
+        if name in self.alerters:
+            return self.alerters[name]
+        lenders = self.files if chosen or file.site is None else ()
+        found = (self._channels_of(each) for each in (file, *lenders))
+        return self._alerter_named(name, next(filter(None, found), []))
+
+    def _channels_of(self, file: SiteFile) -> list[AlertChannel]:
+        channels = []
+        for chosen in () if self.services.replay else file.salvage()[1]:
+            # Opening the site will say what is wrong.
+            with suppress(Exception):
+                channels.append(open_channel(chosen, file.path, self._registry))
+        return channels
+
+    def _alerter_named(self, name: str, channels: list[AlertChannel]) -> Alerter:
+        with self._lock:
+            if name not in self.alerters:
+                self.alerters[name] = Alerter(
+                    name, self.services.store, channels, self.services.now
+                )
+            return self.alerters[name]
+
+    def _complain(self, file: SiteFile, error: Exception | None) -> None:
+        """Raise the file's one alert, and clear any other that it had."""
+        earlier, is_running = self._complaints.pop(file, None), file in self.runners
+        if error is None:
+            self.refusals.pop(file, None)
+        else:
+            alerter = self._alerter_of(file)
+            has_twin = any(self._alerter_of(f) is alerter for f in self.files if f is not file)
+            kind, subject = "bad-edit" if is_running else "site-down", str(file.path) * has_twin
+            state = (
+                "The last good settings are in use." if is_running else "The site is not bidding."
+            )
+            alerter.report(kind, subject, f"{state} {error}")
+            self._complaints[file], self.refusals[file] = (alerter, kind, subject), error
+        if earlier and earlier != self._complaints.get(file):
+            earlier[0].clear(*earlier[1:])
+
+    def _pause_if_restored(self) -> None:
+        """An older database may lack a pause, an outage or awards, so a person must look first."""
+        store, folder = self.services.store, self.services.folder
+        if not (sign := sign_of_restore(store, folder)):
+            return
+        text = (
+            f"{sign} The site is paused. Give it any pause, outage, override and awards that came "
+            "since, and then run `voltbid resume`."
+        )
+        for name in (row["name"] for row in store.sites()):
+            SiteRecord(store, name).update(paused=True)
+            if name in self.alerters:
+                self.alerters[name].report("restored", "", text)
+        forget_restore(store, folder)
+
 
 @contextmanager
 def open_fleet(
-    sites: Sequence[Site],
+    sites: Sequence[Site | SiteFile],
     folder: Path,
     now: Callable[[], float] = time.time,
     replay: Period | None = None,
     workers: int | None = None,
     stop: threading.Event | None = None,
 ) -> Iterator[Fleet]:
-    registry = Registry()
-    _check_sites(sites, registry)
+    """A replay refuses any bad site. On the wall clock, each site answers for itself."""
+    registry, files = Registry(), [SiteFile.of(site) for site in sites]
+    readable = [file.site for file in files if file.site]
+    for error in (each.content for each in files if isinstance(each.content, InputError)):
+        if replay or not (readable or (folder / DATABASE_NAME).exists()):
+            raise error
+    by_path: dict[Path, Site] = {}
+    for site in readable:
+        if (first := by_path.setdefault(site.path.resolve(), site)) is not site:
+            _refuse_rivals(site, first)
     with ExitStack() as stack:
         stack.enter_context(lock.hold(folder))
         store = Store(open_for_daemon(folder, durable=not replay))
         stack.callback(store.close)
-        start_fork_server(_built_in_modules(sites, registry))
+        start_fork_server(_built_in_modules(readable, registry))
         pool = Pool(workers or os.cpu_count() or 1)
         stack.callback(pool.close)
         services = Services(folder, store, pool, now, stop or threading.Event(), replay)
-        fleet = Fleet(sites, registry, services)
+        fleet = Fleet(files, registry, services)
         stack.callback(fleet.close)
         yield fleet
 
 
-def _check_sites(sites: Sequence[Site], registry: Registry) -> None:
+def _refuse_rivals(site: Site, other: Site) -> None:
     # Names become folders, and some file systems ignore case.
-    by_name = defaultdict(list)
-    for site in sites:
-        by_name[site.name.casefold()].append(str(site.path))
-        if site.name.casefold().startswith(DATABASE_NAME):
-            raise InputError(f'{site.path}: that name is the database\'s. Set name = "...".')
-        fallback = site.daemon.fallback_strategy
-        if fallback not in (SAFE_BID, *registry.registrations("strategies")):
-            raise InputError(
-                f"{site.path}: daemon.fallback_strategy = {fallback!r} is not installed. "
-                f"Name one that `voltbid plugins` lists, or {SAFE_BID!r}."
-            )
-    inboxes = Counter(site.daemon.inbox.resolve() for site in sites if site.daemon.inbox)
-    for inbox, count in inboxes.items():
-        if count > 1:
-            raise InputError(f"{count} sites have the inbox {inbox}. Give each its own.")
-    for name, paths in by_name.items():
-        if len(paths) > 1:
-            raise InputError(
-                f'{" and ".join(paths)} are both named {name!r}. Give each its own name = "...".'
-            )
+    if site.name.casefold() == other.name.casefold():
+        raise InputError(
+            f"{other.path} and {site.path} are both named {site.name!r}. "
+            'Give each its own name = "...".'
+        )
+    inboxes = site.daemon.inbox, other.daemon.inbox
+    if inboxes[0] and inboxes[1] and inboxes[0].resolve() == inboxes[1].resolve():
+        raise InputError(
+            f"{other.path} and {site.path} both have the inbox {inboxes[0]}. Give each its own."
+        )
 
 
 def _built_in_modules(sites: Sequence[Site], registry: Registry) -> list[str]:

@@ -1,14 +1,25 @@
-"""Registers the daemon's commands and its built-in alert channel."""
+"""Registers the daemon's commands and its built-in alert channel and deliveries."""
 
 from voltbid.plugins.hooks import hookimpl
 
 
 @hookimpl
 def register_commands() -> dict[str, str]:
-    names = ("daemon", "status", "explain", "pause", "resume")
-    return {name: f"voltbid.cli.operations.commands:{name}" for name in names}
+    names = ("daemon", "status", "explain", "backup")
+    orders = ("pause", "resume", "outage", "override", "rebid", "approve")
+    return {name: f"voltbid.cli.operations.commands:{name}" for name in names} | {
+        name: f"voltbid.cli.operations.orders:{name}" for name in orders
+    }
 
 
 @hookimpl
 def register_alert_channels() -> dict[str, str]:
     return {"webhook": "voltbid.daemon.monitoring.webhook:Webhook"}
+
+
+@hookimpl
+def register_deliveries() -> dict[str, str]:
+    return {
+        "command": "voltbid.daemon.delivery.command:CommandDelivery",
+        "http": "voltbid.daemon.delivery.http_post:HttpDelivery",
+    }

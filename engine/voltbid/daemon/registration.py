@@ -12,6 +12,11 @@ from voltbid.exchange.market import Market
 from voltbid.market.clock import ONE_DAY
 from voltbid.site.model import Site
 
+_FIXED_RULES = (
+    *("timezone", "currency"),
+    *("day_ahead_minutes", "real_time_minutes", "real_time_bid_minutes"),
+)
+
 
 def check_resumable(site: Site, store: Store, replay: Period | None) -> bool:
     """Whether the site has run here before. It must have run in the same way."""
@@ -33,6 +38,29 @@ def check_resumable(site: Site, store: Store, replay: Period | None) -> bool:
                 "Resume it, lengthen it with a later last day, or choose another --out."
             )
     return True
+
+
+def check_edit(running: Market, edited: Market) -> None:
+    """Refuse a change that the stored position or the bids already made could not survive."""
+    old, new = running.site, edited.site
+    fixed = {
+        "name": (old.name, new.name),
+        "market.name": (old.market.name, new.market.name),
+        "the market's auctions": (running.clock.stages, edited.clock.stages),
+        "the resources' names": (
+            set(old.resource_names),
+            {*new.resource_names} & {*old.resource_names},
+        ),
+        **{
+            f"market.{key}": (getattr(running.rules, key), getattr(edited.rules, key))
+            for key in _FIXED_RULES
+        },
+    }
+    if changed := [what for what, (before, after) in fixed.items() if before != after]:
+        raise InputError(
+            f"{new.path}: {changed[0]} cannot change while the site runs. "
+            "Change it back, or restart the daemon."
+        )
 
 
 def register(market: Market, store: Store, now: float, replay: Period | None) -> Period | None:

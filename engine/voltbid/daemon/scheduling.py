@@ -3,26 +3,31 @@
 import logging
 import sqlite3
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 
 from apscheduler.executors.pool import ThreadPoolExecutor
+from apscheduler.job import Job as ScheduledJob
 from apscheduler.schedulers.background import BackgroundScheduler
 from apscheduler.triggers.base import BaseTrigger
 from apscheduler.triggers.interval import IntervalTrigger
 
+from voltbid.daemon.files.feed import Feed
 from voltbid.daemon.files.fetching import fetch
 from voltbid.daemon.fleet import Fleet
 from voltbid.daemon.monitoring.logs import log
+from voltbid.daemon.site_files import SiteFile
+from voltbid.daemon.site_runner import SiteRunner
 from voltbid.daemon.timetable import POLL_S
-from voltbid.errors import InputError
 from voltbid.site.model import Site
 
 # A job for the books and for each of up to 15 stages, each perhaps running and asked again, and a
-# fetch. None may wait for a thread, and threads start only when they are needed.
-_THREADS_PER_SITE = 33
+# few more. None may wait for a thread, and threads start only when they are needed.
+_THREADS_PER_SITE = 38
+_GLANCE_S = 0.2
 
 
 def run_on_wall_clock(fleet: Fleet) -> None:
@@ -34,12 +39,11 @@ class _Schedule:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
         self._stop = fleet.services.stop
-        self._refusals: dict[str, Exception] = {}
-        self._has_hope = False
-        """Whether any site is bidding, or may once its prices are fetched."""
+        self._fetches: dict[tuple[Feed, float | None], ScheduledJob] = {}
+        self._hurried: dict[str, tuple[int, int]] = {}
         self._scheduler = BackgroundScheduler(
             timezone=UTC,
-            executors={"default": ThreadPoolExecutor(_THREADS_PER_SITE * len(fleet.sites) + 2)},
+            executors={"default": ThreadPoolExecutor(_THREADS_PER_SITE * len(fleet.files) + 2)},
             # A late job must still run: it is the job that knows whether a gate has closed.
             job_defaults={"misfire_grace_time": None, "coalesce": True, "max_instances": 2},
         )
@@ -48,56 +52,73 @@ class _Schedule:
         fleet = self._fleet
         self._beat()
         self._add(self._beat, IntervalTrigger(seconds=POLL_S, timezone=UTC))
-        self._add_fetches()
         self._scheduler.start()
-        # Each site opens by itself, so that a slow or broken one delays no other.
-        openers = [threading.Thread(target=self._open, args=(site,)) for site in fleet.sites]
-        for opener in openers:
-            opener.start()
-        log("started", sites=len(fleet.sites), folder=fleet.services.folder)
+        # Each site is tended by itself, so that a slow or broken one delays no other.
+        tenders = [threading.Thread(target=self._tend, args=(file,)) for file in fleet.files]
+        for tender in tenders:
+            tender.start()
+        log("started", sites=len(fleet.files), folder=fleet.services.folder)
         try:
-            while not self._stop.wait(0.2):
-                if len(self._refusals) == len(fleet.sites) and not self._has_hope:
-                    raise self._refusals[fleet.sites[0].name]
+            while not self._stop.wait(_GLANCE_S):
+                is_hopeless = not fleet.runners and len(fleet.refusals) == len(fleet.files)
+                self._keep_fetching()
+                if is_hopeless and not self._fetches:
+                    raise fleet.refusals[fleet.files[0]]
+                self._hurry()
         finally:
             self._stop.set()
             log("stopping")
-            for opener in openers:
-                opener.join()
+            for tender in tenders:
+                tender.join()
             self._scheduler.shutdown()
 
-    def _add(self, job: Callable[[], None], trigger: BaseTrigger, **options: int) -> None:
+    def _add(
+        self, job: Callable[[], None], trigger: BaseTrigger | None, **options: int
+    ) -> ScheduledJob:
         """Run ``job`` at once, which is all the recovery that a restart needs, and then on time."""
-        self._scheduler.add_job(job, trigger, next_run_time=datetime.now(UTC), **options)
+        return self._scheduler.add_job(job, trigger, next_run_time=datetime.now(UTC), **options)
 
-    def _add_fetches(self) -> None:
-        fleet = self._fleet
-        fetching = [site for site in fleet.sites if site.daemon.fetch_minutes]
-        for feed, site in {fleet.feeds[site.name]: site for site in fetching}.items():
-            self._has_hope = True
-            alerters = [fleet.alerters[name] for name, own in fleet.feeds.items() if own is feed]
-            trigger = IntervalTrigger(minutes=site.daemon.fetch_minutes, timezone=UTC)
-            self._add(
-                partial(fetch, site, feed.clock, alerters, self._stop), trigger, max_instances=1
-            )
-
-    def _open(self, site: Site) -> None:
-        alerter = self._fleet.alerters[site.name]
+    def _tend(self, file: SiteFile) -> None:
+        runner: SiteRunner | None = None
+        jobs: list[ScheduledJob] = []
         while not self._stop.is_set():
             try:
-                trader = self._fleet.open_site(site)
+                tended = self._fleet.tend(file)
             except Exception as error:
-                if not isinstance(error, InputError):
-                    log("site failed", logging.ERROR, error, site=site.name)
-                alerter.report("site-down", "", f"The site is not bidding. {error}")
-                self._refusals[site.name] = error
-                self._stop.wait(POLL_S)
-            else:
-                self._has_hope = True
-                alerter.clear("site-down", "")
-                for job in trader.jobs():
-                    self._add(job.run, job.trigger)
-                return
+                log("site failed", logging.ERROR, error, path=file.path)
+                tended = self._fleet.runners.get(file)
+            if tended is not runner:
+                for job in jobs:
+                    job.remove()
+                runner = tended
+                jobs = [self._add(job.run, job.trigger) for job in runner.jobs()] if runner else []
+            # Half way between two polls, when the site's own jobs are least likely to be running.
+            self._stop.wait(POLL_S - (time.time() + POLL_S / 2) % POLL_S)
+
+    def _keep_fetching(self) -> None:
+        wanted = {(f, s.daemon.fetch_minutes): s for f, s in self._fleet.fetching().items()}
+        for key in self._fetches.keys() - wanted.keys():
+            self._fetches.pop(key).remove()
+        for feed, minutes in wanted.keys() - self._fetches.keys():
+            trigger = IntervalTrigger(minutes=minutes, timezone=UTC)
+            job = partial(self._fetch, feed, wanted[feed, minutes])
+            self._fetches[feed, minutes] = self._add(job, trigger, max_instances=1)
+
+    def _fetch(self, feed: Feed, site: Site) -> None:
+        fleet = self._fleet
+        names = [name for name, own in list(fleet.feeds.items()) if own is feed]
+        fetch(
+            site, feed.clock, [fleet.alerters[n] for n in names if n in fleet.alerters], self._stop
+        )
+
+    def _hurry(self) -> None:
+        """Start on new orders at once. Whatever this misses, the next poll finds."""
+        with suppress(sqlite3.Error):
+            urgent, earlier = self._fleet.services.store.urgent_work(), self._hurried
+            self._hurried = urgent
+            for name, _ in urgent.items() - earlier.items():
+                if runner := self._fleet.runner_of(name):
+                    self._add(runner.hurry, None)
 
     def _beat(self) -> None:
         services = self._fleet.services

@@ -43,6 +43,7 @@ class Timetable:
     def __init__(self, clock: MarketClock, settings: DaemonSettings, replay: Period | None) -> None:
         self._clock = clock
         self._replay = replay
+        self.is_replay = bool(replay)
         self._poll_s = None if replay else POLL_S
         self._settings = settings
 
@@ -68,6 +69,9 @@ class Timetable:
 
     def cycle_trigger(self, stage: str) -> Trigger:
         return Trigger(lambda at: map(self.starts_at, self.gates(stage, int(at))), self._poll_s)
+
+    def poll_trigger(self) -> Trigger:
+        return Trigger(lambda at: iter(()), self._poll_s)
 
     def books_trigger(self) -> Trigger:
         """At each day's results and end, and at its first gate, where longer replays start."""

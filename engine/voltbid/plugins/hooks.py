@@ -49,3 +49,9 @@ def register_commands() -> Registrations:
 def register_alert_channels() -> Registrations:
     """Classes that deliver the daemon's alerts."""
     raise NotImplementedError
+
+
+@hookspec
+def register_deliveries() -> Registrations:
+    """Subclasses of ``Delivery``, which take the daemon's bids to the market."""
+    raise NotImplementedError

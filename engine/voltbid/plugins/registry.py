@@ -10,7 +10,13 @@ from voltbid.errors import InputError
 from voltbid.plugins import hooks
 
 Kind: TypeAlias = Literal[
-    "strategies", "forecasters", "markets", "price_readers", "commands", "alert_channels"
+    "strategies",
+    "forecasters",
+    "markets",
+    "price_readers",
+    "commands",
+    "alert_channels",
+    "deliveries",
 ]
 
 

@@ -1,11 +1,11 @@
 """The ``[daemon]`` table: how the daemon runs this site."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from voltbid.settings import Settings
-from voltbid.site.fields import NonNegative, Positive, SitePath
+from voltbid.site.fields import Fraction, NonNegative, Positive, SitePath
 from voltbid.site.plugin_choice import PluginChoice
 
 
@@ -18,7 +18,7 @@ class DaemonSettings(Settings):
     """How long before a real-time gate its cycle starts."""
     deadline_s: Positive | None = None
     """The longest a strategy may take. It never gets more than half the time left to the gate."""
-    fallback_strategy: str = "top-bottom"
+    fallback_strategy: str = "safe-bid"
     """Bids, with its default options, when the site's strategy fails."""
     inbox: SitePath | None = None
     """Where awards, charge and meter readings arrive. Defaults to ``DIR/SITE/inbox``."""
@@ -34,3 +34,26 @@ class DaemonSettings(Settings):
     """A charge reading is old at this age."""
     alerts: tuple[PluginChoice, ...] = ()
     """Alert channels, each a name and then its options."""
+    soc_noise: Fraction = 0.01
+    """Charge readings that move by less than this share of the capacity may be noise."""
+    delivery: PluginChoice | None = None
+    """How a live site's bids reach the market: a name, and then its options."""
+    approval: bool = Field(default=False, strict=True)
+    """Hold the bids for each auction until someone approves them."""
+    if_unanswered: Literal["send", "withhold"] | None = None
+    """What becomes of held bids that nobody has approved or declined."""
+    approval_margin_s: int = Field(default=300, ge=20, le=43200, strict=True)
+    """How long before the gate ``if_unanswered`` applies."""
+    keep_days: int | None = Field(default=None, ge=8, strict=True)
+    """Remove the files and detailed records of settled days that are older than this."""
+
+    @model_validator(mode="after")
+    def _say_what_silence_means(self) -> Self:
+        if self.approval and self.if_unanswered is None:
+            raise ValueError('approval needs if_unanswered = "send" or "withhold". Add it.')
+        if self.approval and self.approval_margin_s >= self.day_ahead_margin_s:
+            raise ValueError(
+                "there would be no time to approve. Make approval_margin_s less than "
+                "day_ahead_margin_s."
+            )
+        return self

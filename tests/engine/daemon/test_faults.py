@@ -124,7 +124,7 @@ def test_bids_that_are_ready_only_after_the_gate_are_not_written(make_site, daem
 def test_a_failed_strategy_falls_back_with_its_cause(make_site, daemon, fault, cause):
     code = f"def day_ahead(self, context):\n    context.memory['spoilt'] = 1\n    {fault}"
     deadline = {"deadline_s": 0.5} if "sleep" in fault else {}
-    daemon.start(DUE, make_site(code=code, daemon=deadline))
+    daemon.start(DUE, make_site(code=code, daemon=deadline | {"fallback_strategy": "top-bottom"}))
     [(status, strategy, recorded)] = daemon.day_ahead()
     assert (status, strategy) == ("written", "top-bottom")
     assert cause in recorded
@@ -167,7 +167,7 @@ def test_a_strategy_that_was_only_slow_keeps_its_caches(make_site, daemon, tmp_p
     [late] = daemon.fleet.services.pool._late
     assert late._connection.poll(30)
     daemon.poll(GATE + 3 * HOUR - 60)
-    assert daemon.query("SELECT strategy FROM cycles")[1:] == [("top-bottom",), ("own",)]
+    assert daemon.query("SELECT strategy FROM cycles")[1:] == [("safe-bid",), ("own",)]
     assert not daemon.open_alerts()
 
 

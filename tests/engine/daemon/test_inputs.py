@@ -146,7 +146,7 @@ def test_live_mode_bids_on_and_settles_from_the_inbox(daemon, inbox, prices):
     daemon.poll(MIDNIGHT - 60)
     day = daemon.path / "site/2024-03-07"
     assert pd.read_csv(day / "real-time/20240307T0600Z/bids.csv")["mw"].tolist() == [20]
-    assert memory(daemon)["measured"] == [MIDNIGHT - 900, 50]
+    assert memory(daemon)["measured"] == [MIDNIGHT, 50]
     assert (day / "awards/results.csv").read_text() == SALE
     assert not list(inbox.glob("*/*"))
     assert not {("old-soc", "BESS1"), ("missing-awards", "2024-03-07")} & daemon.open_alerts()

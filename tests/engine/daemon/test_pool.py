@@ -15,7 +15,7 @@ def test_overload_does_not_breed_workers(monkeypatch):
             alive.add(self)
             counts.append(len(alive))
 
-        def receive(self, timeout_s):
+        def receive(self, timeout_s, stop=None):
             time.sleep(max(timeout_s, 0))
 
         def kill(self):

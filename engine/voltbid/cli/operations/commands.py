@@ -1,32 +1,18 @@
-"""``voltbid daemon``, ``status``, ``explain``, ``pause`` and ``resume``."""
+"""``voltbid daemon``, ``status``, ``explain`` and ``backup``."""
 
 import json
 import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from voltbid.cli import Day, OutFolder, Overrides, say
+from voltbid.cli.operations.folder import Folder, SiteName, find_site, opened
 from voltbid.cli.parameters import parse_instant, parse_overrides
 from voltbid.errors import InputError
 
-if TYPE_CHECKING:
-    import sqlite3
-
-    from voltbid.daemon.state.store import Store
-
-Folder = Annotated[
-    Path, typer.Option("--out", metavar="DIR", envvar="VOLTBID_OUT", help="The daemon's folder.")
-]
-SiteName = Annotated[str, typer.Argument(metavar="SITE", help="A site's name, or its file.")]
-SiteNames = Annotated[
-    list[str] | None,
-    typer.Argument(metavar="[SITE]...", help="Names or files. By default, every site."),
-]
 AsJson = Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")]
 
 
@@ -44,7 +30,8 @@ def daemon(
         typer.Option(metavar="FROM..TO", help="Run these days on paper, on a fast clock."),
     ] = None,
     listen: Annotated[
-        str | None, typer.Option(metavar="[HOST:]PORT", help="Serve /healthz and /metrics.")
+        str | None,
+        typer.Option(metavar="[HOST:]PORT", help="Serve the page, its API, /healthz and /metrics."),
     ] = None,
     workers: Annotated[
         int | None, typer.Option(min=1, help="Strategies at work at once. By default, one a core.")
@@ -56,10 +43,10 @@ def daemon(
 ) -> None:
     """Bid for a fleet of sites at every gate, unattended."""
     from voltbid.cli.operations.launch import launch, parse_period
-    from voltbid.site.file import read_site
+    from voltbid.daemon.site_files import SiteFile
 
     period = None if replay is None else parse_period(replay)
-    fleet = [read_site(path, parse_overrides(overrides)) for path in sites]
+    fleet = [SiteFile(path, parse_overrides(overrides)) for path in sites]
     level = log_level or (LogLevel.WARNING if period else LogLevel.INFO)
     launch(fleet, out, period, listen, workers, level)
 
@@ -70,7 +57,7 @@ def status(out: Folder = Path(), as_json: AsJson = False) -> None:
     from voltbid.daemon.monitoring.health import fleet_status
     from voltbid.daemon.state.lock import is_held
 
-    with _opened(out) as store:
+    with opened(out) as store:
         fleet = fleet_status(store, is_held(out), time.time())
     if as_json:
         say(json.dumps(fleet, indent=2))
@@ -91,10 +78,18 @@ def explain(
     """Show what the daemon knew, forecast and bid for one day, and why."""
     from zoneinfo import ZoneInfo
 
-    from voltbid.cli.operations.explanation import as_strict_json, day_record, show_day
+    from voltbid.cli.operations.explanation import show_day
+    from voltbid.daemon.monitoring.day_record import as_strict_json, day_record
+    from voltbid.daemon.state.site_records import CycleRecords
 
-    with _opened(out) as store:
-        record = day_record(store, _find_site(store, site), day)
+    with opened(out) as store:
+        record = day_record(store, find_site(store, site), day)
+        if not (record["cycles"] or record["orders"] or record["settlement"]):
+            first, last = CycleRecords(store, record["name"]).first_and_last_day()
+            cure = (
+                f"Choose a day from {first} to {last}." if first else "It has not met a gate yet."
+            )
+            raise InputError(f"There is no record of {record['name']} on {day}. {cure}")
     if as_json:
         say(as_strict_json(record))
     elif at:
@@ -104,55 +99,13 @@ def explain(
         show_day(record)
 
 
-def pause(sites: SiteNames = None, out: Folder = Path()) -> None:
-    """Stop the daemon writing a site's bids. Those already written stand."""
-    for name in _set_paused(out, sites, True):
-        say(f"{name} is paused. Bids already written stand, and no more will be.")
+def backup(
+    target: Annotated[Path, typer.Argument(metavar="FOLDER", help="A new folder for the copy.")],
+    out: Folder = Path(),
+) -> None:
+    """Copy the daemon's database and files, even while it runs."""
+    from voltbid.daemon.files.backup import back_up
 
-
-def resume(sites: SiteNames = None, out: Folder = Path()) -> None:
-    """Let a paused site bid again."""
-    for name in _set_paused(out, sites, False):
-        say(f"{name} bids again, from the first gate that is still open.")
-
-
-@contextmanager
-def _opened(folder: Path, to_write: bool = False) -> "Iterator[Store]":
-    import sqlite3
-
-    from voltbid.daemon.state.database import open_for_command
-    from voltbid.daemon.state.store import Store
-    from voltbid.errors import VoltbidError
-
-    with closing(Store(open_for_command(folder, to_write))) as store:
-        try:
-            yield store
-        except sqlite3.Error as error:
-            raise VoltbidError(f"The database in {folder} failed: {error}.") from error
-
-
-def _set_paused(folder: Path, sites: list[str] | None, is_paused: bool) -> list[str]:
-    from voltbid.daemon.state.site_records import SiteRecord
-
-    with _opened(folder, to_write=True) as store, store.transaction():
-        rows = [_find_site(store, site) for site in sites or ()]
-        names = [row["name"] for row in rows] or [
-            row["name"] for row in store.sites() if row["active"]
-        ]
-        for name in names:
-            SiteRecord(store, name).update(paused=is_paused)
-    return names
-
-
-def _find_site(store: "Store", text: str) -> "sqlite3.Row":
-    from voltbid.settings import suggest
-    from voltbid.site.file import read_site
-
-    rows = store.sites()
-    by_name = {row["name"]: row for row in rows}
-    by_path = {row["path"]: row for row in rows}
-    if row := by_name.get(text) or by_path.get(str(Path(text).resolve())):
-        return row
-    if Path(text).is_file() and (name := read_site(text).name) in by_name:
-        return by_name[name]
-    raise InputError(f"The daemon has no site {text!r}. {suggest(Path(text).stem, by_name)}")
+    files = back_up(out, target, int(time.time()))
+    say(f"The database and {files:,} files are in {target}.")
+    say(f"To restore them, stop the daemon and start it with --out {target}, or on a copy of it.")

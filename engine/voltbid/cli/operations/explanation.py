@@ -1,58 +1,18 @@
-"""``voltbid explain``: one day of a site's record, as data and on screen."""
+"""``voltbid explain``: one day of a site's record on screen."""
 
 import json
-import sqlite3
 from collections import Counter, defaultdict
-from collections.abc import Iterable
-from datetime import date
 from typing import Any
 
 from voltbid.cli.display import say, show_table
 from voltbid.cli.operations.status_view import local_time
-from voltbid.daemon.state.site_records import AccountRecords, CycleRecords
-from voltbid.daemon.state.store import Store
+from voltbid.daemon.monitoring.day_record import forecast_for
+from voltbid.daemon.monitoring.reasons import describe_curve
 from voltbid.errors import InputError
 from voltbid.formatting import money
 from voltbid.market.auctions import REAL_TIME
 
-_JSON_COLUMNS = ("known", "solves", "notes", "bids", "memory_change", "files")
 _INPUTS_SHOWN = 8
-
-
-def day_record(store: Store, site: sqlite3.Row, day: date) -> dict[str, Any]:
-    """The content of ``voltbid explain --json``. Cycles name what they share by its hash."""
-    name = site["name"]
-    records, accounts = CycleRecords(store, name), AccountRecords(store, name)
-    if not (cycles := [dict(row) for row in records.of_day(day)]):
-        first, last = records.first_and_last_day()
-        cure = f"Choose a day from {first} to {last}." if first else "It has not met a gate yet."
-        raise InputError(f"There is no record of {name} on {day}. {cure}")
-    documents: dict[str, Any] = {}
-    inputs: dict[str, dict[str, str]] = {}
-    for cycle in cycles:
-        for column in (*_JSON_COLUMNS, "forecasts"):
-            cycle[column] = json.loads(cycle[column] or "null")
-        for digest in filter(None, (cycle["setup"], *(cycle["forecasts"] or ()))):
-            documents[digest] = documents.get(digest) or store.document(digest)
-        feed, version = cycle.pop("feed"), cycle.pop("feed_version")
-        cycle["inputs"] = feed and f"{feed}/{version}"
-        if feed and cycle["inputs"] not in inputs:
-            inputs[cycle["inputs"]] = store.inputs(feed, version)
-    awards, settled = accounts.awards(day), accounts.settlement(day)
-    return {
-        **{key: site[key] for key in ("name", "mode", "timezone", "currency")},
-        "day": day.isoformat(),
-        "cycles": cycles,
-        "documents": documents,
-        "inputs": inputs,
-        "awards": awards and json.loads(awards[0]) | {"files": json.loads(awards[1])},
-        "settlement": settled and {"profit": settled[0], **json.loads(settled[1])},
-    }
-
-
-def as_strict_json(record: dict[str, Any]) -> str:
-    """With null for NaN and infinity, which other programs refuse to parse."""
-    return json.dumps(json.loads(json.dumps(record), parse_constant=lambda _: None))
 
 
 def show_day(record: dict[str, Any], at: int | None = None) -> None:
@@ -69,6 +29,7 @@ def show_day(record: dict[str, Any], at: int | None = None) -> None:
         if cycle["stage"] != REAL_TIME:
             _show_cycle(record, cycle)
     _show_real_time(record, real_time)
+    _show_changes(record)
     if settlement := record["settlement"]:
         parts = [
             f"{key.replace('_', ' ')} {money(amount)}"
@@ -76,8 +37,23 @@ def show_day(record: dict[str, Any], at: int | None = None) -> None:
             if amount or key == "profit"
         ]
         say(f"\nSettled, in {record['currency']}: {', '.join(parts)}.")
+        for earlier in record["settlement_revisions"][:-1]:
+            say(f"  Revision {earlier['revision']} had a profit of {money(earlier['profit'])}.")
     else:
         say("\nNot settled yet.")
+
+
+def _show_changes(record: dict[str, Any]) -> None:
+    zone, corrections = record["timezone"], record["corrections"]
+    for order in record["orders"]:
+        why = f" ({order['why']})" * bool(order["why"])
+        head = f"{order['kind'].capitalize()} by {order['who']} at {local_time(order['at'], zone)}"
+        say(f"\n{head}{why}: {order['state']}. {order['outcome']}".rstrip())
+    for each in corrections[:_INPUTS_SHOWN]:
+        when = local_time(each["interval_start"], zone)
+        say(f"Corrected: {each['series']} at {when}, from {each['old']:g} to {each['new']:g}.")
+    if len(corrections) > _INPUTS_SHOWN:
+        say(f"--json has {len(corrections) - _INPUTS_SHOWN} more corrections.")
 
 
 def _show_cycle(record: dict[str, Any], cycle: dict[str, Any]) -> None:
@@ -92,6 +68,13 @@ def _show_cycle(record: dict[str, Any], cycle: dict[str, Any]) -> None:
         ("Ran", f"{local_time(cycle['ran_at'], zone, '%F %T %Z')}, in {cycle['took_s']:.2f} s"),
         ("Strategy", cycle["strategy"] + _options(setup.get("options"))),
     ]
+    for each in (*record["earlier_cycles"], cycle):
+        is_same_gate = all(each[key] == cycle[key] for key in ("stage", "period_start"))
+        if is_same_gate and (each["delivery"] or cycle["revision"] > 1):
+            fate = (
+                "{state}, as {key}. {detail}".format(**each["delivery"]) if each["delivery"] else ""
+            )
+            lines.append((f"Revision {each['revision']}", fate.strip() or each["status"]))
     if cycle["forecasts"]:
         lines.append(("Forecaster", setup["forecaster"] + _options(setup["forecaster_options"])))
     lines += [
@@ -124,11 +107,7 @@ def _show_bids(record: dict[str, Any], cycle: dict[str, Any]) -> None:
     if not cycle["bids"]:
         say("  It neither buys nor sells.")
         return
-    forecasts = [record["documents"][digest] for digest in cycle["forecasts"]]
-    forecasts = [each for each in forecasts if each["day"] == record["day"]]
-    target = cycle["stage"].replace("-", "_")
-    # Only the forecast of the price that these bids meet fits beside them.
-    forecast = next((each for each in forecasts if each["target"] == target), None)
+    forecast = forecast_for(record, cycle)
     awards = record["awards"] or {"entries": []}
     # Beside a real-time bid stands the whole position, and beside any other its own award.
     entries = [each for each in awards["entries"] if cycle["stage"] in (each[0], REAL_TIME)]
@@ -143,7 +122,7 @@ def _show_bids(record: dict[str, Any], cycle: dict[str, Any]) -> None:
         if won := [e[5] for e in entries if e[1:3] == [resource, product] and e[3] <= start < e[4]]:
             award = f"{sum(won):g}"
         time = local_time(start, record["timezone"], "%R %Z")
-        rows.append((time, resource, product, _describe(curve), expected, award))
+        rows.append((time, resource, product, describe_curve(curve), expected, award))
     headers = (
         "From",
         "Resource",
@@ -179,10 +158,3 @@ def _position(intervals: list[int], instant: int) -> int:
 def _options(options: dict[str, Any] | None) -> str:
     listed = ", ".join(f"{key} = {json.dumps(value)}" for key, value in (options or {}).items())
     return f" ({listed})" if listed else ""
-
-
-def _describe(curve: Iterable[list[float]]) -> str:
-    prices, mw = curve
-    if len(mw) == 1:
-        return f"{mw[0]:g} at any price"
-    return ", ".join(f"{each:g} at {price:g}" for price, each in zip(prices, mw, strict=True))

@@ -18,11 +18,11 @@ from voltbid.daemon.monitoring.health import fleet_status
 from voltbid.daemon.monitoring.logs import json_logs
 from voltbid.daemon.replay import ReplayClock, replay
 from voltbid.daemon.scheduling import run_on_wall_clock
+from voltbid.daemon.site_files import SiteFile
 from voltbid.daemon.timetable import Period
-from voltbid.daemon.web.server import parse_address, serving
+from voltbid.daemon.web.access import parse_address, read_token
 from voltbid.errors import InputError
 from voltbid.market.clock import check_order
-from voltbid.site.model import Site
 
 
 def parse_period(text: str) -> Period:
@@ -37,7 +37,7 @@ def parse_period(text: str) -> Period:
 
 
 def launch(
-    sites: Sequence[Site],
+    sites: Sequence[SiteFile],
     folder: Path,
     period: Period | None,
     listen: str | None,
@@ -45,6 +45,7 @@ def launch(
     log_level: str,
 ) -> None:
     address, clock = parse_address(listen) if listen else None, ReplayClock()
+    token = read_token() if address else None
     with ExitStack() as stack:
         stack.enter_context(json_logs(log_level))
         stop = stack.enter_context(_stop_signals())
@@ -52,7 +53,11 @@ def launch(
         fleet = stack.enter_context(open_fleet(sites, folder, now, period, workers, stop))
         store = fleet.services.store
         if address:
-            stack.enter_context(serving(address, lambda: fleet_status(store, True, time.time())))
+            from voltbid.daemon.web.api import Api
+            from voltbid.daemon.web.server import serving
+
+            api = Api(store, folder, fleet.runner_of, time.time)
+            stack.enter_context(serving(address, api.fleet, api, token))
         if period is None:
             run_on_wall_clock(fleet)
             return

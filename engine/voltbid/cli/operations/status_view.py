@@ -15,11 +15,25 @@ def local_time(instant: float, timezone: str, layout: str = "%F %R %Z") -> str:
 def show_status(fleet: dict[str, Any]) -> None:
     sites = fleet["sites"]
     if sites:
-        headers = ("Site", "Stage", "Next gate", "Last cycle", "On time", "Fallbacks", "Missed")
+        headers: tuple[str, ...] = (
+            "Site",
+            "Stage",
+            "Next gate",
+            "Last cycle",
+            "On time",
+            "Fallbacks",
+            "Missed",
+        )
         rows = [_stage_row(site, *each) for site in sites for each in site["stages"].items()]
         show_table(headers, rows, text_columns=4)
         profit_headers = ("Site", "Mode", "Settled to", "Days", "Profit to date")
         show_table(profit_headers, map(_profit_row, sites), text_columns=3)
+    if standing := [site for site in sites if site["figures"]]:
+        headers = ("Site", "Charge", "Prices until", "Position MW", "Spike exposure")
+        show_table(headers, map(_standing_row, standing), text_columns=3)
+    for site in sites:
+        for held in site["held"]:
+            say(f"{site['name']}: the {held['stage']} bids for {held['day']} wait for approval.")
     say("Healthy." if fleet["is_healthy"] else "Unhealthy:")
     for problem in fleet["problems"]:
         say(f"  {problem}")
@@ -37,9 +51,22 @@ def _stage_row(site: dict[str, Any], stage: str, state: dict[str, Any]) -> tuple
         stage,
         local_time(state["next_gate_at"], zone) if state["next_gate_at"] else "none",
         last,
-        f"{counts['written'] + counts['fallback']:,}",
+        f"{counts['written']:,}",
         f"{counts['fallback']:,}",
         f"{counts['missed'] + counts['failed']:,}",
+    )
+
+
+def _standing_row(site: dict[str, Any]) -> tuple[str, ...]:
+    figures = site["figures"]
+    loss, limit = figures["stress_loss"], figures["max_stress_loss"]
+    allowed = "" if limit is None else f" of {money(limit)}"
+    return (
+        site["name"],
+        ", ".join("{soc_mwh:.1f} of {energy_mwh:g} MWh".format(**s) for s in figures["storages"]),
+        local_time(min(figures["prices_until"].values(), default=0), site["timezone"]),
+        f"{figures['position_mw']:g}",
+        f"{money(loss)}{allowed} {site['currency']}",
     )
 
 

@@ -1,5 +1,6 @@
 """Paper mode: the backtest's venue, run as far as the published prices reach."""
 
+import json
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import date
@@ -9,6 +10,8 @@ from voltbid.bidding.position import Position
 from voltbid.daemon.accounts.base import Books
 from voltbid.daemon.files.outbox import Outbox
 from voltbid.daemon.monitoring.alerting import Problem
+from voltbid.daemon.state import codec
+from voltbid.daemon.state.site_records import CycleRecords
 from voltbid.daemon.state.store import Store
 from voltbid.data.history import History
 from voltbid.errors import InputError
@@ -17,6 +20,7 @@ from voltbid.intervals import MINUTE_S
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, days_between
+from voltbid.market.curve import Curve
 from voltbid.simulation.cash_flows import cash_flows
 from voltbid.simulation.ledger import LedgerRow
 from voltbid.simulation.venue import Venue
@@ -24,7 +28,7 @@ from voltbid.simulation.venue import Venue
 
 class PaperBooks(Books):
     def __init__(self, market: Market, store: Store, outbox: Outbox, is_replay: bool) -> None:
-        super().__init__(market, store, outbox)
+        super().__init__(market, store, outbox, is_replay)
         self._patience_s = 0 if is_replay else self.site.daemon.late_prices_minutes * MINUTE_S
 
     def advance(self, history: History, now: int) -> list[Problem]:
@@ -50,7 +54,33 @@ class PaperBooks(Books):
         blank: dict[str, Any] = dict.fromkeys(LedgerRow._fields, 0.0)
         flows = dict.fromkeys(cash_flows(self.site, self.market.rules), 0.0)
         stored = self.records.ledger(start, end)
-        return [LedgerRow(**blank | row | {"cash": flows | row["cash"]}) for row in stored]
+        rows = [LedgerRow(**blank | row | {"cash": flows | row["cash"]}) for row in stored]
+        has_changed = (
+            self.records.settlement(day)
+            or self.records.corrections(start, end)
+            or self.ledger_is_stale(history, day)
+        )
+        return self._repriced(history, day, rows) if rows and has_changed else rows
+
+    def _repriced(self, history: History, day: date, rows: list[LedgerRow]) -> list[LedgerRow]:
+        """The day's awards and dispatch as they were, at the prices as they are now."""
+        clock, first = self.market.clock, rows[0].interval_start_utc
+        before = self.records.ledger(first - clock.real_time_step_s, first)
+        soc_mwh = {row["resource"]: row["soc_mwh"] for row in before}
+        position = Position.opening(self.site, first, soc_mwh)
+        if awards := self.awards_of(day):
+            position.awards[day] = awards
+        cycles = CycleRecords(self.store, self.site.name)
+        for gate in clock.real_time_gates(day):
+            if standing := cycles.standing(gate.stage, gate.intervals.start):
+                bids = codec.decode_bids(json.loads(standing["bids"]))
+                position.submit(gate, bids, clock.real_time_step_s)
+        loads, old = {load.name for load in self.site.load}, {row[:2]: row for row in rows}
+        for row in (each for each in rows if each.resource not in loads):
+            curves = position.standing.setdefault(row.interval_start_utc, {})
+            curves[row.resource] = Curve.fixed(row.dispatch_mw - row.deployed_mw)
+        again = Venue(self.market, history, position).advance(clock.day_start(day + ONE_DAY))
+        return [row._replace(shortfall_mw=old.get(row[:2], row).shortfall_mw) for row in again]
 
     def _clear(self, history: History, position: Position, now: int) -> list[Awards]:
         cleared = []

@@ -2,28 +2,34 @@
 
 import threading
 import time
+from bisect import bisect_left
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from voltbid.daemon.files.arrivals import Stamp, is_unfinished, quiet_stamp, stamp_of
+from voltbid.daemon.files.sources import DataFile, SourceFiles, Stray, stray_rows
 from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.state.codec import sha256
 from voltbid.data.assembly import Entry
 from voltbid.data.history import History
 from voltbid.data.outages import Notice
-from voltbid.data.readers.loading import join_readings, read_file
+from voltbid.data.readers.loading import join_readings
 from voltbid.data.readers.reading import Reading
 from voltbid.desk import Desk, site_entries
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.market.rules import MarketRules
 from voltbid.plugins.registry import Registry
+from voltbid.tables.findings import DataFinding
 
 # The sites of a feed all ask at the same instant.
 _REUSE_S = 1.0
+_OF_THE_SITE = ("rating", "bid-step")
+_Key: TypeAlias = tuple[Entry, Path]
+_Selection: TypeAlias = dict[_Key, DataFile]
 
 
 class Snapshot(NamedTuple):
@@ -35,18 +41,12 @@ class Snapshot(NamedTuple):
     """How many times past values have changed."""
     outages: tuple[Notice, ...] = ()
     """One site's. They are kept apart from ``history``, which all the feed's sites share."""
+    findings: tuple[DataFinding, ...] = ()
+    """The doubts about its files."""
 
     @property
     def site_history(self) -> History:
         return self.history.with_outages(self.outages)
-
-
-class _File(NamedTuple):
-    stamp: Stamp
-    reading: Reading | None
-    """The last good one."""
-    sha256: str
-    error: str | None = None
 
 
 def feed_name(market: Market) -> str:
@@ -57,117 +57,140 @@ def feed_name(market: Market) -> str:
         for entry in site_entries(market)
     ]
     owner = None if type(market).own_series is Market.own_series else site.name
-    recipe = (site.market, market.rules, entries, site.daemon.quiet_s, owner)
+    recipe = (site.market, market.rules, entries, site.daemon.quiet_s, site.checks, owner)
     return sha256(repr(recipe).encode())[:16]
 
 
 class Feed:
     """Only changed files are read again. A bad one is reported, and what was good stays in use."""
 
-    def __init__(self, market: Market, registry: Registry, is_fixed: bool) -> None:
+    def __init__(self, market: Market, registry: Registry, now: Callable[[], float] | None) -> None:
+        """``now`` is None in a replay, which reads its files once and refuses a bad one."""
         self.name = feed_name(market)
         self.clock = market.clock
-        self._entries = site_entries(market)
         self.problems: list[Problem] = []
         self._site = market.site
         self._registry = registry
-        self._is_fixed = is_fixed
-        """As in a replay, which reads its files once and refuses a bad one."""
+        self._now = now
         self._quiet_s = market.site.daemon.quiet_s
-        self._readers = [reader() for reader in registry.load_all("price_readers").values()]
+        readers = [reader() for reader in registry.load_all("price_readers").values()]
+        self._sources = {
+            entry: SourceFiles(entry, readers, self._quiet_s if now else None)
+            for entry in site_entries(market)
+        }
         self._lock = threading.Lock()
-        self._files: dict[Entry, dict[Path, _File]] = {entry: {} for entry in self._entries}
-        self._joined: dict[Entry, tuple[Reading, dict[str, str]]] = {}
+        self._used: _Selection = {}
+        self._joined: dict[Entry, tuple[list[str], Reading]] = {}
         self._snapshot: Snapshot | None = None
-        self._refusals: dict[str, Problem] = {}
+        self._strays: list[Stray] = []
+        self._warnings: set[str] = set()
         self._looked_at = 0.0
 
     def latest(self) -> Snapshot:
         """Raises ``InputError`` only while there has never been a usable history."""
         with self._lock:
             is_due = time.monotonic() - self._looked_at >= min(_REUSE_S, self._quiet_s)
-            if self._snapshot is None or (is_due and not self._is_fixed):
+            if self._snapshot is None or (is_due and self._now):
                 self._refresh()
                 self._looked_at = time.monotonic()
             assert self._snapshot is not None
             return self._snapshot
 
     def _refresh(self) -> None:
-        has_changed = self._snapshot is None
-        for entry in self._entries:
+        problems = []
+        offered: _Selection = {}
+        for entry, source in self._sources.items():
             try:
-                has_changed |= self._refresh_entry(entry)
-            except InputError as error:
-                self._refuse(str(entry.source.path), error)
-        if has_changed:
+                files = source.look(wait=self._snapshot is None)
+            except (InputError, OSError) as error:
+                if self._snapshot is None:
+                    raise
+                problems.append(Problem("bad-file", str(entry.source.path), str(error)))
+                files = {path: file for (own, path), file in self._used.items() if own is entry}
+            offered |= {(entry, path): file for path, file in files.items()}
+        has_come_due = self._now and any(each.due_at <= self._now() for each in self._strays)
+        if has_come_due or _digests(offered) != _digests(self._used):
             try:
-                self._rebuild()
-                self._refusals.pop("history", None)
-            except InputError as error:
-                self._refuse("history", error)
-        bad_files = [
-            Problem("bad-file", str(path), file.error)
-            for files in self._files.values()
-            for path, file in files.items()
-            if file.error
-        ]
-        self.problems = [*bad_files, *self._refusals.values()]
+                self._take_up(offered)
+            except Exception as error:
+                if self._snapshot is None:
+                    raise
+                problems.append(Problem("bad-file", "history", _reason(error)))
+        problems += [problem for source in self._sources.values() for problem in source.problems()]
+        self.problems = problems + [each.problem for each in self._strays]
 
-    def _refuse(self, subject: str, error: InputError) -> None:
-        if self._snapshot is None:
-            raise error
-        self._refusals[subject] = Problem("bad-file", subject, str(error))
+    def _take_up(self, offered: _Selection) -> None:
+        """Build on all the files, less any that cannot stand beside those that came earlier."""
+        while True:
+            try:
+                built = self._build(offered)
+                break
+            except Exception as error:
+                if not (self._now and (culprit := self._culprit(offered, error))):
+                    raise
+            key, reason = culprit
+            self._sources[key[0]].refuse(key[1], reason, last_good=self._used.get(key))
+            if key in self._used:
+                offered[key] = self._used[key]
+            else:
+                del offered[key]
+        (desk, self._strays), old, self._used = built, self._snapshot, offered
+        hashes = {file.real_path: file.sha256 for file in offered.values()}
+        revision = old.revision + _is_revised(old.history, desk.history) if old else 0
+        findings = tuple(each for each in desk.findings if each.check not in _OF_THE_SITE)
+        history = desk.history.with_outages(())
+        self._snapshot = Snapshot(history, desk.market.rules, hashes, revision, (), findings)
+        news = [each for each in desk.warnings if each not in self._warnings]
+        self._warnings = set(desk.warnings)
+        log("data read", feed=self.name, files=len(hashes), revision=revision, warnings=news)
 
-    def _refresh_entry(self, entry: Entry) -> bool:
-        paths = [path for path in entry.source.files() if self._is_fixed or not is_unfinished(path)]
-        files = self._files[entry] = {
-            path: file for path in paths if (file := self._current(entry, path))
-        }
-        readings = {path: file.reading for path, file in files.items() if file.reading}
-        if not readings:
-            errors = [file.error for file in files.values()]
-            raise InputError(errors[0] if errors else f"{entry.source.path} is being written.")
-        hashes = {str(path.resolve()): files[path].sha256 for path in readings}
-        has_changed = entry not in self._joined or self._joined[entry][1] != hashes
-        if has_changed:
-            self._joined[entry] = join_readings(readings.values(), entry.source), hashes
-        self._refusals.pop(str(entry.source.path), None)
-        return has_changed
+    def _culprit(self, offered: _Selection, error: Exception) -> tuple[_Key, str] | None:
+        """The first file to arrive that spoils those before it, and how."""
+        arrivals = sorted(offered, key=lambda key: (offered[key].modified_ns, key[1]))
+        oldest = {key[0]: key for key in reversed(arrivals)}.values()
+        trusted = {key: offered[key] for key in oldest if not self._used} | self._used
+        new = [key for key in arrivals if trusted.get(key) is not offered[key]]
+        errors = {len(new): error}
 
-    def _current(self, entry: Entry, path: Path) -> _File | None:
-        known, stamp = self._files[entry].get(path), stamp_of(path)
-        if stamp is None or (known and known.stamp == stamp):
-            return known
-        if not self._is_fixed:
-            # At the start there is nothing older to use, and a restart must not bid on less.
-            stamp = quiet_stamp(path, self._quiet_s, wait=self._snapshot is None)
-            if stamp is None:
-                return known
-        try:
-            digest = sha256(path.read_bytes())
-            reading = read_file(path, entry.source, self._readers, entry.content)
-            file = _File(stamp, reading, digest)
-        except Exception as error:
-            if self._is_fixed:
-                raise
-            text = str(error) if isinstance(error, InputError) else f"{path}: {error!r}"
-            file = (known or _File(stamp, None, ""))._replace(stamp=stamp, error=text)
-        return file if self._is_fixed or stamp_of(path) == stamp else known
+        def fails_with(count: int) -> bool:
+            chosen = trusted | {key: offered[key] for key in new[:count]}
+            try:
+                self._build({key: chosen[key] for key in offered if key in chosen})
+            except Exception as failure:
+                errors[count] = failure
+            return count in errors
 
-    def _rebuild(self) -> None:
-        readings = {entry: self._joined[entry][0] for entry in self._entries}
-        desk, old = Desk.from_readings(self._site, readings, self._registry), self._snapshot
-        if old and desk.market.rules != old.rules:
+        count = bisect_left(range(len(new)), True, lo=bool(self._used), key=fails_with)
+        return (new[count - 1], _reason(errors[count])) if count and new else None
+
+    def _build(self, files: _Selection) -> tuple[Desk, list[Stray]]:
+        readings, strays = {}, []
+        for entry in self._sources:
+            own = [file for (each, _), file in files.items() if each is entry]
+            if not own:
+                raise InputError(f"{entry.source.path} has no file that can be used.")
+            digests = [file.sha256 for file in own]
+            if entry not in self._joined or self._joined[entry][0] != digests:
+                joined = join_readings([file.reading for file in own], entry.source)
+                self._joined[entry] = digests, joined
+            readings[entry] = self._joined[entry][1]
+            if self._now and (stray := stray_rows(entry, readings[entry], self._now())):
+                readings[entry] = stray.without
+                strays.append(stray)
+        desk = Desk.from_readings(self._site, readings, self._registry)
+        if self._snapshot and desk.market.rules != self._snapshot.rules:
             raise InputError(
                 f"{self._site.path}: the new prices have other intervals. Restart the daemon."
             )
-        hashes = {path: each for _, by in self._joined.values() for path, each in by.items()}
-        revision = old.revision + _is_revised(old.history, desk.history) if old else 0
-        self._snapshot = Snapshot(
-            desk.history.with_outages(()), desk.market.rules, hashes, revision
-        )
-        warnings = () if old else desk.warnings
-        log("data read", feed=self.name, files=len(hashes), revision=revision, warnings=warnings)
+        return desk, strays
+
+
+def _digests(files: _Selection) -> list[tuple[str, str]]:
+    return [(file.real_path, file.sha256) for file in files.values()]
+
+
+def _reason(error: Exception) -> str:
+    return str(error) if isinstance(error, InputError) else repr(error)
 
 
 def _is_revised(old: History, new: History) -> bool:

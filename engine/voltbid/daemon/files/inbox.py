@@ -1,13 +1,20 @@
 """A live site's inbox: each file is taken once it is whole, or left where it is and reported."""
 
+import os
 import sqlite3
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from voltbid.daemon.files.arrivals import Stamp, is_quiet, is_unfinished, stamp_of
+from voltbid.daemon.files.outbox import Outbox
 from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.daemon.monitoring.logs import log
 from voltbid.errors import InputError
+from voltbid.site.model import Site
+
+
+def inbox_folder(site: Site, outbox: Outbox) -> Path:
+    return site.daemon.inbox or outbox.root / outbox.site_folder / "inbox"
 
 
 class Inbox:
@@ -38,6 +45,8 @@ class Inbox:
 
     def _hand_over(self, path: Path, stamp: Stamp, take: Callable[[Path], None]) -> None:
         try:
+            if not os.access(path, os.R_OK):
+                raise InputError(f"{path} cannot be read. Let the daemon's user read it.")
             take(path)
         except (OSError, sqlite3.Error):
             raise  # The disk's fault, not the file's.

@@ -29,12 +29,15 @@ class Outbox:
     def day_folder(self, day: date) -> str:
         return f"{self.site_folder}/{day}"
 
-    def gate_folder(self, gate: Gate) -> str:
+    def gate_folder(self, gate: Gate, revision: int = 1) -> str:
         folder = f"{self.day_folder(gate.day)}/{gate.stage}"
-        if not gate.is_real_time:
-            return folder
-        # UTC, because a local hour occurs twice in autumn.
-        return f"{folder}/{datetime.fromtimestamp(gate.intervals.start, UTC):%Y%m%dT%H%MZ}"
+        if gate.is_real_time:
+            # UTC, because a local hour occurs twice in autumn.
+            folder += f"/{datetime.fromtimestamp(gate.intervals.start, UTC):%Y%m%dT%H%MZ}"
+        return folder if revision == 1 else f"{folder}.{revision}"
+
+    def remove_day(self, day: date) -> None:
+        shutil.rmtree(self.root / self.day_folder(day), ignore_errors=True)
 
     def stage(self, folder: str, files: Mapping[str, bytes]) -> None:
         staged = self._staged(folder)

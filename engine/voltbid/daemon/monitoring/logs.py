@@ -18,10 +18,13 @@ def log(
 
 @contextmanager
 def json_logs(level: str) -> Iterator[None]:
-    """Send the daemon's log, and the scheduler's errors, to standard error."""
+    """Send the daemon's log, and the errors of its scheduler and server, to standard error."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_JsonFormatter())
-    levels = {_LOGGER: level.upper(), logging.getLogger("apscheduler"): "ERROR"}
+    levels = {
+        _LOGGER: level.upper(),
+        **{logging.getLogger(n): "ERROR" for n in ("apscheduler", "uvicorn")},
+    }
     for logger, least in levels.items():
         logger.setLevel(least)
         logger.addHandler(handler)

@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 from pydantic import model_validator
 
 from voltbid.daemon.monitoring.alerts import Alert, AlertChannel
+from voltbid.daemon.state.codec import sha256
 from voltbid.intervals import format_utc
 from voltbid.settings import Settings
 from voltbid.site.fields import Positive
@@ -54,8 +55,8 @@ class Webhook(AlertChannel):
             "at": format_utc(alert.at),
             "text": f"{alert.site}: {alert.kind} {state}. {alert.text}",
         }
-        request = urllib.request.Request(
-            self.options.address, json.dumps(body).encode(), {"Content-Type": "application/json"}
-        )
+        content = json.dumps(body).encode()
+        headers = {"Content-Type": "application/json", "Idempotency-Key": sha256(content)[:32]}
+        request = urllib.request.Request(self.options.address, content, headers)
         opener = urllib.request.build_opener(_NoRedirects)
         opener.open(request, timeout=self.options.timeout_s).close()

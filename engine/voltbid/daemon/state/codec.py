@@ -115,10 +115,16 @@ def memory_change(before: Mapping[str, str], after: Mapping[str, Any]) -> dict[s
     }
 
 
-def apply_memory_change(memory: dict[str, Any], change: Mapping[str, Any]) -> None:
+def apply_memory_change(memory: dict[str, Any], change: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the change that undoes it."""
+    undo = {
+        "set": {key: memory[key] for key in (*change["set"], *change["removed"]) if key in memory},
+        "removed": [key for key in change["set"] if key not in memory],
+    }
     for key in change["removed"]:
         memory.pop(key, None)
     memory.update(change["set"])
+    return undo
 
 
 def _decode_curve(axes: Iterable[Iterable[float]]) -> Curve:

@@ -14,6 +14,10 @@ _BUSY_TIMEOUT_S = 10
 def open_for_daemon(folder: Path, durable: bool = True) -> sqlite3.Connection:
     """Create or migrate the database. The caller holds the folder's lock."""
     path = folder / DATABASE_NAME
+    if not path.exists():
+        # SQLite would make it unwritable for the group, whatever the umask allows.
+        with suppress(OSError):
+            path.touch(0o666)
     connection, version = _open(path, "rwc")
     try:
         connection.execute("PRAGMA journal_mode = WAL")
@@ -30,9 +34,7 @@ def open_for_daemon(folder: Path, durable: bool = True) -> sqlite3.Connection:
 
 def open_for_command(folder: Path, to_write: bool = False) -> sqlite3.Connection:
     """Open beside a daemon that may be running, so an older format is migrated only in memory."""
-    path = folder / DATABASE_NAME
-    if not path.is_file():
-        raise InputError(f"There is no {path}. Give the daemon's folder with --out DIR.")
+    path = _existing(folder)
     connection, version = _open(path, "rw")
     if version == len(schema.MIGRATIONS):
         return connection
@@ -43,6 +45,17 @@ def open_for_command(folder: Path, to_write: bool = False) -> sqlite3.Connection
         connection.backup(copy)
     _migrate(copy, version)
     return copy
+
+
+def open_as_it_is(folder: Path) -> sqlite3.Connection:
+    """In whatever format it has, to be copied."""
+    return _open(_existing(folder), "rw")[0]
+
+
+def _existing(folder: Path) -> Path:
+    if not (path := folder / DATABASE_NAME).is_file():
+        raise InputError(f"There is no {path}. Give the daemon's folder with --out DIR.")
+    return path
 
 
 def _open(path: Path, mode: str) -> tuple[sqlite3.Connection, int]:

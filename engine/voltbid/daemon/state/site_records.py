@@ -9,10 +9,22 @@ from typing import Any, Literal
 from voltbid.daemon.state.sql import Sql
 
 _THIS_CYCLE = "site = ? AND stage = ? AND period_start = ?"
+_STANDING = (None, "written", "sent", "accepted")
+_LAST_INSTANT = 2**62
+_AccountTable = Literal[
+    "awards",
+    "chores",
+    "corrections",
+    "doubtful_readings",
+    "ledger",
+    "settlement_revisions",
+    "settlements",
+    "soc_readings",
+]
 
 
 @dataclass(frozen=True)
-class _Records:
+class Records:
     _sql: Sql
     _site: str
 
@@ -27,7 +39,7 @@ class _Records:
         return self._sql.value(sql, self._site, *values)
 
 
-class SiteRecord(_Records):
+class SiteRecord(Records):
     def get(self) -> sqlite3.Row | None:
         return self._row("SELECT * FROM sites WHERE name = ?")
 
@@ -43,6 +55,12 @@ class SiteRecord(_Records):
 
     def opened_at(self) -> int:
         return int(self._value("SELECT opened_at FROM sites WHERE name = ?"))
+
+    def figures(self) -> dict[str, Any]:
+        return dict(json.loads(self._value("SELECT figures FROM figures WHERE site = ?") or "{}"))
+
+    def save_figures(self, figures: str) -> None:
+        self._sql.put("figures", site=self._site, figures=figures)
 
     def bookmark(self, now: int) -> None:
         """Keep the position from which a longer replay would take over."""
@@ -64,20 +82,67 @@ class SiteRecord(_Records):
             self._run("DELETE FROM bookmarks WHERE site = ?")
 
 
-class CycleRecords(_Records):
+class CycleRecords(Records):
     def add(self, **columns: object) -> None:
         self._sql.add("cycles", site=self._site, **columns)
 
     def get(self, stage: str, period_start: int) -> sqlite3.Row | None:
         return self._row(f"SELECT * FROM cycles WHERE {_THIS_CYCLE}", stage, period_start)
 
-    def mark_written(self, cycle: sqlite3.Row) -> None:
-        change = f"UPDATE cycles SET status = 'written' WHERE {_THIS_CYCLE}"
-        self._run(change, cycle["stage"], cycle["period_start"])
+    def change(self, cycle: sqlite3.Row, **columns: object) -> None:
+        change = f"UPDATE cycles SET {', '.join(f'{c} = ?' for c in columns)} WHERE {_THIS_CYCLE}"
+        self._sql.run(change, *columns.values(), self._site, cycle["stage"], cycle["period_start"])
 
-    def mark_missed(self, cycle: sqlite3.Row, cause: str) -> None:
-        change = f"UPDATE cycles SET status = 'missed', cause = ?, files = NULL WHERE {_THIS_CYCLE}"
-        self._sql.run(change, cause, self._site, cycle["stage"], cycle["period_start"])
+    def supersede(self, cycle: sqlite3.Row, **columns: object) -> None:
+        """Keep ``cycle`` as an earlier revision, and put another in its place."""
+        stage, start = cycle["stage"], cycle["period_start"]
+        record = dict(cycle) | ({"status": "replaced"} if cycle["status"] == "held" else {})
+        self._run(
+            "INSERT INTO earlier_cycles VALUES (?, ?, ?, ?, ?)",
+            *(stage, start, self.revision(stage, start), json.dumps(record)),
+        )
+        self.change(cycle, **columns)
+
+    def revision(self, stage: str, period_start: int) -> int:
+        """The number of the gate's present revision, from 1."""
+        count = f"SELECT count(*) + 1 FROM earlier_cycles WHERE {_THIS_CYCLE}"
+        return int(self._value(count, stage, period_start))
+
+    def revisions(self, stage: str, period_start: int) -> list[dict[str, Any]]:
+        """Every cycle for one gate, oldest first, with its ``revision`` and its ``delivery``."""
+        if (present := self.get(stage, period_start)) is None:
+            return []
+        key = stage, period_start
+        earlier = f"SELECT record FROM earlier_cycles WHERE {_THIS_CYCLE} ORDER BY revision"
+        cycles = [*(json.loads(record) for (record,) in self._run(earlier, *key)), dict(present)]
+        queued = self._run(
+            f"SELECT revision, key, state, attempts, detail FROM deliveries WHERE {_THIS_CYCLE}",
+            *key,
+        )
+        deliveries = {row["revision"]: dict(row) for row in queued}
+        return [
+            cycle | {"revision": number, "delivery": deliveries.get(number)}
+            for number, cycle in enumerate(cycles, 1)
+        ]
+
+    def standing(self, stage: str, period_start: int) -> dict[str, Any] | None:
+        """The last revision that was written, and neither rejected nor left undelivered."""
+        for cycle in reversed(self.revisions(stage, period_start)):
+            if cycle["status"] == "written" and (cycle["delivery"] or {}).get("state") in _STANDING:
+                return dict(cycle)
+        return None
+
+    def still_open(self, stage: str, now: float) -> list[sqlite3.Row]:
+        """The cycles whose gate has not closed."""
+        return self._run(
+            "SELECT * FROM cycles WHERE site = ? AND stage = ? AND period_start > ?3 - 86400 "
+            "AND gate_at > ?3 ORDER BY period_start",
+            *(stage, now),
+        )
+
+    def held(self) -> list[sqlite3.Row]:
+        """The cycles that wait for approval."""
+        return self._run("SELECT * FROM cycles WHERE site = ? AND status = 'held' ORDER BY gate_at")
 
     def latest(
         self, stage: str, of: Literal["any", "final", "own strategy"] = "any"
@@ -110,7 +175,7 @@ class CycleRecords(_Records):
     def tallies(self, stage: str) -> list[sqlite3.Row]:
         return self._run(
             "SELECT status, is_fallback, count FROM tallies "
-            "WHERE site = ? AND stage = ? AND status != 'staged'",
+            "WHERE site = ? AND stage = ? AND status NOT IN ('staged', 'held')",
             stage,
         )
 
@@ -128,12 +193,8 @@ class CycleRecords(_Records):
         self._run("DELETE FROM next_gates WHERE site = ?")
 
 
-class AccountRecords(_Records):
-    def put(
-        self,
-        table: Literal["awards", "chores", "ledger", "settlements", "soc_readings"],
-        **columns: object,
-    ) -> None:
+class AccountRecords(Records):
+    def put(self, table: _AccountTable, **columns: object) -> None:
         self._sql.put(table, site=self._site, **columns)
 
     def chores(self) -> list[sqlite3.Row]:
@@ -164,15 +225,49 @@ class AccountRecords(_Records):
             "SELECT total(profit), count(*), max(day) FROM settlements WHERE site = ?"
         )[0]
 
-    def soc_readings_mwh(self, resource: str, since: int) -> list[float]:
-        rows = self._run(
-            "SELECT soc_mwh FROM soc_readings WHERE site = ? AND resource = ? AND at >= ? "
-            "ORDER BY at",
-            *(resource, since),
+    def revisions(self, day: date) -> list[sqlite3.Row]:
+        """Each time that the day was settled to another profit, oldest first."""
+        return self._run(
+            "SELECT revision, settled_at, profit FROM settlement_revisions "
+            "WHERE site = ? AND day = ? ORDER BY revision",
+            str(day),
         )
-        return [row[0] for row in rows]
 
-    def last_soc_reading(self, resource: str, until: int = 2**62) -> tuple[int, float] | None:
+    def settled_inputs(self) -> list[sqlite3.Row]:
+        """Each settled day, its profit, and what it was last settled on, where that was kept."""
+        return self._run(
+            "SELECT day, profit, (SELECT inputs FROM settlement_revisions r WHERE r.site = s.site "
+            "AND r.day = s.day ORDER BY revision DESC LIMIT 1) FROM settlements s WHERE site = ?"
+        )
+
+    def corrections(self, start: int, end: int) -> list[sqlite3.Row]:
+        return self._run(
+            "SELECT series, interval_start, old, new, noted_at FROM corrections "
+            "WHERE site = ? AND interval_start >= ? AND interval_start < ? ORDER BY rowid",
+            *(start, end),
+        )
+
+    def doubtful_readings(self, since: float) -> list[sqlite3.Row]:
+        return self._run(
+            "SELECT resource, why FROM doubtful_readings WHERE site = ? AND noted_at >= ? "
+            "ORDER BY noted_at",
+            since,
+        )
+
+    def soc_readings(
+        self, resource: str, since: int, until: int = _LAST_INSTANT
+    ) -> list[tuple[int, float]]:
+        """Each reading's instant and MWh, in order."""
+        rows = self._run(
+            "SELECT at, soc_mwh FROM soc_readings WHERE site = ? AND resource = ? "
+            "AND at BETWEEN ? AND ? ORDER BY at",
+            *(resource, since, until),
+        )
+        return [(row[0], row[1]) for row in rows]
+
+    def last_soc_reading(
+        self, resource: str, until: int = _LAST_INSTANT
+    ) -> tuple[int, float] | None:
         row = self._row(
             "SELECT at, soc_mwh FROM soc_readings WHERE site = ? AND resource = ? AND at <= ? "
             "ORDER BY at DESC LIMIT 1",

@@ -18,10 +18,14 @@ class Sql:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """Everything inside is recorded, or nothing."""
-        with self._lock, self._connection:
-            self._connection.execute("BEGIN IMMEDIATE")
-            yield
+        """Everything inside is recorded, or nothing. One within another is part of it."""
+        with self._lock:
+            if self._connection.in_transaction:
+                yield
+                return
+            with self._connection:
+                self._connection.execute("BEGIN IMMEDIATE")
+                yield
 
     def run(self, sql: str, *values: object) -> list[sqlite3.Row]:
         with self._lock:
@@ -38,10 +42,15 @@ class Sql:
         """Add a row, or replace the one with its key."""
         self._insert("INSERT OR REPLACE", table, columns)
 
-    def add(self, table: str, **columns: object) -> None:
-        """Add a row whose key must be new."""
-        self._insert("INSERT", table, columns)
+    def add(self, table: str, **columns: object) -> int:
+        """Add a row whose key must be new, and return its row id."""
+        return self._insert("INSERT", table, columns)
 
-    def _insert(self, verb: str, table: str, columns: Mapping[str, object]) -> None:
-        marks = ", ".join("?" * len(columns))
-        self.run(f"{verb} INTO {table} ({', '.join(columns)}) VALUES ({marks})", *columns.values())
+    def copy_to(self, other: sqlite3.Connection) -> None:
+        with self._lock:
+            self._connection.backup(other)
+
+    def _insert(self, verb: str, table: str, columns: Mapping[str, object]) -> int:
+        sql = f"{verb} INTO {table} ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})"
+        with self._lock:
+            return self._connection.execute(sql, tuple(columns.values())).lastrowid or 0

@@ -31,11 +31,41 @@ class Store(Sql):
             for key, name in self.run("SELECT id, site FROM alerts WHERE cleared_at IS NULL"):
                 if name not in names:
                     self.run("UPDATE alerts SET cleared_at = ? WHERE id = ?", now, key)
+            for name in {row["site"] for row in self.unsent_alerts()} - {*names}:
+                self.run("DELETE FROM deliveries WHERE site = ? AND channel != 'bids'", name)
 
     def open_alerts(self) -> list[sqlite3.Row]:
         return self.run(
             "SELECT site, kind, subject, text, raised_at FROM alerts WHERE cleared_at IS NULL"
         )
+
+    def has_alerted(self, site: str, kind: str, subject: str) -> bool:
+        sql = "SELECT 1 FROM alerts WHERE site = ? AND kind = ? AND subject = ? LIMIT 1"
+        return bool(self.value(sql, site, kind, subject))
+
+    def recent_alerts(self, site: str, count: int) -> list[sqlite3.Row]:
+        """Newest first, whether open or cleared."""
+        return self.run(
+            "SELECT kind, subject, text, raised_at, cleared_at FROM alerts WHERE site = ? "
+            "ORDER BY id DESC LIMIT ?",
+            *(site, count),
+        )
+
+    def unsent_alerts(self) -> list[sqlite3.Row]:
+        """For each site and channel: how many, since when, and why the first was not sent."""
+        return self.run(
+            "SELECT site, channel, count(*) AS count, min(queued_at) AS since, detail "
+            "FROM deliveries INDEXED BY open_deliveries WHERE is_open AND channel != 'bids' "
+            "GROUP BY site, channel"
+        )
+
+    def urgent_work(self) -> dict[str, tuple[int, int]]:
+        """By site, its last pending order and its last reason to bid again."""
+        rows = self.run(
+            "SELECT site, max(id), max(serial) FROM (SELECT site, id, 0 AS serial FROM orders "
+            "WHERE state = 'pending' UNION ALL SELECT site, 0, serial FROM rebids) GROUP BY site"
+        )
+        return {site: (order, serial) for site, order, serial in rows}
 
     def record_alert(
         self, site: str, kind: str, subject: str, text: str, at: int, is_cleared: bool
@@ -51,8 +81,10 @@ class Store(Sql):
             self.add("alerts", **columns, raised_at=at, cleared_at=cleared_at)
 
     def position(self, site: str) -> Position:
-        stored = self.value("SELECT position FROM positions WHERE site = ?", site)
-        return codec.decode_position(json.loads(stored))
+        return codec.decode_position(json.loads(self.position_text(site)))
+
+    def position_text(self, site: str) -> str:
+        return str(self.value("SELECT position FROM positions WHERE site = ?", site))
 
     def save_position(self, site: str, position: Position) -> None:
         self.put("positions", site=site, position=codec.to_json(codec.encode_position(position)))
@@ -64,7 +96,9 @@ class Store(Sql):
         return digest
 
     def document(self, digest: str) -> Any:
-        return json.loads(self.value("SELECT body FROM documents WHERE sha256 = ?", digest))
+        """None if it was removed with the days that used it."""
+        body = self.value("SELECT body FROM documents WHERE sha256 = ?", digest)
+        return json.loads(body or "null")
 
     def add_inputs(self, feed: str, hashes: Mapping[str, str]) -> int:
         """The version of ``feed`` that has exactly these files. Only differences are stored."""

@@ -1,112 +1,181 @@
-"""``/healthz`` and Prometheus ``/metrics``."""
+"""The daemon's routes: the page, its JSON API, ``/healthz`` and ``/metrics``."""
 
+import base64
+import hashlib
 import json
 import socket
+import sqlite3
 import threading
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any, TypeAlias
+from pathlib import Path
+from typing import Any
 
+import uvicorn
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, Response
+from starlette.routing import Route
 
+from voltbid.daemon.monitoring.addresses import is_loopback
+from voltbid.daemon.monitoring.day_record import as_strict_json
 from voltbid.daemon.monitoring.logs import log
+from voltbid.daemon.web.access import Access
+from voltbid.daemon.web.api import Api, UnknownError
+from voltbid.daemon.web.metrics import FleetMetrics, Status
 from voltbid.errors import InputError
 
-Status: TypeAlias = Callable[[], dict[str, Any]]
-_LOOPBACK = "127.0.0.1"
-
-
-def parse_address(text: str) -> tuple[str, int]:
-    host, _, port = text.rpartition(":")
-    if not (port.isascii() and port.isdigit() and int(port) < 2**16):
-        raise InputError(f"--listen {text}: give a port, or HOST:PORT, such as 9464.")
-    return host.strip("[]") or _LOOPBACK, int(port)
+_ASSETS = Path(__file__).with_name("assets")
+_SCRIPTS = ("common.js", "charts.js", "fleet.js", "site.js", "page.js")
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
+_MOST_BODY_BYTES = 65536
+_ORDER_STATUS = {
+    "done": HTTPStatus.OK,
+    "pending": HTTPStatus.ACCEPTED,
+    "refused": HTTPStatus.UNPROCESSABLE_ENTITY,
+}
 
 
 @contextmanager
-def serving(address: tuple[str, int], status: Status) -> Iterator[int]:
-    """Serve in the background, and give the port."""
-    metrics = CollectorRegistry()
-    metrics.register(_Figures(status))
-
-    class Handler(BaseHTTPRequestHandler):
-        timeout = 10
-
-        def do_GET(self) -> None:
-            code, kind, body = _answer(self.path.partition("?")[0], status, metrics)
-            self.send_response(code)
-            self.send_header("Content-Type", kind)
-            self.send_header("Content-Length", str(len(body)))
-            self.end_headers()
-            self.wfile.write(body)
-
-        def log_message(self, *arguments: Any, **more: Any) -> None:
-            """Probes would drown the log."""
-
-    class Server(ThreadingHTTPServer):
-        address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
-
+def serving(
+    address: tuple[str, int], status: Status, api: Api | None = None, token: str | None = None
+) -> Iterator[int]:
+    """Serve in the background, and give the port. Without ``api`` there is no page."""
+    family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
     try:
-        server = Server(address, Handler)
+        listener = socket.create_server(address, family=family)
     except OSError as error:
         raise InputError(
             f"Cannot listen on {address[0]}:{address[1]}: {error.strerror}. Change --listen."
         ) from error
-    with server:
-        threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
-        log("listening", host=address[0], port=server.server_port)
+    host, port = listener.getsockname()[:2]
+    routes = _probes(status) + (
+        _Page(api, Access(is_loopback(host), token)).routes() if api else []
+    )
+    config = uvicorn.Config(
+        Starlette(routes=routes),
+        http="h11",
+        ws="none",
+        lifespan="off",
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        timeout_graceful_shutdown=2,
+    )
+    server = uvicorn.Server(config)
+    thread = threading.Thread(target=server.run, args=([listener],), name="web", daemon=True)
+    with listener:
+        thread.start()
+        log("listening", host=address[0], port=port, takes_orders=bool(api and token))
         try:
-            yield server.server_port
+            yield port
         finally:
-            server.shutdown()
+            server.should_exit = True
+            thread.join()
 
 
-def _answer(path: str, status: Status, metrics: CollectorRegistry) -> tuple[int, str, bytes]:
-    if path == "/metrics":
-        return HTTPStatus.OK, CONTENT_TYPE_LATEST, generate_latest(metrics)
-    if path != "/healthz":
-        return HTTPStatus.NOT_FOUND, "text/plain", b"Try /healthz or /metrics.\n"
-    fleet = status()
-    body = json.dumps({key: fleet[key] for key in ("is_healthy", "problems")}).encode()
-    code = HTTPStatus.OK if fleet["is_healthy"] else HTTPStatus.SERVICE_UNAVAILABLE
-    return code, "application/json", body
+def _probes(status: Status) -> list[Route]:
+    metrics = CollectorRegistry()
+    metrics.register(FleetMetrics(status))
+
+    def health(request: Request) -> Response:
+        fleet = status()
+        code = HTTPStatus.OK if fleet["is_healthy"] else HTTPStatus.SERVICE_UNAVAILABLE
+        return _json({key: fleet[key] for key in ("is_healthy", "problems")}, code)
+
+    def figures(request: Request) -> Response:
+        return Response(generate_latest(metrics), headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+    return [Route("/healthz", health), Route("/metrics", figures)]
 
 
-class _Figures(Collector):
-    def __init__(self, status: Status) -> None:
-        self._status = status
-
-    def collect(self) -> Iterator[Metric]:
-        fleet = self._status()
-        yield GaugeMetricFamily("voltbid_healthy", "1 when all is well", fleet["is_healthy"])
-        alerts = _gauge("open_alerts", "Alerts not yet cleared", "kind")
-        for labels, count in Counter((a["site"], a["kind"]) for a in fleet["alerts"]).items():
-            alerts.add_metric(labels, count)
-        paused = _gauge("paused", "1 while the site is paused")
-        profit = _gauge("profit", "Settled profit to date", "currency")
-        next_gate = _gauge("next_gate_timestamp_seconds", "When the next gate closes", "stage")
-        took = _gauge("last_cycle_duration_seconds", "How long the last cycle took", "stage")
-        cycles = CounterMetricFamily(
-            "voltbid_cycles", "Gates by outcome", labels=("site", "stage", "outcome")
+class _Page:
+    def __init__(self, api: Api, access: Access) -> None:
+        self._api, self._access = api, access
+        style = (_ASSETS / "page.css").read_text("utf-8")
+        script = "\n".join((_ASSETS / name).read_text("utf-8") for name in _SCRIPTS)
+        frame = (_ASSETS / "page.html").read_text("utf-8")
+        self._html = frame.replace("/* style */", style).replace("/* script */", script)
+        self._policy = (
+            f"default-src 'none'; script-src {_digest(script)}; style-src {_digest(style)}; "
+            "connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; "
+            "frame-ancestors 'none'"
         )
-        for site in fleet["sites"]:
-            name = site["name"]
-            paused.add_metric([name], site["is_paused"])
-            profit.add_metric([name, site["currency"]], site["profit"])
-            for stage, state in site["stages"].items():
-                for outcome, count in state["cycles"].items():
-                    cycles.add_metric([name, stage, outcome], count)
-                took_s = (state["last_cycle"] or {}).get("took_s")
-                for gauge, value in ((next_gate, state["next_gate_at"]), (took, took_s)):
-                    if value is not None:
-                        gauge.add_metric([name, stage], value)
-        yield from (alerts, paused, profit, next_gate, took, cycles)
+
+    def routes(self) -> list[Route]:
+        api, takes_orders = self._api, {"takes_orders": self._access.token is not None}
+        readers = {
+            "fleet": lambda query: api.fleet() | takes_orders,
+            "site": api.site,
+            "bids": api.bids,
+            "order": api.order,
+        }
+        return [
+            Route("/", self._frame),
+            *(Route(f"/api/{name}", partial(self._read, read)) for name, read in readers.items()),
+            Route("/api/orders", self._order, methods=["POST"]),
+        ]
+
+    def _frame(self, request: Request) -> Response:
+        """It holds no data, so it is also what asks for the token."""
+        code, _ = self._access.objection(request.headers, is_action=False) or (HTTPStatus.OK, "")
+        return HTMLResponse(self._html, code, _HEADERS | {"Content-Security-Policy": self._policy})
+
+    def _read(self, read: Callable[[Mapping[str, str]], Any], request: Request) -> Response:
+        if objection := self._access.objection(request.headers, is_action=False):
+            return _refusal(*objection)
+        return _answered(lambda: _json(read(request.query_params)))
+
+    async def _order(self, request: Request) -> Response:
+        if objection := self._access.objection(request.headers, is_action=True):
+            return _refusal(*objection)
+        if request.headers.get("content-type", "").partition(";")[0].strip() != "application/json":
+            return _refusal(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "Send application/json.")
+        body = b""
+        async for chunk in request.stream():
+            if len(body := body + chunk) > _MOST_BODY_BYTES:
+                return _refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, "The order is too long.")
+        return await run_in_threadpool(_answered, partial(self._place, body))
+
+    def _place(self, body: bytes) -> Response:
+        try:
+            given = json.loads(body)
+            json.dumps(given, ensure_ascii=False).encode()  # Half a surrogate pair is no text.
+        except (ValueError, RecursionError):
+            given = None
+        if not isinstance(given, dict):
+            raise InputError("Send one JSON object, with site, kind and who.")
+        order = self._api.place(given)
+        return _json(order, _ORDER_STATUS[order["state"]])
 
 
-def _gauge(name: str, description: str, *labels: str) -> GaugeMetricFamily:
-    return GaugeMetricFamily(f"voltbid_{name}", description, labels=("site", *labels))
+def _answered(answer: Callable[[], Response]) -> Response:
+    try:
+        return answer()
+    except InputError as error:
+        is_unknown = isinstance(error, UnknownError)
+        return _refusal(HTTPStatus.NOT_FOUND if is_unknown else HTTPStatus.BAD_REQUEST, str(error))
+    except sqlite3.Error as error:
+        return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, f"The database failed: {error}.")
+
+
+def _refusal(code: int, reason: str) -> Response:
+    return _json({"error": reason}, code)
+
+
+def _json(content: object, code: int = HTTPStatus.OK) -> Response:
+    challenge = {"WWW-Authenticate": "Bearer"} if code == HTTPStatus.UNAUTHORIZED else {}
+    return Response(as_strict_json(content), code, _HEADERS | challenge, "application/json")
+
+
+def _digest(text: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"

@@ -9,6 +9,8 @@ and those of sites that are isolated because their strategy has crashed or hung.
 import math
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,18 +46,29 @@ class Pool:
         self._busy: list[WorkerProcess] = []
         self._late: dict[WorkerProcess, Task] = {}
         self._isolated: set[tuple[str, str | None]] = set()
+        self._fitting: dict[str, threading.Lock] = {}
+        self._fitters = threading.Semaphore(size)
 
     def run(
-        self, feed: str, task: Task, history: History, limit_s: float, wait_s: float
+        self,
+        feed: str,
+        task: Task,
+        history: History,
+        limit_s: float,
+        wait_s: float,
+        stop: threading.Event | None = None,
     ) -> dict[str, Any]:
-        """The reply to a task that may run for ``limit_s``, and take ``wait_s`` with queueing."""
+        """The reply to a task that may run for ``limit_s``, and take ``wait_s`` with queueing.
+
+        ``stop`` ends the wait for a task that no gate needs.
+        """
         latest, budget_s = time.monotonic() + wait_s, min(limit_s, wait_s)
         group = self._group_for(feed, task)
         worker = self._acquire(_Ticket(group, task.site.name, latest, budget_s * _PATIENCE_SHARE))
         try:
             worker.send(task, history, limit_s + _GRACE_S)
             allowed_s = max(min(limit_s, latest - time.monotonic()), 0)
-            reply = worker.receive(allowed_s)
+            reply = worker.receive(allowed_s, stop)
         except BaseException:
             self._isolated.add(_owner(task))
             self._drop(worker)
@@ -70,6 +83,14 @@ class Pool:
             self._serve()
         return reply
 
+    @contextmanager
+    def turn_to_fit(self, feed: str) -> Iterator[None]:
+        """One fit at a time on a feed, so that the next site finds it made, and one a core."""
+        with self._lock:
+            turn = self._fitting.setdefault(feed, threading.Lock())
+        with turn, self._fitters:
+            yield
+
     def close(self) -> None:
         with self._lock:
             for worker in (*self._idle, *self._busy, *self._late):
@@ -82,7 +103,8 @@ class Pool:
                 raise WorkerError("is still at work on an earlier gate")
         if _owner(task) in self._isolated:
             return Group("isolated", feed, _owner(task))
-        return Group("shared" if task.gate and not task.strategy else "standby", feed)
+        is_own_work = not task.strategy and (task.gate or task.fit_at is not None)
+        return Group("shared" if is_own_work else "standby", feed)
 
     def _acquire(self, ticket: _Ticket) -> WorkerProcess:
         with self._lock:

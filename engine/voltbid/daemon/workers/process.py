@@ -6,6 +6,7 @@ import multiprocessing.forkserver
 import pickle
 import socket
 import struct
+import threading
 import time
 from collections.abc import Iterable
 from multiprocessing.connection import Connection
@@ -18,6 +19,7 @@ from voltbid.data.history import History
 # Forking the daemon itself would copy its threads' locks, and a fresh start takes seconds.
 _CONTEXT = multiprocessing.get_context("forkserver")
 _SEND_TIMEOUT_S = 5
+_GLANCE_S = 0.5
 
 
 class WorkerError(Exception):
@@ -62,12 +64,16 @@ class WorkerProcess:
         self._history = history
         self.sites.add(task.site.name)
 
-    def receive(self, timeout_s: float) -> dict[str, Any] | None:
-        """The reply, or None if there is none in time."""
+    def receive(
+        self, timeout_s: float, stop: threading.Event | None = None
+    ) -> dict[str, Any] | None:
+        """The reply, or None if there is none in time or before ``stop``."""
         assert self._connection is not None
+        until = time.monotonic() + timeout_s
         try:
-            if not self._connection.poll(max(timeout_s, 0)):
-                return None
+            while not self._connection.poll(min(max(until - time.monotonic(), 0), _GLANCE_S)):
+                if time.monotonic() >= until or (stop and stop.is_set()):
+                    return None
             reply: dict[str, Any] = json.loads(self._connection.recv_bytes())
         except (OSError, EOFError) as error:
             raise WorkerError(f"crashed (exit code {self.kill()})") from error

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from voltbid.bidding.cycle import Bidder
 from voltbid.bidding.issuing import ForecastIssuer
 from voltbid.bidding.position import Position
+from voltbid.bidding.strategy import Strategy
 from voltbid.daemon.state import codec
 from voltbid.data.history import History
 from voltbid.data.outages import Notice
@@ -20,6 +21,7 @@ from voltbid.desk import Desk
 from voltbid.errors import InputError, VoltbidError
 from voltbid.market.clock import Gate
 from voltbid.market.rules import MarketRules
+from voltbid.plugins.blame import authors_error
 from voltbid.plugins.registry import Registry
 from voltbid.site.model import Site
 
@@ -40,6 +42,8 @@ class Task(NamedTuple):
     position: Position | None = None
     outages: tuple[Notice, ...] = ()
     """The site's own, which are not in the history that it shares with others."""
+    fit_at: int | None = None
+    """With no gate, the instant from which the strategy is to make its fits ahead."""
 
 
 def serve(connection: Connection) -> None:
@@ -69,6 +73,8 @@ class _Bench:
         self._registry = Registry()
         self._revision = -1
         self._bidders: dict[tuple[str, str | None], Bidder] = {}
+        self._sites: dict[tuple[str, str | None], Site] = {}
+        """What each bidder was built for, since a site file can be edited."""
         self._issuers: dict[str, ForecastIssuer] = {}
 
     def answer(self, task: Task, history: History | None) -> str:
@@ -83,14 +89,19 @@ class _Bench:
         except Exception as error:
             # It may have been left half way through changing itself.
             self._bidders.pop((task.site.name, task.strategy), None)
-            failure = f"{type(error).__name__}: {error}"
+            failure = authors_error(error) or f"{type(error).__name__}: {error}"
             return codec.to_json({"error": failure, "traceback": traceback.format_exc()})
 
     def _run(self, task: Task) -> dict[str, Any]:
         key = (task.site.name, task.strategy)
-        if key not in self._bidders:
+        if key not in self._bidders or self._sites[key] != task.site:
             self._bidders[key] = self._build(task)
+            self._sites[key] = task.site
         bidder = self._bidders[key]
+        if task.fit_at is not None:
+            fit_ahead = type(bidder.strategy).fit_ahead
+            fit_ahead(bidder.strategy, self._history.with_outages(task.outages).as_of(task.fit_at))
+            return {"has_fits": fit_ahead is not Strategy.fit_ahead}
         if task.gate is None or task.position is None:
             return {}
         memory = task.position.memory

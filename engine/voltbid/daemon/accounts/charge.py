@@ -1,0 +1,196 @@
+"""A live site's charge: which readings to believe, and what has happened since the last."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from voltbid.bidding.lives import record_charge
+from voltbid.bidding.position import Position
+from voltbid.daemon.files.soc_files import SocReading
+from voltbid.daemon.monitoring.alerting import Problem
+from voltbid.daemon.state.site_records import AccountRecords
+from voltbid.data.history import History
+from voltbid.exchange.market import Market
+from voltbid.intervals import HOUR_S, MINUTE_S, Intervals, format_utc
+from voltbid.market.clock import ONE_DAY
+from voltbid.physics.storage import drawn_mwh, power_range_mw
+from voltbid.site.storage import Storage
+
+# A battery can run a little above its rating, and clocks are never quite in step.
+_OVERSHOOT, _SKEW_S = 1.2, 30
+
+
+class MeasuredCharge:
+    """The stored position stays at the interval of the oldest of the storages' last readings.
+
+    It therefore still has the bids through which each of them must be projected.
+    """
+
+    def __init__(self, market: Market, records: AccountRecords) -> None:
+        self._site, self._clock = market.site, market.clock
+        self._records = records
+        self._as_built = {storage.name: storage for storage in self._site.storage_as_built}
+
+    def take(
+        self,
+        readings: Iterable[SocReading],
+        faults: Iterable[str],
+        position: Position,
+        history: History,
+        now: int,
+    ) -> None:
+        """Store the readings that can be true, and move ``position`` on to them."""
+        doubts, fresh = [("", fault) for fault in faults], set()
+        for reading in readings:
+            if doubt := self._doubt(reading):
+                doubts.append((reading.resource, doubt))
+            else:
+                self._age(position, reading)
+                self._records.put("soc_readings", **reading._asdict())
+                fresh.add(reading)
+        for resource, why in doubts:
+            self._records.put("doubtful_readings", resource=resource, noted_at=now, why=why)
+        last = {name: self._records.last_soc_reading(name) for name in self._as_built}
+        oldest = min((each[0] if each else position.at for each in last.values()), default=now)
+        self.roll(position, history, min(oldest, now))
+        for name, newest in last.items():
+            is_fresh = newest and SocReading(newest[0], name, newest[1]) in fresh
+            if newest and is_fresh and newest[0] < position.at + self._clock.real_time_step_s:
+                position.soc_mwh[name] = newest[1]
+        position.discharged_mwh = self._discharged_mwh(position.at)
+
+    def roll(self, position: Position, history: History, instant: int) -> None:
+        """Move on to the interval that holds ``instant``, with each charge as expected there."""
+        at = instant - (instant - position.at) % self._clock.real_time_step_s
+        if at > position.at:
+            last = {name: self._records.last_soc_reading(name, at) for name in self._as_built}
+            self._move(position, history, at, last)
+
+    def projected(self, position: Position, history: History, now: int) -> Position:
+        """``position``, moved to the first interval that starts after the newest reading.
+
+        A reading already holds what was done before it, so only the rest of its interval counts.
+        """
+        found = {name: self._records.last_soc_reading(name) for name in self._as_built}
+        last = {name: each and (min(each[0], now), each[1]) for name, each in found.items()}
+        newest = max([position.at, *(each[0] for each in last.values() if each)])
+        self._move(position, history, self._next_start(position, newest), last)
+        return position
+
+    def problems(self, now: int, folder: Path) -> Iterator[Problem]:
+        old_s = self._site.daemon.old_soc_minutes * MINUTE_S
+        for name in self._as_built:
+            if (last := self._records.last_soc_reading(name)) is None:
+                text = f"{name} has no charge reading, so its charge is projected from initial_soc."
+            elif now - last[0] > old_s:
+                text = (
+                    f"{name}'s charge is projected from an old reading, of {format_utc(last[0])}."
+                )
+            else:
+                continue
+            yield Problem("old-soc", name, f"{text} Put a reading in {folder}.")
+        for resource, why in self._records.doubtful_readings(since=now - old_s):
+            yield Problem("bad-reading", resource, f"A charge reading was set aside. {why}")
+
+    def _age(self, position: Position, reading: SocReading) -> None:
+        """Count a new reading towards ageing and the yearly budget, unless it may be noise."""
+        storage = next(each for each in self._site.storage if each.name == reading.resource)
+        life = position.lives.get(storage.name)
+        if life is None or (
+            reading.at >= life.at and abs(reading.soc_mwh - life.soc_mwh) > self._noise_mwh(storage)
+        ):
+            record_charge(position, storage, self._clock, reading.at, reading.soc_mwh)
+
+    def _doubt(self, reading: SocReading) -> str | None:
+        """Why the storage cannot have got there from the reading before, if it cannot."""
+        storage = self._as_built[reading.resource]
+        if (before := self._records.last_soc_reading(storage.name, reading.at - 1)) is None:
+            return None
+        hours = (reading.at - before[0] + _SKEW_S) / HOUR_S * _OVERSHOOT
+        fall_mwh = before[1] - reading.soc_mwh
+        mw = storage.max_discharge_mw if fall_mwh > 0 else -storage.max_charge_mw
+        if abs(fall_mwh) <= abs(drawn_mwh(storage, mw, hours)) + self._noise_mwh(storage):
+            return None
+        return (
+            f"{storage.name} cannot go from {before[1]:g} MWh at {format_utc(before[0])} to "
+            f"{reading.soc_mwh:g} MWh at {format_utc(reading.at)}. Check the telemetry."
+        )
+
+    def _move(
+        self,
+        position: Position,
+        history: History,
+        at: int,
+        last: dict[str, tuple[int, float] | None],
+    ) -> None:
+        today, soc_mwh = self._clock.day_of(at), {}
+        discharged_mwh = self._discharged_mwh(at)
+        for storage in self._site.storage:
+            name, since = storage.name, position
+            if (reading := last[name]) and reading[0] >= position.at:
+                start = self._next_start(position, reading[0])
+                hours = (start - reading[0]) / HOUR_S
+                mw = self._output_mw(position, storage, history, *reading, hours) if hours else 0.0
+                left_mwh = reading[1] - float(drawn_mwh(storage, mw, hours))
+                since = replace(position, at=start, soc_mwh={name: left_mwh})
+                if self._clock.day_of(reading[0]) == today:
+                    discharged_mwh[name] += max(mw, 0.0) * hours
+            soc_mwh[name] = since.expected_soc_mwh(storage, at, history)
+        position.at, position.soc_mwh, position.discharged_mwh = at, soc_mwh, discharged_mwh
+        position.standing = {start: by for start, by in position.standing.items() if start >= at}
+        position.standing_offers = {s: by for s, by in position.standing_offers.items() if s >= at}
+        position.awards = {day: each for day, each in position.awards.items() if day >= today}
+        # Bids that still lack their results keep their day from being settled without them.
+        oldest = today - 7 * ONE_DAY
+        position.open_bids = {
+            key: bids for key, bids in position.open_bids.items() if key[1] >= oldest
+        }
+
+    def _output_mw(
+        self,
+        position: Position,
+        storage: Storage,
+        history: History,
+        at: int,
+        soc_mwh: float,
+        hours: float,
+    ) -> float:
+        """What it is expected to do for the ``hours`` that are left of the interval at ``at``."""
+        clock, step_s = self._clock, self._clock.real_time_step_s
+        start = self._next_start(position, at) - step_s
+        if curve := position.standing.get(start, {}).get(storage.name):
+            wanted_mw = curve.mw_at(history["real_time"].values[-1:].sum().item())
+        else:
+            wanted_mw = position.awards_on(clock.day_of(start), clock).mw_at(start, storage.name)
+        available = history.availability(storage, Intervals(start, start + step_s, step_s))
+        done_mwh = position.discharged_mwh.get(storage.name, 0.0)
+        low_mw, high_mw = power_range_mw(storage, soc_mwh, hours, done_mwh, available.throughout())
+        return min(max(wanted_mw, low_mw), high_mw)
+
+    def _next_start(self, position: Position, instant: int) -> int:
+        return instant + (position.at - instant) % self._clock.real_time_step_s
+
+    def _discharged_mwh(self, instant: int) -> dict[str, float]:
+        """The falls in measured charge since the day began, as energy at the grid."""
+        start, discharged_mwh = self._clock.day_start(self._clock.day_of(instant)), {}
+        for storage in self._site.storage:
+            readings = [mwh for _, mwh in self._records.soc_readings(storage.name, start)]
+            fall_mwh = total_fall(readings, self._noise_mwh(storage))
+            discharged_mwh[storage.name] = fall_mwh * storage.discharge_efficiency
+        return discharged_mwh
+
+    def _noise_mwh(self, storage: Storage) -> float:
+        return self._site.daemon.soc_noise * storage.energy_mwh
+
+
+def total_fall(values: Sequence[float], noise: float) -> float:
+    """The sum of the falls from each peak to the next trough. A turn within ``noise`` is none."""
+    total, is_falling, extreme = 0.0, False, values[0] if values else 0.0
+    for value in values:
+        if is_falling != (value < extreme):
+            if abs(value - extreme) <= noise:
+                continue
+            is_falling = not is_falling
+        total += max(extreme - value, 0.0)
+        extreme = value
+    return total

@@ -1,0 +1,99 @@
+"""Awards are facts. These checks say where they fit neither the bids nor the battery."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from voltbid.daemon.monitoring.alerting import Problem
+from voltbid.data.history import History
+from voltbid.exchange.market import Market
+from voltbid.intervals import Intervals, format_utc
+from voltbid.market.auctions import ENERGY
+from voltbid.market.awards import Awards
+from voltbid.market.bids import Bid
+from voltbid.physics.headroom import Backing
+from voltbid.site.plant import Renewable
+from voltbid.site.storage import Storage
+
+# Markets round their awards.
+_TOLERANCE_MW = 0.051
+
+
+def mismatches(
+    market: Market, history: History, auction: str, awards: Awards, bids: Sequence[Bid]
+) -> list[str]:
+    """Each award that no clearing of ``bids`` could give, and each offer that has no answer."""
+    won_mw: dict[tuple[str, str, int], float] = defaultdict(float)
+    for award in (each for each in awards.entries if each.auction == auction):
+        won_mw[award.resource, award.product, award.start] += award.mw
+    reach: dict[tuple[str, str, int], tuple[float, float]] = defaultdict(lambda: (0.0, 0.0))
+    for bid in bids:
+        low_mw, high_mw = reach[key := (bid.resource, bid.sells, bid.start)]
+        # A reserve offer need not be taken, even at a price of zero.
+        reach[key] = low_mw + bid.curve.mw[0] * (bid.sells == ENERGY), high_mw + bid.curve.mw[-1]
+    found = []
+    for key in sorted({*won_mw, *reach}, key=lambda key: key[::-1]):
+        (resource, product, start), (low_mw, high_mw) = key, reach[key]
+        if not low_mw - _TOLERANCE_MW <= (mw := won_mw.get(key, 0.0)) <= high_mw + _TOLERANCE_MW:
+            offered = f"{low_mw:g} to {high_mw:g}" if low_mw < high_mw else f"{low_mw:g}"
+            found.append(
+                f"{resource} has {mw:g} MW of {product} at {format_utc(start)}, where it bid "
+                f"{offered} MW."
+            )
+    answered = {key[:2] for key in won_mw}
+    # Where one of a group of linked offers is taken, the others cannot be.
+    holders = {resource for resource, product in answered if product != ENERGY}
+    unanswered = {
+        (bid.resource, bid.sells)
+        for bid in bids
+        if bid.sells != ENERGY
+        and (bid.resource, bid.sells) not in answered
+        and not (bid.is_linked and bid.resource in holders)
+        and _may_have_cleared(bid, history, market.clock.auctions[auction].price_series(bid.sells))
+    }
+    return found + [
+        f"{resource} offered {product}, and the results have no row for it, not even of 0 MW."
+        for resource, product in sorted(unanswered)
+    ]
+
+
+def stranded_awards(
+    market: Market, history: History, awards: Awards, now: int
+) -> Iterator[Problem]:
+    """What is still to come of a day's awards, and is beyond an outage or the owner's limits."""
+    intervals = awards.intervals
+    resources: list[Storage | Renewable] = [*market.site.storage, *market.site.renewable]
+    for resource in resources:
+        available, mw = history.availability(resource, intervals), awards.mw_of(resource.name)
+        backing = Backing()
+        if isinstance(resource, Storage):
+            backing = Backing.of_awards(resource, awards, market.products.values())
+        short_mw = np.maximum(
+            mw + backing.up_mw - available.discharge_mw, backing.down_mw - mw - available.charge_mw
+        )
+        short_mwh = (
+            backing.held_mwh + backing.room_mwh - available.ceiling_mwh + available.floor_mwh
+        )
+        is_short = (short_mw > _TOLERANCE_MW) | (available.varies & (short_mwh > _TOLERANCE_MW))
+        is_short &= intervals.starts + intervals.step_s > now
+        if is_short.any():
+            starts, most_mw = intervals.starts[is_short], short_mw[is_short].max()
+            lack = (
+                f"up to {most_mw:g} MW" if most_mw > _TOLERANCE_MW else "the capacity for reserves"
+            )
+            text = (
+                f"{resource.name} cannot serve its awards between {format_utc(int(starts[0]))} and "
+                f"{format_utc(int(starts[-1]) + intervals.step_s)}: an outage or a limit leaves it "
+                f"short of {lack}. Trade out of them, or tell the market."
+            )
+            yield Problem("stranded-awards", f"{resource.name} {awards.day}", text)
+
+
+def _may_have_cleared(bid: Bid, history: History, series: str) -> bool:
+    price = math.nan
+    if series in history:
+        period = Intervals(bid.start, bid.end, bid.end - bid.start)
+        price = history[series].published_on(period).item()
+    return (bid.curve.mw[-1] if math.isnan(price) else bid.curve.mw_at(price)) > 0

@@ -1,0 +1,1 @@
+"""Taking bids to the market."""

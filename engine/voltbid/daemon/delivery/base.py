@@ -1,0 +1,49 @@
+"""The class a delivery plugin extends, what it is given, and what it answers."""
+
+from collections.abc import Mapping
+from datetime import date
+from typing import Any, ClassVar, Literal, NamedTuple
+
+from voltbid.settings import Settings
+
+
+class Submission(NamedTuple):
+    """All of one site's bids for one gate."""
+
+    key: str
+    """The same at every attempt, so that the receiver can tell a repeat."""
+    site: str
+    stage: str
+    day: date
+    period_start: int
+    gate_at: int
+    revision: int
+    """From 1. A later revision replaces the whole of an earlier one for the same gate."""
+    files: Mapping[str, bytes]
+    """The market's own files and ``bids.csv``, by name."""
+
+
+class Receipt(NamedTuple):
+    """The receiver's answer."""
+
+    state: Literal["accepted", "rejected", "sent"]
+    """``sent`` means that it has the bids and no verdict yet. It is then asked again."""
+    detail: str = ""
+    """Its reference for the bids, or its reason for rejecting them."""
+
+
+class Delivery:
+    """Takes a live site's bids to the market."""
+
+    Options: ClassVar[type[Settings]] = Settings
+
+    def __init__(self, options: Any) -> None:
+        self.options = options
+
+    def send(self, submission: Submission, seconds_left: float) -> Receipt:
+        """Submit the bids, and send nothing once ``seconds_left`` have passed.
+
+        Raise any exception to have them tried again until the gate. The same submission can come
+        more than once, and the calls for different stages can overlap.
+        """
+        raise NotImplementedError

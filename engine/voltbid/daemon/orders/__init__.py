@@ -1,0 +1,1 @@
+"""What people tell a running daemon: outages, overrides, approvals and pauses."""
