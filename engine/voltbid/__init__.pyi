@@ -7,7 +7,7 @@ from .bidding.forecast import Forecast as Forecast
 from .bidding.forecast import Forecaster as Forecaster
 from .bidding.strategy import Strategy as Strategy
 from .bidding.stress.limit import StressLimit as StressLimit
-from .daemon.delivery.base import Delivery as Delivery
+from .daemon.delivery.base import DeliveryChannel as DeliveryChannel
 from .daemon.delivery.base import Receipt as Receipt
 from .daemon.delivery.base import Submission as Submission
 from .daemon.monitoring.alerts import Alert as Alert

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from voltbid.bidding.strategy import Strategy
-from voltbid.daemon.delivery.base import Delivery
+from voltbid.daemon.delivery.base import DeliveryChannel
 from voltbid.daemon.fallback import SAFE_BID, FallbackChain, own_strategy
 from voltbid.daemon.files.feed import Feed, feed_name
 from voltbid.daemon.monitoring.alerting import Alerter, open_channel, open_channels, open_plugin
@@ -48,7 +48,7 @@ class _Parts(NamedTuple):
     feed: Feed
     outages: tuple[Notice, ...]
     chain: FallbackChain
-    delivery: Delivery | None
+    delivery: DeliveryChannel | None
     channels: list[AlertChannel]
 
 

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from itertools import takewhile
 
-from voltbid.daemon.delivery.base import Delivery
+from voltbid.daemon.delivery.base import DeliveryChannel
 from voltbid.daemon.delivery.courier import BidCourier
 from voltbid.daemon.fallback import Decision, FallbackChain
 from voltbid.daemon.journal import NOT_READY, Basis, Journal
@@ -33,7 +33,7 @@ class GateKeeper:
         self,
         journal: Journal,
         chain: FallbackChain,
-        delivery: Delivery | None,
+        delivery: DeliveryChannel | None,
         alerter: Alerter,
         basis: Callable[[], Basis],
         stop: threading.Event,

@@ -14,7 +14,7 @@ from voltbid.daemon.accounts.base import Books
 from voltbid.daemon.accounts.live import LiveBooks
 from voltbid.daemon.accounts.paper import PaperBooks
 from voltbid.daemon.accounts.reconciling import stranded_awards
-from voltbid.daemon.delivery.base import Delivery
+from voltbid.daemon.delivery.base import DeliveryChannel
 from voltbid.daemon.fallback import FallbackChain
 from voltbid.daemon.figures import site_figures
 from voltbid.daemon.files.feed import Feed, Snapshot
@@ -79,7 +79,7 @@ class SiteRunner:
         feed: Feed,
         outages: tuple[Notice, ...],
         chain: FallbackChain,
-        delivery: Delivery | None,
+        delivery: DeliveryChannel | None,
         alerter: Alerter,
         services: Services,
     ) -> None:

@@ -53,5 +53,5 @@ def register_alert_channels() -> Registrations:
 
 @hookspec
 def register_deliveries() -> Registrations:
-    """Subclasses of ``Delivery``, which take the daemon's bids to the market."""
+    """Subclasses of ``DeliveryChannel``, which take the daemon's bids to the market."""
     raise NotImplementedError

@@ -153,7 +153,7 @@ def test_live_mode_bids_on_and_settles_from_the_inbox(daemon, inbox, prices):
 
     put(inbox / "soc/b.csv", "time_utc,soc_mwh\n2024-03-07T06:00Z,50\n2024-03-07T06:55Z,30\n")
     daemon.poll(MIDNIGHT + HOUR - 60)
-    assert memory(daemon)["discharged_mwh"] == pytest.approx(18)
+    assert memory(daemon)["discharged_mwh"] == pytest.approx(18 + 20 * 5 / 60)
 
     meter = "interval_start_utc,interval_end_utc,mw\n2024-03-07T06:00Z,2024-03-07T07:00Z,18\n"
     put(inbox / "meter/a.csv", meter)

@@ -32,7 +32,7 @@ class Receipt(NamedTuple):
     """Its reference for the bids, or its reason for rejecting them."""
 
 
-class Delivery:
+class DeliveryChannel:
     """Takes a live site's bids to the market."""
 
     Options: ClassVar[type[Settings]] = Settings

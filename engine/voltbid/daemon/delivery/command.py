@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from voltbid.daemon.delivery.base import Delivery, Receipt, Submission
+from voltbid.daemon.delivery.base import DeliveryChannel, Receipt, Submission
 from voltbid.intervals import format_utc
 from voltbid.output import write_files
 from voltbid.settings import Settings
@@ -45,7 +45,7 @@ class CommandOptions(Settings):
         return found, *command[1:]
 
 
-class CommandDelivery(Delivery):
+class CommandDelivery(DeliveryChannel):
     """Run a program, with the folder of the bid's files as its last argument."""
 
     Options = CommandOptions

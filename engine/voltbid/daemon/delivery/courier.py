@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Mapping
 from datetime import date
 
-from voltbid.daemon.delivery.base import Delivery, Receipt, Submission
+from voltbid.daemon.delivery.base import DeliveryChannel, Receipt, Submission
 from voltbid.daemon.monitoring.alerting import Alerter
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.state import codec
@@ -44,7 +44,7 @@ class BidCourier:
 
     def __init__(
         self,
-        delivery: Delivery | None,
+        delivery: DeliveryChannel | None,
         waiting: DeliveryQueue,
         alerter: Alerter,
         now: Callable[[], float],
@@ -85,7 +85,7 @@ class BidCourier:
     def _seconds_left(self, item: sqlite3.Row) -> float:
         return float(item["gate_at"] - _LAST_CALL_S - self._now())
 
-    def _attempt(self, delivery: Delivery, item: sqlite3.Row) -> None:
+    def _attempt(self, delivery: DeliveryChannel, item: sqlite3.Row) -> None:
         stage, attempts = item["stage"], item["attempts"] + 1
         # After a crash from here on, the bid may have arrived.
         self._queue.note(item["id"], "sent", item["detail"], attempts)
@@ -111,7 +111,7 @@ class BidCourier:
             self._alerter.report("rejected-bid", stage, text)
             self._fall(item, state, detail)
 
-    def _ask(self, delivery: Delivery, item: sqlite3.Row) -> Receipt:
+    def _ask(self, delivery: DeliveryChannel, item: sqlite3.Row) -> Receipt:
         """In a thread, so that a plugin that hangs costs no more than this gate."""
         payload = json.loads(item["payload"])
         submission = Submission(

@@ -15,7 +15,7 @@ from urllib.parse import quote, urlsplit
 
 from pydantic import model_validator
 
-from voltbid.daemon.delivery.base import Delivery, Receipt, Submission
+from voltbid.daemon.delivery.base import DeliveryChannel, Receipt, Submission
 from voltbid.daemon.monitoring.addresses import is_loopback
 from voltbid.daemon.monitoring.webhook import WebhookOptions
 from voltbid.intervals import format_utc
@@ -73,7 +73,7 @@ class HttpOptions(WebhookOptions):
         return self
 
 
-class HttpDelivery(Delivery):
+class HttpDelivery(DeliveryChannel):
     """POST each bid. It follows no redirect and uses no proxy."""
 
     Options = HttpOptions

@@ -138,7 +138,7 @@ class Pool:
         if len(ahead) >= self._size or len(rivals) >= self._size + _MOST_HELD_UP:
             return None
         if free := [worker for worker in self._idle if worker.group == ticket.group]:
-            worker = max(free, key=lambda each: (ticket.site in each.sites, len(each.sites)))
+            worker = max(free, key=lambda w: (ticket.site in w.sites, len(w.sites), w.since))
             self._idle.remove(worker)
             return worker
         if any(worker.group == ticket.group for worker in (*rivals, *self._late)):
