@@ -9,13 +9,16 @@ from voltbid.site.storage import Storage
 
 
 class Availability(NamedTuple):
-    """Each field is one number, or an array with a value for each interval.
+    """What a resource can do at a given time.
 
-    A plant has only ``discharge_mw``, which is the most that it can make.
+    Each field is one number, or an array with a value for each interval. A plant has only
+    ``discharge_mw``, which is the most that it can make.
     """
 
     charge_mw: Any
+    """The most power that it can take, as a positive number."""
     discharge_mw: Any
+    """The most power that it can give."""
     floor_mwh: Any
     """The least charge that it may be run down to."""
     ceiling_mwh: Any

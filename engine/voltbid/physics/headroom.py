@@ -19,10 +19,13 @@ class Backing(NamedTuple):
     """What reserves ask of a storage. Each field is a number, or an array by interval."""
 
     up_mw: Any = 0.0
+    """The power to keep free for raising the output."""
     down_mw: Any = 0.0
+    """The power to keep free for lowering the output."""
     raised_mw: Any = 0.0
-    """The part of ``up_mw`` that is called. ``lowered_mw`` is the same for ``down_mw``."""
+    """The part of ``up_mw`` that is called."""
     lowered_mw: Any = 0.0
+    """The part of ``down_mw`` that is called."""
     held_mwh: Any = 0.0
     """The charge to keep above the floor."""
     room_mwh: Any = 0.0
@@ -77,7 +80,9 @@ class Headroom(NamedTuple):
     """A storage's availability, less its awards and its open bids."""
 
     available: Availability
+    """What outages and ageing leave of the storage."""
     backing: Backing
+    """What its reserve awards and open reserve offers need."""
     least_mw: Any = 0.0
     """The energy position if every open bid buys all that it can."""
     most_mw: Any = 0.0

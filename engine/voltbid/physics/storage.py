@@ -32,9 +32,12 @@ def kept_mwh(storage: Storage, soc_mwh: float, available: Availability) -> float
 
 
 def tapered_range_mw(storage: Storage, soc_mwh: Any, hours: float) -> tuple[Any, Any]:
-    """The lowest and highest output that the tapers still allow after it has run for ``hours``.
+    """The lowest and the highest output that a storage's tapers allow. No taper means no limit.
 
-    ``soc_mwh`` is the charge at the start, as a number or an array. No taper means no limit.
+    Args:
+        storage: The storage.
+        soc_mwh: The charge at the start, as a number or an array.
+        hours: How long the output lasts. The limit applies at the charge that it ends with.
     """
     most_mw = {-1: math.inf, 1: math.inf}
     for sign, (empty_mw, mw_per_mwh) in storage.taper_lines.items():
@@ -60,12 +63,24 @@ def discharge_left_mwh(storage: Storage, discharged_mwh: float) -> float:
 
 
 def drawn_mwh(storage: Storage, mw: Any, hours: float) -> Any:
-    """What running at ``mw`` takes from the store. Charging takes a negative amount."""
+    """The energy that an output takes from the store. Charging takes a negative amount.
+
+    Args:
+        storage: The storage, whose efficiencies apply.
+        mw: The output at the grid, as a number or an array.
+        hours: How long it lasts.
+    """
     return np.maximum(mw / storage.discharge_efficiency, mw * storage.charge_efficiency) * hours
 
 
 def output_drawing_mw(storage: Storage, mwh: Any, hours: float) -> Any:
-    """The reverse of ``drawn_mwh``."""
+    """The output at the grid that takes so much from the store. It is the reverse of ``drawn_mwh``.
+
+    Args:
+        storage: The storage, whose efficiencies apply.
+        mwh: The energy taken, as a number or an array. It is negative for charging.
+        hours: How long the output lasts.
+    """
     return np.minimum(mwh * storage.discharge_efficiency, mwh / storage.charge_efficiency) / hours
 
 
@@ -120,8 +135,17 @@ def follow(
 ) -> Trajectory:
     """Run one day's schedule as closely as physics allows.
 
-    With a market's ``mw_decimals``, the result can be bid as it is and delivered in full.
-    ``available`` holds any outages, and defaults to the nameplate.
+    Args:
+        storage: The storage.
+        soc_mwh: The charge at the start.
+        wanted_mw: The output that is wanted in each interval.
+        hours: The length of each interval.
+        mw_decimals: A market's precision. With it, the result can be bid as it is and delivered in
+            full.
+        available: What any outages leave. By default, the nameplate.
+
+    Returns:
+        Two arrays: ``mw`` in each interval, and ``soc_mwh`` at the end of each.
     """
     rows, discharged_mwh = [], 0.0
     wanted_mw = list(wanted_mw)

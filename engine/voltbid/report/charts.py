@@ -10,11 +10,26 @@ Chart: TypeAlias = dict[str, Any]
 
 
 def line_chart(table: pd.DataFrame, y_title: str, title: str = "") -> Chart:
+    """A chart with a line for each column.
+
+    Args:
+        table: Its index runs along x, and the index's name is the title of that axis.
+        y_title: The title of the y axis, such as a unit.
+        title: The heading of the chart.
+    """
     mode = "lines+markers" if len(table) <= 30 else "lines"
     return _chart(_traces(table, type="scatter", mode=mode), table.index.name, y_title, title)
 
 
 def bar_chart(table: pd.DataFrame, y_title: str, title: str = "", stacked: bool = False) -> Chart:
+    """A chart with a group of bars for each row, and a colour for each column.
+
+    Args:
+        table: Its index labels the groups, and the index's name is the title of that axis.
+        y_title: The title of the y axis, such as a unit.
+        title: The heading of the chart.
+        stacked: Whether a row's bars stand on each other, instead of side by side.
+    """
     chart = _chart(_traces(table, type="bar"), table.index.name, y_title, title)
     chart["layout"]["barmode"] = "relative" if stacked else "group"
     chart["layout"]["xaxis"]["type"] = "category"
@@ -34,7 +49,14 @@ def tornado_chart(table: pd.DataFrame, x_title: str) -> Chart:
 
 
 def heat_map(table: pd.DataFrame, unit: str, title: str = "", signed: bool = False) -> Chart:
-    """The columns run along y, titled by their name. ``signed`` centres the colours on zero."""
+    """A chart with a coloured cell for each value.
+
+    Args:
+        table: Its index runs along x, and its columns along y. Their names title the axes.
+        unit: The title of the colour scale.
+        title: The heading of the chart.
+        signed: Whether the colours are centred on zero.
+    """
     diverging = [[0, "#2166ac"], [0.5, "#f7f7f7"], [1, "#b2182b"]]
     trace = {
         "type": "heatmap",

@@ -14,21 +14,32 @@ from voltbid.report.charts import Chart
 
 @dataclass(frozen=True)
 class Section:
-    """Shown in the order of these fields. All text is shown as text."""
+    """One part of a page. Its fields are shown in this order, and all text is shown as text."""
 
     heading: str
+    """The title of the section."""
     text: str = ""
+    """A paragraph under the heading."""
     figures: Mapping[str, str] = field(default_factory=dict)
     """Headline figures, by label."""
     table: pd.DataFrame | None = None
-    """Its index is shown only if it has a name."""
+    """A table. Its index is shown only if it has a name."""
     charts: Sequence[Chart] = ()
+    """Charts from ``line_chart``, ``bar_chart`` or ``heat_map``."""
     points: Sequence[str] = ()
+    """The items of a bulleted list."""
     day_view: Mapping[str, Any] | None = None
-    """A backtest's own."""
+    """The view of one day, which only a backtest's report has."""
 
 
 def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> bytes:
+    """Lay sections out as one HTML file that works offline.
+
+    Args:
+        title: The first line of the page.
+        sections: Its parts, in order.
+        subtitle: A line under the title.
+    """
     assets = files("voltbid.report") / "assets"
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["grid"] = _grid
