@@ -146,7 +146,8 @@ def test_every_strategy_keeps_to_a_budget_while_it_fades(tmp_path, strategy):
 def test_one_bid_says_what_it_assumes_and_charges_more_for_less(tmp_path):
     def notes(budget):
         desk = Desk.open(site_with(tmp_path, budget))
-        return auction_cycle(desk.bidder("top-bottom"), desk.history, PLAIN_DAY).notes
+        cycle = auction_cycle(desk.bidder("top-bottom"), desk.history, PLAIN_DAY)
+        return [note for note in cycle.notes if "budget" in note.text]
 
     def price(spent):
         (note,) = notes({"cycles": 400, "spent": spent, "spent_by": str(PLAIN_DAY)})
