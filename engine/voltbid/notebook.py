@@ -27,10 +27,19 @@ def bid(
     forecaster: str | None = None,
     stage: str = DAY_AHEAD,
 ) -> pd.DataFrame:
-    """Bids for ``day`` in the auction ``stage``, or for the real-time gate open ``at`` a time.
+    """The bids for one gate, as a table with the columns of ``bids.csv``.
 
-    ``soc`` is the fraction of charge when the bids take effect, for all storages or by name. The
-    columns are those of ``bids.csv``. Fallbacks and the like are raised as Python warnings.
+    Fallbacks and the like are raised as Python warnings.
+
+    Args:
+        desk: The site and its data.
+        day: The local market day to bid for in an auction. Give either this or ``at``.
+        at: A time with its zone. The bids are for the first real-time gate that is open then.
+        soc: The charge when the bids take effect, as a fraction, for all storages or by name.
+        awards: A file or folder with the day's awards so far.
+        strategy: A name or a class. By default, the site's.
+        forecaster: A name. By default, the site's, or else the strategy's choice.
+        stage: The auction that ``day`` is bid in.
     """
     bidder = desk.bidder(strategy, forecaster)
     fractions = soc if isinstance(soc, Mapping) else {} if soc is None else {"": soc}

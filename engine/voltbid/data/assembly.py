@@ -27,12 +27,17 @@ class Entry(NamedTuple):
     """One data entry of a site. A name that ends in a colon gives a series for each column."""
 
     name: str
+    """The name of the series in ``History``."""
     source: DataSource
+    """The files, and how to read them."""
     publication: Publication
+    """When each value counts as known."""
     scale: float = 1.0
+    """A factor on every value."""
 
     @property
     def content(self) -> Content:
+        """Whether the entry needs a file's price, one other column, or all of its columns."""
         if self.name.endswith(":") and self.name.count(":") == 1:
             return "all columns"
         return "price" if self.name in ("day_ahead", "real_time") else "one column"
@@ -152,9 +157,16 @@ def published_series(
     publication: Publication,
     auction: str = DAY_AHEAD,
 ) -> Series:
-    """A series whose values become known at their day's gate or results, or with their interval.
+    """Build a series that knows when each of its values became known.
 
-    The gate and the results are those of ``auction``.
+    Args:
+        origin: Where the values came from, for messages.
+        clock: The market's clock.
+        grid: The intervals that the values are for.
+        values: One for each interval. NaN is a missing value.
+        publication: A value is known ``always``, at its day's ``gate`` or ``results``, or at its
+            ``interval start`` or ``interval end``.
+        auction: The auction whose gate or results are meant.
     """
     if publication == "interval end":
         return Series.build(origin, grid, values, grid.starts + grid.step_s)

@@ -19,7 +19,9 @@ class Fees(NamedTuple):
     """Money per MWh at the meter. Each is one number, or has a value for each interval."""
 
     on_import: Any = 0.0
+    """The fee for each MWh that is taken from the grid."""
     on_export: Any = 0.0
+    """The fee for each MWh that is given to the grid."""
 
     @classmethod
     def of(cls, site: Site, history: History, intervals: Intervals) -> Self:

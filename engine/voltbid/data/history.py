@@ -46,21 +46,26 @@ class History:
         notices: tuple[Notice, ...] = (),
     ) -> None:
         self.clock = clock
+        """The market's clock."""
         self._series = series
         self._at = at
         self._notices = notices
 
     @property
     def at(self) -> int:
+        """The instant from which this view looks, in UTC seconds."""
         return self._at
 
     def as_of(self, instant: int) -> History:
-        """The view from ``instant``. A view can go back in time, never forward."""
+        """The view from ``instant``, in UTC seconds.
+
+        A view can go back in time, but never forward.
+        """
         return History(self.clock, self._series, min(instant, self._at), self._notices)
 
     @property
     def outages(self) -> tuple[Notice, ...]:
-        """Those that have been announced."""
+        """The outages that have been announced so far."""
         return tuple(notice for notice in self._notices if notice.known_at <= self._at)
 
     def with_outages(self, notices: Iterable[Notice]) -> History:
@@ -86,10 +91,19 @@ class History:
         return self._series[name].as_of(self._at)
 
     def names(self, prefix: str = "") -> list[str]:
+        """The names of the series that start with ``prefix``."""
         return [name for name in self._series if name.startswith(prefix)]
 
     def by_day(self, name: str, first_day: date, last_day: date) -> Floats:
-        """A row a day and a column for each of ``clock.slots``. NaN where unknown."""
+        """A series as a table, with a row for each day and a column for each of ``clock.slots``.
+
+        A value that is not known is NaN.
+
+        Args:
+            name: The name of the series.
+            first_day: The first local market day.
+            last_day: The last local market day, inclusive.
+        """
         intervals = self.clock.day_ahead_intervals(first_day, last_day)
         starts: Ints = np.array(
             [self.clock.slot_starts(d) for d in days_between(first_day, last_day)]
@@ -97,7 +111,13 @@ class History:
         return self[name].on(intervals).take((starts - intervals.start) // intervals.step_s)
 
     def recent_days(self, name: str, day: date, count: int) -> Floats:
-        """The last ``count`` complete days before ``day``, as in ``by_day``, oldest first."""
+        """The last complete days of a series, oldest first, laid out as in ``by_day``.
+
+        Args:
+            name: The name of the series.
+            day: The days end before this one.
+            count: How many days are needed. If fewer are known, it raises ``InputError``.
+        """
         first_day = day - (count + _SPARE_DAYS) * ONE_DAY
         rows = self.by_day(name, first_day, day - ONE_DAY)
         complete: Floats = rows[~np.isnan(rows).any(axis=1)]

@@ -20,9 +20,13 @@ class Series(NamedTuple):
     origin: str
     """Where it came from, for messages."""
     start: int
+    """When the first interval starts, in UTC seconds."""
     step_s: int
+    """The length of each interval, in seconds."""
     values: Floats
+    """One for each interval. Energy prices are per MWh, and reserve prices per MW and hour."""
     known_at: Ints
+    """When each value became known, in UTC seconds."""
     filled: Flags
     """True where a short gap was interpolated."""
 
@@ -47,9 +51,11 @@ class Series(NamedTuple):
 
     @property
     def end(self) -> int:
+        """When the last interval ends, in UTC seconds."""
         return self.start + len(self.values) * self.step_s
 
     def as_of(self, instant: int) -> Series:
+        """The part of the series that was known at ``instant``, in UTC seconds."""
         size = self.known_at.searchsorted(instant, "right")
         return Series(
             self.origin,

@@ -29,12 +29,17 @@ class AwardRow(NamedTuple):
     place: str
     """The file and line, for messages."""
     start: int
+    """When the award starts, in UTC seconds."""
     end: int
+    """When it ends, in UTC seconds."""
     resource: str
+    """The name of the storage, plant or load."""
     product: str
     """Energy from an auction other than the day-ahead one is written as ``AUCTION:energy``."""
     mw: float
+    """The MW that were sold. A purchase is negative."""
     price: float | None = None
+    """Per MWh, or per MW and hour for a reserve. None stands for the published price."""
 
 
 def collect_awards(

@@ -26,10 +26,11 @@ class DataSource(Settings):
     model_config = ConfigDict(extra="allow")
 
     path: SitePath
+    """A file, a folder or a glob. A relative path starts at the site file's folder."""
     column: str | None = None
     """The value column, where there are several."""
     location: str | None = None
-    """Defaults to the market's location."""
+    """The node, hub or zone to read. By default, the market's ``location``."""
     fetch: bool | str = True
     """Whether ``voltbid fetch`` fills this folder, or the name of the feed that it uses."""
 
@@ -40,10 +41,14 @@ class DataSource(Settings):
 
     @property
     def options(self) -> dict[str, Any]:
+        """The entry's other keys, which are for the file's reader."""
         return dict(self.model_extra or {})
 
     def files(self) -> list[Path]:
-        """Oldest first. Files that were written within a second of each other go by name."""
+        """The entry's files, oldest first.
+
+        Those written within a second of each other go by name.
+        """
         try:
             if self.path.exists() and not self.path.is_dir():
                 return [self.path]

@@ -72,11 +72,13 @@ Number = Annotated[float, Field(strict=True), BeforeValidator(_unquoted)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Fraction = Annotated[Number, AfterValidator(_fraction)]
+"""The type of a setting from 0 to 1. A percentage is refused with an explanation."""
 Efficiency = Annotated[Positive, AfterValidator(_fraction)]
 Name = Annotated[str, AfterValidator(_name)]
 TimezoneName = Annotated[str, AfterValidator(zone_key)]
 CheckNames = Annotated[tuple[str, ...], BeforeValidator(_check_names)]
 SitePath = Annotated[Path, AfterValidator(_from_site_folder)]
+"""The type of a setting that names a file. A relative path starts at the site file's folder."""
 
 
 def _divides_an_hour(minutes: int) -> int:

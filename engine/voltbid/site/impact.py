@@ -40,15 +40,19 @@ class Impact(Settings):
     """Each market's price moves against the net MW that the site trades in it, at the meter."""
 
     proportional: _Strength | None = None
-    """Share of the price's size per MW (Liu 2022, eq. 3.1)."""
+    """The price falls by this share of its size for each MW sold (Liu 2022, eq. 3.1)."""
     slope: _Strength | None = None
-    """Money per MWh, per MW: a linear residual demand curve (Gu 2024, II-D)."""
+    """Or, the price per MWh falls by this much for each MW sold (Gu 2024, II-D)."""
     merit_order: Annotated[tuple[tuple[Number, Number], ...], AfterValidator(_rising)] | None = None
-    """``[MW, price]`` points of the others' supply. The published price finds an interval's place
-    on it, and the site's sales move down from there (Gu 2024, V-A)."""
+    """Or, ``[MW, price]`` points of the others' supply, extended at both ends.
+
+    The published price finds an interval's place on it, and the site's sales move down from there
+    (Gu 2024, V-A).
+    """
     markets: tuple[Literal["day-ahead", "real-time"], ...] = Field(
         default=("day-ahead", "real-time"), min_length=1
     )
+    """The markets whose prices move."""
 
     @model_validator(mode="after")
     def _take_one_form(self) -> Self:

@@ -11,10 +11,15 @@ from voltbid.site.storage import Storage
 
 
 class Limits(Settings):
-    """Each applies to every storage of the site, but the stress loss to the site as a whole."""
+    """What the owner allows.
+
+    Each limit applies to every storage, but the stress loss to the whole site.
+    """
 
     max_charge_mw: Positive | None = None
+    """No storage bids to charge with more power than this."""
     max_discharge_mw: Positive | None = None
+    """No storage bids to discharge with more power than this."""
     min_sell_price: Number | None = None
     """No energy is offered below this price."""
     max_buy_price: Number | None = None
@@ -25,9 +30,9 @@ class Limits(Settings):
     max_stress_loss: NonNegative | None = None
     """The most that the site may lose while a spike in real-time prices lasts."""
     stress_price: Positive = 5000.0
-    """That spike's price, per MWh."""
+    """The real-time price in that spike, per MWh."""
     stress_hours: Annotated[Positive, Field(le=24)] = 4.0
-    """How long it lasts."""
+    """How long that spike lasts."""
 
     @model_validator(mode="after")
     def _let_it_sell_in_a_spike(self) -> Self:

@@ -23,56 +23,85 @@ from voltbid.site.storage import Storage
 
 
 class Data(Settings):
-    """The ``[data]`` table."""
+    """The files of prices and other series. Each key is a data entry."""
 
     day_ahead_prices: DataSource | None = None
+    """Energy prices per MWh, which count as known at the day-ahead results."""
     real_time_prices: DataSource | None = None
+    """Real-time or imbalance prices per MWh, which count as known after each interval ends."""
     reserve_prices: DataSource | None = None
-    """A column for each reserve product."""
+    """A column for each reserve product, per MW and hour, known at the results of its auction."""
     real_time_reserve_prices: DataSource | None = None
-    """A column for each reserve product, where real time awards them again."""
+    """A column for each reserve product that real time awards again, per MW and hour, known after
+    each interval ends.
+    """
     intraday_prices: DataSource | None = None
     """A column for each energy auction beside the day-ahead one."""
     reserve_deployment: DataSource | None = None
     """A column for each reserve product: the share of an award that was called."""
     day_ahead_features: DataSource | None = None
-    """Columns known at the day-ahead gate."""
+    """Any columns that help to forecast prices, such as load forecasts.
+
+    They count as known at the day-ahead gate.
+    """
 
 
 class Checks(Settings):
-    """The ``[checks]`` table."""
+    """Which doubts about the inputs are shown."""
 
     silence: CheckNames = ()
     """The findings, by name, that are known and need not be shown again."""
 
 
 class Site(Settings):
-    """Resources behind one connection, in one market."""
+    """A whole site file: resources behind one connection, in one market."""
 
     name: Name = "site"
-    """Defaults to the file's name."""
+    """The name that reports show. By default, the file's name."""
     seed: int = Field(default=0, ge=0)
-    """With the delivery day, seeds every random draw."""
+    """Together with the delivery day, it seeds every random draw."""
     market: PluginChoice
+    """The market's ``name``, and then any of its rules that you override."""
     data: Data = Data()
+    """The files of prices and other series."""
     checks: Checks = Checks()
+    """Which doubts about the inputs are shown."""
     limits: Limits = Limits()
+    """What the owner allows, whatever the strategy would like."""
     storage: tuple[Storage, ...] = ()
-    """As derated by ``limits``, which must therefore be declared first."""
+    """The storages. Strategies see them with their ratings lowered to ``limits``."""
     renewable: tuple[Renewable, ...] = ()
+    """The wind and solar plants."""
     load: tuple[Load, ...] = ()
+    """The owner's own loads."""
     connection: Connection = Connection()
+    """The line between the site and the market's meter."""
     outage: tuple[Outage, ...] = ()
-    """Empty in the site that a strategy is given, which must not foresee a forced one."""
+    """The times when a resource is out or derated.
+
+    A strategy's copy of the site has none, so that it cannot foresee a forced one.
+    """
     availability: tuple[AvailabilitySeries, ...] = ()
+    """Files that give what is left of a resource in each interval."""
     fee: tuple[Fee, ...] = ()
+    """The charges on energy that crosses the meter."""
     tax_credit: TaxCredit | None = None
+    """A production tax credit on what the plants sell."""
     impact: Impact | None = None
+    """How the site's own trades move the price. Without it, they do not."""
     reserves: ReserveTerms = ReserveTerms()
+    """What the site may sell as reserves, and how a simulation treats its awards."""
     forecast: PluginChoice | None = None
+    """The forecaster's ``name``, and then its options. By default, the strategy chooses."""
     strategy: PluginChoice | None = None
+    """The strategy's ``name``, and then its options.
+
+    ``file`` names a Python file that defines it.
+    """
     daemon: DaemonSettings = DaemonSettings()
+    """How the daemon runs this site."""
     finance: Finance | None = None
+    """The project's costs and horizon, for the lifetime studies."""
 
     _path: Path = PrivateAttr(default=Path("site"))
     _as_built: tuple[Storage, ...] = PrivateAttr(default=())
@@ -90,6 +119,7 @@ class Site(Settings):
 
     @cached_property
     def resource_names(self) -> tuple[str, ...]:
+        """The names of the storages, then of the plants, then of the loads."""
         return (
             *(storage.name for storage in self.storage),
             *(metered.name for metered in (*self.renewable, *self.load)),

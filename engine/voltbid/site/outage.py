@@ -35,28 +35,39 @@ class Outage(Settings):
     """A time when a storage or plant is out of service or, given what is left of it, derated."""
 
     resource: Name
+    """The name of a storage or plant."""
     start: Moment
+    """When it starts. A time without an offset is on the market's clock."""
     end: Moment
+    """When it ends."""
     forced: bool = Field(default=False, strict=True)
-    """Nobody knows of it until it starts. Otherwise it is known from the beginning."""
+    """If it is true, nobody knows of the outage until it starts.
+
+    Otherwise it is known from the beginning.
+    """
     announced: Moment | None = None
     """When it became known, where that is neither the beginning nor its start."""
     power_mw: NonNegative | None = None
-    """The power that is left in both directions, unless one of the next two is set."""
+    """The power that is left, in both directions."""
     charge_power_mw: NonNegative | None = None
+    """The charging power that is left of a storage, where it differs from ``power_mw``."""
     discharge_power_mw: NonNegative | None = None
+    """The discharging power that is left of a storage, where it differs from ``power_mw``."""
     energy_mwh: NonNegative | None = None
-    """The capacity that is left."""
+    """The capacity that is left of a storage."""
 
 
 class AvailabilitySeries(Settings):
     """Files that give what is left of a storage or plant in each interval."""
 
     resource: Name
+    """The name of a storage or plant."""
     power_mw: DataSource | None = None
+    """The power that is left in each interval."""
     energy_mwh: DataSource | None = None
+    """The capacity that is left in each interval."""
     forced: bool = Field(default=False, strict=True)
-    """Each value is known only when its interval starts."""
+    """If it is true, each value becomes known only when its interval starts."""
 
     @model_validator(mode="after")
     def _name_a_file(self) -> Self:

@@ -15,25 +15,30 @@ class Metered(Settings):
     """A resource whose power is measured rather than chosen."""
 
     name: Name
+    """The resource's name in bid files and in the ledger."""
     output: DataSource
-    """Measured MW, positive for a plant and for a load."""
+    """The MW that the plant could have made, or that the load took. Both are positive."""
     forecast: DataSource | None = None
-    """MW as forecast at the day-ahead gate."""
+    """The same MW, as they were forecast by the day-ahead gate."""
     scale: Positive = 1.0
-    """Multiplies ``output``."""
+    """A factor on ``output``."""
     forecast_scale: Positive | None = None
-    """Multiplies ``forecast``. Defaults to ``scale``."""
+    """A factor on ``forecast``. By default, ``scale``."""
     bad_readings: Literal["refuse", "estimate"] = "refuse"
-    """``estimate`` puts the forecast, or else the last good reading, in place of a missing or
-    impossible one."""
+    """What to do with a reading that is missing or impossible.
+
+    ``refuse`` makes it an error. ``estimate`` warns, and uses the forecast or else the last good
+    reading.
+    """
 
 
 class Renewable(Metered):
     """A wind or solar plant. It can be curtailed."""
 
     power_mw: Positive
+    """The plant's rating. Readings down to -2% of it are the plant's own use, and count as 0."""
     operating_cost: NonNegative = 0.0
-    """Per MWh generated."""
+    """The cost of each MWh that it generates."""
 
 
 class Load(Metered):
@@ -44,11 +49,13 @@ class Connection(Settings):
     """The line between the site and the market's meter. Limits apply at the meter."""
 
     export_limit_mw: NonNegative | None = None
+    """The most that the site may give to the grid."""
     import_limit_mw: NonNegative | None = None
+    """The most that the site may take from the grid."""
     line_efficiency: Efficiency = 1.0
-    """Applies to the site's net export or import."""
+    """The share of the site's net export or import that gets through the line."""
     sell_only: bool = False
-    """The site never imports, except to serve its load."""
+    """If it is true, the site never imports, except to serve its load."""
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
@@ -58,10 +65,12 @@ class Connection(Settings):
 
     @cached_property
     def max_export_mw(self) -> float:
+        """The export limit, which is infinite if there is none."""
         return math.inf if self.export_limit_mw is None else self.export_limit_mw
 
     @cached_property
     def max_import_mw(self) -> float:
+        """The import limit: infinite if there is none, and 0 for a site that only sells."""
         if self.sell_only:
             return 0.0
         return math.inf if self.import_limit_mw is None else self.import_limit_mw
@@ -83,12 +92,18 @@ class TaxCredit(Settings):
     """A production tax credit on what the plants sell (Liu 2022, eqs. 6.1 and 6.22)."""
 
     per_mwh: NonNegative
-    """Paid on the site's side of the line."""
+    """The credit for each MWh, measured on the site's side of the line."""
     policy: Literal[1, 2]
-    """1: storage may charge from the grid, and only output sold at once earns the credit.
-    2: it may not, and stored output earns the credit when it is sold."""
+    """With 1, storage may charge from the grid, and only output that is sold at once earns the
+    credit.
+
+    With 2, which needs ``connection.sell_only``, stored output earns it too when it is sold.
+    """
 
     def credited_mw(self, plant_mw: float, net_mw: float) -> float:
+        """The MW that earn the credit when the plants make ``plant_mw`` and the site exports
+        ``net_mw``.
+        """
         export_mw = max(net_mw, 0.0)
         return min(plant_mw, export_mw) if self.policy == 1 else export_mw
 

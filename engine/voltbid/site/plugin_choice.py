@@ -13,6 +13,7 @@ class PluginChoice(Settings):
     model_config = ConfigDict(extra="allow")
 
     name: str
+    """The name of the plugin, as ``voltbid plugins`` lists it."""
 
     @property
     def options(self) -> dict[str, Any]:

@@ -9,8 +9,10 @@ from voltbid.site.fields import Fraction, NonNegative
 
 
 class ReserveTerms(Settings):
+    """What the site may sell as reserves, and how a simulation treats its awards."""
+
     deployment: dict[str, Fraction] = Field(default_factory=dict)
-    """Share of an award that is called, by product. Overrides the market's own figure."""
+    """By product, the share of an award that is called. It overrides the market's own figure."""
     penalty: NonNegative = 1.0
     """Reserve that was not held is paid back, plus this multiple of its price."""
     max_mw: dict[str, NonNegative] = Field(default_factory=dict)

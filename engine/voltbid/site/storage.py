@@ -27,36 +27,61 @@ class Storage(Settings):
     """One store of energy. Ratings and costs are measured on its grid side."""
 
     name: Name
+    """The storage's name in bid files and in the ledger."""
     power_mw: Positive
-    """Rating in both directions, unless one of the next two is set."""
+    """The rating for both charging and discharging."""
     charge_power_mw: Positive | None = None
+    """The rating for charging, where it differs from ``power_mw``."""
     discharge_power_mw: Positive | None = None
+    """The rating for discharging, where it differs from ``power_mw``."""
     energy_mwh: Positive
+    """The energy that the store can hold, before the loss in discharging it."""
     charge_efficiency: Efficiency
+    """The share of the energy from the grid that reaches the store.
+
+    A round trip of 85% is about 0.92 each way.
+    """
     discharge_efficiency: Efficiency
+    """The share of the energy from the store that reaches the grid."""
     wear_cost: NonNegative = 0.0
-    """Per MWh discharged."""
+    """The cost that is counted for each MWh discharged."""
     charge_cost: NonNegative = 0.0
-    """Per MWh charged."""
+    """The cost that is counted for each MWh charged, beside its price."""
     min_soc: Fraction = 0.0
+    """The least charge, as a fraction of ``energy_mwh``."""
     max_soc: Fraction = 1.0
+    """The most charge, as a fraction of ``energy_mwh``."""
     initial_soc: Fraction | None = None
-    """Defaults to ``min_soc``."""
+    """The charge at the start, as a fraction of ``energy_mwh``.
+
+    By default, ``min_soc``. It may lie outside the limits.
+    """
     self_discharge_per_day: Fraction = 0.0
-    """Share of the energy above ``min_soc`` that is lost in 24 hours."""
+    """The share of the energy above ``min_soc`` that is lost in 24 hours."""
     max_daily_cycles: Positive | None = None
-    """Energy drawn from the store in a market day, in multiples of its usable energy."""
+    """The most that may be drawn from the store in a market day, in multiples of usable energy."""
     export_limit_mw: NonNegative | None = None
-    """This storage's own access to the grid. Power beyond it can only go to another storage."""
+    """The most that this storage may give to the grid.
+
+    Power beyond it can only go to another storage.
+    """
     import_limit_mw: NonNegative | None = None
+    """The most that this storage may take from the grid.
+
+    Power beyond it can only come from another storage.
+    """
     charge_taper: Taper | None = None
+    """How the charging power falls as the storage nears full."""
     discharge_taper: Taper | None = None
+    """How the discharging power falls as the storage nears empty."""
     auxiliary_mw: NonNegative = 0.0
-    """Cooling and controls, which are fed through a meter of their own."""
+    """A constant load for cooling and controls, which is fed through a meter of its own."""
     auxiliary_series: DataSource | None = None
     """Measured auxiliary load in MW, on top of ``auxiliary_mw``."""
     ageing: Ageing | None = None
+    """How the storage loses capacity. Without it, the capacity stays the same."""
     budget: Budget | None = None
+    """The most that it may discharge in a year."""
 
     @model_validator(mode="after")
     def _leave_room(self) -> Self:
@@ -93,10 +118,12 @@ class Storage(Settings):
 
     @cached_property
     def max_charge_mw(self) -> float:
+        """The rating for charging, as a positive number."""
         return self.charge_power_mw or self.power_mw
 
     @cached_property
     def max_discharge_mw(self) -> float:
+        """The rating for discharging."""
         return self.discharge_power_mw or self.power_mw
 
     @cached_property
@@ -108,22 +135,27 @@ class Storage(Settings):
 
     @cached_property
     def has_grid_limit(self) -> bool:
+        """Whether its own access to the grid is less than its rating."""
         return self.grid_range_mw != (-self.max_charge_mw, self.max_discharge_mw)
 
     @cached_property
     def min_soc_mwh(self) -> float:
+        """The least charge."""
         return self.min_soc * self.energy_mwh
 
     @cached_property
     def max_soc_mwh(self) -> float:
+        """The most charge."""
         return self.max_soc * self.energy_mwh
 
     @cached_property
     def usable_mwh(self) -> float:
+        """The energy between the least and the most charge."""
         return self.max_soc_mwh - self.min_soc_mwh
 
     @cached_property
     def initial_soc_mwh(self) -> float:
+        """The charge at the start."""
         return self.min_soc_mwh if self.initial_soc is None else self.initial_soc * self.energy_mwh
 
     @cached_property

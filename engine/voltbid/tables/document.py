@@ -32,6 +32,7 @@ class Document:
     place: str
     """What to call it in a message."""
     content: bytes = field(repr=False)
+    """The bytes of the file."""
 
     @cached_property
     def text(self) -> str:
@@ -69,7 +70,7 @@ def read_documents(path: Path) -> Iterator[Document]:
 
 
 def read_table(path: Path) -> Table:
-    """The table in a CSV, workbook, Parquet or JSON file, packed or not."""
+    """The one table in the CSV, workbook, Parquet or JSON file at ``path``, packed or not."""
     tables = [table for document in read_documents(path) for table in document.tables]
     tables = [table for table in tables if len(table.names) > 1] or tables
     if len(tables) != 1:

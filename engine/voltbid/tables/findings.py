@@ -52,8 +52,14 @@ _listener: ContextVar[Callable[[DataFinding], None]] = ContextVar(
 def report_finding(check: CheckName, place: str, problem: str, cure: str) -> None:
     """Tell the user of a doubt about a file, from the code that is reading it.
 
-    ``problem`` is a clause without a full stop, and ``cure`` a sentence. A command prints the
-    finding, and the daemon raises an alert. Anywhere else it is a Python warning.
+    A command prints the finding, and the daemon raises an alert. Anywhere else it is a Python
+    warning.
+
+    Args:
+        check: The name under which a site can silence it.
+        place: The file, and the line where there is one.
+        problem: What looks wrong, as a clause without a full stop.
+        cure: What to do about it, as a sentence.
     """
     _listener.get()(DataFinding(check, place, problem, cure))
 

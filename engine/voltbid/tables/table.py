@@ -39,8 +39,11 @@ class Table:
     titles: Sequence[str] = ()
     """The cells above the header."""
     sheet: str | None = None
+    """The name of the sheet, if the table is from a workbook."""
     point_is_decimal: bool = False
+    """Whether a point in a number is known to be the decimal mark."""
     warnings: list[str] = field(default_factory=list)
+    """What reading its cells has found that the user should know."""
 
     @classmethod
     def from_rows(
@@ -55,6 +58,7 @@ class Table:
 
     @property
     def names(self) -> list[str]:
+        """The names of the columns, as the header spells them."""
         return list(self.cells)
 
     def find(self, *names: str) -> str | None:
@@ -66,6 +70,7 @@ class Table:
         return None
 
     def column(self, name: str) -> Column:
+        """The column called ``name``. It raises ``InputError`` if there is none."""
         found = self.find(name)
         if found is None:
             known = ", ".join(map(printable, self.names))
@@ -76,6 +81,7 @@ class Table:
         return Column(self.place, found, self.cells[found], self.lines, self.point_is_decimal)
 
     def where(self, rows: Flags) -> Table:
+        """The table with only the rows for which ``rows`` is true."""
         if rows.all():
             return self
         picked = np.flatnonzero(rows)
@@ -114,10 +120,14 @@ class Table:
         return replace(self, cells=cells, lines=self.lines[rows])
 
     def texts(self, name: str) -> list[str]:
+        """The cells of the column ``name``, as text."""
         return list(self.column(name).text.to_pylist())
 
     def numbers(self, name: str, decimal: DecimalMark | None = None) -> Floats:
-        """NaN where a value is missing."""
+        """The column ``name`` as numbers, with NaN where one is missing.
+
+        ``decimal`` is the mark.
+        """
         return read_numbers(self.column(name), decimal)
 
     def times(self, name: str, timezone: str | None = None, day_first: bool | None = None) -> Ints:

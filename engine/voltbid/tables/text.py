@@ -21,7 +21,13 @@ _JAPANESE = re.compile(rb"(?:[\x82\x83][\x40-\xfc]){3}|\x83R\x81\[\x83h")
 
 
 def decode_text(content: bytes, place: str) -> str:
-    """UTF-8, UTF-16, UTF-32, Shift-JIS or else Windows-1252, with every line end as a newline."""
+    """Decode UTF-8, UTF-16, UTF-32, Shift-JIS or else Windows-1252, with every line end as a
+    newline.
+
+    Args:
+        content: The bytes of a file.
+        place: What to call the file if it is not text.
+    """
     for encoding, errors in _encodings(content):
         try:
             text = content.decode(encoding, errors)

@@ -53,17 +53,21 @@ class AnyTable(TableReader):
     """A CSV, workbook, Parquet or JSON table with a column of times and columns of values."""
 
     def recognises(self, document: Document) -> bool:
+        """Whether the document holds any table at all."""
         return bool(document.tables)
 
     def tables(self, document: Document) -> Sequence[Table]:
+        """The document's tables, with any columns of hours turned into rows."""
         return [_with_hours_in_rows(_with_one_date(table)) for table in document.tables]
 
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
+        """The layout that the table's header and cells suggest, or None if they suggest none."""
         if not len(table):
             return Layout(name="table", time=()) if len(table.names) > 1 else None
         return infer_layout(table, options)
 
     def misfit(self, table: Table) -> InputError:
+        """The error for a table in which no times or no values were found."""
         return InputError(
             f"{table.place} needs a column of times and a column of values, and has "
             f"{listing(table.names) or 'none'}. Write times as 2024-01-31T06:00:00Z. "

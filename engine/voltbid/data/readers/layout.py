@@ -27,23 +27,27 @@ class TableOptions(Settings):
     """The keys of a data entry that settle what a table leaves open."""
 
     timezone: Annotated[str, AfterValidator(_known_zone)] | None = None
-    """The clock of times that name none: a zone such as Europe/Berlin, or a fixed UTC+1."""
+    """The clock of times that give no offset: a zone such as ``Europe/Berlin``, or a fixed
+    ``UTC+1``.
+    """
     day_first: bool | None = None
-    """Whether 01/02/2024 is in February."""
+    """Whether the day comes before the month, so that 01/02/2024 is in February."""
     decimal: DecimalMark | None = None
-    """The decimal mark."""
+    """The decimal mark, where the numbers leave it in doubt."""
     stamps: Edge | None = None
     """Which edge of its interval a row's time marks, where the header does not say."""
     minutes: int | None = Field(default=None, gt=0, le=1440)
-    """How long a row lasts, where the file gives no ends."""
+    """How many minutes a row lasts, where the file gives no ends."""
     time_column: str | None = None
+    """The column of times, where there are several or it is not recognised."""
     location_column: str | None = None
+    """The column that names each row's location, where it is not recognised."""
     auction: _Label | None = None
     """The auction or market run, where there are several."""
     sheet: _Label | None = None
     """The one sheet of a workbook to read."""
     scale: float | None = Field(default=None, gt=0)
-    """Multiplies every value: 1000 for prices per kWh."""
+    """A factor on every value, such as 1000 for prices per kWh."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +55,7 @@ class Layout:
     """A kind of table. Each tuple lists the spellings of one column, of which the first counts."""
 
     name: str
+    """What to call this kind of table in messages."""
     time: tuple[str, ...]
     """A stamp, a range such as ``A - B``, or the date that ``clock`` completes."""
     clock: tuple[str, ...] = ()
@@ -62,7 +67,9 @@ class Layout:
     repeated: tuple[str, ...] = ()
     """A flag on the second pass of the autumn hour."""
     end: tuple[str, ...] = ()
+    """The column with the time at which each row ends."""
     stamps: Edge = "start"
+    """Which edge of its interval a row's time marks."""
     minutes: int | None = None
     """How long a row lasts. By default the stamps show it."""
     lone_minutes: int | None = None
@@ -70,19 +77,23 @@ class Layout:
     pads_short_day: bool = False
     """Whether the day that clocks go forward may have a made-up hour ending 2."""
     zone: str | None = None
+    """The clock of times that give no offset."""
     day_first: bool | None = None
     """How the publisher writes dates. The dates themselves may show otherwise."""
     decimal: DecimalMark | None = None
     """The publisher's mark. The numbers themselves may show otherwise."""
     price: tuple[str, ...] = ()
+    """The column of prices."""
     stage: PriceStage | None = None
     """The market that all such prices are from, so that a swap is refused."""
     currency: str = ""
+    """The currency of the prices, where the publisher has only one."""
     scale: float = 1
     """What turns the values into prices per MWh, unless the user sets another."""
     series: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """Instead of one price: several columns, by the names that they are read under."""
     series_are_locations: bool = False
+    """Whether each of ``series`` is the price of one location."""
     series_in: tuple[str, ...] = ()
     """A column that says which of ``series`` each row's ``price`` belongs to."""
     locations: tuple[str, ...] = ()
@@ -90,6 +101,7 @@ class Layout:
     only_location: str | None = None
     """The location, where the header names it."""
     auction: tuple[str, ...] = ()
+    """The column that names each row's auction or market run."""
     keep: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """If the table has such a column, only rows with one of these texts in it count."""
 

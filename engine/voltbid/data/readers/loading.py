@@ -29,6 +29,10 @@ def read_prices(path: Path | str, **settings: Any) -> Reading:
     """A file, folder or glob as one sorted column, ``price``. ``settings`` are an entry's keys.
 
     Any findings about the prices are among the result's ``provenance.warnings``.
+
+    Args:
+        path: A file, a folder or a glob.
+        **settings: Keys of a data entry, such as ``location`` or ``timezone``.
     """
     source = parse_settings(DataSource, {"path": path, **settings}, str(path))
     readers = [reader() for reader in Registry().load_all("price_readers").values()]

@@ -31,7 +31,9 @@ class TableReader(PriceReader):
     """Reads the tables that fit one of its ``layouts``."""
 
     Options = TableOptions
+    """The keys that a data entry may have, besides those of ``DataSource``."""
     layouts: ClassVar[Sequence[Layout]] = ()
+    """The kinds of table that it reads. The first that fits is used."""
 
     def tables(self, document: Document) -> Sequence[Table]:
         """Override this for a file that is not plainly a table."""
@@ -50,9 +52,11 @@ class TableReader(PriceReader):
         return text
 
     def recognises(self, document: Document) -> bool:
+        """Whether any table of ``document`` fits one of the layouts."""
         return any(self.layout_of(table, _NO_OPTIONS) for table in self.tables(document))
 
     def read(self, document: Document, wanted: Wanted, options: TableOptions) -> Iterator[Reading]:
+        """Read every table that fits a layout, as ``PriceReader.read`` describes."""
         tables = self.tables(document)
         sheets = [table.sheet for table in tables if table.sheet]
         if options.sheet and sheets:
@@ -78,6 +82,7 @@ class TableReader(PriceReader):
             yield replace(each, provenance=each.provenance._replace(warnings=warnings))
 
     def misfit(self, table: Table) -> InputError:
+        """The error for a table that fits no layout."""
         return InputError(
             f"{table.place} lacks the columns of a known report, and has {listing(table.names)}. "
             "Download it again."
