@@ -25,9 +25,16 @@ def test_deeper_blocks_are_priced_at_the_charge_they_reach():
     assert [curve.mw_at(price) for price in (10, 30, 50, 70, 90)] == [-50, -25, 0, 25, 50]
 
 
-def test_nothing_is_sold_at_a_negative_price():
-    curve = bid_curve(storage(), whatever_the_price(-100), [50], 0.25, 10)
+def test_values_that_assume_no_sale_at_a_negative_price_get_none():
+    worth = whatever_the_price(-100)._replace(least_offer=0.0)
+    curve = bid_curve(storage(), worth, [50], 0.25, 10)
     assert [curve.mw_at(price) for price in (-91, -50, 0, 0.01)] == [-50, 0, 0, 50]
+
+
+def test_room_that_is_worth_more_than_it_costs_is_made_at_a_negative_price():
+    # Charge worth -36 is bought below -32.4, and sold above -36 / 0.9 + 10.
+    curve = bid_curve(storage(), whatever_the_price(-36), [50], 0.25, 10)
+    assert [curve.mw_at(price) for price in (-33, -31, -29)] == [-50, 0, 50]
 
 
 def test_the_offer_is_where_price_meets_the_value_given_that_price():
@@ -50,7 +57,8 @@ def test_no_other_offer_price_earns_more(seed):
 def test_an_unknown_charge_is_priced_over_the_charges_that_could_deliver():
     battery, worth = storage(**IDEAL | {"power_mw": 25}), whatever_the_price(80, 60, 40, 20)
     curve = bid_curve(battery, worth, [0, 25, 100], 1, 4, firm=False)
-    assert curve.prices[-1] == pytest.approx((80 + 20) / 2)
+    # A sale would give up 80 or 20, and a purchase would gain 80 or 60. They meet halfway.
+    assert curve.prices[-1] == pytest.approx(((80 + 20) / 2 + (80 + 60) / 2) / 2)
     assert curve.mw == (-25, 0, 0, 25)
     assert bid_curve(battery, worth, [0, 25, 100], 1, 4).mw == (0,)
 

@@ -94,7 +94,7 @@ def test_a_bid_depends_only_on_what_was_published(tmp_path, options, market):
     for hours in (-30, 5, -1):
         real_time_cycle(used, desk.history, NOON + hours * 3600, charge)
     cycle = real_time_cycle(used, desk.history, NOON, charge)
-    assert not cycle.notes
+    assert ["spike" in note.text for note in cycle.notes] == [True]
     assert len(cycle.bids[0].curve.mw) >= 4
 
     files["real-time"].loc["2024-03-07T18:00Z":] = 900.0

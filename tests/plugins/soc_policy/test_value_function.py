@@ -11,6 +11,7 @@ from scipy.stats import norm
 from support import IDEAL, storage
 from voltbid import QUANTILE_LEVELS, Forecast, InputError, Intervals, follow
 from voltbid_strategies.shared.charge_value.curves import ChargeValues, bid_curve
+from voltbid_strategies.shared.charge_value.price_chain import burning_price
 from voltbid_strategies.shared.recursions.analytic import marginal_values, target_value
 from voltbid_strategies.shared.recursions.distributions import Distributions
 from voltbid_strategies.shared.recursions.kernel import StepLimits, hindsight_values, markov_values
@@ -35,12 +36,12 @@ def on_whole_mwh(random, energy_mwh=6):
     )
 
 
-def best_by_trying_every_move(battery, price, later):
-    """The total value at each whole MWh, once the price is seen."""
+def best_by_trying_every_move(battery, price, later, least_offer=0):
+    """The total value at each whole MWh, once the price is seen. The paper sells only above 0."""
     moves = np.subtract.outer(np.arange(len(later)), np.arange(len(later))).T
     bought = moves.clip(0) / battery.charge_efficiency
     sold = (-moves).clip(0) * battery.discharge_efficiency
-    most_sold = battery.max_discharge_mw if price > 0 else 0
+    most_sold = battery.max_discharge_mw if price > least_offer else 0
     allowed = (bought <= battery.max_charge_mw + 1e-9) & (sold <= most_sold + 1e-9)
     cash = (price - battery.wear_cost) * sold - (price + battery.charge_cost) * bought
     return np.where(allowed, cash + later, -np.inf).max(axis=1)
@@ -61,13 +62,16 @@ def test_it_equals_brute_force_dynamic_programming(seed):
 @given(SEEDS)
 def test_the_markov_recursion_equals_brute_force(seed):
     random = np.random.default_rng(seed)
-    battery, prices = on_whole_mwh(random), random.normal(15, 40, (5, 3))
+    battery = on_whole_mwh(random)
+    prices = random.normal(15, 40, (5, 3)).clip(burning_price(battery))
     transitions, regimes = random.dirichlet(np.ones(3), (2, 3)), random.integers(2, size=5)
     values = np.full((5, 3, 6), 20.0)
     markov_values(StepLimits.of(battery, 1, 6), prices, transitions, regimes, values)
     totals = np.tile(20.0 * np.arange(7), (3, 1))
     for t in range(4, 0, -1):
-        best = [best_by_trying_every_move(battery, prices[t, s], totals[s]) for s in range(3)]
+        best = [
+            best_by_trying_every_move(battery, prices[t, s], totals[s], -np.inf) for s in range(3)
+        ]
         totals = transitions[regimes[t]] @ best
         assert values[t - 1] == pytest.approx(np.diff(totals), abs=1e-8)
 
@@ -100,7 +104,7 @@ def test_certain_prices_give_the_linear_programs_values(seed):
 @given(SEEDS)
 def test_hindsight_values_are_what_one_more_mwh_earned(seed):
     random = np.random.default_rng(seed)
-    battery, prices = on_whole_mwh(random), random.normal(25, 40, 8)
+    battery, prices = on_whole_mwh(random), random.normal(25, 40, 8).clip(0.01)
     expected = marginal_values(battery, Distributions.normal([25] * 7, 40), 1, segments=6)
     earned = [next(bid_through(battery, expected, prices[None, 1:], e))[0] for e in range(7)]
     hindsight_values(StepLimits.of(battery, 1, 6), prices, 1.0, expected)
@@ -168,7 +172,7 @@ def bid_through(battery, values, paths, soc_mwh):
     for prices in paths.tolist():
         cash, now_mwh = 0.0, soc_mwh
         for later, price in zip(values[1:], prices, strict=True):
-            worth = ChargeValues(np.zeros(1), np.ones(1), later[None].copy())
+            worth = ChargeValues(np.zeros(1), np.ones(1), later[None].copy(), least_offer=0.0)
             wanted_mw = bid_curve(battery, worth, [now_mwh], 1, 40).mw_at(price)
             (mw,), (now_mwh,) = follow(battery, now_mwh, [wanted_mw], 1)
             cash += price * mw - battery.wear_cost * max(mw, 0) + battery.charge_cost * min(mw, 0)

@@ -8,11 +8,12 @@ import numpy as np
 
 from voltbid import Curve, Fees, Floats, Storage, drawn_mwh
 from voltbid_strategies.shared.charge_value.neighbours import SharedLine
-from voltbid_strategies.shared.recursions.compiling import compiled
+from voltbid_strategies.shared.recursions.compiling import compiled, inlined
 from voltbid_strategies.shared.recursions.kernel import StepLimits
 
 _LEAST_MW = 1e-6
 _FAR_PRICE = 5000.0
+_PAID_NOW = 0.999
 
 
 class ChargeValues(NamedTuple):
@@ -28,6 +29,8 @@ class ChargeValues(NamedTuple):
     """What a sale gives up, where that is more: it also spends a limited allowance."""
     line: SharedLine | None = None
     """Beside plants or loads: what each MW earns the site, fees included."""
+    least_offer: float = -math.inf
+    """The values assume that nothing is sold at or below this price."""
 
     @property
     def mean_price(self) -> float:
@@ -44,7 +47,10 @@ class ChargeValues(NamedTuple):
             None if self.sale_values is None else self.probabilities[None] @ self.sale_values
         )
         prices = np.array([self.mean_price])
-        return ChargeValues(prices, np.ones(1), self.mean_values[None], sale_values, self.line)
+        values = self.mean_values[None]
+        return self._replace(
+            prices=prices, probabilities=np.ones(1), values=values, sale_values=sale_values
+        )
 
 
 def bid_curve(
@@ -88,7 +94,9 @@ def bid_curve(
     if worth.line:
         curve = _beside_plants(storage, worth, positions, hours, (-buy_mw, sell_mw), worth.line)
     else:
-        bids, offers = _block_prices(tuple(limits), *worth[:3], sale_values, positions, points // 4)
+        bids, offers = _block_prices(
+            tuple(limits), *worth[:3], sale_values, positions, points // 4, worth.least_offer
+        )
         curve = Curve.from_blocks(
             [(price, buy_mw / len(bids)) for price in bids.tolist()],
             [(price, sell_mw / len(offers)) for price in offers.tolist()],
@@ -157,24 +165,41 @@ def _block_prices(
     sale_values: Floats,
     positions: Floats,
     most_blocks: int,
+    least_offer: float,
 ) -> tuple[Floats, Floats]:
     """The prices of equal blocks to buy and to sell, each from 0 MW outwards."""
     up, down, charge_efficiency, discharge_efficiency, charge_cost, wear_cost, _ = limits
     bids = np.zeros(min(max(round(up), 1), most_blocks) if up > 0 else 0)
     offers = np.zeros(min(max(round(down), 1), most_blocks) if down > 0 else 0)
-    least = 0.0
     for block in range(len(offers)):
         size = -down / len(offers)
         worth = _block_values(sale_values, positions, block * size, (block + 1) * size)
         break_even = _linear(worth, 1 / discharge_efficiency, wear_cost)
-        least = offers[block] = max(_best_threshold(prices, probabilities, break_even), least)
-    most = offers[0] if len(offers) else np.inf
+        offers[block] = max(_best_threshold(prices, probabilities, break_even), least_offer)
     for block in range(len(bids)):
         size = up / len(bids)
         worth = _block_values(values, positions, block * size, (block + 1) * size)
         break_even = _linear(worth, charge_efficiency, -charge_cost)
-        most = bids[block] = min(_best_threshold(prices, probabilities, break_even), most)
-    return bids, offers
+        price = _best_threshold(prices, probabilities, break_even)
+        # Being paid to charge now wins a tie with being paid as much later.
+        bids[block] = max(price, price * _PAID_NOW)
+    rising, sizes_mw = np.concatenate((bids[::-1], offers)), np.empty(len(bids) + len(offers))
+    sizes_mw[: len(bids)] = up / charge_efficiency / max(len(bids), 1)
+    sizes_mw[len(bids) :] = down * discharge_efficiency / max(len(offers), 1)
+    _pool_disorder(rising, sizes_mw)
+    return rising[: len(bids)][::-1], rising[len(bids) :]
+
+
+@inlined
+def _pool_disorder(prices: Floats, sizes_mw: Floats) -> None:
+    """Blocks whose prices do not rise can only clear together, so they share their mean price."""
+    for last in range(1, len(prices)):
+        first, mean, total_mw = last, prices[last], sizes_mw[last]
+        while first and prices[first - 1] > mean:
+            first -= 1
+            total_mw += sizes_mw[first]
+            mean += (prices[first] - mean) * sizes_mw[first] / total_mw
+        prices[first : last + 1] = mean
 
 
 @compiled

@@ -46,6 +46,7 @@ class IndependentModel:
             (knots[1:] + knots[:-1])[possible] / 2,
             chances[possible],
             np.tile(values[1:][rows].mean(axis=0), (int(possible.sum()), 1)),
+            least_offer=0.0,
         )
 
     def _solve(

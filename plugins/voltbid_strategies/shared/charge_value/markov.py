@@ -19,6 +19,7 @@ from voltbid_strategies.shared.charge_value.learning.features import (
 from voltbid_strategies.shared.charge_value.options import ValueOptions
 from voltbid_strategies.shared.charge_value.price_chain import Solution
 from voltbid_strategies.shared.charge_value.price_states import PriceStates, View
+from voltbid_strategies.shared.charge_value.storms import LEVEL_HOURS, storm_ratio
 from voltbid_strategies.shared.charge_value.timeline import USUAL_DAYS, Timeline, tail_days
 from voltbid_strategies.shared.recursions.compiling import compiled
 
@@ -36,6 +37,8 @@ class _Solved(NamedTuple):
     solved_from: int
     """The position in ``intervals`` of the solution's first row."""
     solution: Solution
+    usual: float
+    """The median day-ahead price of the fortnight before."""
 
 
 class MarkovModel:
@@ -56,6 +59,11 @@ class MarkovModel:
         )
         real_time, offset = self._recent_prices(view, solved, first)
         known = offset + len(real_time)
+        ratio = storm_ratio(real_time, backdrop.base, known, backdrop.per_hour, solved.usual)
+        if ratio != 1:
+            real_time = real_time.copy()
+            real_time[-LEVEL_HOURS * backdrop.per_hour :] /= ratio
+            real_time.flags.writeable = False
         if len(real_time) and not math.isnan(last := real_time.item(-1)):
             deviation = (last - backdrop.base.item(known - 1)) / backdrop.scale.item(known - 1)
             opening = np.zeros(len(chain.frequencies))
@@ -74,6 +82,8 @@ class MarkovModel:
             )
             corrections = network.corrections(shared, outcome_features(base, scale, prices, values))
             values = values + corrections * (self._share * scale[:, None, None])
+        if ratio != 1:
+            prices, values = prices * ratio, values * ratio
         return ChargeValues(*_pooled(prices, probabilities[first - known :], values))
 
     def price_states(
@@ -137,7 +147,15 @@ class MarkovModel:
         first = intervals.position_of(history.clock.day_start(today))
         ahead = timeline.base[first:], scale[first:], regimes[first:]
         solution = chain.solve(self._storage, intervals.step_hours, *ahead)
-        return _Solved(fitted, intervals, Backdrop.of(timeline, scale), regimes, first, solution)
+        return _Solved(
+            fitted,
+            intervals,
+            Backdrop.of(timeline, scale),
+            regimes,
+            first,
+            solution,
+            timeline.usual.item(first - 1),
+        )
 
 
 @compiled

@@ -4,12 +4,16 @@ After Zheng, Jaworski and Xu 2022, with the deviation measured relative to the d
 with transitions that depend on the hour and on how high that price is.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtr
 
 from voltbid import Floats, Ints, Storage
+from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
+from voltbid_strategies.shared.charge_value.duties import COLUMNS
+from voltbid_strategies.shared.charge_value.price_states import PriceStates
 from voltbid_strategies.shared.charge_value.timeline import Timeline
 from voltbid_strategies.shared.recursions.kernel import StepLimits, markov_values
 
@@ -75,14 +79,48 @@ class PriceChain(NamedTuple):
     def solve(
         self, storage: Storage, hours: float, base: Floats, scale: Floats, regimes: Ints
     ) -> Solution:
-        """Charge left at the end is worth the mean price of the last day."""
+        """Charge left at the end is worth what it would be if the last day repeated for ever."""
         prices = base[:, None] + scale[:, None] * self.deviations
         values = np.empty((*prices.shape, SEGMENTS))
-        values[-1] = base[-round(24 / hours) :].mean()
+        values[-1] = _steady_value(storage, base[-round(24 / hours) :])
+        if base.min() < burning_price(storage):
+            states = PriceStates(prices, self.transitions[regimes], self.frequencies, values[-1])
+            return Solution(prices, _values_by_trying_moves(storage, hours, states))
         markov_values(
             StepLimits.of(storage, hours, SEGMENTS), prices, self.transitions, regimes, values
         )
         return Solution(prices, values)
+
+
+def burning_price(storage: Storage) -> float:
+    """Below this price, it pays to buy charge and sell it again, since losses consume energy."""
+    stored, drawn = 1 / storage.charge_efficiency, storage.discharge_efficiency
+    costs = storage.wear_cost * drawn + storage.charge_cost * stored
+    return -costs / (stored - drawn) if stored > drawn else -math.inf
+
+
+def _values_by_trying_moves(storage: Storage, hours: float, states: PriceStates) -> Floats:
+    """Slower than the recursion, which needs the value of charge to fall as the store fills."""
+    program = CommittedValue.of(storage, hours, states)
+    duties = np.zeros((len(states.prices), COLUMNS))
+    totals = program.solve(states.prices, states.transitions, duties, program.closing(states))
+    return np.ascontiguousarray(np.diff(totals[1:], axis=1).mT / program.segment_mwh)
+
+
+def _steady_value(storage: Storage, prices: Floats) -> float:
+    """The highest value of charge at which a day of these prices stores no more than it sells."""
+    costs = (prices + storage.charge_cost) / storage.charge_efficiency
+    revenues = (prices - storage.wear_cost) * storage.discharge_efficiency
+    values = np.sort(np.r_[costs, revenues])
+    stored_mw = (
+        (costs <= values[:, None]).sum(axis=1) * storage.max_charge_mw * storage.charge_efficiency
+    )
+    drawn_mw = (
+        (revenues > values[:, None]).sum(axis=1)
+        * storage.max_discharge_mw
+        / storage.discharge_efficiency
+    )
+    return values.item(max(np.count_nonzero(stored_mw <= drawn_mw) - 1, 0))
 
 
 def _regimes(timeline: Timeline, least_scale: float) -> Ints:

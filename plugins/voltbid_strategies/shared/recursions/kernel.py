@@ -134,7 +134,10 @@ def _gains_at(
     limits: StepLimits, price: float, later: Floats, buying: Floats, selling: Floats
 ) -> None:
     cost = (price + limits.charge_cost) / limits.charge_efficiency
-    revenue = (price - limits.wear_cost) * limits.discharge_efficiency if price > 0 else -1e300
+    revenue = (price - limits.wear_cost) * limits.discharge_efficiency
+    if revenue > cost:
+        # Far below zero both trades pay. The storage takes turns, so charge moves at their mean.
+        cost = revenue = (cost + revenue) / 2
     for j in range(len(later)):
         buying[j] = max(later[j] - cost, 0.0)
         selling[j] = max(revenue - later[j], 0.0)
