@@ -24,7 +24,7 @@ _NO_SEQUENCE = (
 
 
 def format_utc(instant: int) -> str:
-    """An instant as every Voltbid file spells it: ``2024-01-01T06:00:00Z``."""
+    """``instant``, in UTC seconds, as every Voltbid file spells it: ``2024-01-01T06:00:00Z``."""
     return datetime.fromtimestamp(instant, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
@@ -32,19 +32,25 @@ class Intervals(NamedTuple):
     """Consecutive intervals of ``step_s`` seconds, from ``start`` up to ``end``."""
 
     start: int
+    """When the first interval starts, in UTC seconds."""
     end: int
+    """When the last interval ends, in UTC seconds."""
     step_s: int
+    """The length of each interval, in seconds."""
 
     @property
     def size(self) -> int:
+        """The number of intervals."""
         return (self.end - self.start) // self.step_s
 
     @property
     def step_hours(self) -> float:
+        """The length of each interval, in hours. Multiply MW by it to get MWh."""
         return self.step_s / HOUR_S
 
     @property
     def starts(self) -> Ints:
+        """When each interval starts, in UTC seconds."""
         return np.arange(self.start, self.end, self.step_s, dtype=np.int64)
 
     def position_of(self, instant: int) -> int:
@@ -56,6 +62,7 @@ class Intervals(NamedTuple):
         return slice(max(self.position_of(start), 0), max(self.position_of(end - 1) + 1, 0))
 
     def with_step(self, step_s: int) -> Intervals:
+        """The same stretch of time, cut into intervals of ``step_s`` seconds."""
         return Intervals(self.start, self.end, step_s)
 
 

@@ -9,7 +9,15 @@ from voltbid.errors import InputError
 
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> list[Path]:
-    """Write ``files`` (relative path to content). None appears until all are safely on disk."""
+    """Write several files, so that none appears until all are safely on disk.
+
+    Args:
+        folder: Where to write. It is made if need be.
+        files: The content of each file, by its path within the folder.
+
+    Returns:
+        The paths that were written.
+    """
     staged: dict[Path, Path] = {}
     try:
         for name, content in files.items():

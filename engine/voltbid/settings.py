@@ -34,7 +34,14 @@ SettingsT = TypeVar("SettingsT", bound=BaseModel)
 def parse_settings(
     model: type[SettingsT], values: Mapping[str, Any], place: str, context: Any = None
 ) -> SettingsT:
-    """Validate ``values``, or raise one ``InputError`` that starts with ``place``."""
+    """Validate settings, or raise one ``InputError`` that explains every problem.
+
+    Args:
+        model: The subclass of ``Settings`` to build.
+        values: Its keys and values.
+        place: Where they came from. The message starts with it.
+        context: What pydantic hands to the validators.
+    """
     try:
         return model.model_validate(values, context=context)
     except ValidationError as error:

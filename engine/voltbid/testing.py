@@ -31,9 +31,14 @@ _watches: list[tuple[set[Path], set[Path]]] = []
 
 
 class Finding(NamedTuple):
+    """The result of one conformance check."""
+
     check: str
+    """The name of the check."""
     outcome: Literal["passed", "failed", "not run"]
+    """A check is ``not run`` when the site's data does not allow it."""
     detail: str
+    """What was checked, or what went wrong."""
 
 
 class _NotRunError(Exception):
@@ -54,7 +59,13 @@ def synthetic_desk(**tables: Any) -> Desk:
 def assert_conforms(
     desk: Desk, strategy: str | type[Strategy] | None = None, forecaster: str | None = None
 ) -> None:
-    """Raise ``AssertionError`` if any check fails, or cannot be run on this desk."""
+    """Raise ``AssertionError`` if any conformance check fails, or cannot be run.
+
+    Args:
+        desk: A site and its data, such as ``synthetic_desk()``.
+        strategy: A name or a class. By default, the site's.
+        forecaster: A name. By default, the site's, or else the strategy's choice.
+    """
     faults = [f for f in check_strategy(desk, strategy, forecaster) if f.outcome != "passed"]
     if faults:
         raise AssertionError("\n".join(f"{f.check} {f.outcome}: {f.detail}" for f in faults))
@@ -63,7 +74,13 @@ def assert_conforms(
 def check_strategy(
     desk: Desk, strategy: str | type[Strategy] | None = None, forecaster: str | None = None
 ) -> list[Finding]:
-    """Run each check on the last days of the desk's data, by default for the site's strategy."""
+    """Run each conformance check on the last days of the data, and give a result for each.
+
+    Args:
+        desk: A site and its data, such as ``synthetic_desk()``.
+        strategy: A name or a class. By default, the site's.
+        forecaster: A name. By default, the site's, or else the strategy's choice.
+    """
     subject = _Subject(desk, strategy, forecaster)
     checks: dict[str, Callable[[], str]] = {
         "valid curves": subject.valid_curves,

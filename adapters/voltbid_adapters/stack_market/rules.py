@@ -12,7 +12,9 @@ UP, DOWN = "up", "down"
 
 class GeneratorOffer(Settings):
     mw: float = Field(ge=0, strict=True)
+    """The quantity that is offered."""
     price: float = Field(strict=True)
+    """The price that is asked: per MWh, or per MW and hour for a reserve."""
 
 
 _NO_OFFER = GeneratorOffer(mw=0, price=0)
@@ -22,33 +24,40 @@ class Generator(Settings):
     """Another participant. Its four offers are separate, and the same in every interval."""
 
     name: str
+    """The name of the participant."""
     energy: GeneratorOffer
-    """Day-ahead. Its reserve is also deployed at this price."""
+    """Its day-ahead offer of energy. Its reserve is also deployed at this price."""
     up: GeneratorOffer = _NO_OFFER
+    """Its offer of upward reserve."""
     down: GeneratorOffer = _NO_OFFER
+    """Its offer of downward reserve."""
     real_time: GeneratorOffer = _NO_OFFER
-    """Further output in real time."""
+    """Its offer of further output in real time."""
 
 
 class StackRules(MarketRules):
     generators: tuple[Generator, ...] = Field(min_length=1)
+    """The other participants, whose offers set the prices."""
     demand: DataSource
-    """MW, known at the day-ahead gate."""
+    """The demand in MW, which counts as known at the day-ahead gate."""
     demand_scale: float = Field(default=1.0, gt=0)
+    """A factor on ``demand``."""
     wind_forecast: DataSource | None = None
-    """MW offered day-ahead, known at the gate."""
+    """The MW of wind that are offered day-ahead, known at the gate."""
     wind: DataSource | None = None
-    """MW that blew. Real time balances its difference from the forecast."""
+    """The MW of wind that blew. Real time balances its difference from the forecast."""
     wind_scale: float = Field(default=1.0, gt=0)
-    """Multiplies both."""
+    """A factor on ``wind`` and ``wind_forecast``."""
     wind_price: float = 0.0
     """What wind offers at, and the real-time price at which it is spilt."""
     reserve_share_of_demand: Fraction = 0.03
+    """The reserve that is required each way, as a share of the demand."""
     reserve_share_of_wind: Fraction = 0.05
-    """Of the forecast. With the share of demand, it gives the reserve required each way."""
+    """The further reserve that is required each way, as a share of the wind forecast."""
     up_requirement: DataSource | None = None
-    """MW, instead of those shares."""
+    """The MW of upward reserve that are required, instead of those shares."""
     down_requirement: DataSource | None = None
+    """The MW of downward reserve that are required, instead of those shares."""
 
     @property
     def balancing_cap(self) -> float:

@@ -10,12 +10,12 @@ _PIPE_WIDTH = 200
 
 
 def say(text: str = "") -> None:
-    """Print a line on standard output."""
+    """Print ``text`` as a line on standard output."""
     _print(text, sys.stdout)
 
 
 def warn(text: str) -> None:
-    """Print a warning on standard error."""
+    """Print ``text`` as a warning on standard error."""
     complain(f"Warning: {text}")
 
 
@@ -38,7 +38,14 @@ def _print(text: str, stream: TextIO | None) -> None:
 def show_table(
     headers: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1
 ) -> None:
-    """The first ``text_columns`` are set left, and the rest, being figures, right."""
+    """Print a table on standard output.
+
+    Args:
+        headers: The title of each column.
+        rows: The cells, already formatted as text.
+        text_columns: How many of the first columns are set left. The rest hold figures, and are set
+            right.
+    """
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -59,7 +66,14 @@ def show_table(
 
 @contextmanager
 def progress(total: int) -> Iterator[Callable[[str], None]]:
-    """A bar on a terminal's standard error. Call what it yields, with a label, after each step."""
+    """Show a progress bar while the block runs, if standard error is a terminal.
+
+    Args:
+        total: The number of steps.
+
+    Yields:
+        A function to call after each step, with a label for the bar.
+    """
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 

@@ -76,7 +76,12 @@ def parse_soc(site: "Site", given: list[str] | None) -> dict[str, float]:
 
 
 def open_desk(site: Path, overrides: list[str] | None = None) -> "Desk":
-    """Load a site, and show what is amiss with its data."""
+    """Load a site with its data, and print any warnings about them.
+
+    Args:
+        site: The site file.
+        overrides: The values of ``--set``, each written as ``KEY=VALUE``.
+    """
     from voltbid.desk import Desk
 
     desk = Desk.open(site, parse_overrides(overrides))
@@ -86,7 +91,12 @@ def open_desk(site: Path, overrides: list[str] | None = None) -> "Desk":
 
 
 def open_site_market(site: Path, overrides: list[str] | None = None) -> "Market":
-    """A site's market, with its ``site`` and ``clock``, without reading any data."""
+    """Load a site's market, with its ``site`` and ``clock``, without reading any data.
+
+    Args:
+        site: The site file.
+        overrides: The values of ``--set``, each written as ``KEY=VALUE``.
+    """
     from voltbid.desk import open_market
     from voltbid.plugins.registry import Registry
     from voltbid.site.file import read_site
@@ -95,17 +105,29 @@ def open_site_market(site: Path, overrides: list[str] | None = None) -> "Market"
 
 
 def day_option(flag: str, description: str) -> Any:
-    """For ``Annotated[date, ...]``: a day as every command reads it."""
+    """A Typer option that reads a day as every command does, for use in ``Annotated[date, ...]``.
+
+    Args:
+        flag: The option's name, such as ``--day``.
+        description: Its line in ``--help``.
+    """
     return typer.Option(flag, parser=parse_day, metavar="DAY", help=description)
 
 
 SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site's TOML file.")]
+"""The argument ``SITE``: the path of a site file."""
 Day = Annotated[date, day_option("--day", "The local market day.")]
+"""The option ``--day``: a local market day."""
 FirstDay = Annotated[date, day_option("--from", "The first local market day.")]
+"""The option ``--from``: the first local market day."""
 LastDay = Annotated[date, day_option("--to", "The last local market day, inclusive.")]
+"""The option ``--to``: the last local market day, inclusive."""
 OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where files are written.")]
+"""The option ``--out``: the folder in which files are written."""
 StrategyName = Annotated[str | None, typer.Option("--strategy", help="Instead of the site's.")]
+"""The option ``--strategy``: a strategy to use instead of the site's."""
 ForecasterName = Annotated[str | None, typer.Option("--forecaster", help="Instead of the site's.")]
+"""The option ``--forecaster``: a forecaster to use instead of the site's."""
 Soc = Annotated[
     list[str] | None,
     typer.Option("--soc", metavar="[NAME=]FRACTION", help="The charge at the start."),
@@ -114,3 +136,4 @@ Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a site key: storage.energy_mwh=200."),
 ]
+"""The option ``--set``, which may be repeated. Pass its value to ``open_desk``."""

@@ -37,8 +37,9 @@ class DensityOptions(Settings):
     error_days: int = Field(default=180, ge=14, le=1100)
     """Days of out-of-sample errors that train the density."""
     scenarios_drawn: int = Field(default=250, ge=1, le=5000)
+    """How many scenarios are drawn, before they are reduced."""
     scenarios: int = Field(default=15, ge=1)
-    """How many are kept."""
+    """How many scenarios are kept."""
 
 
 class DensityForecaster(Forecaster):

@@ -31,7 +31,7 @@ _HOURLY_CORRELATION = 0.85
 
 class FileOptions(ForecastLayout, DensityOptions):
     path: SitePath
-    """A file, folder or glob."""
+    """A file, folder or glob of forecasts: CSV, workbook, Parquet or JSON."""
     other_targets: Literal["arima-copula", "ensemble", "lear"] | None = None
     """The forecaster of any series that the files never mention."""
 

@@ -10,6 +10,7 @@ from voltbid_forecasting.distribution.scenarios import reduce_scenarios
 
 class RecentDaysOptions(Settings):
     days: int = Field(default=15, ge=1, le=1100)
+    """How many past days are taken as scenarios."""
 
 
 class RecentDays(Forecaster):
@@ -26,9 +27,11 @@ class RecentDays(Forecaster):
 
 class HistoricalOptions(Settings):
     days: int = Field(default=130, ge=1, le=1100)
+    """How many past days the scenarios are reduced from."""
     scenarios: int = Field(default=15, ge=1)
+    """How many scenarios are kept."""
     before: date | None = None
-    """The days end here. By default, at the last 1 January or 1 July."""
+    """The date at which those days end. By default, the last 1 January or 1 July."""
 
 
 class Historical(Forecaster):

@@ -21,7 +21,7 @@ _NORMAL_SCORES = ndtri(QUANTILE_LEVELS)
 
 class ForecastLayout(Settings):
     timezone: str | None = None
-    """Of the times that do not give their own."""
+    """The clock of the times that give no offset."""
     day_first: bool | None = None
     """Whether 03/04/2024 is in April, if the file does not show it."""
     decimal: Literal[".", ","] | None = None

@@ -41,6 +41,7 @@ class LowerReservoir(Settings):
     """Of a closed-loop pumped hydro plant, in the MWh that its water would store when pumped."""
 
     capacity_mwh: float = Field(gt=0, strict=True)
+    """The size of the lower reservoir."""
     initial_mwh: float = Field(ge=0, strict=True)
     """What it holds when the upper one is at ``initial_soc``."""
 
@@ -73,10 +74,19 @@ class LowerReservoir(Settings):
 
 class ReferencePointsOptions(ProgramOptions):
     day_ahead: Literal["quantities", "curves", "none"] = "quantities"
-    """Bid the plan at any price, or each interval's policy as a curve, or stay out."""
+    """``quantities`` bids the plan at any price.
+
+    ``curves`` bids each interval's policy, whose awards may not be deliverable together. ``none``
+    stays out of the auction.
+    """
     real_time: Literal["curves", "deliver"] = "curves"
-    """Follow the policy at real-time prices, or deliver the awards."""
+    """``curves`` follows the policy at real-time prices, and ``deliver`` only delivers the awards.
+    """
     lower_reservoir: LowerReservoir | None = None
+    """The lower reservoir of a closed-loop pumped hydro plant.
+
+    It narrows the range that the strategy uses, but perfect foresight ignores it.
+    """
 
     @model_validator(mode="after")
     def _trade_somewhere(self) -> Self:

@@ -14,11 +14,13 @@ TAIL_SHARE = 0.1
 
 class StackedOptions(SocPolicyOptions, AuctionOptions):
     model: Literal["markov", "learned", "blend"] = "blend"
+    """The model that gives the value of charge in real time, as for ``soc-policy``."""
     risk: Fraction = 0.0
     """0 values a day-ahead sale that is not delivered by its mean cost, and 1 by its CVaR."""
     reserves: bool = True
     """Offer every reserve product that the site has prices for."""
     time_limit_s: float = Field(default=60, gt=0)
+    """The most seconds that one day's plan may take."""
 
     @property
     def extra_loss_weight(self) -> float:

@@ -11,13 +11,16 @@ class ValueOptions(Settings):
     """How charge is valued."""
 
     model: Literal["independent", "markov", "learned", "blend"] = "blend"
-    """Where the value of charge comes from. See docs/soc-policy.md."""
+    """The model that gives the value of charge."""
     errors: Literal["empirical", "normal", "forecast"] = "empirical"
     """The independent model's distribution of the real-time price."""
     training_days: int = Field(default=1095, ge=14)
     """The most history that the chain and the network learn from."""
     refit_months: Literal[1, 2, 3, 4, 6, 12] = 3
-    """Counted from January. With less than a year of history, refits are more frequent."""
+    """The months between refits, counted from January.
+
+    With less than a year of history, refits are more frequent.
+    """
 
 
 class SocPolicyOptions(ValueOptions):

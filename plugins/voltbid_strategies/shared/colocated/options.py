@@ -12,11 +12,11 @@ from voltbid_strategies.shared.colocated.values import DynamicProgram
 
 class ProgramOptions(Settings):
     soc_steps: int = Field(default=100, ge=4, le=2000)
-    """The steps of the grid of charge."""
+    """The number of steps in the grid of charge."""
     horizon_days: int = Field(default=2, ge=1, le=31)
-    """How far to plan. The days after the first are taken to repeat it."""
+    """How many days to plan. The days after the first are taken to repeat it."""
     end_value: Annotated[float, Field(strict=True)] = 0.0
-    """Per MWh still stored at the end of the horizon."""
+    """The worth of each MWh that is still stored at the end of the horizon."""
     end_soc: Fraction | None = None
     """The charge to end each day with, in place of a longer horizon."""
     replan_hours: int = Field(default=4, ge=1, le=25)
