@@ -24,6 +24,7 @@ _SMALLEST_BLOCK_MW = 1e-6
 
 class PriceQuantityOptions(ScheduleOptions):
     real_time: Literal["deliver", "trade"] = "trade"
+    """Whether to ``trade`` in real time with a linear program, or only ``deliver`` the awards."""
     steps: int = Field(default=1, ge=1)
     """The most buy blocks, and the most sell blocks, in one interval."""
     risk_weight: Fraction = 0.0
@@ -31,7 +32,7 @@ class PriceQuantityOptions(ScheduleOptions):
     cvar_level: Fraction = 0.9
     """CVaR is the mean of the worst ``1 - cvar_level`` of outcomes."""
     relative_gap: float = Field(default=0.002, ge=0, lt=1)
-    """A solve stops when this close to its bound."""
+    """A solve stops when it is within this fraction of its bound."""
 
 
 class PriceQuantity(Schedule):

@@ -13,7 +13,7 @@ from voltbid_strategies.shared.terms import Terms
 
 class TopBottomOptions(Settings):
     days: int = Field(default=7, ge=1, le=365)
-    """How many days are averaged."""
+    """How many past days of day-ahead prices are averaged."""
 
 
 class TopBottom(Strategy):

@@ -13,8 +13,11 @@ _FLOOR_BEFORE = {date(2026, 5, 28): -500.0}
 
 class NordPoolRules(MarketRules):
     day_ahead_minutes: Literal[15, 30, 60] = 15
+    """The length of the contracts to bid for, in minutes."""
     curve_points: int = Field(default=200, ge=7)
+    """The most points that a curve may have."""
     price_floor: float = Field(default=-600.0, strict=True)
+    """The lowest price that a bid may have, per MWh."""
     price_floor_before: dict[date, float] | None = None
     """Earlier floors, each under the first day without it. Nord Pool's, unless the floor is set."""
     auction_listing: SitePath | None = None

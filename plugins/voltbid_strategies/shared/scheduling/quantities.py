@@ -15,10 +15,14 @@ RELATIVE_GAP = 2e-3
 
 class DayOptions(Settings):
     end_soc: Fraction | None = None
-    """The charge to end each day with. By default, it is valued by what it would earn tomorrow."""
+    """The charge to end each day with, as a fraction.
+
+    Without it, the charge that is left is valued at what it would earn tomorrow.
+    """
     end_soc_tolerance: Fraction = 0.0
     """How far from ``end_soc`` the day may end, as a fraction of capacity."""
     time_limit_s: float = Field(default=60, gt=0)
+    """The most seconds that one solve may take."""
 
     def end_range_mwh(self, storage: Storage) -> tuple[float, float] | None:
         if self.end_soc is None:

@@ -15,11 +15,13 @@ from voltbid_strategies.shared.terms import Terms, outage_digest
 
 class ScheduleOptions(DayOptions):
     real_time: Literal["deliver", "trade"] = "deliver"
-    """Deliver the awards, or plan each day again on expected real-time prices."""
+    """Whether to only ``deliver`` the awards, or to ``trade`` in real time with a linear program.
+    """
     deviation_cost: float | None = Field(default=None, ge=0)
-    """When trading, the gain per MWh needed to leave an award. A large one only repairs.
+    """When trading, the gain per MWh that is needed to leave an award.
 
-    By default 0, but the whole price range under two-price settlement, where no deviation gains.
+    By default it is 0, but under two-price settlement it is so large that trades only repair the
+    schedule.
     """
     retrade_cost: float = Field(default=1.0, ge=0)
     """The gain per MWh that a trade in an intraday auction must promise."""
