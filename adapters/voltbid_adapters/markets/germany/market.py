@@ -59,6 +59,8 @@ class Germany(NordPool):
                     "FCR and aFRR, so it sells energy alone. To sell reserves, describe the whole "
                     "pool that it is part of as one storage."
                 )
+        if self.site.impact and any(name.startswith("intraday:") for name in checked):
+            warn("[impact] moves the day-ahead price alone. Intraday bids clear as price takers.")
         return checked
 
     def fit(self, curve: Curve, gate: Gate, product: str = ENERGY) -> Curve:

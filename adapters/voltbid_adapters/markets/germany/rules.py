@@ -47,17 +47,23 @@ class GermanRules(NordPoolRules):
     """The keys that default to None change one figure of ``AUCTIONS`` or ``PRODUCTS``."""
 
     fcr_hold_hours: _Amount | None = None
+    """The MWh kept each way for each MW of FCR. The default of 0.25 is unconfirmed."""
     fcr_power_per_mw: _Margin | None = None
+    """The MW kept free each way for each MW of FCR. The default of 1.25 is unconfirmed."""
     fcr_usable_mwh_per_mw: _Amount = 0.917
-    """The usable energy that prequalification asks for each MW of FCR."""
+    """The usable MWh that prequalification asks for each MW of FCR. It is unconfirmed."""
     fcr_results: time | None = None
+    """The local time at which FCR results are known. The default of 08:30 is unconfirmed."""
     afrr_hold_hours: _Amount | None = None
+    """The MWh kept for each MW of aFRR. The default of 1 is unconfirmed."""
     afrr_power_per_mw: _Margin | None = None
+    """The MW kept free for each MW of aFRR. The default of 1 is unconfirmed."""
     afrr_results: time | None = None
+    """The local time at which aFRR results are known. The default of 09:30 is unconfirmed."""
     afrr_up_energy_price: _EnergyPrice = 300.0
-    """What the energy bids ask for each MWh delivered."""
+    """The aFRR energy bids ask this many euros for each MWh delivered."""
     afrr_down_energy_price: _EnergyPrice = 50.0
-    """What they ask for each MWh taken. Below zero, the site offers to pay."""
+    """The aFRR energy bids ask this many euros for each MWh taken. Below zero, they pay."""
     connecting_zone: str | None = Field(default=None, pattern=r"^[-A-Z0-9]{16}$")
     """The EIC of the control area in which the site is connected."""
 

@@ -5,10 +5,12 @@ from datetime import timedelta
 
 import numpy as np
 
-from voltbid import ENERGY, Availability, Context, Floats, Headroom, Intervals, Market, Storage
+from voltbid import ENERGY, Availability, Context, Headroom, Market, Storage
 from voltbid_strategies.shared.closing_value import ClosingValue
 from voltbid_strategies.shared.scheduling.holdings import Holdings, expected_opening
 from voltbid_strategies.shared.scheduling.intraday_prices import intraday_outlook
+from voltbid_strategies.shared.scheduling.metered import beside_plants
+from voltbid_strategies.shared.scheduling.resampling import resampled
 from voltbid_strategies.shared.scheduling.trades import ClosingRange, TradeProblem
 from voltbid_strategies.shared.terms import Terms
 
@@ -19,14 +21,6 @@ def trades_energy(context: Context) -> bool:
     if auction is None or ENERGY not in auction.products:
         return False
     return auction.price_series(ENERGY) in context.history
-
-
-def resampled(prices: Floats, given: Intervals, wanted: Intervals) -> Floats:
-    """Prices, or rows of them, averaged or repeated to fit other intervals within their own."""
-    fine = wanted.with_step(math.gcd(wanted.step_s, given.step_s))
-    sampled = prices[..., (fine.starts - given.start) // given.step_s]
-    means: Floats = sampled.reshape(*prices.shape[:-1], wanted.size, -1).mean(axis=-1)
-    return means
 
 
 class EnergyGate:
@@ -66,6 +60,7 @@ class EnergyGate:
         terms = Terms.of(context, market.site, storage, intervals, outcomes)
         day_fees = Terms.of(context, market.site, storage, self._day, self._mean).fees
         worth = ClosingValue.of(market.site, storage, self._mean, self._day.step_hours, day_fees)
+        available = beside_plants(context, market, storage, intervals)
         return TradeProblem(
             market,
             storage,
@@ -74,26 +69,9 @@ class EnergyGate:
             self._promised_closing(storage) or closing,
             [intervals.span(*period) for period in periods],
             prices,
-            terms._replace(available=self._beside_plants(storage, intervals), closing=worth),
+            terms._replace(available=available, closing=worth),
             market.limits(context.gate).mw_decimals,
             self._hurdle,
-        )
-
-    def _beside_plants(self, storage: Storage, intervals: Intervals) -> Availability:
-        """Its availability, within its share of the line that plants and loads have not taken."""
-        context, site = self._context, self._market.site
-        available = context.history.availability(storage, intervals)
-        if not (site.renewable or site.load):
-            return available
-        awards = context.awards(step_s=intervals.step_s)
-        span, line = awards.intervals.span(intervals.start, intervals.end), site.connection
-        made_mw = sum(awards.mw_of(plant.name)[span] for plant in site.renewable)
-        taken_mw = -sum(awards.mw_of(load.name)[span] for load in site.load)
-        power_mw = {each.name: each.max_discharge_mw for each in site.storage}
-        share = power_mw[storage.name] / sum(power_mw.values())
-        return available.within(
-            share * np.maximum(line.max_import_mw - taken_mw, 0),
-            share * np.maximum(line.max_export_mw - made_mw, 0),
         )
 
     def _promised_closing(self, storage: Storage) -> ClosingRange | None:

@@ -8,6 +8,7 @@ from pydantic import Field
 from voltbid import Bid, Context, Forecast, Market, Storage, Strategy, follow
 from voltbid_strategies.shared.connection import derated_to_connection
 from voltbid_strategies.shared.scheduling.energy_gates import EnergyGate, trades_energy
+from voltbid_strategies.shared.scheduling.metered import expected_output_bids
 from voltbid_strategies.shared.scheduling.quantities import DayOptions, best_quantities
 from voltbid_strategies.shared.scheduling.trades import ClosingRange
 from voltbid_strategies.shared.terms import Terms, outage_digest
@@ -47,7 +48,8 @@ class Schedule(Strategy):
 
     def day_ahead(self, context: Context) -> Iterator[Bid]:
         if self.market.rules.auctions or len(context.periods) != context.intervals.size:
-            yield from self._beside_awards(context)
+            yield from (bids := list(self._beside_awards(context)))
+            yield from expected_output_bids(context, self.market, bids)
             return
         forecast, hours = context.forecast(), context.intervals.step_hours
         for storage in self.storages:

@@ -21,13 +21,14 @@ from voltbid import (
 )
 from voltbid_strategies.shared.closing_value import ClosingValue
 from voltbid_strategies.shared.connection import derated_to_connection
-from voltbid_strategies.shared.scheduling.energy_gates import EnergyGate, resampled, trades_energy
+from voltbid_strategies.shared.scheduling.energy_gates import EnergyGate, trades_energy
 from voltbid_strategies.shared.scheduling.holdings import Holdings, expected_opening
+from voltbid_strategies.shared.scheduling.metered import beside_plants, expected_output_bids
+from voltbid_strategies.shared.scheduling.resampling import resampled
 from voltbid_strategies.shared.scheduling.trades import ClosingRange, rounding_margin_mwh
 from voltbid_strategies.shared.terms import Terms
 from voltbid_strategies.stacked.auctions.capacity_prices import marginal_prices
 from voltbid_strategies.stacked.auctions.day_value import DayValue, Leeway, Lot, power_taken
-from voltbid_strategies.stacked.auctions.metered import expected_output_bids
 from voltbid_strategies.stacked.auctions.offers import OfferPlanner, Prospect
 from voltbid_strategies.stacked.auctions.optional_trades import curves_around
 from voltbid_strategies.stacked.auctions.options import AuctionOptions
@@ -111,7 +112,7 @@ class AuctionBidder:
             expected_opening(context, market, storage, day.start),
             self._closing(context, storage),
             mean,
-            terms._replace(closing=worth),
+            terms._replace(available=beside_plants(context, market, storage, day), closing=worth),
             [each.lot for each in prospects],
             self._leeway(storage, context.day),
             self._time_limit_s,
@@ -154,7 +155,8 @@ class AuctionBidder:
     def _priced(self, context: Context) -> Sequence[ReserveProduct]:
         """The products to offer."""
         products = self._market.products.values() if self._sells_reserves else ()
-        return [each for each in products if f"reserve:{each.name}" in context.history]
+        most_mw = self._market.site.reserves.most_mw
+        return [p for p in products if f"reserve:{p.name}" in context.history and most_mw(p.name)]
 
     def _most_mw(self, storage: Storage, product: ReserveProduct, day: date) -> float:
         """What the storage could back of this product alone, in its auction's ticks."""
