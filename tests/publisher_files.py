@@ -50,6 +50,36 @@ def aeso(rows):
     return text('Pool Price\n\n""\n\nDate (HE),Price ($),30Ravg ($)', lines)
 
 
+def isone_service(rows):
+    records = [
+        {"BeginDate": r.start.isoformat(), "Location": {"@LocId": number, "$": name}}
+        | {"LmpTotal": price, "EnergyComponent": 1.5}
+        for r in rows
+        for number, name, price in (("4001", ".Z.EAST", r.price), ("4002", ".Z.WEST", 2))
+    ]
+    return json.dumps({"HourlyLmps": {"HourlyLmp": records}})
+
+
+def aeso_api(rows):
+    records = [
+        {"begin_datetime_utc": f"{r.utc:%F %R}", "begin_datetime_mpt": f"{r.start:%F %R}"}
+        | {"pool_price": str(r.price), "forecast_pool_price": "3.50"}
+        for r in rows
+    ]
+    return json.dumps({"responseCode": "200", "return": {"Pool Price Report": records}})
+
+
+def elexon_index(rows):
+    return text(
+        "StartTime,DataProvider,SettlementDate,SettlementPeriod,Price,Volume",
+        (
+            f"{r.utc:%FT%TZ},{provider},{r.start:%F},{n},{price},9"
+            for n, r in enumerate(rows, 1)
+            for provider, price in (("APXMIDP", r.price), ("N2EXMIDP", 0))
+        ),
+    )
+
+
 def elexon(rows):
     return text(
         "Settlement Date,Settlement Period,System Sell Price(£/MWh),System Buy Price(£/MWh)",
@@ -213,6 +243,9 @@ PUBLISHERS = {
     "isone": (isone, *NEW_YORK, 60, {"location": ".Z.EAST"}),
     "isone workbook": (isone_workbook, *NEW_YORK, 60, {"column": "DA_LMP"}),
     "aeso": (aeso, "America/Edmonton", US_DAYS, 60, {}),
+    "isone service": (isone_service, *NEW_YORK, 5, {"location": "4001"}),
+    "aeso api": (aeso_api, "America/Edmonton", US_DAYS, 60, {}),
+    "elexon index": (elexon_index, *LONDON, 30, {"auction": "APXMIDP"}),
     "elexon": (elexon, *LONDON, 30, {}),
     "own periods": (own_periods, *LONDON, 30, {"minutes": 30, "timezone": "europe/london"}),
     "jepx": (jepx, "Asia/Tokyo", [date(2025, 4, 15)], 30, {"location": "Tokyo"}),

@@ -79,13 +79,14 @@ class GuardedIntervals(Intervals):
 
     def __iter__(self) -> Iterator[int]:
         # Unpacking and looping both come here, and only the caller's instruction tells them apart.
+        # It is read when the first item is asked for, so a loop over zip(...) shows as a loop.
         caller = sys._getframe(1)
         instruction = opcode.opname[caller.f_code.co_code[caller.f_lasti]]
-        if instruction == "GET_ITER":
+        if instruction == "FOR_ITER":
             raise TypeError(_NO_SEQUENCE)
-        if instruction not in _UNPACKING:  # Either tuple(...), which is right, or enumerate(...).
+        if instruction not in _UNPACKING:  # Such as list(...), which may mean either.
             warnings.warn(_NO_SEQUENCE, stacklevel=2)
-        return iter(self[:])
+        yield from self[:]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Intervals, self[:]

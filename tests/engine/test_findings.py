@@ -161,6 +161,9 @@ def test_currencies_and_locations_are_compared(tmp_path):
 
     assert checks(findings(tmp_path, labelled("price_eur", "price"))) == ["currency"]
     assert checks(findings(tmp_path, labelled("price", "price_usd", nodes="AB"))) == ["location"]
+    assert not findings(tmp_path, labelled("Price ($/MWh)", "price_usd"))
+    in_euros = {"name": "ercot", "currency": "EUR"}
+    assert checks(findings(tmp_path, labelled("$/MWh", "price"), market=in_euros)) == ["currency"]
     with pytest.raises(InputError, match="are in USD and EUR"):
         findings(tmp_path, labelled("price_usd", "Price (€/MWh)"))
 
@@ -180,6 +183,43 @@ def test_currencies_and_locations_are_compared(tmp_path):
 def test_ratings_that_make_no_sense(changes, check, words):
     (finding,) = of_frames(clean(), storage=[BATTERY | changes])
     assert (finding.check, words in str(finding)) == (check, True)
+
+
+OUTAGE = {"resource": "BESS1", "start": "2024-03-05T00:00:00", "end": "2024-03-06T00:00:00"}
+
+
+@pytest.mark.parametrize(
+    ("tables", "key"),
+    [
+        ({"reserves": {"max_mw": {"rrs": 5}}}, "reserves.max_mw"),
+        ({"limits": {"max_charge_mw": 25_000}}, "limits.max_charge_mw = 25000"),
+        ({"outage": [OUTAGE | {"energy_mwh": 8000}]}, "outage[1].energy_mwh = 8000"),
+        (
+            {"data": {"day_ahead_prices": {"path": "day-ahead.csv", "location": "HB_WEST"}}},
+            "data.day_ahead_prices.location",
+        ),
+    ],
+)
+def test_a_key_that_changes_nothing(tmp_path, tables, key):
+    (finding,) = findings(tmp_path, **tables)
+    assert (finding.check, finding.problem.partition(" has no effect")[0]) == ("no-effect", key)
+
+
+@pytest.mark.parametrize(
+    ("table", "header", "scale"),
+    [
+        ({"load": [{"name": "L", "output": "own.csv"}]}, "Load (kW)", 0.001),
+        ({"load": [{"name": "L", "output": "own.csv"}]}, "energy_mwh", 4),
+        ({"load": [{"name": "L", "output": "own.csv"}]}, "load_mw", None),
+        ({"load": [{"name": "L", "output": "own.csv", "scale": 0.001}]}, "load_kw", None),
+        ({"availability": [{"resource": "BESS1", "energy_mwh": "own.csv"}]}, "MWh", None),
+        ({"fee": [{"name": "grid", "direction": "both", "series": "own.csv"}]}, "ct/kWh", 10),
+    ],
+)
+def test_any_series_in_another_unit_names_its_scale(tmp_path, table, header, scale):
+    own = pd.DataFrame({header: 3.0}, clean()["real-time"].index)
+    found = findings(tmp_path, clean() | {"own": own}, **table)
+    assert [each.cure.split(" in ")[0] for each in found] == [f"Set scale = {scale}"] * bool(scale)
 
 
 def test_a_location_that_no_file_names_has_no_effect(cli, tmp_path):

@@ -25,6 +25,17 @@ class Mine(Strategy):
     def day_ahead(self, context):
         return pick(context.intervals.starts)
 """
+CHATTY = """import sys
+from voltbid import Strategy
+
+print("loading", flush=True)
+
+
+class Mine(Strategy):
+    def day_ahead(self, context):
+        print("thinking" * 9999, file=sys.stderr)
+        return []
+"""
 
 
 @pytest.fixture
@@ -103,11 +114,12 @@ def test_intervals_unpack_but_are_never_taken_for_a_list(site):
     start, end, step_s = intervals
     assert intervals == Intervals(start, end, step_s) == pickle.loads(pickle.dumps(intervals))
     assert len(range(*intervals)) == intervals.size == intervals._replace(step_s=7200).size * 2
-    for mistake in (len, lambda each: [start + 1 for start in each]):
+    loops = (lambda each: [t + 1 for t in each], lambda each: [t + i for i, t in enumerate(each)])
+    for mistake in (len, *loops):
         with pytest.raises(TypeError, match=r"context\.intervals\.size"):
             mistake(intervals)
     with pytest.warns(UserWarning, match=r"context\.intervals\.starts"):
-        enumerate(intervals)
+        assert tuple(intervals) == (start, end, step_s)
 
 
 def test_the_python_api_takes_a_class(site):
@@ -124,7 +136,9 @@ def test_the_python_api_takes_a_class(site):
 def test_closed_pipes_lose_no_files(site, tmp_path):
     reading_end, writing_end = os.pipe()
     os.close(reading_end)
+    (tmp_path / "mine.py").write_text(CHATTY)
     options = ("--day", str(DAY), "--out", tmp_path / "out", "--set", "storage.energy_mwh=1e6")
+    options += ("--set", "strategy.name=mine", "--set", "strategy.file=mine.py")
     command = [sys.executable, "-c", "from voltbid.cli.main import main; main()", "bid", site]
     code = subprocess.run([*command, *options], stdout=writing_end, stderr=writing_end).returncode
     os.close(writing_end)

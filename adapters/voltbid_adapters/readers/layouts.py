@@ -45,6 +45,12 @@ _ISONE = Layout(
 _ISONE_WORKBOOK = replace(
     _ISONE, clock=("Hr_End",), price=(), series={name: (name,) for name in ("DA_LMP", "RT_LMP")}
 )
+_ISONE_SERVICE = Layout(
+    name="ISO New England web service prices",
+    time=("BeginDate",),
+    price=("LmpTotal",),
+    locations=("Location.$", "Location.@LocId"),
+)
 _ISONE_ZONES = ("ISO NE CA", "ME", "NH", "VT", "CT", "RI", "SEMA", "WCMA", "NEMA")
 _AESO = Layout(
     name="AESO pool prices",
@@ -55,6 +61,14 @@ _AESO = Layout(
     zone="America/Edmonton",
     day_first=False,
     price=("Price ($)", "Actual Posted Pool Price"),
+    stage="real-time",
+)
+_AESO_IN_UTC = Layout(
+    name=_AESO.name,
+    time=("begin_datetime_utc", "Date_Begin_GMT"),
+    minutes=60,
+    day_first=False,
+    price=("pool_price", "ACTUAL_POOL_PRICE"),
     stage="real-time",
 )
 _ELEXON = Layout(
@@ -76,6 +90,7 @@ _ELEXON_INDEX = replace(
     stage=None,
     auction=("Market Index Data Provider Id",),
 )
+_ELEXON_INSIGHTS_INDEX = replace(_ELEXON_INDEX, price=("Price",), auction=("dataProvider",))
 _JEPX_AREAS = {
     "Hokkaido": "北海道",
     "Tohoku": "東北",
@@ -117,9 +132,9 @@ class SppReader(TableReader):
 
 
 class IsoneReader(TableReader):
-    """ISO New England's hourly LMP reports, and its yearly workbooks of zonal prices."""
+    """ISO New England's hourly LMP reports, yearly workbooks of zonal prices and web service."""
 
-    layouts = (_ISONE, _ISONE_WORKBOOK)
+    layouts = (_ISONE, _ISONE_WORKBOOK, _ISONE_SERVICE)
 
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
         """Anyone's file may have a date, an hour and a price. These also have a location's ID."""
@@ -132,16 +147,20 @@ class IsoneReader(TableReader):
 
 
 class AesoReader(TableReader):
-    """AESO's hourly pool price."""
+    """AESO's hourly pool price, from its reports, its API and its historical data sets."""
+
+    layouts = (_AESO_IN_UTC,)
 
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
         if "datehe" not in (re.sub(r"\W", "", name).lower() for name in table.names):
-            return None
+            return super().layout_of(table, options)
         has_price = table.find(*_AESO.price)
         return replace(_AESO, time=("day",), clock=("hour ending",)) if has_price else None
 
     def prepared(self, table: Table) -> Table:
         """One cell holds the date and the hour, as in ``11/03/2024 02*``."""
+        if _AESO_IN_UTC.fits(table):
+            return table
         table = table.relabelled("day", _AESO.time, lambda text: text.rpartition(" ")[0])
         return table.relabelled("hour ending", _AESO.time, lambda text: text.rpartition(" ")[2])
 
@@ -150,6 +169,10 @@ class ElexonReader(TableReader):
     """Elexon's system and market index prices, by settlement period."""
 
     layouts = (_ELEXON, _ELEXON_INDEX)
+
+    def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
+        is_index = table.find("dataProvider") and _ELEXON_INSIGHTS_INDEX.fits(table)
+        return _ELEXON_INSIGHTS_INDEX if is_index else super().layout_of(table, options)
 
 
 class JepxReader(TableReader):

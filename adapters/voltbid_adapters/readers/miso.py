@@ -29,8 +29,8 @@ _FIVE_MINUTES = Layout(
     stage="real-time",
     locations=("PNODENAME", "CPNODE"),
 )
-# Unlike the reports, the live feed stamps the end of each interval.
-_FEED = replace(_FIVE_MINUTES, time=("INTERVAL",), stamps="end", minutes=5)
+# Unlike the reports, the live feed stamps the end of each interval, and puts the year first.
+_FEED = replace(_FIVE_MINUTES, time=("INTERVAL",), stamps="end", minutes=5, day_first=None)
 
 
 class MisoReader(TableReader):

@@ -3,8 +3,8 @@
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import TextIO
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import Any, TextIO, cast
 
 _PIPE_WIDTH = 200
 
@@ -23,16 +23,58 @@ def complain(text: str) -> None:
     _print(text, sys.stderr)
 
 
+@contextmanager
+def outliving_readers() -> Iterator[None]:
+    """Let anything print after its reader has left, as ``head`` does, so that files are written."""
+    out, err = (each and cast(TextIO, _Unread(each)) for each in (sys.stdout, sys.stderr))
+    with redirect_stdout(out), redirect_stderr(err):
+        try:
+            yield
+        finally:
+            for stream in filter(None, (out, err)):
+                stream.flush()
+
+
+class _Unread:
+    """A stream that carries on into nothing once its pipe is closed."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            return self._stream.write(text)
+        except BrokenPipeError:
+            _discard(self._stream)
+            return len(text)
+
+    def writelines(self, lines: Iterable[str]) -> None:
+        for line in lines:
+            self.write(line)
+
+    def flush(self) -> None:
+        try:
+            self._stream.flush()
+        except BrokenPipeError:
+            _discard(self._stream)
+
+
+def _discard(stream: TextIO) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
 def _print(text: str, stream: TextIO | None) -> None:
-    """A reader that has left, as ``head`` does, must not stop a command from writing its files."""
     if stream is None:
         return
     try:
         print(text, file=stream, flush=True)
     except UnicodeEncodeError:
         _print(text.encode("ascii", "backslashreplace").decode(), stream)
-    except OSError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    except OSError:  # Such as a terminal that has gone.
+        _discard(stream)
 
 
 def show_table(

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import typer
 
-from voltbid.cli.display import complain, warn
+from voltbid.cli.display import complain, outliving_readers, warn
 from voltbid.errors import InputError, VoltbidError
 from voltbid.plugins.blame import authors_error
 from voltbid.plugins.registry import Registry
@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # The matrices here are small, so BLAS threads only contend.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        with findings_to(_warn_once(set())):
+        with outliving_readers(), findings_to(_warn_once(set())):
             build_app(Registry())(args=arguments, prog_name="voltbid")
     except VoltbidError as error:
         blamed = None if isinstance(error, InputError) else authors_error(error)

@@ -9,15 +9,20 @@ import numpy as np
 from voltbid.arrays import Floats, Ints
 from voltbid.data.assembly import Entry, resolution_s
 from voltbid.data.history import REAL_TIME_RESERVE
+from voltbid.data.idle_keys import idle_key_findings
+from voltbid.data.outages import ENERGY_SERIES
 from voltbid.data.readers.joining import onto_grid, place_at
 from voltbid.data.readers.odd_values import ENERGY_PRICES, RESERVE_PRICES, Expectation, odd_values
 from voltbid.data.readers.reading import Reading
+from voltbid.data.readers.trace import stage_hinted
+from voltbid.data.readers.units import scale_named
 from voltbid.errors import InputError
 from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S, Intervals, format_utc
 from voltbid.market.rules import MarketRules
 from voltbid.site.model import Site
 from voltbid.tables.findings import DataFinding
-from voltbid.tables.text import name_key, name_words
+from voltbid.tables.numbers import currencies_differ
+from voltbid.tables.text import how_to_set, name_key, name_words, printable
 
 _STAGES = {"day_ahead": "day-ahead", "real_time": "real-time"}
 _SWAPPED = "Are the day-ahead and the real-time files swapped?"
@@ -25,9 +30,7 @@ _RESERVE_STAGES = {
     "reserve:": ("day-ahead", "reserve_prices"),
     REAL_TIME_RESERVE: ("real-time", "real_time_reserve_prices"),
 }
-_NAMED = re.compile(
-    r"\b(?:(?P<day_ahead>dam?|day ?ahead)|(?P<real_time>rtm?|real ?time|imbalance))\b"
-)
+_POWER_UNIT = re.compile(r"\b([kmg]) ?(wh?)\b")
 
 
 def data_findings(
@@ -36,8 +39,10 @@ def data_findings(
     """Every doubt about the data. What is certainly a misread raises ``InputError`` instead."""
     for entry, reading in readings.items():
         yield from odd_values(reading, _expectation(entry, site, rules))
+        yield from _unit(entry, reading)
         if entry.name in _RESERVE_STAGES:
             _refuse_other_stage(reading, *_RESERVE_STAGES[entry.name])
+    yield from idle_key_findings(site, readings)
     prices = {entry.name: (entry, r) for entry, r in readings.items() if entry.name in _STAGES}
     for entry, reading in prices.values():
         yield from _currency(entry, reading, rules)
@@ -75,14 +80,35 @@ def _expectation(entry: Entry, site: Site, rules: MarketRules) -> Expectation:
     return Expectation()
 
 
+def _unit(entry: Entry, reading: Reading) -> Iterator[DataFinding]:
+    """A header that names another unit than the entry's, where no scale converts it."""
+    kind, header = entry.name.partition(":")[0], reading.provenance.column
+    if entry.content != "one column" or entry.scale != 1 or "scale" in entry.source.options:
+        return
+    if kind == "fee":
+        scale, unit = scale_named(header) or 1, "money per MWh"
+    elif found := _POWER_UNIT.search(name_words(header)):
+        scale = {"k": 1e-3, "m": 1, "g": 1e3}[found[1]]
+        unit = "MWh" if entry.name.startswith(ENERGY_SERIES) else "MW"
+        if found[2] == "wh" and unit == "MW":
+            scale *= HOUR_S / resolution_s(reading)
+    else:
+        return
+    if scale != 1:
+        problem = f"column {printable(header)} is read as {unit}"
+        cure = how_to_set("scale", f"{scale:g}")
+        yield DataFinding("scale", reading.provenance.place, problem, cure)
+
+
 def _currency(entry: Entry, reading: Reading, rules: MarketRules) -> Iterator[DataFinding]:
     currency = _currency_of(entry, reading)
-    if currency and currency != rules.currency.upper():
+    if currencies_differ(currency, rules.currency.upper()):
         yield DataFinding(
             "currency",
             reading.provenance.place,
             f"its prices are in {currency}, but the market's currency is {rules.currency}",
-            f'Set currency = "{currency}" under [market], or convert them with scale.',
+            f'Set currency = "{currency.replace("$", "USD")}" under [market], or convert them '
+            "with scale.",
         )
 
 
@@ -97,7 +123,7 @@ def _pair(
 ) -> Iterator[DataFinding]:
     both = " and ".join(dict.fromkeys(each.provenance.place for each in (day_ahead, real_time)))
     currencies = _currency_of(first, day_ahead), _currency_of(second, real_time)
-    if all(currencies) and currencies[0] != currencies[1]:
+    if currencies_differ(*currencies):
         raise InputError(
             f"{both} are in {' and '.join(currencies)}. Give all prices in one currency."
         )
@@ -191,8 +217,11 @@ def _swapped(
     place: str, day_ahead: Reading, real_time: Reading, hourly: Floats
 ) -> Iterator[DataFinding]:
     minutes = [resolution_s(each) / MINUTE_S for each in (day_ahead, real_time)]
-    if (_stages_named(day_ahead), _stages_named(real_time)) == ({"real_time"}, {"day_ahead"}):
-        yield DataFinding("swapped", place, "each is named like the other's prices", _SWAPPED)
+    named = _stage_by_name(day_ahead), _stage_by_name(real_time)
+    if named[0] == "real-time" or named[1] == "day-ahead":
+        given, like = ("day-ahead", "real-time")[:: 1 if named[0] == "real-time" else -1]
+        problem = f"the {given} prices are named like {like} ones"
+        yield DataFinding("swapped", place, problem, _SWAPPED)
     elif minutes[0] < minutes[1]:
         problem = f"day-ahead prices last {minutes[0]:g} minutes, and real-time ones {minutes[1]:g}"
         yield DataFinding("swapped", place, problem, _SWAPPED)
@@ -207,12 +236,10 @@ def _swapped(
             yield DataFinding("swapped", place, problem, _SWAPPED)
 
 
-def _stages_named(reading: Reading) -> set[str | None]:
+def _stage_by_name(reading: Reading) -> str:
     """By its column, or else by its file."""
     origin = reading.provenance
-    texts = map(name_words, (origin.column, PurePath(origin.place).name))
-    named = ({found.lastgroup for found in _NAMED.finditer(text)} for text in texts)
-    return next(filter(None, named), set())
+    return stage_hinted(origin.column) or stage_hinted(PurePath(origin.place).name)
 
 
 def _shared_hours(*readings: Reading) -> tuple[Ints, Floats]:

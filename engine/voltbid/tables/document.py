@@ -22,7 +22,10 @@ from voltbid.tables.typed import parquet_table, workbook_tables
 
 _ZIP, _GZIP, _PARQUET, _OLD_WORKBOOK = b"PK\x03\x04", b"\x1f\x8b", b"PAR1", b"\xd0\xcf\x11\xe0"
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
+    *(EOFError, OSError, RuntimeError, ValueError, OverflowError),
+)
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,9 @@ def read_table(path: Path) -> Table:
     """The one table in the CSV, workbook, Parquet or JSON file at ``path``, packed or not."""
     tables = [table for document in read_documents(path) for table in document.tables]
     tables = [table for table in tables if len(table.names) > 1] or tables
-    if len(tables) != 1:
+    if not tables:
+        raise InputError(f"{path} is empty, or holds no table. Save it again as CSV.")
+    if len(tables) > 1:
         raise InputError(f"{path} holds {len(tables)} tables. Give a file with one.")
     return tables[0]
 

@@ -98,7 +98,7 @@ def _describes(row: list[str], above: list[str]) -> bool:
     quantities = [cell for cell in row if cell]
     has_units = all(re.fullmatch(r"[^(]+\(.*(MW|GW|/|%).*\)", cell) for cell in quantities)
     is_under = all(name for name, cell in zip_longest(above, row) if cell)
-    return is_under and (_is_types(row) or (has_units and not row[0]))
+    return is_under and (_is_types(row) or (has_units and not all(row)))
 
 
 def _may_be_header(row: list[str]) -> bool:

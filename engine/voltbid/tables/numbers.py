@@ -13,7 +13,8 @@ from voltbid.tables.text import how_to_set
 
 DecimalMark: TypeAlias = Literal[".", ","]
 
-_CODES = "USD|EUR|GBP|AUD|CAD|NZD|CHF|DKK|NOK|SEK|PLN|CZK|HUF|RON|BGN|JPY"
+_NO_DOLLARS = ("EUR", "GBP", "CHF", "DKK", "NOK", "SEK", "PLN", "CZK", "HUF", "RON", "BGN", "JPY")
+_CODES = "|".join(("USD", "AUD", "CAD", "NZD", *_NO_DOLLARS))
 CURRENCY = rf"(?:US|AU?|CA?|NZ)?\$|[€£¥]|{_CODES}|kr\.?"
 MISSING = r"|-+|[\x{2013}\x{2014}]|(?i:#?n/?a|n/e|n\.a\.|nan|null|none|#nv)"
 _UNIT = rf"(?i)(?:{CURRENCY})|/? ?MWh?"
@@ -36,12 +37,18 @@ _CURE = "Write a number, or leave the cell empty."
 
 
 def currency_in(name: str) -> str:
-    """The code of the currency that a header names, if any. A dollar sign could be many."""
+    """The code of the currency that a header names, if any, or ``$`` for some dollar."""
     spelt = re.sub(r"(?<=[a-z])(?=[A-Z]{3})", " ", name).upper()
     for sign, code in (("€", " EUR "), ("£", " GBP ")):
         spelt = spelt.replace(sign, code)
     found = re.search(rf"(?:(?<![A-Z])|(?<=PRICE))({_CODES})(?![A-Z])", spelt)
-    return found[1] if found else ""
+    return found[1] if found else "$" * ("$" in name)
+
+
+def currencies_differ(first: str, second: str) -> bool:
+    """Whether two results of ``currency_in`` cannot mean the same money."""
+    low, high = sorted((first, second))
+    return low not in ("", high) and (low != "$" or high in _NO_DOLLARS)
 
 
 def read_numbers(

@@ -34,7 +34,7 @@ def json_table(text: str, place: str) -> Table:
     Lists whose records have the same keys are one table. Of unlike ones, the longest is read.
     """
     try:
-        content = json.loads(text)
+        content = _loaded(text)
         if "\\ud" in text or "\\uD" in text:  # Half a surrogate pair is no character.
             json.dumps(content, ensure_ascii=False).encode()
     except (ValueError, RecursionError) as error:
@@ -55,6 +55,16 @@ def json_table(text: str, place: str) -> Table:
     return table
 
 
+def _loaded(text: str) -> Any:
+    """One value, or a record on each line."""
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        if error.msg != "Extra data" or error.colno > 1 or "\n" in text[: error.pos].strip():
+            raise
+    return [json.loads(line) for line in text.split("\n") if line.strip()]
+
+
 def _lists_in(value: Any, key: str, inherited: dict[str, str], depth: int) -> Iterator[_Records]:
     if depth > _DEEPEST:
         return
@@ -64,7 +74,7 @@ def _lists_in(value: Any, key: str, inherited: dict[str, str], depth: int) -> It
             for name, each in value.items()
             if isinstance(each, str) and _INHERITED.fullmatch(name_words(name))
         }
-        if rows := _named_rows(value):
+        if rows := _keyed_by_time({"value": value}) or _keyed_by_time(value) or _named_rows(value):
             yield _Records(key, rows, inherited)
             return
         for name, each in value.items():
@@ -83,9 +93,25 @@ def _lists_in(value: Any, key: str, inherited: dict[str, str], depth: int) -> It
         yield _Records(key, [{"time": time, "value": each} for time, each in value], inherited)
 
 
+def _keyed_by_time(columns: dict[str, Any]) -> list[dict[str, Any]]:
+    """Records from an object for each column, whose keys are times, as pandas writes them."""
+    rows: dict[str, dict[str, Any]] = {}
+    for name, cells in columns.items():
+        if not isinstance(cells, dict):
+            return []
+        for key, cell in cells.items():
+            if isinstance(cell, list | dict) or not (key in rows or _is_timed([{"time": key}])):
+                return []
+            rows.setdefault(key, {"time": key})[name] = cell
+    return list(rows.values())
+
+
 def _named_rows(parts: dict[str, Any]) -> list[dict[str, Any]]:
     """Records from an object that names its columns only once."""
     lists = {name: each for name, each in parts.items() if isinstance(each, list) and each}
+    if lists.keys() == {"columns", "index", "data"}:  # As pandas writes it.
+        records = _named_rows({"fields": lists["columns"], "data": lists["data"]})
+        return [{"time": time} | row for time, row in zip(lists["index"], records, strict=False)]
     if fields := lists.pop("fields", None):
         names = [str(each.get("name") if isinstance(each, dict) else each) for each in fields]
         rows = max(lists.values(), key=len, default=[])

@@ -1,7 +1,10 @@
 """The names of time zones, as people type them."""
 
+import re
 from functools import cache
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
+
+_CONTINENTS = ("africa/", "america/", "asia/", "australia/", "europe/")
 
 
 def zone_key(name: str) -> str:
@@ -13,6 +16,16 @@ def zone_key(name: str) -> str:
     if key is None:
         raise ValueError("unknown time zone. Use a name such as America/Chicago or UTC.")
     return key
+
+
+def zone_named_in(text: str) -> str | None:
+    """The zone that ``text`` names after a slash or in brackets, as in ``Time (New York)``."""
+    for place in re.findall(r"[/(\[] ?([A-Za-z_ ]{4,30})", text):
+        ending = "/" + place.casefold().removesuffix(" time").strip().replace(" ", "_")
+        for folded, key in sorted(_keys().items()):
+            if folded.endswith(ending) and folded.startswith(_CONTINENTS):
+                return key
+    return None
 
 
 @cache

@@ -13,7 +13,7 @@ from voltbid.intervals import DAY_S, HOUR_S
 from voltbid.tables.column import Column
 from voltbid.tables.stamps import OFFSET_HOURS, Stamps
 from voltbid.tables.text import how_to_set
-from voltbid.tables.zone_names import zone_key
+from voltbid.tables.zone_names import zone_key, zone_named_in
 
 SKIPPED = np.iinfo(np.int64).min
 """In place of an instant, for a time that the clock jumped over."""
@@ -21,10 +21,19 @@ _UTC = re.compile(r"(?<![A-Z])(?:UTC|GMT)(?![A-Z]) ?(?:([+-]\d\d?)(?::?(\d\d))?)
 _WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 _SUMMER = re.compile(r".+DT|[CE]EST|MESZ|BST")
 # Hours ahead of UTC. WEST is left out, being more often a place.
-_NAMED_CLOCKS = {name: h for name, h in OFFSET_HOURS.items() if name not in ("Z", "WEST")} | {
-    name: hours
-    for hours, names in enumerate(("PT PPT PACIFIC", "MT MPT", "CT CPT", "ET EPT EASTERN"), -8)
-    for name in names.split()
+_NAMED_CLOCKS = (
+    {name: hours for name, hours in OFFSET_HOURS.items() if name not in ("Z", "WEST")}
+    | {"PT": -8, "PPT": -8, "MT": -7, "MPT": -7, "CT": -6, "CPT": -6, "ET": -5, "EPT": -5}
+    | {"HST": -10, "AKST": -9, "MSK": 3, "AWST": 8, "SGT": 8, "JST": 9, "KST": 9, "NZST": 12}
+)
+_SPELT_CLOCKS = {
+    "CET": "CENTRAL EUROPEAN",
+    "EET": "EASTERN EUROPEAN",
+    "AEST": "AUSTRALIAN EASTERN",
+    "ET": "EASTERN",
+    "CT": "(?<!AUSTRALIAN )CENTRAL",
+    "MT": "MOUNTAIN",
+    "PT": "PACIFIC",
 }
 
 
@@ -48,20 +57,32 @@ def zone_in_header(name: str) -> str | None:
 
 
 def other_clock_in(text: str, zone: str) -> str | None:
-    """The name of a clock in a header, such as ``EST``, that ``zone`` keeps in no season."""
-    words = re.findall(r"[A-Z]+", _WORD_BREAK.sub(" ", text).upper())
-    named = [word for word in words if word in _NAMED_CLOCKS]
-    if not named or zone_in_header(text):
-        return None
-    seasons = [datetime(2025, month, 1, tzinfo=parse_zone(zone)) for month in (1, 7)]
-    own_names = {each.tzname() for each in seasons}
+    """A clock that ``text`` names, as EST, UTC+1 or Europe/Berlin, and ``zone`` never keeps."""
+    own_hours = _hours_ahead(zone)
+    if fixed := zone_in_header(text):
+        return None if _hours_ahead(fixed)[0] in own_hours else fixed
+    if place := zone_named_in(text):
+        return None if _hours_ahead(place)[0] == own_hours[0] else place
+    words = " ".join(re.findall(r"[A-Z]+", _WORD_BREAK.sub(" ", text).upper()))
+    for short, spelt in _SPELT_CLOCKS.items():
+        words = re.sub(rf"\b{spelt}\b", short, words)
+    named = [word for word in words.split() if word in _NAMED_CLOCKS]
+    own_names = {each.tzname() for each in _seasons(zone)}
     # By winter time: Chicago's summer is five hours behind UTC, but nobody calls that EST.
-    winter_hours = min(each.utcoffset() or timedelta() for each in seasons) / timedelta(hours=1)
     fits = (
-        name in own_names or _NAMED_CLOCKS[name] - bool(_SUMMER.fullmatch(name)) == winter_hours
+        name in own_names or _NAMED_CLOCKS[name] - bool(_SUMMER.fullmatch(name)) == own_hours[0]
         for name in named
     )
-    return None if any(fits) else named[0]
+    return None if not named or any(fits) else named[0]
+
+
+def _seasons(zone: str) -> list[datetime]:
+    return [datetime(2025, month, 1, tzinfo=parse_zone(zone)) for month in (1, 7)]
+
+
+def _hours_ahead(zone: str) -> list[float]:
+    """In winter, then in summer."""
+    return sorted((each.utcoffset() or timedelta()) / timedelta(hours=1) for each in _seasons(zone))
 
 
 def both_instants(stamps: Stamps, zone: str | None) -> tuple[Ints, Ints]:

@@ -1,6 +1,7 @@
 import json
 from datetime import date, timedelta
 
+import pandas as pd
 import pytest
 
 from price_files import (
@@ -17,7 +18,7 @@ from price_files import (
     workbook,
     write,
 )
-from publisher_files import PUBLISHERS, elexon, omie, own_periods, spp
+from publisher_files import PUBLISHERS, elexon, nordpool_portal, omie, own_periods, spp
 from voltbid import InputError
 from voltbid.data import read_prices
 
@@ -110,6 +111,10 @@ REFUSED = {
     "cents": (own("Timestamp,Preis in Cent pro kWh"), "per kWh or in cents"),
     "öre": (own("Timestamp,Pris (öre)"), "per kWh or in cents"),
     "a unit column": (own("Timestamp,Price,Unit", ",EUR / kWh"), "line 2: 'EUR / kWh'"),
+    "cents a MWh": (own("Timestamp,Price (cents/MWh)"), "scale = 0.01"),
+    "two signs": (own("Timestamp,Price", " €") + "2024-07-04 00:00,$5", r"line 50: .*\$ follow"),
+    "two codes": (own("Timestamp,Price,ccy", ",EUR") + "2024-07-04 00:00,5,TRY", "TRY follow"),
+    "another sign": (own("Timestamp,Price (EUR)", " PLN"), "line 2: prices in PLN follow"),
     "hour 25": (COUNTED_ON, "line 26.*autumn clock change"),
     "periods": (own_periods(HOURS[:24]), "numbers the periods.*minutes"),
     "period 49": (elexon([HOURS[0]] * 49), "line 50: '49'.*not one of that day's"),
@@ -138,6 +143,12 @@ def test_a_list_that_is_left_out_is_named(tmp_path):
         ("time_cet", "Europe/London", True),
         ("Time (PT)", "America/Denver", True),
         ("Time (GMT)", "America/Chicago", True),
+        ("Time (Central)", "America/New_York", True),
+        ("Time Europe/Berlin", "America/Chicago", True),
+        ("Local time (New York)", "America/Chicago", True),
+        ("Time (Europe/Oslo)", "Europe/Berlin", False),
+        ("Time (Central European)", "Europe/Berlin", False),
+        ("Time (Eastern European)", "Europe/Helsinki", False),
         ("Timestamp EST", "America/New_York", False),
         ("Timestamp EST", "UTC-5", False),
         ("Time CDT", "America/Chicago", False),
@@ -150,6 +161,46 @@ def test_a_clock_in_the_header_is_held_against_the_setting(tmp_path, header, zon
     assert [each.endswith("[time-zone]") for each in reading.provenance.warnings] == [
         True
     ] * is_doubted
+
+
+DOUBTED = {
+    "a column of zones": (own("Time,Price,TZ", ",UTC"), {}, "time-zone"),
+    "a title in UTC": ("All times in UTC\n" + own("Time,Price"), {}, "time-zone"),
+    "when it was made": ("Export time 2024-07-05 10:00 UTC\n" + own("Time,Price"), {}, None),
+    "a central hub": ("Real-time prices at the Eastern hub\n" + own("Time,Price"), {}, None),
+    "two sites": (own("Time,Price,Site", ",A") + "2024-07-04 00:00,5,B", {}, "location"),
+    "two markets": (own("Time,Price,Type", ",DAM") + "2024-07-04 00:00,5,RTM", {}, "swapped"),
+    "two tariffs": (own("Time,Price,Type", ",peak") + "2024-07-04 00:00,5,base", {}, None),
+    "a load": (own("Time,Load (MW)"), {}, "scale"),
+    "scaled twice": (own("Time,Price (EUR/MWh)"), {"scale": 10}, "scale"),
+    "cents as euros": (own("Time,Price (EUR/kWh)"), {"scale": 10}, "scale"),
+    "cents": (own("Time,price_ct_per_kwh"), {"scale": 10}, None),
+    "an exchange rate": (own("Time,Price (EUR/MWh)"), {"scale": 1.1}, None),
+    "zone C": (own("Time,Zone C ($/MWh)", " USD"), {}, None),
+    "preliminary": (
+        nordpool_portal(HOURS).replace("{", '{"areaStates": [{"state": "Preliminary"}], ', 1),
+        {"location": "NO1"},
+        "preliminary",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", DOUBTED)
+def test_what_a_file_says_of_itself_is_held_against_how_it_is_read(tmp_path, name):
+    content, settings, check = DOUBTED[name]
+    reading = read_prices(write(tmp_path, content), timezone="America/Chicago", **settings)
+    found = [each.rpartition(" ")[2] for each in reading.provenance.warnings]
+    assert found == [f"[{check}]"] * bool(check)
+
+
+@pytest.mark.parametrize("orient", ["columns", "split", "records", "table", "series", "lines"])
+def test_json_as_pandas_saves_it(tmp_path, orient):
+    frame = pd.DataFrame({"price": [r.price for r in HOURS]}, [r.utc for r in HOURS])
+    frame = frame.reset_index(names="time") if orient in ("records", "lines") else frame
+    options = {"series": {}, "lines": {"orient": "records", "lines": True}}
+    saved = frame["price"] if orient == "series" else frame
+    content = saved.to_json(date_format="iso", **options.get(orient, {"orient": orient}))
+    assert read(write(tmp_path, content)) == expected(HOURS)
 
 
 @pytest.mark.parametrize("setting", [{"auction": "1"}, {"sheet": "May"}, {"stamps": "start"}])

@@ -1,9 +1,10 @@
 """Nord Pool's and Energy-Charts' prices, whose headers name bidding zones."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 
-from voltbid.data import Layout, Table, TableOptions
+from voltbid.data import Document, Layout, Reading, Table, TableOptions, Wanted, report_finding
 from voltbid_adapters.readers.bidding_zones import EuropeanReader
 
 _NORD_POOL = Layout(
@@ -16,7 +17,10 @@ _NORD_POOL = Layout(
     auction=("market",),
 )
 _NORD_POOL_AREA = re.compile(r"entryPerArea\.(.+)|(\S+) Price ?[(\uff08][A-Z]{3}.*", re.IGNORECASE)
-_ENERGY_CHARTS = Layout(name="Energy-Charts prices", time=("unix_seconds",), price=("price",))
+_PRELIMINARY = re.compile(r'"(?:state|status)"\s*:\s*"Preliminary"', re.IGNORECASE)
+_ENERGY_CHARTS = Layout(
+    name="Energy-Charts prices", time=("unix_seconds",), price=("price",), stage="day-ahead"
+)
 _ENERGY_CHARTS_AREA = re.compile(r"Day.Ahead Au[ck]tion \(([^)]+)\).*", re.IGNORECASE)
 
 
@@ -31,6 +35,12 @@ class NordpoolReader(EuropeanReader):
             return _NORD_POOL
         zone = "Europe/Oslo" if "CET" in start.upper() else None
         return _by_area(replace(_NORD_POOL, zone=zone), _NORD_POOL_AREA, table, self)
+
+    def read(self, document: Document, wanted: Wanted, options: TableOptions) -> Iterator[Reading]:
+        if _PRELIMINARY.search(document.text):
+            problem = "Nord Pool marks prices in it as preliminary"
+            report_finding("preliminary", document.place, problem, "Download it again later.")
+        return super().read(document, wanted, options)
 
 
 class EnergyChartsReader(EuropeanReader):

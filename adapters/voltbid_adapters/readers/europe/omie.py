@@ -21,7 +21,7 @@ _OMIE = Layout(
     stage="day-ahead",
     currency="EUR",
 )
-_START = re.compile(r'\s*"?(MARGINALPDBC|OMI?E[^\n]*mercado diario)', re.IGNORECASE)
+_START = re.compile(r'(?:sep=.)?\s*"?(MARGINALPDBC|OMI?E[^\n]*mercado diario)', re.IGNORECASE)
 _SYSTEMS = {"ES": "espa", "PT": "portugu"}
 
 
@@ -32,9 +32,10 @@ class OmieReader(EuropeanReader):
         return bool(_START.match(document.text[:1000]))
 
     def tables(self, document: Document) -> Sequence[Table]:
-        separator = next((each for each in ";\t|" if each in document.text[:300]), ",")
+        text = re.sub(r"\Asep=.", "", document.text)
+        separator = next((each for each in ";\t|" if each in text[:300]), ",")
         try:
-            cells = list(csv.reader(document.text.split("\n"), delimiter=separator))
+            cells = list(csv.reader(text.split("\n"), delimiter=separator))
         except csv.Error as error:
             raise InputError(f"{document.place}: {error}. Download it again.") from error
         lines = {n: [cell.strip() for cell in row] for n, row in enumerate(cells, 1) if any(row)}
@@ -43,7 +44,7 @@ class OmieReader(EuropeanReader):
         names = ("day", "period", "system", "price")
         rows, numbers = [row for _, row in found], [number for number, _ in found]
         table = Table.from_rows(document.place, names, rows, numbers)
-        return [replace(table, titles=document.text[:1000].split("\n")[:1])]
+        return [replace(table, titles=text[:1000].strip().split("\n")[:1])]
 
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
         periods = len(table.column("period").labels()[0]) if len(table) else 0

@@ -8,6 +8,7 @@ import numpy as np
 
 from voltbid.data.readers.choosing import listing
 from voltbid.data.readers.layout import Edge, Layout, TableOptions
+from voltbid.data.readers.mixtures import question_labels
 from voltbid.data.readers.table_reader import TableReader
 from voltbid.errors import InputError
 from voltbid.intervals import DAY_S
@@ -118,6 +119,8 @@ def infer_layout(table: Table, options: TableOptions) -> Layout | None:
     texts = [name for name in rest if name not in (*numeric, *values)]
     for name in _telling_rows_apart(table, layout, texts, [*locations, *auctions]):
         (auctions if locations else locations).append(name)
+    if not (locations or auctions or options.location_column):
+        question_labels(table, texts)
     return replace(
         layout,
         series={name: (name,) for name in values},

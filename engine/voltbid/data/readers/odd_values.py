@@ -16,7 +16,9 @@ from voltbid.intervals import DAY_S, HOUR_S, format_utc
 from voltbid.tables.findings import CheckName, DataFinding
 
 _NINES = [10**digits - less for digits in range(4, 11) for less in (1, 0.1, 0.01, 0.001)]
-_PLACEHOLDERS = np.array([*_NINES, *(-n for n in _NINES), -999, -999.9, -999.99, -32768, 65535])
+_EITHER_SIGN = [*_NINES, 32767, 32768, 65535, 77777, 88888, 99998, 100_000]
+_NEGATIVE = [*_EITHER_SIGN, 999, 999.9, 999.99, 7777, 8888, 9998]
+_PLACEHOLDERS = np.array([*_EITHER_SIGN, *(-each for each in _NEGATIVE)])
 _PER_KWH_BELOW = 2.0
 _SHORT_DAY_S = DAY_S - HOUR_S
 _SET_SCALE = "Set scale = 1000 in its data entry (--scale) for prices per kWh, or 10 for cents."

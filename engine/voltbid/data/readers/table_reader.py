@@ -1,9 +1,8 @@
 """The one table reader, which every built-in reader extends with a description of its files."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,20 +10,14 @@ from voltbid.data.readers.choosing import choose_columns, choose_label, listing,
 from voltbid.data.readers.layout import Layout, TableOptions
 from voltbid.data.readers.reading import PriceReader, Provenance, Reading, Wanted
 from voltbid.data.readers.timing import row_times
-from voltbid.data.readers.trace import PriceStage, Trace
-from voltbid.data.readers.units import currency_of, refuse_per_kwh
+from voltbid.data.readers.trace import Trace, stage_stated
+from voltbid.data.readers.units import check_price_unit, currency_of
 from voltbid.errors import InputError, NothingToReadError
 from voltbid.tables.column import matches
 from voltbid.tables.document import Document
 from voltbid.tables.numbers import read_numbers
 from voltbid.tables.table import Table
 from voltbid.tables.text import how_to_set, name_key
-
-# As operators spell them, in a column of market runs or in the name of a price.
-_STAGES: dict[PriceStage, re.Pattern[str]] = {
-    "day-ahead": re.compile(r"DAM|DAY_AHEAD\w*|DAM \w+ LBMP|total_lmp_da|DA_LMP"),
-    "real-time": re.compile(r"RTM|RTPD|REAL_TIME\w*|(TWI|RTD) \w+ LBMP|total_lmp_rt|RT_LMP"),
-}
 
 
 class TableReader(PriceReader):
@@ -112,12 +105,11 @@ class TableReader(PriceReader):
             trace = replace(trace, stage=layout.stage)
         if wanted.content == "price":
             header = sources.get(names[0], names[0])
-            if not options.scale and layout.scale == 1:
-                refuse_per_kwh(table, header)
-            stage = layout.stage or _stage_named(auction) or _stage_named(header)
-            trace = replace(
-                trace, stage=stage, currency=currency_of(table, header) or layout.currency
-            )
+            if options.scale or layout.scale == 1:
+                check_price_unit(table, header, options.scale)
+            stage = layout.stage or stage_stated(auction) or stage_stated(header)
+            currency = currency_of(table, header) or layout.currency
+            trace = replace(trace, stage=stage, currency=currency)
         groups = [[name] for name in names] if layout.series_in else [names]
         for group in groups:
             rows = table
@@ -174,10 +166,6 @@ def _of_auction(table: Table, layout: Layout, options: TableOptions) -> tuple[Ta
         return table, ""
     chosen = choose_label(labels, options.auction, "auction", table.place)
     return table.where(table.rows_with(name, [chosen])), chosen
-
-
-def _stage_named(text: str) -> PriceStage | Literal[""]:
-    return next((stage for stage, pattern in _STAGES.items() if pattern.fullmatch(text)), "")
 
 
 def _idle_keys(table: Table, layout: Layout, options: TableOptions, auction: str) -> frozenset[str]:

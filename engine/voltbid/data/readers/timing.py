@@ -29,6 +29,8 @@ from voltbid.tables.zones import (
 _QUARTER_S = 900
 _RANGE = r"(?P<start>.*\d.*?)(?: +[-\x{2013}] +| to | bis )(?P<end>.*\d.*)"
 _CLOCK_RANGE = r"(?P<start>[\d:]+)[^\d:]*[-\x{2013}][^\d:]*(?P<end>[\d:]+)"
+# A title with a time of day in it says when the file was made.
+_ABOUT_THE_CLOCK = re.compile(r"(?!.*[ T]\d\d?:\d\d).*((?<!real.)time|zeit)", re.IGNORECASE)
 _FLAGS = {"y": True, "yes": True, "true": True, "1": True}
 _FLAGS |= {"n": False, "no": False, "false": False, "0": False, "": False}
 
@@ -89,8 +91,10 @@ def _question_zone(table: Table, layout: Layout, options: TableOptions, zone: st
         return
     cure = "Correct timezone in the file's data entry (--timezone), or the header."
     if options.timezone == zone:
-        titles = [title for title in table.titles if re.search("time|zeit", title, re.I)]
-        for text in () if layout.zone else (*layout.time, *layout.clock, *titles):
+        texts = [*layout.time, *layout.clock, *filter(_ABOUT_THE_CLOCK.match, table.titles)]
+        if name := table.find("time zone", "tz", "zeitzone"):
+            texts += table.column(name).labels()[0][:10]
+        for text in () if layout.zone or zone_in_header(texts[0]) else texts:
             if clock := other_clock_in(text, zone):
                 problem = f"{printable(text)!r} names {clock}, but its times are read in {zone}"
                 report_finding("time-zone", table.place, problem, cure)

@@ -1,5 +1,6 @@
 """What the engine remembers of a reading's files, to check it and to name its lines."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
@@ -8,9 +9,35 @@ import numpy as np
 
 from voltbid.arrays import Ints
 from voltbid.tables.findings import DataFinding
+from voltbid.tables.text import name_words
 
 PriceStage: TypeAlias = Literal["day-ahead", "real-time"]
 _LINE_BITS = 32
+_STATED: dict[PriceStage, re.Pattern[str]] = {
+    "day-ahead": re.compile(
+        r"DAM|DAY_AHEAD\w*|DAM \w+ LBMP|total_lmp_da|DA_LMP|DayAhead(Price\w+)?|SpotPrice[A-Z]{3}"
+        r"|Day-ahead Price [(\[].*|day-ahead \d.*"
+    ),
+    "real-time": re.compile(
+        r"RTM|RTPD|REAL_TIME\w*|(TWI|RTD) \w+ LBMP|total_lmp_rt|RT_LMP|ImbalancePrice[A-Z]{3}"
+        r"|.*Imbalance Price [+-]? ?[(\[].*"
+    ),
+}
+_HINTED: dict[PriceStage, re.Pattern[str]] = {
+    "day-ahead": re.compile(r"\b(dam?|day ?ahead)\b"),
+    "real-time": re.compile(r"\b(rtm?|real ?time|imbalance)\b"),
+}
+
+
+def stage_stated(text: str) -> PriceStage | Literal[""]:
+    """The stage of a market run or a price that is spelt exactly as an operator spells it."""
+    return next((stage for stage, pattern in _STATED.items() if pattern.fullmatch(text)), "")
+
+
+def stage_hinted(text: str) -> PriceStage | Literal[""]:
+    """The one stage that anybody's name for a file, a column or a row points to, if any."""
+    stages = [stage for stage, pattern in _HINTED.items() if pattern.search(name_words(text))]
+    return stages[0] if len(stages) == 1 else ""
 
 
 class Correction(NamedTuple):
