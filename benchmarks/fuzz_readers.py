@@ -1,7 +1,7 @@
 """Fuzz our own parsers with atheris. Anything that they raise but ``InputError`` is a fault.
 
     pip install atheris
-    python benchmarks/fuzz_readers.py prices|day-files|site FOLDER [CPU_SECONDS]
+    python benchmarks/fuzz_readers.py prices|day-files|site FOLDER [CPU_SECONDS [WALL_SECONDS]]
 
 FOLDER keeps the corpus between runs, and one input for each line at which a fault was raised.
 """
@@ -99,6 +99,10 @@ def price_seeds():
     )
     yield 1, "Titel\nDatum;Zeit;Preis\n;;[€/MWh]\n27.10.2024;02:00 - 03:00;1.234,5\nSumme;;(3)\n"
     yield 1, "year,month,day,hour,price\n2024,3,31,0,$1\n2024,3,31,1,n/a\n"
+    yield 0, '{"price": {"1700000000000": 1, "1700003600000": 2}}'
+    yield 0, '{"columns": ["price"], "index": [1700000000, 1700003600], "data": [[1], [2]]}'
+    yield 0, '{"time": 1700000000, "price": "$1"}\n{"time": 1700003600, "price": "2 USD"}\n'
+    yield 1, "Time (Oslo),tz,site,ccy,ct/MWh\n2024-01-01 00:00,CET,A,EUR,1\n2024-01-02,,B,,2\n"
     yield 1, "time\tvalue\n45000.5\t1\n45000.75\t2\n"
     yield 0, price_files.zipped(a="time,price\n1700000000,1\n1700000017,2\n1700000600,3\n")
 
@@ -147,7 +151,7 @@ TARGETS = {
 }
 
 
-def main(name, folder, cpu_seconds="600"):
+def main(name, folder, cpu_seconds="600", wall_seconds="inf"):
     target, seeds = TARGETS[name]
     corpus, faults = Path(folder, name, "corpus"), Path(folder, name, "faults")
     for each in (corpus, faults):
@@ -174,9 +178,9 @@ def main(name, folder, cpu_seconds="600"):
             kept = faults / f"{Path(last.filename).stem}-{last.lineno}-{type(error).__name__}"
             kept.write_bytes(data)
             Path(f"{kept}.txt").write_text(traceback.format_exc(), errors="replace")
-        if (cpu_s := time.process_time() - began[0]) > float(cpu_seconds):
+        cpu_s, wall_s = time.process_time() - began[0], time.monotonic() - began[1]
+        if cpu_s > float(cpu_seconds) or wall_s > float(wall_seconds):
             peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-            wall_s = time.monotonic() - began[1]
             print(
                 f"{name}: {counts}, CPU {cpu_s:.0f} s, wall {wall_s:.0f} s, {peak_mb} MB",
                 flush=True,
