@@ -120,6 +120,13 @@ def test_a_linked_megawatt_is_sold_once_to_the_product_that_gains_most(tmp_path)
     ]
 
 
+def test_of_two_products_that_gain_alike_a_run_awards_the_one_that_needs_less_charge(tmp_path):
+    files = flat_files(DAY, now={"rrs": 0.03, "non_spin": 0.24})
+    offers = offering(linked_rrs=above(0.01, 10), linked_non_spin=above(0.22, 10))
+    won = run(tmp_path, files, real_time=offers).ledger.filter(like="real_time_mw:").mean()
+    assert won[won > 0].to_dict() == {"real_time_mw:rrs": 10}
+
+
 def test_a_linked_group_counts_as_its_largest_member(tmp_path):
     offers = offering(linked_rrs=30, linked_ecrs=20, regulation_up=21)
     with pytest.raises(InvalidBidError, match="need 0 to 51 MW together"):
@@ -174,6 +181,10 @@ def test_a_site_without_real_time_reserve_prices_says_what_it_leaves_out(tmp_pat
     result = run(tmp_path, files, day_ahead=offering(rrs=20))
     assert result.ledger["profit"].sum() == pytest.approx(24 * 20 * 5)
     assert ["the buy-back are left out" in note.text for note in result.notes] == [True]
+    assert [note.kind for note in run(tmp_path, files).notes] == ["warning"]
+    del files["reserves"]
+    [note] = run(tmp_path, files, reserves={}).notes
+    assert (note.kind, "real-time reserve awards are left out" in note.text) == ("info", True)
 
 
 def test_a_product_that_could_not_be_bought_back_is_not_sold(tmp_path):

@@ -61,7 +61,7 @@ class Bidder:
         except InvalidBidError as error:
             raise InvalidBidError(f"Strategy {self.name} made an invalid bid. {error}") from error
         if not gate.is_real_time:
-            _warn_if_held(self.market, context, admitted)
+            _say_what_is_left_out(self.market, context, admitted)
         forecasts = list(context.forecasts.values())
         return Cycle(gate, tuple(sorted(admitted)), context.notes, context.solves, forecasts)
 
@@ -81,16 +81,22 @@ class Bidder:
         return strategy.bid(context) if self._is_hook else Strategy.bid(strategy, context)
 
 
-def _warn_if_held(market: Market, context: Context, bids: Sequence[Bid]) -> None:
-    if (
-        market.rules.co_optimises(context.day)
-        and not market.reserves_are_financial(context.day)
-        and any(bid.product != ENERGY and any(bid.curve.mw) for bid in bids)
-    ):
+def _say_what_is_left_out(market: Market, context: Context, bids: Sequence[Bid]) -> None:
+    """Where real time awards reserves, and the site has no prices to simulate that with."""
+    site = market.site
+    if not market.rules.co_optimises(context.day) or market.reserves_are_financial(context.day):
+        return
+    if any(bid.product != ENERGY and any(bid.curve.mw) for bid in bids):
         context.note(
             "The site has no data.real_time_reserve_prices, so reserves are planned and settled "
             "as held all day. Real-time reserve awards and the buy-back are left out",
             "warning",
+        )
+    elif site.storage and market.products:
+        context.note(
+            "The site has no data.real_time_reserve_prices, so real-time reserve awards are left "
+            "out",
+            "warning" if site.data.reserve_prices else "info",
         )
 
 

@@ -11,6 +11,8 @@ from voltbid.market.rules import ReserveProduct
 
 # Energy stays where its own curve clears, unless a move gains more than this per MWh.
 _COST_OF_MOVING = 1e-4
+# Prices in whole cents often tie. The product that needs less charge then wins, by this an hour.
+_COST_OF_HOLDING = 1e-6
 _LEAST_MW = 1e-7
 
 
@@ -55,7 +57,7 @@ def award_run(
     connection lets them move together, from their ``energy_mw``.
     """
     program = SmallProgram()
-    reserves = [_add_blocks(program, unit.blocks, prices.reserves) for unit in units]
+    reserves = [_add_blocks(program, unit, prices.reserves) for unit in units]
     if not any(reserves):
         return [RunAward(unit.energy_mw, {}) for unit in units]
     moves = [_add_moves(program, unit, prices.energy) for unit in units]
@@ -116,12 +118,15 @@ def proxy_block(
 
 
 def _add_blocks(
-    program: SmallProgram, blocks: Iterable[OfferBlock], prices: Mapping[str, float]
+    program: SmallProgram, unit: RunStorage, prices: Mapping[str, float]
 ) -> dict[int, str]:
     """The product of each column that is added."""
     columns: dict[int, str] = {}
-    for block in blocks:
-        own = {program.column(gain, block.mw): p for p, gain in block.surpluses(prices).items()}
+    for block in unit.blocks:
+        own = {
+            program.column(max(gain - _COST_OF_HOLDING * unit.hold_hours[p], gain / 2), block.mw): p
+            for p, gain in block.surpluses(prices).items()
+        }
         if len(own) > 1:
             program.at_most(dict.fromkeys(own, 1.0), block.mw)
         columns |= own
