@@ -95,7 +95,8 @@ class HybridStorage(Strategy):
             offered = {
                 product: prices
                 for product in self.market.products
-                if (prices := self._reserve_forecast(context, product)) is not None
+                if product in self.market.clock.auctions[context.gate.stage].products
+                and (prices := self._reserve_forecast(context, product)) is not None
             }
             products = expected_products(self.market, context.history, day)
             products = [product for product in products if product.name in offered]
