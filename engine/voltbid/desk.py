@@ -47,14 +47,23 @@ _REAL_TIME_STRATEGY = "soc-policy"
 
 @dataclass
 class Desk:
+    """A site with its market, data and plugins loaded. Forecasts, bids and backtests all take one.
+
+    Make it with ``open`` from a site file, or with ``from_frames`` from pandas objects.
+    """
+
     site: Site
+    """The site file, validated."""
     market: Market
+    """The site's market, with its rules and clock."""
     history: History
-    """All of it, the future included. A cycle shows its strategy only the view from the gate."""
+    """All the data, the future included. A strategy is shown only the view from its gate."""
     registry: Registry
+    """The plugins that are installed."""
     warnings: list[str] = field(default_factory=list)
+    """What the user should know about the site and its data."""
     forecasts_kept: int = 4096
-    """Enough for several strategies to share a year of forecasts."""
+    """How many forecasts stay in memory. The default lets several strategies share a year's."""
     findings: list[DataFinding] = field(default_factory=list)
     """The doubts about the site and its data that it does not silence. Each is a warning too."""
     corrections: list[Correction] = field(default_factory=list)
@@ -69,7 +78,14 @@ class Desk:
         overrides: Mapping[str, Any] | None = None,
         registry: Registry | None = None,
     ) -> Self:
-        """Load a site file and its data. ``overrides`` replaces its values by dotted key."""
+        """Load a site file and its data.
+
+        Args:
+            path: The site file.
+            overrides: Values that replace the file's, by dotted key: ``{"storage.energy_mwh":
+                200}``.
+            registry: The plugins to choose from. By default, those that are installed.
+        """
         desk = cls.for_site(read_site(path, overrides), registry)
         # A site file may name its location for fetching, or only for the record.
         if "market.location" in (overrides or {}) and not desk._is_located:
@@ -80,6 +96,7 @@ class Desk:
 
     @classmethod
     def for_site(cls, site: Site, registry: Registry | None = None) -> Self:
+        """Load the data of a ``site`` that has already been validated."""
         registry = registry or Registry()
         market = open_market(site, registry)
         readers = [reader() for reader in registry.load_all("price_readers").values()]
@@ -93,9 +110,13 @@ class Desk:
         registry: Registry | None = None,
         **data: "pd.Series[float] | pd.DataFrame",
     ) -> Self:
-        """A site's tables as a dict, with pandas objects for its ``[data]`` keys.
+        """Build a desk from pandas objects instead of files.
 
-        Each is indexed by interval start, with a time zone. Any other data is read from files.
+        Args:
+            site: The tables of a site file, as a dict. Any data entry in it is read from its files.
+            registry: The plugins to choose from. By default, those that are installed.
+            **data: A Series or DataFrame for each key of ``[data]``, such as ``day_ahead_prices``.
+                Each is indexed by the start of its intervals, with a time zone.
         """
         from voltbid.data.frames import reading_of
 
@@ -113,6 +134,7 @@ class Desk:
     def from_readings(
         cls, site: Site, readings: Mapping[Entry, Reading], registry: Registry
     ) -> Self:
+        """Build a desk from the ``readings`` of a site's data entries, and check them."""
         market = open_market(site, registry)
         if market.intervals_follow_data:
             market = open_market(site, registry, _intervals_of(readings, site.market.options))
@@ -164,6 +186,7 @@ class Desk:
         return Bidder(name, plugin, self.issuer(forecaster))
 
     def issuer(self, forecaster: str | None = None) -> ForecastIssuer:
+        """What issues and keeps the forecasts of ``forecaster``, by default the site's."""
         chosen = self.site.forecast
         name = forecaster or (chosen.name if chosen else Strategy.default_forecaster)
         if name not in self._issuers:

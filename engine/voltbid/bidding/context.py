@@ -37,7 +37,11 @@ class Note(NamedTuple):
 
 
 class Context:
-    """One gate, and only what is known when it closes."""
+    """What a strategy is given at one gate: only what is known when that gate closes.
+
+    The engine makes a new one for each gate. Instants are whole UTC seconds, and positive MW goes
+    to the grid.
+    """
 
     __slots__ = (
         "_issuer",
@@ -56,14 +60,19 @@ class Context:
         self, site: Site, gate: Gate, history: History, position: Position, issuer: ForecastIssuer
     ) -> None:
         self.gate = gate
+        """The deadline that is being met. Its ``stage`` names the auction, or is ``real-time``."""
         self.day = gate.day
+        """The local market day of delivery."""
         self.intervals: Intervals = GuardedIntervals(*gate.intervals)
         """The intervals to bid for."""
         self.history = with_lives(history.as_of(gate.at), site, position)
+        """Each series, cut off at what had been published by the gate."""
         self.notes: list[Note] = []
+        """What ``note`` has recorded at this gate."""
         self.solves: list[SolveReport] = []
         """Append each solve's report, and the output shows its status and gap."""
         self.forecasts: dict[tuple[str, date], IssuedForecast] = {}
+        """The forecasts that were asked for at this gate, by target and day."""
         self._site = site
         self._position = position
         self._issuer = issuer
@@ -74,7 +83,12 @@ class Context:
         return self._position.memory
 
     def forecast(self, target: str = "day_ahead", day: date | None = None) -> Forecast:
-        """The latest forecast of a History series, by default for the day being bid."""
+        """The latest forecast of a series.
+
+        Args:
+            target: ``day_ahead``, ``real_time``, ``spread``, or any other name in ``history``.
+            day: The market day to forecast. By default, the day that is being bid.
+        """
         key = (target, day or self.day)
         if key not in self.forecasts:
             issued = self.forecasts[key] = self._issuer.latest(self.history, key[1], target)
@@ -104,6 +118,10 @@ class Context:
         """A day's position from every auction whose results are out.
 
         It has a value for each day-ahead interval, or for intervals of ``step_s`` seconds.
+
+        Args:
+            day: The market day. By default, the day that is being bid.
+            step_s: The length of the result's intervals, in seconds.
         """
         clock = self.history.clock
         awards = self._position.awards_on(day or self.day, clock)
@@ -146,7 +164,12 @@ class Context:
         return np.random.default_rng([self._site.seed, self.intervals.start, self.intervals.end])
 
     def note(self, text: str, kind: Literal["fallback", "warning", "info"] = "info") -> None:
-        """Tell the user something about this bid."""
+        """Tell the user something about this bid.
+
+        Args:
+            text: The message, as a sentence without its full stop.
+            kind: ``info`` only informs. A ``warning`` or a ``fallback`` is shown as a warning.
+        """
         self.notes.append(Note(kind, text))
 
     def bids(
@@ -155,6 +178,11 @@ class Context:
         """A bid for each of ``periods``. A number stands for that many MW at any price.
 
         Where a day-ahead contract spans several of ``intervals``, it may take their curves' mean.
+
+        Args:
+            resource: The name of a storage, plant or load.
+            curves: A ``Curve``, or a number of MW, for each period in order.
+            product: ``energy``, or the name of a reserve product.
         """
         periods, curves = self.periods, list(curves)
         if self.gate.stage == DAY_AHEAD and len(curves) == self.intervals.size != len(periods):

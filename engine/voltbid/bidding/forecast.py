@@ -13,20 +13,27 @@ from voltbid.intervals import Intervals
 from voltbid.settings import Settings
 
 QUANTILE_LEVELS: Floats = np.arange(1, 100) / 100
+"""The levels of a forecast's 99 quantiles, from 0.01 to 0.99."""
 QUANTILE_LEVELS.flags.writeable = False
 
 
 @dataclass(frozen=True, slots=True)
 class Forecast:
-    """The distribution of one series over one market day, a column a day-ahead interval."""
+    """The distribution of one series over one market day.
+
+    Each array has a column for each day-ahead interval, and is in the unit of the series.
+    """
 
     intervals: Intervals
+    """The day's day-ahead intervals."""
     mean: Floats
+    """The expected value in each interval."""
     quantiles: Floats
     """A row for each of ``QUANTILE_LEVELS``."""
     scenarios: Floats
     """A row for each path through the day."""
     probabilities: Floats
+    """The probability of each scenario. They add up to 1."""
 
     def __post_init__(self) -> None:
         size = self.intervals.size
@@ -48,7 +55,13 @@ class Forecast:
     def from_scenarios(
         cls, intervals: Intervals, scenarios: Floats, probabilities: Floats | None = None
     ) -> Self:
-        """A forecast that is nothing but these paths, equally likely by default."""
+        """A forecast that consists of nothing but these paths.
+
+        Args:
+            intervals: The day's day-ahead intervals.
+            scenarios: A row for each path, and a column for each interval.
+            probabilities: One for each path. By default, the paths are equally likely.
+        """
         if probabilities is None:
             probabilities = np.full(len(scenarios), 1 / len(scenarios))
         quantiles = np.quantile(
@@ -57,6 +70,7 @@ class Forecast:
         return cls(intervals, probabilities @ scenarios, quantiles, scenarios, probabilities)
 
     def quantile(self, level: float) -> Floats:
+        """For each interval, the quantile at ``level``, which is a fraction from 0.01 to 0.99."""
         return np.array([np.interp(level, QUANTILE_LEVELS, column) for column in self.quantiles.T])
 
 
@@ -65,9 +79,14 @@ class Forecaster:
 
     The result may depend only on the arguments, the options and the site's seed. Cache whatever
     is slow: for the life of an instance, history only grows.
+
+    Args:
+        market: The site's market, with its ``site``, ``rules`` and ``clock``.
+        options: The ``[forecast]`` table, as an instance of ``Options``.
     """
 
     Options: ClassVar[type[Settings]] = Settings
+    """A subclass of ``Settings`` whose fields are this forecaster's keys in ``[forecast]``."""
 
     def __init__(self, market: Market, options: Any) -> None:
         self.market = market
@@ -75,9 +94,15 @@ class Forecaster:
         self.options = options
 
     def predict(self, history: History, day: date, target: str) -> Forecast:
-        """Forecast the series named ``target``. Raise ``ForecastError`` if a fit fails."""
+        """Forecast one series for one day. Raise ``ForecastError`` if a fit fails.
+
+        Args:
+            history: What has been published so far.
+            day: The local market day to forecast.
+            target: The name of the series, such as ``day_ahead``.
+        """
         raise NotImplementedError
 
     def random(self, day: date, target: str) -> np.random.Generator:
-        """The generator for this day's draws."""
+        """A generator for the draws of this ``day`` and ``target``, seeded from the site."""
         return np.random.default_rng([self.market.site.seed, day.toordinal(), *target.encode()])

@@ -17,10 +17,16 @@ class Strategy:
     Bids may depend only on the context, the site and the options. Keep decisions in
     ``context.memory``; attributes are for caches, since a restart loses them. Raise ``InputError``
     from ``__init__`` if the site does not suit the strategy.
+
+    Args:
+        market: The site's market. The strategy keeps it as ``market``, and its site as ``site``.
+        options: The ``[strategy]`` table, as an instance of ``Options``.
     """
 
     Options: ClassVar[type[Settings]] = Settings
+    """A subclass of ``Settings`` whose fields are this strategy's keys in ``[strategy]``."""
     default_forecaster: ClassVar[str] = "arima-copula"
+    """The name of the forecaster that is used unless the site or the command names another."""
 
     def __init__(self, market: Market, options: Any) -> None:
         self.market = market

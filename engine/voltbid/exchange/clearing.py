@@ -26,13 +26,22 @@ from voltbid.site.model import Site
 
 
 class RealTimeClearing(NamedTuple):
+    """The outcome of one real-time dispatch run."""
+
     price: float
+    """The price at which the curves cleared, per MWh."""
     mw: dict[str, float]
-    """What each resource with a curve is asked to give."""
+    """The MW that each resource with a curve is asked to give."""
 
 
 class Exchange:
-    """Clears at the published prices, which the site moves only if it has an ``[impact]``."""
+    """Clears at the published prices, which the site moves only if it has an ``[impact]``.
+
+    Args:
+        site: The site whose bids are cleared.
+        rules: The rules of its market.
+        history: All the data, with nothing hidden.
+    """
 
     def __init__(self, site: Site, rules: MarketRules, history: History) -> None:
         self.site = site
@@ -81,6 +90,13 @@ class Exchange:
     def clear_real_time(
         self, start: int, curves: Mapping[str, Curve], awards: Awards
     ) -> RealTimeClearing:
+        """Clear one real-time dispatch run.
+
+        Args:
+            start: When the run starts, in UTC seconds.
+            curves: The standing curve of each resource that has one, by name.
+            awards: The day's awards, from which an ``[impact]`` measures the site's deviation.
+        """
         if self._real_time_impact:
             return self._clear_with_impact(self._real_time_impact, start, curves, awards)
         price = self._dispatch_price(start)

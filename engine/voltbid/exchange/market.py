@@ -28,7 +28,12 @@ if TYPE_CHECKING:
 
 
 class Market:
-    """A market's rules and file formats. Setting ``defaults`` alone makes a working market."""
+    """A market's rules and file formats. Setting ``defaults`` alone makes a working market.
+
+    Args:
+        site: The site that bids in this market.
+        options: The ``[market]`` table laid over ``defaults``, as an instance of ``Options``.
+    """
 
     Options: ClassVar[type[MarketRules]] = MarketRules
     """Subclass ``MarketRules`` to give the ``[market]`` table further keys."""
@@ -40,9 +45,13 @@ class Market:
     def __init__(self, site: Site, options: Any) -> None:
         # Strategies see this site. They learn of outages from History, as each is announced.
         self.site = site.model_copy(update={"outage": ()}) if site.outage else site
+        """The site, without its outages, so that a strategy cannot foresee a forced one."""
         self.rules: MarketRules = options
+        """The market's rules, with the site's overrides."""
         self.clock = MarketClock(options)
+        """The market's days, intervals and gates."""
         self.products = {product.name: product for product in self.rules.reserve_products}
+        """The market's reserve products, by name."""
         self._limits = {
             (stage, product): self._limits_of(stage, product)
             for stage in self.clock.stages

@@ -14,6 +14,7 @@ class OperatingPlan:
     """How the site expects to run a day, given the awards that are known."""
 
     awards: Awards
+    """The day's awards from every auction whose results are out."""
     soc_mwh: Mapping[str, Floats]
     """By storage: the charge at the start of each interval, and at the day's end."""
     available: Mapping[str, Availability] = field(default_factory=dict)

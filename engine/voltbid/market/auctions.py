@@ -10,6 +10,7 @@ from voltbid.settings import Settings
 from voltbid.site.fields import ClockTime, IntervalMinutes, Number
 
 ENERGY = "energy"
+"""The name of the product that is energy, as opposed to a reserve."""
 LINKED = "linked:"
 """Before a reserve's name, it marks an offer that shares its MW with other such offers."""
 DAY_AHEAD, REAL_TIME = "day-ahead", "real-time"
@@ -22,7 +23,7 @@ class Auction(Settings):
     """One daily auction. A market declares it under ``auctions``, and the engine runs it."""
 
     name: str = Field(pattern=r"^[a-z][a-z0-9-]*$")
-    """It is the ``stage`` of the auction's gates."""
+    """The name of the auction, which is also the ``stage`` of its gates."""
     gate: ClockTime
     """When bids are due, on the market's clock."""
     results: ClockTime
@@ -32,7 +33,7 @@ class Auction(Settings):
     products: tuple[str, ...] = Field(default=(ENERGY,), min_length=1)
     """``energy``, or any of the market's reserve products."""
     minutes: IntervalMinutes | None = None
-    """The length of its intervals. By default, that of the day-ahead auction's."""
+    """The length of its intervals, in minutes. By default, that of the day-ahead auction's."""
     blocks: tuple[ClockTime, ...] = ()
     """The local time at which each block starts. Without blocks, each interval is sold alone."""
     delivery_from: ClockTime = time(0)
@@ -40,9 +41,11 @@ class Auction(Settings):
     pricing: Literal["as-cleared", "as-bid"] = "as-cleared"
     """Whether a winning offer is paid the clearing price or its own."""
     price_floor: Number | None = None
-    """For energy. This and the next two default to the market's own."""
+    """The lowest price that an energy bid may have. By default, the market's."""
     price_cap: Number | None = None
+    """The highest price that an energy bid may have. By default, the market's."""
     mw_decimals: int | None = Field(default=None, ge=0, le=6)
+    """The decimals of the MW in a bid. By default, the market's."""
 
     @model_validator(mode="after")
     def _agree(self) -> Self:

@@ -18,11 +18,17 @@ class Award(NamedTuple):
     """What one auction awarded for one period. Positive MW is sold."""
 
     auction: str
+    """The name of the auction."""
     resource: str
+    """The name of the storage, plant or load."""
     product: str
+    """``energy``, or the name of a reserve product."""
     start: int
+    """When the period starts, in UTC seconds."""
     end: int
+    """When it ends, in UTC seconds."""
     mw: float
+    """The MW that were sold. A purchase is negative."""
     price: float | None = None
     """Per MWh, or per MW and hour. None stands for the auction's published price."""
 
@@ -35,9 +41,11 @@ class Awards:
     """
 
     day: date
+    """The local market day of delivery."""
     intervals: Intervals
+    """The intervals of that day."""
     mw: Mapping[tuple[str, str], Floats] = field(default_factory=dict)
-    """By resource and product. What is absent was not awarded."""
+    """The MW by resource and product. What is absent was not awarded."""
     prices: Mapping[str, Floats] = field(default_factory=dict)
     """By product, where day-ahead clearing or a file gave prices. NaN means the published one."""
     entries: tuple[Award, ...] = field(default=(), init=False, repr=False)
@@ -73,9 +81,14 @@ class Awards:
         return self.of(self.day, self.intervals.with_step(step_s), self.entries)
 
     def mw_of(self, resource: str, product: str = ENERGY) -> Floats:
+        """The MW of ``product`` that ``resource`` holds in each interval.
+
+        A purchase is negative.
+        """
         return self.mw.get((resource, product), np.zeros(self.intervals.size))
 
     def mw_at(self, instant: int, resource: str, product: str = ENERGY) -> float:
+        """The MW of ``product`` that ``resource`` holds at ``instant``, in UTC seconds."""
         awarded = self.mw.get((resource, product))
         return 0.0 if awarded is None else awarded.item(self.intervals.position_of(instant))
 

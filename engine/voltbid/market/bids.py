@@ -32,10 +32,15 @@ class Bid(NamedTuple):
     """
 
     resource: str
+    """The name of the storage, plant or load."""
     product: str
+    """``energy``, or the name of a reserve product."""
     start: int
+    """When the period starts, in UTC seconds."""
     end: int
+    """When it ends, in UTC seconds."""
     curve: Curve
+    """The MW that are offered at each price."""
 
     @property
     def sells(self) -> str:

@@ -27,8 +27,11 @@ class Gate(NamedTuple):
     stage: str
     """The name of an auction, such as ``day-ahead``, or ``real-time``."""
     at: int
+    """When the bids are due, in UTC seconds."""
     day: date
+    """The local market day of delivery."""
     intervals: Intervals
+    """The intervals that the bids are for."""
 
     @property
     def is_real_time(self) -> bool:
@@ -37,7 +40,7 @@ class Gate(NamedTuple):
 
 
 def days_between(first_day: date, last_day: date) -> list[date]:
-    """Every day from the first to the last, inclusive."""
+    """Every day from ``first_day`` to ``last_day``, inclusive."""
     return [first_day + n * ONE_DAY for n in range((last_day - first_day).days + 1)]
 
 
@@ -57,16 +60,27 @@ def check_order(first_day: date, last_day: date) -> None:
 
 
 class MarketClock:
-    """Turns local market days, of 23, 24 or 25 hours, into UTC instants."""
+    """Turns local market days, of 23, 24 or 25 hours, into instants.
+
+    An instant is whole UTC seconds.
+
+    Args:
+        rules: The market's rules, which give its time zone, intervals and gates.
+    """
 
     def __init__(self, rules: MarketRules) -> None:
         self.zone = ZoneInfo(rules.timezone)
+        """The time zone of the market day."""
         self.day_ahead_step_s = rules.day_ahead_minutes * MINUTE_S
+        """The length of a day-ahead interval, in seconds."""
         self.real_time_step_s = rules.real_time_minutes * MINUTE_S
+        """The length of a real-time interval, in seconds."""
         self.slots_per_day = DAY_S // self.day_ahead_step_s
+        """The number of day-ahead intervals in 24 hours."""
         self.auctions = {auction.name: auction for auction in rules.all_auctions}
-        """By name, in the order in which they close."""
+        """The auctions by name, in the order in which they close."""
         self.stages = (*self.auctions, REAL_TIME)
+        """The names of the auctions, and then ``real-time``."""
         self.award_step_s = math.gcd(*map(self.auction_step_s, self.auctions))
         """The longest interval within which no award changes."""
         self.rules = rules
@@ -75,19 +89,24 @@ class MarketClock:
         self._lead_s = rules.real_time_gate_minutes * MINUTE_S
 
     def local(self, instant: int) -> datetime:
+        """``instant`` as a date and time on the market's clock."""
         return datetime.fromtimestamp(instant, self.zone)
 
     def day_of(self, instant: int) -> date:
+        """The local market day that holds ``instant``."""
         return self.local(instant).date()
 
     def day_start(self, day: date) -> int:
+        """The instant at which the local market day ``day`` starts."""
         return _instant(day, time(), self.zone)
 
     def day_ahead_intervals(self, day: date, last_day: date | None = None) -> Intervals:
+        """The day-ahead intervals of ``day``, or of all the days from it to ``last_day``."""
         end = self.day_start((last_day or day) + ONE_DAY)
         return Intervals(self.day_start(day), end, self.day_ahead_step_s)
 
     def real_time_intervals(self, day: date, last_day: date | None = None) -> Intervals:
+        """The real-time intervals of ``day``, or of all the days from it to ``last_day``."""
         return self.day_ahead_intervals(day, last_day).with_step(self.real_time_step_s)
 
     def slots(self, day: date) -> Ints:
@@ -117,6 +136,7 @@ class MarketClock:
         return Gate(auction, at, day, Intervals(start, end, self.auction_step_s(auction)))
 
     def day_ahead_gate(self, day: date) -> Gate:
+        """The gate of the day-ahead auction for the delivery day ``day``."""
         return self.auction_gate(DAY_AHEAD, day)
 
     def first_gate(self, day: date) -> Gate:
@@ -143,6 +163,7 @@ class MarketClock:
         return _instant(day - rules.days_before * ONE_DAY, rules.results, self._gate_zone)
 
     def real_time_gates(self, day: date) -> Iterator[Gate]:
+        """Every real-time gate for the delivery day ``day``, in order."""
         starts = range(self.day_start(day), self.day_start(day + ONE_DAY), self._period_s)
         return (self._real_time_gate(day, start) for start in starts)
 

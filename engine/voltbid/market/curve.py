@@ -16,11 +16,13 @@ class Curve(NamedTuple):
     """
 
     prices: tuple[float, ...]
+    """The price of each point: per MWh for energy, and per MW and hour for a reserve."""
     mw: tuple[float, ...]
+    """The MW at each point."""
 
     @classmethod
     def fixed(cls, mw: float) -> Curve:
-        """This quantity whatever the price."""
+        """A curve that gives ``mw`` whatever the price. A purchase is negative."""
         return cls((0.0,), (float(mw),))
 
     @classmethod

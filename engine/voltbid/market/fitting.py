@@ -13,21 +13,28 @@ _TICK_TOLERANCE = 1e-4
 
 
 class CurveLimits(NamedTuple):
+    """What a market allows a curve to be."""
+
     points: int
+    """The most points that it may have."""
     price_floor: float
+    """The lowest price."""
     price_cap: float
+    """The highest price."""
     price_decimals: int
+    """The decimals of a price."""
     mw_decimals: int
+    """The decimals of a quantity in MW."""
 
 
 def round_mw(mw: float, decimals: int) -> float:
-    """Round towards zero, so that rounding never exceeds a rating."""
+    """Round ``mw`` to so many ``decimals`` towards zero, so that it never exceeds a rating."""
     ticks_per_mw: int = 10**decimals
     return int(mw * ticks_per_mw + math.copysign(_TICK_TOLERANCE, mw)) / ticks_per_mw
 
 
 def fit_curve(curve: Curve, limits: CurveLimits) -> Curve:
-    """The nearest curve within ``limits``. A staircase stays a staircase."""
+    """The nearest curve to ``curve`` that is within ``limits``. A staircase stays a staircase."""
     if curve.mw[0] == curve.mw[-1]:
         return _price_taking(round_mw(curve.mw[0], limits.mw_decimals), limits)
     points = _rounded(_within_range(curve, limits), limits)

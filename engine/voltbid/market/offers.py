@@ -21,7 +21,9 @@ class OfferBlock(NamedTuple):
     """MW that are sold once at most, as any one of the products that have a price."""
 
     mw: float
+    """The size of the block."""
     prices: Mapping[str, float]
+    """By product, the price that is asked per MW and hour."""
 
     def surpluses(self, clearing_prices: Mapping[str, float]) -> dict[str, float]:
         """By product, the gain per MW and hour where the block wins. A NaN price wins nothing."""
@@ -37,6 +39,10 @@ def offer_blocks(bids: Iterable[Bid], products: Mapping[str, ReserveProduct]) ->
     """One resource's reserve offers for one period, as blocks that add up.
 
     MW that are certain are priced at 0, and a slope is cut into steps. Energy bids are ignored.
+
+    Args:
+        bids: The bids of one resource for one period.
+        products: The market's reserve products, by name.
     """
     groups: dict[tuple[bool, str], dict[str, Curve]] = defaultdict(dict)
     for bid in sorted(bid for bid in bids if bid.product != ENERGY):

@@ -24,27 +24,36 @@ class ReserveProduct(Settings):
     """Capacity sold in an auction, priced per MW and hour."""
 
     name: Name
+    """The name of the product, which is also its column in ``reserve_prices``."""
     direction: Literal["up", "down", "both"]
-    """With ``both``, one MW is held ready each way, and is called as often up as down."""
+    """Whether a call raises the output or lowers it.
+
+    With ``both``, one MW is held ready each way, and is called as often up as down.
+    """
     hold_hours: NonNegative
-    """Energy a storage must hold, or have room for, per MW awarded."""
+    """The MWh that a storage must hold, or have room for, for each MW awarded."""
     hold_hours_before: dict[date, NonNegative] = Field(default_factory=dict)
-    """Earlier requirements, each under the date on which it ended."""
+    """Earlier values of ``hold_hours``, each under the first day without it: ``{ 2025-12-05 = 2
+    }``.
+    """
     deployment: Fraction = 0.0
-    """Share of an award that a simulation calls."""
+    """The share of an award that a simulation calls."""
     curve_points: int = Field(default=10, ge=2)
+    """The most points that an offer may have."""
     proxy_price: NonNegative | None = None
     """The least price at which a co-optimising operator offers what a storage left unoffered."""
     proxy_follows: tuple[str, ...] = ()
     """The products whose own top prices also raise that of the proxy offer."""
     power_per_mw: float = Field(default=1.0, ge=1, le=10)
-    """Power a storage must keep free per MW awarded."""
+    """The MW that a storage must keep free for each MW awarded."""
 
     @property
     def directions(self) -> tuple[str, ...]:
+        """``up``, ``down``, or both of them for a symmetric product."""
         return ("up", "down") if self.direction == "both" else (self.direction,)
 
     def hold_hours_on(self, day: date) -> float:
+        """The ``hold_hours`` that apply on the delivery day ``day``."""
         later_changes = [ended for ended in self.hold_hours_before if day < ended]
         return self.hold_hours_before[min(later_changes)] if later_changes else self.hold_hours
 
@@ -53,51 +62,79 @@ class SetPointCharge(Settings):
     """What a storage pays for output that strays from its set point, over a settlement interval."""
 
     band_share: Fraction
-    """Of the set point. The band on each side is this or ``band_mw``, whichever is greater."""
+    """The band on each side, as a share of the set point. It is never less than ``band_mw``."""
     band_mw: NonNegative
+    """The least band on each side, in MW."""
     least_price: NonNegative
     """A MWh above the band costs the price and one below it the negative, but at least this."""
 
 
 class MarketRules(Settings):
-    """Any of these may be overridden in a site's ``[market]`` table."""
+    """A market's clock, intervals and limits.
+
+    A site's ``[market]`` table may override any of them.
+    """
 
     location: str | None = None
     """The node, hub or zone, as the price files name it."""
     timezone: TimezoneName
+    """The clock of the market day, such as ``America/Chicago``."""
     gate_timezone: TimezoneName | None = None
     """The clock of the day-ahead gate and results, where it is not ``timezone``."""
     currency: str = "USD"
+    """The label of all money. Nothing is converted."""
     day_ahead_gate: ClockTime = time(10)
+    """The local time at which day-ahead bids are due, on the day before delivery."""
     day_ahead_results: ClockTime = time(13, 30)
+    """The local time at which day-ahead prices and awards are published, on that same day."""
     day_ahead_minutes: IntervalMinutes = 60
+    """The length of a day-ahead interval, in minutes."""
     day_ahead_minutes_before: dict[date, IntervalMinutes] = Field(default_factory=dict)
     """Earlier, longer day-ahead contracts, each under the first delivery day without them."""
     real_time_minutes: IntervalMinutes = 15
-    """The interval of the ledger. It is dispatched and settled as one, unless co-optimised."""
+    """The length of a real-time interval, and so of a row of the ledger, in minutes.
+
+    It is dispatched and settled as one, unless the day is co-optimised.
+    """
     real_time_delay_minutes: int = Field(default=0, ge=0, le=1440)
     """How long after its interval ends a real-time price is published."""
     real_time_gate_minutes: int = Field(default=0, ge=0, le=360)
-    """How long before its period a real-time bid is due."""
+    """How many minutes before its period a real-time bid is due."""
     real_time_bid_minutes: IntervalMinutes = 60
-    """That period."""
+    """The length of the period that one real-time bid covers, in minutes."""
     real_time_curves: bool = True
     """False where there is no real-time market, so output cannot depend on its price."""
     replace_current_period: bool = False
     """Whether a real-time bid may be replaced while its period runs."""
     imbalance: Literal["single", "two-price"] = "single"
+    """How a deviation from the awards is paid.
+
+    With ``single`` it gets the real-time price. With ``two-price``, the site's net deviation gets
+    the worse of the day-ahead and real-time prices.
+    """
     curve_points: int = Field(default=10, ge=4)
+    """The most points that an energy curve may have. A step takes two."""
     price_floor: Number = -10_000.0
+    """The lowest price that a bid may have, per MWh."""
     price_cap: Number = 20_000.0
+    """The highest price that a bid may have, per MWh."""
     real_time_price_cap: Number | None = None
-    """Where it differs from ``price_cap``."""
+    """The cap in real time, where it differs from ``price_cap``."""
     price_decimals: int = Field(default=2, ge=0, le=6)
+    """The decimals of a price in a bid."""
     mw_decimals: int = Field(default=3, ge=0, le=6)
+    """The decimals of the MW in a bid."""
     reserve_products: tuple[ReserveProduct, ...] = ()
+    """The reserves that the market buys. A list that you give replaces the market's own."""
     auctions: tuple[Auction, ...] = ()
-    """Those beside the day-ahead auction, which sells the reserves that none of these does."""
+    """Any further daily auctions.
+
+    The day-ahead auction sells the reserves that none of these does.
+    """
     restoring_cost: NonNegative | None = None
-    """Per MWh, where a simulation trades back the charge that reserves need. None never does."""
+    """If it is set, a simulation trades back any charge that reserves need, and pays this much per
+    MWh on top of the price.
+    """
     plan_days: int = Field(default=1, ge=1, le=31)
     """How many days an operating plan covers."""
     linked_offers: bool = False
@@ -105,13 +142,20 @@ class MarketRules(Settings):
     co_optimised_from: date | None = None
     """The first day on which real time awards energy and reserves together."""
     dispatch_minutes: IntervalMinutes | None = None
-    """From that day, the time between dispatch runs. It applies where prices are that fine."""
+    """On co-optimised days, the minutes between dispatch runs.
+
+    It applies where the prices are that fine.
+    """
     settlement_minutes: IntervalMinutes | None = None
-    """From that day, energy is paid the mean price over this long."""
+    """On co-optimised days, energy is paid the mean price over this many minutes."""
     proxy_curves: bool = False
-    """From that day, whether a storage runs at full power beyond the real-time cap and floor."""
+    """On co-optimised days, whether a storage runs at full power when the price is beyond the
+    real-time cap or floor.
+    """
     set_point_charge: SetPointCharge | None = None
-    """From that day, and only in the settlement of a real day."""
+    """On co-optimised days, what the settlement of a real day charges for straying from the set
+    point.
+    """
 
     def co_optimises(self, day: date) -> bool:
         """Whether real-time gates take reserve offers, and dispatch awards them with energy."""

@@ -13,6 +13,11 @@ def add_fees(block: Any, fees: Fees, metered_mw: Sequence[Any]) -> list[Any]:
 
     The objective must count the result as a cost. Where there are fees, ``block`` gains
     ``fee_cost[t]``.
+
+    Args:
+        block: The Pyomo block or model that gains the variables.
+        fees: The fees per MWh, as ``context.fees()`` gives them.
+        metered_mw: For each interval, an expression for the MW to the grid.
     """
     if not fees.apply:
         return [0.0] * len(metered_mw)

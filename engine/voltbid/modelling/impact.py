@@ -21,11 +21,18 @@ def add_impact(
     others_mw: Floats | None = None,
     exact: bool = True,
 ) -> list[Any]:
-    """For each interval, the money per hour that ``sold_mw`` earns less than at ``prices``.
+    """For each interval, the money per hour that the site loses because its trade moves the price.
 
-    The cost is exact at each interval's row of ``points_mw``, which must span the possible trades,
-    and linear between. ``others_mw`` is what rivals sell. A merit order can make the cost
-    non-convex: that takes binaries if ``exact``, and is otherwise replaced by its convex hull.
+    Args:
+        block: The Pyomo block or model that gains the variables.
+        impact: How the price moves.
+        prices: For each interval, the price per MWh without the site.
+        sold_mw: For each interval, an expression for the MW that are sold.
+        points_mw: For each interval, a row of MW that spans the possible trades. The cost is exact
+            at these points, and linear between them.
+        others_mw: For each interval, the MW that rivals sell.
+        exact: A merit order can make the cost non-convex. That takes binaries if this is true, and
+            is otherwise replaced by its convex hull.
     """
     from scipy.optimize import isotonic_regression
 

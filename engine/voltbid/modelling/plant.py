@@ -20,15 +20,21 @@ def add_plants(
     exact: bool = True,
     held_mw: Sequence[tuple[Any, Any]] = (),
 ) -> tuple[list[Any], list[Any]]:
-    """Everything beside the storages, whose net output is ``storage_mw``.
+    """Add everything that is beside the storages: plants, loads, the connection and the tax credit.
 
-    ``output_mw`` has what each plant could make and each load takes. ``block`` gains
-    ``plant_mw[name, t]``. The result is, for each interval, the MW at the meter and the tax credit
-    less the plants' operating cost, per hour.
+    Args:
+        block: The Pyomo block or model. It gains ``plant_mw[name, t]``.
+        site: The site.
+        storage_mw: For each interval, an expression for the storages' net output.
+        output_mw: By name, the MW that each plant could make and that each load takes.
+        prices: For each interval, the price per MWh.
+        exact: A credit or a negative price can pay a line to carry power both ways at once. The
+            binaries ``is_exporting`` forbid that, and are relaxed if this is false.
+        held_mw: For each interval, the room down and up that reserves need on the connection.
 
-    A credit or a negative price can pay a line to carry power both ways at once. That takes the
-    binaries ``is_exporting``, which are relaxed unless ``exact``. ``held_mw`` is the room, down
-    and up, that reserves need on the connection in each interval.
+    Returns:
+        Two lists with an expression for each interval: the MW at the meter, and the tax credit less
+        the plants' operating cost, per hour.
     """
     steps, zeros = range(len(prices)), np.zeros(len(prices))
     available_mw, load_mw, lowest_mw, highest_mw = _extremes_mw(site, output_mw, len(prices))
@@ -75,7 +81,13 @@ def add_plants(
 def metered_range_mw(
     site: Site, output_mw: Mapping[str, Floats], size: int
 ) -> tuple[Floats, Floats]:
-    """Bounds on what the meter can read in each interval."""
+    """The lowest and the highest MW that the meter can read in each interval.
+
+    Args:
+        site: The site.
+        output_mw: By name, the MW that each plant could make and that each load takes.
+        size: The number of intervals.
+    """
     available_mw, load_mw, lowest_mw, highest_mw = _extremes_mw(site, output_mw, size)
     (low_mw, high_mw), efficiency = site.connection.site_range_mw, site.connection.line_efficiency
     floor_mw = np.maximum(np.minimum(low_mw, available_mw - load_mw), lowest_mw)

@@ -21,16 +21,22 @@ def add_reserves(
     energy_mw: Sequence[Any],
     reserve_mw: Mapping[str, Sequence[Any]] | None = None,
 ) -> None:
-    """Keep the power and the charge that reserves need, in a block made by ``add_storage``.
+    """Keep the power and the charge that reserves need.
 
-    ``energy_mw`` is the output before any deployment, in intervals of ``hours`` within the market
-    day ``day``. Each may span several of the block's own. Tying the block's output to the energy
-    and the deployment is left to the caller. ``reserve_mw`` gives the MW of each product by
-    interval; without it, the block gains the variables ``reserve_mw[product, t]``.
+    The block gains expressions for the totals ``up_mw[t]`` and ``down_mw[t]``, and for the stored
+    energy and the room that they need, ``held_mwh[t]`` and ``room_mwh[t]``. Those are kept at both
+    ends of an interval, and so throughout. The caller must tie the block's output to the energy and
+    the deployment.
 
-    The block also gains expressions for the totals ``up_mw[t]`` and ``down_mw[t]``, and for the
-    stored energy and the room that they need, ``held_mwh[t]`` and ``room_mwh[t]``. Those are kept
-    at both ends of an interval, and so throughout.
+    Args:
+        block: A block that ``add_storage`` has filled.
+        storage: The storage of that block.
+        products: The reserves that may be sold.
+        day: The market day, on which the products' requirements depend.
+        hours: The length of an interval. Each may span several of the block's own.
+        energy_mw: For each interval, the output before any deployment.
+        reserve_mw: By product, the MW in each interval. Without it, the block gains the variables
+            ``reserve_mw[product, t]``.
     """
     steps, parts = range(len(energy_mw)), len(block.soc_mwh) // len(energy_mw)
     if reserve_mw is None:

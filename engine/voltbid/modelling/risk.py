@@ -9,9 +9,14 @@ from voltbid.arrays import Floats
 
 
 def add_cvar(block: Any, profits: Sequence[Any], probabilities: Floats, level: float) -> Any:
-    """An expression that, when maximised, is the mean of the worst ``1 - level`` of ``profits``.
+    """An expression that, when it is maximised, is the mean profit of the worst scenarios.
 
-    Level 0 is the expected profit and level 1 the worst case.
+    Args:
+        block: The Pyomo block or model that gains the variables.
+        profits: An expression for each scenario's profit.
+        probabilities: The probability of each scenario.
+        level: The worst ``1 - level`` of the probability counts. So 0 gives the expected profit,
+            and 1 the worst case.
     """
     scenarios = range(len(profits))
     block.value_at_risk = pyo.Var()

@@ -28,17 +28,28 @@ def solve(
     gets its duals if it has a Suffix named ``dual``. With ``warm``, the search starts from the
     variables that have a value. Without a ``relative_gap``, an integer search aims for 0.01%, and
     settles for up to 0.5% as it drags on.
+
+    Args:
+        model: A Pyomo model with linear constraints. One without integers may have a convex
+            quadratic objective, and gets its duals if it has a Suffix named ``dual``.
+        time_limit_s: The most seconds to spend. The best solution so far is then used.
+        relative_gap: The search stops when it is within this fraction of its bound.
+        warm: Whether the search starts from the variables that already have a value.
     """
     return SolverModel(model).solve(time_limit_s, relative_gap, warm)
 
 
 def values_of(variables: Any) -> Floats:
-    """An indexed variable's solution, in index order."""
+    """The solution of the indexed Pyomo variable ``variables``, in the order of its index."""
     return np.array([variable.value or 0.0 for variable in variables.values()], dtype=np.float64)
 
 
 class SolverModel:
-    """A model handed to HiGHS as one matrix, several times faster than Pyomo's interfaces do it."""
+    """A model handed to HiGHS as one matrix, several times faster than Pyomo's interfaces do it.
+
+    Args:
+        model: A Pyomo model, as for ``solve``. Later changes to it are not seen.
+    """
 
     def __init__(self, model: Any) -> None:
         self._model = model

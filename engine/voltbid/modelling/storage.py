@@ -30,17 +30,26 @@ def add_storage(
     end_soc_mwh: tuple[float, float] | None = None,
     available: Availability | None = None,
 ) -> None:
-    """A storage over ``size`` intervals of ``hours`` (Krishnamurthy 2018, eqs. 1-10).
+    """Add a storage's physics to a Pyomo block (Krishnamurthy 2018, eqs. 1-10).
 
-    ``block`` gains ``charge_mw``, ``discharge_mw``, ``soc_mwh`` (at each interval's end), and two
+    The block gains ``charge_mw``, ``discharge_mw``, ``soc_mwh`` (at each interval's end), and two
     expressions for the objective to subtract: ``wear_cost`` and ``recovery_cost``. The second
     stands in for hard limits, so an opening charge outside them or an ``end_soc_mwh`` range out of
-    reach is approached at full speed instead of being infeasible.
+    reach is approached at full speed instead of being infeasible. A taper limits the power at the
+    charge with which an interval ends.
 
-    Intervals in ``exclusive`` get a binary against charging and discharging at once. The cycle
-    limit applies from each of ``day_starts``; ``discharged_mwh`` is already spent on the first day.
-    ``available`` holds any outages. Charge above a derated ceiling is ``lost_mwh``. A taper limits
-    the power at the charge with which an interval ends.
+    Args:
+        block: The Pyomo block or model to fill.
+        storage: The storage.
+        size: The number of intervals.
+        hours: The length of each.
+        opening_soc_mwh: The charge when the first interval starts.
+        exclusive: The intervals that get a binary against charging and discharging at once.
+            ``simultaneous_pays`` finds those that need one.
+        day_starts: The intervals at which the daily cycle limit starts anew.
+        discharged_mwh: What the first day has already discharged.
+        end_soc_mwh: The least and the most charge to end with.
+        available: What any outages leave. Charge above a derated ceiling is ``lost_mwh``.
     """
     steps = range(size)
     block.opening_soc_mwh = opening_soc_mwh
@@ -71,12 +80,23 @@ def add_storage(
 
 
 def net_mw(block: Any) -> Floats:
-    """A solved storage block's output, positive to the grid."""
+    """The output of a ``block`` that ``add_storage`` filled, once solved.
+
+    Positive goes to the grid.
+    """
     return values_of(block.discharge_mw) - values_of(block.charge_mw)
 
 
 def simultaneous_pays(storage: Storage, prices: Floats) -> list[int]:
-    """The intervals in which an LP would be paid to burn energy, and so needs a binary."""
+    """The intervals in which a linear program would be paid to charge and discharge at once.
+
+    Args:
+        storage: The storage, whose losses would burn the energy.
+        prices: For each interval, the price per MWh.
+
+    Returns:
+        The positions of those intervals, for ``exclusive`` in ``add_storage``.
+    """
     round_trip = storage.charge_efficiency * storage.discharge_efficiency
     gain = -prices * (1 - round_trip) - storage.wear_cost * round_trip - storage.charge_cost
     return np.flatnonzero(gain >= 0).tolist() if round_trip < 1 else []

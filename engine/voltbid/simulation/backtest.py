@@ -30,7 +30,16 @@ def backtest(
     forecaster: str | None = None,
     on_day: Callable[[str], None] = lambda strategy: None,
 ) -> Backtest:
-    """Backtest each strategy, by default the site's own, over these local market days."""
+    """Run strategies through history, and settle what they would have earned.
+
+    Args:
+        desk: The site and its data.
+        first_day: The first local market day, as a date or as text such as ``2024-06-30``.
+        last_day: The last local market day, inclusive.
+        strategies: One or several, each a name or a class. By default, the site's own.
+        forecaster: A name. By default, the site's, or else each strategy's choice.
+        on_day: Called with a strategy's name for each day that it has bid, to show progress.
+    """
     days = as_day(first_day), as_day(last_day)
     check_period(desk, *days)
     names = [strategies] if isinstance(strategies, str | type) else list(strategies)

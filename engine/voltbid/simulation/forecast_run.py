@@ -16,8 +16,12 @@ _TABLE_PERCENTILES = (5, 25, 50, 75, 95)
 
 @dataclass
 class ForecastRun:
+    """The forecasts of a run of days, each made at its day-ahead gate."""
+
     forecaster: str
+    """The name of the forecaster."""
     forecasts: list[Forecast] = field(default_factory=list)
+    """One for each day, in order."""
     fallbacks: dict[str, list[date]] = field(default_factory=dict)
     """The days on which the fallback was used, by reason."""
 
@@ -40,7 +44,16 @@ def forecast(
     target: str = "day_ahead",
     on_day: Callable[[str], None] = lambda forecaster: None,
 ) -> ForecastRun:
-    """The forecasts that a strategy would have been given for these local market days."""
+    """The forecasts that a strategy would have been given at each day-ahead gate.
+
+    Args:
+        desk: The site and its data.
+        first_day: The first local market day, as a date or as text such as ``2024-06-30``.
+        last_day: The last local market day, inclusive.
+        forecaster: A name. By default, the site's.
+        target: The series: ``day_ahead``, ``real_time``, ``spread`` or ``reserve:PRODUCT``.
+        on_day: Called with the forecaster's name after each day, to show progress.
+    """
     first_day, last_day = as_day(first_day), as_day(last_day)
     check_order(first_day, last_day)
     issuer = desk.issuer(forecaster)

@@ -43,12 +43,18 @@ class StrategyRun:
 
 @dataclass
 class Backtest:
+    """What ``backtest`` found. All money is in the market's currency."""
+
     desk: Desk
+    """The site and its data."""
     first_day: date
+    """The first local market day."""
     last_day: date
+    """The last local market day, inclusive."""
     perfect_foresight: dict[str, Foresight]
     """For ``day_ahead`` and ``real_time``, and ``real_time_with_reserves`` where it applies."""
     runs: dict[str, StrategyRun]
+    """What each strategy did, by name. A run's ``ledger`` is its ``ledger.csv`` as a DataFrame."""
 
     def summary(self) -> dict[str, Any]:
         """The content of ``summary.json``."""

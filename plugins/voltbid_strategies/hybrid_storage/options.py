@@ -9,7 +9,9 @@ class Candidate(Settings):
     """A storage that ``study size`` may resize. Its power keeps its ratio to its energy."""
 
     annual_cost_per_mwh: float = Field(ge=0)
+    """What each MWh of capacity, with its power, costs in a year."""
     max_energy_mwh: float = Field(ge=1)
+    """The largest capacity that the study may choose."""
 
 
 class HybridOptions(Settings):
@@ -19,14 +21,18 @@ class HybridOptions(Settings):
     """The least charge to end each day with. By default it is each storage's ``initial_soc``, and
     a price taker keeps more where tomorrow would pay for it."""
     time_limit_s: float = Field(default=60, gt=0)
-    """For one day's plan."""
+    """The most seconds that one day's plan may take.
+
+    A plan that is stopped by time can differ from run to run.
+    """
     gap: Fraction = 0.01
-    """A plan is good enough this close to the solver's bound."""
+    """A day's plan stops when it is within this fraction of the solver's bound."""
     sizing: dict[str, Candidate] = Field(default_factory=dict)
-    """By storage."""
+    """The storages that ``study size`` may resize, each as a table under its name."""
     sizing_time_limit_s: float = Field(default=30, gt=0)
-    """For each of the hundred or so days that ``study size`` plans."""
+    """The same as ``time_limit_s``, for each day that ``study size`` plans."""
     sizing_gap: Fraction = 0.02
+    """The same as ``gap``, for each day that ``study size`` plans."""
 
     def end_soc_mwh(self, storage: Storage) -> float:
         mwh = storage.initial_soc_mwh if self.end_soc is None else self.end_soc * storage.energy_mwh

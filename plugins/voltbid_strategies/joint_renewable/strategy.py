@@ -28,18 +28,32 @@ _TIE_MARGIN = 0.05
 
 class JointRenewableOptions(ProgramOptions):
     risk: Literal["expected", "cvar", "worst-case"] = "expected"
+    """What the day-ahead bids maximise: the expected profit, its CVaR, or the worst scenario's
+    profit.
+    """
     cvar_level: Fraction = 0.95
     """CVaR is the mean of the worst ``1 - cvar_level`` of the scenarios."""
     storage_cvar_level: Fraction | None = None
-    """The storage's own, in separate operation."""
+    """The storage's own ``cvar_level``, in separate operation."""
     risk_weight: Fraction = 1.0
     """The weight of CVaR or the worst case. The rest goes to the mean."""
     deviation_margin: Fraction = 0.0
-    """Bid day-ahead as if a deviation lost this share of the real-time price."""
+    """Bid day-ahead as if a deviation lost this share of the real-time price.
+
+    With no real-time prices it is 0.05, on the mean scenario.
+    """
     operation: Literal["joint", "separate"] = "joint"
+    """With ``separate``, the storage is bid as if it were alone, and so is the rest.
+
+    They still share the meter.
+    """
     scenarios: int | None = Field(default=None, ge=1, le=5000)
-    """By default 40, or 6 for expected profit with regulation, whose scenarios are large."""
+    """The number of day-ahead scenarios.
+
+    By default 40, or 6 for expected profit with regulation, whose scenarios are large.
+    """
     real_time_scenarios: int = Field(default=12, ge=1, le=1000)
+    """The number of scenarios that value the charge in real time."""
     spread_share: Fraction = 0.25
     """The share of each scenario's spread that the value of charge counts on. A scenario foresees
     its own spikes, so at 1 the storage waits too long for them."""
@@ -48,8 +62,12 @@ class JointRenewableOptions(ProgramOptions):
     regulation: bool = True
     """Offer regulation up and down, if the site has their prices."""
     deployment_steps: int = Field(default=4, ge=1, le=60)
-    """The regulation calls within each day-ahead interval."""
+    """The number of regulation calls within each day-ahead interval.
+
+    Each is absent or uniform, with the site's mean deployment.
+    """
     time_limit_s: float = Field(default=120, gt=0)
+    """The most seconds that one solve may take."""
 
     def risk_of(self, is_storage_alone: bool) -> Risk:
         level = self.cvar_level
