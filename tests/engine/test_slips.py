@@ -103,6 +103,22 @@ def test_an_author_gets_their_own_line_once(cli, site, tmp_path, command):
     assert words.count("mine.py, line 5, in pick") == words.count("IndexError") == 1
 
 
+@pytest.mark.parametrize(
+    ("parameters", "body", "line"),
+    [
+        ("self", "return []", 4),
+        ("self, context", "return context.bids('BESS1', [1.0])", 5),
+        ("self, context", "context.forecast('dayahead', context.day)", 5),
+    ],
+)
+def test_a_mistake_that_the_engine_finds_has_the_authors_line(cli, site, parameters, body, line):
+    source = f"import voltbid\n\nclass Mine(voltbid.Strategy):\n def day_ahead({parameters}):\n  "
+    (site.parent / "mine.py").write_text(source + body)
+    own = ("--set", "strategy.name=mine", "--set", "strategy.file=mine.py")
+    code, _, err = cli("bid", site, "--day", DAY, "--out", site.parent, *own)
+    assert (code > 0, err.count(f"mine.py, line {line}, in day_ahead")) == (True, 1)
+
+
 def test_intervals_unpack_but_are_never_taken_for_a_list(site):
     seen = []
     bid(

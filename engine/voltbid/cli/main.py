@@ -8,7 +8,7 @@ import typer
 
 from voltbid.cli.display import complain, outliving_readers, warn
 from voltbid.errors import InputError, VoltbidError
-from voltbid.plugins.blame import authors_error
+from voltbid.plugins.blame import authors_error, authors_line
 from voltbid.plugins.registry import Registry
 from voltbid.tables.findings import DataFinding, findings_to
 
@@ -40,8 +40,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         with outliving_readers(), findings_to(_warn_once(set())):
             build_app(Registry())(args=arguments, prog_name="voltbid")
     except VoltbidError as error:
-        blamed = None if isinstance(error, InputError) else authors_error(error)
-        complain(f"Error: {blamed or error}")
+        complain(f"Error: {error}")
+        if place := authors_line(error):
+            complain(f"It comes from {place}.")
         sys.exit(2 if isinstance(error, InputError) else 1)
     except Exception as error:
         if os.environ.get("VOLTBID_TRACEBACK") or not (blamed := authors_error(error)):
