@@ -107,7 +107,9 @@ class Fleet:
                     return runner
                 self._running.pop(file, None)
                 self.runners.pop(file, None)
-                self._start(file, site, parts)
+                started = self._start(file, site, parts)
+                if running and running.model_copy(update={"daemon": site.daemon}) != site:
+                    started.reconsider()
                 log("site edited" if runner else "site opened", site=site.name)
         except Exception as error:
             if not isinstance(error, InputError):

@@ -70,7 +70,8 @@ class GateKeeper:
             self._bid_again(stage)
             self._release(stage)
         finally:
-            self._courier.send(stage)
+            if not self._record.is_paused():
+                self._courier.send(stage)
 
     def conclude_closed(self) -> None:
         """Finish the interrupted cycles whose gate has closed."""

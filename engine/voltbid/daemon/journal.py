@@ -59,12 +59,19 @@ class Journal:
         self.now = now
         self.queue = DeliveryQueue(store, self._site)
         self._is_delivered = is_delivered
-        self._setup = {
+        self._setup: dict[str, Any] = {
             "voltbid": version("voltbid"),
             # Alert channels and deliveries hold secrets.
             "site": market.site.model_dump(mode="json", exclude={"daemon": {"alerts", "delivery"}}),
             "rules": market.rules.model_dump(mode="json"),
         }
+
+    def has_new_settings(self) -> bool:
+        """Whether the site's last bids were made with other settings."""
+        if (digest := self.cycles.last_setup()) is None:
+            return False
+        old, new = self.store.document(digest)["site"], self._setup["site"]
+        return _is_changed(*({**each, "daemon": None, "path": None} for each in (old, new)))
 
     def open_gates(self, stage: str) -> Iterable[Gate]:
         """In order, the gates that have no final record."""
@@ -205,6 +212,15 @@ class Journal:
             ran_at=self.now(),
             **columns,
         )
+
+
+def _is_changed(old: Any, new: Any) -> bool:
+    """A key that only one of them has came or went with a release, and is no change."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return any(_is_changed(old[key], new[key]) for key in old.keys() & new.keys())
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) != len(new) or any(map(_is_changed, old, new))
+    return bool(old != new)
 
 
 def _withdraw(gate: Gate, position: Position) -> None:

@@ -114,6 +114,8 @@ class SiteRunner:
         self._fitted: object = None
         self._has_fits = True
         self._pruned_hour = 0
+        if not self.replay and self._journal.has_new_settings():
+            self._books.owe_plans(int(now()))
 
     def jobs(self) -> list[Job]:
         """In the order in which a replay runs those of one instant."""
@@ -131,6 +133,13 @@ class SiteRunner:
         self._run("books", self._keep_books, wait_s=POLL_S)
         for stage in reversed(self.market.clock.stages):
             self._meet(stage)
+
+    def reconsider(self) -> None:
+        """Bid and plan again, because the site file has changed."""
+        stages, why = self.market.clock.stages, "an edit of the site file"
+        with self._store.transaction():
+            self._orders.ask_rebid(stages, why, is_asked=False)
+            self._books.owe_plans(int(self._now()))
 
     def retire(self) -> bool:
         """Run no job again, unless one is running now. Returns whether it has retired."""

@@ -11,6 +11,7 @@ import pluggy
 
 hookspec = pluggy.HookspecMarker("voltbid")
 hookimpl = pluggy.HookimplMarker("voltbid")
+"""The decorator that marks a plugin's ``register_*`` function as a hook."""
 
 Registrations: TypeAlias = Mapping[str, object]
 

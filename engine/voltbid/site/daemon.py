@@ -10,8 +10,13 @@ from voltbid.site.plugin_choice import PluginChoice
 
 
 class DaemonSettings(Settings):
+    """How the daemon runs this site."""
+
     mode: Literal["paper", "live"] = "paper"
-    """Clear the bids against published prices, or take awards and charge from the inbox."""
+    """With ``paper``, the bids are cleared against published prices.
+
+    With ``live``, awards and charge come from the inbox.
+    """
     day_ahead_margin_s: int = Field(default=1800, ge=1, le=43200, strict=True)
     """How long before an auction's gate its cycle starts."""
     real_time_margin_s: int = Field(default=60, ge=1, le=3600, strict=True)
@@ -19,7 +24,7 @@ class DaemonSettings(Settings):
     deadline_s: Positive | None = None
     """The longest a strategy may take. It never gets more than half the time left to the gate."""
     fallback_strategy: str = "safe-bid"
-    """Bids, with its default options, when the site's strategy fails."""
+    """The strategy that bids, with its default options, when the site's own fails."""
     inbox: SitePath | None = None
     """Where awards, charge and meter readings arrive. Defaults to ``DIR/SITE/inbox``."""
     fetch_minutes: Positive | None = None

@@ -9,8 +9,11 @@ from types import SimpleNamespace
 
 import pytest
 
+from daemon_support import QUARTERS, SCHEDULED, prices
 from support import market_until, write_site
 from voltbid.daemon.fleet import open_fleet
+from voltbid.daemon.monitoring.health import fleet_status
+from voltbid.daemon.site_files import SiteFile
 from voltbid.site.file import read_site
 
 
@@ -33,6 +36,10 @@ class Folder:
     def open_alerts(self):
         return set(self.query("SELECT kind, subject FROM alerts WHERE cleared_at IS NULL"))
 
+    def alerts(self, kind):
+        """The texts of those ever raised."""
+        return [text for (text,) in self.query("SELECT text FROM alerts WHERE kind = ?", kind)]
+
     def day_ahead(self, site="site"):
         return self.query(
             "SELECT status, strategy, cause FROM cycles WHERE stage = 'day-ahead' AND site = ?",
@@ -50,15 +57,39 @@ class HandDriven(Folder):
     def start(self, now, *paths):
         self.stop()
         self.now = now
-        sites = [read_site(path) for path in paths]
-        self.fleet = self._stack.enter_context(open_fleet(sites, self.path, lambda: self.now))
-        self._jobs = [job for site in sites for job in self.fleet.open_site(site).jobs()]
+        self._open([read_site(path) for path in paths])
+        for site in self.fleet.sites:
+            self.fleet.open_site(site)
+        self.poll(now)
+
+    def watch(self, now, *paths):
+        """Start as the command does, where a bad site answers for itself."""
+        self.stop()
+        self.now = now
+        self._open([SiteFile(path) for path in paths])
+        self.tend(now)
+
+    def tend(self, now):
+        """Take up edited site files, and then poll."""
+        self.now = now
+        for file in self.fleet.files:
+            self.fleet.tend(file)
         self.poll(now)
 
     def poll(self, now):
         self.now = now
-        for job in self._jobs:
-            job.run()
+        for runner in list(self.fleet.runners.values()):
+            for job in runner.jobs():
+                job.run()
+
+    def position(self, site="site"):
+        return self.fleet.services.store.position(site)
+
+    def status(self):
+        return fleet_status(self.fleet.services.store, True, self.now)
+
+    def _open(self, sites):
+        self.fleet = self._stack.enter_context(open_fleet(sites, self.path, lambda: self.now))
 
     def stop(self):
         self._stack.close()
@@ -92,6 +123,17 @@ def make_site(tmp_path):
             body = textwrap.indent(textwrap.dedent(code), "    ")
             path.with_name("own.py").write_text(head + body)
         return path
+
+    return make
+
+
+@pytest.fixture
+def live_site(make_site):
+    """A live battery of 50 MW and 100 MWh, which bids for each quarter of an hour."""
+
+    def make(code=SCHEDULED, files=None, daemon=(), **tables):
+        tables = {"market": QUARTERS, "daemon": {"mode": "live", **dict(daemon)}} | tables
+        return make_site(prices() if files is None else files, code, **tables)
 
     return make
 

@@ -2,12 +2,12 @@
 
 import json
 import os
-import time
 from datetime import UTC, date, datetime
 
 import pandas as pd
 import pytest
 
+from daemon_support import put, until
 from support import market_until
 from voltbid.data.synthetic import tidy_csv
 
@@ -28,16 +28,6 @@ def real_time(self, context):
     context.memory["discharged_mwh"] = context.discharged_mwh(storage)
     context.memory["measured"] = context.measured_soc(storage)
 """
-
-
-def until(table, instant):
-    return table[table.index < pd.Timestamp(instant, unit="s", tz="UTC")]
-
-
-def put(path, content, age_s=0):
-    path.parent.mkdir(exist_ok=True)
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    os.utime(path, (time.time() - age_s,) * 2)
 
 
 def memory(daemon):

@@ -2,32 +2,22 @@
 
 import json
 import os
-import tarfile
-from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 import pandas as pd
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from daemon_support import RELEASE, unpack_release
 from release_surface import json_keys
 from voltbid.daemon.monitoring.health import fleet_status
 from voltbid.daemon.web.server import serving
 
-RELEASE = Path(__file__).parents[2] / "release" / "first"
 METER = "interval_start_utc,interval_end_utc,mw\n2024-03-07T06:00Z,2024-03-08T06:00Z,0\n"
 
 
 def at(local_time):
     return int(pd.Timestamp(local_time, tz="America/Chicago").timestamp())
-
-
-def unpack(mode, daemon):
-    root = daemon.path.parent
-    with tarfile.open(RELEASE / f"{mode}.tar.xz") as archive:
-        archive.extractall(root, filter="data")
-    (root / "state").rename(daemon.path)
-    return root / "site" / "site.toml"
 
 
 def run_into_the_next_day(daemon, site):
@@ -43,7 +33,7 @@ def ledger(daemon, day):
 
 @pytest.mark.parametrize("mode", ["paper", "live"])
 def test_nothing_is_lost_and_the_strategy_carries_on(mode, daemon):
-    site = unpack(mode, daemon)
+    site = unpack_release(mode, daemon)
     kept = ("SELECT * FROM cycles", "SELECT * FROM soc_readings", "SELECT * FROM settlements")
     files, rows = daemon.files(), [set(daemon.query(sql)) for sql in kept]
     run_into_the_next_day(daemon, site)
@@ -55,7 +45,7 @@ def test_nothing_is_lost_and_the_strategy_carries_on(mode, daemon):
 
 
 def test_paper_settles_the_day_in_hand_and_clears_the_open_bids(daemon):
-    site = unpack("paper", daemon)
+    site = unpack_release("paper", daemon)
     day = at("2024-03-07")
     stored = daemon.query("SELECT row FROM ledger WHERE interval_start >= ?", day)
     begun = pd.DataFrame([json.loads(row) for (row,) in stored]).select_dtypes(float)
@@ -72,7 +62,7 @@ def test_paper_settles_the_day_in_hand_and_clears_the_open_bids(daemon):
 
 
 def test_live_settles_the_stored_awards_at_their_own_prices(daemon):
-    site = unpack("live", daemon)
+    site = unpack_release("live", daemon)
     (meter := daemon.path / "site/inbox/meter/day.csv").write_text(METER)
     os.utime(meter, (0, 0))
     run_into_the_next_day(daemon, site)
@@ -84,7 +74,7 @@ def test_live_settles_the_stored_awards_at_their_own_prices(daemon):
 
 def test_status_explain_and_the_routes_keep_their_names(cli, daemon):
     released, out = json.loads((RELEASE / "daemon.json").read_text()), ("--out", daemon.path)
-    site = unpack("paper", daemon)
+    site = unpack_release("paper", daemon)
     status = json.loads(cli("status", "--json", *out)[1])
     assert set(released["status"]) - set(json_keys("", status)) == set()
     record = json.loads(cli("explain", "site", "--day", "2024-03-06", "--json", *out)[1])

@@ -14,6 +14,7 @@ from zoneinfo import ZoneInfo
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from daemon_support import wait_for
 from voltbid.daemon import scheduling
 from voltbid.daemon.files import fetching
 from voltbid.daemon.fleet import open_fleet
@@ -41,14 +42,6 @@ def today():
         return rules, gate.timestamp()
 
     return {name: files[name] for name in ("day-ahead", "real-time")}, market
-
-
-def wait_for(condition, timeout_s=120):
-    deadline = time.monotonic() + timeout_s
-    while not (result := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-    return result
 
 
 def run_until(sites, folder, condition):

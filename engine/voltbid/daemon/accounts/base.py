@@ -118,6 +118,11 @@ class Books:
     def owe(self, kind: str, day: date) -> None:
         self.records.put("chores", kind=kind, day=day.isoformat())
 
+    def owe_plans(self, now: int) -> None:
+        """Today's and tomorrow's, because the ratings have changed."""
+        for days in (0, 1):
+            self.owe("plan", self.market.clock.day_of(now) + days * ONE_DAY)
+
     def record_awards(self, awards: Awards, hashes: Mapping[str, str]) -> None:
         self.records.put(
             "awards",

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import accumulate, pairwise
 from pathlib import Path
+from typing import TypeAlias
 
 from voltbid.bidding.lives import record_charge
 from voltbid.bidding.position import Position
@@ -18,6 +20,10 @@ from voltbid.site.storage import Storage
 
 # A battery can run a little above its rating, and clocks are never quite in step.
 _OVERSHOOT, _SKEW_S = 1.2, 30
+# A jump that lasts this long, over this many readings, is the battery correcting its estimate.
+_LASTING_S, _LASTING_READINGS = 5 * MINUTE_S, 3
+_Level: TypeAlias = tuple[int, float]
+"""An instant, and the MWh stored then."""
 
 
 class MeasuredCharge:
@@ -30,6 +36,8 @@ class MeasuredCharge:
         self._site, self._clock = market.site, market.clock
         self._records = records
         self._as_built = {storage.name: storage for storage in self._site.storage_as_built}
+        self._doubted: dict[str, list[SocReading]] = {}
+        """By storage, the latest readings that were set aside and agree with each other."""
 
     def take(
         self,
@@ -42,9 +50,10 @@ class MeasuredCharge:
         """Store the readings that can be true, and move ``position`` on to them."""
         doubts, fresh = [("", fault) for fault in faults], set()
         for reading in readings:
-            if doubt := self._doubt(reading):
+            if (doubt := self._doubt(reading)) and not self._has_lasted(reading):
                 doubts.append((reading.resource, doubt))
             else:
+                self._doubted.pop(reading.resource, None)
                 self._age(position, reading)
                 self._records.put("soc_readings", **reading._asdict())
                 fresh.add(reading)
@@ -106,22 +115,36 @@ class MeasuredCharge:
         storage = self._as_built[reading.resource]
         if (before := self._records.last_soc_reading(storage.name, reading.at - 1)) is None:
             return None
-        hours = (reading.at - before[0] + _SKEW_S) / HOUR_S * _OVERSHOOT
-        fall_mwh = before[1] - reading.soc_mwh
-        mw = storage.max_discharge_mw if fall_mwh > 0 else -storage.max_charge_mw
-        if abs(fall_mwh) <= abs(drawn_mwh(storage, mw, hours)) + self._noise_mwh(storage):
+        if self._can_go(storage, before, (reading.at, reading.soc_mwh)):
             return None
         return (
             f"{storage.name} cannot go from {before[1]:g} MWh at {format_utc(before[0])} to "
             f"{reading.soc_mwh:g} MWh at {format_utc(reading.at)}. Check the telemetry."
         )
 
+    def _has_lasted(self, reading: SocReading) -> bool:
+        """Whether a doubted level has held. Failed telemetry reads 0, so that never counts."""
+        run, storage = self._doubted.get(reading.resource, []), self._as_built[reading.resource]
+        follows = run and run[-1].at < reading.at
+        if not (follows and self._can_go(storage, run[-1][::2], reading[::2])):
+            run = []
+        run = self._doubted[reading.resource] = [*run, reading] if reading.soc_mwh else []
+        return len(run) >= _LASTING_READINGS and reading.at - run[0].at >= _LASTING_S
+
+    def _can_go(self, storage: Storage, before: _Level, after: _Level) -> bool:
+        hours = (after[0] - before[0] + _SKEW_S) / HOUR_S * _OVERSHOOT
+        fall_mwh = before[1] - after[1]
+        if abs(fall_mwh) <= (noise_mwh := self._noise_mwh(storage)):
+            return True
+        mw = storage.max_discharge_mw if fall_mwh > 0 else -storage.max_charge_mw
+        return bool(abs(fall_mwh) <= abs(drawn_mwh(storage, mw, hours)) + noise_mwh)
+
     def _move(
         self,
         position: Position,
         history: History,
         at: int,
-        last: dict[str, tuple[int, float] | None],
+        last: dict[str, _Level | None],
     ) -> None:
         today, soc_mwh = self._clock.day_of(at), {}
         discharged_mwh = self._discharged_mwh(at)
@@ -173,9 +196,11 @@ class MeasuredCharge:
     def _discharged_mwh(self, instant: int) -> dict[str, float]:
         """The falls in measured charge since the day began, as energy at the grid."""
         start, discharged_mwh = self._clock.day_start(self._clock.day_of(instant)), {}
-        for storage in self._site.storage:
-            readings = [mwh for _, mwh in self._records.soc_readings(storage.name, start)]
-            fall_mwh = total_fall(readings, self._noise_mwh(storage))
+        for storage in self._as_built.values():
+            steps = pairwise(self._records.soc_readings(storage.name, start))
+            # A jump to a corrected level moved no energy.
+            moves = (new[1] - old[1] for old, new in steps if self._can_go(storage, old, new))
+            fall_mwh = total_fall([*accumulate(moves, initial=0.0)], self._noise_mwh(storage))
             discharged_mwh[storage.name] = fall_mwh * storage.discharge_efficiency
         return discharged_mwh
 

@@ -63,6 +63,7 @@ def stranded_awards(
     market: Market, history: History, awards: Awards, now: int
 ) -> Iterator[Problem]:
     """What is still to come of a day's awards, and is beyond an outage or the owner's limits."""
+    awards = awards.with_step(math.gcd(awards.intervals.step_s, market.clock.real_time_step_s))
     intervals = awards.intervals
     resources: list[Storage | Renewable] = [*market.site.storage, *market.site.renewable]
     for resource in resources:

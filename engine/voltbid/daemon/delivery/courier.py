@@ -67,7 +67,7 @@ class BidCourier:
                 self._alerter.report("unconfirmed-bid", stage, f"{text} Ask the market.")
                 self._queue.finish(item["id"], "sent", item["detail"])
             else:
-                why = item["detail"] or "There was no time to send them."
+                why = item["detail"] or "The daemon was stopped, paused or too late."
                 text = f"{_name(item)} were not delivered, and do not count as standing. {why}"
                 self._alerter.report("undelivered-bid", stage, text)
                 self._fall(item, "undelivered", why)

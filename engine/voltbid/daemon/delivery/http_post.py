@@ -94,8 +94,8 @@ class HttpDelivery(DeliveryChannel):
                 raise TimeoutError("the gate closed while connecting")
             connection.sock.settimeout(min(timeout_s, left_s))
             connection.request("POST", target, *self._request(submission))
-            reply = connection.getresponse()
-            text = " ".join(reply.read(_MOST_REPLY_BYTES).decode(errors="replace").split())
+            with connection.getresponse() as reply:
+                text = " ".join(reply.read(_MOST_REPLY_BYTES).decode(errors="replace").split())
         text = text.replace(options.token, "[token]") if options.token else text
         if reply.status == HTTPStatus.ACCEPTED:
             return Receipt("sent", text)

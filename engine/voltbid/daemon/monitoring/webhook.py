@@ -17,9 +17,11 @@ from voltbid.site.fields import Positive
 
 class WebhookOptions(Settings):
     url: str | None = None
+    """The address to which each alert is posted as JSON."""
     url_env: str | None = None
     """An environment variable that holds the URL, to keep its secret out of the site file."""
     timeout_s: Positive = 10.0
+    """How long to wait for an answer, in seconds."""
 
     @property
     def address(self) -> str:

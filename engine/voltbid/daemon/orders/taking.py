@@ -22,7 +22,6 @@ from voltbid.daemon.state.site_records import CycleRecords
 from voltbid.data.history import History
 from voltbid.errors import InputError, InvalidBidError
 from voltbid.intervals import format_utc
-from voltbid.market.clock import ONE_DAY
 from voltbid.settings import suggest
 from voltbid.site.file import read_toml
 
@@ -91,8 +90,7 @@ class OrderTaker:
                 self._records.remove_outage(name)
             said.append(f"Outage {name}: {describe_outage(notice) if notice else 'cancelled.'}")
         self._records.ask_rebid(self._clock.stages, reason, is_asked=False)
-        for days in (0, 1):
-            self._books.owe("plan", self._clock.day_of(now) + days * ONE_DAY)
+        self._books.owe_plans(now)
         return said[-1]
 
     def _override(self, form: forms.OverrideForm, order: int, reason: str, now: int) -> str:

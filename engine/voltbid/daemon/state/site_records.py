@@ -158,6 +158,14 @@ class CycleRecords(Records):
             stage,
         )
 
+    def last_setup(self) -> str | None:
+        """The hash of the settings behind the latest bids."""
+        row = self._row(
+            "SELECT setup FROM cycles WHERE site = ?1 AND day >= (SELECT date(max(day), '-2 days') "
+            "FROM cycles WHERE site = ?1) AND setup NOT NULL ORDER BY ran_at DESC LIMIT 1"
+        )
+        return row["setup"] if row else None
+
     def staged(self, before: float) -> list[sqlite3.Row]:
         """Interrupted cycles whose gate is ``before`` an instant."""
         return self._run(

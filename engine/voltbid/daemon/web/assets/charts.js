@@ -1,6 +1,6 @@
 // Line charts in SVG. A series has points [x, y], where null is a gap, or is a band [x, low, high].
 
-const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [440, 230, 46, 14, 20, 24];
+const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [440, 230, 46, 20, 20, 24];
 const svg = (name, attributes = {}, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", name), attributes, children);
 

@@ -66,9 +66,10 @@ function showBid() {
   show("reasons", list(bid?.reasons ?? [], "There are no bids."));
   if (!bid) return show("curve");
   const [prices, mw] = bid.curve;
-  const margin = Math.max((prices.at(-1) - prices[0]) / 8, prices.length > 1 ? 5 : 100);
-  const xTicks = roundTicks([prices[0] - margin, prices.at(-1) + margin]);
-  const points = [[xTicks[0], mw[0]], ...prices.map((price, n) => [price, mw[n]]), [xTicks.at(-1), mw.at(-1)]];
+  const corners = mw[0] === mw.at(-1) ? [] : prices.map((price, n) => [price, mw[n]]);
+  const margin = Math.max((prices.at(-1) - prices[0]) / 8, 5);
+  const xTicks = roundTicks(corners.length ? [prices[0] - margin, prices.at(-1) + margin] : [0, 100]);
+  const points = [[xTicks[0], mw[0]], ...corners, [xTicks.at(-1), mw.at(-1)]];
   const series = [{ name: `${bid.product} against the price, in ${shown.site.currency}`, points, colour: 0 }];
   show("curve", chart({ series, unit: "MW, positive sells", xTicks, xLabel: (price) => amount(price, 2), including: [0] }));
 }
