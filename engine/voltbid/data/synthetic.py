@@ -1,4 +1,7 @@
-"""A seeded synthetic market: a daily shape, spikes, negative prices and real clock changes."""
+"""A plain synthetic market: a daily shape, spikes, negative prices and real clock changes.
+
+Plugin authors' tests rest on its values through ``synthetic_desk``, so they must not change.
+"""
 
 from datetime import date
 from zoneinfo import ZoneInfo
@@ -9,7 +12,7 @@ from scipy.signal import lfilter
 
 from voltbid.arrays import Floats
 
-_QUARTERS_PER_HOUR = 4
+QUARTERS_PER_HOUR = 4
 
 
 def synthetic_market(
@@ -26,9 +29,8 @@ def synthetic_market(
     local = pd.date_range(start, end, freq="h", inclusive="left")
     hour, size = local.hour.to_numpy(), len(local)
 
-    def drift(memory: float, count: int = size) -> Floats:
-        noise = random.standard_normal(count) * np.sqrt(1 - memory**2)
-        return np.asarray(lfilter([1], [1, -memory], noise), dtype=np.float64)
+    def noise(memory: float, count: int = size) -> Floats:
+        return drift(random, memory, count)
 
     def bump(centre_hour: float, width_hours: float) -> Floats:
         return np.asarray(np.exp(-(((hour - centre_hour) / width_hours) ** 2)), dtype=np.float64)
@@ -36,20 +38,20 @@ def synthetic_market(
     demand = 0.5 + 0.15 * bump(7.5, 2) + 0.35 * bump(19, 2.5) - 0.06 * (local.dayofweek >= 5)
     forecast = pd.DataFrame(
         {
-            "wind": 0.4 + 0.1 * bump(2, 5) + 0.2 * drift(0.97),
-            "solar": np.maximum(1.1 * bump(13, 3.5) - 0.1, 0) * (0.75 + 0.15 * drift(0.95)),
-            "load": demand + 0.03 * drift(0.98),
+            "wind": 0.4 + 0.1 * bump(2, 5) + 0.2 * noise(0.97),
+            "solar": np.maximum(1.1 * bump(13, 3.5) - 0.1, 0) * (0.75 + 0.15 * noise(0.95)),
+            "load": demand + 0.03 * noise(0.98),
         },
         index=local.tz_convert("UTC").rename("interval_start_utc"),
     ).clip(0, 1)
-    errors = np.column_stack([0.2 * drift(0.8), 0.12 * drift(0.7), 0.02 * drift(0.9)])
+    errors = np.column_stack([0.2 * noise(0.8), 0.12 * noise(0.7), 0.02 * noise(0.9)])
     output = (forecast * (1 + errors)).clip(0, 1)
 
-    day_ahead = _price(forecast) + 2 * drift(0.6)
-    expected = np.repeat(_price(output), _QUARTERS_PER_HOUR)
+    day_ahead = _price(forecast) + 2 * noise(0.6)
+    expected = np.repeat(_price(output), QUARTERS_PER_HOUR)
     spike_starts = random.random(len(expected)) < np.where(expected > 45, 0.012, 0.001)
     spikes = lfilter([1], [1, -0.6], spike_starts * random.lognormal(5, 0.7, len(expected)))
-    real_time = expected + 4 * drift(0.7, len(expected)) + spikes - spikes.mean()
+    real_time = expected + 4 * noise(0.7, len(expected)) + spikes - spikes.mean()
     quarters = pd.date_range(forecast.index[0], periods=len(expected), freq="15min")
     return {
         "day-ahead": pd.DataFrame({"price": day_ahead}, forecast.index).round(2),
@@ -59,6 +61,12 @@ def synthetic_market(
         "output": output.round(4),
         "output-forecast": forecast.round(4),
     }
+
+
+def drift(random: np.random.Generator, memory: float, count: int) -> Floats:
+    """Noise of unit variance in which each value keeps ``memory`` of the one before."""
+    steps = random.standard_normal(count) * np.sqrt(1 - memory**2)
+    return np.asarray(lfilter([1], [1, -memory], steps), dtype=np.float64)
 
 
 def tidy_csv(table: pd.DataFrame) -> bytes:
