@@ -36,6 +36,10 @@ def energy_statistics(market: dict[str, pd.DataFrame]) -> dict[str, float]:
     days = ahead.resample("D")
     spread, level = days.max() - days.min(), np.arcsinh(ahead / 10).resample("D").mean()
     deviation = np.arcsinh(live / 10) - np.arcsinh(ahead.reindex(live.index, method="ffill") / 10)
+    shapes = ahead.groupby([ahead.index.date, ahead.index.hour]).mean().unstack().dropna()
+    likeness = shapes.corrwith(shapes.shift(), axis=1).median()
+    night = shapes.loc[:, 1:4].mean(axis=1).clip(lower=5)
+    morning, midday = shapes.loc[:, 6:7].mean(axis=1), shapes.loc[:, 10:13].mean(axis=1)
     is_spike = live > SPIKE
     return {
         "Day-ahead mean": ahead.mean(),
@@ -45,6 +49,13 @@ def energy_statistics(market: dict[str, pd.DataFrame]) -> dict[str, float]:
         **{f"Daily range, percentile {n}": spread.quantile(n / 100) for n in (10, 50, 90)},
         "Daily level, standard deviation": level.std(),
         "Daily level, correlation with the day before": level.autocorr(),
+        "Daily shape, one less its correlation with the day before": 1 - likeness,
+        "Change from hour to hour, median": ahead.diff().abs().median(),
+        **{
+            f"{name} over night, percentile {n}": (prices / night).quantile(n / 100)
+            for name, prices in (("Morning", morning), ("Midday", midday))
+            for n in (50, 95)
+        },
         "Deviation, standard deviation": deviation.std(),
         "Deviation, correlation after an hour": deviation.autocorr(4),
         "Real time below zero, %": 100 * (live < 0).mean(),

@@ -33,23 +33,26 @@ _RESERVES = {
 class PriceFit(NamedTuple):
     """What is fitted to 2024 and 2025. Levels and spreads are of the logarithm of the price."""
 
-    level: float = 3.12
-    level_spread: float = 0.275
-    level_memory: float = 0.851
+    level: float = 3.08
+    level_spread: float = 0.303
+    level_memory: float = 0.76
     """From one day to the next."""
-    peak: float = 0.761
-    peak_spread: float = 0.374
-    scarcity: float = 1.28
+    morning: float = 0.564
+    morning_spread: float = 0.587
+    midday_dip: float = 0.105
+    peak: float = 1.03
+    peak_spread: float = 0.215
+    scarcity: float = 1.06
     """How much higher still the evening peak is on the tightest days."""
-    hourly_spread: float = 0.234
-    deviation: float = -0.135
+    hourly_spread: float = 0.0416
+    deviation: float = -0.138
     """The usual deviation of real time from day ahead."""
-    deviation_spread: float = 0.384
-    deviation_memory: float = 0.931
+    deviation_spread: float = 0.413
+    deviation_memory: float = 0.919
     """From one quarter of an hour to the next."""
-    spike_chance: float = 0.000497
+    spike_chance: float = 0.000183
     """That a spike starts in a quarter of an hour with a day-ahead price of 25."""
-    spike_memory: float = 0.291
+    spike_memory: float = 0.14
     """The chance that it lasts another quarter."""
 
 
@@ -91,8 +94,8 @@ def _day_ahead(
     evening = fit.peak * (0.7 + 0.5 * summer) * np.exp(fit.peak_spread * tightness)
     evening += fit.scarcity * np.maximum(tightness - 1.5, 0)
     shape = (
-        (0.5 - 0.4 * summer) * np.exp(0.7 * daily(0.5)) * bump(6.5, 1.5)
-        - 0.25 * (1 + 0.8 * daily(0.5)) * bump(13 - 4 * summer, 3)
+        fit.morning * (1 - 0.8 * summer) * np.exp(fit.morning_spread * daily(0.5)) * bump(6.5, 1.5)
+        - fit.midday_dip * (1 + 0.8 * daily(0.5)) * bump(13 - 4 * summer, 3)
         + 0.55 * summer * bump(15.5, 3.5)
         + evening * bump(17.8 + 1.7 * np.sqrt(summer) + 0.5 * daily(0.3), 1.7)
     )

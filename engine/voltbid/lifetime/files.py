@@ -86,8 +86,8 @@ def _range(summary: Mapping[str, Any]) -> Section:
     by_year = by_year.set_axis(["Revenue", "NPV if every year were like it"], axis="columns")
     return Section(
         "How much rests on a few weeks",
-        f"{summaries.range_sentence(summary)} Each of the {DRAWS:,} is drawn from the "
-        "history's years and weeks, so the range says nothing of a market that changes.",
+        f"{summaries.range_sentence(summary)} Each of the {DRAWS:,} histories is drawn from the "
+        "real one's years and weeks, so the range says nothing of a market that changes.",
         table=by_year.rename_axis("History") if len(by_year) > 1 else None,
     )
 

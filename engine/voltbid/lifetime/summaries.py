@@ -12,7 +12,7 @@ from voltbid.lifetime.wear import best_cost, near_best, own_wear_cost
 
 NOT_A_FORECAST = (
     "Past prices are not a forecast. One 100 MWh battery in Houston would have earned 8.4 million "
-    "USD in 2023, 2.6 in 2024 and about 1.6 in 2025."
+    "USD in 2023, 2.6 in 2024 and about 1.6 in 2025, after its wear cost."
 )
 
 
@@ -87,7 +87,8 @@ def range_sentence(summary: Mapping[str, Any]) -> str:
     drawn = summary["range"]
     return (
         f"In 80% of resampled histories the NPV is between {money(drawn['npv_p10'])} and "
-        f"{money(drawn['npv_p90'])}. It is positive in {drawn['share_with_positive_npv']:.0%}."
+        f"{money(drawn['npv_p90'])}. It is positive in {drawn['share_with_positive_npv']:.0%} "
+        "of them."
     )
 
 

@@ -63,5 +63,18 @@ def doubt_sections(findings: Sequence[object]) -> list[Section]:
 
 def given(settings: Settings) -> str:
     """The keys that the site file sets, with their values."""
-    values = settings.model_dump(mode="json", exclude_unset=True)
-    return ", ".join(f"{key} = {value}" for key, value in values.items())
+    return _keys(settings.model_dump(mode="json", exclude_unset=True))
+
+
+def _keys(values: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {_value(value)}" for key, value in values.items())
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {_keys(value)} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.12g}" if isinstance(value, float) else str(value)

@@ -10,16 +10,13 @@ from voltbid.errors import InputError
 from voltbid.formatting import money, percent
 from voltbid.report.ageing import ageing_sections
 from voltbid.report.assumptions import assumptions, caveats, doubt_sections
-from voltbid.report.charts import bar_chart, heat_map, line_chart
+from voltbid.report.charts import heat_map, line_chart, reference_line
 from voltbid.report.day_view import day_ahead_forecasts, day_view
 from voltbid.report.page import Section, render_page
+from voltbid.report.profit import cumulative_section, risk_section, sources_section
 from voltbid.simulation.backtest import run_baseline
-from voltbid.simulation.cash_flows import COSTS, REVENUES
 from voltbid.simulation.result import BASELINE, Backtest, StrategyRun
 from voltbid.simulation.summary import NOTEWORTHY_FIGURES
-
-_BEST_DAYS = 10
-_WORST_DAYS = 5
 
 
 def backtest_page(result: Backtest) -> bytes:
@@ -27,18 +24,20 @@ def backtest_page(result: Backtest) -> bytes:
     currency, best = summary["currency"], str(daily.sum().idxmax())
     doubts = [str(finding) for finding in result.desk.findings]
     notes = [note for note in caveats(summary) if note not in doubts]
-    with_baseline = daily
+    baseline = {}
     if BASELINE not in daily:
         try:
-            with_baseline = daily.join(run_baseline(result).daily())
+            baseline = run_baseline(result).runs
         except InputError as refusal:
             notes.append(f"The baseline, {BASELINE}, could not be run: {refusal}")
+    runs = result.runs | baseline
+    profits = pd.Series({name: run.ledger["profit"].sum() for name, run in runs.items()})
     sections = [
         *doubt_sections(doubts),
-        _answer(summary, with_baseline.sum(), best),
-        _cumulative(result, with_baseline, currency),
-        _months(result, currency),
-        _risk(daily, currency),
+        _answer(summary, profits, best),
+        cumulative_section(result, runs, currency),
+        sources_section(result, currency),
+        risk_section(daily, currency),
         _operation(result, summary),
         *ageing_sections(result),
         _calibration(result),
@@ -70,63 +69,16 @@ def _answer(summary: dict[str, Any], profits: "pd.Series[float]", best: str) -> 
 
     names, foresight = list(summary["strategies"]), summary["perfect_foresight"]
     table = pd.DataFrame(map(figures, names), pd.Index(names, name="Strategy"))
+    with_reserves = foresight.get("real_time_with_reserves")
+    more = "" if with_reserves is None else f" With reserves too, it is {money(with_reserves)}."
     return Section(
         f"{best} earned {money(profits[best])} {summary['currency']}",
         f"With perfect foresight of energy prices the site could have earned "
         f"{money(foresight['day_ahead'])} day-ahead, or {money(foresight['real_time'])} in real "
-        f"time. {BASELINE} is the baseline: it trades last week's cheapest and dearest hours.",
+        f"time.{more} {BASELINE} is the baseline: it trades last week's cheapest and dearest "
+        "hours.",
         figures(best),
         table if len(names) > 1 else None,
-    )
-
-
-def _cumulative(result: Backtest, daily: pd.DataFrame, currency: str) -> Section:
-    foresight = {
-        f"{series.replace('_', '-')} foresight": result.by_day(each.profit)
-        for series, each in result.perfect_foresight.items()
-    }
-    chart = line_chart(daily.assign(**foresight).cumsum(), currency)
-    for trace, dash in zip(chart["data"][-2:], ("dot", "dash"), strict=True):
-        trace |= {"mode": "lines", "line": {"color": "#7b8594", "dash": dash}}
-    return Section("Cumulative profit", charts=[chart])
-
-
-def _months(result: Backtest, currency: str) -> Section:
-    sources = {
-        column.replace("_", " "): sign * result.daily(column)
-        for columns, sign in ((REVENUES, 1), (COSTS, -1))
-        for column in columns
-        if any(run.ledger[column].round(2).any() for run in result.runs.values())
-    }
-    charts = []
-    for name in result.runs if sources else ():
-        daily = pd.DataFrame({label: table[name] for label, table in sources.items()})
-        months = pd.Index([f"{day:%Y-%m}" for day in daily.index], name="month")
-        charts.append(bar_chart(daily.groupby(months).sum(), currency, name, stacked=True))
-    return Section("Months by source", "Purchases count against their market.", charts=charts)
-
-
-def _risk(daily: pd.DataFrame, currency: str) -> Section:
-    total = daily.cumsum()
-    drawdown = total - total.cummax().clip(lower=0)
-    rows = {
-        name: {
-            "Deepest drawdown": money(drawdown[name].min()),
-            "Losing days": str((profit < 0).sum()),
-            f"Share of profit from the {min(_BEST_DAYS, len(daily))} best days": percent(
-                profit.nlargest(_BEST_DAYS).sum() / profit.sum() if profit.sum() > 0 else None
-            ),
-            "Worst days": "; ".join(
-                f"{day} ({money(amount)})" for day, amount in profit.nsmallest(_WORST_DAYS).items()
-            ),
-        }
-        for name, profit in daily.items()
-    }
-    return Section(
-        "Risk",
-        "A drawdown is how far cumulative profit stands below its earlier peak.",
-        table=pd.DataFrame(rows).T.rename_axis("Strategy"),
-        charts=[line_chart(drawdown, currency, "Drawdown")],
     )
 
 
@@ -177,7 +129,7 @@ def _calibration(result: Backtest) -> Section:
         return Section("Forecast calibration", "No strategy used a day-ahead price forecast.")
     levels = pd.Index(100 * QUANTILE_LEVELS, name="forecast quantile, %")
     chart = line_chart(pd.DataFrame(shares | {"ideal": levels}, levels), "prices at or below, %")
-    chart["data"][-1]["line"] = {"color": "#7b8594", "dash": "dot"}
+    chart["data"][-1]["line"] = reference_line("dot")
     return Section(
         "Forecast calibration",
         "How often the day-ahead price fell below each quantile of its forecast.",

@@ -69,6 +69,11 @@ def heat_map(table: pd.DataFrame, unit: str, title: str = "", signed: bool = Fal
     return _chart([trace], table.index.name, table.columns.name, title)
 
 
+def reference_line(dash: str) -> dict[str, str]:
+    """The style of a line that others are measured against."""
+    return {"color": "#7b8594", "dash": dash}
+
+
 def plain(text: object) -> str:
     """Plotly reads tags in its labels, so users' text is escaped."""
     return "" if text is None else html.escape(str(text), quote=False)

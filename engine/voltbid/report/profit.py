@@ -1,0 +1,122 @@
+"""The sections of a backtest's report on profit over time, each in steps that suit the period."""
+
+from collections.abc import Mapping
+from datetime import date, timedelta
+
+import pandas as pd
+
+from voltbid.formatting import money, percent
+from voltbid.report.charts import bar_chart, line_chart, reference_line
+from voltbid.report.page import Section
+from voltbid.simulation.cash_flows import COSTS, REVENUES
+from voltbid.simulation.result import Backtest, StrategyRun
+
+_BEST_DAYS, _WORST_DAYS = 10, 5
+# Each step of a chart, with the most days that it serves. Longer periods go by quarters.
+_HOURLY_DAYS, _DAILY_DAYS, _WEEKLY_DAYS, _MONTHLY_DAYS = 4, 45, 190, 1100
+# A drawdown below this share of the profit draws as a flat line.
+_VISIBLE_SHARE = 0.02
+_DASHES = ("dot", "dash", "dashdot")
+
+
+def cumulative_section(result: Backtest, runs: Mapping[str, StrategyRun], currency: str) -> Section:
+    """The running profit of ``runs``, beside that of perfect foresight."""
+    profits = {name: _column(run, "profit") for name, run in runs.items()}
+    for series, each in result.perfect_foresight.items():
+        label = series.replace("_with_", " with ").replace("_", "-")
+        profits[f"foresight, {label}"] = each.profit
+    is_short = _days(result) <= _HOURLY_DAYS
+    totals = {
+        name: _by_hour(result, amounts) if is_short else result.by_day(amounts)
+        for name, amounts in profits.items()
+    }
+    chart = line_chart(pd.DataFrame(totals).cumsum(), currency)
+    for trace, dash in zip(chart["data"][len(runs) :], _DASHES, strict=False):
+        trace |= {"mode": "lines", "line": reference_line(dash)}
+    return Section("Cumulative profit", charts=[chart])
+
+
+def sources_section(result: Backtest, currency: str) -> Section:
+    """For each strategy, its revenues and costs by hour, day, week, month or quarter."""
+    signs = {
+        column: sign
+        for columns, sign in ((REVENUES, 1), (COSTS, -1))
+        for column in columns
+        if any(run.ledger[column].round(2).any() for run in result.runs.values())
+    }
+    if not signs:
+        return Section("Profit by source", "No money changed hands.")
+    charts = []
+    for name, run in result.runs.items():
+        table = pd.DataFrame(
+            {
+                column.replace("_", " "): sign * _by_step(result, _column(run, column))
+                for column, sign in signs.items()
+            }
+        )
+        charts.append(bar_chart(table, currency, name, stacked=True))
+    return Section("Profit by source", "Purchases count against their market.", charts=charts)
+
+
+def risk_section(daily: pd.DataFrame, currency: str) -> Section:
+    """``daily`` has the profit of each strategy by day."""
+    total = daily.cumsum()
+    drawdown = total - total.cummax().clip(lower=0)
+    best, worst = (max(min(most, len(daily) // 7), 1) for most in (_BEST_DAYS, _WORST_DAYS))
+    best_days = f"{best} best days" if best > 1 else "best day"
+    rows = {
+        name: {
+            "Deepest drawdown": money(drawdown[name].min()),
+            "Losing days": str((profit < 0).sum()),
+            f"Share of profit from the {best_days}": percent(
+                profit.nlargest(best).sum() / profit.sum() if profit.sum() > 0 else None
+            ),
+            "Worst days": "; ".join(
+                f"{day} ({money(amount)})" for day, amount in profit.nsmallest(worst).items()
+            ),
+        }
+        for name, profit in daily.items()
+    }
+    charts = []
+    if 1 < len(daily) <= _DAILY_DAYS:
+        charts.append(bar_chart(daily, currency, "Profit by day"))
+    elif len(daily) > 1 and (-drawdown.min() > _VISIBLE_SHARE * total.abs().max()).any():
+        charts.append(line_chart(drawdown, currency, "Drawdown"))
+    elif len(daily) > 1:
+        charts.append(line_chart(daily, currency, "Profit by day"))
+    return Section(
+        "Risk",
+        "A drawdown is how far cumulative profit stands below its earlier peak.",
+        table=pd.DataFrame(rows).T.rename_axis("Strategy"),
+        charts=charts,
+    )
+
+
+def _column(run: StrategyRun, column: str) -> "pd.Series[float]":
+    return run.ledger.set_index("interval_start_utc")[column]
+
+
+def _days(result: Backtest) -> int:
+    return (result.last_day - result.first_day).days + 1
+
+
+def _by_step(result: Backtest, amounts: "pd.Series[float]") -> "pd.Series[float]":
+    if (days := _days(result)) <= 2:
+        return _by_hour(result, amounts)
+    daily = result.by_day(amounts)
+    if days <= _DAILY_DAYS:
+        return daily
+    dates: list[date] = daily.index.tolist()
+    if days <= _WEEKLY_DAYS:
+        name, labels = "week from", [str(d - timedelta((d - dates[0]).days % 7)) for d in dates]
+    elif days <= _MONTHLY_DAYS:
+        name, labels = "month", [f"{day:%Y-%m}" for day in dates]
+    else:
+        name, labels = "quarter", [f"{day.year} Q{(day.month + 2) // 3}" for day in dates]
+    return daily.groupby(pd.Index(labels, name=name)).sum()
+
+
+def _by_hour(result: Backtest, amounts: "pd.Series[float]") -> "pd.Series[float]":
+    """By the local clock, so the hour that autumn repeats counts as one."""
+    local = pd.DatetimeIndex(amounts.index).tz_convert(result.desk.market.clock.zone)
+    return amounts.groupby(pd.Index(local.strftime("%Y-%m-%d %H:00"), name="hour")).sum()
