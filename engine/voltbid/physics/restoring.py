@@ -18,7 +18,7 @@ _TOLERANCE_MW = 1e-6
 
 
 class RestoringBand(NamedTuple):
-    """The charge from which a storage can still back all its reserves, at each interval's end."""
+    """The charge from which a storage can back its reserves and deliver, at each interval's end."""
 
     storage: Storage
     hours: float
@@ -48,8 +48,8 @@ class RestoringBand(NamedTuple):
         return cls(
             storage,
             hours,
-            np.where(held_mwh > 0, storage.min_soc_mwh + held_mwh, -np.inf),
-            np.where(room_mwh > 0, storage.max_soc_mwh - room_mwh, np.inf),
+            storage.min_soc_mwh + held_mwh,
+            storage.max_soc_mwh - room_mwh,
             *headroom.output_range_mw,
         )
 
@@ -61,9 +61,12 @@ class RestoringBand(NamedTuple):
         """
         soc_mwh = retained_mwh(self.storage, soc_mwh, self.hours)
         high_mw, low_mw = (
-            float(output_drawing_mw(self.storage, soc_mwh - edge.item(t), self.hours)) - called_mw
+            float(output_drawing_mw(self.storage, soc_mwh - edge.item(t), self.hours))
             for edge in (self.least_mwh, self.most_mwh)
         )
+        # Dispatch lets a trade run only as far as it could without the call that offsets it.
+        high_mw = min(high_mw - called_mw, max(high_mw, 0.0))
+        low_mw = max(low_mw - called_mw, min(low_mw, 0.0))
         if traded_mw > high_mw + _TOLERANCE_MW:
             return min(max(high_mw, self.low_mw.item(t)) - traded_mw, 0.0)
         if traded_mw < low_mw - _TOLERANCE_MW:
