@@ -1,12 +1,15 @@
 import json
 import re
 import shutil
+from datetime import timedelta
 from html import unescape
 
 import pandas as pd
 import pytest
 
-from support import BATTERY, write_site
+from support import BATTERY, PLAIN_DAY, market_until, write_site
+from voltbid import Desk, backtest
+from voltbid.report.profit import risk_section, sources_section
 
 HOSTILE = "</script><img src=x onerror=console.error(1)><b>Bold</b> & {{7*7}}"
 
@@ -58,3 +61,30 @@ def test_in_a_browser_it_draws_offline_and_names_stay_text(report):
     assert drawn_mw[:-1] == pytest.approx(ledger["dispatch_mw"][192 : 192 + 92].tolist(), abs=0.01)
     assert not complaints
     assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
+
+
+@pytest.mark.parametrize(
+    ("days", "step", "bars"), [(1, "hour", 24), (14, "day", 14), (46, "week from", 7)]
+)
+def test_the_bars_suit_the_period_and_add_up_to_the_profit(tmp_path, days, step, bars):
+    desk = Desk.open(write_site(tmp_path, market_until(PLAIN_DAY, 60)))
+    result = backtest(desk, PLAIN_DAY - timedelta(days - 1), PLAIN_DAY, "top-bottom")
+    (chart,) = sources_section(result, "USD").charts
+    assert chart["layout"]["xaxis"]["title"]["text"] == step
+    assert [len(trace["x"]) for trace in chart["data"]] == [bars] * len(chart["data"])
+    drawn = sum(sum(trace["y"]) for trace in chart["data"])
+    assert drawn == pytest.approx(result.daily().sum().item(), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("profits", "titles"),
+    [
+        ([5], []),
+        ([5] * 14, ["Profit by day"]),
+        ([5] * 100, ["Profit by day"]),
+        ([5] * 50 + [-40] + [5] * 49, ["Drawdown"]),
+    ],
+)
+def test_a_drawdown_is_drawn_only_where_there_is_one_to_see(profits, titles):
+    charts = risk_section(pd.DataFrame({"mine": profits}), "USD").charts
+    assert [chart["layout"]["title"]["text"] for chart in charts] == titles
