@@ -1,13 +1,13 @@
 """``max_stress_loss`` holds for every strategy, wherever a spike is put."""
 
 import copy
-from datetime import timedelta
+from datetime import date, timedelta
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from co_optimised_support import FIVE_MINUTES, files_until, write_co_optimised
+from co_optimised_support import FIVE_MINUTES, files_until, flat_files, write_co_optimised
 from support import BATTERY, PLAIN_DAY, market_until, registry_with, scripted, write_site
 from voltbid import Curve, Desk, InputError, Strategy
 from voltbid.bidding.one_off import auction_cycle
@@ -193,3 +193,17 @@ def test_the_exposure_is_what_a_spike_then_costs(tmp_path):
     # The worst start is 12:15, when most of the charge has gone at the ordinary price.
     expected = 52.5 * (5000 - 40) - 1.5 * (5000 - 10)
     assert daily_exposure(desk, run.auction_cycles, run.ledger).item() == pytest.approx(expected)
+
+
+def test_linked_offers_are_exposed_once(tmp_path):
+    day = date(2026, 1, 15)
+
+    def offer(context):
+        sizes_mw = {"linked:rrs": 30, "linked:ecrs": 20, "linked:regulation_down": 5, "non_spin": 4}
+        return [b for name, mw in sizes_mw.items() for b in context.bids("BESS1", [mw] * 24, name)]
+
+    desk = scripted(write_co_optimised(tmp_path, flat_files(day)), offer)
+    cycle = auction_cycle(desk.bidder("scripted"), desk.history, day)
+    position = Position.opening(desk.site, cycle.gate.intervals.start)
+    exposure = spike_exposure(desk.site, desk.history, position, cycle.gate.at, cycle.bids)
+    assert exposure == (30 + 5 + 4) * 4 * PRICE

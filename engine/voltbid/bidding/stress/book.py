@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -30,6 +30,10 @@ class Book(NamedTuple):
     """The net energy that open bids sell if they all clear as high as they can."""
     reserve_mw: Mapping[tuple[str, str], Floats]
     """Awarded or offered, by storage and product. Linked offers count in full, each of them."""
+    most_reserve_mw: Floats
+    """The most of all that which can be won. A linked group counts as its largest member."""
+    directions: Mapping[str, str]
+    """By reserve product."""
 
     @classmethod
     def of(cls, history: History, intervals: Intervals, awards: Iterable[Award]) -> Self:
@@ -52,14 +56,16 @@ class Book(NamedTuple):
             price = published(auction)[span].mean() if price is None else price
             sold_mw[span] += mw
             income[span] += 0.0 if math.isnan(price) else mw * price
-        return cls(intervals, sold_mw, income, offered_mw, dict(reserve_mw))
+        total_mw = sum(reserve_mw.values(), np.zeros(intervals.size))
+        directions = {each.name: each.direction for each in history.clock.rules.reserve_products}
+        return cls(intervals, sold_mw, income, offered_mw, dict(reserve_mw), total_mw, directions)
 
     @classmethod
     def at(cls, history: History, position: Position, now: int) -> Self:
         """A position's awards and open bids, over its ``horizon``."""
         awards = (award for day in position.awards.values() for award in day.entries)
         book = cls.of(history, horizon(history.clock, position, now), awards)
-        return book.with_bids(bid for bids in position.open_bids.values() for bid in bids)
+        return reduce(cls.with_bids, position.open_bids.values(), book)
 
     def with_bids(self, bids: Iterable[Bid]) -> Self:
         offered_mw = self.offered_mw.copy()
@@ -67,10 +73,21 @@ class Book(NamedTuple):
             lambda: np.zeros(self.intervals.size),
             {k: mw.copy() for k, mw in self.reserve_mw.items()},
         )
+        most_mw, linked_mw = self.most_reserve_mw.copy(), dict[object, float]()
         for bid in bids:
-            totals_mw = offered_mw if bid.product == ENERGY else reserve_mw[bid.resource, bid.sells]
-            totals_mw[self.intervals.span(bid.start, bid.end)] += bid.curve.mw[-1]
-        return self._replace(offered_mw=offered_mw, reserve_mw=dict(reserve_mw))
+            span, mw = self.intervals.span(bid.start, bid.end), bid.curve.mw[-1]
+            if bid.product == ENERGY:
+                offered_mw[span] += mw
+                continue
+            reserve_mw[bid.resource, bid.sells][span] += mw
+            if bid.is_linked:
+                group = bid.resource, self.directions[bid.sells], bid.start, bid.end
+                counted_mw = linked_mw.get(group, 0.0)
+                linked_mw[group], mw = max(mw, counted_mw), max(mw - counted_mw, 0.0)
+            most_mw[span] += mw
+        return self._replace(
+            offered_mw=offered_mw, reserve_mw=dict(reserve_mw), most_reserve_mw=most_mw
+        )
 
 
 def horizon(clock: MarketClock, position: Position, now: int) -> Intervals:

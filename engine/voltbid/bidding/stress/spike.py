@@ -73,7 +73,7 @@ class Spike:
             for cover in self.covers
         )
         short_mw = book.sold_mw + np.maximum(book.offered_mw + drawn_mw, 0.0)
-        short_mw += financial * sum(book.reserve_mw.values())
+        short_mw += financial * book.most_reserve_mw
         per_hour = limits.stress_price * short_mw - book.income + fees.on_import * drawn_mw
         self.uncovered = self._windows(per_hour * hours).cumsum(axis=1)
         """What the spike costs if every storage is empty."""
