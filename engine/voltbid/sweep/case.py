@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from voltbid.desk import Desk, check_plugins
 from voltbid.errors import VoltbidError
+from voltbid.plugins.blame import authors_error
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.backtest import backtest
 from voltbid.site.data_source import DataSource
@@ -79,7 +80,7 @@ def run_case(case: Case) -> dict[str, Any]:
         except VoltbidError as error:
             outcome = {"error": str(error)}
         except Exception as error:
-            outcome = {"error": f"{type(error).__name__}: {error}"}
+            outcome = {"error": authors_error(error) or f"{type(error).__name__}: {error}"}
     # Messages should name the user's files, not these copies.
     restored: dict[str, Any] = json.loads(
         json.dumps(outcome).replace(json.dumps(str(root))[1:-1], "")
