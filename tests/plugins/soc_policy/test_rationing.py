@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from support import BATTERY, PLAIN_DAY, storage, table, write_site
 from voltbid import Desk
 from voltbid.simulation.backtest import run_strategy
-from voltbid_strategies.shared.charge_value.cycle_limit import allowance_values
+from voltbid_strategies.shared.charge_value.allowance import allowance_values
 from voltbid_strategies.shared.charge_value.price_states import PriceStates
 
 
@@ -30,21 +30,34 @@ def test_certain_prices_give_the_linear_programs_profit(cycles, power_mw, tolera
     assert value == pytest.approx(-best.fun, rel=tolerance)
 
 
-@pytest.mark.parametrize("strategy", ["soc-policy", "stacked"])
-def test_the_days_one_cycle_is_kept_for_the_higher_peak(tmp_path, strategy):
+@pytest.mark.parametrize("cycles", [1, 0.5])
+@pytest.mark.parametrize(
+    "strategy",
+    [
+        {"name": "soc-policy"},
+        {"name": "soc-policy", "model": "independent"},
+        {"name": "stacked"},
+        {"name": "reference-points"},
+        {"name": "joint-renewable"},
+    ],
+    ids=lambda table: " ".join(table.values()),
+)
+def test_the_days_allowance_is_kept_for_the_higher_peak(tmp_path, strategy, cycles):
+    """Real time runs below the day-ahead price, which must not make the allowance lapse."""
     day = np.full(24, 20.0)
     day[[7, 8]], day[[18, 19]] = 100, 300
     start = pd.Timestamp("2024-03-09T06:00") - pd.Timedelta(days=30)
     noise = np.random.default_rng(0).normal(0, 2, 24 * 30)
     files = {
         "day-ahead": table(start, 60, price=np.tile(day, 30)),
-        "real-time": table(start, 60, price=(np.tile(day, 30) + noise).round(2)),
+        "real-time": table(start, 60, price=(0.8 * np.tile(day, 30) + noise).round(2)),
     }
     tables = {
         "market": {"name": "ercot", "real_time_minutes": 60},
-        "storage": [BATTERY | {"max_daily_cycles": 1}],
+        "storage": [BATTERY | {"max_daily_cycles": cycles}],
+        "strategy": strategy,
         "forecast": {"name": "recent-days"},
     }
     desk = Desk.open(write_site(tmp_path, files, **tables))
-    mw = run_strategy(desk, desk.bidder(strategy), PLAIN_DAY, PLAIN_DAY).ledger["dispatch_mw"]
-    assert mw[18:20].sum() == pytest.approx(90, abs=0.5)
+    mw = run_strategy(desk, desk.bidder(), PLAIN_DAY, PLAIN_DAY).ledger["dispatch_mw"]
+    assert mw[18:20].sum() == pytest.approx(90 * cycles, abs=1)

@@ -9,8 +9,8 @@ import pytest
 from support import BATTERY, LONG_DAY, PLAIN_DAY, market_until, scripted, table, write_site
 from voltbid import Desk, InputError, backtest
 from voltbid.bidding.one_off import auction_cycle, real_time_cycle
-from voltbid_strategies.shared.charge_value.fitting import past_timeline, refit_day
 from voltbid_strategies.shared.charge_value.learning import network as learned
+from voltbid_strategies.shared.charge_value.learning.fitting import past_timeline, refit_day
 from voltbid_strategies.shared.charge_value.options import ValueOptions
 from voltbid_strategies.shared.charge_value.price_chain import PriceChain
 from voltbid_strategies.shared.charge_value.valuer import Valuer
@@ -22,7 +22,7 @@ EARLY_GATE = {"name": "ercot", "real_time_gate_minutes": 75, "replace_current_pe
 
 @pytest.fixture(autouse=True)
 def _short_training(monkeypatch):
-    monkeypatch.setattr(learned, "_ROUND_ROWS", 2000)
+    monkeypatch.setattr(learned, "_STEPS", 200)
 
 
 def open_site(folder, files=None, market=EACH_INTERVAL, battery=BATTERY, **options):

@@ -41,6 +41,13 @@ class ChargeValues(NamedTuple):
         """By part of the usable charge, before the price is known."""
         return self.probabilities @ self.values
 
+    def shifted(self, shifts: Floats) -> Floats:
+        """``values`` plus ``shifts``, which have a row for each state of the model's chain.
+
+        Where prices are drawn afresh, the states are coarser than ``prices``, and all alike.
+        """
+        return self.values + (shifts if len(shifts) == len(self.values) else shifts[0])
+
     def without_price(self) -> "ChargeValues":
         """For a decision that cannot wait for the price."""
         sale_values = (
@@ -213,14 +220,16 @@ def _block_values(values: Floats, positions: Floats, start: float, end: float) -
     means, total = np.zeros(len(values)), 0.0
     for opening in positions[2:]:
         near, far = min(max(opening + start, floor), top), min(max(opening + end, floor), top)
-        weight = abs(far - near) + 1e-9
-        middle = min(max((near + far) / 2 - 0.5, 0.0), last)
-        below = int(middle)
-        above, share = min(below + 1, last), middle - below
-        total += weight
-        for k in range(len(values)):
-            value = values[k, below] + share * (values[k, above] - values[k, below])
-            means[k] += (value - means[k]) * weight / total
+        parts = max(round(abs(far - near)), 1)
+        weight = abs(far - near) / parts + 1e-9
+        for part in range(parts):
+            middle = min(max(near + (far - near) * (part + 0.5) / parts - 0.5, 0.0), last)
+            below = int(middle)
+            above, share = min(below + 1, last), middle - below
+            total += weight
+            for k in range(len(values)):
+                value = values[k, below] + share * (values[k, above] - values[k, below])
+                means[k] += (value - means[k]) * weight / total
     return means
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from voltbid import Floats, Forecast, History, Intervals, Market, Storage, days_between
 from voltbid_forecasting.memo import Memo
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
-from voltbid_strategies.shared.charge_value.fitting import past_timeline
+from voltbid_strategies.shared.charge_value.learning.fitting import past_timeline
 from voltbid_strategies.shared.charge_value.options import ValueOptions
-from voltbid_strategies.shared.charge_value.price_states import View
+from voltbid_strategies.shared.charge_value.price_states import PriceStates, View
 from voltbid_strategies.shared.charge_value.timeline import Timeline, tail_days
 from voltbid_strategies.shared.recursions.analytic import marginal_values
 from voltbid_strategies.shared.recursions.distributions import Distributions
@@ -19,6 +19,7 @@ from voltbid_strategies.shared.recursions.distributions import Distributions
 _ERROR_DAYS = 30
 _ERROR_GROUPS = 100
 _SEGMENTS = 48
+_STATE_EDGES = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 1])
 
 
 class _Solved(NamedTuple):
@@ -33,12 +34,7 @@ class IndependentModel:
         self._solved: Memo[_Solved] = Memo(maxsize=4)
 
     def values(self, view: View, start: int, end: int, expected: Floats | None) -> ChargeValues:
-        day = self._clock.day_of(start)
-        forecast = view.forecast("real_time", day) if self._errors == "forecast" else None
-        given = expected if forecast is None else forecast.quantiles
-        key = (day, view.history["day_ahead"].end, None if given is None else given.tobytes())
-        solve = partial(self._solve, view.history, day, forecast, expected)
-        intervals, prices, values = self._solved.obtain(key, solve)
+        intervals, prices, values = self._solution(view, start, expected)
         rows = slice(intervals.position_of(start), intervals.position_of(end - 1) + 1)
         knots, chances = prices.knots[rows].mean(axis=0), np.diff(prices.cdf[0])
         possible = chances > 0
@@ -48,6 +44,28 @@ class IndependentModel:
             np.tile(values[1:][rows].mean(axis=0), (int(possible.sum()), 1)),
             least_offer=0.0,
         )
+
+    def price_states(
+        self, view: View, start: int, end: int, expected: Floats | None
+    ) -> PriceStates:
+        """A chain that forgets its state: each is the mean of a band of the interval's prices."""
+        intervals, prices, values = self._solution(view, start, expected)
+        rows = slice(intervals.position_of(start), intervals.position_of(end - 1) + 1)
+        knots, cdf, chances = prices.knots[rows], prices.cdf[0], np.diff(_STATE_EDGES)
+        within = np.diff(cdf.clip(_STATE_EDGES[:-1, None], _STATE_EDGES[1:, None]))
+        means = (knots[:, 1:] + knots[:, :-1]) / 2 @ within.T / chances
+        transitions = np.tile(chances, (len(means), len(chances), 1))
+        return PriceStates(
+            means, transitions, chances, np.tile(values[rows.stop], (len(chances), 1))
+        )
+
+    def _solution(self, view: View, start: int, expected: Floats | None) -> _Solved:
+        day = self._clock.day_of(start)
+        forecast = view.forecast("real_time", day) if self._errors == "forecast" else None
+        given = expected if forecast is None else forecast.quantiles
+        key = (day, view.history["day_ahead"].end, None if given is None else given.tobytes())
+        solve = partial(self._solve, view.history, day, forecast, expected)
+        return self._solved.obtain(key, solve)
 
     def _solve(
         self, history: History, day: date, forecast: Forecast | None, expected: Floats | None

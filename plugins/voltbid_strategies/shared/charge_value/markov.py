@@ -9,12 +9,17 @@ import numpy as np
 from voltbid import Floats, History, Intervals, Ints, Market, Storage
 from voltbid_forecasting.memo import Memo
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
-from voltbid_strategies.shared.charge_value.fitting import NETWORK_DAYS, Fit, fit, refit_day
 from voltbid_strategies.shared.charge_value.learning.features import (
     MEMORY_DAYS,
     Backdrop,
     outcome_features,
     shared_features,
+)
+from voltbid_strategies.shared.charge_value.learning.fitting import (
+    NETWORK_DAYS,
+    Fit,
+    fit,
+    refit_day,
 )
 from voltbid_strategies.shared.charge_value.options import ValueOptions
 from voltbid_strategies.shared.charge_value.price_chain import Solution
@@ -87,9 +92,9 @@ class MarkovModel:
         return ChargeValues(*_pooled(prices, probabilities[first - known :], values))
 
     def price_states(
-        self, history: History, start: int, end: int, expected: Floats | None
+        self, view: View, start: int, end: int, expected: Floats | None
     ) -> PriceStates:
-        solved = self._solution(history, end, expected)
+        solved = self._solution(view.history, end, expected)
         first, beyond = (
             solved.intervals.position_of(start),
             solved.intervals.position_of(end - 1) + 1,

@@ -60,10 +60,6 @@ class ValueShifts:
             worth = worth._replace(
                 line=self._neighbours.next(context, context.intervals.position_of(start))
             )
-        if not self._valuer.has_chain:
-            text = "The independent model values charge as if the storage stood alone and free"
-            context.note(text, "warning")
-            return worth
         days = context.history.clock.real_time_intervals(context.day, context.day + timedelta(1))
         floor_mwh = (
             self._stress.floor_mwh(context, self._storage.name, days)
@@ -76,7 +72,7 @@ class ValueShifts:
             self._shifts = self._solve(context, awarded, floor_mwh)
             self._key, self._awarded = key, awarded
         shifts = self._shifts[self._intervals.span(start, end)]
-        return worth._replace(values=worth.values + shifts.sum(axis=0) / len(shifts))
+        return worth._replace(values=worth.shifted(shifts.sum(axis=0) / len(shifts)))
 
     def _horizon(self, context: Context, is_free: bool, awarded: Floats | None) -> Intervals:
         """Today, and tomorrow once it has awards or prices that matter."""

@@ -16,7 +16,6 @@ class Valuer:
     def __init__(self, market: Market, storage: Storage, options: ValueOptions) -> None:
         model = IndependentModel if options.model == "independent" else MarkovModel
         self._model = model(market, storage, options)
-        self.has_chain = model is MarkovModel
 
     def fit_ahead(self, history: History) -> None:
         """Do the training that a coming gate would otherwise have to wait for."""
@@ -47,9 +46,7 @@ class Valuer:
         self, view: View, start: int, end: int, expected_day_ahead: Floats | None = None
     ) -> PriceStates:
         """The chain behind ``values``, from a ``start`` that is today or tomorrow."""
-        if not isinstance(self._model, MarkovModel):
-            raise InputError('The independent model has no chain. Set model = "markov".')
-        return self._model.price_states(view.history, start, end, expected_day_ahead)
+        return self._model.price_states(view, start, end, expected_day_ahead)
 
 
 def _days_ahead(clock: MarketClock, now: int, instant: int) -> int:

@@ -1,11 +1,13 @@
 """One delivery day as each storage sees it: its awards, and the value of its charge."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from voltbid import ENERGY, Awards, Backing, Fees, Floats, History, Market
+from voltbid_strategies.shared.colocated.cycle_limit import LimitCost
 from voltbid_strategies.shared.colocated.expected_output import (
     metered_of,
     names_of,
@@ -33,6 +35,7 @@ class StorageProblem(NamedTuple):
     known: Periods
     end_values: Floats
     soc_costs: Floats
+    limit_cost: LimitCost | None
 
 
 class Delivery:
@@ -92,7 +95,13 @@ class Delivery:
         unawarded, end_values = self._options.prepared(
             unawarded, usual, awards.intervals.step_hours, storage.min_soc_mwh
         )
-        program = DynamicProgram(self._payoff, storage, steps, unawarded.cycle_cost)
+        program, limit_cost = DynamicProgram(self._payoff, storage, steps), None
+        if self._payoff.two_price or not self._market.rules.real_time_curves:
+            program = replace(program, cycle_cost=unawarded.cycle_cost)
+        elif storage.max_daily_cycles is not None:
+            day = self._market.clock.real_time_intervals(awards.day)
+            prices = self.known.prices[0].repeat(day.size // awards.intervals.size)
+            limit_cost = LimitCost.of(program, day, prices, end_values)
         own = Backing.of_awards(storage, awards, self._market.products.values())
         due = Backing(*(each / unit.share for each in own))
         floor_mwh = storage.min_soc_mwh + _at_edges(due.held_mwh)
@@ -103,7 +112,8 @@ class Delivery:
         known = known.with_availability(
             self._latest.availability(unit.own, awards.intervals), unit.share
         )
-        return StorageProblem(unit, program, known, end_values, shortfall_cost(usual) * short_mwh)
+        soc_costs = shortfall_cost(usual) * short_mwh
+        return StorageProblem(unit, program, known, end_values, soc_costs, limit_cost)
 
 
 def _at_edges(needed_mwh: Floats) -> Floats:

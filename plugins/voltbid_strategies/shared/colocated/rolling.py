@@ -73,6 +73,8 @@ class Rolling:
                 moves = problem.program.moves(
                     period, hours, soc_mwh[name] / share, later, spent_mwh[name] / share
                 )
+                if problem.limit_cost:
+                    moves = problem.limit_cost.applied(moves, interval, spent_mwh[name] / share)
                 offers.append(offer := self._offer(self._payoff, period, moves))
                 curves[name] = offer.curve(offer.storage_mw * share)
                 soc_mwh[name] += problem.program.stored_mwh(

@@ -11,6 +11,7 @@ from voltbid_strategies.shared.charge_value.learning.features import (
     outcome_features,
     shared_features,
 )
+from voltbid_strategies.shared.charge_value.learning.training import train
 from voltbid_strategies.shared.charge_value.price_chain import SEGMENTS, PriceChain
 from voltbid_strategies.shared.charge_value.timeline import Timeline
 from voltbid_strategies.shared.recursions.kernel import StepLimits, hindsight_values
@@ -21,9 +22,10 @@ _BETWEEN_KNOTS = np.array([np.interp(range(SEGMENTS), _KNOTS, row) for row in np
 # Hindsight fades into the chain's value over this long: further prices add more noise than news.
 _HINDSIGHT_HOURS = 10.0
 # In multiples of the day-ahead price, so that no single spike is learned by heart.
-_LARGEST_CORRECTION = 12.0
-_HIDDEN, _PENALTY, _BATCH, _LEARNING_RATE = (48, 24), 2.0, 256, 2e-3
-_ROUNDS, _ROUND_ROWS = 24, 25_000
+_LARGEST_CORRECTION = 5.0
+_HIDDEN, _STEPS, _BATCH_ROWS = (48, 24), 2400, 256
+# Markets change, so an older interval is drawn less often.
+_HALF_LIFE_DAYS = 365
 # The chain is solved over the past in pieces, each with a run-up, to keep memory small.
 _PIECE_DAYS = 30
 
@@ -60,33 +62,20 @@ class Network(NamedTuple):
         return cls._trained(
             np.hstack((shared, outcome[:, 0]), dtype=np.float32),
             corrections.clip(-_LARGEST_CORRECTION, _LARGEST_CORRECTION).astype(np.float32),
+            _batches((rows[-1] - rows) / day, random),
             random,
         )
 
     @classmethod
-    def _trained(cls, inputs: Floats, targets: Floats, random: np.random.Generator) -> Self:
-        """The mean of the weights over the later rounds, which is steadier than the last."""
-        from sklearn.neural_network import MLPRegressor
-
+    def _trained(
+        cls, inputs: Floats, targets: Floats, batches: Ints, random: np.random.Generator
+    ) -> Self:
         centre, spread = inputs.mean(axis=0, dtype=float), inputs.std(axis=0, dtype=float)
         spread[spread < 1e-6] = np.inf
         inputs -= centre
         inputs /= spread
-        model = MLPRegressor(
-            hidden_layer_sizes=_HIDDEN,
-            alpha=_PENALTY,
-            batch_size=_BATCH,
-            learning_rate_init=_LEARNING_RATE,
-            random_state=np.random.RandomState(random.integers(2**31)),
-        )
-        snapshots = []
         with threadpool_limits(1):
-            for _ in range(_ROUNDS):
-                rows = random.integers(len(inputs), size=_ROUND_ROWS)
-                model.partial_fit(inputs[rows], targets[rows])
-                snapshots.append([a.astype(float) for a in (*model.coefs_, *model.intercepts_)])
-        means = [np.mean(each, axis=0) for each in zip(*snapshots[_ROUNDS // 2 :], strict=True)]
-        weights, biases = means[: len(_HIDDEN) + 1], means[len(_HIDDEN) + 1 :]
+            weights, biases = train(inputs, targets, _HIDDEN, batches, random)
         # Scaling the inputs and spreading the outputs are linear, so they fold into the layers.
         weights[0] = weights[0] / spread[:, None]
         biases[0] = biases[0] - centre @ weights[0]
@@ -94,16 +83,19 @@ class Network(NamedTuple):
         return cls(weights, biases)
 
     def corrections(self, shared: Floats, outcomes: Floats) -> Floats:
-        """By interval, outcome and segment, in multiples of the interval's scale.
-
-        scikit-learn's own ``predict`` spends longer on its checks than a whole bid cycle takes.
-        """
+        """By interval, outcome and segment, in multiples of the interval's scale."""
         first, split = self.weights[0], shared.shape[1]
         common = shared @ first[:split] + self.biases[0]
         layer: Floats = common[:, None] + outcomes @ first[split:]
         for weights, biases in zip(self.weights[1:], self.biases[1:], strict=True):
             layer = np.maximum(layer, 0.0) @ weights + biases
         return layer
+
+
+def _batches(ages_days: Floats, random: np.random.Generator) -> Ints:
+    weights = 0.5 ** (ages_days / _HALF_LIFE_DAYS)
+    counts = random.multinomial(_STEPS * _BATCH_ROWS, weights / weights.sum())
+    return random.permutation(np.arange(len(counts)).repeat(counts)).reshape(_STEPS, _BATCH_ROWS)
 
 
 def _chain_values(

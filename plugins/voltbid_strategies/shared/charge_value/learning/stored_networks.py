@@ -51,4 +51,4 @@ def _from_disk(key: str, train: Callable[[], Network]) -> Network:
 
 @cache
 def _library_versions() -> list[str]:
-    return [platform.machine(), *map(version, ("numpy", "scikit-learn", "numba"))]
+    return [platform.machine(), *map(version, ("numpy", "numba"))]

@@ -11,7 +11,7 @@ import numpy as np
 
 from voltbid import Floats, Ints
 
-_LEARNING_RATE, _WEIGHT_DECAY = 2e-3, 8e-3
+_LEARNING_RATE, _WEIGHT_DECAY = 2e-3, 4e-3
 _MOMENTUM, _SQUARE_MEMORY = 0.9, 0.999
 
 
