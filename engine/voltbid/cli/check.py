@@ -15,7 +15,6 @@ def check(
     import numpy as np
 
     from voltbid.data.ratings import duration_text
-    from voltbid.testing import check_strategy
 
     desk = open_desk(site, overrides)
     name, history, clock = desk.bidder(strategy, forecaster).name, desk.history, desk.market.clock
@@ -38,6 +37,8 @@ def check(
         rows.append((key, *days, str(series.step_s // 60), str(missing), *figures))
     headers = ("Series", "From", "To", "Minutes", "Missing", "Mean", "Min", "Max")
     show_table(headers, rows, text_columns=3)
+    from voltbid.testing import check_strategy  # Late, so that a bad site file is refused at once.
+
     findings = check_strategy(desk, strategy, forecaster)
     show_table((f"Check of {name}", "Outcome", "Detail"), findings, text_columns=3)
     if failed := [finding.check for finding in findings if finding.outcome == "failed"]:

@@ -1,5 +1,7 @@
 """The ``voltbid`` program: the commands that plugins register, and the exit codes."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -11,6 +13,8 @@ from voltbid.errors import InputError, VoltbidError
 from voltbid.plugins.blame import authors_error, authors_line
 from voltbid.plugins.registry import Registry
 from voltbid.tables.findings import DataFinding, findings_to
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def build_app(registry: Registry) -> typer.Typer:
@@ -36,6 +40,8 @@ def build_app(registry: Registry) -> typer.Typer:
 def main(arguments: Sequence[str] | None = None) -> None:
     # The matrices here are small, so BLAS threads only contend.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if arguments is None:
+        _collect_less()
     try:
         with outliving_readers(), findings_to(_warn_once(set())):
             build_app(Registry())(args=arguments, prog_name="voltbid")
@@ -49,6 +55,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
             raise
         complain(f"Error: {blamed}\nSet VOLTBID_TRACEBACK=1 to see every call that led here.")
         sys.exit(1)
+
+
+def _collect_less() -> None:
+    """Libraries make objects by the hundred thousand as they load, and none is garbage."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # Python would walk them all once more as it exits.
 
 
 def _warn_once(seen: set[DataFinding]) -> Callable[[DataFinding], None]:

@@ -58,7 +58,7 @@ def named_columns(
 def columns_of(place: str, rows: Sequence[Sequence[Any]]) -> list[Any]:
     """Rows of texts, numbers or datetimes as Arrow arrays."""
     check_shape(place, len(rows), max(map(len, rows), default=0))
-    return [_array(cells) for cells in zip_longest(*rows, fillvalue="")]
+    return [array_of(cells) for cells in zip_longest(*rows, fillvalue="")]
 
 
 def cell_text(cell: Any) -> str:
@@ -78,7 +78,7 @@ def cell_text(cell: Any) -> str:
     return "" if cell is None else str(cell)
 
 
-def _array(cells: Sequence[Any]) -> Any:
+def array_of(cells: Sequence[Any]) -> Any:
     kinds = set(map(type, cells))
     if kinds == {float} or (kinds == {int} and max(map(abs, cells)) < 2**53):
         return pa.array(cells)

@@ -103,7 +103,10 @@ def _regular(body: str, separator: str, width: int, above: int) -> tuple[list[An
     lines = np.arange(body.count("\n") + (not body.endswith("\n")), dtype=np.int64) + above + 1
     if len(table) + len(uneven) != len(lines) or any(len(row) > width for _, row in uneven):
         return None
-    columns = [column.combine_chunks() for column in table.columns]
+    columns = table.columns
+    del table  # So that each column's pieces are freed as soon as they are joined.
+    for number, column in enumerate(columns):
+        columns[number] = column.combine_chunks()
     if uneven:
         is_uneven = np.isin(lines, [line for line, _ in uneven])
         order = np.argsort(np.argsort(is_uneven, kind="stable"), kind="stable")

@@ -63,9 +63,10 @@ class Document:
 
 def read_documents(path: Path) -> Iterator[Document]:
     try:
-        check_limit(str(path), path.stat().st_size, "bytes")
+        check_limit(str(path), size := path.stat().st_size, "bytes")
         with path.open("rb") as file:
-            content = file.read(LIMITS["bytes"] + 1)  # A pipe has no size to check first.
+            # A pipe has no size to check first.
+            content = file.read() if size and path.is_file() else file.read(LIMITS["bytes"] + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Name a file that you can read.") from error
     check_limit(str(path), len(content), "bytes")

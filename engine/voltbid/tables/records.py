@@ -3,10 +3,11 @@
 import json
 import re
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 from voltbid.errors import InputError
-from voltbid.tables.body import columns_of
+from voltbid.tables.body import array_of
 from voltbid.tables.header import DATE, Header
 from voltbid.tables.limits import check_shape
 from voltbid.tables.table import Table, build_table
@@ -142,16 +143,18 @@ def _table_of(lists: list[_Records], place: str) -> Table:
     keys = {each.key for each in lists}
     # Today's and tomorrow's follow on. Lists under other names are series to choose between.
     is_choice = len(keys) > 1 and not all(map(_DAY_KEY.fullmatch, keys))
-    records = [
-        _flat(row) | {name: text for name, text in shared.items() if name not in row}
+    parts = [
+        ([*map(_flat, each.rows)], each.inherited | ({"location": each.key} if is_choice else {}))
         for each in lists
-        for shared in [each.inherited | ({"location": each.key} if is_choice else {})]
-        for row in each.rows
+        if each.rows
     ]
-    names = list(dict.fromkeys(name for record in records for name in record))
-    check_shape(place, len(records), len(names))
-    columns = columns_of(place, [[record.get(name) for name in names] for record in records])
-    return build_table(place, Header(names, [], 0), columns, range(1, len(records) + 1))
+    names = list(dict.fromkeys(name for rows, shared in parts for name in chain(*rows, shared)))
+    check_shape(place, _count(lists), len(names))
+    columns = [
+        array_of([row.get(name, shared.get(name)) for rows, shared in parts for row in rows])
+        for name in names
+    ]
+    return build_table(place, Header(names, [], 0), columns, range(1, _count(lists) + 1))
 
 
 def _flat(record: dict[str, Any]) -> dict[str, Any]:

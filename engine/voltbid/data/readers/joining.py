@@ -61,8 +61,10 @@ def onto_grid(starts: Ints, ends: Ints, values: Floats, grid: Intervals) -> Floa
         placed = np.full(grid.size, np.nan)
         placed[(starts[inside] - grid.start) // grid.step_s] = values[inside]
         return placed
-    edges = np.union1d(np.concatenate([starts, ends]), np.append(grid.starts, grid.end))
-    edges = edges[(edges >= grid.start) & (edges <= grid.end)]
+    # Merging sorted runs is many times quicker than np.unique, which hashes.
+    edges = np.concatenate([starts, ends, grid.starts, [grid.end]])
+    edges.sort(kind="stable")
+    edges = edges[(edges >= grid.start) & (edges <= grid.end) & np.append(True, np.diff(edges) > 0)]
     row = np.maximum(np.searchsorted(starts, edges[:-1], "right") - 1, 0)
     covered = (starts[row] <= edges[:-1]) & (edges[:-1] < ends[row])
     weighted = np.where(covered, values[row], np.nan) * (np.diff(edges) / grid.step_s)
@@ -115,6 +117,8 @@ def _without_repeats(reading: Reading, part_of_row: Ints) -> Reading:
     """One row for each interval, in order. A value outranks an empty cell, and a later part's."""
     starts, ends, origins = reading.starts, reading.ends, reading.trace.origins
     assert origins
+    if (starts[1:] > starts[:-1]).all():
+        return reading
     order = np.lexsort((-ends, starts))
     is_new = np.append(True, (np.diff(starts[order]) != 0) | (np.diff(ends[order]) != 0))
     group, firsts = np.cumsum(is_new) - 1, order[is_new]

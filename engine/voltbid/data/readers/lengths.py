@@ -12,6 +12,8 @@ _LONGEST_RUN = 3
 
 def spans(instants: Ints, at_end: bool, step_s: int | None = None) -> tuple[Ints, Ints]:
     """The starts and ends of rows stamped at one edge. A missing row leaves a gap."""
+    if own_s := _even_step(instants, step_s):
+        return (instants - own_s, instants) if at_end else (instants, instants + own_s)
     stamps, row_stamp = np.unique(instants, return_inverse=True)
     apart = np.diff(stamps)
     if step_s is not None:
@@ -39,6 +41,14 @@ def commonest_step(lengths: Ints) -> int:
         if (lengths == step_s).mean() > 0.05:
             return step_s
     return max(round(float(np.median(lengths)) / MINUTE_S), 1) * MINUTE_S
+
+
+def _even_step(instants: Ints, step_s: int | None) -> int | None:
+    """The step of stamps that are in order, on the grid and without a gap, as most are."""
+    apart = np.diff(instants)
+    if not apart.size or np.ptp(apart) or instants[0] % USUAL_STEPS_S[0]:
+        return None
+    return int(apart[0]) if apart[0] in USUAL_STEPS_S and step_s in (None, apart[0]) else None
 
 
 def _usual_steps(apart: Ints) -> Ints:

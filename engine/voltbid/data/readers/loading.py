@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from voltbid.data.readers.choosing import choose_columns, is_price
 from voltbid.data.readers.joining import merge, nothing
@@ -44,6 +45,7 @@ def read_prices(path: Path | str, **settings: Any) -> Reading:
 
 def read_source(source: DataSource, readers: Sequence[PriceReader], content: Content) -> Reading:
     readings = [read_file(path, source, readers, content) for path in source.files()]
+    pa.default_memory_pool().release_unused()  # Nothing later would reuse the tables' memory.
     return join_readings(readings, source)
 
 

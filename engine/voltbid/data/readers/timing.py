@@ -75,7 +75,7 @@ def row_times(table: Table, layout: Layout, options: TableOptions, empty: Flags)
         column.check(real & (lengths <= 0), "Correct its end.", "does not end after it starts")
         starts = instants[real] - _late_start_s(stamps, end_stamps)
         return Timing(real, starts, starts + lengths[real], shown)
-    if not minutes and len(np.unique(instants[real])) == 1:
+    if not minutes and real.any() and not np.ptp(instants[real]):
         minutes = layout.lone_minutes
     stamping = Stamping(at_end, minutes * MINUTE_S if minutes else None)
     starts, ends = spans(instants[real], *stamping)
