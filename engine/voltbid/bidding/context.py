@@ -184,6 +184,8 @@ class Context:
             curves: A ``Curve``, or a number of MW, for each period in order.
             product: ``energy``, or the name of a reserve product.
         """
+        if not isinstance(resource, str):
+            raise InvalidBidError("context.bids takes a resource's name, such as storage.name.")
         periods, curves = self.periods, list(curves)
         if self.gate.stage == DAY_AHEAD and len(curves) == self.intervals.size != len(periods):
             curves = [mean_curve(curves[self.intervals.span(*period)]) for period in periods]

@@ -78,7 +78,10 @@ class Bidder:
 
     def _ask(self, context: Context) -> Iterable[Bid]:
         strategy = self._budgeting.strategy_for(context)
-        return strategy.bid(context) if self._is_hook else Strategy.bid(strategy, context)
+        bids = strategy.bid(context) if self._is_hook else Strategy.bid(strategy, context)
+        if not isinstance(bids, Iterable) and bids:
+            raise InvalidBidError(f"It returned a {type(bids).__name__}. Return a list of bids.")
+        return bids
 
 
 def _say_what_is_left_out(market: Market, context: Context, bids: Sequence[Bid]) -> None:
