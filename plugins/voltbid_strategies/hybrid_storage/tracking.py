@@ -78,6 +78,9 @@ def price_taker_curves(
             min(max(mw, low_mw), high_mw)
             for mw in (track.transfer_mw[index], track.wanted_mw(start, soc_mwh, hours))
         )
+        if storage.max_daily_cycles is not None:
+            # Shedding spare charge would spend discharge that the plan keeps for a dearer hour.
+            wanted_mw = min(wanted_mw, max(track.output_mw[index], rest_mw))
         # The plan may trade at a loss to back a reserve, so its own price is always good enough.
         if wanted_mw > rest_mw:
             planned_limit = min(sell_from, track.price[index] - tick)
