@@ -2,13 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint reference docs notebook
 
 install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,dask,entsoe,gridstatus]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,docs,dask,entsoe,gridstatus]"
 	touch $@
 
 demo: $(INSTALLED)
@@ -22,3 +22,12 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+reference: $(INSTALLED)
+	$(BIN)/python scripts/reference.py
+
+docs: reference
+	$(BIN)/mkdocs build --strict
+
+notebook: $(INSTALLED)
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute examples/first-backtest.ipynb

@@ -97,7 +97,9 @@ def _option(option: Any, context: typer.Context) -> tuple[str, str, str]:
     label = option.get_help_record(context)[0].replace(" range>", ">")
     if option.param_type_name == "argument":
         label = label.split()[0]
-    default = "" if option.default is None or option.default is False else f"`{option.default}`"
+    default = (
+        "" if option.default is False or option.default in (None, "") else f"`{option.default}`"
+    )
     return f"`{label}`", "required" if option.required else default, _prose(option.help or "")
 
 

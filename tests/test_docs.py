@@ -10,6 +10,7 @@ from typing import get_args
 import pytest
 from pydantic import BaseModel
 
+import reference
 from voltbid import Context, Site
 from voltbid.cli.demo import write_demo_site
 from voltbid.plugins import hooks
@@ -18,7 +19,6 @@ from voltbid.simulation.ledger import LedgerRow
 
 PROJECT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (PROJECT / "README.md", *(PROJECT / "docs").glob("*.md"))}
-PUBLIC = ["voltbid", *(f"voltbid.{n}" for n in ("cli", "data", "modelling", "report", "testing"))]
 
 
 def text(*names):
@@ -48,7 +48,8 @@ def test_every_plugin_and_setting_is_documented():
         for name, plugin in registry.load_all(kind).items():
             names |= {*name.split(), *keys_of(getattr(plugin, "Options", None))}
     assert not registry.failures
-    assert names - words_in_code() == set()
+    generated = set(re.findall(r"[\w-]+", " ".join(reference.pages().values())))
+    assert names - generated - words_in_code() == set()
 
 
 def test_every_hook_and_context_member_is_documented():
@@ -62,12 +63,10 @@ def test_every_ledger_column_is_documented():
     assert set(LedgerRow._fields) - words_in_code("backtesting.md") == set()
 
 
-@pytest.mark.parametrize("module", PUBLIC)
-def test_the_public_names_are_those_listed(module):
-    rows = re.findall(rf"^\| `{re.escape(module)}` \|(.*)$", text("plugins.md"), re.M)
+@pytest.mark.parametrize("module", reference.PUBLIC_MODULES)
+def test_every_public_name_can_be_imported(module):
     imported = importlib.import_module(module)
-    assert sorted(re.findall(r"`(\w+)`", " ".join(rows))) == sorted(imported.__all__)
-    assert all(hasattr(imported, name) for name in imported.__all__)
+    assert [name for name in imported.__all__ if not hasattr(imported, name)] == []
 
 
 @pytest.mark.parametrize("name", sorted(PAGES))

@@ -39,20 +39,24 @@ class Warranty(Settings):
     """A point that the fade passes through. Both kinds of loss are scaled alike to meet it."""
 
     years: Annotated[Number, Field(ge=1, le=60)]
+    """The age at which the warranty promises ``health``."""
     health: Annotated[Health, Field(lt=1)]
     """The share of the capacity that is left after those years."""
     daily_cycles: Annotated[Number, Field(ge=0, le=6)] = 1.0
-    """Each runs between 5% and 95% of the capacity that is left."""
+    """The cycles a day that the warranty assumes, each between 5% and 95% of the capacity."""
     temperature_c: CellTemperature = 25.0
+    """The temperature of the cells that the warranty assumes, in degrees Celsius."""
 
 
 class Ageing(Settings):
     """How a storage loses capacity with time and with use."""
 
     model: Literal["lfp", "nmc", "table"]
+    """One of the two cell models, or ``table`` for figures of your own."""
     temperature_c: CellTemperature = 25.0
-    """Of the cells, not of the air outside."""
+    """The temperature of the cells, not of the air outside, from 10 to 45 degrees Celsius."""
     warranty: Warranty | None = None
+    """A point that the fade must pass through. Both kinds of loss are scaled alike to meet it."""
     health_by_year: tuple[Efficiency, ...] = ()
     """For ``table``: the share of the capacity that is left at the end of each year."""
     health_by_cycles: tuple[tuple[Positive, Efficiency], ...] = ()
@@ -84,14 +88,15 @@ class Budget(Settings):
     """The most that a storage may discharge in a year, as a warranty sets it."""
 
     cycles: Positive | None = None
-    """Energy drawn from the store, in multiples of its usable energy when new."""
+    """The most that may be drawn from the store, in multiples of its usable energy when new."""
     throughput_mwh: Positive | None = None
-    """Or, energy discharged at the grid."""
+    """Or, the most energy that may be discharged at the grid."""
     renews: str = "01-01"
     """The month and day on which each year starts."""
     spent: NonNegative | None = None
     """What had been used of the year's budget when ``spent_by`` began, in the budget's unit."""
     spent_by: date | None = None
+    """The day at whose start ``spent`` was counted."""
 
     @field_validator("renews")
     @classmethod
@@ -130,13 +135,13 @@ class Renewal(Settings):
     """Buying capacity during the project. It happens at the start of a year."""
 
     cost_per_mwh: NonNegative
-    """In the money of year 0."""
+    """The cost of each MWh of capacity that is bought, in the money of year 0."""
     cost_trend: YearlyRate = 0.0
-    """The yearly change in that cost, before inflation."""
+    """The yearly change in that cost before inflation, as a fraction."""
     below_health: Efficiency | None = None
-    """Buy whenever less than this share of the first capacity is left."""
+    """Buy when a year would start with less than this share of the capacity when new."""
     in_years: tuple[Year, ...] = ()
-    """Or, buy in these years."""
+    """Or, buy at the start of these years of the project."""
 
     @model_validator(mode="after")
     def _say_when(self) -> Self:
@@ -149,24 +154,27 @@ class Finance(Settings):
     """The ``[finance]`` table. Amounts are in the market's currency, in the money of year 0."""
 
     years: Year
+    """How many years the project runs."""
     discount_rate: Annotated[YearlyRate, Field(ge=0)]
-    """It discounts the cash flows as they are paid, with their inflation."""
+    """A fraction, such as 0.07. It discounts cash as it is paid, so it includes any inflation."""
     capital_cost: NonNegative
-    """Of the whole site, paid in year 0."""
+    """The cost of building the whole site, which is paid in year 0."""
     fixed_cost_per_year: NonNegative = 0.0
+    """The cost of running the site for a year, in the money of year 0."""
     variable_cost_per_mwh: NonNegative = 0.0
-    """Cash paid for each MWh discharged. ``wear_cost`` only steers the bids."""
+    """The cash that is paid for each MWh discharged. ``wear_cost`` only steers the bids."""
     inflation: YearlyRate = 0.0
+    """The fraction by which revenue and costs alike rise each year, from year 1."""
     investment_credit: Fraction = 0.0
     """The share of ``capital_cost`` that comes back in year 1."""
     revenue_trend: YearlyRate = 0.0
-    """The yearly change in revenue after year 1, before inflation."""
+    """The yearly change in revenue after year 1 and before inflation, as a fraction."""
     revenue_path: tuple[NonNegative, ...] = ()
     """Or, each year's revenue as a multiple of the history's. The last one runs on."""
     end_of_life_health: Fraction = 0.6
     """The project ends early when a year would start with less of its capacity than this."""
     end_of_life_cost: Number = 0.0
-    """Paid in the last year. A salvage value is negative."""
+    """A cost that is paid in the last year. A salvage value is negative."""
     augmentation: Renewal | None = None
     """New cells join the old ones, and restore the first capacity."""
     replacement: Renewal | None = None
