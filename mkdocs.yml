@@ -77,7 +77,8 @@ plugins:
             separate_signature: true
             show_signature_annotations: true
             members_order: source
-            inherited_members: false
+            merge_init_into_class: true
+            show_labels: false
             show_attribute_values: false
             filters: ["!^_"]
             docstring_section_style: list
