@@ -37,7 +37,7 @@ class EnergyGate:
                 forecast.mean,
                 forecast.quantiles,
             )
-            self.error = 0.0
+            self.error: Floats = np.zeros(len(context.periods))
         else:
             outlook = intraday_outlook(context)
             self._day, self._mean, self._outcomes = (
@@ -45,8 +45,11 @@ class EnergyGate:
                 outlook.mean,
                 outlook.outcomes,
             )
-            self.error = outlook.error
-            """The usual miss of an intraday forecast."""
+            errors = resampled(outlook.error, outlook.intervals, context.intervals)
+            self.error = np.array(
+                [errors[context.intervals.span(*p)].mean() for p in context.periods]
+            )
+            """The usual miss of an intraday forecast, in each period."""
 
     def problem(self, storage: Storage, closing: ClosingRange) -> TradeProblem:
         """``closing`` applies unless the next day's auctions have already counted on the charge."""

@@ -2,7 +2,8 @@
 
 Most of the price is already known from the day-ahead auction. What is left is learnt by a ridge
 regression on the last weeks: the usual departure at that time of day, the day-ahead price's ramp
-and shape, and how the earlier intraday auctions departed from it.
+and shape, and how the earlier intraday auctions departed from it. These auctions are thin, so a
+spike in one is neither learnt from nor expected again in the next.
 """
 
 from datetime import timedelta
@@ -16,7 +17,7 @@ from voltbid import ENERGY, Context, Floats, History, Intervals, Ints, days_betw
 _TRAINING_DAYS, _HALF_LIFE_DAYS = 60, 10
 _DAY_S, _HOUR_S = 86400, 3600
 # Departures beyond this quantile of their size are cut back, so that no spike sets the fit.
-_OUTLIER_LEVEL = 0.98
+_OUTLIER_LEVEL = 0.99
 # The prior that the last known price holds weighs as much as this many days.
 _PRIOR_DAYS = 2.0
 _NORMAL_SCORES = np.array([NormalDist().inv_cdf(level / 20) for level in range(1, 20)])
@@ -27,8 +28,8 @@ class IntradayOutlook(NamedTuple):
 
     intervals: Intervals
     mean: Floats
-    error: float
-    """The usual size of a miss."""
+    error: Floats
+    """The usual size of a miss, at each time of day. It is zero without past results."""
 
     @property
     def outcomes(self) -> Floats:
@@ -49,18 +50,22 @@ def intraday_outlook(context: Context) -> IntradayOutlook:
         day_ahead[-1] = forecast.mean[
             (table.starts[-1] - intervals.start) // clock.day_ahead_step_s
         ]
-    earlier = [table.of(name) for name in _earlier_series(history, stage)]
+    earlier = [day_ahead + _tamed(table.of(s) - day_ahead) for s in _earlier_series(history, stage)]
     last_known = day_ahead
     for prices in earlier:
         last_known = np.where(np.isnan(prices), last_known, prices)
     own = table.of(clock.auctions[stage].price_series(ENERGY))
+    # Day-ahead hours leave the pattern within each hour to be traded later. Quarter-hours do not.
+    minutes = np.array([clock.rules.contract_minutes_on(day) for day in table.days])
+    own[minutes != minutes[-1]] = np.nan
     per_hour = max(_HOUR_S // intervals.step_s, 1)
     inputs = [_usual(own - last_known), _usual(own - day_ahead), *_shapes(day_ahead, per_hour)]
     for prices in earlier:
         departure = np.nan_to_num(prices - day_ahead)
         inputs += [departure, _smoothed(departure, per_hour), _usual(prices - day_ahead)]
-    change, error = _regress(np.nan_to_num(np.stack(inputs, axis=-1)), own - last_known)
-    return IntradayOutlook(intervals, (last_known[-1] + change)[table.slots], error)
+    change, misses = _regress(np.nan_to_num(np.stack(inputs, axis=-1)), own - last_known)
+    error = _smoothed(_usual(np.abs(misses))[-1:], per_hour)[0]
+    return IntradayOutlook(intervals, (last_known[-1] + change)[table.slots], error[table.slots])
 
 
 class _DayTable:
@@ -68,7 +73,7 @@ class _DayTable:
 
     def __init__(self, context: Context, step_s: int) -> None:
         clock, self._history = context.history.clock, context.history
-        days = days_between(context.day - timedelta(_TRAINING_DAYS), context.day)
+        days = self.days = days_between(context.day - timedelta(_TRAINING_DAYS), context.day)
         self._span = clock.day_ahead_intervals(days[0], days[-1]).with_step(step_s)
         # Clocks change by whole day-ahead intervals, so the shorter ones follow those.
         long_s = clock.day_ahead_step_s
@@ -110,24 +115,21 @@ def _usual(departures: Floats) -> Floats:
     days = np.arange(len(departures))
     weights = np.tril(0.5 ** ((days[:, None] - days) / _HALF_LIFE_DAYS), -1)
     known = ~np.isnan(departures)
-    past = np.zeros(departures.shape)
-    past[:-1][known[:-1]] = _tamed(departures[:-1][known[:-1]])
-    usual: Floats = weights @ past / (weights @ known + 1)
+    usual: Floats = weights @ np.nan_to_num(_tamed(departures)) / (weights @ known + 1)
     return usual
 
 
-def _tamed(values: Floats) -> Floats:
-    limit = np.quantile(np.abs(values), _OUTLIER_LEVEL) if len(values) else 0.0
-    return values.clip(-limit, limit)
+def _tamed(rows: Floats) -> Floats:
+    sizes = np.abs(rows[~np.isnan(rows)])
+    limit = np.quantile(sizes, _OUTLIER_LEVEL) if len(sizes) else 0.0
+    return rows.clip(-limit, limit)
 
 
-def _regress(inputs: Floats, outcomes: Floats) -> tuple[Floats, float]:
-    """The last day's expected outcomes, and the size of the other days' errors."""
-    known = ~np.isnan(outcomes[:-1])
-    if not known.any():
-        return np.zeros(outcomes.shape[1]), 0.0
-    x, y = inputs[:-1][known], _tamed(outcomes[:-1][known])
-    gram, days = x.T @ x, known.any(axis=1).sum()
+def _regress(inputs: Floats, outcomes: Floats) -> tuple[Floats, Floats]:
+    """The last day's expected outcomes, and every day's misses."""
+    known = ~np.isnan(outcomes)
+    x, y = inputs[known], _tamed(outcomes)[known]
+    gram, days = x.T @ x, max(known.any(axis=1).sum(), 1)
     ridge = np.diag(np.diag(gram) * _PRIOR_DAYS / days + 1e-6)
-    weights = np.linalg.solve(gram + ridge, x.T @ y)
-    return inputs[-1] @ weights, float(np.std(y - x @ weights))
+    expected = inputs @ np.linalg.solve(gram + ridge, x.T @ y)
+    return expected[-1], outcomes - expected

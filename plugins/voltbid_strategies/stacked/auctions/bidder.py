@@ -69,7 +69,7 @@ class AuctionBidder:
             problem = gate.problem(storage, self._closing(context, storage))
             trades = problem.best(self._time_limit_s)
             context.solves.append(trades.report)
-            if gate.error:
+            if gate.error.any():
                 curves = curves_around(problem, trades, gate.error, _is_last_chance(context))
                 yield from context.bids(storage.name, curves)
             else:

@@ -9,9 +9,12 @@ import numpy as np
 from voltbid import Curve, Flags, Floats, drawn_mwh, round_mw
 from voltbid_strategies.shared.scheduling.trades import TradePlan, TradeProblem
 
+# A step clears when the price misses its forecast by this share of the usual miss.
+_SURPRISE = 0.5
+
 
 def curves_around(
-    problem: TradeProblem, trades: TradePlan, error: float, is_last_chance: Flags
+    problem: TradeProblem, trades: TradePlan, error: Floats, is_last_chance: Flags
 ) -> list[Curve]:
     """A curve for each period. ``error`` is the usual miss of the forecast.
 
@@ -24,9 +27,11 @@ def curves_around(
         spare_mwh = _spare_mwh(problem, trades, sign)
         closing_mwh = trades.soc_mwh.item(-1) - sign * spare_mwh.item(-1) / 2
         to_keep = sign * (_break_even(problem, closing_mwh, sign) - prices)
-        distance = np.where(is_last_chance, to_keep.clip(error), error) + problem.hurdle
-        # The likeliest steps come first and, among equals, the latest.
-        order = np.lexsort((-np.arange(len(prices)), distance))
+        break_even = np.where(is_last_chance, to_keep.clip(0), 0.0) + problem.hurdle
+        distance = break_even + _SURPRISE * error
+        # The steps with most to gain come first and, among equals, the latest.
+        gain = error * np.exp(-break_even / error.clip(1e-6))
+        order = np.lexsort((-np.arange(len(prices)), -gain))
         mw = _shared_out(problem, trades, sign, spare_mwh, order.tolist())
         sides.append(zip((prices + sign * distance).tolist(), mw, strict=True))
     return [
