@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from voltbid import ENERGY, Availability, Context, Headroom, Market, Storage
+from voltbid import ENERGY, Availability, Context, Floats, Headroom, Market, Storage
 from voltbid_strategies.shared.closing_value import ClosingValue
 from voltbid_strategies.shared.scheduling.holdings import Holdings, expected_opening
 from voltbid_strategies.shared.scheduling.intraday_prices import intraday_outlook

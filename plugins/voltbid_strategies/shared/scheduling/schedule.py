@@ -10,6 +10,7 @@ from voltbid_strategies.shared.connection import derated_to_connection
 from voltbid_strategies.shared.scheduling.energy_gates import EnergyGate, trades_energy
 from voltbid_strategies.shared.scheduling.metered import expected_output_bids
 from voltbid_strategies.shared.scheduling.quantities import DayOptions, best_quantities
+from voltbid_strategies.shared.scheduling.trade_plan import best_trades
 from voltbid_strategies.shared.scheduling.trades import ClosingRange
 from voltbid_strategies.shared.terms import Terms, outage_digest
 
@@ -95,7 +96,7 @@ class Schedule(Strategy):
         gate = EnergyGate(context, self.market, self.options.retrade_cost)
         for storage in self.storages:
             closing = ClosingRange(*self.options.end_range_mwh(storage) or ())
-            trades = gate.problem(storage, closing).best(self.options.time_limit_s)
+            trades = best_trades(gate.problem(storage, closing), self.options.time_limit_s)
             context.solves.append(trades.report)
             self.options.note_missed_end(context, storage, trades.soc_mwh.item(-1))
             yield from context.bids(storage.name, trades.mw)

@@ -25,6 +25,7 @@ from voltbid_strategies.shared.scheduling.energy_gates import EnergyGate, trades
 from voltbid_strategies.shared.scheduling.holdings import Holdings, expected_opening
 from voltbid_strategies.shared.scheduling.metered import beside_plants, expected_output_bids
 from voltbid_strategies.shared.scheduling.resampling import resampled
+from voltbid_strategies.shared.scheduling.trade_plan import best_trades
 from voltbid_strategies.shared.scheduling.trades import ClosingRange, rounding_margin_mwh
 from voltbid_strategies.shared.terms import Terms
 from voltbid_strategies.stacked.auctions.capacity_prices import marginal_prices
@@ -67,7 +68,7 @@ class AuctionBidder:
         gate = EnergyGate(context, self._market, self._options.retrade_cost)
         for storage in self._storages:
             problem = gate.problem(storage, self._closing(context, storage))
-            trades = problem.best(self._time_limit_s)
+            trades = best_trades(problem, self._time_limit_s)
             context.solves.append(trades.report)
             if gate.error.any():
                 curves = curves_around(problem, trades, gate.error, _is_last_chance(context))

@@ -59,6 +59,7 @@ class OfferPlanner:
         self._gains = np.array([each.expected_gain for each in prospects])
         self._ticks_mw = np.array([each.tick_mw for each in prospects])
         self._is_due = np.array([each.is_due for each in prospects])
+        self._values: dict[bytes, float] = {}
         self._most_mw = np.array([each.lot.most_mw for each in prospects])
 
     def curves(self, steps: int) -> dict[int, Curve]:
@@ -87,7 +88,9 @@ class OfferPlanner:
             due_mw = expected_mw.copy()
             due_mw[n] = level * prospect.tick_mw
             try:
-                losses.append((due_mw.item(n), -self._rest_of_day(due_mw)))
+                if (key := due_mw.tobytes()) not in self._values:
+                    self._values[key] = self._rest_of_day(due_mw)
+                losses.append((due_mw.item(n), -self._values[key]))
             except SolveError:
                 continue  # Rounding down another lot has taken away what offset this one's calls.
         blocks = []

@@ -7,7 +7,8 @@ can be delivered if every optional sale clears, if every purchase does, and in a
 import numpy as np
 
 from voltbid import Curve, Flags, Floats, drawn_mwh, round_mw
-from voltbid_strategies.shared.scheduling.trades import TradePlan, TradeProblem
+from voltbid_strategies.shared.scheduling.trade_plan import TradePlan
+from voltbid_strategies.shared.scheduling.trades import TradeProblem
 
 # A step clears when the price misses its forecast by this share of the usual miss.
 _SURPRISE = 0.5
