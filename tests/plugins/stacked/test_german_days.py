@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from germany_support import (
@@ -55,7 +55,7 @@ def shocked(table, since, seed):
     return table.add(30 * noise.clip(-15, 80), axis=0).round(2)
 
 
-@settings(max_examples=8)
+@settings(max_examples=8, phases=[Phase.generate])
 @given(
     power_mw=st.sampled_from([2.5, 10, 13.7]),
     hours=st.sampled_from([1, 2, 3.3]),
@@ -134,6 +134,20 @@ def test_reserves_are_offered_both_ways_under_the_owners_cycle_limit(tmp_path):
     run = traded(german_site(tmp_path, prices, limits={"max_daily_cycles": 1}), DAY)
     mw = assert_backed_and_delivered(run, prices, battery)
     assert ((mw["afrr_up"] > 0) & (mw["afrr_down"] > 0)).any()
+
+
+def test_calls_that_surprise_are_restored_by_trades_that_are_charged_for(tmp_path):
+    prices, random = german_prices(), np.random.default_rng(0)
+    starts = prices["day_ahead_prices"].index
+    shares = {product: random.uniform(0, 0.1, len(starts)).round(3) for product in CALLED}
+    calls = prices["reserve_deployment"] = pd.DataFrame(shares, starts)
+    run = traded(german_site(tmp_path, prices), DAY - 2 * ONE_DAY, DAY)
+    called = calls.loc[run.ledger.index]
+    assert_backed_and_delivered(run, prices, called=called)
+    money = profit_of(run, prices, called=called)
+    assert run.ledger["restoring_mw"].abs().sum() > 1
+    assert run.ledger["cash:restoring trades"].sum() == pytest.approx(money["restoring"])
+    assert run.ledger["profit"].sum() == pytest.approx(sum(money.values()))
 
 
 def test_a_planned_outage_is_bid_around(tmp_path):
