@@ -1,6 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+# gridstatus, and the pandas 2 that it pins, stop at Python 3.14. Later ones take the newest of all.
+ifeq ($(shell $(PYTHON) -c 'import sys; print(sys.version_info < (3, 15))'),True)
+PACKAGES := --constraint constraints.txt --editable ".[dev,docs,dask,entsoe,gridstatus]"
+else
+PACKAGES := --editable ".[dev,docs,dask,entsoe]"
+endif
 
 .PHONY: install demo test lint reference docs notebook
 
@@ -8,7 +14,7 @@ install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,docs,dask,entsoe,gridstatus]"
+	$(BIN)/pip install --quiet $(PACKAGES)
 	touch $@
 
 demo: $(INSTALLED)

@@ -82,7 +82,7 @@ def _day_ahead(
     local: pd.DatetimeIndex, wind: Floats, fit: PriceFit, random: np.random.Generator
 ) -> Floats:
     day, hour = pd.factorize(local.date)[0], local.hour.to_numpy()
-    summer = (1 - np.cos(2 * np.pi * (local.dayofyear.to_numpy() - 10) / 365)) / 2
+    summer = (1 - np.cos(2 * np.pi * (local.day_of_year.to_numpy() - 10) / 365)) / 2
 
     def daily(memory: float) -> Floats:
         return np.asarray(drift(random, memory, day[-1] + 1)[day])

@@ -35,7 +35,7 @@ def synthetic_market(
     def bump(centre_hour: float, width_hours: float) -> Floats:
         return np.asarray(np.exp(-(((hour - centre_hour) / width_hours) ** 2)), dtype=np.float64)
 
-    demand = 0.5 + 0.15 * bump(7.5, 2) + 0.35 * bump(19, 2.5) - 0.06 * (local.dayofweek >= 5)
+    demand = 0.5 + 0.15 * bump(7.5, 2) + 0.35 * bump(19, 2.5) - 0.06 * (local.day_of_week >= 5)
     forecast = pd.DataFrame(
         {
             "wind": 0.4 + 0.1 * bump(2, 5) + 0.2 * noise(0.97),
