@@ -27,6 +27,9 @@ class RestoringBand(NamedTuple):
     low_mw: Floats
     """With ``high_mw``, the output that the reserves leave for trades."""
     high_mw: Floats
+    floor_mwh: Floats
+    """With ``ceiling_mwh``, the charge that each interval's own reserves need."""
+    ceiling_mwh: Floats
 
     @classmethod
     def of(
@@ -51,6 +54,7 @@ class RestoringBand(NamedTuple):
             storage.min_soc_mwh + held_mwh,
             storage.max_soc_mwh - room_mwh,
             *headroom.output_range_mw,
+            *headroom.soc_range_mwh,
         )
 
     def trade_mw(self, t: int, soc_mwh: float, traded_mw: float, called_mw: float) -> float:
@@ -60,13 +64,13 @@ class RestoringBand(NamedTuple):
         give ``called_mw``. Only power that the reserves leave free is used.
         """
         soc_mwh = retained_mwh(self.storage, soc_mwh, self.hours)
-        high_mw, low_mw = (
+        high_mw, low_mw, sale_mw, purchase_mw = (
             float(output_drawing_mw(self.storage, soc_mwh - edge.item(t), self.hours))
-            for edge in (self.least_mwh, self.most_mwh)
+            for edge in (self.least_mwh, self.most_mwh, self.floor_mwh, self.ceiling_mwh)
         )
         # Dispatch lets a trade run only as far as it could without the call that offsets it.
-        high_mw = min(high_mw - called_mw, max(high_mw, 0.0))
-        low_mw = max(low_mw - called_mw, min(low_mw, 0.0))
+        high_mw = min(high_mw - called_mw, max(sale_mw, 0.0))
+        low_mw = max(low_mw - called_mw, min(purchase_mw, 0.0))
         if traded_mw > high_mw + _TOLERANCE_MW:
             return min(max(high_mw, self.low_mw.item(t)) - traded_mw, 0.0)
         if traded_mw < low_mw - _TOLERANCE_MW:
