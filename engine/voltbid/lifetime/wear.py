@@ -19,8 +19,8 @@ NOISE = 0.005
 def search_wear(runner: TrialRunner, costs: Sequence[float] = ()) -> dict[float, Appraisal]:
     """The project at each wear cost that was tried, from the lowest. The site's own is one.
 
-    Without ``costs``, it doubles the highest while that is the best, and then halves the gaps on
-    both sides of the best.
+    Without ``costs``, it doubles the highest while that is about the best, and then halves the gaps
+    on both sides of the best.
     """
     site, tried = runner.desk.site, dict[float, Appraisal]()
     if not (any(s.ageing for s in site.storage) or costs):
@@ -35,8 +35,9 @@ def search_wear(runner: TrialRunner, costs: Sequence[float] = ()) -> dict[float,
     attempt([*(costs or _FIRST_COSTS), own_wear_cost(site)])
     if not costs:
         for _ in range(_MOST_DOUBLINGS):
-            if (best := best_cost(tried)) == max(tried):
-                attempt([2 * best])
+            # A level stretch may end in a rise, so it goes on until the NPV clearly falls.
+            if max(tried) in near_best(tried):
+                attempt([2 * max(tried)])
         order = sorted(tried)
         place = order.index(best := best_cost(tried))
         attempt([(best + other) / 2 for other in order[max(place - 1, 0) : place + 2]])
@@ -50,8 +51,11 @@ def own_wear_cost(site: Site) -> float | None:
 
 
 def best_cost(tried: Mapping[float, Appraisal]) -> float:
-    """The lowest of those that tie."""
-    return max(sorted(tried), key=lambda cost: tried[cost].npv)
+    """Of those that tie, the site's own, or else the lowest."""
+    return max(
+        sorted(tried),
+        key=lambda cost: (round(tried[cost].npv), cost == own_wear_cost(tried[cost].site)),
+    )
 
 
 def near_best(tried: Mapping[float, Appraisal]) -> list[float]:

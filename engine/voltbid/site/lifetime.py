@@ -4,7 +4,7 @@ from datetime import date
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from voltbid.settings import Settings
 from voltbid.site.fields import Efficiency, Fraction, NonNegative, Number, Positive
@@ -29,6 +29,10 @@ def _yearly_rate(rate: float) -> float:
     return rate
 
 
+def _lower_case(name: object) -> object:
+    return name.strip().lower() if isinstance(name, str) else name
+
+
 CellTemperature = Annotated[Number, AfterValidator(_tested_temperature)]
 YearlyRate = Annotated[Number, AfterValidator(_yearly_rate)]
 Health = Annotated[Efficiency, Field(ge=0.3)]
@@ -51,7 +55,7 @@ class Warranty(Settings):
 class Ageing(Settings):
     """How a storage loses capacity with time and with use."""
 
-    model: Literal["lfp", "nmc", "table"]
+    model: Annotated[Literal["lfp", "nmc", "table"], BeforeValidator(_lower_case)]
     """One of the two cell models, or ``table`` for figures of your own."""
     temperature_c: CellTemperature = 25.0
     """The temperature of the cells, not of the air outside, from 10 to 45 degrees Celsius."""

@@ -94,6 +94,7 @@ def test_used_cells_carry_on_along_the_curve():
             "temperature_c = 77: the cells were tested from 10",
         ),
         ({"model": "nmc", "temperature_c": -5}, "to 45 degrees Celsius"),
+        ({"model": "LFP", "health_by_year": [0.9]}, "lfp does not read a table"),
         ({"model": "lead"}, "should be 'lfp', 'nmc' or 'table'"),
         ({"model": "table"}, "Add health_by_year or health_by_cycles"),
         ({"model": "lfp", "health_by_year": [0.9]}, 'Set model = "table"'),

@@ -187,16 +187,19 @@ def test_a_site_without_finance_is_told(cli, tmp_path):
     assert "[finance] is missing" in cli("study", "lifetime", write_site(tmp_path), *PERIOD)[2]
 
 
-def test_the_best_wear_cost_skips_the_cycle_that_costs_more_life_than_it_pays(cli, tmp_path):
-    """Each day has cycles that pay 15 and 200, and the cells last 1,500 cycles."""
+@pytest.mark.parametrize(("gain", "life_cycles"), [(15, 1500), (45, 1000)])
+def test_the_best_wear_cost_skips_the_cycle_that_costs_more_life_than_it_pays(
+    cli, tmp_path, gain, life_cycles
+):
+    """Each day has cycles that pay ``gain`` and 200. Every cost below ``gain`` ties."""
     day = np.full(24, 10.0)
-    day[7:9], day[18:20] = 25, 210
+    day[7:9], day[18:20] = 10 + gain, 210
     prices = table(PLAIN_DAY - timedelta(19), 60, price=np.tile(day, 20))
     path = write_site(
         tmp_path,
         {"day-ahead": prices},
         market={"name": "generic", "timezone": "UTC"},
-        storage=[IDEAL | {"ageing": {"model": "table", "health_by_cycles": [[1500, 0.6]]}}],
+        storage=[IDEAL | {"ageing": {"model": "table", "health_by_cycles": [[life_cycles, 0.6]]}}],
         finance=FINANCE,
         forecast={"name": "recent-days"},
     )
@@ -205,8 +208,9 @@ def test_the_best_wear_cost_skips_the_cycle_that_costs_more_life_than_it_pays(cl
     assert code == 0, err
     summary = json.loads((tmp_path / "summary.json").read_text())
     curve = pd.read_csv(tmp_path / "wear.csv", index_col="wear_cost")
-    assert 15 <= summary["wear_cost"] <= 20
+    assert gain <= summary["wear_cost"] <= 1.4 * gain
     assert summary["npv"] == pytest.approx(curve["npv"].max())
     assert summary["npv"] > 1.3 * summary["site_npv"]
-    assert curve.loc[10, "first_year_cycles"] > 1.7 * curve.loc[20, "first_year_cycles"]
+    cycles = curve["first_year_cycles"]
+    assert cycles[10] > 1.6 * cycles[summary["wear_cost"]]
     assert said.startswith("The best wear_cost is")

@@ -58,7 +58,7 @@ def test_the_chain_recovers_the_process_that_made_the_prices(tmp_path):
 def test_the_network_learns_what_the_chain_cannot_see(tmp_path):
     files = with_real_time(lambda count: np.random.default_rng(0).normal(0, 5, count), 260)
     local = files["real-time"].index.tz_convert("America/Chicago")
-    files["real-time"].loc[(local.dayofweek > 4) & local.hour.isin([13, 14])] += 150
+    files["real-time"].loc[(local.day_of_week > 4) & local.hour.isin([13, 14])] += 150
 
     files["real-time"] = files["real-time"].loc[:"2024-03-07T18:15Z"]
 
