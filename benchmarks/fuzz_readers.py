@@ -32,6 +32,7 @@ with atheris.instrument_imports(
     from voltbid.data.readers.loading import read_source
     from voltbid.data.readers.odd_values import ENERGY_PRICES, odd_values
     from voltbid.desk import check_plugins, open_market
+    from voltbid.exchange.dispatch_files import read_dispatch
     from voltbid.exchange.meter_files import read_meter
     from voltbid.plugins.registry import Registry
     from voltbid.site.file import read_site
@@ -41,7 +42,7 @@ with atheris.instrument_imports(
     READERS = [reader() for reader in REGISTRY.load_all("price_readers").values()]
     MARKETS = [
         open_market(Site(market={"name": name}, storage=[BATTERY]), REGISTRY)
-        for name in ("ercot", "nordpool")
+        for name in ("ercot", "nordpool", "germany")
     ]
 
 MEMORY_MB = 2000
@@ -103,18 +104,23 @@ def price_seeds():
     yield 0, '{"columns": ["price"], "index": [1700000000, 1700003600], "data": [[1], [2]]}'
     yield 0, '{"time": 1700000000, "price": "$1"}\n{"time": 1700003600, "price": "2 USD"}\n'
     yield 1, "Time (Oslo),tz,site,ccy,ct/MWh\n2024-01-01 00:00,CET,A,EUR,1\n2024-01-02,,B,,2\n"
+    capacity = "DATE_FROM,PRODUCT_TYPE,PRODUCTNAME,GERMANY_SETTLEMENTCAPACITY_PRICE_[EUR/MW]"
+    yield 0, f"{capacity}\n2024-03-31,FCR,NEGPOS_00_04,60\n"
     yield 1, "time\tvalue\n45000.5\t1\n45000.75\t2\n"
     yield 0, price_files.zipped(a="time,price\n1700000000,1\n1700000017,2\n1700000600,3\n")
 
 
 def day_files(path, choice):
-    market = MARKETS[choice % 2]
-    if choice % 4 < 2:
-        market.read_awards(path, DAY)
-    elif choice % 4 == 2:
-        read_meter(path, market.site, market.clock.real_time_intervals(DAY))
-    else:
-        read_soc(path, market.site, 1_720_000_000)
+    site, intervals = MARKETS[0].site, MARKETS[0].clock.real_time_intervals(DAY)
+    readers = (
+        lambda: MARKETS[0].read_awards(path, DAY),
+        lambda: MARKETS[1].read_awards(path, DAY),
+        lambda: read_meter(path, site, intervals),
+        lambda: read_soc(path, site, 1_720_000_000),
+        lambda: MARKETS[2].read_awards(path, DAY),
+        lambda: read_dispatch(path, site, ["rrs"], intervals),
+    )
+    readers[choice % len(readers)]()
 
 
 def day_file_seeds():
@@ -123,6 +129,11 @@ def day_file_seeds():
     yield 0, f"{span}{end},BESS1,energy,1,2,Buy\n{start},{end},B2,rrs,1,,\n"
     yield 2, f"{span}{end},BESS1,energy,1,2,Buy\n"
     yield 3, f"time_utc,resource,soc\n{start},BESS1,0.5\n"
+    yield 5, f"interval_start_utc,interval_end_utc,set_point_mw,rrs\n{start},{end},1,2\n"
+    capacity = {"market": "CAPACITY", "productType": "FCR", "deliveryDate": str(DAY)}
+    capacity |= {"productName": "NEGPOS_00_04", "status": "ACCEPTED", "tag": "BESS1"}
+    capacity |= {"acceptedQuantity": {"quantity": 2, "measureUnit": "MAW"}}
+    yield 4, json.dumps([capacity | {"prices": [{"amount": 9, "measureUnit": "MAW"}]}])
     hour = {"DeliveryStart": start, "DeliveryEnd": "2024-07-02T06:00:00Z"}
     yield (
         1,

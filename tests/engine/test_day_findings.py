@@ -1,7 +1,7 @@
 """Slips in the files of one day: awards and meter readings."""
 
 import json
-from datetime import date
+from datetime import UTC, date, datetime
 
 import numpy as np
 import pytest
@@ -127,6 +127,40 @@ def test_a_plan_says_what_cannot_be_delivered(cli, tmp_path):
     )
     assert code == 0
     assert "60 MWh are sold for BESS1, and from a charge of 4 MWh only 3.6 can be delivered" in err
+
+
+@settings(max_examples=12)
+@given(first=st.integers(0, 18), hours=st.integers(3, 5), mw=st.sampled_from([-50, 50]))
+def test_awards_that_cannot_be_delivered_are_found(awards, found, first, hours, mw):
+    found.clear()
+    awarded = awards(f"{hour(first, hours)},BESS1,energy,{mw}")
+    check_deliverable(market_of().site, awarded, "awards.csv", {"BESS1": 50})
+    assert [each.check for each in found] == ["undeliverable"]
+
+
+@settings(max_examples=25)
+@given(
+    separator=st.sampled_from(";\t|"),
+    mark=st.sampled_from(".,"),
+    title=st.sampled_from(["", "Export of 8 March\n\n"]),
+    style=st.sampled_from(["%FT%TZ", "%d.%m.%Y %R", "%m/%d/%Y %I:%M %p", "%d %b %Y %R"]),
+    case=st.sampled_from([str, str.upper, str.lower]),
+    line_end=st.sampled_from(["\n", "\r\n", "\r"]),
+)
+def test_however_awards_and_readings_were_saved(
+    tmp_path, separator, mark, title, style, case, line_end
+):
+    market, mw = market_of(), [-12.5, 0.25, 9.75] * 8
+    times = [datetime.fromtimestamp(MIDNIGHT + 3600 * n, UTC).strftime(style) for n in range(25)]
+    rows = [HEADER.split(",")]
+    rows += [
+        [*times[n : n + 2], "BESS1", "energy", str(mw[n]).replace(".", mark)] for n in range(24)
+    ]
+    content = case(title + "".join(separator.join(row) + "\n" for row in rows))
+    path = write(tmp_path, content.replace("\n", line_end))
+    assert market.read_awards(path, DAY).mw_of("BESS1").tolist() == mw
+    hours = market.clock.day_ahead_intervals(DAY)
+    assert read_meter(path, market.site, hours)["BESS1"].tolist() == mw
 
 
 @settings(max_examples=12)

@@ -94,6 +94,30 @@ def test_a_slip_is_found_with_its_file_and_line(tmp_path, kind, series, place):
         assert read_prices(tmp_path / f"{series}.csv").provenance.warnings == (str(finding),)
 
 
+@pytest.mark.parametrize(
+    ("column", "labels"),
+    [
+        ("currency", ("USD", "CAD")),
+        ("unit", ("$/MWh", "$/kWh")),
+        ("node", ("HB_WEST", "HB_NORTH")),
+        ("site", ("West", "North")),
+        ("auction", ("1", "2")),
+        ("kind", ("Day-ahead", "Real-time")),
+    ],
+)
+@settings(max_examples=4)
+@given(series=SERIES, place=st.floats(0, 1))
+def test_another_series_that_starts_part_way_is_named(tmp_path, column, labels, series, place):
+    files = clean()
+    rows = np.arange(len(files[series]))
+    files[series][column] = np.where(rows <= int(place * (len(rows) - 2)), *labels)
+    try:
+        (said,) = map(str, findings(tmp_path, files))
+    except InputError as error:
+        said = str(error)
+    assert (f"{series}.csv" in said, labels[1] in said) == (True, True)
+
+
 @pytest.mark.parametrize("series", ["day-ahead", "real-time"])
 @pytest.mark.parametrize("factor", [10, 1000])
 def test_a_wrong_unit_in_either_series_names_its_scale(tmp_path, series, factor):
