@@ -97,6 +97,11 @@ class Books:
         """Whether the day's stored rows have another real-time price than the published one."""
         intervals = self.market.clock.real_time_intervals(day)
         prices = history["real_time"].published_on(intervals)
+        rules = self.market.rules
+        if rules.co_optimises(day) and (rules.settlement_minutes or 0) > rules.real_time_minutes:
+            # The ledger holds the price that is paid, which is the mean of several intervals'.
+            count = (rules.settlement_minutes or 0) // rules.real_time_minutes
+            prices = prices.reshape(-1, count).mean(axis=1).repeat(count)
         return not self.site.impact and any(
             abs(row["real_time_price"] - prices[intervals.position_of(row["interval_start_utc"])])
             > _SAME_PRICE
