@@ -26,6 +26,8 @@ _ALREADY_OUT = "Its folder holds bids that the database does not know of. They w
 _PAUSED = "The site was paused."
 _NOT_RUNNING = "The daemon was not running, or could not record the cycle."
 _UNANSWERED = "Nobody approved them in time."
+# The time that an auction's cycle keeps for itself, when it waits for an earlier one's results.
+_LEAST_MARGIN_S = 600
 
 
 class GateKeeper:
@@ -99,8 +101,20 @@ class GateKeeper:
             elif self._outbox.is_published(self._outbox.gate_folder(gate)):
                 self._report_missed(stage, format_utc(gate.at), _ALREADY_OUT)
                 journal.record_without_bids([gate], "failed", _ALREADY_OUT)
-            elif not self._bid(gate):
+            elif self._awaits_results(gate) or not self._bid(gate):
                 return
+
+    def _awaits_results(self, gate: Gate) -> bool:
+        """Open bids count as won, so bidding before their results would offer too little."""
+        settings, now = self._site.daemon, int(self._now())
+        margin_s = _LEAST_MARGIN_S + settings.approval * settings.approval_margin_s
+        if gate.is_real_time or now >= gate.at - margin_s:
+            return False
+        position = self._journal.store.position(self._site.name)
+        return any(
+            day == gate.day and any(any(bid.curve.mw) for bid in position.open_bids[auction, day])
+            for auction, day in position.results_due(now, self._journal.market.clock)
+        )
 
     def _pass_by(self, gate: Gate, is_paused: bool) -> None:
         now, stage = self._now(), gate.stage

@@ -290,8 +290,10 @@ class SiteRunner:
         data, now = self._data(), int(self._now())
         state = (now // HOUR_S, data.revision, data.history.as_of(now)["day_ahead"].end)
         if state != self._fitted:
-            self._fitted = state
+            is_first, self._fitted = self._fitted is None, state
             self._has_fits &= self._chain.fit_ahead(data, now, self._stop)
+            if is_first:
+                log("fits made", site=self.name)
 
     def _bookmark(self, replay: Period, now: int) -> None:
         if now == self.market.clock.first_gate(replay.last_day + ONE_DAY).at:

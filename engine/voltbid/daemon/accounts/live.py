@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from datetime import date
 from itertools import product
 from pathlib import Path
@@ -19,6 +19,7 @@ from voltbid.daemon.files.soc_files import read_soc
 from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.state import codec
+from voltbid.daemon.state.order_records import OrderRecords
 from voltbid.daemon.state.site_records import CycleRecords
 from voltbid.daemon.state.store import Store
 from voltbid.data.history import History
@@ -113,8 +114,10 @@ class LiveBooks(Books):
             position = self.store.position(self.site.name)
             waiting = [name for name in market.clock.auctions if (name, day) in position.open_bids]
             # A file without awards says that the first auction still open gave none.
-            for auction in {award.auction for award in own.entries} or waiting[:1]:
+            decided = {award.auction for award in own.entries} or waiting[:1]
+            for auction in decided:
                 position.open_bids.pop((auction, day), None)
+            self._bid_again(day, decided, now)
             if awards.intervals.end > position.at:
                 position.awards[day] = awards
             self.store.save_position(self.site.name, position)
@@ -123,6 +126,17 @@ class LiveBooks(Books):
             )
             if self._kept(day, "meter").exists():
                 self.owe("settle", day)
+
+    def _bid_again(self, day: date, decided: Collection[str], now: int) -> None:
+        """At the day's other gates that are open, and were bid for without these awards."""
+        cycles = CycleRecords(self.store, self.site.name)
+        stages = [
+            stage
+            for stage in self.market.clock.stages
+            if stage not in decided
+            and any(cycle["day"] == str(day) for cycle in cycles.still_open(stage, now))
+        ]
+        OrderRecords(self.store, self.site.name).ask_rebid(stages, "new awards", is_asked=False)
 
     def _take_meter(self, path: Path) -> None:
         starts = read_table(path).times("interval_start_utc").tolist()

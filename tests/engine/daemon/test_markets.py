@@ -1,0 +1,118 @@
+"""Live days under ERCOT's co-optimised rules, and through Germany's six auctions."""
+
+from datetime import date
+
+import pandas as pd
+import pytest
+
+import germany_support as german
+from co_optimised_support import files_until, write_co_optimised
+from daemon_support import Receiver, at, awards_csv, order, put, soc_csv, written
+from voltbid import format_utc
+from voltbid.daemon.web.api import Api
+
+DAY, EVE = "2026-03-06", "2026-03-05"
+LIVE = {"mode": "live", "quiet_s": 0}
+
+
+def test_a_co_optimised_day_from_its_bids_to_its_settlement(daemon, tmp_path):
+    files, inbox = files_until(date(2026, 3, 7), days=16), daemon.path / "site/inbox"
+    tables = {
+        "strategy": {"name": "stacked", "model": "markov"},
+        "forecast": {"name": "recent-days"},
+    }
+    with Receiver() as receiver:
+        settings = LIVE | {"delivery": {"name": "http", "url": receiver.url}}
+        daemon.start(
+            at("09:30", EVE), write_co_optimised(tmp_path, files, daemon=settings, **tables)
+        )
+        plans = sorted((daemon.path / f"site/{DAY}/plan").glob("operating-plan*.xml"))
+        assert len(plans) == 7
+
+        put(inbox / "awards/a.csv", awards_csv(("ecrs", 10, [18]), day=DAY))
+        put(inbox / "soc/a.csv", soc_csv((at("17:50", DAY), 80)))
+        daemon.poll(at("17:59", DAY))
+        offers = written(daemon, "real-time/20260307T0000Z", DAY)
+        assert {"energy", "regulation_up"} <= {p.removeprefix("linked:") for p in offers["product"]}
+        assert b"ASOffer" in receiver.file("real-time-reserves.xml", "real-time")
+
+        order(daemon, "outage", resource="BESS1", end="2026-03-10T00:00")
+        assert not written(daemon, "real-time/20260307T0000Z.2", DAY)["mw"].any()
+        assert [">OUT<" in plan.read_text() for plan in plans].count(True) == 4
+
+        starts = range(at("00:00", DAY), at("00:00", "2026-03-07"), 300)
+        rows = "".join(f"{format_utc(start)},0,0,0\n" for start in starts)
+        put(inbox / "meter/a.csv", "interval_start_utc,mw,set_point_mw,ecrs\n" + rows)
+        daemon.poll(at("01:05", "2026-03-07"))
+    bought_back = files["now"]["ecrs"][format_utc(at("18:00", DAY)) :][:12].mean()
+    assert daemon.query("SELECT profit FROM settlements") == [
+        (pytest.approx(10 * (30 - bought_back)),)
+    ]
+    assert daemon.query("SELECT DISTINCT strategy FROM cycles WHERE bids NOT NULL") == [
+        ("stacked",)
+    ]
+    assert not daemon.alerts("job-failed")
+
+
+def berlin(hour):
+    """An hour of the day before delivery."""
+    return int(german.local(german.DAY - german.ONE_DAY, hour).timestamp())
+
+
+def no_awards(auction, product):
+    span = ",".join(f"{german.local(german.DAY, hour):%FT%TZ}" for hour in (0, 4))
+    header = "interval_start_utc,interval_end_utc,auction,resource,product,mw"
+    return f"{header}\n{span},{auction},BESS1,{product},0\n"
+
+
+def offered_mw(daemon, folder):
+    return sum(written(daemon, folder, str(german.DAY))["mw"])
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+def test_an_auction_waits_for_the_results_before_it(daemon, tmp_path, is_late):
+    prices = german.german_prices()
+    prices["reserve_prices"]["fcr"] *= 20
+    daemon.start(berlin(7.5), german.german_site(tmp_path, prices, daemon=LIVE))
+    assert offered_mw(daemon, "fcr") > 0
+    daemon.poll(berlin(8.6))
+    assert daemon.query("SELECT stage FROM cycles WHERE stage != 'real-time'") == [("fcr",)]
+    if is_late:
+        daemon.poll(berlin(8.85))
+        assert daemon.query("SELECT status FROM cycles WHERE stage = 'afrr'") == [("written",)]
+    put(daemon.path / "site/inbox/awards/fcr.csv", no_awards("fcr", "fcr"))
+    daemon.poll(daemon.now + 10)
+    assert offered_mw(daemon, "afrr.2" if is_late else "afrr") >= 10
+
+
+def test_a_german_day_is_delivered_shown_and_settled_live(daemon, tmp_path, cli):
+    """The awards are those that a replay of the same day cleared."""
+    site, day = german.german_site(tmp_path, daemon=LIVE), german.DAY
+    cli("daemon", site, "--out", tmp_path / "replay", "--replay", f"{day}..{day}")
+    replayed = tmp_path / f"replay/site/{day}"
+    awards, ledger = (pd.read_csv(replayed / name) for name in ("plan/awards.csv", "ledger.csv"))
+    inbox = daemon.path / "site/inbox"
+    daemon.start(berlin(7), site)
+    clock = daemon.fleet.runner_of("site").market.clock
+    for auction in clock.auctions:
+        daemon.poll(clock.auction_gate(auction, day).at - 300)
+        own = awards[awards["auction"] == auction]
+        text = own.to_csv(index=False) if len(own) else no_awards(auction, "energy")
+        put(inbox / f"awards/{auction}.csv", text)
+        daemon.poll(clock.results_time(day, auction) + 60)
+    meter = ledger[["interval_start_utc", "dispatch_mw"]].rename(columns={"dispatch_mw": "mw"})
+    put(inbox / "meter/a.csv", meter.to_csv(index=False))
+    daemon.poll(berlin(49))
+
+    outcomes = daemon.query("SELECT stage, status, cause FROM cycles WHERE day = ?", str(day))
+    outcomes = [each for each in outcomes if each[0] != "real-time"]
+    assert sorted(outcomes) == sorted((name, "written", None) for name in clock.auctions)
+    settled = pd.read_csv(daemon.path / f"site/{day}/ledger.csv")
+    for column in ("day_ahead_mw", "day_ahead_revenue"):
+        assert settled[column].tolist() == pytest.approx(ledger[column].tolist())
+    assert settled["reserve_revenue"].sum() > 0
+    assert not daemon.alerts("job-failed") + daemon.alerts("award-mismatch")
+    api = Api(daemon.fleet.services.store, daemon.path, daemon.fleet.runner_of, lambda: daemon.now)
+    for gate in api.site({"site": "site", "day": str(day)})["gates"]:
+        query = {"site": "site", "stage": gate["stage"], "start": str(gate["period_start"])}
+        assert all(bid["reasons"] for bid in api.bids(query)["bids"])
