@@ -21,6 +21,8 @@ ENV PATH=/opt/voltbid/bin:$PATH \
     NUMBA_CACHE_DIR=/var/cache/voltbid/numba
 USER 10001
 VOLUME /var/lib/voltbid
+# The page needs VOLTBID_TOKEN here. /healthz and /metrics need none.
+EXPOSE 9464
 HEALTHCHECK --interval=60s --timeout=20s --start-period=120s CMD ["voltbid", "status"]
 # The shell expands the pattern, and then gives way so that SIGTERM reaches the daemon.
-CMD ["sh", "-c", "exec voltbid daemon /etc/voltbid/*.toml --out /var/lib/voltbid"]
+CMD ["sh", "-c", "exec voltbid daemon /etc/voltbid/*.toml --out /var/lib/voltbid --listen 0.0.0.0:9464"]

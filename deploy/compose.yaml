@@ -1,4 +1,8 @@
-# Beside this file: sites/ with the site files and their data, and state/, owned by user 10001.
+# Beside this file: sites/ with the site files and their data, and state/ and backups/, which
+# user 10001 must own.
+# Put VOLTBID_TOKEN, and any variable that url_env or token_env names, in secrets.env. The page is
+# then at http://127.0.0.1:9464. It asks for the token, since the container listens off loopback.
+# Give commands in the container, as in: docker compose exec voltbid voltbid pause
 services:
   voltbid:
     build:
@@ -8,11 +12,15 @@ services:
       - sh
       - -c
       - exec voltbid daemon /etc/voltbid/*.toml --out /var/lib/voltbid --listen 0.0.0.0:9464
+    env_file:
+      - path: secrets.env
+        required: false
     ports:
       - 127.0.0.1:9464:9464
     volumes:
       - ./sites:/etc/voltbid:ro
       - ./state:/var/lib/voltbid
+      - ./backups:/backups
       - cache:/var/cache/voltbid
     restart: unless-stopped
     init: true

@@ -5,10 +5,14 @@ from voltbid.plugins.hooks import hookimpl
 
 @hookimpl
 def register_commands() -> dict[str, str]:
-    names = ("daemon", "status", "explain", "backup")
-    orders = ("pause", "resume", "outage", "override", "rebid", "approve")
-    return {name: f"voltbid.cli.operations.commands:{name}" for name in names} | {
-        name: f"voltbid.cli.operations.orders:{name}" for name in orders
+    modules = {
+        "commands": ("daemon", "demo-daemon", "status", "explain", "backup"),
+        "orders": ("pause", "resume", "outage", "override", "rebid", "approve"),
+    }
+    return {
+        name: f"voltbid.cli.operations.{module}:{name.replace('-', '_')}"
+        for module, names in modules.items()
+        for name in names
     }
 
 

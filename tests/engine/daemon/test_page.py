@@ -1,10 +1,15 @@
 """The page in a real browser, and the routes behind it."""
 
 import json
+import re
 import shutil
+import signal
+import subprocess
+import sys
 import threading
 from contextlib import closing, contextmanager
 from http.client import HTTPConnection
+from pathlib import Path
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -225,3 +230,28 @@ def test_metrics_have_charge_data_age_and_delivery(port):
     assert values[frozenset({"voltbid_data_age_seconds", "soc:BESS1"})] == 240
     assert values[frozenset({"voltbid_data_age_seconds", "real_time"})] == 840
     assert values[frozenset({"voltbid_deliveries_total", "rejected"})] == 0
+
+
+def test_the_demo_serves_a_fleet_that_has_traded_and_takes_an_order():
+    command = [Path(sys.executable).with_name("voltbid"), "demo-daemon", "--listen", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            invitations = (re.search(r":(\d+)\. .* token (\w+)", line) for line in process.stdout)
+            port, token = next(filter(None, invitations)).groups()
+            sites = json.loads(ask(int(port), "/api/fleet")[1])["sites"]
+            assert [site["days_settled"] > 0 for site in sites] == [True, True]
+            body = {"site": sites[0]["name"], "kind": "outage", "resource": "BESS1", "who": "Ann"}
+            _, reply = ask(int(port), "/api/orders", body, **JSON, Authorization=f"Bearer {token}")
+            query = f"/api/order?site=Synthetic+north&id={json.loads(reply)['id']}"
+            wait_for(lambda: "BESS1 is out" in ask(int(port), query)[1])
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 0
+        finally:
+            process.kill()
+
+
+@pytest.mark.parametrize("name", ["voltbid.service", "Dockerfile", "compose.yaml"])
+def test_each_way_to_deploy_serves_the_page(name):
+    text = (Path(__file__).parents[3] / "deploy" / name).read_text()
+    assert re.search(r"voltbid daemon .* --listen \S*9464", text)
+    assert "VOLTBID_TOKEN" in text

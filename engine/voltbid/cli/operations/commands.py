@@ -51,6 +51,17 @@ def daemon(
     launch(fleet, out, period, listen, workers, level)
 
 
+def demo_daemon(
+    listen: Annotated[
+        str, typer.Option(metavar="[HOST:]PORT", help="Where to serve the page.")
+    ] = "9464",
+) -> None:
+    """Run the daemon and its page on two synthetic sites, until you press Ctrl-C."""
+    from voltbid.cli.operations.demo import run_demo
+
+    run_demo(listen)
+
+
 def status(out: Folder = Path(), as_json: AsJson = False) -> None:
     """Show the daemon's next gates, last cycles and profit. Exits with 1 when it is unhealthy."""
     from voltbid.cli.operations.status_view import show_status

@@ -3,7 +3,7 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import date
 from pathlib import Path
@@ -43,9 +43,11 @@ def launch(
     listen: str | None,
     workers: int | None,
     log_level: str,
+    token: str | None = None,
+    on_listening: Callable[[str], None] = lambda url: None,
 ) -> None:
     address, clock = parse_address(listen) if listen else None, ReplayClock()
-    token = read_token() if address else None
+    token = (token or read_token()) if address else None
     with ExitStack() as stack:
         stack.enter_context(json_logs(log_level))
         stop = stack.enter_context(_stop_signals())
@@ -57,7 +59,8 @@ def launch(
             from voltbid.daemon.web.server import serving
 
             api = Api(store, folder, fleet.runner_of, time.time)
-            stack.enter_context(serving(address, api.fleet, api, token))
+            port = stack.enter_context(serving(address, api.fleet, api, token))
+            on_listening(f"http://{f'[{address[0]}]' if ':' in address[0] else address[0]}:{port}")
         if period is None:
             run_on_wall_clock(fleet)
             return

@@ -52,7 +52,7 @@ async function showGate() {
   const trading = bids.findIndex((bid) => bid.curve[1].some(Boolean));
   offer(byId("bid"), bids.map((bid, n) => [String(n), label(bid)]), String(trading));
   const facts = !gate ? [] : [
-    `It closes at ${localMoment(gate.gate_at, site.timezone)}.`,
+    `${gate.gate_at > now() ? "It closes" : "It closed"} on ${localMoment(gate.gate_at, site.timezone)}.`,
     ...[...gate.earlier, gate].map((each) => `Revision ${each.revision}: ${fate(each)}. ${each.delivery?.detail ?? ""}`),
     ...(gate.cause ? [gate.cause] : []),
     ...(gate.notes ?? []).map(([, text]) => text),
