@@ -24,7 +24,7 @@ def test_a_co_optimised_day_from_its_bids_to_its_settlement(daemon, tmp_path):
     with Receiver() as receiver:
         settings = LIVE | {"delivery": {"name": "http", "url": receiver.url}}
         daemon.start(
-            at("09:30", EVE), write_co_optimised(tmp_path, files, daemon=settings, **tables)
+            at("09:31", EVE), write_co_optimised(tmp_path, files, daemon=settings, **tables)
         )
         plans = sorted((daemon.path / f"site/{DAY}/plan").glob("operating-plan*.xml"))
         assert len(plans) == 7
