@@ -156,14 +156,24 @@ def _market(registry: Registry) -> Iterator[str]:
     yield "## `[market]`"
     yield (
         f"`name` is one of {', '.join(f'`{name}`' for name, _ in markets)}. Every market takes the "
-        "keys below. The defaults here apply where the market has none of its own, and "
-        "[Markets](../markets.md) gives each market's."
+        "keys below. A default here applies unless the market "
+        "[has one of its own](#each-markets-own-defaults)."
     )
     yield from _model("market", common, registry, "###")
+    yield "### Each market's own defaults"
+    yield "[Markets](../markets.md) says which are confirmed, and covers products and auctions."
+    yield _table(("Market", "Defaults"), (_own_defaults(*each) for each in markets))
     for name, market in markets:
         if own := {k: f for k, f in market.Options.model_fields.items() if k not in common}:
             yield f"### Further keys of `{name}`"
             yield from _model("market", own, registry, "####")
+
+
+def _own_defaults(name: str, market: Any) -> tuple[str, str]:
+    fields, common = market.Options.model_fields, MarketRules.model_fields
+    values = {k: fields[k].default for k in common if fields[k].default != common[k].default}
+    own = {k: v for k, v in (values | market.defaults).items() if not isinstance(v, tuple | list)}
+    return f"`{name}`", ", ".join(f"`{key} = {_toml(value)}`" for key, value in own.items())
 
 
 def _keys(fields: Mapping[str, FieldInfo]) -> str:
@@ -203,10 +213,15 @@ def _default(field: FieldInfo) -> str:
     value = field.get_default(call_default_factory=True)
     if value is None or value in ((), {}) or isinstance(value, BaseModel):
         return ""
+    return f"`{_toml(value)}`"
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, BaseModel | Mapping):
+        return f"{{ {', '.join(f'{key} = {_toml(each)}' for key, each in dict(value).items())} }}"
     if isinstance(value, time):
-        return f'`"{value:%R}"`'
-    is_number = isinstance(value, float)
-    return f"`{value:.12g}`" if is_number else f"`{json.dumps(to_jsonable_python(value))}`"
+        return f'"{value:%R}"'
+    return f"{value:.12g}" if isinstance(value, float) else json.dumps(to_jsonable_python(value))
 
 
 def _python_api() -> Iterator[str]:
