@@ -26,6 +26,7 @@ def test_a_co_optimised_day_from_its_bids_to_its_settlement(daemon, tmp_path):
         daemon.start(
             at("09:31", EVE), write_co_optimised(tmp_path, files, daemon=settings, **tables)
         )
+        daemon.poll(at("09:32", EVE))
         plans = sorted((daemon.path / f"site/{DAY}/plan").glob("operating-plan*.xml"))
         assert len(plans) == 7
 

@@ -13,10 +13,15 @@ class Submission(NamedTuple):
     key: str
     """The same at every attempt, so that the receiver can tell a repeat."""
     site: str
+    """The name of the site."""
     stage: str
+    """The name of the auction, or ``real-time``."""
     day: date
+    """The market day of delivery."""
     period_start: int
+    """When the period that the bids are for starts, in UTC seconds."""
     gate_at: int
+    """When the gate closes, in UTC seconds."""
     revision: int
     """From 1. A later revision replaces the whole of an earlier one for the same gate."""
     files: Mapping[str, bytes]
@@ -33,9 +38,14 @@ class Receipt(NamedTuple):
 
 
 class DeliveryChannel:
-    """Takes a live site's bids to the market."""
+    """Takes a live site's bids to the market.
+
+    Args:
+        options: The site's ``[daemon.delivery]`` table, as an instance of ``Options``.
+    """
 
     Options: ClassVar[type[Settings]] = Settings
+    """The model of the keys that ``[daemon.delivery]`` may have beside ``name``."""
 
     def __init__(self, options: Any) -> None:
         self.options = options
@@ -45,5 +55,12 @@ class DeliveryChannel:
 
         Raise any exception to have them tried again until the gate. The same submission can come
         more than once, and the calls for different stages can overlap.
+
+        Args:
+            submission: The bids' files, with their key and their gate.
+            seconds_left: The time until nothing may be sent, a second before the gate.
+
+        Returns:
+            The receiver's verdict.
         """
         raise NotImplementedError

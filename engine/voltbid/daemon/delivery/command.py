@@ -25,6 +25,7 @@ class CommandOptions(Settings):
     command: tuple[str, ...] = Field(min_length=1)
     """The program and its arguments. It is run without a shell."""
     timeout_s: Positive = 20.0
+    """The program is stopped after this many seconds, or at the gate if that is sooner."""
 
     @field_validator("command", mode="before")
     @classmethod

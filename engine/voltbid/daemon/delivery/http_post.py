@@ -32,6 +32,7 @@ class HttpOptions(WebhookOptions):
     certificate: SitePath | None = None
     """A client certificate in PEM form, with its key unless ``private_key`` is set."""
     private_key: SitePath | None = None
+    """The certificate's key in PEM form, with no password, if it has a file of its own."""
     authority: SitePath | None = None
     """The certificates to trust, in place of the system's."""
     file: str | None = None

@@ -17,7 +17,7 @@ from voltbid.site.fields import Positive
 
 class WebhookOptions(Settings):
     url: str | None = None
-    """The address to which each alert is posted as JSON."""
+    """The address to post to."""
     url_env: str | None = None
     """An environment variable that holds the URL, to keep its secret out of the site file."""
     timeout_s: Positive = 10.0
