@@ -8,6 +8,7 @@ from cachetools import LRUCache
 from voltbid.bidding.forecast import Forecast, Forecaster
 from voltbid.data.history import History
 from voltbid.errors import ForecastError
+from voltbid.market.clock import MarketClock
 
 FALLBACK_FORECASTER = "recent-days"
 
@@ -36,17 +37,23 @@ class ForecastIssuer:
 
     def latest(self, history: History, day: date, target: str) -> IssuedForecast:
         """The newest forecast that could exist at ``history.at``."""
-        clock = history.clock
-        issue_times = (
-            clock.day_ahead_gate(day).at,
-            clock.results_time(day),
-            next(clock.real_time_gates(day)).at,
-        )
+        issue_times = self.issue_times(history.clock, day)
         issued_at = max((at for at in issue_times if at <= history.at), default=history.at)
         key = (target, day, issued_at)
         if key not in self._issued:
             self._issued[key] = self._issue(history.as_of(issued_at), day, target)
         return self._issued[key]
+
+    @staticmethod
+    def issue_times(clock: MarketClock, day: date) -> tuple[int, int, int]:
+        return (
+            clock.day_ahead_gate(day).at,
+            clock.results_time(day),
+            next(clock.real_time_gates(day)).at,
+        )
+
+    def issued_for(self, day: date) -> list[IssuedForecast]:
+        return [self._issued[key] for key in list(self._issued) if key[1] == day]
 
     def _issue(self, history: History, day: date, target: str) -> IssuedForecast:
         try:

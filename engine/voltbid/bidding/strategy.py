@@ -36,7 +36,8 @@ class Strategy:
     def fit_ahead(self, history: History) -> None:
         """Fill slow caches from what is known now, so that no gate waits for them.
 
-        The daemon calls it between gates, and nothing else does. It must change no bid.
+        The daemon calls it between gates. A long backtest calls it in another process, for each day
+        in any order, so there only what it keeps in the ``DiskStore`` helps. It must change no bid.
         """
 
     def bid(self, context: Context) -> Iterable[Bid]:

@@ -1,25 +1,26 @@
 """Running the bid cycle through history."""
 
-import gc
+import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import date
+from functools import partial
+from itertools import product
+from typing import Any
 
-import pandas as pd
-
-from voltbid.bidding.cycle import Bidder, Cycle
-from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
 from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE
 from voltbid.desk import Desk
-from voltbid.errors import InputError, SolveError
-from voltbid.market.auctions import DAY_AHEAD
-from voltbid.market.clock import as_day, check_order
-from voltbid.simulation.foresight import perfect_foresight
-from voltbid.simulation.ledger import ledger_frame
+from voltbid.errors import InputError
+from voltbid.market.clock import as_day, check_order, days_between
+from voltbid.parallel import side_by_side, spare_cores
 from voltbid.simulation.result import BASELINE, Backtest, StrategyRun
-from voltbid.simulation.venue import Venue
+from voltbid.simulation.runs.loop import run_strategy as run_strategy
+from voltbid.simulation.runs.preparing import run_prepared
+from voltbid.simulation.runs.yardsticks import Yardsticks
+
+_DAYS_WORTH_A_HELPER = 27
 
 
 def backtest(
@@ -47,28 +48,31 @@ def backtest(
         if count > 1:
             raise InputError(f"Strategy {name} is named {count} times. Name it once.")
     bidders = [desk.bidder(name, forecaster) for name in names] or [desk.bidder(None, forecaster)]
-    foresight = {
-        series: perfect_foresight(desk.site, desk.history, series, *days)
-        for series in ("day_ahead", "real_time")
-    }
-    if desk.site.storage and desk.market.reserves_are_financial(days[0]):
-        try:
-            foresight["real_time_with_reserves"] = perfect_foresight(
-                desk.site, desk.history, "real_time", *days, reserves=True
-            )
-        except SolveError as error:
-            desk.warnings.append(f"There is no figure for foresight with reserves. {error}")
-    # Those models are the largest thing in a backtest, so they come first and are freed at once.
-    gc.collect()
-    runs = {bidder.name: run_strategy(desk, bidder, *days, on_day) for bidder in bidders}
-    return Backtest(desk, *days, foresight, runs)
+    helpers = spare_cores() if (days[1] - days[0]).days >= _DAYS_WORTH_A_HELPER else 0
+    away = [bidder for bidder in bidders[1:] if helpers and _is_installed(bidder.strategy)]
+    jobs: dict[object, Callable[[], Any]] = {b: partial(run_strategy, desk, b, *days) for b in away}
+    yardsticks = Yardsticks(desk, *days)
+    if helpers and BASELINE not in (bidder.name for bidder in bidders):
+        jobs[BASELINE] = yardsticks.baseline_if_it_runs
+    jobs["foresight"] = yardsticks.foresight
+    run_here = run_prepared if helpers else run_strategy
+    with side_by_side(jobs, helpers) as finish:
+        here = {b: run_here(desk, b, *days, on_day) for b in bidders if b not in away}
+        done = finish()
+    for bidder, _ in product(away, days_between(*days)):
+        on_day(bidder.name)
+    foresight, warnings = done["foresight"]
+    desk.warnings += warnings
+    runs = {bidder.name: here.get(bidder) or done[bidder] for bidder in bidders}
+    return Backtest(desk, *days, foresight, runs, done.get(BASELINE))
 
 
 def run_baseline(result: Backtest) -> Backtest:
-    """The baseline over the same days."""
-    desk = result.desk
-    run = run_strategy(desk, desk.bidder(BASELINE), result.first_day, result.last_day)
-    return replace(result, runs={BASELINE: run})
+    """The baseline over the same days. Its ledger holds only each interval's profit."""
+    if (profit := result._baseline_profit) is None:
+        profit = Yardsticks(result.desk, result.first_day, result.last_day).baseline()
+    ledger = profit.rename_axis("interval_start_utc").reset_index(name="profit")
+    return replace(result, runs={BASELINE: StrategyRun("", ledger)})
 
 
 def check_period(desk: Desk, first_day: date, last_day: date) -> None:
@@ -84,35 +88,8 @@ def check_period(desk: Desk, first_day: date, last_day: date) -> None:
             history[name].for_settlement(days.with_step(history[name].step_s))
 
 
-def run_strategy(
-    desk: Desk,
-    bidder: Bidder,
-    first_day: date,
-    last_day: date,
-    on_day: Callable[[str], None] = lambda strategy: None,
-) -> StrategyRun:
-    clock = desk.market.clock
-    period = clock.day_ahead_intervals(first_day, last_day)
-    venue = Venue(desk.market, desk.history, Position.opening(desk.site, period.start))
-    run, rows = StrategyRun(bidder.issuer.name, pd.DataFrame()), []
-    for gate in clock.gates(first_day, last_day):
-        rows += venue.advance(gate.at)
-        cycle = bidder.cycle(gate, desk.history, venue.position)
-        venue.submit(cycle)
-        _keep_notes(run, cycle)
-        if not gate.is_real_time:
-            run.auction_cycles.append(cycle)
-            if gate.stage == DAY_AHEAD:
-                on_day(bidder.name)
-        elif (gate.intervals.start - period.start) % period.step_s == 0:
-            run.real_time_samples += cycle.bids
-    run.ledger = ledger_frame(rows + venue.advance(period.end))
-    return run
-
-
-def _keep_notes(run: StrategyRun, cycle: Cycle) -> None:
-    run.solves += cycle.solves
-    for note in cycle.notes:
-        days = run.notes.setdefault(note, [])
-        if cycle.gate.day not in days[-2:]:
-            days.append(cycle.gate.day)
+def _is_installed(strategy: Strategy) -> bool:
+    """A class from a script or a notebook stays here, where its author can debug and inspect it."""
+    kind = type(strategy)
+    is_importable = kind.__module__ in sys.modules and kind.__module__ != "__main__"
+    return is_importable and "<locals>" not in kind.__qualname__

@@ -1,0 +1,1 @@
+"""The ways in which perfect foresight finds its optimum."""

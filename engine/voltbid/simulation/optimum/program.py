@@ -1,0 +1,157 @@
+"""Perfect foresight of any site, as one linear or integer program."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.core as pyo
+
+from voltbid.arrays import Floats
+from voltbid.data.fees import Fees
+from voltbid.data.history import History
+from voltbid.intervals import Intervals
+from voltbid.modelling import (
+    add_impact,
+    add_plants,
+    add_storage,
+    metered_range_mw,
+    simultaneous_pays,
+    values_of,
+)
+from voltbid.modelling.fees import add_fees
+from voltbid.modelling.solver import SolverModel
+from voltbid.simulation.optimum.reserves import add_reserve_income
+from voltbid.site.impact import Impact
+from voltbid.site.model import Site
+from voltbid.site.plant import Connection
+from voltbid.solve_report import SolveReport
+
+_TIME_LIMIT_S = 120
+# A long run of equal negative prices has countless ways to burn energy, all nearly as good.
+_STALLED_GAP = 0.025
+_IMPACT_POINTS = 17
+# Credit policy 1 and a merit order need binaries nearly everywhere. Past this size they are
+# relaxed, which can only raise the result.
+_MOST_EXACT_INTERVALS = 200
+
+
+class _Flow(NamedTuple):
+    """A variable in MW for each interval, which earns ``share`` of the price, less ``cost``."""
+
+    mw: Any
+    share: float
+    cost: Any = 0.0
+
+
+class SiteProgram:
+    """The site over ``intervals``. The prices of ``series`` place the binaries and the impact."""
+
+    def __init__(
+        self,
+        site: Site,
+        history: History,
+        series: str,
+        intervals: Intervals,
+        days: list[int],
+        reserves: bool = False,
+    ) -> None:
+        self._hours, prices = intervals.step_hours, history[series].for_settlement(intervals)
+        fees = Fees.of(site, history, intervals)
+        model = pyo.ConcreteModel("perfect foresight")
+        model.storage = pyo.Block(range(len(site.storage)))
+        flows = []
+        for block, storage in zip(model.storage.values(), site.storage, strict=True):
+            add_storage(
+                block,
+                storage,
+                intervals.size,
+                intervals.step_hours,
+                storage.initial_soc_mwh,
+                exclusive=simultaneous_pays(storage, prices - fees.on_export),
+                day_starts=days,
+                available=history.availability(storage, intervals),
+            )
+            flows.append(_Flow(block.discharge_mw, 1, storage.wear_cost))
+            flows.append(_Flow(block.charge_mw, -1, storage.charge_cost))
+        _limit_own_access(model, site, intervals)
+        output_mw = {
+            each.name: history[f"output:{each.name}"].for_settlement(intervals)
+            for each in (*site.renewable, *site.load)
+        }
+        for plant in site.renewable:
+            most_mw = history.availability(plant, intervals).discharge_mw
+            output_mw[plant.name] = np.minimum(output_mw[plant.name], most_mw)
+        impact = site.impact and site.impact.within(series.replace("_", "-"))
+        if (
+            output_mw
+            or impact
+            or site.connection != Connection()
+            or (site.fee and len(site.storage) > 1)
+        ):
+            flows = _through_meter(model, site, flows, output_mw, impact, prices, fees)
+        elif site.fee:
+            flows = [
+                f._replace(cost=f.cost + fee) for f, fee in zip(flows, fees[::-1], strict=True)
+            ]
+        if reserves:
+            flows.append(_Flow(add_reserve_income(model, site, history, intervals), 0, -1))
+        self._flows = flows
+        self._variables = [variable for flow in self._flows for variable in flow.mw.values()]
+        model.profit = pyo.Objective(expr=pyo.quicksum(self._variables), sense=pyo.maximize)
+        self._program = SolverModel(model)
+
+    def solve(self, prices: Floats) -> tuple[SolveReport, Floats]:
+        """With the profit of each interval. Other prices must need no other binaries."""
+        earnings = self._earnings(prices)
+        self._program.reprice(self._variables, earnings.ravel())
+        report = self._program.solve(_TIME_LIMIT_S, stalled_gap=_STALLED_GAP)
+        return report, (earnings * [values_of(flow.mw) for flow in self._flows]).sum(axis=0)
+
+    def _earnings(self, prices: Floats) -> Floats:
+        return np.array([(flow.share * prices - flow.cost) * self._hours for flow in self._flows])
+
+
+def _limit_own_access(model: Any, site: Site, intervals: Intervals) -> None:
+    """A storage exceeds its own grid limit only by what the others take or give."""
+    model.own_access = pyo.ConstraintList()
+    units = list(zip(model.storage.values(), site.storage, strict=True))
+    for block, storage in units:
+        low_mw, high_mw = storage.grid_range_mw
+        others = [other for other, _ in units if other is not block]
+        for t in range(intervals.size if storage.has_grid_limit else 0):
+            taken_mw = sum(other.charge_mw[t] for other in others)
+            given_mw = sum(other.discharge_mw[t] for other in others)
+            model.own_access.add(block.discharge_mw[t] - taken_mw <= high_mw)
+            model.own_access.add(block.charge_mw[t] - given_mw <= -low_mw)
+
+
+def _through_meter(
+    model: Any,
+    site: Site,
+    flows: list[_Flow],
+    output_mw: Mapping[str, Floats],
+    impact: Impact | None,
+    prices: Floats,
+    fees: Fees,
+) -> list[_Flow]:
+    """Beside plants and loads, or behind a line, only what crosses the meter earns the price."""
+    steps, policy = range(len(prices)), site.tax_credit and site.tax_credit.policy
+    is_non_convex = policy == 1 or bool(impact and impact.merit_order)
+    exact = len(prices) <= _MOST_EXACT_INTERVALS or not is_non_convex
+    storage_mw = [sum(flow.share * flow.mw[t] for flow in flows) for t in steps]
+    model.plants, model.impact = pyo.Block(), pyo.Block()
+    metered_mw, income = add_plants(
+        model.plants, site, storage_mw, output_mw, prices - fees.on_export, exact=exact
+    )
+    income = [
+        each - fee for each, fee in zip(income, add_fees(model, fees, metered_mw), strict=True)
+    ]
+    if impact:
+        points_mw = np.linspace(*metered_range_mw(site, output_mw, len(prices)), _IMPACT_POINTS).T
+        costs = add_impact(model.impact, impact, prices, metered_mw, points_mw, exact=exact)
+        income = [income[t] - costs[t] for t in steps]
+    model.metered_mw, model.income = pyo.Var(steps), pyo.Var(steps)
+    model.meter = pyo.Constraint(steps, rule=lambda m, t: m.metered_mw[t] == metered_mw[t])
+    model.books = pyo.Constraint(steps, rule=lambda m, t: m.income[t] == income[t])
+    behind = [flow._replace(share=0) for flow in flows]
+    return [*behind, _Flow(model.metered_mw, 1), _Flow(model.income, 0, -1)]

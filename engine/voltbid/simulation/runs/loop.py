@@ -1,0 +1,64 @@
+"""One strategy's bid cycle, gate after gate through a period."""
+
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import date
+
+import pandas as pd
+
+from voltbid.bidding.cycle import Bidder, Cycle
+from voltbid.bidding.position import Position
+from voltbid.desk import Desk
+from voltbid.market.auctions import DAY_AHEAD
+from voltbid.simulation.ledger import GrowingLedger
+from voltbid.simulation.result import StrategyRun
+from voltbid.simulation.venue import Venue
+
+
+def run_strategy(
+    desk: Desk,
+    bidder: Bidder,
+    first_day: date,
+    last_day: date,
+    on_day: Callable[[str], None] = lambda strategy: None,
+) -> StrategyRun:
+    clock = desk.market.clock
+    period = clock.day_ahead_intervals(first_day, last_day)
+    venue = Venue(desk.market, desk.history, Position.opening(desk.site, period.start))
+    run, ledger = StrategyRun(bidder.issuer.name, pd.DataFrame()), GrowingLedger()
+    with _sparing_the_collector():
+        for gate in clock.gates(first_day, last_day):
+            ledger.add(venue.advance(gate.at))
+            cycle = bidder.cycle(gate, desk.history, venue.position)
+            venue.submit(cycle)
+            _keep_notes(run, cycle)
+            if not gate.is_real_time:
+                run.auction_cycles.append(cycle)
+                if gate.stage == DAY_AHEAD:
+                    on_day(bidder.name)
+            elif (gate.intervals.start - period.start) % period.step_s == 0:
+                run.real_time_samples += cycle.bids
+    ledger.add(venue.advance(period.end))
+    run.ledger = ledger.frame()
+    return run
+
+
+@contextmanager
+def _sparing_the_collector() -> Iterator[None]:
+    """The libraries' own objects never die, and walking them would take a tenth of a run."""
+    was_frozen = gc.get_freeze_count()
+    gc.freeze()
+    try:
+        yield
+    finally:
+        if not was_frozen:
+            gc.unfreeze()
+
+
+def _keep_notes(run: StrategyRun, cycle: Cycle) -> None:
+    run.solves += cycle.solves
+    for note in cycle.notes:
+        days = run.notes.setdefault(note, [])
+        if cycle.gate.day not in days[-2:]:
+            days.append(cycle.gate.day)

@@ -1,0 +1,152 @@
+"""Neither the cache, the cores nor the recursion may change a result."""
+
+import os
+import signal
+import sys
+from datetime import date, timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from support import BATTERY, market_until, table, write_site
+from voltbid import Desk, InputError, Strategy, backtest
+from voltbid.parallel import side_by_side
+from voltbid.simulation.backtest import run_baseline
+from voltbid.simulation.foresight import daily_foresight, perfect_foresight
+from voltbid.simulation.runs import yardsticks
+
+DAY = date(2024, 3, 12)
+PERIOD = DAY - timedelta(27), DAY
+forks = pytest.mark.skipif(sys.platform != "linux", reason="Helpers are used on Linux only.")
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    files = market_until(DAY, 50)
+    del files["real-time"]
+    data = {"day_ahead_prices": "day-ahead.csv"}
+    market = {"name": "ercot", "real_time_minutes": 60}
+    return write_site(tmp_path_factory.mktemp("site"), files, data=data, market=market)
+
+
+def figures(site, *strategies, **overrides):
+    result = backtest(Desk.open(site, overrides), *PERIOD, strategies, "recent-days")
+    ledgers = [run.ledger for run in (result.runs | run_baseline(result).runs).values()]
+    best = [each.profit.to_json(double_precision=15) for each in result.perfect_foresight.values()]
+    return result.summary(), [ledger.to_csv() for ledger in ledgers], best
+
+
+def test_a_backtest_is_the_same_on_any_cores_and_from_any_cache(site, tmp_path, monkeypatch):
+    monkeypatch.setenv("VOLTBID_CORES", "1")
+    expected = figures(site, "schedule", "price-quantity")
+    monkeypatch.setenv("VOLTBID_CORES", "3")
+    monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path))
+    assert figures(site, "schedule", "price-quantity") == expected
+    entries = list(tmp_path.rglob("*.*"))
+    assert len(entries) >= 3
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:-9])
+    assert figures(site, "schedule", "price-quantity") == expected
+    monkeypatch.setattr(yardsticks, "perfect_foresight", None)
+    monkeypatch.setattr(yardsticks, "run_strategy", None)
+    assert figures(site, "schedule", "price-quantity") == expected
+
+
+def test_a_cached_yardstick_follows_the_site_and_its_prices(site, tmp_path, monkeypatch):
+    def both(overrides):
+        own = yardsticks.Yardsticks(Desk.open(site, overrides), DAY, DAY)
+        return own.foresight()[0]["day_ahead"].objective, own.baseline().sum()
+
+    outage = {"resource": "BESS1", "start": "2024-03-12T05:00Z", "end": "2024-03-13T00:00Z"}
+    prices = pd.read_csv(site.with_name("day-ahead.csv"), index_col=0)
+    cases = [{}, {"storage.wear_cost": 1}, {"outage": [outage]}]
+    expected = [both(case) for case in cases]
+    monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path))
+    assert [both(case) for case in cases] == expected
+    assert len(set(expected)) == 3
+    moved = {"data.day_ahead_prices": str(tmp_path / "prices.csv")}
+    prices.to_csv(tmp_path / "prices.csv")
+    assert both(moved) == expected[0]
+    (2 * prices).to_csv(tmp_path / "prices.csv")
+    assert np.greater(both(moved), expected[0]).all()
+
+
+def test_a_class_from_a_script_runs_in_its_own_process(site, monkeypatch):
+    class Recorder(Strategy):
+        def day_ahead(self, context):
+            seen.append(context.day)
+
+    seen, shown = [], []
+    monkeypatch.setenv("VOLTBID_CORES", "2")
+    backtest(Desk.open(site), *PERIOD, ["top-bottom", Recorder], on_day=shown.append)
+    assert (len(seen), len(shown)) == (28, 56)
+
+
+def test_a_wrong_number_of_cores_is_refused(site, monkeypatch):
+    monkeypatch.setenv("VOLTBID_CORES", "all")
+    with pytest.raises(InputError, match="VOLTBID_CORES is 'all'"):
+        backtest(Desk.open(site), *PERIOD, "top-bottom")
+
+
+@forks
+def test_a_job_whose_helper_dies_is_done_here():
+    here, (started, signalling) = os.getpid(), os.pipe()
+
+    def job(dies):
+        os.write(signalling, b".")
+        if dies and os.getpid() != here:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return os.getpid() == here
+
+    with side_by_side({"lives": lambda: job(False), "dies": lambda: job(True)}, 1) as finish:
+        assert [os.read(started, 1) for _ in range(2)] == [b".", b"."]
+        assert finish() == {"lives": False, "dies": True}
+
+
+@forks
+def test_a_helpers_error_is_raised_here():
+    with side_by_side({"job": lambda: 1 / 0}, 1) as finish, pytest.raises(ZeroDivisionError):
+        finish()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_recursion_equals_the_integer_program(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    prices = random.normal(random.choice([-20, 30]), 50, 24).round(random.choice([-1, 2]))
+    battery = BATTERY | {
+        "charge_power_mw": random.uniform(5, 120),
+        "discharge_efficiency": random.choice([0.7, 1.0]).item(),
+        "wear_cost": 10 * (seed % 2),
+        "charge_cost": seed % 3,
+        "min_soc": 0.1,
+        "initial_soc": random.uniform(0.1, 1),
+        "auxiliary_mw": 0.5,
+    }
+    derate = {"resource": "BESS1", "start": "2024-03-12T05:00Z", "end": "2024-03-12T09:00Z"}
+    path = write_site(
+        tmp_path,
+        {"day-ahead": table(DAY, 60, price=prices)},
+        market={"name": "generic", "timezone": "UTC"},
+        storage=[battery],
+        outage=[derate | {"power_mw": 3}],
+        fee=[{"name": "grid", "per_mwh": 2, "direction": "import"}],
+    )
+    # A cycle limit that is never reached changes only the method.
+    desks = (Desk.open(path, limit) for limit in ({}, {"storage.max_daily_cycles": 100}))
+    quick, slow = (perfect_foresight(d.site, d.history, "day_ahead", DAY, DAY) for d in desks)
+    assert slow.objective - 1e-5 <= quick.objective
+    assert quick.objective <= slow.objective + abs(slow.objective) * (slow.report.gap + 1e-6) + 1
+    assert quick.profit.sum() == pytest.approx(quick.objective)
+
+
+@pytest.mark.parametrize("overrides", [{}, {"storage.max_daily_cycles": 1}])
+def test_daily_foresight_solves_each_day_on_its_own(site, overrides):
+    desk = Desk.open(site, overrides)
+    daily = daily_foresight(desk, "2024-03-09", "2024-03-11", "day_ahead")
+    assert daily.index.tolist() == [date(2024, 3, day) for day in (9, 10, 11)]
+    for day, profit in daily.items():
+        alone = perfect_foresight(desk.site, desk.history, "day_ahead", day, day)
+        assert profit == pytest.approx(alone.objective)
+    with pytest.raises(InputError, match="Give 'real_time' or 'day_ahead'"):
+        daily_foresight(desk, DAY, DAY, "spread")
