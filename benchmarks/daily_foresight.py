@@ -23,12 +23,11 @@ BATTERY = {
 
 
 def ours(series: str) -> float:
-    from voltbid import Desk
-    from voltbid.simulation.foresight import daily_foresight
+    from voltbid import Desk, daily_foresight
 
     unused = {"data.real_time_prices": None} if series == "day_ahead" else {}
     desk = Desk.open(site_file("ercot-houston"), BATTERY | unused)
-    return sum(daily_foresight(desk.site, desk.history, series, FIRST_DAY, LAST_DAY))
+    return daily_foresight(desk, FIRST_DAY, LAST_DAY, series).sum()
 
 
 def theirs(prices_file: str, minutes: int) -> float:

@@ -7,6 +7,9 @@ from .bidding.forecast import Forecast as Forecast
 from .bidding.forecast import Forecaster as Forecaster
 from .bidding.strategy import Strategy as Strategy
 from .bidding.stress.limit import StressLimit as StressLimit
+from .caching import DiskStore as DiskStore
+from .caching import Memo as Memo
+from .caching import content_key as content_key
 from .daemon.delivery.base import DeliveryChannel as DeliveryChannel
 from .daemon.delivery.base import Receipt as Receipt
 from .daemon.delivery.base import Submission as Submission
@@ -64,6 +67,7 @@ from .settings import parse_settings as parse_settings
 from .simulation.backtest import backtest as backtest
 from .simulation.forecast_run import ForecastRun as ForecastRun
 from .simulation.forecast_run import forecast as forecast
+from .simulation.foresight import daily_foresight as daily_foresight
 from .simulation.result import Backtest as Backtest
 from .site.fields import Fraction as Fraction
 from .site.fields import SitePath as SitePath

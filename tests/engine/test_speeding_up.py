@@ -10,15 +10,20 @@ import pandas as pd
 import pytest
 
 from support import BATTERY, market_until, table, write_site
-from voltbid import Desk, InputError, Strategy, backtest
+from voltbid import Desk, InputError, Strategy, backtest, daily_foresight
 from voltbid.parallel import side_by_side
 from voltbid.simulation.backtest import run_baseline
-from voltbid.simulation.foresight import daily_foresight, perfect_foresight
+from voltbid.simulation.foresight import perfect_foresight
 from voltbid.simulation.runs import yardsticks
 
 DAY = date(2024, 3, 12)
-PERIOD = DAY - timedelta(27), DAY
+PERIOD = DAY - timedelta(4), DAY
 forks = pytest.mark.skipif(sys.platform != "linux", reason="Helpers are used on Linux only.")
+
+
+@pytest.fixture(autouse=True)
+def helpers_for_any_period(monkeypatch):
+    monkeypatch.setattr(sys.modules[backtest.__module__], "_DAYS_WORTH_A_HELPER", 0)
 
 
 @pytest.fixture(scope="module")
@@ -39,18 +44,18 @@ def figures(site, *strategies, **overrides):
 
 def test_a_backtest_is_the_same_on_any_cores_and_from_any_cache(site, tmp_path, monkeypatch):
     monkeypatch.setenv("VOLTBID_CORES", "1")
-    expected = figures(site, "schedule", "price-quantity")
+    expected = figures(site, "schedule", "reference-points")
     monkeypatch.setenv("VOLTBID_CORES", "3")
     monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path))
-    assert figures(site, "schedule", "price-quantity") == expected
+    assert figures(site, "schedule", "reference-points") == expected
     entries = list(tmp_path.rglob("*.*"))
     assert len(entries) >= 3
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:-9])
-    assert figures(site, "schedule", "price-quantity") == expected
+    assert figures(site, "schedule", "reference-points") == expected
     monkeypatch.setattr(yardsticks, "perfect_foresight", None)
     monkeypatch.setattr(yardsticks, "run_strategy", None)
-    assert figures(site, "schedule", "price-quantity") == expected
+    assert figures(site, "schedule", "reference-points") == expected
 
 
 def test_a_cached_yardstick_follows_the_site_and_its_prices(site, tmp_path, monkeypatch):
@@ -80,7 +85,7 @@ def test_a_class_from_a_script_runs_in_its_own_process(site, monkeypatch):
     seen, shown = [], []
     monkeypatch.setenv("VOLTBID_CORES", "2")
     backtest(Desk.open(site), *PERIOD, ["top-bottom", Recorder], on_day=shown.append)
-    assert (len(seen), len(shown)) == (28, 56)
+    assert (len(seen), len(shown)) == (5, 10)
 
 
 def test_a_wrong_number_of_cores_is_refused(site, monkeypatch):
