@@ -50,7 +50,7 @@ CASES = {
 def measure(warm_up, path, location):
     read_prices(warm_up, location=location)
     seconds = []
-    for _ in range(5):
+    for _ in range(3):
         began = time.process_time()
         read_prices(path, location=location)
         seconds.append(time.process_time() - began)

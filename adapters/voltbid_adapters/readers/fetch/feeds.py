@@ -54,6 +54,7 @@ class Publisher:
         except ImportError as error:
             raise InputError(
                 f"Fetching needs {self.library}. Run `pip install 'voltbid[{self.library}]'`."
+                + " It needs Python 3.14 or earlier." * (self.library == "gridstatus")
             ) from error
 
     def _lmp(self, operator: Any, first_day: date, last_day: date) -> Any:
