@@ -39,6 +39,7 @@ from voltbid.site.model import Site
 
 _BUILT_IN = ("voltbid_strategies.", "voltbid_forecasting.", "voltbid_adapters.")
 _PARTING_S = 5
+_RUNNING_ON = "The last good settings are in use, until the daemon restarts."
 
 
 class _Parts(NamedTuple):
@@ -230,9 +231,7 @@ class Fleet:
             alerter = self._alerter_of(file)
             has_twin = any(self._alerter_of(f) is alerter for f in self.files if f is not file)
             kind, subject = "bad-edit" if is_running else "site-down", str(file.path) * has_twin
-            state = (
-                "The last good settings are in use." if is_running else "The site is not bidding."
-            )
+            state = _RUNNING_ON if is_running else "The site is not bidding."
             alerter.report(kind, subject, f"{state} {error}")
             self._complaints[file], self.refusals[file] = (alerter, kind, subject), error
         if earlier and earlier != self._complaints.get(file):

@@ -42,6 +42,10 @@ def test_a_co_optimised_day_from_its_bids_to_its_settlement(daemon, tmp_path):
         assert [">OUT<" in plan.read_text() for plan in plans].count(True) == 4
 
         starts = range(at("00:00", DAY), at("00:00", "2026-03-07"), 300)
+        rows = "".join(f"{format_utc(start)},0\n" for start in starts)
+        put(inbox / "meter/a.csv", "interval_start_utc,mw\n" + rows)
+        daemon.poll(at("01:04", "2026-03-07"))
+        assert "leaves out reserve imbalance" in daemon.alerts("settled-in-part")[0]
         rows = "".join(f"{format_utc(start)},0,0,0\n" for start in starts)
         put(inbox / "meter/a.csv", "interval_start_utc,mw,set_point_mw,ecrs\n" + rows)
         daemon.poll(at("01:05", "2026-03-07"))

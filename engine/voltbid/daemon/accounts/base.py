@@ -48,6 +48,8 @@ class Books:
         self.outbox = outbox
         self.is_replay = is_replay
         self.unsettled: dict[date, Problem] = {}
+        self.omissions: dict[date, str] = {}
+        """What ``ledger_rows`` had to leave out of a day, for the operator to be told."""
 
     def advance(self, history: History, now: int) -> list[Problem]:
         """Bring the position up to ``now``, as far as what has arrived allows."""
@@ -178,6 +180,8 @@ class Books:
                 self.unsettled[day] = Problem("unsettled", day.isoformat(), text)
             return False
         self.unsettled.pop(day, None)
+        if omission := self.omissions.pop(day, None):
+            tell("settled-in-part", day.isoformat(), omission)
         ledger = ledger_frame(rows)
         totals = {column: float(ledger[column].sum()) for column in (*REVENUES, *COSTS)}
         profit, earlier = float(ledger["profit"].sum()), self.records.revisions(day)

@@ -89,6 +89,12 @@ class LiveBooks(Books):
         rows = settle_metered(self.market, history, awards, meter, soc_mwh, notes=notes)
         if notes:
             log("settled in part", logging.WARNING, site=self.site.name, day=day, notes=notes)
+            # Without reserves, all that can be missing is a charge that is usually nothing.
+            if self.site.data.reserve_prices:
+                self.omissions[day] = (
+                    f"{day} is settled only in part. {notes[0].text.partition('. ')[0]}. Send its "
+                    "meter file again, with set_point_mw and a column for each real-time reserve."
+                )
         return rows
 
     def _kept(self, day: date, kind: str) -> Path:
