@@ -27,7 +27,10 @@ def ownership(
     day: StudyDay = None,
     out: OutFolder = STUDY_FOLDER,
     scenarios: Annotated[int, typer.Option(min=2, help="In each sample.")] = 40,
-    cvar_level: Annotated[float, typer.Option(min=0, max=1)] = 0.95,
+    cvar_level: Annotated[
+        float,
+        typer.Option(min=0, max=1, help="CVaR is the mean of the scenarios beyond this level."),
+    ] = 0.95,
     trader_cvar_level: Annotated[
         float | None, typer.Option(min=0, max=1, help="Where it is not the owner's.")
     ] = None,
