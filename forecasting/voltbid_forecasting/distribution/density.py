@@ -32,10 +32,8 @@ def conditional_quantiles(
     past_ranks = rankdata(past_forecasts) / (count + 1)
     ranks = np.searchsorted(np.sort(past_forecasts), forecasts) / (count + 1)
     order = np.argsort(past_outcomes, kind="stable")
-    angles = (hours[:, None] - past_hours[order]) * (2 * np.pi / 24)
-    weights = np.exp(
-        _beta_log_kernel(past_ranks[order], ranks) + _HOUR_CONCENTRATION * np.cos(angles)
-    )
+    nearness = _HOUR_CONCENTRATION * _on_the_clock(hours).T @ _on_the_clock(past_hours[order])
+    weights = np.exp(_beta_log_kernel(past_ranks[order], ranks) + nearness)
     bins = min(_RANK_BINS, count)
     mass = np.add.reduceat(weights, np.arange(bins) * count // bins, axis=1)
     cumulative = mass @ _rank_kernel_cdf(bins) / mass.sum(axis=1, keepdims=True)
@@ -46,10 +44,16 @@ def conditional_quantiles(
     )
 
 
+def _on_the_clock(hours: Floats) -> Floats:
+    """Points on a circle, whose products are the cosines of the angles between the hours."""
+    angles = hours * (2 * np.pi / 24)
+    return np.array([np.cos(angles), np.sin(angles)])
+
+
 def _beta_log_kernel(past_ranks: Floats, ranks: Floats) -> Floats:
     """Chen's beta kernel, up to a constant for each row. It has no bias at ranks 0 and 1."""
-    near = np.outer(ranks, np.log(past_ranks)) + np.outer(1 - ranks, np.log1p(-past_ranks))
-    return near / _FORECAST_BANDWIDTH
+    shares = np.column_stack((ranks, 1 - ranks)) / _FORECAST_BANDWIDTH
+    return shares @ np.array([np.log(past_ranks), np.log1p(-past_ranks)])
 
 
 @cache

@@ -116,6 +116,8 @@ def day_ahead_bids(
 def metered_bids(context: Context, market: Market, premium: Premium) -> Iterator[Bid]:
     """The plants' expected output where the premium pays, and the loads' where it is negative."""
     site, prices = market.site, context.forecast().quantiles
+    if not (site.renewable or site.load):
+        return
     note_missing_forecasts(context, site)
     limits = PriceLimits(
         np.maximum(premium.price_at(_HURDLE), prices[0]),

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 from voltbid import Floats, History
 
@@ -45,14 +46,17 @@ class Premium(NamedTuple):
         known = _known_at_gates(shares, profile, lead)
         surprise = np.arcsinh(prices / units) - profile
         seen = ~np.isnan(shares)
-        inputs = np.column_stack((surprise[seen], known[seen]))
-        ridge = _PRIOR_HOURS * clock.slots_per_day / 24 * np.eye(inputs.shape[1])
-        weights = np.linalg.solve(
-            inputs.T @ inputs + ridge, inputs.T @ shares[seen] + ridge[0] * _PRIOR_SLOPE
-        )
+        inputs = np.empty((1 + len(known), *shares.shape))
+        for row, column in zip(inputs, (np.nan_to_num(surprise), *known), strict=True):
+            np.multiply(column, seen, out=row)
+        inputs = inputs.reshape(len(inputs), -1)
+        ridge = _PRIOR_HOURS * clock.slots_per_day / 24 * np.eye(len(inputs))
+        moments = inputs @ np.where(seen, shares, 0).ravel()
+        weights = np.linalg.solve(inputs @ inputs.T + ridge, moments + ridge[0] * _PRIOR_SLOPE)
         # A curve cannot sell less as the price rises.
         slope = max(float(weights[0]), _LEAST_SLOPE)
-        intercept = known[-1] @ weights[1:] - slope * profile[-1]
+        terms = (weight * column[-1] for weight, column in zip(weights[1:], known, strict=True))
+        intercept = sum(terms, -slope * profile[-1])
         return cls(units.item(-1), intercept[clock.slots(day)], slope)
 
     def scale(self, prices: Floats) -> Floats:
@@ -71,8 +75,8 @@ class Premium(NamedTuple):
         return self.unit * np.sinh(scaled)
 
 
-def _known_at_gates(shares: Floats, profile: Floats, lead: int) -> Floats:
-    """By day, slot and regressor. A day's gate closes ``lead`` slots before it starts."""
+def _known_at_gates(shares: Floats, profile: Floats, lead: int) -> list[Floats]:
+    """Each regressor by day and slot. A day's gate closes ``lead`` slots before it starts."""
     days, slots = shares.shape
     angles = np.arange(slots) * (2 * np.pi / slots)
     nearby = np.exp(_HABIT_CONCENTRATION * (np.cos(np.subtract.outer(angles, angles)) - 1))
@@ -81,8 +85,13 @@ def _known_at_gates(shares: Floats, profile: Floats, lead: int) -> Floats:
     latest = running.shift(lead + 1).fillna(0).to_numpy()[::slots, None].clip(-1, 1)
     waves = [0.7 * wave(k * angles) for k in (1, 2, 3) for wave in (np.sin, np.cos)]
     columns = [np.ones(1), profile - profile.mean(axis=1, keepdims=True), 3 * habit, latest, *waves]
-    return np.stack([np.broadcast_to(column, (days, slots)) for column in columns], axis=2)
+    return [np.broadcast_to(column, (days, slots)) for column in columns]
 
 
 def _earlier_mean(rows: Floats, half_life_days: float, lag_days: int) -> Floats:
-    return pd.DataFrame(rows).ewm(halflife=half_life_days).mean().shift(lag_days).to_numpy()
+    """Of the known values up to ``lag_days`` before each row, or NaN where there is none."""
+    known, fading = ~np.isnan(rows), [1, -(0.5 ** (1 / half_life_days))]
+    totals, weights = lfilter([1], fading, [np.where(known, rows, 0), known], axis=1)[:, :-lag_days]
+    means = np.full(rows.shape, np.nan)
+    np.divide(totals, weights, out=means[lag_days:], where=weights > 0)
+    return means

@@ -114,10 +114,13 @@ class RealTimeBidder:
     def _curve(
         self, context: Context, start: int, worth: ChargeValues, earlier: list[Curve]
     ) -> Curve:
-        due, mw_range, soc_range_mwh = self._due, None, None
+        due, net_range_mw, soc_range_mwh = self._due, None, None
         first = due.intervals.position_of(start)
         if due.has_reserves:
-            mw_range = due.keeper.mw_range(context, earlier)
+            # Wear and losses turn at a net output of zero, so the curve must be able to rest there.
+            called_mw = due.duties.item(first, CALLED_MW)
+            low_mw, high_mw = due.keeper.mw_range(context, earlier)
+            net_range_mw = low_mw + called_mw, high_mw + called_mw
             soc_range_mwh = due.keeper.soc_range_mwh(start)
         curve = real_time_curve(
             context,
@@ -125,10 +128,13 @@ class RealTimeBidder:
             self._storage,
             worth,
             self._options.firm,
-            mw_range,
+            net_range_mw,
             soc_range_mwh,
             len(earlier),
         )
+        if due.has_reserves:
+            levels_mw = (min(max(mw - called_mw, low_mw), high_mw) for mw in curve.mw)
+            curve = Curve(curve.prices, tuple(levels_mw))
         if self._options.risk and (sold_mw := due.duties.item(first, SOLD_MW)):
             sold_price = due.duties.item(first, SOLD_PRICE)
             return covering(curve, sold_mw, sold_price, self._options.extra_loss_weight)

@@ -17,6 +17,8 @@ _HISTORY_DAYS, _HALF_LIFE_DAYS = 90, 14
 _HOUR_CONCENTRATION = 10.0
 # Of a normal kernel on the logarithm of the pooled price.
 _LEVEL_WIDTH = 1.0
+# Past prices are summed in bands of this width first, which is far quicker and much the same.
+_BAND_WIDTH = 0.2
 _LEAST_PRICE = 0.01
 
 
@@ -49,12 +51,12 @@ def pooled(forecasts: Floats, past: Floats, slots: Ints) -> Floats:
     day, slot = np.nonzero(known)
     paid = past[:, known].clip(_LEAST_PRICE)
     past_levels, levels = paid.mean(axis=0), forecasts.mean(axis=0).clip(_LEAST_PRICE)
-    recency = (day - day.max()) * (np.log(2) / _HALF_LIFE_DAYS)
-    shared = np.empty_like(forecasts)
-    for t, own_slot in enumerate(slots.tolist()):
-        nearness = _HOUR_CONCENTRATION * np.cos((slot - own_slot) * (2 * np.pi / past.shape[2]))
-        likeness = -0.5 * (np.log(levels[:, t, None] / past_levels) / _LEVEL_WIDTH) ** 2
-        exponents = recency + nearness + likeness
-        weights = np.exp(exponents - exponents.max(axis=1, keepdims=True))
-        shared[:, :, t] = levels[:, t] * (paid @ weights.T) / (weights @ past_levels)
+    bands, band = np.unique(np.round(np.log(past_levels) / _BAND_WIDTH), return_inverse=True)
+    totals = np.zeros((past.shape[2], len(bands), len(paid)))
+    np.add.at(totals, (slot, band), (paid * 0.5 ** ((day.max() - day) / _HALF_LIFE_DAYS)).T)
+    angles = np.subtract.outer(slots, np.arange(past.shape[2])) * (2 * np.pi / past.shape[2])
+    nearby = np.tensordot(np.exp(_HOUR_CONCENTRATION * np.cos(angles)), totals, 1)
+    likeness = -0.5 * ((np.log(levels.T)[..., None] - bands * _BAND_WIDTH) / _LEVEL_WIDTH) ** 2
+    weighted = (np.exp(likeness - likeness.max(axis=-1, keepdims=True)) @ nearby).T
+    shared: Floats = levels * weighted / weighted.mean(axis=0)
     return shared

@@ -120,7 +120,7 @@ def _steady_value(storage: Storage, prices: Floats) -> float:
         * storage.max_discharge_mw
         / storage.discharge_efficiency
     )
-    return values.item(max(np.count_nonzero(stored_mw <= drawn_mw) - 1, 0))
+    return float(values[stored_mw <= drawn_mw].max(initial=values[0]))
 
 
 def _regimes(timeline: Timeline, least_scale: float) -> Ints:
