@@ -46,7 +46,7 @@ class AwardedDuties:
     def key(context: Context, market: Market) -> object:
         """Equal for two gates that know the same awards, outages and day-ahead prices."""
         days = context.day, context.day + timedelta(1)
-        awards = [[(k, mw.tobytes()) for k, mw in context.awards(day).mw.items()] for day in days]
+        awards = [context.awards(day).entries for day in days]
         return (
             context.day,
             context.history["day_ahead"].end,

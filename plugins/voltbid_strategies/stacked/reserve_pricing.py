@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltbid import Floats, Intervals, ReserveProduct, Storage
+from voltbid import Flags, Floats, Intervals, ReserveProduct, Storage
 from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
 from voltbid_strategies.shared.charge_value.duties import (
     CALLED_MW,
@@ -17,6 +17,7 @@ from voltbid_strategies.shared.charge_value.duties import (
     UP_MW,
 )
 from voltbid_strategies.shared.charge_value.price_states import PriceStates
+from voltbid_strategies.shared.recursions.compiling import compiled, inlined
 
 IDLE_SURPLUS = 1e-3
 """Per MW and hour. Power with no better use is offered, in case a price surprises."""
@@ -93,6 +94,9 @@ class ReservePricer:
     def blocks(self, reserves: Sequence[Reserve]) -> list[list[ReserveBlock]]:
         """For each interval."""
         blocks: list[list[ReserveBlock]] = [[] for _ in self._expected]
+        storage, is_up = self._storage, np.array([r.product.direction == "up" for r in reserves])
+        ratings_mw = np.where(is_up, float(storage.max_discharge_mw), storage.max_charge_mw)
+        self._room = np.array([r.duty for r in reserves]), is_up, ratings_mw, storage.usable_mwh
         for _ in range(_SWEEPS):
             later = self._fine.closing(self._price_states)
             for t in reversed(range(len(blocks))):
@@ -110,9 +114,10 @@ class ReservePricer:
         value = self._day_value(t, offered, later)
         # Blocks cost more as they pile up, so a product's last surplus bounds its next. Only the
         # product that leads on those bounds is priced anew, until one keeps its lead.
-        bounds = [float(each.prices[:, t].mean()) for each in reserves]
+        bounds = np.array([each.prices[:, t].sum() / len(each.prices) for each in reserves])
         priced: dict[int, tuple[ReserveBlock, float]] = {}
-        while (index := self._leader(reserves, bounds, offered)) is not None:
+        while (leader := _leader(*self._room, bounds, offered))[1]:
+            index, mw = leader
             reserve = reserves[index]
             if index in priced:
                 block, value = priced[index]
@@ -122,7 +127,6 @@ class ReservePricer:
                 likely = likely + block.mw * reserve.duty * (block.chance > 0.5)
                 priced.clear()
                 continue
-            mw = min(self._rating_mw(reserve) / _BLOCKS, self._free_mw(reserve, offered.tolist()))
             left = self._day_value(t, offered + mw * reserve.duty, later)
             cycling = self._cycling_cost(t, offered.item(CALLED_MW), mw * reserve.duty[CALLED_MW])
             block = reserve.block(t, mw, max(((value - left) / self._hours + cycling) / mw, 0.0))
@@ -136,41 +140,6 @@ class ReservePricer:
         lost = 1 / (storage.charge_efficiency * storage.discharge_efficiency) - 1
         losses = lost * max(self._mean_prices.item(t), 0.0)
         return opposed_mw * (storage.wear_cost + storage.charge_cost + losses)
-
-    def _leader(
-        self, reserves: Sequence[Reserve], surpluses: Sequence[float], offered: Floats
-    ) -> int | None:
-        """The product that gains most from all it could take, counting what the other way is left.
-
-        The highest surplus per MW would often use up the store on a few MW of a long product.
-        """
-        gains, taken = {}, offered.tolist()
-        for index, reserve in enumerate(reserves):
-            if mw := self._free_mw(reserve, taken):
-                after = (offered + mw * reserve.duty).tolist()
-                opposite = [
-                    surplus * self._free_mw(other, after)
-                    for other, surplus in zip(reserves, surpluses, strict=True)
-                    if other.product.direction != reserve.product.direction
-                ]
-                gains[index] = (surpluses[index] + IDLE_SURPLUS) * mw + max(opposite, default=0)
-        return max(gains, key=gains.__getitem__, default=None)
-
-    def _rating_mw(self, reserve: Reserve) -> float:
-        is_up = reserve.product.direction == "up"
-        return self._storage.max_discharge_mw if is_up else self._storage.max_charge_mw
-
-    def _free_mw(self, reserve: Reserve, taken: Sequence[float]) -> float:
-        """Zero when next to no power or energy is left for it."""
-        rating_mw = self._rating_mw(reserve)
-        mw = rating_mw - taken[UP_MW if reserve.product.direction == "up" else DOWN_MW]
-        mw = min(mw, self._left_mw[reserve.product.name])
-        if mwh_per_mw := reserve.duty.item(HELD_MWH) + reserve.duty.item(ROOM_MWH):
-            opposite_mwh = taken[ROOM_MWH if reserve.product.direction == "up" else HELD_MWH]
-            play = _PLAY_BOTH_WAYS if opposite_mwh else _PLAY_ONE_WAY
-            free_mwh = (1 - play) * self._storage.usable_mwh - taken[HELD_MWH] - taken[ROOM_MWH]
-            mw = min(mw, free_mwh / mwh_per_mw)
-        return mw if mw > _LEAST_SHARE * rating_mw else 0.0
 
     def _values_before(self, t: int, duty: Floats, later: Floats) -> Floats:
         span, price_states = slice(t * self._parts, (t + 1) * self._parts), self._price_states
@@ -187,3 +156,44 @@ class ReservePricer:
         earlier = self._mean_prices[run_up], self._certain[run_up], self._expected[run_up]
         opening = self._coarse.solve(*earlier, values)[0, :, 0]
         return float(np.interp(self._opening_edge, np.arange(len(opening)), opening))
+
+
+@compiled
+def _leader(
+    duties: Floats,
+    is_up: Flags,
+    ratings_mw: Floats,
+    usable_mwh: float,
+    surpluses: Floats,
+    offered: Floats,
+) -> tuple[int, float]:
+    """The product to price next and its block's MW, which is zero when none has room.
+
+    It gains most from all it could take, counting what the other way is left. The highest surplus
+    per MW would often use up the store on a few MW of a long product.
+    """
+    leader, block_mw, best_gain = 0, 0.0, -np.inf
+    for n in range(len(duties)):
+        mw = _free_mw(duties[n], is_up[n], ratings_mw[n], usable_mwh, offered)
+        after, opposite = offered + mw * duties[n], 0.0
+        for k in range(len(duties)):
+            if is_up[k] != is_up[n]:
+                left_mw = _free_mw(duties[k], is_up[k], ratings_mw[k], usable_mwh, after)
+                opposite = max(opposite, surpluses[k] * left_mw)
+        gain = (surpluses[n] + IDLE_SURPLUS) * mw + opposite
+        if mw > 0 and gain > best_gain:
+            leader, block_mw, best_gain = n, min(mw, ratings_mw[n] / _BLOCKS), gain
+    return leader, block_mw
+
+
+@inlined
+def _free_mw(
+    duty: Floats, is_up: bool, rating_mw: float, usable_mwh: float, taken: Floats
+) -> float:
+    """Zero when next to no power or energy is left for a reserve with this ``duty``."""
+    mw: float = rating_mw - taken[UP_MW if is_up else DOWN_MW]
+    mwh_per_mw = duty[HELD_MWH] + duty[ROOM_MWH]
+    if mwh_per_mw > 0:
+        play = _PLAY_BOTH_WAYS if taken[ROOM_MWH if is_up else HELD_MWH] > 0 else _PLAY_ONE_WAY
+        mw = min(mw, ((1 - play) * usable_mwh - taken[HELD_MWH] - taken[ROOM_MWH]) / mwh_per_mw)
+    return mw if mw > _LEAST_SHARE * rating_mw else 0.0

@@ -163,3 +163,50 @@ def test_it_schedules_where_it_cannot_trade_in_real_time(tmp_path, market):
 def test_a_risk_outside_its_range_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"\[strategy\].*\s*risk"):
         desk_for(tmp_path, files_with(), strategy={"risk": 2}).bidder()
+
+
+def test_called_regulation_is_bought_back_instead_of_wearing_the_battery(tmp_path):
+    """At a flat price, the best output is none, so the bids must cancel the calls."""
+    files = files_with()
+    files["day-ahead"]["price"] = files["real-time"]["price"] = 20.0
+    files["reserves"] = pd.DataFrame({"regulation_up": 0.2 * files["day-ahead"]["price"]})
+    ledger = run(desk_for(tmp_path, files, {"real_time_bid_minutes": 15})).ledger.iloc[96:-8]
+    assert ledger["deployed_mw"].mean() > 5
+    assert ledger["dispatch_mw"].clip(lower=0).mean() < 0.2
+
+
+def plant_site(folder, **tables):
+    files = files_with()
+    for name in ("day-ahead", "real-time"):
+        files[name]["price"] += 40
+    sun = np.sin((files["real-time"].index.hour - 12) / 13 * np.pi).to_numpy().clip(0) ** 2
+    files["output"] = pd.DataFrame({"solar": 80 * sun}, files["real-time"].index)
+    output = {"path": "output.csv", "column": "solar"}
+    return desk_for(
+        folder,
+        files,
+        {"real_time_bid_minutes": 15},
+        renewable=[{"name": "Solar", "power_mw": 80, "output": output}],
+        **{"connection": {"export_limit_mw": 50, "import_limit_mw": 50}} | tables,
+    )
+
+
+def test_it_sells_a_plant_day_ahead_and_stores_what_the_line_cannot_carry(tmp_path):
+    desk = plant_site(tmp_path)
+    bids = auction_cycle(desk.bidder(), desk.history, DAY).bids
+    assert {bid.resource for bid in bids} == {"Solar", "BESS1"}
+    sold_mw = pd.Series([bid.curve.mw[-1] for bid in bids]).groupby([b.start for b in bids]).sum()
+    assert sold_mw.max() <= 50 + 1e-6
+    stacked = run(desk).ledger
+    # The plant passes the line by about 100 MWh a day, which the battery can nearly all take.
+    alone = run(plant_site(tmp_path / "alone", storage=[BATTERY | {"energy_mwh": 1}])).ledger
+    assert stacked["curtailed_mw"].sum() < 0.3 * alone["curtailed_mw"].sum()
+    assert stacked["profit"].sum() > run(desk, "schedule").ledger["profit"].sum()
+
+
+def test_a_storage_that_cannot_import_is_filled_from_the_plant(tmp_path):
+    desk = plant_site(tmp_path, connection={"export_limit_mw": 50, "import_limit_mw": 0})
+    ledger = run(desk).ledger
+    net_mw = ledger.groupby("interval_start_utc")["dispatch_mw"].sum()
+    assert net_mw.min() > -1e-6
+    assert net_mw.between_time("01:00", "11:00").sum() / 4 > 80

@@ -42,6 +42,8 @@ class _Solved(NamedTuple):
     solved_from: int
     """The position in ``intervals`` of the solution's first row."""
     solution: Solution
+    outcomes: Floats
+    """What the network sees of each price and value in the solution."""
     usual: float
     """The median day-ahead price of the fortnight before."""
 
@@ -81,11 +83,15 @@ class MarkovModel:
         if self._share and network is None:
             view.note(f"Under {NETWORK_DAYS} days of prices to learn from; used markov", "info")
         elif network is not None and (first - known) * solved.intervals.step_s <= self._reach_s:
-            base, scale = backdrop.base[first:beyond], backdrop.scale[first:beyond]
+            scale = backdrop.scale[first:beyond]
             shared = shared_features(
-                backdrop, real_time, offset, np.arange(first, beyond), np.full(len(base), known)
+                backdrop,
+                real_time,
+                offset,
+                np.arange(first, beyond),
+                np.array([known] * len(scale)),
             )
-            corrections = network.corrections(shared, outcome_features(base, scale, prices, values))
+            corrections = network.corrections(shared, solved.outcomes[rows])
             values = values + corrections * (self._share * scale[:, None, None])
         if ratio != 1:
             prices, values = prices * ratio, values * ratio
@@ -159,6 +165,7 @@ class MarkovModel:
             regimes,
             first,
             solution,
+            outcome_features(*ahead[:2], *solution),
             timeline.usual.item(first - 1),
         )
 

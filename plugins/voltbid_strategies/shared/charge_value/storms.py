@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from voltbid import Floats
+from voltbid_strategies.shared.recursions.compiling import compiled
 
 LEVEL_HOURS = 12
 _AHEAD_HOURS = 8
@@ -19,6 +20,7 @@ _ORDINARY_GAP = 0.15
 _LEAST_USUAL_PRICE = 10.0
 
 
+@compiled
 def storm_ratio(
     real_time: Floats, day_ahead: Floats, known: int, per_hour: int, usual: float
 ) -> float:
@@ -30,10 +32,18 @@ def storm_ratio(
     recent, threshold = real_time[-size:], _STORM_MULTIPLE * usual
     if len(recent) < size:
         return 1.0
-    is_coming = day_ahead[known : known + _AHEAD_HOURS * per_hour].max(initial=0.0) > threshold
-    if not (is_coming or 2 * np.count_nonzero(recent > threshold) > size) or np.isnan(recent).any():
+    highs, is_coming = 0, False
+    for price in recent:
+        if math.isnan(price):
+            return 1.0
+        highs += price > threshold
+    for price in day_ahead[known : known + _AHEAD_HOURS * per_hour]:
+        is_coming |= price > threshold
+    if not (is_coming or 2 * highs > size):
         return 1.0
     # The median passes over single spikes, and the offset over prices near zero.
-    ratios = (recent.clip(0) + usual / 2) / (day_ahead[known - size : known].clip(0) + usual / 2)
-    gap = float(np.median(np.log(ratios)))
+    gaps = np.empty(size)
+    for n, expected in enumerate(day_ahead[known - size : known]):
+        gaps[n] = math.log((max(recent[n], 0.0) + usual / 2) / (max(expected, 0.0) + usual / 2))
+    gap = float(np.median(gaps))
     return math.exp(math.copysign(max(abs(gap) - _ORDINARY_GAP, 0.0), gap))
