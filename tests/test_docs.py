@@ -7,11 +7,11 @@ import shlex
 from pathlib import Path
 from typing import get_args
 
+import griffe
 import pytest
-from pydantic import BaseModel
 
 import reference
-from voltbid import Context, Site
+from voltbid import Context
 from voltbid.cli.demo import write_demo_site
 from voltbid.plugins import hooks
 from voltbid.plugins.registry import Kind, Registry
@@ -33,23 +33,18 @@ def blocks(name, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text(name), re.S | re.M)
 
 
-def keys_of(annotation):
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        for name, field in annotation.model_fields.items():
-            yield field.alias or name
-            yield from keys_of(field.annotation)
-    for argument in get_args(annotation):
-        yield from keys_of(argument)
-
-
-def test_every_plugin_and_setting_is_documented():
-    registry, names = Registry(), set(keys_of(Site))
-    for kind in get_args(Kind):
-        for name, plugin in registry.load_all(kind).items():
-            names |= {*name.split(), *keys_of(getattr(plugin, "Options", None))}
+def test_every_plugin_is_named_in_the_manual():
+    registry = Registry()
+    kinds = [kind for kind in get_args(Kind) if kind != "commands"]
+    names = {name for kind in kinds for name in registry.load_all(kind)}
     assert not registry.failures
-    generated = set(re.findall(r"[\w-]+", " ".join(reference.pages().values())))
-    assert names - generated - words_in_code() == set()
+    assert names - words_in_code() == set()
+
+
+@pytest.mark.parametrize("name", ["commands.md", "site-keys.md"])
+def test_every_option_and_key_has_a_description(name):
+    rows = [row for row in reference.pages()[name].splitlines() if row.count(" | ") > 1]
+    assert [row for row in rows if row.endswith("|  |")] == []
 
 
 def test_every_hook_and_context_member_is_documented():
@@ -63,10 +58,28 @@ def test_every_ledger_column_is_documented():
     assert set(LedgerRow._fields) - words_in_code("backtesting.md") == set()
 
 
-@pytest.mark.parametrize("module", reference.PUBLIC_MODULES)
-def test_every_public_name_can_be_imported(module):
-    imported = importlib.import_module(module)
-    assert [name for name in imported.__all__ if not hasattr(imported, name)] == []
+def test_every_public_name_has_a_docstring_with_its_parameters():
+    package, lacking = griffe.load("voltbid", search_paths=[PROJECT / "engine"]), []
+    for module in reference.PUBLIC_MODULES:
+        imported = importlib.import_module(module)
+        for name in imported.__all__:
+            assert hasattr(imported, name)
+            public = package[f"{module}.{name}".removeprefix("voltbid.")]
+            said = public.docstring.value if public.docstring else ""
+            lacking += [] if said else [name]
+            if public.is_function:
+                lacking += [f"{name}({p.name})" for p in public.parameters if p.name not in said]
+            elif public.is_class:
+                lacking += [f"{name}.{m}" for m in members_of(public) if not public[m].docstring]
+    assert lacking == []
+
+
+def members_of(kind):
+    """Its methods and declared fields, without pydantic's own."""
+    init = kind.members.get("__init__")
+    in_init = range(init.lineno or 0, init.endlineno + 1) if init and init.lineno else ()
+    public = (m for name, m in kind.members.items() if not name.startswith(("_", "model_")))
+    return [member.name for member in public if member.lineno not in in_init]
 
 
 @pytest.mark.parametrize("name", sorted(PAGES))
