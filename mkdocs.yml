@@ -4,8 +4,8 @@ site_dir: out/manual
 use_directory_urls: false
 strict: true
 validation:
-  omitted_files: info
-  anchors: info
+  omitted_files: warn
+  anchors: warn
   absolute_links: warn
   unrecognized_links: warn
 
@@ -40,6 +40,7 @@ nav:
       - The day-ahead strategies: day-ahead.md
       - The strategies for plants: plant-strategies.md
       - The strategy hybrid-storage: hybrid-storage.md
+      - The cache and the cores: speed.md
       - Architecture: architecture.md
   - Reference:
       - Results: results.md
