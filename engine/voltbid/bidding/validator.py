@@ -61,7 +61,12 @@ class Validator:
         if self._owner.are_set:
             bids = self._owner.restrain(bids, context)
         fitted = fit(bids, gate)
-        self.check(fitted, gate)
+        if _differ_only_in_curves(fitted, bids):
+            for bid in fitted:
+                _check_shape(bid)
+        else:
+            self._check_forms(fitted, gate)
+        self._check_fitted(fitted, gate)
         if (trimmed := self._trimmed(fitted, context)) == fitted:
             self._check_owner_limits(fitted, context)
             return self._owner.within_stress_limit(fitted, context)
@@ -93,6 +98,9 @@ class Validator:
     def check(self, bids: Sequence[Bid], gate: Gate) -> None:
         """Raise ``InvalidBidError`` unless fitted bids suit the market and the nameplate."""
         self._check_forms(bids, gate)
+        self._check_fitted(bids, gate)
+
+    def _check_fitted(self, bids: Sequence[Bid], gate: Gate) -> None:
         market, seen = self._market, set()
         for bid in bids:
             if bid[:3] in seen:
@@ -114,8 +122,14 @@ class Validator:
 
     def _trimmed(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
         gate, clock = context.gate, self._market.clock
+        derated = {
+            resource.name: available
+            for resource in self._resources
+            if (available := context.availability(resource)).varies
+        }
+        if not derated and (gate.is_real_time or len(clock.auctions) == 1):
+            return list(bids)
         decimals = self._market.limits(gate).mw_decimals
-        derated = {r.name: a for r in self._resources if (a := context.availability(r)).varies}
         if gate.is_real_time:
             return [
                 _within(
@@ -125,8 +139,6 @@ class Validator:
                 else bid
                 for bid in bids
             ]
-        if len(clock.auctions) == 1 and not derated:
-            return list(bids)
         return commitments_at(context, self._site, clock.award_step_s).trimmed(bids, decimals)
 
     def _check_owner_limits(self, bids: Sequence[Bid], context: Context) -> None:
@@ -170,6 +182,11 @@ class Validator:
             _refuse(bid, f"{mw[0]:g} to {mw[-1]:g} MW is outside {low_mw:g} to {high_mw:g} MW")
         if gate.is_real_time and not self._market.rules.real_time_curves and mw[0] < mw[-1]:
             _refuse(bid, "this market has no real-time curves, so output cannot follow the price")
+
+
+def _differ_only_in_curves(fitted: Sequence[Bid], bids: Sequence[Bid]) -> bool:
+    is_sound = all(type(bid) is Bid and type(bid.curve) is Curve for bid in fitted)
+    return is_sound and [bid[:4] for bid in fitted] == [bid[:4] for bid in bids]
 
 
 def _within(bid: Bid, available: Availability, mw_decimals: int) -> Bid:

@@ -4,7 +4,10 @@ One is solved for every dispatch run, where a Pyomo model would cost ten times t
 """
 
 import math
+import threading
 from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
 
 from voltbid.errors import SolveError
 
@@ -49,11 +52,20 @@ class SmallProgram:
         matrix.format_, matrix.start_ = highspy.MatrixFormat.kRowwise, starts
         matrix.index_ = [column for terms, _ in self._rows for column in terms]
         matrix.value_ = [weight for terms, _ in self._rows for weight in terms.values()]
-        highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("presolve", "off")
+        highs = _solver(threading.get_ident())
         highs.passModel(lp)
         highs.run()
         if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
             raise SolveError(f"A dispatch run failed: {highs.modelStatusToString(status).lower()}.")
         return list(highs.getSolution().col_value)
+
+
+@lru_cache(maxsize=8)
+def _solver(thread: int) -> Any:
+    """Making one costs as much as a solve. A new model clears all that the last one left."""
+    import highspy
+
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("presolve", "off")
+    return highs

@@ -41,7 +41,7 @@ class Gate(NamedTuple):
 
 def days_between(first_day: date, last_day: date) -> list[date]:
     """Every day from ``first_day`` to ``last_day``, inclusive."""
-    return [first_day + n * ONE_DAY for n in range((last_day - first_day).days + 1)]
+    return list(map(date.fromordinal, range(first_day.toordinal(), last_day.toordinal() + 1)))
 
 
 def as_day(day: date | str) -> date:
@@ -118,7 +118,7 @@ class MarketClock:
 
     def slot_starts(self, day: date) -> Ints:
         """The reverse of ``slots``: an interval for each slot. A skipped hour takes the next."""
-        return _slot_starts(self.day_ahead_intervals(day), self.zone)
+        return _slot_starts(day, self.day_ahead_step_s, self.zone)
 
     def award_intervals(self, day: date) -> Intervals:
         """The day in the shortest intervals that any auction sells."""
@@ -146,6 +146,8 @@ class MarketClock:
     def periods(self, gate: Gate) -> list[tuple[int, int]]:
         """The start and end of each period that takes one curve: a block, or else a contract."""
         start, end, step_s = gate.intervals
+        if end - start == step_s and gate.stage == REAL_TIME:
+            return [(start, end)]
         if gate.stage == DAY_AHEAD:
             step_s = self.rules.contract_minutes_on(gate.day) * MINUTE_S
         if gate.is_real_time or not (blocks := self.auctions[gate.stage].blocks):
@@ -205,7 +207,8 @@ def _slots(day: Intervals, zone: ZoneInfo) -> Ints:
 
 
 @lru_cache(maxsize=8192)
-def _slot_starts(day: Intervals, zone: ZoneInfo) -> Ints:
+def _slot_starts(local_day: date, step_s: int, zone: ZoneInfo) -> Ints:
+    day = Intervals(*(_instant(d, time(), zone) for d in (local_day, local_day + ONE_DAY)), step_s)
     furthest_slot = np.maximum.accumulate(_slots(day, zone))
     first = np.searchsorted(furthest_slot, np.arange(DAY_S // day.step_s))
     starts = day.starts[np.minimum(first, day.size - 1)]

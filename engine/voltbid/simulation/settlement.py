@@ -15,6 +15,7 @@ from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
 _NOTHING_STRANDED = Stranded()
+_NO_SUMS = dict.fromkeys((*REVENUES, *COSTS), 0.0)
 
 
 class RunAwards(NamedTuple):
@@ -30,6 +31,8 @@ class Settlement:
     def __init__(self, site: Site, history: History) -> None:
         self._site, self._history, self._rules = site, history, history.clock.rules
         self._flows = cash_flows(site, self._rules)
+        self._no_cash = dict.fromkeys(self._flows, 0.0)
+        self._has_fees = bool(site.fee) or "auxiliary load" in self._flows
 
     def rows(
         self,
@@ -43,14 +46,14 @@ class Settlement:
         details = {name: {"dispatch_price": run.prices.energy} if run else {} for name in done}
         hours, awarded_mw = self._rules.real_time_minutes / 60, day.awarded_mw(start)
         day_ahead_price, earned = day.day_ahead_price(start), day.earned_per_hour(start)
-        cash = {name: dict.fromkeys(self._flows, 0.0) for name in done}
-        sums = {name: dict.fromkeys((*REVENUES, *COSTS), 0.0) for name in done}
+        cash = {name: self._no_cash.copy() for name in done}
+        sums = {name: _NO_SUMS.copy() for name in done}
         stranded = day.stranded(start)
         of_awards = ((name, *flow) for name, own in earned.items() for flow in own.items())
         for name, flow, per_hour in (
             *of_awards,
             *self._per_hour(day_ahead_price, price, awarded_mw, stranded, done),
-            *self._fees_per_hour(start, price, done),
+            *(self._fees_per_hour(start, price, done) if self._has_fees else ()),
             *(self._reserve_imbalance(day, start, done, run, details) if run else ()),
         ):
             if per_hour and name in done:
@@ -157,8 +160,6 @@ class Settlement:
     ) -> Iterator[tuple[str, str, float]]:
         """Fees on the site's net flow, and the auxiliary load with its own import fees."""
         site, step_s, on_import = self._site, self._history.clock.real_time_step_s, 0.0
-        if not (site.fee or "auxiliary load" in self._flows):
-            return
         interval, mw = Intervals(start, start + step_s, step_s), {n: d.mw for n, d in done.items()}
         metered_mw = site.connection.metered_mw(sum(mw.values()))
         for fee in site.fee:

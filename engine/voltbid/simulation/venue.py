@@ -28,6 +28,7 @@ class Venue:
         self._exchange = market.exchange(history)
         self._settlement = Settlement(market.site, history)
         self._operator = Operator(market, self._exchange, position)
+        self._living = [each for each in market.site.storage if each.ageing or each.budget]
         self._day: DeliveryDay | None = None
         self._restorer: Restorer
 
@@ -60,7 +61,9 @@ class Venue:
         site, exchange = self._market.site, self._exchange
         curves, step_s = self.position.standing.get(start, {}), self._market.clock.real_time_step_s
         interval = Intervals(start, start + step_s, step_s)
-        curves = curves | dict(default_curves(site, exchange.history, day.awards, interval, curves))
+        if any(name not in curves for name in site.resource_names):
+            defaults = default_curves(site, exchange.history, day.awards, interval, curves)
+            curves = curves | dict(defaults)
         if self._market.rules.co_optimises(day.awards.day):
             return self._co_optimise(start, day, self._operator.with_proxies(curves))
         clearing = exchange.clear_real_time(start, curves, day.awards)
@@ -117,7 +120,7 @@ class Venue:
         return mean_rows(rows)
 
     def _count_towards_lives(self, interval: Intervals, done: Mapping[str, Dispatch]) -> None:
-        for storage in self._market.site.storage:
+        for storage in self._living:
             own, clock = done[storage.name], self._market.clock
             discharged_mwh = max(own.mw, 0.0) * interval.step_hours
             record_charge(self.position, storage, clock, interval.end, own.soc_mwh, discharged_mwh)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -61,7 +62,9 @@ class Ercot(Market):
         if curve.prices[-1] > limits.price_cap < super().limits(gate, product).price_cap:
             # The auction can clear above this cap, and must not get MW for less than was asked.
             curve = curve.at_most(max(curve.mw_at(limits.price_cap + _TICK), 0.0))
-        return (fit_energy if product == ENERGY else fit_blocks)(curve, limits)
+        if product == ENERGY and len(curve.mw) > 1:
+            return fit_energy(curve, limits)
+        return _fit_familiar(product == ENERGY, tuple(curve.prices), tuple(curve.mw), limits)
 
     def fit_bids(self, bids: Iterable[Bid], gate: Gate) -> list[Bid]:
         fitted = super().fit_bids(bids, gate)
@@ -148,6 +151,14 @@ class Ercot(Market):
         prices = ("price_floor", "price_cap", "real_time_price_cap")
         beyond += [key for key in prices if abs(getattr(rules, key) or 0) > _LARGEST_PRICE]
         return beyond if rules.day_ahead_minutes == 60 else ["day_ahead_minutes", *beyond]
+
+
+@lru_cache(maxsize=1024)
+def _fit_familiar(
+    is_energy: bool, prices: tuple[float, ...], mw: tuple[float, ...], limits: CurveLimits
+) -> Curve:
+    """Reserve offers and fixed quantities come again at gate after gate."""
+    return (fit_energy if is_energy else fit_blocks)(Curve(prices, mw), limits)
 
 
 def _files(bid_sets: Mapping[str, BidSet]) -> dict[str, bytes]:

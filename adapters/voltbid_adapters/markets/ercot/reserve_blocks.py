@@ -64,6 +64,10 @@ def share_blocks(
         groups: dict[str, list[int]] = defaultdict(list)
         for index in sorted(places, key=lambda index: bids[index].product):
             groups[LINKED if bids[index].is_linked else bids[index].product].append(index)
+        # Each block ends at a level of MW of its own, so most offers are known to fit.
+        levels = [{mw for i in each for mw in bids[i].curve.mw if mw} for each in groups.values()]
+        if sum(map(len, levels)) <= MOST_BLOCKS:
+            continue
         blocks = {k: offer_blocks((bids[i] for i in each), products) for k, each in groups.items()}
         allowed = {name: len(each) for name, each in blocks.items()}
         while sum(allowed.values()) > MOST_BLOCKS and max(allowed.values()) > 1:
