@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from support import BATTERY, PLAIN_DAY, SHORT_DAY, market_until, registry_with, write_site
-from voltbid import Desk, InputError, forecast
-from voltbid_forecasting.disk import DiskStore
+from voltbid import Desk, DiskStore, InputError, forecast
 from voltbid_forecasting.distribution import cache
 from voltbid_forecasting.distribution.probabilistic import DensityForecaster
 from voltbid_forecasting.forecasters.lear import Lear
@@ -120,7 +119,7 @@ def test_the_least_recently_used_entries_go_first_and_other_files_stay(tmp_path)
 def test_processes_that_share_a_full_store_never_read_a_wrong_entry(tmp_path):
     script = """
 import pathlib, sys
-from voltbid_forecasting.disk import DiskStore
+from voltbid import DiskStore
 store, hits = DiskStore(pathlib.Path(sys.argv[1]), 300_000), 0
 for n in range(300):
     content = bytes([n % 9]) * 50_000

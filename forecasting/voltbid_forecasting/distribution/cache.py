@@ -2,22 +2,26 @@
 
 import hashlib
 import inspect
-import platform
 from collections import defaultdict
 from datetime import date
-from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import voltbid_forecasting
-from voltbid import QUANTILE_LEVELS, Forecast, History, Intervals, Market, MarketClock, Series
-from voltbid_forecasting.disk import DiskStore
+from voltbid import (
+    QUANTILE_LEVELS,
+    DiskStore,
+    Forecast,
+    History,
+    Intervals,
+    Market,
+    MarketClock,
+    Series,
+    content_key,
+)
 from voltbid_forecasting.distribution.probabilistic import DensityForecaster
-
-_LIBRARIES = ("numpy", "scikit-learn", "scipy", "statsmodels", "tzdata")
 
 
 class CachedForecaster(DensityForecaster):
@@ -48,7 +52,6 @@ class CachedForecaster(DensityForecaster):
     def _key(self, series: dict[str, Series], at: int, day: date, target: str) -> str:
         parts: list[object] = [
             _CODE_DIGEST,
-            _library_versions(),
             type(self).__qualname__,
             self.options.model_dump_json(),
             self.market.rules.model_dump_json(),
@@ -58,7 +61,7 @@ class CachedForecaster(DensityForecaster):
             parts.append((name, int(each.start), int(each.step_s)))
             for field in ("values", "known_at", "filled"):
                 parts.append(self._digests[name, field].of(getattr(each, field)))
-        return hashlib.sha256(repr(parts).encode()).hexdigest()
+        return content_key(*parts)
 
 
 class _RunningDigest:
@@ -82,20 +85,14 @@ class _RunningDigest:
         return self._hash.digest()
 
 
-def _code_digest(package: Path) -> bytes:
+def _code_digest(package: Path) -> str:
     """Of the package at any depth, and of the parts of the engine that shape its inputs."""
     engine = [Path(inspect.getfile(each)) for each in (Forecast, History, MarketClock, Series)]
-    files = [*sorted(package.rglob("*.py")), *engine]
-    return hashlib.sha256(b"\0".join(path.read_bytes() for path in files)).digest()
+    return content_key(package, *engine)
 
 
 # Taken on import, so that an upgrade under a running process cannot pass for the code it runs.
 _CODE_DIGEST = _code_digest(Path(voltbid_forecasting.__file__).parent)
-
-
-@cache
-def _library_versions() -> list[str]:
-    return [platform.machine(), *map(version, _LIBRARIES)]
 
 
 def _to_bytes(forecast: Forecast) -> bytes:

@@ -53,7 +53,8 @@ def _on_the_clock(hours: Floats) -> Floats:
 def _beta_log_kernel(past_ranks: Floats, ranks: Floats) -> Floats:
     """Chen's beta kernel, up to a constant for each row. It has no bias at ranks 0 and 1."""
     shares = np.column_stack((ranks, 1 - ranks)) / _FORECAST_BANDWIDTH
-    return shares @ np.array([np.log(past_ranks), np.log1p(-past_ranks)])
+    near: Floats = shares @ np.array([np.log(past_ranks), np.log1p(-past_ranks)])
+    return near
 
 
 @cache

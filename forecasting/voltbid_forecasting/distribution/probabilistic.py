@@ -15,6 +15,7 @@ from voltbid import (
     ForecastError,
     History,
     Market,
+    Memo,
     Settings,
     days_between,
 )
@@ -25,7 +26,6 @@ from voltbid_forecasting.distribution.scenarios import (
     rank_correlation,
     reduce_scenarios,
 )
-from voltbid_forecasting.memo import Memo
 
 FEWEST_ERROR_DAYS = 10
 _VOLATILITY_MEMORY = 0.85

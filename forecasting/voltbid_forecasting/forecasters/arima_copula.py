@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from voltbid import Flags, Floats, History, Market, days_between
+from voltbid import Flags, Floats, History, Market, Memo, days_between
 from voltbid_forecasting.distribution.cache import CachedForecaster
 from voltbid_forecasting.distribution.probabilistic import DensityOptions
 from voltbid_forecasting.distribution.scaling import AsinhScale
-from voltbid_forecasting.memo import Memo
 from voltbid_forecasting.models.arima import Arima, fit_arima
 
 _SCALE_WIDTH = 2.0

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from voltbid import Floats, Forecast, ForecastError, History, Market
+from voltbid import Floats, Forecast, ForecastError, History, Market, Memo
 from voltbid_forecasting.distribution.cache import CachedForecaster
-from voltbid_forecasting.memo import Memo
 from voltbid_forecasting.models.regressors import (
     HOURS,
     LOOKBACK_DAYS,

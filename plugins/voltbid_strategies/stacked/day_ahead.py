@@ -11,6 +11,7 @@ from voltbid import (
     Bid,
     Context,
     Curve,
+    DiskStore,
     Floats,
     Intervals,
     Market,
@@ -28,9 +29,10 @@ from voltbid_strategies.shared.colocated.expected_output import (
 )
 from voltbid_strategies.shared.terms import Terms
 from voltbid_strategies.stacked.options import TAIL_SHARE, StackedOptions
-from voltbid_strategies.stacked.plan import Gains, SalesCap, best_plan
+from voltbid_strategies.stacked.plan import Gains, SalesCap
 from voltbid_strategies.stacked.premium import Premium
 from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock, ReservePricer
+from voltbid_strategies.stacked.stored_plans import stored_plan
 
 # The premium that a position must promise, as a share of the price. Smaller ones are mostly noise.
 _HURDLE = 0.05
@@ -55,6 +57,7 @@ def day_ahead_bids(
     premium: Premium,
     reserves: Sequence[Reserve],
     options: StackedOptions,
+    store: DiskStore | None,
 ) -> Iterator[Bid]:
     forecast, day = context.forecast(), context.intervals
     prices = forecast.quantiles
@@ -96,8 +99,10 @@ def day_ahead_bids(
             [b._replace(surplus=b.surplus + weight * b.chance * b.price) for b in each]
             for each in blocks
         ]
-    plan = best_plan(
-        context,
+    plan = stored_plan(
+        store,
+        context.day,
+        day.step_hours,
         storage,
         ends_mwh,
         gains,
@@ -107,6 +112,7 @@ def day_ahead_bids(
         options.time_limit_s,
         _most_sold(market.site, storage, day),
     )
+    context.solves.append(plan.report)
     for bid in context.bids(storage.name, _curves(market, plan.energy_mw, limits)):
         if any(bid.curve.mw):
             yield bid

@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
 
-from voltbid import Bid, Context, Curve, Floats, Storage
+from voltbid import Bid, Context, Curve, Floats, SolveReport, Storage
 from voltbid.modelling import add_fees, add_reserves, add_storage, net_mw, solve
 from voltbid_strategies.shared.charge_value.duties import CALLED_MW
 from voltbid_strategies.shared.terms import Terms
@@ -36,6 +37,7 @@ class OfferPlan(NamedTuple):
     energy_mw: Floats
     """Before any deployment."""
     blocks: list[list[ReserveBlock]]
+    report: SolveReport
 
     def reserve_bids(self, context: Context, storage: Storage) -> Iterator[Bid]:
         step_s = context.intervals.step_s
@@ -49,7 +51,8 @@ class OfferPlan(NamedTuple):
 
 
 def best_plan(
-    context: Context,
+    day: date,
+    hours: float,
     storage: Storage,
     ends_mwh: tuple[float, float],
     gains: Gains,
@@ -60,7 +63,7 @@ def best_plan(
     cap: SalesCap | None = None,
 ) -> OfferPlan:
     """From the first of ``ends_mwh`` to the second, with as much of ``blocks`` as pays and fits."""
-    size, hours, (opening_mwh, closing_mwh) = len(blocks), context.intervals.step_hours, ends_mwh
+    size, (opening_mwh, closing_mwh) = len(blocks), ends_mwh
     model = pyo.ConcreteModel("the stacked plan")
     add_storage(
         model,
@@ -80,7 +83,7 @@ def best_plan(
     output_mw = [model.discharge_mw[t] - model.charge_mw[t] for t in model.soc_mwh]
     gain -= gains.wear_weight * sum(add_fees(model, terms.fees, output_mw))
     if offered:
-        gain += _add_blocks(model, context, storage, reserves, offered, terms)
+        gain += _add_blocks(model, day, hours, storage, reserves, offered, terms)
     else:
         terms.restrict(model, output_mw)
     if cap:
@@ -90,7 +93,7 @@ def best_plan(
         )
     objective = hours * gain - gains.wear_weight * model.wear_cost - model.recovery_cost
     model.gain = pyo.Objective(expr=objective, sense=pyo.maximize)
-    context.solves.append(solve(model, time_limit_s, _RELATIVE_GAP))
+    report = solve(model, time_limit_s, _RELATIVE_GAP)
     energy_mw = net_mw(model)
     kept: list[list[ReserveBlock]] = [[] for _ in blocks]
     called = {each.product.name: each.duty[CALLED_MW] for each in reserves}
@@ -98,12 +101,13 @@ def best_plan(
         if (mw := model.block_mw[index].value) > _LEAST_MW:
             kept[t].append(block._replace(mw=mw))
             energy_mw[t] -= called[block.product] * mw
-    return OfferPlan(energy_mw, kept)
+    return OfferPlan(energy_mw, kept, report)
 
 
 def _add_blocks(
     model: Any,
-    context: Context,
+    day: date,
+    hours: float,
     storage: Storage,
     reserves: Sequence[Reserve],
     offered: Sequence[tuple[int, ReserveBlock]],
@@ -117,8 +121,7 @@ def _add_blocks(
     for mw, (t, block) in zip(model.block_mw.values(), offered, strict=True):
         sold_mw[block.product, t].append(mw)
         energy_mw[t] -= called[block.product] * mw
-    products, hours = [each.product for each in reserves], context.intervals.step_hours
-    add_reserves(model, storage, products, context.day, hours, energy_mw)
+    add_reserves(model, storage, [each.product for each in reserves], day, hours, energy_mw)
     terms.restrict(model, energy_mw)
     model.blocks_sold = pyo.Constraint(
         model.reserve_mw.index_set(), rule=lambda m, p, t: m.reserve_mw[p, t] == sum(sold_mw[p, t])

@@ -31,7 +31,9 @@ def scheduled_bids(
     ends_mwh = _opening_mwh(context, market, storage), midnight_mwh(storage, reserves)
     gains = Gains(prices, -prices, 1.0)
     terms = Terms.for_day(context, market.site, storage, context.forecast(), values_closing=False)
-    plan = best_plan(context, storage, ends_mwh, gains, reserves, blocks, terms, time_limit_s)
+    day, hours = context.day, context.intervals.step_hours
+    plan = best_plan(day, hours, storage, ends_mwh, gains, reserves, blocks, terms, time_limit_s)
+    context.solves.append(plan.report)
     yield from context.bids(storage.name, plan.energy_mw)
     yield from plan.reserve_bids(context, storage)
 

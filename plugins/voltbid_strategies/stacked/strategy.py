@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from voltbid import Bid, Context, Floats, History, Market, Storage, Strategy, StressLimit
+from voltbid import Bid, Context, DiskStore, Floats, History, Market, Storage, Strategy, StressLimit
 from voltbid_strategies.shared.charge_value.duties import duty_per_mw
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.connection import for_real_time, within_connection
@@ -36,6 +36,7 @@ class Stacked(Strategy):
             self._schedule.storages if self._obstacle else for_real_time(site, keeps_reserves)
         )
         self._stress = None if site.limits.max_stress_loss is None else StressLimit(market)
+        self._store = DiskStore.from_environment()
         self._valuers = {s.name: Valuer(market, s, options) for s in self._storages}
         self._bidders = {
             s.name: RealTimeBidder(market, s, self._valuers[s.name], options)
@@ -73,7 +74,7 @@ class Stacked(Strategy):
         for storage in self._storages:
             valuer, reserves = self._valuers[storage.name], self._reserves(context, storage, prices)
             yield from day_ahead_bids(
-                context, self.market, storage, valuer, premium, reserves, self.options
+                context, self.market, storage, valuer, premium, reserves, self.options, self._store
             )
 
     def real_time(self, context: Context) -> Iterator[Bid]:

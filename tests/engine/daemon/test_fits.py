@@ -4,9 +4,8 @@ from datetime import date
 
 from daemon_support import at
 from support import BATTERY, market_until, write_site
-from voltbid import Desk
+from voltbid import Desk, Memo
 from voltbid.bidding.position import Position
-from voltbid_forecasting.memo import Memo
 from voltbid_strategies.shared.charge_value.learning import stored_networks
 from voltbid_strategies.shared.charge_value.learning.network import Network
 

@@ -39,6 +39,7 @@ def test_certain_prices_give_the_linear_programs_profit(cycles, power_mw, tolera
         {"name": "stacked"},
         {"name": "reference-points"},
         {"name": "joint-renewable"},
+        {"name": "hybrid-storage"},
     ],
     ids=lambda table: " ".join(table.values()),
 )

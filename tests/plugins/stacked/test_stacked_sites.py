@@ -11,6 +11,7 @@ from support import BATTERY, market_until, write_site
 from voltbid import ENERGY, Desk, InputError, follow
 from voltbid.bidding.one_off import auction_cycle
 from voltbid.simulation.backtest import run_strategy
+from voltbid_strategies.stacked import stored_plans
 
 DAY = date(2024, 3, 7)
 SHARES = {"regulation_up": 0.3, "regulation_down": 0.2, "rrs": 0.25, "ecrs": 0.3}
@@ -210,3 +211,18 @@ def test_a_storage_that_cannot_import_is_filled_from_the_plant(tmp_path):
     net_mw = ledger.groupby("interval_start_utc")["dispatch_mw"].sum()
     assert net_mw.min() > -1e-6
     assert net_mw.between_time("01:00", "11:00").sum() / 4 > 80
+
+
+def test_a_stored_plan_gives_the_same_bids_and_only_for_the_same_day(tmp_path, monkeypatch):
+    def cycle(**battery):
+        desk = desk_for(tmp_path, files_with(True), storage=[BATTERY | battery])
+        made = auction_cycle(desk.bidder(), desk.history, DAY)
+        return made.bids, made.solves
+
+    monkeypatch.setenv("VOLTBID_CACHE", "off")
+    expected, limited = cycle(), cycle(max_daily_cycles=0.3)
+    monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path / "cache"))
+    assert cycle() == expected
+    assert cycle(max_daily_cycles=0.3) == limited != expected
+    monkeypatch.setattr(stored_plans, "best_plan", None)
+    assert cycle() == expected

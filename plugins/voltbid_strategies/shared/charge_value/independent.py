@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltbid import Floats, Forecast, History, Intervals, Market, Storage, days_between
-from voltbid_forecasting.memo import Memo
+from voltbid import Floats, Forecast, History, Intervals, Market, Memo, Storage, days_between
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
 from voltbid_strategies.shared.charge_value.learning.fitting import past_timeline
 from voltbid_strategies.shared.charge_value.options import ValueOptions

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltbid import Floats, History, Intervals, Ints, Market, Storage
-from voltbid_forecasting.memo import Memo
+from voltbid import Floats, History, Intervals, Ints, Market, Memo, Storage
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
 from voltbid_strategies.shared.charge_value.learning.features import (
     MEMORY_DAYS,

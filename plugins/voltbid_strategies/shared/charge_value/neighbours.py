@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltbid import Context, Fees, Floats, Intervals, Site, Storage, days_between
-from voltbid_forecasting.memo import Memo
+from voltbid import Context, Fees, Floats, Intervals, Memo, Site, Storage, days_between
 from voltbid_strategies.shared.colocated.expected_output import (
     expected_mw,
     metered_of,

@@ -51,9 +51,10 @@ def fit(
         ]
         timing = (rules.real_time_bid_minutes, rules.real_time_gate_minutes)
         network = trained_once(
-            (seed, shape, timing, timeline.intervals),
-            (*timeline[1:], real_time),
             lambda: Network.fit(chain, timeline, real_time, storage, rules, random),
+            (seed, shape, timing),
+            *timeline,
+            real_time,
         )
     return Fit(day, chain, network)
 

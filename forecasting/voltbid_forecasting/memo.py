@@ -1,3 +1,0 @@
-"""The engine's cache."""
-
-from voltbid import Memo as Memo
