@@ -32,7 +32,7 @@ def test_an_offer_paid_as_bid_asks_halfway_from_its_cost_to_the_top_of_a_uniform
     lot = Lot(ReserveProduct(name="up", direction="up", hold_hours=1), slice(0, 4), 9, 4)
     as_bid = Prospect(lot, 40 * QUANTILE_LEVELS, True, True, 1, cost)
     assert as_bid.asking_price(cost) == pytest.approx((cost + 40) / 2, abs=0.21)
-    assert as_bid.expected_gain == pytest.approx(4 * (40 - cost) ** 2 / 160, rel=1e-3)
+    assert as_bid.expected_gain == pytest.approx(4 * (40 - cost) ** 2 / 160, abs=0.005)
     assert as_bid.asking_price(55) == 55
     assert as_bid._replace(is_as_bid=False).asking_price(cost) == cost
 
