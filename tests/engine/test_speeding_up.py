@@ -38,7 +38,10 @@ def site(tmp_path_factory):
 def figures(site, *strategies, **overrides):
     result = backtest(Desk.open(site, overrides), *PERIOD, strategies, "recent-days")
     ledgers = [run.ledger for run in (result.runs | run_baseline(result).runs).values()]
-    best = [each.profit.to_json(double_precision=15) for each in result.perfect_foresight.values()]
+    best = [
+        each.profit.to_json(double_precision=15, date_format="iso")
+        for each in result.perfect_foresight.values()
+    ]
     return result.summary(), [ledger.to_csv() for ledger in ledgers], best
 
 

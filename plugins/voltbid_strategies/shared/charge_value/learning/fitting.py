@@ -49,7 +49,11 @@ def fit(
         shape = [
             f"{x:.12g}" for x in StepLimits.of(storage, timeline.intervals.step_hours, SEGMENTS)
         ]
-        timing = (rules.real_time_bid_minutes, rules.real_time_gate_minutes)
+        timing = (
+            rules.real_time_bid_minutes,
+            rules.real_time_gate_minutes,
+            rules.real_time_delay_minutes,
+        )
         network = trained_once(
             lambda: Network.fit(chain, timeline, real_time, storage, rules, random),
             (seed, shape, timing),

@@ -45,26 +45,14 @@ class Network(NamedTuple):
         random: np.random.Generator,
     ) -> Self:
         backdrop = Backdrop.of(timeline, chain.scale(timeline))
-        base, scale, hours = backdrop.base, backdrop.scale, timeline.intervals.step_hours
-        prices = np.where(np.isnan(real_time), base, real_time)
-        expected = _chain_values(chain, timeline, prices, storage)
-        hindsight = expected.copy()
-        trust = np.exp(-hours / _HINDSIGHT_HOURS)
-        hindsight_values(StepLimits.of(storage, hours, SEGMENTS), prices, trust, hindsight)
         day = 24 * backdrop.per_hour
         # The first day has no past to look at, and the last hours too little hindsight.
         rows = np.flatnonzero(~np.isnan(real_time[: -day // 4]))[day:]
-        outcome = outcome_features(
-            base[rows], scale[rows], prices[rows, None], expected[rows, None]
-        )
+        outcome, corrections = _lessons(chain, timeline, backdrop, real_time, storage, rows)
         shared = shared_features(backdrop, _frozen(real_time), 0, rows, _known_at_gate(rows, rules))
-        corrections = (hindsight[:, _KNOTS] - expected[:, _KNOTS])[rows] / scale[rows, None]
-        return cls._trained(
-            np.hstack((shared, outcome[:, 0]), dtype=np.float32),
-            corrections.clip(-_LARGEST_CORRECTION, _LARGEST_CORRECTION).astype(np.float32),
-            _batches((rows[-1] - rows) / day, random),
-            random,
-        )
+        inputs = np.hstack((shared, outcome), dtype=np.float32)
+        del shared, backdrop
+        return cls._trained(inputs, corrections, _batches((rows[-1] - rows) / day, random), random)
 
     @classmethod
     def _trained(
@@ -92,6 +80,28 @@ class Network(NamedTuple):
         return layer
 
 
+def _lessons(
+    chain: PriceChain,
+    timeline: Timeline,
+    backdrop: Backdrop,
+    real_time: Floats,
+    storage: Storage,
+    rows: Ints,
+) -> tuple[Floats, Floats]:
+    """For each row, its outcome's features and hindsight's corrections.
+
+    The values behind them are the largest arrays of a backtest, so they go as soon as they can.
+    """
+    base, scale, hours = backdrop.base, backdrop.scale, timeline.intervals.step_hours
+    prices = np.where(np.isnan(real_time), base, real_time)
+    values = _chain_values(chain, timeline, prices, storage)
+    outcome = outcome_features(base, scale, prices[:, None], values[:, None])[rows, 0]
+    expected, trust = values[:, _KNOTS], np.exp(-hours / _HINDSIGHT_HOURS)
+    hindsight_values(StepLimits.of(storage, hours, SEGMENTS), prices, trust, values)
+    corrections = (values[:, _KNOTS] - expected)[rows] / scale[rows, None]
+    return outcome, corrections.clip(-_LARGEST_CORRECTION, _LARGEST_CORRECTION).astype(np.float32)
+
+
 def _batches(ages_days: Floats, random: np.random.Generator) -> Ints:
     weights = 0.5 ** (ages_days / _HALF_LIFE_DAYS)
     counts = random.multinomial(_STEPS * _BATCH_ROWS, weights / weights.sum())
@@ -105,19 +115,20 @@ def _chain_values(
     base, scale, regimes = timeline.base, chain.scale(timeline), chain.regimes(timeline)
     hours, states = timeline.intervals.step_hours, chain.edges.searchsorted((prices - base) / scale)
     day = round(24 / hours)
-    pieces = []
+    after = np.empty((len(base), SEGMENTS))
     for start in range(0, len(base), _PIECE_DAYS * day):
         span = slice(start, start + (_PIECE_DAYS + 1) * day)
         values = chain.solve(storage, hours, base[span], scale[span], regimes[span]).values
         visited = states[span][: _PIECE_DAYS * day]
-        pieces.append(values[np.arange(len(visited)), visited])
-    return np.concatenate(pieces)
+        after[start : start + len(visited)] = values[np.arange(len(visited)), visited]
+    return after
 
 
 def _known_at_gate(intervals: Ints, rules: MarketRules) -> Ints:
     """How many real-time prices are published when each interval's bid is due."""
     period = rules.real_time_bid_minutes // rules.real_time_minutes
-    lead = -(-rules.real_time_gate_minutes // rules.real_time_minutes)
+    blind_minutes = rules.real_time_gate_minutes + rules.real_time_delay_minutes
+    lead = -(-blind_minutes // rules.real_time_minutes)
     return intervals - intervals % period - lead
 
 
