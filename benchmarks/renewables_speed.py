@@ -19,7 +19,7 @@ JOINT_CASES = [
     ("CVaR", CVAR, (100, 700)),
     ("CVaR, two prices", CVAR | {"market.imbalance": "two-price"}, (100, 700)),
     ("expected profit, impact", {"impact.slope": 0.02}, (100,)),
-    ("expected profit, regulation", RESERVES, (40,)),
+    ("expected profit, regulation", RESERVES, (40, 100)),
 ]
 CREDIT = {"tax_credit": {"per_mwh": 27.5, "policy": 1}, "connection.line_efficiency": 0.98}
 FORTNIGHT_CASES = [

@@ -12,6 +12,7 @@ from pyomo.repn.standard_repn import generate_standard_repn
 
 from voltbid.arrays import Floats
 from voltbid.errors import SolveError
+from voltbid.modelling.terms import linear_terms
 from voltbid.solve_report import SolveReport
 
 _USUAL_GAP, _STALLED_GAP = 1e-4, 5e-3
@@ -72,12 +73,12 @@ class SolverModel:
 
     def reprice(self, variables: Iterable[Any], coefficients: Floats) -> None:
         """Change these variables' coefficients in the objective, for the next solve."""
-        columns = np.array([self._column_by_id[id(each)] for each in variables], dtype=np.int32)
+        columns = self._known(variables)
         self._highs.changeColsCost(len(columns), columns, coefficients)
 
     def rebound(self, variables: Iterable[Any], lows: Floats, highs: Floats) -> None:
         """Change these variables' bounds, for the next solve."""
-        columns = np.array([self._column_by_id[id(each)] for each in variables], dtype=np.int32)
+        columns = self._known(variables)
         self._highs.changeColsBounds(len(columns), columns, lows, highs)
 
     def solve(
@@ -106,15 +107,58 @@ class SolverModel:
         is_optimal = status in (statuses.kOptimal, statuses.kModelEmpty, statuses.kInterrupt)
         is_feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
         if not (is_optimal or (status == statuses.kTimeLimit and is_feasible)):
-            raise SolveError(
-                f"The solver found no solution to {self._model.name}: "
-                f"{highs.modelStatusToString(status).lower()} (time limit {time_limit_s:g} s)."
-            )
+            raise self._failure(time_limit_s)
         self._load(highs.getSolution())
         gap = info.mip_gap if self._has_integers else 0.0 if is_optimal else math.inf
         return SolveReport(
             "optimal" if is_optimal else "time limit", info.objective_function_value, gap
         )
+
+    def constrain(self, variables: Iterable[Any], coefficients: Floats, highs: Floats) -> None:
+        """Add constraints, for the next solve.
+
+        Args:
+            variables: Variables that the model already uses.
+            coefficients: A row for each constraint, and a column for each of ``variables``.
+            highs: The most that each row's weighted sum may be.
+        """
+        rows, places = np.nonzero(coefficients)
+        starts = rows.searchsorted(np.arange(len(highs))).astype(np.int32)
+        entries = len(rows), starts, self._known(variables)[places], coefficients[rows, places]
+        self._highs.addRows(len(highs), np.full(len(highs), -math.inf), highs, *entries)
+
+    def solve_again(
+        self, variables: Iterable[Any], time_limit_s: float
+    ) -> tuple[float, Floats, Floats]:
+        """Solve a linear program from its last solution, which is quick after a small change.
+
+        The model's own variables are left as they were.
+
+        Args:
+            variables: Those whose solution is wanted.
+            time_limit_s: The most seconds that it may take. Beyond them it raises ``SolveError``.
+
+        Returns:
+            The objective, the value of each variable, and its reduced cost.
+        """
+        highs, columns = self._highs, self._known(variables)
+        highs.setOptionValue("time_limit", highs.getRunTime() + time_limit_s)
+        highs.run()
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            raise self._failure(time_limit_s)
+        solution = highs.getSolution()
+        values, costs = np.array(solution.col_value), np.array(solution.col_dual)
+        return highs.getObjectiveValue(), values[columns], costs[columns]
+
+    def _failure(self, time_limit_s: float) -> SolveError:
+        status = self._highs.modelStatusToString(self._highs.getModelStatus()).lower()
+        return SolveError(
+            f"The solver found no solution to {self._model.name}: {status} "
+            f"(time limit {time_limit_s:g} s)."
+        )
+
+    def _known(self, variables: Iterable[Any]) -> Any:
+        return np.array([self._column_by_id[id(each)] for each in variables], dtype=np.int32)
 
     def _run(self, stalled_gap: float) -> None:
         """Equal prices give a search many equal branches, which it could never rule out."""
@@ -129,14 +173,11 @@ class SolverModel:
         if is_watched:
             self._highs.cbMipInterrupt.unsubscribe(stop_if_stalled)
 
-    def _columns(self, variables: Iterable[Any]) -> list[int]:
-        columns = []
-        for variable in variables:
-            column = self._column_by_id.setdefault(id(variable), len(self._variables))
-            if column == len(self._variables):
-                self._variables.append(variable)
-            columns.append(column)
-        return columns
+    def _column(self, variable: Any) -> int:
+        if (column := self._column_by_id.get(id(variable))) is None:
+            column = self._column_by_id[id(variable)] = len(self._variables)
+            self._variables.append(variable)
+        return column
 
     def _add_rows(self, lp: highspy.HighsLp) -> None:
         starts, lower, upper = [0], [], []
@@ -144,14 +185,16 @@ class SolverModel:
         coefficients: list[float] = []
         for constraint in self._constraints:
             low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
-            terms = generate_standard_repn(body, quadratic=False)
-            if not terms.is_linear():
-                raise ValueError(f"{constraint.name} is not linear")
-            columns += self._columns(terms.linear_vars)
-            coefficients += terms.linear_coefs
+            try:
+                terms, constant = linear_terms(body)
+            except ValueError:
+                raise ValueError(f"{constraint.name} is not linear") from None
+            for variable, coefficient in terms:
+                columns.append(self._column(variable))
+                coefficients.append(coefficient)
             starts.append(len(columns))
-            lower.append(-math.inf if low is None else low - terms.constant)
-            upper.append(math.inf if high is None else high - terms.constant)
+            lower.append(-math.inf if low is None else low - constant)
+            upper.append(math.inf if high is None else high - constant)
         lp.num_row_, lp.row_lower_, lp.row_upper_ = len(lower), lower, upper
         matrix = lp.a_matrix_
         matrix.format_ = highspy.MatrixFormat.kRowwise
@@ -160,8 +203,8 @@ class SolverModel:
     def _add_objective(self, problem: highspy.HighsModel, terms: Any, sense: Any) -> None:
         if terms.nonlinear_expr is not None:
             raise ValueError(f"the objective of {self._model.name} is not linear or quadratic")
-        linear = self._columns(terms.linear_vars)
-        pairs = [sorted(self._columns(pair)) for pair in terms.quadratic_vars]
+        linear = list(map(self._column, terms.linear_vars))
+        pairs = [sorted(map(self._column, pair)) for pair in terms.quadratic_vars]
         costs = np.zeros(len(self._variables))
         costs[linear] = terms.linear_coefs
         problem.lp_.col_cost_, problem.lp_.offset_ = costs, float(terms.constant)

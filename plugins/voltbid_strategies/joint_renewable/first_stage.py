@@ -71,6 +71,10 @@ class FirstStage:
                 unit.is_charging[t].bounds = (int(is_charging), int(is_charging))
         return True
 
+    def modes(self) -> list[Any]:
+        """The variables that say whether a schedule charges."""
+        return [each for unit in self._modal() for each in unit.is_charging.values()]
+
     def _modal(self) -> list[Any]:
         return [unit for unit in self._block.storage.values() if hasattr(unit, "is_charging")]
 

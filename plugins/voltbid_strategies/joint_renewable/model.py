@@ -8,6 +8,7 @@ import pyomo.core as pyo
 
 from voltbid import Floats, Impact, SolveReport
 from voltbid.modelling import add_cvar, add_impact, metered_range_mw, solve, values_of
+from voltbid_strategies.joint_renewable.decomposition import best_expected_position
 from voltbid_strategies.joint_renewable.first_stage import FirstStage
 from voltbid_strategies.joint_renewable.problem import (
     DayAheadPosition,
@@ -22,6 +23,8 @@ from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
 from voltbid_strategies.shared.colocated.values import DynamicProgram
 
 _SOC_STEPS = 100
+# With regulation, one program's time grows with the square of its scenarios.
+_MOST_IN_ONE_PROGRAM = 10
 _EVEN_POINTS = 13
 # Further points of the impact's cost around an earlier answer, as shares of the whole range.
 _NEAR_SHARES = np.r_[0, 3.0 ** -np.arange(3, 10), -(3.0 ** -np.arange(3, 10))]
@@ -31,6 +34,9 @@ _MEAN_WEIGHT = 1e-5
 
 def best_position(owner: Owner, scenarios: Scenarios) -> tuple[DayAheadPosition, SolveReport]:
     """The day-ahead bids that do best by the owner's measure of risk."""
+    is_large = scenarios.regulation and len(scenarios.real_time) > _MOST_IN_ONE_PROGRAM
+    if is_large and owner.risk.is_neutral and not any(_impacts(owner)):
+        return best_expected_position(owner, scenarios)
     if not _stages_are_apart(owner, scenarios):
         outcome = optimise(owner, scenarios)
         return outcome.position, outcome.report

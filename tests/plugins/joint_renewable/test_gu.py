@@ -103,6 +103,24 @@ def test_regulation_adds_the_same_for_both_owners(seed):
     assert found["value_to_trader"] > figures(site, scenarios)["value_to_trader"]
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_solving_scenario_by_scenario_finds_the_one_programs_answer(seed):
+    site, scenarios = random_day(seed, count=12, connection={"export_limit_mw": 90})
+    calls = draw_calls(0.3, (2, 12, 5, 3), np.random.default_rng(seed))
+    scenarios = regulated(scenarios, 10.0 ** (1 + seed // 2), 30.0, calls)
+    scenarios = scenarios.at_the_worse_price() if seed % 2 else scenarios
+    owner = Owner(site)
+    position, report = best_position(owner, scenarios)
+    whole = optimise(owner, scenarios).report
+    # A tick of MW may be unbacked, which the one program would refuse.
+    backed = {k: mw if k[1] == "energy" else (mw - 0.05).clip(0) for k, mw in position.items()}
+    earned = optimise(owner, scenarios, backed).report.objective
+    assert report.status == "optimal"
+    assert earned == pytest.approx(report.objective, rel=0.01)
+    assert report.objective == pytest.approx(whole.objective, rel=report.gap + whole.gap + 1e-4)
+    assert report.gap < 0.02
+
+
 def test_regulation_leaves_the_charge_that_its_calls_and_its_hold_need():
     owner, prices = Owner(site_of(storage=[SMALL | {"initial_soc": 0.3}])), np.zeros((1, 1))
     calls = np.array([1.0, 0.0, 0.0, 0.0]).reshape(2, 1, 1, 2)
