@@ -208,7 +208,8 @@ def _slots(day: Intervals, zone: ZoneInfo) -> Ints:
 
 @lru_cache(maxsize=8192)
 def _slot_starts(local_day: date, step_s: int, zone: ZoneInfo) -> Ints:
-    day = Intervals(*(_instant(d, time(), zone) for d in (local_day, local_day + ONE_DAY)), step_s)
+    start, end = (_instant(each, time(), zone) for each in (local_day, local_day + ONE_DAY))
+    day = Intervals(start, end, step_s)
     furthest_slot = np.maximum.accumulate(_slots(day, zone))
     first = np.searchsorted(furthest_slot, np.arange(DAY_S // day.step_s))
     starts = day.starts[np.minimum(first, day.size - 1)]
