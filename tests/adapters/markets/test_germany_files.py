@@ -13,6 +13,7 @@ from germany_support import (
     SPRING,
     german_prices,
     german_site,
+    local,
     traded,
 )
 from voltbid import Bid, Curve, InputError
@@ -148,3 +149,30 @@ def test_a_replay_equals_the_backtest(cli, tmp_path, change):
         assert replayed[column].tolist() == pytest.approx(run.ledger[column].tolist(), abs=1e-7)
     obliged = json.loads((out / f"site/{change}/plan/afrr-energy-bids.json").read_text())
     assert obliged
+
+
+def trades(auction, hour, minutes, side, mw, price):
+    start = local(DAY, hour)
+    period = {"deliveryStart": start, "deliveryEnd": start + pd.Timedelta(minutes=minutes)}
+    trade = {key: at.isoformat() for key, at in period.items()}
+    trade |= {"side": side, "volume": mw, "price": price}
+    return json.dumps([{"auctionId": auction, "trades": [trade]}])
+
+
+def test_a_real_day_is_settled_from_a_file_for_each_auction(cli, tmp_path):
+    site, folder = german_site(tmp_path), tmp_path / "awards"
+    folder.mkdir()
+    (folder / "a.json").write_text(json.dumps([listed("POS_16_20", 2, 5)]))
+    (folder / "b.json").write_text(trades("CWE_QH_DA_1", 8, 15, "Sell", 8, 100))
+    (folder / "c.json").write_text(trades("SIDC_IDA2", 8, 15, "Buy", 4, 70))
+    arguments = ("--day", DAY, "--awards", folder, "--soc", 0.5, "--out", tmp_path / "out")
+    assert cli("settle", site, *arguments)[0] == 0
+    totals = pd.read_csv(tmp_path / "out/ledger.csv").sum(numeric_only=True)
+    flows = ["cash:afrr reserves", "cash:day-ahead energy", "cash:ida2 energy"]
+    assert totals[flows].tolist() == pytest.approx([2 * 5 * 4, 8 * 100 / 4, -4 * 70 / 4])
+
+
+def test_trades_that_name_no_auction_are_refused(market_for, tmp_path):
+    (path := tmp_path / "trades.json").write_text(trades(None, 8, 15, "Sell", 8, 100))
+    with pytest.raises(InputError, match="does not name one auction"):
+        market_for("germany").award_rows(path, DAY)
