@@ -45,7 +45,13 @@ def keeping_reserves(market: Market, context: Context, bids: Iterable[Bid]) -> l
 def _cut(market: Market, context: Context, storage: Storage, bids: list[Bid]) -> Iterator[Bid]:
     step_s, hours = context.intervals.step_s, context.intervals.step_hours
     days = [context.awards(day, step_s) for day in (context.day, context.day + ONE_DAY)]
-    backings = [Backing.of_awards(storage, day, market.products.values()) for day in days]
+    # Where real time awards reserves afresh, an auction's awards are only money.
+    backings = [
+        Backing.of_awards(
+            storage, day, () if market.reserves_are_financial(day.day) else market.products.values()
+        )
+        for day in days
+    ]
     backing = Backing(*map(np.concatenate, zip(*backings, strict=True)))
     intervals = days[0].intervals._replace(end=days[1].intervals.end)
     available = context.history.availability(storage, intervals)

@@ -14,6 +14,16 @@ from voltbid.daemon.web.api import Api
 DAY, EVE = "2026-03-06", "2026-03-05"
 LIVE = {"mode": "live", "quiet_s": 0}
 
+NOTHING = "interval_start_utc,interval_end_utc,resource,product,mw\n"
+FIXED_OFFERS = """
+import voltbid
+class Own(voltbid.Strategy):
+    def bid(self, context):
+        product, mw = {{"fcr": ("fcr", {}), "afrr": ("afrr_up", 7)}}.get(context.gate.stage, (0, 0))
+        return context.bids("BESS1", [mw] * len(context.periods), product) if mw else []
+"""
+OWN = {"name": "own", "file": "own.py"}
+
 
 def test_a_co_optimised_day_from_its_bids_to_its_settlement(daemon, tmp_path):
     files, inbox = files_until(date(2026, 3, 7), days=16), daemon.path / "site/inbox"
@@ -121,3 +131,54 @@ def test_a_german_day_is_delivered_shown_and_settled_live(daemon, tmp_path, cli)
     for gate in api.site({"site": "site", "day": str(day)})["gates"]:
         query = {"site": "site", "stage": gate["stage"], "start": str(gate["period_start"])}
         assert all(bid["reasons"] for bid in api.bids(query)["bids"])
+
+
+def test_the_safe_bid_holds_no_charge_for_reserves_that_are_only_money(daemon, tmp_path):
+    code = "import voltbid\nclass Own(voltbid.Strategy):\n    def real_time(self, context): 1 / 0"
+    inbox, files = daemon.path / "site/inbox", files_until(date(2026, 3, 7), days=10)
+    put(tmp_path / "own.py", code)
+    put(inbox / "awards/a.csv", awards_csv(("energy", 40, [18]), ("non_spin", 50, [22]), day=DAY))
+    put(inbox / "soc/a.csv", soc_csv((at("17:50", DAY), 90)))
+    daemon.start(at("17:59", DAY), write_co_optimised(tmp_path, files, daemon=LIVE, strategy=OWN))
+    bids = written(daemon, "real-time/20260307T0000Z", DAY)
+    assert daemon.query("SELECT strategy FROM cycles") == [("safe-bid",)]
+    assert bids.loc[bids["product"] == "energy", "mw"].max() == 40
+
+
+@pytest.mark.parametrize(
+    ("fcr_mw", "arrivals", "left_open"),
+    [
+        (2, {8.6: "fcr", 9.6: "afrr"}, []),
+        (2, {8.6: "first", 9.6: "second"}, []),
+        (2, {8.6: "results", 9.6: "results"}, ["afrr"]),
+        (2, {8.6: "results", 8.7: "copy"}, ["afrr"]),
+        (0, {8.6: None, 9.6: "results"}, ["fcr"]),
+    ],
+)
+def test_results_without_awards_close_the_right_auction(
+    daemon, tmp_path, fcr_mw, arrivals, left_open
+):
+    put(tmp_path / "own.py", FIXED_OFFERS.format(fcr_mw))
+    prices = german.german_prices(days=10)
+    daemon.start(berlin(7.6), german.german_site(tmp_path, prices, daemon=LIVE, strategy=OWN))
+    for hour, name in arrivals.items():
+        if name:
+            put(daemon.path / f"site/inbox/awards/{name}-{german.DAY}.csv", NOTHING)
+        daemon.poll(berlin(hour))
+    assert [name for name, day in daemon.position().open_bids if day == german.DAY] == left_open
+
+
+def test_a_correction_on_paper_keeps_the_cost_of_restoring_trades(daemon, tmp_path):
+    prices, settings = german.german_prices(days=10), {"daemon": {"quiet_s": 0}, "strategy": OWN}
+    del prices["intraday_prices"]
+    put(tmp_path / "own.py", FIXED_OFFERS.format(0))
+    daemon.start(berlin(7.6), german.german_site(tmp_path, prices, **settings))
+    for hour in (8.6, 9.6, 11.6, 13, 48.1):
+        daemon.poll(berlin(hour))
+    before = pd.read_csv(ledger := daemon.path / f"site/{german.DAY}/ledger.csv")
+    prices["day_ahead_prices"].loc[german.local(german.DAY, 1)] += 0.01
+    german.german_site(tmp_path, prices, **settings)
+    daemon.poll(berlin(48.2))
+    assert before["restoring_mw"].any()
+    assert daemon.alerts("resettled")
+    assert pd.read_csv(ledger)["profit"].sum() == pytest.approx(before["profit"].sum(), abs=0.1)

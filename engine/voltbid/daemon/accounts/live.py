@@ -107,8 +107,8 @@ class LiveBooks(Books):
         """A day's files add up, and one replaces an earlier file of its name."""
         market, day = self.market, day_of_awards(self.market, path, now)
         others = [each for each in self._kept(day, "awards").glob("*") if each.name != path.name]
-        if any(each.read_bytes() == path.read_bytes() for each in others):
-            return  # The same file again, under another name.
+        if self._is_repeat(path, day):
+            return
         rows = [row for file in (*sorted(others), path) for row in market.award_rows(file, day)]
         awards = collect_awards(rows, day, self.site, market.clock, market.products)
         own = collect_awards(
@@ -118,9 +118,9 @@ class LiveBooks(Books):
         self._mismatched = None, []
         with self.store.transaction():
             position = self.store.position(self.site.name)
-            waiting = [name for name in market.clock.auctions if (name, day) in position.open_bids]
-            # A file without awards says that the first auction still open gave none.
-            decided = {award.auction for award in own.entries} or waiting[:1]
+            decided = {award.auction for award in own.entries} or self._gave_nothing(
+                path, day, position, now
+            )
             for auction in decided:
                 position.open_bids.pop((auction, day), None)
             self._bid_again(day, decided, now)
@@ -132,6 +132,26 @@ class LiveBooks(Books):
             )
             if self._kept(day, "meter").exists():
                 self.owe("settle", day)
+
+    def _is_repeat(self, path: Path, day: date) -> bool:
+        """Two auctions that gave nothing can send the same bytes, so there the name counts too."""
+        stored, digest = self.records.awards(day), codec.sha256(path.read_bytes())
+        hashes = json.loads(stored["files"]) if stored else {}
+        if any(True for _ in self.market.award_rows(path, day)):
+            return digest in hashes.values()
+        return bool(hashes.get(path.name) == digest)
+
+    def _gave_nothing(self, path: Path, day: date, position: Position, now: int) -> list[str]:
+        """The auction that a file without awards names, or else the first that owes results."""
+        clock = self.market.clock
+        if named := [name for name in clock.auctions if name in path.name.lower()]:
+            return named
+        return [
+            name
+            for name in clock.auctions
+            if clock.auction_gate(name, day).at <= now
+            and any(any(bid.curve.mw) for bid in position.open_bids.get((name, day), ()))
+        ][:1]
 
     def _bid_again(self, day: date, decided: Collection[str], now: int) -> None:
         """At the day's other gates that are open, and were bid for without these awards."""

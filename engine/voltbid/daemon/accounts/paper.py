@@ -68,8 +68,9 @@ class PaperBooks(Books):
         before = self.records.ledger(first - clock.real_time_step_s, first)
         soc_mwh = {row["resource"]: row["soc_mwh"] for row in before}
         position = Position.opening(self.site, first, soc_mwh)
-        if awards := self.awards_of(day):
-            position.awards[day] = awards
+        # The next day's awards shape the restoring trades of this one's last hours.
+        for awards in filter(None, map(self.awards_of, (day, day + ONE_DAY))):
+            position.awards[awards.day] = awards
         cycles = CycleRecords(self.store, self.site.name)
         for gate in clock.real_time_gates(day):
             if standing := cycles.standing(gate.stage, gate.intervals.start):
@@ -78,7 +79,8 @@ class PaperBooks(Books):
         loads, old = {load.name for load in self.site.load}, {row[:2]: row for row in rows}
         for row in (each for each in rows if each.resource not in loads):
             curves = position.standing.setdefault(row.interval_start_utc, {})
-            curves[row.resource] = Curve.fixed(row.dispatch_mw - row.deployed_mw)
+            traded_mw = row.dispatch_mw - row.deployed_mw - row.restoring_mw
+            curves[row.resource] = Curve.fixed(traded_mw)
         again = Venue(self.market, history, position).advance(clock.day_start(day + ONE_DAY))
         return [row._replace(shortfall_mw=old.get(row[:2], row).shortfall_mw) for row in again]
 

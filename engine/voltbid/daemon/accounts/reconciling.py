@@ -77,7 +77,9 @@ def stranded_awards(
         short_mwh = (
             backing.held_mwh + backing.room_mwh - available.ceiling_mwh + available.floor_mwh
         )
-        is_short = (short_mw > _TOLERANCE_MW) | (available.varies & (short_mwh > _TOLERANCE_MW))
+        is_short = short_mw > _TOLERANCE_MW
+        if not market.reserves_are_financial(awards.day):
+            is_short |= available.varies & (short_mwh > _TOLERANCE_MW)
         is_short &= intervals.starts + intervals.step_s > now
         if is_short.any():
             starts, most_mw = intervals.starts[is_short], short_mw[is_short].max()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import urllib.error
 import urllib.request
 from typing import Any, Self
 from urllib.parse import urlsplit
@@ -61,4 +62,8 @@ class Webhook(AlertChannel):
         headers = {"Content-Type": "application/json", "Idempotency-Key": sha256(content)[:32]}
         request = urllib.request.Request(self.options.address, content, headers)
         opener = urllib.request.build_opener(_NoRedirects)
-        opener.open(request, timeout=self.options.timeout_s).close()
+        try:
+            opener.open(request, timeout=self.options.timeout_s).close()
+        except urllib.error.HTTPError as error:
+            error.close()  # It holds the connection open.
+            raise

@@ -79,7 +79,7 @@ def _open(path: Path, mode: str) -> tuple[sqlite3.Connection, int]:
 
 def _connect(address: str) -> sqlite3.Connection:
     connection = sqlite3.connect(
-        address, _BUSY_TIMEOUT_S, isolation_level=None, check_same_thread=False, uri=True
+        address, timeout=_BUSY_TIMEOUT_S, isolation_level=None, check_same_thread=False, uri=True
     )
     connection.row_factory = sqlite3.Row
     return connection
