@@ -28,7 +28,7 @@ class SocPolicy(Strategy):
         if not market.has_real_time_prices:
             raise InputError(
                 f"{self.site.path}: soc-policy trades at real-time prices, and the site has none. "
-                "Add data.real_time_prices, or choose schedule."
+                "Choose stacked or, if the market has such prices, add data.real_time_prices."
             )
         self.valuers = [
             (storage, Valuer(market, storage, options)) for storage in for_real_time(self.site)

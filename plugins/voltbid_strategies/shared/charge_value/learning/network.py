@@ -1,6 +1,6 @@
 """A small neural network that learns how hindsight would have corrected the chain's values."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -50,7 +50,7 @@ class Network(NamedTuple):
         rows = np.flatnonzero(~np.isnan(real_time[: -day // 4]))[day:]
         outcome, corrections = _lessons(chain, timeline, backdrop, real_time, storage, rows)
         shared = shared_features(backdrop, _frozen(real_time), 0, rows, _known_at_gate(rows, rules))
-        inputs = np.hstack((shared, outcome), dtype=np.float32)
+        inputs: Any = np.hstack((shared, outcome), dtype=np.float32)
         del shared, backdrop
         return cls._trained(inputs, corrections, _batches((rows[-1] - rows) / day, random), random)
 
