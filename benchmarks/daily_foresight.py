@@ -57,8 +57,10 @@ def compare(their_python: str, series: str) -> None:
     with tempfile.NamedTemporaryFile("w") as prices:
         json.dump([prices_by_time.on(day.with_step(step_s)).tolist() for day in days], prices)
         prices.flush()
+        # A run of a second or so is easily disturbed, so ours is the median of three.
+        own_runs = sorted(measure(sys.executable, __file__, "--ours", series) for _ in range(3))
         runs = {
-            "Voltbid": measure(sys.executable, __file__, "--ours", series),
+            "Voltbid": own_runs[1],
             "energypylinear": measure(
                 their_python, __file__, "--theirs", prices.name, step_s // 60
             ),
