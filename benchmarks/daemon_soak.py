@@ -240,7 +240,7 @@ class Soak:
         wrong = midnight + draw.randrange(-3 * 96 * (day > FIRST_DAY), 92) * QUARTER
         change = draw.choice([0.01, -40, 900])
         correct = partial(world.correct_price, wrong, change, day.toordinal())
-        at(27.5, "corrected prices", correct, "price-corrected", "doubtful-data")
+        at(27.5, "corrected prices", correct, "price-corrected")
 
         def spoil() -> None:
             self.spoilt.append(draw.choice([100.1, 0 if world.soc_mwh > 40 else -1]))

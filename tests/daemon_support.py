@@ -123,7 +123,9 @@ class _Receiving(BaseHTTPRequestHandler):
     def do_POST(self):
         server = self.server
         server.requests.append((self.headers, self.rfile.read(int(self.headers["Content-Length"]))))
-        self.send_response(server.codes.pop(0) if server.codes else server.usual)
+        if not (code := server.codes.pop(0) if server.codes else server.usual):
+            return  # The reply is lost.
+        self.send_response(code)
         self.end_headers()
         self.wfile.write(f"<b>seen</b> {self.headers.get('Authorization', '')}".encode())
 

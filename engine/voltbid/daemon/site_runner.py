@@ -240,12 +240,11 @@ class SiteRunner:
     def _review(self, data: Snapshot, now: int) -> None:
         """Look for corrections when past values or the outages have changed, and at the start."""
         before = self._reviewed
-        if before is None or (before.revision, before.outages) != (data.revision, data.outages):
-            history = before.history if before else None
-            self._books.review(history, data.site_history, now, self._alerter.tell)
+        if before is None or _past(before) != _past(data):
+            self._books.review(before, data, now, self._alerter.tell)
         if before is None or before.findings != data.findings:
-            # While the daemon runs, the review tells of corrections.
-            self._tell_of(f for f in data.findings if f.check != "correction" or not before)
+            # On the wall clock, the review tells of corrections.
+            self._tell_of(f for f in data.findings if f.check != "correction" or self.replay)
         self._reviewed = data
 
     def _tell_of(self, findings: Iterable[DataFinding]) -> None:
@@ -298,3 +297,7 @@ class SiteRunner:
     def _bookmark(self, replay: Period, now: int) -> None:
         if now == self.market.clock.first_gate(replay.last_day + ONE_DAY).at:
             self._record.bookmark(now)
+
+
+def _past(data: Snapshot) -> object:
+    return data.revision, data.outages, data.replaced

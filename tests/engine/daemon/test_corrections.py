@@ -49,6 +49,20 @@ def test_a_correction_of_a_cent_is_used_and_recorded_and_bidding_goes_on(live_si
     assert f"real_time at {DAY} 03:00 CST, from {old:g} to {old + 0.01:g}" in shown
 
 
+def test_each_correction_that_comes_while_stopped_is_told_and_recorded_once(live_site, daemon):
+    site = live_site(data=IN_A_FOLDER)
+    folder = folder_until(site, at("12:00"))
+    daemon.start(at("12:05"), site)
+    for name, hour, price in (("b", "03:00", 900), ("c", "04:00", 1), ("c", "04:00", 1)):
+        daemon.stop()
+        put(folder / f"{name}.csv", price_csv((at(hour), price)))
+        daemon.start(daemon.now + 10, site)
+    assert daemon.query("SELECT interval_start, old, new FROM corrections") == [
+        (at(hour), price_at(at(hour)), new) for hour, new in (("03:00", 900), ("04:00", 1))
+    ]
+    assert len(daemon.alerts("price-corrected")) == 2
+
+
 def test_a_conflict_within_one_file_costs_that_file_alone_even_at_a_restart(live_site, daemon):
     site = live_site(data=IN_A_FOLDER)
     folder = folder_until(site, at("12:00"))

@@ -69,7 +69,11 @@ def test_it_is_tried_again_under_one_key_across_a_restart(daemon, site, receiver
 @pytest.mark.parametrize("is_restarted", [False, True])
 @pytest.mark.parametrize(
     ("code", "state", "alert", "mw"),
-    [(503, "undelivered", "undelivered-bid", None), (202, "sent", "unconfirmed-bid", 20)],
+    [
+        (503, "undelivered", "undelivered-bid", None),
+        (202, "sent", "unconfirmed-bid", 20),
+        (None, "sent", "unconfirmed-bid", 20),
+    ],
 )
 def test_nothing_is_sent_after_the_gate(
     daemon, site, receiver, is_restarted, code, state, alert, mw

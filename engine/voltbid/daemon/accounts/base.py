@@ -8,7 +8,14 @@ from typing import TypeAlias
 
 from voltbid.bidding.planning import plan_files
 from voltbid.bidding.position import Position
-from voltbid.daemon.accounts.corrections import corrections, day_inputs, describe, differs
+from voltbid.daemon.accounts.corrections import (
+    corrections,
+    day_inputs,
+    describe,
+    differs,
+    unrecorded,
+)
+from voltbid.daemon.files.feed import Snapshot
 from voltbid.daemon.files.outbox import Outbox, check_file_names
 from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.daemon.monitoring.logs import log
@@ -76,9 +83,18 @@ class Books:
         if failures:
             raise failures[0]
 
-    def review(self, before: History | None, history: History, now: int, tell: Tell) -> None:
+    def review(self, before: Snapshot | None, data: Snapshot, now: int, tell: Tell) -> None:
         """Record what was corrected since ``before``, and owe each settled day that has changed."""
-        found = list(corrections(before.as_of(now), history)) if before else []
+        history, found = data.site_history, []
+        if data.replaced and not self.is_replay:
+            starts = [each.interval_start for each in data.replaced]
+            found = unrecorded(
+                data.replaced, self.records.corrections(min(starts), max(starts) + 1)
+            )
+        # A file that was written again leaves no trace of its old values.
+        noted = {each[:2] for each in found}
+        changed = corrections(before.history.as_of(now), history) if before else ()
+        found += [each for each in changed if each[:2] not in noted]
         if found:
             tell("price-corrected", found[0].series, describe(found))
         with self.store.transaction():

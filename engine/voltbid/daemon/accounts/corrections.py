@@ -1,11 +1,12 @@
 """Finding the published values that have changed, and the settled days that rest on them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from voltbid.daemon.files.feed import CorrectedValue
 from voltbid.daemon.state.codec import sha256
 from voltbid.data.history import History
 from voltbid.intervals import Intervals, format_utc
@@ -14,11 +15,17 @@ from voltbid.intervals import Intervals, format_utc
 _UNSETTLED = ("spread", "feature:", "output_forecast:")
 
 
-class CorrectedValue(NamedTuple):
-    series: str
-    interval_start: int
-    old: float
-    new: float
+def unrecorded(
+    replaced: Iterable[CorrectedValue], recorded: Iterable[Sequence[Any]]
+) -> list[CorrectedValue]:
+    """Those that came while the daemon was stopped are found only in this way."""
+    known = {(series, start, round(new, 6)) for series, start, _, new, *_ in recorded}
+    return [
+        each
+        for each in replaced
+        if not each.series.startswith(_UNSETTLED)
+        and (each.series, each.interval_start, round(each.new, 6)) not in known
+    ]
 
 
 def corrections(before: History, after: History) -> Iterator[CorrectedValue]:

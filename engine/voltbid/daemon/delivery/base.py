@@ -37,6 +37,10 @@ class Receipt(NamedTuple):
     """Its reference for the bids, or its reason for rejecting them."""
 
 
+class NoAnswerError(OSError):
+    """The bids set out and no answer came, so the market may have them."""
+
+
 class DeliveryChannel:
     """Takes a live site's bids to the market.
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from voltbid.daemon.delivery.base import DeliveryChannel, Receipt, Submission
+from voltbid.daemon.delivery.base import DeliveryChannel, NoAnswerError, Receipt, Submission
 from voltbid.intervals import format_utc
 from voltbid.output import write_files
 from voltbid.settings import Settings
@@ -67,7 +67,7 @@ class CommandDelivery(DeliveryChannel):
                 try:
                     code = process.wait(limit_s)
                 except subprocess.TimeoutExpired:
-                    raise TimeoutError(f"the command was stopped after {limit_s:.3g} s") from None
+                    raise NoAnswerError(f"the command was stopped after {limit_s:.3g} s") from None
                 finally:
                     # Whatever it started must not send after the gate either.
                     with suppress(ProcessLookupError, PermissionError):

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Mapping
 from datetime import date
 
-from voltbid.daemon.delivery.base import DeliveryChannel, Receipt, Submission
+from voltbid.daemon.delivery.base import DeliveryChannel, NoAnswerError, Receipt, Submission
 from voltbid.daemon.monitoring.alerting import Alerter
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.state import codec
@@ -94,7 +94,8 @@ class BidCourier:
         except Exception as error:
             why = f"{type(error).__name__}: {error}"[:_MOST_DETAIL]
             log("bids not sent", logging.WARNING, site=item["site"], key=item["key"], reason=why)
-            self._queue.note(item["id"], item["state"], why, attempts)
+            reached = "sent" if isinstance(error, NoAnswerError) else item["state"]
+            self._queue.note(item["id"], reached, why, attempts)
             text = f"{_name(item)} could not be sent, and are tried until the gate. {why}"
             self._alerter.report("delivery-failing", stage, text)
             return
@@ -134,7 +135,7 @@ class BidCourier:
         try:
             answer = answers.get(timeout=left_s + _LAST_CALL_S)
         except queue.Empty:
-            raise TimeoutError("there was no answer by the gate") from None
+            raise NoAnswerError("there was no answer by the gate") from None
         if isinstance(answer, Exception):
             raise answer
         if not (isinstance(answer, Receipt) and answer.state in ("accepted", "rejected", "sent")):

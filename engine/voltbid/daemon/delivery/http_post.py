@@ -9,13 +9,13 @@ import time
 from contextlib import closing
 from fnmatch import fnmatchcase
 from http import HTTPStatus
-from http.client import HTTPConnection, HTTPSConnection
+from http.client import HTTPConnection, HTTPException, HTTPSConnection
 from typing import Self
 from urllib.parse import quote, urlsplit
 
 from pydantic import model_validator
 
-from voltbid.daemon.delivery.base import DeliveryChannel, Receipt, Submission
+from voltbid.daemon.delivery.base import DeliveryChannel, NoAnswerError, Receipt, Submission
 from voltbid.daemon.monitoring.addresses import is_loopback
 from voltbid.daemon.monitoring.webhook import WebhookOptions
 from voltbid.intervals import format_utc
@@ -95,8 +95,13 @@ class HttpDelivery(DeliveryChannel):
                 raise TimeoutError("the gate closed while connecting")
             connection.sock.settimeout(min(timeout_s, left_s))
             connection.request("POST", target, *self._request(submission))
-            with connection.getresponse() as reply:
-                text = " ".join(reply.read(_MOST_REPLY_BYTES).decode(errors="replace").split())
+            try:
+                with connection.getresponse() as reply:
+                    text = " ".join(reply.read(_MOST_REPLY_BYTES).decode(errors="replace").split())
+            except ssl.SSLError:
+                raise  # This is how a refused certificate shows.
+            except (OSError, HTTPException) as error:
+                raise NoAnswerError(f"the request got no answer ({error!r})") from error
         text = text.replace(options.token, "[token]") if options.token else text
         if reply.status == HTTPStatus.ACCEPTED:
             return Receipt("sent", text)

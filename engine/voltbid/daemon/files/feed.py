@@ -32,6 +32,13 @@ _Key: TypeAlias = tuple[Entry, Path]
 _Selection: TypeAlias = dict[_Key, DataFile]
 
 
+class CorrectedValue(NamedTuple):
+    series: str
+    interval_start: int
+    old: float
+    new: float
+
+
 class Snapshot(NamedTuple):
     history: History
     rules: MarketRules
@@ -43,6 +50,8 @@ class Snapshot(NamedTuple):
     """One site's. They are kept apart from ``history``, which all the feed's sites share."""
     findings: tuple[DataFinding, ...] = ()
     """The doubts about its files."""
+    replaced: tuple[CorrectedValue, ...] = ()
+    """The values that a later file has replaced, whenever it came."""
 
     @property
     def site_history(self) -> History:
@@ -139,7 +148,13 @@ class Feed:
         revision = old.revision + _is_revised(old.history, desk.history) if old else 0
         findings = tuple(each for each in desk.findings if each.check not in _OF_THE_SITE)
         history = desk.history.with_outages(())
-        self._snapshot = Snapshot(history, desk.market.rules, hashes, revision, (), findings)
+        replaced = tuple(
+            CorrectedValue(e.name + c.column * e.name.endswith(":"), c.start, c.old, c.new)
+            for e, (_, joined) in self._joined.items()
+            for c in joined.trace.corrections
+        )
+        rules = desk.market.rules
+        self._snapshot = Snapshot(history, rules, hashes, revision, (), findings, replaced)
         news = [each for each in desk.warnings if each not in self._warnings]
         self._warnings = set(desk.warnings)
         log("data read", feed=self.name, files=len(hashes), revision=revision, warnings=news)
