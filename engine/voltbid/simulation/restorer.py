@@ -11,6 +11,7 @@ from voltbid.market.clock import ONE_DAY
 from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import Backing
 from voltbid.physics.restoring import RestoringBand
+from voltbid.physics.storage import power_range_mw
 
 
 class Restorer:
@@ -57,5 +58,11 @@ class Restorer:
                 there = self._exchange.history.availability(band.storage, interval).throughout()
                 low_mw = min(-there.charge_mw - traded_mw[name], 0.0)
                 high_mw = max(there.discharge_mw - traded_mw[name], 0.0)
+                if there.ceiling_mwh < band.storage.max_soc_mwh:
+                    # The band knows only the nameplate, and asks for charge that has no room.
+                    room_mw, _ = power_range_mw(
+                        band.storage, soc_mwh, interval.step_hours, available=there
+                    )
+                    low_mw = max(low_mw, min(room_mw - traded_mw[name] - called_mw, 0.0))
                 trades[name] = min(max(mw, low_mw), high_mw)
         return trades
