@@ -48,7 +48,8 @@ def backtest(
         if count > 1:
             raise InputError(f"Strategy {name} is named {count} times. Name it once.")
     bidders = [desk.bidder(name, forecaster) for name in names] or [desk.bidder(None, forecaster)]
-    helpers = spare_cores() if (days[1] - days[0]).days >= _DAYS_WORTH_A_HELPER else 0
+    days_to_bid = len(bidders) * len(days_between(*days))
+    helpers = spare_cores() if days_to_bid > _DAYS_WORTH_A_HELPER else 0
     away = [bidder for bidder in bidders[1:] if helpers and _is_installed(bidder.strategy)]
     jobs: dict[object, Callable[[], Any]] = {b: partial(run_strategy, desk, b, *days) for b in away}
     yardsticks = Yardsticks(desk, *days)
