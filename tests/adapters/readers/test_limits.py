@@ -105,3 +105,9 @@ def test_damage_gives_a_message_and_never_a_traceback(tmp_path, content):
         except InputError as error:
             refused += str(tmp_path) in str(error)
     assert refused
+
+
+def test_an_archive_whose_index_points_before_its_start(tmp_path):
+    content = zipped(a="time,price\n")
+    with pytest.raises(InputError, match="cannot be unpacked"):
+        read(write(tmp_path, content[:-6] + (9999).to_bytes(4, "little") + content[-2:]))
