@@ -42,7 +42,7 @@ def json_table(text: str, place: str) -> Table:
         raise InputError(f"{place} is not valid JSON ({error}). Download it again.") from error
     found = list(_lists_in(content, "data", {}, 0))
     if not found:
-        raise InputError(f"{place} holds no list of records. Save the prices as CSV.")
+        raise InputError(f"{place} holds no list of records. Save its table as CSV.")
     alike: dict[frozenset[str], list[_Records]] = {}
     for each in [each for each in found if _is_timed(each.rows)] or found:
         alike.setdefault(frozenset(each.rows[0] if each.rows else ()), []).append(each)

@@ -102,7 +102,7 @@ def test_an_empty_list_awards_nothing(read_bytes, content):
     ("content", "message"),
     [
         (b"", "is empty"),
-        (b'{"error": "not yet published"}', "no column interval_start_utc"),
+        (b'{"error": "not yet published"}', "holds no list of records"),
         (f"{HEADER},stage\n{HOUR},BESS1,energy,1,30,day-ahead".encode(), "bids, not awards"),
         (SPREADSHEET.replace("07.03.", "08/04/").encode(), "month first. Write dates as"),
         (SPREADSHEET.replace("-12,5", "1.250").encode(), "separator. Add a fourth decimal"),

@@ -75,7 +75,8 @@ def test_every_file_of_every_strategy_validates(ercot_schemas, desk_for, strateg
         position.awards[day] = market.exchange(history).clear_day_ahead(day, cycle.bids)
         files = market.plan_files(position.operating_plan(desk.site, day, history))
         assert_valid(ercot_schemas, files, day)
-        assert files["operating-plan.xml"].count(b"<Limits>") == hours * len(desk.site.storage)
+        planned = len(desk.site.storage) + len(desk.site.renewable)
+        assert files["operating-plan.xml"].count(b"<Limits>") == hours * planned
 
         gates = list(market.clock.real_time_gates(day))
         # The hours on either side of a clock change, and the one that ends at midnight.

@@ -195,7 +195,7 @@ def test_unsuitable_sites_are_refused(tmp_path):
     two_price = {"name": "ercot", "imbalance": "two-price", "real_time_curves": False}
     with pytest.raises(InputError, match="two-price"):
         open_site(tmp_path, market=two_price).bidder()
-    with pytest.raises(InputError, match=r"Add data\.real_time_prices"):
+    with pytest.raises(InputError, match=r"add data\.real_time_prices"):
         open_site(tmp_path, {"day-ahead": market_until(PLAIN_DAY)["day-ahead"]}).bidder()
 
 

@@ -78,6 +78,11 @@ class Spike:
         self.uncovered = self._windows(per_hour * hours).cumsum(axis=1)
         """What the spike costs if every storage is empty."""
         self._reach_mwh = [self._windows(c.high_mw * hours).cumsum(axis=1) for c in self.covers]
+        # A spike may start within a settlement period, whose sales then earn only its mean price.
+        rules = history.clock.rules
+        runs = max((rules.settlement_minutes or 0) // rules.real_time_minutes, 1)
+        self._diluted_share = 1 - 1 / runs
+        self._diluted_mwh = [c.high_mw.max() * hours * (runs**2 // 4) / runs for c in self.covers]
         self.held_mwh = [
             self._windows(c.backing.held_mwh).max(axis=1) * c.storage.discharge_efficiency
             for c in self.covers
@@ -141,13 +146,16 @@ class Spike:
         return saleable_mwh
 
     def _loss_selling(self, sold_mwh: list[Floats]) -> Floats:
-        given_mwh = sum(
-            np.minimum(np.minimum(mwh, most_mwh)[:, None], reach_mwh)
-            for mwh, most_mwh, reach_mwh in zip(
-                sold_mwh, self.saleable_mwh, self._reach_mwh, strict=True
-            )
-        )
-        deepest: Floats = (self.uncovered - self._margin * given_mwh).max(axis=1)
+        losses = self.uncovered.copy()
+        for mwh, most_mwh, reach_mwh, diluted_mwh in zip(
+            sold_mwh, self.saleable_mwh, self._reach_mwh, self._diluted_mwh, strict=True
+        ):
+            given_mwh = np.minimum(np.minimum(mwh, most_mwh)[:, None], reach_mwh)
+            losses -= self._margin * given_mwh
+            if diluted_mwh:
+                unpaid_mwh = np.minimum(self._diluted_share * given_mwh, diluted_mwh)
+                losses += self.site.limits.stress_price * unpaid_mwh
+        deepest: Floats = losses.max(axis=1)
         return np.maximum(deepest, 0.0)
 
     def _yield(self, storage: Storage) -> float:
