@@ -13,7 +13,16 @@ LIMITS = {"none": "stacked"} | {
     f"{limit:,}": f"stacked limits.max_stress_loss={limit}" for limit in (100_000, 25_000)
 }
 SHARED_SITES = ("solar", "wind", "two storages")
-RIVALS = ("stacked", "soc-policy", "reference-points", "joint-renewable", "hybrid-storage")
+RIVALS = (
+    "stacked",
+    "soc-policy",
+    "reference-points",
+    "joint-renewable",
+    "hybrid-storage",
+    "price-quantity",
+    "schedule",
+    "top-bottom",
+)
 
 
 def yearly_runs() -> Iterator[tuple[str, str, str]]:
