@@ -27,6 +27,12 @@ class Strategy:
     """A subclass of ``Settings`` whose fields are this strategy's keys in ``[strategy]``."""
     default_forecaster: ClassVar[str] = "arima-copula"
     """The name of the forecaster that is used unless the site or the command names another."""
+    stores_plans: bool = False
+    """Whether ``day_ahead`` keeps its slow work in the ``DiskStore``, under all of its inputs.
+
+    If so, a long backtest rehearses later days' gates in another process, with no awards and each
+    storage at its ``initial_soc``. The bids of a rehearsal are thrown away.
+    """
 
     def __init__(self, market: Market, options: Any) -> None:
         self.market = market

@@ -7,12 +7,12 @@ from datetime import date
 
 import numpy as np
 
-from voltbid.arrays import Floats, Ints
+from voltbid.arrays import Floats
 from voltbid.data.outages import Notice, availability
 from voltbid.data.series import Series
 from voltbid.errors import InputError
 from voltbid.intervals import Intervals
-from voltbid.market.clock import ONE_DAY, MarketClock, days_between
+from voltbid.market.clock import ONE_DAY, MarketClock, slot_starts_between
 from voltbid.physics.availability import Availability
 from voltbid.site.plant import Renewable
 from voltbid.site.storage import Storage
@@ -105,9 +105,7 @@ class History:
             last_day: The last local market day, inclusive.
         """
         intervals = self.clock.day_ahead_intervals(first_day, last_day)
-        starts: Ints = np.array(
-            [self.clock.slot_starts(d) for d in days_between(first_day, last_day)]
-        )
+        starts = slot_starts_between(self.clock, first_day, last_day)
         return self[name].on(intervals).take((starts - intervals.start) // intervals.step_s)
 
     def recent_days(self, name: str, day: date, count: int) -> Floats:

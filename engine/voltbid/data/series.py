@@ -96,11 +96,11 @@ class Series(NamedTuple):
         return values
 
     def _sample(self, source: Floats | Flags, intervals: Intervals) -> Floats:
-        step_s = int(np.gcd(self.step_s, intervals.step_s))
+        step_s = math.gcd(self.step_s, intervals.step_s)
         positions = (intervals.with_step(step_s).starts - self.start) // self.step_s
-        inside = (positions >= 0) & (positions < len(source))
+        first, beyond = positions.searchsorted((0, len(source)))
         sampled = np.full(len(positions), np.nan)
-        sampled[inside] = source[positions[inside]]
+        sampled[first:beyond] = source.take(positions[first:beyond])
         if step_s == intervals.step_s:
             return sampled
         means: Floats = sampled.reshape(intervals.size, intervals.step_s // step_s).mean(axis=1)

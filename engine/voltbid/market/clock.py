@@ -19,6 +19,7 @@ from voltbid.market.auctions import DAY_AHEAD, ENERGY, REAL_TIME
 from voltbid.market.rules import MarketRules
 
 ONE_DAY = timedelta(days=1)
+_BLOCK_DAYS = 64
 
 
 class Gate(NamedTuple):
@@ -193,6 +194,20 @@ class MarketClock:
         return Gate(REAL_TIME, start - self._lead_s, day, period)
 
 
+def slot_starts_between(clock: MarketClock, first_day: date, last_day: date) -> Ints:
+    """``slot_starts``, with a row for each of these days."""
+    first, last, step_s = first_day.toordinal(), last_day.toordinal(), clock.day_ahead_step_s
+    blocks = range(first // _BLOCK_DAYS, last // _BLOCK_DAYS + 1)
+    rows = np.concatenate([_slot_starts_in(block, step_s, clock.zone) for block in blocks])
+    return rows[first % _BLOCK_DAYS :][: last + 1 - first]
+
+
+@lru_cache(maxsize=512)
+def _slot_starts_in(block: int, step_s: int, zone: ZoneInfo) -> Ints:
+    days = map(date.fromordinal, range(block * _BLOCK_DAYS, (block + 1) * _BLOCK_DAYS))
+    return np.array([_slot_starts(day, step_s, zone) for day in days])
+
+
 @lru_cache(maxsize=32768)
 def _instant(day: date, moment: time, zone: ZoneInfo) -> int:
     return int(datetime.combine(day, moment, zone).timestamp())
@@ -200,8 +215,10 @@ def _instant(day: date, moment: time, zone: ZoneInfo) -> int:
 
 @lru_cache(maxsize=8192)
 def _slots(day: Intervals, zone: ZoneInfo) -> Ints:
-    local = [datetime.fromtimestamp(start, zone) for start in day.starts.tolist()]
-    slots = np.array([(t.hour * 60 + t.minute) * MINUTE_S // day.step_s for t in local], np.int64)
+    slots = np.arange(day.size)
+    if day.end - day.start != DAY_S:
+        local = [datetime.fromtimestamp(start, zone) for start in day.starts.tolist()]
+        slots[:] = [(t.hour * 60 + t.minute) * MINUTE_S // day.step_s for t in local]
     slots.flags.writeable = False
     return slots
 

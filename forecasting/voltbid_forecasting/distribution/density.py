@@ -7,8 +7,7 @@ copula density. Kernels therefore act on ranks, which no spike or negative value
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtr
-from scipy.stats import rankdata
+import scipy
 
 from voltbid import Floats
 
@@ -29,7 +28,7 @@ def conditional_quantiles(
 ) -> Floats:
     """Quantiles of the outcome, a row a level, given each forecast and its hour of the day."""
     count = len(past_outcomes)
-    past_ranks = rankdata(past_forecasts) / (count + 1)
+    past_ranks = scipy.stats.rankdata(past_forecasts) / (count + 1)
     ranks = np.searchsorted(np.sort(past_forecasts), forecasts) / (count + 1)
     order = np.argsort(past_outcomes, kind="stable")
     nearness = _HOUR_CONCENTRATION * _on_the_clock(hours).T @ _on_the_clock(past_hours[order])
@@ -63,5 +62,5 @@ def _rank_kernel_cdf(bins: int) -> Floats:
     centres = ((np.arange(bins) + 0.5) / bins)[:, None]
     edges = np.linspace(0, 1, bins + 1)
     images = np.array([centres, -centres, 2 - centres])
-    below: Floats = ndtr((edges - images) / _OUTCOME_BANDWIDTH).sum(axis=0)
+    below: Floats = scipy.special.ndtr((edges - images) / _OUTCOME_BANDWIDTH).sum(axis=0)
     return below - below[:, :1]

@@ -4,8 +4,8 @@ from datetime import date, timedelta
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy.signal import lfilter
 
 from voltbid import (
     QUANTILE_LEVELS,
@@ -131,6 +131,6 @@ def _volatility(errors: Floats) -> Floats:
     """The size of error expected on each day from the days before it, and on the next day."""
     size = np.abs(errors).mean(axis=1)
     usual = max(float(size.mean()), 1e-9)
-    recent = lfilter([1 - _VOLATILITY_MEMORY], [1, -_VOLATILITY_MEMORY], size - usual)
+    recent = scipy.signal.lfilter([1 - _VOLATILITY_MEMORY], [1, -_VOLATILITY_MEMORY], size - usual)
     volatility: Floats = usual + _VOLATILITY_WEIGHT * np.r_[0.0, recent]
     return volatility

@@ -1,9 +1,7 @@
 """Drawing correlated scenarios and reducing them (Krishnamurthy 2018, II-A 4)."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
-from scipy.special import ndtr, ndtri
-from scipy.stats import rankdata
+import scipy
 
 from voltbid import Floats
 
@@ -13,7 +11,7 @@ _SHRINKAGE = 0.02
 
 def rank_correlation(days: Floats) -> Floats:
     """The Gaussian copula's correlation between the columns of ``days``."""
-    scores = ndtri(rankdata(days, axis=0) / (len(days) + 1))
+    scores = scipy.special.ndtri(scipy.stats.rankdata(days, axis=0) / (len(days) + 1))
     scores -= scores.mean(axis=0)
     scores /= np.maximum(np.linalg.norm(scores, axis=0), 1e-12)
     correlation: Floats = (1 - _SHRINKAGE) * scores.T @ scores
@@ -26,7 +24,7 @@ def draw_scenarios(
 ) -> Floats:
     """``count`` rows whose columns have these quantiles, joined by a Gaussian copula."""
     normal = random.standard_normal((count, len(correlation))) @ np.linalg.cholesky(correlation).T
-    columns = zip(ndtr(normal).T, quantiles.T, strict=True)
+    columns = zip(scipy.special.ndtr(normal).T, quantiles.T, strict=True)
     return np.array([np.interp(drawn, levels, column) for drawn, column in columns]).T
 
 
@@ -36,7 +34,7 @@ def reduce_scenarios(scenarios: Floats, keep: int) -> tuple[Floats, Floats]:
     Fast forward selection (Heitsch and Roemisch 2003): each step adds the scenario that lowers the
     Kantorovich distance most. A dropped scenario gives its probability to the nearest one kept.
     """
-    distance = cdist(scenarios, scenarios)
+    distance = scipy.spatial.distance.cdist(scenarios, scenarios)
     to_kept = np.full(len(scenarios), np.inf)
     kept: list[int] = []
     while len(kept) < keep and to_kept.any():

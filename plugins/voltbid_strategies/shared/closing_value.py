@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pyomo.environ as pyo
 
 from voltbid import Connection, Fees, Floats, Site, Storage
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
@@ -35,6 +34,8 @@ class ClosingValue(NamedTuple):
 
     def add_to(self, block: Any) -> Any:
         """The worth of a storage block's last charge, for an objective to add."""
+        import pyomo.core as pyo  # Late: a stored plan needs no Pyomo.
+
         block.closing_value, block.closing_lines = pyo.Var(), pyo.ConstraintList()
         soc_mwh = block.soc_mwh[len(block.soc_mwh) - 1]
         for intercept, slope in np.column_stack(self).tolist():

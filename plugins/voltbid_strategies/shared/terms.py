@@ -6,7 +6,6 @@ from datetime import timedelta
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pyomo.environ as pyo
 
 from voltbid import Availability, Context, Fees, Floats, Forecast, Intervals, Site, Storage
 from voltbid_strategies.shared.closing_value import ClosingValue
@@ -76,7 +75,9 @@ class Terms(NamedTuple):
 
     def restrict(self, block: Any, energy_mw: Sequence[Any]) -> None:
         """Hold the trades of a storage that also serves reserves to the price limits."""
-        block.price_limits = pyo.ConstraintList()
+        from pyomo.core import ConstraintList  # Late: a stored plan needs no Pyomo.
+
+        block.price_limits = ConstraintList()
         for sign, allowed in ((-1, self.may_buy), (1, self.may_sell)):
             for t in np.flatnonzero(~np.broadcast_to(allowed, len(energy_mw))).tolist():
                 block.price_limits.add(sign * energy_mw[t] <= 0)

@@ -19,7 +19,7 @@ from voltbid import (
     Storage,
     follow,
 )
-from voltbid_strategies.shared.charge_value.duties import UP_MW, standing_duties
+from voltbid_strategies.shared.charge_value.duties import UP_MW, duty_per_mw, standing_duties
 from voltbid_strategies.shared.charge_value.neighbours import Neighbours
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.colocated.expected_output import (
@@ -28,14 +28,14 @@ from voltbid_strategies.shared.colocated.expected_output import (
     within_outages,
 )
 from voltbid_strategies.shared.terms import Terms
+from voltbid_strategies.stacked.offer_plan import Gains, SalesCap
 from voltbid_strategies.stacked.options import TAIL_SHARE, StackedOptions
-from voltbid_strategies.stacked.plan import Gains, SalesCap
 from voltbid_strategies.stacked.premium import Premium
-from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock, ReservePricer
-from voltbid_strategies.stacked.stored_plans import stored_plan
+from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock
+from voltbid_strategies.stacked.stored_plans import stored_blocks, stored_plan
 
 # The premium that a position must promise, as a share of the price. Smaller ones are mostly noise.
-_HURDLE = 0.05
+_HURDLE = 0.02
 # What a risk-neutral plan counts of its own trading profit, which real time will earn anyway.
 _LEAST_TRADING_WEIGHT = 0.02
 # Of the usable charge, at midnight: enough to back reserves on both sides of it.
@@ -90,10 +90,8 @@ def day_ahead_bids(
             # An upward reserve on a full line would curtail the plant for as long as it is held.
             spare_mw = np.maximum(neighbours.ahead(context, day).spare_export_mw, 0.0)
             standing[:, UP_MW] = np.maximum(standing[:, UP_MW], storage.max_discharge_mw - spare_mw)
-        pricer = ReservePricer(
-            storage, day, price_states, ends_mwh[0], standing, (sell_from, buy_until)
-        )
-        blocks = pricer.blocks(reserves)
+        pricing = storage, forecast.intervals, price_states, ends_mwh[0], standing
+        blocks = stored_blocks(store, reserves, *pricing, (sell_from, buy_until))
         # A block's price repays the trades that it displaces, which the plan would count again.
         blocks = [
             [b._replace(surplus=b.surplus + weight * b.chance * b.price) for b in each]
@@ -136,6 +134,24 @@ def metered_bids(context: Context, market: Market, premium: Premium) -> Iterator
         for name in (each.name for each in resources):
             bids = context.bids(name, _curves(market, sign * output_mw[name], limits))
             yield from (bid for bid in bids if any(bid.curve.mw))
+
+
+def offered_reserves(
+    context: Context, market: Market, storage: Storage, prices: dict[str, Floats]
+) -> list[Reserve]:
+    """Of the products that have ``prices``, those that this storage can serve."""
+    products = [each for name, each in market.products.items() if name in prices]
+    if not all(market.site.connection.site_range_mw):
+        context.note("The connection carries power one way only, so no reserve is offered")
+        return []
+    # Making room takes discharge, and real-time trades may have spent the day's allowance.
+    if storage.max_daily_cycles is not None and any(p.direction == "down" for p in products):
+        context.note(f"{storage.name} has a cycle limit, so it offers no downward reserve")
+        products = [each for each in products if each.direction == "up"]
+    return [
+        Reserve(p, duty_per_mw(context, market, storage, p, context.day), prices[p.name])
+        for p in products
+    ]
 
 
 def _within_connection(terms: Terms, site: Site, storage: Storage) -> Terms:

@@ -1,53 +1,22 @@
 """One schedule that holds all of a day's offers, so that whatever clears can be delivered."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from datetime import date
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from voltbid import Bid, Context, Curve, Floats, SolveReport, Storage
+from voltbid import Storage
 from voltbid.modelling import add_fees, add_reserves, add_storage, net_mw, solve
 from voltbid_strategies.shared.charge_value.duties import CALLED_MW
 from voltbid_strategies.shared.terms import Terms
+from voltbid_strategies.stacked.offer_plan import Gains, OfferPlan, SalesCap
 from voltbid_strategies.stacked.reserve_pricing import IDLE_SURPLUS, Reserve, ReserveBlock
 
 _RELATIVE_GAP = 0.02
 _LEAST_MW = 1e-6
-
-
-class Gains(NamedTuple):
-    """What the plan counts for each MWh that it sells or buys in each interval."""
-
-    sale: Floats
-    purchase: Floats
-    wear_weight: float
-
-
-class SalesCap(NamedTuple):
-    """The most that may be sold in any run of ``size`` intervals."""
-
-    size: int
-    mwh: float
-
-
-class OfferPlan(NamedTuple):
-    energy_mw: Floats
-    """Before any deployment."""
-    blocks: list[list[ReserveBlock]]
-    report: SolveReport
-
-    def reserve_bids(self, context: Context, storage: Storage) -> Iterator[Bid]:
-        step_s = context.intervals.step_s
-        for start, blocks in zip(range(*context.intervals), self.blocks, strict=True):
-            steps = defaultdict(list)
-            for block in blocks:
-                steps[block.product].append((block.price, block.mw))
-            for product, sell in steps.items():
-                curve = Curve.from_blocks(sell=sell)
-                yield Bid(storage.name, product, start, start + step_s, curve)
 
 
 def best_plan(

@@ -4,19 +4,20 @@ from datetime import date, timedelta
 from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
-from scipy.signal import lfilter
 
-from voltbid import Floats, History
+from voltbid import Floats, History, Memo
+from voltbid_strategies.shared.recursions.compiling import compiled
 
 _TRAINING_DAYS = 730
+# One day's regressors look this far back, which is four of their longest half-lives.
+_MEMORY_DAYS = 180
 # Half-lives, in days.
-_PROFILE_DAYS, _LEVEL_DAYS, _HABIT_DAYS = 3, 30, 45
+_PROFILE_DAYS, _LEVEL_DAYS, _HABIT_DAYS, _REAL_TIME_DAYS = 3, 30, 45, (3, 14)
 _LATEST_HOURS = 4
 # Of a von Mises kernel around the clock: half an hour either side.
 _HABIT_CONCENTRATION = 60.0
 # In multiples of the price, so that a few spikes do not decide every later bid.
-_LARGEST_PREMIUM = 3.0
+_LARGEST_PREMIUM = 1.0
 # The fit starts from no premium and this slope, as if that had been seen for so many hours.
 _PRIOR_SLOPE, _PRIOR_HOURS = 0.05, 300.0
 _LEAST_SLOPE = 0.02
@@ -29,35 +30,6 @@ class Premium(NamedTuple):
     """Prices much nearer zero than this count as this."""
     intercept: Floats
     slope: float
-
-    @classmethod
-    def fit(cls, history: History, day: date) -> Self:
-        """A ridge regression on the days before ``day``, each as it looked at its own gate."""
-        clock = history.clock
-        opening_day = clock.day_of(history["spread"].start)
-        first_day = min(max(opening_day, day - timedelta(_TRAINING_DAYS)), day - timedelta(7))
-        prices = history.by_day("day_ahead", first_day, day)
-        units = _earlier_mean(np.abs(prices), _LEVEL_DAYS, 1).mean(axis=1, keepdims=True) / 2
-        units[~(units > 0)] = 1.0
-        shares = -history.by_day("spread", first_day, day) / np.hypot(prices, units)
-        shares = shares.clip(-_LARGEST_PREMIUM, _LARGEST_PREMIUM)
-        profile = np.nan_to_num(np.arcsinh(_earlier_mean(prices, _PROFILE_DAYS, 1) / units))
-        lead = (clock.day_start(day) - clock.day_ahead_gate(day).at) // clock.day_ahead_step_s
-        known = _known_at_gates(shares, profile, lead)
-        surprise = np.arcsinh(prices / units) - profile
-        seen = ~np.isnan(shares)
-        inputs = np.empty((1 + len(known), *shares.shape))
-        for row, column in zip(inputs, (np.nan_to_num(surprise), *known), strict=True):
-            np.multiply(column, seen, out=row)
-        inputs = inputs.reshape(len(inputs), -1)
-        ridge = _PRIOR_HOURS * clock.slots_per_day / 24 * np.eye(len(inputs))
-        moments = inputs @ np.where(seen, shares, 0).ravel()
-        weights = np.linalg.solve(inputs @ inputs.T + ridge, moments + ridge[0] * _PRIOR_SLOPE)
-        # A curve cannot sell less as the price rises.
-        slope = max(float(weights[0]), _LEAST_SLOPE)
-        terms = (weight * column[-1] for weight, column in zip(weights[1:], known, strict=True))
-        intercept = sum(terms, -slope * profile[-1])
-        return cls(units.item(-1), intercept[clock.slots(day)], slope)
 
     def scale(self, prices: Floats) -> Floats:
         return np.hypot(prices, self.unit)
@@ -75,23 +47,112 @@ class Premium(NamedTuple):
         return self.unit * np.sinh(scaled)
 
 
-def _known_at_gates(shares: Floats, profile: Floats, lead: int) -> list[Floats]:
-    """Each regressor by day and slot. A day's gate closes ``lead`` slots before it starts."""
-    days, slots = shares.shape
+class PremiumModel:
+    """A ridge regression on past days, each as it looked at its own gate."""
+
+    def __init__(self) -> None:
+        self._weights: Memo[Floats] = Memo(maxsize=2)
+
+    def premium(self, history: History, day: date) -> Premium:
+        """It is fitted on the first of each month, and daily while history is short."""
+        clock, refit_day = history.clock, day.replace(day=1)
+        if (refit_day - clock.day_of(history["spread"].start)).days < _MEMORY_DAYS:
+            refit_day = day
+        then = history.as_of(clock.day_ahead_gate(refit_day).at)
+        weights = self._weights.obtain(
+            (refit_day, then["spread"].end),
+            lambda: _Days.of(then, refit_day, _TRAINING_DAYS).weights(),
+        )
+        days = _Days.of(history, day, _MEMORY_DAYS)
+        # A curve cannot sell less as the price rises.
+        slope = max(float(weights[0]), _LEAST_SLOPE)
+        intercept = weights[1:] @ [column[-1] for column in days.known] - slope * days.profile[-1]
+        return Premium(days.units.item(-1), intercept[clock.slots(day)], slope)
+
+
+class _Days(NamedTuple):
+    """Tables by day and slot. A level is the ``asinh`` of a price in that day's ``units``."""
+
+    units: Floats
+    shares: Floats
+    levels: Floats
+    profile: Floats
+    """The level of the last few days."""
+    known: list[Floats]
+    """The regressors that were known at each day's gate."""
+
+    @classmethod
+    def of(cls, history: History, last_day: date, count: int) -> Self:
+        clock = history.clock
+        opening_day = clock.day_of(history["spread"].start)
+        first_day = min(max(opening_day, last_day - timedelta(count)), last_day - timedelta(7))
+        prices, spreads = (history.by_day(n, first_day, last_day) for n in ("day_ahead", "spread"))
+        units = _earlier_mean(np.abs(prices), _LEVEL_DAYS, 1).mean(axis=1, keepdims=True) / 2
+        units[~(units > 0)] = 1.0
+        shares = (-spreads / np.hypot(prices, units)).clip(-_LARGEST_PREMIUM, _LARGEST_PREMIUM)
+        profile = _or_zero(np.arcsinh(_earlier_mean(prices, _PROFILE_DAYS, 1) / units))
+        gate = clock.day_ahead_gate(last_day)
+        lead = (gate.intervals.start - gate.at) // clock.day_ahead_step_s
+        known = _known_at_gates(shares, profile, np.arcsinh((prices + spreads) / units), lead)
+        return cls(units, shares, np.arcsinh(prices / units), profile, known)
+
+    def weights(self) -> Floats:
+        """The first is that of the price's surprise, and the others are those of ``known``."""
+        seen = ~np.isnan(self.shares)
+        inputs = np.array([column[seen] for column in (self.levels - self.profile, *self.known)])
+        ridge = _PRIOR_HOURS * seen.shape[1] / 24 * np.eye(len(inputs))
+        moments = inputs @ self.shares[seen] + ridge[0] * _PRIOR_SLOPE
+        return np.linalg.solve(inputs @ inputs.T + ridge, moments).astype(np.float64)
+
+
+def _known_at_gates(
+    shares: Floats, profile: Floats, real_time_levels: Floats, lead: int
+) -> list[Floats]:
+    """Each regressor by day and slot. A day's gate closes ``lead`` slots before it starts.
+
+    There is no constant: the habit carries any lasting premium, and follows it when it changes.
+    """
+    slots = shares.shape[1]
     angles = np.arange(slots) * (2 * np.pi / slots)
     nearby = np.exp(_HABIT_CONCENTRATION * (np.cos(np.subtract.outer(angles, angles)) - 1))
-    habit = np.nan_to_num(_earlier_mean(shares, _HABIT_DAYS, 2)) @ (nearby / nearby.sum(axis=0))
-    running = pd.Series(shares.ravel()).rolling(_LATEST_HOURS * slots // 24, min_periods=1).mean()
-    latest = running.shift(lead + 1).fillna(0).to_numpy()[::slots, None].clip(-1, 1)
-    waves = [0.7 * wave(k * angles) for k in (1, 2, 3) for wave in (np.sin, np.cos)]
-    columns = [np.ones(1), profile - profile.mean(axis=1, keepdims=True), 3 * habit, latest, *waves]
-    return [np.broadcast_to(column, (days, slots)) for column in columns]
+    nearby /= nearby.sum(axis=0)
+    columns = [
+        profile - profile.mean(axis=1, keepdims=True),
+        3 * _or_zero(_earlier_mean(shares, _HABIT_DAYS, 2)) @ nearby,
+        _latest_mean(shares, lead),
+        *(
+            _or_zero(_earlier_mean(real_time_levels, half_life_days, 2) @ nearby - profile)
+            for half_life_days in _REAL_TIME_DAYS
+        ),
+        *(0.7 * wave(k * angles) for k in (1, 2, 3) for wave in (np.sin, np.cos)),
+    ]
+    return list(np.broadcast_arrays(*columns))
 
 
-def _earlier_mean(rows: Floats, half_life_days: float, lag_days: int) -> Floats:
+def _latest_mean(shares: Floats, lead: int) -> Floats:
+    """For each day, of the known shares in the last hours before its gate."""
+    days, slots = shares.shape
+    back = lead + 1 + np.arange(_LATEST_HOURS * slots // 24)
+    positions = np.arange(days)[:, None] * slots - back
+    latest = np.where(positions >= 0, shares.take(positions, mode="clip"), np.nan)
+    counts = (~np.isnan(latest)).sum(axis=1, keepdims=True)
+    means: Floats = _or_zero(latest).sum(axis=1, keepdims=True) / np.maximum(counts, 1)
+    return means
+
+
+def _or_zero(values: Floats) -> Floats:
+    return np.where(np.isnan(values), 0.0, values)
+
+
+@compiled
+def _earlier_mean(rows: Floats, half_life_days: int, lag_days: int) -> Floats:
     """Of the known values up to ``lag_days`` before each row, or NaN where there is none."""
-    known, fading = ~np.isnan(rows), [1, -(0.5 ** (1 / half_life_days))]
-    totals, weights = lfilter([1], fading, [np.where(known, rows, 0), known], axis=1)[:, :-lag_days]
-    means = np.full(rows.shape, np.nan)
-    np.divide(totals, weights, out=means[lag_days:], where=weights > 0)
+    kept, means = 0.5 ** (1 / half_life_days), rows.copy()
+    for slot in range(rows.shape[1]):
+        total = weight = 0.0
+        for day in range(len(rows)):
+            total, weight = total * kept, weight * kept
+            if day >= lag_days and not np.isnan(rows[day - lag_days, slot]):
+                total, weight = total + rows[day - lag_days, slot], weight + 1
+            means[day, slot] = total / weight if weight else np.nan
     return means

@@ -5,16 +5,53 @@ from datetime import timedelta
 
 import numpy as np
 
-from voltbid import Bid, Context, Curve, Market, Storage, follow
+from voltbid import Bid, Context, Curve, Floats, Market, Storage, follow
 from voltbid_strategies.shared.charge_value.duties import CALLED_MW, awarded_duties
+from voltbid_strategies.shared.scheduling.schedule import Schedule, ScheduleOptions
 from voltbid_strategies.shared.terms import Terms
-from voltbid_strategies.stacked.day_ahead import midnight_mwh
-from voltbid_strategies.stacked.plan import Gains, best_plan
+from voltbid_strategies.stacked.auctions.bidder import AuctionBidder, sells_in_turn
+from voltbid_strategies.stacked.day_ahead import midnight_mwh, offered_reserves
+from voltbid_strategies.stacked.offer_plan import Gains
+from voltbid_strategies.stacked.options import StackedOptions
+from voltbid_strategies.stacked.plan import best_plan
 from voltbid_strategies.stacked.real_time import AwardedDuties
 from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock
 
 
-def scheduled_bids(
+class Deliverer:
+    """What ``stacked`` does at such a site. ``obstacle`` says why it cannot trade."""
+
+    def __init__(self, market: Market, options: StackedOptions, obstacle: str) -> None:
+        self._market, self._options, self._obstacle = market, options, obstacle
+        self._schedule = Schedule(market, ScheduleOptions(time_limit_s=options.time_limit_s))
+        self.storages = self._schedule.storages
+        self.sells_in_turn = sells_in_turn(market)
+
+    def auction_bids(self, context: Context) -> Iterator[Bid]:
+        """For any gate of a market that ``sells_in_turn``."""
+        options = self._options
+        bidder = AuctionBidder(self._market, options, options.reserves, options.time_limit_s)
+        return bidder.bids(context)
+
+    def day_ahead(self, context: Context, prices: dict[str, Floats]) -> Iterator[Bid]:
+        """``prices`` are those of the reserves to offer."""
+        context.note(f"{self._obstacle}, so stacked schedules the day and delivers it")
+        if not prices:
+            yield from self._schedule.day_ahead(context)
+            return
+        market, limit_s = self._market, self._options.time_limit_s
+        for storage in self.storages:
+            reserves = offered_reserves(context, market, storage, prices)
+            yield from _scheduled_bids(context, market, storage, reserves, limit_s)
+
+    def real_time(self, context: Context) -> Iterator[Bid]:
+        """Without reserves, the engine's default delivers the awards."""
+        for storage in self.storages if context.history.names("reserve:") else ():
+            curves = _delivering_curves(context, self._market, storage)
+            yield from context.bids(storage.name, curves)
+
+
+def _scheduled_bids(
     context: Context,
     market: Market,
     storage: Storage,
@@ -38,7 +75,7 @@ def scheduled_bids(
     yield from plan.reserve_bids(context, storage)
 
 
-def delivering_curves(context: Context, market: Market, storage: Storage) -> list[Curve]:
+def _delivering_curves(context: Context, market: Market, storage: Storage) -> list[Curve]:
     """The energy award, or the nearest output that keeps the reserves backed."""
     due = AwardedDuties(context, market, storage, 0.0)
     curves: list[Curve] = []

@@ -1,7 +1,7 @@
-"""Solving each day's plan once, so that a backtest that is run again does not wait for them."""
+"""Making each day's plan once, so that a backtest can have it from a helper or an earlier run."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,26 +9,42 @@ import numpy as np
 
 import voltbid
 from voltbid import DiskStore, SolveReport, content_key
-from voltbid_strategies.stacked.plan import OfferPlan, best_plan
-from voltbid_strategies.stacked.reserve_pricing import ReserveBlock
+from voltbid_strategies.stacked.offer_plan import OfferPlan
+from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock, ReservePricer
 
 _CODE = content_key(Path(voltbid.__file__).parent, Path(__file__).parents[1])
 
 
 def stored_plan(store: DiskStore | None, *arguments: Any) -> OfferPlan:
     """What ``best_plan`` gives for these arguments."""
-    if store is None:
-        return best_plan(*arguments)
-    key = content_key(_CODE, *_leaves(arguments))
-    if (content := store.read(key)) is not None:
+    key = content_key(_CODE, "plan", *_leaves(arguments)) if store else ""
+    if store and (content := store.read(key)) is not None:
         energy_mw, blocks, report = json.loads(content)
-        blocks = [[ReserveBlock(*block) for block in each] for each in blocks]
-        return OfferPlan(np.array(energy_mw), blocks, SolveReport(*report))
+        return OfferPlan(np.array(energy_mw), _as_blocks(blocks), SolveReport(*report))
+    from voltbid_strategies.stacked.plan import best_plan  # Late: Pyomo is slow to load.
+
     plan = best_plan(*arguments)
     # A search that ran out of time depends on the machine.
-    if plan.report.status == "optimal":
+    if store and plan.report.status == "optimal":
         store.write(key, json.dumps([plan.energy_mw.tolist(), *plan[1:]]).encode())
     return plan
+
+
+def stored_blocks(
+    store: DiskStore | None, reserves: Sequence[Reserve], *arguments: Any
+) -> list[list[ReserveBlock]]:
+    """The blocks of ``reserves`` from a ``ReservePricer`` with these arguments."""
+    key = content_key(_CODE, "blocks", *_leaves((reserves, arguments))) if store else ""
+    if store and (content := store.read(key)) is not None:
+        return _as_blocks(json.loads(content))
+    blocks = ReservePricer(*arguments).blocks(reserves)
+    if store:
+        store.write(key, json.dumps(blocks).encode())
+    return blocks
+
+
+def _as_blocks(intervals: list[list[Any]]) -> list[list[ReserveBlock]]:
+    return [[ReserveBlock(*block) for block in each] for each in intervals]
 
 
 def _leaves(value: object) -> Iterator[object]:

@@ -11,7 +11,7 @@ from voltbid import Curve, Desk, Intervals, ReserveProduct
 from voltbid_strategies.shared.charge_value import duties
 from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
 from voltbid_strategies.shared.charge_value.price_states import PriceStates
-from voltbid_strategies.stacked.premium import Premium
+from voltbid_strategies.stacked.premium import PremiumModel
 from voltbid_strategies.stacked.real_time import covering
 from voltbid_strategies.stacked.reserve_forecast import pooled
 from voltbid_strategies.stacked.reserve_pricing import Reserve, ReservePricer
@@ -29,7 +29,7 @@ def premium_where(folder, real_time_of):
     }
     desk = Desk.open(write_site(folder, files, market={"name": "generic", "timezone": "UTC"}))
     gate = desk.market.clock.day_ahead_gate(DAY)
-    return Premium.fit(desk.history.as_of(gate.at), DAY)
+    return PremiumModel().premium(desk.history.as_of(gate.at), DAY)
 
 
 def test_the_premium_finds_the_hours_that_carry_one(tmp_path):

@@ -11,7 +11,7 @@ from support import BATTERY, market_until, write_site
 from voltbid import ENERGY, Desk, InputError, follow
 from voltbid.bidding.one_off import auction_cycle
 from voltbid.simulation.backtest import run_strategy
-from voltbid_strategies.stacked import stored_plans
+from voltbid_strategies.stacked import plan, stored_plans
 
 DAY = date(2024, 3, 7)
 SHARES = {"regulation_up": 0.3, "regulation_down": 0.2, "rrs": 0.25, "ecrs": 0.3}
@@ -224,5 +224,6 @@ def test_a_stored_plan_gives_the_same_bids_and_only_for_the_same_day(tmp_path, m
     monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path / "cache"))
     assert cycle() == expected
     assert cycle(max_daily_cycles=0.3) == limited != expected
-    monkeypatch.setattr(stored_plans, "best_plan", None)
+    monkeypatch.setattr(plan, "best_plan", None)
+    monkeypatch.setattr(stored_plans, "ReservePricer", None)
     assert cycle() == expected

@@ -1,4 +1,4 @@
-"""Making a strategy's fits and forecasts on a spare core, before its gates ask for them."""
+"""Making a strategy's fits, forecasts and plans on a spare core, before its gates ask for them."""
 
 import mmap
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from contextlib import ExitStack, suppress
 from datetime import date
 
 from voltbid.bidding.cycle import Bidder
+from voltbid.bidding.position import Position
 from voltbid.caching import DiskStore
 from voltbid.data.history import History
 from voltbid.desk import Desk
@@ -24,7 +25,7 @@ _COUNT_BYTES = 4
 def run_prepared(
     desk: Desk, bidder: Bidder, first_day: date, last_day: date, on_day: Callable[[str], None]
 ) -> StrategyRun:
-    """``run_strategy``, with a helper that makes its fits and forecasts.
+    """``run_strategy``, with a helper that makes its fits, forecasts and plans.
 
     The helper works backwards from the last day until it meets the bidding, so that they share the
     work whichever is faster. What it makes reaches the strategy through the cache on disk.
@@ -68,3 +69,7 @@ def _prepare(bidder: Bidder, history: History, day: date, wanted: list[tuple[str
     for target, number in wanted:
         bidder.issuer.latest(history.as_of(times[number]), day, target)
     bidder.strategy.fit_ahead(history.as_of(times[0]))
+    if bidder.strategy.stores_plans:
+        gate = history.clock.day_ahead_gate(day)
+        reading_at = gate.at - gate.at % history.clock.real_time_step_s
+        bidder.cycle(gate, history, Position.opening(bidder.market.site, reading_at))

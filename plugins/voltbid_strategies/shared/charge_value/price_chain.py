@@ -5,10 +5,10 @@ with transitions that depend on the hour and on how high that price is.
 """
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtr
 
 from voltbid import Floats, Ints, Storage
 from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
@@ -19,7 +19,7 @@ from voltbid_strategies.shared.recursions.kernel import StepLimits, markov_value
 
 SEGMENTS = 24
 # States are narrow in the tails, where the money is.
-_EDGE_QUANTILES = ndtr(np.linspace(-2.6, 3.0, 19))
+_EDGE_QUANTILES = [NormalDist().cdf(score) for score in np.linspace(-2.6, 3.0, 19)]
 # Of the day-ahead price over its usual level.
 _LEVEL_EDGES = (0.8, 1.25, 2.0)
 _LEVELS, _HOURS = len(_LEVEL_EDGES) + 1, 24

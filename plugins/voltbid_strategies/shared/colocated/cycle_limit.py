@@ -3,7 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.ndimage import map_coordinates
+import scipy
 
 from voltbid import Floats, Intervals
 from voltbid_strategies.shared.charge_value.allowance import allowance_values
@@ -43,5 +43,5 @@ class LimitCost(NamedTuple):
         usable_mwh = moves.soc_mwh - storage.min_soc_mwh, left_mwh / storage.discharge_efficiency
         places = np.array(usable_mwh) * (_SEGMENTS / storage.usable_mwh)
         table = self.table[self.day.position_of(period.end)]
-        costs = map_coordinates(table, places, order=1, mode="nearest")
+        costs = scipy.ndimage.map_coordinates(table, places, order=1, mode="nearest")
         return moves._replace(worth=moves.worth + costs / hours)

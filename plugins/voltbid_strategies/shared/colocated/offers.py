@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 from voltbid import Curve, Flags, Floats, Ints
 from voltbid_strategies.shared.colocated.rewards import TOLERANCE_MW, Payoff, Periods
@@ -88,7 +88,9 @@ def _hull(mw: Floats, worth: Floats) -> tuple[Ints, Floats]:
         return np.zeros(1, dtype=np.int64), np.zeros(0)
     widths_mw = np.diff(mw)
     # Rounding pools the points of one straight edge.
-    pooled = isotonic_regression((-np.diff(worth) / widths_mw).round(4), weights=widths_mw)
+    pooled = scipy.optimize.isotonic_regression(
+        (-np.diff(worth) / widths_mw).round(4), weights=widths_mw
+    )
     return pooled.blocks, pooled.x[pooled.blocks[:-1]]
 
 

@@ -7,7 +7,7 @@ right. A regression finds a low quantile of the price's logarithm, and its own e
 from datetime import timedelta
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from voltbid import QUANTILE_LEVELS, Context, Floats, Gate
 
@@ -125,7 +125,7 @@ def _before(rows: Floats, days: int) -> Floats:
 def _fading(rows: Floats, half_life_days: float) -> Floats:
     """For each day, the fading mean of the days before it."""
     kept = 0.5 ** (1 / half_life_days)
-    means: Floats = rows[0] + lfilter([1 - kept], [1, -kept], rows - rows[0], axis=0)
+    means: Floats = rows[0] + scipy.signal.lfilter([1 - kept], [1, -kept], rows - rows[0], axis=0)
     return _before(means, 1)
 
 
