@@ -63,6 +63,8 @@ def side_by_side(
                 yield number[0]
 
         def help_out() -> None:
+            # These results are needed last, so whatever this process waits for comes first.
+            os.nice(_YIELDING_NICENESS)
             for number in unclaimed():
                 with suppress(Exception):
                     files[number].write(pickle.dumps([jobs[number]()]))
@@ -83,13 +85,8 @@ def side_by_side(
 
 @contextmanager
 def in_background(work: Callable[[], None]) -> Iterator[None]:
-    """Do ``work`` on any idle core until the block ends. It can only fill the cache on disk."""
-
-    def yielding() -> None:
-        os.nice(_YIELDING_NICENESS)
-        work()
-
-    with _forked(yielding):
+    """Do ``work`` on another core until the block ends. It can only fill the cache on disk."""
+    with _forked(work):
         yield
 
 

@@ -14,7 +14,7 @@ from voltbid import Desk, InputError, Strategy, backtest, daily_foresight
 from voltbid.parallel import side_by_side
 from voltbid.simulation.backtest import run_baseline
 from voltbid.simulation.foresight import perfect_foresight
-from voltbid.simulation.runs import yardsticks
+from voltbid.simulation.runs import preparing, yardsticks
 
 DAY = date(2024, 3, 12)
 PERIOD = DAY - timedelta(4), DAY
@@ -57,8 +57,63 @@ def test_a_backtest_is_the_same_on_any_cores_and_from_any_cache(site, tmp_path, 
         entry.write_bytes(entry.read_bytes()[:-9])
     assert figures(site, "schedule", "reference-points") == expected
     monkeypatch.setattr(yardsticks, "perfect_foresight", None)
-    monkeypatch.setattr(yardsticks, "run_strategy", None)
+    for module in (yardsticks, preparing, sys.modules[backtest.__module__]):
+        monkeypatch.setattr(module, "run_strategy", None)
     assert figures(site, "schedule", "reference-points") == expected
+
+
+def test_a_stored_run_is_whole_and_follows_all_that_it_depends_on(tmp_path, monkeypatch):
+    def run(overrides):
+        desk = Desk.open(site, {"forecast.name": "recent-days"} | overrides)
+        return backtest(desk, DAY, DAY, "schedule").runs["schedule"]
+
+    def check(found, expected):
+        pd.testing.assert_frame_equal(found.ledger, expected.ledger, check_exact=True)
+        for name in ("forecaster", "real_time_samples", "notes", "solves"):
+            assert getattr(found, name) == getattr(expected, name)
+        [cycle], [original] = found.auction_cycles, expected.auction_cycles
+        assert cycle[:4] == original[:4]
+        assert (cycle.forecasts[0].forecast.mean == original.forecasts[0].forecast.mean).all()
+
+    site = write_site(tmp_path, market_until(DAY, 50))
+    cases = [
+        {},
+        {"storage.wear_cost": 1},
+        {"forecast.name": "lear"},
+        {"strategy.name": "schedule", "strategy.deviation_cost": 500},
+    ]
+    expected = [run(case) for case in cases]
+    monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path / "cache"))
+    for case, each in zip(cases, expected, strict=True):
+        check(run(case), each)
+    assert len({each.ledger["profit"].sum() for each in expected}) >= 3
+    for module in (preparing, sys.modules[backtest.__module__]):
+        monkeypatch.setattr(module, "run_strategy", None)
+    for case, each in zip(cases, expected, strict=True):
+        check(run(case), each)
+
+
+def test_a_plugin_from_elsewhere_runs_every_time(site, tmp_path, monkeypatch):
+    class Counter(Strategy):
+        def day_ahead(self, context):
+            calls.append(context.day)
+
+    calls = []
+    monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path))
+    for _ in range(2):
+        backtest(Desk.open(site), DAY, DAY, Counter)
+    assert calls == [DAY, DAY]
+
+
+def test_a_helper_that_is_caught_up_turns_to_the_last_days():
+    def days_prepared(bid_per_step):
+        done = []
+        for number, *_ in preparing.agenda(60, lambda: int(3 + bid_per_step * len(done))):
+            done.append(number)
+        return done
+
+    assert days_prepared(0.5) == list(range(10, 60))
+    assert days_prepared(3) == [10, 11, 12, 13, *range(59, 48, -1)]
 
 
 def test_a_cached_yardstick_follows_the_site_and_its_prices(site, tmp_path, monkeypatch):

@@ -32,7 +32,7 @@ class ForecastIssuer:
     def __init__(self, name: str, forecaster: Forecaster, fallback: Forecaster, keep: int) -> None:
         self.name = name
         self.forecaster = forecaster
-        self._fallback = fallback
+        self.fallback = fallback
         self._issued: LRUCache[tuple[str, date, int], IssuedForecast] = LRUCache(max(keep, 1))
 
     def latest(self, history: History, day: date, target: str) -> IssuedForecast:
@@ -59,6 +59,6 @@ class ForecastIssuer:
         try:
             forecast, fallback = self.forecaster.predict(history, day, target), None
         except ForecastError as error:
-            forecast = self._fallback.predict(history, day, target)
+            forecast = self.fallback.predict(history, day, target)
             fallback = f"{self.name} failed on {target} ({error}); used {FALLBACK_FORECASTER}"
         return IssuedForecast(target, day, history.at, forecast, fallback)

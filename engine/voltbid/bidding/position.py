@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -67,7 +68,7 @@ class Position:
                     offers.setdefault(bid.resource, {})[bid.product] = bid.curve
 
     def awards_on(self, day: date, clock: MarketClock) -> Awards:
-        return self.awards.get(day) or Awards(day, clock.award_intervals(day))
+        return self.awards.get(day) or _no_awards(day, clock)
 
     def results_due(self, now: int, clock: MarketClock) -> list[tuple[str, date]]:
         """The auction and the day of each set of open bids whose results are out, oldest first."""
@@ -127,3 +128,8 @@ class Position:
             path = follow(storage, opening_mwh, awarded_mw, intervals.step_hours, available=own)
             soc_mwh[storage.name] = np.append([opening_mwh] * (begun + 1), path.soc_mwh)
         return OperatingPlan(awards, soc_mwh, available)
+
+
+@lru_cache(maxsize=16)
+def _no_awards(day: date, clock: MarketClock) -> Awards:
+    return Awards(day, clock.award_intervals(day))

@@ -40,7 +40,7 @@ class Availability(NamedTuple):
     @property
     def varies(self) -> bool:
         """Whether it has arrays. What ``History`` gives has them only where there is an outage."""
-        return any(type(each) is np.ndarray for each in self)
+        return np.ndarray in map(type, self)
 
     def at(self, index: Any) -> Self:
         """The availability in the interval at a position, or in a slice of the intervals."""

@@ -18,6 +18,7 @@ from voltbid.parallel import side_by_side, spare_cores
 from voltbid.simulation.result import BASELINE, Backtest, StrategyRun
 from voltbid.simulation.runs.loop import run_strategy as run_strategy
 from voltbid.simulation.runs.preparing import run_prepared
+from voltbid.simulation.runs.stored_runs import StoredRun
 from voltbid.simulation.runs.yardsticks import Yardsticks
 
 _DAYS_WORTH_A_HELPER = 27
@@ -50,7 +51,10 @@ def backtest(
     bidders = [desk.bidder(name, forecaster) for name in names] or [desk.bidder(None, forecaster)]
     days_to_bid = len(bidders) * len(days_between(*days))
     helpers = spare_cores() if days_to_bid > _DAYS_WORTH_A_HELPER else 0
-    away = [bidder for bidder in bidders[1:] if helpers and _is_installed(bidder.strategy)]
+    stored = {bidder: StoredRun(desk, bidder, *days) for bidder in bidders}
+    known = {bidder: run for bidder in bidders if (run := stored[bidder].read())}
+    to_run = [bidder for bidder in bidders if bidder not in known]
+    away = [bidder for bidder in to_run[1:] if helpers and _is_installed(bidder.strategy)]
     jobs: dict[object, Callable[[], Any]] = {b: partial(run_strategy, desk, b, *days) for b in away}
     yardsticks = Yardsticks(desk, *days)
     if helpers and BASELINE not in (bidder.name for bidder in bidders):
@@ -58,13 +62,16 @@ def backtest(
     jobs["foresight"] = yardsticks.foresight
     run_here = run_prepared if helpers else run_strategy
     with side_by_side(jobs, helpers) as finish:
-        here = {b: run_here(desk, b, *days, on_day) for b in bidders if b not in away}
+        here = {b: run_here(desk, b, *days, on_day) for b in to_run if b not in away}
         done = finish()
-    for bidder, _ in product(away, days_between(*days)):
+    done.update({**here, **known})
+    for bidder in to_run:
+        stored[bidder].write(done[bidder])
+    for bidder, _ in product([*away, *known], days_between(*days)):
         on_day(bidder.name)
     foresight, warnings = done["foresight"]
     desk.warnings += warnings
-    runs = {bidder.name: here.get(bidder) or done[bidder] for bidder in bidders}
+    runs = {bidder.name: done[bidder] for bidder in bidders}
     return Backtest(desk, *days, foresight, runs, done.get(BASELINE))
 
 

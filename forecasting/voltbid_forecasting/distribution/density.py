@@ -28,8 +28,10 @@ def conditional_quantiles(
 ) -> Floats:
     """Quantiles of the outcome, a row a level, given each forecast and its hour of the day."""
     count = len(past_outcomes)
-    past_ranks = scipy.stats.rankdata(past_forecasts) / (count + 1)
-    ranks = np.searchsorted(np.sort(past_forecasts), forecasts) / (count + 1)
+    distinct, which, repeats = np.unique(past_forecasts, return_inverse=True, return_counts=True)
+    below = np.append(0, repeats.cumsum())
+    past_ranks = (below[1:] - (repeats - 1) / 2)[which] / (count + 1)
+    ranks = below[distinct.searchsorted(forecasts)] / (count + 1)
     order = np.argsort(past_outcomes, kind="stable")
     nearness = _HOUR_CONCENTRATION * _on_the_clock(hours).T @ _on_the_clock(past_hours[order])
     weights = np.exp(_beta_log_kernel(past_ranks[order], ranks) + nearness)

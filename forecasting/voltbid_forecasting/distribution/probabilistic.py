@@ -72,12 +72,13 @@ class DensityForecaster(Forecaster):
         quantiles, correlation = _distribution(point, points, outcomes)
         quantiles = np.clip(quantiles, *self._plausible_range(history, day, target))
         slots = self.clock.slots(day)
-        return Forecast(
-            self.clock.day_ahead_intervals(day),
+        arrays = (
             self.expected(history, day, target, quantiles)[slots],
             quantiles[:, slots],
             *self.reduce(self.draw(quantiles, correlation, day, target)[:, slots]),
         )
+        # Laid out like one from the cache, since the layout decides a sum's last digits.
+        return Forecast(self.clock.day_ahead_intervals(day), *map(np.ascontiguousarray, arrays))
 
     def track_record(self, history: History, day: date, target: str) -> tuple[Floats, Floats]:
         """The point forecasts of past days and their outcomes, where both are complete."""

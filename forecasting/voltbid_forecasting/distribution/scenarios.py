@@ -34,7 +34,7 @@ def reduce_scenarios(scenarios: Floats, keep: int) -> tuple[Floats, Floats]:
     Fast forward selection (Heitsch and Roemisch 2003): each step adds the scenario that lowers the
     Kantorovich distance most. A dropped scenario gives its probability to the nearest one kept.
     """
-    distance = scipy.spatial.distance.cdist(scenarios, scenarios)
+    distance = scipy.spatial.distance.squareform(scipy.spatial.distance.pdist(scenarios))
     to_kept = np.full(len(scenarios), np.inf)
     kept: list[int] = []
     while len(kept) < keep and to_kept.any():

@@ -18,11 +18,15 @@ def lasso(gram: Floats, moments: Floats, penalties: Floats, steps: int = 40) -> 
     """
     stiffness = _STIFFNESS * max(float(penalties.mean()), 1e-6)
     inverse = np.linalg.inv(gram + stiffness * np.eye(len(gram)))
-    ridge, pull, threshold = inverse @ moments, stiffness * inverse, penalties / stiffness
-    sparse, dual = np.zeros_like(moments), np.zeros_like(moments)
+    # A few dozen steps come nowhere near the limit of single precision, which is twice as quick.
+    ridge, pull, threshold = (
+        each.astype(np.float32)
+        for each in (inverse @ moments, stiffness * inverse, penalties / stiffness)
+    )
+    sparse, dual = np.zeros_like(ridge), np.zeros_like(ridge)
     for _ in range(steps):
         dense = ridge + pull @ (sparse - dual)
         moved = _RELAXATION * dense + (1 - _RELAXATION) * sparse + dual
-        dual = np.clip(moved, -threshold, threshold)
+        dual = np.minimum(np.maximum(moved, -threshold), threshold)
         sparse = moved - dual
-    return sparse
+    return sparse.astype(np.float64)

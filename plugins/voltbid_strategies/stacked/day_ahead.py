@@ -34,8 +34,6 @@ from voltbid_strategies.stacked.premium import Premium
 from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock
 from voltbid_strategies.stacked.stored_plans import stored_blocks, stored_plan
 
-# The premium that a position must promise, as a share of the price. Smaller ones are mostly noise.
-_HURDLE = 0.02
 # What a risk-neutral plan counts of its own trading profit, which real time will earn anyway.
 _LEAST_TRADING_WEIGHT = 0.02
 # Of the usable charge, at midnight: enough to back reserves on both sides of it.
@@ -65,19 +63,21 @@ def day_ahead_bids(
     surcharge = np.zeros(day.size)
     if options.risk:
         surcharge = options.risk * _cost_of_being_short(context, storage, valuer)
-    sale_hurdle = _HURDLE + surcharge / premium.scale(forecast.mean)
+    sale_hurdle = premium.hurdle + surcharge / premium.scale(forecast.mean)
     # The premium was not fitted for prices beyond any that the forecast allows.
     sell_from, buy_until = market.site.limits.price_range
     limits = PriceLimits(
         np.maximum(
             premium.price_at(sale_hurdle), np.maximum(prices[0], max(storage.wear_cost, sell_from))
         ),
-        np.minimum(premium.price_at(-_HURDLE), np.minimum(prices[-1], buy_until)),
+        np.minimum(premium.price_at(-premium.hurdle), np.minimum(prices[-1], buy_until)),
     )
     shares, scales = premium.share(prices), premium.scale(prices)
     weight = _LEAST_TRADING_WEIGHT + options.risk
     sale_gains = (prices > limits.sale) * (shares - sale_hurdle) * scales + weight * expected
-    purchase_gains = (prices < limits.purchase) * (-shares - _HURDLE) * scales - weight * expected
+    purchase_gains = (prices < limits.purchase) * (
+        -shares - premium.hurdle
+    ) * scales - weight * expected
     gains = Gains(sale_gains.mean(axis=0), purchase_gains.mean(axis=0), weight)
     terms = Terms.for_day(context, market.site, storage, forecast, values_closing=False)
     terms = _within_connection(terms, market.site, storage)
@@ -124,8 +124,8 @@ def metered_bids(context: Context, market: Market, premium: Premium) -> Iterator
         return
     note_missing_forecasts(context, site)
     limits = PriceLimits(
-        np.maximum(premium.price_at(_HURDLE), prices[0]),
-        np.minimum(premium.price_at(-_HURDLE), prices[-1]),
+        np.maximum(premium.price_at(premium.hurdle), prices[0]),
+        np.minimum(premium.price_at(-premium.hurdle), prices[-1]),
     )
     output_mw = within_outages(
         context.history, site, context.intervals, expected_mw(context.history, site, context.day)

@@ -12,6 +12,7 @@ from voltbid import Storage
 from voltbid.modelling import add_fees, add_reserves, add_storage, net_mw, solve
 from voltbid_strategies.shared.charge_value.duties import CALLED_MW
 from voltbid_strategies.shared.terms import Terms
+from voltbid_strategies.stacked.directions import solve_by_rounding
 from voltbid_strategies.stacked.offer_plan import Gains, OfferPlan, SalesCap
 from voltbid_strategies.stacked.reserve_pricing import IDLE_SURPLUS, Reserve, ReserveBlock
 
@@ -30,8 +31,13 @@ def best_plan(
     terms: Terms,
     time_limit_s: float,
     cap: SalesCap | None = None,
+    is_delivered: bool = False,
 ) -> OfferPlan:
-    """From the first of ``ends_mwh`` to the second, with as much of ``blocks`` as pays and fits."""
+    """From the first of ``ends_mwh`` to the second, with as much of ``blocks`` as pays and fits.
+
+    A plan that ``is_delivered`` gets an integer search. Any other only holds positions, whose gains
+    are known too roughly to repay one.
+    """
     size, (opening_mwh, closing_mwh) = len(blocks), ends_mwh
     model = pyo.ConcreteModel("the stacked plan")
     add_storage(
@@ -40,7 +46,7 @@ def best_plan(
         size,
         hours,
         opening_mwh,
-        exclusive=range(size),
+        exclusive=range(size) if is_delivered else (),
         end_soc_mwh=(closing_mwh, closing_mwh),
         available=terms.available,
     )
@@ -62,7 +68,10 @@ def best_plan(
         )
     objective = hours * gain - gains.wear_weight * model.wear_cost - model.recovery_cost
     model.gain = pyo.Objective(expr=objective, sense=pyo.maximize)
-    report = solve(model, time_limit_s, _RELATIVE_GAP)
+    if is_delivered:
+        report = solve(model, time_limit_s, _RELATIVE_GAP)
+    else:
+        report = solve_by_rounding(model, storage, hours, time_limit_s)
     energy_mw = net_mw(model)
     kept: list[list[ReserveBlock]] = [[] for _ in blocks]
     called = {each.product.name: each.duty[CALLED_MW] for each in reserves}

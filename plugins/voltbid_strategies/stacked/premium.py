@@ -21,6 +21,8 @@ _LARGEST_PREMIUM = 1.0
 # The fit starts from no premium and this slope, as if that had been seen for so many hours.
 _PRIOR_SLOPE, _PRIOR_HOURS = 0.05, 300.0
 _LEAST_SLOPE = 0.02
+# With no history, and with a year or more.
+_HURDLES = (0.06, 0.02)
 
 
 class Premium(NamedTuple):
@@ -30,6 +32,8 @@ class Premium(NamedTuple):
     """Prices much nearer zero than this count as this."""
     intercept: Floats
     slope: float
+    hurdle: float
+    """The share that a position must promise. A smaller one is mostly noise."""
 
     def scale(self, prices: Floats) -> Floats:
         return np.hypot(prices, self.unit)
@@ -56,7 +60,8 @@ class PremiumModel:
     def premium(self, history: History, day: date) -> Premium:
         """It is fitted on the first of each month, and daily while history is short."""
         clock, refit_day = history.clock, day.replace(day=1)
-        if (refit_day - clock.day_of(history["spread"].start)).days < _MEMORY_DAYS:
+        opening_day = clock.day_of(history["spread"].start)
+        if (refit_day - opening_day).days < _MEMORY_DAYS:
             refit_day = day
         then = history.as_of(clock.day_ahead_gate(refit_day).at)
         weights = self._weights.obtain(
@@ -67,7 +72,8 @@ class PremiumModel:
         # A curve cannot sell less as the price rises.
         slope = max(float(weights[0]), _LEAST_SLOPE)
         intercept = weights[1:] @ [column[-1] for column in days.known] - slope * days.profile[-1]
-        return Premium(days.units.item(-1), intercept[clock.slots(day)], slope)
+        hurdle = float(np.interp((day - opening_day).days, (0, 365), _HURDLES))
+        return Premium(days.units.item(-1), intercept[clock.slots(day)], slope, hurdle)
 
 
 class _Days(NamedTuple):

@@ -25,6 +25,8 @@ from voltbid_strategies.stacked.co_optimised.offers import ReserveOfferer
 from voltbid_strategies.stacked.keeping import Keeper
 from voltbid_strategies.stacked.options import StackedOptions
 
+_DAY = timedelta(1)
+
 
 class AwardedDuties:
     """One storage's awards for the day being bid and, once they are known, the next."""
@@ -45,8 +47,8 @@ class AwardedDuties:
     @staticmethod
     def key(context: Context, market: Market) -> object:
         """Equal for two gates that know the same awards, outages and day-ahead prices."""
-        days = context.day, context.day + timedelta(1)
-        awards = [context.awards(day).entries for day in days]
+        step_s = market.clock.award_step_s
+        awards = [context.awards(day, step_s).entries for day in (context.day, context.day + _DAY)]
         return (
             context.day,
             context.history["day_ahead"].end,

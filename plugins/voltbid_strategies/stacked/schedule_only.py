@@ -69,7 +69,18 @@ def _scheduled_bids(
     gains = Gains(prices, -prices, 1.0)
     terms = Terms.for_day(context, market.site, storage, context.forecast(), values_closing=False)
     day, hours = context.day, context.intervals.step_hours
-    plan = best_plan(day, hours, storage, ends_mwh, gains, reserves, blocks, terms, time_limit_s)
+    plan = best_plan(
+        day,
+        hours,
+        storage,
+        ends_mwh,
+        gains,
+        reserves,
+        blocks,
+        terms,
+        time_limit_s,
+        is_delivered=True,
+    )
     context.solves.append(plan.report)
     yield from context.bids(storage.name, plan.energy_mw)
     yield from plan.reserve_bids(context, storage)

@@ -54,4 +54,5 @@ def _leaves(value: object) -> Iterator[object]:
         for each in value:
             yield from _leaves(each)
     else:
-        yield value
+        # A number that was read from the store must count like the NumPy one that was written.
+        yield value.item() if isinstance(value, np.generic) else value

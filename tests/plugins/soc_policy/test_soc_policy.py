@@ -50,9 +50,35 @@ def runs_of_spikes(count):
 def test_the_chain_recovers_the_process_that_made_the_prices(tmp_path):
     history = open_site(tmp_path, with_real_time(runs_of_spikes, 200)).history
     timeline = past_timeline(history, PLAIN_DAY, 200)
-    chain = PriceChain.fit(timeline, timeline.real_time(history))
-    assert chain.deviations == pytest.approx([0, 5])
+    chain = PriceChain.fit(timeline, timeline.real_time(history), history.clock.rules)
+    assert chain.deviations == pytest.approx(np.tile([0, 5], (4, 1)))
     assert chain.transitions.mean(axis=0)[:, 1] == pytest.approx([0.02, 0.8], rel=0.1)
+
+
+def test_the_chain_tells_a_lasting_move_from_a_flicker(tmp_path):
+    def flickers_and_runs(count):
+        random = np.random.default_rng(0)
+        runs = (random.random(count // 24) < 0.15).repeat(24)
+        return 100.0 * (runs | (random.random(count) < 0.15))
+
+    def value_after(high_intervals):
+        files = with_real_time(flickers_and_runs, 100)
+        files["real-time"] = files["real-time"].loc[:"2024-03-07T17:45Z"].copy()
+        files["real-time"].iloc[-32:], files["real-time"].iloc[-high_intervals:] = 40.0, 140.0
+        desk = open_site(tmp_path, files, model="markov")
+        [bid] = real_time_cycle(desk.bidder(), desk.history, NOON, {"BESS1": 100}).bids
+        return bid.curve.prices[-1]
+
+    assert value_after(8) > value_after(1) + 5
+
+
+def test_no_state_is_priced_beyond_the_market_cap(tmp_path):
+    history = open_site(tmp_path, with_real_time(runs_of_spikes)).history
+    timeline = past_timeline(history, PLAIN_DAY, 40)
+    chain = PriceChain.fit(timeline, timeline.real_time(history), history.clock.rules)
+    base = np.array([40.0, 2000, 9000])
+    highest = chain.prices(base, base, np.zeros(3, int))[:, -1]
+    assert highest == pytest.approx([240, 5000, 9000])
 
 
 def test_the_network_learns_what_the_chain_cannot_see(tmp_path):
@@ -141,8 +167,9 @@ def test_the_outlook_is_the_chain_behind_the_values(tmp_path):
     real_time_cycle(desk.bidder("scripted"), desk.history, NOON)
     worth, price_states = seen
     assert price_states.prices[0] == pytest.approx(worth.prices)
-    assert price_states.end_values == pytest.approx(worth.values)
-    assert np.isclose(price_states.transitions[0], worth.probabilities).all(axis=1).any()
+    # The values know the present trend, which the price states average over.
+    assert price_states.end_values == pytest.approx(worth.values, abs=3)
+    assert abs(price_states.transitions[0] - worth.probabilities).sum(axis=1).min() < 0.5
 
 
 @pytest.mark.parametrize(

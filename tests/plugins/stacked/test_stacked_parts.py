@@ -7,10 +7,13 @@ import pytest
 from scipy.optimize import linprog
 
 from support import IDEAL, storage, table, write_site
-from voltbid import Curve, Desk, Intervals, ReserveProduct
+from voltbid import Curve, Desk, Intervals, ReserveProduct, follow
 from voltbid_strategies.shared.charge_value import duties
 from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
 from voltbid_strategies.shared.charge_value.price_states import PriceStates
+from voltbid_strategies.shared.terms import Terms
+from voltbid_strategies.stacked.offer_plan import Gains
+from voltbid_strategies.stacked.plan import best_plan
 from voltbid_strategies.stacked.premium import PremiumModel
 from voltbid_strategies.stacked.real_time import covering
 from voltbid_strategies.stacked.reserve_forecast import pooled
@@ -170,3 +173,19 @@ def test_pooled_forecasts_share_a_spike_as_the_last_spikes_were_shared():
     forecasts = np.array([calm[::-1], spike[::-1]]).T[:, :, None]
     shared = pooled(forecasts, past, np.array([19]))[:, :, 0]
     assert pytest.approx(np.array([calm, spike]), rel=0.01) == shared.T
+
+
+def test_rounding_the_directions_comes_close_to_an_integer_search():
+    totals = np.zeros(2)
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        battery = storage(self_discharge_per_day=0.02 * (seed % 2), max_daily_cycles=1 + seed % 3)
+        worth = 0.02 * random.uniform(20, 60, 24)
+        gains = Gains(worth + random.exponential(1, 24), random.exponential(1, 24) - worth, 0.02)
+        arguments = DAY, 1.0, battery, (30, 0), gains, [], [[]] * 24, Terms(), 60
+        rounded, searched = best_plan(*arguments), best_plan(*arguments, is_delivered=True)
+        path = follow(battery, 30, rounded.energy_mw, 1.0)
+        assert path.mw == pytest.approx(rounded.energy_mw, abs=1e-5)
+        assert path.soc_mwh[-1] == pytest.approx(0, abs=1e-5)
+        totals += rounded.report.objective, searched.report.objective
+    assert totals[0] == pytest.approx(totals[1], rel=0.03)

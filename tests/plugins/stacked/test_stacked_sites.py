@@ -10,7 +10,9 @@ from scipy.optimize import linprog
 from support import BATTERY, market_until, write_site
 from voltbid import ENERGY, Desk, InputError, follow
 from voltbid.bidding.one_off import auction_cycle
+from voltbid.bidding.position import Position
 from voltbid.simulation.backtest import run_strategy
+from voltbid.simulation.runs.preparing import rehearse
 from voltbid_strategies.stacked import plan, stored_plans
 
 DAY = date(2024, 3, 7)
@@ -227,3 +229,14 @@ def test_a_stored_plan_gives_the_same_bids_and_only_for_the_same_day(tmp_path, m
     monkeypatch.setattr(plan, "best_plan", None)
     monkeypatch.setattr(stored_plans, "ReservePricer", None)
     assert cycle() == expected
+
+
+def test_a_rehearsal_leaves_the_plan_that_the_real_gate_needs(tmp_path, monkeypatch):
+    monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path / "cache"))
+    desk = desk_for(tmp_path, files_with(True))
+    rehearse(desk.bidder(), desk.history, DAY)
+    monkeypatch.setattr(plan, "best_plan", None)
+    desk = desk_for(tmp_path, files_with(True))
+    gate = desk.market.clock.day_ahead_gate(DAY)
+    position = Position.opening(desk.site, gate.at, {"BESS1": 37.0})
+    assert desk.bidder().cycle(gate, desk.history, position).bids

@@ -1,7 +1,7 @@
 """Making a strategy's fits, forecasts and plans on a spare core, before its gates ask for them."""
 
 import mmap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from datetime import date
 
@@ -14,22 +14,21 @@ from voltbid.errors import VoltbidError
 from voltbid.market.clock import days_between
 from voltbid.parallel import in_background
 from voltbid.simulation.result import StrategyRun
+from voltbid.simulation.runs.keys import is_built_in
 from voltbid.simulation.runs.loop import run_strategy
-from voltbid.simulation.runs.yardsticks import is_built_in
 
 # By then the strategy has shown which forecasts it wants, and has loaded its libraries.
 _DAYS_TO_WATCH = 3
+_HEAD_START_DAYS = 7
+# With this lead, the helper can afford a slow fit and still stay ahead.
+_SAFE_LEAD_DAYS = 25
 _COUNT_BYTES = 4
 
 
 def run_prepared(
     desk: Desk, bidder: Bidder, first_day: date, last_day: date, on_day: Callable[[str], None]
 ) -> StrategyRun:
-    """``run_strategy``, with a helper that makes its fits, forecasts and plans.
-
-    The helper works backwards from the last day until it meets the bidding, so that they share the
-    work whichever is faster. What it makes reaches the strategy through the cache on disk.
-    """
+    """``run_strategy``, with a helper whose work reaches the strategy through the cache on disk."""
     history, days = desk.history, list(days_between(first_day, last_day))
     with ExitStack() as stack:
         shared = stack.enter_context(mmap.mmap(-1, _COUNT_BYTES))
@@ -37,21 +36,48 @@ def run_prepared(
         def days_bid() -> int:
             return int.from_bytes(shared[:], "little")
 
-        def work_backwards() -> None:
+        def help_out() -> None:
             wanted = _forecasts_like(bidder, history, days[1])
-            for number in reversed(range(len(days))):
-                if number <= days_bid():
-                    return
+            for number, fit_number, has_time in agenda(len(days), days_bid):
                 with suppress(VoltbidError):
-                    _prepare(bidder, history, days[number], wanted)
+                    _forecast(bidder, history, days[number], wanted)
+                    gate = history.clock.day_ahead_gate(days[fit_number])
+                    bidder.strategy.fit_ahead(history.as_of(gate.at))
+                    if has_time and bidder.strategy.stores_plans:
+                        rehearse(bidder, history, days[number])
 
         def after_day(name: str) -> None:
             shared[:] = (days_bid() + 1).to_bytes(_COUNT_BYTES, "little")
             if days_bid() == _DAYS_TO_WATCH and DiskStore.from_environment():
-                stack.enter_context(in_background(work_backwards))
+                stack.enter_context(in_background(help_out))
             on_day(name)
 
         return run_strategy(desk, bidder, first_day, last_day, after_day)
+
+
+def agenda(count: int, days_bid: Callable[[], int]) -> Iterator[tuple[int, int, bool]]:
+    """The day to forecast next, the day to fit for, and whether there is time to rehearse.
+
+    The helper runs ahead of the bidding for as long as it can. If it is caught, it works backwards
+    from the last day until they meet, so that they share the work.
+    """
+    for number in range(days_bid() + _HEAD_START_DAYS, count):
+        if (lead := number - days_bid()) < 0:
+            break
+        yield number, min(number + _SAFE_LEAD_DAYS, count - 1), lead >= _SAFE_LEAD_DAYS
+    else:
+        return
+    for number in reversed(range(count)):
+        if number <= days_bid():
+            return
+        yield number, number, True
+
+
+def rehearse(bidder: Bidder, history: History, day: date) -> None:
+    """Run a day-ahead gate from a fresh position, only for what it leaves in the cache."""
+    gate = history.clock.day_ahead_gate(day)
+    read_at = gate.at - gate.at % history.clock.real_time_step_s
+    bidder.cycle(gate, history, Position.opening(bidder.market.site, read_at))
 
 
 def _forecasts_like(bidder: Bidder, history: History, day: date) -> list[tuple[str, int]]:
@@ -64,12 +90,7 @@ def _forecasts_like(bidder: Bidder, history: History, day: date) -> list[tuple[s
     ]
 
 
-def _prepare(bidder: Bidder, history: History, day: date, wanted: list[tuple[str, int]]) -> None:
+def _forecast(bidder: Bidder, history: History, day: date, wanted: list[tuple[str, int]]) -> None:
     times = bidder.issuer.issue_times(history.clock, day)
     for target, number in wanted:
         bidder.issuer.latest(history.as_of(times[number]), day, target)
-    bidder.strategy.fit_ahead(history.as_of(times[0]))
-    if bidder.strategy.stores_plans:
-        gate = history.clock.day_ahead_gate(day)
-        reading_at = gate.at - gate.at % history.clock.real_time_step_s
-        bidder.cycle(gate, history, Position.opening(bidder.market.site, reading_at))

@@ -1,12 +1,9 @@
 """Perfect foresight and the baseline, each kept in the cache under all that it depends on."""
 
 import gc
-import sys
 from contextlib import suppress
 from datetime import date
 from functools import cached_property
-from importlib.util import find_spec
-from pathlib import Path
 
 import pandas as pd
 
@@ -15,20 +12,9 @@ from voltbid.desk import Desk
 from voltbid.errors import SolveError, VoltbidError
 from voltbid.simulation.foresight import Foresight, by_interval, perfect_foresight
 from voltbid.simulation.result import BASELINE
+from voltbid.simulation.runs.keys import is_built_in, period_key
 from voltbid.simulation.runs.loop import run_strategy
 from voltbid.solve_report import SolveReport
-
-_PACKAGES = ("voltbid", "voltbid_adapters", "voltbid_forecasting", "voltbid_strategies")
-_SOURCE_KEY = content_key(
-    sys.version,
-    pd.__version__,
-    *(Path(spec.origin).parent for spec in map(find_spec, _PACKAGES) if spec and spec.origin),
-)
-
-
-def is_built_in(plugin: object) -> bool:
-    """Only then is it known what code, and which files, its results depend on."""
-    return type(plugin).__module__.partition(".")[0] in _PACKAGES
 
 
 class Yardsticks:
@@ -86,9 +72,4 @@ class Yardsticks:
 
     @cached_property
     def _key(self) -> str:
-        """It leaves out the site's strategy and forecaster, which are what an analyst varies."""
-        site, history = self._desk.site, self._desk.history
-        own = site.model_dump(exclude={"strategy", "forecast"}), site.storage_as_built
-        series = (part for name in history.names() for part in (name, *history[name][1:]))
-        rules = self._desk.market.rules
-        return content_key(_SOURCE_KEY, self._days, own, rules, history.outages, *series)
+        return period_key(self._desk, *self._days)

@@ -115,6 +115,8 @@ def _fill_backwards(
     for t in range(len(prices) - 1, -1, -1):
         duty, later = duties[t], values[t + 1]
         floor, top = duty[HELD_MWH] / segment_mwh, last - duty[ROOM_MWH] / segment_mwh
+        selling_cost, buying_cost = wear_cost + duty[EXPORT_FEE], charge_cost + duty[IMPORT_FEE]
+        is_plain = not (is_limited or len(extras) or (extra_loss_weight and duty[SOLD_MW] > 0))
         for edge in range(last + 1):
             opening = edge * retention
             buy_mw = max(min(charge_mw - duty[DOWN_MW], (top - opening) * in_mw), 0.0)
@@ -130,21 +132,25 @@ def _fill_backwards(
             lowest, highest = math.floor(emptiest), math.ceil(fullest)
             untraded = _reached(opening, duty[CALLED_MW], in_mw, out_mw, last)
             for choice in range(lowest - (3 if is_limited else 2), highest + 1):
-                target = (
-                    (opening, covering, untraded)[lowest - 1 - choice]
-                    if choice < lowest
-                    else choice
-                )
-                if choice < lowest and target == int(target):
-                    continue
+                target = float(choice)
+                if choice < lowest:
+                    target = (opening, covering, untraded)[lowest - 1 - choice]
+                    if target == int(target):
+                        continue
                 target = min(max(target, emptiest), fullest)
                 mw = (opening - target) * (out_mw if target < opening else in_mw)
-                cost = fine + max(
-                    (wear_cost + duty[EXPORT_FEE]) * mw, -(charge_cost + duty[IMPORT_FEE]) * mw
-                )
-                short_mw = max(duty[SOLD_MW] - mw, 0.0) if duty[SOLD_MW] > 0 else 0.0
+                cost = fine + max(selling_cost * mw, -buying_cost * mw)
                 below = min(int(target), last - 1)
                 share = target - below
+                if is_plain:
+                    # The usual case has no branch, and so runs several states at once.
+                    row = np.uint64(below)
+                    for k in range(states):
+                        low, high = later[row, k], later[row + np.uint64(1), k]
+                        total = (prices[t, k] * mw - cost) * hours + (low + share * (high - low))
+                        best[edge, k] = max(best[edge, k], total)
+                    continue
+                short_mw = max(duty[SOLD_MW] - mw, 0.0) if duty[SOLD_MW] > 0 else 0.0
                 buys, sells = target > untraded + 1e-9, target < untraded - 1e-9
                 steps = len(_LEVELS) - 1
                 level = steps * (1 + mw / (discharge_mw if mw > 0 else charge_mw))

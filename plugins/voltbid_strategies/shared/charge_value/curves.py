@@ -8,8 +8,7 @@ import numpy as np
 
 from voltbid import Curve, Fees, Floats, Storage, drawn_mwh
 from voltbid_strategies.shared.charge_value.neighbours import SharedLine
-from voltbid_strategies.shared.recursions.compiling import compiled, inlined
-from voltbid_strategies.shared.recursions.kernel import StepLimits
+from voltbid_strategies.shared.recursions.compiling import compiled
 
 _LEAST_MW = 1e-6
 _FAR_PRICE = 5000.0
@@ -87,22 +86,21 @@ def bid_curve(
     segments = worth.values.shape[1]
     per_mwh, empty_mwh = segments / storage.usable_mwh, storage.min_soc_mwh
     buy_mw, sell_mw = buy_mw * (buy_mw > _LEAST_MW), sell_mw * (sell_mw > _LEAST_MW)
-    limits = StepLimits.of(storage, hours, segments)._replace(
-        charge_step=buy_mw * hours * storage.charge_efficiency * per_mwh,
-        discharge_step=sell_mw * hours / storage.discharge_efficiency * per_mwh,
+    terms = (
+        buy_mw * hours * storage.charge_efficiency * per_mwh,
+        sell_mw * hours / storage.discharge_efficiency * per_mwh,
+        float(storage.charge_efficiency),
+        float(storage.discharge_efficiency),
+        storage.charge_cost + (float(fees.on_import) if fees else 0.0),
+        storage.wear_cost + (float(fees.on_export) if fees else 0.0),
     )
-    if fees:
-        limits = limits._replace(
-            charge_cost=limits.charge_cost + float(fees.on_import),
-            wear_cost=limits.wear_cost + float(fees.on_export),
-        )
     positions = np.array([(each - empty_mwh) * per_mwh for each in (floor_mwh, top_mwh, *soc_mwh)])
     sale_values = worth.values if worth.sale_values is None else worth.sale_values
     if worth.line:
         curve = _beside_plants(storage, worth, positions, hours, (-buy_mw, sell_mw), worth.line)
     else:
         bids, offers = _block_prices(
-            tuple(limits), *worth[:3], sale_values, positions, points // 4, worth.least_offer
+            terms, *worth[:3], sale_values, positions, points // 4, worth.least_offer
         )
         curve = Curve.from_blocks(
             [(price, buy_mw / len(bids)) for price in bids.tolist()],
@@ -147,25 +145,23 @@ def _beside_plants(
             stored = _block_values(sale_values, positions, places[block], places[block + 1])
             cost = stored / storage.discharge_efficiency + storage.wear_cost
         thresholds.append(_best_threshold(prices, probabilities, prices - gain + cost[rows]))
-    # Going out from zero, no block may be taken before the one within it.
-    sizes_mw, buys = np.diff(levels_mw).tolist(), int((levels_mw < 0).sum())
-    offers = np.maximum.accumulate(thresholds[buys:]).tolist()
-    bids = np.minimum.accumulate([min(offers, default=math.inf), *thresholds[:buys][::-1]])[
-        :0:-1
-    ].tolist()
+    sizes_mw, buys = np.diff(levels_mw), int((levels_mw < 0).sum())
+    rising = np.array(thresholds)
+    rising[buys:] = np.maximum(rising[buys:], worth.least_offer)
+    _pool_disorder(rising, sizes_mw)
     blocks = [
         (
             price if prices[0] < price < prices[-1] else math.copysign(math.inf, price - prices[1]),
             mw,
         )
-        for price, mw in zip(bids + offers, sizes_mw, strict=True)
+        for price, mw in zip(rising.tolist(), sizes_mw.tolist(), strict=True)
     ]
     return Curve.from_blocks(blocks[:buys], blocks[buys:])
 
 
 @compiled
 def _block_prices(
-    limits: tuple[float, ...],
+    terms: tuple[float, ...],
     prices: Floats,
     probabilities: Floats,
     values: Floats,
@@ -175,7 +171,7 @@ def _block_prices(
     least_offer: float,
 ) -> tuple[Floats, Floats]:
     """The prices of equal blocks to buy and to sell, each from 0 MW outwards."""
-    up, down, charge_efficiency, discharge_efficiency, charge_cost, wear_cost, _ = limits
+    up, down, charge_efficiency, discharge_efficiency, charge_cost, wear_cost = terms
     bids = np.zeros(min(max(round(up), 1), most_blocks) if up > 0 else 0)
     offers = np.zeros(min(max(round(down), 1), most_blocks) if down > 0 else 0)
     for block in range(len(offers)):
@@ -197,7 +193,7 @@ def _block_prices(
     return rising[: len(bids)][::-1], rising[len(bids) :]
 
 
-@inlined
+@compiled
 def _pool_disorder(prices: Floats, sizes_mw: Floats) -> None:
     """Blocks whose prices do not rise can only clear together, so they share their mean price."""
     for last in range(1, len(prices)):

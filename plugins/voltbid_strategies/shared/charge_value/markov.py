@@ -1,12 +1,12 @@
 """Values at a gate from the chain, corrected by the network where there is one."""
 
-import math
 from datetime import date, timedelta
 from typing import NamedTuple
 
 import numpy as np
 
 from voltbid import Floats, History, Intervals, Ints, Market, Memo, Storage
+from voltbid_strategies.shared.charge_value.chain_values import solve
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
 from voltbid_strategies.shared.charge_value.learning.features import (
     MEMORY_DAYS,
@@ -21,14 +21,16 @@ from voltbid_strategies.shared.charge_value.learning.fitting import (
     refit_day,
 )
 from voltbid_strategies.shared.charge_value.options import ValueOptions
-from voltbid_strategies.shared.charge_value.price_chain import Solution
+from voltbid_strategies.shared.charge_value.outlook import outlook, pooled
+from voltbid_strategies.shared.charge_value.price_chain import TREND_HOURS, opening_chances
 from voltbid_strategies.shared.charge_value.price_states import PriceStates, View
 from voltbid_strategies.shared.charge_value.storms import LEVEL_HOURS, storm_ratio
 from voltbid_strategies.shared.charge_value.timeline import USUAL_DAYS, Timeline, tail_days
-from voltbid_strategies.shared.recursions.compiling import compiled
 
 _NETWORK_SHARE = {"markov": 0.0, "blend": 0.85, "learned": 1.0}
 _LATE_S = 3600
+# At this many times the usual day-ahead price, the network has seen little and counts half.
+_STRANGE_MULTIPLE = 8.0
 
 
 class _Solved(NamedTuple):
@@ -39,10 +41,13 @@ class _Solved(NamedTuple):
     backdrop: Backdrop
     regimes: Ints
     solved_from: int
-    """The position in ``intervals`` of the solution's first row."""
-    solution: Solution
-    outcomes: Floats
-    """What the network sees of each price and value in the solution."""
+    """The position in ``intervals`` of the first row of ``prices`` and ``values``."""
+    prices: Floats
+    """By interval and state."""
+    values: Floats
+    """By interval, trend, state and segment."""
+    trust: Floats
+    """By interval, what the network's corrections are multiplied by."""
     usual: float
     """The median day-ahead price of the fortnight before."""
 
@@ -54,65 +59,54 @@ class MarkovModel:
         # The network learned at the real-time gate, and knows nothing of longer leads.
         self._reach_s = 60 * market.rules.real_time_gate_minutes + _LATE_S
         self._fits: Memo[Fit] = Memo(maxsize=2)
-        self._solved: Memo[_Solved] = Memo(maxsize=4)
+        self._solved: Memo[_Solved] = Memo(maxsize=3)
 
     def values(self, view: View, start: int, end: int, expected: Floats | None) -> ChargeValues:
         solved = self._solution(view.history, end, expected)
-        backdrop, (_, chain, network) = solved.backdrop, solved.fit
-        first, beyond = (
-            solved.intervals.position_of(start),
-            solved.intervals.position_of(end - 1) + 1,
-        )
+        (base, scale, features, per_hour), (_, chain, network) = solved.backdrop, solved.fit
+        intervals = solved.intervals
+        first, beyond = intervals.position_of(start), intervals.position_of(end - 1) + 1
         real_time, offset = self._recent_prices(view, solved, first)
         known = offset + len(real_time)
-        ratio = storm_ratio(real_time, backdrop.base, known, backdrop.per_hour, solved.usual)
+        ratio = storm_ratio(real_time, base, known, per_hour, solved.usual)
         if ratio != 1:
             real_time = real_time.copy()
-            real_time[-LEVEL_HOURS * backdrop.per_hour :] /= ratio
+            real_time[-LEVEL_HOURS * per_hour :] /= ratio
             real_time.flags.writeable = False
-        if len(real_time) and not math.isnan(last := real_time.item(-1)):
-            deviation = (last - backdrop.base.item(known - 1)) / backdrop.scale.item(known - 1)
-            opening = np.zeros(len(chain.frequencies))
-            opening[chain.edges.searchsorted(deviation)] = 1.0
-        else:
-            opening = chain.frequencies
-        probabilities = _spread(opening, chain.transitions, solved.regimes[known:beyond])
+        latest = real_time[-TREND_HOURS * per_hour :]
+        since = known - len(latest)
+        trend_terms = chain.edges, chain.pulls, chain.trend_memory, chain.shares
         rows = slice(first - solved.solved_from, beyond - solved.solved_from)
-        prices, values = solved.solution.prices[rows], solved.solution.values[rows]
+        prices = solved.prices[rows]
+        probabilities, values = outlook(
+            opening_chances(latest, base[since:], scale[since:], *trend_terms),
+            chain.trend_transitions,
+            chain.trends,
+            solved.regimes[known:beyond],
+            solved.values[rows],
+        )
         if self._share and network is None:
             view.note(f"Under {NETWORK_DAYS} days of prices to learn from; used markov", "info")
-        elif network is not None and (first - known) * solved.intervals.step_s <= self._reach_s:
-            scale = backdrop.scale[first:beyond]
-            shared = shared_features(
-                backdrop,
-                real_time,
-                offset,
-                np.arange(first, beyond),
-                np.array([known] * len(scale)),
-            )
-            corrections = network.corrections(shared, solved.outcomes[rows])
-            values = values + corrections * (self._share * scale[:, None, None])
+        elif network is not None and (first - known) * intervals.step_s <= self._reach_s:
+            times = np.arange(first, beyond), np.array([known] * len(prices))
+            shared = shared_features(base, scale, features, per_hour, real_time, offset, *times)
+            outcomes = outcome_features(base[first:], scale[first:], prices, values)
+            network.correct(values, shared, outcomes, solved.trust[first:])
         if ratio != 1:
             prices, values = prices * ratio, values * ratio
-        return ChargeValues(*_pooled(prices, probabilities[first - known :], values))
+        return ChargeValues(*pooled(prices, probabilities, values))
 
     def price_states(
         self, view: View, start: int, end: int, expected: Floats | None
     ) -> PriceStates:
         solved = self._solution(view.history, end, expected)
-        first, beyond = (
-            solved.intervals.position_of(start),
-            solved.intervals.position_of(end - 1) + 1,
-        )
-        chain, rows = (
-            solved.fit.chain,
-            slice(first - solved.solved_from, beyond - solved.solved_from),
-        )
+        span, chain = solved.intervals.span(start, end), solved.fit.chain
+        rows = slice(span.start - solved.solved_from, span.stop - solved.solved_from)
         return PriceStates(
-            solved.solution.prices[rows],
-            chain.transitions[solved.regimes[first:beyond]],
+            solved.prices[rows],
+            chain.transitions[solved.regimes[span]],
             chain.frequencies,
-            solved.solution.values[rows][-1],
+            chain.without_trend(solved.values[rows][-1]),
         )
 
     def fit_ahead(self, history: History) -> None:
@@ -155,42 +149,19 @@ class MarkovModel:
         intervals, chain = timeline.intervals, fitted.chain
         scale, regimes = chain.scale(timeline), chain.regimes(timeline)
         first = intervals.position_of(history.clock.day_start(today))
-        ahead = timeline.base[first:], scale[first:], regimes[first:]
-        solution = chain.solve(self._storage, intervals.step_hours, *ahead)
+        base, kept = timeline.base[first:], history.clock.real_time_intervals(today, last_day).size
+        prices = chain.prices(base, scale[first:], regimes[first:])
+        values = solve(chain, self._storage, intervals.step_hours, base, prices, regimes[first:])
+        usual = timeline.usual.item(first - 1)
+        strangeness = scale / (_STRANGE_MULTIPLE * max(usual, chain.least_scale))
         return _Solved(
             fitted,
             intervals,
             Backdrop.of(timeline, scale),
             regimes,
             first,
-            solution,
-            outcome_features(*ahead[:2], *solution),
-            timeline.usual.item(first - 1),
+            prices[:kept],
+            values[1 : kept + 1].copy(),
+            self._share * scale / (1 + strangeness**2),
+            usual,
         )
-
-
-@compiled
-def _spread(opening: Floats, transitions: Floats, regimes: Ints) -> Floats:
-    """The probability of each state in each of the intervals that follow ``opening``."""
-    probabilities = np.zeros((len(regimes), len(opening)))
-    for t, regime in enumerate(regimes):
-        for state, chance in enumerate(probabilities[t - 1] if t else opening):
-            if chance:
-                for following in range(len(opening)):
-                    probabilities[t, following] += chance * transitions[regime, state, following]
-    return probabilities
-
-
-@compiled
-def _pooled(prices: Floats, probabilities: Floats, values: Floats) -> tuple[Floats, Floats, Floats]:
-    """One curve serves all of a period's intervals, so each state is averaged over them."""
-    intervals, states, segments = values.shape
-    mean_prices, chances = np.zeros(states), np.zeros(states)
-    mean_values = np.zeros((states, segments))
-    for t in range(intervals):
-        for state in range(states):
-            chances[state] += probabilities[t, state] / intervals
-            mean_prices[state] += prices[t, state] / intervals
-            for j in range(segments):
-                mean_values[state, j] += values[t, state, j] / intervals
-    return mean_prices, chances, mean_values

@@ -1,17 +1,18 @@
 """Price distributions, in the form that the value recursion reads."""
 
+from statistics import NormalDist
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from voltbid import QUANTILE_LEVELS, Floats, Forecast, InputError, Ints
 
 # Between these knots the normal's shortfall is right to a millionth of sigma.
 _Z = np.linspace(-6.0, 6.0, 385)
-_Z_CDF = np.concatenate(([0.0], scipy.special.ndtr(_Z[1:-1]), [1.0]))
-_Z_SHORTFALL = _Z * scipy.special.ndtr(_Z) + np.exp(-(_Z**2) / 2) / np.sqrt(2 * np.pi)
+_Z_BELOW = np.array([NormalDist().cdf(z) for z in _Z])
+_Z_CDF = np.concatenate(([0.0], _Z_BELOW[1:-1], [1.0]))
+_Z_SHORTFALL = _Z * _Z_BELOW + np.exp(-(_Z**2) / 2) / np.sqrt(2 * np.pi)
 
 
 class Distributions(NamedTuple):

@@ -14,8 +14,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from voltbid import Floats, Ints, Storage
+from voltbid import Flags, Floats, Ints, Storage
 from voltbid_strategies.shared.recursions.compiling import compiled, inlined
+
+MOST_STATES = 20
+_LANES = 8
 
 
 class StepLimits(NamedTuple):
@@ -68,22 +71,94 @@ def independent_values(
         _step_back(limits, later, buying, selling, values[t])
 
 
-@compiled
 def markov_values(
-    limits: StepLimits, prices: Floats, transitions: Floats, which: Ints, values: Floats
-) -> None:
-    """Fill ``values[t, state]``, the value at the end of interval ``t``, from its last row.
+    limits: StepLimits,
+    prices: Floats,
+    transitions: Floats,
+    which: Ints,
+    trends: Floats,
+    closing: Floats,
+) -> Floats:
+    """The values before the first interval and after each, by trend, state and segment.
 
-    Interval ``t`` moves by ``transitions[which[t]]`` to a state, and has ``prices[t, state]``.
+    Interval ``t`` moves by ``transitions[which[t], trend]`` to a state, has ``prices[t, state]``,
+    and leaves the trend at ``trends[trend, state]``, which may lie between two. The work is done in
+    the precision of ``transitions``, which may have up to ``MOST_STATES``.
     """
-    _, states, segments = values.shape
-    buying, selling = np.zeros(segments), np.zeros(segments)
-    opening = np.zeros((states, segments))
-    for t in range(len(values) - 1, 0, -1):
+    layers, states, segments = closing.shape
+    if spare := MOST_STATES - states:
+        prices, trends = (np.pad(each, ((0, 0), (0, spare))) for each in (prices, trends))
+        transitions = np.pad(transitions, ((0, 0), (0, 0), (0, spare), (0, spare)))
+    # Zeros between the rows stand for what is outside the store, so one flat loop steps them all.
+    reach = min(int(max(limits.charge_step, limits.discharge_step)), segments) + 1
+    width = -(-(segments + reach) // _LANES) * _LANES
+    values = np.empty((len(prices) + 1, layers, MOST_STATES, width), transitions.dtype)
+    values[-1] = 0.0
+    values[-1, :, :states, :segments] = closing
+    nearness = np.zeros((layers, *values.shape[1:]), values.dtype)
+    nearness[..., :segments] = (1 - abs(trends[:, None] - np.c_[:layers])).clip(0)[..., None]
+    mixes = nearness.reshape(layers, layers, -1)
+    is_mixed = mixes.max(axis=2) > 0
+    _fill_markov(limits, prices, transitions, which, mixes, is_mixed, segments, values)
+    return values[:, :, :states, :segments]
+
+
+@compiled
+def _fill_markov(
+    limits: StepLimits,
+    prices: Floats,
+    transitions: Floats,
+    which: Ints,
+    mixes: Floats,
+    is_mixed: Flags,
+    segments: int,
+    values: Floats,
+) -> None:
+    """``mixes[layer, other]`` is the part of ``other``'s values that follows ``layer``'s states."""
+    _, layers, states, width = values.shape
+    size, real, zero = states * width, values.dtype.type, values.dtype.type(0)
+    up, down = min(int(limits.charge_step), segments), min(int(limits.discharge_step), segments)
+    up_share, down_share = real(limits.charge_step % 1), real(limits.discharge_step % 1)
+    flat, opening = np.zeros((5, size + 2 * width), values.dtype), np.zeros_like(values[0, 0])
+    later, buying, selling, costs, revenues = flat[0], flat[1], flat[2, width:], flat[3], flat[4]
+    fuller, fullest = flat[1, up:], flat[1, up + 1 :]
+    emptier, emptiest = flat[2, width - down :], flat[2, width - down - 1 :]
+    now, ending = opening.ravel(), values.reshape(len(values), layers, size)
+    for n in range(size):
+        costs[n], revenues[n] = np.inf, -np.inf
+    for t in range(len(prices) - 1, -1, -1):
         for state in range(states):
-            _gains_at(limits, prices[t, state], values[t, state], buying, selling)
-            _step_back(limits, values[t, state], buying, selling, opening[state])
-        np.dot(transitions[which[t]], opening, values[t - 1])
+            cost, revenue = _cost_and_revenue(limits, prices[t, state])
+            for j in range(segments):
+                # Unsigned, or the check for a negative index would keep the loop from running wide.
+                place = np.uint64(state * width + j)
+                costs[place], revenues[place] = cost, revenue
+        for layer in range(layers):
+            later[:] = zero
+            for other in range(layers):
+                for n in range(size if is_mixed[layer, other] else 0):
+                    later[n] += mixes[layer, other, n] * ending[t + 1, other, n]
+            for n in range(size):
+                buying[n] = max(later[n] - costs[n], zero)
+                selling[n] = max(revenues[n] - later[n], zero)
+            for n in range(size):
+                bought = fuller[n] + up_share * (fullest[n] - fuller[n]) - buying[n]
+                sold = emptier[n] + down_share * (emptiest[n] - emptier[n]) - selling[n]
+                now[n] = later[n] + bought - sold
+            for state in range(states if limits.retention < 1 else 0):
+                _self_discharge(limits.retention, opening[state, :segments])
+            _multiply(transitions[which[t], layer], opening, values[t, layer])
+
+
+@inlined
+def _multiply(chances: Floats, outcomes: Floats, means: Floats) -> None:
+    """At this size, a loop of fixed length is twice as quick as BLAS."""
+    for state in range(len(means)):
+        for j in range(means.shape[1]):
+            total = means.dtype.type(0)
+            for following in range(MOST_STATES):
+                total += chances[state, following] * outcomes[following, j]
+            means[state, j] = total
 
 
 @compiled
@@ -130,14 +205,21 @@ def _to_shortfalls(prices: Floats, knots: Floats, cdf: Floats, shortfall: Floats
 
 
 @inlined
-def _gains_at(
-    limits: StepLimits, price: float, later: Floats, buying: Floats, selling: Floats
-) -> None:
+def _cost_and_revenue(limits: StepLimits, price: float) -> tuple[float, float]:
+    """Per MWh in store."""
     cost = (price + limits.charge_cost) / limits.charge_efficiency
     revenue = (price - limits.wear_cost) * limits.discharge_efficiency
     if revenue > cost:
         # Far below zero both trades pay. The storage takes turns, so charge moves at their mean.
         cost = revenue = (cost + revenue) / 2
+    return cost, revenue
+
+
+@inlined
+def _gains_at(
+    limits: StepLimits, price: float, later: Floats, buying: Floats, selling: Floats
+) -> None:
+    cost, revenue = _cost_and_revenue(limits, price)
     for j in range(len(later)):
         buying[j] = max(later[j] - cost, 0.0)
         selling[j] = max(revenue - later[j], 0.0)
@@ -157,12 +239,17 @@ def _step_back(
     _add(now[down:], selling, down_share - 1)
     _add(now[down + 1 :], selling, -down_share)
     if limits.retention < 1:
-        # Self-discharge slides each segment down over at most two of the others.
-        for j in range(segments - 1, -1, -1):
-            low = j * limits.retention
-            first = int(low)
-            overlap = min(first + 1 - low, limits.retention)
-            now[j] = overlap * now[first] + (limits.retention - overlap) * now[min(first + 1, j)]
+        _self_discharge(limits.retention, now)
+
+
+@inlined
+def _self_discharge(retention: float, now: Floats) -> None:
+    """It slides each segment down over at most two of the others."""
+    for j in range(len(now) - 1, -1, -1):
+        low = j * retention
+        first = int(low)
+        overlap = min(first + 1 - low, retention)
+        now[j] = overlap * now[first] + (retention - overlap) * now[min(first + 1, j)]
 
 
 @inlined

@@ -52,24 +52,32 @@ class Backdrop(NamedTuple):
 
 @compiled
 def shared_features(
-    backdrop: Backdrop, real_time: Floats, first: int, intervals: Ints, known: Ints
+    base: Floats,
+    scale: Floats,
+    features: Floats,
+    per_hour: int,
+    real_time: Floats,
+    first: int,
+    intervals: Ints,
+    known: Ints,
 ) -> Floats:
     """A row for each of ``intervals``, from the real-time prices before its ``known``.
 
-    Both are positions on the timeline, where ``real_time`` starts at ``first``.
+    Both are positions on the timeline, where ``real_time`` starts at ``first``. The first four
+    arguments are a ``Backdrop``, which numba takes far more quickly in pieces.
     """
-    totals, per_hour = _running_totals(backdrop, real_time, first), backdrop.per_hour
-    fixed = backdrop.features.shape[1]
+    totals = _running_totals(base[first:], scale[first:], real_time)
+    fixed = features.shape[1]
     rows = np.zeros((len(intervals), fixed + len(_RECENT) + _MORE_RECENT))
     for index, t in enumerate(intervals):
         row, end = rows[index], known[index] - first
         for column in range(fixed):
-            row[column] = backdrop.features[t, column]
+            row[column] = features[t, column]
         for column in range(len(_RECENT)):
             kind, hours = _RECENT[column, 0], _RECENT[column, 1]
             mean = _mean(totals, kind, end - max(hours * per_hour, 1), end)
             if kind == _GAP:
-                mean = _squashed(mean / backdrop.scale[t])
+                mean = _squashed(mean / scale[t])
             elif kind != _DEVIATION:
                 mean = math.sqrt(max(mean, 0.0))
             row[fixed + column] = mean
@@ -83,18 +91,33 @@ def shared_features(
     return rows
 
 
+@compiled
 def outcome_features(base: Floats, scale: Floats, prices: Floats, values: Floats) -> Floats:
-    """For each of an interval's ``prices``: that price, and the chain's ``values`` after it."""
-    levels = np.concatenate((prices[..., None], values[..., _PROBED_SEGMENTS]), axis=-1)
-    return np.arcsinh((levels - base[:, None, None]) * (3 / scale[:, None, None]))
+    """For each of an interval's ``prices``: that price, and the chain's ``values`` after it.
+
+    The values are measured both from the day-ahead price and from that price.
+    """
+    probes = len(_PROBED_SEGMENTS)
+    features = np.empty((*prices.shape, 1 + 2 * probes))
+    for t in range(len(prices)):
+        for state in range(prices.shape[1]):
+            features[t, state, 0] = (prices[t, state] - base[t]) / scale[t]
+            for n in range(probes):
+                value = values[t, state, _PROBED_SEGMENTS[n]]
+                features[t, state, 1 + n] = (value - base[t]) / scale[t]
+                features[t, state, 1 + probes + n] = (prices[t, state] - value) / scale[t]
+    flat = features.ravel()
+    for n in range(len(flat)):
+        flat[n] = _squashed(flat[n])
+    return features
 
 
 @compiled
-def _running_totals(backdrop: Backdrop, real_time: Floats, first: int) -> Floats:
+def _running_totals(base: Floats, scale: Floats, real_time: Floats) -> Floats:
     totals = np.zeros((len(real_time) + 1, 4))
     for index, price in enumerate(real_time):
-        gap = 0.0 if math.isnan(price) else price - backdrop.base[first + index]
-        deviation = _squashed(gap / backdrop.scale[first + index])
+        gap = 0.0 if math.isnan(price) else price - base[index]
+        deviation = _squashed(gap / scale[index])
         totals[index + 1, _DEVIATION] = totals[index, _DEVIATION] + deviation
         totals[index + 1, _RISES] = totals[index, _RISES] + max(deviation, 0.0) ** 2
         totals[index + 1, _FALLS] = totals[index, _FALLS] + min(deviation, 0.0) ** 2

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid import History, InputError, Market, Storage
+from voltbid_strategies.shared.charge_value.chain_values import SEGMENTS
 from voltbid_strategies.shared.charge_value.learning.network import Network
 from voltbid_strategies.shared.charge_value.learning.stored_networks import trained_once
 from voltbid_strategies.shared.charge_value.options import ValueOptions
-from voltbid_strategies.shared.charge_value.price_chain import SEGMENTS, PriceChain
+from voltbid_strategies.shared.charge_value.price_chain import PriceChain
 from voltbid_strategies.shared.charge_value.timeline import Timeline
 from voltbid_strategies.shared.recursions.kernel import StepLimits
 
@@ -40,7 +41,7 @@ def fit(
     history = history.as_of(history.clock.day_start(day))
     timeline = past_timeline(history, day, options.training_days)
     real_time = timeline.real_time(history)
-    chain, network = PriceChain.fit(timeline, real_time), None
+    chain, network = PriceChain.fit(timeline, real_time, market.rules), None
     days_known = np.count_nonzero(~np.isnan(real_time)) * timeline.intervals.step_hours / 24
     if options.model != "markov" and days_known >= NETWORK_DAYS:
         seed, rules = [market.site.seed, day.toordinal()], market.rules
@@ -56,7 +57,7 @@ def fit(
         )
         network = trained_once(
             lambda: Network.fit(chain, timeline, real_time, storage, rules, random),
-            (seed, shape, timing),
+            (seed, shape, timing, chain.price_range),
             *timeline,
             real_time,
         )

@@ -6,14 +6,20 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from voltbid import Floats, Ints, MarketRules, Storage
+from voltbid_strategies.shared.charge_value.chain_values import SEGMENTS, solve
 from voltbid_strategies.shared.charge_value.learning.features import (
     Backdrop,
     outcome_features,
     shared_features,
 )
 from voltbid_strategies.shared.charge_value.learning.training import train
-from voltbid_strategies.shared.charge_value.price_chain import SEGMENTS, PriceChain
+from voltbid_strategies.shared.charge_value.price_chain import (
+    HALF_LIFE_DAYS,
+    PriceChain,
+    trend_path,
+)
 from voltbid_strategies.shared.charge_value.timeline import Timeline
+from voltbid_strategies.shared.recursions.compiling import compiled
 from voltbid_strategies.shared.recursions.kernel import StepLimits, hindsight_values
 
 # The network gives a correction at these segments, and the others lie on lines between them.
@@ -21,13 +27,11 @@ _KNOTS = np.array([0, 3, 8, 15, 20, 23])
 _BETWEEN_KNOTS = np.array([np.interp(range(SEGMENTS), _KNOTS, row) for row in np.eye(len(_KNOTS))])
 # Hindsight fades into the chain's value over this long: further prices add more noise than news.
 _HINDSIGHT_HOURS = 10.0
-# In multiples of the day-ahead price, so that no single spike is learned by heart.
-_LARGEST_CORRECTION = 5.0
+# In multiples of the day-ahead price. Larger ones are damped, so that no spike is learned by heart.
+_ORDINARY_CORRECTION = 2.0
 _HIDDEN, _STEPS, _BATCH_ROWS = (48, 24), 2400, 256
-# Markets change, so an older interval is drawn less often.
-_HALF_LIFE_DAYS = 365
-# The chain is solved over the past in pieces, each with a run-up, to keep memory small.
-_PIECE_DAYS = 30
+# The chain is solved over the past in pieces, to keep memory small.
+_PIECE_INTERVALS = 288
 
 
 class Network(NamedTuple):
@@ -49,7 +53,9 @@ class Network(NamedTuple):
         # The first day has no past to look at, and the last hours too little hindsight.
         rows = np.flatnonzero(~np.isnan(real_time[: -day // 4]))[day:]
         outcome, corrections = _lessons(chain, timeline, backdrop, real_time, storage, rows)
-        shared = shared_features(backdrop, _frozen(real_time), 0, rows, _known_at_gate(rows, rules))
+        shared = shared_features(
+            *backdrop, _frozen(real_time), 0, rows, _known_at_gate(rows, rules)
+        )
         inputs: Any = np.hstack((shared, outcome), dtype=np.float32)
         del shared, backdrop
         return cls._trained(inputs, corrections, _batches((rows[-1] - rows) / day, random), random)
@@ -70,14 +76,41 @@ class Network(NamedTuple):
         weights[-1], biases[-1] = weights[-1] @ _BETWEEN_KNOTS, biases[-1] @ _BETWEEN_KNOTS
         return cls(weights, biases)
 
-    def corrections(self, shared: Floats, outcomes: Floats) -> Floats:
-        """By interval, outcome and segment, in multiples of the interval's scale."""
-        first, split = self.weights[0], shared.shape[1]
-        common = shared @ first[:split] + self.biases[0]
-        layer: Floats = common[:, None] + outcomes @ first[split:]
-        for weights, biases in zip(self.weights[1:], self.biases[1:], strict=True):
-            layer = np.maximum(layer, 0.0) @ weights + biases
-        return layer
+    def correct(self, values: Floats, shared: Floats, outcomes: Floats, trust: Floats) -> None:
+        """Add to ``values``, by interval, outcome and segment, ``trust`` times the corrections."""
+        _correct(values, shared, outcomes, trust, *self.weights, *self.biases)
+
+
+@compiled
+def _correct(
+    values: Floats,
+    shared: Floats,
+    outcomes: Floats,
+    trust: Floats,
+    first: Floats,
+    second: Floats,
+    last: Floats,
+    first_bias: Floats,
+    second_bias: Floats,
+    last_bias: Floats,
+) -> None:
+    split = shared.shape[1]
+    for t in range(len(values)):
+        common = _layer(shared[t : t + 1], first[:split], first_bias, -np.inf)[0]
+        hidden = _layer(_layer(outcomes[t], first[split:], common, 0.0), second, second_bias, 0.0)
+        corrections = _layer(hidden, last, last_bias, -np.inf)
+        for state in range(values.shape[1]):
+            for j in range(values.shape[2]):
+                values[t, state, j] += trust[t] * corrections[state, j]
+
+
+@compiled
+def _layer(inputs: Floats, weights: Floats, bias: Floats, least: float) -> Floats:
+    outputs: Floats = np.dot(inputs, weights)
+    for row in range(len(outputs)):
+        for unit in range(len(bias)):
+            outputs[row, unit] = max(outputs[row, unit] + bias[unit], least)
+    return outputs
 
 
 def _lessons(
@@ -99,11 +132,12 @@ def _lessons(
     expected, trust = values[:, _KNOTS], np.exp(-hours / _HINDSIGHT_HOURS)
     hindsight_values(StepLimits.of(storage, hours, SEGMENTS), prices, trust, values)
     corrections = (values[:, _KNOTS] - expected)[rows] / scale[rows, None]
-    return outcome, corrections.clip(-_LARGEST_CORRECTION, _LARGEST_CORRECTION).astype(np.float32)
+    damped = np.arcsinh(corrections / _ORDINARY_CORRECTION, dtype=np.float32)
+    return outcome, damped * np.float32(_ORDINARY_CORRECTION)
 
 
 def _batches(ages_days: Floats, random: np.random.Generator) -> Ints:
-    weights = 0.5 ** (ages_days / _HALF_LIFE_DAYS)
+    weights = 0.5 ** (ages_days / HALF_LIFE_DAYS)
     counts = random.multinomial(_STEPS * _BATCH_ROWS, weights / weights.sum())
     return random.permutation(np.arange(len(counts)).repeat(counts)).reshape(_STEPS, _BATCH_ROWS)
 
@@ -113,14 +147,18 @@ def _chain_values(
 ) -> Floats:
     """The chain's values after each of these prices."""
     base, scale, regimes = timeline.base, chain.scale(timeline), chain.regimes(timeline)
-    hours, states = timeline.intervals.step_hours, chain.edges.searchsorted((prices - base) / scale)
-    day = round(24 / hours)
-    after = np.empty((len(base), SEGMENTS))
-    for start in range(0, len(base), _PIECE_DAYS * day):
-        span = slice(start, start + (_PIECE_DAYS + 1) * day)
-        values = chain.solve(storage, hours, base[span], scale[span], regimes[span]).values
-        visited = states[span][: _PIECE_DAYS * day]
-        after[start : start + len(visited)] = values[np.arange(len(visited)), visited]
+    hours, deviations = timeline.intervals.step_hours, (prices - base) / scale
+    states = chain.edges.searchsorted(deviations)
+    trends = trend_path(deviations, chain.edges, chain.pulls, chain.trend_memory)
+    lower = np.minimum(trends.astype(int), len(chain.trends) - 2)
+    after, closing = np.empty((len(base), SEGMENTS)), None
+    for end in range(len(base), 0, -_PIECE_INTERVALS):
+        span = slice(max(end - _PIECE_INTERVALS, 0), end)
+        outcomes = chain.prices(base[span], scale[span], regimes[span])
+        values = solve(chain, storage, hours, base[span], outcomes, regimes[span], closing)
+        closing, steps = values[0], np.arange(1, len(values))
+        below, above = (values[steps, lower[span] + n, states[span]] for n in (0, 1))
+        after[span] = below + (trends[span] - lower[span])[:, None] * (above - below)
     return after
 
 
