@@ -11,6 +11,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from voltbid.cli.main import main
+from voltbid.daemon.workers.process import start_fork_server
+from voltbid.plugins.registry import Registry
 
 settings.register_profile(
     "seeded",
@@ -21,6 +23,15 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _workers_start_with_every_plugin():
+    """A process has one fork server, which would otherwise load what its first test needs."""
+    registry = Registry()
+    kinds = "markets", "strategies", "forecasters"
+    targets = [each.target for kind in kinds for each in registry.registrations(kind).values()]
+    start_fork_server(target.partition(":")[0] for target in targets)
 
 
 @pytest.fixture(scope="session")

@@ -18,11 +18,11 @@ _LATEST_HOURS = 4
 _HABIT_CONCENTRATION = 60.0
 # In multiples of the price, so that a few spikes do not decide every later bid.
 _LARGEST_PREMIUM = 1.0
-# The fit starts from no premium and this slope, as if that had been seen for so many hours.
-_PRIOR_SLOPE, _PRIOR_HOURS = 0.05, 300.0
+# The fit starts from these weights and no others, as if they had been seen for so many hours.
+_PRIOR_SLOPE, _PRIOR_HABIT, _PRIOR_HOURS = 0.05, 0.2, 300.0
 _LEAST_SLOPE = 0.02
 # With no history, and with a year or more.
-_HURDLES = (0.06, 0.02)
+_HURDLES = (0.05, 0.02)
 
 
 class Premium(NamedTuple):
@@ -107,7 +107,7 @@ class _Days(NamedTuple):
         seen = ~np.isnan(self.shares)
         inputs = np.array([column[seen] for column in (self.levels - self.profile, *self.known)])
         ridge = _PRIOR_HOURS * seen.shape[1] / 24 * np.eye(len(inputs))
-        moments = inputs @ self.shares[seen] + ridge[0] * _PRIOR_SLOPE
+        moments = inputs @ self.shares[seen] + ridge[0] * _PRIOR_SLOPE + ridge[1] * _PRIOR_HABIT
         return np.linalg.solve(inputs @ inputs.T + ridge, moments).astype(np.float64)
 
 
@@ -123,8 +123,8 @@ def _known_at_gates(
     nearby = np.exp(_HABIT_CONCENTRATION * (np.cos(np.subtract.outer(angles, angles)) - 1))
     nearby /= nearby.sum(axis=0)
     columns = [
-        profile - profile.mean(axis=1, keepdims=True),
         3 * _or_zero(_earlier_mean(shares, _HABIT_DAYS, 2)) @ nearby,
+        profile - profile.mean(axis=1, keepdims=True),
         _latest_mean(shares, lead),
         *(
             _or_zero(_earlier_mean(real_time_levels, half_life_days, 2) @ nearby - profile)

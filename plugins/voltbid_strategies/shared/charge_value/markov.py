@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid import Floats, History, Intervals, Ints, Market, Memo, Storage
-from voltbid_strategies.shared.charge_value.chain_values import solve
+from voltbid_strategies.shared.charge_value.chain.outlook import outlook, pooled
+from voltbid_strategies.shared.charge_value.chain.price_chain import TREND_HOURS, opening_chances
+from voltbid_strategies.shared.charge_value.chain.storms import LEVEL_HOURS, storm_ratio
+from voltbid_strategies.shared.charge_value.chain.values import solve
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
 from voltbid_strategies.shared.charge_value.learning.features import (
     MEMORY_DAYS,
@@ -21,10 +24,7 @@ from voltbid_strategies.shared.charge_value.learning.fitting import (
     refit_day,
 )
 from voltbid_strategies.shared.charge_value.options import ValueOptions
-from voltbid_strategies.shared.charge_value.outlook import outlook, pooled
-from voltbid_strategies.shared.charge_value.price_chain import TREND_HOURS, opening_chances
 from voltbid_strategies.shared.charge_value.price_states import PriceStates, View
-from voltbid_strategies.shared.charge_value.storms import LEVEL_HOURS, storm_ratio
 from voltbid_strategies.shared.charge_value.timeline import USUAL_DAYS, Timeline, tail_days
 
 _NETWORK_SHARE = {"markov": 0.0, "blend": 0.85, "learned": 1.0}

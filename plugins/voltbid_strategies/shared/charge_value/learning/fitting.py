@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid import History, InputError, Market, Storage
-from voltbid_strategies.shared.charge_value.chain_values import SEGMENTS
+from voltbid_strategies.shared.charge_value.chain.price_chain import PriceChain
+from voltbid_strategies.shared.charge_value.chain.values import SEGMENTS
 from voltbid_strategies.shared.charge_value.learning.network import Network
 from voltbid_strategies.shared.charge_value.learning.stored_networks import trained_once
 from voltbid_strategies.shared.charge_value.options import ValueOptions
-from voltbid_strategies.shared.charge_value.price_chain import PriceChain
 from voltbid_strategies.shared.charge_value.timeline import Timeline
 from voltbid_strategies.shared.recursions.kernel import StepLimits
 

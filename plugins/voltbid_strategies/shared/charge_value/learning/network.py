@@ -6,18 +6,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from voltbid import Floats, Ints, MarketRules, Storage
-from voltbid_strategies.shared.charge_value.chain_values import SEGMENTS, solve
+from voltbid_strategies.shared.charge_value.chain.price_chain import (
+    HALF_LIFE_DAYS,
+    PriceChain,
+    trend_path,
+)
+from voltbid_strategies.shared.charge_value.chain.values import SEGMENTS, solve
 from voltbid_strategies.shared.charge_value.learning.features import (
     Backdrop,
     outcome_features,
     shared_features,
 )
 from voltbid_strategies.shared.charge_value.learning.training import train
-from voltbid_strategies.shared.charge_value.price_chain import (
-    HALF_LIFE_DAYS,
-    PriceChain,
-    trend_path,
-)
 from voltbid_strategies.shared.charge_value.timeline import Timeline
 from voltbid_strategies.shared.recursions.compiling import compiled
 from voltbid_strategies.shared.recursions.kernel import StepLimits, hindsight_values

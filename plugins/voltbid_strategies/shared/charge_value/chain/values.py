@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from voltbid import Floats, Ints, Storage
+from voltbid_strategies.shared.charge_value.chain.price_chain import PriceChain
 from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
 from voltbid_strategies.shared.charge_value.duties import COLUMNS
-from voltbid_strategies.shared.charge_value.price_chain import PriceChain
 from voltbid_strategies.shared.charge_value.price_states import PriceStates
 from voltbid_strategies.shared.recursions.kernel import StepLimits, markov_values
 
