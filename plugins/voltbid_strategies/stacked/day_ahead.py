@@ -36,6 +36,8 @@ from voltbid_strategies.stacked.stored_plans import stored_blocks, stored_plan
 
 # What a risk-neutral plan counts of its own trading profit, which real time will earn anyway.
 _LEAST_TRADING_WEIGHT = 0.02
+# Under a stress limit a sale must be backed by charge, so real time has to follow the plan in part.
+_LIMITED_TRADING_WEIGHT = 0.1
 # Of the usable charge, at midnight: enough to back reserves on both sides of it.
 _CHARGE_FOR_RESERVES = 0.6
 
@@ -73,7 +75,8 @@ def day_ahead_bids(
         np.minimum(premium.price_at(-premium.hurdle), np.minimum(prices[-1], buy_until)),
     )
     shares, scales = premium.share(prices), premium.scale(prices)
-    weight = _LEAST_TRADING_WEIGHT + options.risk
+    is_limited = market.site.limits.max_stress_loss is not None
+    weight = (_LIMITED_TRADING_WEIGHT if is_limited else _LEAST_TRADING_WEIGHT) + options.risk
     sale_gains = (prices > limits.sale) * (shares - sale_hurdle) * scales + weight * expected
     purchase_gains = (prices < limits.purchase) * (
         -shares - premium.hurdle
