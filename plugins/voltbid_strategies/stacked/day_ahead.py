@@ -38,6 +38,8 @@ from voltbid_strategies.stacked.stored_plans import stored_blocks, stored_plan
 _LEAST_TRADING_WEIGHT = 0.02
 # Under a stress limit a sale must be backed by charge, so real time has to follow the plan in part.
 _LIMITED_TRADING_WEIGHT = 0.1
+# In a storm no purchase is cheap, so a plan of many cycles would leave most of its sales uncovered.
+_STORM_TRADING_WEIGHT = 0.3
 # Of the usable charge, at midnight: enough to back reserves on both sides of it.
 _CHARGE_FOR_RESERVES = 0.6
 
@@ -77,6 +79,7 @@ def day_ahead_bids(
     shares, scales = premium.share(prices), premium.scale(prices)
     is_limited = market.site.limits.max_stress_loss is not None
     weight = (_LIMITED_TRADING_WEIGHT if is_limited else _LEAST_TRADING_WEIGHT) + options.risk
+    weight = max(weight, _STORM_TRADING_WEIGHT * premium.storminess)
     sale_gains = (prices > limits.sale) * (shares - sale_hurdle) * scales + weight * expected
     purchase_gains = (prices < limits.purchase) * (
         -shares - premium.hurdle

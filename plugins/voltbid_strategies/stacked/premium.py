@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from voltbid import Floats, History, Memo
+from voltbid_strategies.shared.charge_value.chain.storms import LEAST_USUAL_PRICE
 from voltbid_strategies.shared.recursions.compiling import compiled
 
 _TRAINING_DAYS = 730
@@ -23,6 +24,9 @@ _PRIOR_SLOPE, _PRIOR_HABIT, _PRIOR_HOURS = 0.05, 0.2, 300.0
 _LEAST_SLOPE = 0.02
 # With no history, and with a year or more.
 _HURDLES = (0.05, 0.02)
+# The fit has seen few storms, and the stakes in one are large. These are of the usual price.
+_STORM_MULTIPLES, _USUAL_DAYS = (2.0, 10.0), 45
+_STORM_HURDLE = 0.1
 
 
 class Premium(NamedTuple):
@@ -34,6 +38,8 @@ class Premium(NamedTuple):
     slope: float
     hurdle: float
     """The share that a position must promise. A smaller one is mostly noise."""
+    storminess: float
+    """From 0 on an ordinary day to 1 when prices are extreme around the clock."""
 
     def scale(self, prices: Floats) -> Floats:
         return np.hypot(prices, self.unit)
@@ -57,8 +63,11 @@ class PremiumModel:
     def __init__(self) -> None:
         self._weights: Memo[Floats] = Memo(maxsize=2)
 
-    def premium(self, history: History, day: date) -> Premium:
-        """It is fitted on the first of each month, and daily while history is short."""
+    def premium(self, history: History, day: date, expected: Floats) -> Premium:
+        """``expected`` is the forecast of the day's day-ahead prices.
+
+        The model is fitted on the first of each month, and daily while history is short.
+        """
         clock, refit_day = history.clock, day.replace(day=1)
         opening_day = clock.day_of(history["spread"].start)
         if (refit_day - opening_day).days < _MEMORY_DAYS:
@@ -73,7 +82,19 @@ class PremiumModel:
         slope = max(float(weights[0]), _LEAST_SLOPE)
         intercept = weights[1:] @ [column[-1] for column in days.known] - slope * days.profile[-1]
         hurdle = float(np.interp((day - opening_day).days, (0, 365), _HURDLES))
-        return Premium(days.units.item(-1), intercept[clock.slots(day)], slope, hurdle)
+        storminess = _storminess(history, day, expected)
+        hurdle += storminess * _STORM_HURDLE
+        return Premium(days.units.item(-1), intercept[clock.slots(day)], slope, hurdle, storminess)
+
+
+def _storminess(history: History, day: date, expected: Floats) -> float:
+    """A dear evening leaves cheap hours to recharge in, so it is the median price that counts."""
+    past = history.by_day("day_ahead", day - timedelta(_USUAL_DAYS), day - timedelta(1))
+    known = np.abs(past[~np.isnan(past)])
+    usual = max(np.median(known) if len(known) else 0.0, LEAST_USUAL_PRICE)
+    latest = history["real_time"].values[-_LATEST_HOURS * 3600 // history["real_time"].step_s :]
+    level = max(np.median(expected), np.median(_or_zero(latest)) if len(latest) else 0.0)
+    return float(np.interp(level / usual, _STORM_MULTIPLES, (0, 1)))
 
 
 class _Days(NamedTuple):

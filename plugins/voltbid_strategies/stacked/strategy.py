@@ -65,7 +65,7 @@ class Stacked(Strategy):
         if self._deliverer:
             yield from self._deliverer.day_ahead(context, prices)
             return
-        premium = self._premiums.premium(context.history, context.day)
+        premium = self._premiums.premium(context.history, context.day, context.forecast().mean)
         # These come first, and so are the first to give way on a full line.
         yield from metered_bids(context, self.market, premium)
         for storage in self._storages:

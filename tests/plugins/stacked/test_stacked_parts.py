@@ -32,7 +32,7 @@ def premium_where(folder, real_time_of):
     }
     desk = Desk.open(write_site(folder, files, market={"name": "generic", "timezone": "UTC"}))
     gate = desk.market.clock.day_ahead_gate(DAY)
-    return PremiumModel().premium(desk.history.as_of(gate.at), DAY)
+    return PremiumModel().premium(desk.history.as_of(gate.at), DAY, np.full(24, 40.0))
 
 
 def test_the_premium_finds_the_hours_that_carry_one(tmp_path):

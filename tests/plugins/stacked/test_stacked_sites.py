@@ -14,6 +14,7 @@ from voltbid.bidding.position import Position
 from voltbid.simulation.backtest import run_strategy
 from voltbid.simulation.runs.preparing import rehearse
 from voltbid_strategies.stacked import plan, stored_plans
+from voltbid_strategies.stacked.premium import PremiumModel
 
 DAY = date(2024, 3, 7)
 SHARES = {"regulation_up": 0.3, "regulation_down": 0.2, "rrs": 0.25, "ecrs": 0.3}
@@ -240,3 +241,32 @@ def test_a_rehearsal_leaves_the_plan_that_the_real_gate_needs(tmp_path, monkeypa
     gate = desk.market.clock.day_ahead_gate(DAY)
     position = Position.opening(desk.site, gate.at, {"BESS1": 37.0})
     assert desk.bidder().cycle(gate, desk.history, position).bids
+
+
+def test_in_a_storm_it_asks_more_and_plans_fewer_cycles(tmp_path):
+    def premium_and_sales(multiple):
+        files = files_with()
+        for name in ("day-ahead", "real-time"):
+            files[name]["price"] += 20
+            files[name].loc[str(DAY - timedelta(3)) :] *= multiple
+        desk = desk_for(tmp_path / str(multiple), files)
+        cycle = auction_cycle(desk.bidder(), desk.history, DAY)
+        history, expected = desk.history.as_of(cycle.gate.at), cycle.forecasts[0].forecast.mean
+        sold_mwh = sum(max(bid.curve.mw[-1], 0) for bid in cycle.bids)
+        return PremiumModel().premium(history, DAY, expected), sold_mwh
+
+    (calm, calm_mwh), (storm, storm_mwh) = premium_and_sales(1), premium_and_sales(15)
+    assert (calm.storminess, storm.storminess) == (0, 1)
+    assert storm.hurdle == pytest.approx(calm.hurdle + 0.1)
+    assert storm_mwh < calm_mwh
+
+
+def test_february_2021_ends_in_profit_with_no_ruinous_day(real_data):
+    desk = Desk.open(
+        real_data.parent / "sites/ercot-houston.toml",
+        {"strategy.model": "markov", "strategy.name": "stacked"},
+    )
+    ledger = run_strategy(desk, desk.bidder(), date(2021, 2, 9), date(2021, 2, 20)).ledger
+    daily = ledger["profit"].to_numpy().reshape(-1, 96).sum(axis=1)
+    assert daily.sum() > 0
+    assert daily.min() > -400_000

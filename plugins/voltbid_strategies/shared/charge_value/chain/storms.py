@@ -17,7 +17,7 @@ _AHEAD_HOURS = 8
 _STORM_MULTIPLE = 4.0
 # In the logarithm of the ratio. A smaller gap is the chain's and the network's to deal with.
 _ORDINARY_GAP = 0.15
-_LEAST_USUAL_PRICE = 10.0
+LEAST_USUAL_PRICE = 10.0
 
 
 @compiled
@@ -28,7 +28,7 @@ def storm_ratio(
 
     ``real_time`` ends at the position ``known`` of ``day_ahead``.
     """
-    size, usual = LEVEL_HOURS * per_hour, max(usual, _LEAST_USUAL_PRICE)
+    size, usual = LEVEL_HOURS * per_hour, max(usual, LEAST_USUAL_PRICE)
     recent, threshold = real_time[-size:], _STORM_MULTIPLE * usual
     if len(recent) < size:
         return 1.0
