@@ -35,7 +35,8 @@ class Stacked(Strategy):
             self._storages = for_real_time(site, keeps_reserves)
         self._stress = None if site.limits.max_stress_loss is None else StressLimit(market)
         self._store = DiskStore.from_environment()
-        self.stores_plans = not obstacle
+        # A subclass may do things at a gate that must not be rehearsed.
+        self.stores_plans = not obstacle and type(self) is Stacked
         self._premiums = PremiumModel()
         self._valuers = {s.name: Valuer(market, s, options) for s in self._storages}
         self._bidders = [

@@ -38,12 +38,13 @@ def run_prepared(
 
         def help_out() -> None:
             wanted = _forecasts_like(bidder, history, days[1])
+            rehearses = bidder.strategy.stores_plans and is_built_in(bidder.issuer.forecaster)
             for number, fit_number, has_time in agenda(len(days), days_bid):
                 with suppress(VoltbidError):
                     _forecast(bidder, history, days[number], wanted)
                     gate = history.clock.day_ahead_gate(days[fit_number])
                     bidder.strategy.fit_ahead(history.as_of(gate.at))
-                    if has_time and bidder.strategy.stores_plans:
+                    if has_time and rehearses:
                         rehearse(bidder, history, days[number])
 
         def after_day(name: str) -> None:
