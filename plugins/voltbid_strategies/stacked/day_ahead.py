@@ -40,8 +40,8 @@ _LEAST_TRADING_WEIGHT = 0.02
 _LIMITED_TRADING_WEIGHT = 0.1
 # In a storm no purchase is cheap, so a plan of many cycles would leave most of its sales uncovered.
 _STORM_TRADING_WEIGHT = 0.3
-# Of the usable charge, at midnight: enough to back reserves on both sides of it.
-_CHARGE_FOR_RESERVES = 0.6
+# Of the usable charge, at midnight: enough to back some of the night's reserves.
+_CHARGE_FOR_RESERVES = 0.3
 
 
 class PriceLimits(NamedTuple):
@@ -87,7 +87,8 @@ def day_ahead_bids(
     gains = Gains(sale_gains.mean(axis=0), purchase_gains.mean(axis=0), weight)
     terms = Terms.for_day(context, market.site, storage, forecast, values_closing=False)
     terms = _within_connection(terms, market.site, storage)
-    ends_mwh = _ends_mwh(context, storage, terms, midnight_mwh(storage, reserves))
+    wanted_mwh = midnight_mwh(storage, reserves, _CHARGE_FOR_RESERVES)
+    ends_mwh = _ends_mwh(context, storage, terms, wanted_mwh)
     blocks: list[list[ReserveBlock]] = [[] for _ in range(day.size)]
     if reserves:
         price_states = valuer.price_states(context, day.start, day.end, forecast.mean)
@@ -179,9 +180,9 @@ def _most_sold(site: Site, storage: Storage, day: Intervals) -> SalesCap | None:
     return SalesCap(size, share * limits.max_stress_loss / limits.stress_price + covered_mwh)
 
 
-def midnight_mwh(storage: Storage, reserves: Sequence[Reserve]) -> float:
+def midnight_mwh(storage: Storage, reserves: Sequence[Reserve], share: float) -> float:
     """The charge with which each day's plan ends, and the next one starts."""
-    return storage.min_soc_mwh + _CHARGE_FOR_RESERVES * storage.usable_mwh * bool(reserves)
+    return storage.min_soc_mwh + share * storage.usable_mwh * bool(reserves)
 
 
 def _ends_mwh(

@@ -17,6 +17,9 @@ from voltbid_strategies.stacked.plan import best_plan
 from voltbid_strategies.stacked.real_time import AwardedDuties
 from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock
 
+# Of the usable charge: enough to back reserves on both sides of it, with no trade to restore it.
+_MIDNIGHT_SHARE = 0.6
+
 
 class Deliverer:
     """What ``stacked`` does at such a site. ``obstacle`` says why it cannot trade."""
@@ -65,7 +68,8 @@ def _scheduled_bids(
         [ReserveBlock(name, span_mw, 0.0, mean[t]) for name, mean in means.items()]
         for t in range(len(prices))
     ]
-    ends_mwh = _opening_mwh(context, market, storage), midnight_mwh(storage, reserves)
+    closing_mwh = midnight_mwh(storage, reserves, _MIDNIGHT_SHARE)
+    ends_mwh = _opening_mwh(context, market, storage), closing_mwh
     gains = Gains(prices, -prices, 1.0)
     terms = Terms.for_day(context, market.site, storage, context.forecast(), values_closing=False)
     day, hours = context.day, context.intervals.step_hours

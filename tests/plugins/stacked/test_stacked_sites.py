@@ -175,7 +175,7 @@ def test_called_regulation_is_bought_back_instead_of_wearing_the_battery(tmp_pat
     files["day-ahead"]["price"] = files["real-time"]["price"] = 20.0
     files["reserves"] = pd.DataFrame({"regulation_up": 0.2 * files["day-ahead"]["price"]})
     ledger = run(desk_for(tmp_path, files, {"real_time_bid_minutes": 15})).ledger.iloc[96:-8]
-    assert ledger["deployed_mw"].mean() > 5
+    assert ledger["deployed_mw"].mean() > 3
     assert ledger["dispatch_mw"].clip(lower=0).mean() < 0.2
 
 

@@ -36,14 +36,17 @@ def run_prepared(
         def days_bid() -> int:
             return int.from_bytes(shared[:], "little")
 
+        def fit_first_days() -> None:
+            for day in days[:_DAYS_TO_WATCH]:
+                _fit_for(bidder, history, day)
+
         def help_out() -> None:
             wanted = _forecasts_like(bidder, history, days[1])
             rehearses = bidder.strategy.stores_plans and is_built_in(bidder.issuer.forecaster)
             for number, fit_number, has_time in agenda(len(days), days_bid):
                 with suppress(VoltbidError):
                     _forecast(bidder, history, days[number], wanted)
-                    gate = history.clock.day_ahead_gate(days[fit_number])
-                    bidder.strategy.fit_ahead(history.as_of(gate.at))
+                    _fit_for(bidder, history, days[fit_number])
                     if has_time and rehearses:
                         rehearse(bidder, history, days[number])
 
@@ -53,6 +56,8 @@ def run_prepared(
                 stack.enter_context(in_background(help_out))
             on_day(name)
 
+        if DiskStore.from_environment():
+            stack.enter_context(in_background(fit_first_days))
         return run_strategy(desk, bidder, first_day, last_day, after_day)
 
 
@@ -89,6 +94,10 @@ def _forecasts_like(bidder: Bidder, history: History, day: date) -> list[tuple[s
     return [
         (each.target, times.index(each.issued_at)) for each in issued if each.issued_at in times
     ]
+
+
+def _fit_for(bidder: Bidder, history: History, day: date) -> None:
+    bidder.strategy.fit_ahead(history.as_of(history.clock.day_ahead_gate(day).at))
 
 
 def _forecast(bidder: Bidder, history: History, day: date, wanted: list[tuple[str, int]]) -> None:
