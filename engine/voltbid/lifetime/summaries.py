@@ -11,8 +11,8 @@ from voltbid.lifetime.uncertainty import by_history_year, resampled_range, sensi
 from voltbid.lifetime.wear import best_cost, near_best, own_wear_cost
 
 NOT_A_FORECAST = (
-    "Past prices are not a forecast. One 100 MWh battery in Houston would have earned 8.4 million "
-    "USD in 2023, 2.6 in 2024 and about 1.6 in 2025, after its wear cost."
+    "Past prices are not a forecast. One 100 MWh battery in Houston would have earned 8.8 million "
+    "USD in 2023, 2.7 in 2024 and about 1.7 in 2025, after its wear cost."
 )
 
 
