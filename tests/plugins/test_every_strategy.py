@@ -66,7 +66,9 @@ def files_for(kind, last_day):
 
 
 def open_desk(folder, files, strategy, kind):
-    desk = Desk.open(write_site(folder, files, **SITES[kind]))
+    name = Registry().load("strategies", strategy).default_forecaster
+    few_scenarios = {"name": name, "scenarios": 4, "scenarios_drawn": 40}
+    desk = Desk.open(write_site(folder, files, forecast=few_scenarios, **SITES[kind]))
     try:
         return desk, desk.bidder(strategy)
     except InputError as refusal:
