@@ -1,6 +1,8 @@
 import os
+import pickle
 import subprocess
 import sys
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -24,9 +26,9 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def run(tmp_path, folder, monkeypatch):
     """Forecasts on a new desk, and gives all the numbers and how many forecasts were computed."""
-    computed, predict = [], DensityForecaster.predict
+    computed, compute = [], DensityForecaster.distribution
     monkeypatch.setattr(
-        DensityForecaster, "predict", lambda *given: computed.append(1) or predict(*given)
+        DensityForecaster, "distribution", lambda *given: computed.append(1) or compute(*given)
     )
 
     def run(files=None, day=PLAIN_DAY, days=1, registry=None, **tables):
@@ -44,6 +46,17 @@ def test_a_forecast_comes_back_exactly_however_it_was_reached(run):
     first, computed = run(day=SHORT_DAY, days=3)
     assert computed == 3
     assert run(day=SHORT_DAY) == (first, 0)
+
+
+def test_scenarios_that_are_not_drawn_yet_survive_copying_and_pickling(tmp_path):
+    desk = Desk.open(write_site(tmp_path, forecast=LEAR))
+    first, second, third = (forecast(desk, SHORT_DAY, SHORT_DAY).forecasts[0] for _ in range(3))
+    for copied in (pickle.loads(pickle.dumps(second)), replace(third, mean=third.mean + 1)):
+        assert np.array_equal(copied.scenarios, first.scenarios)
+        assert np.array_equal(copied.probabilities, first.probabilities)
+    assert first.scenarios.shape == (15, 23)
+    assert not first.scenarios.flags.writeable
+    assert not hasattr(first, "paths")
 
 
 def test_what_a_forecast_cannot_see_does_not_count(run):

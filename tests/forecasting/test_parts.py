@@ -85,6 +85,13 @@ def test_reduction_is_close_to_the_best_subset():
     assert distance(reduce_scenarios(scenarios, 4)[0]) <= 1.1 * least(4)
 
 
+def test_rounding_errors_do_not_change_which_scenarios_are_kept():
+    random = np.random.default_rng(6)
+    for scenarios in random.lognormal(size=(30, 100, 6)):
+        blurred = scenarios * (1 + 1e-15 * random.standard_normal(scenarios.shape))
+        assert reduce_scenarios(blurred, 15)[0] == pytest.approx(reduce_scenarios(scenarios, 15)[0])
+
+
 def test_dropped_scenarios_give_their_probability_to_the_nearest():
     kept, probabilities = reduce_scenarios(np.array([[0.0], [1], [1], [2], [50]]), 2)
     assert dict(zip(kept[:, 0], probabilities, strict=True)) == {1: 0.8, 50: 0.2}

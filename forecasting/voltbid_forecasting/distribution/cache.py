@@ -15,13 +15,12 @@ from voltbid import (
     DiskStore,
     Forecast,
     History,
-    Intervals,
     Market,
     MarketClock,
     Series,
     content_key,
 )
-from voltbid_forecasting.distribution.probabilistic import DensityForecaster
+from voltbid_forecasting.distribution.probabilistic import DensityForecaster, Distribution
 
 
 class CachedForecaster(DensityForecaster):
@@ -38,16 +37,16 @@ class CachedForecaster(DensityForecaster):
         """The series besides ``target`` that its forecast reads."""
         return history.names()
 
-    def predict(self, history: History, day: date, target: str) -> Forecast:
+    def distribution(self, history: History, day: date, target: str) -> Distribution:
         if self._store is None:
-            return super().predict(history, day, target)
+            return super().distribution(history, day, target)
         series = {name: history[name] for name in (target, *self.inputs(history, target))}
         key = self._key(series, history.at, day, target)
-        if (content := self._store.read(key)) is not None:
-            return _from_bytes(content, self.clock.day_ahead_intervals(day))
-        forecast = super().predict(History(self.clock, series, history.at), day, target)
-        self._store.write(key, _to_bytes(forecast))
-        return forecast
+        if (content := self._store.read(key)) is None:
+            made = super().distribution(History(self.clock, series, history.at), day, target)
+            self._store.write(key, content := np.vstack(made).astype("<f8").tobytes())
+        rows = np.frombuffer(content, "<f8").reshape(-1, self.clock.slots_per_day)
+        return Distribution(rows[0], *np.split(rows[1:], [len(QUANTILE_LEVELS)]))
 
     def _key(self, series: dict[str, Series], at: int, day: date, target: str) -> str:
         parts: list[object] = [
@@ -93,15 +92,3 @@ def _code_digest(package: Path) -> str:
 
 # Taken on import, so that an upgrade under a running process cannot pass for the code it runs.
 _CODE_DIGEST = _code_digest(Path(voltbid_forecasting.__file__).parent)
-
-
-def _to_bytes(forecast: Forecast) -> bytes:
-    rows = np.vstack([forecast.mean, forecast.quantiles, forecast.scenarios])
-    return np.append(rows, forecast.probabilities).astype("<f8").tobytes()
-
-
-def _from_bytes(content: bytes, intervals: Intervals) -> Forecast:
-    numbers, fixed_rows = np.frombuffer(content, "<f8"), 1 + len(QUANTILE_LEVELS)
-    scenarios = (len(numbers) - fixed_rows * intervals.size) // (intervals.size + 1)
-    rows = numbers[:-scenarios].reshape(-1, intervals.size)
-    return Forecast(intervals, rows[0], rows[1:fixed_rows], rows[fixed_rows:], numbers[-scenarios:])

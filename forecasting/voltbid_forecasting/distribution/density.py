@@ -7,6 +7,7 @@ copula density. Kernels therefore act on ranks, which no spike or negative value
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from voltbid import Floats
@@ -28,13 +29,17 @@ def conditional_quantiles(
 ) -> Floats:
     """Quantiles of the outcome, a row a level, given each forecast and its hour of the day."""
     count = len(past_outcomes)
-    distinct, which, repeats = np.unique(past_forecasts, return_inverse=True, return_counts=True)
-    below = np.append(0, repeats.cumsum())
-    past_ranks = (below[1:] - (repeats - 1) / 2)[which] / (count + 1)
-    ranks = below[distinct.searchsorted(forecasts)] / (count + 1)
+    past_ranks = pd.Series(past_forecasts).rank().to_numpy() / (count + 1)
+    ranks = np.sort(past_forecasts).searchsorted(forecasts) / (count + 1)
     order = np.argsort(past_outcomes, kind="stable")
-    nearness = _HOUR_CONCENTRATION * _on_the_clock(hours).T @ _on_the_clock(past_hours[order])
-    weights = np.exp(_beta_log_kernel(past_ranks[order], ranks) + nearness)
+    past_ranks, past_hours = past_ranks[order], past_hours[order]
+    # Chen's beta kernel has no bias at ranks 0 and 1. Its logarithm is a sum of two products, as is
+    # that of the kernel around the clock, so one product of matrices gives both.
+    shares = np.array([ranks, 1 - ranks]) / _FORECAST_BANDWIDTH
+    own = np.vstack((shares, _HOUR_CONCENTRATION * _on_the_clock(hours)))
+    past = np.vstack((np.log(past_ranks), np.log1p(-past_ranks), _on_the_clock(past_hours)))
+    weights = own.T @ past
+    np.exp(weights, out=weights)
     bins = min(_RANK_BINS, count)
     mass = np.add.reduceat(weights, np.arange(bins) * count // bins, axis=1)
     cumulative = mass @ _rank_kernel_cdf(bins) / mass.sum(axis=1, keepdims=True)
@@ -49,13 +54,6 @@ def _on_the_clock(hours: Floats) -> Floats:
     """Points on a circle, whose products are the cosines of the angles between the hours."""
     angles = hours * (2 * np.pi / 24)
     return np.array([np.cos(angles), np.sin(angles)])
-
-
-def _beta_log_kernel(past_ranks: Floats, ranks: Floats) -> Floats:
-    """Chen's beta kernel, up to a constant for each row. It has no bias at ranks 0 and 1."""
-    shares = np.column_stack((ranks, 1 - ranks)) / _FORECAST_BANDWIDTH
-    near: Floats = shares @ np.array([np.log(past_ranks), np.log1p(-past_ranks)])
-    return near
 
 
 @cache

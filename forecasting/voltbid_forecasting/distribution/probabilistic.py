@@ -1,10 +1,9 @@
 """From any point forecast to a distribution and scenarios (Krishnamurthy 2018, II-A 3 and 4)."""
 
-from datetime import date, timedelta
-from typing import Any, ClassVar
+from datetime import date, datetime, timedelta
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import scipy
 from pydantic import Field
 
 from voltbid import (
@@ -20,6 +19,7 @@ from voltbid import (
     days_between,
 )
 from voltbid_forecasting.distribution.density import conditional_quantiles
+from voltbid_forecasting.distribution.on_demand import DrawnOnDemand
 from voltbid_forecasting.distribution.scaling import AsinhScale
 from voltbid_forecasting.distribution.scenarios import (
     draw_scenarios,
@@ -40,6 +40,14 @@ class DensityOptions(Settings):
     """How many scenarios are drawn, before they are reduced."""
     scenarios: int = Field(default=15, ge=1)
     """How many scenarios are kept."""
+
+
+class Distribution(NamedTuple):
+    """Of one day, with a column for each slot of the clock."""
+
+    mean: Floats
+    quantiles: Floats
+    correlation: Floats
 
 
 class DensityForecaster(Forecaster):
@@ -64,28 +72,40 @@ class DensityForecaster(Forecaster):
         return mean
 
     def predict(self, history: History, day: date, target: str) -> Forecast:
+        mean, quantiles, correlation = self.distribution(history, day, target)
+        slots = self.clock.slots(day)
+
+        def by_interval(values: Floats) -> Floats:
+            # In one layout, whether or not from the cache, since that decides a sum's last digits.
+            return np.ascontiguousarray(values if len(slots) == len(mean) else values[..., slots])
+
+        return DrawnOnDemand.of(
+            self.clock.day_ahead_intervals(day),
+            by_interval(mean),
+            by_interval(quantiles),
+            lambda: self.reduce(by_interval(self.draw(quantiles, correlation, day, target))),
+        )
+
+    def distribution(self, history: History, day: date, target: str) -> Distribution:
         history.recent_days(target, day, self.fewest_point_days + 14)
-        point = self._point_then(history, day, day, target)
+        point = self._point_then(history, self.clock.local(history.at), day, target)
         points, outcomes = self.track_record(history, day, target)
         if len(points) < FEWEST_ERROR_DAYS or np.isnan(point).any():
             raise ForecastError("too few past forecasts to estimate errors from")
-        quantiles, correlation = _distribution(point, points, outcomes)
+        quantiles, correlation = _spread_around(point, points, outcomes)
         quantiles = np.clip(quantiles, *self._plausible_range(history, day, target))
-        slots = self.clock.slots(day)
-        arrays = (
-            self.expected(history, day, target, quantiles)[slots],
-            quantiles[:, slots],
-            *self.reduce(self.draw(quantiles, correlation, day, target)[:, slots]),
-        )
-        # Laid out like one from the cache, since the layout decides a sum's last digits.
-        return Forecast(self.clock.day_ahead_intervals(day), *map(np.ascontiguousarray, arrays))
+        return Distribution(self.expected(history, day, target, quantiles), quantiles, correlation)
 
     def track_record(self, history: History, day: date, target: str) -> tuple[Floats, Floats]:
         """The point forecasts of past days and their outcomes, where both are complete."""
         days = days_between(day - timedelta(self.options.error_days), day - timedelta(1))
         outcomes = history.by_day(target, days[0], days[-1])
         complete = np.flatnonzero(~np.isnan(outcomes).any(axis=1))
-        points = np.array([self._point_then(history, day, days[n], target) for n in complete])
+        # Each is made as long before its day, by the wall clock, as now is before ``day``.
+        now, past_days = self.clock.local(history.at), [days[n] for n in complete]
+        points = np.array(
+            [self._point_then(history, now - (day - d), d, target) for d in past_days]
+        )
         made = ~np.isnan(points).any(axis=1)
         return points[made], outcomes[complete][made]
 
@@ -96,11 +116,10 @@ class DensityForecaster(Forecaster):
     def reduce(self, drawn: Floats) -> tuple[Floats, Floats]:
         return reduce_scenarios(drawn, self.options.scenarios)
 
-    def _point_then(self, history: History, day: date, past_day: date, target: str) -> Floats:
-        """The point forecast of ``past_day``, made as long before it as now is before ``day``."""
-        then = int((self.clock.local(history.at) - (day - past_day)).timestamp())
+    def _point_then(self, history: History, then: datetime, day: date, target: str) -> Floats:
+        at = int(then.timestamp())
         return self._past_points.obtain(
-            (target, past_day, then), lambda: self.point(history.as_of(then), past_day, target)
+            (target, day, at), lambda: self.point(history.as_of(at), day, target)
         )
 
     def _plausible_range(self, history: History, day: date, target: str) -> tuple[float, float]:
@@ -114,7 +133,7 @@ class DensityForecaster(Forecaster):
         return (0.0 if low >= 0 else -np.inf), np.inf
 
 
-def _distribution(point: Floats, points: Floats, outcomes: Floats) -> tuple[Floats, Floats]:
+def _spread_around(point: Floats, points: Floats, outcomes: Floats) -> tuple[Floats, Floats]:
     """Quantiles for each slot, and the correlation between slots."""
     scale = AsinhScale.of(outcomes)
     errors = scale.forward(outcomes) - scale.forward(points)
@@ -132,6 +151,7 @@ def _volatility(errors: Floats) -> Floats:
     """The size of error expected on each day from the days before it, and on the next day."""
     size = np.abs(errors).mean(axis=1)
     usual = max(float(size.mean()), 1e-9)
-    recent = scipy.signal.lfilter([1 - _VOLATILITY_MEMORY], [1, -_VOLATILITY_MEMORY], size - usual)
+    fading = (1 - _VOLATILITY_MEMORY) * _VOLATILITY_MEMORY ** np.arange(len(size))
+    recent = np.convolve(size - usual, fading)[: len(size)]
     volatility: Floats = usual + _VOLATILITY_WEIGHT * np.r_[0.0, recent]
     return volatility

@@ -1,17 +1,20 @@
 """Drawing correlated scenarios and reducing them (Krishnamurthy 2018, II-A 4)."""
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from voltbid import Floats
 
 # Keeps a correlation matrix invertible when there are fewer days than slots.
 _SHRINKAGE = 0.02
+_TIE = 1e-9
 
 
 def rank_correlation(days: Floats) -> Floats:
     """The Gaussian copula's correlation between the columns of ``days``."""
-    scores = scipy.special.ndtri(scipy.stats.rankdata(days, axis=0) / (len(days) + 1))
+    # SciPy can rank too, but takes a second to load its statistics.
+    scores = scipy.special.ndtri(pd.DataFrame(days).rank().to_numpy() / (len(days) + 1))
     scores -= scores.mean(axis=0)
     scores /= np.maximum(np.linalg.norm(scores, axis=0), 1e-12)
     correlation: Floats = (1 - _SHRINKAGE) * scores.T @ scores
@@ -38,7 +41,9 @@ def reduce_scenarios(scenarios: Floats, keep: int) -> tuple[Floats, Floats]:
     to_kept = np.full(len(scenarios), np.inf)
     kept: list[int] = []
     while len(kept) < keep and to_kept.any():
-        kept.append(int(np.minimum(distance, to_kept).sum(axis=1).argmin()))
+        totals = np.minimum(distance, to_kept).sum(axis=1)
+        # Two outliers that are nearest to each other tie exactly, and rounding must not choose.
+        kept.append(int(np.argmax(totals <= totals.min() * (1 + _TIE))))
         to_kept = np.minimum(to_kept, distance[kept[-1]])
     counts = np.bincount(distance[kept].argmin(axis=0), minlength=len(kept))
     return scenarios[kept], counts / len(scenarios)

@@ -8,7 +8,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from voltbid import Flags, Floats, ForecastError
 
@@ -35,7 +35,9 @@ class Arima(NamedTuple):
             unknown = np.isnan(series[row])
             # With zero in a value's place, its innovation is minus its forecast.
             series[row, unknown] = 0
-            innovations = lfilter(self.autoregressive, self.moving_average, series[: row + 1], 0)
+            innovations = scipy.signal.lfilter(
+                self.autoregressive, self.moving_average, series[: row + 1], 0
+            )
             series[row, unknown] = -innovations[-1, unknown]
         extended: Floats = series + opening + effect
         return extended

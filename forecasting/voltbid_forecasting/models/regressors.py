@@ -47,7 +47,10 @@ def training_days(
     """The complete ones of the ``count`` days before ``day``, if they have a week before them."""
     first_day = max(day - timedelta(count), opening_day(history, target) + timedelta(_WEEK))
     days = _days(history, min(first_day, day), day, target, drivers)
-    return days.rows(~np.isnan(days.outcomes).any(axis=1) & (days.ordinals < day.toordinal()))
+    # The tables are overlapping views. A slice keeps them so, where a mask would copy megabytes.
+    days = days.rows(slice(-1))
+    is_complete = ~np.isnan(days.outcomes).any(axis=1)
+    return days if is_complete.all() else days.rows(is_complete)
 
 
 def opening_day(history: History, name: str) -> date:
@@ -73,6 +76,8 @@ def day_to_forecast(
 
 
 def by_hour(slots: Floats) -> Floats:
+    if slots.shape[-1] == HOURS:
+        return slots
     hourly: Floats = slots.reshape(*slots.shape[:-1], HOURS, -1).mean(axis=-1)
     return hourly
 
@@ -144,9 +149,11 @@ def _with_days_before(table: Floats) -> Floats:
 
 def _without_gaps(table: Floats) -> Floats:
     """A gap repeats its hour's last value. Before the first value stands the first week's mean."""
-    known = ~np.isnan(table)
-    latest = np.maximum.accumulate(known * np.arange(len(table))[:, None], axis=0)
-    filled = np.take_along_axis(table, latest, axis=0)
+    known, filled = ~np.isnan(table), table.copy()
+    for row in np.flatnonzero(~known[1:].all(axis=1)) + 1:
+        np.copyto(filled[row], filled[row - 1], where=~known[row])
+    if known[0].all():
+        return filled
     first_week = known & (known.cumsum(axis=0) <= _WEEK)
     opening = np.where(first_week, table, 0).sum(axis=0) / np.maximum(first_week.sum(axis=0), 1)
     return np.where(np.isnan(filled), opening, filled)

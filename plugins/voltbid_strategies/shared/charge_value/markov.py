@@ -112,7 +112,11 @@ class MarkovModel:
     def fit_ahead(self, history: History) -> None:
         """Make the fit that gates need now and, once yesterday's prices are whole, the next."""
         clock = history.clock
-        self._solution(history, history.at + 1, None)
+        if self._solved:
+            self._fit_for(history, _last_day(history, history.at + 1) - timedelta(1))
+        else:
+            # The first solution also loads the compiled code.
+            self._solution(history, history.at + 1, None)
         today = clock.day_of(history.at)
         if history["real_time"].end >= clock.day_start(today):
             self._fit_for(history, today)
@@ -136,8 +140,7 @@ class MarkovModel:
         return series.values[offset - shift : max(known, offset) - shift], offset
 
     def _solution(self, history: History, end: int, expected: Floats | None) -> _Solved:
-        published = history["day_ahead"].end
-        last_day = history.clock.day_of(max(published, end) - 1)
+        published, last_day = history["day_ahead"].end, _last_day(history, end)
         key = (published, last_day.toordinal(), b"" if expected is None else expected.tobytes())
         return self._solved.obtain(key, lambda: self._solve(history, last_day, expected))
 
@@ -165,3 +168,8 @@ class MarkovModel:
             self._share * scale / (1 + strangeness**2),
             usual,
         )
+
+
+def _last_day(history: History, end: int) -> date:
+    """Of a solution that must reach ``end``, and uses all the day-ahead prices there are."""
+    return history.clock.day_of(max(history["day_ahead"].end, end) - 1)
