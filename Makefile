@@ -15,6 +15,7 @@ install: $(INSTALLED)
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet $(PACKAGES)
+	$(BIN)/python -m compileall -q adapters engine forecasting plugins
 	touch $@
 
 demo: $(INSTALLED)

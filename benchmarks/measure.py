@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 # Timings are of cold runs.
 os.environ.setdefault("VOLTBID_CACHE", "off")
+# An installed package has its bytecode, so a checkout may keep its own.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 VOLTBID = Path(sys.executable).with_name("voltbid")
 
 

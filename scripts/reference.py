@@ -1,11 +1,15 @@
 """Writes the manual's reference pages from the code. Run it with ``make reference``."""
 
+import ast
 import importlib
 import inspect
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from datetime import date, datetime, time
+from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
@@ -15,7 +19,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 from pydantic_core import to_jsonable_python
 
-from voltbid import MarketRules, Site
+from voltbid import MarketRules, Settings, Site
 from voltbid.cli.main import build_app
 from voltbid.data import DataSource, TableOptions
 from voltbid.plugins.registry import Kind, Registry
@@ -112,8 +116,8 @@ def _site_keys(registry: Registry) -> Iterator[str]:
         "default may be left out. Write a table with double brackets once for each item."
     )
     yield "## Top level"
-    yield _keys(Site.model_fields)
-    for key, field in Site.model_fields.items():
+    yield _keys(_fields(Site))
+    for key, field in _fields(Site).items():
         if key == "market":
             yield from _market(registry)
         else:
@@ -123,7 +127,7 @@ def _site_keys(registry: Registry) -> Iterator[str]:
         'A data entry is a path, such as `"prices/*.csv"`, or a table with these keys. '
         "[Price files](../prices.md) explains how they are read."
     )
-    yield _keys(DataSource.model_fields | TableOptions.model_fields)
+    yield _keys(_fields(DataSource) | _fields(TableOptions))
 
 
 def _section(path: str, field: FieldInfo, registry: Registry, level: str) -> Iterator[str]:
@@ -135,12 +139,12 @@ def _section(path: str, field: FieldInfo, registry: Registry, level: str) -> Ite
     yield f"{level} `[[{path}]]`" if container is tuple else f"{level} `[{path}]`"
     if path not in _PLUGIN_TABLES:
         yield _prose(field.description or "")
-        yield from _model(path, model.model_fields, registry, "####" if level != "##" else "###")
+        yield from _model(path, _fields(model), registry, "####" if level != "##" else "###")
         return
     yield f"{_prose(field.description or '')} Each `name` has options of its own."
     for name, plugin in sorted(registry.load_all(_PLUGIN_TABLES[path]).items()):
         yield f"{level}# `{name}`"
-        yield from _model(path, plugin.Options.model_fields, registry, "####")
+        yield from _model(path, _fields(plugin.Options), registry, "####")
 
 
 def _model(
@@ -152,7 +156,7 @@ def _model(
 
 
 def _market(registry: Registry) -> Iterator[str]:
-    common, markets = MarketRules.model_fields, sorted(registry.load_all("markets").items())
+    common, markets = _fields(MarketRules), sorted(registry.load_all("markets").items())
     yield "## `[market]`"
     yield (
         f"`name` is one of {', '.join(f'`{name}`' for name, _ in markets)}. Every market takes the "
@@ -164,13 +168,13 @@ def _market(registry: Registry) -> Iterator[str]:
     yield "[Markets](../markets.md) says which are confirmed, and covers products and auctions."
     yield _table(("Market", "Defaults"), (_own_defaults(*each) for each in markets))
     for name, market in markets:
-        if own := {k: f for k, f in market.Options.model_fields.items() if k not in common}:
+        if own := {k: f for k, f in _fields(market.Options).items() if k not in common}:
             yield f"### Further keys of `{name}`"
             yield from _model("market", own, registry, "####")
 
 
 def _own_defaults(name: str, market: Any) -> tuple[str, str]:
-    fields, common = market.Options.model_fields, MarketRules.model_fields
+    fields, common = _fields(market.Options), _fields(MarketRules)
     values = {k: fields[k].default for k in common if fields[k].default != common[k].default}
     own = {k: v for k, v in (values | market.defaults).items() if not isinstance(v, tuple | list)}
     return f"`{name}`", ", ".join(f"`{key} = {_toml(value)}`" for key, value in own.items())
@@ -184,6 +188,21 @@ def _keys(fields: Mapping[str, FieldInfo]) -> str:
             for key, f in fields.items()
         ),
     )
+
+
+@cache
+def _fields(model: type[BaseModel]) -> dict[str, FieldInfo]:
+    """Each described by the docstring under it. Pydantic could do that, but on every start."""
+    fields = {key: copy(field) for key, field in model.model_fields.items()}
+    for kind in (each for each in reversed(model.__mro__) if issubclass(each, Settings)):
+        [definition] = ast.parse(inspect.getsource(kind)).body
+        for pair in pairwise(definition.body):
+            match pair:
+                case ast.AnnAssign(ast.Name(key)), ast.Expr(ast.Constant(str(text))) if (
+                    key in fields
+                ):
+                    fields[key].description = inspect.cleandoc(text)
+    return fields
 
 
 def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:

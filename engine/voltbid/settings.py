@@ -19,13 +19,7 @@ _SHORT.maxstring = _SHORT.maxother = 200
 class Settings(BaseModel):
     """Immutable settings that refuse unknown keys. Plugins declare their options as a subclass."""
 
-    model_config = ConfigDict(
-        extra="forbid",
-        frozen=True,
-        allow_inf_nan=False,
-        use_attribute_docstrings=True,
-        defer_build=True,
-    )
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
 
 SettingsT = TypeVar("SettingsT", bound=BaseModel)

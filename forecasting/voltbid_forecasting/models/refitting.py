@@ -50,6 +50,7 @@ class LearningForecaster(CachedForecaster):
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
         self._fits: dict[tuple[Learner, str], Memo[_Fit | None]] = defaultdict(partial(Memo, 3))
+        self._latest_fits: Memo[_Fit | None] = Memo(maxsize=4)
         self._hourly: Memo[Floats] = Memo(maxsize=16 * options.error_days)
         self._regressors: Memo[Days] = Memo(maxsize=4)
 
@@ -99,12 +100,19 @@ class LearningForecaster(CachedForecaster):
         while self.clock.day_ahead_gate(day).at > history.at:
             day -= timedelta(1)
         refit_day = day - timedelta(day.toordinal() % learner.refit_days)
-        first_day = max(
-            refit_day, opening_day(history, target) + timedelta(7 + learner.fewest_days)
-        )
+        opening = opening_day(history, target)
+        first_day = max(refit_day, opening + timedelta(7 + learner.fewest_days))
         if first_day > day:
             return None
-        fit = partial(self._fit, learner, history, first_day, target)
+
+        def fit() -> _Fit | None:
+            # Windows that reach back beyond the series' first day hold the same days.
+            days = min(learner.window_days, (first_day - opening).days)
+            alike = learner._replace(window_days=days)
+            return self._latest_fits.obtain(
+                (alike, first_day, target), partial(self._fit, alike, history, first_day, target)
+            )
+
         return self._fits[learner, target].obtain(first_day, fit)
 
     def _fit(self, learner: Learner, history: History, day: date, target: str) -> _Fit | None:

@@ -49,7 +49,7 @@ def training_days(
     days = _days(history, min(first_day, day), day, target, drivers)
     # The tables are overlapping views. A slice keeps them so, where a mask would copy megabytes.
     days = days.rows(slice(-1))
-    is_complete = ~np.isnan(days.outcomes).any(axis=1)
+    is_complete = np.isfinite(days.outcomes.sum(axis=1))
     return days if is_complete.all() else days.rows(is_complete)
 
 
