@@ -8,6 +8,7 @@ import numpy as np
 from voltbid import Floats, History, Memo
 from voltbid_strategies.shared.charge_value.chain.storms import LEAST_USUAL_PRICE
 from voltbid_strategies.shared.recursions.compiling import compiled
+from voltbid_strategies.shared.time_of_day import nearness
 
 _TRAINING_DAYS = 730
 # One day's regressors look this far back, which is four of their longest half-lives.
@@ -15,7 +16,7 @@ _MEMORY_DAYS = 180
 # Half-lives, in days.
 _PROFILE_DAYS, _LEVEL_DAYS, _HABIT_DAYS, _REAL_TIME_DAYS = 3, 30, 45, (3, 14)
 _LATEST_HOURS = 4
-# Of a von Mises kernel around the clock: half an hour either side.
+# Half an hour either side.
 _HABIT_CONCENTRATION = 60.0
 # In multiples of the price, so that a few spikes do not decide every later bid.
 _LARGEST_PREMIUM = 1.0
@@ -93,7 +94,7 @@ def _storminess(history: History, day: date, expected: Floats) -> float:
     known = np.abs(past[~np.isnan(past)])
     usual = max(np.median(known) if len(known) else 0.0, LEAST_USUAL_PRICE)
     latest = history["real_time"].values[-_LATEST_HOURS * 3600 // history["real_time"].step_s :]
-    level = max(np.median(expected), np.median(_or_zero(latest)) if len(latest) else 0.0)
+    level = max(np.median(expected), np.median(np.nan_to_num(latest)) if len(latest) else 0.0)
     return float(np.interp(level / usual, _STORM_MULTIPLES, (0, 1)))
 
 
@@ -117,7 +118,7 @@ class _Days(NamedTuple):
         units = _earlier_mean(np.abs(prices), _LEVEL_DAYS, 1).mean(axis=1, keepdims=True) / 2
         units[~(units > 0)] = 1.0
         shares = (-spreads / np.hypot(prices, units)).clip(-_LARGEST_PREMIUM, _LARGEST_PREMIUM)
-        profile = _or_zero(np.arcsinh(_earlier_mean(prices, _PROFILE_DAYS, 1) / units))
+        profile = np.nan_to_num(np.arcsinh(_earlier_mean(prices, _PROFILE_DAYS, 1) / units))
         gate = clock.day_ahead_gate(last_day)
         lead = (gate.intervals.start - gate.at) // clock.day_ahead_step_s
         known = _known_at_gates(shares, profile, np.arcsinh((prices + spreads) / units), lead)
@@ -141,14 +142,14 @@ def _known_at_gates(
     """
     slots = shares.shape[1]
     angles = np.arange(slots) * (2 * np.pi / slots)
-    nearby = np.exp(_HABIT_CONCENTRATION * (np.cos(np.subtract.outer(angles, angles)) - 1))
+    nearby = nearness(slots, _HABIT_CONCENTRATION)
     nearby /= nearby.sum(axis=0)
     columns = [
-        3 * _or_zero(_earlier_mean(shares, _HABIT_DAYS, 2)) @ nearby,
+        3 * np.nan_to_num(_earlier_mean(shares, _HABIT_DAYS, 2)) @ nearby,
         profile - profile.mean(axis=1, keepdims=True),
         _latest_mean(shares, lead),
         *(
-            _or_zero(_earlier_mean(real_time_levels, half_life_days, 2) @ nearby - profile)
+            np.nan_to_num(_earlier_mean(real_time_levels, half_life_days, 2) @ nearby - profile)
             for half_life_days in _REAL_TIME_DAYS
         ),
         *(0.7 * wave(k * angles) for k in (1, 2, 3) for wave in (np.sin, np.cos)),
@@ -163,17 +164,16 @@ def _latest_mean(shares: Floats, lead: int) -> Floats:
     positions = np.arange(days)[:, None] * slots - back
     latest = np.where(positions >= 0, shares.take(positions, mode="clip"), np.nan)
     counts = (~np.isnan(latest)).sum(axis=1, keepdims=True)
-    means: Floats = _or_zero(latest).sum(axis=1, keepdims=True) / np.maximum(counts, 1)
+    means: Floats = np.nan_to_num(latest).sum(axis=1, keepdims=True) / np.maximum(counts, 1)
     return means
-
-
-def _or_zero(values: Floats) -> Floats:
-    return np.where(np.isnan(values), 0.0, values)
 
 
 @compiled
 def _earlier_mean(rows: Floats, half_life_days: int, lag_days: int) -> Floats:
-    """Of the known values up to ``lag_days`` before each row, or NaN where there is none."""
+    """Of the known values up to ``lag_days`` before each row, or NaN where there is none.
+
+    Each gate needs five of these, which would take far longer with pandas' ``ewm``.
+    """
     kept, means = 0.5 ** (1 / half_life_days), rows.copy()
     for slot in range(rows.shape[1]):
         total = weight = 0.0

@@ -11,9 +11,10 @@ import numpy as np
 
 from voltbid import Context, Floats, InputError, Ints, Market
 from voltbid_strategies.shared.reserve_history import recent_prices
+from voltbid_strategies.shared.time_of_day import nearness
 
 _HISTORY_DAYS, _HALF_LIFE_DAYS = 90, 14
-# Of a von Mises kernel around the clock: a little over an hour either side.
+# A little over an hour either side.
 _HOUR_CONCENTRATION = 10.0
 # Of a normal kernel on the logarithm of the pooled price.
 _LEVEL_WIDTH = 1.0
@@ -54,8 +55,7 @@ def pooled(forecasts: Floats, past: Floats, slots: Ints) -> Floats:
     bands, band = np.unique(np.round(np.log(past_levels) / _BAND_WIDTH), return_inverse=True)
     totals = np.zeros((past.shape[2], len(bands), len(paid)))
     np.add.at(totals, (slot, band), (paid * 0.5 ** ((day.max() - day) / _HALF_LIFE_DAYS)).T)
-    angles = np.subtract.outer(slots, np.arange(past.shape[2])) * (2 * np.pi / past.shape[2])
-    nearby = np.tensordot(np.exp(_HOUR_CONCENTRATION * np.cos(angles)), totals, 1)
+    nearby = np.tensordot(nearness(past.shape[2], _HOUR_CONCENTRATION)[slots], totals, 1)
     likeness = -0.5 * ((np.log(levels.T)[..., None] - bands * _BAND_WIDTH) / _LEVEL_WIDTH) ** 2
     weighted = (np.exp(likeness - likeness.max(axis=-1, keepdims=True)) @ nearby).T
     shared: Floats = levels * weighted / weighted.mean(axis=0)

@@ -195,7 +195,10 @@ def _block_prices(
 
 @compiled
 def _pool_disorder(prices: Floats, sizes_mw: Floats) -> None:
-    """Blocks whose prices do not rise can only clear together, so they share their mean price."""
+    """Blocks whose prices do not rise can only clear together, so they share their mean price.
+
+    This is an isotonic regression, but compiled code cannot call SciPy's.
+    """
     for last in range(1, len(prices)):
         first, mean, total_mw = last, prices[last], sizes_mw[last]
         while first and prices[first - 1] > mean:

@@ -15,6 +15,7 @@ from voltbid import Floats, Ints, MarketRules
 from voltbid_strategies.shared.charge_value.timeline import Timeline
 from voltbid_strategies.shared.recursions.compiling import compiled
 from voltbid_strategies.shared.recursions.kernel import MOST_STATES
+from voltbid_strategies.shared.time_of_day import nearness
 
 HALF_LIFE_DAYS = 365
 """Markets change, so an interval of this age counts half."""
@@ -27,7 +28,7 @@ _LEVELS, _HOURS = len(_LEVEL_EDGES) + 1, 24
 _TRENDS, _TREND_HALF_LIFE_HOURS = 5, 1.0
 TREND_HOURS = 8
 """How far back prices still bear on the trend."""
-# Of a von Mises kernel around the clock: nearly two hours either side.
+# Nearly two hours either side.
 _HOUR_CONCENTRATION = 5.0
 # A figure starts from the next coarser one, as if that had been seen this many times.
 _HOUR_PRIOR, _LEVEL_PRIOR, _TREND_PRIOR, _DEVIATION_PRIOR = 5.0, 40.0, 30.0, 5.0
@@ -121,10 +122,8 @@ def trend_path(deviations: Floats, edges: Floats, pulls: Floats, memory: float) 
     """The trend after each of these deviations. An unknown one pulls it to the middle."""
     path, trend = np.empty(len(deviations)), _TRENDS // 2 * 1.0
     for t, deviation in enumerate(deviations):
-        state = 0
-        for edge in edges:
-            state += edge < deviation
-        trend += (1 - memory) * ((_TRENDS // 2 if np.isnan(deviation) else pulls[state]) - trend)
+        pull = _TRENDS // 2 if np.isnan(deviation) else pulls[_state_of(deviation, edges)]
+        trend += (1 - memory) * (pull - trend)
         path[t] = min(max(trend, 0.0), _TRENDS - 1.0)
     return path
 
@@ -142,15 +141,23 @@ def opening_chances(
     """By trend and state, after these last prices. Without any, they are the long-run shares."""
     if not len(real_time) or np.isnan(real_time[-1]):
         return shares
-    deviations, chances, state = np.empty(len(real_time)), np.zeros(shares.shape), 0
+    deviations, chances = np.empty(len(real_time)), np.zeros(shares.shape)
     for t, price in enumerate(real_time):
         deviations[t] = (price - base[t]) / scale[t]
-    for edge in edges:
-        state += edge < deviations[-1]
+    state = _state_of(deviations[-1], edges)
     trend = trend_path(deviations, edges, pulls, memory)[-1]
     lower = min(int(trend), _TRENDS - 2)
     chances[lower, state], chances[lower + 1, state] = 1 + lower - trend, trend - lower
     return chances
+
+
+@compiled
+def _state_of(deviation: float, edges: Floats) -> int:
+    """As ``np.searchsorted``, which takes far longer to compile."""
+    state = 0
+    for edge in edges:
+        state += edge < deviation
+    return state
 
 
 def _regimes(timeline: Timeline, least_scale: float) -> Ints:
@@ -183,25 +190,23 @@ def _count_moves(regimes: Ints, path: Floats, states: Ints, weights: Floats, siz
 
 def _smoothed(counts: Floats, frequencies: Floats) -> Floats:
     nearby = _over_nearby_hours(counts)
-    by_hour = _rows(nearby.sum(axis=0) + _HOUR_PRIOR * _pooled(counts, frequencies))
+    by_hour = _rows(nearby.sum(axis=0) + _HOUR_PRIOR * _over_all_regimes(counts, frequencies))
     return _rows(nearby + _LEVEL_PRIOR * by_hour)
 
 
 def _by_trend(counts: Floats, transitions: Floats, frequencies: Floats) -> Floats:
     """Where moves are few, a trend is taken to tilt the odds as it does over all regimes."""
-    pooled = _pooled(counts.sum(axis=2), frequencies)
-    tilts = _rows(counts.sum(axis=(0, 1)) + _HOUR_PRIOR * pooled) / pooled
+    overall = _over_all_regimes(counts.sum(axis=2), frequencies)
+    tilts = _rows(counts.sum(axis=(0, 1)) + _HOUR_PRIOR * overall) / overall
     return _rows(_over_nearby_hours(counts) + _TREND_PRIOR * _rows(transitions[:, :, None] * tilts))
 
 
-def _pooled(counts: Floats, frequencies: Floats) -> Floats:
+def _over_all_regimes(counts: Floats, frequencies: Floats) -> Floats:
     return _rows(counts.sum(axis=(0, 1)) + 1e-3 * frequencies)
 
 
 def _over_nearby_hours(counts: Floats) -> Floats:
-    angles = np.subtract.outer(np.arange(_HOURS), np.arange(_HOURS)) * (2 * np.pi / _HOURS)
-    kernel = np.exp(_HOUR_CONCENTRATION * (np.cos(angles) - 1))
-    nearby: Floats = kernel @ counts.reshape(_LEVELS, _HOURS, -1)
+    nearby: Floats = nearness(_HOURS, _HOUR_CONCENTRATION) @ counts.reshape(_LEVELS, _HOURS, -1)
     return nearby.reshape(counts.shape)
 
 
