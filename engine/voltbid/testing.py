@@ -23,7 +23,8 @@ from voltbid.errors import InputError
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, Gate, days_between
 from voltbid.plugins.blame import authors_error
-from voltbid.simulation.backtest import check_period, run_strategy
+from voltbid.simulation.backtest import check_period
+from voltbid.simulation.runs.loop import run_strategy
 
 __all__ = ["Finding", "assert_conforms", "check_strategy", "synthetic_desk"]
 

@@ -17,8 +17,8 @@ from co_optimised_support import (
 )
 from support import BATTERY, IDEAL, scripted
 from voltbid import Curve, Desk, InputError, InvalidBidError, backtest
-from voltbid.simulation.backtest import run_strategy
 from voltbid.simulation.foresight import perfect_foresight
+from voltbid.simulation.runs.loop import run_strategy
 
 DAY, DAY_BEFORE = FIRST_DAY, FIRST_DAY - timedelta(1)
 NEVER_CALLED = {"deployment": dict.fromkeys(HOLD_HOURS, 0)}

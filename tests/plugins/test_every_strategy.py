@@ -10,8 +10,8 @@ from support import BATTERY, LONG_DAY, PLAIN_DAY, SHORT_DAY, market_until, write
 from voltbid import Desk, InputError, backtest
 from voltbid.bidding.one_off import auction_cycle, real_time_cycle
 from voltbid.plugins.registry import Registry
-from voltbid.simulation.backtest import run_strategy
 from voltbid.simulation.cash_flows import COSTS, REVENUES
+from voltbid.simulation.runs.loop import run_strategy
 from voltbid_forecasting.forecasters import arima_copula
 from voltbid_forecasting.models.arima import fit_arima
 

@@ -15,8 +15,8 @@ from voltbid.bidding.position import Position
 from voltbid.bidding.stress.exposure import spike_exposure
 from voltbid.data.history import History
 from voltbid.plugins.registry import Registry
-from voltbid.simulation.backtest import run_strategy
 from voltbid.simulation.exposure import daily_exposure
+from voltbid.simulation.runs.loop import run_strategy
 from voltbid.simulation.venue import Venue
 
 LIMIT, PRICE, SPIKE_S = 40_000, 5000, 4 * 3600

@@ -12,14 +12,13 @@ from voltbid.daemon.files.feed import Snapshot
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.orders.admission import Admission
 from voltbid.daemon.safe_bid import keeping_reserves, safe_bids
-from voltbid.daemon.state import codec
 from voltbid.daemon.workers.pool import Pool
 from voltbid.daemon.workers.process import WorkerError
 from voltbid.daemon.workers.worker import Task
 from voltbid.desk import DEFAULT_STRATEGY
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
-from voltbid.market.bids import Bid
+from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.clock import Gate
 from voltbid.site.model import Site
 
@@ -115,7 +114,7 @@ class FallbackChain:
             raise WorkerError(f"failed: {reply['error']}")
         try:
             # The worker's own validator shares a process with the plugin.
-            bids = codec.decode_bids(reply["bids"])
+            bids = decode_bids(reply["bids"])
             context = self.admission.context(gate, data.site_history, position)
             self.admission.verify(bids, context)
             if strategy is not None and gate.is_real_time:

@@ -24,6 +24,7 @@ from voltbid.daemon.state.store import Store
 from voltbid.daemon.timetable import Timetable
 from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
+from voltbid.market.bids import decode_bids
 from voltbid.market.clock import Gate
 
 NOT_READY = "Its files were not ready until after the gate."
@@ -199,7 +200,7 @@ class Journal:
 
     def _enter(self, gate: Gate, bids: str, position: Position) -> None:
         step_s = self.market.clock.real_time_step_s
-        position.submit(gate, codec.decode_bids(json.loads(bids)), step_s)
+        position.submit(gate, decode_bids(json.loads(bids)), step_s)
 
     def _add(self, gate: Gate, status: str, **columns: object) -> None:
         self.cycles.add(

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from voltbid.intervals import format_utc
 from voltbid.market.auctions import LINKED
@@ -51,6 +51,19 @@ class Bid(NamedTuple):
     def is_linked(self) -> bool:
         """Whether it shares its MW with the other linked offers in its direction."""
         return self.product.startswith(LINKED)
+
+
+def decode_curve(axes: Iterable[Iterable[float]]) -> Curve:
+    """A curve that was stored as JSON."""
+    return Curve(*map(tuple, axes))
+
+
+def decode_bids(rows: Iterable[Any]) -> tuple[Bid, ...]:
+    """Bids that were stored as JSON."""
+    return tuple(
+        Bid(resource, product, start, end, decode_curve(axes))
+        for resource, product, start, end, axes in rows
+    )
 
 
 def bids_csv(stage: str, bids: Iterable[Bid]) -> bytes:

@@ -16,7 +16,7 @@ from voltbid.errors import InputError
 from voltbid.market.clock import as_day, check_order, days_between
 from voltbid.parallel import side_by_side, spare_cores
 from voltbid.simulation.result import BASELINE, Backtest, StrategyRun
-from voltbid.simulation.runs.loop import run_strategy as run_strategy
+from voltbid.simulation.runs.loop import run_strategy
 from voltbid.simulation.runs.preparing import run_prepared
 from voltbid.simulation.runs.stored_runs import StoredRun
 from voltbid.simulation.runs.yardsticks import Yardsticks

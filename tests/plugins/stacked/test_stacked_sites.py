@@ -11,7 +11,7 @@ from support import BATTERY, market_until, write_site
 from voltbid import ENERGY, Desk, InputError, follow
 from voltbid.bidding.one_off import auction_cycle
 from voltbid.bidding.position import Position
-from voltbid.simulation.backtest import run_strategy
+from voltbid.simulation.runs.loop import run_strategy
 from voltbid.simulation.runs.preparing import rehearse
 from voltbid_strategies.stacked import plan, stored_plans
 from voltbid_strategies.stacked.premium import PremiumModel

@@ -29,7 +29,7 @@ from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S, MINUTE_S
 from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.awards import Awards
-from voltbid.market.bids import Bid
+from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.clock import ONE_DAY
 from voltbid.simulation.ledger import LedgerRow
 from voltbid.simulation.real_day import settle_metered
@@ -226,5 +226,5 @@ class LiveBooks(Books):
         cycles = CycleRecords(self.store, self.site.name)
         start = self.market.clock.auction_gate(auction, day).intervals.start
         if standing := cycles.standing(auction, start):
-            return codec.decode_bids(json.loads(standing["bids"]))
+            return decode_bids(json.loads(standing["bids"]))
         return () if cycles.get(auction, start) else None

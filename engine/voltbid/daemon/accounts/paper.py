@@ -10,7 +10,6 @@ from voltbid.bidding.position import Position
 from voltbid.daemon.accounts.base import Books
 from voltbid.daemon.files.outbox import Outbox
 from voltbid.daemon.monitoring.alerting import Problem
-from voltbid.daemon.state import codec
 from voltbid.daemon.state.site_records import CycleRecords
 from voltbid.daemon.state.store import Store
 from voltbid.data.history import History
@@ -18,7 +17,7 @@ from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.intervals import MINUTE_S
 from voltbid.market.awards import Awards
-from voltbid.market.bids import Bid
+from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.clock import ONE_DAY, days_between
 from voltbid.market.curve import Curve
 from voltbid.simulation.cash_flows import cash_flows
@@ -74,7 +73,7 @@ class PaperBooks(Books):
         cycles = CycleRecords(self.store, self.site.name)
         for gate in clock.real_time_gates(day):
             if standing := cycles.standing(gate.stage, gate.intervals.start):
-                bids = codec.decode_bids(json.loads(standing["bids"]))
+                bids = decode_bids(json.loads(standing["bids"]))
                 position.submit(gate, bids, clock.real_time_step_s)
         loads, old = {load.name for load in self.site.load}, {row[:2]: row for row in rows}
         for row in (each for each in rows if each.resource not in loads):

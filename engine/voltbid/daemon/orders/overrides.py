@@ -8,13 +8,12 @@ from typing import NamedTuple
 from voltbid.bidding.context import Context
 from voltbid.daemon.orders.admission import Admission
 from voltbid.daemon.orders.forms import OverrideForm
-from voltbid.daemon.state import codec
 from voltbid.data.outages import notice_of
 from voltbid.errors import InputError, InvalidBidError
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S, format_utc
 from voltbid.market.auctions import REAL_TIME
-from voltbid.market.bids import Bid
+from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.clock import Gate, MarketClock, days_between
 from voltbid.settings import suggest
 from voltbid.site.outage import Outage
@@ -70,7 +69,7 @@ def laid_out(override: Bid, gate: Gate, clock: MarketClock) -> list[Bid]:
 
 
 def stored_bid(row: sqlite3.Row) -> Bid:
-    return codec.decode_bids([json.loads(row["bid"])])[0]
+    return decode_bids([json.loads(row["bid"])])[0]
 
 
 def overridden(

@@ -5,7 +5,7 @@ What is written here is part of the database's format.
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from datetime import date
 from typing import Any
 
@@ -15,8 +15,7 @@ from voltbid.bidding.issuing import IssuedForecast
 from voltbid.bidding.position import Position
 from voltbid.intervals import Intervals
 from voltbid.market.awards import Award, Awards
-from voltbid.market.bids import Bid
-from voltbid.market.curve import Curve
+from voltbid.market.bids import decode_bids, decode_curve
 from voltbid.physics.life import Life
 
 _STORED_PERCENTILES = (5, 25, 50, 75, 95)
@@ -28,10 +27,6 @@ def to_json(value: object) -> str:
 
 def sha256(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
-
-
-def decode_bids(rows: Iterable[Any]) -> tuple[Bid, ...]:
-    return tuple(Bid(*row[:4], _decode_curve(row[4])) for row in rows)  # type: ignore[call-arg]
 
 
 def encode_awards(awards: Awards) -> dict[str, Any]:
@@ -75,13 +70,13 @@ def decode_position(stored: Mapping[str, Any]) -> Position:
             for auction, day, bids in stored["open_bids"]
         },
         standing={
-            start: {resource: _decode_curve(curve) for resource, curve in curves.items()}
+            start: {resource: decode_curve(curve) for resource, curve in curves.items()}
             for start, curves in stored["standing"]
         },
         memory=stored["memory"],
         standing_offers={
             start: {
-                resource: {product: _decode_curve(curve) for product, curve in curves.items()}
+                resource: {product: decode_curve(curve) for product, curve in curves.items()}
                 for resource, curves in offers.items()
             }
             for start, offers in stored.get("standing_offers", ())
@@ -125,10 +120,6 @@ def apply_memory_change(memory: dict[str, Any], change: Mapping[str, Any]) -> di
         memory.pop(key, None)
     memory.update(change["set"])
     return undo
-
-
-def _decode_curve(axes: Iterable[Iterable[float]]) -> Curve:
-    return Curve(*map(tuple, axes))
 
 
 def _plain_number(value: object) -> object:

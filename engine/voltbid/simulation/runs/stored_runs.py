@@ -2,8 +2,8 @@
 
 import json
 import zlib
-from collections.abc import Iterable
 from datetime import date
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,7 @@ from voltbid.bidding.context import Note
 from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.caching import DiskStore, content_key
 from voltbid.desk import Desk
-from voltbid.market.bids import Bid
-from voltbid.market.curve import Curve
+from voltbid.market.bids import decode_bids
 from voltbid.simulation.result import StrategyRun
 from voltbid.simulation.runs.keys import is_built_in, period_key
 from voltbid.solve_report import SolveReport
@@ -28,8 +27,9 @@ class StoredRun:
     def __init__(self, desk: Desk, bidder: Bidder, first_day: date, last_day: date) -> None:
         self._desk, self._bidder, issuer = desk, bidder, bidder.issuer
         plugins = bidder.strategy, issuer.forecaster, issuer.fallback
-        # A forecaster's own files are no part of the site's history.
-        is_known = all(map(is_built_in, (desk.market, *plugins))) and issuer.name != "file"
+        # A file that a plugin reads for itself is no part of the site's history.
+        reads_files = any(isinstance(v, Path) for each in plugins for _, v in each.options)
+        is_known = all(map(is_built_in, (desk.market, *plugins))) and not reads_files
         self._store = DiskStore.from_environment() if is_known else None
         if self._store:
             chosen = [(type(each), each.options.model_dump_json()) for each in plugins]
@@ -49,7 +49,7 @@ class StoredRun:
             self._bidder.issuer.name,
             ledger,
             [self._cycle(*each) for each in rest["cycles"]],
-            _bids(rest["samples"]),
+            list(decode_bids(rest["samples"])),
             {Note(*note): list(map(date.fromisoformat, days)) for note, days in rest["notes"]},
             [SolveReport(*each) for each in rest["solves"]],
         )
@@ -85,7 +85,7 @@ class StoredRun:
         history, issuer = self._desk.history, self._bidder.issuer
         return Cycle(
             history.clock.auction_gate(stage, date.fromisoformat(day)),
-            tuple(_bids(bids)),
+            decode_bids(bids),
             [Note(*each) for each in notes],
             [SolveReport(*each) for each in solves],
             [
@@ -93,13 +93,6 @@ class StoredRun:
                 for target, for_day, issued_at in forecasts
             ],
         )
-
-
-def _bids(rows: Iterable[Any]) -> list[Bid]:
-    return [
-        Bid(resource, product, start, end, Curve(tuple(prices), tuple(mw)))
-        for resource, product, start, end, (prices, mw) in rows
-    ]
 
 
 def _plain(value: Any) -> Any:
