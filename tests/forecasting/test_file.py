@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import norm
 
 from support import LONG_DAY, PLAIN_DAY, market_until, write_site
-from voltbid import QUANTILE_LEVELS, Desk, InputError, forecast
+from voltbid import QUANTILE_LEVELS, Desk, InputError, backtest, forecast
 
 GATE, START = "2024-03-06T16:00:00Z", "2024-03-07T06:00:00Z"
 HOURS = np.arange(24.0)
@@ -39,6 +39,17 @@ def test_the_newest_forecast_published_by_the_gate_is_used(tmp_path):
     too_late = rows("2024-03-06T16:00:01Z", mean=HOURS + 900)
     desk = open_desk(tmp_path, too_late, revised, rows("2024-03-05T12:00:00Z", mean=HOURS))
     assert made(desk).mean.tolist() == [*HOURS[:5], 50, 60, *HOURS[7:]]
+
+
+def test_a_revised_file_reaches_a_backtest_through_the_cache(tmp_path, monkeypatch):
+    def opening_mw(prices):
+        desk = open_desk(tmp_path, rows(mean=prices))
+        ledger = backtest(desk, PLAIN_DAY, PLAIN_DAY, "schedule").runs["schedule"].ledger
+        return ledger["day_ahead_mw"].iloc[0]
+
+    monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path / "cache"))
+    assert opening_mw(10 * HOURS) < 0
+    assert opening_mw(10 * HOURS[::-1]) == 0
 
 
 @pytest.mark.parametrize("table", [rows("2024-03-06T16:00:01Z", mean=HOURS), rows(mean=HOURS[:-1])])
