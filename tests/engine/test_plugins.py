@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from support import PLAIN_DAY, registry_with, write_site
@@ -7,12 +9,14 @@ from voltbid.output import safe_file_name, write_files
 
 
 def test_a_broken_plugin_is_listed_and_stops_nothing(cli, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    os.utime(tmp_path, (0, 0))
+    assert "Failed" not in cli("plugins")[1]
     info = tmp_path / "broken-1.0.dist-info"
     info.mkdir()
     (info / "METADATA").write_text("Name: broken\nVersion: 1.0\n")
     (info / "entry_points.txt").write_text("[voltbid]\nbroken = broken_plugin\n")
     (tmp_path / "broken_plugin.py").write_text("raise RuntimeError('no licence key')")
-    monkeypatch.syspath_prepend(tmp_path)
     code, out, _ = cli("plugins")
     assert code == 0
     assert "price-quantity" in out

@@ -70,7 +70,11 @@ def drift(random: np.random.Generator, memory: float, count: int) -> Floats:
 
 
 def tidy_csv(table: pd.DataFrame) -> bytes:
-    return table.to_csv(date_format="%Y-%m-%dT%H:%M:%SZ", lineterminator="\n").encode()
+    """A table that is indexed by UTC interval start, in Voltbid's own layout."""
+    # NumPy spells times far faster than pandas' date_format does.
+    starts = np.datetime_as_string(table.index.to_numpy("datetime64[s]"), timezone="UTC")
+    spelt = table.set_axis(pd.Index(starts, name=table.index.name))
+    return spelt.to_csv(lineterminator="\n").encode()
 
 
 def _price(weather: pd.DataFrame) -> Floats:

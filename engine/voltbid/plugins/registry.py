@@ -1,7 +1,11 @@
 """The installed plugins. A broken one is recorded, and never stops the others."""
 
+import os
 import pkgutil
-from importlib.metadata import entry_points
+import sys
+from functools import lru_cache
+from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import pluggy
@@ -37,11 +41,7 @@ class Registry:
         self._manager = pluggy.PluginManager("voltbid")
         self._manager.add_hookspecs(hooks)
         self._by_kind: dict[Kind, dict[str, Registration]] = {}
-        # Built-ins come first, so that no other plugin can take over their names.
-        for entry in sorted(
-            entry_points(group="voltbid"),
-            key=lambda e: (getattr(e.dist, "name", "") != "voltbid", e.value),
-        ):
+        for entry in _installed(_import_path_state()):
             try:
                 self._manager.register(entry.load(), entry.value)
             except Exception as error:
@@ -98,6 +98,21 @@ class Registry:
                 else:
                     found[name] = Registration(plugin, target)
         return found
+
+
+@lru_cache(1)
+def _installed(_state: object) -> list[EntryPoint]:
+    """Built-ins come first, so that no other plugin can take over their names."""
+    return sorted(
+        entry_points(group="voltbid"),
+        key=lambda e: (getattr(e.dist, "name", "") != "voltbid", e.value),
+    )
+
+
+def _import_path_state() -> tuple[tuple[Path, int], ...]:
+    """Changes when a package is installed or removed, and only then is each one read again."""
+    folders = (Path(each).absolute() for each in sys.path)
+    return tuple((each, each.stat().st_mtime_ns) for each in folders if os.access(each, os.F_OK))
 
 
 def _describe(error: Exception) -> str:

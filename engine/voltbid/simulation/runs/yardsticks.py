@@ -16,6 +16,10 @@ from voltbid.simulation.runs.keys import is_built_in, period_key
 from voltbid.simulation.runs.loop import run_strategy
 from voltbid.solve_report import SolveReport
 
+# A long period's programs are the largest thing in a backtest. For a short one, freeing them
+# early would take longer than solving them.
+_INTERVALS_WORTH_COLLECTING = 28 * 24
+
 
 class Yardsticks:
     """What a site's strategies are measured against, over one period."""
@@ -34,8 +38,8 @@ class Yardsticks:
                 found["real_time_with_reserves"] = self._foresight("real_time", reserves=True)
             except SolveError as error:
                 warnings.append(f"There is no figure for foresight with reserves. {error}")
-        # Their programs are the largest thing in a backtest.
-        gc.collect()
+        if self._period.size >= _INTERVALS_WORTH_COLLECTING:
+            gc.collect()
         return found, warnings
 
     def baseline(self) -> "pd.Series[float]":
