@@ -1,6 +1,7 @@
 """Synthetic sites for tests."""
 
 import json
+import pickle
 import subprocess
 import sys
 from datetime import date
@@ -8,7 +9,7 @@ from functools import cache
 
 import pandas as pd
 
-from voltbid import Desk, Storage, Strategy, backtest, hookimpl
+from voltbid import Desk, Memo, Storage, Strategy, backtest, hookimpl
 from voltbid.data.synthetic import synthetic_market, tidy_csv
 from voltbid.plugins.registry import Registry
 
@@ -44,12 +45,20 @@ def table(start, minutes, **columns):
     return pd.DataFrame(columns, index.rename("interval_start_utc"))
 
 
+_CSVS = Memo(maxsize=64)
+
+
+def _csv_of(content):
+    """Most tests write the same few tables."""
+    return _CSVS.obtain(pickle.dumps(content), lambda: tidy_csv(content))
+
+
 def write_site(folder, files=None, /, **tables):
     """Write ``files`` (name to table) as CSVs, and a site that defaults to an ERCOT battery."""
     files = market_until(date(2024, 3, 12)) if files is None else files
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
-        (folder / f"{name}.csv").write_bytes(tidy_csv(content))
+        (folder / f"{name}.csv").write_bytes(_csv_of(content))
     known = {
         "day_ahead_prices": "day-ahead",
         "real_time_prices": "real-time",

@@ -12,8 +12,6 @@ from voltbid.bidding.one_off import auction_cycle, real_time_cycle
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.cash_flows import COSTS, REVENUES
 from voltbid.simulation.runs.loop import run_strategy
-from voltbid_forecasting.forecasters import arima_copula
-from voltbid_forecasting.models.arima import fit_arima
 
 AWKWARD = BATTERY | {
     "charge_power_mw": 33.33,
@@ -38,21 +36,6 @@ SITES = {
 }
 STRATEGIES = list(Registry().registrations("strategies"))
 
-FITS = {}
-
-
-@pytest.fixture(autouse=True)
-def _fit_equal_inputs_once(monkeypatch):
-    """The key is all that a fit sees, so this cannot hide a look-ahead."""
-
-    def fit(days, is_weekend):
-        key = days.tobytes(), is_weekend.tobytes()
-        if key not in FITS:
-            FITS[key] = fit_arima(days, is_weekend)
-        return FITS[key]
-
-    monkeypatch.setattr(arima_copula, "fit_arima", fit)
-
 
 def files_for(kind, last_day):
     files = market_until(last_day, 62)
@@ -67,8 +50,8 @@ def files_for(kind, last_day):
 
 def open_desk(folder, files, strategy, kind):
     name = Registry().load("strategies", strategy).default_forecaster
-    few_scenarios = {"name": name, "scenarios": 4, "scenarios_drawn": 40}
-    desk = Desk.open(write_site(folder, files, forecast=few_scenarios, **SITES[kind]))
+    quick = {"name": name, "scenarios": 4, "scenarios_drawn": 40, "error_days": 14}
+    desk = Desk.open(write_site(folder, files, forecast=quick, **SITES[kind]))
     try:
         return desk, desk.bidder(strategy)
     except InputError as refusal:

@@ -1,6 +1,6 @@
 """``max_stress_loss`` holds for every strategy, wherever a spike is put."""
 
-import copy
+import pickle
 from datetime import date, timedelta
 
 import numpy as np
@@ -111,11 +111,11 @@ def spiked(history, start, with_reserves):
 
 
 def run(bidder, history, position, gates, until):
-    """The ledger's rows, the notes, and a copy of the position before each gate."""
+    """The ledger's rows, the notes, and the pickled position before each gate."""
     venue, rows, notes, positions = Venue(bidder.market, history, position), [], set(), []
     for gate in (each for each in gates if each.at < until):
         rows += venue.advance(gate.at)
-        positions.append(copy.deepcopy(position))
+        positions.append(pickle.dumps(position))
         venue.submit(cycle := bidder.cycle(gate, history, position))
         notes |= {note.text for note in cycle.notes}
     return pd.DataFrame(rows + venue.advance(until)), notes, positions
@@ -134,7 +134,7 @@ def deepest_losses(desk, strategy, count, day=PLAIN_DAY):
     random, losses = np.random.default_rng(len(strategy)), []
     for start in (*exposed_mwh.nlargest(3 * count).index[::3], random.choice(exposed_mwh.index)):
         first = max(n for n, gate in enumerate(gates) if gate.at <= start)
-        position = copy.deepcopy(positions[first])
+        position = pickle.loads(positions[first])
         rows, *_ = run(
             bidder,
             spiked(desk.history, start, len(losses) % 2),

@@ -14,6 +14,8 @@ from voltbid_forecasting.models.arima import Arima, fit_arima
 
 _SCALE_WIDTH = 2.0
 _SATURDAY = 5
+# Strategies, sweep cases and conformance checks each have a forecaster, but mostly the same days.
+_FITS: Memo[Arima] = Memo(maxsize=128)
 
 
 class ArimaOptions(DensityOptions):
@@ -64,7 +66,8 @@ class ArimaCopula(CachedForecaster):
         scaled = scale.forward(days)
         if target == "real_time":
             scaled -= scale.forward(self._window(history, day, "day_ahead")[0])
-        return fit_arima(scaled, is_weekend)
+        key = scaled.tobytes(), is_weekend.tobytes()
+        return _FITS.obtain(key, lambda: fit_arima(scaled, is_weekend))
 
     def _window(self, history: History, day: date, target: str) -> tuple[Floats, Flags]:
         """The training days and then ``day`` itself, and which of them are weekends."""

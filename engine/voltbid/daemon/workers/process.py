@@ -18,8 +18,8 @@ from voltbid.data.history import History
 
 # Forking the daemon itself would copy its threads' locks, and a fresh start takes seconds.
 _CONTEXT = multiprocessing.get_context("forkserver")
-# Strategies load these on first use, which would cost each worker seconds and memory of its own.
-_LIBRARIES = ("voltbid.modelling", "scipy.signal", "scipy.spatial", "scipy.stats")
+# Plugins load these on first use, which would cost each worker seconds and memory of its own.
+_LIBRARIES = ("voltbid.cli", "voltbid.modelling", "scipy.signal", "scipy.spatial", "scipy.stats")
 _SEND_TIMEOUT_S = 5
 _GLANCE_S = 0.5
 
