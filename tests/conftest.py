@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from voltbid.cli.main import main
 from voltbid.daemon.workers.process import start_fork_server
 from voltbid.plugins.registry import Registry
 
+# Collecting the tests makes objects by the million, and none is garbage.
+gc.set_threshold(100_000)
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
+import scipy
 
 from voltbid.arrays import Floats
 
@@ -50,7 +50,9 @@ def synthetic_market(
     day_ahead = _price(forecast) + 2 * noise(0.6)
     expected = np.repeat(_price(output), QUARTERS_PER_HOUR)
     spike_starts = random.random(len(expected)) < np.where(expected > 45, 0.012, 0.001)
-    spikes = lfilter([1], [1, -0.6], spike_starts * random.lognormal(5, 0.7, len(expected)))
+    spikes = scipy.signal.lfilter(
+        [1], [1, -0.6], spike_starts * random.lognormal(5, 0.7, len(expected))
+    )
     real_time = expected + 4 * noise(0.7, len(expected)) + spikes - spikes.mean()
     quarters = pd.date_range(forecast.index[0], periods=len(expected), freq="15min")
     return {
@@ -66,7 +68,7 @@ def synthetic_market(
 def drift(random: np.random.Generator, memory: float, count: int) -> Floats:
     """Noise of unit variance in which each value keeps ``memory`` of the one before."""
     steps = random.standard_normal(count) * np.sqrt(1 - memory**2)
-    return np.asarray(lfilter([1], [1, -memory], steps), dtype=np.float64)
+    return np.asarray(scipy.signal.lfilter([1], [1, -memory], steps), dtype=np.float64)
 
 
 def tidy_csv(table: pd.DataFrame) -> bytes:
