@@ -100,7 +100,9 @@ def _operation(result: Backtest, summary: dict[str, Any]) -> Section:
     }
     return Section(
         "Cycles and dispatch",
-        "Mean output by hour and day. Red goes to the grid, and blue comes from it.",
+        "Shortfall is what real time asked for and the site could not give, mostly because a bid "
+        "still stood when the storage was full or empty. The maps show the mean output by hour "
+        "and day. Red goes to the grid, and blue comes from it.",
         table=pd.DataFrame(rows).T.rename_axis("Strategy"),
         charts=[
             heat_map(_hour_by_day(result, run), "MW", name, signed=True)

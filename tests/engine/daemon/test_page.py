@@ -236,7 +236,7 @@ def test_the_demo_serves_a_fleet_that_has_traded_and_takes_an_order():
     command = [Path(sys.executable).with_name("voltbid"), "demo-daemon", "--listen", "0"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
-            invitations = (re.search(r":(\d+)\. .* token (\w+)", line) for line in process.stdout)
+            invitations = (re.search(r":(\d+) .* token (\w+)", line) for line in process.stdout)
             port, token = next(filter(None, invitations)).groups()
             sites = json.loads(ask(int(port), "/api/fleet")[1])["sites"]
             assert [site["days_settled"] > 0 for site in sites] == [True, True]

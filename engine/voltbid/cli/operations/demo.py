@@ -61,7 +61,7 @@ def run_demo(listen: str) -> None:
         _catch_up(sites, folder)
 
         def invite(address: str) -> None:
-            say(f"Open {address}. To give orders there, enter any name and the token {token}.")
+            say(f"Open {address} in a browser. For orders, enter any name and the token {token}")
             say(f"Commands work too: voltbid status --out {folder}")
             say("Press Ctrl-C to stop. The folder is then removed.")
 

@@ -8,14 +8,14 @@ function embeddedData(element) {
 
 function draw(element, traces, layout) {
   const axis = { gridcolor: "#e8ecf0", zerolinecolor: "#aab3bf", automargin: true };
-  const title = layout.title?.text;
   const template = {
     layout: {
       height: 330,
       colorway: COLOURS,
       font: { family: "system-ui, sans-serif", color: "#1c2430" },
       title: { x: 0, y: 0.97, font: { size: 15 } },
-      margin: { t: title ? 62 : 36, r: 16, b: 44, l: 64 },
+      // The title and the toolbar have a row of their own, above the legend.
+      margin: { t: 62, r: 16, b: 44, l: 64 },
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
       showlegend: traces[0]?.type !== "heatmap",
       xaxis: axis,
