@@ -45,7 +45,10 @@ def _check_names(value: Any) -> Any:
 def _name(text: str) -> str:
     text = re.sub("[\u00a0\u2000-\u200a\u202f\u3000]", " ", text)
     if not text.strip() or not text.isprintable():
-        raise ValueError("a name needs visible characters, on one line.")
+        hidden = "".join(
+            f" Remove U+{ord(c):04X}." for c in sorted(set(text)) if not c.isprintable()
+        )
+        raise ValueError(f"a name needs visible characters, on one line.{hidden}")
     return text.strip()
 
 

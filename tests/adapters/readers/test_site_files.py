@@ -35,6 +35,12 @@ def test_encodings(tmp_path, encoding):
     assert (desk.site.storage[0].name, desk.site.storage[0].power_mw) == ("Süd", 50)
 
 
+def test_a_hidden_character_in_a_name_is_pointed_out(tmp_path):
+    text = SITE.replace("PATH", '"prices/old"').replace("Süd", "Sü\u200dd")
+    with pytest.raises(InputError, match=r"Remove U\+200D\."):
+        Desk.open(site(tmp_path, text))
+
+
 def test_another_code_page_is_not_read_as_western(tmp_path):
     text = SITE.replace("Größe", "").replace("Süd", "\u042e\u0436\u043d\u044b\u0439")
     with pytest.raises(InputError, match="Save it as UTF-8"):
