@@ -23,6 +23,13 @@ def test_a_broken_plugin_is_listed_and_stops_nothing(cli, tmp_path, monkeypatch)
     assert "Failed to load broken_plugin: RuntimeError: no licence key" in out
 
 
+def test_plugins_are_found_when_the_working_folder_is_gone(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend("")
+    monkeypatch.chdir(tmp_path)
+    tmp_path.rmdir()
+    assert "schedule" in registry_with().registrations("strategies")
+
+
 def test_a_built_in_name_cannot_be_taken_over():
     registry = registry_with(strategies={"schedule": object, "lost": "no_such_module:Lost"})
     assert registry.load("strategies", "schedule").__name__ == "Schedule"

@@ -1,8 +1,8 @@
 """The installed plugins. A broken one is recorded, and never stops the others."""
 
-import os
 import pkgutil
 import sys
+from contextlib import suppress
 from functools import lru_cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
@@ -109,10 +109,14 @@ def _installed(_state: object) -> list[EntryPoint]:
     )
 
 
-def _import_path_state() -> tuple[tuple[Path, int], ...]:
+def _import_path_state() -> tuple[tuple[str, int, int], ...]:
     """Changes when a package is installed or removed, and only then is each one read again."""
-    folders = (Path(each).absolute() for each in sys.path)
-    return tuple((each, each.stat().st_mtime_ns) for each in folders if os.access(each, os.F_OK))
+    state = []
+    for folder in sys.path:
+        with suppress(OSError):
+            status = Path(folder).stat()
+            state.append((folder, status.st_ino, status.st_mtime_ns))
+    return tuple(state)
 
 
 def _describe(error: Exception) -> str:
