@@ -41,8 +41,10 @@ from voltbid.tables.findings import DataFinding
 if TYPE_CHECKING:
     import pandas as pd
 
-DEFAULT_STRATEGY = "schedule"
+DEFAULT_STRATEGY = "stacked"
 _REAL_TIME_STRATEGY = "soc-policy"
+# For a connection, and then for a storage, that cannot trade with the grid both ways.
+_ONE_WAY_STRATEGIES = ("joint-renewable", "hybrid-storage")
 
 
 @dataclass
@@ -175,26 +177,37 @@ class Desk:
         if isinstance(strategy, type) and issubclass(strategy, Strategy):
             name = strategy.__name__
             plugin = strategy(self.market, parse_settings(strategy.Options, {}, name))
-        elif strategy is None or isinstance(strategy, str):
-            usual = DEFAULT_STRATEGY if self.market.has_day_ahead_prices else _REAL_TIME_STRATEGY
-            name = strategy or (chosen.name if chosen else usual)
+        elif not isinstance(strategy, str | None):
+            raise InputError(f"{strategy!r} is no strategy. Give a name, or a Strategy subclass.")
+        elif name := strategy or (chosen.name if chosen else ""):
             plugin = self._build("strategies", name, chosen)
         else:
-            raise InputError(f"{strategy!r} is no strategy. Give a name, or a Strategy subclass.")
+            name, plugin = self._recommended()
         if not (forecaster or self.site.forecast):
             forecaster = plugin.default_forecaster
         return Bidder(name, plugin, self.issuer(forecaster))
 
     def issuer(self, forecaster: str | None = None) -> ForecastIssuer:
-        """What issues and keeps the forecasts of ``forecaster``, by default the site's."""
+        """What issues and keeps the forecasts of ``forecaster``, by default those of the bids."""
         chosen = self.site.forecast
-        name = forecaster or (chosen.name if chosen else Strategy.default_forecaster)
+        name = forecaster or (chosen.name if chosen else self.bidder().issuer.name)
         if name not in self._issuers:
             wanted, fallback = (
                 self._build("forecasters", each, chosen) for each in (name, FALLBACK_FORECASTER)
             )
             self._issuers[name] = ForecastIssuer(name, wanted, fallback, self.forecasts_kept)
         return self._issuers[name]
+
+    def _recommended(self) -> tuple[str, Strategy]:
+        """The first strategy that accepts the site."""
+        usual = DEFAULT_STRATEGY if self.market.has_day_ahead_prices else _REAL_TIME_STRATEGY
+        refusals = []
+        for name in (usual, *_ONE_WAY_STRATEGIES):
+            try:
+                return name, self._build("strategies", name, None)
+            except InputError as refusal:
+                refusals.append(refusal)
+        raise refusals[0]
 
     def _note(self, findings: list[DataFinding]) -> None:
         shown = [each for each in findings if each.check not in self.site.checks.silence]

@@ -63,7 +63,7 @@ def test_bids_use_the_given_charge(cli, tmp_path):
 
 
 def test_a_real_time_bid_says_when_its_awards_are_simulated(cli, tmp_path):
-    site = write_site(tmp_path)
+    site = write_site(tmp_path, strategy={"name": "schedule"})
     cli("bid", site, "--day", PLAIN_DAY, "--out", tmp_path)
     sale = pd.read_csv(tmp_path / "bids.csv").query("mw > 0").iloc[0]
     stage = ("--stage", "real-time", "--at", sale["interval_start_utc"], "--soc", "0.9")
@@ -78,7 +78,7 @@ def test_a_name_is_never_a_formula(cli, tmp_path):
     site = write_site(tmp_path, storage=[BATTERY | {"name": "=1+1,[red]"}])
     assert "=1+1,[red]" in cli("bid", site, "--day", PLAIN_DAY, "--out", tmp_path)[1]
     cli("backtest", site, *PERIOD, "--out", tmp_path)
-    for file in ("bids.csv", "schedule/ledger.csv"):
+    for file in ("bids.csv", "stacked/ledger.csv"):
         assert set(pd.read_csv(tmp_path / file)["resource"]) == {"'=1+1,[red]"}
 
 

@@ -19,9 +19,9 @@ def desk():
 def test_frames_give_what_files_give(cli, tmp_path, desk):
     site = write_site(tmp_path, market_until(PLAIN_DAY))
     from_files = voltbid.backtest(voltbid.Desk.open(site), PLAIN_DAY, PLAIN_DAY)
-    from_frames = voltbid.backtest(desk, "2024-03-07", pd.Timestamp("2024-03-07"), "schedule")
+    from_frames = voltbid.backtest(desk, "2024-03-07", pd.Timestamp("2024-03-07"), "stacked")
     pd.testing.assert_frame_equal(from_frames.table(), from_files.table())
-    assert from_frames.daily().loc[PLAIN_DAY, "schedule"] == pytest.approx(
+    assert from_frames.daily().loc[PLAIN_DAY, "stacked"] == pytest.approx(
         from_files.table()["profit"].item()
     )
     cli("bid", site, "--day", PLAIN_DAY, "--soc", "0.5", "--out", tmp_path)
@@ -33,7 +33,7 @@ def test_frames_give_what_files_give(cli, tmp_path, desk):
 
 def test_a_real_time_bid_warns_of_simulated_awards(desk):
     with pytest.warns(UserWarning, match="awards are simulated"):
-        bids = voltbid.bid(desk, at="2024-03-07T18:00-06:00")
+        bids = voltbid.bid(desk, at="2024-03-07T18:00-06:00", strategy="schedule")
     assert bids["interval_start_utc"].tolist() == [pd.Timestamp("2024-03-08T00:00Z")]
 
 

@@ -45,11 +45,11 @@ class Failing(Forecaster):
 
 def test_a_failed_fit_falls_back_to_recent_days_and_says_so(tmp_path):
     desk = Desk.open(write_site(tmp_path), registry=registry_with(forecasters={"failing": Failing}))
-    run = backtest(desk, PLAIN_DAY, PLAIN_DAY, forecaster="failing").runs["schedule"]
+    run = backtest(desk, PLAIN_DAY, PLAIN_DAY, "schedule", "failing").runs["schedule"]
     [(note, days)] = run.notes.items()
     assert note == ("fallback", "failing failed on day_ahead (singular matrix); used recent-days")
     assert days == [PLAIN_DAY]
-    expected = auction_cycle(desk.bidder(None, "recent-days"), desk.history, PLAIN_DAY)
+    expected = auction_cycle(desk.bidder("schedule", "recent-days"), desk.history, PLAIN_DAY)
     assert run.day_ahead_cycles[0].bids == expected.bids
 
 

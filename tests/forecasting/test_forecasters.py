@@ -85,7 +85,7 @@ def test_the_command_reports_a_failed_fit(cli, tmp_path, monkeypatch):
 
     monkeypatch.setattr(SARIMAX, "fit", fail)
     arima_copula._FITS.clear()
-    period = ("--from", PLAIN_DAY, "--to", PLAIN_DAY)
+    period = ("--from", PLAIN_DAY, "--to", PLAIN_DAY, "--forecaster", "arima-copula")
     code, _, err = cli("forecast", write_site(tmp_path), *period, "--out", tmp_path / "f.csv")
     assert code == 0
     assert "singular); used recent-days" in err

@@ -50,7 +50,7 @@ def forecast(
         desk: The site and its data.
         first_day: The first local market day, as a date or as text such as ``2024-06-30``.
         last_day: The last local market day, inclusive.
-        forecaster: A name. By default, the site's.
+        forecaster: A name. By default, the one that the site's bids use.
         target: The series: ``day_ahead``, ``real_time``, ``spread`` or ``reserve:PRODUCT``.
         on_day: Called with the forecaster's name after each day, to show progress.
     """
