@@ -80,6 +80,7 @@ def curves_in(content, is_real_time):
                 assert ending[2][0] == "reasonText"
                 assert re.fullmatch("[A-Za-z0-9 ]{1,128}", ending[2][1])
             key = offer.findtext("{*}resource"), hour_of(curve)
+            assert key[0] != "Sun" or points[-1][1] >= 1
             assert curves.setdefault(key, points) is points
     return curves
 
@@ -197,6 +198,9 @@ def test_every_file_of_every_strategy_follows_the_rules(written):
             curves_in(after["standing-energy.xml"], True),
         )
         assert len(standing) == HOURS[day] * len(desk.site.resource_names)
+        assert after["standing-energy.xml"].count(b"<EocFipFop>") == HOURS[day] * len(
+            desk.site.renewable
+        )
         assert len(blocks_in(after["standing-reserves.xml"])) == 2 * HOURS[day] * len(
             desk.site.storage
         )
@@ -214,6 +218,9 @@ def test_every_file_of_every_strategy_follows_the_rules(written):
             )
             offers = blocks_in(files["real-time-reserves.xml"])
             assert len(offers) == 2 * len(desk.site.storage)
+            for storage in desk.site.storage:
+                own = (x for key, each in offers.items() if key[0] == storage.name for _, x in each)
+                assert set().union(*own) == {"REGUP", "REGDN", "RRSPF", "ECRS", "ONNS"}
             for product in ("REGUP", "REGDN"):
                 mw = [
                     mw for each in offers.values() for mw, x in each if x.get(product, 2e3) < 1999
@@ -245,6 +252,58 @@ def test_any_reserve_offers_fit_five_blocks_and_never_grow(market_for, admit, of
     written = [(mw, sorted(x.values())) for each in blocks_in(content).values() for mw, x in each]
     cleared = offer_blocks(fitted, market.products)
     assert sorted(written) == sorted((round(mw, 1), sorted(x.values())) for mw, x in cleared)
+
+
+@given(st.dictionaries(st.sampled_from([f"linked:{name}" for name in HOLD_HOURS]), steps))
+def test_real_time_prices_each_qualified_product_and_changes_no_offer(market_for, admit, offers):
+    market = market_for("ercot", reserves={"max_mw": dict.fromkeys(HOLD_HOURS, 10) | {"ecrs": 0}})
+    gate = next(iter(market.clock.real_time_gates(FIRST_DAY)))
+    curves = {p: Curve.from_blocks(sell=s) for p, s in offers.items() if p != "linked:ecrs"}
+    curves["energy"] = Curve.fixed(0)
+    bids = admit(market, gate, [Bid("BESS1", p, *gate.intervals[:2], c) for p, c in curves.items()])
+    content = market.bid_files(gate, bids)["real-time-reserves.xml"]
+    blocks = [block for each in blocks_in(content).values() for block in each]
+    tags = {"regulation_up": "REGUP", "regulation_down": "REGDN", "rrs": "RRSPF"}
+    tags["non_spin"] = "ONNS"
+    assert {name for _, prices in blocks for name in prices} == set(tags.values())
+    offered = {bid.sells: bid.curve for bid in bids if any(bid.curve.mw)}
+    for product, name in tags.items():
+        own = [(prices[name], mw) for mw, prices in blocks if name in prices]
+        if product not in offered:
+            assert [price for price, _ in own] == [1999.99]
+        for price in (1.005, 500.005, 2001) if product in offered else ():
+            won_mw = sum(mw for asked, mw in own if asked < price)
+            assert won_mw == pytest.approx(offered[product].mw_at(price))
+
+
+def test_a_plant_offers_one_mw_or_nothing_and_states_its_fuel(market_for, admit):
+    market = market_for("ercot", renewable=[SOLAR])
+    gate = market.clock.day_ahead_gate(FIRST_DAY)
+    hours = market.clock.periods(gate)[:4]
+    asked = [
+        Bid(name, "energy", *hour, Curve.from_blocks(sell=[(5, mw)]))
+        for name in ("BESS1", "Sun")
+        for hour, mw in zip(hours, (0, 0.1, 0.9, 1), strict=True)
+    ]
+    bids = admit(market, gate, asked)
+    assert [bid.curve.mw_at(50) for bid in bids] == [0, 0.1, 0.9, 1, 0, 0, 0, 1]
+    content = market.bid_files(gate, bids)["day-ahead-energy.xml"]
+    assert [hour for name, hour in curves_in(content, False) if name == "Sun"] == [hours[3][0]]
+    [fuel] = etree.fromstring(content).iter("{*}EocFipFop")
+    assert (fuel.getparent().findtext("{*}resource"), hour_of(fuel)) == ("Sun", hours[3][0])
+    assert (number(fuel, "fipPercent"), number(fuel, "fopPercent")) == (0, 0)
+
+
+@pytest.mark.parametrize("mw", [0, 0.4])
+def test_a_plant_that_holds_back_in_real_time_still_replaces_its_curve(market_for, admit, mw):
+    market = market_for("ercot", renewable=[SOLAR])
+    gate = next(iter(market.clock.real_time_gates(FIRST_DAY)))
+    bids = admit(market, gate, [Bid("Sun", "energy", *gate.intervals[:2], Curve.fixed(mw))])
+    content = market.bid_files(gate, bids)["real-time-energy.xml"]
+    [points] = curves_in(content, True).values()
+    written = Curve(*zip(*points, strict=True))
+    assert written.mw_at(-249) == written.mw_at(1999) == bids[0].curve.mw_at(50) == mw
+    assert b"EocFipFop" not in content
 
 
 def test_a_sale_above_the_real_time_cap_is_withdrawn_and_a_purchase_is_capped(market_for):

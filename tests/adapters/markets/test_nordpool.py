@@ -87,12 +87,12 @@ def test_a_listing_that_does_not_fit_is_refused(order_from, listed, message):
     [
         ({}, [-500, -600]),
         ({"price_floor": -150}, [-150, -150]),
-        ({"price_floor": -700, "price_floor_before": {"2026-05-28": -50}}, [-50, -700]),
+        ({"price_floor": -700, "price_floor_before": {"2026-05-29": -50}}, [-50, -700]),
     ],
 )
 def test_the_floor_depends_on_the_delivery_day(market_for, rules, floors):
     market = market_for({"name": "nordpool"} | rules)
-    gates = [market.clock.day_ahead_gate(date(2026, 5, day)) for day in (27, 28)]
+    gates = [market.clock.day_ahead_gate(date(2026, 5, day)) for day in (28, 29)]
     assert [market.fit(Curve.fixed(1), gate).prices[0] for gate in gates] == floors
 
 

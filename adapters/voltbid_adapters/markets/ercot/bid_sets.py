@@ -1,7 +1,7 @@
 """ERCOT's ``BidSet`` documents: energy curves, reserve offers and the operating plan."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from datetime import date
 
 from lxml import etree
@@ -9,7 +9,7 @@ from lxml import etree
 from voltbid import Bid, Intervals, InvalidBidError, MarketClock, format_utc, offer_blocks
 from voltbid_adapters.markets.ercot.plans import PlannedHour
 from voltbid_adapters.markets.ercot.products import SPELLINGS, UP
-from voltbid_adapters.markets.ercot.reserve_blocks import MOST_BLOCKS, offers_of
+from voltbid_adapters.markets.ercot.reserve_blocks import MOST_BLOCKS, offers_of, with_token
 
 NAMESPACE = "http://www.ercot.com/schema/2007-06/nodal/ews"
 _HOUR_S = 3600
@@ -35,16 +35,21 @@ class BidSet:
     def to_bytes(self) -> bytes:
         return etree.tostring(self._root, xml_declaration=True, encoding="UTF-8", pretty_print=True)
 
-    def add_energy(self, bids: Iterable[Bid], reason: str | None = None) -> None:
+    def add_energy(
+        self, bids: Iterable[Bid], reason: str | None = None, fuelled: Container[str] = ()
+    ) -> None:
         """A bid for part of an hour is written for all of it, until the next replaces it.
 
-        ERCOT asks for a ``reason`` in words once an hour's Adjustment Period has ended.
+        ERCOT asks for a ``reason`` in words once an hour's Adjustment Period has ended. Until
+        then a generator, which ``fuelled`` names, must state its shares of gas and oil.
         """
         by_resource = defaultdict(list)
         for bid in sorted(bids):
             by_resource[bid.resource].append((bid.start - bid.start % _HOUR_S, bid.curve))
         for resource, hours in by_resource.items():
             offer = self._offer("ThreePartOffer", resource, [start for start, _ in hours])
+            for start, _ in hours if resource in fuelled else ():
+                _fill(self._timed(offer, "EocFipFop", start), fipPercent="0", fopPercent="0")
             for start, curve in hours:
                 element = self._timed(offer, "EnergyOfferCurve", start)
                 for price, mw in zip(*curve, strict=True):
@@ -54,11 +59,16 @@ class BidSet:
                 if reason:
                     _fill(element, reasonText=reason)
 
-    def add_reserves(self, bids: Sequence[Bid]) -> None:
+    def add_reserves(
+        self, bids: Sequence[Bid], tokens: Mapping[tuple[str, str, int], Mapping[str, float]]
+    ) -> None:
+        """``tokens`` gives, by resource, offer type and start, prices for what has no bid."""
         products = {product.name: product for product in self._clock.rules.reserve_products}
-        offers = defaultdict(list)
-        for (resource, offer_type, start), places in sorted(offers_of(bids).items()):
-            blocks = offer_blocks((bids[index] for index in places), products)
+        offers, places = defaultdict(list), offers_of(bids)
+        for key in sorted({*places, *tokens}):
+            resource, offer_type, start = key
+            blocks = offer_blocks((bids[index] for index in places.get(key, ())), products)
+            blocks = with_token(blocks, tokens.get(key, {}))
             if len(blocks) > MOST_BLOCKS:
                 raise InvalidBidError(
                     f"{resource} at {format_utc(start)}: ERCOT takes {MOST_BLOCKS} blocks of "

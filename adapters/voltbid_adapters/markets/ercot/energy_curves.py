@@ -2,6 +2,9 @@
 
 from voltbid import Curve, CurveLimits, fit_curve
 
+LEAST_PLANT_MW = 1.0
+"""What a generator's curve must reach. One hour that does not voids the resource's whole offer."""
+
 
 def fit_energy(curve: Curve, limits: CurveLimits) -> Curve:
     fitted = fit_curve(curve, limits)
@@ -22,6 +25,15 @@ def energy_objection(curve: Curve, limits: CurveLimits) -> str | None:
             if axis[index] == axis[index - 2]:
                 return "ERCOT takes no three points in a row at one price or one MW"
     return None
+
+
+def reaching_least_mw(curve: Curve, limits: CurveLimits) -> Curve:
+    """A plant's curve, with the MW that it lacks offered at the cap."""
+    if curve.mw[-1] >= LEAST_PLANT_MW:
+        return curve
+    prices, mw = fit_energy(curve, limits._replace(points=limits.points - 2))
+    cap = limits.price_cap
+    return fit_energy(Curve((*prices, cap, cap), (*mw, mw[-1], LEAST_PLANT_MW)), limits)
 
 
 def _lacks_gap(curve: Curve) -> bool:

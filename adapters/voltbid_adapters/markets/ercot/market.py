@@ -1,28 +1,28 @@
 """ERCOT's rules, and which of its files a gate needs."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, ClassVar
 
-from voltbid import ENERGY, LINKED, AwardRow, Bid, Curve, CurveLimits, Gate, Market, OperatingPlan
+from voltbid import ENERGY, AwardRow, Bid, Curve, CurveLimits, Gate, Market, OperatingPlan
 from voltbid_adapters.markets.ercot.award_sets import read_award_set
 from voltbid_adapters.markets.ercot.bid_sets import BidSet
-from voltbid_adapters.markets.ercot.energy_curves import energy_objection, fit_energy
+from voltbid_adapters.markets.ercot.energy_curves import (
+    LEAST_PLANT_MW,
+    energy_objection,
+    fit_energy,
+    reaching_least_mw,
+)
 from voltbid_adapters.markets.ercot.plans import plant_hours, storage_hours
 from voltbid_adapters.markets.ercot.products import CO_OPTIMISATION, RESERVE_PRODUCTS, SPELLINGS
-from voltbid_adapters.markets.ercot.reserve_blocks import (
-    fit_blocks,
-    is_blocks,
-    offers_of,
-    share_blocks,
-)
+from voltbid_adapters.markets.ercot.reserve_blocks import fit_blocks, is_blocks, share_blocks
 from voltbid_adapters.markets.sniffing import first_character
 
 _MOST_IN_A_FILE = {"curve_points": 10, "price_decimals": 2, "mw_decimals": 1}
 _TICK = 1e-6
-_LEAST_MW = 0.1
 _LARGEST_PRICE = 999_999
 _REASON = "Updated for the current state of charge and opportunity cost"
 
@@ -68,6 +68,9 @@ class Ercot(Market):
 
     def fit_bids(self, bids: Iterable[Bid], gate: Gate) -> list[Bid]:
         fitted = super().fit_bids(bids, gate)
+        if self._plants and not gate.is_real_time:
+            idle = self.fit(Curve.fixed(0), gate)
+            fitted = [b._replace(curve=idle) if self._is_too_small(b) else b for b in fitted]
         if any(bid.product != ENERGY for bid in fitted):
             limits = {name: self.limits(gate, name) for name in self.products}
             share_blocks(fitted, limits, self.products)
@@ -83,7 +86,7 @@ class Ercot(Market):
             return {}
         if gate.is_real_time:
             return self._real_time_files(gate.day, bids, "real-time")
-        return self._offer_files(gate.day, bids, f"{gate.stage}-energy.xml", "reserve-offers.xml")
+        return self._auction_files(gate, bids)
 
     def caveats(self, gate: Gate) -> Sequence[str]:
         if rules := self._rules_beyond_files():
@@ -91,8 +94,7 @@ class Ercot(Market):
                 f"ERCOT's files cannot hold this site's {', '.join(rules)}, so none is written. "
                 f"Remove the override from {self.site.path} [market]."
             ]
-        left_out = [load.name for load in self.site.load]
-        left_out += [name for name in self.products if name not in SPELLINGS]
+        left_out = self._without_curves + [name for name in self.products if name not in SPELLINGS]
         if left_out and gate.stage == "day-ahead":
             return [f"ERCOT's files leave out {', '.join(left_out)}: any bids are in bids.csv."]
         return ()
@@ -113,36 +115,57 @@ class Ercot(Market):
             return read_award_set(path, day)
         return super().award_rows(path, day)
 
-    def _offer_files(
-        self, day: date, bids: Sequence[Bid], energy: str, reserves: str, reason: str | None = None
-    ) -> dict[str, bytes]:
-        loads = {load.name for load in self.site.load}
-        sets = {energy: BidSet(day, self.clock), reserves: BidSet(day, self.clock)}
-        curves = (bid for bid in bids if bid.product == ENERGY and bid.resource not in loads)
-        sets[energy].add_energy(curves, reason)
-        sets[reserves].add_reserves(bids)
-        return _files(sets)
+    def _auction_files(self, gate: Gate, bids: Sequence[Bid]) -> dict[str, bytes]:
+        energy, reserves = BidSet(gate.day, self.clock), BidSet(gate.day, self.clock)
+        curves = (bid for bid in self._energy_bids(bids) if not self._is_too_small(bid))
+        energy.add_energy(curves, fuelled=self._plants)
+        reserves.add_reserves(bids, {})
+        return _files({f"{gate.stage}-energy.xml": energy, "reserve-offers.xml": reserves})
 
     def _real_time_files(self, day: date, bids: Sequence[Bid], kind: str) -> dict[str, bytes]:
-        if self.rules.co_optimises(day) and self.site.data.reserve_prices:
-            bids = [*bids, *self._token_offers(bids)]
-        return self._offer_files(day, bids, f"{kind}-energy.xml", f"{kind}-reserves.xml", _REASON)
+        """An hour that is left out keeps its earlier curve, so a plant's is raised to the least."""
+        energy, reserves = BidSet(day, self.clock), BidSet(day, self.clock)
+        limits = self.limits(next(iter(self.clock.real_time_gates(day))))
+        curves = (
+            bid._replace(curve=reaching_least_mw(bid.curve, limits))
+            if self._is_too_small(bid)
+            else bid
+            for bid in self._energy_bids(bids)
+        )
+        energy.add_energy(curves, _REASON, self._plants if kind == "standing" else ())
+        reserves.add_reserves(bids, self._tokens(bids) if self.rules.co_optimises(day) else {})
+        return _files({f"{kind}-energy.xml": energy, f"{kind}-reserves.xml": reserves})
 
-    def _token_offers(self, bids: Sequence[Bid]) -> Iterator[Bid]:
-        """Where nothing is offered, an earlier offer would stand, and ERCOT takes no empty one.
+    @cached_property
+    def _plants(self) -> set[str]:
+        return {plant.name for plant in self.site.renewable}
 
-        The least block, at the price of ERCOT's own proxy, replaces it and changes no award.
+    @cached_property
+    def _without_curves(self) -> list[str]:
+        """The resources for which ERCOT takes no energy curve."""
+        small = (plant for plant in self.site.renewable if plant.power_mw < LEAST_PLANT_MW)
+        return [resource.name for resource in (*self.site.load, *small)]
+
+    def _energy_bids(self, bids: Sequence[Bid]) -> list[Bid]:
+        return [b for b in bids if b.product == ENERGY and b.resource not in self._without_curves]
+
+    def _is_too_small(self, bid: Bid) -> bool:
+        return bid.resource in self._plants and bid.curve.mw[-1] < LEAST_PLANT_MW
+
+    def _tokens(self, bids: Sequence[Bid]) -> dict[tuple[str, str, int], dict[str, float]]:
+        """For each storage's offers, the price that a backtest assumes of each product's proxy.
+
+        ERCOT keeps an earlier offer until one replaces it, and may price its proxy far lower for
+        a product that has none.
         """
-        offered = offers_of([bid for bid in bids if any(bid.curve.mw)])
-        storages = {storage.name for storage in self.site.storage}
         cap = self.rules.real_time_price_cap or self.rules.price_cap
-        for name, _, start, end, _ in (b for b in bids if b.product == ENERGY):
-            for product, spelling in SPELLINGS.items() if name in storages else ():
-                is_sold = product in self.products and self.site.reserves.most_mw(product)
-                if is_sold and (name, spelling.offer_type, start) not in offered:
-                    price = min(self.products[product].proxy_price or cap, cap)
-                    curve = Curve.from_blocks(sell=[(price, _LEAST_MW)])
-                    yield Bid(name, LINKED + product, start, end, curve)
+        prices: dict[str, dict[str, float]] = defaultdict(dict)
+        for name, product in self.products.items():
+            if name in SPELLINGS and self.site.reserves.most_mw(name) > 0:
+                prices[SPELLINGS[name].offer_type][name] = min(product.proxy_price or cap, cap)
+        storages = {storage.name for storage in self.site.storage}
+        periods = {(bid.resource, bid.start) for bid in bids if bid.resource in storages}
+        return {(name, kind, start): prices[kind] for name, start in periods for kind in prices}
 
     def _rules_beyond_files(self) -> list[str]:
         """Overrides that a backtest may explore, but that ERCOT would refuse."""

@@ -17,6 +17,7 @@ from voltbid import (
 from voltbid_adapters.markets.ercot.products import SPELLINGS
 
 MOST_BLOCKS = 5
+_LEAST_MW = 0.1
 
 
 def blocks_of(curve: Curve) -> list[tuple[float, float]]:
@@ -54,6 +55,20 @@ def offers_of(bids: Sequence[Bid]) -> dict[tuple[str, str, int], list[int]]:
         if bid.sells in SPELLINGS:
             offers[bid.resource, SPELLINGS[bid.sells].offer_type, bid.start].append(index)
     return offers
+
+
+def with_token(blocks: Sequence[OfferBlock], prices: Mapping[str, float]) -> list[OfferBlock]:
+    """The blocks, with as few MW as can be also offered at ``prices`` for the products left out."""
+    missing = {p: price for p, price in prices.items() if all(p not in b.prices for b in blocks)}
+    if not missing:
+        return list(blocks)
+    if not blocks:
+        return [OfferBlock(_LEAST_MW, missing)]
+    at = min(range(len(blocks)), key=lambda index: blocks[index].mw)
+    mw, own = blocks[at]
+    rest_mw = round(mw - _LEAST_MW, 1) if len(blocks) < MOST_BLOCKS else 0.0
+    parts = OfferBlock(mw - rest_mw, {**own, **missing}), OfferBlock(rest_mw, own)
+    return [*blocks[:at], *(part for part in parts if part.mw), *blocks[at + 1 :]]
 
 
 def share_blocks(

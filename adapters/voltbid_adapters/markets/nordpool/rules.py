@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from voltbid import ENERGY, MarketRules, SitePath
 
 DAY_AHEAD = "day-ahead"
-_FLOOR_BEFORE = {date(2026, 5, 28): -500.0}
+_FLOOR_BEFORE = {date(2026, 5, 29): -500.0}
 
 
 class NordPoolRules(MarketRules):
