@@ -54,6 +54,7 @@ from .notebook import bid as bid
 from .output import safe_csv_text as safe_csv_text
 from .output import safe_file_name as safe_file_name
 from .output import write_files as write_files
+from .output import write_output as write_output
 from .physics.availability import Availability as Availability
 from .physics.headroom import Backing as Backing
 from .physics.headroom import Headroom as Headroom

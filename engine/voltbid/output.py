@@ -1,11 +1,84 @@
-"""Writing files so that a reader never meets half of one, and users' text stays text."""
+"""Writing files so that a reader never meets half of one or a stale one, and text stays text."""
 
+import json
 import os
 from collections.abc import Mapping
+from contextlib import suppress
+from datetime import date
+from hashlib import sha256
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import quote
 
 from voltbid.errors import InputError
+
+_RECORD = ".voltbid-output"
+
+
+class _Run(NamedTuple):
+    day: str
+    stage: str
+    digests: dict[str, str]
+
+    def outdates(self, earlier: "_Run") -> bool:
+        if self.day and earlier.day:
+            return self.day != earlier.day or self.stage == earlier.stage
+        return not self.digests.keys().isdisjoint(earlier.digests)
+
+
+def write_output(
+    folder: Path, files: Mapping[str, bytes], gate: tuple[date, str] | None = None
+) -> list[Path]:
+    """Write a command's files, and remove what is left of the earlier runs that they outdate.
+
+    A run outdates one with which it shares a file's name. A hidden file in the folder records what
+    was written, and a file that is not in it, or has been changed since, is never removed.
+
+    Args:
+        folder: Where to write. It is made if need be.
+        files: The content of each file, by its path within the folder.
+        gate: For files that go to a market, their delivery day and stage. They outdate those of
+            other days and of the same stage, and leave the day's other stages.
+
+    Returns:
+        The paths that were written.
+    """
+    day, stage = map(str, gate or ("", ""))
+    run = _Run(day, stage, {name: sha256(content).hexdigest() for name, content in files.items()})
+    kept, stale = [], {}
+    for earlier in _recorded(folder):
+        left = {name: digest for name, digest in earlier.digests.items() if name not in files}
+        if run.outdates(earlier):
+            stale |= left
+        elif left:
+            kept.append(earlier._replace(digests=left))
+    *paths, _ = write_files(folder, {**files, _RECORD: json.dumps([*kept, run]).encode()})
+    for name, digest in stale.items():
+        _remove(folder.resolve(), name, digest)
+    return paths
+
+
+def is_recorded(path: Path) -> bool:
+    """Whether ``write_output`` wrote a file of this name, in a run that is not outdated."""
+    return any(path.name in run.digests for run in _recorded(path.parent))
+
+
+def _recorded(folder: Path) -> list[_Run]:
+    try:
+        runs = json.loads((folder / _RECORD).read_bytes())
+        return [_Run(day, stage, dict(digests)) for day, stage, digests in runs]
+    except (OSError, TypeError, ValueError):
+        return []
+
+
+def _remove(folder: Path, name: str, digest: str) -> None:
+    """Remove a file that is as it was written, and the folders that this leaves empty."""
+    path = folder / name
+    is_inside = path.resolve() == path and path.is_relative_to(folder)
+    if is_inside and path.is_file() and sha256(path.read_bytes()).hexdigest() == digest:
+        path.unlink()
+        with suppress(OSError):
+            os.removedirs(path.parent)
 
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> list[Path]:

@@ -74,10 +74,10 @@ def bid(
 def write_and_show(
     bidder: "Bidder", cycle: "Cycle", out: Path, plan: Mapping[str, bytes] | None = None
 ) -> None:
-    from voltbid.output import write_files
+    from voltbid.output import is_recorded, write_output
 
-    paths = write_files(out, {**bidder.files(cycle), **(plan or {})})
     clock, gate = bidder.market.clock, cycle.gate
+    paths = write_output(out, {**bidder.files(cycle), **(plan or {})}, (gate.day, gate.stage))
     say(f"{bidder.name}: {gate.stage} bids for {gate.day}, due {clock.local(gate.at):%F %R %Z}")
     rows = [
         (
@@ -101,6 +101,7 @@ def write_and_show(
         (say if note.kind == "info" else warn)(note.text)
     for caveat in bidder.market.caveats(gate):
         warn(caveat)
-    for path in sorted({*out.glob("*.xml"), *out.glob("*.json")} - {*paths, out / "summary.json"}):
-        warn(f"{path} is not from this run. Do not submit it by mistake.")
+    for path in sorted((*out.glob("*.xml"), *out.glob("*.json"))):
+        if not is_recorded(path):
+            warn(f"{path} is not Voltbid's, or was changed. Do not submit it by mistake.")
     say(f"Wrote {', '.join(map(str, paths))}")

@@ -7,7 +7,7 @@ from voltbid.cli.backtest import run_and_show
 from voltbid.cli.display import say
 from voltbid.cli.parameters import OutFolder, open_desk
 from voltbid.errors import InputError
-from voltbid.output import write_files
+from voltbid.output import write_files, write_output
 
 _HISTORY_FROM = date(2024, 12, 15)
 # The clocks go forward on 9 March.
@@ -30,7 +30,8 @@ def demo(out: OutFolder = Path("voltbid-demo")) -> None:
     desk = open_desk(site)
     run_and_show(desk, _FIRST_DAY, _LAST_DAY, _STRATEGIES, None, out)
     bidder, tomorrow = desk.bidder(), _LAST_DAY + timedelta(1)
-    paths = write_files(out, bidder.files(auction_cycle(bidder, desk.history, tomorrow)))
+    cycle = auction_cycle(bidder, desk.history, tomorrow)
+    paths = write_output(out, bidder.files(cycle), (tomorrow, cycle.gate.stage))
     say(f"Wrote the bids of {bidder.name} for {tomorrow}: {', '.join(map(str, paths))}")
     say(
         f"\n{bidder.name} is the strategy that we recommend, and the only one here that also sells "

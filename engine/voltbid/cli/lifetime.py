@@ -21,7 +21,7 @@ from voltbid.cli.parameters import (
 )
 from voltbid.errors import InputError
 from voltbid.formatting import money
-from voltbid.output import write_files
+from voltbid.output import write_output
 
 if TYPE_CHECKING:
     from voltbid.desk import Desk
@@ -54,7 +54,7 @@ def lifetime(
     runner, warnings = _prepare(desk, first_day, last_day, plugins, workers, short_history)
     (appraisal,) = appraise(runner)
     summary = summaries.lifetime_summary(runner, appraisal, warnings)
-    paths = write_files(out, lifetime_files(appraisal, summary))
+    paths = write_output(out, lifetime_files(appraisal, summary))
     say(f"{summaries.lifetime_answer(summary)}.")
     show_table(("Before tax", summary["currency"]), summaries.lifetime_figures(summary).items())
     for text in filter(None, (summary["irr_note"], summaries.range_sentence(summary))):
@@ -88,7 +88,7 @@ def wear(
     runner, warnings = _prepare(desk, first_day, last_day, plugins, workers, short_history)
     tried = search_wear(runner, cost or ())
     summary = summaries.wear_summary(runner, tried, warnings)
-    paths = write_files(out, wear_files(tried, summary))
+    paths = write_output(out, wear_files(tried, summary))
     say(f"{summaries.wear_answer(summary)}. {summaries.wear_sentences(summary)}".strip())
     columns = ["npv", "first_year_revenue", "first_year_cycles", "closing_capacity_mwh"]
     show_table(

@@ -24,7 +24,7 @@ def plan(
     from voltbid.bidding.planning import plan_files
     from voltbid.bidding.position import Position
     from voltbid.exchange.feasibility import check_deliverable
-    from voltbid.output import write_files
+    from voltbid.output import write_output
 
     desk = open_desk(site, overrides)
     market, clock, storages = desk.market, desk.market.clock, desk.site.storage
@@ -37,7 +37,7 @@ def plan(
         reasons = market.caveats(clock.day_ahead_gate(day))
         problem = f"{site}: market {desk.site.market.name!r} has no operating plan for this site."
         raise InputError(" ".join((problem, *(reasons or ["Submit the files of `voltbid bid`."]))))
-    paths = write_files(out, files)
+    paths = write_output(out, files, (day, "plan"))
     rows = [
         (
             f"{clock.local(start):%R %Z}",

@@ -38,7 +38,7 @@ def settle(
     """Settle a real day from its awards."""
     from voltbid.bidding.context import Note
     from voltbid.exchange.feasibility import check_deliverable
-    from voltbid.output import write_files
+    from voltbid.output import write_output
     from voltbid.simulation.ledger import ledger_csv, ledger_frame
     from voltbid.simulation.real_day import settle_metered, settle_simulated
 
@@ -72,7 +72,7 @@ def settle(
     if ledger.loc[is_storage, "shortfall_mw"].max() > 1e-6:
         warn("The storage fell short, and the rest settled in real time. Is --soc right?")
     if out:
-        say(f"Wrote {write_files(out, {'ledger.csv': ledger_csv(ledger)})[0]}")
+        say(f"Wrote {write_output(out, {'ledger.csv': ledger_csv(ledger)})[0]}")
 
 
 def _show(ledger: "pd.DataFrame", hours: float) -> None:

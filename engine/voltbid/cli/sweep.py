@@ -39,7 +39,7 @@ def sweep(
 ) -> None:
     """Backtest every combination of settings, and rank them."""
     from voltbid.market.clock import check_order
-    from voltbid.output import write_files
+    from voltbid.output import write_output
     from voltbid.sweep.executors import on_dask, on_processes, serially
     from voltbid.sweep.ranking import case_columns, ranked_table, sweep_files
     from voltbid.sweep.run import combinations, idle_keys, run_sweep
@@ -52,7 +52,7 @@ def sweep(
     with progress(len(sites) * len(combinations(choices))) as on_case:
         rows = run_sweep(sites, choices, fixed, (first_day, last_day), out, execute, on_case)
     table = ranked_table(rows)
-    paths = write_files(out, sweep_files(table, f"{first_day} to {last_day}"))
+    paths = write_output(out, sweep_files(table, f"{first_day} to {last_day}"))
     labels = ["rank", *case_columns(table)]
     show_table(
         (*labels, "profit", "per kW-year", "of day-ahead foresight", "of real-time foresight"),

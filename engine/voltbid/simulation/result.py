@@ -12,7 +12,7 @@ from voltbid.bidding.cycle import Cycle
 from voltbid.desk import Desk
 from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.bids import Bid
-from voltbid.output import safe_file_name, write_files
+from voltbid.output import safe_file_name, write_output
 from voltbid.simulation.foresight import Foresight
 from voltbid.simulation.ledger import ledger_csv
 from voltbid.simulation.summary import summarise, summary_json
@@ -90,4 +90,4 @@ class Backtest:
             for name, run in self.runs.items()
         }
         overview = {"summary.json": summary_json(self), "report.html": backtest_page(self)}
-        return write_files(Path(folder), overview | ledgers)
+        return write_output(Path(folder), overview | ledgers)

@@ -36,4 +36,4 @@ def value(
     for kind, text in valued.notes:
         (say if kind == "info" else warn)(text)
     if out is not None:
-        say(f"Wrote {', '.join(map(str, voltbid.write_files(out, value_files(valued))))}")
+        say(f"Wrote {', '.join(map(str, voltbid.write_output(out, value_files(valued))))}")

@@ -75,7 +75,7 @@ def size(
         result = study.run_study(
             desk, design, weights, others, grid_limit_mw, 60 * time_limit_minutes, mapper, on_step
         )
-    paths = voltbid.write_files(out, results.study_files(desk, result))
+    paths = voltbid.write_output(out, results.study_files(desk, result))
     say(f"{desk.site.name}, in {desk.market.rules.currency} a day")
     _show(result)
     say(f"Wrote {', '.join(map(str, paths))}")

@@ -75,5 +75,5 @@ def write_study(
     for name, table in tables.items():
         cells = table.map(lambda c: voltbid.safe_csv_text(c) if isinstance(c, str) else round(c, 4))
         files[f"{name}.csv"] = cells.to_csv(index=False, lineterminator="\n").encode()
-    paths = voltbid.write_files(out, files | {"report.html": render_page(title, sections)})
+    paths = voltbid.write_output(out, files | {"report.html": render_page(title, sections)})
     say(f"Wrote {', '.join(map(str, paths))}")
