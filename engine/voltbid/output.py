@@ -45,7 +45,8 @@ def write_output(
     """
     day, stage = map(str, gate or ("", ""))
     run = _Run(day, stage, {name: sha256(content).hexdigest() for name, content in files.items()})
-    kept, stale = [], {}
+    kept: list[_Run] = []
+    stale: dict[str, str] = {}
     for earlier in _recorded(folder):
         left = {name: digest for name, digest in earlier.digests.items() if name not in files}
         if run.outdates(earlier):

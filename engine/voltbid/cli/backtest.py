@@ -57,7 +57,7 @@ def run_and_show(
 
 def _show(summary: dict[str, Any]) -> None:
     from voltbid.simulation.cash_flows import COSTS, REVENUES
-    from voltbid.simulation.summary import NOTEWORTHY_FIGURES, run_caveats
+    from voltbid.simulation.summary import NOTEWORTHY_FIGURES, PROFIT_PARTS, VOLUMES, run_caveats
 
     runs, foresight = summary["strategies"].values(), summary["perfect_foresight"]
     say(f"{summary['site']}, {summary['from']} to {summary['to']}, in {summary['currency']}")
@@ -77,11 +77,11 @@ def _show(summary: dict[str, Any]) -> None:
     rows = [
         ("Profit", *(money(run["profit"]) for run in runs)),
         *sources,
+        *((label, *(money(run[key]) for run in runs)) for label, key in PROFIT_PARTS.items()),
         ("Per kW-year", *(f"{run['profit_per_kw_year']:,.2f}" for run in runs)),
         *captures,
         ("Cycles", *(f"{run['cycles']:,.1f}" for run in runs)),
-        ("Shortfall, MWh", *(f"{run['shortfall_mwh']:,.1f}" for run in runs)),
-        ("Deviation from awards, MWh", *(f"{run['deviation_mwh']:,.1f}" for run in runs)),
+        *((label, *(f"{run[key]:,.1f}" for run in runs)) for label, key in VOLUMES.items()),
         *(
             (label, *(money(run[key]) for run in runs))
             for label, key in NOTEWORTHY_FIGURES.items()

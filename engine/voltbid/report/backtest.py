@@ -16,7 +16,7 @@ from voltbid.report.page import Section, render_page
 from voltbid.report.profit import cumulative_section, risk_section, sources_section
 from voltbid.simulation.backtest import run_baseline
 from voltbid.simulation.result import BASELINE, Backtest, StrategyRun
-from voltbid.simulation.summary import NOTEWORTHY_FIGURES
+from voltbid.simulation.summary import NOTEWORTHY_FIGURES, PROFIT_PARTS, VOLUMES
 
 
 def backtest_page(result: Backtest) -> bytes:
@@ -61,6 +61,7 @@ def _answer(summary: dict[str, Any], profits: "pd.Series[float]", best: str) -> 
         gain = profits[name] - profits[BASELINE] if BASELINE in profits else None
         return {
             "Profit": money(run["profit"]),
+            **{label: money(run[key]) for label, key in PROFIT_PARTS.items()},
             "Per kW-year": f"{run['profit_per_kw_year']:,.2f}",
             "Of day-ahead foresight": percent(run["capture_of_day_ahead"]),
             "Of real-time foresight": percent(run["capture_of_real_time"]),
@@ -76,7 +77,8 @@ def _answer(summary: dict[str, Any], profits: "pd.Series[float]", best: str) -> 
         f"With perfect foresight of energy prices the site could have earned "
         f"{money(foresight['day_ahead'])} day-ahead, or {money(foresight['real_time'])} in real "
         f"time.{more} {BASELINE} is the baseline: it trades last week's cheapest and dearest "
-        "hours.",
+        "hours. The physical profit values what the site did at real-time prices, less costs. The "
+        "profit on positions is the rest, which is what trading energy and reserves ahead added.",
         figures(best),
         table if len(names) > 1 else None,
     )
@@ -88,8 +90,7 @@ def _operation(result: Backtest, summary: dict[str, Any]) -> Section:
         name: {
             "Cycles": run["cycles"],
             "Cycles a day": run["cycles"] / days,
-            "Shortfall, MWh": run["shortfall_mwh"],
-            "Deviation from awards, MWh": run["deviation_mwh"],
+            **{label: run[key] for label, key in VOLUMES.items()},
             **{
                 label: run[key]
                 for label, key in NOTEWORTHY_FIGURES.items()

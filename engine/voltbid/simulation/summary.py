@@ -25,6 +25,13 @@ if TYPE_CHECKING:
 
 _DAYS_PER_YEAR = 365
 _NOTEWORTHY_GAP = 0.001
+PROFIT_PARTS = {"Physical profit": "physical_profit", "Profit on positions": "position_profit"}
+VOLUMES = {
+    "Sold day-ahead, MWh": "sold_day_ahead_mwh",
+    "Discharged, MWh": "discharged_mwh",
+    "Shortfall, MWh": "shortfall_mwh",
+    "Deviation from awards, MWh": "deviation_mwh",
+}
 NOTEWORTHY_FIGURES = {
     "Worst spike would cost": "spike_exposure",
     "Stranded by outages, MWh": "stranded_mwh",
@@ -91,8 +98,13 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
     if run.spike_exposure is None:
         run.spike_exposure = float(daily_exposure(result.desk, run.auction_cycles, ledger).max())
     tbx_hours, tbx = _top_less_bottom(result)
+    physical_profit = _physical_profit(ledger, hours)
+    stored = ledger[is_storage]
     return {
         "profit": profit,
+        "physical_profit": physical_profit,
+        "position_profit": profit - physical_profit,
+        "by_resource": ledger.groupby("resource", sort=False)["profit"].sum().to_dict(),
         **{
             column: float(ledger[column].sum())
             for column in (*REVENUES, *COSTS, *RESERVE_DEDUCTIONS, "outage_cost")
@@ -111,7 +123,9 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
         "tbx_hours": tbx_hours,
         "spike_exposure": run.spike_exposure,
         "cycles": float(drawn_mwh / usable_mwh) if usable_mwh else 0.0,
-        "shortfall_mwh": float(ledger.loc[is_storage, "shortfall_mw"].sum() * hours),
+        "sold_day_ahead_mwh": float(stored["day_ahead_mw"].clip(lower=0).sum() * hours),
+        "discharged_mwh": float(stored["dispatch_mw"].clip(lower=0).sum() * hours),
+        "shortfall_mwh": float(stored["shortfall_mw"].sum() * hours),
         "deviation_mwh": float(deviation_mw[is_storage].abs().sum() * hours),
         "stranded_mwh": float(ledger["stranded_mw"].abs().sum() * hours),
         **_closing_charge(site, ledger),
@@ -126,6 +140,13 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
             if note.kind != "info"
         ],
     }
+
+
+def _physical_profit(ledger: pd.DataFrame, hours: float) -> float:
+    """The dispatch and the real-time reserve awards at real-time prices, less costs."""
+    energy = ledger["dispatch_mw"] @ ledger["real_time_price"] * hours
+    earned = ledger.filter([f"{CASH_PREFIX}real-time reserves", "tax_credit"]).sum().sum()
+    return float(energy + earned - ledger[[*COSTS, "reserve_cycling_cost"]].sum().sum())
 
 
 def _top_less_bottom(result: Backtest) -> tuple[int, float]:
