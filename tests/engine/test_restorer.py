@@ -1,13 +1,44 @@
-"""Restoring trades beside an outage."""
+"""Restoring trades, as a simulation makes them and as a live site is asked for them."""
 
-from germany_support import DAY, german_prices, german_site, traded
+import pytest
+
+from germany_support import BATTERY, DAY, german_prices, german_site, local, traded
+from voltbid import Award, Awards, Desk
+from voltbid.bidding.position import Position
+from voltbid.simulation.restorer import trades_needed
 
 
 def test_no_charge_is_bought_for_a_derated_store_that_is_full(tmp_path):
     derate = {"resource": "BESS1", "start": "2025-10-15T06:10", "end": "2025-10-15T15:20"}
     derate |= {"power_mw": 4.33, "energy_mwh": 9, "announced": "2025-10-14T10:30"}
-    ledger = traded(german_site(tmp_path, german_prices(days=20), outage=[derate]), DAY).ledger
-    during = ledger["2025-10-15 04:15Z":"2025-10-15 13:15Z"]
+    strategy = {"name": "stacked", "restoring_share": 0.1}
+    site = german_site(tmp_path, german_prices(days=20), outage=[derate], strategy=strategy)
+    during = traded(site, DAY).ledger["2025-10-15 04:15Z":"2025-10-15 13:15Z"]
     is_full = during["soc_mwh"].shift() > 8.9
     assert is_full.any()
     assert during.loc[is_full, "restoring_mw"].min() > -1
+
+
+@pytest.mark.parametrize(
+    ("hour", "soc_mwh", "product", "mw", "trades"),
+    [
+        (15, 5, "afrr_up", 5, None),
+        (15, 3, "afrr_up", 5, "buy 8.0 MW at Wed 15:45 CEST, each"),
+        (15, 1, "afrr_up", 5, "buy 6.0 MW at Wed 15:30 CEST, buy 10.0 MW at Wed 15:45 CEST, each"),
+        (15, 16, "afrr_down", 5, "sell 4.0 MW at Wed 15:45 CEST, each"),
+        (15, 3.5, "energy", 1, "buy 1.0 MW at Wed 19:30 CEST, buy 1.0 MW at Wed 19:45 CEST, each"),
+        (9, 3, "afrr_up", 5, None),  # ida3 closes at 10:00, and can buy it.
+    ],
+)
+def test_a_live_site_is_told_the_trade_that_no_auction_can_make(
+    tmp_path, hour, soc_mwh, product, mw, trades
+):
+    battery = BATTERY | {"charge_efficiency": 1, "discharge_efficiency": 1}
+    uncalled = {"deployment": {"afrr_up": 0, "afrr_down": 0}}
+    desk = Desk.open(german_site(tmp_path, storage=[battery], reserves=uncalled))
+    now, start, end = (int(local(DAY, each).timestamp()) for each in (hour, 16, 20))
+    award = Award("day-ahead" if product == "energy" else "afrr", "BESS1", product, start, end, mw)
+    awards = Awards.of(DAY, desk.market.clock.award_intervals(DAY), [award])
+    position = Position(now, {"BESS1": soc_mwh}, awards={DAY: awards})
+    needed = trades_needed(desk.market, desk.history.as_of(now), position)
+    assert f"market, {trades}" in needed["BESS1"] if trades else not needed

@@ -26,6 +26,7 @@ from germany_support import (
     traded,
 )
 from voltbid import Desk
+from voltbid.bidding.position import Position
 from voltbid.data.synthetic import synthetic_market
 
 STAGES = ("fcr", "afrr", "day-ahead", "ida1", "ida2", "ida3")
@@ -93,15 +94,62 @@ def test_every_award_is_backed_and_delivered_whatever_clears(
     assert mw[list(CALLED)].to_numpy().any()
 
 
-@pytest.mark.parametrize("price", [-9000, 9000])
-def test_intraday_curves_are_deliverable_when_every_step_clears(tmp_path, price):
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_intraday_curves_are_deliverable_when_every_step_within_the_limits_clears(tmp_path, sign):
     prices = german_prices()
     calm = traded(german_site(tmp_path, prices, strategy=ENERGY_ALONE), DAY)
-    prices["intraday_prices"].loc[local(DAY) :] = price
+    curves = [bid.curve for bid in calm.cycles[DAY, "ida1"].bids]
+    limit = max(sign * price for curve in curves for price in curve.prices[1:-1])
+    intraday = prices["intraday_prices"]
+    intraday.loc[local(DAY) :] = sign * (limit - 0.02), np.nan, np.nan
     run = traded(german_site(tmp_path, prices, strategy=ENERGY_ALONE), DAY)
     assert_backed_and_delivered(run, prices)
     assert not run.ledger["restoring_mw"].any()
-    assert any(bid.curve.mw[0] < bid.curve.mw[-1] for bid in calm.cycles[DAY, "ida1"].bids)
+    assert run.ledger["cash:ida1 energy"].any()
+
+
+@pytest.mark.parametrize("strategy", ["stacked", "schedule"])
+@pytest.mark.parametrize("price", [-3000, 3000])
+def test_no_order_takes_a_ruinous_price_and_what_is_left_is_restored(tmp_path, strategy, price):
+    prices = german_prices()
+    prices["intraday_prices"].loc[local(DAY) :] = price
+    run = traded(german_site(tmp_path, prices, strategy={"name": strategy}), DAY)
+    assert_backed_and_delivered(run, prices)
+    assert run.ledger.filter(like="cash:ida").min().min() >= 0
+    known = prices["day_ahead_prices"]["price"]
+    curves = [bid.curve for stage in STAGES[2:] for bid in run.cycles[DAY, stage].bids]
+    assert any(any(curve.mw) for curve in curves)
+    for curve in curves:
+        assert curve.mw_at(known.min() - 200) <= 0 <= curve.mw_at(known.max() + 200)
+
+
+def test_an_order_whose_result_is_late_is_not_made_again(tmp_path):
+    desk = Desk.open(german_site(tmp_path, strategy=ENERGY_ALONE))
+    bidder, clock = desk.bidder(), desk.market.clock
+    position = Position.opening(desk.site, clock.day_start(DAY))
+    first = bidder.cycle(clock.auction_gate("day-ahead", DAY), desk.history, position)
+    position.submit(first.gate, first.bids, clock.real_time_step_s)
+    gate = clock.auction_gate("ida1", DAY)
+    waiting = bidder.cycle(gate, desk.history, position)
+    position.clear("day-ahead", DAY, desk.market.exchange(desk.history))
+    informed = bidder.cycle(gate, desk.history, position)
+    price = german_prices()["day_ahead_prices"]["price"][local(DAY) :].median()
+    waiting_mw, informed_mw = ([b.curve.mw_at(price) for b in c.bids] for c in (waiting, informed))
+    assert np.sum(waiting_mw) == pytest.approx(np.sum(informed_mw), abs=5)
+
+
+@pytest.mark.parametrize("energy_mwh", [12, 20, 40])
+def test_trades_can_keep_up_a_full_call_of_afrr_for_its_whole_block(tmp_path, energy_mwh):
+    prices, battery = german_prices(), BATTERY | {"energy_mwh": energy_mwh}
+    prices["reserve_prices"]["fcr"] *= 0.3
+    run = traded(german_site(tmp_path, prices, storage=[battery]), DAY)
+    prices["reserve_prices"].loc[local(DAY) :, ["afrr_up_marginal", "afrr_down_marginal"]] = 9999
+    mw, _ = cleared(run.files, prices, run.ledger.index)
+    for called, other in (("afrr_up", "afrr_down"), ("afrr_down", "afrr_up")):
+        free_mw = 10 - mw[other] - 1.25 * mw["fcr"]
+        # One hour comes from the store, and trades begin a quarter of an hour late.
+        assert (1 * mw[called] + 3.75 * free_mw >= 4 * mw[called] - 1e-6).all()
+    assert (mw["afrr_up"] + mw["afrr_down"]).max() >= 10
 
 
 @pytest.fixture(scope="module")

@@ -1,14 +1,16 @@
 """What a storage faces at an energy gate of a market with several auctions."""
 
 import math
+from collections.abc import Iterable
 from datetime import timedelta
 
 import numpy as np
 
-from voltbid import ENERGY, Availability, Context, Floats, Headroom, Market, Storage
+from voltbid import ENERGY, Availability, Bid, Context, Curve, Floats, Headroom, Market, Storage
 from voltbid_strategies.shared.closing_value import ClosingValue
 from voltbid_strategies.shared.scheduling.holdings import Holdings, expected_opening
 from voltbid_strategies.shared.scheduling.intraday_prices import intraday_outlook
+from voltbid_strategies.shared.scheduling.limit_prices import LimitPrices
 from voltbid_strategies.shared.scheduling.metered import beside_plants
 from voltbid_strategies.shared.scheduling.resampling import resampled
 from voltbid_strategies.shared.scheduling.trades import ClosingRange, TradeProblem
@@ -50,6 +52,11 @@ class EnergyGate:
                 [errors[context.intervals.span(*p)].mean() for p in context.periods]
             )
             """The usual miss of an intraday forecast, in each period."""
+        self._limits = LimitPrices.of(self._outcomes, market.rules)
+
+    def orders(self, storage: Storage, curves: Iterable[Curve | float]) -> list[Bid]:
+        """A bid for each period, none of which takes a price that the plan cannot justify."""
+        return self._context.bids(storage.name, map(self._limits.applied, curves))
 
     def problem(self, storage: Storage, closing: ClosingRange) -> TradeProblem:
         """``closing`` applies unless the next day's auctions have already counted on the charge."""

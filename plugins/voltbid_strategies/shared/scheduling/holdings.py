@@ -8,6 +8,7 @@ import numpy as np
 from voltbid import (
     ENERGY,
     Backing,
+    Bid,
     Context,
     Floats,
     Intervals,
@@ -37,9 +38,7 @@ class Holdings(NamedTuple):
         mw = {p: awards.mw_of(storage.name, p)[span].copy() for p in (ENERGY, *market.products)}
         for bid in context.open_bids() if day == context.day else ():
             if bid.resource == storage.name:
-                least_mw, most_mw = bid.curve.mw[0], bid.curve.mw[-1]
-                certain_mw = min(max(least_mw, 0.0), most_mw)
-                won_mw = certain_mw if bid.product == ENERGY else most_mw
+                won_mw = _likely_mw(context, bid) if bid.product == ENERGY else bid.curve.mw[-1]
                 mw[bid.product][intervals.span(bid.start, bid.end)] += won_mw
         products = expected_products(market, context.history, day)
         return cls(day, intervals, mw[ENERGY], [(each, mw[each.name]) for each in products])
@@ -49,6 +48,13 @@ class Holdings(NamedTuple):
         reserves = [(product, mw, product.deployment) for product, mw in self.reserves]
         zeros = np.zeros(self.intervals.size)
         return Backing(*(zeros + each for each in Backing.of(storage, self.day, reserves)))
+
+
+def _likely_mw(context: Context, bid: Bid) -> float:
+    """At the day-ahead price or, until that is published, at the median of the last ones."""
+    series = context.history["day_ahead"]
+    price = series.published_on(Intervals(bid.start, bid.end, bid.end - bid.start)).item()
+    return bid.curve.mw_at(np.nanmedian(series.values[-96:]) if np.isnan(price) else price)
 
 
 class Opening(NamedTuple):

@@ -120,7 +120,8 @@ def _usual(departures: Floats) -> Floats:
 
 
 def _tamed(rows: Floats) -> Floats:
-    sizes = np.abs(rows[~np.isnan(rows)])
+    """The bid day has no say in the limit, or a whole auction gone wild would lift it."""
+    sizes = np.abs(rows[:-1][~np.isnan(rows[:-1])])
     limit = np.quantile(sizes, _OUTLIER_LEVEL) if len(sizes) else 0.0
     return rows.clip(-limit, limit)
 

@@ -99,7 +99,7 @@ class Schedule(Strategy):
             trades = best_trades(gate.problem(storage, closing), self.options.time_limit_s)
             context.solves.append(trades.report)
             self.options.note_missed_end(context, storage, trades.soc_mwh.item(-1))
-            yield from context.bids(storage.name, trades.mw)
+            yield from gate.orders(storage, trades.mw)
 
     def _plan(self, context: Context, storage: Storage) -> list[float]:
         """Output for the rest of the day. It is feasible, and so repairs awards that are not."""

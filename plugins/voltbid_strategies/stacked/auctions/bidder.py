@@ -37,6 +37,8 @@ from voltbid_strategies.stacked.auctions.options import AuctionOptions
 _PROFILE_DAYS = 7
 # Per MWh by which a day ends outside the charge from which the next can sell most reserves.
 _POOR_CLOSING_COST = 200.0
+# Calls add up from block to block, however long the charge would last in one.
+_LEAST_RESTORING_SHARE = 0.1
 
 
 def sells_in_turn(market: Market) -> bool:
@@ -55,6 +57,7 @@ class AuctionBidder:
         self._sells_reserves, self._time_limit_s = sells_reserves, time_limit_s
         self._market, self._options = market, options
         self._storages = derated_to_connection(market.site)
+        self._shares = _restoring_shares(market, options.restoring_share)
 
     def bids(self, context: Context) -> Iterator[Bid]:
         if trades_energy(context):
@@ -72,9 +75,9 @@ class AuctionBidder:
             context.solves.append(trades.report)
             if gate.error.any():
                 curves = curves_around(problem, trades, gate.error, _is_last_chance(context))
-                yield from context.bids(storage.name, curves)
+                yield from gate.orders(storage, curves)
             else:
-                yield from context.bids(storage.name, trades.mw)
+                yield from gate.orders(storage, trades.mw)
 
     def _reserve_offers(self, context: Context) -> Iterator[Bid]:
         clock = self._market.clock
@@ -164,9 +167,9 @@ class AuctionBidder:
         market, per_mw = self._market, Backing.of(storage, day, [(product, 1.0, 0.0)])
         ratings_mw = {"up": storage.max_discharge_mw, "down": storage.max_charge_mw}
         share = storage.max_discharge_mw / sum(each.max_discharge_mw for each in self._storages)
+        taken = {side: power_taken(product, side, self._shares) for side in ratings_mw}
         most_mw = min(
-            min(ratings_mw[side] for side in product.directions)
-            / power_taken(product, self._options.restoring_share),
+            *(ratings_mw[side] / mw for side, mw in taken.items() if mw),
             storage.usable_mwh / max(per_mw.held_mwh + per_mw.room_mwh, 1e-9),
             market.site.reserves.most_mw(product.name) * share,
         )
@@ -182,7 +185,7 @@ class AuctionBidder:
         margin_mwh = drawn_mwh(storage, called_mw, rules.real_time_minutes / 60)
         hours = rules.contract_minutes_on(day) / 60
         margin_mwh += rounding_margin_mwh(storage, rules.mw_decimals, hours)
-        return Leeway(self._options.restoring_share, float(margin_mwh))
+        return Leeway(self._shares, float(margin_mwh))
 
     def _closing(self, context: Context, storage: Storage) -> ClosingRange:
         """The charge from which the next day's first block can back the most reserves."""
@@ -200,6 +203,23 @@ class AuctionBidder:
         share = min(storage.usable_mwh / (held_mwh + room_mwh), 1.0)
         low_mwh = storage.min_soc_mwh + share * held_mwh
         return ClosingRange(low_mwh, storage.max_soc_mwh - share * room_mwh, _POOR_CLOSING_COST)
+
+
+def _restoring_shares(market: Market, stated: float | None) -> dict[str, float]:
+    """By one-way product, the MW for each MW with which trades can keep up a full call.
+
+    The charge that is held lasts ``hold_hours``. Trades, which start an interval late, must bring
+    the rest of the block's energy.
+    """
+    shares, late_hours = {}, market.rules.real_time_minutes / 60
+    for auction in market.clock.auctions.values():
+        hours = market.clock.auction_step_s(auction.name) / 3600
+        hours = 24 / len(auction.blocks) if auction.blocks else hours
+        for product in (market.products[name] for name in auction.products if name != ENERGY):
+            needed = (hours - product.hold_hours) / max(hours - late_hours, late_hours)
+            share = max(needed, _LEAST_RESTORING_SHARE) if stated is None else stated
+            shares[product.name] = 0.0 if product.direction == "both" else share
+    return shares
 
 
 def _running_cost(storage: Storage, product: ReserveProduct, energy_price: float) -> float:

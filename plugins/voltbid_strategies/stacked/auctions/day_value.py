@@ -1,6 +1,6 @@
 """What a day is worth to a storage, for any reserves that it might sell before energy is traded."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +26,8 @@ class Lot(NamedTuple):
 class Leeway(NamedTuple):
     """What offers must leave free, so that the charge can be kept where they need it."""
 
-    restoring_share: float
-    """Of the power, beside reserves that are called one way."""
+    restoring_shares: Mapping[str, float]
+    """By product, the MW the other way with which the charge is restored, for each MW sold."""
     margin_mwh: float
 
 
@@ -121,9 +121,8 @@ class DayValue:
                 ("down", available.charge_mw),
             ):
                 taken_mw = sum(
-                    mw * power_taken(product, leeway.restoring_share)
+                    mw * power_taken(product, direction, leeway.restoring_shares)
                     for product, mw, _ in here
-                    if direction in product.directions
                 )
                 if not np.isscalar(taken_mw):
                     add(taken_mw <= rating_mw)
@@ -140,6 +139,6 @@ class DayValue:
         return pyo.quicksum(costs)
 
 
-def power_taken(product: ReserveProduct, restoring_share: float) -> float:
-    """Per MW sold. A symmetric product leaves the charge where it is, so it needs no share."""
-    return product.power_per_mw / (1 if product.direction == "both" else 1 - restoring_share)
+def power_taken(product: ReserveProduct, side: str, restoring_shares: Mapping[str, float]) -> float:
+    """Of the rating ``up`` or ``down``, per MW sold. A call one way is restored the other way."""
+    return product.power_per_mw if side in product.directions else restoring_shares[product.name]

@@ -1,0 +1,37 @@
+"""Limit prices for trades that a plan counts on.
+
+A trade that does not clear must be made up for in another period, or undone. So it is worth
+making up to the worst price that the forecast allows anywhere in the day, plus the cost of that
+further trade, and at no worse one. A tighter limit would often leave half of a cycle standing.
+"""
+
+from typing import NamedTuple, Self
+
+from voltbid import Curve, Floats, MarketRules
+
+# Per MWh, in a market that states no restoring_cost.
+_FURTHER_TRADE_COST = 15.0
+
+
+class LimitPrices(NamedTuple):
+    sell_from: float
+    buy_until: float
+
+    @classmethod
+    def of(cls, outcomes: Floats, rules: MarketRules) -> Self:
+        """``outcomes`` are the day's possible prices, from the least likely low to high."""
+        cost = rules.restoring_cost or _FURTHER_TRADE_COST
+        return cls(float(outcomes.min()) - cost, float(outcomes.max()) + cost)
+
+    def applied(self, curve: Curve | float) -> Curve:
+        """The curve, without what it would trade beyond these prices."""
+        curve = curve if isinstance(curve, Curve) else Curve.fixed(curve)
+        low_mw, high_mw = curve.mw_at(self.sell_from), curve.mw_at(self.buy_until)
+        points = list(zip(*curve, strict=True))
+        if curve.mw[0] > 0:
+            later = (point for point in points if point[0] > self.sell_from)
+            points = [(self.sell_from, 0.0), (self.sell_from, low_mw), *later]
+        elif curve.mw[-1] < 0:
+            earlier = (point for point in points if point[0] < self.buy_until)
+            points = [*earlier, (self.buy_until, high_mw), (self.buy_until, 0.0)]
+        return Curve(*zip(*points, strict=True))
