@@ -52,6 +52,8 @@ def test_each_step_is_a_bid_in_whole_mw(market_for, admit, day, hours, stage, pr
         assert (bid["productType"], bid["productName"], bid["deliveryDate"]) == (*names, str(day))
         assert bid["connectingZone"]["zone"] == ZONE_CODE
         assert bid["offeredQuantity"]["measureUnit"] == bid["prices"][0]["measureUnit"] == "MAW"
+        energy = [(p["amount"], p["measureUnit"], p["paymentDirection"]) for p in bid["prices"][1:]]
+        assert energy == [(50, "MWH", "GRID_TO_PROVIDER")] * (stage == "afrr")
     assert not market.caveats(gate)
 
 
@@ -90,6 +92,21 @@ def test_a_listing_that_is_no_result_is_refused(market_for, tmp_path, changes, m
     (path := tmp_path / "bids.json").write_text(json.dumps([listed("POS_04_08", 2, 7, **changes)]))
     with pytest.raises(InputError, match=message):
         list(market_for("germany").award_rows(path, DAY))
+
+
+def test_a_list_that_fills_a_page_is_not_taken_for_the_whole(market_for, tmp_path):
+    market, path = market_for("germany"), tmp_path / "bids.json"
+    prices = [{"amount": 7, "measureUnit": "MAW"}, {"amount": 300, "measureUnit": "MWH"}]
+    won = listed("POS_04_08", 2, 7, prices=prices)
+    energy = listed("POS_017", 0, 0, market="ENERGY", status="OFFERED")
+    path.write_text(json.dumps([won] + [energy] * 192))
+    assert [(each.mw, each.price) for each in market.read_awards(path, DAY).entries] == [(2, 7)]
+    path.write_text(json.dumps([won] + [energy] * 99))
+    with pytest.raises(InputError, match=r"exactly 100 bids.*market=CAPACITY.*limit=2000"):
+        market.read_awards(path, DAY)
+    path.write_text(json.dumps([won] + [listed("NEG_04_08", 0, 9)] * 99))
+    with pytest.warns(UserWarning, match="exactly 100 bids"):
+        market.read_awards(path, DAY)
 
 
 def test_an_afrr_award_obliges_an_energy_bid_for_each_quarter_hour(cli, tmp_path):

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from voltbid import AwardRow, Awards, Bid, Curve, InputError, MarketClock
+from voltbid.data import report_finding
 from voltbid_adapters.markets.germany.rules import AFRR_DOWN, AFRR_UP, BLOCK_HOURS, FCR, GermanRules
 from voltbid_adapters.markets.nordpool.documents import ApiObject, parse
 from voltbid_adapters.markets.nordpool.listing import PLACEHOLDER
@@ -18,6 +19,9 @@ from voltbid_adapters.markets.nordpool.listing import PLACEHOLDER
 DIRECTIONS = {FCR: "NEGPOS", AFRR_UP: "POS", AFRR_DOWN: "NEG"}
 _QUARTER_S = 900
 _TAG_LENGTH = 36
+# A list is cut off at the default or the largest limit, and its body does not say so.
+_PAGE_SIZES = (100, 2000)
+_WHOLE_LIST = "List the bids with market=CAPACITY, the delivery-date and limit=2000."
 
 
 def whole_steps(curve: Curve, tick_mw: float) -> Curve:
@@ -41,8 +45,11 @@ def tag_of(resource: str) -> str:
 
 
 def capacity_bids(day: date, bids: Iterable[Bid], clock: MarketClock, rules: GermanRules) -> bytes:
-    """A bid for each step of each offer. FCR is priced for its whole block."""
-    entries = []
+    """A bid for each step of each offer. FCR is priced for its whole block.
+
+    An aFRR bid has its energy price too, so that an award's energy bids exist even if none is sent.
+    """
+    entries, energy_prices = [], _energy_prices(rules)
     for bid in bids:
         first_hour = clock.local(bid.start).hour
         block = f"{first_hour:02}_{clock.local(bid.end).hour or 24:02}"
@@ -52,18 +59,16 @@ def capacity_bids(day: date, bids: Iterable[Bid], clock: MarketClock, rules: Ger
         ):
             if high_mw > low_mw:
                 entry = _entry("CAPACITY", day, *bid[:2], block, high_mw - low_mw, rules)
-                entries.append(entry | {"prices": [_price(price * hours, "MAW")]})
+                prices = [_price(price * hours, "MAW"), *energy_prices.get(bid.product, ())]
+                entries.append(entry | {"prices": prices})
     return _as_json(entries)
 
 
 def energy_bids(awards: Awards, resources: Iterable[str], rules: GermanRules) -> bytes:
     """For each quarter-hour, a bid for all the aFRR that was awarded."""
-    asked = {AFRR_UP: rules.afrr_up_energy_price, AFRR_DOWN: rules.afrr_down_energy_price}
     entries, quarters = [], awards.with_step(_QUARTER_S)
     for resource in resources:
-        for product, price in asked.items():
-            payer = "GRID_TO_PROVIDER" if price >= 0 else "PROVIDER_TO_GRID"
-            prices = [_price(abs(price), "MWH") | {"paymentDirection": payer}]
+        for product, prices in _energy_prices(rules).items():
             entries += [
                 _entry("ENERGY", awards.day, resource, product, f"{number:03}", mw, rules)
                 | {"prices": prices}
@@ -71,6 +76,15 @@ def energy_bids(awards: Awards, resources: Iterable[str], rules: GermanRules) ->
                 if mw
             ]
     return _as_json(entries)
+
+
+def _energy_prices(rules: GermanRules) -> dict[str, list[dict[str, Any]]]:
+    asked = {AFRR_UP: rules.afrr_up_energy_price, AFRR_DOWN: rules.afrr_down_energy_price}
+    payers = {True: "GRID_TO_PROVIDER", False: "PROVIDER_TO_GRID"}
+    return {
+        product: [_price(abs(price), "MWH") | {"paymentDirection": payers[price >= 0]}]
+        for product, price in asked.items()
+    }
 
 
 def _entry(
@@ -128,9 +142,11 @@ def capacity_rows(
     """The accepted MW of each block and price. FCR is paid its published price."""
     won_mw: dict[tuple[int, int, str, str, float | None], float] = defaultdict(float)
     places, by_tag = {}, {tag_of(name): name for name in storages}
+    has_energy_bids = False
     for number, entry in enumerate(entries, 1):
         place = f"{path}, bid[{number}]"
         bid = parse(_ListedBid, entry, place, "regelleistung.net")
+        has_energy_bids |= bid.market == "ENERGY"
         if bid.market == "CAPACITY":
             product, start, end = _block_of(place, bid, clock)
             mw = _accepted_mw(place, bid)
@@ -139,7 +155,12 @@ def capacity_rows(
             won_mw[key] += mw
             places[key] = place
     if not places:
-        raise InputError(f"{path} lists energy bids alone. Give the capacity market's results.")
+        raise InputError(f"{path} lists energy bids alone. {_WHOLE_LIST}")
+    if len(entries) in _PAGE_SIZES:
+        problem = f"it has exactly {len(entries)} bids, so awards may be on a further page"
+        if has_energy_bids:
+            raise InputError(f"{path}: {problem}. {_WHOLE_LIST}")
+        report_finding("preliminary", str(path), problem, _WHOLE_LIST)
     return (AwardRow(places[key], *key[:4], mw, key[4]) for key, mw in won_mw.items())
 
 
