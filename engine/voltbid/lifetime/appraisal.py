@@ -104,7 +104,10 @@ def _warnings(site: Site, days: int) -> Iterator[str]:
         yield f"The history's {days} days are not whole years, so some seasons count for more."
     for storage in site.storage:
         if not storage.ageing:
-            yield f"{storage.name} has no [storage.ageing] table, so it keeps all its capacity."
+            yield (
+                f"{storage.name} has no [storage.ageing] table, so it keeps all its capacity, and "
+                "pays its wear_cost in cash."
+            )
     if site.renewable or site.load:
         yield (
             "Revenue is the whole site's, so the costs in [finance] must be too. Plants and loads "

@@ -101,7 +101,7 @@ def _cash_flows(years: pd.DataFrame, currency: str) -> Section:
     return Section(
         "Cash flows",
         "Revenue is after charging and fees. The wear cost steers the bids and is not cash: the "
-        "project pays for wear in lost capacity.",
+        "project pays for wear in lost capacity. A storage that does not age pays it from revenue.",
         table=table,
         charts=[
             bar_chart(parts, currency, "Each year", stacked=True),

@@ -50,7 +50,7 @@ def wear_summary(
     if best == max(tried) or 0 < best == min(tried):
         warnings.append("The best wear cost is at the edge of those tried. Try more with --cost.")
     if len(runner.desk.site.storage) > 1:
-        warnings.append("Every storage was given the same wear cost.")
+        warnings.append("Every storage that ages was given the same wear cost.")
     return {
         **_heading(runner),
         "wear_cost": best,

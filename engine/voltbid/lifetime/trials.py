@@ -26,7 +26,7 @@ from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
 FLOWS = ("revenue", "wear_cost", "discharged_mwh", "charging_cost")
-"""What a trial keeps of each day. ``revenue`` is the profit before the wear cost."""
+"""What a trial keeps of each day. ``revenue`` is the profit before the wear that ages cells."""
 
 
 class Setup(NamedTuple):
@@ -35,7 +35,7 @@ class Setup(NamedTuple):
     healths: tuple[float, ...]
     """In the order of the site file."""
     wear_cost: float | None = None
-    """For every storage. None leaves each its own."""
+    """For every storage that ages. None leaves each its own."""
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,9 @@ def run_trial(
         if new.ageing
     }
     capacity_mwh = sum(storage.energy_mwh for storage in storages)
-    return Trial(capacity_mwh, _flows(storages, ledger, hours), duties, tuple(_caveats(run)))
+    return Trial(
+        capacity_mwh, _flows(recipe.site.storage, ledger, hours), duties, tuple(_caveats(run))
+    )
 
 
 def _held(storage: Storage, health: float, wear_cost: float | None, first_day: date) -> Storage:
@@ -143,7 +145,7 @@ def _held(storage: Storage, health: float, wear_cost: float | None, first_day: d
     budget = storage.budget and Budget(throughput_mwh=storage.yearly_discharge_mwh, renews=renews)
     return storage.replace(
         energy_mwh=health * storage.energy_mwh,
-        wear_cost=storage.wear_cost if wear_cost is None else wear_cost,
+        wear_cost=storage.wear_cost if wear_cost is None or not storage.ageing else wear_cost,
         max_daily_cycles=storage.max_daily_cycles and storage.max_daily_cycles / health,
         ageing=None,
         budget=budget,
@@ -155,8 +157,10 @@ def _flows(storages: Sequence[Storage], ledger: pd.DataFrame, hours: float) -> F
     is_storage = rates.notna()
     output_mwh = ledger["dispatch_mw"] * hours * is_storage
     discharged_mwh, charged_mwh = output_mwh.clip(lower=0), (-output_mwh).clip(lower=0)
-    # The ledger's wear includes `charge_cost`, which stays a cash cost.
-    wear_cost = ledger["wear_cost"] - charged_mwh * rates.fillna(0.0)
+    # The ledger's wear includes `charge_cost`, which stays a cash cost. So does all the wear of a
+    # storage that loses no capacity to pay for it.
+    ages = ledger["resource"].isin([storage.name for storage in storages if storage.ageing])
+    wear_cost = (ledger["wear_cost"] - charged_mwh * rates.fillna(0.0)) * ages
     ahead_mwh = (-ledger["day_ahead_mw"] * hours).clip(0, charged_mwh)
     charging_cost = (
         ahead_mwh * ledger["day_ahead_price"]

@@ -48,7 +48,7 @@ def price_taker_bids(
 
 
 def trades_in_real_time(rules: MarketRules) -> bool:
-    """If not, a purchase that fails day-ahead cannot be made good, so energy takes any price."""
+    """If not, a purchase that fails day-ahead cannot be made good, so it is priced to clear."""
     return rules.real_time_curves and rules.imbalance == "single"
 
 

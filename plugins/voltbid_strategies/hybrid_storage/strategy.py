@@ -39,6 +39,7 @@ from voltbid_strategies.hybrid_storage.tracking import (
     set_points,
 )
 from voltbid_strategies.shared.reserve_history import expected_products, recent_prices
+from voltbid_strategies.shared.scheduling.limit_prices import with_limit_prices
 from voltbid_strategies.shared.terms import Terms, outage_digest
 
 _ONE_DAY = timedelta(1)
@@ -103,7 +104,8 @@ class HybridStorage(Strategy):
             energy = context.forecast().mean
             model = PriceTakerModel(bank, Prices(energy, energy, offered), products)
             plan = self._solve(context, model)
-            yield from price_taker_bids(plan, rules, products)
+            bids = price_taker_bids(plan, rules, products)
+            yield from with_limit_prices(context, self.market, bids)
         context.note(f"The plan earns {plan.profit:,.0f}, with a gap of {plan.report.gap:.2%}.")
         oldest = (day - _ONE_DAY).isoformat()
         plans = {

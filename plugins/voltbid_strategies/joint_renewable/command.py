@@ -11,8 +11,8 @@ from voltbid_strategies.shared.colocated.study_output import (
     StudyDay,
     labelled,
     period,
+    refuse_omissions,
     show,
-    warn_of_omissions,
     write_study,
 )
 
@@ -49,8 +49,8 @@ def ownership(
     from voltbid_strategies.joint_renewable.ownership import Study, compare, table_of
 
     desk, other = open_desk(site, overrides), open_desk(elsewhere) if elsewhere else None
-    warn_of_omissions(desk.site)
     _, day = period(desk.history, day, day, 1)
+    refuse_omissions(desk, day, day)
     study = Study(desk, day, scenarios, cvar_level, trader_cvar_level, margin, other)
     conditions, tables = list(study.conditions()), []
     with progress(len(conditions)) as on_condition:

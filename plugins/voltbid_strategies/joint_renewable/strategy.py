@@ -21,6 +21,7 @@ from voltbid_strategies.shared.colocated.expected_output import (
 from voltbid_strategies.shared.colocated.options import ProgramOptions
 from voltbid_strategies.shared.colocated.rolling import Rolling
 from voltbid_strategies.shared.connection import with_tradable_ratings, within_connection
+from voltbid_strategies.shared.scheduling.limit_prices import with_limit_prices
 from voltbid_strategies.shared.terms import Terms
 
 _TIE_MARGIN = 0.05
@@ -114,7 +115,7 @@ class JointRenewable(Strategy):
                 bids += own if product == ENERGY else [b for b in own if b.curve.mw[0] > 1e-6]
         storages = {storage.name for storage in self.site.storage}
         bids.sort(key=lambda bid: (bid.product != ENERGY, bid.resource in storages))
-        return within_connection(self.market, bids)
+        return with_limit_prices(context, self.market, within_connection(self.market, bids))
 
     def real_time(self, context: Context) -> Iterator[Bid]:
         for rolling in self._rolling:

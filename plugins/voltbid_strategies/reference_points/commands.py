@@ -15,8 +15,8 @@ from voltbid_strategies.shared.colocated.study_output import (
     StudyTo,
     labelled,
     period,
+    refuse_omissions,
     show,
-    warn_of_omissions,
     write_study,
 )
 
@@ -90,9 +90,9 @@ def impact(
     from voltbid_strategies.reference_points.impact import profit_by_offer
 
     desk = open_desk(site, overrides)
-    warn_of_omissions(desk.site)
     planned, currency = _strategy(desk).planned_site, desk.market.rules.currency
     first_day, last_day = period(desk.history, first_day, last_day, _IMPACT_DAYS)
+    refuse_omissions(desk, first_day, last_day)
     intervals = desk.market.clock.day_ahead_intervals(first_day, last_day)
     largest_mw = max_mw or planned.storage[0].max_discharge_mw
     table = profit_by_offer(
@@ -131,8 +131,8 @@ def welfare(
     from voltbid_strategies.reference_points import welfare as model
 
     desk, system = open_desk(site, overrides), _read_system(system_file)
-    warn_of_omissions(desk.site)
     first_day, last_day = period(desk.history, first_day, last_day, 1)
+    refuse_omissions(desk, first_day, last_day)
     intervals = desk.market.clock.day_ahead_intervals(first_day, last_day)
     result = model.welfare(
         _strategy(desk).planned_site if len(desk.site.storage) == 1 else desk.site,

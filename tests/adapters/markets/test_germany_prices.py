@@ -121,12 +121,14 @@ def test_each_result_is_known_from_its_own_time(tmp_path, stage, series, known_a
     assert not np.isnan(desk.history.as_of(at)[series].published_on(intervals)).any()
 
 
-def test_fcr_prices_per_block_are_doubted_until_the_column_says_so(tmp_path):
+def test_fcr_prices_per_block_are_refused_until_the_column_says_so(tmp_path):
     prices = german_prices()
-    right = hourly(clean := Desk.open(german_site(tmp_path, prices)), "reserve:fcr", DAY)
-    assert not any("4-hour block" in text for text in clean.warnings)
+    right = hourly(Desk.open(german_site(tmp_path, prices)), "reserve:fcr", DAY)
     prices["reserve_prices"]["fcr"] *= 4
-    assert any("4-hour block" in each for each in Desk.open(german_site(tmp_path, prices)).warnings)
+    with pytest.raises(InputError, match=r"4-hour block.*fcr_per_block"):
+        Desk.open(german_site(tmp_path, prices))
+    insisting = Desk.open(german_site(tmp_path, prices, checks={"silence": ["scale"]}))
+    assert hourly(insisting, "reserve:fcr", DAY) == [4 * price for price in right]
     prices["reserve_prices"] = prices["reserve_prices"].rename(columns={"fcr": "fcr_per_block"})
     assert hourly(Desk.open(german_site(tmp_path, prices)), "reserve:fcr", DAY) == right
 

@@ -154,6 +154,15 @@ def test_a_project_that_only_loses_has_no_irr(cli, tmp_path):
     assert "keeps all its capacity" in err
 
 
+def test_a_storage_that_does_not_age_pays_for_its_wear_in_cash(cli, tmp_path):
+    path = site_with(tmp_path, None)
+    assert cli("study", "lifetime", path, *PERIOD, "--out", tmp_path)[0] == 0
+    run = backtest(Desk.open(path), FIRST_DAY, PLAIN_DAY).table().iloc[0]
+    assert run["wear_cost"] > 0
+    revenue = pd.read_csv(tmp_path / "years.csv")["revenue"][1:]
+    assert revenue.to_numpy() == pytest.approx(run["profit"] * 365 / 7, rel=1e-6)
+
+
 def test_a_plant_with_a_budgeted_storage(cli, tmp_path):
     settings = [f"finance.{key}={value}" for key, value in FINANCE.items()]
     settings += ["storage.ageing.model=lfp", "storage.budget.cycles=200", "finance.years=3"]

@@ -51,7 +51,7 @@ class Germany(NordPool):
     def checked_series(
         self, series: Mapping[str, Series], warn: Callable[[str], None]
     ) -> dict[str, Series]:
-        checked = german_series(series, self.clock, warn)
+        checked = german_series(series, self.clock, warn, "scale" not in self.site.checks.silence)
         for storage in self.site.storage if any(n.startswith("reserve:") for n in checked) else ():
             if (power_mw := max(map(abs, storage.grid_range_mw))) < 1:
                 warn(

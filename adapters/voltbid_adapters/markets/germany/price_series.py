@@ -18,21 +18,21 @@ from voltbid import (
 from voltbid_adapters.markets.germany.rules import AFRR_DOWN, AFRR_UP, FCR
 
 _HOUR_S = 3600
-_WINDOW_HOURS = 28 * 24
+_WINDOW_HOURS, _FEWEST_HOURS = 28 * 24, 7 * 24
 # Of four weeks' median. In 2023 and 2024, FCR never passed EUR 24 an hour, or 1.2 times aFRR's
 # two marginal prices together.
 _HIGH_FCR, _IMPLAUSIBLE_FCR, _HIGH_RATIO = 30.0, 60.0, 1.2
 
 
 def german_series(
-    given: Mapping[str, Series], clock: MarketClock, warn: Callable[[str], None]
+    given: Mapping[str, Series], clock: MarketClock, warn: Callable[[str], None], checks_unit: bool
 ) -> dict[str, Series]:
     """``reserve:PRODUCT`` holds the marginal price, and ``average:PRODUCT`` the mean one paid."""
     series, sellers = dict(given), {p: a.name for a in clock.auctions.values() for p in a.products}
     for product in sorted({AFRR_UP, AFRR_DOWN} & sellers.keys()):
         series |= _afrr_series(series, product, sellers[product], clock)
     if FCR in sellers:
-        series |= _fcr_series(series, sellers[FCR], clock, warn)
+        series |= _fcr_series(series, sellers[FCR], clock, checks_unit)
     for name, auction in clock.auctions.items():
         if (key := auction.price_series(ENERGY)) in series and key == f"intraday:{name}":
             series[key] = _whole_auctions(series[key], name, clock, warn)
@@ -67,7 +67,7 @@ def _afrr_series(
 
 
 def _fcr_series(
-    series: dict[str, Series], auction: str, clock: MarketClock, warn: Callable[[str], None]
+    series: dict[str, Series], auction: str, clock: MarketClock, checks_unit: bool
 ) -> dict[str, Series]:
     """Takes FCR's column out of ``series``."""
     units = ("", "_per_hour", "_per_block")
@@ -82,31 +82,29 @@ def _fcr_series(
             for day in _days_of(fcr, clock):
                 for start, end in clock.periods(clock.auction_gate(auction, day)):
                     prices[hours.span(start, end)] /= (end - start) / _HOUR_S
-        elif not unit:
-            _doubt_unit(fcr, series, clock, warn)
+        elif checks_unit and not unit:
+            _check_unit(fcr, series, clock)
         return {f"reserve:{FCR}": _republished(fcr, prices, auction, clock)}
     return {}
 
 
-def _doubt_unit(
-    fcr: Series, series: Mapping[str, Series], clock: MarketClock, warn: Callable[[str], None]
-) -> None:
+def _check_unit(fcr: Series, series: Mapping[str, Series], clock: MarketClock) -> None:
     hours = _hours_of(fcr)
     afrr = [series.get(f"reserve:{name}") for name in (AFRR_UP, AFRR_DOWN)]
     rival = sum((each.on(hours) for each in afrr if each), np.zeros(hours.size))
     prices = fcr.on(hours)
     for window in np.array_split(np.arange(hours.size), max(hours.size // _WINDOW_HOURS, 1)):
-        if not (known := window[~np.isnan(prices[window])]).size:
+        if (known := window[~np.isnan(prices[window])]).size < _FEWEST_HOURS:
             continue
         usual, usual_rival = np.median(prices[known]), np.median(np.nan_to_num(rival[known]))
         if usual > min(max(_HIGH_FCR, _HIGH_RATIO * usual_rival), _IMPLAUSIBLE_FCR):
-            warn(
+            raise InputError(
                 f"{fcr.origin}: FCR is read per MW and hour, but from "
                 f"{clock.day_of(hours.start + int(known[0]) * _HOUR_S)} it is about {usual:.0f}, "
                 "which looks like a price per 4-hour block. That would make its revenue four times "
-                "too high. Name the column fcr_per_block, or fcr_per_hour if it is right as it is."
+                "too high. Name the column fcr_per_block, or fcr_per_hour if it is right as it is. "
+                'For the platform\'s own workbooks, add "scale" to silence under [checks].'
             )
-            return
 
 
 def _whole_auctions(

@@ -22,7 +22,7 @@ from voltbid.cli import (
     show_table,
     warn,
 )
-from voltbid_strategies.shared.colocated.study_output import warn_of_omissions
+from voltbid_strategies.shared.colocated.study_output import refuse_omissions
 
 if TYPE_CHECKING:
     from voltbid_strategies.hybrid_storage.sizing.study import SizingStudy
@@ -61,13 +61,14 @@ def size(
     if first and last and last < first:
         raise voltbid.InputError("--to is before --from. Swap them.")
     desk = open_desk(site, overrides)
-    warn_of_omissions(desk.site)
     design = study.design_of(desk)
     # A folder that cannot be written must not be found only after the search.
     voltbid.write_files(out, {".writable": b""})[0].unlink()
     history = days.complete_days(desk, design.options.price_maker, first, last)
     weights = weights or days.cluster_days(history, typical_days, desk.site.seed)
     others = days.spread_evenly([each for each in history if each not in weights], test_days)
+    studied = [*weights, *history]
+    refuse_omissions(desk, min(studied), max(studied), also=("impact", "renewable", "load"))
     if len(others) < test_days:
         warn(f"only {len(others)} other days have no gaps, and are tried out of sample")
     workers = workers or min(os.cpu_count() or 1, len(weights))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import voltbid
-from voltbid.cli import day_option, say, show_table, warn
+from voltbid.cli import day_option, say, show_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,11 +20,26 @@ StudyFrom = Annotated[date | None, day_option("--from", "The first local market 
 StudyTo = Annotated[date | None, day_option("--to", "By default, the last in the data.")]
 
 
-def warn_of_omissions(site: "voltbid.Site") -> None:
-    """For a study of the site as built, which looks at neither outages nor fees."""
-    has_auxiliary = any(each.auxiliary_mw or each.auxiliary_series for each in site.storage)
-    if site.outage or site.availability or site.fee or has_auxiliary:
-        warn("This study leaves out outages, fees and auxiliary load. A backtest counts them.")
+def refuse_omissions(
+    desk: "voltbid.Desk", first_day: date, last_day: date, also: Sequence[str] = ()
+) -> None:
+    """For a study whose model has no outages, fees or auxiliary load, nor the tables ``also``."""
+    site, history = desk.site, desk.history
+    intervals = history.clock.real_time_intervals(first_day, last_day)
+    resources: list[voltbid.Storage | voltbid.Renewable] = [*site.storage, *site.renewable]
+    found = {
+        f"the outages from {first_day} to {last_day}": any(
+            history.availability(each, intervals).varies for each in resources
+        ),
+        "the fees": site.fee,
+        "the auxiliary load": any(s.auxiliary_mw or s.auxiliary_series for s in site.storage),
+        **{f"[{table}]": getattr(site, table) for table in also},
+    }
+    if omitted := [what for what, is_there in found.items() if is_there]:
+        raise voltbid.InputError(
+            f"{site.path}: this study cannot count {' or '.join(omitted)}. Run it on a copy of "
+            "the site without them, or use `voltbid backtest`, which counts them."
+        )
 
 
 def period(

@@ -5,9 +5,10 @@ making up to the worst price that the forecast allows anywhere in the day, plus 
 further trade, and at no worse one. A tighter limit would often leave half of a cycle standing.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
-from voltbid import Curve, Floats, MarketRules
+from voltbid import ENERGY, Bid, Context, Curve, Floats, Market, MarketRules
 
 # Per MWh, in a market that states no restoring_cost.
 _FURTHER_TRADE_COST = 15.0
@@ -35,3 +36,17 @@ class LimitPrices(NamedTuple):
             earlier = (point for point in points if point[0] < self.buy_until)
             points = [*earlier, (self.buy_until, high_mw), (self.buy_until, 0.0)]
         return Curve(*zip(*points, strict=True))
+
+
+def with_limit_prices(context: Context, market: Market, bids: Iterable[Bid]) -> list[Bid]:
+    """Day-ahead bids, limited where the market takes no real-time curves. A load must be served."""
+    if market.rules.real_time_curves:
+        return list(bids)
+    limits = LimitPrices.of(context.forecast().quantiles, market.rules)
+    loads = {load.name for load in market.site.load}
+    return [
+        bid._replace(curve=limits.applied(bid.curve))
+        if bid.product == ENERGY and bid.resource not in loads
+        else bid
+        for bid in bids
+    ]
