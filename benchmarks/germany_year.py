@@ -14,7 +14,8 @@ from measure import VOLTBID, measure, site_file
 from voltbid.cli.parameters import parse_overrides
 from voltbid.plugins.registry import Registry
 
-FCR_MW, AFRR_MW = 8, 9
+# With more aFRR each way, too little power would be left to restore the charge.
+FCR_MW, AFRR_MW = 8, 5
 
 
 class FcrAllDay(voltbid.Strategy):
