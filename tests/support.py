@@ -53,8 +53,12 @@ def _csv_of(content):
     return _CSVS.obtain(pickle.dumps(content), lambda: tidy_csv(content))
 
 
-def write_site(folder, files=None, /, **tables):
-    """Write ``files`` (name to table) as CSVs, and a site that defaults to an ERCOT battery."""
+def write_site(folder, files=None, /, ideal=True, **tables):
+    """Write ``files`` (name to table) as CSVs, and a site that defaults to an ERCOT battery.
+
+    An ``ideal`` site has no loss limit, learns each price at once and may bid real-time curves,
+    unless its tables say otherwise. That keeps a test's own arithmetic simple.
+    """
     files = market_until(date(2024, 3, 12)) if files is None else files
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
@@ -66,6 +70,11 @@ def write_site(folder, files=None, /, **tables):
     }
     data = {key: f"{name}.csv" for key, name in known.items() if name in files}
     tables = {"market": {"name": "ercot"}, "data": data, "storage": [BATTERY]} | tables
+    if ideal:
+        tables["market"] = {"real_time_delay_minutes": 0} | tables["market"]
+        tables["limits"] = {"max_stress_loss": "inf"} | tables.get("limits", {})
+        if tables["market"].get("name") == "generic":
+            tables["market"] = {"real_time_curves": True} | tables["market"]
     path = folder / "site.toml"
     path.write_text("".join(f"{key} = {toml(value)}\n" for key, value in tables.items()), "utf-8")
     return path

@@ -21,7 +21,8 @@ from voltbid.simulation.foresight import perfect_foresight
 from voltbid.simulation.runs.loop import run_strategy
 
 DAY, DAY_BEFORE = FIRST_DAY, FIRST_DAY - timedelta(1)
-NEVER_CALLED = {"deployment": dict.fromkeys(HOLD_HOURS, 0)}
+QUALIFIED = dict.fromkeys(HOLD_HOURS, 100)
+NEVER_CALLED = {"deployment": dict.fromkeys(HOLD_HOURS, 0), "max_mw": QUALIFIED}
 
 
 def offering(**curves):
@@ -54,7 +55,7 @@ def test_the_ledger_agrees_with_the_operators_formulas(tmp_path, day):
         files,
         day,
         storage=[BATTERY | {"initial_soc": 0.5}],
-        reserves={"deployment": {"regulation_down": 0}},
+        reserves={"deployment": {"regulation_down": 0}, "max_mw": QUALIFIED},
         day_ahead=offering(
             energy=Curve.from_blocks([(15, 20)], [(35, 20)]),
             linked_non_spin=above(4, 30),
@@ -111,7 +112,7 @@ def test_a_linked_megawatt_is_sold_once_to_the_product_that_gains_most(tmp_path)
     offers = offering(
         linked_rrs=above(1, 50), linked_ecrs=above(6, 50), linked_regulation_up=above(1, 50)
     )
-    reserves = NEVER_CALLED | {"max_mw": {"regulation_up": 10}}
+    reserves = NEVER_CALLED | {"max_mw": QUALIFIED | {"regulation_up": 10}}
     result = run(tmp_path, files, day_ahead=offers, reserves=reserves)
     sold = result.ledger.filter(like="day_ahead_mw:").mean()
     assert sold[sold > 0].to_dict() == {"day_ahead_mw:regulation_up": 10, "day_ahead_mw:rrs": 40}
@@ -170,7 +171,7 @@ def test_leaving_megawatts_out_of_a_curve_does_not_withhold_them(tmp_path, price
 
 def test_the_operator_offers_what_the_site_is_qualified_for(tmp_path):
     files = flat_files(DAY, now={"rrs": 2500, "regulation_up": 4000})
-    reserves = NEVER_CALLED | {"max_mw": {"regulation_up": 0}}
+    reserves = NEVER_CALLED | {"max_mw": QUALIFIED | {"regulation_up": 0}}
     ledger = run(tmp_path, files, soc=0.2, reserves=reserves).ledger
     assert ledger["reserve_revenue"].sum() == pytest.approx(24 * 40 * 2500)
 

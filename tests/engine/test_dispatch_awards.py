@@ -14,7 +14,7 @@ from voltbid.physics.availability import Availability
 from voltbid.simulation.operator.dispatch_run import Operator
 
 UP = ["regulation_up", "rrs", "ecrs", "non_spin"]
-MAX_MW = {"regulation_up": 12, "regulation_down": 9}
+MAX_MW = {"regulation_up": 14, "regulation_down": 7, "rrs": 70, "ecrs": 140, "non_spin": 35}
 RUN_HOURS = 5 / 60
 
 
@@ -62,10 +62,11 @@ def best_awards(site, offers, soc_mwh, price, reserve_prices):
     )
     up, down = np.isin(product, UP), product == "regulation_down"
     hold = np.array([HOLD_HOURS.get(each, 0) for each in product])
-    rows = [(sign + up, 60), (down - sign, 75), *((product == p, mw) for p, mw in MAX_MW.items())]
+    rows = [(sign + up, 60), (down - sign, 75)]
     for storage in site.storage:
         own, soc = name == storage.name, soc_mwh[storage.name]
         rows += [
+            *((own & (product == p), mw * storage.power_mw / 70) for p, mw in MAX_MW.items()),
             (own * (sign + up), storage.power_mw),
             (own * (down - sign), storage.power_mw),
             (own * (hold * up + (sign > 0) * RUN_HOURS), soc * 0.9),

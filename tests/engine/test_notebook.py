@@ -17,7 +17,7 @@ def desk():
 
 
 def test_frames_give_what_files_give(cli, tmp_path, desk):
-    site = write_site(tmp_path, market_until(PLAIN_DAY))
+    site = write_site(tmp_path, market_until(PLAIN_DAY), ideal=False)
     from_files = voltbid.backtest(voltbid.Desk.open(site), PLAIN_DAY, PLAIN_DAY)
     from_frames = voltbid.backtest(desk, "2024-03-07", pd.Timestamp("2024-03-07"), "stacked")
     pd.testing.assert_frame_equal(from_frames.table(), from_files.table())

@@ -42,7 +42,7 @@ def reserve(bid, product, mw):
 )
 def test_a_faulty_bid_is_refused(tmp_path, make_bids, reason):
     with pytest.raises(InvalidBidError, match=f"Strategy scripted.*{reason}"):
-        cycle_with(tmp_path, make_bids)
+        cycle_with(tmp_path, make_bids, reserves={"max_mw": {"rrs": 50, "non_spin": 50}})
 
 
 def test_storages_together_stay_within_the_connection(tmp_path):

@@ -188,7 +188,9 @@ def test_the_exposure_is_what_a_spike_then_costs(tmp_path):
     desk = scripted(write_site(tmp_path, files, storage=[battery]), sell)
     cycle = auction_cycle(desk.bidder("scripted"), desk.history, PLAIN_DAY)
     position = Position.opening(desk.site, cycle.gate.intervals.start)
-    assert spike_exposure(desk.site, desk.history, position, cycle.gate.at, cycle.bids) == 60 * 5000
+    assert (
+        spike_exposure(desk.market, desk.history, position, cycle.gate.at, cycle.bids) == 60 * 5000
+    )
     run = run_strategy(desk, desk.bidder("scripted"), PLAIN_DAY, PLAIN_DAY)
     # The worst start is 12:15, when most of the charge has gone at the ordinary price.
     expected = 52.5 * (5000 - 40) - 1.5 * (5000 - 10)
@@ -205,5 +207,5 @@ def test_linked_offers_are_exposed_once(tmp_path):
     desk = scripted(write_co_optimised(tmp_path, flat_files(day)), offer)
     cycle = auction_cycle(desk.bidder("scripted"), desk.history, day)
     position = Position.opening(desk.site, cycle.gate.intervals.start)
-    exposure = spike_exposure(desk.site, desk.history, position, cycle.gate.at, cycle.bids)
+    exposure = spike_exposure(desk.market, desk.history, position, cycle.gate.at, cycle.bids)
     assert exposure == (30 + 5 + 4) * 4 * PRICE

@@ -6,7 +6,14 @@ from typing import Any, ClassVar
 from voltbid import Market
 
 # Eleven points make at most ten segments, whether they are read as slopes or as steps.
-_SHARED = {"real_time_minutes": 5, "curve_points": 11, "price_cap": 1000, "mw_decimals": 1}
+_SHARED = {
+    "real_time_minutes": 5,
+    "real_time_curves": True,
+    "real_time_delay_minutes": 5,
+    "curve_points": 11,
+    "price_cap": 1000,
+    "mw_decimals": 1,
+}
 
 
 class Nyiso(Market):

@@ -99,7 +99,7 @@ def _cycle_after_auctions(
             notes.append(Note("warning", text))
     cycle = bidder.cycle(gate, history.as_of(now), position)
     offered = () if gate.is_real_time else cycle.bids
-    loss = money(spike_exposure(market.site, history, position, min(now, gate.at), offered))
+    loss = money(spike_exposure(market, history, position, min(now, gate.at), offered))
     exposure = Note("info", f"With these bids, {describe_spike(market.site)} could cost {loss}.")
     return cycle._replace(notes=[*notes, *cycle.notes, exposure])
 

@@ -26,7 +26,7 @@ class OwnerLimits:
         self.are_set = any(bound is not None for bound in bounds)
         self.are_set |= any(storage.budget for storage in market.site.storage)
         self._storages = {storage.name: storage for storage in market.site.storage}
-        self._stress = None if limits.max_stress_loss is None else StressLimit(market)
+        self._stress = StressLimit(market) if market.max_stress_loss < math.inf else None
 
     def restrain(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
         """Withdraw what lies outside the price range, or beyond the day's remaining cycles."""

@@ -9,7 +9,7 @@ from voltbid.bidding.commitments import Commitments, auction_products, tradable
 from voltbid.bidding.context import Context, commitments_at
 from voltbid.bidding.defaults import default_bids
 from voltbid.bidding.owner_limits import OwnerLimits
-from voltbid.bidding.reserve_limits import cut_reasons, within_reserve_limits
+from voltbid.bidding.reserve_limits import ReserveLimits
 from voltbid.errors import InvalidBidError
 from voltbid.exchange.award_rows import rating_mw
 from voltbid.exchange.market import Market
@@ -29,7 +29,7 @@ _TOLERANCE = 1e-6
 class Validator:
     def __init__(self, market: Market) -> None:
         self._market = market
-        self._owner = OwnerLimits(market)
+        self._owner, self._reserves = OwnerLimits(market), ReserveLimits(market)
         site = self._site = market.site
         self._storages = {storage.name for storage in site.storage}
         self._resources: list[Storage | Renewable] = [*site.storage, *site.renewable]
@@ -54,8 +54,8 @@ class Validator:
             bids = [bid for bid in bids if bid.product != ENERGY]
         if gate.is_real_time:
             bids = [*bids, *default_bids(self._market, context, bids)]
-        if (limited := within_reserve_limits(self._market, context, bids)) != bids:
-            for reason in cut_reasons(self._market, context, bids, limited):
+        if (limited := self._reserves.restrain(bids, context)) != bids:
+            for reason in self._reserves.reasons(bids, limited, context):
                 context.note(reason, "warning")
             bids = limited
         if self._owner.are_set:
@@ -90,7 +90,7 @@ class Validator:
         for bid, trimmed in zip(bids, self._trimmed(bids, context), strict=True):
             if bid != trimmed:
                 _refuse(bid, "it offers more than is available and unsold")
-        for bid, cut in zip(bids, within_reserve_limits(self._market, context, bids), strict=True):
+        for bid, cut in zip(bids, self._reserves.restrain(bids, context), strict=True):
             if bid != cut:
                 _refuse(bid, "it offers more of this reserve than the site may sell")
         self._check_owner_limits(bids, context)

@@ -1,5 +1,6 @@
 """Where a site stands now, as ``status``, the metrics and the page show it."""
 
+import math
 from typing import Any
 
 from voltbid.bidding.position import Position
@@ -32,7 +33,7 @@ def site_figures(books: Books, position: Position, history: History) -> dict[str
         "storages": storages,
         "position_mw": sum(mw for key, mw in awarded_mw.items() if key[1] == ENERGY),
         "reserves_mw": sum(mw for key, mw in awarded_mw.items() if key[1] != ENERGY),
-        "stress_loss": round(spike_exposure(site, history, position, now), 2),
-        "max_stress_loss": site.limits.max_stress_loss,
+        "stress_loss": round(spike_exposure(books.market, history, position, now), 2),
+        "max_stress_loss": limit if (limit := books.market.max_stress_loss) < math.inf else None,
         "prices_until": {name: history[name].end for name in price_series(books.market)},
     }

@@ -272,8 +272,8 @@ class SiteRunner:
             self._pruned_hour = now // HOUR_S
 
     def _watch_exposure(self, loss: float) -> None:
-        limit, currency = self.market.site.limits.max_stress_loss, self.market.rules.currency
-        if limit is None or loss <= limit * _EXPOSURE_MARGIN + 1:
+        limit, currency = self.market.max_stress_loss, self.market.rules.currency
+        if loss <= limit * _EXPOSURE_MARGIN + 1:
             self._alerter.clear("over-exposed", "")
             return
         text = (

@@ -31,6 +31,7 @@ class RunStorage(NamedTuple):
     room_mwh: float
     stock_mwh: float
     hold_hours: Mapping[str, float]
+    qualified_mw: Mapping[str, float]
 
 
 class RunAward(NamedTuple):
@@ -48,13 +49,12 @@ def award_run(
     prices: RunPrices,
     products: Mapping[str, ReserveProduct],
     hours: float,
-    max_mw: Mapping[str, float],
     line_mw: tuple[float, float] = (math.inf, math.inf),
 ) -> list[RunAward]:
     """The awards that leave the offers their greatest surplus, within power and charge.
 
-    ``max_mw`` caps the units' total of a product. ``line_mw`` is how much further down and up the
-    connection lets them move together, from their ``energy_mw``.
+    ``line_mw`` is how much further down and up the connection lets them move together, from their
+    ``energy_mw``.
     """
     program = SmallProgram()
     reserves = [_add_blocks(program, unit, prices.reserves) for unit in units]
@@ -77,9 +77,6 @@ def award_run(
             spent = {column: way * hours for column, way in towards.items()}
             program.at_most(held | spent, spare_mwh - sign * unit.energy_mw * hours)
         program.at_most(on_line, line_mw[side])
-    for product, most_mw in max_mw.items():
-        columns = (column for own in reserves for column, name in own.items() if name == product)
-        program.at_most(dict.fromkeys(columns, 1.0), most_mw)
     mw = program.solve()
     return [
         RunAward(
@@ -130,6 +127,9 @@ def _add_blocks(
         if len(own) > 1:
             program.at_most(dict.fromkeys(own, 1.0), block.mw)
         columns |= own
+    for product, most_mw in unit.qualified_mw.items():
+        own_columns = [column for column, name in columns.items() if name == product]
+        program.at_most(dict.fromkeys(own_columns, 1.0), most_mw)
     return columns
 
 

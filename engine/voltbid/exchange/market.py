@@ -1,5 +1,6 @@
 """The class a market plugin extends."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date
 from pathlib import Path
@@ -18,10 +19,13 @@ from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid, bids_json
 from voltbid.market.clock import Gate, MarketClock
 from voltbid.market.curve import Curve
-from voltbid.market.fitting import CurveLimits, fit_curve
+from voltbid.market.fitting import CurveLimits, fit_curve, round_mw
 from voltbid.market.offers import reserves_are_financial
 from voltbid.market.rules import MarketRules
+from voltbid.physics.availability import Availability
+from voltbid.physics.qualification import qualified_mw
 from voltbid.site.model import Site
+from voltbid.site.storage import Storage
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,6 +73,20 @@ class Market:
         """
         return reserves_are_financial(self.site, self.rules, day)
 
+    def qualified_mw(
+        self, storage: Storage, product: str, day: date, available: Availability | None = None
+    ) -> float:
+        """The most of a reserve that a storage may offer, rounded down to the market's precision.
+
+        Args:
+            storage: One of the site's storages.
+            product: The name of the reserve.
+            day: The market day of delivery.
+            available: What an outage leaves of it in one interval. By default, the nameplate.
+        """
+        mw = qualified_mw(self.site, storage, self.products[product], day, available)
+        return round_mw(mw, self.rules.mw_decimals)
+
     def fit(self, curve: Curve, gate: Gate, product: str = ENERGY) -> Curve:
         """The curve as this market's file would hold it."""
         return fit_curve(curve, self.limits(gate, product))
@@ -110,6 +128,18 @@ class Market:
     def has_real_time_prices(self) -> bool:
         """Override it in a market that makes its own."""
         return self.site.data.real_time_prices is not None
+
+    @property
+    def trades_in_real_time(self) -> bool:
+        """Whether a storage can answer the real-time price, and is paid it for doing so."""
+        rules = self.rules
+        return rules.real_time_curves and rules.imbalance == "single" and self.has_real_time_prices
+
+    @property
+    def max_stress_loss(self) -> float:
+        """The site's limit on what a spike may cost, or the default. It is infinite for none."""
+        stated = self.site.limits.max_stress_loss
+        return math.inf if stated is None else stated
 
     @property
     def has_day_ahead_prices(self) -> bool:

@@ -16,6 +16,7 @@ from voltbid.site.fields import (
     Name,
     NonNegative,
     Number,
+    Positive,
     TimezoneName,
 )
 
@@ -46,6 +47,10 @@ class ReserveProduct(Settings):
     """The products whose own top prices also raise that of the proxy offer."""
     power_per_mw: float = Field(default=1.0, ge=1, le=10)
     """The MW that a storage must keep free for each MW awarded."""
+    qualifying_share: Fraction = 1.0
+    """The share of its range, from full charging to full discharging, that a storage may sell."""
+    price_taker_mw: Positive | None = None
+    """The most that a site can sell without moving the price. It is the site's default cap."""
 
     @property
     def directions(self) -> tuple[str, ...]:
@@ -96,14 +101,21 @@ class MarketRules(Settings):
 
     It is dispatched and settled as one, unless the day is co-optimised.
     """
-    real_time_delay_minutes: int = Field(default=0, ge=0, le=1440)
+    real_time_delay_minutes: int = Field(default=15, ge=0, le=1440)
     """How long after its interval ends a real-time price is published."""
     real_time_gate_minutes: int = Field(default=0, ge=0, le=360)
     """How many minutes before its period a real-time bid is due."""
     real_time_bid_minutes: IntervalMinutes = 60
     """The length of the period that one real-time bid covers, in minutes."""
-    real_time_curves: bool = True
-    """False where there is no real-time market, so output cannot depend on its price."""
+    real_time_curves: bool = False
+    """Whether a real-time market takes bid curves, so that output can follow its price.
+
+    An imbalance price is no such market.
+    """
+    dispatches_within_charge: bool = False
+    """Whether the operator stops a storage that is full or empty, so that a curve may offer more
+    than the charge could keep up.
+    """
     replace_current_period: bool = False
     """Whether a real-time bid may be replaced while its period runs."""
     imbalance: Literal["single", "two-price"] = "single"

@@ -27,7 +27,7 @@ def _fraction(value: float) -> float:
     return value
 
 
-def _unquoted(value: Any) -> Any:
+def unquoted(value: Any) -> Any:
     is_number = isinstance(value, str) and re.fullmatch(r" *[+-]?[0-9]*\.?[0-9]+ *", value)
     return float(value) if is_number else value
 
@@ -71,7 +71,7 @@ def redirected_paths(redirect: Callable[[Path], Path]) -> Iterator[None]:
 
 
 # Strict, so that `true` is not read as 1.
-Number = Annotated[float, Field(strict=True), BeforeValidator(_unquoted)]
+Number = Annotated[float, Field(strict=True), BeforeValidator(unquoted)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Fraction = Annotated[Number, AfterValidator(_fraction)]

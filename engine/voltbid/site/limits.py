@@ -3,11 +3,19 @@
 import math
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
 from voltbid.settings import Settings
-from voltbid.site.fields import NonNegative, Number, Positive
+from voltbid.site.fields import Number, Positive, unquoted
 from voltbid.site.storage import Storage
+
+# JSON has no infinity, so stored settings spell it as the site file does.
+_Ceiling = Annotated[
+    float,
+    Field(strict=True, ge=0, allow_inf_nan=True),
+    BeforeValidator(lambda value: math.inf if value == "inf" else unquoted(value)),
+    PlainSerializer(lambda value: "inf" if value == math.inf else value, when_used="json"),
+]
 
 
 class Limits(Settings):
@@ -27,8 +35,11 @@ class Limits(Settings):
     max_daily_cycles: Positive | None = None
     """Energy that bids may draw in a market day, in multiples of the usable energy."""
 
-    max_stress_loss: NonNegative | None = None
-    """The most that the site may lose while a spike in real-time prices lasts."""
+    max_stress_loss: _Ceiling | None = None
+    """The most that the site may lose while a spike in real-time prices lasts, or ``inf``.
+
+    By default it is 1,000 for each MW of the storages and plants.
+    """
     stress_price: Positive = 5000.0
     """The real-time price in that spike, per MWh."""
     stress_hours: Annotated[Positive, Field(le=24)] = 4.0
@@ -36,7 +47,7 @@ class Limits(Settings):
 
     @model_validator(mode="after")
     def _let_it_sell_in_a_spike(self) -> Self:
-        if self.max_stress_loss is not None and self.price_range[0] >= self.stress_price:
+        if self.max_stress_loss != math.inf and self.price_range[0] >= self.stress_price:
             raise ValueError("min_sell_price forbids selling at stress_price. Lower it.")
         return self
 

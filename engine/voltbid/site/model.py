@@ -45,6 +45,12 @@ class Data(Settings):
     They count as known at the day-ahead gate.
     """
 
+    @property
+    def may_price_reserves(self) -> bool:
+        """A market that makes its own energy prices may make those of reserves too."""
+        has_energy_prices = self.day_ahead_prices or self.real_time_prices
+        return bool(self.reserve_prices or self.real_time_reserve_prices or not has_energy_prices)
+
 
 class Checks(Settings):
     """Which doubts about the inputs are shown."""

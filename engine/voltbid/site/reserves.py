@@ -16,7 +16,11 @@ class ReserveTerms(Settings):
     penalty: NonNegative = 1.0
     """Reserve that was not held is paid back, plus this multiple of its price."""
     max_mw: dict[str, NonNegative] = Field(default_factory=dict)
-    """By product, the most that the whole site is qualified or willing to sell."""
+    """By product, the most that the whole site is qualified or willing to sell.
+
+    Its storages share this in proportion to their power. By default, the market derives it from
+    what each can hold, up to what a price taker can sell.
+    """
 
     def most_mw(self, product: str) -> float:
         """``max_mw`` for one product, which is infinite unless it is set."""

@@ -1,8 +1,9 @@
 """A whole day's values of charge, as tables and as files."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,16 +38,16 @@ class DayValues(NamedTuple):
 
 @dataclass
 class _Gate:
-    desk: Desk
-    forecaster: str | None
+    issue: Callable[[History, date, str], Any]
     history: History
     notes: dict[tuple[str, str], None] = field(default_factory=dict)
 
     def forecast(self, target: str, day: date) -> Forecast:
-        issued = self.desk.issuer(self.forecaster).latest(self.history, day, target)
+        issued = self.issue(self.history, day, target)
         if issued.fallback:
             self.note(issued.fallback, "fallback")
-        return issued.forecast
+        forecast: Forecast = issued.forecast
+        return forecast
 
     def note(self, text: str, kind: Literal["fallback", "warning", "info"]) -> None:
         self.notes[kind, text] = None
@@ -54,11 +55,12 @@ class _Gate:
 
 def day_values(desk: Desk, day: date, forecaster: str | None = None) -> DayValues:
     """As ``soc-policy`` sees them at the day's first real-time gate."""
-    strategy, clock = desk.bidder("soc-policy", forecaster).strategy, desk.market.clock
+    bidder, clock = desk.bidder("soc-policy", forecaster), desk.market.clock
+    strategy = bidder.strategy
     if not isinstance(strategy, SocPolicy) or not strategy.valuers:
         raise InputError(f"{desk.site.path}: there is no charge to value. Add a [[storage]] table.")
     at, intervals = next(clock.real_time_gates(day)).at, clock.day_ahead_intervals(day)
-    gate = _Gate(desk, forecaster, desk.history.as_of(at))
+    gate = _Gate(bidder.issuer.latest, desk.history.as_of(at))
     labels = pd.Index([f"{clock.local(start):%R %Z}" for start in range(*intervals)], name="From")
     tables = {}
     for storage, valuer in strategy.valuers:

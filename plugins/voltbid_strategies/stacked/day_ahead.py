@@ -77,7 +77,7 @@ def day_ahead_bids(
         np.minimum(premium.price_at(-premium.hurdle), np.minimum(prices[-1], buy_until)),
     )
     shares, scales = premium.share(prices), premium.scale(prices)
-    is_limited = market.site.limits.max_stress_loss is not None
+    is_limited = market.max_stress_loss < math.inf
     weight = (_LIMITED_TRADING_WEIGHT if is_limited else _LEAST_TRADING_WEIGHT) + options.risk
     weight = max(weight, _STORM_TRADING_WEIGHT * premium.storminess)
     sale_gains = (prices > limits.sale) * (shares - sale_hurdle) * scales + weight * expected
@@ -115,7 +115,7 @@ def day_ahead_bids(
         blocks,
         terms,
         options.time_limit_s,
-        _most_sold(market.site, storage, day),
+        _most_sold(market, storage, day),
     )
     context.solves.append(plan.report)
     for bid in context.bids(storage.name, _curves(market, plan.energy_mw, limits)):
@@ -156,8 +156,9 @@ def offered_reserves(
         context.note(f"{storage.name} has a cycle limit, so it offers no downward reserve")
         products = [each for each in products if each.direction == "up"]
     return [
-        Reserve(p, duty_per_mw(context, market, storage, p, context.day), prices[p.name])
+        Reserve(p, duty_per_mw(context, market, storage, p, context.day), prices[p.name], most_mw)
         for p in products
+        if (most_mw := market.qualified_mw(storage, p.name, context.day))
     ]
 
 
@@ -169,15 +170,15 @@ def _within_connection(terms: Terms, site: Site, storage: Storage) -> Terms:
     )
 
 
-def _most_sold(site: Site, storage: Storage, day: Intervals) -> SalesCap | None:
+def _most_sold(market: Market, storage: Storage, day: Intervals) -> SalesCap | None:
     """Its part of what the stress limit lets go uncovered, and of what its charge can cover."""
-    limits = site.limits
-    if limits.max_stress_loss is None:
+    site, limits = market.site, market.site.limits
+    if market.max_stress_loss == math.inf:
         return None
     share = storage.usable_mwh / sum(each.usable_mwh for each in site.storage)
     covered_mwh = storage.usable_mwh * storage.discharge_efficiency
     size = math.ceil(limits.stress_hours / day.step_hours)
-    return SalesCap(size, share * limits.max_stress_loss / limits.stress_price + covered_mwh)
+    return SalesCap(size, share * market.max_stress_loss / limits.stress_price + covered_mwh)
 
 
 def midnight_mwh(storage: Storage, reserves: Sequence[Reserve], share: float) -> float:

@@ -21,7 +21,7 @@ from voltbid_strategies.shared.recursions.compiling import compiled, inlined
 
 IDLE_SURPLUS = 1e-3
 """Per MW and hour. Power with no better use is offered, in case a price surprises."""
-_BLOCKS, _LEAST_SHARE = 2, 0.02
+_BLOCKS, _LEAST_SHARE, _LEAST_MW = 2, 0.02, 1e-6
 # The share of the store left as play, to make up for deployment. Between awards both ways, a
 # correction can overshoot. With one way only, it may safely run to the end of the store.
 _PLAY_BOTH_WAYS, _PLAY_ONE_WAY = 0.05, 0.01
@@ -47,7 +47,7 @@ class Reserve(NamedTuple):
     """Of one MW."""
     prices: Floats
     """Equally likely rows, with a column for each day-ahead interval."""
-    most_mw: float = math.inf
+    most_mw: float
 
     def block(self, t: int, mw: float, price: float) -> ReserveBlock:
         gains, count = np.maximum(self.prices[:, t] - price, 0.0), len(self.prices)
@@ -109,20 +109,20 @@ class ReservePricer:
     ) -> tuple[list[ReserveBlock], Floats]:
         """An interval's blocks, and the duty of those that are likely to clear."""
         blocks: list[ReserveBlock] = []
-        self._left_mw = {each.product.name: each.most_mw for each in reserves}
+        left_mw = np.array([each.most_mw for each in reserves], dtype=float)
         offered = likely = self._standing[t]
         value = self._day_value(t, offered, later)
         # Blocks cost more as they pile up, so a product's last surplus bounds its next. Only the
         # product that leads on those bounds is priced anew, until one keeps its lead.
         bounds = np.array([each.prices[:, t].sum() / len(each.prices) for each in reserves])
         priced: dict[int, tuple[ReserveBlock, float]] = {}
-        while (leader := _leader(*self._room, bounds, offered))[1]:
+        while (leader := _leader(*self._room, left_mw, bounds, offered))[1]:
             index, mw = leader
             reserve = reserves[index]
             if index in priced:
                 block, value = priced[index]
                 blocks.append(block)
-                self._left_mw[block.product] -= block.mw
+                left_mw[index] -= block.mw
                 offered = offered + block.mw * reserve.duty
                 likely = likely + block.mw * reserve.duty * (block.chance > 0.5)
                 priced.clear()
@@ -164,6 +164,7 @@ def _leader(
     is_up: Flags,
     ratings_mw: Floats,
     usable_mwh: float,
+    most_mw: Floats,
     surpluses: Floats,
     offered: Floats,
 ) -> tuple[int, float]:
@@ -174,14 +175,14 @@ def _leader(
     """
     leader, block_mw, best_gain = 0, 0.0, -np.inf
     for n in range(len(duties)):
-        mw = _free_mw(duties[n], is_up[n], ratings_mw[n], usable_mwh, offered)
+        mw = min(_free_mw(duties[n], is_up[n], ratings_mw[n], usable_mwh, offered), most_mw[n])
         after, opposite = offered + mw * duties[n], 0.0
         for k in range(len(duties)):
             if is_up[k] != is_up[n]:
                 left_mw = _free_mw(duties[k], is_up[k], ratings_mw[k], usable_mwh, after)
-                opposite = max(opposite, surpluses[k] * left_mw)
+                opposite = max(opposite, surpluses[k] * min(left_mw, most_mw[k]))
         gain = (surpluses[n] + IDLE_SURPLUS) * mw + opposite
-        if mw > 0 and gain > best_gain:
+        if mw > _LEAST_MW and gain > best_gain:
             leader, block_mw, best_gain = n, min(mw, ratings_mw[n] / _BLOCKS), gain
     return leader, block_mw
 

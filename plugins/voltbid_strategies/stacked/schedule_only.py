@@ -62,10 +62,9 @@ def _scheduled_bids(
     time_limit_s: float,
 ) -> Iterator[Bid]:
     """The best schedule at expected prices. Power set aside has no other use, so it is free."""
-    prices, span_mw = context.forecast().mean, storage.max_charge_mw + storage.max_discharge_mw
-    means = {each.product.name: each.prices.mean(axis=0).tolist() for each in reserves}
+    prices = context.forecast().mean
     blocks = [
-        [ReserveBlock(name, span_mw, 0.0, mean[t]) for name, mean in means.items()]
+        [ReserveBlock(r.product.name, r.most_mw, 0.0, r.prices[:, t].mean()) for r in reserves]
         for t in range(len(prices))
     ]
     closing_mwh = midnight_mwh(storage, reserves, _MIDNIGHT_SHARE)

@@ -1,5 +1,6 @@
 """Bids across the day-ahead, reserve and real-time markets."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -33,7 +34,7 @@ class Stacked(Strategy):
         else:
             keeps_reserves = bool(options.reserves and site.data.reserve_prices)
             self._storages = for_real_time(site, keeps_reserves)
-        self._stress = None if site.limits.max_stress_loss is None else StressLimit(market)
+        self._stress = StressLimit(market) if market.max_stress_loss < math.inf else None
         self._store = DiskStore.from_environment()
         # A subclass may do things at a gate that must not be rehearsed.
         self.stores_plans = not obstacle and type(self) is Stacked

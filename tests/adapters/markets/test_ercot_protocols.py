@@ -327,7 +327,7 @@ def test_the_plan_shows_outages_capability_and_deliverable_charge(tmp_path):
         start, {"BESS1": 80}, awards={FIRST_DAY: Awards.of(FIRST_DAY, intervals, entries)}
     )
     plan = plan_in(plan_files(desk.market, position, desk.history, FIRST_DAY), desk.site, FIRST_DAY)
-    capability = {"regUp": 10, "regDown": 10, "rrsPF": 100, "ecrs": 90, "nonSpin": 22.5}
+    capability = {"regUp": 10, "regDown": 10, "rrsPF": 20, "ecrs": 50, "nonSpin": 22.5}
     assert (
         plan["BESS1", noon].items() >= (capability | {"maxSOC": 90, "targetBeginSOC": 54}).items()
     )

@@ -1,5 +1,6 @@
 """The premium, the committed value, reserve prices and covering, each against an oracle."""
 
+import math
 from datetime import date
 
 import numpy as np
@@ -106,7 +107,9 @@ def test_a_feared_spike_keeps_charge_for_the_sale():
 
 def blocks_for(prices, opening_mwh, end_value, **offers):
     reserves = [
-        Reserve(ReserveProduct(name=name, direction="up", hold_hours=0), row, np.array([paid]))
+        Reserve(
+            ReserveProduct(name=name, direction="up", hold_hours=0), row, np.array([paid]), math.inf
+        )
         for name, (row, paid) in offers.items()
     ]
     day, price_states = Intervals(0, 3600 * len(prices), 3600), known(prices, end_value)
@@ -133,7 +136,9 @@ def test_a_reserve_is_priced_at_what_its_deployment_loses():
 
 def test_regulation_both_ways_is_priced_at_its_wear():
     reserves = [
-        Reserve(ReserveProduct(name=way, direction=way, hold_hours=0), row, np.array([[9.0]]))
+        Reserve(
+            ReserveProduct(name=way, direction=way, hold_hours=0), row, np.array([[9.0]]), math.inf
+        )
         for way, row in (
             ("up", duty(up_mw=1, called_mw=0.2)),
             ("down", duty(down_mw=1, called_mw=-0.2)),

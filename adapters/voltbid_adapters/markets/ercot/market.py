@@ -35,6 +35,9 @@ class Ercot(Market):
         "day_ahead_gate": "10:00",
         "day_ahead_results": "13:30",
         "real_time_minutes": 15,
+        "real_time_curves": True,
+        "real_time_delay_minutes": 3,
+        "dispatches_within_charge": True,
         "replace_current_period": True,
         "price_floor": -250,
         "price_cap": 5000,
@@ -133,7 +136,7 @@ class Ercot(Market):
             for bid in self._energy_bids(bids)
         )
         energy.add_energy(curves, _REASON, self._plants if kind == "standing" else ())
-        reserves.add_reserves(bids, self._tokens(bids) if self.rules.co_optimises(day) else {})
+        reserves.add_reserves(bids, self._tokens(day, bids) if self.rules.co_optimises(day) else {})
         return _files({f"{kind}-energy.xml": energy, f"{kind}-reserves.xml": reserves})
 
     @cached_property
@@ -152,20 +155,23 @@ class Ercot(Market):
     def _is_too_small(self, bid: Bid) -> bool:
         return bid.resource in self._plants and bid.curve.mw[-1] < LEAST_PLANT_MW
 
-    def _tokens(self, bids: Sequence[Bid]) -> dict[tuple[str, str, int], dict[str, float]]:
+    def _tokens(
+        self, day: date, bids: Sequence[Bid]
+    ) -> dict[tuple[str, str, int], dict[str, float]]:
         """For each storage's offers, the price that a backtest assumes of each product's proxy.
 
         ERCOT keeps an earlier offer until one replaces it, and may price its proxy far lower for
         a product that has none.
         """
         cap = self.rules.real_time_price_cap or self.rules.price_cap
-        prices: dict[str, dict[str, float]] = defaultdict(dict)
-        for name, product in self.products.items():
-            if name in SPELLINGS and self.site.reserves.most_mw(name) > 0:
-                prices[SPELLINGS[name].offer_type][name] = min(product.proxy_price or cap, cap)
-        storages = {storage.name for storage in self.site.storage}
-        periods = {(bid.resource, bid.start) for bid in bids if bid.resource in storages}
-        return {(name, kind, start): prices[kind] for name, start in periods for kind in prices}
+        storages = {storage.name: storage for storage in self.site.storage}
+        prices: dict[tuple[str, str, int], dict[str, float]] = defaultdict(dict)
+        for resource, start in {(b.resource, b.start) for b in bids if b.resource in storages}:
+            for name, product in self.products.items():
+                if name in SPELLINGS and self.qualified_mw(storages[resource], name, day):
+                    key = resource, SPELLINGS[name].offer_type, start
+                    prices[key][name] = min(product.proxy_price or cap, cap)
+        return dict(prices)
 
     def _rules_beyond_files(self) -> list[str]:
         """Overrides that a backtest may explore, but that ERCOT would refuse."""

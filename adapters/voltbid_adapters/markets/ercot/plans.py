@@ -36,7 +36,7 @@ def storage_hours(market: Market, storage: Storage, plan: OperatingPlan) -> list
         reserve_mw = {}
         for product in (name for name in market.products if name in SPELLINGS):
             if is_co_optimised:
-                mw = _capability_mw(market, storage, there, product, plan)
+                mw = market.qualified_mw(storage, product, day, there)
             else:
                 mw = plan.awards.mw_of(storage.name, product).item(t)
             reserve_mw[product] = round_mw(min(mw, high_mw - low_mw), 1)
@@ -55,21 +55,6 @@ def plant_hours(plant: Renewable, plan: OperatingPlan) -> list[PlannedHour]:
         PlannedHour("ON" if top_mw else "OUT", 0.0, round_mw(mw, 1), (), {})
         for mw, top_mw in zip(plan.output_mw.get(plant.name, most_mw), most_mw, strict=True)
     ]
-
-
-def _capability_mw(
-    market: Market, storage: Storage, there: Availability, name: str, plan: OperatingPlan
-) -> float:
-    """Of one product alone, at the best charge, within the storage's share of ``max_mw``."""
-    product, usable_mwh = market.products[name], there.ceiling_mwh - there.floor_mwh
-    if product.direction == "up":
-        power_mw, mwh = there.discharge_mw, usable_mwh * storage.discharge_efficiency
-    else:
-        power_mw, mwh = there.charge_mw, usable_mwh / storage.charge_efficiency
-    hold_hours = product.hold_hours_on(plan.awards.day)
-    share = storage.max_discharge_mw / sum(each.max_discharge_mw for each in market.site.storage)
-    most_mw = market.site.reserves.most_mw(name) * share
-    return min(most_mw, mwh / hold_hours if hold_hours else math.inf) if power_mw else 0.0
 
 
 def _reachable(hours: list[PlannedHour], round_trip: float) -> list[PlannedHour]:

@@ -32,7 +32,8 @@ _SLOWER = {
     "ecrs": ("non_spin",),
 }
 
-# The deployment shares are assumptions, not ERCOT's figures.
+# A new battery's RRS is a fifth of its range (Protocols 3.18). The deployment shares and the price
+# taker's MW are assumptions, not ERCOT's figures. Regulation is much the smallest market.
 RESERVE_PRODUCTS = tuple(
     {
         "name": name,
@@ -40,6 +41,8 @@ RESERVE_PRODUCTS = tuple(
         "hold_hours": hold_hours,
         "hold_hours_before": {CO_OPTIMISATION: hold_hours_earlier},
         "deployment": deployment,
+        "qualifying_share": 0.2 if name == "rrs" else 1.0,
+        "price_taker_mw": 10 if name.startswith("regulation") else 50,
         "proxy_price": _PROXY_PRICE,
         "proxy_follows": _SLOWER.get(name, ()),
     }

@@ -1,6 +1,5 @@
 """A site's exposure to a spike, as one figure."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,23 +9,25 @@ from voltbid.bidding.position import Position
 from voltbid.bidding.stress.book import Book
 from voltbid.bidding.stress.spike import Spike
 from voltbid.data.history import History
+from voltbid.exchange.market import Market
 from voltbid.market.bids import Bid
 from voltbid.physics.storage import drawn_mwh
 from voltbid.site.model import Site
 
 
 def spike_exposure(
-    site: Site, history: History, position: Position, now: int, bids: Iterable[Bid] = ()
+    market: Market, history: History, position: Position, now: int, bids: Iterable[Bid] = ()
 ) -> float:
     """The most that the spike of ``site.limits`` could cost, if it starts at any time from ``now``.
 
     Open bids, and ``bids`` for an auction, all clear. Until the spike the storages sell all that
     they can, or all that ``max_stress_loss`` lets them.
     """
+    site = market.site
     history = with_lives(history.as_of(now), site, position)
     spike = Spike(site, history, Book.at(history, position, now).with_bids(bids))
-    intervals, most_loss = spike.intervals, site.limits.max_stress_loss
-    floors_mwh = spike.floors_mwh(spike.needs_mwh(math.inf if most_loss is None else most_loss))
+    intervals, most_loss = spike.intervals, market.max_stress_loss
+    floors_mwh = spike.floors_mwh(spike.needs_mwh(most_loss))
     first, soc_mwh = intervals.position_of(position.at), {}
     for cover, floor_mwh in zip(spike.covers, floors_mwh, strict=True):
         storage = cover.storage

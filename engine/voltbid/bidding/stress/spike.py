@@ -23,6 +23,7 @@ from voltbid.market.clock import MarketClock, days_between
 from voltbid.market.offers import reserves_are_financial
 from voltbid.market.rules import MarketRules, ReserveProduct
 from voltbid.physics.headroom import Backing, Headroom
+from voltbid.physics.qualification import qualified_mw
 from voltbid.physics.storage import drawn_mwh, tapered_range_mw
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
@@ -243,13 +244,12 @@ def _backing(
         for product in products
         if (key := (storage.name, product.name)) in book.reserve_mw
     ]
-    held = Backing.of(
-        storage, history.clock.day_of(intervals.start), reserves, intervals.step_hours
-    )
+    day = history.clock.day_of(intervals.start)
+    held = Backing.of(storage, day, reserves, intervals.step_hours)
     free_mw, raised_mw = storage.max_charge_mw + storage.max_discharge_mw, 0.0
     for product in sorted(products, key=lambda each: -deployment(site, each)):
         if "up" in product.directions:
-            mw = min(free_mw, site.reserves.max_mw.get(product.name, math.inf))
+            mw = min(free_mw, qualified_mw(site, storage, product, day))
             free_mw, raised_mw = free_mw - mw, raised_mw + mw * deployment(site, product)
     backing = held._replace(raised_mw=held.raised_mw + raised_mw * financial)
     return Backing(*(np.zeros(intervals.size) + each for each in backing))

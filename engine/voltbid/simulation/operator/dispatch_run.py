@@ -1,9 +1,11 @@
 """What a co-optimising operator asks of a site's storages in one dispatch run."""
 
 from collections.abc import Mapping
+from datetime import date
 from typing import NamedTuple
 
 from voltbid.bidding.position import Position
+from voltbid.caching import Memo
 from voltbid.exchange.clearing import Exchange
 from voltbid.exchange.co_optimising import RunPrices, RunStorage, award_run, extended, proxy_block
 from voltbid.exchange.market import Market
@@ -35,7 +37,7 @@ class Operator:
         self._market, self._exchange, self._position = market, exchange, position
         rules = market.rules
         self._cap = rules.real_time_price_cap or rules.price_cap
-        self._qualified = [p for n, p in market.products.items() if market.site.reserves.most_mw(n)]
+        self._qualified: Memo[dict[str, float]] = Memo(maxsize=4 * len(market.site.storage) + 1)
         self._last_blocks: dict[str, tuple[Mapping[str, Curve], list[OfferBlock]]] = {}
 
     def with_proxies(self, curves: Mapping[str, Curve]) -> Mapping[str, Curve]:
@@ -68,13 +70,13 @@ class Operator:
                 for name in prices.reserves
             }
             own = curves[storage.name], cleared_mw[storage.name], available[storage.name]
-            units.append(self._unit(storage, *own, hold_hours, hours))
+            units.append(self._unit(storage, *own, hold_hours, hours, day))
         net_mw = sum(unit.energy_mw for unit in units)
         net_mw += sum(min(cleared_mw[p.name], measured_mw[p.name]) for p in site.renewable)
         net_mw -= sum(measured_mw[load.name] for load in site.load)
         low_mw, high_mw = site.connection.site_range_mw
         line_mw = net_mw - low_mw, high_mw - net_mw
-        awards = award_run(units, prices, products, hours, site.reserves.max_mw, line_mw)
+        awards = award_run(units, prices, products, hours, line_mw)
         asked = Instruction(dict(cleared_mw), {}, {})
         for storage, (energy_mw, reserve_mw) in zip(site.storage, awards, strict=True):
             name = storage.name
@@ -96,7 +98,13 @@ class Operator:
         available: Availability,
         hold_hours: Mapping[str, float],
         hours: float,
+        day: date,
     ) -> RunStorage:
+        market = self._market
+        qualified_mw = self._qualified.obtain(
+            (storage.name, day),
+            lambda: {name: market.qualified_mw(storage, name, day) for name in market.products},
+        )
         soc_mwh = kept_mwh(storage, self._position.soc_mwh[storage.name], available)
         available = tapered(storage, available, soc_mwh, hours)
         state = soc_mwh, hours, self._position.discharged_mwh.get(storage.name, 0.0), available
@@ -112,13 +120,21 @@ class Operator:
             max(low_mw, min(grid_low_mw, energy_mw)),
             min(high_mw, max(grid_high_mw, energy_mw)),
         )
-        blocks = self._blocks(storage) if hold_hours else []
+        blocks = self._blocks(storage, qualified_mw) if hold_hours else []
         room_mwh, stock_mwh = reach_mwh(storage, *state)
         return RunStorage(
-            curve, energy_mw, blocks, range_mw, limits_mw, room_mwh, stock_mwh, hold_hours
+            curve,
+            energy_mw,
+            blocks,
+            range_mw,
+            limits_mw,
+            room_mwh,
+            stock_mwh,
+            hold_hours,
+            qualified_mw,
         )
 
-    def _blocks(self, storage: Storage) -> list[OfferBlock]:
+    def _blocks(self, storage: Storage, qualified_mw: Mapping[str, float]) -> list[OfferBlock]:
         """The standing offers and the proxy. They seldom change between runs."""
         offers = self._position.standing_offers.get(self._position.at, {}).get(storage.name, {})
         last = self._last_blocks.get(storage.name)
@@ -126,6 +142,7 @@ class Operator:
             bids = [Bid(storage.name, product, 0, 0, curve) for product, curve in offers.items()]
             blocks = offer_blocks(bids, self._market.products)
             span_mw = sum(map(abs, storage.grid_range_mw))
-            blocks.append(proxy_block(blocks, self._qualified, span_mw))
+            qualified = [p for name, p in self._market.products.items() if qualified_mw[name]]
+            blocks.append(proxy_block(blocks, qualified, span_mw))
             last = self._last_blocks[storage.name] = offers, blocks
         return last[1]

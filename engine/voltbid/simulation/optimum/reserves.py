@@ -2,18 +2,15 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pyomo.core as pyo
 
-from voltbid.arrays import Floats
 from voltbid.data.history import REAL_TIME_RESERVE, History
 from voltbid.intervals import Intervals
-from voltbid.market.rules import ReserveProduct
 from voltbid.modelling.storage import starting_mwh
 from voltbid.physics.headroom import Backing
+from voltbid.physics.qualification import qualified_mw
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
@@ -35,14 +32,18 @@ def add_reserve_income(model: Any, site: Site, history: History, intervals: Inte
         for s in site.storage
         for p in products
     }
-    worth = {p.name: _worth_selling(site, p, products, prices, needs) for p in products}
+    most_mw = {
+        (s.name, p.name): qualified_mw(site, s, p, day) for s in site.storage for p in products
+    }
     model.reserve_mw, model.reserve_income = pyo.VarList(bounds=(0, None)), pyo.Var(steps)
     model.reserve_limits = pyo.ConstraintList()
     add, connection = model.reserve_limits.add, site.connection
     for t in steps:
         sold_mw, net_mw, up_mw, down_mw = defaultdict(list), 0, 0, 0
         for block, storage in zip(model.storage.values(), site.storage, strict=True):
-            own = {name: model.reserve_mw.add() for name in prices if worth[name][t]}
+            own = {name: model.reserve_mw.add() for name in prices if prices[name][t] > 0}
+            for name, mw in own.items():
+                mw.setub(most_mw[storage.name, name])
             due = Backing(
                 *(
                     sum(
@@ -58,8 +59,6 @@ def add_reserve_income(model: Any, site: Site, history: History, intervals: Inte
             up_mw, down_mw = up_mw + due.up_mw, down_mw + due.down_mw
             for name, mw in own.items():
                 sold_mw[name].append(mw)
-        for name in (name for name in sold_mw if name in site.reserves.max_mw):
-            add(sum(sold_mw[name]) <= site.reserves.max_mw[name])
         flow_mw = model.metered_mw[t] if model.component("metered_mw") is not None else net_mw
         if connection.max_export_mw < math.inf:
             add(flow_mw + up_mw <= connection.max_export_mw)
@@ -69,21 +68,6 @@ def add_reserve_income(model: Any, site: Site, history: History, intervals: Inte
             model.reserve_income[t] == sum(prices[p].item(t) * sum(mw) for p, mw in sold_mw.items())
         )
     return model.reserve_income
-
-
-def _worth_selling(
-    site: Site,
-    product: ReserveProduct,
-    products: Sequence[ReserveProduct],
-    prices: dict[str, Floats],
-    needs: dict[tuple[str, str], Backing],
-) -> Any:
-    """Where it pays, and no unlimited product pays more for less. This halves the model."""
-    pays, name = prices[product.name] > 0, site.storage[0].name
-    for other in (each.name for each in products if each.name not in site.reserves.max_mw):
-        if np.less_equal(needs[name, other], needs[name, product.name]).all():
-            pays &= prices[other] <= prices[product.name]
-    return pays
 
 
 def _back(add: Any, block: Any, storage: Storage, t: int, due: Backing) -> None:

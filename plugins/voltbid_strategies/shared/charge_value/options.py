@@ -25,4 +25,6 @@ class ValueOptions(Settings):
 
 class SocPolicyOptions(ValueOptions):
     firm: bool = False
-    """Offer only what could be kept up for the whole period, instead of the full rating."""
+    """Offer only what could be kept up for the whole period, even in a market that
+    ``dispatches_within_charge``. In any other, offers are always firm.
+    """

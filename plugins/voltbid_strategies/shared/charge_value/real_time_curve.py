@@ -27,7 +27,8 @@ def real_time_curve(
     low_mw, high_mw = mw_range or (-storage.max_charge_mw, storage.max_discharge_mw)
     interval_hours = rules.real_time_minutes / 60
     soc_mwh = opening_charges(context, storage, worth)
-    firm = firm or not rules.real_time_curves or (hours == interval_hours and len(soc_mwh) == 1)
+    is_certain = hours == interval_hours and len(soc_mwh) == 1
+    firm = firm or is_certain or not (rules.real_time_curves and rules.dispatches_within_charge)
     if (available := context.availability(storage)).varies:
         there = available.by_interval(period.size)[position]
         low_mw, high_mw = np.clip((low_mw, high_mw), -there.charge_mw, there.discharge_mw).tolist()

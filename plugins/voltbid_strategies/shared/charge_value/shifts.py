@@ -33,7 +33,7 @@ class ValueShifts:
         self._extra_loss_weight = extra_loss_weight
         is_limited = self._site.limits.price_range != (-math.inf, math.inf)
         self._neighbours = Neighbours.of(self._site, storage)
-        self._stress = None if self._site.limits.max_stress_loss is None else StressLimit(market)
+        self._stress = StressLimit(market) if market.max_stress_loss < math.inf else None
         self._is_never_free = bool(
             is_limited or self._site.fee or storage.taper_lines or self._neighbours or self._stress
         )

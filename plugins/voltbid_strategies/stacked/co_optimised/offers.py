@@ -12,7 +12,6 @@ import numpy as np
 from voltbid import LINKED, Bid, Context, Curve, Market, Storage
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
 from voltbid_strategies.shared.reserve_history import expected_deployment
-from voltbid_strategies.stacked.co_optimised.positions import site_share_mw
 
 
 class ReserveOfferer:
@@ -44,7 +43,7 @@ class ReserveOfferer:
                 called * sum(costs[side] for side in market.products[name].directions), tick
             )
             curve = Curve.from_blocks(
-                sell=[(price, min(span_mw, site_share_mw(market, storage, name)))]
+                sell=[(price, min(span_mw, market.qualified_mw(storage, name, context.day)))]
             )
             yield Bid(storage.name, LINKED * market.rules.linked_offers + name, start, end, curve)
 

@@ -102,12 +102,6 @@ def reserve_positions(
                 yield from _offers(context, market, storage, rivals, np.array(tops_mw))
 
 
-def site_share_mw(market: Market, storage: Storage, product: str) -> float:
-    """A storage's part of the site's ``max_mw``, by its rating."""
-    total_mw = sum(each.max_discharge_mw for each in market.site.storage)
-    return market.site.reserves.most_mw(product) * min(storage.max_discharge_mw / total_mw, 1.0)
-
-
 def _top_mw(
     context: Context,
     market: Market,
@@ -117,7 +111,7 @@ def _top_mw(
     risk: float,
 ) -> Floats:
     top_mw = np.minimum(
-        free_mw / product.power_per_mw, site_share_mw(market, storage, product.name)
+        free_mw / product.power_per_mw, market.qualified_mw(storage, product.name, context.day)
     )
     if hold_hours := product.hold_hours_on(context.day):
         backed_mw = storage.usable_mwh * storage.discharge_efficiency / hold_hours
