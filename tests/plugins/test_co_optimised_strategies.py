@@ -78,7 +78,7 @@ def test_stacked_takes_no_position_whose_buy_back_costs_more(tmp_path):
 
 @pytest.mark.parametrize(("risk", "mw"), [(0, 50), (1, 22.5)])
 def test_a_cautious_owner_sells_only_what_a_full_store_could_back(tmp_path, risk, mw):
-    desk = open_desk(tmp_path, strategy={"risk": risk})
+    desk = open_desk(tmp_path, strategy={"risk": risk}, reserves={"max_mw": {"non_spin": 50}})
     bids = auction_cycle(desk.bidder(), desk.history, DAY).bids
     assert max(bid.curve.mw[-1] for bid in bids if bid.sells == "non_spin") == mw
 
@@ -91,7 +91,7 @@ def test_a_real_time_offer_costs_what_its_calls_give_up(tmp_path):
         bids = real_time_cycle(desk.bidder(), desk.history, night, {"BESS1": 50}).bids
         curves = {bid.sells: bid.curve for bid in bids}
         prices.append(curves["regulation_up"].prices[0])
-    assert curves["rrs"] == ((0.01, 0.01), (0, 100))
+    assert curves["rrs"] == ((0.01, 0.01), (0, 20))
     assert prices[1] == pytest.approx(3 * prices[0], abs=0.03)
     assert prices[0] > 0.5
 

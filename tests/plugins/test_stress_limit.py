@@ -9,13 +9,13 @@ import pytest
 
 from co_optimised_support import FIVE_MINUTES, files_until, flat_files, write_co_optimised
 from support import BATTERY, PLAIN_DAY, market_until, registry_with, scripted, write_site
-from voltbid import Curve, Desk, InputError, Strategy
+from voltbid import Curve, Desk, Strategy
 from voltbid.bidding.one_off import auction_cycle
 from voltbid.bidding.position import Position
 from voltbid.bidding.stress.exposure import spike_exposure
 from voltbid.data.history import History
 from voltbid.plugins.registry import Registry
-from voltbid.simulation.exposure import daily_exposure
+from voltbid.simulation.exposure import exposures
 from voltbid.simulation.runs.loop import run_strategy
 from voltbid.simulation.venue import Venue
 
@@ -54,6 +54,8 @@ SITES = {
         "storage": [BATTERY | {"initial_soc": 0.7}],
     },
     "reserves": {},
+    "no curves": {"market": QUARTERS | {"real_time_curves": False}},
+    "two prices": {"market": QUARTERS | {"imbalance": "two-price"}, "storage": [BATTERY, SLOW]},
     "co-optimised": {
         "market": FIVE_MINUTES | {"co_optimised_from": "2024-01-01", "real_time_gate_minutes": 1},
         "reserves": {"max_mw": {"regulation_up": 10}},
@@ -85,6 +87,10 @@ def open_desk(folder, kind, limit=LIMIT, day=PLAIN_DAY):
     files = (files_until if is_co_optimised else market_until)(day + DAY, 16)
     # A steady premium, so that the strategies that look for one sell day-ahead.
     files["day-ahead"]["price"] *= 1.3
+    # A wind that is usually 70 to 100% of one profile, and 80% on the days of the spikes.
+    wind, random = files["output"]["wind"], np.random.default_rng(0)
+    shares = np.where(wind.index < f"{day - 2 * DAY}", random.uniform(0.7, 1, len(wind)), 0.8)
+    files["output"]["wind"] = shares * (0.2 + wind.index.hour / 100)
     if kind == "reserves":
         files["reserves"] = (
             files["day-ahead"]
@@ -169,13 +175,6 @@ def test_the_limit_takes_no_more_than_it_needs(tmp_path):
     assert max(losses) > 0.95 * LIMIT
 
 
-def test_a_market_in_which_storage_cannot_answer_a_spike_is_refused(tmp_path):
-    market = {"name": "ercot", "real_time_curves": False}
-    path = write_site(tmp_path, market=market, limits={"max_stress_loss": 1})
-    with pytest.raises(InputError, match="max_stress_loss needs storage that can sell"):
-        Desk.open(path).bidder()
-
-
 def test_the_exposure_is_what_a_spike_then_costs(tmp_path):
     """30 MW are sold for two hours, by a battery with 10 MWh that it sells as soon as it can."""
     battery = BATTERY | {"initial_soc": 0.1}
@@ -194,7 +193,7 @@ def test_the_exposure_is_what_a_spike_then_costs(tmp_path):
     run = run_strategy(desk, desk.bidder("scripted"), PLAIN_DAY, PLAIN_DAY)
     # The worst start is 12:15, when most of the charge has gone at the ordinary price.
     expected = 52.5 * (5000 - 40) - 1.5 * (5000 - 10)
-    assert daily_exposure(desk, run.auction_cycles, run.ledger).item() == pytest.approx(expected)
+    assert exposures(desk, run.auction_cycles, run.ledger).max() == pytest.approx(expected)
 
 
 def test_linked_offers_are_exposed_once(tmp_path):
@@ -204,8 +203,9 @@ def test_linked_offers_are_exposed_once(tmp_path):
         sizes_mw = {"linked:rrs": 30, "linked:ecrs": 20, "linked:regulation_down": 5, "non_spin": 4}
         return [b for name, mw in sizes_mw.items() for b in context.bids("BESS1", [mw] * 24, name)]
 
-    desk = scripted(write_co_optimised(tmp_path, flat_files(day)), offer)
+    reserves = {"max_mw": {"rrs": 30}}
+    desk = scripted(write_co_optimised(tmp_path, flat_files(day), reserves=reserves), offer)
     cycle = auction_cycle(desk.bidder("scripted"), desk.history, day)
     position = Position.opening(desk.site, cycle.gate.intervals.start)
     exposure = spike_exposure(desk.market, desk.history, position, cycle.gate.at, cycle.bids)
-    assert exposure == (30 + 5 + 4) * 4 * PRICE
+    assert exposure == pytest.approx((30 + 5 + 4) * 4 * PRICE)

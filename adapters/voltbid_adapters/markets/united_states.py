@@ -8,7 +8,6 @@ from voltbid import Market
 # Eleven points make at most ten segments, whether they are read as slopes or as steps.
 _SHARED = {
     "real_time_minutes": 5,
-    "real_time_curves": True,
     "real_time_delay_minutes": 5,
     "curve_points": 11,
     "price_cap": 1000,

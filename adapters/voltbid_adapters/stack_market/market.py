@@ -16,7 +16,6 @@ class StackMarket(Market):
     rules: StackRules
     defaults: ClassVar[Mapping[str, Any]] = {
         "real_time_minutes": 60,
-        "real_time_curves": True,
         "real_time_delay_minutes": 0,
         "price_floor": -100,
         "price_cap": 1000,

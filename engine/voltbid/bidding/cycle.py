@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid.bidding.budget import Budgeting
-from voltbid.bidding.context import Context, Note
+from voltbid.bidding.context import Context, Note, position_at
+from voltbid.bidding.intent import INTENTS, record_intent
 from voltbid.bidding.issuing import ForecastIssuer, IssuedForecast
 from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
@@ -16,10 +17,12 @@ from voltbid.data.history import History
 from voltbid.errors import InvalidBidError
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S
-from voltbid.market.auctions import ENERGY
+from voltbid.market.auctions import DAY_AHEAD, ENERGY
 from voltbid.market.bids import Bid, bids_csv
 from voltbid.market.clock import Gate
 from voltbid.solve_report import SolveReport
+
+_DEAR_PERCENTILE = 90
 
 
 class Cycle(NamedTuple):
@@ -56,7 +59,9 @@ class Bidder:
         # Without real-time prices, deviations settle at day-ahead ones, which are now known.
         is_asked = not gate.is_real_time or self.market.has_real_time_prices
         try:
-            bids = list(self._ask(context) or ()) if is_asked else []
+            bids = self._ask(context) if is_asked else []
+            if gate.stage == DAY_AHEAD:
+                self.intend(context)
             admitted = self._validator.admit(bids, context)
         except InvalidBidError as error:
             raise InvalidBidError(f"Strategy {self.name} made an invalid bid. {error}") from error
@@ -76,12 +81,40 @@ class Bidder:
         own = self.market.bid_files(cycle.gate, cycle.bids)
         return {**own, "bids.csv": bids_csv(cycle.gate.stage, cycle.bids)}
 
-    def _ask(self, context: Context) -> Iterable[Bid]:
+    def intend(self, context: Context) -> None:
+        """At a day-ahead gate, keep what the strategy expects of the day, for its plan."""
+        strategy, size = self.strategy, context.intervals.size
+        given = strategy.expected_dispatch(context)
+        mw = {name: np.asarray(each, dtype=float) for name, each in given.items()}
+        for name, each in mw.items():
+            is_storage = name in (storage.name for storage in self.market.site.storage)
+            if not (is_storage and each.shape == (size,) and np.isfinite(each).all()):
+                raise InvalidBidError(
+                    f"expected_dispatch for {name!r} needs a storage's name, and {size} numbers."
+                )
+        stated = {
+            "mw": {name: each.tolist() for name, each in mw.items()},
+            "trades": strategy.trades_in_real_time and self.market.trades_in_real_time,
+        }
+        if issued := context.forecasts.get(("day_ahead", context.day)):
+            stated["prices"] = issued.forecast.mean.tolist()
+            stated["dear_prices"] = issued.forecast.quantiles[_DEAR_PERCENTILE - 1].tolist()
+        record_intent(position_at(context), context.day, stated)
+
+    def _ask(self, context: Context) -> list[Bid]:
         strategy = self._budgeting.strategy_for(context)
-        bids = strategy.bid(context) if self._is_hook else Strategy.bid(strategy, context)
-        if not isinstance(bids, Iterable) and bids:
-            raise InvalidBidError(f"It returned a {type(bids).__name__}. Return a list of bids.")
-        return bids
+        # The memory is the strategy's own while it bids.
+        intents = context.memory.pop(INTENTS, None)
+        try:
+            bids = strategy.bid(context) if self._is_hook else Strategy.bid(strategy, context)
+            if not isinstance(bids, Iterable) and bids:
+                raise InvalidBidError(
+                    f"It returned a {type(bids).__name__}. Return a list of bids."
+                )
+            return list(bids or ())
+        finally:
+            if intents is not None:
+                context.memory[INTENTS] = intents
 
 
 def _say_what_is_left_out(market: Market, context: Context, bids: Sequence[Bid]) -> None:

@@ -89,6 +89,7 @@ def _plant_curve(
     most_mw = history.availability(plant, interval).throughout().discharge_mw
     # A tick lower, because a step at the very price is not taken.
     price = _break_even(site, plant, Fees.of(site, history, interval)) - 10.0**-rules.price_decimals
+    price = max(price, site.limits.price_range[0])
     low_mw, high_mw = 0.0, most_mw
     if rules.imbalance == "two-price" or not rules.real_time_curves:
         day_ahead_loses = history["day_ahead"].on(interval).item() <= price

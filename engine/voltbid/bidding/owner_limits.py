@@ -12,7 +12,6 @@ from voltbid.intervals import HOUR_S, format_utc
 from voltbid.market.auctions import ENERGY
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
-from voltbid.market.curve import Curve
 from voltbid.site.storage import Storage
 
 _TOLERANCE = 1e-3
@@ -26,6 +25,7 @@ class OwnerLimits:
         self.are_set = any(bound is not None for bound in bounds)
         self.are_set |= any(storage.budget for storage in market.site.storage)
         self._storages = {storage.name: storage for storage in market.site.storage}
+        self._loads = {load.name for load in market.site.load}
         self._stress = StressLimit(market) if market.max_stress_loss < math.inf else None
 
     def restrain(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
@@ -36,9 +36,9 @@ class OwnerLimits:
         for bid in sorted(bids, key=lambda bid: bid.start):
             curve = bid.curve
             if self._covers(bid):
-                curve = _no_sale_below(curve.mirrored(), -buy_until).mirrored()
-                curve = _no_sale_below(curve, sell_from)
-                if gate.is_real_time:
+                curve = curve.mirrored().selling_only_above(-buy_until).mirrored()
+                curve = curve.selling_only_above(sell_from)
+                if gate.is_real_time and bid.resource in left_mwh:
                     hours = gate.intervals.step_hours
                     curve = curve.at_most(max(left_mwh[bid.resource], 0.0) / hours)
                     left_mwh[bid.resource] -= max(curve.mw[-1], 0.0) * hours
@@ -55,6 +55,8 @@ class OwnerLimits:
                 yield bid, f"it sells below limits.min_sell_price ({sell_from:g})"
             if buy_until < math.inf and bid.curve.mw_at(buy_until) < 0:
                 yield bid, f"it buys above limits.max_buy_price ({buy_until:g})"
+            if bid.resource not in left_mwh:
+                continue
             # In an auction a curve is only an option to sell, so just its certain part counts.
             sold_mw = bid.curve.mw[-1 if gate.is_real_time else 0]
             left_mwh[bid.resource] -= max(sold_mw, 0.0) * (bid.end - bid.start) / HOUR_S
@@ -63,33 +65,33 @@ class OwnerLimits:
 
     def within_stress_limit(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
         """Fitted bids that keep every other limit, held to ``max_stress_loss`` too."""
-        restrained, is_cut = self._stressed(bids, context)
-        if is_cut:
+        restrained, is_changed = self._stressed(bids, context)
+        if is_changed and context.gate.is_real_time:
+            context.note("The real-time bids keep the site's sales covered against a spike")
+        elif is_changed:
             text = f"The {context.gate.stage} bids were cut to keep within limits.max_stress_loss"
             context.note(text, "warning")
         return restrained
 
     def verify_stress_limit(self, bids: Sequence[Bid], context: Context) -> None:
         """Raise ``InvalidBidError`` unless ``within_stress_limit`` would leave these bids alone."""
-        for bid, restrained in zip(bids, self._stressed(bids, context)[0], strict=True):
-            if bid != restrained:
-                raise InvalidBidError(
-                    f"{bid.resource} {bid.product} at {format_utc(bid.start)}: a spike could cost "
-                    "more than limits.max_stress_loss"
-                )
+        for bid in sorted(set(self._stressed(bids, context)[0]) - set(bids)):
+            raise InvalidBidError(
+                f"{bid.resource} {bid.product} at {format_utc(bid.start)}: a spike could cost "
+                "more than limits.max_stress_loss"
+            )
 
     def _stressed(self, bids: Sequence[Bid], context: Context) -> tuple[list[Bid], bool]:
         if not self._stress:
             return list(bids), False
-        restrained, is_cut = self._stress.restrain(bids, context)
-        if self.are_set and context.gate.is_real_time:
+        restrained, is_changed = self._stress.restrain(bids, context)
+        if is_changed and self.are_set and context.gate.is_real_time:
             # What is offered at the stress price is bound by the day's cycles like any sale.
-            by_key = {bid[:3]: bid for bid in self.restrain(restrained, context)}
-            restrained = self._market.fit_bids([by_key[bid[:3]] for bid in bids], context.gate)
-        return restrained, is_cut
+            restrained = self._market.fit_bids(self.restrain(restrained, context), context.gate)
+        return restrained, is_changed
 
     def _covers(self, bid: Bid) -> bool:
-        return bid.product == ENERGY and bid.resource in self._storages
+        return bid.product == ENERGY and bid.resource not in self._loads
 
     def _price_range(self, gate: Gate) -> tuple[float, float]:
         """The lowest price to sell at and the highest to buy at, on the market's ticks."""
@@ -118,16 +120,3 @@ class OwnerLimits:
         )
         standing_mwh = standing_mw * clock.real_time_step_s / HOUR_S
         return min(context.discharge_left_mwh(storage) - standing_mwh, budget_mwh)
-
-
-def _no_sale_below(curve: Curve, price: float) -> Curve:
-    if price == -math.inf or curve.mw_at(price) <= 0:
-        return curve
-    buying = curve.at_most(0.0)
-    points = [
-        *((min(each, price), mw) for each, mw in zip(*buying, strict=True)),
-        (price, 0.0),
-        (price, curve.mw_at(price)),
-        *(point for point in zip(*curve, strict=True) if point[0] >= price),
-    ]
-    return Curve(*zip(*points, strict=True))

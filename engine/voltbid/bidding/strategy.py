@@ -1,8 +1,9 @@
 """The class a strategy plugin extends."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
+from voltbid.arrays import Floats
 from voltbid.bidding.context import Context
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
@@ -39,6 +40,11 @@ class Strategy:
         self.site = market.site
         self.options = options
 
+    @property
+    def trades_in_real_time(self) -> bool:
+        """Whether it leaves its awards where that pays. By default, if it has a ``real_time``."""
+        return type(self).real_time is not Strategy.real_time
+
     def fit_ahead(self, history: History) -> None:
         """Fill slow caches from what is known now, so that no gate waits for them.
 
@@ -58,6 +64,15 @@ class Strategy:
     def day_ahead(self, context: Context) -> Iterable[Bid]:
         """Energy and reserve bids for a whole day. What has no bid takes no position."""
         return ()
+
+    def expected_dispatch(self, context: Context) -> Mapping[str, Floats]:
+        """By storage, the MW that it expects to run at in each interval of a day-ahead gate.
+
+        The operating plan and the standing offers keep as near to this as the awards allow. A
+        storage that is left out delivers its awards and, if the strategy ``trades_in_real_time``,
+        also makes whatever trades pay at the expected prices.
+        """
+        return {}
 
     def real_time(self, context: Context) -> Iterable[Bid]:
         """Energy bids for one period, and reserve offers on a day that the market co-optimises.

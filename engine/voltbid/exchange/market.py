@@ -1,6 +1,5 @@
 """The class a market plugin extends."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date
 from pathlib import Path
@@ -24,6 +23,7 @@ from voltbid.market.offers import reserves_are_financial
 from voltbid.market.rules import MarketRules
 from voltbid.physics.availability import Availability
 from voltbid.physics.qualification import qualified_mw
+from voltbid.site.limits import STRESS_LOSS_PER_MW
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
@@ -138,8 +138,9 @@ class Market:
     @property
     def max_stress_loss(self) -> float:
         """The site's limit on what a spike may cost, or the default. It is infinite for none."""
-        stated = self.site.limits.max_stress_loss
-        return math.inf if stated is None else stated
+        site, stated = self.site, self.site.limits.max_stress_loss
+        rating_mw = site.storage_rating_mw + sum(plant.power_mw for plant in site.renewable)
+        return STRESS_LOSS_PER_MW * rating_mw if stated is None else stated
 
     @property
     def has_day_ahead_prices(self) -> bool:

@@ -77,6 +77,18 @@ class Curve(NamedTuple):
         price = low_price + (high_price - low_price) * (top_mw - low_mw) / (high_mw - low_mw)
         return Curve(*zip(*kept, (min(price, high_price), top_mw), strict=True))
 
+    def selling_only_above(self, price: float) -> Curve:
+        """The curve without whatever it sells at or below ``price``."""
+        if price == -math.inf or self.mw_at(price) <= 0:
+            return self
+        points = [
+            *((min(each, price), mw) for each, mw in zip(*self.at_most(0.0), strict=True)),
+            (price, 0.0),
+            (price, self.mw_at(price)),
+            *(point for point in zip(*self, strict=True) if point[0] >= price),
+        ]
+        return Curve(*zip(*points, strict=True))
+
     def within(self, low_mw: float, high_mw: float) -> Curve:
         """The curve cut to a range of MW, at unchanged prices."""
         curve = self.at_most(high_mw) if self.mw[-1] > high_mw else self

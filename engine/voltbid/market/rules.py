@@ -107,10 +107,10 @@ class MarketRules(Settings):
     """How many minutes before its period a real-time bid is due."""
     real_time_bid_minutes: IntervalMinutes = 60
     """The length of the period that one real-time bid covers, in minutes."""
-    real_time_curves: bool = False
+    real_time_curves: bool = True
     """Whether a real-time market takes bid curves, so that output can follow its price.
 
-    An imbalance price is no such market.
+    An imbalance price is no such market. In ``generic`` it is false until the site says otherwise.
     """
     dispatches_within_charge: bool = False
     """Whether the operator stops a storage that is full or empty, so that a curve may offer more

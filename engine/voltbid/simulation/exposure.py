@@ -9,37 +9,36 @@ import pandas as pd
 
 from voltbid.bidding.cycle import Cycle
 from voltbid.bidding.stress.book import Book
-from voltbid.bidding.stress.spike import Spike
+from voltbid.bidding.stress.spike import spike_of
 from voltbid.desk import Desk
 from voltbid.market.awards import Award
 from voltbid.market.clock import ONE_DAY
+from voltbid.physics.storage import Trajectory
 
 
-def daily_exposure(desk: Desk, cycles: Iterable[Cycle], ledger: pd.DataFrame) -> "pd.Series[float]":
-    """By market day: the deepest loss in a spike that starts then, from the actual charge."""
-    site, clock, exchange = desk.site, desk.market.clock, desk.market.exchange(desk.history)
+def exposures(desk: Desk, cycles: Iterable[Cycle], ledger: pd.DataFrame) -> "pd.Series[float]":
+    """By start, in UTC seconds: the deepest loss in a spike from then, as the site really stood."""
+    market, clock, exchange = desk.market, desk.market.clock, desk.market.exchange(desk.history)
     awards: dict[date, list[Award]] = defaultdict(list)
     for gate, bids, *_ in cycles:
         awards[gate.day] += (
             exchange.clear(clock.auctions[gate.stage], gate.day, bids) if bids else ()
         )
-    opening_mwh = {
-        s.name: np.append(s.initial_soc_mwh, ledger.loc[ledger["resource"] == s.name, "soc_mwh"])
-        for s in site.storage
-    }
-    losses, first = {}, 0
+    paths = {}
+    for storage in desk.site.storage:
+        own = ledger[ledger["resource"] == storage.name]
+        traded_mw = own["dispatch_mw"] - own["deployed_mw"] - own["restoring_mw"]
+        opening_mwh = np.append(storage.initial_soc_mwh, own["soc_mwh"])
+        paths[storage.name] = np.append(traded_mw, 0.0), opening_mwh
+    period, losses = clock.real_time_intervals(min(awards), max(awards)), []
     for day in sorted(awards):
-        intervals, size = (
-            clock.real_time_intervals(day, day + ONE_DAY),
-            clock.real_time_intervals(day).size,
-        )
-        book = Book.of(desk.history, intervals, [*awards[day], *awards.get(day + ONE_DAY, ())])
-        soc_mwh = {
-            name: np.resize(mwh[first : first + size], intervals.size)
-            for name, mwh in opening_mwh.items()
+        intervals = clock.real_time_intervals(day, day + ONE_DAY)
+        entries = [*awards[day], *awards.get(day + ONE_DAY, ())]
+        spike = spike_of(Book.of(market, desk.history, intervals, entries))
+        rows = period.position_of(intervals.start) + np.arange(intervals.size)
+        ahead = {
+            name: Trajectory(*(values.take(rows, mode="clip") for values in path))
+            for name, path in paths.items()
         }
-        losses[day], first = (
-            Spike(site, desk.history, book).loss(soc_mwh)[:size].max(),
-            first + size,
-        )
-    return pd.Series(losses)
+        losses.append(spike.loss(ahead)[spike.book.span_of(day)])
+    return pd.Series(np.concatenate(losses), period.starts)

@@ -35,6 +35,8 @@ class StrategyRun:
     solves: list[SolveReport] = field(default_factory=list)
     spike_exposure: float | None = field(default=None, repr=False)
     """The most that a price spike could have cost. The first summary works it out."""
+    most_exposed_at: int = field(default=0, repr=False)
+    """When that spike would have started, in UTC seconds."""
 
     @property
     def day_ahead_cycles(self) -> list[Cycle]:

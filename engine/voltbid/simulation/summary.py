@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from voltbid.bidding.stress.exposure import why_exposed
 from voltbid.intervals import HOUR_S, format_utc
 from voltbid.market.auctions import ENERGY
 from voltbid.market.clock import days_between
 from voltbid.simulation.ageing import life_figures
 from voltbid.simulation.cash_flows import CASH_PREFIX, COSTS, RESERVE_DEDUCTIONS, REVENUES
-from voltbid.simulation.exposure import daily_exposure
+from voltbid.simulation.exposure import exposures
 from voltbid.site.model import Site
 from voltbid.solve_report import SolveReport
 
@@ -79,6 +80,8 @@ def run_caveats(summary: dict[str, Any]) -> Iterator[str]:
             yield f"{name}: {count} solves hit their time limit."
         if hours := run["reserve_hours_without_price"]:
             yield f"{name}: reserve offers in {hours:g} hours had no price, and cleared nothing."
+        if cause := run["spike_exposure_cause"]:
+            yield f"{name}: the worst spike would cost more than the limit, because {cause}."
         for note in run["notes"]:
             yield f"{name}: {note['text']} ({len(note['days'])} days, from {note['days'][0]})"
 
@@ -96,7 +99,10 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
     deviation_mw = ledger["dispatch_mw"] - ledger["deployed_mw"] - ledger["day_ahead_mw"]
     deviation_mw -= ledger["restoring_mw"]
     if run.spike_exposure is None:
-        run.spike_exposure = float(daily_exposure(result.desk, run.auction_cycles, ledger).max())
+        losses = exposures(result.desk, run.auction_cycles, ledger)
+        run.spike_exposure, run.most_exposed_at = float(losses.max()), int(losses.idxmax())
+    market = result.desk.market
+    is_beyond = run.spike_exposure > market.max_stress_loss + 1
     tbx_hours, tbx = _top_less_bottom(result)
     physical_profit = _physical_profit(ledger, hours)
     stored = ledger[is_storage]
@@ -122,6 +128,9 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
         "capture_of_tbx": profit / tbx if tbx > 0 else None,
         "tbx_hours": tbx_hours,
         "spike_exposure": run.spike_exposure,
+        "spike_exposure_cause": why_exposed(market, result.desk.history, run.most_exposed_at)
+        if is_beyond
+        else None,
         "cycles": float(drawn_mwh / usable_mwh) if usable_mwh else 0.0,
         "sold_day_ahead_mwh": float(stored["day_ahead_mw"].clip(lower=0).sum() * hours),
         "discharged_mwh": float(stored["dispatch_mw"].clip(lower=0).sum() * hours),

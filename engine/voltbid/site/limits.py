@@ -9,6 +9,7 @@ from voltbid.settings import Settings
 from voltbid.site.fields import Number, Positive, unquoted
 from voltbid.site.storage import Storage
 
+STRESS_LOSS_PER_MW = 1000.0
 # JSON has no infinity, so stored settings spell it as the site file does.
 _Ceiling = Annotated[
     float,
@@ -21,7 +22,8 @@ _Ceiling = Annotated[
 class Limits(Settings):
     """What the owner allows.
 
-    Each limit applies to every storage, but the stress loss to the whole site.
+    Each limit applies to every storage, ``min_sell_price`` to every plant too, and the stress loss
+    to the whole site.
     """
 
     max_charge_mw: Positive | None = None

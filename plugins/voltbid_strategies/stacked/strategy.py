@@ -57,7 +57,7 @@ class Stacked(Strategy):
             bids = within_connection(self.market, bids)
         if context.gate.stage == "day-ahead" and self._takes_positions(context):
             bids += reserve_positions(context, self.market, tuple(bids), self.options.risk)
-        if self._stress:
+        if self._stress and not (self._deliverer or context.gate.is_real_time):
             return self._stress.restrain(self.market.fit_bids(bids, context.gate), context)[0]
         return bids
 

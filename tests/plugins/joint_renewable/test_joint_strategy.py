@@ -96,6 +96,7 @@ def test_regulation_is_offered_and_then_held(tmp_path):
     files = market_until(PLAIN_DAY, 12)
     files["reserves"] = files["day-ahead"].assign(regulation_up=25, regulation_down=20).iloc[:, 1:]
     tables = {"renewable": [WIND], "connection": {"export_limit_mw": 70}}
+    tables["reserves"] = {"max_mw": {"regulation_up": 50, "regulation_down": 50}}
     path = write_site(tmp_path, files, storage=[BATTERY | {"initial_soc": 0.5}], **QUICK | tables)
     ledger = backtest(Desk.open(path), PLAIN_DAY, PLAIN_DAY).runs["joint-renewable"].ledger
     assert ledger["reserve_revenue"].sum() > 24 * 20 * 30

@@ -19,6 +19,7 @@ from voltbid_strategies.stacked.premium import PremiumModel
 DAY = date(2024, 3, 7)
 SHARES = {"regulation_up": 0.3, "regulation_down": 0.2, "rrs": 0.25, "ecrs": 0.3}
 LATE_GATE = {"real_time_gate_minutes": 75, "real_time_bid_minutes": 60}
+ALL_REGULATION = {"max_mw": {"regulation_up": 50}}
 
 
 def files_with(reserves=False, premium=0.25):
@@ -138,7 +139,7 @@ def test_measured_deployment_replaces_the_assumed_share(tmp_path):
         "reserve_prices": "reserves.csv",
         "reserve_deployment": "called.csv",
     }
-    ledger = run(desk_for(tmp_path, files, data=data)).ledger
+    ledger = run(desk_for(tmp_path, files, data=data, reserves=ALL_REGULATION)).ledger
     assert ledger["deployed_mw"].max() == pytest.approx(20)
     assert ledger["reserve_penalty"].sum() < 0.002 * ledger["reserve_revenue"].sum()
 
@@ -174,7 +175,8 @@ def test_called_regulation_is_bought_back_instead_of_wearing_the_battery(tmp_pat
     files = files_with()
     files["day-ahead"]["price"] = files["real-time"]["price"] = 20.0
     files["reserves"] = pd.DataFrame({"regulation_up": 0.2 * files["day-ahead"]["price"]})
-    ledger = run(desk_for(tmp_path, files, {"real_time_bid_minutes": 15})).ledger.iloc[96:-8]
+    desk = desk_for(tmp_path, files, {"real_time_bid_minutes": 15}, reserves=ALL_REGULATION)
+    ledger = run(desk).ledger.iloc[96:-8]
     assert ledger["deployed_mw"].mean() > 3
     assert ledger["dispatch_mw"].clip(lower=0).mean() < 0.2
 

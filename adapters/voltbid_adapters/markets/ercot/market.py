@@ -35,7 +35,6 @@ class Ercot(Market):
         "day_ahead_gate": "10:00",
         "day_ahead_results": "13:30",
         "real_time_minutes": 15,
-        "real_time_curves": True,
         "real_time_delay_minutes": 3,
         "dispatches_within_charge": True,
         "replace_current_period": True,

@@ -1,17 +1,19 @@
-"""A site's exposure to a spike, as one figure."""
+"""A site's exposure to a spike as one figure, and what took it past the limit."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
 
 from voltbid.bidding.lives import with_lives
 from voltbid.bidding.position import Position
-from voltbid.bidding.stress.book import Book
-from voltbid.bidding.stress.spike import Spike
+from voltbid.bidding.stress.book import Book, horizon
+from voltbid.bidding.stress.spike import AnsweredSpike, spike_of
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
+from voltbid.intervals import DAY_S, HOUR_S, Intervals
 from voltbid.market.bids import Bid
-from voltbid.physics.storage import drawn_mwh
+from voltbid.physics.storage import Trajectory, drawn_mwh
 from voltbid.site.model import Site
 
 
@@ -21,29 +23,57 @@ def spike_exposure(
     """The most that the spike of ``site.limits`` could cost, if it starts at any time from ``now``.
 
     Open bids, and ``bids`` for an auction, all clear. Until the spike the storages sell all that
-    they can, or all that ``max_stress_loss`` lets them.
+    ``max_stress_loss`` lets them or, where they cannot trade in real time, follow their awards.
     """
-    site = market.site
-    history = with_lives(history.as_of(now), site, position)
-    spike = Spike(site, history, Book.at(history, position, now).with_bids(bids))
-    intervals, most_loss = spike.intervals, market.max_stress_loss
-    floors_mwh = spike.floors_mwh(spike.needs_mwh(most_loss))
-    first, soc_mwh = intervals.position_of(position.at), {}
-    for cover, floor_mwh in zip(spike.covers, floors_mwh, strict=True):
-        storage = cover.storage
-        usable_mwh, path_mwh = (
-            position.soc_mwh[storage.name] - storage.min_soc_mwh,
-            np.zeros(intervals.size),
-        )
-        step_mwh = drawn_mwh(storage, storage.max_discharge_mw, intervals.step_hours)
-        for t in range(first, intervals.size):
-            path_mwh[t] = usable_mwh
-            kept_mwh = min(floor_mwh.item(t + 1), usable_mwh + cover.gain_mwh.item(t))
-            usable_mwh = max(usable_mwh - step_mwh, kept_mwh, 0.0)
-        soc_mwh[storage.name] = storage.min_soc_mwh + path_mwh
-    return float(spike.loss(soc_mwh)[max(first, intervals.position_of(now)) :].max(initial=0.0))
+    history = with_lives(history.as_of(now), market.site, position)
+    intervals = horizon(market.clock, position, now)
+    spike = spike_of(Book.at(market, history, position, intervals).with_bids(bids))
+    if isinstance(spike, AnsweredSpike):
+        paths = _emptiest(spike, position, market.max_stress_loss)
+    else:
+        paths = spike.delivering(position.at, position.soc_mwh)
+    first = intervals.position_of(max(position.at, now))
+    return float(spike.loss(paths)[first:].max(initial=0.0))
 
 
 def describe_spike(site: Site) -> str:
     """The spike in words, such as ``a spike to 5,000 for 4 hours``."""
     return f"a spike to {site.limits.stress_price:,g} for {site.limits.stress_hours:g} hours"
+
+
+def why_exposed(market: Market, history: History, at: int) -> str:
+    """What lets a spike from ``at`` cost more than the limit, which no admitted bid does."""
+    site, clock, rules = market.site, market.clock, market.rules
+    step_s = clock.real_time_step_s
+    before = Intervals(at - at % step_s - DAY_S, at - at % step_s + step_s, step_s)
+    around = before._replace(end=before.end + math.ceil(site.limits.stress_hours) * HOUR_S)
+    planned = history.as_of(clock.day_ahead_gate(clock.day_of(at)).at)
+    for resource in (*site.storage, *site.renewable):
+        known, left = (each.availability(resource, around) for each in (planned, history))
+        if any(np.any(np.less(*pair)) for pair in zip(left, known, strict=True)):
+            return f"{resource.name} had an outage that was announced after its bids"
+    name = "dispatch" if "dispatch" in history else "real_time"
+    runs = before.with_step(history[name].step_s)
+    prices = np.nan_to_num(history[name].published_on(runs))
+    top_price = min(site.limits.stress_price, rules.real_time_price_cap or rules.price_cap)
+    if market.trades_in_real_time and (prices >= top_price - 1).any():
+        last = int(np.flatnonzero(prices >= top_price - 1)[-1])
+        when = clock.local(runs.start + last * runs.step_s)
+        return f"a real price of {prices[last]:,.0f} at {when:%F %R %Z} had just drawn the charge"
+    if site.load and site.limits.max_stress_loss is not None:
+        return "the site's loads take more than its storages can cover"
+    return "the storages had less charge than the awards were sold on"
+
+
+def _emptiest(spike: AnsweredSpike, position: Position, most_loss: float) -> dict[str, Trajectory]:
+    intervals, paths = spike.intervals, {}
+    for cover, floor_mwh in zip(spike.covers, spike.floors_mwh(most_loss), strict=True):
+        storage, path_mwh = cover.storage, np.zeros(intervals.size)
+        usable_mwh = position.soc_mwh[storage.name] - storage.min_soc_mwh
+        step_mwh = drawn_mwh(storage, storage.max_discharge_mw, intervals.step_hours)
+        for t in range(intervals.position_of(position.at), intervals.size):
+            path_mwh[t] = usable_mwh
+            kept_mwh = min(floor_mwh.item(t + 1), usable_mwh + cover.gain_mwh.item(t))
+            usable_mwh = max(usable_mwh - step_mwh, kept_mwh, 0.0)
+        paths[storage.name] = Trajectory(0 * path_mwh, storage.min_soc_mwh + path_mwh)
+    return paths

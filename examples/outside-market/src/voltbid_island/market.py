@@ -11,7 +11,6 @@ class Island(Market):
     defaults: ClassVar[Mapping[str, Any]] = {
         "timezone": "America/Chicago",
         "day_ahead_gate": "09:00",
-        "real_time_curves": True,
         "curve_points": 4,
         "price_floor": -100,
         "price_cap": 900,

@@ -35,7 +35,7 @@ class ValueShifts:
         self._neighbours = Neighbours.of(self._site, storage)
         self._stress = StressLimit(market) if market.max_stress_loss < math.inf else None
         self._is_never_free = bool(
-            is_limited or self._site.fee or storage.taper_lines or self._neighbours or self._stress
+            is_limited or self._site.fee or storage.taper_lines or self._neighbours
         )
         self._key: object = None
         self._awarded: Floats | None = None
@@ -52,20 +52,19 @@ class ValueShifts:
 
         ``awarded`` holds the duties of any awards, from the start of the day being bid.
         """
-        outages = outage_digest(context, self._site)
-        is_free = not (outages or self._is_never_free)
+        outages, floor_mwh = outage_digest(context, self._site), np.zeros(0)
+        if self._stress:
+            days = context.history.clock.real_time_intervals(
+                context.day, context.day + timedelta(1)
+            )
+            floor_mwh = self._stress.floor_mwh(context, self._storage.name, days)
+        is_free = not (outages or self._is_never_free or floor_mwh.any())
         if is_free and awarded is None:
             return worth
         if self._neighbours:
             worth = worth._replace(
                 line=self._neighbours.next(context, context.intervals.position_of(start))
             )
-        days = context.history.clock.real_time_intervals(context.day, context.day + timedelta(1))
-        floor_mwh = (
-            self._stress.floor_mwh(context, self._storage.name, days)
-            if self._stress
-            else np.zeros(0)
-        )
         key = (context.day, context.history["day_ahead"].end, outages, floor_mwh.tobytes())
         if key != self._key or awarded is not self._awarded:
             self._intervals = self._horizon(context, is_free, awarded)

@@ -42,6 +42,10 @@ class Schedule(Strategy):
         usual = rules.price_cap - rules.price_floor if rules.imbalance == "two-price" else 0.0
         self._deviation_cost = usual if given is None else given
 
+    @property
+    def trades_in_real_time(self) -> bool:
+        return bool(self.options.real_time != "deliver")
+
     def bid(self, context: Context) -> Iterable[Bid]:
         if context.gate.stage != "day-ahead" and trades_energy(context):
             return self._beside_awards(context)

@@ -9,7 +9,7 @@ from datetime import date
 
 import numpy as np
 
-from voltbid import LINKED, Bid, Context, Curve, Market, Storage
+from voltbid import Bid, Context, Curve, Market, Storage
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
 from voltbid_strategies.shared.reserve_history import expected_deployment
 
@@ -34,18 +34,15 @@ class ReserveOfferer:
             }
         position = context.intervals.position_of(start)
         there = context.availability(storage).at(position)
-        import_mw, export_mw = map(abs, storage.grid_range_mw)
-        span_mw = min(there.charge_mw, import_mw) + min(there.discharge_mw, export_mw)
         costs, tick = self._costs(context, worth, position), 10.0**-market.rules.price_decimals
         for name, called in self._called.items():
             # A tick at least, since an award at no price can only get in the way of a trade.
             price = max(
                 called * sum(costs[side] for side in market.products[name].directions), tick
             )
-            curve = Curve.from_blocks(
-                sell=[(price, min(span_mw, market.qualified_mw(storage, name, context.day)))]
-            )
-            yield Bid(storage.name, LINKED * market.rules.linked_offers + name, start, end, curve)
+            # Not linked: each run shares out the power itself, and their caps then add up.
+            mw = market.qualified_mw(storage, name, context.day, there)
+            yield Bid(storage.name, name, start, end, Curve.from_blocks(sell=[(price, mw)]))
 
     def _costs(self, context: Context, worth: ChargeValues, position: int) -> dict[str, float]:
         """By direction, what a called MWh loses, after the energy price that it settles at."""
