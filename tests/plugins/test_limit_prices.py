@@ -13,16 +13,16 @@ blocks = st.lists(st.tuples(st.integers(-300, 300), st.integers(1, 5)), max_size
 
 
 @given(blocks, blocks, st.integers(-20, 20), st.integers(-100, 100))
-def test_limits_change_nothing_between_them_and_leave_nothing_certain(buy, sell, mw, price):
+def test_limits_change_nothing_between_them_and_trade_nothing_beyond(buy, sell, mw, price):
     prices, levels = Curve.from_blocks(buy, sell)
     curve = Curve(prices, tuple(level + mw for level in levels))
     limited = LimitPrices(-100.5, 100.5).applied(curve)
     assert limited.mw_at(price) == curve.mw_at(price)
-    assert limited.mw[0] <= 0 <= limited.mw[-1]
+    assert limited.mw_at(-101) <= 0 <= limited.mw_at(101)
     assert all(list(axis) == sorted(axis) for axis in limited)
 
 
-@pytest.mark.parametrize("strategy", ["joint-renewable", "hybrid-storage"])
+@pytest.mark.parametrize("strategy", ["stacked", "joint-renewable", "hybrid-storage"])
 def test_a_nord_pool_order_clears_at_the_real_price_and_not_at_the_limits(tmp_path, strategy):
     prices = {"day_ahead_prices": german_prices()["day_ahead_prices"]}
     market = {"name": "nordpool", "day_ahead_minutes": 60}

@@ -1,7 +1,5 @@
 """The ``[reserves]`` table: what the site may sell, and how the simulator treats awards."""
 
-import math
-
 from pydantic import Field
 
 from voltbid.settings import Settings
@@ -21,7 +19,3 @@ class ReserveTerms(Settings):
     Its storages share this in proportion to their power. By default, the market derives it from
     what each can hold, up to what a price taker can sell.
     """
-
-    def most_mw(self, product: str) -> float:
-        """``max_mw`` for one product, which is infinite unless it is set."""
-        return self.max_mw.get(product, math.inf)

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import pyomo.core as pyo
 
-from voltbid import ReserveProduct
+from voltbid import ReserveProduct, Site, qualified_mw
 from voltbid.modelling import solve
 from voltbid_strategies.hybrid_storage.bank import Bank, add_bank
 from voltbid_strategies.hybrid_storage.plan import HybridPlan, Prices, read_plan
@@ -16,7 +16,7 @@ Choices: TypeAlias = Mapping[Hashable, int]
 
 class DayModel:
     def __init__(self, bank: Bank, products: Sequence[ReserveProduct]) -> None:
-        self.bank = bank
+        self.bank, self._products = bank, {product.name: product for product in products}
         self.model = pyo.ConcreteModel(f"the hybrid plan for {bank.day}")
         add_bank(self.model, bank, products)
 
@@ -27,11 +27,15 @@ class DayModel:
         report = solve(self.model, time_limit_s, gap, warm=bool(start))
         return read_plan(self.model, self.bank, self._prices(), report)
 
-    def cap_reserves(self, max_mw: Mapping[str, float]) -> None:
-        """Keep the storages' total of each product within ``max_mw``."""
-        blocks, self.model.reserve_caps = list(self.model.unit.values()), pyo.ConstraintList()
-        for key in (key for key in blocks[0].reserve_mw if key[0] in max_mw):
-            self.model.reserve_caps.add(sum(b.reserve_mw[key] for b in blocks) <= max_mw[key[0]])
+    def cap_reserves(self, site: Site) -> None:
+        """Keep each storage's offers within what it is qualified for."""
+        bank, caps = self.bank, pyo.ConstraintList()
+        self.model.reserve_caps = caps
+        for unit, block in zip(bank.units, self.model.unit.values(), strict=True):
+            for (name, t), mw in block.reserve_mw.items():
+                there = unit.terms.available and unit.terms.available.at(t)
+                product = self._products[name]
+                caps.add(mw <= qualified_mw(site, unit.storage, product, bank.day, there))
 
     def fix(self, choices: Choices) -> None:
         """Leave a linear program: the subproblem of eq. 53."""

@@ -237,8 +237,8 @@ class HybridStorage(Strategy):
         return Terms.for_day(context, self.site, storage, context.forecast(), values_closing)
 
     def _solve(self, context: Context, model: DayModel) -> HybridPlan:
-        if self.site.reserves.max_mw and not context.gate.is_real_time:
-            model.cap_reserves(self.site.reserves.max_mw)
+        if not context.gate.is_real_time:
+            model.cap_reserves(self.site)
         plan = model.solve(self.options.time_limit_s, self.options.gap)
         context.solves.append(plan.report)
         return plan

@@ -111,12 +111,9 @@ class FirstStage:
             offered = [(each, self._mw[storage.name, each.name]) for each in scenarios.regulation]
             for each, _ in offered:
                 rating_mw = storage.max_discharge_mw if each.is_up else storage.max_charge_mw
-                self._bound((storage.name, each.name), 0, rating_mw)
+                most_mw = np.minimum(rating_mw, each.qualified_mw.get(storage.name, np.inf))
+                self._bound((storage.name, each.name), 0, most_mw)
             hold_regulation(unit, storage, offered, mw, scenarios.hours)
-        for name in (each.name for each in scenarios.regulation if site.storage):
-            for t in self._steps if name in site.reserves.max_mw else ():
-                total_mw = sum(self._mw[storage.name, name][t] for storage in site.storage)
-                block.limits.add(total_mw <= site.reserves.max_mw[name])
         held = held_mw(scenarios, self.reserves_mw) or [(0, 0)] * len(self._steps)
         for sold_mw, (down_mw, up_mw) in zip(self.sold_mw, held, strict=True):
             if np.isfinite(limit_mw := site.connection.max_export_mw):

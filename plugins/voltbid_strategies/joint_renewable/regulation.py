@@ -29,12 +29,20 @@ def with_regulation(
     random: np.random.Generator,
 ) -> Scenarios:
     """Add each regulation product whose prices the site has. ``prices_of`` takes a series' name."""
-    products = []
+    products, intervals = [], market.clock.day_ahead_intervals(day)
+    available = [
+        (each, history.availability(each, intervals).by_interval(intervals.size))
+        for each in market.site.storage
+    ]
     for name in priced_products(history):
         product, shape = market.products[name], (*scenarios.real_time.shape, steps)
         calls = draw_calls(expected_deployment(market, history, day, name), shape, random)
         prices, is_up = prices_of(f"reserve:{name}"), product.direction == "up"
-        products.append(Regulation(name, is_up, prices, product.hold_hours_on(day), calls))
+        most_mw = {
+            storage.name: np.array([market.qualified_mw(storage, name, day, t) for t in there])
+            for storage, there in available
+        }
+        products.append(Regulation(name, is_up, prices, product.hold_hours_on(day), calls, most_mw))
     return replace(scenarios, regulation=tuple(products))
 
 

@@ -36,6 +36,8 @@ class Regulation(NamedTuple):
     hold_hours: float
     deployment: Floats
     """The share that is called, by scenario, interval and step within the interval."""
+    qualified_mw: Mapping[str, Floats] = {}
+    """By storage and interval. A storage that is left out may offer its rating."""
 
     @property
     def product(self) -> ReserveProduct:

@@ -7,6 +7,7 @@ import numpy as np
 
 from voltbid import Bid, Context, Curve, Floats, Market, Storage, follow
 from voltbid_strategies.shared.charge_value.duties import CALLED_MW, awarded_duties
+from voltbid_strategies.shared.scheduling.limit_prices import with_limit_prices
 from voltbid_strategies.shared.scheduling.schedule import Schedule, ScheduleOptions
 from voltbid_strategies.shared.terms import Terms
 from voltbid_strategies.stacked.auctions.bidder import AuctionBidder, sells_in_turn
@@ -39,6 +40,9 @@ class Deliverer:
     def day_ahead(self, context: Context, prices: dict[str, Floats]) -> Iterator[Bid]:
         """``prices`` are those of the reserves to offer."""
         context.note(f"{self._obstacle}, so stacked schedules the day and delivers it")
+        yield from with_limit_prices(context, self._market, self._planned_bids(context, prices))
+
+    def _planned_bids(self, context: Context, prices: dict[str, Floats]) -> Iterator[Bid]:
         if not prices:
             yield from self._schedule.day_ahead(context)
             return

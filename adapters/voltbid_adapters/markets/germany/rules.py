@@ -32,12 +32,13 @@ AUCTIONS = (
     | _INTRADAY
     | {"delivery_from": "12:00"},
 )
+# A price taker sells a twentieth of what Germany tenders: about 600 MW of FCR and 2,000 of aFRR.
 PRODUCTS = (
     {"name": FCR, "direction": "both", "hold_hours": 0.25, "power_per_mw": 1.25}
-    | {"deployment": 0.04, "curve_points": _POINTS},
+    | {"deployment": 0.04, "curve_points": _POINTS, "price_taker_mw": 30},
     *(
         {"name": name, "direction": direction, "hold_hours": 1}
-        | {"deployment": 0.05, "curve_points": _POINTS}
+        | {"deployment": 0.05, "curve_points": _POINTS, "price_taker_mw": 100}
         for name, direction in ((AFRR_UP, "up"), (AFRR_DOWN, "down"))
     ),
 )

@@ -37,6 +37,7 @@ class NordPool(Market):
         "day_ahead_results": "12:45",
         "real_time_minutes": 15,
         "real_time_curves": False,
+        "real_time_delay_minutes": 30,
         "price_cap": 4000,
         "mw_decimals": 1,
     }

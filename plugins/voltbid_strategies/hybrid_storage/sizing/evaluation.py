@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from voltbid import Connection, Floats, Storage
+from voltbid import Connection, Floats, Site, Storage
 from voltbid_strategies.hybrid_storage.bank import Bank, Unit
-from voltbid_strategies.hybrid_storage.day_model import Choices
+from voltbid_strategies.hybrid_storage.day_model import Choices, DayModel
 from voltbid_strategies.hybrid_storage.options import HybridOptions
 from voltbid_strategies.hybrid_storage.plan import HybridPlan
 from voltbid_strategies.hybrid_storage.sizing.days import StudyDay
@@ -34,6 +34,8 @@ class Design:
     storages: Sequence[Storage]
     connection: Connection
     options: HybridOptions
+    site: Site
+    """For its terms on reserves."""
 
     @property
     def daily_cost_per_mwh(self) -> Floats:
@@ -50,6 +52,11 @@ class Design:
     def sized(self, capacities: Capacities) -> list[Storage]:
         chosen_mwh = dict(zip(self.options.sizing, capacities, strict=True))
         return [_resized(s, chosen_mwh.get(s.name, s.energy_mwh)) for s in self.storages]
+
+    def model(self, capacities: Capacities, day: StudyDay) -> DayModel:
+        model = day.model(self.bank(capacities, day))
+        model.cap_reserves(self.site.model_copy(update={"storage": self.sized(capacities)}))
+        return model
 
     def bank(self, capacities: Capacities, day: StudyDay) -> Bank:
         """Each day starts where it must end, so that no charge comes free."""
@@ -125,7 +132,7 @@ class Evaluator:
 def solve_day(task: DayTask) -> DayResult:
     """The auxiliary problem (eq. 52), then the subproblem's sensitivities (eqs. 53, 54)."""
     design, day, options = task.design, task.day, task.design.options
-    model = day.model(design.bank(task.capacities, day))
+    model = design.model(task.capacities, day)
     plan = model.solve(options.sizing_time_limit_s, options.sizing_gap, task.start)
     choices = model.choices()
     if not task.wants_slopes:
@@ -133,7 +140,7 @@ def solve_day(task: DayTask) -> DayResult:
     # Capacity is a constant of the storage block, so the duals of eq. 54 are found as the linear
     # program's slopes to the right.
     nudged = [
-        day.model(design.bank(tuple((task.capacities + nudge_mwh).tolist()), day))
+        design.model(tuple((task.capacities + nudge_mwh).tolist()), day)
         for nudge_mwh in _NUDGE_MWH * np.eye(len(task.capacities))
     ]
     profits = []

@@ -47,7 +47,7 @@ def design_of(desk: Desk) -> Design:
             "storage to size a table [strategy.sizing.NAME] with annual_cost_per_mwh and "
             "max_energy_mwh."
         )
-    return Design(site.storage, site.connection, strategy.options)
+    return Design(site.storage, site.connection, strategy.options, site)
 
 
 def run_study(

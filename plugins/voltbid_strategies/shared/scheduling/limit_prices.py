@@ -27,15 +27,8 @@ class LimitPrices(NamedTuple):
     def applied(self, curve: Curve | float) -> Curve:
         """The curve, without what it would trade beyond these prices."""
         curve = curve if isinstance(curve, Curve) else Curve.fixed(curve)
-        low_mw, high_mw = curve.mw_at(self.sell_from), curve.mw_at(self.buy_until)
-        points = list(zip(*curve, strict=True))
-        if curve.mw[0] > 0:
-            later = (point for point in points if point[0] > self.sell_from)
-            points = [(self.sell_from, 0.0), (self.sell_from, low_mw), *later]
-        elif curve.mw[-1] < 0:
-            earlier = (point for point in points if point[0] < self.buy_until)
-            points = [*earlier, (self.buy_until, high_mw), (self.buy_until, 0.0)]
-        return Curve(*zip(*points, strict=True))
+        curve = curve.mirrored().selling_only_above(-self.buy_until).mirrored()
+        return curve.selling_only_above(self.sell_from)
 
 
 def with_limit_prices(context: Context, market: Market, bids: Iterable[Bid]) -> list[Bid]:

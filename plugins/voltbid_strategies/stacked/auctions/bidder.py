@@ -159,19 +159,20 @@ class AuctionBidder:
     def _priced(self, context: Context) -> Sequence[ReserveProduct]:
         """The products to offer."""
         products = self._market.products.values() if self._sells_reserves else ()
-        most_mw = self._market.site.reserves.most_mw
-        return [p for p in products if f"reserve:{p.name}" in context.history and most_mw(p.name)]
+        stated_mw = self._market.site.reserves.max_mw
+        priced = (each for each in products if f"reserve:{each.name}" in context.history)
+        return [each for each in priced if stated_mw.get(each.name) != 0]
 
     def _most_mw(self, storage: Storage, product: ReserveProduct, day: date) -> float:
         """What the storage could back of this product alone, in its auction's ticks."""
         market, per_mw = self._market, Backing.of(storage, day, [(product, 1.0, 0.0)])
         ratings_mw = {"up": storage.max_discharge_mw, "down": storage.max_charge_mw}
-        share = storage.max_discharge_mw / sum(each.max_discharge_mw for each in self._storages)
+        [whole] = (each for each in market.site.storage if each.name == storage.name)
         taken = {side: power_taken(product, side, self._shares) for side in ratings_mw}
         most_mw = min(
             *(ratings_mw[side] / mw for side, mw in taken.items() if mw),
             storage.usable_mwh / max(per_mw.held_mwh + per_mw.room_mwh, 1e-9),
-            market.site.reserves.most_mw(product.name) * share,
+            market.qualified_mw(whole, product.name, day),
         )
         [stage] = (name for name, a in market.clock.auctions.items() if product.name in a.products)
         gate = market.clock.auction_gate(stage, day)
