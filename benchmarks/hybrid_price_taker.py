@@ -11,7 +11,7 @@ from pathlib import Path
 from lxml import etree
 
 import voltbid
-from measure import VOLTBID, data_folder, measure, site_file
+from measure import PAPERS_TERMS, VOLTBID, data_folder, measure, site_file
 from voltbid.plugins.registry import Registry
 from voltbid_strategies.hybrid_storage.strategy import HybridStorage
 
@@ -115,6 +115,7 @@ if __name__ == "__main__":
     first, last = sys.argv[1:] or ("2024-02-01", "2024-12-31")
     tables = json.dumps(STORAGES, separators=(",", "="))
     site = (SITE, "--strategy", "hybrid-storage", "--set", f"storage={tables}")
+    site += tuple(f"--set={key}={value}" for key, value in PAPERS_TERMS.items())
     with tempfile.TemporaryDirectory() as out:
         measure(VOLTBID, "bid", *site, "--day", last, "--out", out)
         check_files(Path(out))
@@ -122,9 +123,9 @@ if __name__ == "__main__":
         summary = json.loads(Path(out, "summary.json").read_text())
     print("perfect foresight, energy only:", summary["perfect_foresight"])
     show("bid apart", summary["strategies"]["hybrid-storage"])
-    desk = voltbid.Desk.open(SITE, {"storage": STORAGES}, Registry(Plugin()))
+    desk = voltbid.Desk.open(SITE, PAPERS_TERMS | {"storage": STORAGES}, Registry(Plugin()))
     result = voltbid.backtest(desk, first, last, "split-average")
     show("bid as one", result.summary()["strategies"]["split-average"])
-    desk = voltbid.Desk.open(SITE, {"storage": [averaged()]})
+    desk = voltbid.Desk.open(SITE, PAPERS_TERMS | {"storage": [averaged()]})
     result = voltbid.backtest(desk, first, last, "hybrid-storage")
     show("an averaged battery, if it were real", result.summary()["strategies"]["hybrid-storage"])

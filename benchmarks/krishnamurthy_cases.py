@@ -4,7 +4,7 @@ from datetime import date
 
 import numpy as np
 
-from measure import site_file
+from measure import PAPERS_TERMS, site_file
 from voltbid import Curve, Desk, Floats, Storage, backtest, days_between
 from voltbid_strategies.day_ahead.price_quantity import PriceQuantityOptions, best_curves
 from voltbid_strategies.shared.scheduling.quantities import best_quantities
@@ -70,7 +70,7 @@ def case_three() -> None:
     for case, forecaster in (("a", "historical"), ("b", "arima-copula"), ("c", "recent-days")):
         for model, name in (("MILP", "price-quantity"), ("LP", "schedule")):
             strategy = {"strategy.name": name, "strategy.real_time": "trade", "strategy.end_soc": 0}
-            desk = Desk.open(site_file("ercot-houston"), BATTERY | strategy)
+            desk = Desk.open(site_file("ercot-houston"), BATTERY | PAPERS_TERMS | strategy)
             result = backtest(desk, *SECOND_HALF, forecaster=forecaster)
             markets = (
                 result.daily(column)[name][weekdays].to_numpy()

@@ -15,6 +15,8 @@ os.environ.setdefault("VOLTBID_CACHE", "off")
 # An installed package has its bytecode, so a checkout may keep its own.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 VOLTBID = Path(sys.executable).with_name("voltbid")
+# The papers set no limit on a spike's loss, and know each price as its interval ends.
+PAPERS_TERMS = {"limits.max_stress_loss": float("inf"), "market.real_time_delay_minutes": 0}
 
 
 class Measurement(NamedTuple):

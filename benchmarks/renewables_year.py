@@ -8,7 +8,7 @@ import time
 from datetime import date
 from pathlib import Path
 
-from measure import data_folder
+from measure import PAPERS_TERMS, data_folder
 from voltbid import Desk
 from voltbid.bidding.cycle import Bidder
 from voltbid.simulation.backtest import check_period
@@ -60,7 +60,9 @@ if __name__ == "__main__":
     asked, issuer = sys.argv[1:], None
     for case in [each for each in CASES if each in asked] or CASES:
         for plant in [each for each in FLEET_MW if each in asked] or FLEET_MW:
-            desk = Desk.open(EXAMPLES / f"{plant}.toml", on_real_data(plant) | CASES[case])
+            desk = Desk.open(
+                EXAMPLES / f"{plant}.toml", on_real_data(plant) | PAPERS_TERMS | CASES[case]
+            )
             bidder = desk.bidder()
             # Every case has the same prices, and so can share their forecasts.
             issuer = bidder.issuer = issuer or bidder.issuer

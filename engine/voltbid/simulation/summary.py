@@ -100,7 +100,10 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
     deviation_mw -= ledger["restoring_mw"]
     if run.spike_exposure is None:
         losses = exposures(result.desk, run.auction_cycles, ledger)
-        run.spike_exposure, run.most_exposed_at = float(losses.max()), int(losses.idxmax())
+        run.spike_exposure, run.most_exposed_at = (
+            float(losses.max()),
+            int(losses.index[losses.argmax()]),
+        )
     market = result.desk.market
     is_beyond = run.spike_exposure > market.max_stress_loss + 1
     tbx_hours, tbx = _top_less_bottom(result)

@@ -126,3 +126,20 @@ def test_the_search_is_as_good_as_a_grid_although_profit_is_not_concave(tmp_path
     profits = [grid.evaluate(mwh, "grid").net_profit for mwh in product(range(10, 201, 20))]
     assert np.diff(profits, 2).max() > 1
     assert searched.best.net_profit >= 0.99 * max(profits)
+
+
+def test_reserves_are_sized_within_the_sites_qualification(tmp_path):
+    files = {"day-ahead": table(DAY, 60, price=[10.0] * 48)}
+    files["reserves"] = table(DAY, 60, up=[7.0] * 48)
+    product = {"name": "up", "direction": "up", "hold_hours": 0.1}
+    path = write_site(
+        tmp_path,
+        files,
+        market={"name": "generic", "timezone": "UTC", "reserve_products": [product]},
+        storage=[TWO_HOURS],
+        reserves={"max_mw": {"up": 3}},
+        strategy=sizing(100, Slow=1) | {"end_soc": 0.5},
+    )
+    desk = Desk.open(path)
+    task = DayTask(design_of(desk), StudyDay.read(desk, DAY, False), (100.0,))
+    assert solve_day(task).plan.profit == pytest.approx(3 * 7 * 24)
