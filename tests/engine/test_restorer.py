@@ -2,10 +2,11 @@
 
 import pytest
 
-from germany_support import BATTERY, DAY, german_prices, german_site, local, traded
+from germany_support import BATTERY, DAY, ONE_DAY, german_prices, german_site, local, traded
 from voltbid import Award, Awards, Desk
 from voltbid.bidding.position import Position
 from voltbid.simulation.restorer import trades_needed
+from voltbid.simulation.venue import Venue
 
 
 def test_no_charge_is_bought_for_a_derated_store_that_is_full(tmp_path):
@@ -42,3 +43,14 @@ def test_a_live_site_is_told_the_trade_that_no_auction_can_make(
     position = Position(now, {"BESS1": soc_mwh}, awards={DAY: awards})
     needed = trades_needed(desk.market, desk.history.as_of(now), position)
     assert f"market, {trades}" in needed["BESS1"] if trades else not needed
+
+
+def test_no_trade_is_asked_for_while_calls_are_as_expected(tmp_path):
+    desk = Desk.open(german_site(tmp_path))
+    market, bidder, clock = desk.market, desk.bidder(), desk.market.clock
+    venue = Venue(market, desk.history, Position.opening(desk.site, clock.day_start(DAY - ONE_DAY)))
+    for gate in clock.gates(DAY - ONE_DAY, DAY):
+        venue.advance(gate.at)
+        if gate.is_real_time:
+            assert not trades_needed(market, desk.history.as_of(gate.at), venue.position)
+        venue.submit(bidder.cycle(gate, desk.history, venue.position))

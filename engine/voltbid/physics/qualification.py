@@ -19,7 +19,12 @@ def qualified_mw(
 ) -> float:
     """Its part of the site's ``max_mw``, or else what the market derives from its ratings.
 
-    ``available`` is what an outage leaves of it in one interval.
+    Args:
+        site: The site, whose storages share its caps.
+        storage: The storage that would sell.
+        product: The reserve.
+        day: The market day of delivery.
+        available: What an outage leaves of the storage in one interval.
     """
     there = (available or Availability.nameplate(storage)).within(*map(abs, storage.grid_range_mw))
     ratings_mw = {"up": there.discharge_mw, "down": there.charge_mw}

@@ -20,6 +20,8 @@ from voltbid.physics.restoring import RestoringBand
 from voltbid.physics.storage import power_range_mw, soc_after_mwh
 from voltbid.site.storage import Storage
 
+_TRADES_NAMED = 8
+
 
 class Restorer:
     """For one day, and the awards that ``position`` holds for it and for the next."""
@@ -82,8 +84,10 @@ def trades_needed(market: Market, history: History, position: Position) -> dict[
             sentences[storage.name] = (
                 f"{storage.name} holds {position.soc_mwh[storage.name]:.1f} MWh, from which it "
                 "cannot back its reserves and deliver its awards until the next auction's trades "
-                f"begin. On the continuous market, {', '.join(trades)}, each for "
+                f"begin. On the continuous market, {', '.join(trades[:_TRADES_NAMED])}, each for "
                 f"{market.rules.real_time_minutes} minutes."
+                + " Later ones follow."
+                * (len(trades) > _TRADES_NAMED)
             )
     return sentences
 
