@@ -19,10 +19,12 @@ from voltbid.data.assembly import (
     resolution_s,
 )
 from voltbid.data.history import History
+from voltbid.data.leaks import leaks
 from voltbid.data.metering import checked_meters
 from voltbid.data.outages import check_site_series, site_notices
 from voltbid.data.plausibility import data_findings
 from voltbid.data.ratings import rating_findings
+from voltbid.data.readers.misreads import Found, doubts_among
 from voltbid.data.readers.reading import Reading
 from voltbid.data.readers.trace import Correction
 from voltbid.data.real_time_only import stand_in_day_ahead
@@ -136,15 +138,13 @@ class Desk:
     def from_readings(
         cls, site: Site, readings: Mapping[Entry, Reading], registry: Registry
     ) -> Self:
-        """Build a desk from the ``readings`` of a site's data entries, and check them."""
+        """Build a desk from the ``readings`` of a site's data entries. A misread is refused."""
         market = open_market(site, registry)
         if market.intervals_follow_data:
             market = open_market(site, registry, _intervals_of(readings, site.market.options))
         warnings: list[str] = []
-        findings = [
-            *data_findings(site, market.rules, readings),
-            *rating_findings(site, market.rules),
-        ]
+        found = data_findings(site, market.rules, readings, market.intervals_follow_data)
+        findings = doubts_among([*found, *rating_findings(site, market.rules)], site.checks.silence)
         read = build_series(readings, market.clock, warnings.append)
         series = market.checked_series({**market.own_series(read), **read}, warnings.append)
         if "day_ahead" not in series:
@@ -162,7 +162,7 @@ class Desk:
         desk = cls(site, market, history, registry, warnings)
         desk.corrections = [each for r in readings.values() for each in r.trace.corrections]
         desk._is_located = any(reading.provenance.location for reading in readings.values())
-        desk._note(findings)
+        desk._note([*findings, *leaks(readings, history)])
         return desk
 
     def bidder(
@@ -209,8 +209,8 @@ class Desk:
                 refusals.append(refusal)
         raise refusals[0]
 
-    def _note(self, findings: list[DataFinding]) -> None:
-        shown = [each for each in findings if each.check not in self.site.checks.silence]
+    def _note(self, found: list[Found]) -> None:
+        shown = doubts_among(found, self.site.checks.silence)
         self.findings += dict.fromkeys(shown)
         self.warnings += dict.fromkeys(map(str, shown))
 

@@ -82,13 +82,10 @@ def test_an_unclear_side_is_refused(awards, cells):
         awards(*lines, header=f"{HEADER},side")
 
 
-def test_a_placeholder_for_an_awards_price(awards, found):
-    awards(
-        f"{hour(1)},BESS1,energy,0,9999",
-        f"{hour(2)},BESS1,energy,1,-9999",
-        header=f"{HEADER},price",
-    )
-    assert [(each.check, each.place[-6:]) for each in found] == [("placeholder", "line 3")]
+def test_a_placeholder_for_an_awards_price_is_refused(awards):
+    rows = f"{hour(1)},BESS1,energy,0,9999", f"{hour(2)},BESS1,energy,1,-9999"
+    with pytest.raises(InputError, match=r"line 3: the price -9999 .*\[placeholder\]"):
+        awards(*rows, header=f"{HEADER},price")
 
 
 def test_a_column_in_another_unit_is_refused(awards):

@@ -14,6 +14,7 @@ from price_files import day_rows, ercot_day_ahead, ercot_real_time, text, write
 from support import BATTERY, market_until, write_site
 from voltbid import Desk, InputError, Intervals, backtest
 from voltbid.data import read_prices
+from voltbid.data.readers.misreads import MisreadError
 from voltbid.data.synthetic import synthetic_market
 from voltbid.testing import synthetic_desk
 
@@ -27,8 +28,16 @@ def clean():
     return {name: files[name] for name in ("day-ahead", "real-time")}
 
 
+def warned_or_refused(open_desk):
+    try:
+        return open_desk().findings
+    except MisreadError as error:
+        return [each.finding for each in error.misreads]
+
+
 def findings(folder, files=None, **tables):
-    return Desk.open(write_site(folder, clean() if files is None else files, **tables)).findings
+    site = write_site(folder, clean() if files is None else files, **tables)
+    return warned_or_refused(lambda: Desk.open(site))
 
 
 def checks(found):
@@ -37,7 +46,7 @@ def checks(found):
 
 def of_frames(files, **tables):
     data = {f"{name.replace('-', '_')}_prices": frame for name, frame in files.items()}
-    return Desk.from_frames(SITE | tables, **data).findings
+    return warned_or_refused(lambda: Desk.from_frames(SITE | tables, **data))
 
 
 def put(value):
@@ -90,8 +99,15 @@ def test_a_slip_is_found_with_its_file_and_line(tmp_path, kind, series, place):
     (finding,) = findings(tmp_path, files)
     assert (finding.check, finding.place) == (check, f"{tmp_path / series}.csv, line {row + 2}")
     assert checks(of_frames(files)) == [check]
-    if check != "out-of-range":
+    if check in ("zeros", "frozen"):
+        assert Desk.open(tmp_path / "site.toml").findings == [finding]
         assert read_prices(tmp_path / f"{series}.csv").provenance.warnings == (str(finding),)
+        return
+    with pytest.raises(InputError, match=re.escape(str(finding))):
+        Desk.open(tmp_path / "site.toml")
+    if check != "out-of-range":
+        with pytest.raises(InputError, match=re.escape(str(finding))):
+            read_prices(tmp_path / f"{series}.csv")
 
 
 @pytest.mark.parametrize(
@@ -260,7 +276,7 @@ def test_a_location_that_no_file_names_has_no_effect(cli, tmp_path):
 
 def test_a_finding_reaches_screen_summary_and_report_until_it_is_silenced(cli, tmp_path):
     files = clean()
-    files["day-ahead"].iloc[30] = -9999
+    files["day-ahead"].iloc[30:60] = 0
     site = write_site(
         tmp_path, files, strategy={"name": "top-bottom"}, forecast={"name": "recent-days"}
     )
@@ -269,11 +285,11 @@ def test_a_finding_reaches_screen_summary_and_report_until_it_is_silenced(cli, t
     assert cli(*command)[2].count(str(finding)) == 1
     assert json.loads((tmp_path / "summary.json").read_text())["findings"] == [finding._asdict()]
     first_section = (tmp_path / "report.html").read_text("utf-8").split("<section")[1]
-    assert "line 32: price -9999" in first_section
-    assert re.search(r"day_ahead .* -9,999\.00 ", cli("check", site)[1])
-    assert cli(*command, "--set", "checks.silence=placeholder")[::2] == (0, "")
-    code, _, err = cli(*command, "--set", "checks.silence=placeholders")
-    assert (code, "Did you mean 'placeholder'?" in err) == (2, True)
+    assert "line 32: 30 hours of price" in first_section
+    assert "see the 1 finding above" in cli("check", site)[1]
+    assert cli(*command, "--set", "checks.silence=zeros")[::2] == (0, "")
+    code, _, err = cli(*command, "--set", "checks.silence=zero")
+    assert (code, "Did you mean 'zeros'?" in err) == (2, True)
 
 
 def test_a_market_may_have_real_time_prices_alone(tmp_path):

@@ -34,6 +34,7 @@ def prices(
     time_column: Annotated[str | None, _option("The column of times.", "NAME")] = None,
     location_column: Annotated[str | None, _option("The column of locations.", "NAME")] = None,
     scale: Annotated[float | None, _option("Multiplies every price.", "X")] = None,
+    silence: Annotated[list[str] | None, _option("A finding to let pass.", "NAME")] = None,
 ) -> None:
     """Print a price file as it is understood, with a summary on standard error."""
     settings = {key: value for key, value in locals().items() if value is not None}

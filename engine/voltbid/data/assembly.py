@@ -96,7 +96,9 @@ def build_series(
         runs = _dispatch_runs(grid, row_s, clock) if is_real_time_price else None
         contract_minutes = clock.rules.contract_minutes_on(clock.day_of(grid.end - 1))
         is_contract = entry.name == "day_ahead" and row_s == contract_minutes * MINUTE_S
-        if row_s != grid.step_s and not is_contract and entry.name in ("day_ahead", "real_time"):
+        is_run = entry.name == "real_time" and row_s / MINUTE_S == clock.rules.dispatch_minutes
+        is_as_published = row_s == grid.step_s or is_contract or is_run
+        if entry.name in ("day_ahead", "real_time") and not is_as_published:
             warn(
                 f"{entry.source.path}: {row_s / MINUTE_S:g}-minute prices are "
                 f"{'averaged' if row_s < grid.step_s else 'repeated'} to fit the market's "

@@ -12,7 +12,14 @@ from voltbid.data.history import REAL_TIME_RESERVE
 from voltbid.data.idle_keys import idle_key_findings
 from voltbid.data.outages import ENERGY_SERIES
 from voltbid.data.readers.joining import onto_grid, place_at
-from voltbid.data.readers.odd_values import ENERGY_PRICES, RESERVE_PRICES, Expectation, odd_values
+from voltbid.data.readers.misreads import Found, Misread, Part
+from voltbid.data.readers.odd_values import (
+    ENERGY_PRICES,
+    RESERVE_PRICES,
+    Expectation,
+    is_finer_than_cents,
+    odd_values,
+)
 from voltbid.data.readers.reading import Reading
 from voltbid.data.readers.trace import stage_hinted
 from voltbid.data.readers.units import scale_named
@@ -30,30 +37,32 @@ _RESERVE_STAGES = {
     "reserve:": ("day-ahead", "reserve_prices"),
     REAL_TIME_RESERVE: ("real-time", "real_time_reserve_prices"),
 }
-_POWER_UNIT = re.compile(r"\b([kmg]) ?(wh?)\b")
+_POWER_UNIT = re.compile(r"\b(?:([kmg]) ?|(?=wh\b|w$))(wh?)\b")
 
 
 def data_findings(
-    site: Site, rules: MarketRules, readings: Mapping[Entry, Reading]
-) -> Iterator[DataFinding]:
-    """Every doubt about the data. What is certainly a misread raises ``InputError`` instead."""
+    site: Site, rules: MarketRules, readings: Mapping[Entry, Reading], is_generic: bool
+) -> Iterator[Found]:
+    """Every doubt and misread. What no site could insist on raises ``InputError`` instead."""
+    # A generic market's currency is only a label, until the site states it.
+    is_stated = not is_generic or "currency" in rules.model_fields_set
     for entry, reading in readings.items():
-        yield from odd_values(reading, _expectation(entry, site, rules))
+        expected = _expectation(entry, site, rules)
+        yield from odd_values(reading, expected._replace(currency=rules.currency * is_stated))
         yield from _unit(entry, reading)
         if entry.name in _RESERVE_STAGES:
             _refuse_other_stage(reading, *_RESERVE_STAGES[entry.name])
     yield from idle_key_findings(site, readings)
     prices = {entry.name: (entry, r) for entry, r in readings.items() if entry.name in _STAGES}
     for entry, reading in prices.values():
-        yield from _currency(entry, reading, rules)
+        yield from (Misread(f) if is_stated else f for f in _currency(entry, reading, rules))
     if len(prices) == 2:
-        yield from _pair(*prices["day_ahead"], *prices["real_time"])
+        yield from _pair(*prices["day_ahead"], *prices["real_time"], rules)
     elif "day_ahead" in prices and prices["day_ahead"][1].trace.stage == "real-time":
-        yield DataFinding(
-            "swapped",
-            prices["day_ahead"][1].provenance.place,
-            "these are real-time prices, which nobody knows a day ahead",
-            "Give them as real_time_prices. A site needs no day_ahead_prices.",
+        problem = "these are real-time prices, which nobody knows a day ahead"
+        cure = "Give them as real_time_prices. A site needs no day_ahead_prices."
+        yield Misread(
+            DataFinding("swapped", prices["day_ahead"][1].provenance.place, problem, cure)
         )
 
 
@@ -66,13 +75,12 @@ def _expectation(entry: Entry, site: Site, rules: MarketRules) -> Expectation:
         low, high = (2 * floor, 2 * cap) if kind == "day_ahead" else (10 * floor, 4 * cap)
         low = max(min(low, -1000), min(2 * floor, -30_000))
         if kind != "day_ahead" and not rules.real_time_curves:
-            low, high = (
-                min(low, -20_000),
-                max(high, 20_000),
-            )  # Imbalance prices know no such limits.
+            # Imbalance prices know no such limits.
+            low, high = min(low, -20_000), max(high, 20_000)
         return ENERGY_PRICES._replace(low=low, high=high, stated_range=stated)
     if "reserve" in kind:
-        return RESERVE_PRICES._replace(low=-1000, high=max(6 * cap, 30_000), stated_range=stated)
+        high = max(6 * cap, 30_000)
+        return RESERVE_PRICES._replace(low=-1000, high=high, stated_range=stated)
     for plant in site.renewable:
         if kind.startswith("output") and resource == plant.name:
             # A plant that stands still or runs flat out repeats itself with good reason.
@@ -80,24 +88,28 @@ def _expectation(entry: Entry, site: Site, rules: MarketRules) -> Expectation:
     return Expectation()
 
 
-def _unit(entry: Entry, reading: Reading) -> Iterator[DataFinding]:
+def _unit(entry: Entry, reading: Reading) -> Iterator[Misread]:
     """A header that names another unit than the entry's, where no scale converts it."""
     kind, header = entry.name.partition(":")[0], reading.provenance.column
-    if entry.content != "one column" or entry.scale != 1 or "scale" in entry.source.options:
+    if entry.content != "one column":
         return
     if kind == "fee":
-        scale, unit = scale_named(header) or 1, "money per MWh"
+        needed, unit = scale_named(header) or 1, "money per MWh"
+        slips = [1.0, 10, 1000]
     elif found := _POWER_UNIT.search(name_words(header)):
-        scale = {"k": 1e-3, "m": 1, "g": 1e3}[found[1]]
+        prefix = {"": 1e-6, "k": 1e-3, "m": 1, "g": 1e3}[found[1] or ""]
         unit = "MWh" if entry.name.startswith(ENERGY_SERIES) else "MW"
-        if found[2] == "wh" and unit == "MW":
-            scale *= HOUR_S / resolution_s(reading)
+        per_hour = HOUR_S / resolution_s(reading) if found[2] == "wh" and unit == "MW" else 1
+        needed, slips = prefix * per_hour, [1, prefix, per_hour, prefix / per_hour]
     else:
         return
-    if scale != 1:
-        problem = f"column {printable(header)} is read as {unit}"
-        cure = how_to_set("scale", f"{scale:g}")
-        yield DataFinding("scale", reading.provenance.place, problem, cure)
+    # Any other scale is meant: it sizes a plant, or holds an exchange rate.
+    given = entry.scale * float(entry.source.options.get("scale", 1))
+    if needed != 1 and not np.isclose(given, needed) and np.isclose(given, slips).any():
+        scaled = f", times {given:g}," * (given != 1)
+        problem = f"column {printable(header)}{scaled} is read as {unit}"
+        cure = how_to_set("scale", f"{needed:g}") + " Set no other scale." * (entry.scale != 1)
+        yield Misread(DataFinding("scale", reading.provenance.place, problem, cure))
 
 
 def _currency(entry: Entry, reading: Reading, rules: MarketRules) -> Iterator[DataFinding]:
@@ -119,8 +131,8 @@ def _currency_of(entry: Entry, reading: Reading) -> str:
 
 
 def _pair(
-    first: Entry, day_ahead: Reading, second: Entry, real_time: Reading
-) -> Iterator[DataFinding]:
+    first: Entry, day_ahead: Reading, second: Entry, real_time: Reading, rules: MarketRules
+) -> Iterator[Found]:
     both = " and ".join(dict.fromkeys(each.provenance.place for each in (day_ahead, real_time)))
     currencies = _currency_of(first, day_ahead), _currency_of(second, real_time)
     if currencies_differ(*currencies):
@@ -140,9 +152,8 @@ def _pair(
         cure = (
             "Give each market's own prices, or leave out the key of a market that does not exist."
         )
-        yield DataFinding(
-            "identical", both, f"day-ahead and real-time prices are identical, {foreseen}", cure
-        )
+        problem = f"day-ahead and real-time prices are identical, {foreseen}"
+        yield Misread(DataFinding("identical", both, problem, cure))
         return
     _refuse_other_stage(day_ahead, "day-ahead", "day_ahead_prices")
     _refuse_other_stage(real_time, "real-time", "real_time_prices")
@@ -154,22 +165,19 @@ def _pair(
                 f"for {end - first_hour:,} hours from {format_utc(start)}, real-time prices are "
                 f"identical to day-ahead ones, {foreseen}"
             )
-            yield DataFinding(
-                "identical", place_at(real_time, start), problem, "Give the real ones."
+            rows = (real_time.starts >= start) & (real_time.starts < starts[end - 1] + HOUR_S)
+            yield Misread(
+                DataFinding(
+                    "identical", place_at(real_time, start), problem, "Give the real ones."
+                ),
+                Part(real_time, next(iter(real_time.columns)), rows),
             )
             break
     if scale := _scale((day_ahead, real_time), starts, hourly):
         yield scale
     elif not (day_ahead.trace.stage or real_time.trace.stage):
-        yield from _swapped(both, day_ahead, real_time, hourly)
-    if hours := _hours_apart(hourly):
-        yield DataFinding(
-            "time-zone",
-            both,
-            f"real-time prices follow the day-ahead ones best when moved {abs(hours)} hours "
-            + ("earlier" if hours > 0 else "later"),
-            "Check the time zone of each, and that no local time is written as UTC.",
-        )
+        yield from _swapped(both, day_ahead, real_time, hourly, rules)
+    yield from _time_zone(both, hourly)
 
 
 def _refuse_other_stage(reading: Reading, stage: str, key: str) -> None:
@@ -180,60 +188,75 @@ def _refuse_other_stage(reading: Reading, stage: str, key: str) -> None:
         )
 
 
-def _hours_apart(hourly: Floats) -> int:
-    """How late the real-time series clearly runs. Within two hours, real prices lag that much."""
+def _time_zone(place: str, hourly: Floats) -> Iterator[Found]:
+    """Whether the real-time series clearly runs late or early. Real prices lag by two hours."""
     if hourly.shape[1] < 28 * 24:
-        return 0
+        return
     tame = np.clip(hourly, *np.quantile(hourly, (0.05, 0.95), axis=1, keepdims=True))
     shapes = [row - np.convolve(row, np.full(25, 1 / 25), "same") for row in tame]
     early, late = (shape[24:-24] / (np.linalg.norm(shape[24:-24]) or 1) for shape in shapes)
     fits = {lag: float(early @ np.roll(late, -lag)) for lag in range(-11, 13)}
-    best = max(fits, key=fits.__getitem__)
-    return best if abs(best) > 2 and fits[best] > max(fits[0], 0) + 0.35 else 0
+    hours = max(fits, key=fits.__getitem__)
+    # February 2021 in Texas gains 0.37.
+    if abs(hours) > 2 and (gain := fits[hours] - max(fits[0], 0)) > 0.38:
+        moved = f"{abs(hours)} hours {'earlier' if hours > 0 else 'later'}"
+        problem = f"real-time prices follow the day-ahead ones best when moved {moved}"
+        cure = "Check the time zone of each, and that no local time is written as UTC."
+        finding = DataFinding("time-zone", place, problem, cure)
+        yield Misread(finding) if gain > 0.45 else finding
 
 
-def _scale(readings: tuple[Reading, Reading], starts: Ints, hourly: Floats) -> DataFinding | None:
-    """A wrong unit moves high and middling prices alike, which no storm or glut does."""
+def _scale(readings: tuple[Reading, Reading], starts: Ints, hourly: Floats) -> Found | None:
+    """A wrong unit moves high and middling prices alike, which no storm or glut does for long."""
     if len(starts) < 12:
         return None
     sizes = np.quantile(np.abs(hourly), (0.5, 0.9), axis=1)
-    lower = int(sizes[0].argmin())
+    lower, days = int(sizes[0].argmin()), len(starts) / 24
     low, high = sizes[:, lower], sizes[:, 1 - lower]
-    # Cents per kWh are a tenth of the price per MWh. A few odd days can be that far apart too.
-    least = 5.5 if len(starts) >= 7 * 24 else 100
-    if low.min() <= 0 or (high / low).min() < least:
+    # Cents per kWh are a tenth of the price per MWh.
+    if low.min() <= 0 or (apart := (high / low).min()) < 5.5:
         return None
     names, ratio = list(_STAGES.values()), high[0] / low[0]
-    return DataFinding(
+    finding = DataFinding(
         "scale",
         place_at(readings[lower], int(starts[0])),
         f"{names[lower]} prices are about {low[0]:.3g}, which is {ratio:,.0f} times below the "
         f"{names[1 - lower]} ones",
         f"If they are not per MWh, set scale = {10 ** round(np.log10(ratio))} in their data entry.",
     )
+    if is_finer_than_cents(next(iter(readings[lower].columns.values()))):
+        return Misread(finding) if days >= 7 or (days > 0.9 and apart >= 100) else finding
+    # Real prices have been 46 times apart over two days, and 6 times over a week.
+    is_certain = days >= 14 or (days >= 7 and apart >= 8) or (days >= 2 and apart >= 100)
+    return Misread(finding) if is_certain else None
 
 
 def _swapped(
-    place: str, day_ahead: Reading, real_time: Reading, hourly: Floats
-) -> Iterator[DataFinding]:
+    place: str, day_ahead: Reading, real_time: Reading, hourly: Floats, rules: MarketRules
+) -> Iterator[Found]:
+    """Two signs make it certain, as does one that no real pair of series shows."""
+    signs, is_certain = [], False
+    for reading, given, like in (
+        (day_ahead, "day-ahead", "real-time"),
+        (real_time, "real-time", "day-ahead"),
+    ):
+        if _stage_by_name(reading) == like:
+            signs.append(f"the {given} prices are named like {like} ones")
     minutes = [resolution_s(each) / MINUTE_S for each in (day_ahead, real_time)]
-    named = _stage_by_name(day_ahead), _stage_by_name(real_time)
-    if named[0] == "real-time" or named[1] == "day-ahead":
-        given, like = ("day-ahead", "real-time")[:: 1 if named[0] == "real-time" else -1]
-        problem = f"the {given} prices are named like {like} ones"
-        yield DataFinding("swapped", place, problem, _SWAPPED)
-    elif minutes[0] < minutes[1]:
-        problem = f"day-ahead prices last {minutes[0]:g} minutes, and real-time ones {minutes[1]:g}"
-        yield DataFinding("swapped", place, problem, _SWAPPED)
-    elif minutes[0] == minutes[1] and hourly.shape[1] >= 28 * 24:
+    if minutes[0] < minutes[1]:
+        signs.append(f"day-ahead prices last {minutes[0]:g} minutes, and real-time {minutes[1]:g}")
+        is_certain = minutes[0] < rules.day_ahead_minutes
+    is_long = hourly.shape[1] >= 28 * 24 and minutes[0] == minutes[1]
+    if is_long or (signs and hourly.shape[1] >= 2 * 24):
         # What is left of each hour's step once the day's usual shape is taken out.
         steps = np.diff(hourly)
         jitter = np.median(np.abs(steps[:, 24:] - steps[:, :-24]), axis=1)
         if jitter[0] > 1.25 * jitter[1] > 0:
-            problem = (
-                f"day-ahead prices jump {jitter[0] / jitter[1]:.1f} times as much as real-time"
-            )
-            yield DataFinding("swapped", place, problem, _SWAPPED)
+            signs.append(f"day-ahead prices jump {jitter[0] / jitter[1]:.1f} times as much")
+            is_certain = True
+    if signs:
+        finding = DataFinding("swapped", place, "; ".join(signs), _SWAPPED)
+        yield Misread(finding) if is_certain or len(signs) > 1 else finding
 
 
 def _stage_by_name(reading: Reading) -> str:

@@ -8,6 +8,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from voltbid.data.readers.choosing import listing
+from voltbid.data.readers.misreads import Misread, doubts_among
 from voltbid.data.readers.odd_values import like_placeholders
 from voltbid.errors import InputError
 from voltbid.exchange.day_tables import as_named
@@ -18,7 +19,7 @@ from voltbid.market.clock import Gate, MarketClock
 from voltbid.market.rules import ReserveProduct
 from voltbid.settings import suggest
 from voltbid.site.model import Site
-from voltbid.tables.findings import report_finding, silencing
+from voltbid.tables.findings import DataFinding, report_finding, silencing
 
 _TOLERANCE_MW = 1e-6
 
@@ -59,7 +60,7 @@ def collect_awards(
     cleared_at: dict[tuple[str, str, int], float] = {}
     beyond_limits: list[AwardRow] = []
     rows = _own_rows(rows, site)
-    _question_prices(rows, site)
+    _refuse_placeholders(rows, site, clock.rules.currency)
     for row in rows:
         auction, row = _auction_of(row, site, clock, products)
         if not _is_within_limits(row, site, clock.follows_energy(auction.name)):
@@ -133,17 +134,14 @@ def _own_rows(rows: Iterable[AwardRow], site: Site) -> list[AwardRow]:
     return own
 
 
-def _question_prices(rows: list[AwardRow], site: Site) -> None:
-    prices = np.array([row.price or 0.0 for row in rows if row.mw])
-    for index in np.flatnonzero(like_placeholders(prices))[:1]:
-        row = [row for row in rows if row.mw][index]
-        with silencing(site.checks.silence):
-            report_finding(
-                "placeholder",
-                row.place,
-                f"the price {row.price:.10g} looks like a placeholder, and is settled as it stands",
-                "Leave the cell empty to use the published price.",
-            )
+def _refuse_placeholders(rows: list[AwardRow], site: Site, currency: str) -> None:
+    won = [row for row in rows if row.mw]
+    prices = np.array([row.price or 0.0 for row in won])
+    for index in np.flatnonzero(like_placeholders(prices, currency))[:1]:
+        problem = f"the price {won[index].price:.10g} looks like a placeholder"
+        cure = "Leave the cell empty to use the published price."
+        finding = DataFinding("placeholder", won[index].place, problem, cure)
+        doubts_among([Misread(finding)], site.checks.silence)
 
 
 def _auction_of(

@@ -138,7 +138,8 @@ def test_gaps_give_one_warning_a_file(tmp_path):
 def test_an_hourly_real_time_price_is_not_known_within_its_hour(tmp_path):
     write(tmp_path, tidy(HOURS))
     data = {"day_ahead_prices": "prices.csv", "real_time_prices": "prices.csv"}
-    history = Desk.open(write_site(tmp_path, {}, data=data)).history
+    site = write_site(tmp_path, {}, data=data, checks={"silence": ["identical"]})
+    history = Desk.open(site).history
     start, end, _ = expected(HOURS)[5]
     for name in ("real_time", "spread"):
         assert history.as_of(end - 1)[name].end == start

@@ -172,6 +172,13 @@ DOUBTED = {
     "two markets": (own("Time,Price,Type", ",DAM") + "2024-07-04 00:00,5,RTM", {}, "swapped"),
     "two tariffs": (own("Time,Price,Type", ",peak") + "2024-07-04 00:00,5,base", {}, None),
     "a load": (own("Time,Load (MW)"), {}, "scale"),
+    "a load that is asked for": (own("Time,Load (MW)"), {"column": "Load (MW)"}, None),
+    "another column's clock": (
+        "Units: time in Chicago,utc_time in UTC\n"
+        + own("time,power,utc_time", ",2024-07-04 05:00"),
+        {"column": "power", "time_column": "time"},
+        None,
+    ),
     "scaled twice": (own("Time,Price (EUR/MWh)"), {"scale": 10}, "scale"),
     "cents as euros": (own("Time,Price (EUR/kWh)"), {"scale": 10}, "scale"),
     "cents": (own("Time,price_ct_per_kwh"), {"scale": 10}, None),
@@ -188,7 +195,13 @@ DOUBTED = {
 @pytest.mark.parametrize("name", DOUBTED)
 def test_what_a_file_says_of_itself_is_held_against_how_it_is_read(tmp_path, name):
     content, settings, check = DOUBTED[name]
-    reading = read_prices(write(tmp_path, content), timezone="America/Chicago", **settings)
+    path, settings = write(tmp_path, content), {"timezone": "America/Chicago", **settings}
+    if check in ("scale", "swapped"):
+        with pytest.raises(InputError, match=rf"\[{check}\]"):
+            read_prices(path, **settings)
+        assert not read_prices(path, silence=[check], **settings).provenance.warnings
+        return
+    reading = read_prices(path, **settings)
     found = [each.rpartition(" ")[2] for each in reading.provenance.warnings]
     assert found == [f"[{check}]"] * bool(check)
 

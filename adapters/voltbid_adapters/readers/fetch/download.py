@@ -19,6 +19,8 @@ from voltbid_adapters.readers.ercot import RESERVES
 from voltbid_adapters.readers.fetch.feeds import Publisher
 from voltbid_adapters.readers.fetch.watching import FailedRequest, watched_requests
 
+# What the operator published is kept as it is. The site judges it when it reads the folder.
+MISREADS = ("placeholder", "out-of-range", "scale", "swapped")
 _MISSING = 404
 _NOT_PUBLISHED = ("NoDataFoundException", "NoMatchingDataError")
 
@@ -69,8 +71,8 @@ def _read(frame: pd.DataFrame, feed: Publisher, column: str | None, request: str
         frame.to_parquet(path, index=False)
         try:
             if not feed.is_reserve:
-                return read_prices(path, location=feed.location, column=column)
-            products = {name: read_prices(path, column=name) for name in RESERVES}
+                return read_prices(path, MISREADS, location=feed.location, column=column)
+            products = {name: read_prices(path, MISREADS, column=name) for name in RESERVES}
         except InputError as error:
             raise InputError(str(error).replace(str(path), f"The answer of {request},")) from error
     # A dispatch run may lack one product's price.

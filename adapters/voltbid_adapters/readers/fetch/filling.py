@@ -13,7 +13,7 @@ import numpy as np
 from voltbid import Flags, InputError, Ints, format_utc, safe_csv_text, write_files
 from voltbid.cli import warn
 from voltbid.data import DataSource, NothingToReadError, Reading, read_prices
-from voltbid_adapters.readers.fetch.download import download
+from voltbid_adapters.readers.fetch.download import MISREADS, download
 from voltbid_adapters.readers.fetch.feeds import Publisher
 from voltbid_adapters.readers.tidy import priced_rows, rounded
 
@@ -75,7 +75,7 @@ class _Held:
             if folder.is_dir():
                 location = feed.location or None
                 reading = read_prices(
-                    source.path, location=location, column=column, **source.options
+                    source.path, MISREADS, location=location, column=column, **source.options
                 )
                 self.warnings = reading.provenance.warnings
                 priced = priced_rows(reading)

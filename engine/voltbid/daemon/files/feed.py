@@ -17,6 +17,7 @@ from voltbid.data.assembly import Entry
 from voltbid.data.history import History
 from voltbid.data.outages import Notice
 from voltbid.data.readers.loading import join_readings
+from voltbid.data.readers.misreads import MisreadError
 from voltbid.data.readers.reading import Reading
 from voltbid.desk import Desk, site_entries
 from voltbid.errors import InputError
@@ -92,6 +93,7 @@ class Feed:
         self._joined: dict[Entry, tuple[list[str], Reading]] = {}
         self._snapshot: Snapshot | None = None
         self._strays: list[Stray] = []
+        self._set_aside: list[Problem] = []
         self._warnings: set[str] = set()
         self._looked_at = 0.0
 
@@ -126,7 +128,7 @@ class Feed:
                     raise
                 problems.append(Problem("bad-file", "history", _reason(error)))
         problems += [problem for source in self._sources.values() for problem in source.problems()]
-        self.problems = problems + [each.problem for each in self._strays]
+        self.problems = [*problems, *self._set_aside, *(each.problem for each in self._strays)]
 
     def _take_up(self, offered: _Selection) -> None:
         """Build on all the files, less any that cannot stand beside those that came earlier."""
@@ -143,15 +145,17 @@ class Feed:
                 offered[key] = self._used[key]
             else:
                 del offered[key]
-        (desk, self._strays), old, self._used = built, self._snapshot, offered
+        (desk, self._strays, self._set_aside), old, self._used = built, self._snapshot, offered
         hashes = {file.real_path: file.sha256 for file in offered.values()}
         revision = old.revision + _is_revised(old.history, desk.history) if old else 0
         findings = tuple(each for each in desk.findings if each.check not in _OF_THE_SITE)
         history = desk.history.with_outages(())
+        standing = set(desk.corrections)
         replaced = tuple(
             CorrectedValue(e.name + c.column * e.name.endswith(":"), c.start, c.old, c.new)
             for e, (_, joined) in self._joined.items()
             for c in joined.trace.corrections
+            if c in standing
         )
         rules = desk.market.rules
         self._snapshot = Snapshot(history, rules, hashes, revision, (), findings, replaced)
@@ -178,7 +182,7 @@ class Feed:
         count = bisect_left(range(len(new)), True, lo=bool(self._used), key=fails_with)
         return (new[count - 1], _reason(errors[count])) if count and new else None
 
-    def _build(self, files: _Selection) -> tuple[Desk, list[Stray]]:
+    def _build(self, files: _Selection) -> tuple[Desk, list[Stray], list[Problem]]:
         readings, strays = {}, []
         for entry in self._sources:
             own = [file for (each, _), file in files.items() if each is entry]
@@ -192,12 +196,31 @@ class Feed:
             if self._now and (stray := stray_rows(entry, readings[entry], self._now())):
                 readings[entry] = stray.without
                 strays.append(stray)
-        desk = Desk.from_readings(self._site, readings, self._registry)
+        desk, set_aside = self._without_misreads(readings)
         if self._snapshot and desk.market.rules != self._snapshot.rules:
             raise InputError(
                 f"{self._site.path}: the new prices have other intervals. Restart the daemon."
             )
-        return desk, strays
+        return desk, strays, set_aside
+
+    def _without_misreads(self, readings: dict[Entry, Reading]) -> tuple[Desk, list[Problem]]:
+        """A misread that spoils whole files is raised, so that those files are left out."""
+        problems: list[Problem] = []
+        while True:
+            try:
+                return Desk.from_readings(self._site, readings, self._registry), problems
+            except MisreadError as error:
+                finding, part = next((m for m in error.misreads if m.part), error.misreads[0])
+                if not (self._now and part):
+                    raise
+                entry = next(entry for entry in readings if readings[entry] is part.reading)
+                readings[entry] = part.set_aside()
+                if not readings[entry].columns:
+                    if entry.name != "feature:":
+                        raise
+                    del readings[entry]
+            text = f"{finding} These values are set aside until then."
+            problems.append(Problem("bad-file", f"{finding.place} {part.column}", text))
 
 
 def _digests(files: _Selection) -> list[tuple[str, str]]:

@@ -1,7 +1,7 @@
 """Reading a data entry: each of its files by the reader that recognises it, then all as one."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from voltbid.data.readers.choosing import choose_columns, is_price
 from voltbid.data.readers.joining import merge, nothing
+from voltbid.data.readers.misreads import doubts_among
 from voltbid.data.readers.mixtures import refuse_mixtures
 from voltbid.data.readers.odd_values import ENERGY_PRICES, RESERVE_PRICES, Expectation, odd_values
 from voltbid.data.readers.reading import Content, PriceReader, Provenance, Reading, Wanted
@@ -26,19 +27,23 @@ _WARNINGS_SHOWN = 3
 _RESERVE = re.compile(r"reserve|regulation|reg_?(up|d)|rrs|ecrs|spin|fcr|frr", re.IGNORECASE)
 
 
-def read_prices(path: Path | str, **settings: Any) -> Reading:
+def read_prices(path: Path | str, silence: Collection[str] = (), **settings: Any) -> Reading:
     """A file, folder or glob as one sorted column, ``price``. ``settings`` are an entry's keys.
 
-    Any findings about the prices are among the result's ``provenance.warnings``.
+    A certain misread raises ``InputError``. Other findings are among ``provenance.warnings``.
 
     Args:
         path: A file, a folder or a glob.
+        silence: The names of findings that are neither raised nor shown.
         **settings: Keys of a data entry, such as ``location`` or ``timezone``.
     """
     source = parse_settings(DataSource, {"path": path, **settings}, str(path))
     readers = [reader() for reader in Registry().load_all("price_readers").values()]
     reading = read_source(source, readers, "price")
-    findings = odd_values(reading, _expectation(reading.provenance, source))
+    expected = _expectation(reading.provenance, source)
+    if expected == Expectation():  # The column was named, and holds no prices that need a scale.
+        silence = {*silence, "scale"}
+    findings = doubts_among(odd_values(reading, expected), silence)
     warnings = (*reading.provenance.warnings, *map(str, findings))
     return replace(reading, provenance=reading.provenance._replace(warnings=warnings))
 

@@ -11,8 +11,9 @@ import numpy as np
 
 from voltbid.arrays import Flags, Floats, Ints
 from voltbid.data.readers.joining import place_at
+from voltbid.data.readers.misreads import Found, Misread, Part
 from voltbid.data.readers.reading import Reading
-from voltbid.intervals import DAY_S, HOUR_S, format_utc
+from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S, format_utc
 from voltbid.tables.findings import CheckName, DataFinding
 
 _NINES = [10**digits - less for digits in range(4, 11) for less in (1, 0.1, 0.01, 0.001)]
@@ -20,6 +21,8 @@ _EITHER_SIGN = [*_NINES, 32767, 32768, 65535, 77777, 88888, 99998, 100_000]
 _NEGATIVE = [*_EITHER_SIGN, 999, 999.9, 999.99, 7777, 8888, 9998]
 _PLACEHOLDERS = np.array([*_EITHER_SIGN, *(-each for each in _NEGATIVE)])
 _PER_KWH_BELOW = 2.0
+# What a reader finds of these kinds rests on the file's own words.
+_CERTAIN = ("placeholder", "scale", "swapped", "identical")
 _SHORT_DAY_S = DAY_S - HOUR_S
 _SET_SCALE = "Set scale = 1000 in its data entry (--scale) for prices per kWh, or 10 for cents."
 
@@ -37,19 +40,22 @@ class Expectation(NamedTuple):
     """What ``low`` and ``high`` lie far outside of."""
     ceiling: float = np.inf
     """A value this high is held there by a cap or a rating, not by a fault."""
+    currency: str = ""
+    """The market's, if it states one."""
 
 
 ENERGY_PRICES = Expectation(_SHORT_DAY_S, _SHORT_DAY_S, is_energy_price=True, ceiling=1000)
 RESERVE_PRICES = Expectation(3 * DAY_S, 7 * DAY_S)
 
 
-def odd_values(reading: Reading, expected: Expectation) -> Iterator[DataFinding]:
+def odd_values(reading: Reading, expected: Expectation) -> Iterator[Found]:
     """What the files' readers found, then at most one finding of each check for each column."""
     counts = Counter(finding.check for finding in reading.trace.findings)
     for finding in reading.trace.findings:
         if places := counts.pop(finding.check, 0):
             more = f" (and so in {places - 1:,} more places)" * (places > 1)
-            yield finding._replace(problem=finding.problem + more)
+            counted = finding._replace(problem=finding.problem + more)
+            yield Misread(counted) if finding.check in _CERTAIN else counted
     for key in sorted(reading.trace.idle_keys):
         problem = f"{key} is set for it, but changes nothing in how it is read"
         yield DataFinding("no-effect", reading.provenance.place, problem, "Remove the setting.")
@@ -68,9 +74,17 @@ def odd_values(reading: Reading, expected: Expectation) -> Iterator[DataFinding]
             yield from _Column(reading, name, present, expected).findings()
 
 
-def like_placeholders(values: Floats) -> Flags:
+def like_placeholders(values: Floats, currency: str = "") -> Flags:
     """Which values are among those that programs write where they have none."""
-    return np.isin(values.clip(-1e12, 1e12).round(3), _PLACEHOLDERS.round(3))
+    found = np.isin(values.clip(-1e12, 1e12).round(3), _PLACEHOLDERS.round(3))
+    # Australia's dispatch clears at bids such as -999.99 and 9,999, far from its neighbours.
+    return found & ((values < -1000) | (values > 25_000)) if currency == "AUD" else found
+
+
+def is_finer_than_cents(prices: Floats) -> bool:
+    """Markets quote a MWh to the cent, so a price per kWh shows by its further digits."""
+    cents = 100 * prices[prices != 0]
+    return 2 * np.count_nonzero(np.abs(cents - cents.round()) > 1e-3) > len(cents)
 
 
 class _Column:
@@ -78,9 +92,10 @@ class _Column:
         self._reading, self._name, self._expected = reading, name, expected
         self._values = reading.columns[name][present]
         self._starts = reading.starts[present]
+        self._rows = np.flatnonzero(present)
         self._elapsed_s = np.append(0, np.cumsum(reading.ends[present] - self._starts))
 
-    def findings(self) -> Iterator[DataFinding]:
+    def findings(self) -> Iterator[Found]:
         placeholders = self._placeholders()
         yield from self._each(
             "placeholder",
@@ -100,14 +115,19 @@ class _Column:
             yield from self._per_kwh(np.where(placeholders, 0, np.abs(self._values)))
 
     def _placeholders(self) -> Flags:
-        """A real value that happens to be all nines has neighbours near it."""
-        values = self._values
-        found: Flags = like_placeholders(values)
+        """A real value that happens to be all nines lies near its neighbours, or between them."""
+        values, currency = self._values, self._expected.currency or self._reading.trace.currency
+        found: Flags = like_placeholders(values, currency)
+        if not currency and self._expected.is_energy_price:
+            is_dispatch_run = np.diff(self._elapsed_s) <= 5 * MINUTE_S
+            found &= ~(is_dispatch_run & (np.abs(values + 1000) < 0.5))  # It may be Australia's.
         rows, others = np.flatnonzero(found), np.flatnonzero(~found)
         if rows.size and others.size:
             after = np.searchsorted(others, rows)
             beside = values[others[np.clip([after - 1, after], 0, len(others) - 1)]]
-            found[rows] = np.abs(beside - values[rows]).min(axis=0) > 0.4 * np.abs(values[rows])
+            steps = beside - values[rows]
+            is_far = np.abs(steps).min(axis=0) > 0.4 * np.abs(values[rows])
+            found[rows] = is_far & (steps.prod(axis=0) > 0)
         return found
 
     def _wild(self) -> Flags:
@@ -157,24 +177,29 @@ class _Column:
                 yield self._finding("frozen", first, problem, "Download that day again.")
                 return
 
-    def _per_kwh(self, sizes: Floats) -> Iterator[DataFinding]:
-        if 0 < sizes.max() < _PER_KWH_BELOW and np.ptp(sizes) and len(sizes) >= 6:
-            problem = f"no price is above {sizes.max():g}, which is very low for a MWh"
-            yield self._finding("scale", int(sizes.argmax()), problem, _SET_SCALE)
+    def _per_kwh(self, sizes: Floats) -> Iterator[Found]:
+        """Real prices too stay near nothing for days, but they sink to it, and keep to the cent."""
+        usual, lasting_s = float(np.quantile(sizes, 0.9)), self._elapsed_s[-1]
+        is_fine = is_finer_than_cents(sizes)
+        is_certain = 0 < usual < 1 and lasting_s >= (_SHORT_DAY_S if is_fine else 7 * DAY_S)
+        if np.ptp(sizes) and (is_certain or (is_fine and sizes.max() < _PER_KWH_BELOW)):
+            problem = f"nine prices in ten are within {usual:.3g} of 0, which is very low for a MWh"
+            finding = self._finding("scale", int(sizes.argmax()), problem, _SET_SCALE)
+            yield Misread(finding) if is_certain else finding
             return
-        usual = float(np.quantile(sizes, 0.9))
         for first, end in self._runs(sizes < usual / 30, _SHORT_DAY_S):
-            # Real prices sink to nothing and rise again. A change of unit is a cliff.
-            own = float(np.median(sizes[first:end]))
-            cliffs = [sizes[row] for row in (first - 1, end) if 0 <= row < len(sizes)]
-            if 0 < 200 * own < max(cliffs) and len(np.unique(sizes[first:end])) > 12:
+            own = sizes[first:end]
+            cliff = max(
+                (sizes[row] for row in (first - 1, end) if 0 <= row < len(sizes)), default=0
+            )
+            if 200 * np.median(own) < cliff and is_finer_than_cents(own) and len({*own}) > 12:
                 hours = (self._elapsed_s[end] - self._elapsed_s[first]) / HOUR_S
                 problem = (
                     f"for {hours:,g} hours from {self._time(first)}, prices drop to about "
-                    f"{own:.2g}, as if they were per kWh"
+                    f"{np.median(own):.2g}, as if they were per kWh"
                 )
                 cure = "Give them per MWh. One data entry has one scale."
-                yield self._finding("scale", first, problem, cure)
+                yield self._misread("scale", np.arange(first, end), problem, cure)
                 return
 
     def _runs(self, flags: Flags, least_s: int) -> Ints:
@@ -183,7 +208,7 @@ class _Column:
         long: Ints = runs[np.diff(self._elapsed_s[runs]).ravel() >= least_s]
         return long
 
-    def _each(self, check: CheckName, bad: Flags, fault: str, cure: str) -> Iterator[DataFinding]:
+    def _each(self, check: CheckName, bad: Flags, fault: str, cure: str) -> Iterator[Misread]:
         if (rows := np.flatnonzero(bad)).size:
             first, last = rows[0], rows[-1]
             problem = f"{self._name} {self._values[first]:.10g} at {self._time(first)} {fault}"
@@ -192,7 +217,13 @@ class _Column:
                     f" ({rows.size:,} such values; the last is {self._values[last]:.10g} in "
                     f"{self._place(last)})"
                 )
-            yield self._finding(check, first, problem, cure)
+            yield self._misread(check, rows, problem, cure)
+
+    def _misread(self, check: CheckName, rows: Ints, problem: str, cure: str) -> Misread:
+        wrong = np.zeros(len(self._reading.starts), dtype=bool)
+        wrong[self._rows[rows]] = True
+        finding = self._finding(check, rows[0], problem, cure)
+        return Misread(finding, Part(self._reading, self._name, wrong))
 
     def _finding(self, check: CheckName, row: int, problem: str, cure: str) -> DataFinding:
         return DataFinding(check, self._place(row), problem, cure)

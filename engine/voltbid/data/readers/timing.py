@@ -91,7 +91,7 @@ def _question_zone(table: Table, layout: Layout, options: TableOptions, zone: st
         return
     cure = "Correct timezone in the file's data entry (--timezone), or the header."
     if options.timezone == zone:
-        texts = [*layout.time, *layout.clock, *filter(_ABOUT_THE_CLOCK.match, table.titles)]
+        texts = [*layout.time, *layout.clock, *_titles_about(table, layout)]
         if name := table.find("time zone", "tz", "zeitzone"):
             texts += table.column(name).labels()[0][:10]
         for text in () if layout.zone or zone_in_header(texts[0]) else texts:
@@ -103,6 +103,17 @@ def _question_zone(table: Table, layout: Layout, options: TableOptions, zone: st
     elif options.timezone.upper() != zone:
         problem = f"its header says that it keeps time in {zone}, so timezone is not used"
         report_finding("time-zone", table.place, problem, cure)
+
+
+def _titles_about(table: Table, layout: Layout) -> list[str]:
+    """The titles that speak of a clock, but for those about a column of times that is not read."""
+    used = table.find(*layout.time), table.find(*layout.clock)
+    unused = [name for name in filter(_ABOUT_THE_CLOCK.match, table.names) if name not in used]
+    return [
+        title
+        for title in filter(_ABOUT_THE_CLOCK.match, table.titles)
+        if not any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", title) for name in unused)
+    ]
 
 
 def _one_spring_hour(

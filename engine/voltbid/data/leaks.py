@@ -1,0 +1,92 @@
+"""Finding a feature that is the answer: a copy of prices that its gate cannot have known."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from voltbid.arrays import Floats
+from voltbid.data.assembly import Entry
+from voltbid.data.history import History
+from voltbid.data.readers.misreads import Misread, Part
+from voltbid.data.readers.reading import Reading
+from voltbid.data.series import Series
+from voltbid.intervals import HOUR_S, Intervals
+from voltbid.tables.findings import DataFinding
+from voltbid.tables.text import printable
+
+_PRICES = ("day_ahead", "real_time", "intraday:", "reserve:")
+# A copy's error, as a share of the price's change from one day to the next, by days of data. The
+# best published forecasts have about a half. Over a few days, real features come nearer by chance.
+_DAYS, _COPY_ERRORS = (3, 10, 28), (0.02, 0.1, 0.28)
+_LEAST_HOURS = 24 * _DAYS[0] - 1
+
+
+def leaks(readings: Mapping[Entry, Reading], history: History) -> Iterator[Misread]:
+    """Each feature that follows a price too closely, on any scale and at any shift in time."""
+    read = tuple(entry.name for entry in readings if entry.name.startswith(_PRICES))
+    prices = [name for name in history.names() if name.startswith(read)]
+    prices += ["spread"] * ({"day_ahead", "real_time"} <= {*read})
+    for entry, reading in readings.items():
+        for column in reading.columns if entry.name == "feature:" else ():
+            feature = history[entry.name + column]
+            matches = [(*_match(feature, history[name]), name) for name in prices]
+            # Prices resemble each other, so only the nearest says what was copied.
+            misfit, hours, name = min(matches, default=(np.inf, 0, ""))
+            if misfit < 1 and _is_foreseen(feature, history[name], hours):
+                moved = f", moved {abs(hours)} hours {'earlier' if hours > 0 else 'later'}"
+                finding = DataFinding(
+                    "identical",
+                    reading.provenance.place,
+                    f"the feature {printable(column)} is a copy of the series {name}"
+                    f"{moved * bool(hours)}, so a strategy knows prices before they are published",
+                    "Give only what was known at the day-ahead gate.",
+                )
+                yield Misread(finding, Part(reading, column, np.ones(len(reading.starts), bool)))
+
+
+def _match(feature: Series, price: Series) -> tuple[float, int]:
+    """The misfit, below 1 for a copy, and the hours that the feature runs ahead of the price."""
+    start, end = max(feature.start, price.start), min(feature.end, price.end)
+    if (size := (end - start) // HOUR_S) < _LEAST_HOURS:
+        return np.inf, 0
+    grid = Intervals(start, start + size * HOUR_S, HOUR_S)
+    given = feature.published_on(grid)
+    hours = _best_shift(given, price.published_on(grid))
+    actual, day_before = (
+        price.published_on(Intervals(grid.start + shift_s, grid.end + shift_s, HOUR_S))
+        for shift_s in (hours * HOUR_S, (hours - 24) * HOUR_S)
+    )
+    known = ~np.isnan(given + actual)
+    given, actual, change = given[known], actual[known], np.abs(actual - day_before)
+    change = change[~np.isnan(change)]
+    if len(given) < _LEAST_HOURS or not (change.size and np.median(change) and np.ptp(given)):
+        return np.inf, 0
+    # Rank for rank, which undoes any scale and cares nothing for spikes.
+    order, levels = np.argsort(given, kind="stable"), np.sort(actual)
+    error = min(np.median(np.abs(actual[order] - each)) for each in (levels, levels[::-1]))
+    # Noise that is slight beside the spikes leaves them as plain as ever.
+    unexplained = np.std(actual) * np.sqrt(max(1 - np.corrcoef(given, actual)[0, 1] ** 2, 0))
+    shares = error / np.median(change), 2 * unexplained / np.sqrt(np.mean(change**2))
+    return float(min(shares)) / float(np.interp(len(given) / 24, _DAYS, _COPY_ERRORS)), hours
+
+
+def _best_shift(given: Floats, actual: Floats) -> int:
+    """Where the two agree best on what the day before did not foretell."""
+    size = 1 << (2 * len(given)).bit_length()
+    first, second = (np.fft.rfft(_ranked_changes(each), size) for each in (given, actual))
+    best = int(np.abs(np.fft.irfft(first.conj() * second, size)).argmax())
+    return best if best < size // 2 else best - size
+
+
+def _ranked_changes(values: Floats) -> Floats:
+    changes = np.nan_to_num(values[24:] - values[:-24])
+    ranks: Floats = np.sign(changes) * np.abs(changes).argsort().argsort()
+    return ranks
+
+
+def _is_foreseen(feature: Series, price: Series, hours: int) -> bool:
+    starts = feature.start + np.arange(len(feature.values)) * feature.step_s
+    rows = (starts + hours * HOUR_S - price.start) // price.step_s
+    inside = (rows >= 0) & (rows < len(price.values))
+    # A gap or a change of the clocks delays a few prices.
+    return bool(np.mean(price.known_at[rows[inside]] > feature.known_at[inside]) > 0.02)
