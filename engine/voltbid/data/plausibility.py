@@ -148,7 +148,8 @@ def _pair(
     starts, hourly = _shared_hours(day_ahead, real_time)
     is_same = np.abs(hourly[0] - hourly[1]) < 0.006
     foreseen = "so a strategy knows real-time prices a day ahead and its profit is too high"
-    if is_same.size and is_same.mean() > 0.9:
+    # One price throughout foretells nothing.
+    if is_same.size and is_same.mean() > 0.9 and np.ptp(hourly[0, is_same]):
         cure = (
             "Give each market's own prices, or leave out the key of a market that does not exist."
         )

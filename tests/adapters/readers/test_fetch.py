@@ -62,7 +62,7 @@ def gridstatus():
 
 @pytest.fixture
 def serve(monkeypatch):
-    """Answer each HTTP request with ``answer(url)``: content, or a status. Lists the URLs."""
+    """Answer each HTTP request with ``answer(url)``: content, a status, or both. Lists the URLs."""
 
     def install(answer):
         urls = []
@@ -71,9 +71,9 @@ def serve(monkeypatch):
             urls.append(request.url)
             response, content = requests.Response(), answer(request.url)
             response.url, response.headers["Content-Disposition"] = request.url, "prices.zip"
-            response.status_code, content = (
-                (content, b"") if isinstance(content, int) else (200, content)
-            )
+            if not isinstance(content, tuple):
+                content = (content, b"") if isinstance(content, int) else (200, content)
+            response.status_code, content = content
             response.headers["Content-Type"] = "text/xml"
             response.raw = io.BytesIO(content.encode() if isinstance(content, str) else content)
             return response
@@ -87,16 +87,16 @@ def serve(monkeypatch):
 @pytest.fixture
 def fetch(cli, tmp_path):
     def run(market, location, first_day, last_day=None, **data):
-        market = {"name": market, "location": location}
+        market = {"name": market} | ({"location": location} if location else {})
         site = write_site(tmp_path, {}, market=market, data=data or {"day_ahead_prices": "da"})
         return cli("fetch", site, "--from", first_day, "--to", last_day or first_day)
 
     return run
 
 
-def entsoe_answer(*days):
+def entsoe_answer(*days, status=200):
     pytest.importorskip("entsoe")
-    nothing = "<Acknowledgement_MarketDocument><text>No matching data found</text>"
+    nothing = status, "<Acknowledgement_MarketDocument><text>No matching data found</text>"
     return lambda url: a44(*map(a44_series, days)) if days and "offset=0" in url else nothing
 
 
@@ -108,6 +108,38 @@ def test_entsoe_across_the_change_to_quarter_hours(fetch, serve, tmp_path, monke
     assert (code, err) == (0, "")
     assert "added 120 intervals" in out
     assert read(tmp_path / "da", location="DE") == expected(days[0] + days[1])
+
+
+@pytest.mark.parametrize("status", [200, 400])
+def test_germany_is_fetched_from_entsoe_whatever_status_ends_the_list(
+    fetch, serve, tmp_path, status
+):
+    rows = day_rows(EUROPEAN_DAY, "CET", 60)
+    serve(entsoe_answer(rows, status=status))
+    assert fetch("germany", None, EUROPEAN_DAY)[::2] == (0, "")
+    assert read(tmp_path / "da", location="DE-LU") == expected(rows)
+
+
+def test_empty_imbalance_prices_point_to_a_control_area(fetch, serve):
+    urls = serve(entsoe_answer(status=400))
+    code, _, err = fetch("germany", "DE-LU", EUROPEAN_DAY, real_time_prices="rt")
+    assert (code, "DE_TENNET" in err) == (0, True)
+    fetch("germany", "DE-LU", EUROPEAN_DAY, real_time_prices={"path": "b", "location": "DE_TENNET"})
+    assert "10YDE-EON------1" in urls[-1]
+
+
+def test_a_feed_that_is_down_is_given_up(fetch, serve):
+    urls = serve(lambda _: 401)
+    assert (fetch("nordpool", "DK1", "2024-01-01", "2024-10-31")[0], len(urls)) == (1, 3)
+
+
+def test_a_published_placeholder_is_kept_and_named(fetch, serve, tmp_path):
+    rows = day_rows(EUROPEAN_DAY, "CET", 60)
+    rows[5] = rows[5]._replace(price=-9999)
+    serve(entsoe_answer(rows))
+    code, out, err = fetch("nordpool", "DK1", EUROPEAN_DAY)
+    assert (code, "added 25" in out, "[placeholder]" in err) == (0, True, True)
+    assert fetch("nordpool", "DK1", EUROPEAN_DAY)[::2] == (0, "")
 
 
 def test_entsoe_imbalance_prices(fetch, serve, tmp_path):
@@ -322,6 +354,13 @@ def test_pjm(fetch, tmp_path, gridstatus, monkeypatch):
     monkeypatch.setattr(gridstatus.PJM, "get_pnode_ids", lambda *_, **__: nodes)
     assert fetch("pjm", "51288", US_DAY)[::2] == (0, "")
     assert read(tmp_path / "da", location="51288") == expected(rows)
+
+
+@pytest.mark.parametrize(("key", "age"), [("real_time_prices", 186), ("day_ahead_prices", 731)])
+def test_pjm_is_not_asked_for_days_that_it_cannot_filter(fetch, serve, gridstatus, key, age):
+    urls, day = serve(lambda _: 500), date(2024, 11, 5) - timedelta(age)
+    code, _, err = fetch("pjm", "51288", day - timedelta(40), day, **{key: "old"})
+    assert (code, urls, f"before {day + timedelta(1)} only for all nodes" in err) == (2, [], True)
 
 
 def test_miso(fetch, tmp_path, gridstatus, monkeypatch):

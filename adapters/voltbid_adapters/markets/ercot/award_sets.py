@@ -1,6 +1,10 @@
 """Reading ERCOT's ``AwardSet``, bare or in the message that carried it."""
 
+import base64
+import gzip
+import io
 import math
+import zlib
 from collections.abc import Iterator
 from datetime import date, datetime
 from pathlib import Path
@@ -13,11 +17,12 @@ from voltbid_adapters.markets.ercot.products import SPELLINGS
 
 Element = etree._Element
 _PRODUCTS = {kind: name for name, spelling in SPELLINGS.items() for kind in spelling.award_types}
+_LARGEST_PAYLOAD = 100_000_000
 _BLOCK_TAGS = ("{*}OnLineReserves", "{*}RegDown", "{*}OffLineNonSpin")
 
 
 def read_award_set(path: Path, day: date) -> list[AwardRow]:
-    award_sets = list(_parse(path).iter("{*}AwardSet"))
+    award_sets = list(_payload(path).iter("{*}AwardSet"))
     if not award_sets:
         raise InputError(f"{path} holds no AwardSet. Give ERCOT's day-ahead results.")
     rows: list[AwardRow] = []
@@ -40,10 +45,37 @@ def read_award_set(path: Path, day: date) -> list[AwardRow]:
     return rows + _add_up_kinds(reserves)
 
 
-def _parse(path: Path) -> Element:
-    parser = etree.XMLParser(resolve_entities=False, no_network=True, remove_comments=True)
+def _payload(path: Path) -> Element:
+    """ERCOT sends a large one gzipped and in base64, and a refusal as a reply without one."""
+    root = _parse(path, path.read_bytes())
+    for reply in root.iter("{*}Reply"):
+        if (code := (reply.findtext("{*}ReplyCode") or "").strip()).upper() in ("ERROR", "FATAL"):
+            errors = "; ".join(" ".join((e.text or "").split()) for e in reply.iter("{*}Error"))
+            raise InputError(
+                f"{path} is ERCOT's refusal ({code}): {errors[:400]!r}. Ask for the awards again."
+            )
+    if (packed := root.findtext(".//{*}Payload/{*}Compressed")) is None:
+        return root
     try:
-        root = etree.fromstring(path.read_bytes().lstrip(), parser)
+        with gzip.open(io.BytesIO(base64.b64decode(packed))) as file:
+            content = file.read(_LARGEST_PAYLOAD + 1)
+    except (ValueError, OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: its payload is damaged ({error}). Download it again.") from error
+    if len(content) > _LARGEST_PAYLOAD:
+        raise InputError(
+            f"{path}: its payload is beyond the limit of {_LARGEST_PAYLOAD:,} bytes once unpacked. "
+            "Ask for one kind of award at a time."
+        )
+    return _parse(path, content)
+
+
+def _parse(path: Path, content: bytes) -> Element:
+    # A compressed payload is one text, which may pass the 10 MB that lxml allows by default.
+    parser = etree.XMLParser(
+        resolve_entities=False, no_network=True, remove_comments=True, huge_tree=True
+    )
+    try:
+        root = etree.fromstring(content.lstrip(), parser)
     except etree.XMLSyntaxError as error:
         raise InputError(f"{path} is not whole XML: {error.msg}. Download it again.") from error
     if root.getroottree().docinfo.doctype:  # type: ignore[union-attr]

@@ -2,7 +2,6 @@
 
 import time
 from datetime import date, timedelta
-from pathlib import Path
 from typing import TYPE_CHECKING, get_args
 
 from voltbid.cli import (
@@ -17,11 +16,15 @@ from voltbid.cli import (
 )
 
 if TYPE_CHECKING:
-    from voltbid import Market
+    from voltbid import Market, MarketClock, VoltbidError
     from voltbid.data import DataSource
     from voltbid_adapters.readers.fetch.feeds import Prices, Publisher
+    from voltbid_adapters.readers.fetch.filling import Filler
 
-_FEED_OF_MARKET = {"nordpool": "entsoe"}
+_FEED_OF_MARKET = {"germany": "entsoe", "nordpool": "entsoe"}
+_ONLY_LOCATION = {"germany": "DE-LU"}
+# A feed that fails this often is down, and each request may wait for minutes.
+_FAILURES_IN_A_ROW = 3
 
 
 def fetch(
@@ -29,32 +32,71 @@ def fetch(
 ) -> None:
     """Download the prices that the site's price folders lack."""
     from voltbid import InputError, days_between
-    from voltbid_adapters.readers.fetch.filling import fill
+    from voltbid_adapters.readers.fetch.filling import MEMORY_FILE
 
     if last_day < first_day:
         raise InputError(f"--to {last_day} is before --from {first_day}. Swap them.")
-    market = open_site_market(site, overrides)
-    today = market.clock.day_of(int(time.time()))
-    days = list(days_between(first_day, last_day))
-    for source, folder, feed in _plan(market, today):
-        latest = today + timedelta(days=0 if feed.is_real_time else 1)
-        due = [day for day in days if day <= latest]
-        with progress(len(due)) as step:
-            added, lacking = fill(source, folder, feed, due, step)
-        say(f"{feed.prices}: added {added:,} intervals to {folder}")
-        lacking += days[len(due) :]
-        if lacking:
+    market, now = open_site_market(site, overrides), int(time.time())
+    fillers, days = _plan(market, now), list(days_between(first_day, last_day))
+    failures = _fill(fillers, days, market.clock, now)
+    for filler in fillers:
+        say(f"{filler.feed.prices}: added {filler.added:,} intervals to {filler.folder}")
+        for doubt in filler.doubts(market.site.checks.silence) if filler.added else ():
+            warn(doubt)
+        if (lacking := filler.lacking(days)) and not failures:
             warn(
-                f"{folder} lacks all or part of {len(lacking)} of the days, from {lacking[0]} to "
-                f"{lacking[-1]}. They are not published yet, or no longer listed."
+                f"{filler.folder} lacks all or part of {len(lacking)} of the days, from "
+                f"{lacking[0]} to {lacking[-1]}. {filler.feed.why_lacking} What is past is asked "
+                f"for less and less often, unless you delete {MEMORY_FILE} there."
             )
+    for failure in failures[1:]:
+        warn(str(failure))
+    if failures:
+        raise failures[0]
 
 
-def _plan(market: "Market", today: date) -> "list[tuple[DataSource, Path, Publisher]]":
+def _fill(
+    fillers: "list[Filler]", days: list[date], clock: "MarketClock", now: int
+) -> "list[VoltbidError]":
+    """Newest first and real time first, since the next bid waits for those. Gives the failures."""
+    from voltbid import VoltbidError
+
+    today = clock.day_of(now)
+    latest = today + timedelta(now >= clock.day_ahead_gate(today + timedelta(1)).at)
+    requests = [
+        (filler, batch)
+        for filler in fillers
+        for batch in filler.requests(
+            day for day in days if day <= (today if filler.feed.is_real_time else latest)
+        )
+    ]
+    requests.sort(
+        key=lambda request: (
+            min(clock.day_of(request[1][-1].start), today),
+            request[0].feed.is_real_time,
+            request[1][-1].start,
+        ),
+        reverse=True,
+    )
+    failures, in_a_row = {}, dict.fromkeys(fillers, 0)
+    with progress(len(requests)) as step:
+        for filler, batch in requests:
+            try:
+                if in_a_row[filler] < _FAILURES_IN_A_ROW:
+                    filler.fill(batch)
+                    in_a_row[filler] = 0
+            except VoltbidError as failure:
+                failures[str(failure)] = failure
+                in_a_row[filler] += 1
+            step(filler.feed.prices)
+    return list(failures.values())
+
+
+def _plan(market: "Market", now: int) -> "list[Filler]":
     """Everything that can be checked before the first request."""
     from voltbid import InputError
     from voltbid_adapters.readers.fetch.feeds import Prices
-    from voltbid_adapters.readers.fetch.filling import folder_of
+    from voltbid_adapters.readers.fetch.filling import Filler, folder_of
 
     site, plan = market.site, []
     for prices in get_args(Prices):
@@ -64,14 +106,14 @@ def _plan(market: "Market", today: date) -> "list[tuple[DataSource, Path, Publis
         folder = folder_of(source)
         if folder is None:
             warn(f"data.{prices} names files, not a folder, so it is left as it is.")
-        elif feed := _feed(market, prices, source, today):
-            plan.append((source, folder, feed))
+        elif feed := _feed(market, prices, source, market.clock.day_of(now)):
+            plan.append(Filler(source, folder, feed, now))
     if not plan:
         raise InputError(
             f"{site.path} has no price folder to fill. Name one, as in "
             'day_ahead_prices = "prices/day-ahead".'
         )
-    if len({folder.resolve() for _, folder, _ in plan}) < len(plan):
+    if len({filler.folder.resolve() for filler in plan}) < len(plan):
         raise InputError(f"{site.path}: two kinds of prices share a folder. Give each its own.")
     return plan
 
@@ -93,7 +135,7 @@ def _feed(
     if prices not in FEEDS[name].offers:
         warn(f"data.{prices} is left as it is: {name} has no feed for it.")
         return None
-    location = source.location or market.rules.location
+    location = source.location or market.rules.location or _ONLY_LOCATION.get(site.market.name)
     if not location and not prices.endswith("reserve_prices"):
         raise InputError(f"{site.path}: fetching needs a location. Set it in [market].")
     return FEEDS[name](prices, location or "", market.clock, today)

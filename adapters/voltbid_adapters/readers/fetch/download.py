@@ -7,7 +7,6 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from datetime import date
 from pathlib import Path
 from urllib.parse import quote_plus
 
@@ -17,6 +16,7 @@ from voltbid import InputError, VoltbidError
 from voltbid.data import Reading, read_prices
 from voltbid_adapters.readers.ercot import RESERVES
 from voltbid_adapters.readers.fetch.feeds import Publisher
+from voltbid_adapters.readers.fetch.holes import Stretch
 from voltbid_adapters.readers.fetch.watching import FailedRequest, watched_requests
 
 # What the operator published is kept as it is. The site judges it when it reads the folder.
@@ -29,15 +29,14 @@ class ServiceError(VoltbidError):
     """A service could not be reached, or refused a request."""
 
 
-def download(
-    feed: Publisher, first_day: date, last_day: date, column: str | None
-) -> Reading | None:
-    """None if the service has nothing for these days."""
+def download(feed: Publisher, asked: Stretch, column: str | None) -> Reading | None:
+    """None if the service has nothing for this stretch."""
+    first_day, last_day = feed.days_of(asked)
     request = f"{feed.library}, asked for {feed.prices} from {first_day} to {last_day}"
     module, frame, reason = feed.load_library(), pd.DataFrame(), ""
     with _silence() as printed, watched_requests() as failures:
         try:
-            frame = feed.download(module, first_day, last_day)
+            frame = feed.download(module, asked)
         except InputError:
             raise
         except Exception as error:  # The libraries let through whatever their own libraries raise.

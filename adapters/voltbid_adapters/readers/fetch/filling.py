@@ -2,21 +2,24 @@
 
 import csv
 import io
-from collections.abc import Callable, Sequence
+import json
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from datetime import date
 from fnmatch import fnmatch
-from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
-from voltbid import Flags, InputError, Ints, format_utc, safe_csv_text, write_files
-from voltbid.cli import warn
+from voltbid import Flags, InputError, format_utc, safe_csv_text, write_files
 from voltbid.data import DataSource, NothingToReadError, Reading, read_prices
-from voltbid_adapters.readers.fetch.download import MISREADS, download
-from voltbid_adapters.readers.fetch.feeds import Publisher
+from voltbid_adapters.readers.fetch.download import MISREADS, ServiceError, download
+from voltbid_adapters.readers.fetch.feeds import Publisher, Run
+from voltbid_adapters.readers.fetch.holes import Holes, Stretch
 from voltbid_adapters.readers.tidy import priced_rows, rounded
 
+MEMORY_FILE = ".fetch.json"
 # These would change the meaning of the files written here.
 _CLASHING_KEYS = ("scale", "decimal", "time_column", "location_column")
 
@@ -32,67 +35,82 @@ def folder_of(source: DataSource) -> Path | None:
     return path.parent if is_ours or (path.name == "**") else None
 
 
-def fill(
-    source: DataSource,
-    folder: Path,
-    feed: Publisher,
-    days: Sequence[date],
-    step: Callable[[str], None],
-) -> tuple[int, list[date]]:
-    """How many intervals were added, and which days are still not whole."""
-    for key in sorted(source.options.keys() & _CLASHING_KEYS):
-        raise InputError(
-            f"{source.path}: {key} would also apply to fetched files. Remove it, or set "
-            "fetch = false in this entry."
-        )
-    held = _Held(source, folder, feed)
-    added = 0
-    for _, group in groupby(held.lacking(days), feed.batch_of):
-        batch = list(group)
-        reading = download(feed, batch[0], batch[-1], source.column)
-        for day in batch:
-            if reading is not None:
-                rows = held.new_rows(reading, day)
-                _append(folder, day, reading, rows, feed, source.column)
-                held.add(reading.starts[rows], reading.ends[rows])
-                added += int(rows.sum())
-            step(str(day))
-    if added:  # As a site will see them, so that a stuck feed or a placeholder shows at once.
-        for warning in _Held(source, folder, feed).warnings:
-            warn(warning)
-    return added, held.lacking(days)
+class Filler:
+    """One folder and its feed. A hidden file keeps what the next fetch needs to ask for less."""
 
-
-class _Held:
-    """The stretches of time for which a folder has values."""
-
-    def __init__(self, source: DataSource, folder: Path, feed: Publisher) -> None:
-        self._clock = feed.clock
+    def __init__(self, source: DataSource, folder: Path, feed: Publisher, now: int) -> None:
+        for key in sorted(source.options.keys() & _CLASHING_KEYS):
+            raise InputError(
+                f"{source.path}: {key} would also apply to fetched files. Remove it, or set "
+                "fetch = false in this entry."
+            )
+        self.folder, self.feed, self.added = folder, feed, 0
+        self._source, self._now = source, now
         self._starts = self._ends = np.zeros(0, dtype=np.int64)
-        self.warnings: Sequence[str] = ()
-        column = source.column or ("regulation_up" if feed.is_reserve else None)
-        try:
+        with suppress(NothingToReadError):
             if folder.is_dir():
-                location = feed.location or None
-                reading = read_prices(
-                    source.path, MISREADS, location=location, column=column, **source.options
-                )
-                self.warnings = reading.provenance.warnings
-                priced = priced_rows(reading)
-                self.add(priced.starts, priced.ends)
-        except NothingToReadError:
-            pass
+                self._hold(priced_rows(self._read(MISREADS)))
+        self._holes = Holes([], now)
+        with suppress(OSError, ValueError, TypeError, KeyError):  # Losing it costs a few requests.
+            memory = json.loads((folder / MEMORY_FILE).read_bytes())
+            self._holes, feed.last_run = Holes(memory["holes"], now), Run(*memory["last_run"])
 
-    def add(self, starts: Ints, ends: Ints) -> None:
-        # No two stretches overlap, so their starts and ends sort alike.
-        self._starts = np.sort(np.append(self._starts, starts), kind="stable")
-        self._ends = np.sort(np.append(self._ends, ends), kind="stable")
+    def requests(self, days: Iterable[date]) -> list[list[Stretch]]:
+        """What is missing and due, in the batches that the feed takes."""
+        batches = defaultdict(list)
+        for day in days:
+            for missing in self._missing(self._whole(day)):
+                for stretch in self._holes.due(missing):
+                    batches[self.feed.batch_of(day, stretch)].append(stretch)
+        return list(batches.values())
 
-    def lacking(self, days: Sequence[date]) -> list[date]:
-        return [day for day in days if not self._is_whole(day)]
+    def fill(self, batch: Sequence[Stretch]) -> None:
+        feed, column = self.feed, self._source.column
+        asked = Stretch(batch[0].start, batch[-1].end)
+        try:
+            reading = download(feed, asked, column)
+        except ServiceError:
+            self._remember({stretch: self._halves(stretch) for stretch in batch})
+            raise
+        for day in dict.fromkeys(feed.clock.day_of(stretch.start) for stretch in batch):
+            if reading is not None and (rows := self._new_rows(reading, day)).any():
+                _append(self.folder, day, reading, rows, feed, column)
+                self._hold(Reading(reading.starts[rows], reading.ends[rows], {}))
+                self.added += int(rows.sum())
+        # What runs on into the future is only waiting to be published.
+        self._remember({s: [m for m in self._missing(s) if m.end <= self._now] for s in batch})
 
-    def new_rows(self, reading: Reading, day: date) -> Flags:
-        whole = self._clock.day_ahead_intervals(day)
+    def lacking(self, days: Iterable[date]) -> list[date]:
+        return [day for day in days if self._missing(self._whole(day))]
+
+    def doubts(self, silence: Collection[str]) -> Sequence[str]:
+        """As a site will see the folder, so that a stuck feed or a placeholder shows at once."""
+        try:
+            return self._read(silence).provenance.warnings
+        except InputError as misread:
+            return [str(misread)]
+
+    def _read(self, silence: Collection[str]) -> Reading:
+        source, location = self._source, self.feed.location or None
+        column = source.column or ("regulation_up" if self.feed.is_reserve else None)
+        return read_prices(source.path, silence, location=location, column=column, **source.options)
+
+    def _hold(self, rows: Reading) -> None:
+        # No two rows overlap, so their starts and ends sort alike.
+        self._starts = np.sort(np.append(self._starts, rows.starts), kind="stable")
+        self._ends = np.sort(np.append(self._ends, rows.ends), kind="stable")
+
+    def _whole(self, day: date) -> Stretch:
+        return Stretch(*self.feed.clock.day_ahead_intervals(day)[:2])
+
+    def _missing(self, within: Stretch) -> list[Stretch]:
+        start, end = within
+        rows = slice(self._ends.searchsorted(start, "right"), self._starts.searchsorted(end))
+        starts, ends = [start, *self._ends[rows].tolist()], [*self._starts[rows].tolist(), end]
+        return [Stretch(a, b) for a, b in zip(starts, ends, strict=True) if a < b]
+
+    def _new_rows(self, reading: Reading, day: date) -> Flags:
+        whole = self._whole(day)
         overlapping = np.searchsorted(self._starts, reading.ends) - np.searchsorted(
             self._ends, reading.starts, "right"
         )
@@ -100,19 +118,26 @@ class _Held:
         on_day = (reading.starts >= whole.start) & (reading.starts < whole.end)
         return np.asarray(on_day & has_value & (overlapping == 0))
 
-    def _is_whole(self, day: date) -> bool:
-        whole = self._clock.day_ahead_intervals(day)
-        rows = slice(self._ends.searchsorted(whole.start), self._starts.searchsorted(whole.end))
-        starts, ends = (np.clip(each[rows], *whole[:2]) for each in (self._starts, self._ends))
-        return bool((ends - starts).sum() == whole.end - whole.start)
+    def _halves(self, failed: Stretch) -> list[Stretch]:
+        """Of its past. One bad file then comes to spoil no more than its own intervals."""
+        step_s = self.feed.clock.real_time_step_s
+        end = min(failed.end, self._now // step_s * step_s)
+        middle = max((failed.start + end) // 2 // step_s * step_s, failed.start)
+        return [Stretch(failed.start, middle), Stretch(middle, end)]
+
+    def _remember(self, left: Mapping[Stretch, list[Stretch]]) -> None:
+        for asked, parts in left.items():
+            self._holes.note(asked, parts)
+        holes = [hole for hole in self._holes.known if self._missing(Stretch(*hole[:2]))]
+        if holes or self.feed.last_run.url or (self.folder / MEMORY_FILE).exists():
+            memory = {"holes": holes, "last_run": self.feed.last_run}
+            write_files(self.folder, {MEMORY_FILE: json.dumps(memory).encode()})
 
 
 def _append(
     folder: Path, day: date, reading: Reading, rows: Flags, feed: Publisher, column: str | None
 ) -> None:
     """A day's file only grows, so no price that a bid has seen is ever changed."""
-    if not rows.any():
-        return
     columns = dict(reading.columns)
     places = {} if feed.is_reserve else {"location": safe_csv_text(feed.location)}
     if places:

@@ -33,7 +33,9 @@ def watched_requests() -> Iterator[dict[str, FailedRequest]]:
             failures[url] = _refusal(status) if status else FailedRequest(None, repr(error))
             raise
         failures.pop(url, None)
-        if (status := getattr(response, "status_code", 200)) >= 400:
+        status = getattr(response, "status_code", 200)
+        # ENTSO-E ends each list of results with this reply, under any status.
+        if status >= 400 and "No matching data found" not in response.text:
             failures[url] = _refusal(status)
         return response
 
