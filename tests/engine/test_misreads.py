@@ -30,6 +30,8 @@ MISREADS = {
     "a placeholder": ("placeholder", lambda da, rt: (with_value(da, -9, -9999), rt)),
     "a real-time placeholder": ("placeholder", lambda da, rt: (da, with_value(rt, -1, -999.99))),
     "an overflow": ("out-of-range", lambda da, rt: (da, with_value(rt, 70, 2**31 - 1))),
+    "days of zeros": ("zeros", lambda da, rt: (da, with_value(rt, slice(500, 800), 0))),
+    "two nodes": ("location", lambda da, rt: (da.assign(node="A"), rt.assign(node="B"))),
     "per kWh": ("scale", lambda da, rt: (da / 1000, rt)),
     "per kWh, to the cent": ("scale", lambda da, rt: ((da / 1000).round(2), rt)),
     "both per kWh": ("scale", lambda da, rt: (with_value(da, 9, 4000) / 1000, rt / 1000)),
@@ -74,6 +76,11 @@ def test_two_days_that_are_swapped_or_per_kwh_are_refused():
     for first, second in ((real_time, day_ahead), (day_ahead, real_time / 1000)):
         with pytest.raises(InputError, match=r"\[(swapped|scale)\]"):
             Desk.from_frames(SITE, day_ahead_prices=first, real_time_prices=second)
+
+
+def test_an_owners_limit_in_kw_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"max_discharge_mw = 25000 .*not kW"):
+        Desk.open(write_site(tmp_path, limits={"max_discharge_mw": 25_000}))
 
 
 def test_a_lone_odd_name_is_only_a_doubt(tmp_path):

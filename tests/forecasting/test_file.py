@@ -58,6 +58,14 @@ def test_a_late_or_incomplete_forecast_is_reported(tmp_path, table):
     assert "vendor had published no forecast of the whole day in time" in reason
 
 
+@pytest.mark.parametrize(
+    ("mean", "check"), [(np.where(HOURS == 5, -9999, HOURS), "placeholder"), (HOURS / 500, "scale")]
+)
+def test_a_misread_forecast_is_not_bid_on(tmp_path, mean, check):
+    run = forecast(open_desk(tmp_path, rows(mean=mean)), PLAIN_DAY, PLAIN_DAY)
+    assert f"[{check}]); used recent-days" in next(iter(run.fallbacks))
+
+
 def test_a_quantile_named_as_a_fraction_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"q0\.05 could be a fraction or a percentage"):
         made(open_desk(tmp_path, rows(**{"mean": HOURS, "q0.05": HOURS, "q0.95": HOURS})))

@@ -1,8 +1,10 @@
 """Keys of a site file that are valid, but that change nothing on this site."""
 
 from collections.abc import Iterator, Mapping
+from itertools import starmap
 
 from voltbid.data.assembly import Entry
+from voltbid.data.readers.misreads import Found, Misread
 from voltbid.data.readers.reading import Reading
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
@@ -10,13 +12,18 @@ from voltbid.tables.findings import DataFinding
 from voltbid.tables.text import name_key
 
 # A limit may well lie above the rating. This far above, it is in kW.
-_FAR_ABOVE = 100
+_FAR_ABOVE = 50
 _IN_MW = "Give it in MW or MWh, not kW or kWh, or remove it."
 
 
-def idle_key_findings(site: Site, readings: Mapping[Entry, Reading]) -> Iterator[DataFinding]:
-    for key, why, cure in (*_lacking_data(site, readings), *_never_binding(site)):
-        yield DataFinding("no-effect", str(site.path), f"{key} has no effect, since {why}", cure)
+def idle_key_findings(site: Site, readings: Mapping[Entry, Reading]) -> Iterator[Found]:
+    def finding(key: str, why: str, cure: str) -> DataFinding:
+        return DataFinding("no-effect", str(site.path), f"{key} has no effect, since {why}", cure)
+
+    yield from starmap(finding, _lacking_data(site, readings))
+    for key, why, is_in_kw in _never_binding(site):
+        # Bids would then pass a limit that the owner relies on.
+        yield Misread(finding(key, why, _IN_MW)) if is_in_kw else finding(key, why, _IN_MW)
 
 
 def _lacking_data(site: Site, readings: Mapping[Entry, Reading]) -> Iterator[tuple[str, str, str]]:
@@ -42,18 +49,18 @@ def _lacking_data(site: Site, readings: Mapping[Entry, Reading]) -> Iterator[tup
             yield f"data.{entry.name}_prices.location", why, "Check that it is the right file."
 
 
-def _never_binding(site: Site) -> Iterator[tuple[str, str, str]]:
+def _never_binding(site: Site) -> Iterator[tuple[str, str, bool]]:
     ratings = {each.name: _ratings_of(each) for each in site.storage_as_built}
     largest_mw = max((each["power_mw"] for each in ratings.values()), default=float("inf"))
     for key in ("max_charge_mw", "max_discharge_mw"):
         if (mw := getattr(site.limits, key) or 0) >= _FAR_ABOVE * largest_mw:
-            yield f"limits.{key} = {mw:g}", f"no storage has over {largest_mw:g} MW", _IN_MW
+            yield f"limits.{key} = {mw:g}", f"no storage has over {largest_mw:g} MW", True
     ratings |= {plant.name: {"power_mw": plant.power_mw} for plant in site.renewable}
     for number, outage in enumerate(site.outage, 1):
         for key, rating in ratings[outage.resource].items():
             if (left := getattr(outage, key) or 0) > rating:
                 why = f"{outage.resource} has only {rating:g}"
-                yield f"outage[{number}].{key} = {left:g}", why, _IN_MW
+                yield f"outage[{number}].{key} = {left:g}", why, left >= _FAR_ABOVE * rating
 
 
 def _ratings_of(storage: Storage) -> dict[str, float]:

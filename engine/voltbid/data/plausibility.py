@@ -144,7 +144,7 @@ def _pair(
     if all(locations) and not is_chosen and len({*map(name_key, locations)}) > 1:
         problem = f"day-ahead prices are for {locations[0]}, and real-time ones for {locations[1]}"
         cure = "Give one location's, or set location in each data entry."
-        yield DataFinding("location", both, problem, cure)
+        yield Misread(DataFinding("location", both, problem, cure))
     starts, hourly = _shared_hours(day_ahead, real_time)
     is_same = np.abs(hourly[0] - hourly[1]) < 0.006
     foreseen = "so a strategy knows real-time prices a day ahead and its profit is too high"

@@ -53,8 +53,8 @@ def report_finding(check: CheckName, place: str, problem: str, cure: str) -> Non
     """Tell the user of a doubt about a file, from the code that is reading it.
 
     A command prints the finding, and the daemon raises an alert. Anywhere else it is a Python
-    warning. From a price reader, ``placeholder``, ``scale``, ``swapped`` and ``identical`` are
-    refused instead.
+    warning. From a price reader, ``placeholder``, ``scale``, ``swapped``, ``identical`` and
+    ``location`` are refused instead.
 
     Args:
         check: The name under which a site can silence it.

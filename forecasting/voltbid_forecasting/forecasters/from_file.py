@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import field_validator
 
 from voltbid import Floats, Forecast, Forecaster, ForecastError, History, Market, SitePath
-from voltbid.data import DataSource
+from voltbid.data import DataSource, like_placeholders
 from voltbid_forecasting.distribution.probabilistic import (
     FEWEST_ERROR_DAYS,
     DensityForecaster,
@@ -68,6 +68,7 @@ class FromFile(DensityForecaster):
             raise ForecastError(
                 f"{self.options.path} had published no forecast of the whole day in time"
             )
+        self._refuse_misreads(published.mean, history, target)
         if np.isnan(published.quantiles).any():
             return replace(super().predict(history, day, target), mean=published.mean)
         intervals = self.clock.day_ahead_intervals(day)
@@ -97,6 +98,18 @@ class FromFile(DensityForecaster):
         if np.isnan(actual).any():
             return forecast
         return Published(actual, np.broadcast_to(actual, forecast.quantiles.shape))
+
+    def _refuse_misreads(self, mean: Floats, history: History, target: str) -> None:
+        silence, sizes = self.market.site.checks.silence, np.abs(history[target].values[-500:])
+        if (
+            "placeholder" not in silence
+            and like_placeholders(mean, self.clock.rules.currency).any()
+        ):
+            raise ForecastError(f"{self.options.path} has a placeholder [placeholder]")
+        is_price = target in ("day_ahead", "real_time") and not np.isnan(sizes).all()
+        is_small = is_price and np.abs(mean).max() < min(np.nanmedian(sizes) / 100, 1)
+        if "scale" not in silence and is_small and np.ptp(mean):
+            raise ForecastError(f"{self.options.path} seems to be per kWh, not per MWh [scale]")
 
     def _read_changes(self) -> None:
         """A running daemon meets new files and new rows."""

@@ -37,11 +37,6 @@ def test_a_compressed_payload_is_unpacked(read):
     assert read(compressed(gzip.compress(AWARDS))).mw_of("BESS1").tolist() == [12.5] + [0] * 24
 
 
-def test_a_payload_beyond_ten_megabytes_of_text_is_read(read):
-    padded = gzip.compress(AWARDS + b"<!-- -->" * 1_000_000, compresslevel=0)
-    assert read(compressed(padded)).mw_of("BESS1")[0] == 12.5
-
-
 @pytest.mark.parametrize("code", ["ERROR", "FATAL"])
 def test_a_refusal_is_quoted(read, code):
     with pytest.raises(InputError, match=rf"refusal \({code}\): 'NOT AUTHORIZED; No role'"):

@@ -196,7 +196,7 @@ DOUBTED = {
 def test_what_a_file_says_of_itself_is_held_against_how_it_is_read(tmp_path, name):
     content, settings, check = DOUBTED[name]
     path, settings = write(tmp_path, content), {"timezone": "America/Chicago", **settings}
-    if check in ("scale", "swapped"):
+    if check in ("scale", "swapped", "location"):
         with pytest.raises(InputError, match=rf"\[{check}\]"):
             read_prices(path, **settings)
         assert not read_prices(path, silence=[check], **settings).provenance.warnings

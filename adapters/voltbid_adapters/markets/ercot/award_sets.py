@@ -70,10 +70,7 @@ def _payload(path: Path) -> Element:
 
 
 def _parse(path: Path, content: bytes) -> Element:
-    # A compressed payload is one text, which may pass the 10 MB that lxml allows by default.
-    parser = etree.XMLParser(
-        resolve_entities=False, no_network=True, remove_comments=True, huge_tree=True
-    )
+    parser = etree.XMLParser(resolve_entities=False, no_network=True, remove_comments=True)
     try:
         root = etree.fromstring(content.lstrip(), parser)
     except etree.XMLSyntaxError as error:

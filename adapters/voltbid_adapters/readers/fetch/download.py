@@ -20,7 +20,7 @@ from voltbid_adapters.readers.fetch.holes import Stretch
 from voltbid_adapters.readers.fetch.watching import FailedRequest, watched_requests
 
 # What the operator published is kept as it is. The site judges it when it reads the folder.
-MISREADS = ("placeholder", "out-of-range", "scale", "swapped")
+MISREADS = ("placeholder", "out-of-range", "scale", "swapped", "location", "zeros")
 _MISSING = 404
 _NOT_PUBLISHED = ("NoDataFoundException", "NoMatchingDataError")
 

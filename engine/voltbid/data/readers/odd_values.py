@@ -22,7 +22,7 @@ _NEGATIVE = [*_EITHER_SIGN, 999, 999.9, 999.99, 7777, 8888, 9998]
 _PLACEHOLDERS = np.array([*_EITHER_SIGN, *(-each for each in _NEGATIVE)])
 _PER_KWH_BELOW = 2.0
 # What a reader finds of these kinds rests on the file's own words.
-_CERTAIN = ("placeholder", "scale", "swapped", "identical")
+_CERTAIN = ("placeholder", "scale", "swapped", "identical", "location")
 _SHORT_DAY_S = DAY_S - HOUR_S
 _SET_SCALE = "Set scale = 1000 in its data entry (--scale) for prices per kWh, or 10 for cents."
 
@@ -75,7 +75,12 @@ def odd_values(reading: Reading, expected: Expectation) -> Iterator[Found]:
 
 
 def like_placeholders(values: Floats, currency: str = "") -> Flags:
-    """Which values are among those that programs write where they have none."""
+    """Which values are among those that programs write where they have none.
+
+    Args:
+        values: Prices or other values.
+        currency: The market's, if the values are prices.
+    """
     found = np.isin(values.clip(-1e12, 1e12).round(3), _PLACEHOLDERS.round(3))
     # Australia's dispatch clears at bids such as -999.99 and 9,999, far from its neighbours.
     return found & ((values < -1000) | (values > 25_000)) if currency == "AUD" else found
@@ -84,7 +89,7 @@ def like_placeholders(values: Floats, currency: str = "") -> Flags:
 def is_finer_than_cents(prices: Floats) -> bool:
     """Markets quote a MWh to the cent, so a price per kWh shows by its further digits."""
     cents = 100 * prices[prices != 0]
-    return 2 * np.count_nonzero(np.abs(cents - cents.round()) > 1e-3) > len(cents)
+    return bool(2 * np.count_nonzero(np.abs(cents - cents.round()) > 1e-3) > len(cents))
 
 
 class _Column:
@@ -138,13 +143,13 @@ class _Column:
         wild: Flags = sizes > max(1e5, 1000 * float(np.quantile(sizes, 0.9, method="lower")))
         return wild
 
-    def _stuck(self) -> Iterator[DataFinding]:
+    def _stuck(self) -> Iterator[Found]:
         values, expected = self._values, self._expected
         firsts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
         lasting_s = np.diff(self._elapsed_s[np.append(firsts, len(values))])
         is_zero, is_held = values[firsts] == 0, values[firsts] >= expected.ceiling
         # A few flat steps, or one, are a tariff or a made-up case.
-        is_held |= len(firsts) < 12
+        is_held |= (is_made_up := len(firsts) < 12)
         cure = "If the feed had stopped, give the real values or leave the cells empty."
         kinds: tuple[tuple[CheckName, Flags], ...] = (
             ("zeros", is_zero & (lasting_s >= expected.zeros_s)),
@@ -160,7 +165,11 @@ class _Column:
                     + f" (the longest of {runs.size} such runs)"
                     * (runs.size > 1)
                 )
-                yield self._finding(check, firsts[run], problem, cure)
+                rows = np.arange(firsts[run], np.append(firsts, len(values))[run + 1])
+                found = self._misread(check, rows, problem, cure)
+                # Zero is a placeholder too, but a market may clear there for a day or two.
+                is_blank = check == "zeros" and expected.is_energy_price and not is_made_up
+                yield found if is_blank and lasting_s[run] >= 3 * DAY_S else found.finding
 
     def _repeated_days(self) -> Iterator[DataFinding]:
         """Where every day is the same, somebody meant it."""
