@@ -34,6 +34,7 @@ def small_site(folder, day_ahead=(), real_time=None, made=(), taken=(), market=N
     }
     defaults = {"renewable": [PLANT] if made else [], "load": [LOAD] if taken else []}
     market = {"name": "generic", "timezone": "UTC"} | (market or {})
+    defaults["checks"] = {"silence": ["identical"]}  # The two markets share invented prices.
     return write_site(folder, files, market=market, **defaults | tables)
 
 

@@ -40,7 +40,12 @@ def test_features_are_known_at_the_gate_for_the_delivery_day(tmp_path):
 def test_a_filled_gap_is_unknown_until_the_value_that_closes_it(tmp_path):
     prices = table("2024-01-01", 60, price=[10, np.nan, np.nan, 40, 50])
     desk = Desk.open(
-        write_site(tmp_path, {"day-ahead": prices, "real-time": prices}, market=UTC_MARKET)
+        write_site(
+            tmp_path,
+            {"day-ahead": prices, "real-time": prices},
+            market=UTC_MARKET,
+            checks={"silence": ["identical"]},
+        )
     )
     assert desk.history.as_of(instant("2024-01-01T03:59Z"))["real_time"].values.tolist() == [10]
     closed = desk.history.as_of(instant("2024-01-01T04:00Z"))["real_time"]

@@ -249,6 +249,7 @@ def test_perfect_foresight_counts_outages_fees_and_auxiliary_load(tmp_path, conn
     path = write_site(
         tmp_path,
         {"day-ahead": prices, "real-time": prices},
+        checks={"silence": ["identical"]},
         storage=[IDEAL | {"auxiliary_mw": 1}],
         connection=connection,
         outage=[outage(forced=True)],

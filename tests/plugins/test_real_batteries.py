@@ -126,6 +126,7 @@ def repeating(folder, prices, strategy, days=1, real_time=None, files=(), **tabl
     both = {
         name: table("2024-02-06", 60, price=np.tile(each, 30 + days)) for name, each in both.items()
     }
+    tables["checks"] = {"silence": ["identical"]}  # Known prices are the point.
     desk = Desk.open(write_site(folder, both, forecast=QUICK, **tables))
     result = backtest(desk, PLAIN_DAY, PLAIN_DAY + (days - 1) * DAY, strategy)
     return result.summary()["strategies"][strategy], result

@@ -91,7 +91,15 @@ def test_the_budget_goes_to_the_best_days_and_lasts(tmp_path):
         "        return context.bids('BESS1', mw) * (gain > self.site.storage[0].wear_cost)\n"
     )
     tables = {"market": UTC_MARKET, "strategy": {"name": "own", "file": "own.py"}}
-    desk = Desk.open(write_site(tmp_path, files, storage=[IDEAL | {"budget": budget}], **tables))
+    desk = Desk.open(
+        write_site(
+            tmp_path,
+            files,
+            storage=[IDEAL | {"budget": budget}],
+            checks={"silence": ["identical"]},
+            **tables,
+        )
+    )
     result = backtest(desk, start, last_day)
     assert result.daily()["own"].tolist() == pytest.approx(2 * ([0] * 5 + [10_000] * 2))
     assert result.summary()["strategies"]["own"]["life"]["BESS1"]["spent"] == pytest.approx(56)

@@ -49,7 +49,7 @@ def desk_of(folder, prices, reserves=None, real_time=None, strategy=None, **tabl
         "forecast": {"name": "recent-days", "days": 2},
         "strategy": {"name": "hybrid-storage", "gap": 0} | (strategy or {}),
     } | tables
-    return Desk.open(write_site(folder, files, **tables))
+    return Desk.open(write_site(folder, files, checks={"silence": ["identical"]}, **tables))
 
 
 def run(desk, last_day=DAY):

@@ -23,6 +23,7 @@ def run(folder, day_ahead, real_time, last_day, battery=SMALL, name="soc-policy"
         "real-time": table("2025-05-18", 60, price=real_time),
     }
     tables = {"market": {"name": "generic", "timezone": "UTC"}, "strategy": {"name": name}}
+    tables["checks"] = {"silence": ["identical"]}
     path = write_site(folder, files, storage=[battery], forecast={"name": "recent-days"}, **tables)
     desk = Desk.open(path)
     ledger = run_strategy(desk, desk.bidder(), FIRST, last_day).ledger

@@ -31,7 +31,8 @@ def premium_where(folder, real_time_of):
         "day-ahead": table("2023-01-01", 60, price=day_ahead.round(2)),
         "real-time": table("2023-01-01", 60, price=real_time.round(2)),
     }
-    desk = Desk.open(write_site(folder, files, market={"name": "generic", "timezone": "UTC"}))
+    market = {"name": "generic", "timezone": "UTC"}
+    desk = Desk.open(write_site(folder, files, market=market, checks={"silence": ["swapped"]}))
     gate = desk.market.clock.day_ahead_gate(DAY)
     return PremiumModel().premium(desk.history.as_of(gate.at), DAY, np.full(24, 40.0))
 

@@ -51,7 +51,8 @@ def test_it_adds_only_a_position_to_what_soc_policy_does(tmp_path):
 def test_it_takes_no_position_where_the_spread_does_not_pay(tmp_path):
     files = files_with()
     files["day-ahead"] = files["real-time"].resample("h").mean().round(2)
-    assert not run(desk_for(tmp_path, files)).ledger["day_ahead_mw"].any()
+    desk = desk_for(tmp_path, files, checks={"silence": ["identical"]})
+    assert not run(desk).ledger["day_ahead_mw"].any()
 
 
 @pytest.mark.parametrize("premium", [0.3, -0.3])
