@@ -137,6 +137,14 @@ def test_a_feature_that_the_gate_knew_is_taken(kind):
     assert not feature_desk(HONEST[kind]).findings
 
 
+def test_a_spike_on_the_first_day_makes_no_feature_a_copy():
+    day_ahead, _ = prices()
+    day_ahead.iloc[6:12] = 4000
+    weather = day_ahead.shift(-32) * np.random.default_rng(0).lognormal(0, 0.5, day_ahead.shape)
+    desk = Desk.from_frames(SITE, day_ahead_prices=day_ahead, day_ahead_features=weather)
+    assert not desk.findings
+
+
 @pytest.mark.parametrize(
     ("header", "reading", "slips", "scale"),
     [("kWh", 250, (1, 0.001, 4), 0.004), ("Energy (Wh)", 250_000, (1e-6,), 4e-6)],

@@ -17,7 +17,7 @@ from voltbid.tables.text import printable
 _PRICES = ("day_ahead", "real_time", "intraday:", "reserve:")
 # A copy's error, as a share of the price's change from one day to the next, by days of data. The
 # best published forecasts have about a half. Over a few days, real features come nearer by chance.
-_DAYS, _COPY_ERRORS = (3, 10, 28), (0.02, 0.1, 0.28)
+_DAYS, _COPY_ERRORS = (3, 10, 14, 28), (0.03, 0.12, 0.2, 0.28)
 _LEAST_HOURS = 24 * _DAYS[0] - 1
 
 
@@ -59,14 +59,17 @@ def _match(feature: Series, price: Series) -> tuple[float, int]:
     known = ~np.isnan(given + actual)
     given, actual, change = given[known], actual[known], np.abs(actual - day_before)
     change = change[~np.isnan(change)]
-    if len(given) < _LEAST_HOURS or not (change.size and np.median(change) and np.ptp(given)):
+    if len(given) < _LEAST_HOURS or not change.size:
         return np.inf, 0
+    if not all((np.median(change), np.ptp(given), np.ptp(actual))):
+        return np.inf, 0  # There is nothing to foresee, or nothing to foresee it with.
     # Rank for rank, which undoes any scale and cares nothing for spikes.
     order, levels = np.argsort(given, kind="stable"), np.sort(actual)
     error = min(np.median(np.abs(actual[order] - each)) for each in (levels, levels[::-1]))
     # Noise that is slight beside the spikes leaves them as plain as ever.
     unexplained = np.std(actual) * np.sqrt(max(1 - np.corrcoef(given, actual)[0, 1] ** 2, 0))
-    shares = error / np.median(change), 2 * unexplained / np.sqrt(np.mean(change**2))
+    swing = min(np.std(actual), np.sqrt(np.mean(change**2)))
+    shares = error / np.median(change), 2 * unexplained / swing
     return float(min(shares)) / float(np.interp(len(given) / 24, _DAYS, _COPY_ERRORS)), hours
 
 

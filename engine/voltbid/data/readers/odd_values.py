@@ -190,7 +190,7 @@ class _Column:
         """Real prices too stay near nothing for days, but they sink to it, and keep to the cent."""
         usual, lasting_s = float(np.quantile(sizes, 0.9)), self._elapsed_s[-1]
         is_fine = is_finer_than_cents(sizes)
-        is_certain = 0 < usual < 1 and lasting_s >= (_SHORT_DAY_S if is_fine else 7 * DAY_S)
+        is_certain = 0 < usual < 1 and lasting_s >= (_SHORT_DAY_S if is_fine else 14 * DAY_S)
         if np.ptp(sizes) and (is_certain or (is_fine and sizes.max() < _PER_KWH_BELOW)):
             problem = f"nine prices in ten are within {usual:.3g} of 0, which is very low for a MWh"
             finding = self._finding("scale", int(sizes.argmax()), problem, _SET_SCALE)

@@ -16,7 +16,7 @@ from voltbid.tables.column import Column, matches
 from voltbid.tables.findings import report_finding
 from voltbid.tables.stamps import Stamps, read_clocks, read_stamps
 from voltbid.tables.table import Table
-from voltbid.tables.text import printable
+from voltbid.tables.text import name_words, printable
 from voltbid.tables.zones import (
     SKIPPED,
     both_instants,
@@ -112,7 +112,7 @@ def _titles_about(table: Table, layout: Layout) -> list[str]:
     return [
         title
         for title in filter(_ABOUT_THE_CLOCK.match, table.titles)
-        if not any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", title) for name in unused)
+        if not any(f" {name_words(name)} " in f" {name_words(title)} " for name in unused)
     ]
 
 
