@@ -61,6 +61,11 @@ class Limits(Settings):
             math.inf if self.max_buy_price is None else self.max_buy_price,
         )
 
+    @property
+    def cover_price(self) -> float:
+        """The most that is paid for charge that covers a sale. Any more is itself a spike."""
+        return self.stress_price / 10
+
     def derate(self, storage: Storage) -> Storage:
         """The storage as strategies see it, so that they plan within the limits."""
         tighter = {

@@ -8,9 +8,15 @@ from voltbid import Bid, Context, DiskStore, History, Market, Storage, Strategy,
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.connection import for_real_time, within_connection
 from voltbid_strategies.stacked.co_optimised.positions import reserve_positions
-from voltbid_strategies.stacked.day_ahead import day_ahead_bids, metered_bids, offered_reserves
+from voltbid_strategies.stacked.day_ahead import (
+    day_ahead_bids,
+    energy_offers,
+    metered_bids,
+    offered_reserves,
+)
 from voltbid_strategies.stacked.options import StackedOptions
-from voltbid_strategies.stacked.premium import PremiumModel
+from voltbid_strategies.stacked.paying import paying_bids
+from voltbid_strategies.stacked.premium import Premium, PremiumModel
 from voltbid_strategies.stacked.real_time import RealTimeBidder
 from voltbid_strategies.stacked.reserve_forecast import reserve_prices
 
@@ -53,13 +59,23 @@ class Stacked(Strategy):
             bids = list(self._deliverer.auction_bids(context))
         else:
             bids = list(super().bid(context))
-        if context.gate.stage == "day-ahead" and (self.site.renewable or self.site.load):
+        if context.gate.stage != "day-ahead":
+            return bids
+        if self.site.renewable or self.site.load:
             bids = within_connection(self.market, bids)
-        if context.gate.stage == "day-ahead" and self._takes_positions(context):
-            bids += reserve_positions(context, self.market, tuple(bids), self.options.risk)
-        if self._stress and not (self._deliverer or context.gate.is_real_time):
-            return self._stress.restrain(self.market.fit_bids(bids, context.gate), context)[0]
-        return bids
+        if self._deliverer:
+            return bids
+        positions = []
+        if self._takes_positions(context):
+            positions = list(reserve_positions(context, self.market, bids, self.options.risk))
+        if not self._stress:
+            return [*bids, *(offer.bid for offer in positions)]
+        sales = energy_offers(context, self._premium(context), bids)
+        others = set(bids) - {offer.bid for offer in sales}
+        valuers = {storage: self._valuers[storage.name] for storage in self._storages}
+        paying = paying_bids(context, self.market, self._stress, valuers, [*sales, *positions])
+        fitted = self.market.fit_bids(sorted([*others, *paying]), context.gate)
+        return self._stress.restrain(fitted, context)[0]
 
     def day_ahead(self, context: Context) -> Iterator[Bid]:
         holds_reserves = self.options.reserves and not self._takes_positions(context)
@@ -67,7 +83,7 @@ class Stacked(Strategy):
         if self._deliverer:
             yield from self._deliverer.day_ahead(context, prices)
             return
-        premium = self._premiums.premium(context.history, context.day, context.forecast().mean)
+        premium = self._premium(context)
         # These come first, and so are the first to give way on a full line.
         yield from metered_bids(context, self.market, premium)
         for storage in self._storages:
@@ -82,6 +98,9 @@ class Stacked(Strategy):
             yield from self._deliverer.real_time(context)
         for bidder in self._bidders:
             yield from bidder.bids(context)
+
+    def _premium(self, context: Context) -> Premium:
+        return self._premiums.premium(context.history, context.day, context.forecast().mean)
 
     def _takes_positions(self, context: Context) -> bool:
         """Whether the day's reserves are sold as positions, which need no charge."""

@@ -55,11 +55,10 @@ def why_exposed(market: Market, history: History, at: int) -> str:
     name = "dispatch" if "dispatch" in history else "real_time"
     runs = before.with_step(history[name].step_s)
     prices = np.nan_to_num(history[name].published_on(runs))
-    top_price = min(site.limits.stress_price, rules.real_time_price_cap or rules.price_cap)
+    top_price = min(site.limits.cover_price, rules.real_time_price_cap or rules.price_cap)
     if market.trades_in_real_time and (prices >= top_price - 1).any():
-        last = int(np.flatnonzero(prices >= top_price - 1)[-1])
-        when = clock.local(runs.start + last * runs.step_s)
-        return f"a real price of {prices[last]:,.0f} at {when:%F %R %Z} had just drawn the charge"
+        when = clock.local(runs.start + int(prices.argmax()) * runs.step_s)
+        return f"a real spike, to {prices.max():,.0f} at {when:%F %R %Z}, had kept the charge low"
     if site.load and site.limits.max_stress_loss is not None:
         return "the site's loads take more than its storages can cover"
     return "the storages had less charge than the awards were sold on"

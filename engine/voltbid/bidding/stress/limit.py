@@ -57,16 +57,22 @@ class StressLimit:
         return floor_mwh.take(first + 1 + np.arange(intervals.size), mode="clip")
 
     def cover_mwh(self, context: Context, bids: Sequence[Bid]) -> dict[str, Floats]:
-        """By storage, the usable charge to have at each edge of an auction's intervals.
+        """By storage, the usable charge that ``bids`` need at each edge of the gate's intervals.
+
+        Every day is taken to be like this one, so its evening holds the next morning's cover.
 
         Args:
-            context: The auction's gate.
-            bids: Bids that are taken to clear in full, beside what the site already holds.
+            context: An auction's gate.
+            bids: Bids that are taken to clear in full.
         """
-        book = self._book(context, context.intervals.step_s).with_bids(bids)
-        span = book.intervals.span(*context.intervals[:2])
-        pairs = zip(self._site.storage, spike_of(book).floors_mwh(self._most_loss), strict=True)
-        return {storage.name: mwh[span.start : span.stop + 1] for storage, mwh in pairs}
+        start, end, step_s = context.intervals
+        days = Intervals(self._market.clock.day_start(context.day - ONE_DAY), end, step_s)
+        spike = spike_of(Book.of(self._market, context.history, days, ()).with_bids(bids))
+        first, covers_mwh = days.position_of(start), {}
+        for storage, mwh in zip(self._site.storage, spike.floors_mwh(self._most_loss), strict=True):
+            evening = np.arange(len(mwh) - first) + 2 * first + 1 - len(mwh)
+            covers_mwh[storage.name] = np.maximum(mwh[first:], mwh.take(evening, mode="clip"))
+        return covers_mwh
 
     def restrain(self, bids: Sequence[Bid], context: Context) -> tuple[list[Bid], bool]:
         """Fitted ``bids`` as they may be submitted, and whether any was changed."""
@@ -138,12 +144,11 @@ class StressLimit:
                 self._known = Delivering(spike, self._most_loss, short_loss)
         return self._known
 
-    def _book(self, context: Context, step_s: int | None = None) -> Book:
+    def _book(self, context: Context) -> Book:
         """Without any earlier bids for this very gate, which the new ones replace."""
         position, gate = position_at(context), context.gate
         others = {k: bids for k, bids in position.open_bids.items() if k != (gate.stage, gate.day)}
         intervals = horizon(context.history.clock, position, gate.at)
-        intervals = intervals.with_step(step_s or intervals.step_s)
         return Book.at(
             self._market, context.history, replace(position, open_bids=others), intervals
         )

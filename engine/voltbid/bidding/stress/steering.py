@@ -1,7 +1,7 @@
 """Real-time bids that keep the charge for a site's sales, and answer a spike."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -38,8 +38,14 @@ class Steering:
         """Fitted ``bids``, with any changes and additions still to be fitted."""
         limits = self._market.limits(context.gate)
         price = min(self._limits.stress_price, limits.price_cap) - 10.0**-limits.price_decimals
-        ordinary = price - _NEAR_TICKS * 10.0**-limits.price_decimals
-        paths = [_Emptiest(cover, self.intervals, context, ordinary) for cover in self._covers]
+        near = _NEAR_TICKS * 10.0**-limits.price_decimals
+        ordinary, cover_price = price - near, min(price, self._limits.cover_price) - near
+
+        def cleared_mw(curve: Curve) -> float:
+            """The most that it sells at an ordinary price, or else what it buys for cover."""
+            return mw if (mw := curve.mw_at(ordinary)) > 0 else curve.mw_at(cover_price)
+
+        paths = [_Emptiest(cover, self.intervals, context, cleared_mw) for cover in self._covers]
         steered: list[Bid] = []
         for start, end in context.periods:
             own = {(b.resource, b.product): b for b in bids if b.start == start}
@@ -48,11 +54,11 @@ class Steering:
             for n, path in enumerate(paths):
                 bid = own[key := (path.cover.storage.name, ENERGY)]
                 most_mw = self._most_mw(n, path, span, context, limits.mw_decimals)
-                if bid.curve.mw_at(ordinary) > most_mw + _TOLERANCE:
-                    own[key], is_cut = bid._replace(curve=bid.curve.at_most(most_mw)), True
+                if cleared_mw(bid.curve) > most_mw + _TOLERANCE:
+                    own[key], is_cut = bid._replace(curve=self._cut(bid, most_mw, limits)), True
             steered += self._answering(own, span, context, price, is_cut)
             for path in paths if end < context.intervals.end else ():
-                path.run(span, own[path.cover.storage.name, ENERGY].curve.mw_at(ordinary))
+                path.run(span, cleared_mw(own[path.cover.storage.name, ENERGY].curve))
         return steered
 
     def _most_mw(
@@ -65,6 +71,9 @@ class Steering:
             return most_mw
         most_mw = math.floor(most_mw * 10**mw_decimals + 1e-4) / 10**mw_decimals
         return max(most_mw, self._least_forced_mw(path.cover)[span].max().item())
+
+    def _cut(self, bid: Bid, most_mw: float, limits: CurveLimits) -> Curve:
+        return bid.curve.at_most(most_mw)
 
     def _least_forced_mw(self, cover: Cover) -> Floats:
         raise NotImplementedError
@@ -95,6 +104,11 @@ class Answering(Steering):
         self._allowance = most_loss / spike.size
         self._worst = np.maximum(self._costs, -spike.book.income * spike.hours).clip(0)
         self._worst += self._allowance
+
+    def _cut(self, bid: Bid, most_mw: float, limits: CurveLimits) -> Curve:
+        """Buying cover in the middle of a spike would cost more than the limit that it serves."""
+        curve, price = bid.curve.at_most(most_mw), self._limits.cover_price
+        return _selling_from(curve, price, 0.0, limits) if price < limits.price_cap else curve
 
     def _least_forced_mw(self, cover: Cover) -> Floats:
         return cover.low_mw
@@ -138,7 +152,7 @@ class Answering(Steering):
             bought_mwh += spike.hours * unmade_mw.clip(0).sum()
         sold_mwh, stocks_mwh, then = 0.0, [], slice(span.stop, span.stop + 1)
         for cover, held_mwh in zip(self._covers, spike.held_mwh, strict=True):
-            path = _Emptiest(cover, self.intervals, context, high_price)
+            path = _Emptiest(cover, self.intervals, context, lambda c: c.mw_at(high_price))
             mw = bids[cover.storage.name, ENERGY].curve.mw_at(high_price)
             given_mw = min(mw, cover.high_mw[span].min())
             sold_mwh += max(min(given_mw * hours, path.stock_mwh - held_mwh[span.start]), 0.0)
@@ -207,10 +221,16 @@ class Delivering(Steering):
 class _Emptiest:
     """A storage's charge and its cycle allowance, as bids draw on them.
 
-    It starts at the gate's first interval, after the standing bids have cleared at ``price``.
+    It starts at the gate's first interval, after the standing bids give their ``cleared_mw``.
     """
 
-    def __init__(self, cover: Cover, intervals: Intervals, context: Context, price: float) -> None:
+    def __init__(
+        self,
+        cover: Cover,
+        intervals: Intervals,
+        context: Context,
+        cleared_mw: Callable[[Curve], float],
+    ) -> None:
         self.cover, self._hours, storage = cover, intervals.step_hours, cover.storage
         measured_at, soc_mwh = context.measured_soc(storage)
         self._usable_mwh = soc_mwh - storage.min_soc_mwh
@@ -226,7 +246,7 @@ class _Emptiest:
             curve = standing.get(start) or Curve.fixed(
                 context.awards(clock.day_of(start)).mw_at(start, storage.name)
             )
-            self.run(slice(first + t, first + t + 1), curve.mw_at(price))
+            self.run(slice(first + t, first + t + 1), cleared_mw(curve))
         if measured_at < clock.day_start(context.day):
             self._left_mwh = min(storage.daily_discharge_mwh, budget_mwh)
 

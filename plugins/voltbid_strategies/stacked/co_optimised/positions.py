@@ -1,12 +1,14 @@
 """Day-ahead reserve positions. Each earns the day-ahead price less the real-time one."""
 
+import math
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
 
-from voltbid import ENERGY, LINKED, Bid, Context, Curve, Floats, Market, ReserveProduct, Storage
+from voltbid import ENERGY, Bid, Context, Curve, Floats, Market, ReserveProduct, Storage
+from voltbid_strategies.stacked.paying import Offer
 
 _HISTORY_DAYS, _HALF_LIFE_DAYS, _USUAL_DAYS = 120, 30, 7
 # An assumption for a market with no past: real time pays this share of the day-ahead price. It
@@ -72,10 +74,11 @@ def buy_back_share(ahead: Floats, later: Floats) -> float:
 
 def reserve_positions(
     context: Context, market: Market, energy_bids: Sequence[Bid], risk: float = 0.0
-) -> Iterator[Bid]:
+) -> Iterator[Offer]:
     """Offers at the expected buy-back price, of the power that the site's ``energy_bids`` leave.
 
-    A ``risk`` of 1 sells no more than a full store could win again in real time.
+    Each MW goes to the likeliest gain that has room under its cap. A ``risk`` of 1 sells no more
+    than a full store could win again in real time.
     """
     site, intervals = market.site, context.intervals
     sold = market.clock.auctions[context.gate.stage].products
@@ -85,21 +88,28 @@ def reserve_positions(
     for bid in (bid for bid in energy_bids if bid.product == ENERGY):
         ends_mw = [[-bid.curve.mw[0]], [bid.curve.mw[-1]]]
         reach_mw[bid.resource][:, intervals.span(bid.start, bid.end)] += np.maximum(ends_mw, 0)
-    connection = site.connection
-    line_mw = np.array([[connection.max_import_mw], [connection.max_export_mw]]) - sum(
-        reach_mw.values()
-    )
+    ends_mw = [[site.connection.max_import_mw], [site.connection.max_export_mw]]
+    line_mw = np.array(ends_mw) - sum(reach_mw.values())
     for storage in site.storage:
-        headroom = context.headroom(storage)
-        for side, direction in enumerate(("down", "up")):
-            own_mw = np.abs(headroom.tradable_range_mw[side]) - reach_mw[storage.name][side]
-            free_mw = np.minimum(own_mw, line_mw[side]).clip(0)
-            if rivals := [each for each in paying if each.product.direction == direction]:
-                tops_mw = [
-                    _top_mw(context, market, storage, s.product, free_mw, risk) for s in rivals
-                ]
-                line_mw[side] -= np.max(tops_mw, axis=0)
-                yield from _offers(context, market, storage, rivals, np.array(tops_mw))
+        rated_mw = np.abs(np.broadcast_arrays(*context.headroom(storage).tradable_range_mw))
+        own_mw = rated_mw.reshape(2, -1) - reach_mw[storage.name]
+        for period in context.periods:
+            span = intervals.span(*period)
+            for spread in sorted(paying, key=lambda each: -each.gain[span].mean()):
+                product = spread.product
+                sides = [("down", "up").index(each) for each in product.directions]
+                # In a spike, only its upward power earns what a buy-back costs.
+                own_sides = sorted({*sides, 1}) if market.max_stress_loss < math.inf else sides
+                free_mw = min(own_mw[own_sides, span].min(), line_mw[sides, span].min())
+                top_mw = _top_mw(context, market, storage, product, span, risk)
+                if (
+                    mw := min(free_mw / product.power_per_mw, top_mw)
+                ) >= 10.0**-market.rules.mw_decimals:
+                    own_mw[own_sides, span] -= mw * product.power_per_mw
+                    line_mw[sides, span] -= mw * product.power_per_mw
+                    curve = Curve.from_blocks(sell=[(spread.buy_back[span].mean(), mw)])
+                    gain = mw * intervals.step_hours * spread.gain[span].sum()
+                    yield Offer(Bid(storage.name, product.name, *period, curve), float(gain))
 
 
 def _top_mw(
@@ -107,29 +117,12 @@ def _top_mw(
     market: Market,
     storage: Storage,
     product: ReserveProduct,
-    free_mw: Floats,
+    span: slice,
     risk: float,
-) -> Floats:
-    top_mw = np.minimum(
-        free_mw / product.power_per_mw, market.qualified_mw(storage, product.name, context.day)
-    )
+) -> float:
+    there = context.availability(storage).at(span).throughout()
+    top_mw = market.qualified_mw(storage, product.name, context.day, there)
     if hold_hours := product.hold_hours_on(context.day):
         backed_mw = storage.usable_mwh * storage.discharge_efficiency / hold_hours
-        top_mw -= risk * (top_mw - backed_mw).clip(0)
-    return np.asarray(top_mw)
-
-
-def _offers(
-    context: Context, market: Market, storage: Storage, rivals: Sequence[Spread], tops_mw: Floats
-) -> Iterator[Bid]:
-    """Linked offers let the auction choose. Without them, each MW goes to the likeliest gain."""
-    is_linked = market.rules.linked_offers
-    for start, end in context.periods:
-        span = context.intervals.span(start, end)
-        period_mw, taken_mw = tops_mw[:, span].min(axis=1), 0.0
-        for index in np.argsort([-each.gain[span].mean() for each in rivals]).tolist():
-            spread, mw = rivals[index], min(period_mw[index], period_mw.max() - taken_mw)
-            if mw >= 10.0**-market.rules.mw_decimals:
-                curve = Curve.from_blocks(sell=[(spread.buy_back[span].mean(), mw)])
-                yield Bid(storage.name, LINKED * is_linked + spread.product.name, start, end, curve)
-                taken_mw += 0.0 if is_linked else mw
+        top_mw -= risk * max(top_mw - backed_mw, 0.0)
+    return top_mw
