@@ -21,7 +21,6 @@ from voltbid.market.rules import MarketRules, ReserveProduct
 from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import Backing, Headroom
 from voltbid.site.model import Site
-from voltbid.site.plant import Renewable
 from voltbid.site.storage import Storage
 
 Reach: TypeAlias = dict[tuple[str, str], Floats]
@@ -184,12 +183,11 @@ def tradable(
     site: Site, intervals: Intervals, history: History | None = None
 ) -> dict[str, Availability]:
     """What each resource can trade with the grid. Without ``history``, nothing is out."""
-    resources: list[Storage | Renewable] = [*site.storage, *site.renewable]
     available = {
         each.name: history.availability(each, intervals)
         if history
         else Availability.nameplate(each)
-        for each in resources
+        for each in site.storages_and_plants
     }
     for storage in site.storage:
         low_mw, high_mw = storage.grid_range_mw

@@ -8,8 +8,8 @@ import numpy as np
 
 from voltbid.bidding.budget import Budgeting
 from voltbid.bidding.context import Context, Note, position_at
-from voltbid.bidding.intent import INTENTS, record_intent
 from voltbid.bidding.issuing import ForecastIssuer, IssuedForecast
+from voltbid.bidding.plan.intent import INTENTS, record_intent
 from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
 from voltbid.bidding.validator import Validator
@@ -33,6 +33,8 @@ class Cycle(NamedTuple):
     notes: list[Note]
     solves: list[SolveReport]
     forecasts: list[IssuedForecast]
+    position: Position | None = None
+    """For a cycle on its own: where the site would stand with these bids."""
 
 
 class Bidder:

@@ -7,7 +7,7 @@ from pathlib import Path
 from voltbid.bidding.context import Note
 from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.bidding.position import Position
-from voltbid.bidding.stress.exposure import describe_spike, spike_exposure
+from voltbid.bidding.stress.exposure import describe_spike, spike_exposure, why_exposed
 from voltbid.data.history import History
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
@@ -49,7 +49,13 @@ def auction_cycle(
         )
     gate = history.clock.auction_gate(stage, day)
     position = Position.opening(bidder.market.site, gate.intervals.start, soc_mwh)
-    return _cycle_after_auctions(bidder, history, gate, position, awards_file, gate.at)
+    cycle = _cycle_after_auctions(bidder, history, gate, position, awards_file, gate.at)
+    assumed = [
+        Note("info", f"With no --soc, {s.name} opens the day with {s.initial_soc_mwh:g} MWh.")
+        for s in bidder.market.site.storage
+        if s.name not in (soc_mwh or {})
+    ]
+    return cycle._replace(notes=[*assumed, *cycle.notes])
 
 
 def real_time_cycle(
@@ -60,8 +66,13 @@ def real_time_cycle(
     awards_file: Path | None = None,
 ) -> Cycle:
     """Bid for the first gate still open at ``now``, from what is known at ``now``."""
-    gate = history.clock.next_real_time_gate(now)
-    position = Position.opening(bidder.market.site, gate.intervals.start, soc_mwh)
+    site, gate = bidder.market.site, history.clock.next_real_time_gate(now)
+    if unknown := [each.name for each in site.storage if each.name not in (soc_mwh or {})]:
+        raise InputError(
+            f"A real-time bid needs the present charge of {', '.join(unknown)}. Give it as a "
+            "fraction, such as --soc 0.5, or soc=0.5 in Python."
+        )
+    position = Position.opening(site, gate.intervals.start, soc_mwh)
     return _cycle_after_auctions(bidder, history, gate, position, awards_file, now)
 
 
@@ -99,9 +110,14 @@ def _cycle_after_auctions(
             notes.append(Note("warning", text))
     cycle = bidder.cycle(gate, history.as_of(now), position)
     offered = () if gate.is_real_time else cycle.bids
-    loss = money(spike_exposure(market, history, position, min(now, gate.at), offered))
-    exposure = Note("info", f"With these bids, {describe_spike(market.site)} could cost {loss}.")
-    return cycle._replace(notes=[*notes, *cycle.notes, exposure])
+    loss = spike_exposure(market, history, position, at := min(now, gate.at), offered)
+    text = f"With these bids, {describe_spike(market.site)} could cost {money(loss)}"
+    exposure = Note("info", f"{text}.")
+    if loss > market.max_stress_loss + 1:
+        why = why_exposed(market, history.as_of(at), at)
+        exposure = Note("warning", f"{text}. That is more than the limit, because {why}.")
+    position.submit(gate, cycle.bids, clock.real_time_step_s)
+    return cycle._replace(notes=[*notes, *cycle.notes, exposure], position=position)
 
 
 def _clear_until(now: int, position: Position, market: Market, history: History) -> None:

@@ -1,4 +1,4 @@
-"""Operating plans for the days ahead, with the bids that stand if no later one is made."""
+"""A site's plan for each of the days ahead, and the market's files that state it."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,20 +8,24 @@ from pathlib import PurePosixPath
 import numpy as np
 
 from voltbid.arrays import Floats
-from voltbid.bidding.defaults import default_curves
+from voltbid.bidding.lives import with_lives
+from voltbid.bidding.plan.intent import Intent, intent_for, recent_rows
+from voltbid.bidding.plan.schedule import Aims, Setting, best_output_mw
+from voltbid.bidding.plan.standing import standing_bids
 from voltbid.bidding.position import Position
+from voltbid.bidding.stress.book import Book
+from voltbid.bidding.stress.cover import deployment
+from voltbid.bidding.stress.spike import Spike, spike_of
+from voltbid.data.fees import Fees
 from voltbid.data.history import History
-from voltbid.exchange.co_optimising import extended
 from voltbid.exchange.market import Market
 from voltbid.exchange.operating_plan import OperatingPlan
-from voltbid.intervals import Intervals
-from voltbid.market.auctions import ENERGY, REAL_TIME
-from voltbid.market.bids import Bid
-from voltbid.market.clock import ONE_DAY, Gate, days_between
-from voltbid.market.curve import Curve
+from voltbid.market.auctions import ENERGY
+from voltbid.market.awards import Award
+from voltbid.market.clock import ONE_DAY, days_between
+from voltbid.physics.headroom import Backing
+from voltbid.physics.storage import Trajectory, follow
 from voltbid.site.plant import Renewable
-
-_RECENT_DAYS = 7
 
 
 def operating_plans(
@@ -29,15 +33,16 @@ def operating_plans(
 ) -> list[OperatingPlan]:
     """A plan for each of ``days`` from ``day`` on, by default the market's ``plan_days``.
 
-    Each opens with the charge that the one before leaves.
+    Each opens with the charge that the one before leaves, from the position's own day on.
     """
-    plans, site = [], market.site
-    for each in days_between(day, day + ((days or market.rules.plan_days) - 1) * ONE_DAY):
-        plan = position.operating_plan(site, each, history)
-        output_mw = {p.name: _expected_mw(p, plan, position, history) for p in site.renewable}
-        has_results = each in position.awards and market.rules.co_optimises(each)
-        standing = _standing_bids(market, plan, position, history) if has_results else ()
-        plans.append(replace(plan, output_mw=output_mw, standing=standing))
+    history, plans = with_lives(history, market.site, position), []
+    last_day = day + ((days or market.rules.plan_days) - 1) * ONE_DAY
+    for each in days_between(min(market.clock.day_of(position.at), day), last_day):
+        plan = _Planner(market, position, history, each).plan()
+        if each >= day and each in position.awards and market.rules.co_optimises(each):
+            now = max((position.at, *(start + 1 for start in position.standing)))
+            plan = replace(plan, standing=standing_bids(market, plan, history, now))
+        plans += [plan] if each >= day else []
         if position.at < (end := plan.awards.intervals.end):
             closing_mwh = {name: path.item(-1) for name, path in plan.soc_mwh.items()}
             position = replace(position, at=end, soc_mwh=closing_mwh, discharged_mwh={})
@@ -49,7 +54,8 @@ def plan_files(
 ) -> dict[str, bytes]:
     """The market's files for ``operating_plans``. After the first day's, a name ends in its day."""
     files = {}
-    for plan in operating_plans(market, position, history, day, days):
+    takes_plans = type(market).plan_files is not Market.plan_files
+    for plan in operating_plans(market, position, history, day, days) if takes_plans else ():
         for name, content in market.plan_files(plan).items():
             path = PurePosixPath(name)
             dated = path.with_stem(f"{path.stem}-{plan.awards.day}")
@@ -57,60 +63,166 @@ def plan_files(
     return files
 
 
-def _expected_mw(
-    plant: Renewable, plan: OperatingPlan, position: Position, history: History
-) -> Floats:
-    """Its forecast, or else last week's mean for the time of day, or else its rating.
+class _Planner:
+    """For one day. It looks a day further, whose awards may need this one's closing charge."""
 
-    It is no less than the plant has sold or offered, since a plan may bound the award.
-    """
-    clock, day, intervals = history.clock, plan.awards.day, plan.awards.intervals
-    measured = f"output:{plant.name}"
-    last_day = clock.day_of(min(history[measured].end, intervals.start)) - ONE_DAY
-    recent = history.by_day(measured, last_day - (_RECENT_DAYS - 1) * ONE_DAY, last_day)
-    recent = recent[~np.isnan(recent).any(axis=1)]
-    mw = np.full(intervals.size, plant.power_mw)
-    if len(recent):
-        mw = recent.mean(axis=0)[clock.slots(day)]
-    if (name := f"output_forecast:{plant.name}") in history:
-        forecast_mw = history[name].on(intervals)
-        mw = np.where(np.isnan(forecast_mw), mw, forecast_mw)
-    mw = np.maximum(mw, plan.awards.mw_of(plant.name))
-    for (_, bid_day), bids in position.open_bids.items():
-        for bid in (bid for bid in bids if bid_day == day and bid.resource == plant.name):
-            span = intervals.span(bid.start, bid.end)
-            mw[span] = np.maximum(mw[span], bid.curve.mw[-1])
-    return np.asarray(mw.clip(0, plan.available[plant.name].discharge_mw))
+    def __init__(self, market: Market, position: Position, history: History, day: date) -> None:
+        self._market, self._position, self._history, self._day = market, position, history, day
+        clock, days = market.clock, (day, day + ONE_DAY)
+        self._intents = [intent_for(position, history, each) for each in days]
+        awards = (a for pair in zip(days, self._intents, strict=True) for a in self._won(*pair))
+        self._book = Book.of(market, history, clock.day_ahead_intervals(*days), awards)
+        self._today = clock.day_ahead_intervals(day)
+        # Intervals that have begun keep the first charge.
+        self._begun = int(np.searchsorted(self._today.starts, position.at))
+        self._output_mw = {
+            plant.name: np.concatenate([self._expected_mw(plant, each) for each in days])
+            for plant in market.site.renewable
+        }
+
+    def plan(self) -> OperatingPlan:
+        site, today, begun = self._market.site, self._today, self._begun
+        spike = spike_of(self._book)
+        aims = self._aims(spike)
+        paths = {name: self._followed(each, each.awarded_mw) for name, each in aims.items()}
+        if self._market.trades_in_real_time and any(
+            map(_wants_more, aims.values(), paths.values())
+        ):
+            best_mw = best_output_mw(aims, self._setting(spike))
+            paths = {name: self._followed(aims[name], mw) for name, mw in best_mw.items()}
+        mw = {name: each[: today.size].copy() for name, each in self._book.energy_mw.items()}
+        mw |= {name: each[: today.size] for name, each in self._output_mw.items()}
+        soc_mwh = {}
+        for name, path in paths.items():
+            mw[name][begun:] = path.mw
+            soc_mwh[name] = np.append([aims[name].opening_mwh] * (begun + 1), path.soc_mwh)
+        return OperatingPlan(
+            self._position.awards_on(self._day, self._market.clock).with_step(today.step_s),
+            soc_mwh,
+            {r.name: self._history.availability(r, today) for r in site.storages_and_plants},
+            {name: mw[name] for name in self._output_mw},
+            mw=mw,
+            prices=self._intents[0].prices,
+        )
+
+    def _won(self, day: date, intent: Intent) -> Iterator[Award]:
+        """The day's awards, and what its open bids would win at the expected prices."""
+        history, clock = self._history, self._market.clock
+        intervals, prices = clock.day_ahead_intervals(day), {ENERGY: intent.prices}
+        yield from self._position.awards_on(day, clock).entries
+        for (auction, bid_day), bids in self._position.open_bids.items():
+            for bid in bids if bid_day == day else ():
+                if bid.sells not in prices:
+                    name = f"reserve:{bid.sells}"
+                    rows = recent_rows(history, name, day) if name in history else np.zeros(0)
+                    usual = np.mean(rows, axis=0)[clock.slots(day)] if len(rows) else 0.0
+                    prices[bid.sells] = usual + np.zeros(intervals.size)
+                price = float(prices[bid.sells][intervals.span(bid.start, bid.end)].mean())
+                yield Award(
+                    auction, bid.resource, bid.sells, *bid[2:4], bid.curve.mw_at(price), price
+                )
+
+    def _aims(self, spike: Spike) -> dict[str, Aims]:
+        market, position, book, rest = (
+            self._market,
+            self._position,
+            self._book,
+            slice(self._begun, None),
+        )
+        aims, start = {}, self._today.start + self._begun * self._today.step_s
+        floors_mwh = (
+            spike.floors_mwh(market.max_stress_loss) if market.trades_in_real_time else None
+        )
+        for n, storage in enumerate(market.site.storage):
+            name, zeros = storage.name, np.zeros(book.intervals.size)
+            reserves = [
+                (product, book.reserve_mw[key], deployment(market.site, product))
+                for product in market.products.values()
+                if (key := (name, product.name)) in book.reserve_mw
+            ]
+            due = Backing(*(zeros + each for each in Backing.of(storage, self._day, reserves)))
+            # An award that is bought back needs no charge of its own, only the cover of the limit.
+            held_mwh, room_mwh = (mwh * ~spike.financial for mwh in (due.held_mwh, due.room_mwh))
+            if floors_mwh:
+                held_mwh = np.maximum(held_mwh, np.minimum(floors_mwh[n][:-1], floors_mwh[n][1:]))
+            wished_mw = np.concatenate(
+                [
+                    each.mw.get(name, each.prices * (np.nan if each.trades else 0))
+                    for each in self._intents
+                ]
+            )
+            aims[name] = Aims(
+                storage,
+                position.expected_soc_mwh(storage, start, self._history),
+                position.discharged_mwh.get(name, 0.0) * (position.at >= self._today.start),
+                self._history.availability(storage, book.intervals)
+                .within(*map(abs, storage.grid_range_mw))
+                .at(rest),
+                book.energy_mw[name][rest],
+                Backing(
+                    *(each[rest] for each in due._replace(held_mwh=held_mwh, room_mwh=room_mwh))
+                ),
+                wished_mw[rest],
+            )
+        return aims
+
+    def _setting(self, spike: Spike) -> Setting:
+        site, book, rest = self._market.site, self._book, slice(self._begun, None)
+        made_mw = sum(self._output_mw.values(), np.zeros(book.intervals.size))
+        low_mw, high_mw = site.connection.site_range_mw
+        # A plant gives way to a storage's award, but not to its trades.
+        sold_mw = sum(book.energy_mw[each.name] for each in site.storage)
+        line_mw = low_mw - made_mw + spike.drawn_mw, np.clip(sold_mw, high_mw - made_mw, high_mw)
+        return Setting(
+            book.intervals.step_hours,
+            (0, self._today.size - self._begun),
+            np.concatenate([each.prices for each in self._intents])[rest],
+            Fees.of(site, self._history, book.intervals).at(rest),
+            site.limits.price_range,
+            (line_mw[0].clip(max=0)[rest], line_mw[1].clip(0)[rest]),
+        )
+
+    def _followed(self, aims: Aims, wanted_mw: Floats) -> Trajectory:
+        """Through the rest of the day, in the market's ticks. Rounding leaves more charge."""
+        rest, ticks = slice(self._today.size - self._begun), 10**self._market.rules.mw_decimals
+        called_mw, available = aims.backing.called_mw[rest], aims.available.at(rest)
+        wanted_mw = np.floor(wanted_mw[rest] * ticks + 1e-3) / ticks
+        mw, soc_mwh = follow(
+            aims.storage,
+            aims.opening_mwh,
+            wanted_mw + called_mw,
+            self._today.step_hours,
+            None,
+            available,
+        )
+        # A full or empty store stops a trade, but never turns it round.
+        limits_mw = np.minimum(wanted_mw, 0), np.maximum(wanted_mw, 0)
+        return Trajectory((mw - called_mw).clip(*limits_mw), soc_mwh)
+
+    def _expected_mw(self, plant: Renewable, day: date) -> Floats:
+        """Its forecast, or else last week's mean for the time of day, or else its rating.
+
+        It is no less than the plant has sold or offered, since a plan may bound the award.
+        """
+        history, clock = self._history, self._market.clock
+        intervals, recent = (
+            clock.day_ahead_intervals(day),
+            recent_rows(history, f"output:{plant.name}", day),
+        )
+        mw = np.full(intervals.size, plant.power_mw)
+        if len(recent):
+            mw = recent.mean(axis=0)[clock.slots(day)]
+        if (name := f"output_forecast:{plant.name}") in history:
+            forecast_mw = history[name].on(intervals)
+            mw = np.where(np.isnan(forecast_mw), mw, forecast_mw)
+        offered_mw = Book.at(self._market, history, self._position, intervals).energy_mw[plant.name]
+        most_mw = history.availability(plant, intervals).discharge_mw
+        return np.asarray(np.maximum(mw, offered_mw).clip(0, most_mw))
 
 
-def _standing_bids(
-    market: Market, plan: OperatingPlan, position: Position, history: History
-) -> list[Bid]:
-    """For the intervals that have not begun, and come after every real-time bid."""
-    now = max((position.at, *(start + 1 for start in position.standing)))
-    awards, step_s = plan.awards, plan.awards.intervals.step_s
-    gate = Gate(REAL_TIME, now, awards.day, awards.intervals)
-    periods = [Intervals(s, s + step_s, step_s) for s in range(*awards.intervals) if s >= now]
-    bids = (bid for period in periods for bid in _delivering(market, plan, gate, period, history))
-    return sorted(market.fit_bids(bids, gate))
-
-
-def _delivering(
-    market: Market, plan: OperatingPlan, gate: Gate, period: Intervals, history: History
-) -> Iterator[Bid]:
-    """A storage's curve spans its available power, and leaves its award only at the extremes."""
-    site, limits, (start, end, _) = market.site, market.limits(gate), period
-    curves = dict(default_curves(site, history, plan.awards, period))
-    sell_from, buy_until = site.limits.price_range
-    for storage in site.storage:
-        low_mw, high_mw = storage.grid_range_mw
-        there = plan.available[storage.name].at(gate.intervals.position_of(start))
-        low_mw, high_mw = max(low_mw, -there.charge_mw), min(high_mw, there.discharge_mw)
-        mw = min(max(curves[storage.name].mw[0], low_mw), high_mw)
-        price = np.clip(sell_from if mw > 0 else buy_until, limits.price_floor, limits.price_cap)
-        step = Curve((float(price),) * 2, (min(mw, 0.0), max(mw, 0.0)))
-        curves[storage.name] = extended(step, limits.price_floor, limits.price_cap, low_mw, high_mw)
-        for product in market.products:
-            if mw := min(plan.awards.mw_at(start, storage.name, product), high_mw - low_mw):
-                yield Bid(storage.name, product, start, end, Curve.fixed(mw))
-    yield from (Bid(name, ENERGY, start, end, curve) for name, curve in curves.items())
+def _wants_more(aims: Aims, delivering: Trajectory) -> bool:
+    """Whether a storage would do anything but deliver its awards, or needs to."""
+    size = len(delivering.mw)
+    is_short = not np.allclose(delivering.mw, aims.awarded_mw[:size], atol=1e-6)
+    has_needs = aims.backing.held_mwh.any() or aims.backing.room_mwh.any()
+    return bool(size and (is_short or has_needs or aims.wished_mw.any()))

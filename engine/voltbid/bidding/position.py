@@ -6,13 +6,8 @@ from datetime import date
 from functools import lru_cache
 from typing import Any, Self
 
-import numpy as np
-
-from voltbid.arrays import Floats
-from voltbid.bidding.lives import with_lives
 from voltbid.data.history import History
 from voltbid.exchange.clearing import Exchange
-from voltbid.exchange.operating_plan import OperatingPlan
 from voltbid.intervals import HOUR_S, Intervals
 from voltbid.market.auctions import ENERGY
 from voltbid.market.awards import Awards
@@ -20,9 +15,8 @@ from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate, MarketClock
 from voltbid.market.curve import Curve
 from voltbid.physics.life import Life
-from voltbid.physics.storage import follow, kept_mwh, power_range_mw, soc_after_mwh
+from voltbid.physics.storage import kept_mwh, power_range_mw, soc_after_mwh
 from voltbid.site.model import Site
-from voltbid.site.plant import Renewable
 from voltbid.site.storage import Storage
 
 
@@ -110,24 +104,6 @@ class Position:
             soc_mwh = soc_after_mwh(storage, soc_mwh, mw, hours)
             discharged_mwh += max(mw, 0.0) * hours
         return soc_mwh
-
-    def operating_plan(self, site: Site, day: date, history: History) -> OperatingPlan:
-        """The plan to deliver ``day``'s awards. Intervals that have begun keep the first charge."""
-        history = with_lives(history, site, self)
-        intervals: Intervals = history.clock.day_ahead_intervals(day)
-        awards = self.awards_on(day, history.clock).with_step(intervals.step_s)
-        soc_mwh: dict[str, Floats] = {}
-        resources: list[Storage | Renewable] = [*site.storage, *site.renewable]
-        available = {each.name: history.availability(each, intervals) for each in resources}
-        begun = int(np.searchsorted(intervals.starts, self.at))
-        for storage in site.storage:
-            first_start = intervals.start + begun * intervals.step_s
-            opening_mwh = self.expected_soc_mwh(storage, first_start, history)
-            awarded_mw = awards.mw_of(storage.name)[begun:]
-            own = available[storage.name].at(slice(begun, None))
-            path = follow(storage, opening_mwh, awarded_mw, intervals.step_hours, available=own)
-            soc_mwh[storage.name] = np.append([opening_mwh] * (begun + 1), path.soc_mwh)
-        return OperatingPlan(awards, soc_mwh, available)
 
 
 @lru_cache(maxsize=16)

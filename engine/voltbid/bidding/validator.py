@@ -20,8 +20,6 @@ from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
 from voltbid.market.fitting import CurveLimits, round_mw
 from voltbid.physics.availability import Availability
-from voltbid.site.plant import Renewable
-from voltbid.site.storage import Storage
 
 _TOLERANCE = 1e-6
 
@@ -32,7 +30,6 @@ class Validator:
         self._owner, self._reserves = OwnerLimits(market), ReserveLimits(market)
         site = self._site = market.site
         self._storages = {storage.name for storage in site.storage}
-        self._resources: list[Storage | Renewable] = [*site.storage, *site.renewable]
         self._ranges_mw = {
             is_change: {name: rating_mw(site, name, is_change) for name in site.resource_names}
             for is_change in (False, True)
@@ -124,7 +121,7 @@ class Validator:
         gate, clock = context.gate, self._market.clock
         derated = {
             resource.name: available
-            for resource in self._resources
+            for resource in self._site.storages_and_plants
             if (available := context.availability(resource)).varies
         }
         if not derated and (gate.is_real_time or len(clock.auctions) == 1):

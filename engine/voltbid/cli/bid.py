@@ -47,7 +47,6 @@ def bid(
     """Write the bids for one gate."""
     from voltbid.bidding.one_off import auction_cycle, real_time_cycle
     from voltbid.bidding.planning import plan_files
-    from voltbid.bidding.position import Position
     from voltbid.market.auctions import DAY_AHEAD, REAL_TIME
 
     if stage != REAL_TIME and (day is None or at):
@@ -64,10 +63,9 @@ def bid(
     elif day is not None:
         cycle = auction_cycle(bidder, desk.history, day, soc_mwh, stage, awards)
     plan: dict[str, bytes] = {}
-    if stage == DAY_AHEAD and desk.market.rules.co_optimises(cycle.gate.day):
-        position = Position.opening(desk.site, cycle.gate.intervals.start, soc_mwh)
-        position.open_bids[stage, cycle.gate.day] = cycle.bids
-        plan = plan_files(desk.market, position, desk.history.as_of(cycle.gate.at), cycle.gate.day)
+    if stage == DAY_AHEAD and desk.market.rules.co_optimises(cycle.gate.day) and cycle.position:
+        known = desk.history.as_of(cycle.gate.at)
+        plan = plan_files(desk.market, cycle.position, known, cycle.gate.day)
     write_and_show(bidder, cycle, out, plan)
 
 

@@ -9,7 +9,6 @@ import typer
 from voltbid.cli.display import say
 from voltbid.errors import InputError
 
-_RECOMMENDED_STRATEGY = "stacked"
 _SYNTHETIC_DAYS = date(2025, 6, 1), date(2025, 11, 30)
 
 
@@ -21,6 +20,7 @@ def init(
     ] = False,
 ) -> None:
     """Write a site file to start from."""
+    from voltbid.desk import DEFAULT_STRATEGY
     from voltbid.output import write_files
     from voltbid.plugins.registry import Registry
     from voltbid.site.template import site_template
@@ -36,11 +36,10 @@ def init(
     for path in (site.parent / name for name in names.values()):
         if path.exists():
             raise InputError(f"{path} exists, and is left as it is. Name another folder.")
-    text = site_template(
-        market, _RECOMMENDED_STRATEGY, None if zone else "UTC", has_auctions, names
-    )
+    text = site_template(market, DEFAULT_STRATEGY, None if zone else "UTC", has_auctions, names)
     files = {names[key]: content for key, content in prices.items()}
     write_files(site.parent, files | {site.name: text.encode()})
+    say("A price spike may cost it 1,000 for each MW at most. Its [limits] table can change that.")
     if synthetic:
         say(f"Wrote {site}, and synthetic prices from {' to '.join(map(str, _SYNTHETIC_DAYS))}.")
     else:

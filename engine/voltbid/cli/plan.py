@@ -6,7 +6,16 @@ from typing import Annotated
 import typer
 
 from voltbid.cli.display import say, show_table, warn
-from voltbid.cli.parameters import Day, OutFolder, Overrides, SiteFile, Soc, open_desk, parse_soc
+from voltbid.cli.parameters import (
+    Day,
+    OutFolder,
+    Overrides,
+    SiteFile,
+    Soc,
+    StrategyName,
+    open_desk,
+    parse_soc,
+)
 from voltbid.errors import InputError
 
 
@@ -19,9 +28,11 @@ def plan(
     ] = None,
     soc: Soc = None,
     overrides: Overrides = None,
+    strategy: StrategyName = None,
 ) -> None:
     """Write the operating plan from a day on, in a market that takes one."""
-    from voltbid.bidding.planning import plan_files
+    from voltbid.bidding.context import Context
+    from voltbid.bidding.planning import operating_plans, plan_files
     from voltbid.bidding.position import Position
     from voltbid.exchange.feasibility import check_deliverable
     from voltbid.output import write_output
@@ -29,11 +40,13 @@ def plan(
     desk = open_desk(site, overrides)
     market, clock, storages = desk.market, desk.market.clock, desk.site.storage
     position = Position.opening(desk.site, clock.day_start(day), parse_soc(desk.site, soc))
+    bidder, history = desk.bidder(strategy), desk.history
+    bidder.intend(Context(market.site, clock.day_ahead_gate(day), history, position, bidder.issuer))
     if awards:
         position.awards[day] = market.read_awards(awards, day)
-        check_deliverable(desk.site, position.awards[day], awards, position.soc_mwh)
-    planned = position.operating_plan(desk.site, day, desk.history)
-    if not (files := plan_files(market, position, desk.history, day)):
+    [planned] = operating_plans(market, position, history, day, 1)
+    check_deliverable(desk.site, planned.awards, awards, position.soc_mwh, planned.mw)
+    if not (files := plan_files(market, position, history, day)):
         reasons = market.caveats(clock.day_ahead_gate(day))
         problem = f"{site}: market {desk.site.market.name!r} has no operating plan for this site."
         raise InputError(" ".join((problem, *(reasons or ["Submit the files of `voltbid bid`."]))))
@@ -43,6 +56,7 @@ def plan(
             f"{clock.local(start):%R %Z}",
             storage.name,
             f"{planned.awards.mw_at(start, storage.name):g}",
+            f"{planned.mw[storage.name][index]:z.1f}",
             f"{planned.soc_mwh[storage.name][index]:,.1f}",
         )
         for storage in storages
@@ -50,7 +64,8 @@ def plan(
     ]
     later = market.rules.plan_days - 1
     say(f"Operating plan for {day}" + f", and for the {later} days after it" * (later > 1))
-    show_table(("From", "Storage", "Awarded MW", "Charge at the start, MWh"), rows, text_columns=2)
+    headings = "From", "Storage", "Awarded MW", "Planned MW", "Charge at the start, MWh"
+    show_table(headings, rows, text_columns=2)
     if not awards:
         warn("This plan holds no awards. After the results, write it again with --awards.")
     say(f"Wrote {', '.join(map(str, paths))}")

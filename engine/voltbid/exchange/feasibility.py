@@ -18,14 +18,24 @@ _UNDELIVERED_SHARE = 0.02
 
 
 def check_deliverable(
-    site: Site, awards: Awards, place: object, soc_mwh: Mapping[str, float]
+    site: Site,
+    awards: Awards,
+    place: object,
+    soc_mwh: Mapping[str, float],
+    planned_mw: Mapping[str, Floats] | None = None,
 ) -> None:
-    """Report each storage that cannot follow its energy awards from its charge in ``soc_mwh``."""
+    """Report each storage that cannot follow its energy awards from its charge in ``soc_mwh``.
+
+    ``planned_mw`` is the output of a plan that also trades. Without it, nothing else is traded.
+    """
     hours = awards.intervals.step_hours
     for storage in site.storage:
         wanted_mw = awards.mw_of(storage.name)
         opening_mwh = soc_mwh.get(storage.name, storage.initial_soc_mwh)
-        done_mw = follow(storage, opening_mwh, wanted_mw, hours).mw
+        done_mw = (planned_mw or {}).get(storage.name)
+        if done_mw is None:
+            done_mw = follow(storage, opening_mwh, wanted_mw, hours).mw
+        done_mw = done_mw.clip(wanted_mw.clip(max=0), wanted_mw.clip(0))
         for sign, traded, done in ((1, "sold", "delivered"), (-1, "bought", "stored")):
             wanted, possible = (np.maximum(sign * mw, 0) * hours for mw in (wanted_mw, done_mw))
             if (wanted - possible).sum() > _UNDELIVERED_SHARE * wanted.sum() + 1e-6:

@@ -132,6 +132,11 @@ class Site(Settings):
         )
 
     @property
+    def storages_and_plants(self) -> tuple[Storage | Renewable, ...]:
+        """The resources that bid, and that can be out."""
+        return (*self.storage, *self.renewable)
+
+    @property
     def storage_rating_mw(self) -> float:
         """The storages' discharge rating as built, before the owner's limits."""
         return sum(storage.max_discharge_mw for storage in self._as_built)

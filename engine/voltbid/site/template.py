@@ -3,6 +3,8 @@
 import json
 from collections.abc import Mapping
 
+from voltbid.site.limits import STRESS_LOSS_PER_MW
+
 _TEMPLATE = """\
 # A Voltbid site. Relative paths start at this file's folder.
 
@@ -23,12 +25,19 @@ initial_soc = {initial_soc}             # a fraction
 # max_soc = 0.95
 # max_daily_cycles = 1.5
 
+[limits]
+# The most that four hours at 5,000 may cost. Left out, it is 1,000 for each MW; inf means no limit.
+# max_stress_loss = {max_stress_loss:_.0f}
+
 [strategy]
 name = {strategy}
 """
 _REAL_TIME_KEYS = """\
-real_time_delay_minutes = 5   # from an interval's end until its price is known
 # location = "HB_HOUSTON"     # needed if a price file holds several
+"""
+_GENERIC_KEYS = """\
+real_time_curves = false      # true only if a real-time market takes your bid curves
+real_time_delay_minutes = 15  # from an interval's end until its price is known
 """
 _AUCTION_KEYS = """\
 # location = "DE-LU"          # needed if a price file holds several
@@ -56,13 +65,15 @@ def site_template(
     usual = ("day_ahead_prices", "reserve_prices" if has_auctions else "real_time_prices")
     files = data or {key: _FILES[key] for key in usual}
     lines = [f"{key} = {json.dumps(path)}\n" for key, path in files.items()]
-    timezone_line = f"timezone = {json.dumps(timezone)}\n" if timezone else ""
+    timezone_line = f"timezone = {json.dumps(timezone)}\n" + _GENERIC_KEYS if timezone else ""
+    power_mw = 10 if has_auctions else 50
     return _TEMPLATE.format(
         market=json.dumps(market),
         market_keys=timezone_line + (_AUCTION_KEYS if has_auctions else _REAL_TIME_KEYS),
         data="".join(lines) + _NO_INTRADAY * (has_auctions and "intraday_prices" not in files),
-        power_mw=10 if has_auctions else 50,
-        energy_mwh=20 if has_auctions else 100,
+        power_mw=power_mw,
+        max_stress_loss=STRESS_LOSS_PER_MW * power_mw,
+        energy_mwh=2 * power_mw,
         initial_soc=0.5 if has_auctions else 0.0,
         strategy=json.dumps(strategy),
     )

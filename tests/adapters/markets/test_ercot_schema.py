@@ -8,6 +8,7 @@ from lxml import etree
 
 from support import BATTERY, LONG_DAY, PLAIN_DAY, SHORT_DAY, market_until, write_site
 from voltbid import Bid, Curve, Desk, InputError
+from voltbid.bidding.planning import plan_files
 from voltbid.bidding.position import Position
 from voltbid.plugins.registry import Registry
 
@@ -73,7 +74,7 @@ def test_every_file_of_every_strategy_validates(ercot_schemas, desk_for, strateg
         assert ("day-ahead-energy.xml" in files) == any(b.product == "energy" for b in cycle.bids)
 
         position.awards[day] = market.exchange(history).clear_day_ahead(day, cycle.bids)
-        files = market.plan_files(position.operating_plan(desk.site, day, history))
+        files = plan_files(market, position, history, day, 1)
         assert_valid(ercot_schemas, files, day)
         planned = len(desk.site.storage) + len(desk.site.renewable)
         assert files["operating-plan.xml"].count(b"<Limits>") == hours * planned

@@ -97,7 +97,7 @@ def test_several_resources_get_a_total(run):
 
 
 def test_the_operating_plan_follows_the_awards(run, tmp_path):
-    code, _, _ = run("plan", "--soc", "0.2")
+    code, _, _ = run("plan", "--soc", "0.2", "--strategy", "schedule")
     targets = etree.parse(tmp_path / "operating-plan.xml").findall(".//{*}targetBeginSOC")
     assert code == 0
     assert [each.text for each in targets] == ["20.0", "65.0", "65.0"] + ["9.4"] * 21

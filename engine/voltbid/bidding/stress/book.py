@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from voltbid.arrays import Floats
-from voltbid.bidding.intent import intent_for
+from voltbid.bidding.plan.intent import intent_for
 from voltbid.bidding.position import Position
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
@@ -126,5 +126,6 @@ def horizon(clock: MarketClock, position: Position, now: int) -> Intervals:
 def _counted(market: Market) -> list[str]:
     """A load is no trade, and a limit that was not sized for it could keep the storages full."""
     site = market.site
-    loads = site.load if site.limits.max_stress_loss is not None else ()
-    return [each.name for each in (*site.storage, *site.renewable, *loads)]
+    if site.limits.max_stress_loss is None:
+        return [each.name for each in site.storages_and_plants]
+    return list(site.resource_names)

@@ -48,7 +48,7 @@ def why_exposed(market: Market, history: History, at: int) -> str:
     before = Intervals(at - at % step_s - DAY_S, at - at % step_s + step_s, step_s)
     around = before._replace(end=before.end + math.ceil(site.limits.stress_hours) * HOUR_S)
     planned = history.as_of(clock.day_ahead_gate(clock.day_of(at)).at)
-    for resource in (*site.storage, *site.renewable):
+    for resource in site.storages_and_plants:
         known, left = (each.availability(resource, around) for each in (planned, history))
         if any(np.any(np.less(*pair)) for pair in zip(left, known, strict=True)):
             return f"{resource.name} had an outage that was announced after its bids"

@@ -70,7 +70,7 @@ class Steering:
         if most_mw == math.inf:
             return most_mw
         most_mw = math.floor(most_mw * 10**mw_decimals + 1e-4) / 10**mw_decimals
-        return max(most_mw, self._least_forced_mw(path.cover)[span].max().item())
+        return float(max(most_mw, self._least_forced_mw(path.cover)[span].max()))
 
     def _cut(self, bid: Bid, most_mw: float, limits: CurveLimits) -> Curve:
         return bid.curve.at_most(most_mw)
@@ -205,7 +205,7 @@ class Delivering(Steering):
     ) -> Iterator[Bid]:
         market, limits = self._market, self._market.limits(context.gate)
         ticks = 10**limits.mw_decimals
-        for resource in (*market.site.storage, *market.site.renewable):
+        for resource in market.site.storages_and_plants:
             bid = bids[resource.name, ENERGY]
             least_mw = self._planned_mw[resource.name][span].mean() - self._play_mw
             most_mw = context.availability(resource).throughout().discharge_mw

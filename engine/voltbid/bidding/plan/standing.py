@@ -1,0 +1,57 @@
+"""Offers that carry out a day's plan if no real-time bid replaces them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from voltbid.bidding.defaults import default_curves
+from voltbid.data.history import History
+from voltbid.exchange.co_optimising import extended
+from voltbid.exchange.market import Market
+from voltbid.exchange.operating_plan import OperatingPlan
+from voltbid.intervals import Intervals
+from voltbid.market.auctions import ENERGY, REAL_TIME
+from voltbid.market.bids import Bid
+from voltbid.market.clock import Gate
+from voltbid.market.curve import Curve
+
+
+def standing_bids(market: Market, plan: OperatingPlan, history: History, now: int) -> list[Bid]:
+    """Fitted, for the intervals that start at ``now`` or later."""
+    intervals = plan.awards.intervals
+    gate = Gate(REAL_TIME, now, plan.awards.day, intervals)
+    starts = (start for start in range(*intervals) if start >= now)
+    periods = (Intervals(start, start + intervals.step_s, intervals.step_s) for start in starts)
+    bids = (bid for period in periods for bid in _following(market, plan, gate, period, history))
+    return sorted(market.fit_bids(bids, gate))
+
+
+def _following(
+    market: Market, plan: OperatingPlan, gate: Gate, period: Intervals, history: History
+) -> Iterator[Bid]:
+    """A storage's curve spans its available power, and leaves the plan only at the extremes.
+
+    A trade that no later award rests on is made only within the day's expected prices.
+    """
+    site, limits, (start, end, _) = market.site, market.limits(gate), period
+    curves, t = (
+        dict(default_curves(site, history, plan.awards, period)),
+        gate.intervals.position_of(start),
+    )
+    for storage in site.storage:
+        sell_from, buy_until = site.limits.price_range
+        if not plan.awards.mw_of(storage.name)[t:].any():
+            sell_from = max(sell_from, plan.prices.min() + storage.wear_cost)
+            buy_until = min(buy_until, plan.prices.max())
+        there = plan.available[storage.name].at(t).within(*map(abs, storage.grid_range_mw))
+        mw = plan.mw[storage.name].item(t)
+        price = np.clip(sell_from if mw > 0 else buy_until, limits.price_floor, limits.price_cap)
+        step = Curve((float(price),) * 2, (min(mw, 0.0), max(mw, 0.0)))
+        range_mw = -float(there.charge_mw), float(there.discharge_mw)
+        curve = extended(step, limits.price_floor, limits.price_cap, *range_mw)
+        curves[storage.name] = curve.within(*range_mw)
+        for product in market.products:
+            most_mw = market.qualified_mw(storage, product, plan.awards.day, there)
+            if mw := min(plan.awards.mw_at(start, storage.name, product), most_mw):
+                yield Bid(storage.name, product, start, end, Curve.fixed(mw))
+    yield from (Bid(name, ENERGY, start, end, curve) for name, curve in curves.items())
