@@ -22,7 +22,7 @@ def test_another_days_bids_and_plans_go(cli, tmp_path):
     site, out = write_co_optimised(tmp_path, files_until(date(2025, 12, 6), 20)), tmp_path / "out"
     bid = ("bid", site, "--strategy", "top-bottom", "--soc", 0.5, "--out")
     assert cli(*bid, out, "--day", FIRST_DAY)[0] == 0
-    assert cli(*bid, out, "--stage", "real-time", "--at", "2025-12-05T18:00Z")[0] == 0
+    assert cli(*bid, out, "--stage", "real-time", "--at", "2025-12-05T18:00Z", "--soc", 0)[0] == 0
     assert {"day-ahead-energy.xml", "real-time-energy.xml"} <= names(out)
     (out / "mine.xml").write_text("<mine/>")
     for folder in (out, tmp_path / "fresh"):

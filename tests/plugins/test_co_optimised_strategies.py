@@ -115,3 +115,19 @@ def test_a_day_ahead_storm_counts_as_a_day_and_a_real_time_spike_in_full():
     assert calm - 0.02 < buy_back_share(ahead, later) < calm
     ahead[-1], later[-1] = 2, 50
     assert buy_back_share(ahead, later) > 1
+
+
+def test_stacked_sells_reserve_positions_only_where_they_pay_for_their_cover(tmp_path):
+    """Real time pays half of the day-ahead reserve price, so the gain follows that price."""
+    most_mw, profits = [], []
+    for scale in (0.02, 5):
+        files = files_until(DAY, 62)
+        files["reserves"], files["now"] = files["reserves"] * scale, files["now"] * scale
+        desk = open_desk(tmp_path, files, ideal=False)
+        ledger = ledger_of(desk)
+        most_mw.append(ledger.filter(like="day_ahead_mw:").sum(axis=1).quantile(0.75))
+        profits.append(ledger["profit"].sum() - ledger_of(desk, "soc-policy")["profit"].sum())
+    # The limit alone carries 2.5 MW, and the cover of the energy sales a little more.
+    assert most_mw[0] < 5
+    assert most_mw[1] > 40
+    assert min(profits) > 0

@@ -97,7 +97,8 @@ def test_nothing_published_after_a_gate_reaches_its_bids(tmp_path, strategy, kin
     def real_time(files):
         desk, bidder = open_desk(tmp_path, files, strategy, kind)
         now = int(pd.Timestamp("2024-03-07T14:00Z").timestamp())
-        return bidder.files(real_time_cycle(bidder, desk.history, now))
+        soc_mwh = {storage.name: storage.initial_soc_mwh for storage in desk.site.storage}
+        return bidder.files(real_time_cycle(bidder, desk.history, now, soc_mwh))
 
     later = scrambled_after(files, "2024-03-06T16:00Z", "2024-03-07T06:00Z")
     assert day_ahead(later) == day_ahead(files)

@@ -1,26 +1,23 @@
 """``max_stress_loss`` holds for every strategy, wherever a spike is put."""
 
-import pickle
-from datetime import date, timedelta
+import math
+from datetime import date
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from co_optimised_support import FIVE_MINUTES, files_until, flat_files, write_co_optimised
+from spike_support import DAY, PRICE, SPIKE_S, deepest_losses, run, spiked
 from support import BATTERY, PLAIN_DAY, market_until, registry_with, scripted, write_site
-from voltbid import Curve, Desk, Strategy
+from voltbid import Curve, Desk, InputError, Strategy, backtest
 from voltbid.bidding.one_off import auction_cycle
 from voltbid.bidding.position import Position
 from voltbid.bidding.stress.exposure import spike_exposure
-from voltbid.data.history import History
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.exposure import exposures
 from voltbid.simulation.runs.loop import run_strategy
-from voltbid.simulation.venue import Venue
 
-LIMIT, PRICE, SPIKE_S = 40_000, 5000, 4 * 3600
-DAY = timedelta(1)
+LIMIT = 40_000
 QUICK = {"name": "recent-days", "days": 2}
 WIND = {
     "name": "Wind",
@@ -104,55 +101,6 @@ def open_desk(folder, kind, limit=LIMIT, day=PLAIN_DAY):
     return Desk.open(write(folder, files, **tables), registry=registry)
 
 
-def spiked(history, start, with_reserves):
-    series = {name: history[name] for name in history.names()}
-    reserves = history.names("real_time_reserve:") if with_reserves else []
-    for name in ("real_time", *history.names("dispatch"), *reserves):
-        own = series[name]
-        starts = own.start + own.step_s * np.arange(len(own.values))
-        values = np.where((starts >= start) & (starts < start + SPIKE_S), PRICE, own.values)
-        values.flags.writeable = False
-        series[name] = own._replace(values=values)
-    return History(history.clock, series)
-
-
-def run(bidder, history, position, gates, until):
-    """The ledger's rows, the notes, and the pickled position before each gate."""
-    venue, rows, notes, positions = Venue(bidder.market, history, position), [], set(), []
-    for gate in (each for each in gates if each.at < until):
-        rows += venue.advance(gate.at)
-        positions.append(pickle.dumps(position))
-        venue.submit(cycle := bidder.cycle(gate, history, position))
-        notes |= {note.text for note in cycle.notes}
-    return pd.DataFrame(rows + venue.advance(until)), notes, positions
-
-
-def deepest_losses(desk, strategy, count, day=PLAIN_DAY):
-    """For spikes at the moments with the most sold beyond the charge, and at a random one."""
-    clock, bidder = desk.market.clock, desk.bidder(strategy)
-    gates, period = list(clock.gates(day - DAY, day)), clock.real_time_intervals(day - DAY, day)
-    opening = Position.opening(desk.site, period.start)
-    ledger, notes, positions = run(bidder, desk.history, opening, gates, period.end)
-    site = ledger.groupby("interval_start_utc")[["day_ahead_mw", "soc_mwh"]].sum()
-    size = SPIKE_S // period.step_s
-    sold_mwh = site["day_ahead_mw"][::-1].rolling(size).sum()[::-1] * period.step_hours
-    exposed_mwh = (sold_mwh - 0.9 * site["soc_mwh"].shift()).dropna()
-    random, losses = np.random.default_rng(len(strategy)), []
-    for start in (*exposed_mwh.nlargest(3 * count).index[::3], random.choice(exposed_mwh.index)):
-        first = max(n for n, gate in enumerate(gates) if gate.at <= start)
-        position = pickle.loads(positions[first])
-        rows, *_ = run(
-            bidder,
-            spiked(desk.history, start, len(losses) % 2),
-            position,
-            gates[first:],
-            int(start) + SPIKE_S,
-        )
-        profit = rows[rows["interval_start_utc"] >= start].groupby("interval_start_utc")["profit"]
-        losses.append(-profit.sum().cumsum().min())
-    return losses, notes
-
-
 @pytest.mark.parametrize("kind", ["plain", "reserves", "co-optimised"])
 @pytest.mark.parametrize("strategy", list(Registry().registrations("strategies")))
 def test_no_strategy_loses_more_than_the_limit(tmp_path, strategy, kind):
@@ -209,3 +157,111 @@ def test_linked_offers_are_exposed_once(tmp_path):
     position = Position.opening(desk.site, cycle.gate.intervals.start)
     exposure = spike_exposure(desk.market, desk.history, position, cycle.gate.at, cycle.bids)
     assert exposure == pytest.approx((30 + 5 + 4) * 4 * PRICE)
+
+
+def ledgers_with_and_without(tmp_path, strategy, files, **tables):
+    desks = (
+        scripted(
+            write_site(tmp_path, files, limits={"max_stress_loss": limit}, **tables), **strategy
+        )
+        if isinstance(strategy, dict)
+        else Desk.open(write_site(tmp_path, files, limits={"max_stress_loss": limit}, **tables))
+        for limit in (50_000, "inf")
+    )
+    name = "scripted" if isinstance(strategy, dict) else strategy
+    return [run_strategy(desk, desk.bidder(name), PLAIN_DAY - DAY, PLAIN_DAY) for desk in desks]
+
+
+@pytest.mark.parametrize("market", [{}, {"real_time_delay_minutes": 3}, {"name": "nyiso"}])
+@pytest.mark.parametrize("strategy", ["top-bottom", "schedule", "soc-policy"])
+def test_bids_that_cannot_break_the_limit_are_left_as_they_are(tmp_path, strategy, market):
+    tables = {"market": {"name": "ercot"} | market, "forecast": QUICK}
+    limited, free = ledgers_with_and_without(
+        tmp_path, strategy, market_until(PLAIN_DAY + DAY, 16), **tables
+    )
+    assert free.ledger["dispatch_mw"].max() > 10
+    assert [cycle.bids for cycle in limited.auction_cycles] == [c.bids for c in free.auction_cycles]
+    assert limited.real_time_samples == free.real_time_samples
+
+
+@pytest.mark.parametrize(("mw", "is_left"), [(1, True), (3, False)])
+def test_buying_at_any_price_is_left_alone_only_within_the_limit(tmp_path, mw, is_left):
+    """Four hours at 5,000 cost 20,000 for each MW."""
+    buying = {"real_time": lambda context: context.bids("BESS1", [-mw])}
+    limited, free = ledgers_with_and_without(tmp_path, buying, market_until(PLAIN_DAY + DAY, 3))
+    assert (limited.real_time_samples == free.real_time_samples) == is_left
+
+
+def test_a_plant_counts_for_what_it_gives_on_nine_days_in_ten(tmp_path):
+    files = market_until(PLAIN_DAY + DAY, 40)
+    days = files["output"].index.tz_convert("America/Chicago").dayofyear
+    files["output-forecast"]["wind"] = 0.8
+    files["output"]["wind"] = np.where(days % 4 == 0, 0.4, 0.8)
+    plant = WIND | {"forecast": {"path": "output-forecast.csv", "column": "wind"}}
+    path = write_site(tmp_path, files, ideal=False, storage=[], renewable=[plant])
+    desk = scripted(path, lambda context: context.bids("Wind", [32] * 24))
+    offered_mw = [
+        b.curve.mw[-1] for b in auction_cycle(desk.bidder("scripted"), desk.history, PLAIN_DAY).bids
+    ]
+    # It falls to 16 MW on one day in four, and the limit of 40,000 allows 2 MW more.
+    assert min(offered_mw) > 17
+    assert max(offered_mw) <= 18
+
+
+def test_reserve_that_real_time_awards_again_is_a_hedge(tmp_path):
+    """Four hours of 45 MW are twice what the store holds, so energy alone could not cover them."""
+    day = date(2026, 1, 15)
+
+    def offer(context):
+        return [*context.bids("BESS1", [20] * 24, "rrs"), *context.bids("BESS1", [25] * 24, "ecrs")]
+
+    def empty_itself(context):
+        return context.bids("BESS1", [50])
+
+    files = flat_files(day, ahead={"rrs": 5, "ecrs": 5})
+    path = write_co_optimised(tmp_path, files, ideal=False, storage=[BATTERY | {"initial_soc": 1}])
+    desk = scripted(path, offer, empty_itself)
+    bidder, gates = desk.bidder("scripted"), list(desk.market.clock.gates(day, day))
+    start = desk.market.clock.day_start(day)
+    for spike_at in (start + 6 * 3600, start + 13 * 3600 + 600):
+        history, position = spiked(desk.history, spike_at, True), Position.opening(desk.site, start)
+        ledger, *_ = run(bidder, history, position, gates, spike_at + SPIKE_S)
+        before = ledger[ledger["interval_start_utc"] < spike_at]
+        assert 30 < before["soc_mwh"].iloc[-1] < 55
+        assert before["reserve_revenue"].sum() == pytest.approx(45 * 5 * len(before) / 12)
+        assert -ledger["profit"][len(before) :].cumsum().min() <= 50_000
+
+
+def test_cover_is_not_bought_in_a_spike_and_the_exposure_says_so(tmp_path):
+    files = market_until(PLAIN_DAY + DAY, 3)
+    files["real-time"].loc["2024-03-07 06:00Z":"2024-03-07 17:45Z"] = 1500.0
+    path = write_site(tmp_path, files, ideal=False)
+    desk = scripted(path, lambda context: context.bids("BESS1", [0] * 12 + [45, 45] + [0] * 10))
+    result = backtest(desk, PLAIN_DAY, PLAIN_DAY, ["scripted"])
+    assert result.runs["scripted"].ledger["dispatch_mw"][:48].min() == 0
+    figures = result.summary()["strategies"]["scripted"]
+    assert figures["spike_exposure"] > 400_000
+    assert "a real spike, to 1,500 at 2024-03-07" in figures["spike_exposure_cause"]
+
+
+def test_an_exposure_that_an_outage_raised_names_it(tmp_path):
+    outage = {"resource": "BESS1", "start": "2024-03-07T17:00Z", "end": "2024-03-07T23:00Z"}
+    path = write_site(tmp_path, ideal=False, outage=[outage | {"announced": outage["start"]}])
+    desk = scripted(path, lambda context: context.bids("BESS1", [0] * 12 + [45, 45] + [0] * 10))
+    figures = backtest(desk, PLAIN_DAY, PLAIN_DAY, ["scripted"]).summary()["strategies"]["scripted"]
+    assert "BESS1 had an outage" in figures["spike_exposure_cause"]
+
+
+def test_the_default_limit_does_not_keep_a_storage_full_for_a_load(tmp_path):
+    load = {"name": "Works", "scale": 40, "output": {"path": "output.csv", "column": "wind"}}
+    desk = scripted(write_site(tmp_path, ideal=False, load=[load]))
+    ledger = run_strategy(desk, desk.bidder("scripted"), PLAIN_DAY, PLAIN_DAY).ledger
+    assert ledger.loc[ledger["resource"] == "BESS1", "dispatch_mw"].abs().max() == 0
+
+
+def test_the_default_limit_asks_for_its_size_in_yen(tmp_path):
+    path = write_site(tmp_path, ideal=False, market={"name": "ercot", "currency": "JPY"})
+    with pytest.raises(InputError, match=r"priced in JPY\. Set stress_price and max_stress_loss"):
+        Desk.open(path).bidder("schedule")
+    limits = {"limits.stress_price": 200_000, "limits.max_stress_loss": math.inf}
+    assert Desk.open(path, limits).bidder("schedule").market.max_stress_loss == math.inf

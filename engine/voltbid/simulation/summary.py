@@ -102,7 +102,7 @@ def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
         losses = exposures(result.desk, run.auction_cycles, ledger)
         run.spike_exposure, run.most_exposed_at = (
             float(losses.max()),
-            int(losses.index[losses.argmax()]),
+            losses.index.to_numpy()[losses.argmax()].item(),
         )
     market = result.desk.market
     is_beyond = run.spike_exposure > market.max_stress_loss + 1

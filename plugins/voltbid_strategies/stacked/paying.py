@@ -13,6 +13,7 @@ from voltbid_strategies.shared.charge_value.duties import HELD_MWH, standing_dut
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 
 _RESERVE_BLOCK_S = 4 * 3600
+_LEAST_MW = 1e-9
 
 
 class Offer(NamedTuple):
@@ -23,9 +24,6 @@ class Offer(NamedTuple):
     """What all its MW are expected to earn over the real-time price, counting its chance."""
     chance: float = 1.0
     """Of clearing."""
-
-    def at(self, share: float) -> Bid:
-        return self.bid._replace(curve=self.bid.curve.at_most(share * self.bid.curve.mw[-1]))
 
 
 class _Trading:
@@ -76,9 +74,9 @@ def paying_bids(
     @cache
     def cost(shares: tuple[float, ...]) -> float:
         likely = [
-            offer.at(share * offer.chance / chance)
+            _within(bid, bid.curve.mw[-1] * offer.chance / chance)
             for run, share, chance in zip(runs, shares, chances, strict=True)
-            for offer in run
+            for offer, bid in _part(run, share)
         ]
         covers_mwh = stress.cover_mwh(context, likely)
         return sum(each.displaced(covers_mwh[name]) for name, each in trading.items())
@@ -97,9 +95,22 @@ def paying_bids(
     if gains @ shares < 2 * cost(shares):
         # Neighbours share their cover, so it may pay to drop them all though not any one.
         shares = max(shares, free_shares, (0.0,) * len(runs), key=net)
-    return [
-        offer.at(share) for run, share in zip(runs, shares, strict=True) if share for offer in run
-    ]
+    return [bid for run, share in zip(runs, shares, strict=True) for _, bid in _part(run, share)]
+
+
+def _part(run: Sequence[Offer], share: float) -> Iterator[tuple[Offer, Bid]]:
+    """So much of each period's MW, kept for the offers that gain most."""
+    for _, same in groupby(run, lambda offer: offer.bid.start):
+        offers = sorted(same, key=lambda offer: -offer.gain / offer.bid.curve.mw[-1])
+        left_mw = share * sum(offer.bid.curve.mw[-1] for offer in offers)
+        for offer in offers:
+            if left_mw > _LEAST_MW:
+                yield offer, _within(offer.bid, left_mw + _LEAST_MW)
+            left_mw -= offer.bid.curve.mw[-1]
+
+
+def _within(bid: Bid, mw: float) -> Bid:
+    return bid._replace(curve=bid.curve.at_most(mw))
 
 
 def _runs(offers: Sequence[Offer]) -> Iterator[list[Offer]]:

@@ -95,6 +95,10 @@ def _solved(aims: list[Aims], setting: Setting) -> list[Floats]:
                 # Each way on its own, or buying and selling at once would make room for free.
                 for flow, aim_mw in ((sold, mw + due.called_mw), (bought, -mw - due.called_mw)):
                     loss += weight * (2 * beyond(max(aim_mw, 0.0) - flow) + flow)
+            if due.called_mw:
+                model.rules.add(
+                    (-there.charge_mw, sold - bought - due.called_mw, there.discharge_mw)
+                )
             needs = [(due.up_mw, sold - bought - due.called_mw - there.discharge_mw)]
             needs += [(due.down_mw, bought - sold + due.called_mw - there.charge_mw)]
             for soc_mwh in (block.soc_mwh[t - 1], block.soc_mwh[t]) if t else (block.soc_mwh[t],):

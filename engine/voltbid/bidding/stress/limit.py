@@ -117,12 +117,12 @@ class StressLimit:
 
     def _least_loss(self, spike: AnsweredSpike | UnansweredSpike, context: Context) -> Floats:
         """By start, if the storages prepare for it as well as they can from now on."""
+        position = position_at(context)
         if isinstance(spike, AnsweredSpike):
             loss = spike.loss_at_share(_fullest_share(spike, context))
         else:
-            position = position_at(context)
             loss = spike.loss(spike.delivering(position.at, position.soc_mwh))
-        loss[: max(spike.intervals.position_of(context.gate.at), 0)] = 0.0
+        loss[: spike.intervals.position_of(max(context.gate.at, position.at))] = 0.0
         return loss
 
     def _steering(self, context: Context) -> Steering:

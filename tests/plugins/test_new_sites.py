@@ -1,0 +1,215 @@
+"""A site as `voltbid init` writes it is safe, in every market and with every strategy."""
+
+from datetime import date
+
+import numpy as np
+import pandas as pd
+import pytest
+from lxml import etree
+
+from co_optimised_support import files_until
+from germany_support import german_prices
+from spike_support import DAY, deepest_losses
+from support import market_until
+from voltbid import Desk, InputError, backtest
+from voltbid.bidding.one_off import auction_cycle
+from voltbid.bidding.planning import operating_plans
+from voltbid.bidding.position import Position
+from voltbid.data.synthetic import tidy_csv
+from voltbid.plugins.registry import Registry
+from voltbid.simulation.venue import Venue
+
+TODAY, QUICK = date(2026, 1, 15), "recent-days"
+# The simulator `stack` cannot be started without keys of its own.
+MARKETS = sorted(set(Registry().registrations("markets")) - {"stack"})
+STRATEGIES = list(Registry().registrations("strategies"))
+# By the operator's rules, for 50 MW and 100 MWh at 92%, and by the price taker's caps.
+ERCOT_MW = {"regulation_up": 10, "regulation_down": 10, "rrs": 20, "ecrs": 50, "non_spin": 23}
+GERMAN_MW = {"fcr": 16, "afrr_up": 18.4, "afrr_down": 20}
+
+
+def new_site(cli, folder, market):
+    """With invented prices in the files that it names, and ERCOT's reserve prices beside them."""
+    path, files = folder / "site.toml", market_until(TODAY + DAY, 20)
+    assert cli("init", path, "--market", market)[0] == 0
+    if market == "germany":
+        prices = german_prices(TODAY + DAY, 20)
+        files = {"day-ahead": prices["day_ahead_prices"], "reserves": prices["reserve_prices"]}
+    elif market == "ercot":
+        files = files_until(TODAY + DAY, 20)
+        keys = (
+            'reserve_prices = "prices/reserves.csv"\nreal_time_reserve_prices = "prices/now.csv"\n'
+        )
+        path.write_text(path.read_text().replace("day_ahead_prices", f"{keys}day_ahead_prices"))
+    # A steady premium tempts the strategies that look for one.
+    files["day-ahead"] *= 1.3
+    (folder / "prices").mkdir()
+    for name, table in files.items():
+        (folder / "prices" / f"{name}.csv").write_bytes(tidy_csv(table))
+    return path
+
+
+def assert_feasible(storage, plan):
+    """By the energy balance, with the calls of the market's assumed shares."""
+    mw, soc_mwh, hours = (
+        plan.mw[storage.name],
+        plan.soc_mwh[storage.name],
+        plan.awards.intervals.step_hours,
+    )
+    assert np.abs(mw).max() <= storage.power_mw + 1e-6
+    assert -1e-6 <= soc_mwh.min() <= soc_mwh.max() <= storage.energy_mwh + 1e-6
+    reserves_mw = sum(each for (_, product), each in plan.awards.mw.items() if product != "energy")
+    moved_mwh = -np.maximum(mw / 0.92, mw * 0.92) * hours
+    assert (np.abs(np.diff(soc_mwh) - moved_mwh) <= 0.15 / 0.92 * hours * reserves_mw + 1e-6).all()
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("market", MARKETS)
+def test_a_new_site_is_safe(cli, tmp_path, market, strategy):
+    desk = Desk.open(new_site(cli, tmp_path, market))
+    [storage], clock = desk.site.storage, desk.market.clock
+    if (market, strategy) == ("germany", "soc-policy"):
+        with pytest.raises(InputError, match="the site has none"):
+            desk.bidder(strategy)
+        return
+    losses, _ = deepest_losses(desk, strategy, 1, TODAY, QUICK)
+    assert max(losses) <= 1000 * storage.power_mw + 0.01
+
+    bidder, position = (
+        desk.bidder(strategy, QUICK),
+        Position.opening(desk.site, clock.day_start(TODAY)),
+    )
+    venue = Venue(desk.market, desk.history, position)
+    for gate in (clock.auction_gate(name, TODAY) for name in clock.auctions):
+        venue.advance(gate.at)
+        venue.submit(cycle := bidder.cycle(gate, desk.history, position))
+        for each in (each for each in cycle.bids if each.product != "energy"):
+            assert each.curve.mw[-1] <= (ERCOT_MW | GERMAN_MW)[each.sells]
+        if gate.stage == "day-ahead":
+            break
+    venue.advance(now := clock.results_time(TODAY))
+    [plan] = operating_plans(desk.market, position, desk.history.as_of(now), TODAY, 1)
+    assert_feasible(storage, plan)
+    awarded_mw = plan.awards.mw_of(storage.name)
+    assert plan.mw[storage.name][awarded_mw > 0] == pytest.approx(
+        awarded_mw[awarded_mw > 0], abs=0.11
+    )
+
+
+def texts(path, tag):
+    return [float(each.text) for each in etree.parse(path).iter(f"{{*}}{tag}")]
+
+
+def test_the_files_of_a_new_ercot_site_agree_and_show_its_charge(cli, tmp_path):
+    site, out = new_site(cli, tmp_path, "ercot"), tmp_path / "out"
+    assert "max_stress_loss = 50_000" in site.read_text()
+    code, said, warned = cli("bid", site, "--day", TODAY, "--forecaster", QUICK, "--out", out)
+    assert (code, warned) == (0, "")
+    assert 0 < float(said.split("could cost ")[1].split(".")[0].replace(",", "")) <= 50_000
+    tags = {"regulation_up": "regUp", "regulation_down": "regDown", "rrs": "rrsPF", "ecrs": "ecrs"}
+    offers = pd.read_csv(out / "bids.csv").groupby("product")["mw"].max()
+    assert len(offers) > 2
+    for product, tag in (tags | {"non_spin": "nonSpin"}).items():
+        assert texts(out / "operating-plan.xml", tag) == [ERCOT_MW[product]] * 24
+        assert offers.get(product, 0) <= ERCOT_MW[product]
+    assert max(texts(out / "operating-plan.xml", "targetBeginSOC")) > 80
+
+
+def test_a_site_without_reserve_prices_states_no_reserve(cli, tmp_path):
+    assert cli("init", tmp_path, "--synthetic")[0] == 0
+    arguments = ("--set", "market.co_optimised_from=2025-01-01", "--out", tmp_path)
+    assert cli("plan", tmp_path / "site.toml", "--day", "2025-11-20", *arguments)[0] == 0
+    for tag in ("regUp", "regDown", "rrsPF", "ecrs", "nonSpin"):
+        assert set(texts(tmp_path / "operating-plan.xml", tag)) == {0}
+
+
+@pytest.mark.parametrize("strategy", ["stacked", "joint-renewable", "price-quantity"])
+def test_the_standing_offers_alone_deliver_the_awards(cli, tmp_path, strategy):
+    desk = Desk.open(new_site(cli, tmp_path, "ercot"))
+    clock = desk.market.clock
+    position = auction_cycle(desk.bidder(strategy, QUICK), desk.history, TODAY).position
+    venue = Venue(desk.market, desk.history, position)
+    venue.advance(now := clock.results_time(TODAY))
+    [plan] = operating_plans(desk.market, position, desk.history.as_of(now), TODAY, 1)
+    position.submit(next(clock.real_time_gates(TODAY)), plan.standing, clock.real_time_step_s)
+    ledger = pd.DataFrame(venue.advance(clock.day_start(TODAY + DAY)))
+    sales = ledger[ledger["day_ahead_mw"] > 0]
+    assert sales["day_ahead_mw"].sum() / 4 > 50
+    assert (sales["dispatch_mw"] - sales["deployed_mw"]).sum() > 0.99 * sales["day_ahead_mw"].sum()
+
+
+def test_plan_buys_the_charge_that_sales_need_and_reports_what_it_cannot(cli, tmp_path):
+    site, awards = new_site(cli, tmp_path, "ercot"), tmp_path / "awards.csv"
+
+    at = "2026-01-15T{:02}:00-06:00".format
+
+    def planned(*hours):
+        rows = [f"{at(hour)},{at(hour + 1)},BESS1,energy,45" for hour in hours]
+        awards.write_text(
+            "\n".join(["interval_start_utc,interval_end_utc,resource,product,mw", *rows])
+        )
+        arguments = ("--awards", awards, "--strategy", "schedule", "--out", tmp_path)
+        _, _, warned = cli("plan", site, "--day", TODAY, *arguments)
+        return warned, texts(tmp_path / "operating-plan.xml", "targetBeginSOC")
+
+    warned, targets = planned(7, 8, 18, 19)
+    assert warned == ""
+    assert [targets[hour] for hour in (0, 7, 9, 18, 20)] == pytest.approx(
+        [0, 90, 0, 90, 0], abs=2.1
+    )
+    assert "only 92 can be delivered" in planned(17, 18, 19)[0]
+
+
+def test_a_strategy_may_state_its_own_plan(cli, tmp_path):
+    class Charging(Registry().load("strategies", "top-bottom")):
+        def day_ahead(self, context):
+            return context.bids("BESS1", [0] * 23 + [20])
+
+        def expected_dispatch(self, context):
+            return {"BESS1": [0, 0, -30] + [0] * 21}
+
+    desk = Desk.open(new_site(cli, tmp_path, "ercot"))
+    cycle = auction_cycle(desk.bidder(Charging), desk.history, TODAY)
+    [plan] = operating_plans(
+        desk.market, cycle.position, desk.history.as_of(cycle.gate.at), TODAY, 1
+    )
+    assert plan.mw["BESS1"].tolist() == [0, 0, -30] + [0] * 20 + [20]
+
+
+def test_a_real_time_bid_asks_for_the_charge(cli, tmp_path):
+    site = new_site(cli, tmp_path, "ercot")
+    code, _, error = cli(
+        "bid", site, "--stage", "real-time", "--at", "2026-01-15T18:00Z", "--out", tmp_path
+    )
+    assert (code, "present charge of BESS1" in error) == (2, True)
+
+
+@pytest.mark.parametrize("market", sorted(set(MARKETS) - {"germany"}))
+def test_no_price_is_known_as_its_interval_ends(cli, tmp_path, market):
+    history = Desk.open(new_site(cli, tmp_path, market)).history
+    noon = history.clock.day_start(TODAY) + 12 * 3600
+    assert history.as_of(noon)["real_time"].end < noon
+
+
+def test_generic_takes_no_curves_unless_the_site_says_so_and_its_offers_are_firm(cli, tmp_path):
+    site = new_site(cli, tmp_path, "generic")
+    site.write_text(site.read_text().replace("real_time_curves", "# real_time_curves"))
+    for overrides, points in (({}, 1), ({"market.real_time_curves": True}, 2)):
+        desk = Desk.open(site, overrides)
+        run = backtest(desk, TODAY - DAY, TODAY, ["soc-policy"]).runs["soc-policy"]
+        assert min(max(len(each.curve.mw) for each in run.real_time_samples), 2) == points
+        assert run.ledger["dispatch_mw"].max() > 1
+        assert run.ledger["shortfall_mw"].max() < 1e-6
+
+
+@pytest.mark.parametrize("strategy", ["joint-renewable", "stacked", "reference-points"])
+def test_no_plant_sells_below_the_owners_price(cli, tmp_path, strategy):
+    site = new_site(cli, tmp_path, "pjm")
+    output = '{ path = "prices/output.csv", column = "wind" }'
+    plant = f'[[renewable]]\nname = "Wind"\npower_mw = 20\nscale = 20\noutput = {output}\n'
+    site.write_text(site.read_text() + plant)
+    desk = Desk.open(site, {"limits.min_sell_price": 30})
+    run = backtest(desk, TODAY, TODAY, [strategy], QUICK).runs[strategy]
+    bids = [*run.auction_cycles[0].bids, *run.real_time_samples]
+    assert any(each.resource == "Wind" and each.curve.mw[-1] > 0 for each in bids)
+    assert max(each.curve.mw_at(29.99) for each in bids) <= 0
