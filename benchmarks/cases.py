@@ -45,6 +45,7 @@ CASES: dict[str, tuple[str, tuple[date, date], dict[str, Any]]] = {
     **{f"nyiso-{z}": (f"nyiso-{z}", year(2019), {}) for z in ("nyc", "longil", "north", "west")},
     "ercot-houston-reserves": ("ercot-houston-reserves", FROM_FEBRUARY, {}),
     "February 2021": ("ercot-houston", (date(2021, 2, 1), date(2021, 2, 28)), {}),
+    "2022": ("ercot-houston", year(2022), {}),
     "2023": ("ercot-houston", year(2023), {}),
     "2025": ("ercot-houston-2025", UNTIL_THE_NEW_RULES, {}),
     "2025 with reserves": ("ercot-houston-2025-reserves", UNTIL_THE_NEW_RULES, {}),
@@ -100,5 +101,8 @@ def _run(case: str, label: str) -> dict[str, Any]:
     return {
         "daily": result.daily()[name].tolist(),
         "of_tbx": figures["capture_of_tbx"],
+        "physical": figures["physical_profit"],
+        "sold_per_discharged": figures["sold_day_ahead_mwh"] / max(figures["discharged_mwh"], 1),
+        "cause": figures["spike_exposure_cause"],
         "exposure": figures["spike_exposure"],
     }

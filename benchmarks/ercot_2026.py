@@ -66,9 +66,6 @@ def settled_apart(ledger: pd.DataFrame) -> "pd.Series[float]":
 def reserves(folder: Path) -> None:
     without = profits(ledger_of(folder, "stacked", "strategy.reserves=false"))
     print(f"energy only: {without[0]:,.0f}; without the storm {without[1]:,.0f}")
-    caps = "reserves.max_mw.non_spin=22.5", "reserves.max_mw.rrs=20"
-    capped = profits(ledger_of(folder, "stacked", *caps))
-    print(f"within its capability: {capped[0]:,.0f}; without the storm {capped[1]:,.0f}")
     for share in (1, 0.5, 0.35):
         ahead = prices("ercot-reserves-da")
         ahead.loc[f"{PERIOD[0]} 06:00Z" :] *= share

@@ -5,12 +5,20 @@ from collections.abc import Iterator
 
 from cases import FORESIGHT, outcome, rewrite_table, run_all
 
-YEARS = {"2023": "2023", "2024": "ercot-houston", "2025": "2025", "Today's rules": "ercot-2026"}
+YEARS = {
+    "2022": "2022",
+    "2023": "2023",
+    "2024": "ercot-houston",
+    "2025": "2025",
+    "Today's rules": "ercot-2026",
+}
 ENERGY_ONLY = {"ercot-2026": "stacked reserves=false"}
 WITH_RESERVES = {"2025": "2025 with reserves", "Today's rules": "ercot-2026"}
-STRESSED = {"February 2021": "February 2021"} | {year: YEARS[year] for year in list(YEARS)[:3]}
-LIMITS = {"none": "stacked"} | {
-    f"{limit:,}": f"stacked limits.max_stress_loss={limit}" for limit in (100_000, 25_000)
+STRESSED = {"February 2021": "February 2021"} | YEARS
+LIMITS = {
+    "none": 'stacked limits.max_stress_loss="inf"',
+    "the default": "stacked",
+    "25,000": "stacked limits.max_stress_loss=25000",
 }
 SHARED_SITES = ("solar", "wind", "two storages")
 RIVALS = (
@@ -40,8 +48,16 @@ def thousands(amount: float) -> str:
 def yearly_row(period: str, case: str, label: str) -> tuple[str, ...]:
     run, best = outcome(case, label), outcome(case, FORESIGHT)["real_time"]
     profit, worst = sum(run["daily"]), f"{min(run['daily']) / 1000:z,.1f}"
+    money = map(thousands, (profit, run["physical"], profit - run["physical"]))
     shares = f"{profit / best:.1%}", f"{run['of_tbx']:.0%}"
-    return period, f"`{label.split()[0]}`", thousands(profit), *shares, worst
+    return (
+        period,
+        f"`{label.split()[0]}`",
+        *money,
+        *shares,
+        worst,
+        f"{run['sold_per_discharged']:.1f}",
+    )
 
 
 def limit_row(period: str, limit: str) -> tuple[str, ...]:
@@ -65,7 +81,17 @@ def main() -> None:
     runs += [(case, name) for case in SHARED_SITES for name in RIVALS]
     run_all(dict.fromkeys(runs), parser.parse_args().workers)
     rewrite_table(
-        ("Period", "Strategy", "Profit", "Of real-time foresight", "Of TB2", "Worst day"),
+        (
+            "Period",
+            "Strategy",
+            "Profit",
+            "Physical",
+            "On positions",
+            "Of real-time foresight",
+            "Of TB2",
+            "Worst day",
+            "Sold for each MWh discharged",
+        ),
         [yearly_row(*run) for run in yearly_runs()],
         text_columns=2,
     )

@@ -121,7 +121,10 @@ class RealTimeBidder:
         if due.has_reserves:
             # Wear and losses turn at a net output of zero, so the curve must be able to rest there.
             called_mw = due.duties.item(first, CALLED_MW)
-            low_mw, high_mw = due.keeper.mw_range(context, earlier)
+            # An outage may start within the period.
+            there = context.availability(self._storage).at(len(earlier))
+            range_mw = due.keeper.mw_range(context, earlier)
+            low_mw, high_mw = np.clip(range_mw, -there.charge_mw, there.discharge_mw).tolist()
             net_range_mw = low_mw + called_mw, high_mw + called_mw
             soc_range_mwh = due.keeper.soc_range_mwh(start)
         curve = real_time_curve(
