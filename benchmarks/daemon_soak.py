@@ -279,6 +279,13 @@ class Soak:
             for gate, at in closings.items()
         }
 
+    def _is_forgotten(self, gate: Gate, revisions: dict[int, str]) -> bool:
+        place = f"stage = '{gate[0]}' AND period_start = {gate[1]} AND revision = {max(revisions)}"
+        has_bids = revisions[max(revisions)].count("\n") > 1
+        return has_bids and not self.query(
+            f"SELECT 1 FROM standing WHERE site = 'site' AND {place}"
+        )
+
     def failures(self) -> dict[str, list[Any]]:
         operator, arrivals = self.operator, self.operator.arrivals
         tried, keys = {gate for _, gate, *_ in arrivals}, defaultdict(set)
@@ -308,6 +315,16 @@ class Soak:
                 key
                 for key, state in verdicts
                 if state in agreeing and operator.verdicts.get(key) != agreeing[state]
+            ],
+            "days without a plan": [
+                day
+                for day in self.days
+                if "operating-plan.xml" not in operator.plans.get(str(day), ())
+            ],
+            "offers that the operator holds and Standing lacks": [
+                gate
+                for gate, own in operator.accepted.items()
+                if own and self._is_forgotten(gate, own)
             ],
             "alerts that never arrived": [alert for alert in owed if alert not in heard],
             "troubles without an alert": [

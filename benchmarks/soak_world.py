@@ -71,6 +71,8 @@ class Operator(ThreadingHTTPServer):
         self.rejected_at: list[float] = []
         self.answered: set[Gate] = set()
         self.accepted: dict[Gate, dict[int, str]] = defaultdict(dict)
+        self.plans: dict[str, list[str]] = {}
+        """By day, the names of the files of its last plan."""
         self.alerts: list[dict[str, Any]] = []
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
 
@@ -78,6 +80,11 @@ class Operator(ThreadingHTTPServer):
         is_down = self.now() < self.down_until[path]
         if path == "/alerts":
             self.alerts += [] if is_down else [body]
+            return 503 if is_down else 200
+        if body["stage"] == "plan":
+            if not is_down:
+                self.verdicts[body["key"]] = 200
+                self.plans[body["day"]] = list(body["files"])
             return 503 if is_down else 200
         gate, key, mishap = (body["stage"], instant_of(body["period_start"])), body["key"], None
         self.arrivals.append((self.now(), gate, body["revision"], key))
@@ -141,9 +148,9 @@ class World:
         self.publish_prices(local(days[0] - DAY))
 
     def publish_prices(self, until: int) -> None:
-        """Each UTC day has one file, which grows."""
+        """Each UTC day has one file, which grows. Written again, it must not undo a correction."""
         first = self.published_until - self.published_until % 86400
-        self._write_prices(f"rt/a-{first}.csv", self.real_time, first, until)
+        self._write_prices(f"rt/a-{first}.csv", self.real_time | self.corrected, first, until)
         self.published_until = until
 
     def correct_price(self, start: int, change: float, number: int) -> None:

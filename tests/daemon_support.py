@@ -35,8 +35,8 @@ DAY_AHEAD_GATE = at("10:00", "2024-03-06")
 DAY_AHEAD_DUE = DAY_AHEAD_GATE - 1800
 
 
-def prices():
-    tables = market_until(date(2024, 3, 12), days=20)
+def prices(days_on=0):
+    tables = market_until(date(2024, 3, 12 + days_on), days=20 + days_on)
     return {name: tables[name] for name in ("day-ahead", "real-time")}
 
 
@@ -67,6 +67,15 @@ def awards_csv(*awards, day=DAY):
     return "\n".join(lines) + "\n"
 
 
+def meter_csv(day, mw_by_hour):
+    starts = range(at("00:00", day), at("23:00", day) + 1, 3600)
+    rows = (
+        f"{format_utc(t)},{format_utc(t + 3600)},{mw_by_hour.get(n, 0)}\n"
+        for n, t in enumerate(starts)
+    )
+    return "interval_start_utc,interval_end_utc,mw\n" + "".join(rows)
+
+
 def soc_csv(*readings):
     return "time_utc,soc_mwh\n" + "".join(f"{format_utc(t)},{mwh}\n" for t, mwh in readings)
 
@@ -88,17 +97,20 @@ def real_time_bids(daemon, local_time, revision=""):
     return written(daemon, f"real-time/{stamp}{revision}")
 
 
-def unpack_release(mode, daemon):
-    """Put the first release's state in the daemon's folder, and give its site file."""
+def unpack_release(mode, daemon, release="first"):
+    """Put a release's state in the daemon's folder, and give its site file."""
     root = daemon.path.parent
-    with tarfile.open(RELEASE / f"{mode}.tar.xz") as archive:
+    with tarfile.open(RELEASE.with_name(release) / f"{mode}.tar.xz") as archive:
         archive.extractall(root, filter="data")
     (root / "state").rename(daemon.path)
     return root / "site" / "site.toml"
 
 
 class Receiver(ThreadingHTTPServer):
-    """On loopback. It answers with ``codes`` in turn, and then with ``usual``."""
+    """On loopback. It answers bids with ``codes`` in turn, and then with ``usual``.
+
+    Plans are always accepted, unless ``plan_code`` says otherwise.
+    """
 
     def __init__(self, tls=None):
         super().__init__(("127.0.0.1", 0), _Receiving)
@@ -106,14 +118,18 @@ class Receiver(ThreadingHTTPServer):
             self.socket = tls.wrap_socket(self.socket, server_side=True)
         self.url = f"http{'s' * bool(tls)}://127.0.0.1:{self.server_port}/bids"
         self.requests, self.codes, self.usual = [], [], 200
+        self.plan_code, self.reply_headers, self.reply = 200, {}, None
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     def __exit__(self, *details):
         self.shutdown()
         super().__exit__(*details)
 
+    def posts(self, stage="day-ahead"):
+        return [each for each in self.requests if each[0]["Voltbid-Stage"] == stage]
+
     def bodies(self, stage="day-ahead"):
-        return [body for _, text in self.requests if (body := json.loads(text))["stage"] == stage]
+        return [json.loads(text) for _, text in self.posts(stage)]
 
     def file(self, name, stage="day-ahead"):
         return base64.b64decode(self.bodies(stage)[-1]["files"][name])
@@ -123,11 +139,18 @@ class _Receiving(BaseHTTPRequestHandler):
     def do_POST(self):
         server = self.server
         server.requests.append((self.headers, self.rfile.read(int(self.headers["Content-Length"]))))
-        if not (code := server.codes.pop(0) if server.codes else server.usual):
+        if self.headers["Voltbid-Stage"] == "plan":
+            code = server.plan_code
+        else:
+            code = server.codes.pop(0) if server.codes else server.usual
+        if not code:
             return  # The reply is lost.
         self.send_response(code)
+        for header in server.reply_headers.items():
+            self.send_header(*header)
         self.end_headers()
-        self.wfile.write(f"<b>seen</b> {self.headers.get('Authorization', '')}".encode())
+        seen = f"<b>seen</b> {self.headers.get('Authorization', '')}"
+        self.wfile.write((server.reply or seen).encode())
 
     def log_message(self, *arguments):
         pass

@@ -8,6 +8,9 @@ from voltbid.bidding.strategy import Strategy
 from voltbid.errors import InputError
 from voltbid.plugins.blame import SITE_STRATEGY, authors_error
 
+PINNED_SOURCES: dict[Path, bytes] = {}
+"""What to run in place of a file's present text. The daemon runs only what it has taken up."""
+
 
 def load_strategy_file(path: Path) -> type[Strategy]:
     """Run the file, and return the one strategy that it defines."""
@@ -16,7 +19,7 @@ def load_strategy_file(path: Path) -> type[Strategy]:
     # pydantic and dataclasses look a class's module up by name.
     sys.modules[module.__name__] = module
     try:
-        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+        exec(compile(PINNED_SOURCES.get(path) or path.read_bytes(), path, "exec"), vars(module))
     except Exception as error:
         reason = authors_error(error) or f"{type(error).__name__}: {error}"
         raise InputError(

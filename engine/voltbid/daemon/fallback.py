@@ -14,7 +14,7 @@ from voltbid.daemon.orders.admission import Admission
 from voltbid.daemon.safe_bid import keeping_reserves, safe_bids
 from voltbid.daemon.workers.pool import Pool
 from voltbid.daemon.workers.process import WorkerError
-from voltbid.daemon.workers.worker import Task
+from voltbid.daemon.workers.worker import StrategyCode, Task
 from voltbid.desk import DEFAULT_STRATEGY
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
@@ -45,12 +45,18 @@ def own_strategy(site: Site) -> str:
 
 class FallbackChain:
     def __init__(
-        self, market: Market, feed: str, pool: Pool, now: Callable[[], float] | None
+        self,
+        market: Market,
+        code: StrategyCode | None,
+        feed: str,
+        pool: Pool,
+        now: Callable[[], float] | None,
     ) -> None:
         """``now`` is None in a replay, where no gate closes while a strategy thinks."""
         self.admission = Admission(market)
         self._market = market
         self._site = site = market.site
+        self.code = code
         self._feed = feed
         self._pool = pool
         self._now = now
@@ -58,7 +64,7 @@ class FallbackChain:
 
     def check(self, data: Snapshot) -> None:
         """Raise ``InputError`` if the site's strategy refuses its options or the site."""
-        task = Task(self._site, data.rules, None, data.revision)
+        task = self._task(data)
         limit_s = self._site.daemon.deadline_s or _START_DEADLINE_S
         try:
             reply = self._pool.run(self._feed, task, data.history, limit_s, math.inf)
@@ -69,7 +75,7 @@ class FallbackChain:
 
     def fit_ahead(self, data: Snapshot, now: int, stop: threading.Event) -> bool:
         """Have the strategy make its fits. Returns whether it may have any to make."""
-        task = Task(self._site, data.rules, None, data.revision, outages=data.outages, fit_at=now)
+        task = self._task(data)._replace(fit_at=now)
         with self._pool.turn_to_fit(self._feed):
             if stop.is_set():
                 return True
@@ -91,10 +97,16 @@ class FallbackChain:
                 causes.append(f"{strategy or self._own} {str(error).rstrip('.')}.")
             else:
                 return decision._replace(cause=" ".join(causes) or None)
+        return self.safe(gate, position, data, " ".join(causes))
+
+    def safe(self, gate: Gate, position: Position, data: Snapshot, cause: str) -> Decision:
         context = self.admission.context(gate, data.site_history, position)
         bids = self.admission.admit(safe_bids(self._market, context), context)
         account = {"notes": context.notes, "plugins": {"strategy": SAFE_BID}}
-        return Decision(SAFE_BID, bids, self.admission.files(gate, bids), account, " ".join(causes))
+        return Decision(SAFE_BID, bids, self.admission.files(gate, bids), account, cause)
+
+    def _task(self, data: Snapshot) -> Task:
+        return Task(self._site, self.code, data.rules, data.revision, data.outages)
 
     def _ask(
         self, strategy: str | None, gate: Gate, position: Position, data: Snapshot
@@ -107,7 +119,7 @@ class FallbackChain:
         else:
             # The memory is the site's own strategy's, for when it recovers.
             position = replace(position, memory={})
-        task = Task(self._site, data.rules, strategy, data.revision, gate, position, data.outages)
+        task = self._task(data)._replace(strategy=strategy, gate=gate, position=position)
         reply = self._pool.run(self._feed, task, data.history, limit_s, wait_s)
         if "error" in reply:
             log("strategy failed", logging.WARNING, site=self._site.name, **reply)
@@ -124,4 +136,4 @@ class FallbackChain:
             raise WorkerError(f"made bids that cannot be written: {error}") from error
         if strategy is not None:
             del reply["memory_change"]
-        return Decision(strategy or self._own, bids, files, reply)
+        return Decision(reply["plugins"]["strategy"], bids, files, reply)

@@ -18,43 +18,45 @@ from voltbid.daemon.monitoring.alerting import Alerter, open_channel, open_chann
 from voltbid.daemon.monitoring.alerts import AlertChannel
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.registration import check_edit, check_resumable
-from voltbid.daemon.site_files import SiteFile
+from voltbid.daemon.site_files import SiteFile, Version
 from voltbid.daemon.site_runner import Services, SiteRunner
 from voltbid.daemon.state import lock
 from voltbid.daemon.state.backups import forget_restore, sign_of_restore
-from voltbid.daemon.state.database import DATABASE_NAME, open_for_daemon
+from voltbid.daemon.state.database import DATABASE_NAME, open_for_daemon, sqlite_warning
 from voltbid.daemon.state.site_records import SiteRecord
 from voltbid.daemon.state.store import Store
 from voltbid.daemon.timetable import Period
 from voltbid.daemon.workers.pool import Pool
 from voltbid.daemon.workers.process import start_fork_server
-from voltbid.data.outages import Notice, site_notices
+from voltbid.data.outages import site_notices
 from voltbid.data.reserve_names import check_reserve_names
 from voltbid.desk import Desk, open_market
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
+from voltbid.output import safe_file_name
 from voltbid.plugins.registry import Kind, Registry
 from voltbid.simulation.backtest import check_period
 from voltbid.site.model import Site
 
 _BUILT_IN = ("voltbid_strategies.", "voltbid_forecasting.", "voltbid_adapters.")
 _PARTING_S = 5
-_RUNNING_ON = "The last good settings are in use, until the daemon restarts."
+_RUNNING_ON = "The last good settings are in use."
+_LAST_GOOD = ".last-good"
 
 
 class _Parts(NamedTuple):
     """A site that has passed every check."""
 
+    site: Site
     market: Market
     feed: Feed
-    outages: tuple[Notice, ...]
     chain: FallbackChain
     delivery: DeliveryChannel | None
     channels: list[AlertChannel]
 
 
 class Fleet:
-    def __init__(self, files: Sequence[SiteFile], registry: Registry, services: Services) -> None:
+    def __init__(self, files: Sequence[SiteFile], services: Services) -> None:
         self.files = files
         self.services = services
         self.runners: dict[SiteFile, SiteRunner] = {}
@@ -63,9 +65,9 @@ class Fleet:
         self.alerters: dict[str, Alerter] = {}
         self.refusals: dict[SiteFile, Exception] = {}
         """Why each file, as it now reads, is not running."""
-        self._registry = registry
+        self._registry = services.registry
         self._lock = threading.RLock()
-        self._running: dict[SiteFile, Site] = {}
+        self._running: dict[SiteFile, Version] = {}
         self._complaints: dict[SiteFile, tuple[Alerter, str, str]] = {}
         self._shared: WeakValueDictionary[str, Feed] = WeakValueDictionary()
         for site in self.sites if services.replay else ():
@@ -83,7 +85,7 @@ class Fleet:
 
     def fetching(self) -> dict[Feed, Site]:
         """Each feed that is to be fetched, with a site that says how often."""
-        sites = (self._running.get(file) or file.site for file in self.files)
+        sites = (self._running_site(file) or file.site for file in self.files)
         wanted = [s for s in sites if s and s.daemon.fetch_minutes and s.name in self.feeds]
         return {self.feeds[site.name]: site for site in wanted}
 
@@ -93,28 +95,32 @@ class Fleet:
     def open_site(self, site: Site) -> SiteRunner:
         """Raises ``InputError`` if the site cannot bid yet."""
         file = next(each for each in self.files if each.path == site.path)
-        return self._start(file, site, self._prepare(site, None))
+        assert isinstance(file.content, Version)
+        return self._start(file, file.content, self._prepare(file.content, None, is_edit=False))
 
     def tend(self, file: SiteFile) -> SiteRunner | None:
-        """Open the site, or take up an edit of its file. Returns what runs it from now on."""
-        running, runner = self._running.get(file), self.runners.get(file)
+        """Open the site, or take up an edit of its files. Returns what runs it from now on."""
+        running = self._running_site(file)
         file.look(running.daemon.quiet_s if running else 0)
+        # A site that was edited while it was stopped falls back on the files that it last ran on.
+        good = None if running else file.last_good(self._last_good_folder(file))
         try:
-            if isinstance(site := file.content, InputError):
-                raise site.with_traceback(None)
-            if site != running:
-                parts = self._prepare(site, runner)
-                if runner and not runner.retire():
-                    return runner
-                self._running.pop(file, None)
-                self.runners.pop(file, None)
-                started = self._start(file, site, parts)
-                if running and running.model_copy(update={"daemon": site.daemon}) != site:
-                    started.reconsider()
-                log("site edited" if runner else "site opened", site=site.name)
+            if isinstance(file.content, InputError):
+                raise file.content.with_traceback(None)
+            self._take_up(
+                file, file.content, is_edit=bool(running) or good not in (None, file.content)
+            )
         except Exception as error:
             if not isinstance(error, InputError):
                 log("site failed", logging.ERROR, error, path=file.path)
+            # Whoever changes the mode must not find the site trading in the other one.
+            if (
+                good
+                and good != file.content
+                and (file.site or good.site).daemon.mode == good.site.daemon.mode
+            ):
+                with suppress(Exception):
+                    self._take_up(file, good, is_edit=False)
             self._complain(file, error)
         else:
             self._complain(file, None)
@@ -125,11 +131,34 @@ class Fleet:
         for alerter in self.alerters.values():
             alerter.close(until)
 
-    def _prepare(self, site: Site, runner: SiteRunner | None) -> _Parts:
-        services, registry = self.services, self._registry
+    def _running_site(self, file: SiteFile) -> Site | None:
+        return version.site if (version := self._running.get(file)) else None
+
+    def _last_good_folder(self, file: SiteFile) -> Path:
+        return self.services.folder / _LAST_GOOD / safe_file_name(self._name_of(file))
+
+    def _name_of(self, file: SiteFile) -> str:
+        """A file that cannot be read has the name that it last ran under."""
+        rows = () if file.site else self.services.store.sites()
+        names = {row["path"]: str(row["name"]) for row in rows}
+        return names.get(str(file.path.resolve())) or file.salvage()[0]
+
+    def _take_up(self, file: SiteFile, version: Version, is_edit: bool) -> None:
+        if version == self._running.get(file):
+            return
+        parts = self._prepare(version, runner := self.runners.get(file), is_edit)
+        if runner and not runner.retire():
+            return
+        self._running.pop(file, None)
+        self.runners.pop(file, None)
+        self._start(file, version, parts)
+        log("site edited" if runner else "site opened", site=version.site.name)
+
+    def _prepare(self, version: Version, runner: SiteRunner | None, is_edit: bool) -> _Parts:
+        services, registry, site = self.services, self._registry, version.site
         has_run = self._check(site)
         market = open_market(site, registry)
-        outages = site_notices(site, market.clock.zone)
+        site_notices(site, market.clock.zone)
         # A replay's alerts are history, and must wake nobody.
         channels = [] if services.replay else open_channels(site, registry)
         delivery = None
@@ -148,20 +177,23 @@ class Fleet:
         check_reserve_names(site, data.rules, data.history)
         if services.replay:
             check_period(Desk(site, market, data.history, registry), *services.replay)
-        chain = FallbackChain(market, feed.name, services.pool, now)
+        chain = FallbackChain(market, version.code, feed.name, services.pool, now)
         # A site that has traded has awards to honour, so at a restart it falls back instead.
-        if services.replay or runner or not has_run:
+        if services.replay or is_edit or not has_run:
             chain.check(data)
-        return _Parts(market, feed, outages, chain, delivery, channels)
+        return _Parts(site, market, feed, chain, delivery, channels)
 
-    def _start(self, file: SiteFile, site: Site, parts: _Parts) -> SiteRunner:
+    def _start(self, file: SiteFile, version: Version, parts: _Parts) -> SiteRunner:
+        site = version.site
         alerter = self._alerter_named(site.name, parts.channels)
         with self._lock:
             self._check_rivals(site)
             runner = self.runners[file] = SiteRunner(*parts[:-1], alerter, self.services)
-            self._running[file], self.feeds[site.name] = site, parts.feed
+            self._running[file], self.feeds[site.name] = version, parts.feed
         if not self.services.replay:
             alerter.use(parts.channels)
+            with suppress(OSError, InputError):
+                file.keep(self._last_good_folder(file), version)
         if not site.daemon.fetch_minutes:
             alerter.clear("fetch-failed", "")
         # An earlier run may have left these open.
@@ -189,17 +221,14 @@ class Fleet:
         known = SiteRecord(self.services.store, site.name).get()
         was_first = known and known["path"] == str(site.path.resolve()) and not self.services.replay
         for file in (each for each in self.files if each.path != site.path):
-            if other := self._running.get(file) or (None if was_first else file.site):
+            if other := self._running_site(file) or (None if was_first else file.site):
                 _refuse_rivals(site, other)
 
     def _alerter_of(self, file: SiteFile) -> Alerter:
         """A file that is too broken to show its own alert channels borrows another's."""
         if runner := self.runners.get(file):
             return self.alerters[runner.name]
-        name, chosen = file.salvage()
-        if file.site is None:
-            names = {row["path"]: row["name"] for row in self.services.store.sites()}
-            name = names.get(str(file.path.resolve()), name)
+        name, chosen = self._name_of(file), file.salvage()[1]
         if name in self.alerters:
             return self.alerters[name]
         lenders = self.files if chosen or file.site is None else ()
@@ -247,7 +276,7 @@ class Fleet:
             "since, and then run `voltbid resume`."
         )
         for name in (row["name"] for row in store.sites()):
-            SiteRecord(store, name).update(paused=True)
+            SiteRecord(store, name).update(paused=True, is_restored=True)
             if name in self.alerters:
                 self.alerters[name].report("restored", "", text)
         forget_restore(store, folder)
@@ -276,11 +305,13 @@ def open_fleet(
         stack.enter_context(lock.hold(folder))
         store = Store(open_for_daemon(folder, durable=not replay))
         stack.callback(store.close)
+        if not replay and (warning := sqlite_warning()):
+            log("old SQLite", logging.WARNING, text=warning)
         start_fork_server(_built_in_modules(readable, registry))
         pool = Pool(workers or os.cpu_count() or 1)
         stack.callback(pool.close)
-        services = Services(folder, store, pool, now, stop or threading.Event(), replay)
-        fleet = Fleet(files, registry, services)
+        services = Services(folder, store, pool, registry, now, stop or threading.Event(), replay)
+        fleet = Fleet(files, services)
         stack.callback(fleet.close)
         yield fleet
 

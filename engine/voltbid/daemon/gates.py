@@ -6,28 +6,36 @@ import math
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from itertools import takewhile
+from typing import Any
 
 from voltbid.daemon.delivery.base import DeliveryChannel
-from voltbid.daemon.delivery.courier import BidCourier
+from voltbid.daemon.delivery.courier import BidCourier, Item
 from voltbid.daemon.fallback import Decision, FallbackChain
 from voltbid.daemon.journal import NOT_READY, Basis, Journal
 from voltbid.daemon.monitoring.alerting import Alerter
 from voltbid.daemon.monitoring.logs import log
+from voltbid.daemon.orders.grounds import BINDING, BY_ORDER, changes, grounds_of
 from voltbid.daemon.orders.overrides import overridden
-from voltbid.daemon.state import codec
 from voltbid.daemon.state.order_records import OrderRecords
 from voltbid.daemon.state.site_records import SiteRecord
+from voltbid.daemon.state.standing import PLAN, trades
+from voltbid.errors import InvalidBidError
 from voltbid.intervals import format_utc
+from voltbid.market.auctions import REAL_TIME
+from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.clock import Gate
 
 _ALREADY_OUT = "Its folder holds bids that the database does not know of. They were left alone."
 _PAUSED = "The site was paused."
 _NOT_RUNNING = "The daemon was not running, or could not record the cycle."
 _UNANSWERED = "Nobody approved them in time."
+_CUT = "The approved bids, less what an outage forbids. That needs no approval"
 # The time that an auction's cycle keeps for itself, when it waits for an earlier one's results.
 _LEAST_MARGIN_S = 600
+_LEAST_PLAN_S = 5
 
 
 class GateKeeper:
@@ -37,20 +45,24 @@ class GateKeeper:
         chain: FallbackChain,
         delivery: DeliveryChannel | None,
         alerter: Alerter,
-        basis: Callable[[], Basis],
+        basis: Callable[[Gate], Basis],
         stop: threading.Event,
     ) -> None:
+        """``basis`` takes in all that has arrived, and gives what a gate's bids must rest on."""
         self._journal, self._cycles, self._outbox = journal, journal.cycles, journal.outbox
         self._site, self._now = journal.market.site, journal.now
-        self._chain = chain
+        self._chain, self._admission = chain, chain.admission
         self._alerter = alerter
         self._basis = basis
         self._stop = stop
         self._record = SiteRecord(journal.store, self._site.name)
         self._orders = OrderRecords(journal.store, self._site.name)
-        self._courier = BidCourier(delivery, journal.queue, alerter, self._now, self._fall)
+        self._courier = BidCourier(
+            delivery, journal.market, journal.store, alerter, self._now, self._changing
+        )
         self.position_lock = threading.RLock()
         """Held to change the position, and never while a strategy thinks or a bid is sent."""
+        self._sending_plans = threading.Lock()
         self._unmet: dict[str, tuple[Gate, str, str]] = {}
         """An open gate that was left for a later poll, with its status and cause if it closes."""
         unfinished = (*self._cycles.staged(before=math.inf), *self._cycles.held())
@@ -61,19 +73,22 @@ class GateKeeper:
                 journal.note_next_gate(stage)
 
     def meet(self, stage: str) -> None:
-        """Do whatever is due in one stage."""
+        """Do whatever is due in one stage. Plans go out with real time, so as not to cross it."""
         if self._journal.timetable.is_replay:
             self._meet_new_gates(stage)
             return
         self._courier.expire(stage)
         try:
+            for cycle in self._journal.still_open(stage):
+                self._reconsider(self._journal.gate_of(cycle))
             self._release(stage)
             self._meet_new_gates(stage)
-            self._bid_again(stage)
             self._release(stage)
         finally:
-            if not self._record.is_paused():
-                self._courier.send(stage)
+            self._send(stage)
+        if stage == REAL_TIME:
+            self._courier.expire(PLAN)
+            self._send_plans(self._journal.market.clock.next_real_time_gate(int(self._now())))
 
     def conclude_closed(self) -> None:
         """Finish the interrupted cycles whose gate has closed."""
@@ -133,7 +148,7 @@ class GateKeeper:
     def _bid(self, gate: Gate) -> bool:
         """False if the gate is left for the next poll."""
         started = time.monotonic()
-        basis = self._basis_for(gate)
+        basis = self._basis(gate)
         try:
             decision = self._decide(gate, basis)
         except Exception as error:
@@ -147,48 +162,154 @@ class GateKeeper:
         self._submit(gate, decision, basis, started)
         return True
 
-    def _bid_again(self, stage: str) -> None:
-        """Revise the bids for open gates that were made before an order or an outage."""
-        if not (reasons := self._orders.rebids(stage)):
+    def _reconsider(self, gate: Gate) -> None:
+        """The one path for every change: bid again if the bids' grounds are not what they were."""
+        if self._record.is_paused() or self._stop.is_set():
             return
-        for cycle in self._cycles.still_open(stage, self._now()):
-            if self._record.is_paused() or self._stop.is_set():
-                return
-            made_after = json.loads(cycle["known"] or "{}").get("rebid_serial", 0)
-            if news := [each for each in reasons if each["serial"] > made_after]:
-                self._revise(cycle, news)
-        if not self._record.is_paused():
-            self._orders.finish_rebids(stage, reasons[-1]["serial"])
-
-    def _revise(self, cycle: sqlite3.Row, reasons: Sequence[sqlite3.Row]) -> None:
-        started, gate = time.monotonic(), self._journal.gate_of(cycle)
-        standing = self._cycles.standing(gate.stage, gate.intervals.start)
-        is_asked = any(each["is_asked"] for each in reasons)
-        if cycle["status"] in ("withheld", "failed") and not (standing or is_asked):
-            return  # Somebody chose to send nothing, or sent bids of their own.
-        basis = self._basis_for(gate)
-        self._journal.rewind(gate, basis.position)
-        decision = self._decide(gate, basis)
-        present = cycle if cycle["status"] == "held" else standing
-        if present and present["bids"] == codec.to_json(decision.bids):
-            log("bids unchanged", site=self._site.name, stage=gate.stage, gate=format_utc(gate.at))
-            return
-        why = "; ".join(each["why"] for each in reasons)
-        decision.account["notes"] = [("info", f"Bid again after {why}"), *decision.account["notes"]]
-        self._submit(gate, decision, basis, started)
-
-    def _basis_for(self, gate: Gate) -> Basis:
+        started, journal = time.monotonic(), self._journal
         with self.position_lock:
-            basis = self._basis()
-            serial = max((each["serial"] for each in self._orders.rebids(gate.stage)), default=0)
-        warnings = [*basis.warnings, *self._journal.market.caveats(gate)]
-        return basis._replace(warnings=warnings, serial=serial)
+            basis, cycle = self._basis(gate), journal.record_of(gate)
+            if cycle is None or not (news := changes(cycle, basis.grounds)):
+                return
+            is_recorded = grounds_of(cycle) is not None
+            if cycle["status"] == "staged" and (
+                not self._outbox.is_staged(cycle["folder"])
+                or (is_recorded and self._allows(gate, basis, cycle))
+            ):
+                self._conclude(cycle)
+                self._reconsider(gate)
+                return
+            is_given_up = cycle["status"] == "withheld" and not journal.standing(cycle).trading
+            if (is_given_up or cycle["status"] == "failed") and BY_ORDER not in news:
+                return  # Somebody chose to send nothing, or sent bids of their own.
+            journal.rewind(gate, basis.position)
+            if self._needs_approval(gate):
+                self._withdraw_forbidden(gate, basis)
+        decision = self._decide(gate, basis)
+        with self.position_lock:
+            cycle = journal.record_of(gate) or cycle
+            if is_recorded and self._is_in_place(gate, cycle, decision.bids):
+                journal.confirm(cycle, basis.grounds)
+                log(
+                    "bids unchanged", site=cycle["site"], stage=gate.stage, gate=format_utc(gate.at)
+                )
+                return
+            why = ", ".join(news) if is_recorded else "a break in the record"
+            decision.account["notes"].insert(0, ("info", f"Bid again after {why}"))
+            self._submit(gate, decision, basis, started)
+
+    def _is_in_place(self, gate: Gate, cycle: sqlite3.Row, bids: Sequence[Bid]) -> bool:
+        """Whether these very bids are held for approval, or stand, or are on their way."""
+        if cycle["status"] in ("held", "staged"):
+            return decode_bids(json.loads(cycle["bids"])) == tuple(bids)
+        standing, item = (
+            self._journal.standing(cycle),
+            self._journal.queue.last(gate.stage, gate.intervals.start),
+        )
+        is_on_its_way, latest = bool(item and item["is_open"]), {*standing.latest()}
+        return (
+            (standing.is_certain or is_on_its_way)
+            and bool(standing or cycle["status"] == "written")
+            and {*filter(trades, latest)} <= {*bids} <= latest
+        )
+
+    def _withdraw_forbidden(self, gate: Gate, basis: Basis) -> None:
+        """Cut the approved bids to what is available, without waiting for anyone."""
+        history, started = basis.data.site_history, time.monotonic()
+        revisions = self._cycles.revisions(gate.stage, gate.intervals.start)
+        if not (approved := [r for r in revisions if r["status"] in ("written", "staged")]):
+            return
+        source, standing = (
+            approved[-1],
+            self._journal.books.standing.of(gate.stage, gate.intervals.start),
+        )
+        is_staged = source["status"] == "staged"
+        bids = decode_bids(json.loads(source["bids"])) if is_staged else standing.latest()
+        if not any(
+            self._admission.beyond_available(gate, history, basis.position, each)
+            for each in (bids, standing.widest())
+        ):
+            return
+        # Bids that an edit has put beyond a rating cannot be cut, and wait for the new ones.
+        with suppress(InvalidBidError):
+            context = self._admission.context(gate, history, basis.position)
+            bids = self._admission.admit(bids, context)
+            account = {
+                "notes": [("info", _CUT), *context.notes],
+                "plugins": {"strategy": source["strategy"]},
+                "memory_change": json.loads(source["memory_change"]),
+                "overrides": json.loads(source["known"]).get("overrides", ()),
+            }
+            cut = Decision(source["strategy"], bids, self._admission.files(gate, bids), account)
+            self._submit(gate, cut, basis, started, is_approved=True)
+
+    def _allows(self, gate: Gate, basis: Basis, cycle: Mapping[str, Any] | sqlite3.Row) -> bool:
+        """Whether bids that were made earlier may still go out."""
+        if not {*changes(cycle, basis.grounds)} & {*BINDING}:
+            return True
+        context = self._admission.context(gate, basis.data.site_history, basis.position)
+        with suppress(InvalidBidError):
+            self._admission.verify(decode_bids(json.loads(cycle["bids"])), context)
+            return True
+        return False
+
+    def _send(self, stage: str) -> None:
+        """Make one attempt at each bid that waits, and that what is known by now still allows."""
+        for item in () if self._record.is_paused() else self._courier.due(stage):
+            revisions = self._cycles.revisions(stage, item["period_start"])
+            gate = self._journal.gate_of(cycle := revisions[item["revision"] - 1])
+            if not gate.is_real_time:
+                self._send_plans(gate)
+            basis = self._basis(gate)
+            self._journal.rewind(gate, basis.position)
+            if self._allows(gate, basis, cycle) and not self._record.is_paused():
+                self._courier.attempt(item)
+
+    def _send_plans(self, gate: Gate) -> None:
+        """Before an auction's bids, the plan for its day. With real time, all of them in turn."""
+        limit_s = max(self._site.daemon.real_time_margin_s / 3, _LEAST_PLAN_S)
+        if not gate.is_real_time:
+            limit_s = max(min(limit_s, (gate.at - self._now()) / 3), 0)
+        elif not self._courier.due(PLAN):
+            return
+        until, tried = time.monotonic() + limit_s, set()
+        if not self._sending_plans.acquire(timeout=0 if gate.is_real_time else limit_s):
+            return
+        try:
+            while not self._record.is_paused() and (left_s := until - time.monotonic()) > 0:
+                self._basis(gate)  # This makes any plan again that is out of date.
+                owed, clock = self._journal.books.records.chores("plan"), self._journal.market.clock
+                due = (
+                    item
+                    for item in self._courier.due(PLAN)
+                    if item["id"] not in tried
+                    and (gate.is_real_time or clock.day_of(item["period_start"]) == gate.day)
+                )
+                if owed or not (item := next(due, None)) or not self._courier.attempt(item, left_s):
+                    return
+                tried.add(item["id"])
+        finally:
+            self._sending_plans.release()
+
+    @contextmanager
+    def _changing(self, item: Item) -> Iterator[None]:
+        """A transaction in which a verdict changes Standing, and the position follows."""
+        with self.position_lock, self._journal.store.transaction():
+            yield
+            if cycle := self._cycles.get(item["stage"], item["period_start"]):
+                self._journal.restate(self._journal.gate_of(cycle))
+
+    def _needs_approval(self, gate: Gate) -> bool:
+        is_exempt = gate.is_real_time or self._journal.timetable.is_replay
+        return self._site.daemon.approval and not is_exempt
 
     def _decide(self, gate: Gate, basis: Basis) -> Decision:
-        decision, admission = (
-            self._chain.decide(gate, basis.position, basis.data),
-            self._chain.admission,
-        )
+        admission = self._admission
+        if unread := self._journal.books.unread_storages():
+            cause = f"{', '.join(unread)} has never had a charge reading."
+            decision = self._chain.safe(gate, basis.position, basis.data, cause)
+        else:
+            decision = self._chain.decide(gate, basis.position, basis.data)
         refusals: list[str] = []
         if overrides := self._orders.overrides(after=gate.intervals.start):
             context = admission.context(gate, basis.data.site_history, basis.position)
@@ -208,11 +329,19 @@ class GateKeeper:
             self._alerter.clear("override-refused", gate.stage)
         return decision
 
-    def _submit(self, gate: Gate, decision: Decision, basis: Basis, started: float) -> None:
+    def _submit(
+        self,
+        gate: Gate,
+        decision: Decision,
+        basis: Basis,
+        started: float,
+        is_approved: bool = False,
+    ) -> None:
         with self.position_lock:
             if self._record.is_paused():
                 return
-            self._journal.stage(gate, decision, basis, time.monotonic() - started)
+            is_held = self._needs_approval(gate) and not is_approved
+            self._journal.stage(gate, decision, basis, time.monotonic() - started, is_held)
             cycle = self._journal.record_of(gate)
             assert cycle is not None
             self._conclude(cycle)
@@ -248,7 +377,8 @@ class GateKeeper:
             and self._outbox.is_staged(cycle["folder"])
         )
         fate = "sent" if is_sent else "withheld"
-        text = f"The {cycle['stage']} bids for {cycle['day']} are {fate}. {_UNANSWERED}"
+        text = f"The held {cycle['stage']} bids for {cycle['day']} are {fate}. {_UNANSWERED}"
+        text += "" if is_sent else f" {self._journal.standing(cycle).describe()}"
         self._alerter.tell("unanswered", cycle["stage"], text)
         if is_sent:
             self._cycles.change(cycle, status="staged")
@@ -260,10 +390,8 @@ class GateKeeper:
             return
         stage, gate_at = cycle["stage"], format_utc(cycle["gate_at"])
         if not self._journal.conclude(cycle):
-            is_revision = self._cycles.standing(stage, cycle["period_start"])
-            self._report_missed(
-                stage, gate_at, NOT_READY + " Earlier bids stand." * bool(is_revision)
-            )
+            cause = f"{NOT_READY} {self._journal.standing(cycle).describe()}"
+            self._report_missed(stage, gate_at, cause)
             return
         shown = {key: cycle[key] for key in ("site", "stage", "strategy", "cause", "folder")}
         log("bids written", gate=gate_at, took_s=round(cycle["took_s"], 3), **shown)
@@ -273,10 +401,6 @@ class GateKeeper:
             self._alerter.report("fallback", stage, text)
         else:
             self._alerter.clear("fallback", stage)
-
-    def _fall(self, item: sqlite3.Row, state: str, detail: str) -> None:
-        with self.position_lock:
-            self._journal.fall(item, state, detail)
 
     def _report_missed(self, stage: str, when: str, cause: str) -> None:
         self._alerter.report(

@@ -1,31 +1,34 @@
 """A site's record of its cycles, and the protocol that keeps it in step with the bid files.
 
 Files are staged; the cycle is recorded as ``staged``; the files are published; the cycle becomes
-``written`` and enters the position. ``conclude`` finishes that from any point of interruption.
-A cycle that needs approval is ``held`` before it is ``staged``.
+``written``, and its bids enter Standing and the position. ``conclude`` finishes that from any point
+of interruption. A cycle that needs approval is ``held`` before it is ``staged``.
 """
 
 import json
 import math
 import sqlite3
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from importlib.metadata import version
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from voltbid.bidding.position import Position
-from voltbid.daemon.delivery.courier import enqueue
+from voltbid.daemon.accounts.base import Books, withdraw
+from voltbid.daemon.delivery.courier import enqueue, payload_of
 from voltbid.daemon.fallback import Decision
 from voltbid.daemon.files.feed import Snapshot
-from voltbid.daemon.files.outbox import Outbox
+from voltbid.daemon.orders.admission import Admission
+from voltbid.daemon.orders.grounds import Grounds
 from voltbid.daemon.state import codec
 from voltbid.daemon.state.queue import DeliveryQueue
-from voltbid.daemon.state.site_records import AccountRecords, CycleRecords, SiteRecord
-from voltbid.daemon.state.store import Store
+from voltbid.daemon.state.site_records import CycleRecords, SiteRecord
+from voltbid.daemon.state.standing import PLAN, OfferState, Standing
 from voltbid.daemon.timetable import Timetable
-from voltbid.exchange.market import Market
+from voltbid.exchange.award_rows import rating_mw
 from voltbid.intervals import Intervals
-from voltbid.market.bids import decode_bids
-from voltbid.market.clock import Gate
+from voltbid.market.auctions import ENERGY, REAL_TIME
+from voltbid.market.bids import Bid, decode_bids
+from voltbid.market.clock import ONE_DAY, Gate
+from voltbid.market.curve import Curve
 
 NOT_READY = "Its files were not ready until after the gate."
 
@@ -37,49 +40,43 @@ class Basis(NamedTuple):
     data: Snapshot
     position: Position
     warnings: Sequence[str]
-    serial: int = 0
-    """Of the last reason to bid again that it has taken in."""
+    grounds: Grounds
 
 
 class Journal:
     def __init__(
         self,
-        market: Market,
-        store: Store,
-        outbox: Outbox,
+        books: Books,
+        admission: Admission,
+        setup: Mapping[str, Any],
         timetable: Timetable,
         now: Callable[[], float],
         is_delivered: bool,
     ) -> None:
-        self.market = market
-        self._site = market.site.name
-        self.store = store
-        self.cycles = CycleRecords(store, self._site)
-        self.outbox = outbox
+        self.books, self.market = books, books.market
+        self.store, self.outbox = books.store, books.outbox
+        self._site = books.site.name
+        self.cycles = CycleRecords(self.store, self._site)
+        self.queue = DeliveryQueue(self.store, self._site)
         self.timetable = timetable
         self.now = now
-        self.queue = DeliveryQueue(store, self._site)
+        self._admission = admission
+        self._setup = setup
         self._is_delivered = is_delivered
-        self._setup: dict[str, Any] = {
-            "voltbid": version("voltbid"),
-            # Alert channels and deliveries hold secrets.
-            "site": market.site.model_dump(mode="json", exclude={"daemon": {"alerts", "delivery"}}),
-            "rules": market.rules.model_dump(mode="json"),
-        }
 
-    def has_new_settings(self) -> bool:
-        """Whether the site's last bids were made with other settings."""
-        if (digest := self.cycles.last_setup()) is None:
-            return False
-        old, new = self.store.document(digest)["site"], self._setup["site"]
-        return _is_changed(*({**each, "daemon": None, "path": None} for each in (old, new)))
-
-    def open_gates(self, stage: str) -> Iterable[Gate]:
+    def open_gates(self, stage: str) -> Iterator[Gate]:
         """In order, the gates that have no final record."""
-        last = self.cycles.latest(stage, "final")
-        opened_at = SiteRecord(self.store, self._site).opened_at()
-        gates = self.timetable.gates(stage, last["period_end"] if last else opened_at)
-        return (gate for gate in gates if gate.at >= opened_at)
+        last = self.cycles.last_closed(stage, math.inf if self.timetable.is_replay else self.now())
+        opened_at = SiteRecord(self.store, self._site).value("opened_at")
+        for gate in self.timetable.gates(stage, last["period_end"] if last else opened_at):
+            cycle = self.record_of(gate)
+            if gate.at >= opened_at and (cycle is None or cycle["status"] == "staged"):
+                yield gate
+
+    def still_open(self, stage: str) -> list[sqlite3.Row]:
+        """The cycles that have fallen due, and whose gate has not closed."""
+        now, starts_at = self.now(), self.timetable.starts_at
+        return [c for c in self.cycles.still_open(stage, now) if starts_at(self.gate_of(c)) <= now]
 
     def note_next_gate(self, stage: str) -> None:
         at = next((gate.at for gate in self.open_gates(stage)), None)
@@ -88,30 +85,63 @@ class Journal:
     def record_of(self, gate: Gate) -> sqlite3.Row | None:
         return self.cycles.get(gate.stage, gate.intervals.start)
 
+    def standing(self, cycle: sqlite3.Row) -> Standing:
+        return self.books.standing.of(cycle["stage"], cycle["period_start"])
+
     def record_without_bids(self, gates: Sequence[Gate], status: str, cause: str) -> None:
         with self.store.transaction():
             for gate in gates:
                 self._add(gate, status, cause=cause)
+                if self.books.is_live and self.outbox.is_published(self.outbox.gate_folder(gate)):
+                    self._record_unknown(gate)
             self.note_next_gate(gates[0].stage)
 
-    def stage(self, gate: Gate, decision: Decision, basis: Basis, took_s: float) -> None:
-        """Record bids whose files are ready, as a new revision if the gate has a cycle already."""
+    def record_restore(self, since: float) -> None:
+        """The database is a copy from ``since``, so anything may have been bid after that."""
+        clock, now = self.market.clock, int(self.now())
+        self.queue.forget_sent()
+        self.cycles.reopen(now)
+        for stage in clock.stages:
+            for gate in self.timetable.gates(stage, clock.day_start(clock.day_of(int(since)))):
+                if self.timetable.starts_at(gate) > now:
+                    break
+                if gate.at >= since and (gate.intervals.end > now or not gate.is_real_time):
+                    self._record_unknown(gate)
+        for day in (clock.day_of(now), clock.day_of(now) + ONE_DAY):
+            if self.market.rules.co_optimises(day) and clock.results_time(day) <= now:
+                gate = Gate(REAL_TIME, now, day, clock.day_ahead_intervals(day))
+                self.books.standing.add(
+                    (PLAN, gate.intervals.start), day, 0, "unknown", self._any_bids(gate)
+                )
+
+    def stage(
+        self, gate: Gate, decision: Decision, basis: Basis, took_s: float, is_held: bool
+    ) -> None:
+        """Record bids and stage their files, as a new revision if the gate has a cycle already."""
         store, account, site = self.store, decision.account, self.market.site
         start, earlier = gate.intervals.start, self.record_of(gate)
-        revision = self.cycles.revision(gate.stage, start) + bool(earlier)
-        folder = self.outbox.gate_folder(gate, revision)
-        self.outbox.stage(folder, decision.files)
-        is_held = site.daemon.approval and not (gate.is_real_time or self.timetable.is_replay)
+        number = revision = self.cycles.revision(gate.stage, start) + bool(earlier)
+        # After a restore, the folder may hold revisions that the database does not.
+        while earlier and self.outbox.is_published(self.outbox.gate_folder(gate, number)):
+            number += 1
+        folder = self.outbox.gate_folder(gate, number)
+        bids, cancelling = self.books.revision(gate, decision.bids)
+        files = decision.files if bids == decision.bids else self._admission.files(gate, bids)
+        files = {**files, **cancelling}
+        self.outbox.stage(folder, files)
         warnings = (("warning", text) for text in basis.warnings)
+        withdrawals = sorted({*bids} - {*decision.bids})
         with store.transaction():
             columns = {
                 "took_s": took_s,
                 "strategy": decision.strategy,
                 "cause": decision.cause,
-                "setup": store.add_document(self._setup | account["plugins"]),
+                "setup": store.add_document({**self._setup, **account["plugins"]}),
                 "feed": basis.feed,
                 "feed_version": store.add_inputs(basis.feed, basis.data.hashes),
-                "known": codec.to_json(_known(gate, basis, account.get("overrides", ()))),
+                "known": codec.to_json(
+                    _known(gate, basis, account.get("overrides", ()), withdrawals)
+                ),
                 "forecasts": codec.to_json(
                     [*map(store.add_document, account.get("forecasts", ()))]
                 ),
@@ -120,7 +150,7 @@ class Journal:
                 "bids": codec.to_json(decision.bids),
                 "memory_change": codec.to_json(account.get("memory_change")),
                 "folder": folder,
-                "files": codec.to_json({n: codec.sha256(c) for n, c in decision.files.items()}),
+                "files": codec.to_json({name: codec.sha256(each) for name, each in files.items()}),
             }
             status = "held" if is_held else "staged"
             if earlier:
@@ -129,9 +159,15 @@ class Journal:
             else:
                 self._add(gate, status, **columns)
             if self._is_delivered:
-                enqueue(self.queue, site.name, gate, revision, decision.files, int(self.now()))
-        if earlier and earlier["status"] == "held":
+                payload = payload_of(gate.day, files)
+                enqueue(self.queue, site.name, gate, revision, payload, int(self.now()))
+        if earlier and earlier["status"] in ("held", "staged"):
             self.outbox.discard(earlier["folder"])
+
+    def confirm(self, cycle: sqlite3.Row, grounds: Grounds) -> None:
+        """Record that the cycle's bids hold on these grounds too."""
+        known = json.loads(cycle["known"]) | {"grounds": grounds}
+        self.cycles.change(cycle, known=codec.to_json(known))
 
     def conclude(self, cycle: sqlite3.Row) -> bool:
         """Publish a staged cycle if its gate is still open. Returns whether its bids are out."""
@@ -139,25 +175,29 @@ class Journal:
         stage, start = cycle["stage"], cycle["period_start"]
         if self.outbox.is_staged(folder):
             if self.now() > cycle["gate_at"]:
-                status = "withheld" if self.cycles.standing(stage, start) else "missed"
-                self.give_up(cycle, status, NOT_READY)
+                self.give_up(cycle, "withheld" if self.standing(cycle) else "missed", NOT_READY)
                 return False
             self.outbox.publish(folder)
         with store.transaction():
             gate, position = self.gate_of(cycle), store.position(self._site)
             self.rewind(gate, position)
-            self._enter(gate, cycle["bids"], position)
             if change := json.loads(cycle["memory_change"]):
                 undo = codec.apply_memory_change(position.memory, change)
                 if not self.timetable.is_replay:
                     self.cycles.change(cycle, memory_change=codec.to_json(change | {"undo": undo}))
-            store.save_position(self._site, position)
             self.cycles.change(cycle, status="written")
-            self.queue.release_bid(stage, start, self.cycles.revision(stage, start))
+            revision = self.cycles.revision(stage, start)
+            self.queue.release_bid(stage, start, revision)
+            item, known = self.queue.last(stage, start), json.loads(cycle["known"])
+            is_queued = item and item["revision"] == revision
+            bids = decode_bids([*json.loads(cycle["bids"]), *known.get("withdrawals", ())])
+            state: OfferState = "possible" if is_queued else "accepted"
+            self.books.standing.add((stage, start), gate.day, revision, state, bids)
+            self.restate(gate, position)
             self.note_next_gate(stage)
             if not (gate.is_real_time or self.timetable.is_replay):
                 # A market may bound the award by the plan, so it must have one before the gate.
-                AccountRecords(store, self._site).put("chores", kind="plan", day=str(gate.day))
+                self.books.records.owe("plan", gate.day)
         return True
 
     def give_up(self, cycle: sqlite3.Row, status: str, cause: str) -> None:
@@ -168,29 +208,21 @@ class Journal:
             self.note_next_gate(cycle["stage"])
         self.outbox.discard(cycle["folder"])
 
-    def fall(self, item: sqlite3.Row, state: str, detail: str) -> None:
-        """Take bids that the market does not have out of the position. Earlier ones come back."""
-        stage, start = item["stage"], item["period_start"]
-        with self.store.transaction():
-            self.queue.finish(item["id"], state, detail)
-            if (cycle := self.cycles.get(stage, start)) is None:
-                return
-            gate, position = self.gate_of(cycle), self.store.position(self._site)
-            has_results = not gate.is_real_time and (stage, gate.day) not in position.open_bids
-            _withdraw(gate, position)
-            if (standing := self.cycles.standing(stage, start)) and not has_results:
-                self._enter(gate, standing["bids"], position)
-            self.store.save_position(self._site, position)
+    def restate(self, gate: Gate, position: Position | None = None) -> None:
+        """Bring the stored position into line with what stands at a gate."""
+        position = position or self.store.position(self._site)
+        self.books.enter(gate, position)
+        self.store.save_position(self._site, position)
 
     def rewind(self, gate: Gate, position: Position) -> None:
         """Undo what the gate's earlier bids did to ``position``, so that it can be bid afresh."""
+        withdraw(gate, position)
         revisions = self.cycles.revisions(gate.stage, gate.intervals.start)
-        if written := [each for each in revisions if each["status"] == "written"]:
-            _withdraw(gate, position)
-            if undo := (json.loads(written[-1]["memory_change"]) or {}).get("undo"):
-                codec.apply_memory_change(position.memory, undo)
+        written = [each for each in revisions if each["status"] == "written"]
+        if written and (undo := (json.loads(written[-1]["memory_change"]) or {}).get("undo")):
+            codec.apply_memory_change(position.memory, undo)
 
-    def gate_of(self, cycle: sqlite3.Row) -> Gate:
+    def gate_of(self, cycle: Mapping[str, Any] | sqlite3.Row) -> Gate:
         clock, start, end = self.market.clock, cycle["period_start"], cycle["period_end"]
         if (stage := cycle["stage"]) in clock.auctions:
             step_s = clock.auction_step_s(stage)
@@ -198,9 +230,26 @@ class Journal:
             step_s = math.gcd(end - start, clock.award_step_s)
         return Gate(stage, cycle["gate_at"], clock.day_of(start), Intervals(start, end, step_s))
 
-    def _enter(self, gate: Gate, bids: str, position: Position) -> None:
-        step_s = self.market.clock.real_time_step_s
-        position.submit(gate, decode_bids(json.loads(bids)), step_s)
+    def _record_unknown(self, gate: Gate) -> None:
+        place = gate.stage, gate.intervals.start
+        self.books.standing.add(place, gate.day, 0, "unknown", self._any_bids(gate))
+        self.restate(gate)
+
+    def _any_bids(self, gate: Gate) -> list[Bid]:
+        """Curves that span all that the site could have bid at a gate."""
+        market, site, limits = self.market, self.market.site, self.market.limits(gate)
+        auction = market.clock.auctions.get(gate.stage)
+        sold = auction.products if auction else (ENERGY, *market.products)
+        offers = [(name, ENERGY) for name in site.resource_names if ENERGY in sold]
+        if site.data.reserve_prices:
+            offers += ((s.name, p) for s in site.storage for p in sold if p != ENERGY)
+        bids = []
+        for name, product in offers:
+            low_mw, high_mw = rating_mw(site, name)
+            mw = low_mw if product == ENERGY and math.isfinite(low_mw) else 0.0, high_mw
+            curve = Curve((limits.price_floor, limits.price_cap), mw)
+            bids += [Bid(name, product, *period, curve) for period in market.clock.periods(gate)]
+        return bids
 
     def _add(self, gate: Gate, status: str, **columns: object) -> None:
         self.cycles.add(
@@ -213,32 +262,19 @@ class Journal:
             ran_at=self.now(),
             **columns,
         )
+        if self.books.is_live and not gate.is_real_time:
+            self.books.records.owe("settle", gate.day)
 
 
-def _is_changed(old: Any, new: Any) -> bool:
-    """A key that only one of them has came or went with a release, and is no change."""
-    if isinstance(old, dict) and isinstance(new, dict):
-        return any(_is_changed(old[key], new[key]) for key in old.keys() & new.keys())
-    if isinstance(old, list) and isinstance(new, list):
-        return len(old) != len(new) or any(map(_is_changed, old, new))
-    return bool(old != new)
-
-
-def _withdraw(gate: Gate, position: Position) -> None:
-    if not gate.is_real_time:
-        position.open_bids.pop((gate.stage, gate.day), None)
-        return
-    for standing in (position.standing, position.standing_offers):
-        for start in [at for at in standing if gate.intervals.start <= at < gate.intervals.end]:
-            del standing[start]
-
-
-def _known(gate: Gate, basis: Basis, overrides: Sequence[object]) -> Mapping[str, Any]:
+def _known(
+    gate: Gate, basis: Basis, overrides: Sequence[object], withdrawals: Sequence[Bid]
+) -> Mapping[str, Any]:
     view, position = basis.data.history.as_of(gate.at), basis.position
     return {
         "overrides": overrides,
+        "withdrawals": withdrawals,
         "last_price": next(iter(view["real_time"].values[-1:].tolist()), None),
-        "rebid_serial": basis.serial,
+        "grounds": basis.grounds,
         "soc_at": position.at,
         "soc_mwh": position.soc_mwh,
         "discharged_mwh": position.discharged_mwh,

@@ -7,7 +7,7 @@ from voltbid.plugins.hooks import hookimpl
 def register_commands() -> dict[str, str]:
     modules = {
         "commands": ("daemon", "demo-daemon", "status", "explain", "backup"),
-        "orders": ("pause", "resume", "outage", "override", "rebid", "approve"),
+        "orders": ("pause", "resume", "outage", "override", "rebid", "approve", "resettle"),
     }
     return {
         name: f"voltbid.cli.operations.{module}:{name.replace('-', '_')}"

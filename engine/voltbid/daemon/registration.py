@@ -1,10 +1,13 @@
 """A site's place in the database: new, resumed, or at odds with what is there."""
 
+from collections.abc import Mapping
 from datetime import date
+from typing import Any
 
 from voltbid.bidding.position import Position
-from voltbid.daemon.fallback import own_strategy
-from voltbid.daemon.state.site_records import CycleRecords, SiteRecord
+from voltbid.daemon.accounts.setups import edits
+from voltbid.daemon.state.order_records import OrderRecords
+from voltbid.daemon.state.site_records import SiteRecord
 from voltbid.daemon.state.store import Store
 from voltbid.daemon.timetable import Period
 from voltbid.errors import InputError
@@ -40,6 +43,10 @@ def check_resumable(site: Site, store: Store, replay: Period | None) -> bool:
     return True
 
 
+def has_new_intervals(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    return any(old["rules"][key] != new["rules"][key] for key in _FIXED_RULES)
+
+
 def check_edit(running: Market, edited: Market) -> None:
     """Refuse a change that the stored position or the bids already made could not survive."""
     old, new = running.site, edited.site
@@ -63,8 +70,10 @@ def check_edit(running: Market, edited: Market) -> None:
         )
 
 
-def register(market: Market, store: Store, now: float, replay: Period | None) -> Period | None:
-    """Record the site, and return the whole period of its replay."""
+def register(
+    market: Market, setup: Mapping[str, Any], store: Store, now: float, replay: Period | None
+) -> tuple[Period | None, Any]:
+    """Record the site. Returns the whole period of its replay, and the setup that it had before."""
     site, clock, record = market.site, market.clock, SiteRecord(store, market.site.name)
     with store.transaction():
         known = record.get()
@@ -81,18 +90,28 @@ def register(market: Market, store: Store, now: float, replay: Period | None) ->
         position = store.position(site.name)
         for storage in site.storage:
             position.soc_mwh.setdefault(storage.name, storage.initial_soc_mwh)
-        if _last_own_strategy(market, store) != own_strategy(site):
+        before = store.document(record.setup() or "") or setup
+        if _strategy_of(before) != _strategy_of(setup):
             position.memory.clear()
         store.save_position(site.name, position)
-    return replay
+        if (digest := store.add_document(setup)) != record.setup():
+            record.add_setup(position.at if replay else int(now), digest)
+        if not replay and (changed := edits(before, setup)):
+            OrderRecords(store, site.name).add(
+                kind="edit",
+                body="{}",
+                who=site.path.name,
+                why="",
+                state="done",
+                at=int(now),
+                outcome=f"A change of {', '.join(changed)} was taken up.",
+            )
+    return replay, before
 
 
-def _last_own_strategy(market: Market, store: Store) -> str | None:
+def _strategy_of(setup: Mapping[str, Any]) -> str | None:
     """Whose memory the position holds."""
-    cycles = CycleRecords(store, market.site.name)
-    latest = (cycles.latest(stage, "own strategy") for stage in market.clock.stages)
-    found: list[tuple[int, str]] = [(row["gate_at"], row["strategy"]) for row in latest if row]
-    return max(found)[1] if found else None
+    return setup["site"]["strategy"] and str(setup["site"]["strategy"]["name"])
 
 
 def _mode(site: Site, replay: Period | None) -> str:

@@ -40,7 +40,7 @@ class _Schedule:
         self._fleet = fleet
         self._stop = fleet.services.stop
         self._fetches: dict[tuple[Feed, float | None], ScheduledJob] = {}
-        self._hurried: dict[str, tuple[int, int]] = {}
+        self._last_order = 0
         self._scheduler = BackgroundScheduler(
             timezone=UTC,
             executors={"default": ThreadPoolExecutor(_THREADS_PER_SITE * len(fleet.files) + 2)},
@@ -114,9 +114,8 @@ class _Schedule:
     def _hurry(self) -> None:
         """Start on new orders at once. Whatever this misses, the next poll finds."""
         with suppress(sqlite3.Error):
-            urgent, earlier = self._fleet.services.store.urgent_work(), self._hurried
-            self._hurried = urgent
-            for name, _ in urgent.items() - earlier.items():
+            for name, number in self._fleet.services.store.last_orders(self._last_order).items():
+                self._last_order = max(self._last_order, number)
                 if runner := self._fleet.runner_of(name):
                     self._add(runner.hurry, None)
 

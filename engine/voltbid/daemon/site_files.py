@@ -3,14 +3,30 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-from voltbid.daemon.files.arrivals import is_quiet, stamp_of
+from voltbid.daemon.files.arrivals import Stamp, is_quiet, stamp_of
+from voltbid.daemon.workers.worker import StrategyCode
 from voltbid.errors import InputError
-from voltbid.settings import parse_settings
+from voltbid.output import write_files
+from voltbid.settings import Settings, parse_settings
+from voltbid.site.fields import SitePath
 from voltbid.site.file import read_site, read_toml
 from voltbid.site.model import Site
 from voltbid.site.plugin_choice import PluginChoice
+
+_SITE, _STRATEGY = "site.toml", "strategy.py"
+
+
+class Version(NamedTuple):
+    """A site file and its strategy file, as they read at one time."""
+
+    site: Site
+    code: StrategyCode | None
+
+
+class _Strategy(Settings):
+    file: SitePath
 
 
 class SiteFile:
@@ -19,9 +35,10 @@ class SiteFile:
     ) -> None:
         self.path = path
         self._overrides = overrides
-        self._stamp = stamp_of(path)
-        self.content: Site | InputError = site or self._read()
-        """What the file now says, or why it cannot be read."""
+        self._stamps: dict[Path, Stamp | None] = {}
+        self._text = b""
+        self.content = self._read(site)
+        """What the files now say, or why they cannot be read."""
 
     @classmethod
     def of(cls, site: Site | Self) -> Self:
@@ -29,15 +46,31 @@ class SiteFile:
 
     @property
     def site(self) -> Site | None:
-        return self.content if isinstance(self.content, Site) else None
+        return self.content.site if isinstance(self.content, Version) else None
 
     def look(self, quiet_s: float) -> None:
-        """Read it again if it has changed, and has since been left alone."""
-        stamp = stamp_of(self.path)
-        if stamp != self._stamp and (stamp is None or is_quiet(self.path, stamp, quiet_s)):
-            self._stamp, content = stamp, self._read()
-            if content != self.content:
-                self.content = content
+        """Read them again if one has changed, and they have since been left alone."""
+        stamps = {path: stamp_of(path) for path in self._stamps}
+        if stamps != self._stamps and all(
+            not s or is_quiet(p, s, quiet_s) for p, s in stamps.items()
+        ):
+            self.content = self._read()
+
+    def keep(self, folder: Path, version: Version) -> None:
+        """Save the files as the last good ones. They may hold secrets, so only the owner reads."""
+        if version is self.content:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            write_files(
+                folder, {_SITE: self._text, _STRATEGY: version.code.source if version.code else b""}
+            )
+
+    def last_good(self, folder: Path) -> Version | None:
+        with suppress(InputError, OSError):
+            site = read_site(self.path, self._overrides, folder / _SITE)
+            path = _strategy_file(site)
+            code = StrategyCode(path, (folder / _STRATEGY).read_bytes()) if path else None
+            return Version(site, code)
+        return None
 
     def salvage(self) -> tuple[str, list[PluginChoice]]:
         """The site's name and alert channels, as far as even a broken file shows them."""
@@ -51,8 +84,24 @@ class SiteFile:
                 channels.append(parse_settings(PluginChoice, table, str(self.path)))
         return name, channels
 
-    def _read(self) -> Site | InputError:
+    def _read(self, site: Site | None = None) -> Version | InputError:
+        self._stamps = {self.path: stamp_of(self.path)}
+        # What cannot be read is reported when the site is read, or when its strategy is loaded.
+        with suppress(OSError):
+            self._text = self.path.read_bytes()
         try:
-            return read_site(self.path, self._overrides)
+            site = site or read_site(self.path, self._overrides)
+            if path := _strategy_file(site):
+                self._stamps[path] = stamp_of(path)
+                with suppress(OSError):
+                    return Version(site, StrategyCode(path, path.read_bytes()))
         except InputError as error:
             return error
+        return Version(site, None)
+
+
+def _strategy_file(site: Site) -> Path | None:
+    if not (site.strategy and "file" in site.strategy.options):
+        return None
+    named, place = {"file": site.strategy.options["file"]}, f"{site.path} [strategy]"
+    return parse_settings(_Strategy, named, place, {"folder": site.path.parent}).file

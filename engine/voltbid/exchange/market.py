@@ -103,6 +103,22 @@ class Market:
         """This market's own files for validated bids, by file name. ``bids.csv`` joins them."""
         return {"bids.json": bids_json(gate, bids)}
 
+    def cancel_files(
+        self, gate: Gate, dropped: Sequence[Bid], bids: Sequence[Bid]
+    ) -> Mapping[str, bytes]:
+        """Further files for a revision, where a bid of 0 MW cannot replace an earlier offer.
+
+        Args:
+            gate: The gate that is bid again.
+            dropped: The offers that may stand, and that the revision no longer makes.
+            bids: The revision, which has a bid of 0 MW in the place of each.
+        """
+        return {}
+
+    def carries(self, name: str, bid: Bid) -> bool:
+        """Whether this market's file of that ``name`` may hold ``bid``, or cancel what it drops."""
+        return True
+
     def caveats(self, gate: Gate) -> Sequence[str]:
         """What a user must know before submitting this gate's ``bid_files``."""
         return ()

@@ -31,14 +31,16 @@ _TOKEN = re.compile(
 _ESCAPED = re.compile(r"""(?:[^\\]|\\[btnfr"\\]|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8})*""")
 
 
-def read_site(path: Path | str, overrides: Mapping[str, Any] | None = None) -> Site:
+def read_site(
+    path: Path | str, overrides: Mapping[str, Any] | None = None, copy: Path | None = None
+) -> Site:
     """Read and validate a site file.
 
     ``overrides`` replaces values by dotted key: ``storage.energy_mwh`` sets every storage's and
-    ``storage.NAME.energy_mwh`` one's.
+    ``storage.NAME.energy_mwh`` one's. A ``copy`` of the file is read as if it stood at ``path``.
     """
     path = Path(path)
-    tables = {"name": path.stem} | read_toml(path)
+    tables = {"name": path.stem} | read_toml(copy or path)
     # A new plugin name comes first, because it discards the old plugin's options.
     for key, value in sorted((overrides or {}).items(), key=lambda o: not o[0].endswith(".name")):
         _override(tables, key.split("."), value, key)

@@ -9,8 +9,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from daemon_support import QUARTERS, SCHEDULED, prices
+from daemon_support import QUARTERS, SCHEDULED, prices, put
 from support import market_until, write_site
+from voltbid import format_utc, safe_file_name
 from voltbid.daemon.fleet import open_fleet
 from voltbid.daemon.monitoring.health import fleet_status
 from voltbid.daemon.site_files import SiteFile
@@ -52,6 +53,8 @@ class HandDriven(Folder):
 
     def __init__(self, path):
         super().__init__(path)
+        self.has_telemetry = True
+        """Whether a new live site is given an old reading of its initial charge."""
         self._stack = ExitStack()
 
     def start(self, now, *paths):
@@ -85,11 +88,21 @@ class HandDriven(Folder):
     def position(self, site="site"):
         return self.fleet.services.store.position(site)
 
+    def memory(self):
+        """The strategy's own keys."""
+        return {k: each for k, each in self.position().memory.items() if "voltbid:" not in k}
+
     def status(self):
         return fleet_status(self.fleet.services.store, True, self.now)
 
     def _open(self, sites):
         self.fleet = self._stack.enter_context(open_fleet(sites, self.path, lambda: self.now))
+        for site in self.fleet.sites if self.has_telemetry else ():
+            folder = (site.daemon.inbox or self.path / safe_file_name(site.name) / "inbox") / "soc"
+            if site.daemon.mode == "live" and not folder.exists():
+                when = format_utc(int(self.now) - 2 * 86400)
+                rows = "".join(f"{when},{s.name},{s.initial_soc_mwh}\n" for s in site.storage)
+                put(folder / "opening.csv", "time_utc,resource,soc_mwh\n" + rows, age_s=99)
 
     def stop(self):
         self._stack.close()

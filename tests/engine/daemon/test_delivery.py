@@ -44,7 +44,7 @@ def standing_mw(daemon):
 def test_a_bid_is_posted_once_with_its_files_key_and_token(daemon, site, receiver, cli):
     daemon.start(DAY_AHEAD_DUE, site)
     daemon.start(DAY_AHEAD_DUE + 10, site)
-    [(headers, _)], [body] = receiver.requests, receiver.bodies()
+    [(headers, _)], [body] = receiver.posts(), receiver.bodies()
     assert (headers["Authorization"], headers["Idempotency-Key"]) == ("Bearer s3cret", body["key"])
     for name in ("bids.csv", "day-ahead-energy.xml"):
         assert receiver.file(name) == (daemon.path / f"site/{DAY}/day-ahead" / name).read_bytes()
@@ -134,6 +134,7 @@ def test_a_paused_site_sends_nothing_that_still_waits(daemon, site, receiver):
 
 
 def test_a_crash_before_the_verdict_is_stored_repeats_the_key(daemon, site, receiver, monkeypatch):
+    receiver.plan_code = 503
     with monkeypatch.context() as patch:
         patch.setattr(DeliveryQueue, "finish", lambda *arguments: sys.exit())
         with pytest.raises(SystemExit):
@@ -159,7 +160,7 @@ def test_a_command_gets_the_files_and_answers_by_its_exit_code(daemon, live_site
     delivery = {"name": "command", "command": ["sh", "-c", script, "sh", str(copy)]}
     daemon.start(DAY_AHEAD_DUE, live_site(daemon={"delivery": delivery}, market=HOURLY, name=name))
     assert states(daemon) == [state]
-    [(detail,)] = daemon.query("SELECT detail FROM deliveries")
+    [(detail,)] = daemon.query("SELECT detail FROM deliveries WHERE stage = 'day-ahead'")
     assert f"{name} 2024-03-06T16:00:00Z" in detail
     assert [copy.read_bytes()] == [c for n, c in daemon.files().items() if n.endswith("d/bids.csv")]
 
@@ -187,7 +188,8 @@ def test_a_plugin_delivers_through_the_hook(daemon, live_site, monkeypatch, answ
     registry = registry_with(deliveries={"mine": Mine})
     monkeypatch.setattr("voltbid.daemon.fleet.Registry", lambda: registry)
     daemon.start(DAY_AHEAD_DUE, live_site(daemon={"delivery": {"name": "mine"}}, market=HOURLY))
-    assert (seen, states(daemon)) == ([("day-ahead", 1, 1799)], [state])
+    assert [stage for stage, *_ in seen[:2]] == ["plan", "day-ahead"]
+    assert (seen[1], states(daemon)) == (("day-ahead", 1, 1799), [state])
 
 
 def test_a_client_certificate_is_shown_and_the_servers_is_checked(tmp_path):

@@ -130,7 +130,7 @@ def test_a_failed_strategy_falls_back_with_its_cause(make_site, daemon, fault, c
     assert cause in recorded
     assert pd.read_csv(daemon.path / BIDS)["mw"].min() == -50
     assert daemon.open_alerts() == {("fallback", "day-ahead")}
-    assert daemon.fleet.services.store.position("site").memory == {}
+    assert daemon.memory() == {}
 
 
 @pytest.mark.parametrize("fallback", ["top-bottom", "safe-bid"])
@@ -187,7 +187,7 @@ def test_real_time_goes_on_during_a_long_day_ahead_cycle(make_site, daemon, tmp_
         assert daemon.query("SELECT stage, strategy FROM cycles") == [("real-time", "own")]
         go.write("done")
     day_ahead.join()
-    assert daemon.fleet.services.store.position("site").memory == {"hour": 1, "day": "done"}
+    assert daemon.memory() == {"hour": 1, "day": "done"}
 
 
 @pytest.mark.parametrize("full", ["database", "files"])

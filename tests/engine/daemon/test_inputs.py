@@ -30,10 +30,6 @@ def real_time(self, context):
 """
 
 
-def memory(daemon):
-    return daemon.fleet.services.store.position("site").memory
-
-
 def last_notes(daemon):
     [(notes,)] = daemon.query("SELECT notes FROM cycles ORDER BY gate_at DESC LIMIT 1")
     return " ".join(text for _, text in json.loads(notes))
@@ -60,7 +56,7 @@ def test_new_files_are_read_once_whole_and_only_revisions_void_caches(
     def after(name, content, age_s):
         put(folder / name, content, age_s)
         daemon.poll(next(gates))
-        return memory(daemon)["last_price"], memory(daemon)["cycles"]
+        return daemon.memory()["last_price"], daemon.memory()["cycles"]
 
     last = old["price"].iloc[-1]
     assert after("new.csv.part", header + "2024-03-06T16:00Z,1\n", 99) == (last, 2)
@@ -107,9 +103,9 @@ def test_reserve_offers_wait_for_their_own_late_prices(make_site, daemon, prices
 def test_memory_outlasts_a_restart_but_not_a_change_of_strategy(make_site, daemon):
     daemon.start(GATE - 60, make_site(code=REPORTING))
     daemon.start(GATE - 50, make_site(code=REPORTING))
-    assert memory(daemon)["cycles"] == 1
+    assert daemon.memory()["cycles"] == 1
     daemon.start(GATE - 40, make_site())
-    assert memory(daemon) == {}
+    assert daemon.memory() == {}
 
 
 @pytest.fixture
@@ -136,14 +132,14 @@ def test_live_mode_bids_on_and_settles_from_the_inbox(daemon, inbox, prices):
     daemon.poll(MIDNIGHT - 60)
     day = daemon.path / "site/2024-03-07"
     assert pd.read_csv(day / "real-time/20240307T0600Z/bids.csv")["mw"].tolist() == [20]
-    assert memory(daemon)["measured"] == [MIDNIGHT, 50]
+    assert daemon.memory()["measured"] == [MIDNIGHT, 50]
     assert (day / "awards/results.csv").read_text() == SALE
     assert not list(inbox.glob("*/*"))
     assert not {("old-soc", "BESS1"), ("missing-awards", "2024-03-07")} & daemon.open_alerts()
 
     put(inbox / "soc/b.csv", "time_utc,soc_mwh\n2024-03-07T06:00Z,50\n2024-03-07T06:55Z,30\n")
     daemon.poll(MIDNIGHT + HOUR - 60)
-    assert memory(daemon)["discharged_mwh"] == pytest.approx(18 + 20 * 5 / 60)
+    assert daemon.memory()["discharged_mwh"] == pytest.approx(18 + 20 * 5 / 60)
 
     meter = "interval_start_utc,interval_end_utc,mw\n2024-03-07T06:00Z,2024-03-07T07:00Z,18\n"
     put(inbox / "meter/a.csv", meter)

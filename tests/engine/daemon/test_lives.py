@@ -20,6 +20,7 @@ def real_time(self, context):
 def test_live_readings_spend_the_budget_and_a_restart_keeps_the_count(make_site, daemon):
     battery = BATTERY | {"budget": BUDGET, "ageing": AGEING}
     path = make_site(code=SELLING, storage=[battery], daemon={"mode": "live"})
+    daemon.has_telemetry = False
     daemon.start(MIDNIGHT + HOUR - 400, path)
     readings = daemon.path / "site/inbox/soc/a.csv"
     readings.parent.mkdir(parents=True, exist_ok=True)

@@ -41,6 +41,7 @@ def test_a_co_optimised_day_from_its_bids_to_its_settlement(daemon, tmp_path):
         assert len(plans) == 7
 
         put(inbox / "awards/a.csv", awards_csv(("ecrs", 10, [18]), day=DAY))
+        put(inbox / f"awards/energy-{DAY}.csv", NOTHING)
         put(inbox / "soc/a.csv", soc_csv((at("17:50", DAY), 80)))
         daemon.poll(at("17:59", DAY))
         offers = written(daemon, "real-time/20260307T0000Z", DAY)
@@ -88,7 +89,8 @@ def offered_mw(daemon, folder):
 def test_an_auction_waits_for_the_results_before_it(daemon, tmp_path, is_late):
     prices = german.german_prices()
     prices["reserve_prices"]["fcr"] *= 20
-    daemon.start(berlin(7.5), german.german_site(tmp_path, prices, daemon=LIVE))
+    site = german.german_site(tmp_path, prices, daemon=LIVE, checks={"silence": ["scale"]})
+    daemon.start(berlin(7.5), site)
     assert offered_mw(daemon, "fcr") > 0
     daemon.poll(berlin(8.6))
     assert daemon.query("SELECT stage FROM cycles WHERE stage != 'real-time'") == [("fcr",)]

@@ -171,7 +171,7 @@ def test_bidding_again_uses_the_latest_data_and_counts_in_memory_once(daemon, li
     put(daemon.path / "site/inbox/soc/a.csv", soc_csv((at("17:59"), 70)))
     order(daemon, "rebid")
     assert [real_time_bids(daemon, "18:00", n)["mw"].item() for n in ("", ".2")] == [5, 7]
-    assert daemon.position().memory == {"gates": 1}
+    assert daemon.memory() == {"gates": 1}
     daemon.now = at("18:00:01")
     assert "still open" in order(daemon, "rebid")["outcome"]
 

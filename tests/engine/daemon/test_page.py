@@ -44,8 +44,9 @@ def served(daemon, token=TOKEN):
     api = Api(fleet.services.store, daemon.path, fleet.runner_of, lambda: daemon.now)
 
     def take_orders():
+        last = 0
         while not done.wait(0.02):
-            for name in fleet.services.store.urgent_work():
+            for name, last in fleet.services.store.last_orders(last).items():  # noqa: B007, B020
                 fleet.runner_of(name).hurry()
 
     (thread := threading.Thread(target=take_orders)).start()

@@ -1,4 +1,4 @@
-"""The first release's paper and live folders open whole, and carry on."""
+"""Each release's paper and live folders open whole, and carry on."""
 
 import json
 import os
@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from daemon_support import RELEASE, unpack_release
+from daemon_support import RELEASE, awards_csv, meter_csv, put, unpack_release
 from release_surface import json_keys
 from voltbid.daemon.monitoring.health import fleet_status
 from voltbid.daemon.web.server import serving
@@ -91,3 +91,51 @@ def test_status_explain_and_the_routes_keep_their_names(cli, daemon):
             families = list(text_string_to_metric_families(reply.read().decode()))
     metrics = {" ".join((s.name, *sorted(s.labels))) for each in families for s in each.samples}
     assert set(released["metrics"]) - metrics == set()
+
+
+def test_format_2_keeps_each_days_settings_and_knows_which_results_it_lacks(daemon):
+    site, inbox = unpack_release("ercot", daemon, "second"), daemon.path / "site/inbox"
+    kept = [f"SELECT * FROM {table}" for table in ("soc_readings", "orders", "outages")]
+    rows = [set(daemon.query(sql)) for sql in kept]
+    daemon.watch(at("2026-01-17 03:00"), site)
+    assert all(before <= set(daemon.query(sql)) for before, sql in zip(rows, kept, strict=True))
+    put(inbox / "meter/16.csv", meter_csv("2026-01-16", {0: -10, 18: 20}))
+    put(inbox / "meter/m.csv", meter_csv("2026-01-15", {0: -10, 18: 20}) + "\n")
+    daemon.poll(at("2026-01-17 03:01"))
+    assert daemon.query("SELECT day, profit FROM settlements") == [("2026-01-15", 1420)]
+    assert ("unsettled", "2026-01-16") in daemon.open_alerts()
+    energy = awards_csv(("energy", -10, [0]), ("energy", 20, [18]), day="2026-01-16")
+    put(inbox / "awards/energy.csv", energy)
+    daemon.poll(at("2026-01-17 03:02"))
+    profits = dict(daemon.query("SELECT day, profit FROM settlements"))
+    assert profits == {"2026-01-15": 1420, "2026-01-16": pytest.approx(10 * 30 + 5 * 4 - 20 * 25)}
+
+
+def test_format_2_leaves_offers_at_ercot_that_the_next_revision_cancels(daemon):
+    daemon.watch(at("2026-01-16 09:40"), unpack_release("ercot", daemon, "second"))
+    folder = daemon.path / "site/2026-01-17/day-ahead.3"
+    assert "ASO.BESS1.REGUP-RRS-ONNS.15<" in (folder / "cancel-reserves.xml").read_text()
+    bids = pd.read_csv(folder / "bids.csv").set_index(["interval_start_utc", "product"])
+    assert bids.loc[("2026-01-18T00:00:00Z", "energy"), "mw"].sum() == 0
+    assert "stranded-bids" not in dict(daemon.open_alerts())
+
+
+def test_format_2_in_germany_keeps_its_empty_results_and_its_doubt(daemon):
+    daemon.watch(at("2025-10-14 05:05"), unpack_release("germany", daemon, "second"))
+    assert "may stand, with up to 0.1 MW of energy" in daemon.alerts("unconfirmed-bid")[0]
+    daemon.poll(at("2025-10-15 20:00"))
+    [text] = (each for each in daemon.alerts("unsettled") if each.startswith("2025-10-15"))
+    assert "Its day-ahead awards are not all in" in text
+
+
+def test_format_2_on_paper_carries_on_and_settles_the_day_in_hand(daemon):
+    site = unpack_release("paper", daemon, "second")
+    files, settled = daemon.files(), daemon.query("SELECT * FROM settlements")
+    run_into_the_next_day(daemon, site)
+    assert daemon.query("SELECT * FROM settlements")[:2] == settled
+    assert {
+        n: each for n, each in files.items() if "/plan/" not in n
+    }.items() <= daemon.files().items()
+    assert len(ledger(daemon, "2024-03-07")) == 96
+    assert ledger(daemon, "2024-03-07")["day_ahead_mw"].abs().max() == 50
+    assert not daemon.alerts("job-failed") + daemon.alerts("resettled")

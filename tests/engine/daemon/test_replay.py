@@ -86,7 +86,7 @@ def test_a_shared_site_replays_unchanged(cli, real_data, daemon):
     assert cli("daemon", site, "--out", daemon.path, *arguments)[0] == 0
     ledger = pd.read_csv(daemon.path / f"ercot-houston/{LONG_DAY}/ledger.csv")
     assert len(ledger) == 100
-    assert daemon.day_ahead("ercot-houston") == [("written", "schedule", None)]
+    assert daemon.day_ahead("ercot-houston") == [("written", "stacked", None)]
 
 
 @pytest.mark.parametrize("again", ["2024-03-07..2024-03-08", "2024-03-08..2024-03-08"])

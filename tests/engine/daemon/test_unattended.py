@@ -24,6 +24,7 @@ from voltbid.daemon.monitoring import alert_courier
 def test_a_bad_site_alerts_while_the_good_one_bids(daemon, live_site, webhook, spoil):
     hooked = {"alerts": [{"name": "webhook", "url": webhook.url}]}
     good, bad = (live_site(folder=name, name=name, daemon=hooked) for name in ("good", "bad"))
+    put(daemon.path / "bad/inbox/soc/a.csv", soc_csv((DAY_AHEAD_DUE, 50)))
     bad.write_text(spoil(whole := bad.read_text()))
     daemon.watch(DAY_AHEAD_DUE, bad, good)
     assert daemon.day_ahead("good") == [("written", "own", None)]
@@ -63,7 +64,7 @@ def test_a_strategy_fits_before_its_first_gate_and_not_at_every_poll(daemon, liv
     daemon.start(at("03:05"), live_site(code))
     daemon.poll(at("03:06"))
     daemon.poll(at("03:14"))
-    assert daemon.position().memory == {"seen": [1, at("03:00")]}
+    assert daemon.memory() == {"seen": [1, at("03:00")]}
 
 
 def test_status_counts_fallbacks_apart_and_shows_spike_exposure(daemon, live_site, cli):

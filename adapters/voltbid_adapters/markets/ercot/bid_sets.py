@@ -1,12 +1,13 @@
-"""ERCOT's ``BidSet`` documents: energy curves, reserve offers and the operating plan."""
+"""ERCOT's documents: energy curves, reserve offers, the operating plan and cancellations."""
 
 from collections import defaultdict
 from collections.abc import Container, Iterable, Mapping, Sequence
 from datetime import date
+from typing import NamedTuple
 
 from lxml import etree
 
-from voltbid import Bid, Intervals, InvalidBidError, MarketClock, format_utc, offer_blocks
+from voltbid import ENERGY, Bid, Intervals, InvalidBidError, MarketClock, format_utc, offer_blocks
 from voltbid_adapters.markets.ercot.plans import PlannedHour
 from voltbid_adapters.markets.ercot.products import SPELLINGS, UP
 from voltbid_adapters.markets.ercot.reserve_blocks import MOST_BLOCKS, offers_of, with_token
@@ -20,10 +21,37 @@ _CAPACITY_TAGS = ("regUp", "regDown", "rrsPF", "rrsFF", "rrsUF", "nonSpin", "ecr
 Element = etree._Element
 
 
+class OfferPlace(NamedTuple):
+    """ERCOT holds one offer in each. An energy curve has no ``offer_type``."""
+
+    resource: str
+    offer_type: str
+    hour_start: int
+
+
+def place_of(bid: Bid) -> OfferPlace:
+    offer_type = "" if bid.product == ENERGY else SPELLINGS[bid.sells].offer_type
+    return OfferPlace(bid.resource, offer_type, bid.start - bid.start % _HOUR_S)
+
+
+def cancellation(places: Iterable[OfferPlace], day: date, clock: MarketClock) -> bytes:
+    """The ``Request`` of a ``cancel`` message. The sender puts its own short name for ``QSE``."""
+    namespace = f"{NAMESPACE}/message"
+    request = etree.Element(f"{{{namespace}}}Request", nsmap={None: namespace})  # type: ignore[dict-item]
+    for resource, offer_type, start in sorted(places):
+        item = f"ASO.{resource}.{offer_type}" if offer_type else f"TPO.{resource}"
+        # Hours are numbered by their end, and the second 01:00 of autumn is 2R.
+        hour = "2R" if (local := clock.local(start)).fold else f"{local.hour + 1:02}"
+        etree.SubElement(request, f"{{{namespace}}}ID").text = f"QSE.{day:%Y%m%d}.{item}.{hour}"
+    return _document(request)
+
+
 class BidSet:
     """One trading day's items of one product type. The schema fixes the order of the elements."""
 
     def __init__(self, day: date, clock: MarketClock) -> None:
+        self.places: set[OfferPlace] = set()
+        """Those that its offers fill."""
         self._clock = clock
         self._root = etree.Element(f"{{{NAMESPACE}}}BidSet", nsmap={None: NAMESPACE})  # type: ignore[dict-item]
         _fill(self._root, tradingDate=day.isoformat())
@@ -33,7 +61,7 @@ class BidSet:
         return len(self._root) == 1
 
     def to_bytes(self) -> bytes:
-        return etree.tostring(self._root, xml_declaration=True, encoding="UTF-8", pretty_print=True)
+        return _document(self._root)
 
     def add_energy(
         self, bids: Iterable[Bid], reason: str | None = None, fuelled: Container[str] = ()
@@ -45,7 +73,8 @@ class BidSet:
         """
         by_resource = defaultdict(list)
         for bid in sorted(bids):
-            by_resource[bid.resource].append((bid.start - bid.start % _HOUR_S, bid.curve))
+            self.places.add(place := place_of(bid))
+            by_resource[bid.resource].append((place.hour_start, bid.curve))
         for resource, hours in by_resource.items():
             offer = self._offer("ThreePartOffer", resource, [start for start, _ in hours])
             for start, _ in hours if resource in fuelled else ():
@@ -75,7 +104,8 @@ class BidSet:
                     f"{offer_type} in an hour, not {len(blocks)}."
                 )
             if blocks:
-                offers[resource, offer_type].append((start - start % _HOUR_S, blocks))
+                self.places.add(place := OfferPlace(resource, offer_type, start - start % _HOUR_S))
+                offers[resource, offer_type].append((place.hour_start, blocks))
         for (resource, offer_type), hours in offers.items():
             offer = self._offer("ASOffer", resource, [start for start, _ in hours])
             _fill(offer, asType=offer_type)
@@ -117,6 +147,10 @@ class BidSet:
 
     def _time(self, instant: int) -> str:
         return self._clock.local(instant).isoformat()
+
+
+def _document(root: Element) -> bytes:
+    return etree.tostring(root, xml_declaration=True, encoding="UTF-8", pretty_print=True)
 
 
 def _child(parent: Element, tag: str) -> Element:

@@ -1,7 +1,7 @@
 """ERCOT's rules, and which of its files a gate needs."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from datetime import date
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 from voltbid import ENERGY, AwardRow, Bid, Curve, CurveLimits, Gate, Market, OperatingPlan
 from voltbid_adapters.markets.ercot.award_sets import read_award_set
-from voltbid_adapters.markets.ercot.bid_sets import BidSet
+from voltbid_adapters.markets.ercot.bid_sets import BidSet, cancellation, place_of
 from voltbid_adapters.markets.ercot.energy_curves import (
     LEAST_PLANT_MW,
     energy_objection,
@@ -87,8 +87,30 @@ class Ercot(Market):
         if self._rules_beyond_files():
             return {}
         if gate.is_real_time:
-            return self._real_time_files(gate.day, bids, "real-time")
-        return self._auction_files(gate, bids)
+            names = "real-time-energy.xml", "real-time-reserves.xml"
+        else:
+            names = f"{gate.stage}-energy.xml", "reserve-offers.xml"
+        return _files(dict(zip(names, self._bid_sets(gate, bids), strict=True)))
+
+    def cancel_files(
+        self, gate: Gate, dropped: Sequence[Bid], bids: Sequence[Bid]
+    ) -> Mapping[str, bytes]:
+        """ERCOT keeps each hour's offer until another replaces it, and takes no empty one."""
+        if self._rules_beyond_files():
+            return {}
+        energy, reserves = self._bid_sets(gate, bids)
+        offers = [*self._energy_bids(dropped), *(b for b in dropped if b.sells in SPELLINGS)]
+        left = {place_of(bid) for bid in offers} - energy.places - reserves.places
+        files = {
+            "cancel-energy.xml": {place for place in left if not place.offer_type},
+            "cancel-reserves.xml": {place for place in left if place.offer_type},
+        }
+        return {name: cancellation(own, gate.day, self.clock) for name, own in files.items() if own}
+
+    def carries(self, name: str, bid: Bid) -> bool:
+        if bid.product == ENERGY:
+            return name.endswith("energy.xml") and bid.resource not in self._without_curves
+        return "reserve" in name and bid.sells in SPELLINGS
 
     def caveats(self, gate: Gate) -> Sequence[str]:
         if rules := self._rules_beyond_files():
@@ -109,22 +131,28 @@ class Ercot(Market):
             bid_set.add_plan(storage.name, intervals, storage_hours(self, storage, plan))
         for plant in self.site.renewable:
             bid_set.add_plan(plant.name, intervals, plant_hours(plant, plan))
-        standing = self._real_time_files(plan.awards.day, plan.standing, "standing")
-        return _files({"operating-plan.xml": bid_set}) | standing
+        energy, reserves = self._real_time_sets(plan.awards.day, plan.standing, self._plants)
+        standing = {"standing-energy.xml": energy, "standing-reserves.xml": reserves}
+        return _files({"operating-plan.xml": bid_set} | standing)
 
     def award_rows(self, path: Path, day: date) -> Iterable[AwardRow]:
         if first_character(path) == "<":
             return read_award_set(path, day)
         return super().award_rows(path, day)
 
-    def _auction_files(self, gate: Gate, bids: Sequence[Bid]) -> dict[str, bytes]:
+    def _bid_sets(self, gate: Gate, bids: Sequence[Bid]) -> tuple[BidSet, BidSet]:
+        """The energy curves, and the reserve offers."""
+        if gate.is_real_time:
+            return self._real_time_sets(gate.day, bids, fuelled=())
         energy, reserves = BidSet(gate.day, self.clock), BidSet(gate.day, self.clock)
         curves = (bid for bid in self._energy_bids(bids) if not self._is_too_small(bid))
         energy.add_energy(curves, fuelled=self._plants)
         reserves.add_reserves(bids, {})
-        return _files({f"{gate.stage}-energy.xml": energy, "reserve-offers.xml": reserves})
+        return energy, reserves
 
-    def _real_time_files(self, day: date, bids: Sequence[Bid], kind: str) -> dict[str, bytes]:
+    def _real_time_sets(
+        self, day: date, bids: Sequence[Bid], fuelled: Container[str]
+    ) -> tuple[BidSet, BidSet]:
         """An hour that is left out keeps its earlier curve, so a plant's is raised to the least."""
         energy, reserves = BidSet(day, self.clock), BidSet(day, self.clock)
         limits = self.limits(next(iter(self.clock.real_time_gates(day))))
@@ -134,9 +162,9 @@ class Ercot(Market):
             else bid
             for bid in self._energy_bids(bids)
         )
-        energy.add_energy(curves, _REASON, self._plants if kind == "standing" else ())
+        energy.add_energy(curves, _REASON, fuelled)
         reserves.add_reserves(bids, self._tokens(day, bids) if self.rules.co_optimises(day) else {})
-        return _files({f"{kind}-energy.xml": energy, f"{kind}-reserves.xml": reserves})
+        return energy, reserves
 
     @cached_property
     def _plants(self) -> set[str]:

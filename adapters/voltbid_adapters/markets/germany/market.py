@@ -88,6 +88,11 @@ class Germany(NordPool):
         names = [storage.name for storage in self.site.storage]
         return {"afrr-energy-bids.json": platform.energy_bids(plan.awards, names, self.rules)}
 
+    def carries(self, name: str, bid: Bid) -> bool:
+        if name == "capacity-bids.json":
+            return bid.product in platform.DIRECTIONS
+        return super().carries(name, bid)
+
     def caveats(self, gate: Gate) -> Sequence[str]:
         caveats = list(super().caveats(gate))
         if self._sells_capacity(gate) and not self.rules.connecting_zone:

@@ -90,6 +90,9 @@ class NordPool(Market):
             files[f"curve-order-{safe_file_name(resource)}.json"] = f"{text}\n".encode()
         return files
 
+    def carries(self, name: str, bid: Bid) -> bool:
+        return bid.product == ENERGY and name == f"curve-order-{safe_file_name(bid.resource)}.json"
+
     def caveats(self, gate: Gate) -> Sequence[str]:
         auction = self.clock.auctions.get(gate.stage)
         if auction is None or ENERGY not in auction.products:

@@ -29,6 +29,8 @@ def show_day(record: dict[str, Any], at: int | None = None) -> None:
         if cycle["stage"] != REAL_TIME:
             _show_cycle(record, cycle)
     _show_real_time(record, real_time)
+    for plan in record["plans"]:
+        say("Plan, revision {revision}: {state}. {detail}".format(**plan).rstrip())
     _show_changes(record)
     if settlement := record["settlement"]:
         parts = [
@@ -37,8 +39,10 @@ def show_day(record: dict[str, Any], at: int | None = None) -> None:
             if amount or key == "profit"
         ]
         say(f"\nSettled, in {record['currency']}: {', '.join(parts)}.")
-        for earlier in record["settlement_revisions"][:-1]:
-            say(f"  Revision {earlier['revision']} had a profit of {money(earlier['profit'])}.")
+        revisions = record["settlement_revisions"]
+        for each in revisions if len(revisions) > 1 else ():
+            cause = f", after {each['cause']}" * bool(each["cause"])
+            say(f"  Revision {each['revision']} has a profit of {money(each['profit'])}{cause}.")
     else:
         say("\nNot settled yet.")
 
@@ -61,6 +65,7 @@ def _show_cycle(record: dict[str, Any], cycle: dict[str, Any]) -> None:
     gate = f"{cycle['stage'].capitalize()} gate {local_time(cycle['gate_at'], zone)}"
     say(f"\n{gate}: {cycle['status']}. {cycle['cause'] or ''}".rstrip())
     if cycle["bids"] is None:
+        say(f"  {cycle['standing']}")
         return
     setup, known = record["documents"][cycle["setup"]], cycle["known"]
     files = record["inputs"][cycle["inputs"]]
@@ -75,6 +80,7 @@ def _show_cycle(record: dict[str, Any], cycle: dict[str, Any]) -> None:
                 "{state}, as {key}. {detail}".format(**each["delivery"]) if each["delivery"] else ""
             )
             lines.append((f"Revision {each['revision']}", fate.strip() or each["status"]))
+    lines.append(("Standing", cycle["standing"]))
     if cycle["forecasts"]:
         lines.append(("Forecaster", setup["forecaster"] + _options(setup["forecaster_options"])))
     lines += [

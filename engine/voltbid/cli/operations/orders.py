@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from voltbid.cli import say
+from voltbid.cli import Day, say
 from voltbid.cli.operations.folder import Folder, SiteName, SiteNames, find_site, opened
 from voltbid.errors import InputError
 
@@ -118,6 +118,13 @@ def approve(
 ) -> None:
     """Release the bids that are held for approval. `voltbid explain` shows them."""
     _order(out, site, "decline" if decline else "approve", who, why, stage=stage, revision=revision)
+
+
+def resettle(
+    site: SiteName, day: Day, out: Folder = Path(), who: Who = None, why: Why = ""
+) -> None:
+    """Settle a day under today's settings, where those that it had were wrong."""
+    _order(out, site, "resettle", who, why, day=day.isoformat())
 
 
 def _order(folder: Path, site: str, kind: str, who: str | None, why: str, **form: Any) -> None:

@@ -14,7 +14,6 @@ from voltbid.daemon.state.site_records import AccountRecords
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
 from voltbid.intervals import HOUR_S, MINUTE_S, Intervals, format_utc
-from voltbid.market.clock import ONE_DAY
 from voltbid.physics.storage import drawn_mwh, power_range_mw
 from voltbid.site.storage import Storage
 
@@ -90,7 +89,7 @@ class MeasuredCharge:
         old_s = self._site.daemon.old_soc_minutes * MINUTE_S
         for name in self._as_built:
             if (last := self._records.last_soc_reading(name)) is None:
-                text = f"{name} has no charge reading, so its charge is projected from initial_soc."
+                text = f"{name} has never had a charge reading, so the site opens no position."
             elif now - last[0] > old_s:
                 text = (
                     f"{name}'s charge is projected from an old reading, of {format_utc(last[0])}."
@@ -163,11 +162,6 @@ class MeasuredCharge:
         position.standing = {start: by for start, by in position.standing.items() if start >= at}
         position.standing_offers = {s: by for s, by in position.standing_offers.items() if s >= at}
         position.awards = {day: each for day, each in position.awards.items() if day >= today}
-        # Bids that still lack their results keep their day from being settled without them.
-        oldest = today - 7 * ONE_DAY
-        position.open_bids = {
-            key: bids for key, bids in position.open_bids.items() if key[1] >= oldest
-        }
 
     def _output_mw(
         self,

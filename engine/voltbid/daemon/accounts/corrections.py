@@ -62,12 +62,13 @@ def day_inputs(history: History, day: date) -> dict[str, tuple[int, str]]:
     return inputs | {"outages": (0, sha256(repr(outages).encode())[:16])}
 
 
-def differs(settled_on: Mapping[str, Any], history: History, day: date) -> bool:
+def changed_inputs(settled_on: Mapping[str, Any], history: History, day: date) -> list[str]:
     """Old price files may be cleared away, so a day with fewer values is left as it was."""
-    return any(
-        name in settled_on and count >= settled_on[name][0] and digest != settled_on[name][1]
-        for name, (count, digest) in day_inputs(history, day).items()
-    )
+    return [
+        name
+        for name, (count, digest) in (day_inputs(history, day) if settled_on else {}).items()
+        if name in settled_on and count >= settled_on[name][0] and digest != settled_on[name][1]
+    ]
 
 
 def _settled_series(history: History) -> list[str]:

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import date
 from itertools import product
 from pathlib import Path
@@ -12,6 +12,7 @@ from voltbid.bidding.position import Position
 from voltbid.daemon.accounts.base import Books
 from voltbid.daemon.accounts.charge import MeasuredCharge
 from voltbid.daemon.accounts.reconciling import mismatches
+from voltbid.daemon.accounts.results import describe_lack, unanswered
 from voltbid.daemon.files.award_days import day_of_awards
 from voltbid.daemon.files.inbox import Inbox, inbox_folder
 from voltbid.daemon.files.outbox import Outbox
@@ -19,8 +20,8 @@ from voltbid.daemon.files.soc_files import read_soc
 from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.state import codec
-from voltbid.daemon.state.order_records import OrderRecords
 from voltbid.daemon.state.site_records import CycleRecords
+from voltbid.daemon.state.standing import Standing, trades
 from voltbid.daemon.state.store import Store
 from voltbid.data.history import History
 from voltbid.errors import InputError
@@ -28,23 +29,29 @@ from voltbid.exchange.award_rows import collect_awards
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S, MINUTE_S
 from voltbid.market.auctions import DAY_AHEAD
-from voltbid.market.awards import Awards
-from voltbid.market.bids import Bid, decode_bids
-from voltbid.market.clock import ONE_DAY
+from voltbid.market.awards import Award, Awards
+from voltbid.market.bids import Bid
+from voltbid.market.clock import ONE_DAY, Gate
 from voltbid.simulation.ledger import LedgerRow
 from voltbid.simulation.real_day import settle_metered
+from voltbid.simulation.restorer import trades_needed
 from voltbid.tables.document import read_table
 
 # Awards are checked as they arrive, and again this often for prices that have come since.
 _RECONCILE_S = 900
+# Meter readings can take days to come.
+_METER_S = 7 * DAY_S
 
 
 class LiveBooks(Books):
+    is_live = True
+
     def __init__(self, market: Market, store: Store, outbox: Outbox) -> None:
         super().__init__(market, store, outbox, is_replay=False)
         self._inbox = Inbox(inbox_folder(self.site, outbox), self.site.daemon.quiet_s)
         self._charge = MeasuredCharge(market, self.records)
-        self._mismatched: tuple[object, list[Problem]] = None, []
+        self._cycles = CycleRecords(store, self.site.name)
+        self._reconciled: tuple[object, list[Problem]] = None, []
 
     def advance(self, history: History, now: int) -> list[Problem]:
         known = history.as_of(now)
@@ -56,41 +63,69 @@ class LiveBooks(Books):
             }
         )
         position = self.store.position(self.site.name)
+        before = position.at, position.open_bids
         # With no readings, the bids to be projected through would pile up without end.
         if now - position.at > 2 * DAY_S:
             self._charge.roll(position, known, now - DAY_S)
+        position.open_bids = dict(self._still_open(position, known, now))
+        if before != (position.at, position.open_bids):
             self.store.save_position(self.site.name, position)
-        if self._mismatched[0] != now // _RECONCILE_S:
-            self._mismatched = now // _RECONCILE_S, list(self._mismatches(known, now))
+            self._reconciled = None, []
+        if self._reconciled[0] != now // _RECONCILE_S:
+            self._reconciled = (
+                now // _RECONCILE_S,
+                [*self._mismatches(known, now), *self._restoring_trades(known, now)],
+            )
         return [
             *refused,
-            *self._missing_awards(now),
-            *self._mismatched[1],
+            *self._missing_awards(position, now),
+            *self._reconciled[1],
             *self._charge.problems(now, self._inbox.folder / "soc"),
         ]
 
     def position(self, history: History, now: int) -> Position:
         return self._charge.projected(self.store.position(self.site.name), history.as_of(now), now)
 
-    def ledger_rows(self, history: History, day: date, now: int) -> list[LedgerRow] | None:
-        intervals = self.market.clock.award_intervals(day)
-        if now < intervals.end:
-            return None
+    def unread_storages(self) -> list[str]:
+        return [s.name for s in self.site.storage if not self.records.last_soc_reading(s.name)]
+
+    def realign(self, now: int) -> None:
+        clock, position = self.market.clock, self.store.position(self.site.name)
+        for name in position.soc_mwh if position.at > now else ():
+            reading = self.records.last_soc_reading(name, now)
+            position.soc_mwh[name] = reading[1] if reading else position.soc_mwh[name]
+        today, start = clock.day_of(now), min(position.at, now)
+        for name, day in product(clock.auctions, (today, today + ONE_DAY)):
+            self._reopen(name, day, position)
+        start -= (start - clock.day_start(today)) % clock.real_time_step_s
+        self._restart_at(position, start, now)
+
+    def is_due(self, history: History, day: date, now: int) -> bool:
+        clock, folder = self.market.clock, self._inbox.folder
+        if (age_s := now - clock.day_start(day + ONE_DAY)) < 0:
+            return False
+        for name in clock.auctions:
+            if (lack := self._lack(name, day, history)) is not None:
+                raise InputError(f"Its {name} awards are not all in {folder / 'awards'}. {lack}")
+        is_metered = self._kept(day, "meter").exists()
+        if age_s > _METER_S and not is_metered:
+            raise InputError(f"Its meter readings are not in {folder / 'meter'}.")
+        return is_metered
+
+    def ledger_rows(self, market: Market, history: History, day: date) -> list[LedgerRow]:
+        intervals, site = market.clock.award_intervals(day), market.site
         opening = {
-            s.name: self.records.last_soc_reading(s.name, intervals.start)
-            for s in self.site.storage
+            s.name: self.records.last_soc_reading(s.name, intervals.start) for s in site.storage
         }
         soc_mwh = {name: reading[1] for name, reading in opening.items() if reading}
-        if any(self._lacks_awards(name, day) for name in self.market.clock.auctions):
-            raise InputError(f"Its awards are not in {self._inbox.folder / 'awards'}.")
-        awards = self.awards_of(day) or Awards(day, intervals)
+        awards = (self.awards_of(day) or Awards(day, intervals)).with_step(intervals.step_s)
         notes: list[Any] = []
         meter = self._kept(day, "meter")
-        rows = settle_metered(self.market, history, awards, meter, soc_mwh, notes=notes)
+        rows = settle_metered(market, history, awards, meter, soc_mwh, notes=notes)
         if notes:
-            log("settled in part", logging.WARNING, site=self.site.name, day=day, notes=notes)
+            log("settled in part", logging.WARNING, site=site.name, day=day, notes=notes)
             # Without reserves, all that can be missing is a charge that is usually nothing.
-            if self.site.data.reserve_prices:
+            if site.data.reserve_prices:
                 self.omissions[day] = (
                     f"{day} is settled only in part. {notes[0].text.partition('. ')[0]}. Send its "
                     "meter file again, with set_point_mw and a column for each real-time reserve."
@@ -103,128 +138,154 @@ class LiveBooks(Books):
     def _keep(self, day: date, kind: str, path: Path) -> None:
         self.outbox.replace(f"{self.outbox.day_folder(day)}/{kind}", {path.name: path.read_bytes()})
 
+    def _refuse_removed(self, path: Path, days: Sequence[date]) -> list[date]:
+        """The days that can still be settled. It is an ``InputError`` if there are only others."""
+        kept = [day for day in days if not self.records.is_removed(day)]
+        if days and not kept:
+            raise InputError(
+                f"{path} is for {days[0]}, which was settled and then removed under keep_days. "
+                "Its profit stays as it is. Remove the file."
+            )
+        return kept
+
     def _take_awards(self, path: Path, now: int) -> None:
         """A day's files add up, and one replaces an earlier file of its name."""
-        market, day = self.market, day_of_awards(self.market, path, now)
+        market = self.market
+        [day] = self._refuse_removed(path, [day_of_awards(market, path, now)])
         others = [each for each in self._kept(day, "awards").glob("*") if each.name != path.name]
-        if self._is_repeat(path, day):
+        own, stored = list(market.award_rows(path, day)), self.records.awards(day)
+        hashes = json.loads(stored["files"]) if stored else {}
+        # Two auctions that gave nothing can send the same bytes, so there the name counts too.
+        if codec.sha256(path.read_bytes()) in (hashes.values() if own else [hashes.get(path.name)]):
             return
-        rows = [row for file in (*sorted(others), path) for row in market.award_rows(file, day)]
-        awards = collect_awards(rows, day, self.site, market.clock, market.products)
-        own = collect_awards(
-            market.award_rows(path, day), day, self.site, market.clock, market.products
-        )
+        rows = [row for file in sorted(others) for row in market.award_rows(file, day)]
+        awards = collect_awards([*rows, *own], day, self.site, market.clock, market.products)
         self._keep(day, "awards", path)
-        self._mismatched = None, []
+        self._reconciled = None, []
+        empty = json.loads(stored["empty_results"]) if stored else {}
+        empty.pop(path.name, None)
         with self.store.transaction():
             position = self.store.position(self.site.name)
-            decided = {award.auction for award in own.entries} or self._gave_nothing(
-                path, day, position, now
-            )
-            for auction in decided:
-                position.open_bids.pop((auction, day), None)
-            self._bid_again(day, decided, now)
+            if not collect_awards(own, day, self.site, market.clock, market.products).entries:
+                empty[path.name] = self._gave_nothing(path, day, awards, empty, now)
+            for name in market.clock.auctions:
+                self._reopen(name, day, position)
             if awards.intervals.end > position.at:
                 position.awards[day] = awards
             self.store.save_position(self.site.name, position)
-            self.record_awards(
-                awards, {f.name: codec.sha256(f.read_bytes()) for f in (*others, path)}
-            )
-            if self._kept(day, "meter").exists():
-                self.owe("settle", day)
+            hashes = {file.name: codec.sha256(file.read_bytes()) for file in (*others, path)}
+            self.record_awards(awards, hashes, empty)
+            self.records.owe("settle", day, f"the awards in {path.name}")
 
-    def _is_repeat(self, path: Path, day: date) -> bool:
-        """Two auctions that gave nothing can send the same bytes, so there the name counts too."""
-        stored, digest = self.records.awards(day), codec.sha256(path.read_bytes())
-        hashes = json.loads(stored["files"]) if stored else {}
-        if any(True for _ in self.market.award_rows(path, day)):
-            return digest in hashes.values()
-        return bool(hashes.get(path.name) == digest)
-
-    def _gave_nothing(self, path: Path, day: date, position: Position, now: int) -> list[str]:
+    def _gave_nothing(
+        self, path: Path, day: date, awards: Awards, empty: Mapping[str, list[str]], now: int
+    ) -> list[str]:
         """The auction that a file without awards names, or else the first that owes results."""
         clock = self.market.clock
-        if named := [name for name in clock.auctions if name in path.name.lower()]:
-            return named
-        return [
-            name
-            for name in clock.auctions
-            if clock.auction_gate(name, day).at <= now
-            and any(any(bid.curve.mw) for bid in position.open_bids.get((name, day), ()))
-        ][:1]
-
-    def _bid_again(self, day: date, decided: Collection[str], now: int) -> None:
-        """At the day's other gates that are open, and were bid for without these awards."""
-        cycles = CycleRecords(self.store, self.site.name)
-        stages = [
-            stage
-            for stage in self.market.clock.stages
-            if stage not in decided
-            and any(cycle["day"] == str(day) for cycle in cycles.still_open(stage, now))
-        ]
-        OrderRecords(self.store, self.site.name).ask_rebid(stages, "new awards", is_asked=False)
+        named = [name for name in clock.auctions if name in path.name.lower()]
+        if named or len(clock.auctions) == 1:
+            return named or [*clock.auctions]
+        decided = {award.auction for award in awards.entries}.union(*empty.values())
+        gates = (clock.auction_gate(name, day) for name in clock.auctions if name not in decided)
+        return [gate.stage for gate in gates if gate.at <= now and self._at(gate).trading][:1]
 
     def _take_meter(self, path: Path) -> None:
         starts = read_table(path).times("interval_start_utc").tolist()
-        for day in sorted(set(map(self.market.clock.day_of, starts))):
+        for day in self._refuse_removed(path, sorted(set(map(self.market.clock.day_of, starts)))):
             self._keep(day, "meter", path)
-            self.owe("settle", day)
+            self.records.owe("settle", day, f"the readings in {path.name}")
 
     def _take_soc(self, path: Path, history: History, now: int) -> None:
         readings, faults = read_soc(path, self.site, now)
+        if self.market.rules.restoring_cost is not None:
+            self._reconciled = None, []
         with self.store.transaction():
             position = self.store.position(self.site.name)
             self._charge.take(readings, faults, position, history, now)
             self.store.save_position(self.site.name, position)
 
+    def _at(self, gate: Gate) -> Standing:
+        return self.standing.of(gate.stage, gate.intervals.start)
+
+    def _reopen(self, auction: str, day: date, position: Position) -> None:
+        """Count all that was bid as open, until ``advance`` finds which bids have their answer."""
+        gate = self.market.clock.auction_gate(auction, day)
+        if self._at(gate) or (auction, day) in position.open_bids:
+            self.enter(gate, position)
+
+    def _unanswered(self, auction: str, day: date, history: History) -> Standing | None:
+        """None if the auction has no results at all."""
+        if (stored := self.records.awards(day)) is None:
+            return None
+        clock, entries = self.market.clock, json.loads(stored["awards"])["entries"]
+        return unanswered(
+            clock.auctions[auction],
+            self._at(clock.auction_gate(auction, day)),
+            [Award(*entry) for entry in entries],
+            json.loads(stored["empty_results"]),
+            history,
+        )
+
+    def _still_open(
+        self, position: Position, history: History, now: int
+    ) -> Iterator[tuple[tuple[str, date], tuple[Bid, ...]]]:
+        """A past day's bids no longer bind the site, though they keep that day unsettled."""
+        today = self.market.clock.day_of(now)
+        for key, bids in (each for each in position.open_bids.items() if each[0][1] >= today):
+            if (offers := self._unanswered(*key, history)) is None:
+                yield key, bids
+            elif offers:
+                yield key, offers.widest()
+
+    def _is_unrecorded(self, auction: str, day: date) -> bool:
+        """Whether a gate came before the daemon's time, and its day has no results either."""
+        start = self.market.clock.auction_gate(auction, day).intervals.start
+        return not (self._cycles.get(auction, start) or self.records.awards(day))
+
+    def _lack(self, auction: str, day: date, history: History) -> str | None:
+        """What keeps an auction's results from being complete, if anything does."""
+        if (offers := self._unanswered(auction, day, history)) is not None:
+            return describe_lack(offers.widest()) if offers else None
+        if (standing := self._at(self.market.clock.auction_gate(auction, day))).trading:
+            return standing.describe()
+        return "Its gate was not the daemon's." if self._is_unrecorded(auction, day) else None
+
     def _mismatches(self, history: History, now: int) -> Iterator[Problem]:
-        """Today's and tomorrow's awards that the bids do not account for."""
+        """Today's and tomorrow's awards that the bids do not account for, or the reverse."""
         clock = self.market.clock
         today = clock.day_of(now)
-        for day in (today, today + ONE_DAY):
-            if not (awards := self.awards_of(day)):
+        for day, name in product((today, today + ONE_DAY), clock.auctions):
+            gate, offers = clock.auction_gate(name, day), self._unanswered(name, day, history)
+            if offers is None or now < gate.at or not self._cycles.get(name, gate.intervals.start):
                 continue
-            for name in (each for each in clock.auctions if not self._lacks_awards(each, day)):
-                bids = self._bids_for(name, day)
-                if bids is None or now < clock.auction_gate(name, day).at:
-                    continue
-                if found := mismatches(self.market, history, name, awards, bids):
-                    more = f" There are {len(found) - 1} more such cases." * (len(found) > 1)
-                    text = (
-                        f"The {name} awards for {day} do not fit the bids, and are used as they "
-                        f"stand. {found[0]}{more} Check them, and send any correction."
-                    )
-                    yield Problem("award-mismatch", f"{name} {day}", text)
+            awards = self.awards_of(day)
+            assert awards is not None
+            lacking = [describe_lack(offers.widest())] if offers else []
+            if found := lacking or mismatches(name, awards, self._at(gate).widest()):
+                more = f" There are {len(found) - 1} more such cases." * (len(found) > 1)
+                text = (
+                    f"The {name} awards for {day} do not fit the bids, and are used as they "
+                    f"stand. {found[0]}{more} Check them, and send any correction."
+                )
+                yield Problem("award-mismatch", f"{name} {day}", text)
 
-    def _missing_awards(self, now: int) -> Iterator[Problem]:
+    def _restoring_trades(self, history: History, now: int) -> Iterator[Problem]:
+        if not self.unread_storages():
+            needed = trades_needed(self.market, history, self.position(history, now))
+            yield from (Problem("restoring-trade", name, text) for name, text in needed.items())
+
+    def _missing_awards(self, position: Position, now: int) -> Iterator[Problem]:
         clock, settings = self.market.clock, self.site.daemon
         today, grace_s = clock.day_of(now), settings.late_awards_minutes * MINUTE_S
         lead_s = self.market.rules.real_time_gate_minutes * MINUTE_S + settings.real_time_margin_s
         for day, name in product((today, today + ONE_DAY), clock.auctions):
             first_cycle = clock.auction_gate(name, day).intervals.start - lead_s
             due_at = min(clock.results_time(day, name) + grace_s, first_cycle)
-            if now >= due_at and self._lacks_awards(name, day):
+            is_open = any(map(trades, position.open_bids.get((name, day), ())))
+            if now >= due_at and (is_open or self._is_unrecorded(name, day)):
                 which = "" if name == DAY_AHEAD else f"{name} "
                 text = (
-                    f"The {which}awards for {day} are missing, so bids assume that there are none. "
-                    f"Put them in {self._inbox.folder / 'awards'}."
+                    f"The {which}awards for {day} are missing, or some of them are, so bids assume "
+                    f"that there are no others. Put them in {self._inbox.folder / 'awards'}."
                 )
                 yield Problem("missing-awards", f"{which}{day}", text)
-
-    def _lacks_awards(self, auction: str, day: date) -> bool:
-        """Only the daemon's own record of having bid nothing excuses an auction without awards."""
-        if (
-            self.records.awards(day)
-            and (auction, day) not in self.store.position(self.site.name).open_bids
-        ):
-            return False
-        bids = self._bids_for(auction, day)
-        return bids is None or any(any(bid.curve.mw) for bid in bids)
-
-    def _bids_for(self, auction: str, day: date) -> tuple[Bid, ...] | None:
-        """Those that stand. None if the gate was never the daemon's to meet."""
-        cycles = CycleRecords(self.store, self.site.name)
-        start = self.market.clock.auction_gate(auction, day).intervals.start
-        if standing := cycles.standing(auction, start):
-            return decode_bids(json.loads(standing["bids"]))
-        return () if cycles.get(auction, start) else None

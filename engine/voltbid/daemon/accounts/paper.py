@@ -1,6 +1,5 @@
 """Paper mode: the backtest's venue, run as far as the published prices reach."""
 
-import json
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import date
@@ -10,14 +9,13 @@ from voltbid.bidding.position import Position
 from voltbid.daemon.accounts.base import Books
 from voltbid.daemon.files.outbox import Outbox
 from voltbid.daemon.monitoring.alerting import Problem
-from voltbid.daemon.state.site_records import CycleRecords
 from voltbid.daemon.state.store import Store
 from voltbid.data.history import History
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
-from voltbid.intervals import MINUTE_S
+from voltbid.intervals import HOUR_S, MINUTE_S
 from voltbid.market.awards import Awards
-from voltbid.market.bids import Bid, decode_bids
+from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, days_between
 from voltbid.market.curve import Curve
 from voltbid.simulation.cash_flows import cash_flows
@@ -40,47 +38,63 @@ class PaperBooks(Books):
                 self.store.save_position(self.site.name, position)
                 self.record_rows(rows)
                 for awards in cleared:
-                    self.record_awards(awards, {})
+                    self.record_awards(awards, {}, {})
                 for day in days_between(first_day, clock.day_of(position.at) - ONE_DAY):
-                    self.owe("settle", day)
+                    self.records.owe("settle", day)
         if obstacle and now - position.at > self._patience_s:
             return [Problem("unsettled", "paper", f"The paper market has stopped. {obstacle}")]
         return []
 
-    def ledger_rows(self, history: History, day: date, now: int) -> list[LedgerRow]:
-        start, end, _ = self.market.clock.day_ahead_intervals(day)
+    def realign(self, now: int) -> None:
+        """The day in hand is run again, so that all its rows have the same intervals."""
+        clock, position = self.market.clock, self.store.position(self.site.name)
+        midnight = clock.day_start(clock.day_of(position.at))
+        rows = self.records.ledger(midnight - HOUR_S, position.at)
+        opened_at = rows[0]["interval_start_utc"] if rows else position.at
+        start = max(midnight, opened_at + (midnight - opened_at) % clock.real_time_step_s)
+        # With no row before the start, the site has only just opened.
+        opening = {storage.name: storage.initial_soc_mwh for storage in self.site.storage}
+        earlier = {r["resource"]: r["soc_mwh"] for r in rows if r["interval_start_utc"] < start}
+        if rows:
+            position.soc_mwh = {name: earlier.get(name, mwh) for name, mwh in opening.items()}
+        position.discharged_mwh = {}
+        self.records.remove_ledger(midnight)
+        self._restart_at(position, start, now)
+
+    def ledger_rows(self, market: Market, history: History, day: date) -> list[LedgerRow]:
+        start, end, _ = market.clock.day_ahead_intervals(day)
         # A row from before an upgrade may lack a column that was added since.
         blank: dict[str, Any] = dict.fromkeys(LedgerRow._fields, 0.0)
-        flows = dict.fromkeys(cash_flows(self.site, self.market.rules), 0.0)
+        flows = dict.fromkeys(cash_flows(market.site, market.rules), 0.0)
         stored = self.records.ledger(start, end)
         rows = [LedgerRow(**blank | row | {"cash": flows | row["cash"]}) for row in stored]
         has_changed = (
             self.records.settlement(day)
             or self.records.corrections(start, end)
-            or self.ledger_is_stale(history, day)
+            or self.ledger_is_stale(market, history, day)
         )
-        return self._repriced(history, day, rows) if rows and has_changed else rows
+        return self._repriced(market, history, day, rows) if rows and has_changed else rows
 
-    def _repriced(self, history: History, day: date, rows: list[LedgerRow]) -> list[LedgerRow]:
+    def _repriced(
+        self, market: Market, history: History, day: date, rows: list[LedgerRow]
+    ) -> list[LedgerRow]:
         """The day's awards and dispatch as they were, at the prices as they are now."""
-        clock, first = self.market.clock, rows[0].interval_start_utc
+        clock, first = market.clock, rows[0].interval_start_utc
         before = self.records.ledger(first - clock.real_time_step_s, first)
         soc_mwh = {row["resource"]: row["soc_mwh"] for row in before}
-        position = Position.opening(self.site, first, soc_mwh)
+        position = Position.opening(market.site, first, soc_mwh)
         # The next day's awards shape the restoring trades of this one's last hours.
         for awards in filter(None, map(self.awards_of, (day, day + ONE_DAY))):
             position.awards[awards.day] = awards
-        cycles = CycleRecords(self.store, self.site.name)
         for gate in clock.real_time_gates(day):
-            if standing := cycles.standing(gate.stage, gate.intervals.start):
-                bids = decode_bids(json.loads(standing["bids"]))
-                position.submit(gate, bids, clock.real_time_step_s)
-        loads, old = {load.name for load in self.site.load}, {row[:2]: row for row in rows}
+            bids = self.standing.of(gate.stage, gate.intervals.start).latest()
+            position.submit(gate, bids, clock.real_time_step_s)
+        loads, old = {load.name for load in market.site.load}, {row[:2]: row for row in rows}
         for row in (each for each in rows if each.resource not in loads):
             curves = position.standing.setdefault(row.interval_start_utc, {})
             traded_mw = row.dispatch_mw - row.deployed_mw - row.restoring_mw
             curves[row.resource] = Curve.fixed(traded_mw)
-        again = Venue(self.market, history, position).advance(clock.day_start(day + ONE_DAY))
+        again = Venue(market, history, position).advance(clock.day_start(day + ONE_DAY))
         return [row._replace(shortfall_mw=old.get(row[:2], row).shortfall_mw) for row in again]
 
     def _clear(self, history: History, position: Position, now: int) -> list[Awards]:

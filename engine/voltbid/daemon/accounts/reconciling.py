@@ -9,7 +9,7 @@ import numpy as np
 from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
-from voltbid.intervals import Intervals, format_utc
+from voltbid.intervals import format_utc
 from voltbid.market.auctions import ENERGY
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
@@ -21,10 +21,8 @@ from voltbid.site.storage import Storage
 _TOLERANCE_MW = 0.051
 
 
-def mismatches(
-    market: Market, history: History, auction: str, awards: Awards, bids: Sequence[Bid]
-) -> list[str]:
-    """Each award that no clearing of ``bids`` could give, and each offer that has no answer."""
+def mismatches(auction: str, awards: Awards, bids: Sequence[Bid]) -> list[str]:
+    """Each award that no clearing of ``bids`` could give."""
     won_mw: dict[tuple[str, str, int], float] = defaultdict(float)
     for award in (each for each in awards.entries if each.auction == auction):
         won_mw[award.resource, award.product, award.start] += award.mw
@@ -42,21 +40,7 @@ def mismatches(
                 f"{resource} has {mw:g} MW of {product} at {format_utc(start)}, where it bid "
                 f"{offered} MW."
             )
-    answered = {key[:2] for key in won_mw}
-    # Where one of a group of linked offers is taken, the others cannot be.
-    holders = {resource for resource, product in answered if product != ENERGY}
-    unanswered = {
-        (bid.resource, bid.sells)
-        for bid in bids
-        if bid.sells != ENERGY
-        and (bid.resource, bid.sells) not in answered
-        and not (bid.is_linked and bid.resource in holders)
-        and _may_have_cleared(bid, history, market.clock.auctions[auction].price_series(bid.sells))
-    }
-    return found + [
-        f"{resource} offered {product}, and the results have no row for it, not even of 0 MW."
-        for resource, product in sorted(unanswered)
-    ]
+    return found
 
 
 def stranded_awards(
@@ -92,11 +76,3 @@ def stranded_awards(
                 f"short of {lack}. Trade out of them, or tell the market."
             )
             yield Problem("stranded-awards", f"{resource.name} {awards.day}", text)
-
-
-def _may_have_cleared(bid: Bid, history: History, series: str) -> bool:
-    price = math.nan
-    if series in history:
-        period = Intervals(bid.start, bid.end, bid.end - bid.start)
-        price = history[series].published_on(period).item()
-    return (bid.curve.mw[-1] if math.isnan(price) else bid.curve.mw_at(price)) > 0

@@ -1,31 +1,34 @@
 """The class a delivery plugin extends, what it is given, and what it answers."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from datetime import date
 from typing import Any, ClassVar, Literal, NamedTuple
 
+from voltbid.market.bids import Bid
 from voltbid.settings import Settings
 
 
 class Submission(NamedTuple):
-    """All of one site's bids for one gate."""
+    """All of one site's bids for one gate, or its plan for one day."""
 
     key: str
     """The same at every attempt, so that the receiver can tell a repeat."""
     site: str
     """The name of the site."""
     stage: str
-    """The name of the auction, or ``real-time``."""
+    """The name of the auction, ``real-time``, or ``plan``."""
     day: date
     """The market day of delivery."""
     period_start: int
     """When the period that the bids are for starts, in UTC seconds."""
     gate_at: int
-    """When the gate closes, in UTC seconds."""
+    """When the gate closes, or a plan's day ends, in UTC seconds."""
     revision: int
-    """From 1. A later revision replaces the whole of an earlier one for the same gate."""
+    """From 1. A later revision replaces or cancels every earlier offer for the same gate."""
     files: Mapping[str, bytes]
-    """The market's own files and ``bids.csv``, by name."""
+    """The market's own files and ``bids.csv``, by name, in the order in which to submit them."""
+    bids: Sequence[Bid] = ()
+    """The bids in those files. One of 0 MW withdraws whatever stands in its place."""
 
 
 class Receipt(NamedTuple):
@@ -35,10 +38,18 @@ class Receipt(NamedTuple):
     """``sent`` means that it has the bids and no verdict yet. It is then asked again."""
     detail: str = ""
     """Its reference for the bids, or its reason for rejecting them."""
+    left_out: Collection[str | Bid] = ()
+    """With ``accepted``: the files, by name, and the single bids that the market did not take."""
 
 
 class NoAnswerError(OSError):
-    """The bids set out and no answer came, so the market may have them."""
+    """The bids set out and no verdict came, so the market may have them."""
+
+
+class NotNowError(OSError):
+    """The receiver has not taken the bids, and asks not to be called for ``wait_s``."""
+
+    wait_s = 0.0
 
 
 class DeliveryChannel:

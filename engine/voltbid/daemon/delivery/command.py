@@ -78,7 +78,9 @@ class CommandDelivery(DeliveryChannel):
             return Receipt("accepted", last_line)
         if code in (_REJECTED, _NO_VERDICT):
             return Receipt("rejected" if code == _REJECTED else "sent", last_line)
-        raise OSError(f"the command exited with {code}. {last_line}".strip())
+        # A signal may have ended it after it had submitted.
+        failure = NoAnswerError if code < 0 else OSError
+        raise failure(f"the command exited with {code}. {last_line}".strip())
 
 
 def _variables(submission: Submission) -> dict[str, str]:

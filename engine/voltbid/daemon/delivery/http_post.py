@@ -6,7 +6,8 @@ import mimetypes
 import os
 import ssl
 import time
-from contextlib import closing
+from contextlib import closing, suppress
+from email.utils import parsedate_to_datetime
 from fnmatch import fnmatchcase
 from http import HTTPStatus
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
@@ -15,15 +16,24 @@ from urllib.parse import quote, urlsplit
 
 from pydantic import model_validator
 
-from voltbid.daemon.delivery.base import DeliveryChannel, NoAnswerError, Receipt, Submission
+from voltbid.daemon.delivery.base import (
+    DeliveryChannel,
+    NoAnswerError,
+    NotNowError,
+    Receipt,
+    Submission,
+)
 from voltbid.daemon.monitoring.addresses import is_loopback
 from voltbid.daemon.monitoring.webhook import WebhookOptions
 from voltbid.intervals import format_utc
 from voltbid.site.fields import SitePath
 
 # Any other failure, a wrong token included, says nothing of the bids and may be mended in time.
-_REJECTIONS = (HTTPStatus.BAD_REQUEST, HTTPStatus.GONE, HTTPStatus.UNPROCESSABLE_ENTITY)
+_REJECTIONS = (400, 410, 413, 415, 422)
+# After these, whatever is behind a gateway may have carried the request out.
+_DOUBTS = (303, 409, 500, 502, 504)
 _MOST_REPLY_BYTES = 2000
+_BIDS_CSV = "bids.csv"
 
 
 class HttpOptions(WebhookOptions):
@@ -36,7 +46,7 @@ class HttpOptions(WebhookOptions):
     authority: SitePath | None = None
     """The certificates to trust, in place of the system's."""
     file: str | None = None
-    """Post the one file that matches this pattern, in place of JSON that holds them all."""
+    """Post each file that matches this pattern by itself, in place of JSON that holds them all."""
 
     @property
     def token(self) -> str:
@@ -81,8 +91,26 @@ class HttpDelivery(DeliveryChannel):
     options: HttpOptions
 
     def send(self, submission: Submission, seconds_left: float) -> Receipt:
-        options, closes_at = self.options, time.monotonic() + seconds_left
-        parts, timeout_s = urlsplit(options.address), min(options.timeout_s, seconds_left)
+        closes_at, pattern = time.monotonic() + seconds_left, self.options.file
+        if pattern is None:
+            return self._post(submission, None, closes_at)
+        receipts: dict[str, Receipt] = {}
+        names = [name for name in submission.files if fnmatchcase(name, pattern)]
+        for number, name in enumerate(names, 1):
+            key = submission.key + f"-{number}" * (number > 1)
+            try:
+                receipts[name] = self._post(submission._replace(key=key), name, closes_at)
+            except OSError as error:
+                if receipts:
+                    raise NoAnswerError(f"only some files were posted ({error})") from error
+                raise
+        return _joint_receipt(submission, receipts, pattern)
+
+    def _post(self, submission: Submission, name: str | None, closes_at: float) -> Receipt:
+        """The file of this name, or else all of them."""
+        options = self.options
+        parts = urlsplit(options.address)
+        timeout_s = min(options.timeout_s, max(closes_at - time.monotonic(), 0.001))
         connection = (
             HTTPSConnection(parts.netloc, timeout=timeout_s, context=options.tls())
             if parts.scheme == "https"
@@ -94,7 +122,7 @@ class HttpDelivery(DeliveryChannel):
             if (left_s := closes_at - time.monotonic()) <= 0:
                 raise TimeoutError("the gate closed while connecting")
             connection.sock.settimeout(min(timeout_s, left_s))
-            connection.request("POST", target, *self._request(submission))
+            connection.request("POST", target, *self._request(submission, name))
             try:
                 with connection.getresponse() as reply:
                     text = " ".join(reply.read(_MOST_REPLY_BYTES).decode(errors="replace").split())
@@ -105,13 +133,20 @@ class HttpDelivery(DeliveryChannel):
         text = text.replace(options.token, "[token]") if options.token else text
         if reply.status == HTTPStatus.ACCEPTED:
             return Receipt("sent", text)
+        if reply.status == HTTPStatus.MULTI_STATUS:
+            return _partial_receipt(submission, text)
         if HTTPStatus.OK <= reply.status < HTTPStatus.MULTIPLE_CHOICES:
             return Receipt("accepted", text)
+        text = f"HTTP {reply.status} {text}".strip()
         if reply.status in _REJECTIONS:
-            return Receipt("rejected", f"HTTP {reply.status} {text}".strip())
-        raise OSError(f"HTTP {reply.status} {text}".strip())
+            return Receipt("rejected", text)
+        if reply.status in _DOUBTS:
+            raise NoAnswerError(text)
+        failure = NotNowError(text)
+        failure.wait_s = _seconds(reply.getheader("Retry-After", ""))
+        raise failure
 
-    def _request(self, submission: Submission) -> tuple[bytes, dict[str, str]]:
+    def _request(self, submission: Submission, name: str | None) -> tuple[bytes, dict[str, str]]:
         labels = {
             "site": submission.site,
             "stage": submission.stage,
@@ -121,17 +156,47 @@ class HttpDelivery(DeliveryChannel):
             "revision": submission.revision,
         }
         headers = {"Idempotency-Key": submission.key} | {
-            f"Voltbid-{name.replace('_', '-').title()}": quote(str(value), safe=":")
-            for name, value in labels.items()
+            f"Voltbid-{label.replace('_', '-').title()}": quote(str(value), safe=":")
+            for label, value in labels.items()
         }
         if token := self.options.token:
             headers["Authorization"] = f"Bearer {token}"
-        if (name := self.options.file) is None:
+        if name is None:
             files = {n: base64.b64encode(each).decode() for n, each in submission.files.items()}
             body = json.dumps({"key": submission.key, **labels, "files": files}).encode()
             return body, headers | {"Content-Type": "application/json"}
-        chosen = [each for each in submission.files if fnmatchcase(each, name)]
-        if len(chosen) != 1:
-            raise LookupError(f"file = {name!r} must match one of {', '.join(submission.files)}")
-        kind = mimetypes.guess_type(chosen[0])[0] or "application/octet-stream"
-        return submission.files[chosen[0]], headers | {"Content-Type": kind}
+        return submission.files[name], headers | {
+            "Content-Type": mimetypes.guess_type(name)[0] or "application/octet-stream",
+            "Voltbid-File": quote(name),
+        }
+
+
+def _joint_receipt(submission: Submission, receipts: dict[str, Receipt], pattern: str) -> Receipt:
+    """For files that were posted one by one."""
+    taken = [name for name, receipt in receipts.items() if receipt.state != "rejected"]
+    details = [receipt.detail for receipt in receipts.values() if receipt.detail]
+    # That file holds every bid, so it neither needs the others nor is needed beside them.
+    others = [] if _BIDS_CSV in taken else [n for n in submission.files if n != _BIDS_CSV]
+    if unsent := [name for name in others if name not in receipts]:
+        details.append(f"file = {pattern!r} leaves out {', '.join(unsent)}.")
+    detail = " ".join(dict.fromkeys(details))
+    if any(receipt.state == "sent" for receipt in receipts.values()):
+        return Receipt("sent", detail)
+    left_out = [name for name in others if name not in taken]
+    return Receipt("accepted" if taken else "rejected", detail, left_out)
+
+
+def _partial_receipt(submission: Submission, text: str) -> Receipt:
+    with suppress(ValueError, LookupError, TypeError):
+        if (rejected := {*json.loads(text)["rejected"]}) <= submission.files.keys():
+            return Receipt("accepted", text, rejected)
+    raise NoAnswerError(f"HTTP 207 does not say which files were rejected: {text}")
+
+
+def _seconds(retry_after: str) -> float:
+    """The header gives seconds or a date. Anything else asks for no wait."""
+    with suppress(ValueError):
+        if retry_after.isdigit():
+            return float(retry_after)
+        return parsedate_to_datetime(retry_after).timestamp() - time.time()
+    return 0.0

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 from voltbid.daemon.state.order_records import OrderRecords
 from voltbid.daemon.state.site_records import AccountRecords, CycleRecords
+from voltbid.daemon.state.standing import PLAN, StandingRecords
 from voltbid.daemon.state.store import Store
 
 _JSON_COLUMNS = ("known", "solves", "notes", "bids", "memory_change", "files", "forecasts")
@@ -31,6 +32,9 @@ def day_record(
         cycle["inputs"] = feed and f"{feed}/{version}"
         if with_inputs and feed and cycle["inputs"] not in inputs:
             inputs[cycle["inputs"]] = store.inputs(feed, version)
+    for *_, cycle in by_gate:
+        standing = StandingRecords(store, name).of(cycle["stage"], cycle["period_start"])
+        cycle["standing"] = standing.describe()
     awards, settled = accounts.awards(day), accounts.settlement(day)
     start, end = day_span(site, day)
     orders = OrderRecords(store, name).between(start, end)
@@ -39,6 +43,7 @@ def day_record(
         "day": day.isoformat(),
         "cycles": [revisions[-1] for revisions in by_gate],
         "earlier_cycles": [cycle for revisions in by_gate for cycle in revisions[:-1]],
+        "plans": [dict(row) for row in records.deliveries(PLAN, start)],
         "documents": documents,
         "inputs": inputs,
         "awards": awards and json.loads(awards[0]) | {"files": json.loads(awards[1])},

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from voltbid.bidding.context import Context
+from voltbid.bidding.context import Context, commitments_at
 from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.bidding.forecast import Forecaster
 from voltbid.bidding.issuing import ForecastIssuer
@@ -12,9 +12,14 @@ from voltbid.bidding.validator import Validator
 from voltbid.daemon.files.outbox import check_file_names
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
+from voltbid.intervals import Intervals
+from voltbid.market.auctions import ENERGY
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
+from voltbid.physics.availability import Availability
 from voltbid.settings import Settings
+from voltbid.site.plant import Renewable
+from voltbid.site.storage import Storage
 
 
 class Admission:
@@ -34,7 +39,34 @@ class Admission:
     def verify(self, bids: Sequence[Bid], context: Context) -> None:
         self._validator.verify(bids, context)
 
+    def beyond_available(
+        self, gate: Gate, history: History, position: Position, bids: Sequence[Bid]
+    ) -> list[Bid]:
+        """The bids that an outage would now cut, in what is left of their periods."""
+        site, clock, history = self.market.site, self.market.clock, history.as_of(gate.at)
+        resources: dict[str, Storage | Renewable] = {s.name: s for s in site.storage}
+        resources |= {plant.name: plant for plant in site.renewable}
+        step_s, derated = clock.real_time_step_s, {}
+        for bid in (each for each in bids if each.resource in resources and each.end > gate.at):
+            left = Intervals(
+                max(bid.start, gate.at - (gate.at - bid.end) % step_s), bid.end, step_s
+            )
+            if (available := history.availability(resources[bid.resource], left)).varies:
+                derated[bid] = available.throughout()
+        if gate.is_real_time or not derated:
+            return [bid for bid, available in derated.items() if _exceeds(bid, available)]
+        commitments = commitments_at(
+            self.context(gate, history, position), site, clock.award_step_s
+        )
+        cut = commitments.trimmed(bids, self.market.limits(gate).mw_decimals)
+        return [bid for bid, left in zip(bids, cut, strict=True) if bid != left and bid in derated]
+
     def files(self, gate: Gate, bids: tuple[Bid, ...]) -> dict[str, bytes]:
         files = self._writer.files(Cycle(gate, bids, [], [], []))
         check_file_names(files)
         return files
+
+
+def _exceeds(bid: Bid, available: Availability) -> bool:
+    most_mw = available.discharge_mw + available.charge_mw * (bid.product != ENERGY)
+    return bid.curve.within(-available.charge_mw, most_mw) != bid.curve

@@ -78,6 +78,12 @@ class RebidForm(Settings):
     """By default, every stage."""
 
 
+class ResettleForm(Settings):
+    """Settles a day under today's settings, in place of its own."""
+
+    day: date
+
+
 class AnswerForm(Settings):
     """Approves or declines held bids. What it gives must match them."""
 
@@ -93,6 +99,7 @@ FORMS: dict[str, type[Settings]] = {
     "override": OverrideForm,
     "withdraw": WithdrawalForm,
     "rebid": RebidForm,
+    "resettle": ResettleForm,
     "approve": AnswerForm,
     "decline": AnswerForm,
 }

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from itertools import count
 from typing import Any
 
 from voltbid.daemon.orders.forms import SIZES, OutageForm
@@ -45,7 +46,7 @@ def changed_outages(
     notice = notice_of(outage, market.clock.zone, place)._replace(known_at=now)
     if old and not sizes:
         notice = old._replace(resource=notice.resource, start=notice.start, end=notice.end)
-    name = name or f"{notice.resource}-{_moment(notice.start):%Y%m%dT%H%M%SZ}"
+    name = name or _name_for(notice, declared)
     if old and is_split:
         return {f"{name} until {format_utc(now)}": old._replace(end=now), name: notice}
     return {name: notice}
@@ -66,6 +67,17 @@ def as_order(table: Mapping[str, Any]) -> dict[str, Any]:
         for key, value in table.items()
         if key not in ("forced", "announced")
     }
+
+
+def _name_for(notice: Notice, declared: Mapping[str, Notice]) -> str:
+    """A new one, unless the very same outage is declared twice."""
+    stem = f"{notice.resource}-{_moment(notice.start):%Y%m%dT%H%M%SZ}"
+    names = (stem + f"-{number}" * (number > 1) for number in count(1))
+    return next(
+        n
+        for n in names
+        if declared.get(n, notice)._replace(known_at=0) == notice._replace(known_at=0)
+    )
 
 
 def _ended_by(form: OutageForm, declared: Mapping[str, Notice], now: int, place: str) -> str | None:

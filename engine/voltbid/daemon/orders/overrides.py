@@ -12,7 +12,7 @@ from voltbid.data.outages import notice_of
 from voltbid.errors import InputError, InvalidBidError
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S, format_utc
-from voltbid.market.auctions import REAL_TIME
+from voltbid.market.auctions import ENERGY, REAL_TIME
 from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.clock import Gate, MarketClock, days_between
 from voltbid.settings import suggest
@@ -56,6 +56,14 @@ def override_of(market: Market, form: OverrideForm, now: int) -> tuple[Bid, list
             )
     if not (gates := [gate for gate in gates if laid_out(bid, gate, clock)]):
         raise InputError(f"The {form.stage} gates for that time have closed. Give a later one.")
+    # The validator has the words for a product that does not exist.
+    is_sold = bid.sells in (ENERGY, *market.products)
+    for limits in {market.limits(gate, form.product) for gate in gates if form.points and is_sold}:
+        if not all(limits.price_floor <= price <= limits.price_cap for price, _ in form.points):
+            raise InputError(
+                f"A {form.stage} price for {form.product} must lie between the floor of "
+                f"{limits.price_floor:,g} and the cap of {limits.price_cap:,g}. Correct it."
+            )
     return bid, gates
 
 

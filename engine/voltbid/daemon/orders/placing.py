@@ -19,7 +19,7 @@ _AT_ONCE = {
     "pause": "{} is paused. Bids already written stand, and no more will be.",
     "resume": "{} bids again, from the first gate that is still open.",
 }
-_NEED_A_REASON = ("override", "decline")
+_NEED_A_REASON = ("override", "decline", "resettle")
 
 
 def place_order(

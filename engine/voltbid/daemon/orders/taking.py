@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from voltbid.daemon.accounts.base import Books
+from voltbid.daemon.accounts.plans import Plans
 from voltbid.daemon.files.inbox import Inbox, inbox_folder
 from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.daemon.monitoring.logs import log
@@ -18,20 +19,34 @@ from voltbid.daemon.state import codec
 from voltbid.daemon.state.backups import note_last_order
 from voltbid.daemon.state.order_records import OrderRecords
 from voltbid.daemon.state.queue import DeliveryQueue
-from voltbid.daemon.state.site_records import CycleRecords
+from voltbid.daemon.state.site_records import CycleRecords, SiteRecord
+from voltbid.daemon.state.standing import PLAN
 from voltbid.data.history import History
 from voltbid.errors import InputError, InvalidBidError
 from voltbid.intervals import format_utc
+from voltbid.market.clock import ONE_DAY
 from voltbid.settings import suggest
 from voltbid.site.file import read_toml
 
+_WAITING = " The site is paused, so no bid changes and nothing is sent until `voltbid resume`."
+
 
 class OrderTaker:
-    def __init__(self, books: Books, admission: Admission, history: Callable[[], History]) -> None:
+    def __init__(
+        self,
+        books: Books,
+        plans: Plans,
+        admission: Admission,
+        history: Callable[[], History],
+        is_current: Callable[[sqlite3.Row], bool],
+    ) -> None:
+        """``is_current`` says whether a cycle's bids still rest on all that is known."""
+        self._plans, self._is_current = plans, is_current
         self._books, self._admission, self._history = books, admission, history
         self._market, self._store, site = books.market, books.store, books.site
         self._clock = books.market.clock
         self._records = OrderRecords(books.store, site.name)
+        self._site = SiteRecord(books.store, site.name)
         self._cycles = CycleRecords(books.store, site.name)
         self._inbox = Inbox(inbox_folder(site, books.outbox), site.daemon.quiet_s)
 
@@ -52,18 +67,20 @@ class OrderTaker:
     def _carry_out(self, order: sqlite3.Row, now: int, place: str | None = None) -> None:
         kind, at = order["kind"], min(order["at"], now)
         form = forms.read_form(kind, json.loads(order["body"]), at, place)
-        reason = f"{kind} order {order['id']} by {order['who']}"
         if kind == "outage":
-            outcome = self._outage(form, reason, at, now, place or kind)
+            outcome = self._outage(form, at, place or kind)
         elif kind == "override":
-            outcome = self._override(form, order["id"], reason, now)
+            outcome = self._override(form, order["id"], now)
         elif kind == "withdraw":
-            outcome = self._withdraw(form, reason, now)
+            outcome = self._withdraw(form, now)
         elif kind == "rebid":
-            outcome = self._rebid(form, reason, now)
+            outcome = self._rebid(form, now)
+        elif kind == "resettle":
+            outcome = self._resettle(form, order, now)
         else:
             outcome = self._answer(form, order, now)
-        self._records.answer(order["id"], "done", outcome)
+        must_wait = kind not in ("resettle", "decline") and self._site.is_paused()
+        self._records.answer(order["id"], "done", outcome + _WAITING * must_wait)
 
     def _take_outages(self, path: Path, now: int) -> None:
         content = read_toml(path)
@@ -79,7 +96,7 @@ class OrderTaker:
                 self._carry_out(self._records.get(order), now, f"{path}: outage[{number}]")
         note_last_order(self._store, self._books.outbox.root)
 
-    def _outage(self, form: forms.OutageForm, reason: str, at: int, now: int, place: str) -> str:
+    def _outage(self, form: forms.OutageForm, at: int, place: str) -> str:
         said = []
         for name, notice in changed_outages(
             self._market, self._records.outages(), form, at, place
@@ -89,11 +106,9 @@ class OrderTaker:
             else:
                 self._records.remove_outage(name)
             said.append(f"Outage {name}: {describe_outage(notice) if notice else 'cancelled.'}")
-        self._records.ask_rebid(self._clock.stages, reason, is_asked=False)
-        self._books.owe_plans(now)
         return said[-1]
 
-    def _override(self, form: forms.OverrideForm, order: int, reason: str, now: int) -> str:
+    def _override(self, form: forms.OverrideForm, order: int, now: int) -> str:
         bid, gates = override_of(self._market, form, now)
         history, own = self._history(), laid_out(bid, gates[0], self._clock)
         context = self._admission.context(gates[0], history, self._books.position(history, now))
@@ -103,7 +118,6 @@ class OrderTaker:
             curve != self._market.fit(bid.curve, gates[0], bid.product) for curve in curves
         )
         self._records.add_override(order, form.stage, bid)
-        self._records.ask_rebid([form.stage], reason, is_asked=True)
         return (
             f"Override {order} sets the {form.stage} {bid.product} bids of {bid.resource} from "
             f"{format_utc(own[0].start)} to {format_utc(bid.end)}."
@@ -111,28 +125,39 @@ class OrderTaker:
             + " It is cut to the site's limits, or to what is available and unsold." * is_cut
         )
 
-    def _withdraw(self, form: forms.WithdrawalForm, reason: str, now: int) -> str:
-        stages = {row["id"]: row["stage"] for row in self._records.overrides(after=now)}
-        if form.id not in stages:
-            numbers = ", ".join(map(str, stages)) or "none"
-            raise InputError(f"No override {form.id} is in force. Those in force: {numbers}.")
+    def _withdraw(self, form: forms.WithdrawalForm, now: int) -> str:
+        numbers = [row["id"] for row in self._records.overrides(after=now)]
+        if form.id not in numbers:
+            listed = ", ".join(map(str, numbers)) or "none"
+            raise InputError(f"No override {form.id} is in force. Those in force: {listed}.")
         self._records.remove_override(form.id)
-        self._records.ask_rebid([stages[form.id]], reason, is_asked=True)
-        return f"Override {form.id} is withdrawn from every gate that is still open."
+        return f"Override {form.id} is withdrawn, and its open gates are to be bid again."
 
-    def _rebid(self, form: forms.RebidForm, reason: str, now: int) -> str:
+    def _rebid(self, form: forms.RebidForm, now: int) -> str:
         stages = self._clock.stages
+        if form.stage == PLAN:
+            self._plans.owe(now)
+            return "The plans are to be made again, and sent if the market does not have them."
         if form.stage and form.stage not in stages:
-            raise InputError(f"There is no stage {form.stage!r}. {suggest(form.stage, stages)}")
+            cure = suggest(form.stage, [*stages, PLAN])
+            raise InputError(f"There is no stage {form.stage!r}. {cure}")
         chosen = [form.stage] if form.stage else stages
         cycles = [each for stage in chosen for each in self._cycles.still_open(stage, now)]
         if not cycles:
             raise InputError(
                 "No gate that has been bid for is still open. Wait for the next cycle."
             )
-        self._records.ask_rebid({cycle["stage"] for cycle in cycles}, reason, is_asked=True)
         gates = [f"the {cycle['stage']} gate at {format_utc(cycle['gate_at'])}" for cycle in cycles]
-        return f"New bids are being made for {' and '.join(gates)}."
+        return f"New bids are to be made for {' and '.join(gates)}."
+
+    def _resettle(self, form: forms.ResettleForm, order: sqlite3.Row, now: int) -> str:
+        day, records = form.day, self._books.records
+        is_known = records.settlement(day) or day in records.chores("settle")
+        if not is_known or records.is_removed(day) or now < self._clock.day_start(day + ONE_DAY):
+            raise InputError(f"{day} is not over, or its records are not kept. Give another day.")
+        self._site.add_setup(now, self._site.setup(), day)
+        records.owe("settle", day, f"order {order['id']} by {order['who']}")
+        return f"{day} is to be settled under today's settings."
 
     def _answer(self, form: forms.AnswerForm, order: sqlite3.Row, now: int) -> str:
         held = [
@@ -151,13 +176,16 @@ class OrderTaker:
         stage, start = cycle["stage"], cycle["period_start"]
         revision = self._cycles.revision(stage, start)
         name = f"Revision {revision} of the {stage} bids for {cycle['day']}"
+        if form.revision not in (None, revision):
+            raise InputError(f"{name} is the one that waits. Look at it, and answer for it.")
         if order["kind"] == "decline":
             self._cycles.change(cycle, status="withheld", cause=f"Declined by {order['who']}.")
             DeliveryQueue(self._store, cycle["site"]).drop_staged_bid(stage, start)
             self._books.outbox.discard(cycle["folder"])
-            return f"{name} is withheld."
-        if self._records.rebids(stage) or form.revision not in (None, revision):
-            raise InputError("Newer bids are taking the place of those. Look at them, and approve.")
+            return f"{name} is withheld. {self._books.standing.of(stage, start).describe()}"
+        if not self._is_current(cycle):
+            newer = "Newer bids are to take the place of those. Look at them, and approve."
+            raise InputError(newer + _WAITING * self._site.is_paused())
         if not self._books.outbox.is_staged(cycle["folder"]):
             raise InputError("The files of those bids are gone. Have them made again with rebid.")
         self._cycles.change(cycle, status="staged")

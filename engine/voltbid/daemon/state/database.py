@@ -9,6 +9,22 @@ from voltbid.errors import InputError, VoltbidError
 
 DATABASE_NAME = "voltbid.db"
 _BUSY_TIMEOUT_S = 10
+_OLDEST_SQLITE = (3, 35)
+# The first release of each line without the race between a write and a checkpoint.
+_MENDED_SQLITE = ((3, 44, 6), (3, 50, 7), (3, 51, 3))
+
+
+def sqlite_warning() -> str | None:
+    """What is wrong with this Python's SQLite, if it can be used all the same."""
+    found = sqlite3.sqlite_version_info
+    if found >= _MENDED_SQLITE[-1] or any(
+        m[:2] == found[:2] and m <= found for m in _MENDED_SQLITE
+    ):
+        return None
+    return (
+        f"SQLite {sqlite3.sqlite_version} can, very rarely, corrupt a database that two programs "
+        "write to. Use 3.51.3 or later, and keep backups."
+    )
 
 
 def open_for_daemon(folder: Path, durable: bool = True) -> sqlite3.Connection:
@@ -59,6 +75,11 @@ def _existing(folder: Path) -> Path:
 
 
 def _open(path: Path, mode: str) -> tuple[sqlite3.Connection, int]:
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        raise VoltbidError(
+            f"This Python has SQLite {sqlite3.sqlite_version}, and the daemon needs 3.35 or later. "
+            "Install a newer Python."
+        )
     address = path.resolve().as_uri()
     # Even reading in the usual way can fold a write-ahead log into the file, so peek first.
     with suppress(sqlite3.Error), closing(_connect(f"{address}?immutable=1")) as peek:

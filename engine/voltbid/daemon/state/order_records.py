@@ -2,7 +2,6 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable
 
 from voltbid.daemon.state import codec
 from voltbid.daemon.state.site_records import Records
@@ -56,12 +55,11 @@ class OrderRecords(Records):
     def remove_override(self, order: int) -> None:
         self._run("DELETE FROM overrides WHERE site = ? AND id = ?", order)
 
-    def ask_rebid(self, stages: Iterable[str], why: str, is_asked: bool) -> None:
-        for stage in stages:
-            self._sql.add("rebids", site=self._site, stage=stage, why=why, is_asked=is_asked)
-
-    def rebids(self, stage: str) -> list[sqlite3.Row]:
-        return self._run("SELECT * FROM rebids WHERE site = ? AND stage = ? ORDER BY serial", stage)
-
-    def finish_rebids(self, stage: str, serial: int) -> None:
-        self._run("DELETE FROM rebids WHERE site = ? AND stage = ? AND serial <= ?", stage, serial)
+    def last_rebid(self, stage: str, since: int) -> int:
+        """The number of the last order to bid again in this stage, or 0."""
+        number = self._value(
+            "SELECT max(id) FROM orders WHERE site = ? AND kind = 'rebid' AND state = 'done' "
+            "AND coalesce(json_extract(body, '$.stage'), ?2) = ?2 AND at >= ?3",
+            *(stage, since),
+        )
+        return int(number or 0)

@@ -3,16 +3,15 @@
 import sqlite3
 from collections.abc import Collection
 
-from voltbid.daemon.state.site_records import Records
+from voltbid.daemon.state.site_records import THIS_GATE, Records
 
 BIDS = "bids"
 """The channel of bids. Every other is an alert channel."""
-_THIS_GATE = "site = ? AND stage = ? AND period_start = ?"
 
 
 class DeliveryQueue(Records):
     """A bid is ``staged`` until its files are out, and then ``written``, ``sent``, and at last
-    ``accepted``, ``rejected``, ``undelivered``, or ``replaced`` by a later revision."""
+    ``accepted``, ``partial``, ``rejected``, ``undelivered``, or ``replaced`` by a later one."""
 
     def stage_bid(self, **columns: object) -> None:
         self._sql.add(
@@ -23,18 +22,37 @@ class DeliveryQueue(Records):
         """Have a staged bid sent. An earlier revision must never follow it to the market."""
         self._run(
             "UPDATE deliveries SET is_open = 0, payload = NULL, "
-            f"state = iif(state = 'written', 'replaced', state) WHERE {_THIS_GATE} "
+            f"state = iif(state = 'written', 'replaced', state) WHERE {THIS_GATE} "
             "AND is_open AND revision < ?",
             *(stage, period_start, revision),
         )
         self._run(
-            f"UPDATE deliveries SET state = 'written', is_open = 1 WHERE {_THIS_GATE} "
+            f"DELETE FROM standing WHERE {THIS_GATE} AND revision IN (SELECT revision "
+            "FROM deliveries WHERE (site, stage, period_start, state) = (?1, ?2, ?3, 'replaced'))",
+            *(stage, period_start),
+        )
+        self._run(
+            f"UPDATE deliveries SET state = 'written', is_open = 1 WHERE {THIS_GATE} "
             "AND revision = ? AND state = 'staged'",
             *(stage, period_start, revision),
         )
 
+    def last(self, stage: str, period_start: int) -> sqlite3.Row | None:
+        """The gate's latest revision."""
+        last = f"SELECT * FROM deliveries WHERE {THIS_GATE} ORDER BY revision DESC LIMIT 1"
+        return self._row(last, stage, period_start)
+
+    def forget_sent(self) -> None:
+        """After a restore: whatever waits may have been sent since, and anything replaced."""
+        self._run(
+            "UPDATE deliveries SET state = 'sent', is_open = 0, payload = NULL "
+            "WHERE site = ? AND channel = ? AND is_open",
+            BIDS,
+        )
+        self._run("UPDATE deliveries SET content = NULL WHERE site = ? AND content NOT NULL")
+
     def drop_staged_bid(self, stage: str, period_start: int) -> None:
-        drop = f"DELETE FROM deliveries WHERE {_THIS_GATE} AND state = 'staged'"
+        drop = f"DELETE FROM deliveries WHERE {THIS_GATE} AND state = 'staged'"
         self._run(drop, stage, period_start)
 
     def add_alert(self, channel: str, payload: str, now: int) -> None:
@@ -66,12 +84,16 @@ class DeliveryQueue(Records):
         rows = self._run("SELECT state, count FROM delivery_tallies WHERE site = ?")
         return {row["state"]: row["count"] for row in rows}
 
-    def note(self, item: int, state: str, detail: str, attempts: int) -> None:
-        self._run(
-            "UPDATE deliveries SET state = ?3, detail = ?4, attempts = ?5 "
-            "WHERE site = ?1 AND id = ?2",
-            *(item, state, detail, attempts),
+    def note(
+        self, item: int, state: str, detail: str, attempts: int, not_before: float = 0
+    ) -> bool:
+        """False if the item no longer waits."""
+        changed = self._run(
+            "UPDATE deliveries SET state = ?3, detail = ?4, attempts = ?5, not_before = ?6 "
+            "WHERE site = ?1 AND id = ?2 AND is_open RETURNING id",
+            *(item, state, detail, attempts, not_before),
         )
+        return bool(changed)
 
     def finish(self, item: int, state: str, detail: str) -> None:
         self._run(

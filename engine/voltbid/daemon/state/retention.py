@@ -23,6 +23,7 @@ class OldRecords(Records):
             for table, column in (
                 ("earlier_cycles", "period_start"),
                 ("deliveries", "period_start"),
+                ("standing", "period_start"),
                 ("ledger", "interval_start"),
                 ("soc_readings", "at"),
                 ("doubtful_readings", "noted_at"),

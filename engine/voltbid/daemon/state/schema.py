@@ -258,4 +258,76 @@ CREATE TABLE backups (                  -- has a row only in a copy that `voltbi
 );
 """
 
-MIGRATIONS = [_FIRST_FORMAT, _SECOND_FORMAT]
+# Standing is rebuilt from the cycles and their deliveries. Where a revision was delivered and a
+# later one left a place out, the market may have kept the earlier offer. Each site's settings get
+# a history, and reasons to bid again are no longer stored.
+_THIRD_FORMAT = """
+CREATE TABLE standing (                 -- the offers that the market holds or may hold
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    site TEXT NOT NULL REFERENCES sites,
+    stage TEXT NOT NULL,
+    period_start INTEGER NOT NULL,      -- of the gate
+    day TEXT NOT NULL,
+    revision INTEGER NOT NULL,
+    state TEXT NOT NULL,                -- accepted, possible or unknown
+    bid TEXT NOT NULL
+);
+CREATE INDEX standing_by_gate ON standing (site, stage, period_start);
+CREATE INDEX standing_by_day ON standing (site, day, stage, period_start);
+WITH revisions AS (
+    SELECT site, stage, period_start, revision, json_extract(record, '$.day') AS day,
+        json_extract(record, '$.status') AS status, json_extract(record, '$.bids') AS bids
+    FROM earlier_cycles
+    UNION ALL
+    SELECT site, stage, period_start, (
+        SELECT count(*) + 1 FROM earlier_cycles e
+        WHERE (e.site, e.stage, e.period_start) = (c.site, c.stage, c.period_start)
+    ), day, status, bids FROM cycles c
+), out AS (
+    SELECT r.*, d.state, max(iif(coalesce(d.state, 'accepted') = 'accepted', revision, 0))
+        OVER (PARTITION BY site, stage, period_start) AS last_accepted
+    FROM revisions r LEFT JOIN deliveries d USING (site, stage, period_start, revision)
+    WHERE status = 'written' AND coalesce(d.state, 'sent') IN ('written', 'sent', 'accepted')
+)
+INSERT INTO standing
+SELECT NULL, site, stage, period_start, day, revision,
+    iif(revision = last_accepted, 'accepted', 'possible'), value
+FROM out, json_each(bids) WHERE revision >= last_accepted OR state NOT NULL
+ORDER BY site, day, stage = 'real-time', period_start, revision, key;
+CREATE TABLE setups (                   -- each site's settings, from when they were taken up
+    site TEXT NOT NULL REFERENCES sites,
+    since INTEGER NOT NULL,
+    setup TEXT NOT NULL REFERENCES documents,
+    day TEXT                            -- an earlier day that was ordered to be settled under them
+);
+CREATE INDEX setups_by_site ON setups (site);
+INSERT INTO setups SELECT site, CAST(ran_at AS INTEGER), setup, NULL FROM (
+    SELECT site, ran_at, setup, lag(setup) OVER (PARTITION BY site ORDER BY ran_at) AS before
+    FROM cycles WHERE setup NOT NULL
+) WHERE setup IS NOT before ORDER BY ran_at;
+ALTER TABLE awards ADD COLUMN empty_results TEXT NOT NULL DEFAULT '{}';
+UPDATE awards SET empty_results = empty_results_of_format_2(
+    day, awards, (SELECT position FROM positions p WHERE p.site = awards.site),
+    (SELECT json_group_array(stage) FROM cycles c
+        WHERE (c.site, c.day) = (awards.site, awards.day) AND stage != 'real-time')
+) WHERE files != '{}';
+ALTER TABLE chores ADD COLUMN cause TEXT NOT NULL DEFAULT '';
+INSERT OR IGNORE INTO chores SELECT site, 'settle', day, '' FROM cycles JOIN sites ON name = site
+WHERE mode = 'live' AND stage != 'real-time'
+    AND (site, day) NOT IN (SELECT site, day FROM settlements);
+ALTER TABLE settlement_revisions ADD COLUMN cause TEXT NOT NULL DEFAULT '';
+ALTER TABLE deliveries ADD COLUMN content TEXT;
+ALTER TABLE deliveries ADD COLUMN not_before REAL NOT NULL DEFAULT 0;
+ALTER TABLE sites ADD COLUMN reached_at REAL NOT NULL DEFAULT 0;
+ALTER TABLE sites ADD COLUMN is_restored INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE sites ADD COLUMN planned_on TEXT;
+UPDATE sites SET reached_at = coalesce((SELECT max(ran_at) FROM cycles WHERE site = name), 0);
+CREATE TRIGGER untally_unmet AFTER DELETE ON cycles
+WHEN old.gate_at > (SELECT reached_at FROM sites WHERE name = old.site) BEGIN
+    UPDATE tallies SET count = count - 1
+    WHERE (site, stage, status) = (old.site, old.stage, old.status);
+END;
+DROP TABLE rebids;
+"""
+
+MIGRATIONS = [_FIRST_FORMAT, _SECOND_FORMAT, _THIRD_FORMAT]

@@ -8,12 +8,10 @@ from typing import Any, Literal
 
 from voltbid.daemon.state.sql import Sql
 
-_THIS_CYCLE = "site = ? AND stage = ? AND period_start = ?"
-_STANDING = (None, "written", "sent", "accepted")
+THIS_GATE = "site = ? AND stage = ? AND period_start = ?"
 _LAST_INSTANT = 2**62
 _AccountTable = Literal[
     "awards",
-    "chores",
     "corrections",
     "doubtful_readings",
     "ledger",
@@ -50,11 +48,25 @@ class SiteRecord(Records):
         changes = ", ".join(f"{name} = ?" for name in columns)
         self._sql.run(f"UPDATE sites SET {changes} WHERE name = ?", *columns.values(), self._site)
 
-    def is_paused(self) -> bool:
-        return bool(self._value("SELECT paused FROM sites WHERE name = ?"))
+    def value(self, column: str) -> Any:
+        return self._value(f"SELECT {column} FROM sites WHERE name = ?")
 
-    def opened_at(self) -> int:
-        return int(self._value("SELECT opened_at FROM sites WHERE name = ?"))
+    def is_paused(self) -> bool:
+        return bool(self.value("paused"))
+
+    def setup(self) -> str | None:
+        """The hash of the settings that were last taken up."""
+        row = self._row("SELECT setup FROM setups WHERE site = ? ORDER BY rowid DESC LIMIT 1")
+        return row["setup"] if row else None
+
+    def setup_of_day(self, day: date, end: int) -> str:
+        """Those that it was ordered to be settled under, or that it ended with, or the first."""
+        order = "iif(day = ?2 OR since < ?3, -rowid, rowid)"
+        sql = f"SELECT setup FROM setups WHERE site = ?1 ORDER BY {order} LIMIT 1"
+        return str(self._value(sql, str(day), end))
+
+    def add_setup(self, since: int, digest: str | None, day: date | None = None) -> None:
+        self._sql.add("setups", site=self._site, since=since, setup=digest, day=day and str(day))
 
     def figures(self) -> dict[str, Any]:
         return dict(json.loads(self._value("SELECT figures FROM figures WHERE site = ?") or "{}"))
@@ -87,16 +99,17 @@ class CycleRecords(Records):
         self._sql.add("cycles", site=self._site, **columns)
 
     def get(self, stage: str, period_start: int) -> sqlite3.Row | None:
-        return self._row(f"SELECT * FROM cycles WHERE {_THIS_CYCLE}", stage, period_start)
+        return self._row(f"SELECT * FROM cycles WHERE {THIS_GATE}", stage, period_start)
 
     def change(self, cycle: sqlite3.Row, **columns: object) -> None:
-        change = f"UPDATE cycles SET {', '.join(f'{c} = ?' for c in columns)} WHERE {_THIS_CYCLE}"
+        change = f"UPDATE cycles SET {', '.join(f'{c} = ?' for c in columns)} WHERE {THIS_GATE}"
         self._sql.run(change, *columns.values(), self._site, cycle["stage"], cycle["period_start"])
 
     def supersede(self, cycle: sqlite3.Row, **columns: object) -> None:
         """Keep ``cycle`` as an earlier revision, and put another in its place."""
         stage, start = cycle["stage"], cycle["period_start"]
-        record = dict(cycle) | ({"status": "replaced"} if cycle["status"] == "held" else {})
+        is_unsent = cycle["status"] in ("held", "staged")
+        record = dict(cycle) | ({"status": "replaced"} if is_unsent else {})
         self._run(
             "INSERT INTO earlier_cycles VALUES (?, ?, ?, ?, ?)",
             *(stage, start, self.revision(stage, start), json.dumps(record)),
@@ -105,7 +118,7 @@ class CycleRecords(Records):
 
     def revision(self, stage: str, period_start: int) -> int:
         """The number of the gate's present revision, from 1."""
-        count = f"SELECT count(*) + 1 FROM earlier_cycles WHERE {_THIS_CYCLE}"
+        count = f"SELECT count(*) + 1 FROM earlier_cycles WHERE {THIS_GATE}"
         return int(self._value(count, stage, period_start))
 
     def revisions(self, stage: str, period_start: int) -> list[dict[str, Any]]:
@@ -113,24 +126,20 @@ class CycleRecords(Records):
         if (present := self.get(stage, period_start)) is None:
             return []
         key = stage, period_start
-        earlier = f"SELECT record FROM earlier_cycles WHERE {_THIS_CYCLE} ORDER BY revision"
+        earlier = f"SELECT record FROM earlier_cycles WHERE {THIS_GATE} ORDER BY revision"
         cycles = [*(json.loads(record) for (record,) in self._run(earlier, *key)), dict(present)]
-        queued = self._run(
-            f"SELECT revision, key, state, attempts, detail FROM deliveries WHERE {_THIS_CYCLE}",
-            *key,
-        )
-        deliveries = {row["revision"]: dict(row) for row in queued}
+        deliveries = {row["revision"]: dict(row) for row in self.deliveries(*key)}
         return [
             cycle | {"revision": number, "delivery": deliveries.get(number)}
             for number, cycle in enumerate(cycles, 1)
         ]
 
-    def standing(self, stage: str, period_start: int) -> dict[str, Any] | None:
-        """The last revision that was written, and neither rejected nor left undelivered."""
-        for cycle in reversed(self.revisions(stage, period_start)):
-            if cycle["status"] == "written" and (cycle["delivery"] or {}).get("state") in _STANDING:
-                return dict(cycle)
-        return None
+    def deliveries(self, stage: str, period_start: int) -> list[sqlite3.Row]:
+        return self._run(
+            f"SELECT revision, key, state, attempts, detail FROM deliveries WHERE {THIS_GATE} "
+            "ORDER BY revision",
+            *(stage, period_start),
+        )
 
     def still_open(self, stage: str, now: float) -> list[sqlite3.Row]:
         """The cycles whose gate has not closed."""
@@ -144,27 +153,32 @@ class CycleRecords(Records):
         """The cycles that wait for approval."""
         return self._run("SELECT * FROM cycles WHERE site = ? AND status = 'held' ORDER BY gate_at")
 
-    def latest(
-        self, stage: str, of: Literal["any", "final", "own strategy"] = "any"
-    ) -> sqlite3.Row | None:
-        condition = {
-            "any": "",
-            "final": "AND status != 'staged'",
-            "own strategy": "AND cause IS NULL",
-        }
+    def latest(self, stage: str) -> sqlite3.Row | None:
         return self._row(
-            "SELECT gate_at, status, strategy, cause, took_s, period_end FROM cycles "
-            f"WHERE site = ? AND stage = ? {condition[of]} ORDER BY period_start DESC LIMIT 1",
+            "SELECT gate_at, status, strategy, cause, took_s FROM cycles "
+            "WHERE site = ? AND stage = ? ORDER BY period_start DESC LIMIT 1",
             stage,
         )
 
-    def last_setup(self) -> str | None:
-        """The hash of the settings behind the latest bids."""
-        row = self._row(
-            "SELECT setup FROM cycles WHERE site = ?1 AND day >= (SELECT date(max(day), '-2 days') "
-            "FROM cycles WHERE site = ?1) AND setup NOT NULL ORDER BY ran_at DESC LIMIT 1"
+    def last_closed(self, stage: str, now: float) -> sqlite3.Row | None:
+        """Of the cycles that are not interrupted, the last whose gate is no later than ``now``."""
+        return self._row(
+            "SELECT gate_at, period_end FROM cycles WHERE site = ? AND stage = ? AND gate_at <= ? "
+            "AND status != 'staged' ORDER BY period_start DESC LIMIT 1",
+            *(stage, now),
         )
-        return row["setup"] if row else None
+
+    def reopen(self, now: float) -> None:
+        """Forget that gates which are still to come were passed by, and what their bids rest on."""
+        self._run(
+            "DELETE FROM cycles WHERE site = ? AND gate_at > ? AND status IN ('missed', 'paused')",
+            now,
+        )
+        self._run(
+            "UPDATE cycles SET known = json_remove(known, '$.grounds') "
+            "WHERE site = ? AND gate_at > ?",
+            now,
+        )
 
     def staged(self, before: float) -> list[sqlite3.Row]:
         """Interrupted cycles whose gate is ``before`` an instant."""
@@ -205,14 +219,31 @@ class AccountRecords(Records):
     def put(self, table: _AccountTable, **columns: object) -> None:
         self._sql.put(table, site=self._site, **columns)
 
-    def chores(self) -> list[sqlite3.Row]:
-        return self._run("SELECT kind, day FROM chores WHERE site = ?")
+    def owe(self, kind: str, day: date, cause: str = "") -> None:
+        """A chore that is owed already gains the cause."""
+        self._run(
+            "INSERT INTO chores VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET "
+            "cause = ltrim(cause || ', ' || ?4, ', ') WHERE NOT instr(cause, ?4)",
+            *(kind, str(day), cause),
+        )
 
-    def finish_chore(self, kind: str, day: str) -> None:
-        self._run("DELETE FROM chores WHERE site = ? AND kind = ? AND day = ?", kind, day)
+    def chores(self, kind: str) -> dict[date, str]:
+        """The days that are owed, in order, with their causes."""
+        rows = self._run(
+            "SELECT day, cause FROM chores WHERE site = ? AND kind = ? ORDER BY 1", kind
+        )
+        return {date.fromisoformat(day): cause for day, cause in rows}
+
+    def finish_chore(self, kind: str, day: date) -> None:
+        self._run("DELETE FROM chores WHERE site = ? AND kind = ? AND day = ?", kind, str(day))
 
     def awards(self, day: date) -> sqlite3.Row | None:
-        return self._row("SELECT awards, files FROM awards WHERE site = ? AND day = ?", str(day))
+        return self._row(
+            "SELECT awards, files, empty_results FROM awards WHERE site = ? AND day = ?", str(day)
+        )
+
+    def remove_ledger(self, start: int) -> None:
+        self._run("DELETE FROM ledger WHERE site = ? AND interval_start >= ?", start)
 
     def ledger(self, start: int, end: int) -> list[dict[str, Any]]:
         stored = self._run(
@@ -236,10 +267,15 @@ class AccountRecords(Records):
     def revisions(self, day: date) -> list[sqlite3.Row]:
         """Each time that the day was settled to another profit, oldest first."""
         return self._run(
-            "SELECT revision, settled_at, profit FROM settlement_revisions "
+            "SELECT revision, settled_at, profit, cause FROM settlement_revisions "
             "WHERE site = ? AND day = ? ORDER BY revision",
             str(day),
         )
+
+    def is_removed(self, day: date) -> bool:
+        """Whether the day was settled, and has since lost its detail."""
+        removed = "SELECT 1 FROM settlement_revisions WHERE site = ? AND day = ? AND inputs = '{}'"
+        return bool(self._row(removed, str(day)))
 
     def settled_inputs(self) -> list[sqlite3.Row]:
         """Each settled day, its profit, and what it was last settled on, where that was kept."""

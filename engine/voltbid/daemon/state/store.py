@@ -59,13 +59,10 @@ class Store(Sql):
             "GROUP BY site, channel"
         )
 
-    def urgent_work(self) -> dict[str, tuple[int, int]]:
-        """By site, its last pending order and its last reason to bid again."""
-        rows = self.run(
-            "SELECT site, max(id), max(serial) FROM (SELECT site, id, 0 AS serial FROM orders "
-            "WHERE state = 'pending' UNION ALL SELECT site, 0, serial FROM rebids) GROUP BY site"
-        )
-        return {site: (order, serial) for site, order, serial in rows}
+    def last_orders(self, after: int) -> dict[str, int]:
+        """By site, the number of its last order, where that is above ``after``."""
+        rows = self.run("SELECT site, max(id) FROM orders WHERE id > ? GROUP BY site", after)
+        return {row[0]: row[1] for row in rows}
 
     def record_alert(
         self, site: str, kind: str, subject: str, text: str, at: int, is_cleared: bool

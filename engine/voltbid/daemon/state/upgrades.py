@@ -16,6 +16,7 @@ _Json: TypeAlias = dict[str, Any]
 def register(connection: sqlite3.Connection) -> None:
     for upgrade in (awards_of_format_1, position_of_format_1, ledger_row_of_format_1):
         connection.create_function(upgrade.__name__, 1, partial(_rewritten, upgrade))
+    connection.create_function("empty_results_of_format_2", 4, empty_results_of_format_2)
 
 
 def awards_of_format_1(awards: _Json) -> _Json:
@@ -50,6 +51,19 @@ def ledger_row_of_format_1(row: _Json) -> _Json:
         "plant operation": -row["operating_cost"],
     }
     return row | {"cash": {name: amount for name, amount in cash.items() if amount}}
+
+
+def empty_results_of_format_2(day: str, awards: str, position: str, auctions: str) -> str:
+    """What format 2 took for the whole results of a kind still is.
+
+    An auction that has no awards and no open bids was closed by a file without rows.
+    """
+    entries = json.loads(awards)["entries"]
+    closed = {("energy" if entry[2] == "energy" else "reserve", entry[0]) for entry in entries}
+    others = {name for _, name in closed}
+    others |= {name for name, when, _ in json.loads(position)["open_bids"] if when == day}
+    closed |= {("energy and reserve", name) for name in json.loads(auctions) if name not in others}
+    return json.dumps({f"{kind} results of {name}": [name] for kind, name in sorted(closed)})
 
 
 def _rewritten(upgrade: Callable[[_Json], _Json], stored: str) -> str:

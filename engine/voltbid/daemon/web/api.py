@@ -65,6 +65,7 @@ class Api:
         return {
             **{key: record[key] for key in ("name", "mode", "timezone", "currency", "day")},
             **{key: record[key] for key in ("settlement", "settlement_revisions", "corrections")},
+            "plans": record["plans"],
             "start": start,
             "end": end,
             "stages": market.clock.stages if market else [],
@@ -100,6 +101,7 @@ class Api:
         fields = ("resource", "product", "start", "end", "curve")
         return {
             **{key: cycle[key] for key in (*_GATE_KEYS, "revision", "delivery", "notes", "ran_at")},
+            "standing": cycle["standing"],
             "earlier": [
                 {key: e[key] for key in ("revision", "status", "delivery")} for e in earlier
             ],

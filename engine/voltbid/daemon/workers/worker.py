@@ -8,17 +8,20 @@ import signal
 import traceback
 from contextlib import suppress
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from voltbid.bidding.cycle import Bidder
 from voltbid.bidding.issuing import ForecastIssuer
 from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
+from voltbid.bidding.strategy_file import PINNED_SOURCES
 from voltbid.daemon.state import codec
 from voltbid.data.history import History
 from voltbid.data.outages import Notice
 from voltbid.desk import Desk
 from voltbid.errors import InputError, VoltbidError
+from voltbid.intervals import MINUTE_S
 from voltbid.market.clock import Gate
 from voltbid.market.rules import MarketRules
 from voltbid.plugins.blame import authors_error
@@ -30,18 +33,26 @@ _FORECASTS_KEPT = 32
 _NICENESS = 5
 
 
+class StrategyCode(NamedTuple):
+    """A site's strategy file, as it read when the daemon took it up."""
+
+    path: Path
+    source: bytes
+
+
 class Task(NamedTuple):
     site: Site
+    code: StrategyCode | None
     rules: MarketRules
-    strategy: str | None
-    """None for the site's own."""
     revision: int
     """Changes when past values do, which voids every cache."""
+    outages: tuple[Notice, ...]
+    """The site's own, which are not in the history that it shares with others."""
+    strategy: str | None = None
+    """None for the site's own."""
     gate: Gate | None = None
     """None to build the strategy and no more."""
     position: Position | None = None
-    outages: tuple[Notice, ...] = ()
-    """The site's own, which are not in the history that it shares with others."""
     fit_at: int | None = None
     """With no gate, the instant from which the strategy is to make its fits ahead."""
 
@@ -73,14 +84,25 @@ class _Bench:
         self._registry = Registry()
         self._revision = -1
         self._bidders: dict[tuple[str, str | None], Bidder] = {}
-        self._sites: dict[tuple[str, str | None], Site] = {}
+        self._sites: dict[tuple[str, str | None], object] = {}
         """What each bidder was built for, since a site file can be edited."""
         self._issuers: dict[str, ForecastIssuer] = {}
+        self._last_issue = self._last_gate = 0
+        """The latest instants as of which a forecast, and a bid, have been made."""
 
     def answer(self, task: Task, history: History | None) -> str:
+        is_late = False
         if history is not None:
+            late_s = int(task.site.daemon.late_prices_minutes * MINUTE_S)
+            # Any of a strategy's caches may rest on the last days' prices.
+            is_late = self._has_grown(history, self._last_gate - late_s, "day_ahead")
+            if self._has_grown(history, self._last_issue):
+                self._issuers = {
+                    recipe: ForecastIssuer(old.name, old.forecaster, old.fallback, _FORECASTS_KEPT)
+                    for recipe, old in self._issuers.items()
+                }
             self._history = history
-        if task.revision != self._revision:
+        if is_late or task.revision != self._revision:
             self._revision, self._bidders, self._issuers = task.revision, {}, {}
         try:
             return codec.to_json(self._run(task))
@@ -92,12 +114,22 @@ class _Bench:
             failure = authors_error(error) or f"{type(error).__name__}: {error}"
             return codec.to_json({"error": failure, "traceback": traceback.format_exc()})
 
+    def _has_grown(self, history: History, instant: int, prefix: str = "") -> bool:
+        """Whether ``history`` brings values that were due by ``instant``."""
+        if instant <= 0:
+            return False
+        old, new = self._history.as_of(instant), history.as_of(instant)
+        return any(name not in old or old[name].end != new[name].end for name in new.names(prefix))
+
     def _run(self, task: Task) -> dict[str, Any]:
         key = (task.site.name, task.strategy)
-        if key not in self._bidders or self._sites[key] != task.site:
+        if key not in self._bidders or self._sites[key] != (task.site, task.code):
             self._bidders[key] = self._build(task)
-            self._sites[key] = task.site
+            self._sites[key] = task.site, task.code
         bidder = self._bidders[key]
+        # The feed fixes the data and the rules, so this is all that a forecast depends on.
+        recipe = repr((bidder.issuer.name, bidder.issuer.forecaster.options, task.site.seed))
+        bidder.issuer = self._issuers.setdefault(recipe, bidder.issuer)
         if task.fit_at is not None:
             fit_ahead = type(bidder.strategy).fit_ahead
             fit_ahead(bidder.strategy, self._history.with_outages(task.outages).as_of(task.fit_at))
@@ -107,6 +139,8 @@ class _Bench:
         memory = task.position.memory
         before = {key: codec.to_json(value) for key, value in memory.items()}
         cycle = bidder.cycle(task.gate, self._history.with_outages(task.outages), task.position)
+        self._last_issue = max([self._last_issue, *(each.issued_at for each in cycle.forecasts)])
+        self._last_gate = task.gate.at
         return {
             "bids": cycle.bids,
             "notes": [(note.kind, str(note.text)) for note in cycle.notes],
@@ -125,8 +159,6 @@ class _Bench:
         site = task.site
         market = self._registry.load("markets", site.market.name)(site, task.rules)
         desk = Desk(site, market, self._history, self._registry, forecasts_kept=_FORECASTS_KEPT)
-        bidder = desk.bidder(task.strategy)
-        # The feed fixes the data and the rules, so this is all that a forecast depends on.
-        recipe = repr((bidder.issuer.name, bidder.issuer.forecaster.options, site.seed))
-        bidder.issuer = self._issuers.setdefault(recipe, bidder.issuer)
-        return bidder
+        if task.code:
+            PINNED_SOURCES[task.code.path] = task.code.source
+        return desk.bidder(task.strategy)

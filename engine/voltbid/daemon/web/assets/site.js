@@ -54,6 +54,7 @@ async function showGate() {
   const facts = !gate ? [] : [
     `${gate.gate_at > now() ? "It closes" : "It closed"} on ${localMoment(gate.gate_at, site.timezone)}.`,
     ...[...gate.earlier, gate].map((each) => `Revision ${each.revision}: ${fate(each)}. ${each.delivery?.detail ?? ""}`),
+    el("b", {}, gate.standing),
     ...(gate.cause ? [gate.cause] : []),
     ...(gate.notes ?? []).map(([, text]) => text),
   ];
@@ -125,7 +126,9 @@ async function showSite(site, fleet) {
   shown = { site, state };
   document.title = `${site.name} · Voltbid`;
   show("name", site.name);
-  const revision = site.settlement_revisions.length > 1 ? `, revision ${site.settlement_revisions.length}` : "";
+  const [last, plan] = [site.settlement_revisions.at(-1), site.plans.at(-1)];
+  const revision = last?.revision > 1 ? `, revision ${last.revision}${last.cause && `, after ${last.cause}`}` : "";
+  show("plan", plan ? `Plan, revision ${plan.revision}: ${plan.state}.` : "");
   show("settled", site.settlement ? `Settled at ${amount(site.settlement.profit)} ${site.currency}${revision}.` : "Not settled yet.");
   show("summary", siteTable(state ? [state] : [], fleet));
   const open = fleet.alerts.filter((alert) => alert.site === site.name);

@@ -1,0 +1,173 @@
+"""Standing: what the market holds, or may hold, for each resource, product and period."""
+
+import json
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from datetime import date
+from typing import Literal, NamedTuple, Self, TypeAlias
+
+from voltbid.daemon.state import codec
+from voltbid.daemon.state.site_records import THIS_GATE, Records
+from voltbid.market.auctions import DAY_AHEAD, REAL_TIME
+from voltbid.market.bids import Bid, decode_bids
+from voltbid.market.curve import Curve
+
+PLAN = "plan"
+"""Stands for a stage where a day's plan is delivered, with its standing offers."""
+OfferState: TypeAlias = Literal["accepted", "possible", "unknown"]
+"""An offer is ``possible`` from when it is queued until its verdict. An ``unknown`` one stands for
+whatever may have been bid without a record, and spans all that the resource could offer."""
+
+
+class StandingOffer(NamedTuple):
+    number: int
+    """Rises in the order in which offers go out."""
+    stage: str
+    revision: int
+    state: OfferState
+    bid: Bid
+
+
+def trades(bid: Bid) -> bool:
+    """A bid of 0 MW only withdraws what stood in its place."""
+    return any(bid.curve.mw)
+
+
+class Standing(tuple[StandingOffer, ...]):
+    """Offers, oldest first. Several for one place mean that the market may hold any of them."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, offers: Iterable[StandingOffer], step_s: int = 1) -> Self:
+        """An accepted offer replaces earlier ones of its resource, product and ``step_s``."""
+        places: dict[object, list[StandingOffer]] = defaultdict(list)
+        for offer in offers:
+            place = places[offer.bid[:2], offer.bid.start // step_s]
+            if offer.state == "accepted":
+                place.clear()
+            place.append(offer)
+        return cls(sorted(offer for place in places.values() for offer in place))
+
+    @property
+    def trading(self) -> Self:
+        return type(self)(offer for offer in self if trades(offer.bid))
+
+    @property
+    def is_certain(self) -> bool:
+        in_doubt = {offer.bid[:3] for offer in self if offer.state != "accepted"}
+        return not any(offer.bid[:3] in in_doubt for offer in self.trading)
+
+    def after(self, taken: Collection[StandingOffer], lost: Collection[StandingOffer]) -> Self:
+        """After a verdict: the market has ``taken`` some offers, and lacks those ``lost``."""
+        kept = (offer for offer in self if offer not in lost)
+        return self.of(o._replace(state="accepted") if o in taken else o for o in kept)
+
+    def latest(self) -> tuple[Bid, ...]:
+        """What the market holds if all that was sent has arrived."""
+        known = {offer.bid[:3]: offer.bid for offer in self if offer.state != "unknown"}
+        return tuple(sorted(known.values()))
+
+    def widest(self) -> tuple[Bid, ...]:
+        """For each place, one curve that spans every offer which may stand there."""
+        bids: dict[object, Bid] = {}
+        for *_, bid in self:
+            other = bids.setdefault(bid[:3], bid)
+            if other.curve != bid.curve:
+                axes = zip(other.curve, bid.curve, strict=True)
+                spans = ((min(*a, *b), max(*a, *b)) for a, b in axes)
+                bids[bid[:3]] = bid._replace(curve=Curve(*spans))
+        return tuple(sorted(bids.values()))
+
+    def dropped(self, bids: Iterable[Bid], periods: Iterable[tuple[int, int]]) -> list[Bid]:
+        """What trades in each of ``periods`` and would not in ``bids``, as a bid for the period."""
+        kept, standing = {bid[:3] for bid in bids if trades(bid)}, self.trading.widest()
+        laid_out = (
+            bid._replace(start=start, end=end)
+            for start, end in periods
+            for bid in standing
+            if bid.start < end and start < bid.end
+        )
+        return list({bid[:3]: bid for bid in laid_out if bid[:3] not in kept}.values())
+
+    def describe(self) -> str:
+        return " ".join(self._sentences()) or "Nothing stands."
+
+    def _sentences(self) -> Iterator[str]:
+        most_mw: dict[tuple[int, str], dict[str, float]] = defaultdict(dict)
+        for _, _, revision, state, bid in self.trading:
+            own = most_mw[revision, state]
+            own[bid.sells] = max(own.get(bid.sells, 0.0), *map(abs, bid.curve.mw))
+        for (revision, fate), own in most_mw.items():
+            amounts = ", ".join(f"{mw:g} MW of {product}" for product, mw in own.items())
+            if fate == "unknown":
+                yield "Bids of which there is no record may stand."
+            else:
+                verb = "stands" if fate == "accepted" else "may stand"
+                yield f"Revision {revision} {verb}, with up to {amounts}."
+
+
+class StandingRecords(Records):
+    def of(self, stage: str, period_start: int) -> Standing:
+        """One gate's."""
+        return Standing.of(self._offers(THIS_GATE, stage, period_start))
+
+    def for_dispatch(self, day: date, since: int, step_s: int) -> Standing:
+        """From ``since``, where a market keeps one offer for each ``step_s``, of whatever stage."""
+        since -= since % step_s
+        offers = self._offers(
+            "site = ? AND day = ? AND (stage IN (?, ?) OR stage = ? AND period_start >= ?)",
+            *(str(day), DAY_AHEAD, PLAN, REAL_TIME, since),
+        )
+        return Standing.of(
+            (
+                offer._replace(bid=offer.bid._replace(start=start, end=start + step_s))
+                for offer in offers
+                if (start := offer.bid.start - offer.bid.start % step_s) >= since
+            ),
+            step_s,
+        )
+
+    def sent_in(self, stage: str, period_start: int, revision: int) -> list[StandingOffer]:
+        return self._offers(f"{THIS_GATE} AND revision = ?", stage, period_start, revision)
+
+    def add(
+        self,
+        gate: tuple[str, int],
+        day: date,
+        revision: int,
+        state: OfferState,
+        bids: Sequence[Bid],
+    ) -> None:
+        """``gate`` is a stage and the start of its period."""
+        for bid in bids:
+            self._run(
+                "INSERT INTO standing VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)",
+                *(*gate, str(day), revision, state, codec.to_json(bid)),
+            )
+        if state == "accepted":
+            self.resolve(gate, (), ())
+
+    def resolve(
+        self,
+        gate: tuple[str, int],
+        taken: Collection[StandingOffer],
+        lost: Collection[StandingOffer],
+    ) -> None:
+        """Record a verdict, and forget the offers that it replaces."""
+        before = Standing(self._offers(THIS_GATE, *gate))
+        states = {offer.number: offer.state for offer in before.after(taken, lost)}
+        for offer in before:
+            if (state := states.get(offer.number)) is None:
+                self._run("DELETE FROM standing WHERE site = ? AND id = ?", offer.number)
+            elif state != offer.state:
+                change = "UPDATE standing SET state = ?3 WHERE site = ?1 AND id = ?2"
+                self._run(change, offer.number, state)
+
+    def _offers(self, condition: str, *values: object) -> list[StandingOffer]:
+        rows = self._run(
+            f"SELECT id, stage, revision, state, bid FROM standing WHERE {condition} ORDER BY +id",
+            *values,
+        )
+        bids = decode_bids(json.loads(row["bid"]) for row in rows)
+        return [StandingOffer._make((*row[:4], bid)) for row, bid in zip(rows, bids, strict=True)]
