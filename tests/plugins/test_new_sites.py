@@ -7,15 +7,16 @@ import pandas as pd
 import pytest
 from lxml import etree
 
-from co_optimised_support import files_until
+from co_optimised_support import files_until, write_co_optimised
 from germany_support import german_prices
 from spike_support import DAY, deepest_losses
-from support import market_until
+from support import BATTERY, market_until
 from voltbid import Desk, InputError, backtest
 from voltbid.bidding.one_off import auction_cycle
 from voltbid.bidding.planning import operating_plans
 from voltbid.bidding.position import Position
 from voltbid.data.synthetic import tidy_csv
+from voltbid.market.awards import Award, Awards
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.venue import Venue
 
@@ -213,3 +214,63 @@ def test_no_plant_sells_below_the_owners_price(cli, tmp_path, strategy):
     bids = [*run.auction_cycles[0].bids, *run.real_time_samples]
     assert any(each.resource == "Wind" and each.curve.mw[-1] > 0 for each in bids)
     assert max(each.curve.mw_at(29.99) for each in bids) <= 0
+
+
+WIND = {"path": "output.csv", "column": "wind", "scale": 20}
+PLANT = {"renewable": [{"name": "Wind", "power_mw": 20, "output": WIND}]}
+OUT = {"resource": "BESS1", "start": "2026-01-15T12:00:00", "end": "2026-01-15T16:00:00"}
+CROWDED = {
+    "an outage under a reserve": {"outage": [OUT]},
+    "a load on the line": {
+        "load": [{"name": "Mill", "output": WIND}],
+        "connection": {"import_limit_mw": 20},
+    },
+    "sell-only": PLANT | {"connection": {"sell_only": True}},
+    "a narrow line": PLANT | {"connection": {"export_limit_mw": 25}},
+    "a budget": {"storage": [BATTERY | {"budget": {"throughput_mwh": 50}}]},
+    "a price range": {"limits": {"min_sell_price": 60, "max_buy_price": 15}},
+}
+
+
+@pytest.mark.parametrize("kind", CROWDED)
+def test_a_plan_keeps_the_sites_limits_and_its_offers_deliver(tmp_path, kind):
+    files = files_until(TODAY + DAY, 12)
+    files["output"]["wind"] = 0.5
+    # The cheap hours are at noon, when the price is too low for a plant to sell.
+    for name in ("day-ahead", "real-time"):
+        hours = files[name].index.tz_convert("America/Chicago").hour
+        files[name]["price"] = np.select(
+            [hours < 8, hours < 14, hours < 18], [30, -5, 30], 130.0 - hours
+        )
+    tables = CROWDED[kind] | {"checks": {"silence": ["frozen", "identical"]}}
+    desk = Desk.open(write_co_optimised(tmp_path, files, ideal=False, **tables))
+    site, clock, start = desk.site, desk.market.clock, desk.market.clock.day_start(TODAY)
+    position = auction_cycle(desk.bidder("soc-policy"), desk.history, TODAY).position
+    position.open_bids.clear()
+    won = [
+        Award("day-ahead", "BESS1", product, start + 3600 * first, start + 3600 * last, mw, 90)
+        for product, first, last, mw in (("energy", 21, 23, 20), ("regulation_up", 14, 16, 5))
+    ]
+    position.awards[TODAY] = Awards.of(TODAY, clock.award_intervals(TODAY), won)
+    [plan] = operating_plans(desk.market, position, desk.history.as_of(start), TODAY, 1)
+    mw, (sell_from, buy_until) = plan.mw["BESS1"], site.limits.price_range
+    assert sum(plan.mw.values()).max() <= site.connection.max_export_mw + 0.01
+    assert mw.clip(0).sum() <= site.storage[0].yearly_discharge_mwh + 0.01
+    assert mw[plan.prices <= sell_from].max(initial=0) == 0
+    assert mw[plan.prices >= buy_until].min(initial=0) == 0
+    position.submit(next(clock.real_time_gates(TODAY)), plan.standing, clock.real_time_step_s)
+    ledger = pd.DataFrame(Venue(desk.market, desk.history, position).advance(start + 24 * 3600))
+    assert ledger[ledger["day_ahead_mw"] > 0]["dispatch_mw"].mean() > 19.5
+
+
+def test_plan_sees_no_price_that_was_published_later(cli, tmp_path):
+    site, written = new_site(cli, tmp_path, "ercot"), []
+    for hour in (3, 15):
+        prices = pd.read_csv(path := tmp_path / "prices" / "day-ahead.csv")
+        prices.loc[len(prices) - 48 + hour, "price"] = 300 + hour
+        prices.to_csv(path, index=False)
+        arguments = ("--day", TODAY, "--strategy", "soc-policy", "--out", tmp_path / "out")
+        assert cli("plan", site, *arguments)[0] == 0
+        written.append(texts(tmp_path / "out" / "operating-plan.xml", "targetBeginSOC"))
+    assert max(written[0]) > 50
+    assert written[0] == written[1]

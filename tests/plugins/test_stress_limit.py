@@ -4,6 +4,7 @@ import math
 from datetime import date
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from co_optimised_support import FIVE_MINUTES, files_until, flat_files, write_co_optimised
@@ -50,6 +51,7 @@ SITES = {
         "limits": {"max_buy_price": 25},
         "storage": [BATTERY | {"initial_soc": 0.7}],
     },
+    "a budget": {"storage": [BATTERY | {"budget": {"cycles": 2}}]},
     "reserves": {},
     "no curves": {"market": QUARTERS | {"real_time_curves": False}},
     "two prices": {"market": QUARTERS | {"imbalance": "two-price"}, "storage": [BATTERY, SLOW]},
@@ -265,3 +267,49 @@ def test_the_default_limit_asks_for_its_size_in_yen(tmp_path):
         Desk.open(path).bidder("schedule")
     limits = {"limits.stress_price": 200_000, "limits.max_stress_loss": math.inf}
     assert Desk.open(path, limits).bidder("schedule").market.max_stress_loss == math.inf
+
+
+def admitted(folder, offer, **tables):
+    """A new site's day-ahead bids, which the daemon must accept too."""
+    files = market_until(PLAIN_DAY + DAY, 16)
+    files["output"]["wind"] = 0.1
+    desk = scripted(write_site(folder, files, ideal=False, **tables), offer)
+    bidder = desk.bidder("scripted")
+    cycle = auction_cycle(bidder, desk.history, PLAIN_DAY)
+    opening = Position.opening(desk.site, cycle.gate.intervals.start)
+    bidder.verify(cycle.gate, desk.history, opening, cycle.bids)
+    return cycle.bids
+
+
+LOAD = {"name": "Mill", "output": {"path": "output.csv", "column": "wind", "scale": 100}}
+
+
+@pytest.mark.parametrize(
+    ("tables", "sold_mw"),
+    [
+        ({}, 40),
+        ({"limits": {"max_buy_price": 500}}, 40),
+        # With no charge to count on, the limit allows 10 MWh at 5,000.
+        ({"limits": {"max_buy_price": 499}}, 10),
+        ({"load": [LOAD], "connection": {"import_limit_mw": 10}}, 10),
+        ({"storage": [BATTERY | {"budget": {"throughput_mwh": 10, "renews": "03-07"}}]}, 20),
+    ],
+)
+def test_a_sale_is_covered_by_what_the_storage_may_buy_and_discharge(tmp_path, tables, sold_mw):
+    def sell(context):
+        return context.bids("BESS1", [0] * 18 + [40] + [0] * 5)
+
+    bids = admitted(tmp_path, sell, **tables)
+    assert max(each.curve.mw[-1] for each in bids) == pytest.approx(sold_mw, rel=0.05)
+
+
+def test_a_purchase_is_cut_with_the_plants_sale_that_it_leant_on(tmp_path):
+    def offer(context):
+        buy = Curve.from_blocks(buy=[(20, 40)])
+        yield from context.bids("Wind", [40] * 24)
+        yield from context.bids("BESS1", [buy] * 24)
+
+    bids = admitted(tmp_path, offer, renewable=[WIND], connection={"sell_only": True})
+    least_mw = pd.DataFrame((b.start, b.resource, b.curve.mw[0]) for b in bids).pivot_table(2, 0, 1)
+    assert 0 < least_mw["Wind"].min() < 20
+    assert least_mw["BESS1"].tolist() == pytest.approx((-least_mw["Wind"]).tolist(), abs=0.11)

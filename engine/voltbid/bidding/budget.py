@@ -186,8 +186,8 @@ class BudgetPricer:
 
 
 def sellable_mwh(context: Context, storage: Storage) -> float:
-    """What a real-time gate may offer of the budget, if every standing bid is called in full."""
-    if not (storage.budget and context.gate.is_real_time):
+    """What a gate may offer of the budget, if every standing bid is called in full."""
+    if not storage.budget:
         return math.inf
     clock, life = context.history.clock, life_at(context, storage)
     year = storage.budget.year_of(context.day)

@@ -108,7 +108,7 @@ class OwnerLimits:
 
     def _left_mwh(self, storage: Storage, context: Context) -> float:
         """What the day may still discharge, if every standing bid is called in full."""
-        budget_mwh = sellable_mwh(context, storage)
+        budget_mwh = sellable_mwh(context, storage) if context.gate.is_real_time else math.inf
         if self._limits.max_daily_cycles is None:
             return budget_mwh
         clock = self._market.clock

@@ -8,7 +8,7 @@ from pathlib import PurePosixPath
 import numpy as np
 
 from voltbid.arrays import Floats
-from voltbid.bidding.lives import with_lives
+from voltbid.bidding.lives import life_of, with_lives
 from voltbid.bidding.plan.intent import Intent, intent_for, recent_rows
 from voltbid.bidding.plan.schedule import Aims, Setting, best_output_mw
 from voltbid.bidding.plan.standing import standing_bids
@@ -91,16 +91,20 @@ class _Planner:
             best_mw = best_output_mw(aims, self._setting(spike))
             paths = {name: self._followed(aims[name], mw) for name, mw in best_mw.items()}
         mw = {name: each[: today.size].copy() for name, each in self._book.energy_mw.items()}
-        mw |= {name: each[: today.size] for name, each in self._output_mw.items()}
+        output_mw = {name: each[: today.size] for name, each in self._output_mw.items()}
         soc_mwh = {}
         for name, path in paths.items():
             mw[name][begun:] = path.mw
             soc_mwh[name] = np.append([aims[name].opening_mwh] * (begun + 1), path.soc_mwh)
+        free_mw = site.connection.site_range_mw[1] - sum(mw[name] for name in paths)
+        for name, own_mw in output_mw.items():
+            mw[name] = np.minimum(own_mw, free_mw).clip(0)
+            free_mw = free_mw - mw[name]
         return OperatingPlan(
             self._position.awards_on(self._day, self._market.clock).with_step(today.step_s),
             soc_mwh,
             {r.name: self._history.availability(r, today) for r in site.storages_and_plants},
-            {name: mw[name] for name in self._output_mw},
+            output_mw,
             mw=mw,
             prices=self._intents[0].prices,
         )
@@ -135,8 +139,11 @@ class _Planner:
         )
         for n, storage in enumerate(market.site.storage):
             name, zeros = storage.name, np.zeros(book.intervals.size)
+            there = self._history.availability(storage, book.intervals)
+            there = there.within(*map(abs, storage.grid_range_mw))
+            span_mw = there.charge_mw + there.discharge_mw
             reserves = [
-                (product, book.reserve_mw[key], deployment(market.site, product))
+                (product, book.reserve_mw[key].clip(0, span_mw), deployment(market.site, product))
                 for product in market.products.values()
                 if (key := (name, product.name)) in book.reserve_mw
             ]
@@ -155,9 +162,8 @@ class _Planner:
                 storage,
                 position.expected_soc_mwh(storage, start, self._history),
                 position.discharged_mwh.get(name, 0.0) * (position.at >= self._today.start),
-                self._history.availability(storage, book.intervals)
-                .within(*map(abs, storage.grid_range_mw))
-                .at(rest),
+                life_of(position, storage, market.clock).unspent_mwh(storage),
+                there.at(rest),
                 book.energy_mw[name][rest],
                 Backing(
                     *(each[rest] for each in due._replace(held_mwh=held_mwh, room_mwh=room_mwh))
@@ -172,7 +178,9 @@ class _Planner:
         low_mw, high_mw = site.connection.site_range_mw
         # A plant gives way to a storage's award, but not to its trades.
         sold_mw = sum(book.energy_mw[each.name] for each in site.storage)
-        line_mw = low_mw - made_mw + spike.drawn_mw, np.clip(sold_mw, high_mw - made_mw, high_mw)
+        # The charge for a sale may rest only on the output that a plant seldom falls short of.
+        fed_mw = sum(spike.plants_mw.values(), 0 * made_mw) if np.max(sold_mw) > 0 else made_mw
+        line_mw = low_mw - fed_mw + spike.load_mw, np.clip(sold_mw, high_mw - made_mw, high_mw)
         return Setting(
             book.intervals.step_hours,
             (0, self._today.size - self._begun),

@@ -40,14 +40,17 @@ def plan(
     desk = open_desk(site, overrides)
     market, clock, storages = desk.market, desk.market.clock, desk.site.storage
     position = Position.opening(desk.site, clock.day_start(day), parse_soc(desk.site, soc))
-    bidder, history = desk.bidder(strategy), desk.history
-    bidder.intend(Context(market.site, clock.day_ahead_gate(day), history, position, bidder.issuer))
+    bidder, gate = desk.bidder(strategy), clock.day_ahead_gate(day)
+    # Later prices are hidden, but every outage that the owner has declared counts.
+    outages = (notice._replace(known_at=0) for notice in desk.history.outages)
+    history = desk.history.with_outages(outages).as_of(position.at if awards else gate.at)
+    bidder.intend(Context(market.site, gate, history, position, bidder.issuer))
     if awards:
         position.awards[day] = market.read_awards(awards, day)
     [planned] = operating_plans(market, position, history, day, 1)
     check_deliverable(desk.site, planned.awards, awards, position.soc_mwh, planned.mw)
     if not (files := plan_files(market, position, history, day)):
-        reasons = market.caveats(clock.day_ahead_gate(day))
+        reasons = market.caveats(gate)
         problem = f"{site}: market {desk.site.market.name!r} has no operating plan for this site."
         raise InputError(" ".join((problem, *(reasons or ["Submit the files of `voltbid bid`."]))))
     paths = write_output(out, files, (day, "plan"))

@@ -24,6 +24,7 @@ class Aims(NamedTuple):
     storage: Storage
     opening_mwh: float
     discharged_mwh: float
+    budget_mwh: float
     available: Availability
     awarded_mw: Floats
     """Its energy awards, which come first."""
@@ -70,7 +71,7 @@ def _solved(aims: list[Aims], setting: Setting) -> list[Floats]:
     loss: Any = 0
     blocks = list(model.storage.values())
     for block, own in zip(blocks, aims, strict=True):
-        storage, opening_mwh, spent_mwh, available, awarded_mw, backing, wished_mw = own
+        storage, opening_mwh, spent_mwh, budget_mwh, available, awarded_mw, backing, wished_mw = own
         add_storage(
             block,
             storage,
@@ -83,24 +84,26 @@ def _solved(aims: list[Aims], setting: Setting) -> list[Floats]:
             available=available,
         )
         loss += block.wear_cost + block.recovery_cost
+        if np.isfinite(budget_mwh):
+            model.rules.add(hours * sum(block.discharge_mw.values()) <= budget_mwh)
         for t, due in enumerate(Backing(*row) for row in np.column_stack(backing).tolist()):
             there, bought, sold = block.available[t], block.charge_mw[t], block.discharge_mw[t]
             mw, weight = wished_mw.item(t), _RANK * cost
-            if not setting.price_range[0] < prices[t] < setting.price_range[1] and np.isnan(mw):
-                # The owner bars one way at this price, and the other is still open.
-                loss += weight * (sold if prices[t] <= setting.price_range[0] else bought)
+            traded_mw = sold - bought - due.called_mw
+            # No trade passes the owner's prices or the ratings, even for the sake of an award.
+            may_sell = prices[t] > setting.price_range[0] or awarded_mw[t] > 0
+            may_buy = prices[t] < setting.price_range[1] or awarded_mw[t] < 0
+            if due.called_mw or not (may_sell and may_buy):
+                loss += _RANK**4 * cost * beyond(traded_mw - there.discharge_mw * may_sell)
+                loss += _RANK**4 * cost * beyond(-traded_mw - there.charge_mw * may_buy)
             if awarded_mw[t]:
                 mw, weight = awarded_mw.item(t), _RANK**3 * cost
             if not np.isnan(mw):
                 # Each way on its own, or buying and selling at once would make room for free.
                 for flow, aim_mw in ((sold, mw + due.called_mw), (bought, -mw - due.called_mw)):
                     loss += weight * (2 * beyond(max(aim_mw, 0.0) - flow) + flow)
-            if due.called_mw:
-                model.rules.add(
-                    (-there.charge_mw, sold - bought - due.called_mw, there.discharge_mw)
-                )
-            needs = [(due.up_mw, sold - bought - due.called_mw - there.discharge_mw)]
-            needs += [(due.down_mw, bought - sold + due.called_mw - there.charge_mw)]
+            needs = [(due.up_mw, traded_mw - there.discharge_mw)]
+            needs += [(due.down_mw, -traded_mw - there.charge_mw)]
             for soc_mwh in (block.soc_mwh[t - 1], block.soc_mwh[t]) if t else (block.soc_mwh[t],):
                 needs += [(due.held_mwh, there.floor_mwh - soc_mwh)]
                 needs += [(due.room_mwh, soc_mwh - there.ceiling_mwh)]

@@ -1,5 +1,6 @@
 """Offers that carry out a day's plan if no real-time bid replaces them."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -38,6 +39,11 @@ def _following(
         dict(default_curves(site, history, plan.awards, period)),
         gate.intervals.position_of(start),
     )
+    # What the storages take beyond the import limit, the plants must make at any price.
+    fed_mw = site.connection.site_range_mw[0] - sum(plan.mw[s.name][t] for s in site.storage)
+    for plant in site.renewable if site.limits.min_sell_price is None else ():
+        own_mw = min(max(fed_mw, 0.0), plan.output_mw[plant.name][t])
+        curves[plant.name], fed_mw = curves[plant.name].within(own_mw, math.inf), fed_mw - own_mw
     for storage in site.storage:
         sell_from, buy_until = site.limits.price_range
         if not plan.awards.mw_of(storage.name)[t:].any():

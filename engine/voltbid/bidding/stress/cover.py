@@ -98,7 +98,7 @@ def covers_of(book: Book, load_mw: float, plants_mw: Floats, financial: Flags) -
     )
     lows_mw, highs_mw = ([each.output_range_mw[side] for each in headrooms] for side in (0, 1))
     # A purchase that the owner's price limit may refuse cannot be counted on.
-    in_share = _share(in_mw, sum(lows_mw)) * (site.limits.max_buy_price is None)
+    in_share = _share(in_mw, sum(lows_mw)) * (site.limits.price_range[1] >= site.limits.cover_price)
     out_share = _share(out_mw, sum(highs_mw))
     rules, covers = book.market.rules, []
     tick_mw, blind_hours = 10.0**-rules.mw_decimals, blind_minutes(rules) / 60

@@ -7,7 +7,7 @@ import numpy as np
 
 from voltbid.arrays import Floats
 from voltbid.bidding.budget import sellable_mwh
-from voltbid.bidding.context import Context, position_at
+from voltbid.bidding.context import Context, commitments_at, position_at
 from voltbid.bidding.stress.book import Book, horizon
 from voltbid.bidding.stress.cover import Cover, blind_minutes
 from voltbid.bidding.stress.spike import AnsweredSpike, UnansweredSpike, spike_of
@@ -113,6 +113,10 @@ class StressLimit:
                 cut[n] = bids[n]._replace(curve=bids[n].curve.at_most(top_mw))
             if not chosen:
                 break
+            if self._site.renewable:
+                # A purchase beyond the import limit may have leant on a plant's sale.
+                held = commitments_at(context, self._site, self._market.clock.award_step_s)
+                cut = held.trimmed(cut, decimals)
         return cut
 
     def _least_loss(self, spike: AnsweredSpike | UnansweredSpike, context: Context) -> Floats:
@@ -179,10 +183,11 @@ def _fullest_share(spike: AnsweredSpike, context: Context) -> Floats:
 
 
 def _left_mwh(context: Context, cover: Cover, intervals: Intervals) -> Floats:
-    """By interval: what the cycle limit would allow then, with no further sale."""
+    """By interval: what the cycle limit and the budget allow then, with no further sale."""
     storage, clock = cover.storage, context.history.clock
     left_mwh = np.full(intervals.size, storage.daily_discharge_mwh)
-    budget_mwh = sellable_mwh(context, storage)
+    calls_mwh = cover.backing.raised_mw.cumsum() * intervals.step_hours
+    budget_mwh = sellable_mwh(context, storage) - calls_mwh
     if storage.max_daily_cycles is None:
         return left_mwh.clip(max=budget_mwh)
     position = position_at(context)

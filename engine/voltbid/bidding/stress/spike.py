@@ -39,9 +39,11 @@ class Spike:
         self.financial = financial_intervals(book)
         self.plants_mw = {plant.name: cautious_mw(book, plant) for plant in site.renewable}
         made_mw = sum(self.plants_mw.values(), np.zeros(book.intervals.size))
-        loads = (each.name for each in site.load if each.name in book.energy_mw)
-        load_mw = sum(highest_mw(book, f"output:{name}") for name in loads)
-        self.covers = covers_of(book, load_mw, made_mw, self.financial)
+        loads_mw = {each.name: highest_mw(book, f"output:{each.name}") for each in site.load}
+        self.load_mw = sum(loads_mw.values())
+        """What the loads may take of the line, whether or not the limit counts their cost."""
+        load_mw = sum(mw for name, mw in loads_mw.items() if name in book.energy_mw)
+        self.covers = covers_of(book, self.load_mw, made_mw, self.financial)
         self.made_mw = made_mw.clip(max=site.connection.site_range_mw[1])
         """What the plants can be counted on to send down the line."""
         self.drawn_mw = load_mw / site.connection.line_efficiency + sum(

@@ -66,7 +66,7 @@ class Steering:
     ) -> float:
         """The highest output at an ordinary price that leaves storage ``n`` its floor."""
         day_end = self.intervals.position_of(self._market.clock.day_start(context.day + ONE_DAY))
-        most_mw = path.most_mw(span, self.floors_mwh[n], self._needs_mwh[n][:day_end])
+        most_mw = path.most_mw(span, self.floors_mwh[n], self._needs_mwh[n], day_end)
         if most_mw == math.inf:
             return most_mw
         most_mw = math.floor(most_mw * 10**mw_decimals + 1e-4) / 10**mw_decimals
@@ -236,7 +236,7 @@ class _Emptiest:
         self._usable_mwh = soc_mwh - storage.min_soc_mwh
         self._leak_mwh = (1 - storage.retention(self._hours)) * storage.usable_mwh
         first, clock = intervals.position_of(measured_at), context.history.clock
-        budget_mwh = sellable_mwh(context, storage)
+        self._budget_mwh = budget_mwh = sellable_mwh(context, storage)
         spent_mwh = position_at(context).discharged_mwh.get(storage.name, 0.0)
         self._left_mwh = min(storage.daily_discharge_mwh - spent_mwh, budget_mwh)
         if measured_at >= context.intervals.start:
@@ -263,8 +263,9 @@ class _Emptiest:
             top_mwh = cover.top_mwh.item(t) - storage.min_soc_mwh
             self._usable_mwh = min(max(self._usable_mwh - lost_mwh, 0.0), top_mwh)
             self._left_mwh -= max(net_mw, 0.0) * self._hours
+            self._budget_mwh -= max(net_mw, 0.0) * self._hours
 
-    def most_mw(self, span: slice, floor_mwh: Floats, needs_today_mwh: Floats) -> float:
+    def most_mw(self, span: slice, floor_mwh: Floats, needs_mwh: Floats, day_end: int) -> float:
         """The highest output through ``span`` that leaves the charge and the allowance needed."""
         storage, raised_mw, most_mw = self.cover.storage, self.cover.backing.raised_mw, math.inf
         for count, needed_mwh in enumerate(floor_mwh[span.start + 1 : span.stop + 1].tolist(), 1):
@@ -272,13 +273,15 @@ class _Emptiest:
                 spare_mwh = (self._usable_mwh - needed_mwh) / count - self._leak_mwh
                 mw = output_drawing_mw(storage, spare_mwh, self._hours) - raised_mw[span].max()
                 most_mw = min(most_mw, float(mw))
-        later_mwh = needs_today_mwh[span.start + 1 :]
-        if self._left_mwh < math.inf and later_mwh.any():
-            called_mwh = raised_mw[span.start : len(needs_today_mwh) - 1].cumsum() * self._hours
+        # The cycle limit starts anew at midnight, but the budget must last for tomorrow's sales.
+        for left_mwh, end in ((self._left_mwh, day_end), (self._budget_mwh, len(needs_mwh))):
+            if left_mwh == math.inf or not (later_mwh := needs_mwh[span.start + 1 : end]).any():
+                continue
+            called_mwh = raised_mw[span.start : end - 1].cumsum() * self._hours
             kept_mwh = (
                 (later_mwh * storage.discharge_efficiency + called_mwh) * (later_mwh > 0)
             ).max()
-            spare_mwh = max(self._left_mwh - kept_mwh, 0.0)
+            spare_mwh = max(left_mwh - kept_mwh, 0.0)
             most_mw = min(most_mw, spare_mwh / ((span.stop - span.start) * self._hours))
         return most_mw
 
