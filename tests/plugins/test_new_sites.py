@@ -258,6 +258,7 @@ def test_a_plan_keeps_the_sites_limits_and_its_offers_deliver(tmp_path, kind):
     assert mw.clip(0).sum() <= site.storage[0].yearly_discharge_mwh + 0.01
     assert mw[plan.prices <= sell_from].max(initial=0) == 0
     assert mw[plan.prices >= buy_until].min(initial=0) == 0
+    assert min(each.curve.mw_at(501) for each in plan.standing) == 0
     position.submit(next(clock.real_time_gates(TODAY)), plan.standing, clock.real_time_step_s)
     ledger = pd.DataFrame(Venue(desk.market, desk.history, position).advance(start + 24 * 3600))
     assert ledger[ledger["day_ahead_mw"] > 0]["dispatch_mw"].mean() > 19.5

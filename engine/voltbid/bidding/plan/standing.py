@@ -46,6 +46,8 @@ def _following(
         curves[plant.name], fed_mw = curves[plant.name].within(own_mw, math.inf), fed_mw - own_mw
     for storage in site.storage:
         sell_from, buy_until = site.limits.price_range
+        if plan.awards.mw_at(start, storage.name) >= 0:
+            buy_until = min(buy_until, site.limits.cover_price)
         if not plan.awards.mw_of(storage.name)[t:].any():
             sell_from = max(sell_from, plan.prices.min() + storage.wear_cost)
             buy_until = min(buy_until, plan.prices.max())
