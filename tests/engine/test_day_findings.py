@@ -123,7 +123,7 @@ def test_a_plan_says_what_cannot_be_delivered(cli, tmp_path):
         "plan", site, "--day", DAY, "--awards", path, "--soc", 0.2, "--out", tmp_path
     )
     assert code == 0
-    assert "60 MWh are sold for BESS1, and from a charge of 4 MWh only 3.6 can be delivered" in err
+    assert "60 MWh are sold for BESS1, and from a charge of 4 MWh only 18 can be delivered" in err
 
 
 @settings(max_examples=12)

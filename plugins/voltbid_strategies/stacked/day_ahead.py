@@ -31,7 +31,7 @@ from voltbid_strategies.shared.colocated.expected_output import (
 from voltbid_strategies.shared.terms import Terms
 from voltbid_strategies.stacked.offer_plan import Gains, SalesCap
 from voltbid_strategies.stacked.options import TAIL_SHARE, StackedOptions
-from voltbid_strategies.stacked.paying import Offer
+from voltbid_strategies.stacked.paying import Sale
 from voltbid_strategies.stacked.premium import Premium
 from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock
 from voltbid_strategies.stacked.stored_plans import stored_blocks, stored_plan
@@ -145,7 +145,7 @@ def metered_bids(context: Context, market: Market, premium: Premium) -> Iterator
             yield from (bid for bid in bids if any(bid.curve.mw))
 
 
-def energy_offers(context: Context, premium: Premium, bids: Sequence[Bid]) -> list[Offer]:
+def energy_offers(context: Context, premium: Premium, bids: Sequence[Bid]) -> list[Sale]:
     """Those of ``bids`` that sell energy, each with what it is expected to gain."""
     prices, offers = context.forecast().quantiles, []
     premiums = premium.share(prices) * premium.scale(prices) * context.intervals.step_hours
@@ -153,7 +153,7 @@ def energy_offers(context: Context, premium: Premium, bids: Sequence[Bid]) -> li
         span = context.intervals.span(bid.start, bid.end)
         clears = prices[:, span] > bid.curve.prices[-1]
         gain = bid.curve.mw[-1] * (clears * premiums[:, span]).mean(axis=0).sum()
-        offers.append(Offer(bid, float(gain), max(float(clears.mean()), 1 / len(prices))))
+        offers.append(Sale(bid, float(gain), max(float(clears.mean()), 1 / len(prices))))
     return offers
 
 

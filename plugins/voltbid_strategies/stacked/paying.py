@@ -16,7 +16,7 @@ _RESERVE_BLOCK_S = 4 * 3600
 _LEAST_MW = 1e-9
 
 
-class Offer(NamedTuple):
+class Sale(NamedTuple):
     """A day-ahead sale, of energy or of a reserve that is bought back."""
 
     bid: Bid
@@ -60,7 +60,7 @@ def paying_bids(
     market: Market,
     stress: StressLimit,
     valuers: Mapping[Storage, Valuer],
-    offers: Sequence[Offer],
+    offers: Sequence[Sale],
 ) -> list[Bid]:
     """``offers``, each run of them whole, halved, cut to what needs no cover, or left out."""
     runs, limits = list(_runs(offers)), market.site.limits
@@ -98,7 +98,7 @@ def paying_bids(
     return [bid for run, share in zip(runs, shares, strict=True) for _, bid in _part(run, share)]
 
 
-def _part(run: Sequence[Offer], share: float) -> Iterator[tuple[Offer, Bid]]:
+def _part(run: Sequence[Sale], share: float) -> Iterator[tuple[Sale, Bid]]:
     """So much of each period's MW, kept for the offers that gain most."""
     for _, same in groupby(run, lambda offer: offer.bid.start):
         offers = sorted(same, key=lambda offer: -offer.gain / offer.bid.curve.mw[-1])
@@ -113,18 +113,18 @@ def _within(bid: Bid, mw: float) -> Bid:
     return bid._replace(curve=bid.curve.at_most(mw))
 
 
-def _runs(offers: Sequence[Offer]) -> Iterator[list[Offer]]:
+def _runs(offers: Sequence[Sale]) -> Iterator[list[Sale]]:
     """A resource's energy sales that follow one another, or its reserves in a few hours."""
     first = min((offer.bid.start for offer in offers), default=0)
 
-    def group(offer: Offer) -> tuple[str, int]:
+    def group(offer: Sale) -> tuple[str, int]:
         is_energy = offer.bid.product == ENERGY
         return offer.bid.resource, -1 if is_energy else (
             offer.bid.start - first
         ) // _RESERVE_BLOCK_S
 
     for _, own in groupby(sorted(offers, key=lambda o: (group(o), o.bid.start)), group):
-        run: list[Offer] = []
+        run: list[Sale] = []
         for offer in own:
             if run and offer.bid.start > run[-1].bid.end:
                 yield run
@@ -133,7 +133,7 @@ def _runs(offers: Sequence[Offer]) -> Iterator[list[Offer]]:
         yield run
 
 
-def _most_mwh(run: Sequence[Offer], hours: float) -> float:
+def _most_mwh(run: Sequence[Sale], hours: float) -> float:
     """The most that it sells within so many hours."""
     sizes = [(b.start, b.curve.mw[-1] * (b.end - b.start) / 3600) for b, *_ in run]
     return max(

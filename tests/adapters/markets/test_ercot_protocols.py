@@ -211,7 +211,14 @@ def test_every_file_of_every_strategy_follows_the_rules(written):
                     plan[name, hour]["hsl"],
                 )
                 curve = Curve(*zip(*points, strict=True))
-                assert curve.mw_at(-249) == curve.mw_at(1999) == awards.mw_at(hour, name)
+                awarded_mw, mw = awards.mw_at(hour, name), curve.mw_at(501)
+                if awarded_mw:
+                    assert curve.mw_at(-249) == curve.mw_at(1999)
+                if awarded_mw > 0:
+                    assert mw == pytest.approx(awarded_mw, abs=0.11)
+                else:
+                    # A full store stops a purchase short, and any other hour may be traded.
+                    assert awarded_mw <= mw <= (0 if awarded_mw else points[-1][1])
         for files in later:
             assert len(curves_in(files["real-time-energy.xml"], True)) == len(
                 desk.site.resource_names

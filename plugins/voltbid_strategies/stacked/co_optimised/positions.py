@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid import ENERGY, Bid, Context, Curve, Floats, Market, ReserveProduct, Storage
-from voltbid_strategies.stacked.paying import Offer
+from voltbid_strategies.stacked.paying import Sale
 
 _HISTORY_DAYS, _HALF_LIFE_DAYS, _USUAL_DAYS = 120, 30, 7
 # An assumption for a market with no past: real time pays this share of the day-ahead price. It
@@ -74,7 +74,7 @@ def buy_back_share(ahead: Floats, later: Floats) -> float:
 
 def reserve_positions(
     context: Context, market: Market, energy_bids: Sequence[Bid], risk: float = 0.0
-) -> Iterator[Offer]:
+) -> Iterator[Sale]:
     """Offers at the expected buy-back price, of the power that the site's ``energy_bids`` leave.
 
     Each MW goes to the likeliest gain that has room under its cap. A ``risk`` of 1 sells no more
@@ -109,7 +109,7 @@ def reserve_positions(
                     line_mw[sides, span] -= mw * product.power_per_mw
                     curve = Curve.from_blocks(sell=[(spread.buy_back[span].mean(), mw)])
                     gain = mw * intervals.step_hours * spread.gain[span].sum()
-                    yield Offer(Bid(storage.name, product.name, *period, curve), float(gain))
+                    yield Sale(Bid(storage.name, product.name, *period, curve), float(gain))
 
 
 def _top_mw(
