@@ -111,7 +111,7 @@ def _warnings(site: Site, days: int) -> Iterator[str]:
     if site.renewable or site.load:
         yield (
             "Revenue is the whole site's, so the costs in [finance] must be too. Plants and loads "
-            "stay as they were in the history, and any tax credit runs to the project's end."
+            "stay as they were in the history."
         )
 
 

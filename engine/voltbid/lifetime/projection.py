@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid.arrays import Floats
-from voltbid.lifetime.trials import Trial
+from voltbid.lifetime.trials import FLOWS, Trial
 from voltbid.physics.ageing import DAYS_PER_YEAR, Age, Duty
 from voltbid.physics.life import cells_of
 from voltbid.site.lifetime import Finance, Renewal
@@ -100,6 +100,8 @@ def project(
         capacity_mwh = _run_year(banks, trials)
         weights = _weights(trials, capacity_mwh.sum(axis=1), extend=True)
         earned = np.einsum("td,tdf->df", weights, flows)
+        if year > finance.tax_credit_years:
+            earned[:, FLOWS.index("revenue")] -= earned[:, FLOWS.index("tax_credit")]
         rows.append((capacity_mwh, earned, augmented_mwh, replaced_mwh))
     return Projection(opening_mwh, *map(np.array, zip(*rows, strict=True)))
 

@@ -25,7 +25,7 @@ from voltbid.site.lifetime import Budget
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
-FLOWS = ("revenue", "wear_cost", "discharged_mwh", "charging_cost")
+FLOWS = ("revenue", "wear_cost", "discharged_mwh", "charging_cost", "tax_credit")
 """What a trial keeps of each day. ``revenue`` is the profit before the wear that ages cells."""
 
 
@@ -167,7 +167,8 @@ def _flows(storages: Sequence[Storage], ledger: pd.DataFrame, hours: float) -> F
         + (charged_mwh - ahead_mwh) * ledger["real_time_price"]
         + (ledger["operating_cost"] + ledger["wear_cost"] - wear_cost) * is_storage
     )
-    columns = ledger["profit"] + wear_cost, wear_cost, discharged_mwh, charging_cost
+    revenue = ledger["profit"] + wear_cost
+    columns = revenue, wear_cost, discharged_mwh, charging_cost, ledger["tax_credit"]
     return np.column_stack([np.bincount(ledger["day"], column) for column in columns])
 
 

@@ -171,6 +171,8 @@ class Finance(Settings):
     """The fraction by which revenue and costs alike rise each year, from year 1."""
     investment_credit: Fraction = 0.0
     """The share of ``capital_cost`` that comes back in year 1."""
+    tax_credit_years: int = Field(default=10, ge=0)
+    """How many of the project's years earn ``[tax_credit]``. The US credit runs for ten."""
     revenue_trend: YearlyRate = 0.0
     """The yearly change in revenue after year 1 and before inflation, as a fraction."""
     revenue_path: tuple[NonNegative, ...] = ()

@@ -30,13 +30,13 @@ def site_with(folder, ageing=STEADY, **finance):
     return write_site(folder, market_until(PLAIN_DAY, 16), storage=[battery], **tables)
 
 
-def by_hand(ageing=STEADY, shape=(1.0,) * 365, **finance):
+def by_hand(ageing=STEADY, shape=(1.0,) * 365, credit=0, **finance):
     """A day cycles the whole capacity once, buying at 20 and selling at 70 times its ``shape``."""
     site = site_of(
         storage=[IDEAL | ({"ageing": ageing} if ageing else {})], finance=FINANCE | finance
     )
     duties = {"BESS1": np.tile([24.0, 0, 0, 1, 2], (len(shape), 1))}
-    days = np.array([[50 * each, 0, 1, 20] for each in shape])
+    days = np.array([[50 * each + credit, 0, 1, 20, credit] for each in shape])
     return Appraisal.of(site, [Trial(mwh, days * mwh, duties) for mwh in (100, 80)])
 
 
@@ -68,6 +68,12 @@ def test_a_year_by_hand():
 def test_a_revenue_path_runs_on():
     revenue = by_hand(None, revenue_path=[1, 0.5], years=3).years["revenue"]
     assert revenue.tolist() == pytest.approx(np.array([0, 1, 0.5, 0.5]) * 365 * 5000)
+
+
+@pytest.mark.parametrize(("stated", "years"), [({}, 10), ({"tax_credit_years": 4}, 4)])
+def test_a_tax_credit_ends(stated, years):
+    revenue = by_hand(None, credit=30, years=12, **stated).years["revenue"][1:] / (365 * 100)
+    assert revenue.tolist() == pytest.approx([80] * years + [50] * (12 - years))
 
 
 def test_selling_at_the_levelised_cost_breaks_even():
