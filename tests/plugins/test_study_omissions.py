@@ -19,6 +19,8 @@ OMISSIONS = {
     "outages": {"outage": [OUTAGE | {"forced": True}]},
     "fees": {"fee": [{"name": "grid", "direction": "import", "per_mwh": 4}]},
     "auxiliary load": {"storage": [BATTERY | {"auxiliary_mw": 0.2}]},
+    "yearly budget": {"storage": [BATTERY | {"budget": {"cycles": 200}}]},
+    "initial_health": {"storage": [BATTERY | {"ageing": {"model": "lfp", "initial_health": 0.8}}]},
 }
 
 

@@ -23,7 +23,7 @@ StudyTo = Annotated[date | None, day_option("--to", "By default, the last in the
 def refuse_omissions(
     desk: "voltbid.Desk", first_day: date, last_day: date, also: Sequence[str] = ()
 ) -> None:
-    """For a study whose model has no outages, fees or auxiliary load, nor the tables ``also``."""
+    """For a study whose model has only new, ideal storages and no fees, nor the tables ``also``."""
     site, history = desk.site, desk.history
     intervals = history.clock.real_time_intervals(first_day, last_day)
     resources: list[voltbid.Storage | voltbid.Renewable] = [*site.storage, *site.renewable]
@@ -33,6 +33,8 @@ def refuse_omissions(
         ),
         "the fees": site.fee,
         "the auxiliary load": any(s.auxiliary_mw or s.auxiliary_series for s in site.storage),
+        "the yearly budget": any(s.budget for s in site.storage),
+        "the initial_health": any(s.ageing and s.ageing.initial_health < 1 for s in site.storage),
         **{f"[{table}]": getattr(site, table) for table in also},
     }
     if omitted := [what for what, is_there in found.items() if is_there]:
