@@ -211,9 +211,8 @@ def test_currencies_and_locations_are_compared(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "check", "words"),
     [
-        ({"power_mw": 50_000}, "rating", "last 7.2 seconds"),
+        ({"power_mw": 5000}, "rating", "last 1.2 minutes"),
         ({"energy_mwh": 100_000}, "rating", "last 2,000 hours"),
-        ({"power_mw": 50_000, "energy_mwh": 100_000}, "rating", "divide kW"),
         ({"charge_efficiency": 0.08}, "rating", "not the loss"),
         ({"wear_cost": 20_000}, "rating", "per MWh"),
         ({"power_mw": 0.09, "energy_mwh": 0.18}, "bid-step", "only 0 of its 0.09 MW (0%)"),
@@ -223,6 +222,14 @@ def test_currencies_and_locations_are_compared(tmp_path):
 def test_ratings_that_make_no_sense(changes, check, words):
     (finding,) = of_frames(clean(), storage=[BATTERY | changes])
     assert (finding.check, words in str(finding)) == (check, True)
+
+
+@pytest.mark.parametrize("energy_mwh", [100, 100_000])
+def test_a_battery_in_kw_is_refused_unless_silenced(tmp_path, energy_mwh):
+    storage = [BATTERY | {"power_mw": 50_000, "energy_mwh": energy_mwh}]
+    with pytest.raises(InputError, match=r"50,000 MW is more than any.*divide kW"):
+        Desk.open(write_site(tmp_path, clean(), storage=storage))
+    assert not findings(tmp_path, storage=storage, checks={"silence": ["rating"]})
 
 
 OUTAGE = {"resource": "BESS1", "start": "2024-03-05T00:00:00", "end": "2024-03-06T00:00:00"}

@@ -61,9 +61,17 @@ def test_a_late_or_incomplete_forecast_is_reported(tmp_path, table):
 @pytest.mark.parametrize(
     ("mean", "check"), [(np.where(HOURS == 5, -9999, HOURS), "placeholder"), (HOURS / 500, "scale")]
 )
-def test_a_misread_forecast_is_not_bid_on(tmp_path, mean, check):
-    run = forecast(open_desk(tmp_path, rows(mean=mean)), PLAIN_DAY, PLAIN_DAY)
-    assert f"[{check}]); used recent-days" in next(iter(run.fallbacks))
+def test_a_misread_forecast_is_refused_unless_silenced(cli, tmp_path, mean, check):
+    site, out = open_desk(tmp_path, rows(mean=mean)).site.path, ("--out", tmp_path / "out")
+    days, strategy = ("--from", PLAIN_DAY, "--to", PLAIN_DAY), ("--strategy", "schedule")
+    for command, *words in (
+        ("bid", "--day", PLAIN_DAY, *strategy),
+        ("backtest", *days, *strategy),
+        ("forecast", *days),
+    ):
+        code, _, err = cli(command, site, *words, *out)
+        assert (code, f"[{check}]" in err) == (2, True), err
+    assert made(Desk.open(site, {"checks.silence": [check]})).mean == pytest.approx(mean)
 
 
 def test_a_quantile_named_as_a_fraction_is_refused(tmp_path):

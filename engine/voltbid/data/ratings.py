@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from voltbid.data.readers.misreads import Found, Misread
 from voltbid.intervals import HOUR_S, MINUTE_S
 from voltbid.market.fitting import round_mw
 from voltbid.market.rules import MarketRules
@@ -17,10 +18,13 @@ _LEAST_BID_SHARE = 0.9
 _KILO = "Ratings are in MW and MWh: divide kW and kWh by 1000."
 
 
-def rating_findings(site: Site, rules: MarketRules) -> Iterator[DataFinding]:
+def rating_findings(site: Site, rules: MarketRules) -> Iterator[Found]:
     for storage in site.storage_as_built:
-        for problem, cure in _oddities(storage, rules):
-            yield DataFinding("rating", f"{site.path}, storage {storage.name}", problem, cure)
+        place = f"{site.path}, storage {storage.name}"
+        if (mw := max(storage.max_charge_mw, storage.max_discharge_mw)) > _LARGEST_MW:
+            problem = f"{mw:,g} MW is more than any storage that has been built"
+            yield Misread(DataFinding("rating", place, problem, _KILO))
+        yield from (DataFinding("rating", place, *each) for each in _oddities(storage, rules))
     ratings = {each.name: max(each.max_charge_mw, each.max_discharge_mw) for each in site.storage}
     for name, mw in (ratings | {plant.name: plant.power_mw for plant in site.renewable}).items():
         if (bid_mw := round_mw(mw, rules.mw_decimals)) < _LEAST_BID_SHARE * mw:
@@ -46,8 +50,6 @@ def _oddities(storage: Storage, rules: MarketRules) -> Iterator[tuple[str, str]]
     mw = max(storage.max_charge_mw, storage.max_discharge_mw)
     if not _SHORTEST_HOURS <= (hours := storage.energy_mwh / mw) <= _LONGEST_HOURS:
         yield f"{storage.energy_mwh:,g} MWh at {mw:,g} MW last {duration_text(hours)}", _KILO
-    elif mw > _LARGEST_MW:
-        yield f"{mw:,g} MW is more than any storage that has been built", _KILO
     round_trip = storage.charge_efficiency * storage.discharge_efficiency
     if round_trip < _LEAST_ROUND_TRIP:
         yield (

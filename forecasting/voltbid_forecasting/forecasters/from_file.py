@@ -10,7 +10,16 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 from pydantic import field_validator
 
-from voltbid import Floats, Forecast, Forecaster, ForecastError, History, Market, SitePath
+from voltbid import (
+    Floats,
+    Forecast,
+    Forecaster,
+    ForecastError,
+    History,
+    InputError,
+    Market,
+    SitePath,
+)
 from voltbid.data import DataSource, like_placeholders
 from voltbid_forecasting.distribution.probabilistic import (
     FEWEST_ERROR_DAYS,
@@ -68,7 +77,7 @@ class FromFile(DensityForecaster):
             raise ForecastError(
                 f"{self.options.path} had published no forecast of the whole day in time"
             )
-        self._refuse_misreads(published.mean, history, target)
+        self._refuse_misreads(published.mean, history, day, target)
         if np.isnan(published.quantiles).any():
             return replace(super().predict(history, day, target), mean=published.mean)
         intervals = self.clock.day_ahead_intervals(day)
@@ -99,17 +108,21 @@ class FromFile(DensityForecaster):
             return forecast
         return Published(actual, np.broadcast_to(actual, forecast.quantiles.shape))
 
-    def _refuse_misreads(self, mean: Floats, history: History, target: str) -> None:
-        silence, sizes = self.market.site.checks.silence, np.abs(history[target].values[-500:])
-        if (
-            "placeholder" not in silence
-            and like_placeholders(mean, self.clock.rules.currency).any()
-        ):
-            raise ForecastError(f"{self.options.path} has a placeholder [placeholder]")
+    def _refuse_misreads(self, mean: Floats, history: History, day: date, target: str) -> None:
+        sizes = np.abs(history[target].values[-500:])
         is_price = target in ("day_ahead", "real_time") and not np.isnan(sizes).all()
         is_small = is_price and np.abs(mean).max() < min(np.nanmedian(sizes) / 100, 1)
-        if "scale" not in silence and is_small and np.ptp(mean):
-            raise ForecastError(f"{self.options.path} seems to be per kWh, not per MWh [scale]")
+        if like_placeholders(mean, self.clock.rules.currency).any():
+            check, problem = "placeholder", "holds a placeholder. Remove that row"
+        elif is_small and np.ptp(mean):
+            check, problem = "scale", "seems to be per kWh. Give it per MWh"
+        else:
+            return
+        if check not in self.market.site.checks.silence:
+            raise InputError(
+                f"{self.options.path}: the {target} forecast for {day} {problem}. If it is right "
+                f'as it stands, add "{check}" to silence under [checks]. [{check}]'
+            )
 
     def _read_changes(self) -> None:
         """A running daemon meets new files and new rows."""
