@@ -12,7 +12,11 @@ from measure import measure_backtest, site_file
 
 NYISO = dict.fromkeys(("nyiso-nyc", "nyiso-longil", "nyiso-north", "nyiso-west"), 2019)
 TEST_YEARS = NYISO | dict.fromkeys(("ercot-houston", "ercot-west"), 2024)
-REAL_GATE = {"market.real_time_gate_minutes": 75, "market.real_time_bid_minutes": 60}
+REAL_GATE = {
+    "market.real_time_gate_minutes": 75,
+    "market.real_time_bid_minutes": 60,
+    "market.dispatches_within_charge": True,
+}
 CASES = {
     "default": (TEST_YEARS, {}),
     "one-hour": (TEST_YEARS, {"storage.energy_mwh": 50}),

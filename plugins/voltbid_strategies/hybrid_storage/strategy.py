@@ -38,6 +38,7 @@ from voltbid_strategies.hybrid_storage.tracking import (
     price_taker_curves,
     set_points,
 )
+from voltbid_strategies.shared.firm_curves import firm_bids
 from voltbid_strategies.shared.reserve_history import expected_products, recent_prices
 from voltbid_strategies.shared.scheduling.limit_prices import with_limit_prices
 from voltbid_strategies.shared.terms import Terms, outage_digest
@@ -116,7 +117,7 @@ class HybridStorage(Strategy):
 
     def real_time(self, context: Context) -> Iterator[Bid]:
         if trades_in_real_time(self.market.rules) and not self.options.price_maker:
-            return self._trade_around_awards(context)
+            return firm_bids(context, self.market, self._trade_around_awards(context))
         return self._follow_day_ahead_plan(context)
 
     def _follow_day_ahead_plan(self, context: Context) -> Iterator[Bid]:

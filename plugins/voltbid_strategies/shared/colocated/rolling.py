@@ -25,6 +25,7 @@ from voltbid_strategies.shared.colocated.expected_output import expected_mw, met
 from voltbid_strategies.shared.colocated.offers import IDLE, Offer, best_offer, fixed_offer
 from voltbid_strategies.shared.colocated.options import ProgramOptions
 from voltbid_strategies.shared.colocated.rewards import Payoff
+from voltbid_strategies.shared.firm_curves import firm_bids
 from voltbid_strategies.shared.terms import outage_digest
 
 PathSource: TypeAlias = Callable[[History, date, Floats], Paths]
@@ -50,6 +51,9 @@ class Rolling:
         self._values_key: tuple[object, ...] = ()
 
     def bids(self, context: Context) -> Iterator[Bid]:
+        return firm_bids(context, self._market, self._best_bids(context))
+
+    def _best_bids(self, context: Context) -> Iterator[Bid]:
         self._refresh(context)
         day = self._market.clock.day_ahead_intervals(context.day)
         site, delivery, (first, end, step_s) = self._site, self._delivery, context.intervals

@@ -1,0 +1,49 @@
+"""Real-time curves that can be delivered, however the bids before them clear."""
+
+from collections.abc import Iterable, Iterator
+
+from voltbid import Bid, Context, Curve, Market, Storage, drawn_mwh
+
+
+def firm_bids(context: Context, market: Market, bids: Iterable[Bid]) -> Iterator[Bid]:
+    """Energy ``bids``, in the order of time, cut where the opening charge is still in doubt."""
+    if market.rules.dispatches_within_charge or not market.rules.real_time_curves:
+        yield from bids
+        return
+    reach = {storage.name: _Reach(context, storage) for storage in market.site.storage}
+    for bid in bids:
+        if own := reach.get(bid.resource):
+            bid = bid._replace(curve=own.take(bid.curve, (bid.end - bid.start) / 3600))
+        yield bid
+
+
+class _Reach:
+    """The least and the most charge that a storage's curves could leave it with."""
+
+    def __init__(self, context: Context, storage: Storage) -> None:
+        self._storage, hours = storage, context.history.clock.real_time_step_s / 3600
+        measured_at, self._least_mwh = context.measured_soc(storage)
+        self._most_mwh = self._least_mwh
+        for start, curve in sorted(context.standing_curves(storage.name).items()):
+            if measured_at <= start < context.intervals.start:
+                self._run(curve, hours)
+
+    def take(self, curve: Curve, hours: float) -> Curve:
+        """The part of the next period's curve that suits any of those charges."""
+        storage = self._storage
+        if self._least_mwh < self._most_mwh:
+            buy_mw = (storage.max_soc_mwh - self._most_mwh) / storage.charge_efficiency / hours
+            sell_mw = (self._least_mwh - storage.min_soc_mwh) * storage.discharge_efficiency / hours
+            curve = curve.within(-buy_mw, sell_mw)
+        self._run(curve, hours)
+        return curve
+
+    def _run(self, curve: Curve, hours: float) -> None:
+        storage = self._storage
+        self._least_mwh, self._most_mwh = (
+            min(
+                max(mwh - float(drawn_mwh(storage, mw, hours)), storage.min_soc_mwh),
+                storage.max_soc_mwh,
+            )
+            for mwh, mw in ((self._least_mwh, curve.mw[-1]), (self._most_mwh, curve.mw[0]))
+        )
