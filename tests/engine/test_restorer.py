@@ -3,9 +3,10 @@
 import pytest
 
 from germany_support import BATTERY, DAY, ONE_DAY, german_prices, german_site, local, traded
-from voltbid import Award, Awards, Desk
+from voltbid import Award, Awards, Desk, Strategy
 from voltbid.bidding.position import Position
 from voltbid.simulation.restorer import trades_needed
+from voltbid.simulation.runs.loop import run_strategy
 from voltbid.simulation.venue import Venue
 
 
@@ -18,6 +19,29 @@ def test_no_charge_is_bought_for_a_derated_store_that_is_full(tmp_path):
     is_full = during["soc_mwh"].shift() > 8.9
     assert is_full.any()
     assert during.loc[is_full, "restoring_mw"].min() > -1
+
+
+@pytest.mark.parametrize(
+    ("tables", "down_mw"),
+    [
+        ({}, 3),
+        ({"market": {"afrr_restoring_share": 0.5}}, 6),
+        ({"strategy": {"name": "stacked", "restoring_share": 0.1}}, 9),
+    ],
+)
+def test_any_strategy_leaves_the_power_to_restore_afrr(tmp_path, tables, down_mw):
+    """Beside 7 MW up, 10 MW leave 3 / 0.8, and at a share of 0.5 the lesser of 3 / 0.5 and 6.5."""
+
+    class Greedy(Strategy):
+        def bid(self, context):
+            if context.gate.stage == "afrr":
+                for product, mw in (("afrr_up", 7), ("afrr_down", 10)):
+                    yield from context.bids("BESS1", [mw] * len(context.periods), product)
+
+    desk = Desk.open(german_site(tmp_path, german_prices(days=3), **tables))
+    run = run_strategy(desk, desk.bidder(Greedy), DAY, DAY)
+    [bids] = (each.bids for each in run.auction_cycles if each.gate.stage == "afrr")
+    assert {(b.product, b.curve.mw[-1]) for b in bids} == {("afrr_up", 7), ("afrr_down", down_mw)}
 
 
 @pytest.mark.parametrize(

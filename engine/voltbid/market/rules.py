@@ -20,6 +20,9 @@ from voltbid.site.fields import (
     TimezoneName,
 )
 
+# Calls add up from block to block, however long the charge would last in one.
+_LEAST_RESTORING_SHARE = 0.1
+
 
 class ReserveProduct(Settings):
     """Capacity sold in an auction, priced per MW and hour."""
@@ -47,6 +50,10 @@ class ReserveProduct(Settings):
     """The products whose own top prices also raise that of the proxy offer."""
     power_per_mw: float = Field(default=1.0, ge=1, le=10)
     """The MW that a storage must keep free for each MW awarded."""
+    restoring_share: Fraction | None = None
+    """For each MW of a one-way reserve, the MW of the rating that other reserves must leave free
+    the other way, to restore the charge.
+    """
     qualifying_share: Fraction = 1.0
     """The share of its range, from full charging to full discharging, that a storage may sell."""
     price_taker_mw: Positive | None = None
@@ -178,6 +185,20 @@ class MarketRules(Settings):
         later_changes = [ended for ended in self.day_ahead_minutes_before if day < ended]
         earlier = self.day_ahead_minutes_before[min(later_changes)] if later_changes else 1
         return math.lcm(earlier, self.day_ahead_minutes)
+
+    def restoring_share_of(self, product: ReserveProduct) -> float:
+        """Its ``restoring_share``, or else the one with which trades can keep up a full call.
+
+        The charge that is held lasts ``hold_hours``. Trades, which start an interval late, must
+        bring the rest of the block's energy.
+        """
+        if product.restoring_share is not None:
+            return product.restoring_share
+        [auction] = (each for each in self.all_auctions if product.name in each.products)
+        minutes, late_hours = auction.minutes or self.day_ahead_minutes, self.real_time_minutes / 60
+        hours = 24 / len(auction.blocks) if auction.blocks else minutes / 60
+        needed = (hours - product.hold_hours) / max(hours - late_hours, late_hours)
+        return max(needed, _LEAST_RESTORING_SHARE)
 
     @property
     def all_auctions(self) -> tuple[Auction, ...]:

@@ -30,6 +30,10 @@ class Backing(NamedTuple):
     """The charge to keep above the floor."""
     room_mwh: Any = 0.0
     """The room to keep below the ceiling."""
+    restoring_up_mw: Any = 0.0
+    """The discharge rating that other reserves must leave, to sell what calls bring in."""
+    restoring_down_mw: Any = 0.0
+    """The charge rating that other reserves must leave, to buy back what calls take."""
 
     @classmethod
     def of(
@@ -45,6 +49,7 @@ class Backing(NamedTuple):
         for ``hours``.
         """
         up_mw = down_mw = raised_mw = lowered_mw = held_mwh = room_mwh = 0.0
+        restoring_mw = {"up": 0.0, "down": 0.0}
         for product, mw, deployment in reserves:
             kept_hours = max(product.hold_hours_on(day), deployment * hours)
             kept_mw = mw * product.power_per_mw
@@ -54,7 +59,12 @@ class Backing(NamedTuple):
             if product.direction != "up":
                 down_mw, lowered_mw = down_mw + kept_mw, lowered_mw + mw * deployment
                 room_mwh = room_mwh + mw * (kept_hours * storage.charge_efficiency)
-        return cls(up_mw, down_mw, raised_mw, lowered_mw, held_mwh, room_mwh)
+            if product.restoring_share:
+                for side in restoring_mw.keys() - product.directions:
+                    restoring_mw[side] = restoring_mw[side] + mw * product.restoring_share
+        return cls(
+            up_mw, down_mw, raised_mw, lowered_mw, held_mwh, room_mwh, *restoring_mw.values()
+        )
 
     @classmethod
     def of_awards(
@@ -113,11 +123,17 @@ class Headroom(NamedTuple):
         low_mw, high_mw = -available.charge_mw, available.discharge_mw
         floor_mwh, ceiling_mwh = self.soc_range_mwh
         # An energy position that cannot be delivered frees no power.
-        spare = (
+        spare = [
             (high_mw - backing.up_mw - np.maximum(self.most_mw, low_mw), per_mw.up_mw),
             (np.minimum(self.least_mw, high_mw) - backing.down_mw - low_mw, per_mw.down_mw),
             (ceiling_mwh - floor_mwh, per_mw.held_mwh + per_mw.room_mwh),
-        )
+        ]
+        if np.any(backing.restoring_up_mw + per_mw.restoring_up_mw):
+            taken_mw = backing.up_mw + backing.restoring_up_mw
+            spare.append((high_mw - taken_mw, per_mw.up_mw + per_mw.restoring_up_mw))
+        if np.any(backing.restoring_down_mw + per_mw.restoring_down_mw):
+            taken_mw = backing.down_mw + backing.restoring_down_mw
+            spare.append((-low_mw - taken_mw, per_mw.down_mw + per_mw.restoring_down_mw))
         return np.maximum(reduce(np.minimum, (left / need for left, need in spare if need)), 0.0)
 
     def needs_ahead_mwh(

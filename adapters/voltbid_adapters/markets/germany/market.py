@@ -5,7 +5,7 @@ from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from voltbid import ENERGY, AwardRow, Bid, Curve, Gate, OperatingPlan, Series, round_mw
+from voltbid import ENERGY, AwardRow, Bid, Curve, Gate, OperatingPlan, Series, Site, round_mw
 from voltbid_adapters.markets.germany import platform
 from voltbid_adapters.markets.germany.price_series import german_series
 from voltbid_adapters.markets.germany.rules import (
@@ -36,6 +36,12 @@ class Germany(NordPool):
         "restoring_cost": 15.0,
     }
     rules: GermanRules
+
+    def __init__(self, site: Site, options: GermanRules) -> None:
+        # It is the strategy that checks its option, and explains a bad one.
+        stated = site.strategy.options.get("restoring_share") if site.strategy else None
+        share = stated if isinstance(stated, int | float) else None
+        super().__init__(site, options.with_restoring_shares(share))
 
     @classmethod
     def synthetic_prices(cls, hourly: "pd.Series[float]") -> Mapping[str, "pd.DataFrame"]:

@@ -59,6 +59,8 @@ class GermanRules(NordPoolRules):
     """The MWh kept for each MW of aFRR. The default of 1 is unconfirmed."""
     afrr_power_per_mw: _Margin | None = None
     """The MW kept free for each MW of aFRR. The default of 1 is unconfirmed."""
+    afrr_restoring_share: float | None = Field(default=None, ge=0, le=1)
+    """The MW kept free the other way for each MW of aFRR. The default suits ``afrr_hold_hours``."""
     afrr_results: time | None = None
     """The local time at which aFRR results are known. The default of 09:30 is unconfirmed."""
     afrr_up_energy_price: _EnergyPrice = 300.0
@@ -71,7 +73,7 @@ class GermanRules(NordPoolRules):
     @model_validator(mode="after")
     def _apply_short_keys(self) -> Self:
         products = [
-            ReserveProduct(**self._changed(each, "hold_hours", "power_per_mw"))
+            ReserveProduct(**self._changed(each, "hold_hours", "power_per_mw", "restoring_share"))
             for each in self.reserve_products
         ]
         auctions = [self._changed(each, "results") for each in self.auctions]
@@ -81,6 +83,18 @@ class GermanRules(NordPoolRules):
         object.__setattr__(self, "reserve_products", tuple(products))
         object.__setattr__(self, "auctions", tuple(Auction(**each) for each in auctions))
         return self
+
+    def with_restoring_shares(self, stated: float | None) -> Self:
+        """These rules, with a share on every product, so that any strategy's bids must leave it."""
+        products = tuple(
+            each.model_copy(
+                update={
+                    "restoring_share": self.restoring_share_of(each) if stated is None else stated
+                }
+            )
+            for each in self.reserve_products
+        )
+        return self.model_copy(update={"reserve_products": products})
 
     def _changed(self, table: Auction | ReserveProduct, *keys: str) -> dict[str, Any]:
         given = {key: getattr(self, f"{table.name.partition('_')[0]}_{key}", None) for key in keys}

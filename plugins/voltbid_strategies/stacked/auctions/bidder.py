@@ -37,8 +37,6 @@ from voltbid_strategies.stacked.auctions.options import AuctionOptions
 _PROFILE_DAYS = 7
 # Per MWh by which a day ends outside the charge from which the next can sell most reserves.
 _POOR_CLOSING_COST = 200.0
-# Calls add up from block to block, however long the charge would last in one.
-_LEAST_RESTORING_SHARE = 0.1
 
 
 def sells_in_turn(market: Market) -> bool:
@@ -57,7 +55,11 @@ class AuctionBidder:
         self._sells_reserves, self._time_limit_s = sells_reserves, time_limit_s
         self._market, self._options = market, options
         self._storages = derated_to_connection(market.site)
-        self._shares = _restoring_shares(market, options.restoring_share)
+        stated = options.restoring_share
+        self._shares = {
+            name: market.rules.restoring_share_of(product) if stated is None else stated
+            for name, product in market.products.items()
+        }
 
     def bids(self, context: Context) -> Iterator[Bid]:
         if trades_energy(context):
@@ -204,23 +206,6 @@ class AuctionBidder:
         share = min(storage.usable_mwh / (held_mwh + room_mwh), 1.0)
         low_mwh = storage.min_soc_mwh + share * held_mwh
         return ClosingRange(low_mwh, storage.max_soc_mwh - share * room_mwh, _POOR_CLOSING_COST)
-
-
-def _restoring_shares(market: Market, stated: float | None) -> dict[str, float]:
-    """By one-way product, the MW for each MW with which trades can keep up a full call.
-
-    The charge that is held lasts ``hold_hours``. Trades, which start an interval late, must bring
-    the rest of the block's energy.
-    """
-    shares, late_hours = {}, market.rules.real_time_minutes / 60
-    for auction in market.clock.auctions.values():
-        hours = market.clock.auction_step_s(auction.name) / 3600
-        hours = 24 / len(auction.blocks) if auction.blocks else hours
-        for product in (market.products[name] for name in auction.products if name != ENERGY):
-            needed = (hours - product.hold_hours) / max(hours - late_hours, late_hours)
-            share = max(needed, _LEAST_RESTORING_SHARE) if stated is None else stated
-            shares[product.name] = 0.0 if product.direction == "both" else share
-    return shares
 
 
 def _running_cost(storage: Storage, product: ReserveProduct, energy_price: float) -> float:
