@@ -117,7 +117,7 @@ class HybridStorage(Strategy):
 
     def real_time(self, context: Context) -> Iterator[Bid]:
         if trades_in_real_time(self.market.rules) and not self.options.price_maker:
-            return firm_bids(context, self.market, self._trade_around_awards(context))
+            return self._trade_around_awards(context)
         return self._follow_day_ahead_plan(context)
 
     def _follow_day_ahead_plan(self, context: Context) -> Iterator[Bid]:
@@ -139,6 +139,11 @@ class HybridStorage(Strategy):
         if self._needs_new_course(context, soc_mwh):
             context.memory["course"] = self._new_course(context, soc_mwh)
         course, tick = context.memory["course"], price_tick(self.market.rules)
+
+        def planned_mw(bid: Bid) -> float:
+            track = Track(*course["tracks"][bid.resource])
+            return bid.curve.mw_at(track.price[track.position_of(bid.start)])
+
         for storage in self.site.storage:
             name, prices = storage.name, course["prices"]
             track, band = Track(*course["tracks"][name]), Band(*course["bands"][name])
@@ -152,7 +157,8 @@ class HybridStorage(Strategy):
                 tick,
                 Fees.of(self.site, context.history, context.intervals),
             )
-            yield from _available_bids(context, storage, curves)
+            bids = _available_bids(context, storage, curves)
+            yield from firm_bids(context, self.market, bids, planned_mw)
 
     def _needs_new_course(self, context: Context, soc_mwh: dict[str, float]) -> bool:
         course, start = context.memory.get("course"), context.intervals.start
