@@ -275,3 +275,15 @@ def test_plan_sees_no_price_that_was_published_later(cli, tmp_path):
         written.append(texts(tmp_path / "out" / "operating-plan.xml", "targetBeginSOC"))
     assert max(written[0]) > 50
     assert written[0] == written[1]
+
+
+@pytest.mark.parametrize("limits", [{}, {"limits.min_sell_price": 15}])
+def test_a_site_that_only_sells_charges_from_its_plant(cli, tmp_path, limits):
+    site = new_site(cli, tmp_path, "generic")
+    output = '{ path = "prices/output.csv", column = "wind" }'
+    plant = f'[[renewable]]\nname = "Wind"\npower_mw = 90\nscale = 90\noutput = {output}\n'
+    site.write_text(site.read_text() + plant)
+    desk = Desk.open(site, {"connection.sell_only": True} | limits)
+    run = backtest(desk, TODAY, TODAY, ["joint-renewable"], QUICK).runs["joint-renewable"]
+    assert run.ledger.groupby("interval_start_utc")["dispatch_mw"].sum().min() > -1e-6
+    assert limits or run.ledger.query("resource == 'BESS1'")["dispatch_mw"].min() < -5

@@ -118,6 +118,6 @@ def _reach_mw(market: Market, bid: Bid, sign: int) -> float:
     reach_mw = max(sign * mw for mw in bid.curve.mw)
     limits = market.site.limits
     may_be_withdrawn = (limits.min_sell_price, limits.max_buy_price) != (None, None) and any(
-        storage.name == bid.resource for storage in market.site.storage
+        each.name == bid.resource for each in market.site.storages_and_plants
     )
     return max(reach_mw, 0.0) if may_be_withdrawn else reach_mw

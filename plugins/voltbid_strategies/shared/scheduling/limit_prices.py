@@ -32,14 +32,26 @@ class LimitPrices(NamedTuple):
 
 
 def with_limit_prices(context: Context, market: Market, bids: Iterable[Bid]) -> list[Bid]:
-    """Day-ahead bids, limited where the market takes no real-time curves. A load must be served."""
+    """Day-ahead bids, limited where the market takes no real-time curves.
+
+    A load must be served. Trades that fit the line only because they offset must clear together.
+    """
     if market.rules.real_time_curves:
         return list(bids)
-    limits = LimitPrices.of(context.forecast().quantiles, market.rules)
-    loads = {load.name for load in market.site.load}
+    limits, site = LimitPrices.of(context.forecast().quantiles, market.rules), market.site
+    bids, loads = list(bids), {load.name for load in site.load}
+
+    def fits_apart(start: int) -> bool:
+        curves = [bid.curve for bid in bids if bid.product == ENERGY and bid.start == start]
+        bought_mw = -sum(min(curve.mw[0], 0.0) for curve in curves)
+        sold_mw = sum(max(curve.mw[-1], 0.0) for curve in curves)
+        return (
+            bought_mw <= site.connection.max_import_mw and sold_mw <= site.connection.max_export_mw
+        )
+
     return [
         bid._replace(curve=limits.applied(bid.curve))
-        if bid.product == ENERGY and bid.resource not in loads
+        if bid.product == ENERGY and bid.resource not in loads and fits_apart(bid.start)
         else bid
         for bid in bids
     ]
