@@ -276,7 +276,7 @@ class Fleet:
             "since, and then run `voltbid resume`."
         )
         for name in (row["name"] for row in store.sites()):
-            SiteRecord(store, name).update(paused=True, is_restored=True)
+            SiteRecord(store, name).update(paused=True, is_restored=True, planned_on=None)
             if name in self.alerters:
                 self.alerters[name].report("restored", "", text)
         forget_restore(store, folder)

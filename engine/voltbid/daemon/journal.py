@@ -8,6 +8,7 @@ of interruption. A cycle that needs approval is ``held`` before it is ``staged``
 import json
 import math
 import sqlite3
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,12 +18,13 @@ from voltbid.daemon.delivery.courier import enqueue, payload_of
 from voltbid.daemon.fallback import Decision
 from voltbid.daemon.files.feed import Snapshot
 from voltbid.daemon.orders.admission import Admission
-from voltbid.daemon.orders.grounds import Grounds
+from voltbid.daemon.orders.grounds import BINDING, Grounds, changes
 from voltbid.daemon.state import codec
 from voltbid.daemon.state.queue import DeliveryQueue
 from voltbid.daemon.state.site_records import CycleRecords, SiteRecord
 from voltbid.daemon.state.standing import PLAN, OfferState, Standing
 from voltbid.daemon.timetable import Timetable
+from voltbid.errors import InvalidBidError
 from voltbid.exchange.award_rows import rating_mw
 from voltbid.intervals import Intervals
 from voltbid.market.auctions import ENERGY, REAL_TIME
@@ -60,6 +62,8 @@ class Journal:
         self.queue = DeliveryQueue(self.store, self._site)
         self.timetable = timetable
         self.now = now
+        self.position_lock = threading.RLock()
+        """Held to change the position, and never while a strategy thinks or a bid is sent."""
         self._admission = admission
         self._setup = setup
         self._is_delivered = is_delivered
@@ -163,6 +167,16 @@ class Journal:
                 enqueue(self.queue, site.name, gate, revision, payload, int(self.now()))
         if earlier and earlier["status"] in ("held", "staged"):
             self.outbox.discard(earlier["folder"])
+
+    def allows(self, gate: Gate, basis: Basis, cycle: Mapping[str, Any] | sqlite3.Row) -> bool:
+        """Whether bids that were made earlier may still go out."""
+        if {*changes(cycle, basis.grounds)} & {*BINDING}:
+            context = self._admission.context(gate, basis.data.site_history, basis.position)
+            try:
+                self._admission.verify(decode_bids(json.loads(cycle["bids"])), context)
+            except InvalidBidError:
+                return False
+        return True
 
     def confirm(self, cycle: sqlite3.Row, grounds: Grounds) -> None:
         """Record that the cycle's bids hold on these grounds too."""

@@ -22,7 +22,7 @@ from voltbid.daemon.fallback import FallbackChain
 from voltbid.daemon.figures import site_figures
 from voltbid.daemon.files.feed import Feed, Snapshot, feed_name
 from voltbid.daemon.files.outbox import Outbox
-from voltbid.daemon.gates import GateKeeper
+from voltbid.daemon.gates.keeper import GateKeeper
 from voltbid.daemon.journal import Basis, Journal
 from voltbid.daemon.monitoring.alerting import Alerter, Problem
 from voltbid.daemon.monitoring.logs import log
@@ -191,7 +191,7 @@ class SiteRunner:
         """When the clock goes back, the gates that it ran past are open again."""
         if self.replay or abs(self._now() - self._record.value("reached_at")) < _CLOCK_SLACK_S:
             return
-        with self._gates.position_lock:
+        with self._journal.position_lock:
             now, reached_at = int(self._now()), int(self._record.value("reached_at"))
             if has_gone_back := reached_at - now >= _CLOCK_SLACK_S:
                 text = (
@@ -250,7 +250,7 @@ class SiteRunner:
 
     def _basis(self, gate: Gate) -> Basis:
         """All that has arrived. Trouble with the books never costs a gate."""
-        with self._gates.position_lock:
+        with self._journal.position_lock:
             with self._contained("books"):
                 self._keep_books(is_for_bid=True)
             data, now = self._data(), int(self._now())
@@ -280,7 +280,7 @@ class SiteRunner:
         site, books, alerter = self.market.site, self._books, self._alerter
         findings: list[DataFinding] = []
         with (
-            self._gates.position_lock,
+            self._journal.position_lock,
             findings_to(findings.append),
             silencing(site.checks.silence),
         ):
@@ -332,7 +332,7 @@ class SiteRunner:
 
     def _watch_standing(self) -> None:
         if self._books.is_live:
-            with self._gates.position_lock:
+            with self._journal.position_lock:
                 now = int(self._now())
                 history = self.history().as_of(now)
                 found = stranded_bids(self._books, self._chain.admission, history, now)

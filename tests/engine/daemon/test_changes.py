@@ -9,6 +9,7 @@ import pytest
 from daemon_support import (
     DAY,
     DAY_AHEAD_DUE,
+    SCHEDULED,
     Receiver,
     at,
     awards_csv,
@@ -221,3 +222,14 @@ def test_a_site_that_has_never_had_a_reading_opens_no_position(daemon, live_site
     assert written(daemon, "day-ahead.2")["mw"].max() == 20
     [(notes,)] = daemon.query("SELECT notes FROM cycles WHERE stage = 'day-ahead'")
     assert ["info", "Bid again after a first charge reading"] in json.loads(notes)
+
+
+@pytest.mark.parametrize(("left_mw", "most_mw"), [(30, 20), (5, 0)])
+def test_a_strategy_that_fails_at_a_change_keeps_only_bids_that_fit(
+    daemon, live_site, left_mw, most_mw
+):
+    code = SCHEDULED.replace("return", "assert not context.history.outages\n    return")
+    daemon.start(DAY_AHEAD_DUE, live_site(code))
+    order(daemon, "outage", **OUT, power_mw=left_mw)
+    assert last_bids(daemon)["mw"].max() == most_mw
+    assert ("fallback", "day-ahead") in daemon.open_alerts()

@@ -155,7 +155,8 @@ def test_paper_sends_nothing(daemon, live_site, receiver):
     [("exit 0", "accepted"), ("exit 65", "rejected"), ("exit 75", "sent"), ("exit 1", "written")],
 )
 def test_a_command_gets_the_files_and_answers_by_its_exit_code(daemon, live_site, ending, state):
-    script = f'cp "$2/bids.csv" "$1"; echo "$VOLTBID_SITE $VOLTBID_GATE"; {ending}'
+    script = '[ $VOLTBID_STAGE = plan ] || cp "$2/bids.csv" "$1"; '
+    script += f'echo "$VOLTBID_SITE $VOLTBID_GATE"; {ending}'
     copy, name = daemon.path.with_name("a copy; $HOME"), "$(reboot) `x`"
     delivery = {"name": "command", "command": ["sh", "-c", script, "sh", str(copy)]}
     daemon.start(DAY_AHEAD_DUE, live_site(daemon={"delivery": delivery}, market=HOURLY, name=name))

@@ -184,3 +184,17 @@ def test_a_correction_on_paper_keeps_the_cost_of_restoring_trades(daemon, tmp_pa
     assert before["restoring_mw"].any()
     assert daemon.alerts("resettled")
     assert pd.read_csv(ledger)["profit"].sum() == pytest.approx(before["profit"].sum(), abs=0.1)
+
+
+def test_a_live_site_is_told_of_the_trade_that_restores_its_charge(daemon, tmp_path):
+    put(tmp_path / "own.py", FIXED_OFFERS.format(0))
+    span = ",".join(f"{german.local(german.DAY, hour):%FT%TZ}" for hour in (16, 20))
+    awards = f"{NOTHING.rstrip()},price\n{span},BESS1,afrr_up,7,9\n"
+    put(daemon.path / "site/inbox/awards/a.csv", awards)
+    put(daemon.path / "site/inbox/soc/a.csv", soc_csv((berlin(38), 2)))
+    prices = german.german_prices(days=10)
+    daemon.start(berlin(38), german.german_site(tmp_path, prices, daemon=LIVE, strategy=OWN))
+    assert "buy" in daemon.alerts("restoring-trade")[0]
+    put(daemon.path / "site/inbox/soc/b.csv", soc_csv((berlin(39.9), 18)))
+    daemon.poll(berlin(39.9))
+    assert "restoring-trade" not in dict(daemon.open_alerts())

@@ -207,6 +207,13 @@ def test_a_file_that_is_not_posted_does_not_stand(daemon, texan, receiver):
     assert ("rejected-bid", f"plan {DAY}") in daemon.open_alerts()
 
 
+def test_bids_csv_alone_carries_every_bid_but_no_plan(daemon, texan, receiver):
+    daemon.start(DUE, texan(receiver, file="bids.csv"))
+    assert (states(daemon), products(daemon)) == (["accepted"], {"energy", "rrs"})
+    assert set(states(daemon, "plan")) == {"partial"}
+    assert "leaves out operating-plan.xml" in daemon.alerts("rejected-bid")[0]
+
+
 def test_files_are_posted_one_by_one_and_each_has_its_verdict(daemon, texan, receiver):
     receiver.codes += [422, 503, 422, 200]
     daemon.start(DUE, texan(receiver, file="*.xml"))

@@ -86,9 +86,12 @@ class Books:
         """Put the position in order after the market's intervals or the clock have changed."""
         raise NotImplementedError
 
+    def standing_at(self, gate: Gate) -> Standing:
+        return self.standing.of(gate.stage, gate.intervals.start)
+
     def enter(self, gate: Gate, position: Position) -> None:
         """Make ``position`` show what stands at this gate."""
-        standing = self.standing.of(gate.stage, gate.intervals.start)
+        standing = self.standing_at(gate)
         withdraw(gate, position)
         bids = standing.latest() if gate.is_real_time else standing.widest()
         position.submit(gate, bids, self.market.clock.real_time_step_s)
@@ -103,9 +106,9 @@ class Books:
         self, gate: Gate, bids: Sequence[Bid]
     ) -> tuple[tuple[Bid, ...], Mapping[str, bytes]]:
         """``bids`` with one of 0 MW for each offer that they drop, and the files that cancel."""
-        market, start = self.market, gate.intervals.start
-        standing = self.dispatchable(gate.day, start) if gate.is_real_time else None
-        standing = standing or self.standing.of(gate.stage, start)
+        market = self.market
+        standing = self.dispatchable(gate.day, gate.intervals.start) if gate.is_real_time else None
+        standing = standing or self.standing_at(gate)
         if not (dropped := standing.dropped(bids, market.clock.periods(gate))):
             return tuple(bids), {}
         idle = (b._replace(curve=market.fit(Curve.fixed(0), gate, b.sells)) for b in dropped)

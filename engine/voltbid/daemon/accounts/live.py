@@ -31,7 +31,7 @@ from voltbid.intervals import DAY_S, MINUTE_S
 from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.awards import Award, Awards
 from voltbid.market.bids import Bid
-from voltbid.market.clock import ONE_DAY, Gate
+from voltbid.market.clock import ONE_DAY
 from voltbid.simulation.ledger import LedgerRow
 from voltbid.simulation.real_day import settle_metered
 from voltbid.simulation.restorer import trades_needed
@@ -187,7 +187,9 @@ class LiveBooks(Books):
             return named or [*clock.auctions]
         decided = {award.auction for award in awards.entries}.union(*empty.values())
         gates = (clock.auction_gate(name, day) for name in clock.auctions if name not in decided)
-        return [gate.stage for gate in gates if gate.at <= now and self._at(gate).trading][:1]
+        return [gate.stage for gate in gates if gate.at <= now and self.standing_at(gate).trading][
+            :1
+        ]
 
     def _take_meter(self, path: Path) -> None:
         starts = read_table(path).times("interval_start_utc").tolist()
@@ -204,13 +206,10 @@ class LiveBooks(Books):
             self._charge.take(readings, faults, position, history, now)
             self.store.save_position(self.site.name, position)
 
-    def _at(self, gate: Gate) -> Standing:
-        return self.standing.of(gate.stage, gate.intervals.start)
-
     def _reopen(self, auction: str, day: date, position: Position) -> None:
         """Count all that was bid as open, until ``advance`` finds which bids have their answer."""
         gate = self.market.clock.auction_gate(auction, day)
-        if self._at(gate) or (auction, day) in position.open_bids:
+        if self.standing_at(gate) or (auction, day) in position.open_bids:
             self.enter(gate, position)
 
     def _unanswered(self, auction: str, day: date, history: History) -> Standing | None:
@@ -220,7 +219,7 @@ class LiveBooks(Books):
         clock, entries = self.market.clock, json.loads(stored["awards"])["entries"]
         return unanswered(
             clock.auctions[auction],
-            self._at(clock.auction_gate(auction, day)),
+            self.standing_at(clock.auction_gate(auction, day)),
             [Award(*entry) for entry in entries],
             json.loads(stored["empty_results"]),
             history,
@@ -246,7 +245,7 @@ class LiveBooks(Books):
         """What keeps an auction's results from being complete, if anything does."""
         if (offers := self._unanswered(auction, day, history)) is not None:
             return describe_lack(offers.widest()) if offers else None
-        if (standing := self._at(self.market.clock.auction_gate(auction, day))).trading:
+        if (standing := self.standing_at(self.market.clock.auction_gate(auction, day))).trading:
             return standing.describe()
         return "Its gate was not the daemon's." if self._is_unrecorded(auction, day) else None
 
@@ -261,7 +260,7 @@ class LiveBooks(Books):
             awards = self.awards_of(day)
             assert awards is not None
             lacking = [describe_lack(offers.widest())] if offers else []
-            if found := lacking or mismatches(name, awards, self._at(gate).widest()):
+            if found := lacking or mismatches(name, awards, self.standing_at(gate).widest()):
                 more = f" There are {len(found) - 1} more such cases." * (len(found) > 1)
                 text = (
                     f"The {name} awards for {day} do not fit the bids, and are used as they "

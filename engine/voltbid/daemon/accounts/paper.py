@@ -87,8 +87,7 @@ class PaperBooks(Books):
         for awards in filter(None, map(self.awards_of, (day, day + ONE_DAY))):
             position.awards[awards.day] = awards
         for gate in clock.real_time_gates(day):
-            bids = self.standing.of(gate.stage, gate.intervals.start).latest()
-            position.submit(gate, bids, clock.real_time_step_s)
+            position.submit(gate, self.standing_at(gate).latest(), clock.real_time_step_s)
         loads, old = {load.name for load in market.site.load}, {row[:2]: row for row in rows}
         for row in (each for each in rows if each.resource not in loads):
             curves = position.standing.setdefault(row.interval_start_utc, {})

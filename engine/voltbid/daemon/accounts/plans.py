@@ -1,5 +1,6 @@
 """A site's plans: written whenever what they rest on changes, and queued for the market."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date
 
@@ -17,6 +18,7 @@ from voltbid.data.history import History
 from voltbid.exchange.award_files import awards_csv
 from voltbid.exchange.operating_plan import OperatingPlan
 from voltbid.market.auctions import DAY_AHEAD, REAL_TIME
+from voltbid.market.bids import bids_csv
 from voltbid.market.clock import ONE_DAY, Gate
 
 
@@ -33,6 +35,7 @@ class Plans:
 
     def reconsider(self, grounds: str, now: int) -> None:
         """Owe plans that rest on other ``grounds``, or whose offers real time has overtaken."""
+        grounds += " delivered" * self._is_delivered
         store, record = self._books.store, SiteRecord(self._books.store, self._site)
         if (before := record.value("planned_on")) != grounds:
             with store.transaction():
@@ -80,14 +83,13 @@ class Plans:
         books, day, intervals = self._books, plan.awards.day, plan.awards.intervals
         first_open = self._first_open(now)
         bids = tuple(bid for bid in plan.standing if bid.start >= first_open)
-        cancelling = {}
+        cancelling: Mapping[str, bytes] = {}
         if bids:
             ahead = intervals._replace(start=min(bid.start for bid in bids))
-            bids, cancels = books.revision(Gate(REAL_TIME, now, day, ahead), bids)
-            cancelling = dict(cancels)
-        if not (files := {**self._market.plan_files(replace(plan, standing=bids)), **cancelling}):
-            return
-        payload, last = payload_of(day, files), self._queue.last(PLAN, intervals.start)
+            bids, cancelling = books.revision(Gate(REAL_TIME, now, day, ahead), bids)
+        own = self._market.plan_files(replace(plan, standing=bids))
+        payload = payload_of(day, {**own, **cancelling, "bids.csv": bids_csv(PLAN, bids)})
+        last = self._queue.last(PLAN, intervals.start)
         is_same = last and last["content"] == codec.sha256(payload.encode())
         if last and is_same and (last["is_open"] or last["state"] == "accepted"):
             return

@@ -82,31 +82,30 @@ class BidCourier:
         self._now = now
         self._changing = changing
 
-    def waiting(self, stage: str) -> list[Item]:
+    def _waiting(self, stage: str) -> list[Item]:
         return [item for item in self._queue.waiting(BIDS) if item["stage"] == stage]
 
     def due(self, stage: str) -> list[Item]:
         """Those that may be tried now. One that keeps failing comes last, to block no other."""
-        now, items = self._now(), self.waiting(stage) if self._delivery else ()
+        now, items = self._now(), self._waiting(stage) if self._delivery else ()
         due = (item for item in items if item["not_before"] <= now and self._seconds_left(item) > 0)
         return sorted(due, key=lambda item: item["attempts"])
 
     def expire(self, stage: str) -> None:
         """Close the account of each item whose gate has passed without a verdict."""
-        for item in self.waiting(stage):
-            if self._seconds_left(item) <= 0:
-                self.give_up(item, "The daemon was stopped, paused or too late.")
+        for item in self._waiting(stage):
+            if self._seconds_left(item) > 0:
+                continue
+            if item["state"] == "sent":
+                self._close(item, "sent", item["detail"])
+            else:
+                why = item["detail"] or "The daemon was stopped, paused or too late."
+                self._close(item, "undelivered", why, lost=self._offers(item))
         if stage == PLAN:
             today = f"{PLAN} {self._market.clock.day_of(int(self._now()))}"
             for kind, subject, _ in self._alerter.problems():
                 if kind in _KINDS and subject.startswith(f"{PLAN} ") and subject < today:
                     self._alerter.clear(kind, subject)
-
-    def give_up(self, item: Item, why: str) -> None:
-        if item["state"] == "sent":
-            self._close(item, "sent", item["detail"])
-        else:
-            self._close(item, "undelivered", item["detail"] or why, lost=self._offers(item))
 
     def attempt(self, item: Item, limit_s: float = math.inf) -> bool:
         """Returns whether the receiver answered."""

@@ -25,6 +25,7 @@ from voltbid.daemon.delivery.base import (
 )
 from voltbid.daemon.monitoring.addresses import is_loopback
 from voltbid.daemon.monitoring.webhook import WebhookOptions
+from voltbid.daemon.state.standing import PLAN
 from voltbid.intervals import format_utc
 from voltbid.site.fields import SitePath
 
@@ -173,17 +174,18 @@ class HttpDelivery(DeliveryChannel):
 
 def _joint_receipt(submission: Submission, receipts: dict[str, Receipt], pattern: str) -> Receipt:
     """For files that were posted one by one."""
-    taken = [name for name, receipt in receipts.items() if receipt.state != "rejected"]
+    states = {name: receipt.state for name, receipt in receipts.items()}
+    unsent = [name for name in submission.files if name not in (*receipts, _BIDS_CSV)]
+    left_out = [name for name, state in states.items() if state == "rejected"]
+    if states.get(_BIDS_CSV) != "accepted":
+        left_out += unsent
+    elif unsent and submission.stage == PLAN:
+        left_out.append(PLAN)  # That file holds every bid, but nothing else of a plan.
     details = [receipt.detail for receipt in receipts.values() if receipt.detail]
-    # That file holds every bid, so it neither needs the others nor is needed beside them.
-    others = [] if _BIDS_CSV in taken else [n for n in submission.files if n != _BIDS_CSV]
-    if unsent := [name for name in others if name not in receipts]:
+    if unsent and left_out:
         details.append(f"file = {pattern!r} leaves out {', '.join(unsent)}.")
-    detail = " ".join(dict.fromkeys(details))
-    if any(receipt.state == "sent" for receipt in receipts.values()):
-        return Receipt("sent", detail)
-    left_out = [name for name in others if name not in taken]
-    return Receipt("accepted" if taken else "rejected", detail, left_out)
+    state = min(states.values(), key=("sent", "accepted", "rejected").index, default="rejected")
+    return Receipt(state, " ".join(dict.fromkeys(details)), left_out)
 
 
 def _partial_receipt(submission: Submission, text: str) -> Receipt:

@@ -6,25 +6,23 @@ import math
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from itertools import takewhile
-from typing import Any
 
 from voltbid.daemon.delivery.base import DeliveryChannel
-from voltbid.daemon.delivery.courier import BidCourier, Item
 from voltbid.daemon.fallback import Decision, FallbackChain
+from voltbid.daemon.gates.sending import Sender
 from voltbid.daemon.journal import NOT_READY, Basis, Journal
 from voltbid.daemon.monitoring.alerting import Alerter
 from voltbid.daemon.monitoring.logs import log
-from voltbid.daemon.orders.grounds import BINDING, BY_ORDER, changes, grounds_of
+from voltbid.daemon.orders.grounds import BY_ORDER, changes, grounds_of
 from voltbid.daemon.orders.overrides import overridden
 from voltbid.daemon.state.order_records import OrderRecords
 from voltbid.daemon.state.site_records import SiteRecord
-from voltbid.daemon.state.standing import PLAN, trades
+from voltbid.daemon.state.standing import trades
 from voltbid.errors import InvalidBidError
 from voltbid.intervals import format_utc
-from voltbid.market.auctions import REAL_TIME
 from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.clock import Gate
 
@@ -35,7 +33,6 @@ _UNANSWERED = "Nobody approved them in time."
 _CUT = "The approved bids, less what an outage forbids. That needs no approval"
 # The time that an auction's cycle keeps for itself, when it waits for an earlier one's results.
 _LEAST_MARGIN_S = 600
-_LEAST_PLAN_S = 5
 
 
 class GateKeeper:
@@ -57,12 +54,7 @@ class GateKeeper:
         self._stop = stop
         self._record = SiteRecord(journal.store, self._site.name)
         self._orders = OrderRecords(journal.store, self._site.name)
-        self._courier = BidCourier(
-            delivery, journal.market, journal.store, alerter, self._now, self._changing
-        )
-        self.position_lock = threading.RLock()
-        """Held to change the position, and never while a strategy thinks or a bid is sent."""
-        self._sending_plans = threading.Lock()
+        self._sender = Sender(journal, delivery, alerter, basis)
         self._unmet: dict[str, tuple[Gate, str, str]] = {}
         """An open gate that was left for a later poll, with its status and cause if it closes."""
         unfinished = (*self._cycles.staged(before=math.inf), *self._cycles.held())
@@ -73,11 +65,11 @@ class GateKeeper:
                 journal.note_next_gate(stage)
 
     def meet(self, stage: str) -> None:
-        """Do whatever is due in one stage. Plans go out with real time, so as not to cross it."""
+        """Do whatever is due in one stage."""
         if self._journal.timetable.is_replay:
             self._meet_new_gates(stage)
             return
-        self._courier.expire(stage)
+        self._sender.expire(stage)
         try:
             for cycle in self._journal.still_open(stage):
                 self._reconsider(self._journal.gate_of(cycle))
@@ -85,10 +77,7 @@ class GateKeeper:
             self._meet_new_gates(stage)
             self._release(stage)
         finally:
-            self._send(stage)
-        if stage == REAL_TIME:
-            self._courier.expire(PLAN)
-            self._send_plans(self._journal.market.clock.next_real_time_gate(int(self._now())))
+            self._sender.send(stage)
 
     def conclude_closed(self) -> None:
         """Finish the interrupted cycles whose gate has closed."""
@@ -101,7 +90,7 @@ class GateKeeper:
             gate = next(iter(journal.open_gates(stage)), None)
             if gate is None or journal.timetable.starts_at(gate) > self._now():
                 return
-            with self.position_lock:
+            with self._journal.position_lock:
                 cycle = journal.record_of(gate)
                 is_paused = self._record.is_paused()
                 if is_paused and self._now() < gate.at:
@@ -127,7 +116,7 @@ class GateKeeper:
             return False
         position = self._journal.store.position(self._site.name)
         return any(
-            day == gate.day and any(any(bid.curve.mw) for bid in position.open_bids[auction, day])
+            day == gate.day and any(map(trades, position.open_bids[auction, day]))
             for auction, day in position.results_due(now, self._journal.market.clock)
         )
 
@@ -167,14 +156,14 @@ class GateKeeper:
         if self._record.is_paused() or self._stop.is_set():
             return
         started, journal = time.monotonic(), self._journal
-        with self.position_lock:
+        with self._journal.position_lock:
             basis, cycle = self._basis(gate), journal.record_of(gate)
             if cycle is None or not (news := changes(cycle, basis.grounds)):
                 return
             is_recorded = grounds_of(cycle) is not None
             if cycle["status"] == "staged" and (
                 not self._outbox.is_staged(cycle["folder"])
-                or (is_recorded and self._allows(gate, basis, cycle))
+                or (is_recorded and journal.allows(gate, basis, cycle))
             ):
                 self._conclude(cycle)
                 self._reconsider(gate)
@@ -186,13 +175,21 @@ class GateKeeper:
             if self._needs_approval(gate):
                 self._withdraw_forbidden(gate, basis)
         decision = self._decide(gate, basis)
-        with self.position_lock:
+        with self._journal.position_lock:
             cycle = journal.record_of(gate) or cycle
-            if is_recorded and self._is_in_place(gate, cycle, decision.bids):
+            # Nobody asked for new bids, so a strategy that fails leaves its earlier ones in place.
+            is_kept = (
+                decision.cause
+                and BY_ORDER not in news
+                and cycle["cause"] is None
+                and journal.allows(gate, basis, cycle)
+            )
+            if is_recorded and (is_kept or self._is_in_place(gate, cycle, decision.bids)):
                 journal.confirm(cycle, basis.grounds)
-                log(
-                    "bids unchanged", site=cycle["site"], stage=gate.stage, gate=format_utc(gate.at)
-                )
+                log("bids unchanged", site=cycle["site"], stage=gate.stage, cause=decision.cause)
+                if is_kept:
+                    text = f"The earlier {gate.stage} bids were kept. {decision.cause}"
+                    self._alerter.report("fallback", gate.stage, text)
                 return
             why = ", ".join(news) if is_recorded else "a break in the record"
             decision.account["notes"].insert(0, ("info", f"Bid again after {why}"))
@@ -202,10 +199,8 @@ class GateKeeper:
         """Whether these very bids are held for approval, or stand, or are on their way."""
         if cycle["status"] in ("held", "staged"):
             return decode_bids(json.loads(cycle["bids"])) == tuple(bids)
-        standing, item = (
-            self._journal.standing(cycle),
-            self._journal.queue.last(gate.stage, gate.intervals.start),
-        )
+        standing = self._journal.books.standing_at(gate)
+        item = self._journal.queue.last(gate.stage, gate.intervals.start)
         is_on_its_way, latest = bool(item and item["is_open"]), {*standing.latest()}
         return (
             (standing.is_certain or is_on_its_way)
@@ -219,10 +214,7 @@ class GateKeeper:
         revisions = self._cycles.revisions(gate.stage, gate.intervals.start)
         if not (approved := [r for r in revisions if r["status"] in ("written", "staged")]):
             return
-        source, standing = (
-            approved[-1],
-            self._journal.books.standing.of(gate.stage, gate.intervals.start),
-        )
+        source, standing = approved[-1], self._journal.books.standing_at(gate)
         is_staged = source["status"] == "staged"
         bids = decode_bids(json.loads(source["bids"])) if is_staged else standing.latest()
         if not any(
@@ -242,62 +234,6 @@ class GateKeeper:
             }
             cut = Decision(source["strategy"], bids, self._admission.files(gate, bids), account)
             self._submit(gate, cut, basis, started, is_approved=True)
-
-    def _allows(self, gate: Gate, basis: Basis, cycle: Mapping[str, Any] | sqlite3.Row) -> bool:
-        """Whether bids that were made earlier may still go out."""
-        if not {*changes(cycle, basis.grounds)} & {*BINDING}:
-            return True
-        context = self._admission.context(gate, basis.data.site_history, basis.position)
-        with suppress(InvalidBidError):
-            self._admission.verify(decode_bids(json.loads(cycle["bids"])), context)
-            return True
-        return False
-
-    def _send(self, stage: str) -> None:
-        """Make one attempt at each bid that waits, and that what is known by now still allows."""
-        for item in () if self._record.is_paused() else self._courier.due(stage):
-            revisions = self._cycles.revisions(stage, item["period_start"])
-            gate = self._journal.gate_of(cycle := revisions[item["revision"] - 1])
-            if not gate.is_real_time:
-                self._send_plans(gate)
-            basis = self._basis(gate)
-            self._journal.rewind(gate, basis.position)
-            if self._allows(gate, basis, cycle) and not self._record.is_paused():
-                self._courier.attempt(item)
-
-    def _send_plans(self, gate: Gate) -> None:
-        """Before an auction's bids, the plan for its day. With real time, all of them in turn."""
-        limit_s = max(self._site.daemon.real_time_margin_s / 3, _LEAST_PLAN_S)
-        if not gate.is_real_time:
-            limit_s = max(min(limit_s, (gate.at - self._now()) / 3), 0)
-        elif not self._courier.due(PLAN):
-            return
-        until, tried = time.monotonic() + limit_s, set()
-        if not self._sending_plans.acquire(timeout=0 if gate.is_real_time else limit_s):
-            return
-        try:
-            while not self._record.is_paused() and (left_s := until - time.monotonic()) > 0:
-                self._basis(gate)  # This makes any plan again that is out of date.
-                owed, clock = self._journal.books.records.chores("plan"), self._journal.market.clock
-                due = (
-                    item
-                    for item in self._courier.due(PLAN)
-                    if item["id"] not in tried
-                    and (gate.is_real_time or clock.day_of(item["period_start"]) == gate.day)
-                )
-                if owed or not (item := next(due, None)) or not self._courier.attempt(item, left_s):
-                    return
-                tried.add(item["id"])
-        finally:
-            self._sending_plans.release()
-
-    @contextmanager
-    def _changing(self, item: Item) -> Iterator[None]:
-        """A transaction in which a verdict changes Standing, and the position follows."""
-        with self.position_lock, self._journal.store.transaction():
-            yield
-            if cycle := self._cycles.get(item["stage"], item["period_start"]):
-                self._journal.restate(self._journal.gate_of(cycle))
 
     def _needs_approval(self, gate: Gate) -> bool:
         is_exempt = gate.is_real_time or self._journal.timetable.is_replay
@@ -337,7 +273,7 @@ class GateKeeper:
         started: float,
         is_approved: bool = False,
     ) -> None:
-        with self.position_lock:
+        with self._journal.position_lock:
             if self._record.is_paused():
                 return
             is_held = self._needs_approval(gate) and not is_approved
@@ -349,7 +285,7 @@ class GateKeeper:
     def _release(self, stage: str) -> None:
         """Publish what has been approved, and decide what nobody has answered in time."""
         settings = self._site.daemon
-        with self.position_lock:
+        with self._journal.position_lock:
             now, is_paused, waiting = self._now(), self._record.is_paused(), None
             for cycle in (each for each in self._cycles.held() if each["stage"] == stage):
                 due_at = cycle["gate_at"] - settings.approval_margin_s

@@ -1,0 +1,1 @@
+"""Meeting one site's gates, and sending what comes of them."""
