@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from voltbid.bidding.issuing import FALLBACK_FORECASTER
 from voltbid.bidding.position import Position
 from voltbid.daemon.files.feed import Snapshot
 from voltbid.daemon.monitoring.logs import log
@@ -37,6 +38,10 @@ class Decision(NamedTuple):
     account: dict[str, Any]
     cause: str | None = None
     """Why this is not the site's own strategy."""
+
+
+class _RefusalError(WorkerError):
+    """The strategy, or its forecaster, refused what it was given."""
 
 
 def own_strategy(site: Site) -> str:
@@ -90,12 +95,19 @@ class FallbackChain:
 
     def decide(self, gate: Gate, position: Position, data: Snapshot) -> Decision:
         fallback, causes = self._site.daemon.fallback_strategy, []
-        for strategy in (None,) if fallback in (self._own, SAFE_BID) else (None, fallback):
+        links: list[tuple[str | None, str | None]] = [(None, None)]
+        links += [(fallback, None)] * (fallback not in (self._own, SAFE_BID))
+        while links:
+            strategy, forecaster = links.pop(0)
             try:
-                decision = self._ask(strategy, gate, position, data)
+                decision = self._ask(strategy, forecaster, gate, position, data)
             except WorkerError as error:
                 causes.append(f"{strategy or self._own} {str(error).rstrip('.')}.")
+                # What it refused may have been its forecast.
+                if isinstance(error, _RefusalError) and len(causes) == 1 and self._site.forecast:
+                    links.insert(0, (None, FALLBACK_FORECASTER))
             else:
+                causes += [f"It bid on the forecast of {forecaster}."] * bool(forecaster)
                 return decision._replace(cause=" ".join(causes) or None)
         return self.safe(gate, position, data, " ".join(causes))
 
@@ -109,7 +121,12 @@ class FallbackChain:
         return Task(self._site, self.code, data.rules, data.revision, data.outages)
 
     def _ask(
-        self, strategy: str | None, gate: Gate, position: Position, data: Snapshot
+        self,
+        strategy: str | None,
+        forecaster: str | None,
+        gate: Gate,
+        position: Position,
+        data: Snapshot,
     ) -> Decision:
         # Half the time left, so that the rest of the chain has the other half.
         wait_s = (gate.at - self._now()) / 2 if self._now else math.inf
@@ -119,11 +136,14 @@ class FallbackChain:
         else:
             # The memory is the site's own strategy's, for when it recovers.
             position = replace(position, memory={})
-        task = self._task(data)._replace(strategy=strategy, gate=gate, position=position)
+        task = self._task(data)._replace(
+            strategy=strategy, forecaster=forecaster, gate=gate, position=position
+        )
         reply = self._pool.run(self._feed, task, data.history, limit_s, wait_s)
         if "error" in reply:
             log("strategy failed", logging.WARNING, site=self._site.name, **reply)
-            raise WorkerError(f"failed: {reply['error']}")
+            failure = _RefusalError if reply.get("is_input") else WorkerError
+            raise failure(f"failed: {reply['error']}")
         try:
             # The worker's own validator shares a process with the plugin.
             bids = decode_bids(reply["bids"])

@@ -8,7 +8,6 @@ of interruption. A cycle that needs approval is ``held`` before it is ``staged``
 import json
 import math
 import sqlite3
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -62,8 +61,7 @@ class Journal:
         self.queue = DeliveryQueue(self.store, self._site)
         self.timetable = timetable
         self.now = now
-        self.position_lock = threading.RLock()
-        """Held to change the position, and never while a strategy thinks or a bid is sent."""
+        self.position_lock = books.position_lock
         self._admission = admission
         self._setup = setup
         self._is_delivered = is_delivered

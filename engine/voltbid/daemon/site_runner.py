@@ -5,7 +5,7 @@ import math
 import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -23,6 +23,7 @@ from voltbid.daemon.figures import site_figures
 from voltbid.daemon.files.feed import Feed, Snapshot, feed_name
 from voltbid.daemon.files.outbox import Outbox
 from voltbid.daemon.gates.keeper import GateKeeper
+from voltbid.daemon.gates.sending import Sender
 from voltbid.daemon.journal import Basis, Journal
 from voltbid.daemon.monitoring.alerting import Alerter, Problem
 from voltbid.daemon.monitoring.logs import log
@@ -44,6 +45,7 @@ from voltbid.errors import VoltbidError
 from voltbid.exchange.market import Market
 from voltbid.formatting import money
 from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S, format_utc
+from voltbid.market.auctions import REAL_TIME
 from voltbid.market.clock import ONE_DAY, Gate
 from voltbid.plugins.registry import Registry
 from voltbid.site.model import Site
@@ -112,7 +114,7 @@ class SiteRunner:
             if is_live
             else PaperBooks(market, store, outbox, bool(services.replay))
         )
-        self._plans = Plans(books, bool(delivery))
+        self._plans = Plans(books, services.pool, feed.name, self._data, now, bool(delivery))
         self._groundwork = Groundwork(books, self._setup)
         with store.transaction():
             self.replay, before = register(market, self._setup, store, now(), services.replay)
@@ -124,10 +126,9 @@ class SiteRunner:
         self._taker = OrderTaker(
             books, self._plans, chain.admission, self.history, self._is_current
         )
-        self._gates = GateKeeper(
-            self._journal, chain, delivery, alerter, self._basis, services.stop
-        )
-        self._turns = {job: threading.Lock() for job in (*market.clock.stages, "books", "fits")}
+        sender = Sender(self._journal, self._plans, delivery, alerter, self._basis)
+        self._gates = GateKeeper(self._journal, chain, sender, alerter, self._basis, services.stop)
+        self._turns = {job: threading.Lock() for job in (*market.clock.stages, "books", "plans", "fits")}
         self._earlier_feeds: dict[str, Feed] = {}
         self._reviewed: Snapshot | None = None
         self._figured: object = None
@@ -138,7 +139,7 @@ class SiteRunner:
     def jobs(self) -> list[Job]:
         """In the order in which a replay runs those of one instant."""
         timetable = self._timetable
-        jobs = [Job(timetable.books_trigger(), partial(self._run, "books", self._keep_books))]
+        jobs = [Job(timetable.books_trigger(), partial(self._run, "books", self._books_and_plans))]
         jobs += (
             Job(timetable.cycle_trigger(s), partial(self._run, s, partial(self._meet, s)))
             for s in self.market.clock.stages
@@ -147,9 +148,9 @@ class SiteRunner:
         return jobs if self.replay else [*jobs, fits]
 
     def hurry(self) -> None:
-        """Act on an order now, not at the next poll. Real time comes first."""
+        """Act on an order at once. Real time comes first, and again last to send the plans."""
         self._run("books", self._keep_books, wait_s=POLL_S)
-        for stage in reversed(self.market.clock.stages):
+        for stage in (REAL_TIME, *self.market.clock.stages):
             self._run(stage, partial(self._meet, stage), wait_s=POLL_S)
 
     def retire(self) -> bool:
@@ -212,7 +213,18 @@ class SiteRunner:
     def _meet(self, stage: str) -> None:
         self._watch_clock()
         self._gates.meet(stage)
+        if stage != REAL_TIME and not self.replay:
+            self._write_plans()
         self._watch_standing()
+
+    def _books_and_plans(self) -> None:
+        try:
+            self._keep_books()
+        finally:
+            self._write_plans()
+
+    def _write_plans(self) -> None:
+        self._run("plans", self._plans.write)
 
     def _run(self, job: str, work: Callable[[], None], wait_s: float = 0) -> None:
         # A job that is still running will find whatever has fallen due since.
@@ -298,16 +310,11 @@ class SiteRunner:
                 problems += [*self.feed.problems, *stale_prices(self.market, history, now)]
                 problems += self._stranded(history.as_of(now), now)
                 self._plans.reconsider(self._groundwork.of_plans(history, now), now)
-            # Whichever of these fails, the others are done.
-            with ExitStack() as later:
-                later.callback(
-                    lambda: alerter.report_only(
-                        _PROBLEM_KINDS, [*problems, *books.unsettled.values()]
-                    )
-                )
+            try:
                 if self.replay or not is_for_bid:
-                    later.callback(books.settle, history, now, alerter.tell, self._as_it_was)
-                self._plans.write(history, now)
+                    books.settle(history, now, alerter.tell, self._as_it_was)
+            finally:
+                alerter.report_only(_PROBLEM_KINDS, [*problems, *books.unsettled.values()])
             self._tell_of(each for each in findings if each.check not in _RECONCILED)
             if not (self.replay or is_for_bid):
                 self._keep_up(data, now)

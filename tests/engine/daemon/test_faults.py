@@ -282,3 +282,18 @@ def test_explain_shows_what_was_known_forecast_and_bid(make_site, daemon, cli):
         assert part in text
     assert "Real-time gate 2024-03-12 14:00 CDT" in cli(*explain, day, "--at", "14:30")[1]
     assert f"Choose a day from {day} to {day}" in cli(*explain, "2024-01-01")[2]
+
+
+def test_a_forecast_that_is_refused_gives_way_to_the_simple_one(make_site, daemon):
+    code = """
+    def day_ahead(self, context):
+        return context.bids("BESS1", (context.forecast().mean < 900) * -1.0)
+    """
+    site = make_site(code=code, forecast={"name": "file", "path": "forecast.csv"})
+    hours = pd.date_range("2024-03-07T06:00Z", periods=24, freq="h", name="interval_start_utc")
+    pd.DataFrame({"price": [30.0] * 23 + [99999]}, hours).to_csv(site.with_name("forecast.csv"))
+    daemon.start(DUE, site)
+    [(status, strategy, cause)] = daemon.day_ahead()
+    assert (status, strategy) == ("written", "own")
+    assert cause.endswith("It bid on the forecast of recent-days.")
+    assert pd.read_csv(daemon.path / BIDS)["mw"].tolist() == [-1] * 24

@@ -184,7 +184,8 @@ def test_a_late_plan_does_not_overwrite_a_real_time_bid(daemon, texan, ercot):
     daemon.poll(at("17:30", DAY))
     order(daemon, "override", start=f"{DAY}T18:00", end=f"{DAY}T19:00", mw=3)
     ercot.mishaps.clear()
-    daemon.poll(at("17:59", DAY))
+    for moment in ("17:59", "17:59:10"):
+        daemon.poll(at(moment, DAY))
     assert ("plan", "standing-energy.xml") in ercot.log
     assert [mw for _, mw in ercot.held[DAY, "dispatch", "energy", at("18:00", DAY)]] == [3]
 

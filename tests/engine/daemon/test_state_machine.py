@@ -154,6 +154,8 @@ class Trading(RuleBasedStateMachine):
     @rule(wait=WAITS, troubles=TROUBLES, error_s=st.sampled_from([-2 * HOUR, HOUR, 48 * HOUR]))
     def clock_steps_and_returns(self, wait, troubles, error_s):
         self.step(wait, troubles)
+        # A backup cannot tell of bids for gates that, by the true clock, have yet to fall due.
+        self.copy = None
         for now in (self.market.now + error_s, self.market.now):
             self.daemon.poll(now)
 

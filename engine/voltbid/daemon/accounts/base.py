@@ -1,6 +1,7 @@
 """What follows a bid: its place in the position, its awards, and settlement."""
 
 import json
+import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date
 from typing import TypeAlias
@@ -58,6 +59,8 @@ class Books:
         self.standing = StandingRecords(store, self.site.name)
         self.outbox = outbox
         self.is_replay = is_replay
+        self.position_lock = threading.RLock()
+        """Held to change the position, and never while a worker thinks or a bid is sent."""
         self.unsettled: dict[date, Problem] = {}
         self.omissions: dict[date, str] = {}
         """What ``ledger_rows`` had to leave out of a day, for the operator to be told."""

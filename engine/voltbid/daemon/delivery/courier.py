@@ -1,6 +1,5 @@
 """Taking a site's bids and plans from the stored queue to its market, never after their gate."""
 
-import base64
 import json
 import logging
 import math
@@ -47,8 +46,7 @@ _KINDS = ("rejected-bid", "undelivered-bid", "unconfirmed-bid")
 
 def payload_of(day: date, files: Mapping[str, bytes]) -> str:
     """The queue keeps its own copy of the files, since an uploader may take those in the folder."""
-    encoded = {name: base64.b64encode(content).decode() for name, content in files.items()}
-    return codec.to_json({"day": day.isoformat(), "files": encoded})
+    return codec.to_json({"day": day.isoformat(), "files": codec.encode_files(files)})
 
 
 def enqueue(
@@ -192,12 +190,11 @@ class BidCourier:
         return f"Revision {item['revision']} of the bids for the {gate}"
 
     def _submission(self, item: Item) -> Submission:
-        files = json.loads(item["payload"])["files"]
         return Submission(
             **{key: item[key] for key in ("key", "site", "stage")},
             day=self._day(item),
             **{key: item[key] for key in ("period_start", "gate_at", "revision")},
-            files={name: base64.b64decode(text) for name, text in files.items()},
+            files=codec.decode_files(json.loads(item["payload"])["files"]),
             bids=tuple(offer.bid for offer in self._offers(item)),
         )
 

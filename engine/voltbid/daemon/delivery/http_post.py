@@ -1,6 +1,5 @@
 """Delivery by HTTP POST, with a token or a client certificate."""
 
-import base64
 import json
 import mimetypes
 import os
@@ -25,6 +24,7 @@ from voltbid.daemon.delivery.base import (
 )
 from voltbid.daemon.monitoring.addresses import is_loopback
 from voltbid.daemon.monitoring.webhook import WebhookOptions
+from voltbid.daemon.state.codec import encode_files
 from voltbid.daemon.state.standing import PLAN
 from voltbid.intervals import format_utc
 from voltbid.site.fields import SitePath
@@ -163,7 +163,7 @@ class HttpDelivery(DeliveryChannel):
         if token := self.options.token:
             headers["Authorization"] = f"Bearer {token}"
         if name is None:
-            files = {n: base64.b64encode(each).decode() for n, each in submission.files.items()}
+            files = encode_files(submission.files)
             body = json.dumps({"key": submission.key, **labels, "files": files}).encode()
             return body, headers | {"Content-Type": "application/json"}
         return submission.files[name], headers | {

@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import takewhile
 
-from voltbid.daemon.delivery.base import DeliveryChannel
 from voltbid.daemon.fallback import Decision, FallbackChain
 from voltbid.daemon.gates.sending import Sender
 from voltbid.daemon.journal import NOT_READY, Basis, Journal
@@ -40,7 +39,7 @@ class GateKeeper:
         self,
         journal: Journal,
         chain: FallbackChain,
-        delivery: DeliveryChannel | None,
+        sender: Sender,
         alerter: Alerter,
         basis: Callable[[Gate], Basis],
         stop: threading.Event,
@@ -54,7 +53,7 @@ class GateKeeper:
         self._stop = stop
         self._record = SiteRecord(journal.store, self._site.name)
         self._orders = OrderRecords(journal.store, self._site.name)
-        self._sender = Sender(journal, delivery, alerter, basis)
+        self._sender = sender
         self._unmet: dict[str, tuple[Gate, str, str]] = {}
         """An open gate that was left for a later poll, with its status and cause if it closes."""
         unfinished = (*self._cycles.staged(before=math.inf), *self._cycles.held())

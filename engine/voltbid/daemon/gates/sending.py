@@ -3,8 +3,9 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
+from voltbid.daemon.accounts.plans import Plans
 from voltbid.daemon.delivery.base import DeliveryChannel
 from voltbid.daemon.delivery.courier import BidCourier, Item
 from voltbid.daemon.journal import Basis, Journal
@@ -21,6 +22,7 @@ class Sender:
     def __init__(
         self,
         journal: Journal,
+        plans: Plans,
         delivery: DeliveryChannel | None,
         alerter: Alerter,
         basis: Callable[[Gate], Basis],
@@ -31,6 +33,7 @@ class Sender:
         self._courier = BidCourier(
             delivery, self._market, store, alerter, self._now, self._changing
         )
+        self._plans = plans
         self._sending_plans = threading.Lock()
 
     def expire(self, stage: str) -> None:
@@ -57,6 +60,9 @@ class Sender:
         """Before an auction's bids, the plan for its day; or else all. None may cost a gate."""
         limit_s = max(self._market.site.daemon.real_time_margin_s / 3, _LEAST_PLAN_S)
         if not gate.is_real_time:
+            # The bids go even without it, and the books' own attempt will raise the alert.
+            with suppress(Exception):
+                self._plans.write(max(gate.at - self._now(), 0) / 8)
             limit_s = max(min(limit_s, (gate.at - self._now()) / 3), 0)
         if not self._sending_plans.acquire(timeout=0 if gate.is_real_time else limit_s):
             return
@@ -75,12 +81,12 @@ class Sender:
     def _next_plan(self, gate: Gate, tried: set[int]) -> Item | None:
         if self._record.is_paused():
             return None
-        self._basis(gate)  # This makes any plan again that is out of date.
-        if self._journal.books.records.chores("plan"):
-            return None
-        midnight = self._market.clock.day_start(gate.day)
-        due = (item for item in self._courier.due(PLAN) if item["id"] not in tried)
-        return next((i for i in due if gate.is_real_time or i["period_start"] == midnight), None)
+        self._basis(gate)  # This finds any plan that is out of date.
+        for item in (each for each in self._courier.due(PLAN) if each["id"] not in tried):
+            day = self._market.clock.day_of(item["period_start"])
+            if (gate.is_real_time or day == gate.day) and not self._plans.is_owed(day):
+                return item
+        return None
 
     @contextmanager
     def _changing(self, item: Item) -> Iterator[None]:

@@ -3,6 +3,7 @@
 What is written here is part of the database's format.
 """
 
+import base64
 import hashlib
 import json
 from collections.abc import Mapping
@@ -27,6 +28,14 @@ def to_json(value: object) -> str:
 
 def sha256(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+def encode_files(files: Mapping[str, bytes]) -> dict[str, str]:
+    return {name: base64.b64encode(content).decode() for name, content in files.items()}
+
+
+def decode_files(stored: Mapping[str, str]) -> dict[str, bytes]:
+    return {name: base64.b64decode(text) for name, text in stored.items()}
 
 
 def encode_awards(awards: Awards) -> dict[str, Any]:

@@ -17,10 +17,12 @@ from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
 from voltbid.bidding.strategy_file import PINNED_SOURCES
 from voltbid.daemon.state import codec
+from voltbid.daemon.workers.planning import Planning, make_plans
 from voltbid.data.history import History
 from voltbid.data.outages import Notice
 from voltbid.desk import Desk
 from voltbid.errors import InputError, VoltbidError
+from voltbid.exchange.market import Market
 from voltbid.intervals import MINUTE_S
 from voltbid.market.clock import Gate
 from voltbid.market.rules import MarketRules
@@ -55,6 +57,10 @@ class Task(NamedTuple):
     position: Position | None = None
     fit_at: int | None = None
     """With no gate, the instant from which the strategy is to make its fits ahead."""
+    planning: Planning | None = None
+    """To make plans, for which no strategy is asked."""
+    forecaster: str | None = None
+    """In place of the site's own."""
 
 
 def serve(connection: Connection) -> None:
@@ -83,8 +89,8 @@ class _Bench:
     def __init__(self) -> None:
         self._registry = Registry()
         self._revision = -1
-        self._bidders: dict[tuple[str, str | None], Bidder] = {}
-        self._sites: dict[tuple[str, str | None], object] = {}
+        self._bidders: dict[tuple[str | None, ...], Bidder] = {}
+        self._sites: dict[tuple[str | None, ...], object] = {}
         """What each bidder was built for, since a site file can be edited."""
         self._issuers: dict[str, ForecastIssuer] = {}
         self._last_issue = self._last_gate = 0
@@ -110,7 +116,7 @@ class _Bench:
             return codec.to_json({"error": str(error), "is_input": isinstance(error, InputError)})
         except Exception as error:
             # It may have been left half way through changing itself.
-            self._bidders.pop((task.site.name, task.strategy), None)
+            self._bidders.pop((task.site.name, task.strategy, task.forecaster), None)
             failure = authors_error(error) or f"{type(error).__name__}: {error}"
             return codec.to_json({"error": failure, "traceback": traceback.format_exc()})
 
@@ -122,7 +128,10 @@ class _Bench:
         return any(name not in old or old[name].end != new[name].end for name in new.names(prefix))
 
     def _run(self, task: Task) -> dict[str, Any]:
-        key = (task.site.name, task.strategy)
+        if task.planning and task.position:
+            history = self._history.with_outages(task.outages)
+            return make_plans(self._market(task), task.position, history, task.planning)
+        key = (task.site.name, task.strategy, task.forecaster)
         if key not in self._bidders or self._sites[key] != (task.site, task.code):
             self._bidders[key] = self._build(task)
             self._sites[key] = task.site, task.code
@@ -155,10 +164,15 @@ class _Bench:
             },
         }
 
+    def _market(self, task: Task) -> Market:
+        market: Market = self._registry.load("markets", task.site.market.name)(
+            task.site, task.rules
+        )
+        return market
+
     def _build(self, task: Task) -> Bidder:
-        site = task.site
-        market = self._registry.load("markets", site.market.name)(site, task.rules)
-        desk = Desk(site, market, self._history, self._registry, forecasts_kept=_FORECASTS_KEPT)
+        market, registry = self._market(task), self._registry
+        desk = Desk(task.site, market, self._history, registry, forecasts_kept=_FORECASTS_KEPT)
         if task.code:
             PINNED_SOURCES[task.code.path] = task.code.source
-        return desk.bidder(task.strategy)
+        return desk.bidder(task.strategy, task.forecaster)
