@@ -128,7 +128,9 @@ class SiteRunner:
         )
         sender = Sender(self._journal, self._plans, delivery, alerter, self._basis)
         self._gates = GateKeeper(self._journal, chain, sender, alerter, self._basis, services.stop)
-        self._turns = {job: threading.Lock() for job in (*market.clock.stages, "books", "plans", "fits")}
+        self._turns = {
+            job: threading.Lock() for job in (*market.clock.stages, "books", "plans", "fits")
+        }
         self._earlier_feeds: dict[str, Feed] = {}
         self._reviewed: Snapshot | None = None
         self._figured: object = None

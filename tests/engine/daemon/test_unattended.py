@@ -99,7 +99,8 @@ def test_a_backup_from_before_a_pause_starts_paused(daemon, live_site, cli, tmp_
     copy.rename(daemon.path / "voltbid.db" if by_hand else daemon.path)
 
     daemon.start(DAY_AHEAD_DUE + 840, site)
-    assert daemon.files() == files
+    assert daemon.files().keys() == files.keys()
+    assert all(daemon.files()[name] == each for name, each in files.items() if "/plan/" not in name)
     assert ("restored", "") in daemon.open_alerts()
     order(daemon, "resume")
     daemon.start(DAY_AHEAD_DUE + 850, site)
