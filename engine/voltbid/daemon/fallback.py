@@ -147,7 +147,8 @@ class FallbackChain:
         try:
             # The worker's own validator shares a process with the plugin.
             bids = decode_bids(reply["bids"])
-            context = self.admission.context(gate, data.site_history, position)
+            change = reply["memory_change"]
+            context = self.admission.context(gate, data.site_history, position, change)
             self.admission.verify(bids, context)
             if strategy is not None and gate.is_real_time:
                 bids = self.admission.admit(keeping_reserves(self._market, context, bids), context)

@@ -169,7 +169,8 @@ class Journal:
     def allows(self, gate: Gate, basis: Basis, cycle: Mapping[str, Any] | sqlite3.Row) -> bool:
         """Whether bids that were made earlier may still go out."""
         if {*changes(cycle, basis.grounds)} & {*BINDING}:
-            context = self._admission.context(gate, basis.data.site_history, basis.position)
+            change = json.loads(cycle["memory_change"])
+            context = self._admission.context(gate, basis.data.site_history, basis.position, change)
             try:
                 self._admission.verify(decode_bids(json.loads(cycle["bids"])), context)
             except InvalidBidError:

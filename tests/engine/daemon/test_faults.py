@@ -291,7 +291,8 @@ def test_a_forecast_that_is_refused_gives_way_to_the_simple_one(make_site, daemo
     """
     site = make_site(code=code, forecast={"name": "file", "path": "forecast.csv"})
     hours = pd.date_range("2024-03-07T06:00Z", periods=24, freq="h", name="interval_start_utc")
-    pd.DataFrame({"price": [30.0] * 23 + [99999]}, hours).to_csv(site.with_name("forecast.csv"))
+    table = pd.DataFrame({"mean": [30.0] * 23 + [99999]}, hours)
+    table.assign(published_at_utc="2024-03-06T12:00Z").to_csv(site.with_name("forecast.csv"))
     daemon.start(DUE, site)
     [(status, strategy, cause)] = daemon.day_ahead()
     assert (status, strategy) == ("written", "own")

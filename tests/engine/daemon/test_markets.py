@@ -41,7 +41,7 @@ def test_a_co_optimised_day_from_its_bids_to_its_settlement(daemon, tmp_path):
         assert len(plans) == 7
 
         put(inbox / "awards/a.csv", awards_csv(("ecrs", 10, [18]), day=DAY))
-        put(inbox / f"awards/energy-{DAY}.csv", NOTHING)
+        put(inbox / f"awards/no-more-energy-or-reserves-{DAY}.csv", NOTHING)
         put(inbox / "soc/a.csv", soc_csv((at("17:50", DAY), 80)))
         daemon.poll(at("17:59", DAY))
         offers = written(daemon, "real-time/20260307T0000Z", DAY)

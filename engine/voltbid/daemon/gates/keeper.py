@@ -223,12 +223,13 @@ class GateKeeper:
             return
         # Bids that an edit has put beyond a rating cannot be cut, and wait for the new ones.
         with suppress(InvalidBidError):
-            context = self._admission.context(gate, history, basis.position)
+            change = json.loads(source["memory_change"])
+            context = self._admission.context(gate, history, basis.position, change)
             bids = self._admission.admit(bids, context)
             account = {
                 "notes": [("info", _CUT), *context.notes],
                 "plugins": {"strategy": source["strategy"]},
-                "memory_change": json.loads(source["memory_change"]),
+                "memory_change": change,
                 "overrides": json.loads(source["known"]).get("overrides", ()),
             }
             cut = Decision(source["strategy"], bids, self._admission.files(gate, bids), account)
@@ -247,7 +248,8 @@ class GateKeeper:
             decision = self._chain.decide(gate, basis.position, basis.data)
         refusals: list[str] = []
         if overrides := self._orders.overrides(after=gate.intervals.start):
-            context = admission.context(gate, basis.data.site_history, basis.position)
+            change = decision.account.get("memory_change")
+            context = admission.context(gate, basis.data.site_history, basis.position, change)
             bids, applied, refusals = overridden(admission, context, decision.bids, overrides)
             notes = [
                 *decision.account["notes"],

@@ -1,6 +1,8 @@
 """The validator in the daemon's own process, for bids that no worker has admitted."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 from voltbid.bidding.context import Context, commitments_at
 from voltbid.bidding.cycle import Bidder, Cycle
@@ -30,7 +32,12 @@ class Admission:
         self._issuer = ForecastIssuer("none", unused, unused, keep=0)
         self._writer = Bidder("none", Strategy(market, Settings()), self._issuer)
 
-    def context(self, gate: Gate, history: History, position: Position) -> Context:
+    def context(
+        self, gate: Gate, history: History, position: Position, memory_change: Any = None
+    ) -> Context:
+        """A cycle's bids are judged at the prices that it expected, which it left in the memory."""
+        if memory_change:
+            position = replace(position, memory=position.memory | memory_change["set"])
         return Context(self.market.site, gate, history, position, self._issuer)
 
     def admit(self, bids: Sequence[Bid], context: Context) -> tuple[Bid, ...]:
