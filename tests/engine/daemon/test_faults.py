@@ -7,6 +7,7 @@ from datetime import UTC, date, datetime
 import pandas as pd
 import pytest
 
+from support import market_until
 from voltbid import InputError
 from voltbid.daemon.files.outbox import Outbox
 from voltbid.daemon.journal import Journal
@@ -289,7 +290,11 @@ def test_a_forecast_that_is_refused_gives_way_to_the_simple_one(make_site, daemo
     def day_ahead(self, context):
         return context.bids("BESS1", (context.forecast().mean < 900) * -1.0)
     """
-    site = make_site(code=code, forecast={"name": "file", "path": "forecast.csv"})
+    site = make_site(
+        market_until(date(2024, 3, 12), days=45),
+        code,
+        forecast={"name": "file", "path": "forecast.csv"},
+    )
     hours = pd.date_range("2024-03-07T06:00Z", periods=24, freq="h", name="interval_start_utc")
     table = pd.DataFrame({"mean": [30.0] * 23 + [99999]}, hours)
     table.assign(published_at_utc="2024-03-06T12:00Z").to_csv(site.with_name("forecast.csv"))
@@ -298,3 +303,19 @@ def test_a_forecast_that_is_refused_gives_way_to_the_simple_one(make_site, daemo
     assert (status, strategy) == ("written", "own")
     assert cause.endswith("It bid on the forecast of recent-days.")
     assert pd.read_csv(daemon.path / BIDS)["mw"].tolist() == [-1] * 24
+
+
+def test_bids_are_verified_at_the_prices_that_their_strategy_expected(make_site, daemon):
+    """After a dear week, its purchases back its sales only at the prices of its own forecast."""
+    code = """
+    def day_ahead(self, context):
+        context.forecast()
+        buy = voltbid.Curve.from_blocks(buy=[(200, 50)])
+        return context.bids("BESS1", [buy] * 2 + [0] * 16 + [40] * 2 + [0] * 4)
+    """
+    prices = market_until(date(2024, 3, 12), days=45)["day-ahead"].copy()
+    prices.loc["2024-03-02T06:00Z":"2024-03-05T05:00Z"] += 400
+    forecast = {"name": "recent-days", "days": 1}
+    daemon.start(DUE, make_site({"day-ahead": prices}, code, forecast=forecast, ideal=False))
+    assert daemon.day_ahead() == [("written", "own", None)]
+    assert pd.read_csv(daemon.path / BIDS)["mw"].max() == 40

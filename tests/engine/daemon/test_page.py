@@ -139,6 +139,7 @@ def test_a_trader_watches_and_acts_with_hostile_names(daemon, live_site, page):
         give(page, "#override button", "sets the day-ahead energy bids")
         page.wait_for_selector("#held :text('Revision 2')")
         give(page, "#held button:text('Approve')", "is approved")
+        page.wait_for_selector("#cycle b:text('Revision 2 stands, with up to')")
         page.fill("#outage [name=power_mw]", "25")
         give(page, "#outage button", "25 MW to discharge left")
         give(page, "#pause", "is paused")

@@ -99,12 +99,14 @@ def test_a_backup_from_before_a_pause_starts_paused(daemon, live_site, cli, tmp_
     copy.rename(daemon.path / "voltbid.db" if by_hand else daemon.path)
 
     daemon.start(DAY_AHEAD_DUE + 840, site)
-    assert daemon.files().keys() == files.keys()
-    assert all(daemon.files()[name] == each for name, each in files.items() if "/plan/" not in name)
+    bid_files = [
+        {n: c for n, c in each.items() if "/plan/" not in n} for each in (files, daemon.files())
+    ]
+    assert bid_files[0] == bid_files[1]
     assert ("restored", "") in daemon.open_alerts()
     order(daemon, "resume")
     daemon.start(DAY_AHEAD_DUE + 850, site)
-    assert len(daemon.files()) > len(files)
+    assert sum("/plan/" not in name for name in daemon.files()) > len(bid_files[0])
     assert "restored" not in dict(daemon.open_alerts())
 
 

@@ -157,11 +157,13 @@ class BidCourier:
         """Alerts are raised before the verdict is stored, so that a crash cannot lose one."""
         gate, name, problems = (item["stage"], item["period_start"]), self._name(item), {}
         standing = self._standing.of(*gate).after(taken, lost)
+        # What else a plan holds is no part of Standing.
+        stands = f" {standing.describe()}" if standing or item["stage"] != PLAN else ""
         if state in _VERDICTS:
             kind, verdict = _VERDICTS[state]
-            problems[kind] = f"{name} {verdict}. {standing.describe()} {detail}".strip()
+            problems[kind] = f"{name} {verdict}.{stands} {detail}".strip()
         if state == "sent" or not (standing.is_certain or state == "accepted"):
-            text = f"{name} leaves it unclear what the market holds. {standing.describe()}"
+            text = f"{name} leaves it unclear what the market holds.{stands}"
             problems["unconfirmed-bid"] = f"{text} Ask the market."
         subject = f"{PLAN} {self._day(item)}" if item["stage"] == PLAN else item["stage"]
         for kind in _KINDS:
