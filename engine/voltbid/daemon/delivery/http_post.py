@@ -184,8 +184,10 @@ def _joint_receipt(submission: Submission, receipts: dict[str, Receipt], pattern
     details = [receipt.detail for receipt in receipts.values() if receipt.detail]
     if unsent and left_out:
         details.append(f"file = {pattern!r} leaves out {', '.join(unsent)}.")
-    state = min(states.values(), key=("sent", "accepted", "rejected").index, default="rejected")
-    return Receipt(state, " ".join(dict.fromkeys(details)), left_out)
+    detail = " ".join(dict.fromkeys(details))
+    if "sent" in states.values():
+        return Receipt("sent", detail)
+    return Receipt("accepted" if "accepted" in states.values() else "rejected", detail, left_out)
 
 
 def _partial_receipt(submission: Submission, text: str) -> Receipt:
