@@ -371,7 +371,7 @@ SIDES = {
 
 
 def reach(mw):
-    return min(*mw, 0, 0), max(*mw, 0, 0)
+    return round(min(*mw, 0, 0), 6), round(max(*mw, 0, 0), 6)
 
 
 def metered_mw(instant):
