@@ -63,7 +63,7 @@ class Trading(RuleBasedStateMachine):
         self.market.now = self.market.local(self.FIRST_DAY - ONE_DAY, min(self.GATES.values())[0])
         self.market.now -= 1800
         self.days = [self.FIRST_DAY + n * ONE_DAY for n in range(3)]
-        self.tables, self.awards = self.prices(), {}
+        self.tables, self.awards, self.names = self.prices(), {}, {}
         self.outages, self.cancelled, self.wears = {}, [], [(0, 10)]
         self.waiting, self.delivered, self.copy = {}, {}, None
         self.wear, self.scale = 10, 1
@@ -90,7 +90,7 @@ class Trading(RuleBasedStateMachine):
     @rule(
         wait=WAITS,
         troubles=TROUBLES,
-        hours=st.tuples(st.integers(0, 30), st.integers(1, 24)),
+        hours=st.sampled_from([(0, 48), (12, 24), (20, 9), (30, 12), (0, 2), (2, 7)]),
         left_mw=st.sampled_from([0, 0, 2]),
         by_file=st.booleans(),
     )
@@ -223,7 +223,7 @@ class Trading(RuleBasedStateMachine):
     def nothing_stands_on_unavailable_mw_without_an_alert(self):
         for (day, stage, product, start), points in self.market.held.items():
             end = start + self.length_s(product)
-            is_decided = stage != "dispatch" and (day, stage) in self.awards
+            is_decided = not self.delivered.keys().isdisjoint(self.names.get((day, stage), ()))
             most_mw = max((abs(mw) for _, mw in points), default=0)
             span_mw = self.left_mw(max(start, self.market.now), end) * (1 + (product != "energy"))
             if end > self.market.now and most_mw > span_mw and not is_decided:
@@ -290,7 +290,8 @@ class Trading(RuleBasedStateMachine):
                     day - ONE_DAY, hour
                 ) <= market.now:
                     self.awards[day, stage] = sorted(self.clear(day, stage))
-                    self.waiting |= self.results(day, stage, self.awards[day, stage])
+                    self.names[day, stage] = self.results(day, stage, self.awards[day, stage])
+                    self.waiting |= self.names[day, stage]
             if market.local(day, 24) <= market.now and f"meter/{day}.csv" not in self.delivered:
                 rows = (
                     f"{format_utc(t)},{format_utc(t + HOUR)},BESS1,{metered_mw(t)}\n"
@@ -486,5 +487,4 @@ def test_standing_and_the_books_hold_through_any_trouble(daemon, machine):
     chosen = settings(max_examples=examples, stateful_step_count=30, phases=[Phase.generate])
     run_state_machine_as_test(lambda: machine(type(daemon), counts), settings=chosen)
     print(machine.__name__, dict(counts))
-    assert counts["offers compared"]
-    assert counts["days settled"]
+    assert all(counts[each] for each in ("offers compared", "stranded offers", "days settled"))
