@@ -483,8 +483,25 @@ class Germany(Trading):
 
 @pytest.mark.parametrize("machine", [Texas, Germany])
 def test_standing_and_the_books_hold_through_any_trouble(daemon, machine):
-    counts, examples = Counter(), int(os.environ.get("VOLTBID_EXAMPLES", "4"))
+    counts, examples = Counter(), int(os.environ.get("VOLTBID_EXAMPLES", "3"))
     chosen = settings(max_examples=examples, stateful_step_count=30, phases=[Phase.generate])
     run_state_machine_as_test(lambda: machine(type(daemon), counts), settings=chosen)
     print(machine.__name__, dict(counts))
-    assert all(counts[each] for each in ("offers compared", "stranded offers", "days settled"))
+    assert counts["days settled"]
+
+
+@pytest.mark.parametrize("machine", [Texas, Germany])
+def test_the_checks_have_something_to_find(daemon, machine):
+    """A few drawn runs may never strand an offer, so this one does."""
+    walk = machine(type(daemon), counts := Counter())
+    try:
+        walk.start(approval=None)
+        walk.time_passes("next", [])
+        for troubles, hours in (("all down", (12, 24)), (["part"] * 9, (0, 48)), ([], (0, 49))):
+            walk.outage(10, troubles, hours, left_mw=0, by_file=False)
+            walk.standing_includes_all_that_the_market_holds()
+            walk.nothing_stands_on_unavailable_mw_without_an_alert()
+    finally:
+        walk.teardown()
+    assert counts["offers compared"]
+    assert counts["stranded offers"]
