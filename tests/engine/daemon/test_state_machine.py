@@ -66,7 +66,7 @@ class Trading(RuleBasedStateMachine):
         self.tables, self.awards, self.names = self.prices(), {}, {}
         self.outages, self.cancelled, self.wears = {}, [], [(0, 10)]
         self.waiting, self.delivered, self.copy = {}, {}, None
-        self.wear, self.scale = 10, 1
+        self.wear, self.scale, self.places = 10, 1, {}
 
     def teardown(self):
         try:
@@ -197,8 +197,9 @@ class Trading(RuleBasedStateMachine):
     @invariant()
     def standing_includes_all_that_the_market_holds(self):
         records, market = StandingRecords(self.daemon.fleet.services.store, "site"), self.market
-        known = {}
-        for (day, stage, product, start), points in market.held.items():
+        # A place that the market has emptied is compared too.
+        known, self.places = {}, dict.fromkeys(self.places, ()) | market.held
+        for (day, stage, product, start), points in self.places.items():
             if stage == "dispatch" and start + HOUR <= market.now:
                 continue
             if (day, stage) not in known:
