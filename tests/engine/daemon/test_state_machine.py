@@ -498,10 +498,12 @@ def test_the_checks_have_something_to_find(daemon, machine):
     try:
         walk.start(approval=None)
         walk.time_passes("next", [])
-        for troubles, hours in (("all down", (12, 24)), (["part"] * 9, (0, 48)), ([], (0, 49))):
+        for troubles, hours in (("all down", (12, 24)), (["part"] * 9, (0, 48))):
             walk.outage(10, troubles, hours, left_mw=0, by_file=False)
             walk.standing_includes_all_that_the_market_holds()
             walk.nothing_stands_on_unavailable_mw_without_an_alert()
+        walk.other_order(10, [], "rebid")
+        walk.standing_includes_all_that_the_market_holds()
     finally:
         walk.teardown()
     assert counts["offers compared"]
