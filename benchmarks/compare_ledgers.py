@@ -1,43 +1,52 @@
-"""Every strategy's ledger and CPU time for a month, here and in another checkout.
+"""Every strategy's ledger on a few days of each kind of site, against those recorded earlier.
 
-    python benchmarks/compare_ledgers.py OTHER_CHECKOUT [STRATEGY ...]
+    python benchmarks/compare_ledgers.py FOLDER [STRATEGY ...]
 
-Use it to show that a change of structure changed no result.
+The first run records the ledgers in FOLDER. Run it again after a change of structure, to show that
+the change moved no result.
 """
 
-import os
 import sys
-import tempfile
+from datetime import date
 from pathlib import Path
 
 import pandas as pd
 
-from measure import VOLTBID, measure, site_file
+from hybrid_price_taker import STORAGES
+from measure import site_file
+from voltbid import Desk, InputError
 from voltbid.plugins.registry import Registry
+from voltbid.simulation.runs.loop import run_strategy
 
-SITES = ("ercot-houston-reserves", "ercot-west-solar")
-PERIOD = ("--from", "2024-08-01", "--to", "2024-08-31")
-PACKAGES = ("engine", "forecasting", "plugins", "adapters")
-
-
-def run(checkout: Path, site: str, strategy: str) -> tuple[pd.DataFrame, float]:
-    os.environ["PYTHONPATH"] = os.pathsep.join(str(checkout / each) for each in PACKAGES)
-    with tempfile.TemporaryDirectory() as out:
-        arguments = (site_file(site), *PERIOD, "--strategy", strategy, "--out", out)
-        cpu_s = measure(VOLTBID, "backtest", *arguments).cpu_s
-        return pd.read_csv(Path(out, strategy, "ledger.csv"), index_col=[0, 1]), cpu_s
+AUGUST = date(2024, 8, 19), date(2024, 8, 21)
+CASES = {
+    "earlier rules": ("ercot-houston-reserves", AUGUST, {}),
+    "both rules": ("ercot-2026", (date(2025, 12, 4), date(2025, 12, 6)), {}),
+    "quarters": ("ercot-2026", (date(2026, 1, 25),) * 2, {"market.real_time_minutes": 15}),
+    "plant": ("ercot-west-solar", AUGUST, {}),
+    "two storages": ("ercot-houston-reserves", AUGUST, {"storage": STORAGES}),
+    "germany": ("germany", (date(2025, 3, 29), date(2025, 3, 31)), {}),
+}
 
 
 def main() -> None:
-    other, here = Path(sys.argv[1]).resolve(), Path(__file__).resolve().parents[1]
-    for site in SITES:
+    folder = Path(sys.argv[1])
+    folder.mkdir(parents=True, exist_ok=True)
+    for case, (site, days, settings) in CASES.items():
+        desk = Desk.open(site_file(site), settings)
         for strategy in sys.argv[2:] or Registry().registrations("strategies"):
-            (before, before_s), (after, after_s) = (run(c, site, strategy) for c in (other, here))
-            largest = (after[before.columns] - before).abs().max(axis=None)
+            try:
+                ledger = run_strategy(desk, desk.bidder(strategy), *days).ledger
+            except InputError:
+                print(f"{case}, {strategy}: refused")
+                continue
+            if not (path := folder / f"{case} {strategy}.parquet").exists():
+                ledger.to_parquet(path)
+            before, after = (each.select_dtypes(float) for each in (pd.read_parquet(path), ledger))
+            largest = (after.fillna(0) - before.fillna(0)).abs().max(axis=None, skipna=False)
             print(
-                f"{site} {strategy}: profit {before['profit'].sum():,.2f} there and "
-                f"{after['profit'].sum():,.2f} here, largest difference in a cell {largest:.6f}, "
-                f"{before_s:.1f} s there and {after_s:.1f} s here",
+                f"{case}, {strategy}: profit {before['profit'].sum():,.2f} then and "
+                f"{after['profit'].sum():,.2f} now, largest difference in a cell {largest:.6f}",
                 flush=True,
             )
 
