@@ -57,6 +57,11 @@ def test_the_example_strategy_bids_in_the_example_market(cli, tmp_path, monkeypa
     offers = json.loads((tmp_path / "offers.json").read_text())
     assert offers[0]["from"] == "2024-03-07T00:00:00-06:00"
     assert all(mw == round(mw) for offer in offers for _, mw in offer["points"])
+    replay = ("--replay", f"{PLAIN_DAY}..{PLAIN_DAY}", "--out", tmp_path / "state")
+    assert cli("daemon", site, *replay)[0] == 0
+    assert cli("backtest", site, *PERIOD, "--out", tmp_path)[0] == 0
+    replayed = tmp_path / "state" / "site" / str(PLAIN_DAY) / "ledger.csv"
+    assert replayed.read_text() == (tmp_path / "spike-catcher" / "ledger.csv").read_text()
 
 
 def test_the_wheel_holds_every_source_file(tmp_path):

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import math
+import re
 import sqlite3
 from contextlib import closing
 from datetime import date
@@ -109,3 +110,10 @@ def test_a_position_comes_back_bit_for_bit(x):
     assert restored.awards[day].entries == tuple(entries)
     with np.printoptions(floatmode="unique"):
         assert repr(restored) == repr(position)
+
+
+def test_sql_is_in_one_folder():
+    sql = re.compile(r"\b(SELECT .*FROM|INSERT (OR \w+ )?INTO|UPDATE \w+ SET|DELETE FROM|PRAGMA )")
+    state = Path(schema.__file__).parent
+    source = state.parents[1].rglob("*.py")
+    assert {path.parent for path in source if sql.search(path.read_text("utf-8"))} == {state}

@@ -9,7 +9,6 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from daemon_support import RELEASE, awards_csv, meter_csv, put, unpack_release
-from release_surface import json_keys
 from voltbid.daemon.monitoring.health import fleet_status
 from voltbid.daemon.web.server import serving
 
@@ -29,6 +28,14 @@ def run_into_the_next_day(daemon, site):
 
 def ledger(daemon, day):
     return pd.read_csv(daemon.path / "site" / day / "ledger.csv")
+
+
+def json_keys(prefix, value):
+    for key, inner in value.items() if isinstance(value, dict) else ():
+        yield f"{prefix}{key}"
+        yield from json_keys(f"{prefix}{key}.", inner)
+    for inner in value if isinstance(value, list) else ():
+        yield from json_keys(prefix, inner)
 
 
 @pytest.mark.parametrize("mode", ["paper", "live"])
