@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from price_files import day_rows, ercot_day_ahead, ercot_real_time, text, write
 from support import BATTERY, market_until, write_site
-from voltbid import Desk, InputError, Intervals, backtest
+from voltbid import Desk, InputError, backtest
 from voltbid.data import read_prices
 from voltbid.data.readers.misreads import MisreadError
 from voltbid.data.synthetic import synthetic_market
@@ -303,16 +303,9 @@ def test_a_market_may_have_real_time_prices_alone(tmp_path):
     files = {"real-time": market_until(LAST_DAY, 40)["real-time"]}
     desk = Desk.open(write_site(tmp_path, files, forecast={"name": "recent-days"}))
     assert (desk.bidder().name, desk.findings) == ("soc-policy", [])
-    stand_in, real_time = desk.history["day_ahead"], desk.history["real_time"]
-    for row in range(100, 148):
-        known = real_time.as_of(stand_in.known_at[row])
-        starts = (stand_in.start + 3600 * (row - 24 * days) for days in (1, 2))
-        means = (known.on(Intervals(start, start + 3600, 3600))[0] for start in starts)
-        assert stand_in.values[row] == next(mean for mean in means if not np.isnan(mean))
-    result = backtest(desk, LAST_DAY, LAST_DAY, ["soc-policy", "top-bottom"])
-    assert result.runs["soc-policy"].ledger["dispatch_mw"].any()
-    assert not any(run.ledger["day_ahead_mw"].any() for run in result.runs.values())
-    assert "day-ahead energy bids are left out" in str(result.runs["top-bottom"].notes)
+    ledger = backtest(desk, LAST_DAY, LAST_DAY).runs["soc-policy"].ledger
+    assert ledger["dispatch_mw"].any()
+    assert not ledger["day_ahead_mw"].any()
 
 
 def test_a_plants_stuck_meter_is_found_but_not_its_nights(tmp_path):

@@ -88,7 +88,7 @@ def check_period(desk: Desk, first_day: date, last_day: date) -> None:
     check_order(first_day, last_day)
     history, days = desk.history, desk.market.clock.day_ahead_intervals(first_day, last_day)
     measured = (name for kind in ("output:", "auxiliary:", "fee:") for name in history.names(kind))
-    for name in ("day_ahead", "real_time", *measured):
+    for name in (*history.names("day_ahead"), "real_time", *measured):
         history[name].for_settlement(days.with_step(history[name].step_s))
     if (changed := desk.market.rules.co_optimised_from) and changed <= last_day:
         days = desk.market.clock.day_ahead_intervals(max(changed, first_day), last_day)

@@ -34,7 +34,7 @@ class ArimaCopula(CachedForecaster):
         self._models: Memo[Arima] = Memo(maxsize=512)
 
     def inputs(self, history: History, target: str) -> list[str]:
-        return ["day_ahead"] if target == "real_time" else []
+        return history.names("day_ahead") if target == "real_time" else []
 
     def point(self, history: History, day: date, target: str) -> Floats:
         days, is_weekend = self._window(history, day, target)
@@ -42,7 +42,7 @@ class ArimaCopula(CachedForecaster):
             return np.full(self.clock.slots_per_day, np.nan)
         model = self._model(history, day, target)
         scale = AsinhScale.of(days, _SCALE_WIDTH)
-        if target != "real_time":
+        if not _follows_day_ahead(history, target):
             return scale.back(model.extend(scale.forward(days), is_weekend)[-1])
         # Real time is the day-ahead price, published or else forecast, plus a modelled spread.
         day_ahead = self._window(history, day, "day_ahead")[0][-len(days) :]
@@ -64,7 +64,7 @@ class ArimaCopula(CachedForecaster):
         days, is_weekend = self._window(history, day, target)
         scale = AsinhScale.of(days, _SCALE_WIDTH)
         scaled = scale.forward(days)
-        if target == "real_time":
+        if _follows_day_ahead(history, target):
             scaled -= scale.forward(self._window(history, day, "day_ahead")[0])
         key = scaled.tobytes(), is_weekend.tobytes()
         return _FITS.obtain(key, lambda: fit_arima(scaled, is_weekend))
@@ -73,9 +73,13 @@ class ArimaCopula(CachedForecaster):
         """The training days and then ``day`` itself, and which of them are weekends."""
         first_day = day - timedelta(self.options.training_days)
         days = history.by_day(target, first_day, day)
-        if target == "real_time":
+        if _follows_day_ahead(history, target):
             days[np.isnan(history.by_day("day_ahead", first_day, day))] = np.nan
         return days, (first_day.weekday() + np.arange(len(days))) % 7 >= _SATURDAY
 
     def _is_enough(self, days: Floats) -> bool:
         return bool((~np.isnan(days).any(axis=1)).sum() >= self.fewest_point_days)
+
+
+def _follows_day_ahead(history: History, target: str) -> bool:
+    return target == "real_time" and "day_ahead" in history

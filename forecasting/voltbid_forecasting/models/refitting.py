@@ -44,7 +44,7 @@ class LearningForecaster(CachedForecaster):
     """A subclass gives ``hourly``, from its learners.
 
     The drivers are the site's features and, for other targets, the day-ahead price: forecast until
-    it is published. Real time is the day-ahead price plus the spread.
+    it is published. Real time is the day-ahead price plus the spread, where the site has both.
     """
 
     def __init__(self, market: Market, options: Any) -> None:
@@ -59,7 +59,8 @@ class LearningForecaster(CachedForecaster):
         raise NotImplementedError
 
     def inputs(self, history: History, target: str) -> list[str]:
-        return ["day_ahead", *["spread"] * (target == "real_time"), *history.names("feature:")]
+        spread = history.names("spread") if target == "real_time" else []
+        return [*history.names("day_ahead"), *spread, *history.names("feature:")]
 
     def predict(self, history: History, day: date, target: str) -> Forecast:
         self._check_features(history, day)
@@ -71,7 +72,7 @@ class LearningForecaster(CachedForecaster):
         published = history.by_day(target, day, day)[0]
         if not np.isnan(published).any():
             return np.asarray(published)
-        if target == "real_time":
+        if target == "real_time" and "day_ahead" in history:
             return self.point(history, day, "day_ahead") + self.point(history, day, "spread")
         hourly = self._hourly.obtain(
             (target, day, history.at), lambda: self.hourly(history, day, target)
@@ -117,7 +118,7 @@ class LearningForecaster(CachedForecaster):
 
     def _fit(self, learner: Learner, history: History, day: date, target: str) -> _Fit | None:
         then = history.as_of(self.clock.day_ahead_gate(day).at)
-        names = then.names("feature:") + ["day_ahead"] * (target != "day_ahead")
+        names = then.names("feature:") + then.names("day_ahead")
         drivers = [name for name in names if name != target and _is_current(then, day, name)]
         days = training_days(then, day, target, drivers, learner.window_days)
         if len(days.ordinals) < learner.fewest_days - 1:

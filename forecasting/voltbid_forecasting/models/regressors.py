@@ -138,8 +138,11 @@ def _hours_known_at_gate(history: History, day: date, target: str) -> int:
     series, clock = history[target], history.clock
     if not len(series.values) or series.known_at[-1] < series.end:
         return HOURS
-    gate = clock.local(clock.day_ahead_gate(day).at)
-    return gate.hour if gate.date() == day - timedelta(1) else 0
+    at, eve = clock.day_ahead_gate(day).at, day - timedelta(1)
+    if clock.day_of(at) != eve:
+        return 0
+    slot = clock.slots(eve)[clock.day_ahead_intervals(eve).position_of(at)]
+    return int(slot) * HOURS // clock.slots_per_day
 
 
 def _with_days_before(table: Floats) -> Floats:

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from voltbid import Bid, Context, Floats, Market, Settings, Storage, Strategy, follow
 from voltbid_strategies.shared.connection import derated_to_connection
-from voltbid_strategies.shared.terms import Terms
+from voltbid_strategies.shared.terms import Terms, require_day_ahead_prices
 
 
 class TopBottomOptions(Settings):
@@ -24,6 +24,7 @@ class TopBottom(Strategy):
 
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
+        require_day_ahead_prices(market)
         self._storages = derated_to_connection(self.site)
 
     def day_ahead(self, context: Context) -> Iterator[Bid]:

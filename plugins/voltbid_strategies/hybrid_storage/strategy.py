@@ -41,7 +41,7 @@ from voltbid_strategies.hybrid_storage.tracking import (
 from voltbid_strategies.shared.firm_curves import firm_bids
 from voltbid_strategies.shared.reserve_history import expected_products, recent_prices
 from voltbid_strategies.shared.scheduling.limit_prices import with_limit_prices
-from voltbid_strategies.shared.terms import Terms, outage_digest
+from voltbid_strategies.shared.terms import Terms, outage_digest, require_day_ahead_prices
 
 _ONE_DAY = timedelta(1)
 # The share of the site's usable energy by which it may stray before a price taker plans again.
@@ -56,6 +56,7 @@ class HybridStorage(Strategy):
 
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
+        require_day_ahead_prices(market)
         site, place = self.site, f"{self.site.path} [strategy]"
         names = [storage.name for storage in site.storage]
         if not names:

@@ -22,7 +22,7 @@ from voltbid_strategies.shared.colocated.options import ProgramOptions
 from voltbid_strategies.shared.colocated.rolling import Rolling
 from voltbid_strategies.shared.connection import with_tradable_ratings, within_connection
 from voltbid_strategies.shared.scheduling.limit_prices import with_limit_prices
-from voltbid_strategies.shared.terms import Terms
+from voltbid_strategies.shared.terms import Terms, require_day_ahead_prices
 
 _TIE_MARGIN = 0.05
 
@@ -85,6 +85,7 @@ class JointRenewable(Strategy):
 
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
+        require_day_ahead_prices(market)
         site = with_tradable_ratings(self.site)
         self._parts = [site]
         if self.options.operation == "separate" and site.storage and (site.renewable or site.load):

@@ -34,7 +34,7 @@ from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
 from voltbid_strategies.shared.colocated.rolling import Rolling
 from voltbid_strategies.shared.colocated.values import DynamicProgram
 from voltbid_strategies.shared.connection import with_tradable_ratings, within_connection
-from voltbid_strategies.shared.terms import FREE, Terms
+from voltbid_strategies.shared.terms import FREE, Terms, require_day_ahead_prices
 
 
 class LowerReservoir(Settings):
@@ -103,6 +103,7 @@ class ReferencePoints(Strategy):
 
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
+        require_day_ahead_prices(market)
         if self.options.day_ahead == "none" and not market.has_real_time_prices:
             raise InputError(
                 f'{self.site.path} [strategy]: day_ahead = "none" trades in real time alone, and '

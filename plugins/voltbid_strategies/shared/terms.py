@@ -7,7 +7,18 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from voltbid import Availability, Context, Fees, Floats, Forecast, Intervals, Site, Storage
+from voltbid import (
+    Availability,
+    Context,
+    Fees,
+    Floats,
+    Forecast,
+    InputError,
+    Intervals,
+    Market,
+    Site,
+    Storage,
+)
 from voltbid_strategies.shared.closing_value import ClosingValue
 
 # A plan counts on a trade only if its price is this likely to be within the owner's limit.
@@ -89,6 +100,14 @@ class Terms(NamedTuple):
 
 FREE = Terms()
 """No outage, fee or limit."""
+
+
+def require_day_ahead_prices(market: Market) -> None:
+    if not market.has_day_ahead_prices:
+        raise InputError(
+            f"{market.site.path}: this strategy needs day-ahead prices, and the site has none. "
+            "Choose soc-policy or, if the market has such prices, add data.day_ahead_prices."
+        )
 
 
 def outage_digest(context: Context, site: Site) -> str | None:

@@ -7,6 +7,7 @@ from typing import Any
 from voltbid import Bid, Context, DiskStore, History, Market, Storage, Strategy, StressLimit
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.connection import for_real_time, within_connection
+from voltbid_strategies.shared.terms import require_day_ahead_prices
 from voltbid_strategies.stacked.co_optimised.positions import reserve_positions
 from voltbid_strategies.stacked.day_ahead import (
     day_ahead_bids,
@@ -30,6 +31,7 @@ class Stacked(Strategy):
 
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
+        require_day_ahead_prices(market)
         self._deliverer, site = None, self.site
         self._storages: Sequence[Storage] = ()
         if obstacle := _obstacle_to_trading(market):

@@ -164,7 +164,7 @@ def test_the_outlook_is_the_chain_behind_the_values(tmp_path):
     site = write_site(tmp_path, market=EACH_INTERVAL)
     desk, seen = scripted(site, real_time=real_time), []
     valuer = Valuer(desk.market, desk.site.storage[0], ValueOptions(model="markov"))
-    real_time_cycle(desk.bidder("scripted"), desk.history, NOON)
+    real_time_cycle(desk.bidder("scripted"), desk.history, NOON, {"BESS1": 50})
     worth, price_states = seen
     assert price_states.prices[0] == pytest.approx(worth.prices)
     # The values know the present trend, which the price states average over.
@@ -218,7 +218,7 @@ def test_short_stale_and_gappy_histories_are_bid_with_a_note(tmp_path):
 def test_unsuitable_sites_are_refused(tmp_path):
     desk = open_site(tmp_path, with_real_time(runs_of_spikes, 6))
     with pytest.raises(InputError, match=r"real-time\.csv: valuing charge needs 7 days"):
-        real_time_cycle(desk.bidder(), desk.history, NOON)
+        real_time_cycle(desk.bidder(), desk.history, NOON, {"BESS1": 50})
     two_price = {"name": "ercot", "imbalance": "two-price", "real_time_curves": False}
     with pytest.raises(InputError, match="two-price"):
         open_site(tmp_path, market=two_price).bidder()

@@ -32,7 +32,8 @@ class Yardsticks:
     def foresight(self) -> tuple[dict[str, Foresight], list[str]]:
         """Each figure that applies, by name, and a warning for any that could not be found."""
         desk, warnings = self._desk, []
-        found = {series: self._foresight(series) for series in ("day_ahead", "real_time")}
+        markets = [series for series in ("day_ahead", "real_time") if series in desk.history]
+        found = {series: self._foresight(series) for series in markets}
         if desk.site.storage and desk.market.reserves_are_financial(self._days[0]):
             try:
                 found["real_time_with_reserves"] = self._foresight("real_time", reserves=True)

@@ -9,6 +9,7 @@ import numpy as np
 from voltbid import Context, Floats, Storage
 from voltbid_strategies.shared.charge_value.allowance import allowance_values
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
+from voltbid_strategies.shared.charge_value.timeline import reference_end
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 
 
@@ -24,7 +25,7 @@ class Ration:
         storage = self._storage
         if storage.max_daily_cycles is None:
             return worth
-        if (key := (context.day, context.history["day_ahead"].end)) != self._key:
+        if (key := (context.day, reference_end(context.history))) != self._key:
             self._day = day = context.history.clock.real_time_intervals(context.day)
             price_states = self._valuer.price_states(context, day.start, day.end)
             self._limited = allowance_values(

@@ -11,7 +11,7 @@ from voltbid_strategies.shared.charge_value.curves import ChargeValues
 from voltbid_strategies.shared.charge_value.learning.fitting import past_timeline
 from voltbid_strategies.shared.charge_value.options import ValueOptions
 from voltbid_strategies.shared.charge_value.price_states import PriceStates, View
-from voltbid_strategies.shared.charge_value.timeline import Timeline, tail_days
+from voltbid_strategies.shared.charge_value.timeline import Timeline, reference_end, tail_days
 from voltbid_strategies.shared.recursions.analytic import marginal_values
 from voltbid_strategies.shared.recursions.distributions import Distributions
 
@@ -62,7 +62,7 @@ class IndependentModel:
         day = self._clock.day_of(start)
         forecast = view.forecast("real_time", day) if self._errors == "forecast" else None
         given = expected if forecast is None else forecast.quantiles
-        key = (day, view.history["day_ahead"].end, None if given is None else given.tobytes())
+        key = (day, reference_end(view.history), None if given is None else given.tobytes())
         solve = partial(self._solve, view.history, day, forecast, expected)
         return self._solved.obtain(key, solve)
 

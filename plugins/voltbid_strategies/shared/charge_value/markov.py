@@ -25,7 +25,12 @@ from voltbid_strategies.shared.charge_value.learning.fitting import (
 )
 from voltbid_strategies.shared.charge_value.options import ValueOptions
 from voltbid_strategies.shared.charge_value.price_states import PriceStates, View
-from voltbid_strategies.shared.charge_value.timeline import USUAL_DAYS, Timeline, tail_days
+from voltbid_strategies.shared.charge_value.timeline import (
+    USUAL_DAYS,
+    Timeline,
+    reference_end,
+    tail_days,
+)
 
 _NETWORK_SHARE = {"markov": 0.0, "blend": 0.85, "learned": 1.0}
 _LATE_S = 3600
@@ -140,7 +145,7 @@ class MarkovModel:
         return series.values[offset - shift : max(known, offset) - shift], offset
 
     def _solution(self, history: History, end: int, expected: Floats | None) -> _Solved:
-        published, last_day = history["day_ahead"].end, _last_day(history, end)
+        published, last_day = reference_end(history), _last_day(history, end)
         key = (published, last_day.toordinal(), b"" if expected is None else expected.tobytes())
         return self._solved.obtain(key, lambda: self._solve(history, last_day, expected))
 
@@ -172,4 +177,4 @@ class MarkovModel:
 
 def _last_day(history: History, end: int) -> date:
     """Of a solution that must reach ``end``, and uses all the day-ahead prices there are."""
-    return history.clock.day_of(max(history["day_ahead"].end, end) - 1)
+    return history.clock.day_of(max(reference_end(history), end) - 1)

@@ -19,6 +19,7 @@ from voltbid_strategies.shared.charge_value.duties import (
     standing_duties,
 )
 from voltbid_strategies.shared.charge_value.neighbours import Neighbours
+from voltbid_strategies.shared.charge_value.timeline import reference_end
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.terms import outage_digest
 
@@ -65,7 +66,7 @@ class ValueShifts:
             worth = worth._replace(
                 line=self._neighbours.next(context, context.intervals.position_of(start))
             )
-        key = (context.day, context.history["day_ahead"].end, outages, floor_mwh.tobytes())
+        key = (context.day, reference_end(context.history), outages, floor_mwh.tobytes())
         if key != self._key or awarded is not self._awarded:
             self._intervals = self._horizon(context, is_free, awarded)
             self._shifts = self._solve(context, awarded, floor_mwh)
@@ -78,7 +79,7 @@ class ValueShifts:
         clock = context.history.clock
         today = clock.real_time_intervals(context.day)
         has_awards = awarded is not None and len(awarded) > today.size
-        has_prices = not is_free and context.history["day_ahead"].end > today.end
+        has_prices = not is_free and reference_end(context.history) > today.end
         return clock.real_time_intervals(
             context.day, context.day + timedelta(has_awards or has_prices)
         )

@@ -1,4 +1,7 @@
-"""Day-ahead prices and the calendar, laid on the real-time grid."""
+"""Day-ahead prices and the calendar, laid on the real-time grid.
+
+Where there are no day-ahead prices, recent real-time ones give the shape of a day in their place.
+"""
 
 import math
 from datetime import date, timedelta
@@ -7,9 +10,11 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from voltbid import Floats, History, Intervals, Storage, days_between
+from voltbid import Floats, History, Intervals, Series, Storage, days_between
 
 _GUESS_DAYS = 7
+_DAY_S = 86400
+_PROFILE_DAYS = 8
 USUAL_DAYS = 14
 """A price is high or low against the median of this many days before it."""
 
@@ -32,6 +37,7 @@ class Timeline(NamedTuple):
         cls, history: History, first_day: date, last_day: date, expected: Floats | None = None
     ) -> Self:
         """``expected`` stands in for the day-ahead prices that follow the last published one."""
+        history = _with_reference(history, first_day)
         clock, series = history.clock, history["day_ahead"]
         coarse = clock.day_ahead_intervals(first_day, last_day)
         days = days_between(first_day, last_day)
@@ -59,8 +65,52 @@ class Timeline(NamedTuple):
 
     def real_time(self, history: History) -> Floats:
         """NaN where either price is unpublished, so that no guess is learned from."""
-        known = ~np.isnan(history["day_ahead"].on(self.intervals))
-        return np.where(known, history["real_time"].on(self.intervals), np.nan)
+        return learnable_prices(history, self.intervals)
+
+
+def learnable_prices(history: History, intervals: Intervals) -> Floats:
+    """Real-time prices, with NaN where they or their reference are unknown."""
+    history = _with_reference(history, history.clock.day_of(intervals.start))
+    known = ~np.isnan(history["day_ahead"].on(intervals))
+    return np.where(known, history["real_time"].on(intervals), np.nan)
+
+
+def reference_start(history: History) -> int:
+    """The first instant that has both a real-time price and one to measure it against."""
+    if "day_ahead" in history:
+        return max(history["day_ahead"].start, history["real_time"].start)
+    return history.clock.day_start(history.clock.day_of(history["real_time"].start) + timedelta(2))
+
+
+def reference_end(history: History) -> int:
+    """The end of the prices that real time is measured against. It moves once a day."""
+    if "day_ahead" in history:
+        return history["day_ahead"].end
+    clock = history.clock
+    day = clock.day_of(history.at)
+    while clock.day_ahead_gate(day).at <= history.at:
+        day += timedelta(1)
+    return clock.day_start(day)
+
+
+def _with_reference(history: History, since: date) -> History:
+    """Without day-ahead prices, each time of day takes its last price known at the day's gate."""
+    if "day_ahead" in history:
+        return history
+    clock, real_time = history.clock, history["real_time"]
+    last_day = clock.day_of(reference_end(history) - 1)
+    days = days_between(min(since, last_day) - timedelta(3 * _GUESS_DAYS), last_day)
+    grid = clock.day_ahead_intervals(days[0], last_day)
+    gates = [clock.day_ahead_gate(day).at for day in days]
+    due = np.repeat(gates, [len(clock.slots(day)) for day in days])
+    known_until = real_time.start + real_time.known_at.searchsorted(due, "right") * real_time.step_s
+    prices = np.full(grid.size, np.nan)
+    for back_s in range(_DAY_S, (_PROFILE_DAYS + 1) * _DAY_S, _DAY_S):
+        past = Intervals(grid.start - back_s, grid.end - back_s, grid.step_s)
+        usable = np.isnan(prices) & (past.starts + grid.step_s <= known_until)
+        prices[usable] = real_time.published_on(past)[usable]
+    reference = Series.build(real_time.origin, grid, prices, due)
+    return History(clock, {"day_ahead": reference, "real_time": real_time}, history.at)
 
 
 def _hourly_mean(prices: Floats, per_hour: int) -> Floats:

@@ -38,7 +38,8 @@ class Valuer:
                 f"Charge cannot be valued until {format_utc(end)} from {format_utc(now)}. "
                 "Give a period in the rest of that day, or in the next."
             )
-        if expected_day_ahead is None and (series := view.history["day_ahead"]).end < end:
+        is_due = expected_day_ahead is None and "day_ahead" in view.history
+        if is_due and (series := view.history["day_ahead"]).end < end:
             view.note(f"{series.origin} ends too early; last week's mean stands in", "warning")
         return self._model.values(view, start, end, expected_day_ahead)
 

@@ -12,7 +12,7 @@ from voltbid_strategies.shared.scheduling.metered import expected_output_bids
 from voltbid_strategies.shared.scheduling.quantities import DayOptions, best_quantities
 from voltbid_strategies.shared.scheduling.trade_plan import best_trades
 from voltbid_strategies.shared.scheduling.trades import ClosingRange
-from voltbid_strategies.shared.terms import Terms, outage_digest
+from voltbid_strategies.shared.terms import Terms, outage_digest, require_day_ahead_prices
 
 
 class ScheduleOptions(DayOptions):
@@ -37,6 +37,7 @@ class Schedule(Strategy):
 
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
+        require_day_ahead_prices(market)
         self.storages = derated_to_connection(self.site)
         rules, given = market.rules, self.options.deviation_cost
         usual = rules.price_cap - rules.price_floor if rules.imbalance == "two-price" else 0.0

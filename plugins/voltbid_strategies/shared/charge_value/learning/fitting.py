@@ -11,7 +11,11 @@ from voltbid_strategies.shared.charge_value.chain.values import SEGMENTS
 from voltbid_strategies.shared.charge_value.learning.network import Network
 from voltbid_strategies.shared.charge_value.learning.stored_networks import trained_once
 from voltbid_strategies.shared.charge_value.options import ValueOptions
-from voltbid_strategies.shared.charge_value.timeline import Timeline
+from voltbid_strategies.shared.charge_value.timeline import (
+    Timeline,
+    learnable_prices,
+    reference_start,
+)
 from voltbid_strategies.shared.recursions.kernel import StepLimits
 
 LEAST_DAYS = 7
@@ -69,15 +73,16 @@ def past_timeline(history: History, day: date, days: int) -> Timeline:
     last_day = day - timedelta(1)
     first_day = min(max(_first_day(history), day - timedelta(days)), last_day)
     span = history.clock.real_time_intervals(first_day, last_day)
-    days_known = np.count_nonzero(~np.isnan(history["spread"].on(span))) * span.step_hours / 24
+    days_known = np.count_nonzero(~np.isnan(learnable_prices(history, span))) * span.step_hours / 24
     if round(days_known) < LEAST_DAYS:
+        kinds = "real-time and day-ahead" if "day_ahead" in history else "real-time"
         raise InputError(
-            f"{history['real_time'].origin}: valuing charge needs {LEAST_DAYS} days of real-time "
-            f"and day-ahead prices in the {days} before {day}, and there are {days_known:.0f}. "
+            f"{history['real_time'].origin}: valuing charge needs {LEAST_DAYS} days of {kinds} "
+            f"prices in the {days} before {day}, and there are {days_known:.0f}. "
             "Add data for those days, or choose a later day."
         )
     return Timeline.of(history, first_day, last_day)
 
 
 def _first_day(history: History) -> date:
-    return history.clock.day_of(max(history["day_ahead"].start, history["real_time"].start))
+    return history.clock.day_of(reference_start(history))
