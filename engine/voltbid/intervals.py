@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import opcode
-import sys
-import warnings
-from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any, NamedTuple
+from typing import NoReturn
 
 import numpy as np
 
@@ -16,11 +13,6 @@ from voltbid.arrays import Ints
 MINUTE_S = 60
 HOUR_S = 3600
 DAY_S = 86400
-_UNPACKING = {"UNPACK_SEQUENCE", "UNPACK_EX", "CALL_FUNCTION_EX", "LIST_EXTEND"}
-_NO_SEQUENCE = (
-    "context.intervals is (start, end, step_s), not a list of intervals. Use "
-    "context.intervals.size for their number, and context.intervals.starts to loop over them."
-)
 
 
 def format_utc(instant: int) -> str:
@@ -28,7 +20,8 @@ def format_utc(instant: int) -> str:
     return datetime.fromtimestamp(instant, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-class Intervals(NamedTuple):
+@dataclass(frozen=True, slots=True, order=True)
+class Intervals:
     """Consecutive intervals of ``step_s`` seconds, from ``start`` up to ``end``."""
 
     start: int
@@ -53,6 +46,11 @@ class Intervals(NamedTuple):
         """When each interval starts, in UTC seconds."""
         return np.arange(self.start, self.end, self.step_s, dtype=np.int64)
 
+    @property
+    def bounds(self) -> tuple[int, int]:
+        """The start and the end."""
+        return self.start, self.end
+
     def position_of(self, instant: int) -> int:
         """Which interval holds ``instant``, counting from 0."""
         return (instant - self.start) // self.step_s
@@ -65,37 +63,13 @@ class Intervals(NamedTuple):
         """The same stretch of time, cut into intervals of ``step_s`` seconds."""
         return Intervals(self.start, self.end, step_s)
 
+    def _not_a_list(self) -> NoReturn:
+        raise TypeError(
+            "context.intervals has a start, an end and a step_s, and is not a list. Use "
+            "context.intervals.size for their number, and context.intervals.starts to loop."
+        )
 
-class GuardedIntervals(Intervals):
-    """``context.intervals``. It unpacks like any ``Intervals``, but is never taken for a list."""
-
-    __slots__ = ()
-
-    def __len__(self) -> int:
-        raise TypeError(_NO_SEQUENCE)
+    __iter__ = __len__ = _not_a_list
 
     def __bool__(self) -> bool:
         return True
-
-    def __iter__(self) -> Iterator[int]:
-        # Unpacking and looping both come here, and only the caller's instruction tells them apart.
-        # It is read when the first item is asked for, so a loop over zip(...) shows as a loop.
-        caller = sys._getframe(1)
-        instruction = opcode.opname[caller.f_code.co_code[caller.f_lasti]]
-        if instruction == "FOR_ITER":
-            raise TypeError(_NO_SEQUENCE)
-        if instruction not in _UNPACKING:  # Such as list(...), which may mean either.
-            warnings.warn(_NO_SEQUENCE, stacklevel=2)
-        yield from self[:]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Intervals, self[:]
-
-    def __repr__(self) -> str:
-        return repr(Intervals(*self))
-
-    def _replace(self, **changes: int) -> Intervals:  # type: ignore[override]
-        return Intervals(*self)._replace(**changes)
-
-    def _asdict(self) -> dict[str, int]:
-        return Intervals(*self)._asdict()

@@ -23,7 +23,7 @@ class Scores(NamedTuple):
 
 def score_forecasts(forecasts: Sequence[Forecast], actual: Series) -> Scores | None:
     """Scores of the forecasts of consecutive days."""
-    start, _, step_s = forecasts[0].intervals
+    start, step_s = forecasts[0].intervals.start, forecasts[0].intervals.step_s
     end = forecasts[-1].intervals.end
     return score(
         np.hstack([forecast.quantiles for forecast in forecasts]),

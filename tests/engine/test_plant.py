@@ -18,7 +18,7 @@ def hourly(**by_resource):
     """Bids for the first hours of a day, at either stage. Later hours get 0 MW."""
 
     def bids(context):
-        hours = [start % 86400 // 3600 for start in range(*context.intervals)]
+        hours = [start % 86400 // 3600 for start in context.intervals.starts.tolist()]
         for name, curves in by_resource.items():
             yield from context.bids(name, [curves[h] if h < len(curves) else 0 for h in hours])
 

@@ -1,7 +1,6 @@
 """Slips in site files, plugins and pipes."""
 
 import os
-import pickle
 import subprocess
 import sys
 from datetime import date
@@ -9,7 +8,7 @@ from datetime import date
 import pytest
 
 from support import market_until, scripted, write_site
-from voltbid import InputError, Intervals, Strategy, backtest, bid
+from voltbid import InputError, Strategy, backtest, bid
 from voltbid.site.file import read_site
 
 DAY = date(2024, 3, 7)
@@ -119,7 +118,7 @@ def test_a_mistake_that_the_engine_finds_has_the_authors_line(cli, site, paramet
     assert (code > 0, err.count(f"mine.py, line {line}, in day_ahead")) == (True, 1)
 
 
-def test_intervals_unpack_but_are_never_taken_for_a_list(site):
+def test_intervals_are_never_taken_for_a_list(site):
     seen = []
     bid(
         scripted(site, day_ahead=lambda context: seen.append(context.intervals)),
@@ -127,15 +126,11 @@ def test_intervals_unpack_but_are_never_taken_for_a_list(site):
         strategy="scripted",
     )
     (intervals,) = seen
-    start, end, step_s = intervals
-    assert intervals == Intervals(start, end, step_s) == pickle.loads(pickle.dumps(intervals))
-    assert len(range(*intervals)) == intervals.size == intervals._replace(step_s=7200).size * 2
+    assert len(intervals.starts) == intervals.size == intervals.with_step(7200).size * 2
     loops = (lambda each: [t + 1 for t in each], lambda each: [t + i for i, t in enumerate(each)])
-    for mistake in (len, *loops):
+    for mistake in (len, list, *loops):
         with pytest.raises(TypeError, match=r"context\.intervals\.size"):
             mistake(intervals)
-    with pytest.warns(UserWarning, match=r"context\.intervals\.starts"):
-        assert tuple(intervals) == (start, end, step_s)
 
 
 def test_the_python_api_takes_a_class(site):

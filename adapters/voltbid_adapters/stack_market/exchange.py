@@ -40,7 +40,7 @@ class StackExchange(Exchange):
             mw[bid.resource, bid.product] = np.zeros(intervals.size)
             limits = self._floor(bid.product), self.rules.price_cap
             own[bid.product, bid.start] += curve_blocks(bid.resource, bid.curve, 0.0, *limits)
-        keys = [(product, start) for product in _PRODUCTS for start in range(*intervals)]
+        keys = [(product, start) for product in _PRODUCTS for start in intervals.starts.tolist()]
         cleared = clear([self._day_ahead_balance(*key, own[key]) for key in keys])
         prices = {product: np.zeros(intervals.size) for product in _PRODUCTS}
         for (product, start), result in zip(keys, cleared, strict=True):

@@ -14,7 +14,6 @@ from voltbid.bidding.position import Position
 from voltbid.data.fees import Fees
 from voltbid.data.history import History
 from voltbid.errors import InvalidBidError
-from voltbid.intervals import GuardedIntervals, Intervals
 from voltbid.market.auctions import DAY_AHEAD, ENERGY
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
@@ -63,7 +62,7 @@ class Context:
         """The deadline that is being met. Its ``stage`` names the auction, or is ``real-time``."""
         self.day = gate.day
         """The local market day of delivery."""
-        self.intervals: Intervals = GuardedIntervals(*gate.intervals)
+        self.intervals = gate.intervals
         """The intervals to bid for."""
         self.history = with_lives(history.as_of(gate.at), site, position)
         """Each series, cut off at what had been published by the gate."""

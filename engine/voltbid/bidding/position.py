@@ -91,7 +91,7 @@ class Position:
         day, discharged_mwh = clock.day_of(self.at), self.discharged_mwh.get(storage.name, 0.0)
         ahead = Intervals(self.at, instant + (self.at - instant) % step_s, step_s)
         available = history.availability(storage, ahead).by_interval(ahead.size)
-        for start, there in zip(range(*ahead), available, strict=True):
+        for start, there in zip(ahead.starts.tolist(), available, strict=True):
             soc_mwh = kept_mwh(storage, soc_mwh, there)
             if (today := clock.day_of(start)) != day:
                 day, discharged_mwh = today, 0.0

@@ -1,6 +1,7 @@
 """The bid that cannot fail: take no new position, and keep every commitment."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def _cut(market: Market, context: Context, storage: Storage, bids: list[Bid]) ->
         for day in days
     ]
     backing = Backing(*map(np.concatenate, zip(*backings, strict=True)))
-    intervals = days[0].intervals._replace(end=days[1].intervals.end)
+    intervals = replace(days[0].intervals, end=days[1].intervals.end)
     available = context.history.availability(storage, intervals)
     low_mw, high_mw = backing.free_range_mw(-available.charge_mw, available.discharge_mw)
     awarded_mw = np.concatenate([day.mw_of(storage.name) for day in days]).clip(low_mw, high_mw)

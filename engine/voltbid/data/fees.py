@@ -73,7 +73,7 @@ def auxiliary_mw(storage: Storage, history: History, intervals: Intervals) -> Fl
 @lru_cache(maxsize=256)
 def _by_time(table: tuple[tuple[time, float], ...], intervals: Intervals, zone: ZoneInfo) -> Floats:
     """The mean over each interval's minutes. No interval holds a change of the clock."""
-    local = (datetime.fromtimestamp(start, zone) for start in range(*intervals))
+    local = (datetime.fromtimestamp(start, zone) for start in intervals.starts.tolist())
     first_minutes = np.array([each.hour * 60 + each.minute for each in local], dtype=np.int64)
     minutes = first_minutes[:, None] + np.arange(intervals.step_s // MINUTE_S)
     edges = [at.hour * 60 + at.minute for at, _ in table]

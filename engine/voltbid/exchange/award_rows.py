@@ -172,7 +172,7 @@ def _check_names(row: AwardRow, site: Site, products: Mapping[str, ReserveProduc
 
 def _periods_of(row: AwardRow, gate: Gate, clock: MarketClock) -> list[tuple[int, int]]:
     day = gate.day
-    first, end, _ = clock.day_ahead_intervals(day)
+    first, end = clock.day_ahead_intervals(day).bounds
     span = f"{format_utc(row.start)} to {format_utc(row.end)}"
     if row.end <= row.start:
         _refuse(row, f"the award from {span} does not end after it starts. Correct its times.")

@@ -106,6 +106,8 @@ class Awards:
         step_s = self.intervals.step_s
         for (resource, product), mw in self.mw.items():
             prices = self.prices.get(product, np.full(len(mw), np.nan)).tolist()
-            for start, each, price in zip(range(*self.intervals), mw.tolist(), prices, strict=True):
+            for start, each, price in zip(
+                self.intervals.starts.tolist(), mw.tolist(), prices, strict=True
+            ):
                 own = None if math.isnan(price) else price
                 yield Award(DAY_AHEAD, resource, product, start, start + step_s, each, own)

@@ -146,7 +146,7 @@ class MarketClock:
 
     def periods(self, gate: Gate) -> list[tuple[int, int]]:
         """The start and end of each period that takes one curve: a block, or else a contract."""
-        start, end, step_s = gate.intervals
+        (start, end), step_s = gate.intervals.bounds, gate.intervals.step_s
         if end - start == step_s and gate.stage == REAL_TIME:
             return [(start, end)]
         if gate.stage == DAY_AHEAD:

@@ -59,7 +59,7 @@ def day_view(result: Backtest, first_strategy: str, first_day: int) -> dict[str,
                 "date": str(day),
                 "start_minute": (intervals.start - period.start) // MINUTE_S,
                 "minutes": (intervals.end - intervals.start) // MINUTE_S,
-                "labels": [f"{clock.local(start):%R}" for start in range(*intervals)],
+                "labels": [f"{clock.local(start):%R}" for start in intervals.starts.tolist()],
             }
             for day, intervals in days.items()
         ],

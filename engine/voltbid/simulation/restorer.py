@@ -77,7 +77,7 @@ def trades_needed(market: Market, history: History, position: Position) -> dict[
         trades = [
             f"{'sell' if each > 0 else 'buy'} {abs(each):.{market.rules.mw_decimals}f} MW at "
             f"{clock.local(start):%a %R %Z}"
-            for start, each in zip(range(*ahead), mw.tolist(), strict=True)
+            for start, each in zip(ahead.starts.tolist(), mw.tolist(), strict=True)
             if abs(each) >= tick_mw / 2
         ]
         if trades:
@@ -103,7 +103,7 @@ def _expected_trades(
     band, soc_mwh = _band(market, storage, days), position.soc_mwh[storage.name]
     sold_mw = np.hstack([day.mw_of(storage.name) for day in days])
     calls_mw = np.hstack([Backing.of_awards(storage, d, _products(market)).called_mw for d in days])
-    for start in range(*ahead):
+    for start in ahead.starts.tolist():
         t = (start - days[0].intervals.start) // ahead.step_s
         interval = Intervals(start, start + ahead.step_s, ahead.step_s)
         state = soc_mwh, sold_mw.item(t), calls_mw.item(t)

@@ -100,7 +100,7 @@ class Venue:
                 exchange.clear_real_time(at, curves, day.awards),
                 exchange.real_time_reserve_prices(at, runs.step_s),
             )
-            for at in range(*runs)
+            for at in runs.starts.tolist()
         ]
         available = within_lives(day.available(start), site, self.position, self._market.clock)
         for run, clearing, reserve_prices in cleared:

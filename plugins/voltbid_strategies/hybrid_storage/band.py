@@ -1,6 +1,7 @@
 """What a storage's reserve awards leave it free to trade, now and without harm to later ones."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -41,14 +42,14 @@ class Band(NamedTuple):
     ) -> Self:
         """From the start of ``plan``, which ends with the first of ``days``, to the last's end."""
         bank, own = plan.bank, plan.units[storage.name]
-        start, _, step_s = bank.intervals
+        start, step_s = bank.intervals.start, bank.intervals.step_s
         first, size = days[0].intervals.position_of(start), bank.intervals.size
         by_day = (Backing.of_awards(storage, awards, products) for awards in days)
         due = Backing(*(np.hstack(rows)[first:] for rows in zip(*by_day, strict=True)))
         transfer_mw = np.pad(own.transfer_mw, (0, len(due.up_mw) - size))
         grid_low_mw, grid_high_mw = np.clip(storage.grid_range_mw, *bank.range_mw)
         available = history.availability(
-            storage, bank.intervals._replace(end=days[-1].intervals.end)
+            storage, replace(bank.intervals, end=days[-1].intervals.end)
         )
         reachable = available._replace(
             charge_mw=np.minimum(-grid_low_mw - transfer_mw.clip(max=0), available.charge_mw),

@@ -80,7 +80,9 @@ def _bids(
     plan: HybridPlan, rules: MarketRules, resource: str, product: str, mw: Floats, limits: Floats
 ) -> Iterator[Bid]:
     intervals = plan.bank.intervals
-    for start, each_mw, limit in zip(range(*intervals), mw.tolist(), limits.tolist(), strict=True):
+    for start, each_mw, limit in zip(
+        intervals.starts.tolist(), mw.tolist(), limits.tolist(), strict=True
+    ):
         size_mw = abs(round_mw(each_mw, rules.mw_decimals))
         if size_mw or product == ENERGY:
             side = "sell" if each_mw > 0 else "buy"

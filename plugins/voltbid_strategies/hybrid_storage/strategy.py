@@ -1,6 +1,7 @@
 """The ``hybrid-storage`` strategy."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
@@ -188,7 +189,7 @@ class HybridStorage(Strategy):
             prices = context.forecast().mean
         first = today.intervals.position_of(context.intervals.start)
         planned = self._day_ahead_tracks(context)
-        ahead = today.intervals._replace(start=int(today.intervals.starts[first]))
+        ahead = replace(today.intervals, start=int(today.intervals.starts[first]))
         bank = self._bank(
             context,
             ahead,

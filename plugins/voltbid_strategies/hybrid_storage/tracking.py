@@ -25,7 +25,7 @@ class Track(NamedTuple):
     @classmethod
     def of(cls, plan: HybridPlan, deployment_is_bid: bool) -> dict[str, Self]:
         """By storage. A price taker's deployment comes on top of its curve, so it is left out."""
-        start, _, step_s = plan.bank.intervals
+        start, step_s = plan.bank.intervals.start, plan.bank.intervals.step_s
         tracks = {}
         for unit in plan.bank.units:
             own = plan.units[unit.storage.name]
@@ -65,7 +65,7 @@ def price_taker_curves(
 ) -> Iterator[Curve]:
     """Follow the plan while that pays, and go to the band's edge at prices beyond the day's."""
     cheapest, dearest = min(prices) - tick, max(prices) + tick
-    for start in range(*period):
+    for start in period.starts.tolist():
         due = fees.at(period.position_of(start))
         sell_from, buy_until = (
             refill_cost(storage, cheapest, due),
@@ -101,7 +101,7 @@ def price_maker_curves(
 ) -> Iterator[Curve]:
     """Deliver what physics allows of the award, and move to the plan at its price, less a tick."""
     low_mw, high_mw = storage.grid_range_mw
-    for start in range(*period):
+    for start in period.starts.tolist():
         index, hours = track.position_of(start), period.step_hours
         transfer_mw = track.transfer_mw[index]
         traded_mw = min(max(track.wanted_mw(start, soc_mwh, hours) - transfer_mw, low_mw), high_mw)
@@ -119,7 +119,7 @@ def set_points(
     storage: Storage, track: Track, period: Intervals, soc_mwh: float
 ) -> Iterator[float]:
     """The plan at any price, as far as physics allows."""
-    for start in range(*period):
+    for start in period.starts.tolist():
         wanted_mw = track.wanted_mw(start, soc_mwh, period.step_hours)
         given = follow(storage, soc_mwh, [wanted_mw], period.step_hours)
         yield given.mw.item()

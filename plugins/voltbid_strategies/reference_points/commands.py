@@ -177,7 +177,9 @@ def _measured_mw(
 
 
 def _with_times(table: "pd.DataFrame", intervals: "voltbid.Intervals") -> "pd.DataFrame":
-    table.insert(0, "interval_start_utc", [voltbid.format_utc(each) for each in range(*intervals)])
+    table.insert(
+        0, "interval_start_utc", [voltbid.format_utc(each) for each in intervals.starts.tolist()]
+    )
     return table
 
 

@@ -144,7 +144,7 @@ class ReferencePoints(Strategy):
         plan = self.plan(context.history, context.day, forecast.mean, soc_mwh, terms)
         output_mw, bids = self._output_mw(context.history, context.day), []
         for t, (start, offer) in enumerate(
-            zip(range(*context.intervals), self._offers(context, plan), strict=True)
+            zip(context.intervals.starts.tolist(), self._offers(context, plan), strict=True)
         ):
             curves = self._at_the_meter(offer, {name: mw[t] for name, mw in output_mw.items()})
             end = start + context.intervals.step_s
@@ -156,7 +156,7 @@ class ReferencePoints(Strategy):
             yield from self._rolling.bids(context)
             return
         storage, awards, wanted_mw = self._storage, context.awards(), []
-        for start in range(*context.intervals):
+        for start in context.intervals.starts.tolist():
             net_mw = sum(awards.mw_at(start, name) for name in self.site.resource_names)
             wanted_mw.append(awards.mw_at(start, storage.name) / self._metered_share(net_mw))
         soc_mwh, hours = context.soc_mwh(self.site.storage[0]), context.intervals.step_hours

@@ -61,10 +61,12 @@ def day_values(desk: Desk, day: date, forecaster: str | None = None) -> DayValue
         raise InputError(f"{desk.site.path}: there is no charge to value. Add a [[storage]] table.")
     at, intervals = next(clock.real_time_gates(day)).at, clock.day_ahead_intervals(day)
     gate = _Gate(bidder.issuer.latest, desk.history.as_of(at))
-    labels = pd.Index([f"{clock.local(start):%R %Z}" for start in range(*intervals)], name="From")
+    labels = pd.Index(
+        [f"{clock.local(start):%R %Z}" for start in intervals.starts.tolist()], name="From"
+    )
     tables = {}
     for storage, valuer in strategy.valuers:
-        periods = [valuer.values(gate, t, t + intervals.step_s) for t in range(*intervals)]
+        periods = [valuer.values(gate, t, t + intervals.step_s) for t in intervals.starts.tolist()]
         segments = periods[0].values.shape[1]
         centres = (np.arange(segments) + 0.5) / segments
         soc = storage.min_soc + _LEVELS * (storage.max_soc - storage.min_soc)
@@ -87,7 +89,7 @@ def day_values(desk: Desk, day: date, forecaster: str | None = None) -> DayValue
 def value_files(valued: DayValues) -> dict[str, bytes]:
     rows, sections = [], []
     for name, table in valued.tables.items():
-        for start, values in zip(range(*valued.intervals), table.to_numpy(), strict=True):
+        for start, values in zip(valued.intervals.starts.tolist(), table.to_numpy(), strict=True):
             label = format_utc(start), safe_csv_text(name)
             rows += [(*label, *pair) for pair in zip(table.columns, values.round(2), strict=True)]
         levels = table.iloc[:, [0, len(_LEVELS) // 2, -1]].rename(columns="{:.0%} full".format)

@@ -41,10 +41,10 @@ class SocPolicy(Strategy):
             valuer.fit_ahead(history)
 
     def real_time(self, context: Context) -> Iterator[Bid]:
-        first, end, step_s = context.intervals
+        step_s = context.intervals.step_s
         for storage, valuer in self.valuers:
             curves: list[Curve] = []
-            for start in range(first, end, step_s):
+            for start in context.intervals.starts.tolist():
                 worth = valuer.values(context, start, start + step_s)
                 worth = self._shifts[storage.name].applied(context, worth, start, start + step_s)
                 worth = self._rations[storage.name].applied(context, worth, start, start + step_s)

@@ -229,7 +229,7 @@ def _ends_mwh(
 def _cost_of_being_short(context: Context, storage: Storage, valuer: Valuer) -> Floats:
     """Beyond the mean real-time price: its CVaR, or delivering from the store if that is less."""
     costs, expected = [], context.forecast().mean
-    for start in range(*context.intervals):
+    for start in context.intervals.starts.tolist():
         worth = valuer.values(context, start, start + context.intervals.step_s, expected)
         in_tail = np.diff(worth.probabilities[::-1].cumsum().clip(0, TAIL_SHARE), prepend=0)
         cvar = in_tail @ worth.prices[::-1] / TAIL_SHARE

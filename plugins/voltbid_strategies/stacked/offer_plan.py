@@ -31,7 +31,7 @@ class OfferPlan(NamedTuple):
 
     def reserve_bids(self, context: Context, storage: Storage) -> Iterator[Bid]:
         step_s = context.intervals.step_s
-        for start, blocks in zip(range(*context.intervals), self.blocks, strict=True):
+        for start, blocks in zip(context.intervals.starts.tolist(), self.blocks, strict=True):
             steps = defaultdict(list)
             for block in blocks:
                 steps[block.product].append((block.price, block.mw))

@@ -97,7 +97,7 @@ def _delivering_curves(context: Context, market: Market, storage: Storage) -> li
     """The energy award, or the nearest output that keeps the reserves backed."""
     due = AwardedDuties(context, market, storage, 0.0)
     curves: list[Curve] = []
-    for start in range(*context.intervals):
+    for start in context.intervals.starts.tolist():
         low_mw, high_mw = due.keeper.mw_range(context, curves)
         awarded_mw = context.awards().mw_at(start, storage.name)
         curves.append(Curve.fixed(min(max(awarded_mw, low_mw), high_mw)))

@@ -36,7 +36,7 @@ def test_times_carry_their_offsets(market_for, admit, day, first_starts, last_en
 def test_a_quarter_hours_bid_is_written_for_its_whole_hour(market_for, admit):
     market = market_for({"name": "ercot", "real_time_bid_minutes": 15})
     gate = list(market.clock.real_time_gates(LONG_DAY))[10]
-    bid = Bid("BESS1", "energy", *gate.intervals[:2], Curve.fixed(5))
+    bid = Bid("BESS1", "energy", *gate.intervals.bounds, Curve.fixed(5))
     content = market.bid_files(gate, admit(market, gate, [bid]))["real-time-energy.xml"]
     assert texts(content, "startTime") == ["2024-11-03T01:00:00-06:00"] * 2
     assert texts(content, "endTime") == ["2024-11-03T02:00:00-06:00"] * 2

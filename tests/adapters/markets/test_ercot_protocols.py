@@ -267,7 +267,9 @@ def test_real_time_prices_each_qualified_product_and_changes_no_offer(market_for
     gate = next(iter(market.clock.real_time_gates(FIRST_DAY)))
     curves = {p: Curve.from_blocks(sell=s) for p, s in offers.items() if p != "linked:ecrs"}
     curves["energy"] = Curve.fixed(0)
-    bids = admit(market, gate, [Bid("BESS1", p, *gate.intervals[:2], c) for p, c in curves.items()])
+    bids = admit(
+        market, gate, [Bid("BESS1", p, *gate.intervals.bounds, c) for p, c in curves.items()]
+    )
     content = market.bid_files(gate, bids)["real-time-reserves.xml"]
     blocks = [block for each in blocks_in(content).values() for block in each]
     tags = {"regulation_up": "REGUP", "regulation_down": "REGDN", "rrs": "RRSPF"}
@@ -305,7 +307,7 @@ def test_a_plant_offers_one_mw_or_nothing_and_states_its_fuel(market_for, admit)
 def test_a_plant_that_holds_back_in_real_time_still_replaces_its_curve(market_for, admit, mw):
     market = market_for("ercot", renewable=[SOLAR])
     gate = next(iter(market.clock.real_time_gates(FIRST_DAY)))
-    bids = admit(market, gate, [Bid("Sun", "energy", *gate.intervals[:2], Curve.fixed(mw))])
+    bids = admit(market, gate, [Bid("Sun", "energy", *gate.intervals.bounds, Curve.fixed(mw))])
     content = market.bid_files(gate, bids)["real-time-energy.xml"]
     [points] = curves_in(content, True).values()
     written = Curve(*zip(*points, strict=True))

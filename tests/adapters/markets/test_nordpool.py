@@ -33,7 +33,7 @@ def order_from(tmp_path, market_for, admit):
         (tmp_path / "list.json").write_text(json.dumps(listing), "utf-8-sig")
         market = market_for(TRADER | rules)
         gate = market.clock.day_ahead_gate(AUTUMN)
-        start, _, step_s = gate.intervals
+        start, step_s = gate.intervals.start, gate.intervals.step_s
         curve = Curve.from_blocks(buy=[(20, 50)], sell=[(80, 30)])
         bids = admit(market, gate, [Bid("BESS1", "energy", start, start + step_s, curve)])
         assert not market.caveats(gate)

@@ -200,7 +200,7 @@ def test_real_time_energy(market_for, admit, name):
     @settings(max_examples=20)
     @given(energy_curves, st.sampled_from(gates), prices)
     def check(curve, gate, price):
-        start, _, step_s = gate.intervals
+        start, step_s = gate.intervals.start, gate.intervals.step_s
         bids = admit(market, gate, [Bid(NAME, "energy", start, start + step_s, curve)])
         readings = [read(files_of(market, gate, bids)) for read in readers_of(market)]
         for at in prices_to_try(market.limits(gate), bids, price):

@@ -99,7 +99,9 @@ def test_prices_without_the_site_agree_with_the_duals(tmp_path):
     for product, name in (("energy", "day_ahead"), ("up", "reserve:up"), ("down", "reserve:down")):
         assert awards.prices[product] == pytest.approx(history[name].values[:24])
     idle = {"BESS1": Curve.fixed(0)}
-    prices = [exchange.clear_real_time(t, idle, awards).price for t in range(*awards.intervals)]
+    prices = [
+        exchange.clear_real_time(t, idle, awards).price for t in awards.intervals.starts.tolist()
+    ]
     assert prices == pytest.approx(history["real_time"].values[:24])
     assert len(set(prices)) > 3
 

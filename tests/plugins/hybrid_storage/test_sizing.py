@@ -109,7 +109,7 @@ def three_hours_of_a_price_maker(folder):
     storage = IDEAL | {"power_mw": 2, "energy_mwh": 2}
     desk = Desk.open(stack_site(folder, [40, 150, 250], storage=[storage], strategy=strategy))
     day = StudyDay.read(desk, DAY, price_maker=True)
-    hours = day.intervals._replace(end=day.intervals.start + 3 * 3600)
+    hours = replace(day.intervals, end=day.intervals.start + 3 * 3600)
     return design_of(desk), replace(day, intervals=hours)
 
 

@@ -120,7 +120,7 @@ class BidSet:
     def add_plan(self, resource: str, intervals: Intervals, hours: Sequence[PlannedHour]) -> None:
         item = self._timed(self._root, "COP", intervals.start, intervals.end)
         _fill(item, resource=resource)
-        by_start = list(zip(range(*intervals), hours, strict=True))
+        by_start = list(zip(intervals.starts.tolist(), hours, strict=True))
         for start, hour in by_start:
             _fill(self._timed(item, "ResourceStatus", start), operatingMode=hour.status)
         for start, hour in by_start:

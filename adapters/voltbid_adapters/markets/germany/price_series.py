@@ -115,7 +115,7 @@ def _whole_auctions(
     grid = clock.day_ahead_intervals(days[0], days[-1]).with_step(series.step_s)
     given, prices, cancelled = series.published_on(grid), np.full(grid.size, np.nan), []
     for day in days:
-        span = grid.span(*clock.auction_gate(auction, day).intervals[:2])
+        span = grid.span(*clock.auction_gate(auction, day).intervals.bounds)
         if np.isnan(given[span]).any():
             cancelled.append(day)
         else:

@@ -40,7 +40,7 @@ class _ListedAuction(ApiObject):
 
 def auction_for(gate: Gate, spans: list[tuple[int, int]], rules: NordPoolRules) -> ListedAuction:
     """The auction that has a contract for each of ``spans``. Without a listing, placeholders."""
-    first, end, step_s = *gate.intervals[:2], spans[0][1] - spans[0][0]
+    first, end, step_s = *gate.intervals.bounds, spans[0][1] - spans[0][0]
     is_day_ahead = gate.stage == DAY_AHEAD
     if rules.auction_listing is None:
         ids = tuple(f"{PLACEHOLDER}-{format_utc(start)}" for start, _ in spans)

@@ -101,7 +101,7 @@ class Filler:
         self._ends = np.sort(np.append(self._ends, rows.ends), kind="stable")
 
     def _whole(self, day: date) -> Stretch:
-        return Stretch(*self.feed.clock.day_ahead_intervals(day)[:2])
+        return Stretch(*self.feed.clock.day_ahead_intervals(day).bounds)
 
     def _missing(self, within: Stretch) -> list[Stretch]:
         start, end = within

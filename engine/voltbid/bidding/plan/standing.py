@@ -21,7 +21,7 @@ def standing_bids(market: Market, plan: OperatingPlan, history: History, now: in
     """Fitted, for the intervals that start at ``now`` or later."""
     intervals = plan.awards.intervals
     gate = Gate(REAL_TIME, now, plan.awards.day, intervals)
-    starts = (start for start in range(*intervals) if start >= now)
+    starts = (start for start in intervals.starts.tolist() if start >= now)
     periods = (Intervals(start, start + intervals.step_s, intervals.step_s) for start in starts)
     bids = (bid for period in periods for bid in _following(market, plan, gate, period, history))
     return sorted(market.fit_bids(bids, gate))
@@ -34,7 +34,7 @@ def _following(
 
     A trade that no later award rests on is made only within the day's expected prices.
     """
-    site, limits, (start, end, _) = market.site, market.limits(gate), period
+    site, limits, (start, end) = market.site, market.limits(gate), period.bounds
     curves, t = (
         dict(default_curves(site, history, plan.awards, period)),
         gate.intervals.position_of(start),

@@ -84,7 +84,7 @@ class Book(NamedTuple):
 
     def span_of(self, day: date) -> slice:
         """Where one of ``days`` lies in ``intervals``."""
-        return self.intervals.span(*self.market.clock.day_ahead_intervals(day)[:2])
+        return self.intervals.span(*self.market.clock.day_ahead_intervals(day).bounds)
 
     def laid(self, values: Floats) -> Floats:
         """Values by day-ahead interval, for each of ``intervals``."""

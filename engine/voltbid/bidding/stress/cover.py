@@ -1,6 +1,7 @@
 """What a site's storages and plants can be counted on for, beside all that it has sold."""
 
 import math
+from dataclasses import replace
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -66,7 +67,7 @@ def highest_mw(book: Book, name: str) -> float:
     if name not in book.history:
         return 0.0
     end = book.intervals.start - DAY_S
-    week = book.history[name].on(book.intervals._replace(start=end - _LOAD_DAYS * DAY_S, end=end))
+    week = book.history[name].on(replace(book.intervals, start=end - _LOAD_DAYS * DAY_S, end=end))
     return float(np.nan_to_num(week).max())
 
 

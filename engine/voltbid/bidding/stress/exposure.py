@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -46,7 +47,7 @@ def why_exposed(market: Market, history: History, at: int) -> str:
     site, clock, rules = market.site, market.clock, market.rules
     step_s = clock.real_time_step_s
     before = Intervals(at - at % step_s - DAY_S, at - at % step_s + step_s, step_s)
-    around = before._replace(end=before.end + math.ceil(site.limits.stress_hours) * HOUR_S)
+    around = replace(before, end=before.end + math.ceil(site.limits.stress_hours) * HOUR_S)
     planned = history.as_of(clock.day_ahead_gate(clock.day_of(at)).at)
     for resource in site.storages_and_plants:
         known, left = (each.availability(resource, around) for each in (planned, history))

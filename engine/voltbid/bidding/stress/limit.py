@@ -65,10 +65,9 @@ class StressLimit:
             context: An auction's gate.
             bids: Bids that are taken to clear in full.
         """
-        start, end, step_s = context.intervals
-        days = Intervals(self._market.clock.day_start(context.day - ONE_DAY), end, step_s)
+        days = replace(context.intervals, start=self._market.clock.day_start(context.day - ONE_DAY))
         spike = spike_of(Book.of(self._market, context.history, days, ()).with_bids(bids))
-        first, covers_mwh = days.position_of(start), {}
+        first, covers_mwh = days.position_of(context.intervals.start), {}
         for storage, mwh in zip(self._site.storage, spike.floors_mwh(self._most_loss), strict=True):
             evening = np.arange(len(mwh) - first) + 2 * first + 1 - len(mwh)
             covers_mwh[storage.name] = np.maximum(mwh[first:], mwh.take(evening, mode="clip"))

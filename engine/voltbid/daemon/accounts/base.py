@@ -193,7 +193,7 @@ class Books:
             self.outbox.remove_day(day)
             with self.store.transaction():
                 old.remove_forecasts(day)
-                old.remove(day, *self.market.clock.day_ahead_intervals(day)[:2])
+                old.remove(day, *self.market.clock.day_ahead_intervals(day).bounds)
             log("day removed", site=self.site.name, day=day)
 
     def record_awards(

@@ -62,7 +62,7 @@ class PaperBooks(Books):
         self._restart_at(position, start, now)
 
     def ledger_rows(self, market: Market, history: History, day: date) -> list[LedgerRow]:
-        start, end, _ = market.clock.day_ahead_intervals(day)
+        start, end = market.clock.day_ahead_intervals(day).bounds
         # A row from before an upgrade may lack a column that was added since.
         blank: dict[str, Any] = dict.fromkeys(LedgerRow._fields, 0.0)
         flows = dict.fromkeys(cash_flows(market.site, market.rules), 0.0)

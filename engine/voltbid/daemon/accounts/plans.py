@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from datetime import date
 
 from voltbid.daemon.accounts.base import Books
@@ -130,7 +131,7 @@ class Plans:
         """Queue one day's plan, and count its standing offers in Standing."""
         books, intervals = self._books, self._clock.day_ahead_intervals(day)
         if bids:
-            ahead = intervals._replace(start=min(bid.start for bid in bids))
+            ahead = replace(intervals, start=min(bid.start for bid in bids))
             bids, cancelling = books.revision(Gate(REAL_TIME, now, day, ahead), bids)
             files = {**files, **cancelling}
         payload = payload_of(day, {**files, "bids.csv": bids_csv(PLAN, bids)})

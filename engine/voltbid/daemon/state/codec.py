@@ -7,6 +7,7 @@ import base64
 import hashlib
 import json
 from collections.abc import Mapping
+from dataclasses import astuple
 from datetime import date
 from typing import Any
 
@@ -41,7 +42,7 @@ def decode_files(stored: Mapping[str, str]) -> dict[str, bytes]:
 def encode_awards(awards: Awards) -> dict[str, Any]:
     return {
         "day": awards.day.isoformat(),
-        "intervals": awards.intervals,
+        "intervals": astuple(awards.intervals),
         "mw": [(*key, mw.tolist()) for key, mw in awards.mw.items()],
         "prices": {product: prices.tolist() for product, prices in awards.prices.items()},
         "entries": awards.entries,
@@ -100,7 +101,7 @@ def encode_forecast(issued: IssuedForecast) -> dict[str, Any]:
         "target": issued.target,
         "day": issued.day.isoformat(),
         "issued_at": issued.issued_at,
-        "intervals": forecast.intervals,
+        "intervals": astuple(forecast.intervals),
         "mean": forecast.mean.tolist(),
         **{f"q{level:02}": forecast.quantiles[level - 1].tolist() for level in _STORED_PERCENTILES},
         "scenarios": forecast.scenarios.tolist(),

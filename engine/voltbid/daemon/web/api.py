@@ -201,7 +201,7 @@ def _prices(
     for name in names:
         grid = Intervals(start, end, history[name].step_s)
         prices[name] = list(
-            zip(range(*grid), history[name].published_on(grid).tolist(), strict=True)
+            zip(grid.starts.tolist(), history[name].published_on(grid).tolist(), strict=True)
         )
     return prices
 

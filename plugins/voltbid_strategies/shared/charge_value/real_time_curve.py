@@ -69,7 +69,7 @@ def opening_charges(context: Context, storage: Storage, worth: ChargeValues) -> 
     waiting = Intervals(
         measured_at, context.intervals.start, context.history.clock.real_time_step_s
     )
-    curves = [standing.get(start) for start in range(*waiting)]
+    curves = [standing.get(start) for start in waiting.starts.tolist()]
     if not any(curves):
         return [context.soc_mwh(storage)]
     prices = worth.prices[worth.probabilities.cumsum().searchsorted(_PATH_QUANTILES)].tolist()

@@ -74,7 +74,7 @@ class Delivery:
             each.name: updated_mw(history, each, day, self._paths.output_mw[each.name], positions)
             for each in metered_of(site)
         }
-        ahead = intervals._replace(start=intervals.start + first * intervals.step_s)
+        ahead = replace(intervals, start=intervals.start + first * intervals.step_s)
         output_mw = within_outages(self._latest, site, ahead, output_mw)
         return [
             problem.program.values(

@@ -56,11 +56,11 @@ class Rolling:
     def _best_bids(self, context: Context) -> Iterator[Bid]:
         self._refresh(context)
         day = self._market.clock.day_ahead_intervals(context.day)
-        site, delivery, (first, end, step_s) = self._site, self._delivery, context.intervals
+        site, delivery, step_s = self._site, self._delivery, context.intervals.step_s
         hours = context.intervals.step_hours
         soc_mwh = {storage.name: context.soc_mwh(storage) for storage in site.storage}
         spent_mwh = {storage.name: context.discharged_mwh(storage) for storage in site.storage}
-        for start in range(first, end, step_s):
+        for start in context.intervals.starts.tolist():
             position = (start - day.start) / day.step_s
             index, elapsed = int(position), position % 1 + step_s / day.step_s
             interval, curves, offers = Intervals(start, start + step_s, step_s), {}, []

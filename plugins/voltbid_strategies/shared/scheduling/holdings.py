@@ -72,8 +72,8 @@ def expected_opening(context: Context, market: Market, storage: Storage, instant
     discharged_mwh = context.discharged_mwh(storage)
     days = days_between(clock.day_of(read_at), clock.day_of(instant - 1))
     for day in days if read_at < instant else ():
-        start, end, step_s = clock.real_time_intervals(day)
-        rest = Intervals(max(start, read_at), min(end, instant), step_s)
+        whole = clock.real_time_intervals(day)
+        rest = Intervals(max(whole.start, read_at), min(whole.end, instant), whole.step_s)
         held = Holdings.of(context, market, storage, rest)
         output_mw = held.energy_mw + held.backing(storage).called_mw
         available = context.history.availability(storage, rest)

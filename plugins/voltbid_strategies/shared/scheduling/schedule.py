@@ -81,7 +81,9 @@ class Schedule(Strategy):
         hours, decimals = context.intervals.step_hours, self.market.rules.mw_decimals
         for storage in self.storages:
             plan_mw = context.memory["plan_mw"][storage.name]
-            wanted_mw = [plan_mw[day.position_of(start)] for start in range(*context.intervals)]
+            wanted_mw = [
+                plan_mw[day.position_of(start)] for start in context.intervals.starts.tolist()
+            ]
             planned = follow(
                 storage,
                 context.soc_mwh(storage),
