@@ -12,7 +12,7 @@ import pytest
 
 import reference
 from voltbid import Context
-from voltbid.cli.demo import write_demo_site
+from voltbid.cli.setting_up import write_demo_site
 from voltbid.plugins import hooks
 from voltbid.plugins.registry import Kind, Registry
 from voltbid.simulation.ledger import LedgerRow

@@ -25,6 +25,7 @@ from .errors import ForecastError as ForecastError
 from .errors import InputError as InputError
 from .errors import InvalidBidError as InvalidBidError
 from .errors import SolveError as SolveError
+from .errors import SolveReport as SolveReport
 from .errors import VoltbidError as VoltbidError
 from .exchange.award_rows import AwardRow as AwardRow
 from .exchange.clearing import Exchange as Exchange
@@ -73,11 +74,9 @@ from .simulation.foresight import daily_foresight as daily_foresight
 from .simulation.result import Backtest as Backtest
 from .site.fields import Fraction as Fraction
 from .site.fields import SitePath as SitePath
-from .site.impact import Impact as Impact
 from .site.model import Site as Site
 from .site.plant import Connection as Connection
 from .site.plant import Load as Load
 from .site.plant import Renewable as Renewable
-from .site.plant import TaxCredit as TaxCredit
 from .site.storage import Storage as Storage
-from .solve_report import SolveReport as SolveReport
+from .site.terms import Impact as Impact

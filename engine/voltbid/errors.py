@@ -1,4 +1,6 @@
-"""The failures Voltbid explains to its users."""
+"""The failures Voltbid explains to its users, and how a solve ended."""
+
+from typing import Literal, NamedTuple
 
 
 class VoltbidError(Exception):
@@ -23,3 +25,14 @@ class SolveError(VoltbidError):
 
 class NothingToReadError(InputError):
     """A sound file holds nothing that is wanted. Among other files, this is only a warning."""
+
+
+class SolveReport(NamedTuple):
+    """How a solve ended. Append it to ``context.solves`` to have it shown."""
+
+    status: Literal["optimal", "time limit"]
+    """Whether the solver reached its gap, or ran out of time with a usable solution."""
+    objective: float
+    """The value of the objective."""
+    gap: float
+    """The distance to the solver's bound, relative to the objective."""

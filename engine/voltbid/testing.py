@@ -26,7 +26,7 @@ from voltbid.plugins.blame import authors_error
 from voltbid.simulation.backtest import check_period
 from voltbid.simulation.runs.loop import run_strategy
 
-__all__ = ["Finding", "assert_conforms", "check_strategy", "synthetic_desk"]
+__all__ = ["assert_conforms", "synthetic_desk"]
 
 _watches: list[tuple[set[Path], set[Path]]] = []
 

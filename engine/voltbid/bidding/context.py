@@ -13,7 +13,7 @@ from voltbid.bidding.lives import life_of, with_lives
 from voltbid.bidding.position import Position
 from voltbid.data.fees import Fees
 from voltbid.data.history import History
-from voltbid.errors import InvalidBidError
+from voltbid.errors import InvalidBidError, SolveReport
 from voltbid.market.auctions import DAY_AHEAD, ENERGY
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
@@ -27,7 +27,6 @@ from voltbid.physics.storage import discharge_left_mwh
 from voltbid.site.model import Site
 from voltbid.site.plant import Renewable
 from voltbid.site.storage import Storage
-from voltbid.solve_report import SolveReport
 
 
 class Note(NamedTuple):

@@ -14,13 +14,12 @@ from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
 from voltbid.bidding.validator import Validator
 from voltbid.data.history import History
-from voltbid.errors import InvalidBidError
+from voltbid.errors import InvalidBidError, SolveReport
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S
 from voltbid.market.auctions import DAY_AHEAD, ENERGY
 from voltbid.market.bids import Bid, bids_csv
 from voltbid.market.clock import Gate
-from voltbid.solve_report import SolveReport
 
 _DEAR_PERCENTILE = 90
 

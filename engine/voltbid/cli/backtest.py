@@ -1,7 +1,10 @@
-"""``voltbid backtest``."""
+"""``voltbid backtest`` and ``voltbid sweep``."""
 
+import math
+import os
 from collections.abc import Sequence
 from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,7 +19,10 @@ from voltbid.cli.parameters import (
     Overrides,
     SiteFile,
     open_desk,
+    parse_overrides,
+    parse_value,
 )
+from voltbid.errors import InputError, VoltbidError
 from voltbid.formatting import money, percent
 
 if TYPE_CHECKING:
@@ -102,3 +108,76 @@ def _gap(solves: dict[str, Any]) -> str:
         if solves["count"] and solves["worst_gap"] is not None
         else "n/a"
     )
+
+
+def sweep(
+    sites: Annotated[list[Path], typer.Argument(metavar="SITE...", help="Site files.")],
+    first_day: FirstDay,
+    last_day: LastDay,
+    out: OutFolder,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B", help="storage.energy_mwh=50,100,200")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Local processes. By default, one a core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Backtest every combination of settings, and rank them."""
+    from voltbid.market.clock import check_order
+    from voltbid.output import write_output
+    from voltbid.sweep.executors import on_dask, on_processes, serially
+    from voltbid.sweep.ranking import case_columns, ranked_table, sweep_files
+    from voltbid.sweep.run import combinations, idle_keys, run_sweep
+
+    check_order(first_day, last_day)
+    choices, fixed = _parse_choices(vary or []), parse_overrides(overrides)
+    processes = partial(on_processes, workers=workers or os.cpu_count() or 1)
+    local = serially if workers == 1 else processes
+    execute = partial(on_dask, address=scheduler) if scheduler else local
+    with progress(len(sites) * len(combinations(choices))) as on_case:
+        rows = run_sweep(sites, choices, fixed, (first_day, last_day), out, execute, on_case)
+    table = ranked_table(rows)
+    paths = write_output(out, sweep_files(table, f"{first_day} to {last_day}"))
+    labels = ["rank", *case_columns(table)]
+    show_table(
+        (*labels, "profit", "per kW-year", "of day-ahead foresight", "of real-time foresight"),
+        [
+            (*(str(case[label]) for label in labels), *_figures(case))
+            for case in table.to_dict("records")
+        ],
+        text_columns=len(labels),
+    )
+    if resumed := sum(row.resumed for row in rows):
+        say(f"{resumed} of {len(rows)} cases were already in {out / 'cases'}.")
+    say(f"Wrote {', '.join(map(str, paths))}")
+    for text in dict.fromkeys(filter(None, (*table["warnings"], *table["error"]))):
+        warn(text)
+    for key in idle_keys(rows):
+        warn(f"--vary {key}: every value gives the same profit, so the key has no effect here.")
+    if failed := sum("error" in row.outcome for row in rows):
+        raise VoltbidError(f"{failed} of {len(rows)} cases failed. A rerun tries only those.")
+
+
+def _figures(case: dict[Any, Any]) -> tuple[str, ...]:
+    if case["error"]:
+        return "failed", "", "", ""
+    captures = (case[f"capture_of_{series}"] for series in ("day_ahead", "real_time"))
+    shares = (percent(None if math.isnan(share) else share) for share in captures)
+    return money(case["profit"]), f"{case['profit_per_kw_year']:,.2f}", *shares
+
+
+def _parse_choices(assignments: list[str]) -> dict[str, list[Any]]:
+    choices: dict[str, list[Any]] = {}
+    for assignment in assignments:
+        key, _, listed = (part.strip() for part in assignment.partition("="))
+        values = [value.strip() for value in listed.split(",")]
+        if not all(values) or key in choices:
+            raise InputError(
+                f"--vary {assignment}: give each key once, as in storage.energy_mwh=50,100,200."
+            )
+        choices[key] = list(map(parse_value, values))
+    return choices

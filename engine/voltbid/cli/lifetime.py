@@ -46,18 +46,17 @@ def lifetime(
     overrides: Overrides = None,
 ) -> None:
     """Carry a history through the project's years, and give its NPV and IRR."""
-    from voltbid.lifetime import summaries
+    from voltbid.lifetime import results
     from voltbid.lifetime.appraisal import appraise
-    from voltbid.lifetime.files import lifetime_files
 
     desk, plugins = open_desk(site, overrides), (strategy, forecaster)
     runner, warnings = _prepare(desk, first_day, last_day, plugins, workers, short_history)
     (appraisal,) = appraise(runner)
-    summary = summaries.lifetime_summary(runner, appraisal, warnings)
-    paths = write_output(out, lifetime_files(appraisal, summary))
-    say(f"{summaries.lifetime_answer(summary)}.")
-    show_table(("Before tax", summary["currency"]), summaries.lifetime_figures(summary).items())
-    for text in filter(None, (summary["irr_note"], summaries.range_sentence(summary))):
+    summary = results.lifetime_summary(runner, appraisal, warnings)
+    paths = write_output(out, results.lifetime_files(appraisal, summary))
+    say(f"{results.lifetime_answer(summary)}.")
+    show_table(("Before tax", summary["currency"]), results.lifetime_figures(summary).items())
+    for text in filter(None, (summary["irr_note"], results.range_sentence(summary))):
         say(text)
     _close(summary, [*desk.warnings, *warnings], paths)
 
@@ -77,9 +76,8 @@ def wear(
     overrides: Overrides = None,
 ) -> None:
     """Find the wear_cost that gives the project its highest NPV."""
-    from voltbid.lifetime import summaries
-    from voltbid.lifetime.files import wear_files
-    from voltbid.lifetime.wear import search_wear, wear_table
+    from voltbid.lifetime import results
+    from voltbid.lifetime.appraisal import search_wear, wear_table
 
     for each in cost or ():
         if not 0 <= each < math.inf:
@@ -87,9 +85,9 @@ def wear(
     desk, plugins = open_desk(site, overrides), (strategy, forecaster)
     runner, warnings = _prepare(desk, first_day, last_day, plugins, workers, short_history)
     tried = search_wear(runner, cost or ())
-    summary = summaries.wear_summary(runner, tried, warnings)
-    paths = write_output(out, wear_files(tried, summary))
-    say(f"{summaries.wear_answer(summary)}. {summaries.wear_sentences(summary)}".strip())
+    summary = results.wear_summary(runner, tried, warnings)
+    paths = write_output(out, results.wear_files(tried, summary))
+    say(f"{results.wear_answer(summary)}. {results.wear_sentences(summary)}".strip())
     columns = ["npv", "first_year_revenue", "first_year_cycles", "closing_capacity_mwh"]
     show_table(
         ("wear_cost", "NPV", "Revenue in year 1", "Cycles in year 1", "MWh at the end"),
@@ -128,7 +126,7 @@ def _tell_of(setup: "Setup", trial: "Trial") -> None:
 
 
 def _close(summary: Mapping[str, Any], shown: list[str], paths: list[Path]) -> None:
-    from voltbid.lifetime.summaries import NOT_A_FORECAST
+    from voltbid.lifetime.results import NOT_A_FORECAST
 
     say(NOT_A_FORECAST)
     say(f"Wrote {', '.join(map(str, paths))}")

@@ -5,17 +5,15 @@ from voltbid.plugins.hooks import hookimpl
 
 @hookimpl
 def register_commands() -> dict[str, str]:
-    names = (
-        "demo",
-        "init",
-        "check",
-        "bid",
-        "plan",
-        "settle",
-        "backtest",
-        "sweep",
-        "new_strategy",
-        "plugins",
-    )
-    studies = {f"study {name}": f"voltbid.cli.lifetime:{name}" for name in ("lifetime", "wear")}
-    return {name.replace("_", "-"): f"voltbid.cli.{name}:{name}" for name in names} | studies
+    commands = {
+        "setting_up": ("demo", "init", "check", "new_strategy", "plugins"),
+        "bid": ("bid",),
+        "plan": ("plan",),
+        "settle": ("settle",),
+        "backtest": ("backtest", "sweep"),
+    }
+    return {
+        name.replace("_", "-"): f"voltbid.cli.{module}:{name}"
+        for module, names in commands.items()
+        for name in names
+    } | {f"study {name}": f"voltbid.cli.lifetime:{name}" for name in ("lifetime", "wear")}

@@ -6,11 +6,11 @@ from voltbid.plugins.hooks import hookimpl
 @hookimpl
 def register_commands() -> dict[str, str]:
     modules = {
-        "commands": ("daemon", "demo-daemon", "status", "explain", "backup"),
+        "daemon": ("daemon", "demo-daemon", "status", "explain", "backup"),
         "orders": ("pause", "resume", "outage", "override", "rebid", "approve", "resettle"),
     }
     return {
-        name: f"voltbid.cli.operations.{module}:{name.replace('-', '_')}"
+        name: f"voltbid.cli.{module}:{name.replace('-', '_')}"
         for module, names in modules.items()
         for name in names
     }

@@ -12,8 +12,7 @@ from voltbid.output import write_files
 from voltbid.settings import Settings, parse_settings
 from voltbid.site.fields import SitePath
 from voltbid.site.file import read_site, read_toml
-from voltbid.site.model import Site
-from voltbid.site.plugin_choice import PluginChoice
+from voltbid.site.model import PluginChoice, Site
 
 _SITE, _STRATEGY = "site.toml", "strategy.py"
 

@@ -12,7 +12,7 @@ from apscheduler.triggers.base import BaseTrigger
 
 from voltbid.market.auctions import REAL_TIME
 from voltbid.market.clock import ONE_DAY, Gate, MarketClock
-from voltbid.site.daemon import DaemonSettings
+from voltbid.site.model import DaemonSettings
 
 POLL_S = 10
 

@@ -10,9 +10,9 @@ import numpy as np
 from voltbid.arrays import Floats
 from voltbid.data.history import History
 from voltbid.intervals import MINUTE_S, Intervals
-from voltbid.site.fee import Fee
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
+from voltbid.site.terms import Fee
 
 
 class Fees(NamedTuple):

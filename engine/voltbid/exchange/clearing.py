@@ -21,8 +21,8 @@ from voltbid.market.bids import Bid
 from voltbid.market.curve import Curve
 from voltbid.market.offers import offer_blocks
 from voltbid.market.rules import MarketRules
-from voltbid.site.impact import Impact
 from voltbid.site.model import Site
+from voltbid.site.terms import Impact
 
 
 class RealTimeClearing(NamedTuple):

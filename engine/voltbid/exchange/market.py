@@ -23,9 +23,9 @@ from voltbid.market.offers import reserves_are_financial
 from voltbid.market.rules import MarketRules
 from voltbid.physics.availability import Availability
 from voltbid.physics.qualification import qualified_mw
-from voltbid.site.limits import STRESS_LOSS_PER_MW
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
+from voltbid.site.terms import STRESS_LOSS_PER_MW
 
 if TYPE_CHECKING:
     import pandas as pd

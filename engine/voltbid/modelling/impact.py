@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from voltbid.arrays import Floats
-from voltbid.site.impact import Impact
+from voltbid.site.terms import Impact
 
 
 def add_impact(

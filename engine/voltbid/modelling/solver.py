@@ -11,9 +11,8 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.repn.standard_repn import generate_standard_repn
 
 from voltbid.arrays import Floats
-from voltbid.errors import SolveError
+from voltbid.errors import SolveError, SolveReport
 from voltbid.modelling.terms import linear_terms
-from voltbid.solve_report import SolveReport
 
 _USUAL_GAP, _STALLED_GAP = 1e-4, 5e-3
 # Counted in nodes rather than seconds, so that the result does not depend on the machine.

@@ -10,7 +10,7 @@ from voltbid.arrays import Floats
 from voltbid.data.fees import Fees, auxiliary_mw
 from voltbid.data.history import History
 from voltbid.desk import Desk
-from voltbid.errors import InputError
+from voltbid.errors import InputError, SolveReport
 from voltbid.intervals import Intervals
 from voltbid.market.clock import as_day, check_order, days_between
 from voltbid.physics.storage import drawn_mwh
@@ -18,7 +18,6 @@ from voltbid.simulation.optimum.recursion import Trade, best_charges_mwh
 from voltbid.site.model import Site
 from voltbid.site.plant import Connection
 from voltbid.site.storage import Storage
-from voltbid.solve_report import SolveReport
 
 if TYPE_CHECKING:
     from voltbid.simulation.optimum.program import SiteProgram

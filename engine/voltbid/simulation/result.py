@@ -10,13 +10,13 @@ import pandas as pd
 from voltbid.bidding.context import Note
 from voltbid.bidding.cycle import Cycle
 from voltbid.desk import Desk
+from voltbid.errors import SolveReport
 from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.bids import Bid
 from voltbid.output import safe_file_name, write_output
 from voltbid.simulation.foresight import Foresight
 from voltbid.simulation.ledger import ledger_csv
 from voltbid.simulation.summary import summarise, summary_json
-from voltbid.solve_report import SolveReport
 
 BASELINE = "top-bottom"
 

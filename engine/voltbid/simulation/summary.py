@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from voltbid.bidding.stress.exposure import why_exposed
+from voltbid.errors import SolveReport
 from voltbid.intervals import HOUR_S, format_utc
 from voltbid.market.auctions import ENERGY
 from voltbid.market.clock import days_between
@@ -19,7 +20,6 @@ from voltbid.simulation.ageing import life_figures
 from voltbid.simulation.cash_flows import CASH_PREFIX, COSTS, RESERVE_DEDUCTIONS, REVENUES
 from voltbid.simulation.exposure import exposures
 from voltbid.site.model import Site
-from voltbid.solve_report import SolveReport
 
 if TYPE_CHECKING:
     from voltbid.simulation.result import Backtest, StrategyRun

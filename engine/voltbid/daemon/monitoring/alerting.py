@@ -17,8 +17,7 @@ from voltbid.daemon.state.store import Store
 from voltbid.errors import InputError
 from voltbid.plugins.registry import Kind, Registry
 from voltbid.settings import parse_settings
-from voltbid.site.model import Site
-from voltbid.site.plugin_choice import PluginChoice
+from voltbid.site.model import PluginChoice, Site
 
 
 class Problem(NamedTuple):

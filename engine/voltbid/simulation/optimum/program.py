@@ -9,6 +9,7 @@ import pyomo.core as pyo
 from voltbid.arrays import Floats
 from voltbid.data.fees import Fees
 from voltbid.data.history import History
+from voltbid.errors import SolveReport
 from voltbid.intervals import Intervals
 from voltbid.modelling import (
     add_impact,
@@ -21,10 +22,9 @@ from voltbid.modelling import (
 from voltbid.modelling.fees import add_fees
 from voltbid.modelling.solver import SolverModel
 from voltbid.simulation.optimum.reserves import add_reserve_income
-from voltbid.site.impact import Impact
 from voltbid.site.model import Site
 from voltbid.site.plant import Connection
-from voltbid.solve_report import SolveReport
+from voltbid.site.terms import Impact
 
 _TIME_LIMIT_S = 120
 # A long run of equal negative prices has countless ways to burn energy, all nearly as good.

@@ -13,10 +13,10 @@ from voltbid.bidding.context import Note
 from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.caching import DiskStore, content_key
 from voltbid.desk import Desk
+from voltbid.errors import SolveReport
 from voltbid.market.bids import decode_bids
 from voltbid.simulation.result import StrategyRun
 from voltbid.simulation.runs.keys import is_built_in, period_key
-from voltbid.solve_report import SolveReport
 
 _LABELS = ["interval_start_utc", "resource"]
 

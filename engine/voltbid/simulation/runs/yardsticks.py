@@ -9,12 +9,11 @@ import pandas as pd
 
 from voltbid.caching import DiskStore, content_key
 from voltbid.desk import Desk
-from voltbid.errors import SolveError, VoltbidError
+from voltbid.errors import SolveError, SolveReport, VoltbidError
 from voltbid.simulation.foresight import Foresight, by_interval, perfect_foresight
 from voltbid.simulation.result import BASELINE
 from voltbid.simulation.runs.keys import is_built_in, period_key
 from voltbid.simulation.runs.loop import run_strategy
-from voltbid.solve_report import SolveReport
 
 # A long period's programs are the largest thing in a backtest. For a short one, freeing them
 # early would take longer than solving them.

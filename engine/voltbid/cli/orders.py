@@ -8,8 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
-from voltbid.cli import Day, say
-from voltbid.cli.operations.folder import Folder, SiteName, SiteNames, find_site, opened
+from voltbid.cli.daemon import Folder, SiteName, SiteNames, find_site, opened
+from voltbid.cli.display import say
+from voltbid.cli.parameters import Day
 from voltbid.errors import InputError
 
 Who = Annotated[

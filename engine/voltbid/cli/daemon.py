@@ -1,19 +1,61 @@
-"""``voltbid daemon``, ``status``, ``explain`` and ``backup``."""
+"""The commands that run a daemon, and that read its folder."""
 
 import json
 import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from voltbid.cli import Day, OutFolder, Overrides, say
-from voltbid.cli.operations.folder import Folder, SiteName, find_site, opened
-from voltbid.cli.parameters import parse_instant, parse_overrides
-from voltbid.errors import InputError
+from voltbid.cli.display import say
+from voltbid.cli.parameters import Day, OutFolder, Overrides, parse_instant, parse_overrides
+from voltbid.errors import InputError, VoltbidError
 
+if TYPE_CHECKING:
+    import sqlite3
+
+    from voltbid.daemon.state.store import Store
+
+Folder = Annotated[
+    Path, typer.Option("--out", metavar="DIR", envvar="VOLTBID_OUT", help="The daemon's folder.")
+]
+SiteName = Annotated[str, typer.Argument(metavar="SITE", help="A site's name, or its file.")]
+SiteNames = Annotated[
+    list[str] | None,
+    typer.Argument(metavar="[SITE]...", help="Names or files. By default, every site."),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print everything, as JSON.")]
+
+
+@contextmanager
+def opened(folder: Path, to_write: bool = False) -> "Iterator[Store]":
+    import sqlite3
+
+    from voltbid.daemon.state.database import open_for_command
+    from voltbid.daemon.state.store import Store
+
+    with closing(Store(open_for_command(folder, to_write))) as store:
+        try:
+            yield store
+        except sqlite3.Error as error:
+            raise VoltbidError(f"The database in {folder} failed: {error}.") from error
+
+
+def find_site(store: "Store", text: str) -> "sqlite3.Row":
+    from voltbid.settings import suggest
+    from voltbid.site.file import read_site
+
+    rows = store.sites()
+    by_name = {row["name"]: row for row in rows}
+    by_path = {row["path"]: row for row in rows}
+    if row := by_name.get(text) or by_path.get(str(Path(text).resolve())):
+        return row
+    if Path(text).is_file() and (name := read_site(text).name) in by_name:
+        return by_name[name]
+    raise InputError(f"The daemon has no site {text!r}. {suggest(Path(text).stem, by_name)}")
 
 
 class LogLevel(StrEnum):
@@ -42,7 +84,7 @@ def daemon(
     overrides: Overrides = None,
 ) -> None:
     """Bid for a fleet of sites at every gate, unattended."""
-    from voltbid.cli.operations.launch import launch, parse_period
+    from voltbid.cli.launch import launch, parse_period
     from voltbid.daemon.site_files import SiteFile
 
     period = None if replay is None else parse_period(replay)
@@ -57,14 +99,14 @@ def demo_daemon(
     ] = "9464",
 ) -> None:
     """Run the daemon and its page on two synthetic sites, until you press Ctrl-C."""
-    from voltbid.cli.operations.demo import run_demo
+    from voltbid.cli.launch import run_demo
 
     run_demo(listen)
 
 
 def status(out: Folder = Path(), as_json: AsJson = False) -> None:
     """Show the daemon's next gates, last cycles and profit. Exits with 1 when it is unhealthy."""
-    from voltbid.cli.operations.status_view import show_status
+    from voltbid.cli.daemon_views import show_status
     from voltbid.daemon.monitoring.health import fleet_status
     from voltbid.daemon.state.lock import is_held
 
@@ -89,7 +131,7 @@ def explain(
     """Show what the daemon knew, forecast and bid for one day, and why."""
     from zoneinfo import ZoneInfo
 
-    from voltbid.cli.operations.explanation import show_day
+    from voltbid.cli.daemon_views import show_day
     from voltbid.daemon.monitoring.day_record import as_strict_json, day_record
     from voltbid.daemon.state.site_records import CycleRecords
 

@@ -1,1 +1,0 @@
-"""The commands that start the daemon and look into its folder."""
