@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.optimize import least_squares
 
 from measure import data_folder
-from voltbid.data.demo_market import PriceFit, demo_market
+from voltbid.data.synthetic import PriceFit, demo_market
 
 ZONE, SPIKE = "America/Chicago", 200
 # Not the demo's seed, and enough years for the rare days to count.

@@ -30,7 +30,7 @@ with atheris.instrument_imports(
     from voltbid.daemon.files.soc_files import read_soc
     from voltbid.data import DataSource
     from voltbid.data.readers.loading import read_source
-    from voltbid.data.readers.odd_values import ENERGY_PRICES, odd_values
+    from voltbid.data.readers.misreads import ENERGY_PRICES, odd_values
     from voltbid.desk import check_plugins, open_market
     from voltbid.exchange.dispatch_files import read_dispatch
     from voltbid.exchange.meter_files import read_meter

@@ -23,13 +23,12 @@ from voltbid.data.leaks import leaks
 from voltbid.data.metering import checked_meters
 from voltbid.data.outages import check_site_series, site_notices
 from voltbid.data.plausibility import data_findings
-from voltbid.data.ratings import rating_findings
 from voltbid.data.readers.misreads import Found, doubts_among
-from voltbid.data.readers.reading import Reading
-from voltbid.data.readers.trace import Correction
+from voltbid.data.readers.reading import Correction, Reading
 from voltbid.data.real_time_only import stand_in_day_ahead
 from voltbid.data.reserve_names import check_reserve_names
 from voltbid.data.series import Series
+from voltbid.data.site_checks import rating_findings
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.intervals import HOUR_S, MINUTE_S
@@ -122,7 +121,7 @@ class Desk:
             **data: A Series or DataFrame for each key of ``[data]``, such as ``day_ahead_prices``.
                 Each is indexed by the start of its intervals, with a time zone.
         """
-        from voltbid.data.frames import reading_of
+        from voltbid.data.readers.loading import reading_of
 
         tables = {**site, "data": {**site.get("data", {}), **{key: key for key in data}}}
         parsed, registry = parse_settings(Site, tables, "site"), registry or Registry()

@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 import pytest
 
-from voltbid.data.demo_market import demo_market
+from voltbid.data.synthetic import demo_market
 from voltbid.testing import synthetic_desk
 
 

@@ -3,12 +3,18 @@
 from voltbid import hookimpl
 
 _MODULES = {
-    "gridstatus": "gridstatus",
+    "gridstatus": "united_states",
     **dict.fromkeys(("aeso", "elexon", "isone", "jepx", "spp"), "layouts"),
-    **dict.fromkeys(("energy-charts", "nordpool"), "europe.by_area"),
-    **{name: name for name in ("aemo", "caiso", "ercot", "miso", "nyiso", "pjm")},
+    **dict.fromkeys(("energy-charts", "nordpool"), "europe"),
+    "aemo": "aemo",
+    "caiso": "united_states",
+    "ercot": "ercot",
+    **dict.fromkeys(("miso", "nyiso", "pjm"), "united_states"),
+    "energinet": "europe",
+    "entsoe": "entsoe",
+    "smard": "europe",
     # The last is asked first. OMIE's files hold no table that the others could look at.
-    **{name: f"europe.{name}" for name in ("energinet", "entsoe", "smard", "omie")},
+    "omie": "omie",
 }
 
 

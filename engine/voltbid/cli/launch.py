@@ -24,8 +24,7 @@ from voltbid.daemon.scheduling import run_on_wall_clock
 from voltbid.daemon.site_files import SiteFile
 from voltbid.daemon.timetable import Period
 from voltbid.daemon.web.access import parse_address, read_token
-from voltbid.data.demo_market import demo_market
-from voltbid.data.synthetic import tidy_csv
+from voltbid.data.synthetic import demo_market, tidy_csv
 from voltbid.errors import InputError
 from voltbid.intervals import HOUR_S, MINUTE_S
 from voltbid.market.clock import check_order

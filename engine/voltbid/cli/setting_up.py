@@ -61,8 +61,7 @@ def demo(out: OutFolder = Path("voltbid-demo")) -> None:
 
 def write_demo_site(out: Path) -> Path:
     """Write the demo's prices and its site file, and give the path of that file."""
-    from voltbid.data.demo_market import demo_market
-    from voltbid.data.synthetic import tidy_csv
+    from voltbid.data.synthetic import demo_market, tidy_csv
     from voltbid.site.file import site_template
 
     site = out / "site.toml"
@@ -133,7 +132,7 @@ def check(
     """Check a site file, its data and its strategy."""
     import numpy as np
 
-    from voltbid.data.ratings import duration_text
+    from voltbid.data.site_checks import duration_text
 
     desk = open_desk(site, overrides)
     name, history, clock = desk.bidder(strategy, forecaster).name, desk.history, desk.market.clock

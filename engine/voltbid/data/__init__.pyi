@@ -2,7 +2,7 @@ from .readers.inference import AnyTable as AnyTable
 from .readers.layout import Layout as Layout
 from .readers.layout import TableOptions as TableOptions
 from .readers.loading import read_prices as read_prices
-from .readers.odd_values import like_placeholders as like_placeholders
+from .readers.misreads import like_placeholders as like_placeholders
 from .readers.public import DataSource as DataSource
 from .readers.public import Document as Document
 from .readers.public import NothingToReadError as NothingToReadError

@@ -9,26 +9,27 @@ import numpy as np
 from voltbid.arrays import Floats, Ints
 from voltbid.data.assembly import Entry, resolution_s
 from voltbid.data.history import REAL_TIME_RESERVE
-from voltbid.data.idle_keys import idle_key_findings
 from voltbid.data.outages import ENERGY_SERIES
 from voltbid.data.readers.joining import onto_grid, place_at
-from voltbid.data.readers.misreads import Found, Misread, Part
-from voltbid.data.readers.odd_values import (
+from voltbid.data.readers.misreads import (
     ENERGY_PRICES,
     RESERVE_PRICES,
     Expectation,
+    Found,
+    Misread,
+    Part,
     is_finer_than_cents,
     odd_values,
 )
-from voltbid.data.readers.reading import Reading
-from voltbid.data.readers.trace import stage_hinted
-from voltbid.data.readers.units import scale_named
+from voltbid.data.readers.reading import Reading, stage_hinted
+from voltbid.data.readers.table_reader import scale_named
+from voltbid.data.site_checks import idle_key_findings
 from voltbid.errors import InputError
 from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S, Intervals, format_utc
 from voltbid.market.rules import MarketRules
 from voltbid.site.model import Site
+from voltbid.tables.column import currencies_differ
 from voltbid.tables.findings import DataFinding
-from voltbid.tables.numbers import currencies_differ
 from voltbid.tables.text import how_to_set, name_key, name_words, printable
 
 _STAGES = {"day_ahead": "day-ahead", "real_time": "real-time"}

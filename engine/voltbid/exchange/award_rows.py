@@ -8,8 +8,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from voltbid.data.readers.choosing import listing
-from voltbid.data.readers.misreads import Misread, doubts_among
-from voltbid.data.readers.odd_values import like_placeholders
+from voltbid.data.readers.misreads import Misread, doubts_among, like_placeholders
 from voltbid.errors import InputError
 from voltbid.exchange.day_tables import as_named
 from voltbid.intervals import MINUTE_S, format_utc

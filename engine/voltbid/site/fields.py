@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 from voltbid.settings import suggest
 from voltbid.tables.findings import CheckName
-from voltbid.tables.zone_names import zone_key
+from voltbid.tables.text import zone_key
 
 # For paths typed on Windows. TOML takes the \r of "prices\real-time.csv" for a control character.
 _AS_SLASHES = str.maketrans({"\\": "/", "\b": "/b", "\t": "/t", "\n": "/n", "\f": "/f", "\r": "/r"})

@@ -13,12 +13,10 @@ from functools import cached_property
 from pathlib import Path, PurePosixPath
 
 from voltbid.errors import InputError
-from voltbid.tables.delimited import delimited_table
-from voltbid.tables.limits import LIMITS, check_limit
+from voltbid.tables.formats import delimited_table, parquet_table, workbook_tables
 from voltbid.tables.records import json_table
-from voltbid.tables.table import Table
+from voltbid.tables.table import LIMITS, Table, check_limit
 from voltbid.tables.text import decode_text, is_clutter, printable
-from voltbid.tables.typed import parquet_table, workbook_tables
 
 _ZIP, _GZIP, _PARQUET, _OLD_WORKBOOK = b"PK\x03\x04", b"\x1f\x8b", b"PAR1", b"\xd0\xcf\x11\xe0"
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}

@@ -8,7 +8,7 @@ from functools import lru_cache
 from itertools import zip_longest
 from typing import NamedTuple
 
-from voltbid.tables.numbers import CURRENCY
+from voltbid.tables.column import CURRENCY
 
 HEAD_ROWS = 100
 """How far down a header is looked for."""

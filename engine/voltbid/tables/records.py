@@ -7,10 +7,8 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 from voltbid.errors import InputError
-from voltbid.tables.body import array_of
 from voltbid.tables.header import DATE, Header
-from voltbid.tables.limits import check_shape
-from voltbid.tables.table import Table, build_table
+from voltbid.tables.table import Table, array_of, build_table, check_shape
 from voltbid.tables.text import name_words, printable
 
 _DEEPEST = 12

@@ -1,44 +1,51 @@
 """Decoding text, and comparing names as people retype them."""
 
-import codecs
+import math
 import re
 import unicodedata
-from collections.abc import Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
+
+from charset_normalizer import from_bytes
 
 from voltbid.errors import InputError
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# In order of preference. Ranked by how their text looks, a few rows of figures with a euro sign or
+# an umlaut are often taken for another encoding. ASCII stays off the list: with it, the library
+# stops early at Shift-JIS.
+_RANKS = {"utf_8": 0, "cp1252": 1, "cp932": 2}
+_RANKS |= dict.fromkeys(("utf_16", "utf_16_le", "utf_16_be", "utf_32"), 3)
+# Any bytes decode as something. Our files have no zero bytes, and some plain letters or figures.
+_TEXT = re.compile(r"(?=[^\0]*+\Z)(.?\Z|.*?[\t-~]{2})", re.DOTALL)
 _LONGEST_SHOWN = 120
-# Kana in Shift-JIS, which in Windows-1252 would be a run of rare signs.
-_JAPANESE = re.compile(rb"(?:[\x82\x83][\x40-\xfc]){3}|\x83R\x81\[\x83h")
+_CONTINENTS = ("africa/", "america/", "asia/", "australia/", "europe/")
 
 
 def decode_text(content: bytes, place: str) -> str:
-    """Decode UTF-8, UTF-16, UTF-32, Shift-JIS or else Windows-1252, with every line end as a
-    newline.
+    """Decode UTF-8, UTF-16, UTF-32, Windows-1252 or Shift-JIS, with newlines for all line ends.
 
     Args:
         content: The bytes of a file.
         place: What to call the file if it is not text.
     """
-    for encoding, errors in _encodings(content):
-        try:
-            text = content.decode(encoding, errors)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            text = text.replace("\ufeff", "").removesuffix("\x1a")
-            text = text.replace("\r\n", "\n").replace("\r", "\n")
-            # Text that was copied from a web page may still have its code fence.
-            return re.sub(r"(?m)^```\w*$", "", text) if text.startswith("```") else text
-    raise InputError(f"{place} is not text, or is damaged. Save it again as UTF-8.")
+    matches = from_bytes(
+        content,
+        steps=1,
+        chunk_size=32,
+        threshold=math.inf,
+        cp_isolation=[*_RANKS],
+        preemptive_behaviour=False,
+    )
+    readable = (match for match in matches if _TEXT.match(str(match)))
+    best = min(readable, key=lambda match: (_RANKS[match.encoding], match), default=None)
+    if best is None:
+        raise InputError(f"{place} is not text, or is damaged. Save it again as UTF-8.")
+    if best.encoding == "cp1252" and (mixed := re.search(rb"\xc3[\x80-\xbf]", content)):
+        # One name would read as two, and half its rows would be left out.
+        line = content.count(b"\n", 0, mixed.start()) + 1
+        raise InputError(f"{place}, line {line} is UTF-8, but others are not. Save all as UTF-8.")
+    text = str(best).replace("\ufeff", "").removesuffix("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 @lru_cache(maxsize=1 << 15)  # A folder of daily files repeats thousands of node names.
@@ -73,29 +80,27 @@ def printable(text: str) -> str:
     return text[:_LONGEST_SHOWN] if text.isprintable() else repr(text[:_LONGEST_SHOWN])
 
 
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252"), error.end
+def zone_key(name: str) -> str:
+    """``name`` as the time zone database spells it. Raise ``ValueError`` if it has no such zone."""
+    try:
+        return ZoneInfo(name).key
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        key = _keys().get(name.strip().replace(" ", "_").casefold())
+    if key is None:
+        raise ValueError("unknown time zone. Use a name such as America/Chicago or UTC.")
+    return key
 
 
-codecs.register_error("voltbid.windows-1252", _as_windows_1252)
+def zone_named_in(text: str) -> str | None:
+    """The zone that ``text`` names after a slash or in brackets, as in ``Time (New York)``."""
+    for place in re.findall(r"[/(\[] ?([A-Za-z_ ]{4,30})", text):
+        ending = "/" + place.casefold().removesuffix(" time").strip().replace(" ", "_")
+        for folded, key in sorted(_keys().items()):
+            if folded.endswith(ending) and folded.startswith(_CONTINENTS):
+                return key
+    return None
 
 
-def _encodings(content: bytes) -> Iterator[tuple[str, str]]:
-    """The encodings to try, each with its way of handling errors."""
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            yield encoding, "strict"
-            return
-    head = content[:200]
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > len(zeros) / 2:
-            yield encoding, "strict"
-            return
-    yield "utf-8", "strict"
-    # Edited in two programs, a file can hold both.
-    if re.search(rb"\xc3[\x80-\xbf]|\xe2\x82\xac", content):
-        yield "utf-8", "voltbid.windows-1252"
-    if _JAPANESE.search(content[:4000]):
-        yield "cp932", "strict"
-    yield "cp1252", "strict"
+@cache
+def _keys() -> dict[str, str]:
+    return {key.casefold(): key for key in available_timezones()}

@@ -19,7 +19,7 @@ from price_files import (
     zipped,
 )
 from voltbid import InputError
-from voltbid.tables.limits import LIMITS
+from voltbid.tables.table import LIMITS
 
 ROWS = day_rows(date(2024, 7, 2), "America/Chicago", 60)
 CSV = ercot_day_ahead(ROWS)

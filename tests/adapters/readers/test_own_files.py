@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from price_files import US_DAYS, day_rows, expected, read, reading_of, text, workbook, write
 from voltbid import InputError
+from voltbid.data import decode_text
 
 ZONE = "America/Chicago"
 ROWS = day_rows(date(2024, 1, 12), ZONE, 60, days=2)
@@ -202,10 +203,19 @@ def test_short_rows_keep_their_place(tmp_path):
         read(write(tmp_path, text("time,price,remark", lines)))
 
 
-def test_utf_8_with_a_stray_windows_letter(tmp_path):
+def test_two_encodings_in_one_file_are_refused(tmp_path):
     lines = [f"{r.utc:%FT%TZ},Süd,{r.price}" for r in ROWS]
     content = text("time,node,price", lines[:9]).encode() + "\n".join(lines[9:]).encode("cp1252")
-    assert read(write(tmp_path, content), location="Süd") == expected(ROWS)
+    with pytest.raises(InputError, match="line 2 is UTF-8, but others are not"):
+        read(write(tmp_path, content), location="Süd")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-16-be"])
+def test_short_texts_with_few_accents_keep_them(encoding):
+    for name in ("Süd", "Größe", "Österreich", "Île-de-France", "Tromsø", "Ü1", "€"):
+        for row in ("{};5", "{};5,20 €", "Ort;Preis in €\n{};€5\n", 'name = "{}"\n'):
+            for written in (row.format(name), row.format(name) * 40):
+                assert decode_text(written.encode(encoding), "file") == written
 
 
 def test_a_price_column_is_chosen_only_for_prices(tmp_path):

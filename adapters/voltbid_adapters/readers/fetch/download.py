@@ -1,13 +1,17 @@
-"""One request to a feed: kept quiet, with its key out of every message, and read like a file."""
+"""One request to a feed: watched, kept quiet, with its key hidden, and read like a file."""
 
 import io
 import logging
 import re
+import socket
 import tempfile
+import urllib.request
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from http import HTTPStatus
 from pathlib import Path
+from typing import Any, NamedTuple
 from urllib.parse import quote_plus
 
 import pandas as pd
@@ -15,9 +19,7 @@ import pandas as pd
 from voltbid import InputError, VoltbidError
 from voltbid.data import Reading, read_prices
 from voltbid_adapters.readers.ercot import RESERVES
-from voltbid_adapters.readers.fetch.feeds import Publisher
-from voltbid_adapters.readers.fetch.holes import Stretch
-from voltbid_adapters.readers.fetch.watching import FailedRequest, watched_requests
+from voltbid_adapters.readers.fetch.feeds import TIMEOUT_S, Publisher, Stretch
 
 # What the operator published is kept as it is. The site judges it when it reads the folder.
 MISREADS = ("placeholder", "out-of-range", "scale", "swapped", "location", "zeros")
@@ -99,3 +101,60 @@ def _silence() -> Iterator[io.StringIO]:
             yield printed
     finally:
         logging.disable(before)
+
+
+class FailedRequest(NamedTuple):
+    status: int | None
+    """None where no answer came."""
+    reason: str
+
+
+@contextmanager
+def watched_requests() -> Iterator[dict[str, FailedRequest]]:
+    """Give every request a timeout, and collect by URL those that failed to the last.
+
+    The libraries set no deadline, and swallow failures.
+    """
+    import requests
+
+    failures: dict[str, FailedRequest] = {}
+    send, open_url = requests.Session.send, urllib.request.OpenerDirector.open
+
+    def watch(url: str, request: Callable[[], Any]) -> Any:
+        try:
+            response = request()
+        except Exception as error:
+            status = getattr(error, "code", None)
+            failures[url] = _refusal(status) if status else FailedRequest(None, repr(error))
+            raise
+        failures.pop(url, None)
+        status = getattr(response, "status_code", 200)
+        # ENTSO-E ends each list of results with this reply, under any status.
+        if status >= 400 and "No matching data found" not in response.text:
+            failures[url] = _refusal(status)
+        return response
+
+    def sending(session: Any, request: Any, **options: Any) -> Any:
+        options["timeout"] = options.get("timeout") or TIMEOUT_S
+        return watch(request.url, lambda: send(session, request, **options))
+
+    def opening(opener: Any, url: Any, *arguments: Any, **options: Any) -> Any:
+        name = getattr(url, "full_url", url)
+        return watch(name, lambda: open_url(opener, url, *arguments, **options))
+
+    with ExitStack() as stack:
+        stack.callback(socket.setdefaulttimeout, socket.getdefaulttimeout())
+        socket.setdefaulttimeout(TIMEOUT_S)  # For pandas, which downloads with urllib.
+        # The libraries take no session of ours, so the two ways out are replaced meanwhile.
+        for owner, name, watching in (
+            (requests.Session, "send", sending),
+            (urllib.request.OpenerDirector, "open", opening),
+        ):
+            stack.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, watching)
+        yield failures
+
+
+def _refusal(status: int) -> FailedRequest:
+    phrase = next((each.phrase for each in HTTPStatus if each == status), "")
+    return FailedRequest(status, f"HTTP status {status} {phrase}".strip())

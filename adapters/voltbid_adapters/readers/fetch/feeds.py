@@ -10,16 +10,22 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 import pandas as pd
 
 from voltbid import InputError, MarketClock
-from voltbid_adapters.readers.bidding_zones import bidding_zone, eic_code
-from voltbid_adapters.readers.fetch.holes import Stretch
-from voltbid_adapters.readers.fetch.watching import TIMEOUT_S
+from voltbid_adapters.readers.europe import bidding_zone, eic_code
 
 Prices: TypeAlias = Literal[
     "day_ahead_prices", "real_time_prices", "reserve_prices", "real_time_reserve_prices"
 ]
 
+TIMEOUT_S = 120
 _DAY = timedelta(days=1)
 _RUN_S = 300
+
+
+class Stretch(NamedTuple):
+    """From one instant to another, in UTC seconds, within one market day."""
+
+    start: int
+    end: int
 
 
 class Run(NamedTuple):

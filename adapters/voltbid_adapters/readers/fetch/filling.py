@@ -1,27 +1,65 @@
-"""Filling one price folder with the intervals that it lacks."""
+"""Filling one price folder with the intervals that it lacks, and when to ask again for a hole."""
 
 import csv
 import io
 import json
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import date
 from fnmatch import fnmatch
+from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from voltbid import Flags, InputError, format_utc, safe_csv_text, write_files
 from voltbid.data import DataSource, NothingToReadError, Reading, read_prices
 from voltbid_adapters.readers.fetch.download import MISREADS, ServiceError, download
-from voltbid_adapters.readers.fetch.feeds import Publisher, Run
-from voltbid_adapters.readers.fetch.holes import Holes, Stretch
+from voltbid_adapters.readers.fetch.feeds import Publisher, Run, Stretch
 from voltbid_adapters.readers.tidy import priced_rows, rounded
 
+_FIRST_WAIT_S, _LONGEST_WAIT_S = 600, 6 * 3600
 MEMORY_FILE = ".fetch.json"
 # These would change the meaning of the files written here.
 _CLASHING_KEYS = ("scale", "decimal", "time_column", "location_column")
+
+
+class Hole(NamedTuple):
+    start: int
+    end: int
+    tries: int
+    tried_at: int
+
+    @property
+    def due_at(self) -> int:
+        """The second try comes at once, and each wait after it is twice the last."""
+        wait_s = _FIRST_WAIT_S << max(self.tries - 2, 0)
+        return self.tried_at + min(wait_s, _LONGEST_WAIT_S) * (self.tries > 1)
+
+
+class Holes:
+    def __init__(self, known: Iterable[Iterable[int]], now: int) -> None:
+        self._now = now
+        self.known = [Hole(*each) for each in known]
+
+    def due(self, missing: Stretch) -> Iterator[Stretch]:
+        """Its parts that may be asked for, apart, so that an old hole holds up nothing new."""
+        inner = {t for hole in self.known for t in hole[:2] if missing.start < t < missing.end}
+        for stretch in map(Stretch._make, pairwise(sorted({*missing, *inner}))):
+            hole = self.over(stretch)
+            if not (hole and hole.tried_at <= self._now < hole.due_at):
+                yield stretch
+
+    def over(self, stretch: Stretch) -> Hole | None:
+        return next((h for h in self.known if h.start <= stretch.start < h.end), None)
+
+    def note(self, asked: Stretch, left: Iterable[Stretch]) -> None:
+        """Of what was ``asked`` for, these parts are ``left``."""
+        tries = hole.tries + 1 if (hole := self.over(asked)) else 1
+        self.known = [h for h in self.known if h.end <= asked.start or h.start >= asked.end]
+        self.known += [Hole(*each, tries, self._now) for each in left if each.start < each.end]
 
 
 def folder_of(source: DataSource) -> Path | None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from voltbid.data.readers.reading import Wanted
 from voltbid.errors import InputError, NothingToReadError
-from voltbid.tables.numbers import CURRENCY
+from voltbid.tables.column import CURRENCY
 from voltbid.tables.text import how_to_set, name_key, name_words, printable, without_unit
 
 _LISTED = 25

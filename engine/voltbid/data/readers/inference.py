@@ -8,18 +8,17 @@ import numpy as np
 
 from voltbid.data.readers.choosing import listing
 from voltbid.data.readers.layout import Edge, Layout, TableOptions
-from voltbid.data.readers.mixtures import question_labels
+from voltbid.data.readers.reading import stage_hinted
 from voltbid.data.readers.table_reader import TableReader
 from voltbid.errors import InputError
 from voltbid.intervals import DAY_S
-from voltbid.tables.column import matches
+from voltbid.tables.column import MISSING, matches
 from voltbid.tables.document import Document
+from voltbid.tables.findings import CheckName, report_finding
 from voltbid.tables.header import CLOCK, DATE, NUMBER
-from voltbid.tables.numbers import MISSING
-from voltbid.tables.stamps import read_clocks
 from voltbid.tables.table import Table
-from voltbid.tables.text import how_to_set, name_words
-from voltbid.tables.zones import zone_in_header
+from voltbid.tables.text import how_to_set, name_key, name_words, printable
+from voltbid.tables.times import read_clocks, zone_in_header
 
 _SAMPLE = 40
 _LONGEST_SAMPLE = 100
@@ -43,6 +42,7 @@ _LOCATION = re.compile(
     r"((price|bidding|delivery|load|settlement) ?)?"
     r"(location|p?node|zone|area|hub|region|point|gebotszone|country)( ?(name|id|code))?"
 )
+_PLACE = re.compile(r"(\w+ )?(site|bus|(sub)?station|bzn|map|place|ort|loc|sp)( name| code)?")
 _AUCTION = re.compile(r"(market|auction|sequence)( (run|type|name))?")
 _COUNT_OF_TIME = re.compile(r"([2-7]\d{4}|\d{9,10}|1\d{12})([.,]\d+)?|(19|20)\d{6}(T?\d{4,6}Z?)?")
 _HAS_OFFSET = re.compile(r":\d\d(\.\d+)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$")
@@ -120,7 +120,7 @@ def infer_layout(table: Table, options: TableOptions) -> Layout | None:
     for name in _telling_rows_apart(table, layout, texts, [*locations, *auctions]):
         (auctions if locations else locations).append(name)
     if not (locations or auctions or options.location_column):
-        question_labels(table, texts)
+        _question_labels(table, texts)
     return replace(
         layout,
         series={name: (name,) for name in values},
@@ -235,6 +235,24 @@ def _telling_rows_apart(
 
     without = distinct()
     return [name for name in varied if distinct(name) >= 1.5 * without][:1]
+
+
+def _question_labels(table: Table, names: Sequence[str]) -> None:
+    """Report a column of text, which reading leaves aside, that shows two series end to end."""
+    for name in names:
+        labels, row_label = table.column(name).labels()
+        check: CheckName = "location" if _PLACE.fullmatch(name_words(name)) else "swapped"
+        kinds = [text if check == "location" else stage_hinted(text) for text in labels[:100]]
+        distinct = {name_key(kind): index for index, kind in enumerate(kinds) if kind}
+        if len(distinct) > 1:
+            first, second, *_ = distinct.values()
+            report_finding(
+                check,
+                f"{table.place}, line {table.lines[np.argmax(row_label == second)]}",
+                f"column {printable(name)} changes from {printable(labels[first])} to "
+                f"{printable(labels[second])}, and all rows are read as one series",
+                "To read one of them, set location_column and location in the file's data entry.",
+            )
 
 
 def _sample(table: Table, name: str) -> list[str]:

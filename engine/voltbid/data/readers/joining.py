@@ -1,4 +1,4 @@
-"""Joining readings into one: sorted, without repeats, and with every overlap checked."""
+"""Joining readings into one: sorted, without repeats, and with lengths and overlaps settled."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -6,16 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from voltbid.arrays import Flags, Floats, Ints
-from voltbid.data.readers.lengths import USUAL_STEPS_S, commonest_step, spans
-from voltbid.data.readers.reading import Provenance, Reading
-from voltbid.data.readers.trace import Correction, Origins, Trace
+from voltbid.data.readers.reading import Correction, Origins, Provenance, Reading, Trace
 from voltbid.errors import InputError
-from voltbid.intervals import HOUR_S, MINUTE_S, Intervals, format_utc
+from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S, Intervals, format_utc
 from voltbid.tables.text import how_to_set
 
 # A published hourly price is the mean of its quarter-hours, rounded to the cent.
 _ROUNDING = 0.0101
 _ROWS_THAT_SHOW_A_STEP = 12
+USUAL_STEPS_S = (300, 600, 900, 1800, 3600)
+# An off-grid dispatch run may last this many usual steps. A longer silence is a gap.
+_LONGEST_RUN = 3
 
 
 def merge(parts: Sequence[Reading], last: bool) -> Reading:
@@ -267,3 +268,74 @@ def _joint_provenance(origins: Sequence[Provenance]) -> Provenance:
         column=", ".join(distinct(origin.column for origin in origins)),
         warnings=tuple(distinct(text for origin in origins for text in origin.warnings)),
     )
+
+
+def spans(instants: Ints, at_end: bool, step_s: int | None = None) -> tuple[Ints, Ints]:
+    """The starts and ends of rows stamped at one edge. A missing row leaves a gap."""
+    if own_s := _even_step(instants, step_s):
+        return (instants - own_s, instants) if at_end else (instants, instants + own_s)
+    stamps, row_stamp = np.unique(instants, return_inverse=True)
+    apart = np.diff(stamps)
+    if step_s is not None:
+        usual = np.full(len(stamps), step_s)
+    elif apart.size:
+        usual = np.pad(_usual_steps(apart), (1, 0) if at_end else (0, 1), mode="edge")
+    else:
+        return instants, instants
+    to_neighbour = np.insert(apart, 0 if at_end else len(apart), _LONGEST_RUN * usual.max())
+    # Hours may start at half past in UTC, so only the finest grid is checked.
+    grid = np.minimum(usual, USUAL_STEPS_S[0])
+    neighbours = stamps - to_neighbour if at_end else stamps + to_neighbour
+    off_grid = (stamps % grid > 0) | (neighbours % grid > 0)
+    reaches = to_neighbour < np.where(off_grid, _LONGEST_RUN * usual, usual)
+    reaches |= (usual == DAY_S) & (to_neighbour == DAY_S + HOUR_S)
+    to_grid = stamps % grid if at_end else -stamps % grid
+    alone = np.where((to_grid > 0) & (usual == grid), to_grid, usual)
+    lengths = np.where(reaches, to_neighbour, alone)[row_stamp]
+    return (instants - lengths, instants) if at_end else (instants, instants + lengths)
+
+
+def commonest_step(lengths: Ints) -> int:
+    """The shortest usual length that a fair share of rows has, or else the median."""
+    for step_s in USUAL_STEPS_S:
+        if (lengths == step_s).mean() > 0.05:
+            return step_s
+    return max(round(float(np.median(lengths)) / MINUTE_S), 1) * MINUTE_S
+
+
+def _even_step(instants: Ints, step_s: int | None) -> int | None:
+    """The step of stamps that are in order, on the grid and without a gap, as most are."""
+    apart = np.diff(instants)
+    if not apart.size or np.ptp(apart) or instants[0] % USUAL_STEPS_S[0]:
+        return None
+    return int(apart[0]) if apart[0] in USUAL_STEPS_S and step_s in (None, apart[0]) else None
+
+
+def _usual_steps(apart: Ints) -> Ints:
+    """The resolution in force at each step between stamps.
+
+    It is the shortest step so far, since a longer one may be a gap. Only a whole day of equal,
+    longer steps raises it again.
+    """
+    never = np.iinfo(np.int64).max
+    run_starts = np.flatnonzero(np.diff(apart, prepend=0))
+    run_sizes = np.diff(run_starts, append=len(apart))
+    steps = apart[run_starts]
+    plausible = np.isin(steps, USUAL_STEPS_S) | ((run_sizes >= 12) & (steps < HOUR_S))
+    if not plausible.any():
+        if abs(apart.min() - DAY_S) <= HOUR_S:  # Local days.
+            return np.full(len(apart), DAY_S)
+        whole_minutes = not (apart % MINUTE_S).any()
+        return np.full(len(apart), apart.min() if whole_minutes else commonest_step(apart))
+    shown = np.where(plausible, steps, never).tolist()
+    lasting = (plausible & (run_sizes * steps >= DAY_S - HOUR_S)).tolist()
+    in_force, current = [], never
+    for run, size in enumerate(run_sizes.tolist()):
+        if lasting[run]:
+            current = shown[run]
+        elif shown[run] < current:
+            # The first step at a finer resolution may itself span a gap.
+            current = min(shown[run : run + 3]) if size < 3 else shown[run]
+        in_force.append(current)
+    first = next(step for step in in_force if step != never)
+    return np.repeat([first if step == never else step for step in in_force], run_sizes)

@@ -6,11 +6,11 @@ from typing import Annotated, Literal, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from voltbid.data.readers.trace import PriceStage
+from voltbid.data.readers.reading import PriceStage
 from voltbid.settings import Settings
-from voltbid.tables.numbers import DecimalMark
+from voltbid.tables.column import DecimalMark
 from voltbid.tables.table import Table
-from voltbid.tables.zones import parse_zone
+from voltbid.tables.times import parse_zone
 
 Edge: TypeAlias = Literal["start", "end"]
 

@@ -1,27 +1,40 @@
 """Reading a data entry: each of its files by the reader that recognises it, then all as one."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from voltbid.data.readers.choosing import choose_columns, is_price
-from voltbid.data.readers.joining import merge, nothing
-from voltbid.data.readers.misreads import doubts_among
-from voltbid.data.readers.mixtures import refuse_mixtures
-from voltbid.data.readers.odd_values import ENERGY_PRICES, RESERVE_PRICES, Expectation, odd_values
-from voltbid.data.readers.reading import Content, PriceReader, Provenance, Reading, Wanted
+from voltbid.data.readers.joining import merge, nothing, spans
+from voltbid.data.readers.misreads import (
+    ENERGY_PRICES,
+    RESERVE_PRICES,
+    Expectation,
+    doubts_among,
+    odd_values,
+)
+from voltbid.data.readers.reading import (
+    Content,
+    PriceReader,
+    Provenance,
+    Reading,
+    Wanted,
+)
 from voltbid.errors import InputError, NothingToReadError
 from voltbid.plugins.registry import Registry
 from voltbid.settings import parse_settings, suggest
 from voltbid.site.data_source import DataSource
+from voltbid.tables.column import currencies_differ, currency_in
 from voltbid.tables.document import Document, read_documents
 from voltbid.tables.findings import DataFinding, findings_to
-from voltbid.tables.numbers import currency_in
+from voltbid.tables.text import how_to_set, name_key, name_words
 
 _WARNINGS_SHOWN = 3
 _RESERVE = re.compile(r"reserve|regulation|reg_?(up|d)|rrs|ecrs|spin|fcr|frr", re.IGNORECASE)
@@ -69,7 +82,7 @@ def read_file(
             for document in read_documents(path)
             for part in _read_document(document, source, readers, wanted)
         ]
-    refuse_mixtures(parts, source)
+    _refuse_mixtures(parts, source)
     whole = merge(parts or [_skipped(f"{path} holds no files. Download it again.")], last=False)
     return replace(whole, trace=replace(whole.trace, findings=tuple(dict.fromkeys(findings))))
 
@@ -84,7 +97,7 @@ def join_readings(readings: Iterable[Reading], source: DataSource) -> Reading:
     skips = [text for part in parts if not len(part.starts) for text in part.provenance.warnings]
     if not filled:
         raise NothingToReadError(skips[0].removeprefix("Skipped: "))
-    refuse_mixtures(filled, source)
+    _refuse_mixtures(filled, source)
     joined = merge(filled, last=True)
     # Such as a reserve product before it existed.
     columns = {name: v for name, v in joined.columns.items() if not np.isnan(v).all()}
@@ -142,3 +155,65 @@ def _expectation(origin: Provenance, source: DataSource) -> Expectation:
 
 def _skipped(reason: str) -> Reading:
     return nothing(Provenance(warnings=(f"Skipped: {reason}",)))
+
+
+def _refuse_mixtures(parts: Sequence[Reading], source: DataSource) -> None:
+    """Raise ``InputError`` if ``parts`` differ in location, auction, stage or currency."""
+    if not source.location:  # Otherwise each part is that location, by one of its names.
+        for first, other in _unlike(parts, lambda part: name_key(part.provenance.location)):
+            locations = first.provenance.location, other.provenance.location
+            cure = how_to_set("location", f'"{locations[1]}"')
+            raise _mixed(first, other, "holds", *locations, cure)
+    for first, other in _unlike(parts, lambda part: part.trace.auction):
+        # Each kind of file has its own names for auctions, and some add detail to them.
+        ours, theirs = ({*name_words(part.trace.auction).split()} for part in (first, other))
+        if first.provenance.layout == other.provenance.layout and ours - theirs and theirs - ours:
+            auctions = first.trace.auction, other.trace.auction
+            cure = how_to_set("auction", f'"{auctions[0]}"')
+            raise _mixed(first, other, "holds auction", *auctions, cure)
+    for first, other in _unlike(parts, lambda part: part.trace.stage):
+        stages = f"{first.trace.stage} prices", f"{other.trace.stage} prices"
+        raise _mixed(first, other, "holds", *stages, "Give each its own folder.")
+    for first, other in _unlike(parts, lambda part: part.trace.currency):
+        currencies = first.trace.currency, other.trace.currency
+        if currencies_differ(*currencies):
+            raise _mixed(first, other, "is in", *currencies, "Give all prices in one currency.")
+
+
+def _unlike(
+    parts: Sequence[Reading], label: Callable[[Reading], str]
+) -> "combinations[tuple[Reading, Reading]]":
+    """Pairs of parts whose labels differ. A part without one goes with any."""
+    firsts: dict[str, Reading] = {}
+    for part in filter(label, parts):
+        firsts.setdefault(label(part), part)
+    return combinations(firsts.values(), 2)
+
+
+def _mixed(
+    first: Reading, other: Reading, verb: str, ours: str, theirs: str, cure: str
+) -> InputError:
+    return InputError(
+        f"{first.provenance.place} {verb} {ours}, but {other.provenance.place} {verb} {theirs}. "
+        + cure
+    )
+
+
+def reading_of(name: str, data: "pd.Series[float] | pd.DataFrame") -> Reading:
+    """``data`` is indexed by interval start."""
+    table = data.to_frame("price") if isinstance(data, pd.Series) else data
+    if not isinstance(table.index, pd.DatetimeIndex) or table.index.tz is None:
+        raise InputError(
+            f"{name}: the index must hold times with a time zone. Use .tz_localize(...) on it."
+        )
+    if table.index.hasnans or table.index.has_duplicates or len(table) < 2:
+        raise InputError(f"{name}: the index needs two or more times, none missing or repeated.")
+    table = table.sort_index()
+    starts = table.index.to_numpy(dtype="datetime64[s]").astype(np.int64)
+    try:
+        columns = {str(key): v.to_numpy(np.float64, na_value=np.nan) for key, v in table.items()}
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name}: {error}. Give numbers, and NaN for what is missing.") from error
+    if any(np.isinf(values).any() for values in columns.values()):
+        raise InputError(f"{name} holds an infinite value. Use NaN for what is missing.")
+    return Reading(*spans(starts, at_end=False), columns, Provenance(place=name))

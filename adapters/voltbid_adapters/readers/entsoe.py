@@ -1,17 +1,19 @@
-"""ENTSO-E's price document, type A44, as a table."""
+"""The ENTSO-E Transparency Platform: its price document, type A44, and its tabular exports."""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
 from voltbid import InputError
-from voltbid.data import Document, Layout, NothingToReadError, Table
+from voltbid.data import Document, Layout, NothingToReadError, Table, TableOptions
+from voltbid_adapters.readers.europe import EuropeanReader
 from voltbid_adapters.readers.markup import Element, child_texts, elements, line_of, root_name
 
-DOCUMENT = Layout(
+_DOCUMENT = Layout(
     name="ENTSO-E A44 document",
     time=("period start",),
     end=("period end",),
@@ -37,11 +39,11 @@ class _Period(NamedTuple):
     """Curve type A03 omits a price that equals the one before."""
 
 
-def is_market_document(document: Document) -> bool:
+def _is_market_document(document: Document) -> bool:
     return (root_name(document) or "").endswith("_MarketDocument")
 
 
-def document_table(document: Document) -> Table:
+def _document_table(document: Document) -> Table:
     periods = list(_periods(document))
     if sum((each.end - each.start) // each.step_s for each in periods) > _MOST_ROWS:
         raise InputError(
@@ -60,7 +62,13 @@ def document_table(document: Document) -> Table:
                 end = start + period.step_s
                 rows.append((start, end, period.area, auction, price, period.currency))
                 lines.append(line)
-    names = (*DOCUMENT.time, *DOCUMENT.end, *DOCUMENT.locations, *DOCUMENT.auction, *DOCUMENT.price)
+    names = (
+        *_DOCUMENT.time,
+        *_DOCUMENT.end,
+        *_DOCUMENT.locations,
+        *_DOCUMENT.auction,
+        *_DOCUMENT.price,
+    )
     return Table.from_rows(document.place, (*names, "currency"), rows, lines)
 
 
@@ -118,3 +126,47 @@ def _run_in_parallel(periods: list[_Period]) -> set[tuple[str, str]]:
     for period in periods:
         steps[period.area, period.auction, period.start].add(period.step_s)
     return {key[:2] for key, found in steps.items() if len(found) > 1}
+
+
+_EXPORT = Layout(
+    name="ENTSO-E export",
+    time=("MTU", "ISP", "Imbalance settlement period"),
+    day_first=True,
+    locations=("Area",),
+    auction=("Sequence",),
+)
+_ZONES = {"CET": "Europe/Brussels", "EET": "Europe/Helsinki", "WET": "Europe/Lisbon"}
+_AREA = re.compile(r"\b(?:BZN|SCA|IPA|MBA|CTA)\|[^\]]+", re.IGNORECASE)
+
+
+class EntsoeReader(EuropeanReader):
+    """ENTSO-E's day-ahead prices, as CSV or XML, and its imbalance prices as CSV."""
+
+    def recognises(self, document: Document) -> bool:
+        return _is_market_document(document) or super().recognises(document)
+
+    def tables(self, document: Document) -> Sequence[Table]:
+        return [_document_table(document)] if _is_market_document(document) else document.tables
+
+    def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
+        if _DOCUMENT.fits(table):
+            return _DOCUMENT
+        time = table.find(*_EXPORT.time)
+        prices = [name for name in table.names if "price" in name.lower()]
+        if not (time and prices and re.search(r"UTC|[CEW]ET", time.upper())):
+            return None
+        day_ahead = table.find("Day-ahead Price")
+        areas = {found[0] for name in table.names if (found := _AREA.search(name))}
+        return replace(
+            _EXPORT,
+            zone=next((zone for short, zone in _ZONES.items() if short in time.upper()), None),
+            series={name: (name,) for name in ([day_ahead] if day_ahead else prices)},
+            only_location=self.location_name(areas.pop()) if len(areas) == 1 else None,
+        )
+
+    def prepared(self, table: Table) -> Table:
+        """A zone's only auction becomes its first, so a history that gains a second reads on."""
+        name = table.find("Sequence")
+        if not name:
+            return table
+        return table.relabelled(name, (name,), lambda text: re.sub(r"\D", "", text) or "1")

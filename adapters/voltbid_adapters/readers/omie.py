@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from voltbid import InputError
 from voltbid.data import Document, Layout, Table, TableOptions
-from voltbid_adapters.readers.bidding_zones import EuropeanReader
+from voltbid_adapters.readers.europe import EuropeanReader
 
 _OMIE = Layout(
     name="OMIE day-ahead prices",

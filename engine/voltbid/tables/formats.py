@@ -1,22 +1,91 @@
-"""Tables from files whose cells have types: workbooks and Parquet."""
+"""The tables in CSV, workbooks and Parquet."""
 
+import csv
 import io
 import re
 import zipfile
+from array import array
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from voltbid.arrays import Ints
 from voltbid.errors import InputError
-from voltbid.tables.body import cell_text, columns_of
-from voltbid.tables.header import HEAD_ROWS, Header, find_header
-from voltbid.tables.limits import check_limit, check_shape
-from voltbid.tables.table import Table, build_table
+from voltbid.tables.header import HEAD_ROWS, Header, find_header, is_value
+from voltbid.tables.table import Table, build_table, cell_text, check_limit, check_shape, columns_of
 
+_SEPARATORS = "\t;,|"
+_HEAD_CHARACTERS = 1_000_000
+_BATCH_ROWS = 500  # Few enough that the garbage collector has little to look through.
+_ROW = pa.list_(pa.string())
 _SPARSEST, _FREE_CELLS = 100, 20_000_000
+
+
+def delimited_table(text: str, place: str) -> Table:
+    row_count = text.count("\n")
+    check_limit(place, row_count, "rows")
+    head_lines = text[:_HEAD_CHARACTERS].split("\n", HEAD_ROWS)[:HEAD_ROWS]
+    separator = max(_SEPARATORS, key=lambda each: _fitness(head_lines, each))
+    head = [row for _, row in _rows("\n".join(head_lines), separator, place, HEAD_ROWS)]
+    check_shape(place, row_count, max(map(len, head), default=0))
+    header = find_header(head)
+    rows = _rows(text, separator, place, header.body_row)
+    columns, lines = _columns(islice(rows, header.body_row, None), place)
+    return replace(build_table(place, header, columns, lines), point_is_decimal=separator == ",")
+
+
+def _fitness(lines: list[str], separator: str) -> tuple[int, int]:
+    """How many cells look like values, then how many there are."""
+    sample = lines[:10] + lines[10:][-10:]
+    try:
+        rows = [row for line in sample for row in csv.reader([line], delimiter=separator)]
+    except csv.Error:
+        return 0, 0
+    cells = [cell for row in rows if len(row) > 1 for cell in row[:50]]
+    values = sum(is_value(cell.strip(' "')) for cell in cells)
+    return values, 0 if values else len(cells)
+
+
+def _rows(text: str, separator: str, place: str, body_row: int) -> Iterator[tuple[int, list[str]]]:
+    """Each row, after the number of its last line. Above ``body_row``, a cell may hold anything."""
+    lines = map(bytes.decode, io.BytesIO(text.encode()))  # A quarter of a StringIO's memory.
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
+    line = 0
+    cure = "Close the quotation mark, or shorten the cell."
+    try:
+        for index, row in enumerate(reader):
+            # A quotation mark left open swallows the rows below it.
+            spans_lines = reader.line_num > line + 1 and index >= body_row
+            if spans_lines and any(_holds_rows(cell, separator, len(row)) for cell in row):
+                raise InputError(f"{place}, line {line + 1}: a cell runs over other rows. {cure}")
+            line = reader.line_num
+            yield line, row
+    except csv.Error as error:
+        raise InputError(f"{place}, line {line + 1}: {error}. {cure}") from error
+
+
+def _holds_rows(cell: str, separator: str, width: int) -> bool:
+    later_lines = [line.split(separator) for line in cell.split("\n")[1:]]
+    return any(len(cells) >= max(2, width) and any(map(is_value, cells)) for cells in later_lines)
+
+
+def _columns(rows: Iterator[tuple[int, list[str]]], place: str) -> tuple[list[Any], Ints]:
+    """An Arrow array for each column, with nulls where a row is short, and each row's line."""
+    batches, lines = [], array("q")
+    while batch := list(islice(rows, _BATCH_ROWS)):
+        numbers, cells = zip(*batch, strict=True)
+        batches.append(pa.array(cells, _ROW))
+        lines.extend(numbers)
+    table = pa.chunked_array(batches, _ROW).combine_chunks()
+    batches.clear()
+    firsts, widths = table.offsets.to_numpy()[:-1], table.value_lengths().to_numpy()
+    check_shape(place, len(lines), width := int(widths.max(initial=0)))
+    columns = [table.values.take(pa.array(firsts + n, mask=widths <= n)) for n in range(width)]
+    return columns, np.asarray(lines)
 
 
 def workbook_tables(content: bytes, place: str) -> Iterator[Table]:

@@ -1,1 +1,0 @@
-"""Readers of European publishers, whose locations are bidding zones."""
