@@ -9,7 +9,7 @@ import pandas as pd
 from support import PLAIN_DAY
 from voltbid.bidding.position import Position
 from voltbid.data.history import History
-from voltbid.simulation.venue import Venue
+from voltbid.simulation.simulator import Simulator
 
 PRICE, SPIKE_S, DAY = 5000, 4 * 3600, timedelta(1)
 
@@ -28,13 +28,13 @@ def spiked(history, start, with_reserves):
 
 def run(bidder, history, position, gates, until):
     """The ledger's rows, the notes, and the pickled position before each gate."""
-    venue, rows, notes, positions = Venue(bidder.market, history, position), [], set(), []
+    simulator, rows, notes, positions = Simulator(bidder.market, history, position), [], set(), []
     for gate in (each for each in gates if each.at < until):
-        rows += venue.advance(gate.at)
+        rows += simulator.advance(gate.at)
         positions.append(pickle.dumps(position))
-        venue.submit(cycle := bidder.cycle(gate, history, position))
+        simulator.submit(cycle := bidder.cycle(gate, history, position))
         notes |= {note.text for note in cycle.notes}
-    return pd.DataFrame(rows + venue.advance(until)), notes, positions
+    return pd.DataFrame(rows + simulator.advance(until)), notes, positions
 
 
 def deepest_losses(desk, strategy, count, day=PLAIN_DAY, forecaster=None):

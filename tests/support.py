@@ -9,7 +9,7 @@ from functools import cache
 
 import pandas as pd
 
-from voltbid import Desk, Memo, Storage, Strategy, backtest, hookimpl
+from voltbid import Award, Awards, Desk, Memo, Storage, Strategy, backtest, hookimpl
 from voltbid.data.synthetic import synthetic_market, tidy_csv
 from voltbid.plugins.registry import Registry
 
@@ -112,3 +112,26 @@ def scripted(path, day_ahead=lambda context: (), real_time=lambda context: ()):
 
 def scripted_ledger(path, day, **functions):
     return backtest(scripted(path, **functions), day, day, ["scripted"]).runs["scripted"].ledger
+
+
+def day_ahead_awards(exchange, day, bids):
+    clock = exchange.history.clock
+    won = exchange.clear(clock.auctions["day-ahead"], day, bids)
+    return Awards.of(day, clock.day_ahead_intervals(day), won)
+
+
+def hourly_awards(day, intervals, mw, prices=None):
+    """From arrays of MW by resource and product, and of prices by product."""
+    entries = [
+        Award(
+            "day-ahead",
+            *key,
+            start,
+            start + 3600,
+            each[t],
+            (prices or {}).get(key[1], [None] * 25)[t],
+        )
+        for key, each in mw.items()
+        for t, start in enumerate(intervals.starts.tolist())
+    ]
+    return Awards.of(day, intervals, entries)

@@ -34,9 +34,6 @@ from .exchange.market import Market as Market
 from .exchange.operating_plan import OperatingPlan as OperatingPlan
 from .intervals import Intervals as Intervals
 from .intervals import format_utc as format_utc
-from .market.auctions import ENERGY as ENERGY
-from .market.auctions import LINKED as LINKED
-from .market.auctions import Auction as Auction
 from .market.awards import Award as Award
 from .market.awards import Awards as Awards
 from .market.bids import Bid as Bid
@@ -51,6 +48,9 @@ from .market.offers import OfferBlock as OfferBlock
 from .market.offers import offer_blocks as offer_blocks
 from .market.rules import MarketRules as MarketRules
 from .market.rules import ReserveProduct as ReserveProduct
+from .market.stages import ENERGY as ENERGY
+from .market.stages import LINKED as LINKED
+from .market.stages import Auction as Auction
 from .notebook import bid as bid
 from .output import safe_csv_text as safe_csv_text
 from .output import safe_file_name as safe_file_name

@@ -1,7 +1,7 @@
 """A site with its market, data and plugins loaded, ready to forecast and bid."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -25,7 +25,6 @@ from voltbid.data.outages import check_site_series, site_notices
 from voltbid.data.plausibility import data_findings
 from voltbid.data.readers.misreads import Found, doubts_among
 from voltbid.data.readers.reading import Correction, Reading
-from voltbid.data.real_time_only import stand_in_day_ahead
 from voltbid.data.reserve_names import check_reserve_names
 from voltbid.data.series import Series
 from voltbid.data.site_checks import rating_findings
@@ -146,8 +145,7 @@ class Desk:
         findings = doubts_among([*found, *rating_findings(site, market.rules)], site.checks.silence)
         read = build_series(readings, market.clock, warnings.append)
         series = market.checked_series({**market.own_series(read), **read}, warnings.append)
-        if "day_ahead" not in series:
-            series = {**series, "day_ahead": _stand_in(market, series, warnings.append)}
+        _check_prices(market, series)
         if "real_time" not in series:
             warnings.append(
                 "There are no real-time prices, so storage only delivers its awards, and any "
@@ -270,14 +268,17 @@ def _load_named(registry: Registry, kind: Kind, name: str, place: str) -> Any:
         raise InputError(f"{place}: {error}") from error
 
 
-def _stand_in(market: Market, series: Mapping[str, Series], warn: Callable[[str], None]) -> Series:
-    if market.has_day_ahead_prices or market.rules.imbalance != "single":
-        raise InputError(f"{market.site.path}: data.day_ahead_prices is missing. Add it.")
-    warn(
-        "There are no day-ahead prices, so energy trades in real time alone. Figures for day-ahead "
-        "prices and foresight rest on earlier real-time prices, and are only a guide."
-    )
-    return stand_in_day_ahead(series["real_time"], market.clock)
+def _check_prices(market: Market, series: Mapping[str, Series]) -> None:
+    is_needed = market.has_day_ahead_prices or market.rules.imbalance == "two-price"
+    path = market.site.path
+    if is_needed and "day_ahead" not in series:
+        raise InputError(f"{path}: data.day_ahead_prices is missing. Add it.")
+    if "day_ahead" in series and not market.has_day_ahead_prices:
+        raise InputError(
+            f"{path}: the market has no day-ahead stage. Remove data.day_ahead_prices."
+        )
+    if not {"day_ahead", "real_time"} & {*series}:
+        raise InputError(f"{path}: data.real_time_prices is missing. Add it.")
 
 
 def _intervals_of(readings: Mapping[Entry, Reading], given: Mapping[str, Any]) -> dict[str, int]:

@@ -11,7 +11,6 @@ from voltbid.bidding.one_off import auction_cycle, real_time_cycle, soc_mwh_of
 from voltbid.bidding.strategy import Strategy
 from voltbid.desk import Desk
 from voltbid.errors import InputError
-from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.bids import BID_COLUMNS
 from voltbid.market.clock import as_day
 
@@ -25,7 +24,7 @@ def bid(
     awards: Path | str | None = None,
     strategy: str | type[Strategy] | None = None,
     forecaster: str | None = None,
-    stage: str = DAY_AHEAD,
+    stage: str | None = None,
 ) -> pd.DataFrame:
     """The bids for one gate, as a table with the columns of ``bids.csv``.
 
@@ -39,7 +38,7 @@ def bid(
         awards: A file or folder with the day's awards so far.
         strategy: A name or a class. By default, the site's.
         forecaster: A name. By default, the site's, or else the strategy's choice.
-        stage: The auction that ``day`` is bid in.
+        stage: The auction that ``day`` is bid in. By default the day-ahead one, or else the first.
     """
     bidder = desk.bidder(strategy, forecaster)
     fractions = soc if isinstance(soc, Mapping) else {} if soc is None else {"": soc}

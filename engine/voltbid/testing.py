@@ -114,7 +114,7 @@ class _Subject:
         self._names = strategy, forecaster
         self._bidder = desk.bidder(*self._names)
         self._clock = clock = desk.market.clock
-        settled = ("day_ahead", "real_time", *desk.history.names("output:"))
+        settled = (desk.history.first_prices, "real_time", *desk.history.names("output:"))
         self._day = clock.day_of(min(desk.history[name].end for name in settled)) - ONE_DAY
         gates = list(clock.real_time_gates(self._day))
         self._gates = [clock.auction_gate(name, self._day) for name in clock.auctions]
@@ -149,7 +149,7 @@ class _Subject:
         return "bids ignore what is published after the gate"
 
     def clock_change(self, hours: int) -> str:
-        first_day = self._clock.day_of(self._desk.history["day_ahead"].start)
+        first_day = self._clock.day_of(self._desk.history[self._desk.history.first_prices].start)
         for day in reversed(days_between(first_day, self._day)):
             intervals = self._clock.day_ahead_intervals(day)
             if intervals.size * intervals.step_hours == hours:

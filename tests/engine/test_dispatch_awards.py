@@ -8,10 +8,11 @@ from co_optimised_support import FIRST_DAY, HOLD_HOURS, flat_files, write_co_opt
 from support import BATTERY
 from voltbid import Bid, Curve, Desk, OfferBlock, offer_blocks
 from voltbid.bidding.position import Position
-from voltbid.exchange.co_optimising import RunPrices, proxy_block
+from voltbid.exchange.co_optimising import RunPrices
 from voltbid.intervals import Intervals
 from voltbid.physics.availability import Availability
-from voltbid.simulation.operator.dispatch_run import Operator
+from voltbid.simulation.operator import Operator
+from voltbid_adapters.markets.ercot.operator import proxy_block
 
 UP = ["regulation_up", "rrs", "ecrs", "non_spin"]
 MAX_MW = {"regulation_up": 14, "regulation_down": 7, "rrs": 70, "ecrs": 140, "non_spin": 35}

@@ -7,7 +7,7 @@ from voltbid import Award, Awards, Desk, Strategy
 from voltbid.bidding.position import Position
 from voltbid.simulation.restorer import trades_needed
 from voltbid.simulation.runs.loop import run_strategy
-from voltbid.simulation.venue import Venue
+from voltbid.simulation.simulator import Simulator
 
 
 def test_no_charge_is_bought_for_a_derated_store_that_is_full(tmp_path):
@@ -72,9 +72,11 @@ def test_a_live_site_is_told_the_trade_that_no_auction_can_make(
 def test_no_trade_is_asked_for_while_calls_are_as_expected(tmp_path):
     desk = Desk.open(german_site(tmp_path))
     market, bidder, clock = desk.market, desk.bidder(), desk.market.clock
-    venue = Venue(market, desk.history, Position.opening(desk.site, clock.day_start(DAY - ONE_DAY)))
+    simulator = Simulator(
+        market, desk.history, Position.opening(desk.site, clock.day_start(DAY - ONE_DAY))
+    )
     for gate in clock.gates(DAY - ONE_DAY, DAY):
-        venue.advance(gate.at)
+        simulator.advance(gate.at)
         if gate.is_real_time:
-            assert not trades_needed(market, desk.history.as_of(gate.at), venue.position)
-        venue.submit(bidder.cycle(gate, desk.history, venue.position))
+            assert not trades_needed(market, desk.history.as_of(gate.at), simulator.position)
+        simulator.submit(bidder.cycle(gate, desk.history, simulator.position))

@@ -18,7 +18,7 @@ from voltbid.bidding.position import Position
 from voltbid.data.synthetic import tidy_csv
 from voltbid.market.awards import Award, Awards
 from voltbid.plugins.registry import Registry
-from voltbid.simulation.venue import Venue
+from voltbid.simulation.simulator import Simulator
 
 TODAY, QUICK = date(2026, 1, 15), "recent-days"
 # The simulator `stack` cannot be started without keys of its own.
@@ -80,15 +80,15 @@ def test_a_new_site_is_safe(cli, tmp_path, market, strategy):
         desk.bidder(strategy, QUICK),
         Position.opening(desk.site, clock.day_start(TODAY)),
     )
-    venue = Venue(desk.market, desk.history, position)
+    simulator = Simulator(desk.market, desk.history, position)
     for gate in (clock.auction_gate(name, TODAY) for name in clock.auctions):
-        venue.advance(gate.at)
-        venue.submit(cycle := bidder.cycle(gate, desk.history, position))
+        simulator.advance(gate.at)
+        simulator.submit(cycle := bidder.cycle(gate, desk.history, position))
         for each in (each for each in cycle.bids if each.product != "energy"):
             assert each.curve.mw[-1] <= (ERCOT_MW | GERMAN_MW)[each.sells]
         if gate.stage == "day-ahead":
             break
-    venue.advance(now := clock.results_time(TODAY))
+    simulator.advance(now := clock.results_time(TODAY))
     [plan] = operating_plans(desk.market, position, desk.history.as_of(now), TODAY, 1)
     assert_feasible(storage, plan)
     awarded_mw = plan.awards.mw_of(storage.name)
@@ -129,11 +129,11 @@ def test_the_standing_offers_alone_deliver_the_awards(cli, tmp_path, strategy):
     desk = Desk.open(new_site(cli, tmp_path, "ercot"))
     clock = desk.market.clock
     position = auction_cycle(desk.bidder(strategy, QUICK), desk.history, TODAY).position
-    venue = Venue(desk.market, desk.history, position)
-    venue.advance(now := clock.results_time(TODAY))
+    simulator = Simulator(desk.market, desk.history, position)
+    simulator.advance(now := clock.results_time(TODAY))
     [plan] = operating_plans(desk.market, position, desk.history.as_of(now), TODAY, 1)
     position.submit(next(clock.real_time_gates(TODAY)), plan.standing, clock.real_time_step_s)
-    ledger = pd.DataFrame(venue.advance(clock.day_start(TODAY + DAY)))
+    ledger = pd.DataFrame(simulator.advance(clock.day_start(TODAY + DAY)))
     sales = ledger[ledger["day_ahead_mw"] > 0]
     assert sales["day_ahead_mw"].sum() / 4 > 50
     assert (sales["dispatch_mw"] - sales["deployed_mw"]).sum() > 0.99 * sales["day_ahead_mw"].sum()
@@ -260,7 +260,7 @@ def test_a_plan_keeps_the_sites_limits_and_its_offers_deliver(tmp_path, kind):
     assert mw[plan.prices >= buy_until].min(initial=0) == 0
     assert min(each.curve.mw_at(501) for each in plan.standing) == 0
     position.submit(next(clock.real_time_gates(TODAY)), plan.standing, clock.real_time_step_s)
-    ledger = pd.DataFrame(Venue(desk.market, desk.history, position).advance(start + 24 * 3600))
+    ledger = pd.DataFrame(Simulator(desk.market, desk.history, position).advance(start + 24 * 3600))
     assert ledger[ledger["day_ahead_mw"] > 0]["dispatch_mw"].mean() > 19.5
 
 

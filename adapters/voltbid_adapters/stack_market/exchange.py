@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from datetime import date
 
-import numpy as np
-
 from voltbid import (
     ENERGY,
+    Auction,
+    Award,
     Awards,
     Bid,
     Curve,
@@ -19,8 +19,6 @@ from voltbid import (
 from voltbid_adapters.stack_market.clearing import Balance, Block, clear, curve_blocks
 from voltbid_adapters.stack_market.rules import DOWN, UP, StackRules
 
-_PRODUCTS = (ENERGY, UP, DOWN)
-
 
 class StackExchange(Exchange):
     """A generator owns its blocks by its number, and a resource of the site by its name."""
@@ -31,25 +29,19 @@ class StackExchange(Exchange):
         super().__init__(site, rules, history)
         self._deployed: dict[tuple[int, str, str], float] = {}
 
-    def clear_day_ahead(self, day: date, bids: Iterable[Bid]) -> Awards:
+    def clear(self, auction: Auction, day: date, bids: Iterable[Bid]) -> list[Award]:
         """Energy and both reserves, jointly (eqs. 27-38)."""
-        intervals = self.history.clock.day_ahead_intervals(day)
-        own: dict[tuple[str, int], list[Block]] = defaultdict(list)
-        mw = {}
+        bids, own = list(bids), defaultdict[tuple[str, int], list[Block]](list)
         for bid in bids:
-            mw[bid.resource, bid.product] = np.zeros(intervals.size)
             limits = self._floor(bid.product), self.rules.price_cap
             own[bid.product, bid.start] += curve_blocks(bid.resource, bid.curve, 0.0, *limits)
-        keys = [(product, start) for product in _PRODUCTS for start in intervals.starts.tolist()]
-        cleared = clear([self._day_ahead_balance(*key, own[key]) for key in keys])
-        prices = {product: np.zeros(intervals.size) for product in _PRODUCTS}
-        for (product, start), result in zip(keys, cleared, strict=True):
-            position = intervals.position_of(start)
-            prices[product][position] = result.price
-            for resource in self.site.resource_names:
-                if resource in result.mw:
-                    mw[resource, product][position] = round(result.mw[resource], 9)
-        return Awards(day, intervals, mw, prices)
+        balances = [self._day_ahead_balance(*key, blocks) for key, blocks in own.items()]
+        cleared = dict(zip(own, clear(balances) if own else (), strict=True))
+        return [
+            Award(auction.name, *bid[:4], round(result.mw.get(bid.resource, 0.0), 9), result.price)
+            for bid in bids
+            for result in [cleared[bid.product, bid.start]]
+        ]
 
     def clear_real_time(
         self, start: int, curves: Mapping[str, Curve], awards: Awards

@@ -163,7 +163,7 @@ class BudgetPricer:
         """For each day that has all its day-ahead prices."""
         days, known = list(days_between(first_day, last_day)), self._demand_mwh
         if missing := [day for day in days if day not in known]:
-            prices = history.by_day("day_ahead", missing[0], missing[-1])
+            prices = history.by_day(history.first_prices, missing[0], missing[-1])
             hourly = prices.reshape(len(prices), 24, -1).mean(axis=2)
             whole = ~np.isnan(hourly).any(axis=1)
             whole_days = compress(days_between(missing[0], missing[-1]), whole)

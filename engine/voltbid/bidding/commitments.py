@@ -12,12 +12,12 @@ import numpy as np
 from voltbid.arrays import Floats
 from voltbid.data.history import History
 from voltbid.intervals import Intervals
-from voltbid.market.auctions import ENERGY, LINKED
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.fitting import round_mw
 from voltbid.market.offers import reserves_are_financial
 from voltbid.market.rules import MarketRules, ReserveProduct
+from voltbid.market.stages import ENERGY, LINKED
 from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import Backing, Headroom
 from voltbid.site.model import Site

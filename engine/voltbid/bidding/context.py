@@ -14,12 +14,11 @@ from voltbid.bidding.position import Position
 from voltbid.data.fees import Fees
 from voltbid.data.history import History
 from voltbid.errors import InvalidBidError, SolveReport
-from voltbid.market.auctions import DAY_AHEAD, ENERGY
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
-from voltbid.market.contracts import mean_curve
-from voltbid.market.curve import Curve
+from voltbid.market.curve import Curve, mean_curve
+from voltbid.market.stages import ENERGY
 from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import Headroom
 from voltbid.physics.life import Life
@@ -175,7 +174,7 @@ class Context:
     ) -> list[Bid]:
         """A bid for each of ``periods``. A number stands for that many MW at any price.
 
-        Where a day-ahead contract spans several of ``intervals``, it may take their curves' mean.
+        Where a contract spans several of ``intervals``, it may take their curves' mean.
 
         Args:
             resource: The name of a storage, plant or load.
@@ -185,7 +184,8 @@ class Context:
         if not isinstance(resource, str):
             raise InvalidBidError("context.bids takes a resource's name, such as storage.name.")
         periods, curves = self.periods, list(curves)
-        if self.gate.stage == DAY_AHEAD and len(curves) == self.intervals.size != len(periods):
+        auction = self.history.clock.auctions.get(self.gate.stage)
+        if auction and not auction.blocks and len(curves) == self.intervals.size != len(periods):
             curves = [mean_curve(curves[self.intervals.span(*period)]) for period in periods]
         if len(curves) != len(periods):
             kind = "intervals" if len(periods) == self.intervals.size else "periods"

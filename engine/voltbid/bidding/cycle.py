@@ -1,6 +1,5 @@
 """The one bid cycle, which ``bid``, ``backtest`` and the daemon all run."""
 
-import inspect
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -17,9 +16,9 @@ from voltbid.data.history import History
 from voltbid.errors import InvalidBidError, SolveReport
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S
-from voltbid.market.auctions import DAY_AHEAD, ENERGY
 from voltbid.market.bids import Bid, bids_csv
 from voltbid.market.clock import Gate
+from voltbid.market.stages import DAY_AHEAD, ENERGY
 
 _DEAR_PERCENTILE = 90
 
@@ -45,11 +44,6 @@ class Bidder:
         self.issuer = issuer
         self.market = strategy.market
         self._validator = Validator(self.market)
-        # A strategy that is older than the hook may use the name `bid` for something else.
-        is_hook = callable(strategy.bid) and list(inspect.signature(strategy.bid).parameters) == [
-            "context"
-        ]
-        self._is_hook = is_hook
         self._budgeting = Budgeting(strategy)
 
     def cycle(self, gate: Gate, history: History, position: Position) -> Cycle:
@@ -107,7 +101,7 @@ class Bidder:
         # The memory is the strategy's own while it bids.
         intents = context.memory.pop(INTENTS, None)
         try:
-            bids = strategy.bid(context) if self._is_hook else Strategy.bid(strategy, context)
+            bids = strategy.bid(context)
             if not isinstance(bids, Iterable) and bids:
                 raise InvalidBidError(
                     f"It returned a {type(bids).__name__}. Return a list of bids."
@@ -142,7 +136,7 @@ def _warn_if_stale(context: Context) -> None:
         series = context.history[name]
         if np.isnan(series.published_on(context.intervals)).any():
             context.note(f"{series.origin}: a fee is missing; the nearest stands in", "warning")
-    for name in ("day_ahead", "real_time"):
+    for name in dict.fromkeys((context.history.first_prices, "real_time")):
         series = context.history[name]
         if len(series.values) and series.end < context.gate.at - DAY_S:
             ended = context.history.clock.day_of(series.end - 1)

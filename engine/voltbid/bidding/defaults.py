@@ -9,10 +9,10 @@ from voltbid.data.fees import Fees
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
-from voltbid.market.auctions import ENERGY
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.curve import Curve
+from voltbid.market.stages import ENERGY
 from voltbid.physics.storage import power_range_mw
 from voltbid.site.model import Site
 from voltbid.site.plant import Renewable
@@ -92,7 +92,7 @@ def _plant_curve(
     price = max(price, site.limits.price_range[0])
     low_mw, high_mw = 0.0, most_mw
     if rules.imbalance == "two-price" or not rules.real_time_curves:
-        day_ahead_loses = history["day_ahead"].on(interval).item() <= price
+        day_ahead_loses = history[history.first_prices].on(interval).item() <= price
         if not rules.real_time_curves:
             return Curve.fixed(0.0 if day_ahead_loses else most_mw)
         # A deviation gets the worse of the two prices, so one side of the award is decided.

@@ -12,8 +12,8 @@ from voltbid.data.history import History
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.formatting import money
-from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.clock import Gate
+from voltbid.market.stages import DAY_AHEAD, REAL_TIME
 from voltbid.settings import suggest
 from voltbid.site.model import Site
 
@@ -39,11 +39,17 @@ def auction_cycle(
     history: History,
     day: date,
     soc_mwh: Mapping[str, float] | None = None,
-    stage: str = DAY_AHEAD,
+    stage: str | None = None,
     awards_file: Path | None = None,
 ) -> Cycle:
-    """Bid in one auction for ``day``, which starts with ``soc_mwh`` or else the initial charge."""
-    if stage not in history.clock.auctions:
+    """Bid in one auction for ``day``, which starts with ``soc_mwh`` or else the initial charge.
+
+    By default that is the day-ahead auction or, where there is none, the first.
+    """
+    stages = history.clock.stages
+    if (stage := stage or (DAY_AHEAD if DAY_AHEAD in stages else stages[0])) == REAL_TIME:
+        raise InputError("The market holds no auction for this site. Use --stage real-time.")
+    if stage not in stages:
         raise InputError(
             f"The market has no stage {stage!r}. {suggest(stage, history.clock.stages)}"
         )

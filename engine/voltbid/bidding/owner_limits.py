@@ -9,9 +9,9 @@ from voltbid.bidding.stress.limit import StressLimit
 from voltbid.errors import InvalidBidError
 from voltbid.exchange.market import Market
 from voltbid.intervals import HOUR_S, format_utc
-from voltbid.market.auctions import ENERGY
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
+from voltbid.market.stages import ENERGY
 from voltbid.site.storage import Storage
 
 _TOLERANCE = 1e-3

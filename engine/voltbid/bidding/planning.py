@@ -20,9 +20,9 @@ from voltbid.data.fees import Fees
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
 from voltbid.exchange.operating_plan import OperatingPlan
-from voltbid.market.auctions import ENERGY
 from voltbid.market.awards import Award
 from voltbid.market.clock import ONE_DAY, days_between
+from voltbid.market.stages import ENERGY
 from voltbid.physics.headroom import Backing
 from voltbid.physics.storage import Trajectory, follow
 from voltbid.site.plant import Renewable

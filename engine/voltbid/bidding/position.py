@@ -9,11 +9,11 @@ from typing import Any, Self
 from voltbid.data.history import History
 from voltbid.exchange.clearing import Exchange
 from voltbid.intervals import HOUR_S, Intervals
-from voltbid.market.auctions import ENERGY
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate, MarketClock
 from voltbid.market.curve import Curve
+from voltbid.market.stages import ENERGY
 from voltbid.physics.life import Life
 from voltbid.physics.storage import kept_mwh, power_range_mw, soc_after_mwh
 from voltbid.site.model import Site

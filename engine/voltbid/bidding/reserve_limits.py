@@ -7,9 +7,9 @@ from datetime import date
 from voltbid.bidding.context import Context
 from voltbid.data.history import REAL_TIME_RESERVE
 from voltbid.exchange.market import Market
-from voltbid.market.auctions import ENERGY
 from voltbid.market.bids import Bid
 from voltbid.market.fitting import round_mw
+from voltbid.market.stages import ENERGY
 
 _TOLERANCE = 1e-6
 

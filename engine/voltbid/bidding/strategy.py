@@ -7,8 +7,8 @@ from voltbid.arrays import Floats
 from voltbid.bidding.context import Context
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
-from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.bids import Bid
+from voltbid.market.stages import DAY_AHEAD
 from voltbid.settings import Settings
 
 
@@ -53,7 +53,7 @@ class Strategy:
         """
 
     def bid(self, context: Context) -> Iterable[Bid]:
-        """The bids for any gate. Extend it, keeping the name ``context``, for further auctions.
+        """The bids for any gate. Extend it for further auctions.
 
         It calls ``day_ahead`` or ``real_time`` for those two stages, and offers nothing elsewhere.
         """

@@ -14,11 +14,11 @@ from voltbid.errors import InvalidBidError
 from voltbid.exchange.award_rows import rating_mw
 from voltbid.exchange.market import Market
 from voltbid.intervals import format_utc
-from voltbid.market.auctions import DAY_AHEAD, ENERGY
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
 from voltbid.market.fitting import CurveLimits, round_mw
+from voltbid.market.stages import ENERGY
 from voltbid.physics.availability import Availability
 
 _TOLERANCE = 1e-6
@@ -44,11 +44,6 @@ class Validator:
         """
         gate, fit = context.gate, self._market.fit_bids
         self._check_forms(bids, gate)
-        if gate.stage == DAY_AHEAD and not self._market.has_day_ahead_prices:
-            if any(bid.product == ENERGY for bid in bids):
-                text = "The site has no day-ahead prices, so day-ahead energy bids are left out"
-                context.note(text, "warning")
-            bids = [bid for bid in bids if bid.product != ENERGY]
         if gate.is_real_time:
             bids = [*bids, *default_bids(self._market, context, bids)]
         if (limited := self._reserves.restrain(bids, context)) != bids:
@@ -144,12 +139,9 @@ class Validator:
 
     def _check_forms(self, bids: Sequence[Bid], gate: Gate) -> None:
         """What must hold before fitting, which could otherwise hide the fault."""
-        auction, periods = (
-            self._market.clock.auctions.get(gate.stage),
-            set(self._market.clock.periods(gate)),
-        )
-        rules, products = self._market.rules, self._market.products
-        in_real_time = (ENERGY, *products) if rules.co_optimises(gate.day) else (ENERGY,)
+        rules, products, clock = self._market.rules, self._market.products, self._market.clock
+        stage = rules.real_time_on(gate.day) if gate.is_real_time else clock.auctions[gate.stage]
+        periods = set(clock.periods(gate))
         for bid in bids:
             if not (isinstance(bid, Bid) and isinstance(bid.curve, Curve)):
                 raise InvalidBidError(f"expected a Bid that holds a Curve, but got {bid!r}")
@@ -164,7 +156,7 @@ class Validator:
                     _refuse(bid, "the market has no such product")
                 if bid.is_linked and not rules.linked_offers:
                     _refuse(bid, "this market takes no linked offers")
-            if bid.sells not in (auction.products if auction else in_real_time):
+            if bid.sells not in stage.products:
                 _refuse(bid, f"this product is not sold at the {gate.stage} gate")
             if bid.product != ENERGY and bid.resource not in self._storages:
                 _refuse(bid, "only a storage can offer reserves")

@@ -31,8 +31,9 @@ def bid(
     out: OutFolder,
     day: Annotated[date | None, day_option("--day", "The local delivery day.")] = None,
     stage: Annotated[
-        str, typer.Option(help="day-ahead, real-time, or another of the market's auctions.")
-    ] = "day-ahead",
+        str | None,
+        typer.Option(help="real-time, or an auction. By default day-ahead, or else the first."),
+    ] = None,
     at: Annotated[
         str | None, typer.Option(metavar="TIME", help="Real time: bid for the next open gate.")
     ] = None,
@@ -47,10 +48,12 @@ def bid(
     """Write the bids for one gate."""
     from voltbid.bidding.one_off import auction_cycle, real_time_cycle
     from voltbid.bidding.planning import plan_files
-    from voltbid.market.auctions import DAY_AHEAD, REAL_TIME
+    from voltbid.market.stages import DAY_AHEAD, REAL_TIME
 
     if stage != REAL_TIME and (day is None or at):
-        raise InputError(f"A {stage} bid needs --day. --at goes with --stage real-time.")
+        raise InputError(
+            f"A {stage or DAY_AHEAD} bid needs --day. --at goes with --stage real-time."
+        )
     if stage == REAL_TIME and at is None:
         raise InputError("A real-time bid needs the time now. Add --at 2024-06-30T14:00Z.")
     desk = open_desk(site, overrides)
@@ -63,7 +66,11 @@ def bid(
     elif day is not None:
         cycle = auction_cycle(bidder, desk.history, day, soc_mwh, stage, awards)
     plan: dict[str, bytes] = {}
-    if stage == DAY_AHEAD and desk.market.rules.co_optimises(cycle.gate.day) and cycle.position:
+    if (
+        cycle.gate.stage == DAY_AHEAD
+        and desk.market.rules.co_optimises(cycle.gate.day)
+        and cycle.position
+    ):
         known = desk.history.as_of(cycle.gate.at)
         plan = plan_files(desk.market, cycle.position, known, cycle.gate.day)
     write_and_show(bidder, cycle, out, plan)

@@ -11,7 +11,7 @@ from voltbid.daemon.monitoring.day_record import forecast_for
 from voltbid.daemon.monitoring.reasons import describe_curve
 from voltbid.errors import InputError
 from voltbid.formatting import money
-from voltbid.market.auctions import REAL_TIME
+from voltbid.market.stages import REAL_TIME
 
 _INPUTS_SHOWN = 8
 

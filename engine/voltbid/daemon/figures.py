@@ -8,7 +8,7 @@ from voltbid.bidding.stress.exposure import spike_exposure
 from voltbid.daemon.accounts.base import Books
 from voltbid.daemon.monitoring.staleness import price_series
 from voltbid.data.history import History
-from voltbid.market.auctions import ENERGY
+from voltbid.market.stages import ENERGY
 
 
 def site_figures(books: Books, position: Position, history: History) -> dict[str, Any]:

@@ -26,10 +26,10 @@ from voltbid.daemon.timetable import Timetable
 from voltbid.errors import InvalidBidError
 from voltbid.exchange.award_rows import rating_mw
 from voltbid.intervals import Intervals
-from voltbid.market.auctions import ENERGY, REAL_TIME
 from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.clock import ONE_DAY, Gate
 from voltbid.market.curve import Curve
+from voltbid.market.stages import ENERGY, REAL_TIME
 
 NOT_READY = "Its files were not ready until after the gate."
 

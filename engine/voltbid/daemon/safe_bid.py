@@ -8,10 +8,10 @@ import numpy as np
 from voltbid.arrays import Floats
 from voltbid.bidding.context import Context
 from voltbid.exchange.market import Market
-from voltbid.market.auctions import ENERGY
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY
 from voltbid.market.curve import Curve
+from voltbid.market.stages import ENERGY
 from voltbid.physics.headroom import Backing
 from voltbid.physics.storage import drawn_mwh, output_drawing_mw
 from voltbid.site.storage import Storage

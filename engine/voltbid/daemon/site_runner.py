@@ -45,8 +45,8 @@ from voltbid.errors import VoltbidError
 from voltbid.exchange.market import Market
 from voltbid.formatting import money
 from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S, format_utc
-from voltbid.market.auctions import REAL_TIME
 from voltbid.market.clock import ONE_DAY, Gate
+from voltbid.market.stages import REAL_TIME
 from voltbid.plugins.registry import Registry
 from voltbid.site.model import Site
 from voltbid.tables.findings import DataFinding, findings_to, silencing
@@ -385,7 +385,7 @@ class SiteRunner:
         if not self._has_fits:
             return
         data, now = self._data(), int(self._now())
-        state = (now // HOUR_S, data.revision, data.history.as_of(now)["day_ahead"].end)
+        state = (now // HOUR_S, data.revision, data.history.as_of(now).day_ahead_end)
         if state != self._fitted:
             is_first, self._fitted = self._fitted is None, state
             self._has_fits &= self._chain.fit_ahead(data, now, self._services.stop)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from apscheduler.triggers.base import BaseTrigger
 
-from voltbid.market.auctions import REAL_TIME
 from voltbid.market.clock import ONE_DAY, Gate, MarketClock
+from voltbid.market.stages import REAL_TIME
 from voltbid.site.model import DaemonSettings
 
 POLL_S = 10

@@ -15,8 +15,8 @@ from voltbid.data.readers.reading import Content, PriceReader, Reading
 from voltbid.data.series import Series
 from voltbid.errors import InputError
 from voltbid.intervals import MINUTE_S, Intervals, format_utc
-from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.clock import MarketClock, days_between
+from voltbid.market.stages import DAY_AHEAD
 from voltbid.site.data_source import DataSource
 from voltbid.site.model import Site
 
@@ -96,14 +96,17 @@ def build_series(
         runs = _dispatch_runs(grid, row_s, clock) if is_real_time_price else None
         contract_minutes = clock.rules.contract_minutes_on(clock.day_of(grid.end - 1))
         is_contract = entry.name == "day_ahead" and row_s == contract_minutes * MINUTE_S
-        is_run = entry.name == "real_time" and row_s / MINUTE_S == clock.rules.dispatch_minutes
+        is_run = (
+            entry.name == "real_time"
+            and row_s / MINUTE_S == clock.rules.real_times[0].dispatch_minutes
+        )
         is_as_published = row_s == grid.step_s or is_contract or is_run
         if entry.name in ("day_ahead", "real_time") and not is_as_published:
             warn(
                 f"{entry.source.path}: {row_s / MINUTE_S:g}-minute prices are "
                 f"{'averaged' if row_s < grid.step_s else 'repeated'} to fit the market's "
                 f"{grid.step_s // MINUTE_S}-minute intervals."
-                + (f" From {clock.rules.co_optimised_from}, dispatch follows each." if runs else "")
+                + (" Where dispatch is that fine, it follows each." if runs else "")
             )
         columns = _named_columns(entry, reading)
         for name, (origin, values) in columns.items():
@@ -131,7 +134,8 @@ def build_series(
 
 def build_history(series: Mapping[str, Series], clock: MarketClock) -> History:
     """Add the derived series. Without real-time prices, deviations settle at day-ahead ones."""
-    day_ahead = series["day_ahead"]
+    if (day_ahead := series.get("day_ahead")) is None:
+        return History(clock, series)
     real_time = series.get("real_time", day_ahead)
     grid = Intervals(real_time.start, real_time.end, clock.real_time_step_s)
     real_time_prices = real_time.published_on(grid)
@@ -191,11 +195,11 @@ def resolution_s(reading: Reading) -> int:
 
 
 def _dispatch_runs(grid: Intervals, row_s: int, clock: MarketClock) -> Intervals | None:
-    """The grid of the dispatch runs, if a file has a price for each on a co-optimised day."""
-    run_s = (clock.rules.dispatch_minutes or 0) * MINUTE_S
-    if not run_s or grid.step_s % run_s or max(row_s, run_s) >= grid.step_s:
-        return None
-    return grid.with_step(run_s) if clock.rules.co_optimises(clock.day_of(grid.end - 1)) else None
+    """The grid of the dispatch runs, if its last day has them and a file has a price for each."""
+    stage = clock.rules.real_time_on(clock.day_of(grid.end - 1))
+    run_s = (stage.dispatch_minutes or 0) * MINUTE_S
+    is_finer = run_s and not grid.step_s % run_s and max(row_s, run_s) < grid.step_s
+    return grid.with_step(run_s) if is_finer else None
 
 
 def _fill_with_no_limit(values: Floats) -> None:

@@ -33,7 +33,8 @@ class History:
     ``deployment:PRODUCT``, ``feature:COLUMN``, and ``output:RESOURCE`` and
     ``output_forecast:RESOURCE`` for plants and loads. ``dispatch`` is the price of each dispatch
     run, where a real-time interval has several. Fees, auxiliary load and availability from files
-    are series too. Outages are hidden until they are announced.
+    are series too. Without a day-ahead auction, there is no ``day_ahead`` and no ``spread``.
+    Outages are hidden until they are announced.
     """
 
     __slots__ = ("_at", "_notices", "_series", "clock")
@@ -93,6 +94,16 @@ class History:
     def names(self, prefix: str = "") -> list[str]:
         """The names of the series that start with ``prefix``."""
         return [name for name in self._series if name.startswith(prefix)]
+
+    @property
+    def first_prices(self) -> str:
+        """The energy prices that come out first: ``day_ahead``, or else ``real_time``."""
+        return "day_ahead" if "day_ahead" in self._series else "real_time"
+
+    @property
+    def day_ahead_end(self) -> int:
+        """Where the published day-ahead prices end, in UTC seconds, or 0 if there are none."""
+        return self["day_ahead"].end if "day_ahead" in self._series else 0
 
     def by_day(self, name: str, first_day: date, last_day: date) -> Floats:
         """A series as a table, with a row for each day and a column for each of ``clock.slots``.

@@ -22,7 +22,7 @@ def checked_meters(
 ) -> dict[str, Series]:
     """Each plant's and load's series, fit to be settled. Raise ``InputError`` if one is not."""
     checked = {}
-    prices_end = series.get("real_time", series["day_ahead"]).end
+    prices_end = (series.get("real_time") or series["day_ahead"]).end
     for metered in (*site.renewable, *site.load):
         output_name, forecast_name = f"output:{metered.name}", f"output_forecast:{metered.name}"
         if forecast_name in series:

@@ -1,12 +1,14 @@
 """Checking a site's reserve and auction data against its market."""
 
+from datetime import date
+
 import numpy as np
 
 from voltbid.data.history import REAL_TIME_RESERVE, History
 from voltbid.errors import InputError
 from voltbid.intervals import format_utc
-from voltbid.market.auctions import ENERGY
 from voltbid.market.rules import MarketRules
+from voltbid.market.stages import DAY_AHEAD, ENERGY
 from voltbid.settings import suggest
 from voltbid.site.model import Site
 
@@ -16,7 +18,7 @@ def check_reserve_names(site: Site, rules: MarketRules, history: History) -> Non
     products = [product.name for product in rules.reserve_products]
     named = dict.fromkeys(site.reserves.deployment, f"{site.path} [reserves] deployment")
     named |= dict.fromkeys(site.reserves.max_mw, f"{site.path} [reserves] max_mw")
-    if site.data.real_time_reserve_prices and rules.co_optimised_from is None:
+    if site.data.real_time_reserve_prices and not rules.co_optimises(date.max):
         raise InputError(
             f"{site.path}: market {site.market.name!r} awards no reserves in real time. Remove "
             "data.real_time_reserve_prices, or set co_optimised_from under [market]."
@@ -30,7 +32,8 @@ def check_reserve_names(site: Site, rules: MarketRules, history: History) -> Non
                 f"{place}: market {site.market.name!r} has no reserve product {name!r}. "
                 f"{suggest(name, products)} To add one, set reserve_products under [market]."
             )
-    energy = [auction.name for auction in rules.auctions if ENERGY in auction.products]
+    energy = [auction.name for auction in rules.all_auctions if ENERGY in auction.products]
+    energy = [name for name in energy if name != DAY_AHEAD]
     for name in (each.partition(":")[2] for each in history.names("intraday:")):
         if name not in energy:
             raise InputError(

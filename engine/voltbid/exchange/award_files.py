@@ -12,8 +12,8 @@ from voltbid.errors import InputError
 from voltbid.exchange.award_rows import AwardRow
 from voltbid.exchange.day_tables import mw_in, names_in, numbers_in, times_in
 from voltbid.intervals import Intervals, format_utc
-from voltbid.market.auctions import DAY_AHEAD, ENERGY
-from voltbid.market.awards import Award, Awards
+from voltbid.market.awards import Awards
+from voltbid.market.stages import DAY_AHEAD, ENERGY
 from voltbid.output import safe_csv_text
 from voltbid.tables.document import read_documents, read_table
 from voltbid.tables.table import Table
@@ -82,16 +82,7 @@ def awards_csv(awards: Awards) -> bytes:
     # A market with one auction has no need of the last column.
     width = None if any(award.auction != DAY_AHEAD for award in awards.entries) else -1
     writer.writerow((*AWARD_COLUMNS, "price", "auction")[:width])
-    for auction, *names, start, end, mw, price in sorted(_in_full(awards), key=lambda a: a[:4]):
+    for auction, *names, start, end, mw, price in sorted(awards.entries, key=lambda a: a[:4]):
         times = format_utc(start), format_utc(end)
         writer.writerow((*times, *map(safe_csv_text, names), mw, price, auction)[:width])
     return text.getvalue().encode()
-
-
-def _in_full(awards: Awards) -> list[Award]:
-    """With a day-ahead row for every interval, awarded or not."""
-    own = [award for award in awards.entries if award.auction == DAY_AHEAD]
-    intervals = awards.intervals.with_step(own[0].end - own[0].start) if own else awards.intervals
-    day_ahead = Awards.of(awards.day, intervals, own)
-    others = [award for award in awards.entries if award.auction != DAY_AHEAD]
-    return [*Awards(awards.day, intervals, day_ahead.mw, day_ahead.prices).entries, *others]

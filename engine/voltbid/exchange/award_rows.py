@@ -12,10 +12,10 @@ from voltbid.data.readers.misreads import Misread, doubts_among, like_placeholde
 from voltbid.errors import InputError
 from voltbid.exchange.day_tables import as_named
 from voltbid.intervals import MINUTE_S, format_utc
-from voltbid.market.auctions import DAY_AHEAD, ENERGY, Auction
 from voltbid.market.awards import Award, Awards
 from voltbid.market.clock import Gate, MarketClock
 from voltbid.market.rules import ReserveProduct
+from voltbid.market.stages import DAY_AHEAD, ENERGY, Auction
 from voltbid.settings import suggest
 from voltbid.site.model import Site
 from voltbid.tables.findings import DataFinding, report_finding, silencing
@@ -153,7 +153,9 @@ def _auction_of(
     row = row._replace(product=as_named(product, (ENERGY, *products)))
     _check_names(row, site, products)
     sellers = [name for name, auction in clock.auctions.items() if row.product in auction.products]
-    name = as_named(named, sellers) or (DAY_AHEAD if row.product == ENERGY else sellers[0])
+    if not sellers:
+        _refuse(row, f"no auction of this market sells {row.product}. Remove the row.")
+    name = as_named(named, sellers) or (DAY_AHEAD if DAY_AHEAD in sellers else sellers[0])
     if name not in sellers:
         _refuse(row, f"no auction named {name!r} sells {row.product}. {suggest(name, sellers)}")
     return clock.auctions[name], row

@@ -10,19 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltbid.arrays import Floats
 from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE, History
 from voltbid.data.series import Series
-from voltbid.exchange.crossing import cross
 from voltbid.intervals import MINUTE_S, Intervals
-from voltbid.market.auctions import DAY_AHEAD, ENERGY, Auction
 from voltbid.market.awards import Award, Awards
 from voltbid.market.bids import Bid
 from voltbid.market.curve import Curve
-from voltbid.market.offers import offer_blocks
+from voltbid.market.offers import OfferBlock, offer_blocks
 from voltbid.market.rules import MarketRules
+from voltbid.market.stages import ENERGY, REAL_TIME, Auction, RealTime
 from voltbid.site.model import Site
+from voltbid.site.storage import Storage
 from voltbid.site.terms import Impact
+
+_TOLERANCE_MW = 1e-7
 
 
 class RealTimeClearing(NamedTuple):
@@ -53,39 +54,44 @@ class Exchange:
             name.removeprefix(REAL_TIME_RESERVE): history[name]
             for name in history.names(REAL_TIME_RESERVE)
         }
-        first_day = rules.co_optimised_from
-        self._co_optimised_at = history.clock.day_start(first_day) if first_day else math.inf
-        self._day_ahead_impact = site.impact and site.impact.within("day-ahead")
-        self._real_time_impact = site.impact and site.impact.within("real-time")
+        self._real_time_impact = site.impact and site.impact.within(REAL_TIME)
+        self._day_span, self._stage = range(0), rules.real_times[0]
 
     def clear(self, auction: Auction, day: date, bids: Iterable[Bid]) -> Sequence[Award]:
-        """The awards that ``bids`` win in any auction. A bid without a price wins nothing."""
-        if auction.name != DAY_AHEAD:
-            return self._clear_as_price_taker(auction, day, bids)
-        contract_s = self.rules.contract_minutes_on(day) * MINUTE_S
-        awards = self.clear_day_ahead(day, bids)
-        if contract_s == awards.intervals.step_s:
-            return awards.entries
-        whole = awards.with_step(contract_s)
-        return Awards(day, whole.intervals, whole.mw, whole.prices).entries
+        """The awards that ``bids`` win in an auction. A bid without a price wins nothing."""
+        prices = cache(lambda product: self.period_prices(auction.name, product, day))
+        impact = self.site.impact and self.site.impact.within(auction.name)
+        awards, linked = [], defaultdict(list)
+        moving: dict[tuple[int, int], dict[str, Curve]] = defaultdict(dict)
+        for bid in bids:
+            if bid.is_linked:
+                linked[bid.resource, bid.start].append(bid)
+            elif math.isnan(price := prices(bid.product)[bid.start]):
+                awards.append(Award(auction.name, *bid[:4], 0.0))
+            elif impact and bid.product == ENERGY:
+                moving[bid.start, bid.end][bid.resource] = bid.curve
+            elif auction.pricing == "as-bid":
+                awards.append(Award(auction.name, *bid[:4], *paid_as_bid(bid.curve, price)))
+            else:
+                awards.append(Award(auction.name, *bid[:4], bid.curve.mw_at(price)))
+        for group in linked.values():
+            awards += self._clear_linked(auction, group, prices)
+        for (start, end), curves in moving.items():
+            assert impact
+            price, cleared_mw = cross(curves, partial(impact.price, prices(ENERGY)[start]), {})
+            for name, mw in cleared_mw.items():
+                awards.append(Award(auction.name, name, ENERGY, start, end, mw, float(price)))
+        return awards
 
-    def clear_day_ahead(self, day: date, bids: Iterable[Bid]) -> Awards:
-        """The awards of the day-ahead auction, in which an ``[impact]`` moves the energy price."""
-        clock, bids = self.history.clock, list(bids)
-        intervals = clock.day_ahead_intervals(day)
-        entries = self._clear_as_price_taker(clock.auctions[DAY_AHEAD], day, bids)
-        mw = {key: each.copy() for key, each in Awards.of(day, intervals, entries).mw.items()}
-        if not (self._day_ahead_impact and any(bid.product == ENERGY for bid in bids)):
-            return Awards(day, intervals, mw)
-        moved = self.published_prices(ENERGY, intervals).copy()
-        for position, start in enumerate(intervals.starts.tolist()):
-            due = (b for b in bids if b.product == ENERGY and b.start <= start < b.end)
-            curves = {bid.resource: bid.curve for bid in due}
-            price_after = partial(self._day_ahead_impact.price, moved.item(position))
-            moved[position], cleared_mw = cross(curves, price_after, {})
-            for name, each_mw in cleared_mw.items():
-                mw[name, ENERGY][position] = each_mw
-        return Awards(day, intervals, mw, {ENERGY: moved})
+    def whole_curves(self, curves: Mapping[str, Curve], day: date) -> Mapping[str, Curve]:
+        """The real-time curves by resource as the operator takes them. It may fill them out."""
+        return curves
+
+    def whole_offers(
+        self, blocks: Sequence[OfferBlock], storage: Storage, day: date
+    ) -> Sequence[OfferBlock]:
+        """A storage's real-time reserve ``blocks``, with any that the operator adds for it."""
+        return blocks
 
     def clear_real_time(
         self, start: int, curves: Mapping[str, Curve], awards: Awards
@@ -112,15 +118,15 @@ class Exchange:
 
     def mean_price(self, start: int) -> float | None:
         """The published price that energy is paid, where that is a mean over several runs."""
-        step_s = (self.rules.settlement_minutes or 0) * MINUTE_S
-        if start < self._co_optimised_at or step_s <= self._runs.step_s:
+        step_s = (self._stage_at(start).settlement_minutes or 0) * MINUTE_S
+        if step_s <= self._runs.step_s:
             return None
         return _mean(self._runs, start - (start - self._runs.start) % step_s, step_s)
 
     def dispatch_runs(self, start: int) -> Intervals:
         """The runs that dispatch the real-time interval from ``start``."""
         step_s = self.history.clock.real_time_step_s
-        run_s = self._runs.step_s if start >= self._co_optimised_at else step_s
+        run_s = self._runs.step_s if self._stage_at(start).dispatch_minutes else step_s
         return Intervals(start, start + step_s, run_s)
 
     def real_time_reserve_prices(self, start: int, step_s: int) -> dict[str, float]:
@@ -134,24 +140,18 @@ class Exchange:
         stated = next(p.deployment for p in self.rules.reserve_products if p.name == product)
         return self.site.reserves.deployment.get(product, stated)
 
-    def published_prices(self, product: str, intervals: Intervals) -> Floats:
-        """Day-ahead prices. Those of a reserve are NaN where none was published."""
-        if product == ENERGY:
-            return self.history["day_ahead"].for_settlement(intervals)
-        if (name := f"reserve:{product}") in self.history:
-            return self.history[name].published_on(intervals)
-        return np.full(intervals.size, np.nan)
-
     def period_prices(self, auction: str, product: str, day: date) -> dict[int, float]:
-        """An auction's published price for each of its periods, by start. NaN where it has none."""
+        """An auction's published price for each of its periods, by start. NaN where it has none.
+
+        The ledger rests on day-ahead prices, so there a gap is an error.
+        """
         clock = self.history.clock
         gate, name = clock.auction_gate(auction, day), clock.auctions[auction].price_series(product)
-        if not name.startswith("intraday:"):
-            prices = self.published_prices(product, gate.intervals).tolist()
-        elif name in self.history:
-            prices = self.history[name].published_on(gate.intervals).tolist()
-        else:
-            prices = [math.nan] * gate.intervals.size
+        prices = [math.nan] * gate.intervals.size
+        if name in self.history:
+            series = self.history[name]
+            read = series.for_settlement if name == "day_ahead" else series.published_on
+            prices = read(gate.intervals).tolist()
         return {a: fmean(prices[gate.intervals.span(a, b)]) for a, b in clock.periods(gate)}
 
     def measured_mw(self, start: int) -> dict[str, float]:
@@ -166,26 +166,17 @@ class Exchange:
             mw[plant.name] = min(mw[plant.name], available.throughout().discharge_mw)
         return mw
 
-    def _dispatch_price(self, start: int) -> float:
-        return (self._runs if start >= self._co_optimised_at else self._real_time).settled_at(start)
+    def _stage_at(self, start: int) -> RealTime:
+        if start not in self._day_span:
+            day = self.history.clock.day_of(start)
+            intervals = self.history.clock.real_time_intervals(day)
+            self._day_span = range(intervals.start, intervals.end)
+            self._stage = self.rules.real_time_on(day)
+        return self._stage
 
-    def _clear_as_price_taker(
-        self, auction: Auction, day: date, bids: Iterable[Bid]
-    ) -> list[Award]:
-        prices = cache(lambda product: self.period_prices(auction.name, product, day))
-        awards, linked = [], defaultdict(list)
-        for bid in bids:
-            if bid.is_linked:
-                linked[bid.resource, bid.start].append(bid)
-            elif math.isnan(price := prices(bid.product)[bid.start]):
-                awards.append(Award(auction.name, *bid[:4], 0.0))
-            elif auction.pricing == "as-bid":
-                awards.append(Award(auction.name, *bid[:4], *paid_as_bid(bid.curve, price)))
-            else:
-                awards.append(Award(auction.name, *bid[:4], bid.curve.mw_at(price)))
-        for group in linked.values():
-            awards += self._clear_linked(auction, group, prices)
-        return awards
+    def _dispatch_price(self, start: int) -> float:
+        has_runs = self._stage_at(start).dispatch_minutes
+        return (self._runs if has_runs else self._real_time).settled_at(start)
 
     def _clear_linked(
         self, auction: Auction, bids: Sequence[Bid], prices: Callable[[str], Mapping[int, float]]
@@ -239,3 +230,34 @@ def paid_as_bid(curve: Curve, marginal_price: float) -> tuple[float, float | Non
             paid = prices[0] * mw[0] + float(np.trapezoid(prices, mw))
             return sign * won_mw, sign * paid / won_mw
     return 0.0, None
+
+
+def cross(
+    curves: Mapping[str, Curve],
+    price_after: Callable[[float], float],
+    caps_mw: Mapping[str, float],
+) -> tuple[float, dict[str, float]]:
+    """The price, and each curve's MW, at which the curves give the total that sets that price.
+
+    ``price_after`` a total must not rise with it. A step that sets the price clears in part.
+    ``caps_mw`` is the most that some of the resources can give.
+    """
+
+    def given(price: float) -> dict[str, float]:
+        mw = {name: curve.mw_at(price) for name, curve in curves.items()}
+        return mw | {name: min(mw[name], cap_mw) for name, cap_mw in caps_mw.items()}
+
+    # Curves give less as the total rises, so a guess and its answer lie either side of the truth.
+    guess_mw = sum(given(price_after(0.0)).values())
+    low_mw, high_mw = sorted((guess_mw, sum(given(price_after(guess_mw)).values())))
+    while high_mw - low_mw > _TOLERANCE_MW:
+        middle_mw = (low_mw + high_mw) / 2
+        if sum(given(price_after(middle_mw)).values()) > middle_mw:
+            low_mw = middle_mw
+        else:
+            high_mw = middle_mw
+    least, most = given(price_after(high_mw)), given(price_after(low_mw))
+    step_mw = sum(most.values()) - sum(least.values())
+    share = min(max((low_mw - sum(least.values())) / step_mw, 0.0), 1.0) if step_mw > 0 else 0.0
+    mw = {name: least[name] + share * (most[name] - least[name]) for name in curves}
+    return price_after(sum(mw.values())), mw

@@ -87,33 +87,6 @@ def award_run(
     ]
 
 
-def extended(curve: Curve, floor: float, cap: float, low_mw: float, high_mw: float) -> Curve:
-    """The curve with a step down to ``low_mw`` at the floor, and up to ``high_mw`` at the cap."""
-    prices, mw = curve
-    floor, cap = min(floor, prices[0]), max(cap, prices[-1])
-    return Curve(
-        (floor, floor, *prices, cap, cap),
-        (min(low_mw, mw[0]), mw[0], *mw, mw[-1], max(high_mw, mw[-1])),
-    )
-
-
-def proxy_block(
-    blocks: Sequence[OfferBlock], products: Iterable[ReserveProduct], mw: float
-) -> OfferBlock:
-    """What the operator offers of ``products`` on a storage's behalf, above its own ``blocks``."""
-    tops: dict[str, float] = {}
-    for name, price in (each for block in blocks for each in block.prices.items()):
-        tops[name] = max(price, tops.get(name, 0.0))
-    prices = {
-        each.name: max(
-            each.proxy_price, *(tops.get(n, 0) for n in (each.name, *each.proxy_follows))
-        )
-        for each in products
-        if each.proxy_price is not None
-    }
-    return OfferBlock(mw, prices)
-
-
 def _add_blocks(
     program: SmallProgram, unit: RunStorage, prices: Mapping[str, float]
 ) -> dict[int, str]:

@@ -5,6 +5,7 @@ from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from voltbid.arrays import Floats
 from voltbid.data.assembly import Entry
 from voltbid.data.history import History
 from voltbid.data.series import Series
@@ -13,7 +14,6 @@ from voltbid.exchange.award_rows import AwardRow, collect_awards
 from voltbid.exchange.clearing import Exchange
 from voltbid.exchange.day_tables import files_at
 from voltbid.exchange.operating_plan import OperatingPlan
-from voltbid.market.auctions import ENERGY, LINKED
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid, bids_json
 from voltbid.market.clock import Gate, MarketClock
@@ -21,6 +21,7 @@ from voltbid.market.curve import Curve
 from voltbid.market.fitting import CurveLimits, fit_curve, round_mw
 from voltbid.market.offers import reserves_are_financial
 from voltbid.market.rules import MarketRules
+from voltbid.market.stages import DAY_AHEAD, ENERGY, LINKED, Stage
 from voltbid.physics.availability import Availability
 from voltbid.physics.qualification import qualified_mw
 from voltbid.site.model import Site
@@ -50,6 +51,9 @@ class Market:
         # Strategies see this site. They learn of outages from History, as each is announced.
         self.site = site.model_copy(update={"outage": ()}) if site.outage else site
         """The site, without its outages, so that a strategy cannot foresee a forced one."""
+        data, makes_its_own = site.data, type(self).own_series is not Market.own_series
+        if data.real_time_prices and not (data.day_ahead_prices or makes_its_own):
+            options = options.without_day_ahead_energy()
         self.rules: MarketRules = options
         """The market's rules, with the site's overrides."""
         self.clock = MarketClock(options)
@@ -57,14 +61,17 @@ class Market:
         self.products = {product.name: product for product in self.rules.reserve_products}
         """The market's reserve products, by name."""
         self._limits = {
-            (stage, product): self._limits_of(stage, product)
-            for stage in self.clock.stages
+            (stage.name, getattr(stage, "first_day", None), product): self._limits_of(
+                stage, product
+            )
+            for stage in (*self.rules.all_auctions, *reversed(self.rules.real_times))
             for product in (ENERGY, *self.products)
         }
 
     def limits(self, gate: Gate, product: str = ENERGY) -> CurveLimits:
         """The points, prices and precision that a curve may have at this gate."""
-        return self._limits[gate.stage, product.removeprefix(LINKED)]
+        since = self.rules.real_time_on(gate.day).first_day if gate.is_real_time else None
+        return self._limits[gate.stage, since, product.removeprefix(LINKED)]
 
     def reserves_are_financial(self, day: date) -> bool:
         """Whether the day's reserve awards are bought back in real time, instead of being held.
@@ -160,9 +167,9 @@ class Market:
 
     @property
     def has_day_ahead_prices(self) -> bool:
-        """False where there are real-time prices alone, and so no day-ahead energy auction."""
-        data, makes_its_own = self.site.data, type(self).own_series is not Market.own_series
-        return bool(data.day_ahead_prices or makes_its_own or not data.real_time_prices)
+        """Whether the site trades energy in a day-ahead auction, whose prices ``History`` has."""
+        auction = self.clock.auctions.get(DAY_AHEAD)
+        return auction is not None and ENERGY in auction.products
 
     def own_series(self, read: Mapping[str, Series]) -> Mapping[str, Series]:
         """History that the market supplies itself, or derives from what was ``read``."""
@@ -182,11 +189,18 @@ class Market:
         """
         return {}
 
+    def set_point_charge(self, day: date) -> Callable[[Floats, Floats, Floats], Floats] | None:
+        """What a storage pays per hour on ``day`` for straying from its set point, if anything.
+
+        The result takes arrays by settlement period: the output, the price and the set point.
+        """
+        return None
+
     def exchange(self, history: History) -> Exchange:
         """What clears bids in a simulation."""
         return Exchange(self.site, self.rules, history)
 
-    def _limits_of(self, stage: str, product: str) -> CurveLimits:
+    def _limits_of(self, stage: Stage, product: str) -> CurveLimits:
         rules = self.rules
         limits = CurveLimits(
             rules.curve_points,
@@ -195,11 +209,7 @@ class Market:
             rules.price_decimals,
             rules.mw_decimals,
         )
-        if auction := self.clock.auctions.get(stage):
-            own = auction.model_dump(include=set(limits._fields), exclude_none=True)
-            limits = limits._replace(**own)
-        elif rules.real_time_price_cap is not None:
-            limits = limits._replace(price_cap=rules.real_time_price_cap)
-        if product != ENERGY:
-            limits = limits._replace(points=self.products[product].curve_points, price_floor=0.0)
+        limits = limits._replace(**stage.model_dump(include={*limits._fields}, exclude_none=True))
+        if reserve := self.products.get(product):
+            limits = limits._replace(points=reserve.curve_points, price_floor=reserve.price_floor)
         return limits

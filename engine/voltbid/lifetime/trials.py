@@ -125,8 +125,8 @@ def run_trial(
     if home:
         bidder.issuer = home.issuer(bidder.issuer.name)
     run = run_bidder(desk, bidder, recipe.first_day, recipe.last_day, on_day)
-    local = pd.DatetimeIndex(run.ledger["interval_start_utc"]).tz_convert(market.clock.zone)
-    ledger = run.ledger.assign(day=pd.factorize(local.date)[0])
+    days = market.clock.days_of(run.ledger["interval_start_utc"])
+    ledger = run.ledger.assign(day=pd.factorize(days)[0])
     hours = recipe.rules.real_time_minutes / 60
     duties = {
         new.name: _duties(new, held, ledger, hours)

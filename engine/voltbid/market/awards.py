@@ -2,8 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
 from datetime import date
 from typing import NamedTuple, Self
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from voltbid.arrays import Floats
 from voltbid.intervals import Intervals
-from voltbid.market.auctions import DAY_AHEAD, ENERGY
+from voltbid.market.stages import DAY_AHEAD, ENERGY
 
 
 class Award(NamedTuple):
@@ -37,29 +37,25 @@ class Award(NamedTuple):
 class Awards:
     """One market day's position: the sum of its awards, with a value for each of ``intervals``.
 
-    Build it with ``of`` from a list of ``Award``, or directly from the day-ahead auction's arrays.
+    Build it with ``of``, from a list of ``Award``.
     """
 
     day: date
     """The local market day of delivery."""
     intervals: Intervals
     """The intervals of that day."""
+    _: KW_ONLY
     mw: Mapping[tuple[str, str], Floats] = field(default_factory=dict)
     """The MW by resource and product. What is absent was not awarded."""
     prices: Mapping[str, Floats] = field(default_factory=dict)
     """By product, where day-ahead clearing or a file gave prices. NaN means the published one."""
-    entries: tuple[Award, ...] = field(default=(), init=False, repr=False)
+    entries: tuple[Award, ...] = field(default=(), repr=False)
     """The awards that ``mw`` adds up, in the order in which they were made."""
-
-    def __post_init__(self) -> None:
-        for values in (*self.mw.values(), *self.prices.values()):
-            values.flags.writeable = False
-        object.__setattr__(self, "entries", tuple(self._day_ahead_entries()))
 
     @classmethod
     def of(cls, day: date, intervals: Intervals, entries: Iterable[Award]) -> Self:
         """The sum of ``entries``. An interval longer than an award gets its mean."""
-        entries, awards = tuple(entries), cls(day, intervals)
+        entries = tuple(entries)
         fine = intervals.with_step(math.gcd(intervals.step_s, *(e.end - e.start for e in entries)))
         mw: dict[tuple[str, str], Floats] = defaultdict(lambda: np.zeros(fine.size))
         prices: dict[str, Floats] = defaultdict(lambda: np.full(intervals.size, np.nan))
@@ -70,9 +66,7 @@ class Awards:
         means = {key: values.reshape(intervals.size, -1).mean(axis=1) for key, values in mw.items()}
         for values in (*means.values(), *prices.values()):
             values.flags.writeable = False
-        for name, value in (("mw", means), ("prices", dict(prices)), ("entries", entries)):
-            object.__setattr__(awards, name, value)
-        return awards
+        return cls(day, intervals, mw=means, prices=dict(prices), entries=entries)
 
     def with_step(self, step_s: int) -> Self:
         """The same awards, on intervals of ``step_s`` seconds."""
@@ -101,13 +95,3 @@ class Awards:
         return (
             np.where(unstated, published(product, self.intervals), own) if unstated.any() else own
         )
-
-    def _day_ahead_entries(self) -> Iterator[Award]:
-        step_s = self.intervals.step_s
-        for (resource, product), mw in self.mw.items():
-            prices = self.prices.get(product, np.full(len(mw), np.nan)).tolist()
-            for start, each, price in zip(
-                self.intervals.starts.tolist(), mw.tolist(), prices, strict=True
-            ):
-                own = None if math.isnan(price) else price
-                yield Award(DAY_AHEAD, resource, product, start, start + step_s, each, own)

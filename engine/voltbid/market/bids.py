@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from voltbid.intervals import format_utc
-from voltbid.market.auctions import LINKED
 from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
+from voltbid.market.stages import LINKED
 from voltbid.output import safe_csv_text
 
 BID_COLUMNS = (

@@ -7,7 +7,7 @@ from datetime import date, datetime, time, timedelta
 from functools import lru_cache
 from itertools import pairwise
 from operator import attrgetter
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -15,8 +15,11 @@ import numpy as np
 from voltbid.arrays import Ints
 from voltbid.errors import InputError
 from voltbid.intervals import DAY_S, MINUTE_S, Intervals
-from voltbid.market.auctions import DAY_AHEAD, ENERGY, REAL_TIME
 from voltbid.market.rules import MarketRules
+from voltbid.market.stages import DAY_AHEAD, ENERGY, REAL_TIME, minutes_into_day, offset_minutes
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 ONE_DAY = timedelta(days=1)
 _BLOCK_DAYS = 64
@@ -80,11 +83,15 @@ class MarketClock:
         """The number of day-ahead intervals in 24 hours."""
         self.auctions = {auction.name: auction for auction in rules.all_auctions}
         """The auctions by name, in the order in which they close."""
+        self._daily = {DAY_AHEAD: rules.day_ahead} | self.auctions
         self.stages = (*self.auctions, REAL_TIME)
         """The names of the auctions, and then ``real-time``."""
-        self.award_step_s = math.gcd(*map(self.auction_step_s, self.auctions))
+        self.award_step_s = (
+            math.gcd(*map(self.auction_step_s, self.auctions)) or self.day_ahead_step_s
+        )
         """The longest interval within which no award changes."""
         self.rules = rules
+        self._offset = timedelta(minutes=offset_minutes(rules.day_starts))
         self._gate_zone = ZoneInfo(rules.gate_timezone or rules.timezone)
         self._period_s = rules.real_time_bid_minutes * MINUTE_S
         self._lead_s = rules.real_time_gate_minutes * MINUTE_S
@@ -95,11 +102,18 @@ class MarketClock:
 
     def day_of(self, instant: int) -> date:
         """The local market day that holds ``instant``."""
-        return self.local(instant).date()
+        return (self.local(instant) - self._offset).date()
+
+    def days_of(self, instants: "pd.Index[Any] | pd.Series[Any]") -> "pd.Index[Any]":
+        """``day_of`` for pandas timestamps that have a time zone."""
+        import pandas as pd
+
+        local = pd.DatetimeIndex(instants).tz_convert(self.zone).tz_localize(None)
+        return pd.Index((local - self._offset).date, name="day")
 
     def day_start(self, day: date) -> int:
         """The instant at which the local market day ``day`` starts."""
-        return _instant(day, time(), self.zone)
+        return _instant(day, self._offset, self.zone)
 
     def day_ahead_intervals(self, day: date, last_day: date | None = None) -> Intervals:
         """The day-ahead intervals of ``day``, or of all the days from it to ``last_day``."""
@@ -111,7 +125,7 @@ class MarketClock:
         return self.day_ahead_intervals(day, last_day).with_step(self.real_time_step_s)
 
     def slots(self, day: date) -> Ints:
-        """Each day-ahead interval's place on a 24-hour clock face.
+        """Each day-ahead interval's place on a 24-hour clock face, from the day's start.
 
         ``profile[clock.slots(day)]`` lays a daily profile onto a day of any length.
         """
@@ -119,7 +133,7 @@ class MarketClock:
 
     def slot_starts(self, day: date) -> Ints:
         """The reverse of ``slots``: an interval for each slot. A skipped hour takes the next."""
-        return _slot_starts(day, self.day_ahead_step_s, self.zone)
+        return _slot_starts(self.day_ahead_intervals(day), self.zone)
 
     def award_intervals(self, day: date) -> Intervals:
         """The day in the shortest intervals that any auction sells."""
@@ -127,33 +141,37 @@ class MarketClock:
 
     def auction_step_s(self, auction: str) -> int:
         """The length of an auction's intervals, in seconds."""
-        return (self.auctions[auction].minutes or 0) * MINUTE_S or self.day_ahead_step_s
+        return (self._daily[auction].minutes or 0) * MINUTE_S or self.day_ahead_step_s
 
     def auction_gate(self, auction: str, day: date) -> Gate:
         """The gate of the auction of this name for the delivery day ``day``."""
-        rules = self.auctions[auction]
-        at = _instant(day - rules.days_before * ONE_DAY, rules.gate, self._gate_zone)
-        start, end = _instant(day, rules.delivery_from, self.zone), self.day_start(day + ONE_DAY)
+        rules, end = self._daily[auction], self.day_start(day + ONE_DAY)
+        start = self._in_day(day, rules.delivery_from or self.rules.day_starts)
+        at = self._before(day, rules.days_before, rules.gate)
         return Gate(auction, at, day, Intervals(start, end, self.auction_step_s(auction)))
 
     def day_ahead_gate(self, day: date) -> Gate:
-        """The gate of the day-ahead auction for the delivery day ``day``."""
+        """The day-ahead gate of the delivery day ``day``, at which that day is first forecast.
+
+        A market without that auction has the same time for its forecasts, and takes no bids then.
+        """
         return self.auction_gate(DAY_AHEAD, day)
 
     def first_gate(self, day: date) -> Gate:
         """The earliest gate at which anything is sold for ``day``."""
-        return self.auction_gate(self.stages[0], day)
+        return next(self.gates(day, day))
 
     def periods(self, gate: Gate) -> list[tuple[int, int]]:
         """The start and end of each period that takes one curve: a block, or else a contract."""
         (start, end), step_s = gate.intervals.bounds, gate.intervals.step_s
         if end - start == step_s and gate.stage == REAL_TIME:
             return [(start, end)]
-        if gate.stage == DAY_AHEAD:
-            step_s = self.rules.contract_minutes_on(gate.day) * MINUTE_S
-        if gate.is_real_time or not (blocks := self.auctions[gate.stage].blocks):
-            return list(pairwise(range(start, end + step_s, step_s)))
-        return list(pairwise(sorted({end, *(_instant(gate.day, at, self.zone) for at in blocks)})))
+        if auction := self._daily.get(gate.stage):
+            if auction.blocks:
+                edges = {end, *(self._in_day(gate.day, at) for at in auction.blocks)}
+                return list(pairwise(sorted(edges)))
+            step_s = auction.contract_minutes(gate.day, self.rules.day_ahead_minutes) * MINUTE_S
+        return list(pairwise(range(start, end + step_s, step_s)))
 
     def follows_energy(self, stage: str) -> bool:
         """Whether an earlier auction sells energy, so that this one can trade a position back."""
@@ -162,8 +180,8 @@ class MarketClock:
 
     def results_time(self, day: date, auction: str = DAY_AHEAD) -> int:
         """When an auction's prices and awards for ``day`` are published."""
-        rules = self.auctions[auction]
-        return _instant(day - rules.days_before * ONE_DAY, rules.results, self._gate_zone)
+        rules = self._daily[auction]
+        return self._before(day, rules.days_before, rules.results)
 
     def real_time_gates(self, day: date) -> Iterator[Gate]:
         """Every real-time gate for the delivery day ``day``, in order."""
@@ -188,6 +206,14 @@ class MarketClock:
         by_time = attrgetter("at")
         return heapq.merge(sorted(ahead, key=by_time), real_time, key=by_time)
 
+    def _in_day(self, day: date, moment: time) -> int:
+        later = timedelta(minutes=minutes_into_day(moment, self.rules.day_starts))
+        return _instant(day, self._offset + later, self.zone)
+
+    def _before(self, day: date, days: int, moment: time) -> int:
+        earlier = timedelta(-days, hours=moment.hour, minutes=moment.minute)
+        return _instant(day, earlier, self._gate_zone)
+
     def _real_time_gate(self, day: date, start: int) -> Gate:
         step_s = math.gcd(self._period_s, self.award_step_s)
         period = Intervals(start, start + self._period_s, step_s)
@@ -196,37 +222,36 @@ class MarketClock:
 
 def slot_starts_between(clock: MarketClock, first_day: date, last_day: date) -> Ints:
     """``slot_starts``, with a row for each of these days."""
-    first, last, step_s = first_day.toordinal(), last_day.toordinal(), clock.day_ahead_step_s
+    first, last = first_day.toordinal(), last_day.toordinal()
     blocks = range(first // _BLOCK_DAYS, last // _BLOCK_DAYS + 1)
-    rows = np.concatenate([_slot_starts_in(block, step_s, clock.zone) for block in blocks])
+    rows = np.concatenate([_slot_starts_in(block, clock) for block in blocks])
     return rows[first % _BLOCK_DAYS :][: last + 1 - first]
 
 
 @lru_cache(maxsize=512)
-def _slot_starts_in(block: int, step_s: int, zone: ZoneInfo) -> Ints:
+def _slot_starts_in(block: int, clock: MarketClock) -> Ints:
     days = map(date.fromordinal, range(block * _BLOCK_DAYS, (block + 1) * _BLOCK_DAYS))
-    return np.array([_slot_starts(day, step_s, zone) for day in days])
+    return np.array([clock.slot_starts(day) for day in days])
 
 
 @lru_cache(maxsize=32768)
-def _instant(day: date, moment: time, zone: ZoneInfo) -> int:
-    return int(datetime.combine(day, moment, zone).timestamp())
+def _instant(day: date, after_midnight: timedelta, zone: ZoneInfo) -> int:
+    """``after_midnight`` is on the clock's face, whatever a clock change does."""
+    return int((datetime.combine(day, time(), zone) + after_midnight).timestamp())
 
 
 @lru_cache(maxsize=8192)
 def _slots(day: Intervals, zone: ZoneInfo) -> Ints:
     slots = np.arange(day.size)
     if day.end - day.start != DAY_S:
-        local = [datetime.fromtimestamp(start, zone) for start in day.starts.tolist()]
-        slots[:] = [(t.hour * 60 + t.minute) * MINUTE_S // day.step_s for t in local]
+        local = [datetime.fromtimestamp(start, zone).time() for start in day.starts.tolist()]
+        slots[:] = [minutes_into_day(each, local[0]) * MINUTE_S // day.step_s for each in local]
     slots.flags.writeable = False
     return slots
 
 
 @lru_cache(maxsize=8192)
-def _slot_starts(local_day: date, step_s: int, zone: ZoneInfo) -> Ints:
-    start, end = (_instant(each, time(), zone) for each in (local_day, local_day + ONE_DAY))
-    day = Intervals(start, end, step_s)
+def _slot_starts(day: Intervals, zone: ZoneInfo) -> Ints:
     furthest_slot = np.maximum.accumulate(_slots(day, zone))
     first = np.searchsorted(furthest_slot, np.arange(DAY_S // day.step_s))
     starts = day.starts[np.minimum(first, day.size - 1)]

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 
@@ -93,3 +94,33 @@ class Curve(NamedTuple):
         """The curve cut to a range of MW, at unchanged prices."""
         curve = self.at_most(high_mw) if self.mw[-1] > high_mw else self
         return curve.mirrored().at_most(-low_mw).mirrored() if curve.mw[0] < low_mw else curve
+
+    def extended(self, floor: float, cap: float, low_mw: float, high_mw: float) -> Curve:
+        """With a step down to ``low_mw`` at ``floor``, and one up to ``high_mw`` at ``cap``."""
+        prices, mw = self
+        floor, cap = min(floor, prices[0]), max(cap, prices[-1])
+        return Curve(
+            (floor, floor, *prices, cap, cap),
+            (min(low_mw, mw[0]), mw[0], *mw, mw[-1], max(high_mw, mw[-1])),
+        )
+
+
+def mean_curve(curves: Sequence[Curve | float]) -> Curve:
+    """The curve that trades the mean of these curves' MW at every price."""
+    parts = [each if isinstance(each, Curve) else Curve.fixed(each) for each in curves]
+    prices = sorted({price for each in parts if each.mw[0] != each.mw[-1] for price in each.prices})
+    if not prices:
+        return Curve.fixed(fmean(each.mw[0] for each in parts))
+    points = [
+        (price, fmean(side))
+        for price in prices
+        for side in zip(*(_mw_either_side(each, price) for each in parts), strict=True)
+    ]
+    return Curve(*zip(*sorted(set(points)), strict=True))
+
+
+def _mw_either_side(curve: Curve, price: float) -> tuple[float, float]:
+    first, beyond = bisect_left(curve.prices, price), bisect_right(curve.prices, price)
+    if first < beyond:
+        return curve.mw[first], curve.mw[beyond - 1]
+    return curve.mw_at(price), curve.mw_at(price)

@@ -6,10 +6,10 @@ from datetime import date
 from itertools import pairwise
 from typing import NamedTuple
 
-from voltbid.market.auctions import ENERGY
 from voltbid.market.bids import Bid
 from voltbid.market.curve import Curve
 from voltbid.market.rules import MarketRules, ReserveProduct
+from voltbid.market.stages import ENERGY
 from voltbid.site.model import Site
 
 _STEPS_IN_A_SLOPE = 5
@@ -38,7 +38,7 @@ class OfferBlock(NamedTuple):
 def offer_blocks(bids: Iterable[Bid], products: Mapping[str, ReserveProduct]) -> list[OfferBlock]:
     """One resource's reserve offers for one period, as blocks that add up.
 
-    MW that are certain are priced at 0, and a slope is cut into steps. Energy bids are ignored.
+    Certain MW are priced at the floor, and a slope is cut into steps. Energy bids are ignored.
 
     Args:
         bids: The bids of one resource for one period.
@@ -48,7 +48,7 @@ def offer_blocks(bids: Iterable[Bid], products: Mapping[str, ReserveProduct]) ->
     for bid in sorted(bid for bid in bids if bid.product != ENERGY):
         group = products[bid.sells].direction if bid.is_linked else bid.sells
         groups[bid.is_linked, group][bid.sells] = bid.curve
-    return [block for curves in groups.values() for block in _stacked(curves)]
+    return [block for curves in groups.values() for block in _stacked(curves, products)]
 
 
 def steps_of(curve: Curve) -> Iterator[tuple[float, float, float]]:
@@ -68,10 +68,15 @@ def reserves_are_financial(site: Site, rules: MarketRules, day: date) -> bool:
     return rules.co_optimises(day) and site.data.real_time_reserve_prices is not None
 
 
-def _stacked(curves: Mapping[str, Curve]) -> Iterator[OfferBlock]:
+def _stacked(
+    curves: Mapping[str, Curve], products: Mapping[str, ReserveProduct]
+) -> Iterator[OfferBlock]:
     """A block for each stretch of MW over which none of the curves changes its price."""
     tops = {
-        product: [(curve.mw[0], 0.0), *((top, price) for price, _, top in steps_of(curve))]
+        product: [
+            (curve.mw[0], products[product].price_floor),
+            *((top, price) for price, _, top in steps_of(curve)),
+        ]
         for product, curve in curves.items()
     }
     edges = sorted({0.0, *(top for steps in tops.values() for top, _ in steps)})

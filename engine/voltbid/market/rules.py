@@ -1,13 +1,13 @@
 """A market's rules. Each market plugin gives its own defaults for them."""
 
-import math
 from collections import Counter
 from datetime import date, time
+from functools import cached_property
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from voltbid.market.auctions import DAY_AHEAD, ENERGY, LINKED, Auction
+from voltbid.market.stages import DAY_AHEAD, ENERGY, LINKED, Auction, RealTime, value_on
 from voltbid.settings import Settings, suggest
 from voltbid.site.fields import (
     ClockTime,
@@ -44,10 +44,8 @@ class ReserveProduct(Settings):
     """The share of an award that a simulation calls."""
     curve_points: int = Field(default=10, ge=2)
     """The most points that an offer may have."""
-    proxy_price: NonNegative | None = None
-    """The least price at which a co-optimising operator offers what a storage left unoffered."""
-    proxy_follows: tuple[str, ...] = ()
-    """The products whose own top prices also raise that of the proxy offer."""
+    price_floor: Number = Field(default=0.0, le=0)
+    """The lowest price that an offer may have. Below zero, a seller pays to be chosen."""
     power_per_mw: float = Field(default=1.0, ge=1, le=10)
     """The MW that a storage must keep free for each MW awarded."""
     restoring_share: Fraction | None = None
@@ -66,19 +64,7 @@ class ReserveProduct(Settings):
 
     def hold_hours_on(self, day: date) -> float:
         """The ``hold_hours`` that apply on the delivery day ``day``."""
-        later_changes = [ended for ended in self.hold_hours_before if day < ended]
-        return self.hold_hours_before[min(later_changes)] if later_changes else self.hold_hours
-
-
-class SetPointCharge(Settings):
-    """What a storage pays for output that strays from its set point, over a settlement interval."""
-
-    band_share: Fraction
-    """The band on each side, as a share of the set point. It is never less than ``band_mw``."""
-    band_mw: NonNegative
-    """The least band on each side, in MW."""
-    least_price: NonNegative
-    """A MWh above the band costs the price and one below it the negative, but at least this."""
+        return value_on(day, self.hold_hours_before, self.hold_hours)
 
 
 class MarketRules(Settings):
@@ -93,6 +79,8 @@ class MarketRules(Settings):
     """The clock of the market day, such as ``America/Chicago``."""
     gate_timezone: TimezoneName | None = None
     """The clock of the day-ahead gate and results, where it is not ``timezone``."""
+    day_starts: ClockTime = time(0)
+    """The local time at which the market day starts. After noon, that is on the evening before."""
     currency: str = "USD"
     """The label of all money. Nothing is converted."""
     day_ahead_gate: ClockTime = time(10)
@@ -150,6 +138,12 @@ class MarketRules(Settings):
 
     The day-ahead auction sells the reserves that none of these does.
     """
+    stages: tuple[RealTime | Auction, ...] | None = None
+    """The market's own list of stages, in place of the usual day-ahead auction.
+
+    Without an auction named ``day-ahead``, ``day_ahead_gate`` is only when a day is forecast, and
+    ``day_ahead_minutes`` its resolution. Real time need be listed only where it is not the usual.
+    """
     restoring_cost: NonNegative | None = None
     """If it is set, a simulation trades back any charge that reserves need, and pays this much per
     MWh on top of the price.
@@ -167,24 +161,66 @@ class MarketRules(Settings):
     """
     settlement_minutes: IntervalMinutes | None = None
     """On co-optimised days, energy is paid the mean price over this many minutes."""
-    proxy_curves: bool = False
-    """On co-optimised days, whether a storage runs at full power when the price is beyond the
-    real-time cap or floor.
-    """
-    set_point_charge: SetPointCharge | None = None
-    """On co-optimised days, what the settlement of a real day charges for straying from the set
-    point.
-    """
+
+    @cached_property
+    def all_auctions(self) -> tuple[Auction, ...]:
+        """The stages that come before real time, in the order in which they close."""
+        declared = [each for each in self.stages or () if isinstance(each, Auction)]
+        if self.stages is None:
+            elsewhere = {product for auction in self.auctions for product in auction.products}
+            reserves = (p.name for p in self.reserve_products if p.name not in elsewhere)
+            declared = [self.day_ahead.model_copy(update={"products": (ENERGY, *reserves)})]
+        return tuple(sorted((*declared, *self.auctions), key=lambda a: (-a.days_before, a.gate)))
+
+    @property
+    def day_ahead(self) -> Auction:
+        """The auction that the ``day_ahead_`` keys describe, whether or not it is held."""
+        return Auction.model_construct(
+            name=DAY_AHEAD,
+            gate=self.day_ahead_gate,
+            results=self.day_ahead_results,
+            minutes_before=self.day_ahead_minutes_before,
+        )
+
+    @cached_property
+    def real_times(self) -> tuple[RealTime, ...]:
+        """The real-time stages, the latest first. The last holds from the start."""
+        stages = [RealTime(price_cap=self.real_time_price_cap)]
+        if self.co_optimised_from:
+            products = (ENERGY, *(product.name for product in self.reserve_products))
+            timing = self.model_dump(include={"dispatch_minutes", "settlement_minutes"})
+            later = {"first_day": self.co_optimised_from, "products": products, **timing}
+            stages.append(stages[0].model_copy(update=later))
+        stages += (each for each in self.stages or () if isinstance(each, RealTime))
+        return tuple(sorted(stages, key=lambda each: each.first_day)[::-1])
+
+    def real_time_on(self, day: date) -> RealTime:
+        """The real-time stage that holds on this delivery day."""
+        for stage in self.real_times:
+            if stage.first_day <= day:
+                break
+        return stage
 
     def co_optimises(self, day: date) -> bool:
         """Whether real-time gates take reserve offers, and dispatch awards them with energy."""
-        return self.co_optimised_from is not None and day >= self.co_optimised_from
+        return len(self.real_time_on(day).products) > 1
 
     def contract_minutes_on(self, day: date) -> int:
         """The length of the day-ahead contracts for this delivery day."""
-        later_changes = [ended for ended in self.day_ahead_minutes_before if day < ended]
-        earlier = self.day_ahead_minutes_before[min(later_changes)] if later_changes else 1
-        return math.lcm(earlier, self.day_ahead_minutes)
+        return self.day_ahead.contract_minutes(day, self.day_ahead_minutes)
+
+    def without_day_ahead_energy(self) -> Self:
+        """These rules, for a site that has no day-ahead prices to trade at."""
+        stages = [each for each in self.stages or () if isinstance(each, RealTime)]
+        kept: list[Auction] = []
+        for auction in (each for each in self.all_auctions if each not in self.auctions):
+            products = tuple(
+                p for p in auction.products if (auction.name, p) != (DAY_AHEAD, ENERGY)
+            )
+            kept += [auction.model_copy(update={"products": products})] * bool(products)
+        fields = {name: getattr(self, name) for name in type(self).model_fields}
+        fields["stages"] = (*kept, *stages)
+        return self.model_construct(self.model_fields_set, **fields)
 
     def restoring_share_of(self, product: ReserveProduct) -> float:
         """Its ``restoring_share``, or else the one with which trades can keep up a full call.
@@ -200,28 +236,10 @@ class MarketRules(Settings):
         needed = (hours - product.hold_hours) / max(hours - late_hours, late_hours)
         return max(needed, _LEAST_RESTORING_SHARE)
 
-    @property
-    def all_auctions(self) -> tuple[Auction, ...]:
-        """The day-ahead auction and the declared ones, in the order in which they close."""
-        elsewhere = {product for auction in self.auctions for product in auction.products}
-        day_ahead = Auction.model_construct(
-            name=DAY_AHEAD,
-            gate=self.day_ahead_gate,
-            results=self.day_ahead_results,
-            products=(ENERGY, *(p.name for p in self.reserve_products if p.name not in elsewhere)),
-        )
-        return tuple(sorted((day_ahead, *self.auctions), key=lambda a: (-a.days_before, a.gate)))
-
     @model_validator(mode="after")
     def _agree(self) -> Self:
         if self.day_ahead_results <= self.day_ahead_gate:
             raise ValueError("day_ahead_results must be later in the day than day_ahead_gate.")
-        results_minute = self.day_ahead_results.hour * 60 + self.day_ahead_results.minute
-        if results_minute + self.real_time_gate_minutes > 24 * 60:
-            raise ValueError(
-                "the day's first real-time gate closes before day_ahead_results. "
-                "Lower real_time_gate_minutes, or move the results earlier."
-            )
         caps = (self.price_cap, self.real_time_price_cap)
         if any(cap is not None and cap <= self.price_floor for cap in caps):
             raise ValueError("price_floor must be below the price caps.")
@@ -238,36 +256,24 @@ class MarketRules(Settings):
         return self
 
     @model_validator(mode="after")
-    def _suit_co_optimisation(self) -> Self:
-        known = [product.name for product in self.reserve_products]
-        for name in (name for each in self.reserve_products for name in each.proxy_follows):
-            if name not in known:
-                raise ValueError(
-                    f"proxy_follows: there is no product {name!r}. {suggest(name, known)}"
-                )
-        for name in known:
-            if name.startswith(LINKED):
-                raise ValueError(
-                    f"reserve_products: {LINKED!r} marks linked offers. Rename {name}."
-                )
-        return self
-
-    @model_validator(mode="after")
-    def _suit_auctions(self) -> Self:
-        known = [ENERGY, *(product.name for product in self.reserve_products)]
-        sold = Counter(p for auction in self.auctions for p in auction.products if p != ENERGY)
-        for name, count in (*Counter(a.name for a in self.auctions).items(), *sold.items()):
+    def _suit_stages(self) -> Self:
+        known, auctions = (
+            [ENERGY, *(each.name for each in self.reserve_products)],
+            self.all_auctions,
+        )
+        for name in (name for name in known if name.startswith(LINKED)):
+            raise ValueError(f"reserve_products: {LINKED!r} marks linked offers. Rename {name}.")
+        sold = Counter(p for auction in auctions for p in auction.products if p != ENERGY)
+        for name, count in (*Counter(a.name for a in auctions).items(), *sold.items()):
             if count > 1:
                 raise ValueError(f"auctions: {name!r} appears {count} times. Keep one.")
-        for product in sold.keys() - known:
+        for product in {p for each in (*auctions, *self.real_times) for p in each.products} - {
+            *known
+        }:
             raise ValueError(
                 f"auctions: there is no product {product!r}. {suggest(product, known)}"
             )
-        for auction in self.auctions:
-            auction.check_times(self.day_ahead_minutes, self.real_time_minutes)
-            if auction.minutes_to_spare < self.real_time_gate_minutes:
-                raise ValueError(
-                    f"auctions: the results of {auction.name} come after the first real-time gate "
-                    "that they affect. Move them earlier, or move delivery_from later."
-                )
+        timing = self.day_ahead_minutes, self.real_time_minutes, self.real_time_gate_minutes
+        for auction in auctions:
+            auction.check_times(self.day_starts, *timing)
         return self

@@ -18,6 +18,8 @@ from voltbid.simulation.backtest import run_baseline
 from voltbid.simulation.result import BASELINE, Backtest, StrategyRun
 from voltbid.simulation.summary import NOTEWORTHY_FIGURES, PROFIT_PARTS, VOLUMES
 
+_ENERGY_MARKETS = {"day_ahead": "day-ahead", "real_time": "real-time"}
+
 
 def backtest_page(result: Backtest) -> bytes:
     summary, daily = result.summary(), result.daily()
@@ -56,6 +58,8 @@ def backtest_page(result: Backtest) -> bytes:
 
 
 def _answer(summary: dict[str, Any], profits: "pd.Series[float]", best: str) -> Section:
+    markets = [each for each in _ENERGY_MARKETS.items() if each[0] in summary["perfect_foresight"]]
+
     def figures(name: str) -> dict[str, str]:
         run = summary["strategies"][name]
         gain = profits[name] - profits[BASELINE] if BASELINE in profits else None
@@ -63,8 +67,9 @@ def _answer(summary: dict[str, Any], profits: "pd.Series[float]", best: str) -> 
             "Profit": money(run["profit"]),
             **{label: money(run[key]) for label, key in PROFIT_PARTS.items()},
             "Per kW-year": f"{run['profit_per_kw_year']:,.2f}",
-            "Of day-ahead foresight": percent(run["capture_of_day_ahead"]),
-            "Of real-time foresight": percent(run["capture_of_real_time"]),
+            **{
+                f"Of {label} foresight": percent(run[f"capture_of_{key}"]) for key, label in markets
+            },
             f"Against {BASELINE}": "n/a" if gain is None else f"{round(gain):+,}",
         }
 
@@ -75,8 +80,8 @@ def _answer(summary: dict[str, Any], profits: "pd.Series[float]", best: str) -> 
     return Section(
         f"{best} earned {money(profits[best])} {summary['currency']}",
         f"With perfect foresight of energy prices the site could have earned "
-        f"{money(foresight['day_ahead'])} day-ahead, or {money(foresight['real_time'])} in real "
-        f"time.{more} {BASELINE} is the baseline: it trades last week's cheapest and dearest "
+        f"{', or '.join(f'{money(foresight[key])} at {label} prices' for key, label in markets)}."
+        f"{more} {BASELINE} is the baseline: it trades last week's cheapest and dearest "
         "hours. The physical profit values what the site did at real-time prices, less costs. The "
         "profit on positions is the rest, which is what trading energy and reserves ahead added.",
         figures(best),
@@ -115,7 +120,7 @@ def _operation(result: Backtest, summary: dict[str, Any]) -> Section:
 def _hour_by_day(result: Backtest, run: StrategyRun) -> pd.DataFrame:
     mw = run.ledger.groupby("interval_start_utc")["dispatch_mw"].sum()
     local = pd.DatetimeIndex(mw.index).tz_convert(result.desk.market.clock.zone)
-    keys = [pd.Index(local.date, name="day"), pd.Index(local.hour, name="hour")]
+    keys = [result.desk.market.clock.days_of(mw.index), pd.Index(local.hour, name="hour")]
     return mw.groupby(keys).mean().round(1).unstack()
 
 

@@ -10,8 +10,8 @@ import pandas as pd
 from voltbid.arrays import Floats
 from voltbid.bidding.forecast import Forecast
 from voltbid.intervals import MINUTE_S, Intervals
-from voltbid.market.auctions import REAL_TIME
 from voltbid.market.clock import days_between
+from voltbid.market.stages import REAL_TIME
 from voltbid.report.charts import plain
 from voltbid.simulation.result import Backtest, StrategyRun
 
@@ -50,7 +50,11 @@ def day_view(result: Backtest, first_strategy: str, first_day: int) -> dict[str,
         "price_unit": plain(f"{result.desk.market.rules.currency}/MWh"),
         "day_ahead_minutes": clock.day_ahead_step_s // MINUTE_S,
         "real_time_minutes": clock.real_time_step_s // MINUTE_S,
-        "day_ahead_price": _exact(history["day_ahead"].on(period)),
+        "day_ahead_price": _exact(
+            history["day_ahead"].on(period)
+            if "day_ahead" in history
+            else np.full(period.size, np.nan)
+        ),
         "real_time_price": _exact(
             history["real_time"].on(period.with_step(clock.real_time_step_s))
         ),

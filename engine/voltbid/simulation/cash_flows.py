@@ -1,7 +1,7 @@
 """Cash flows: the named terms that add up to profit, and the ledger column that sums each."""
 
-from voltbid.market.auctions import ENERGY
 from voltbid.market.rules import MarketRules
+from voltbid.market.stages import ENERGY
 from voltbid.site.model import Site
 
 REVENUES = ("day_ahead_revenue", "real_time_revenue", "reserve_revenue", "tax_credit")

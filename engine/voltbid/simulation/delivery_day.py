@@ -5,19 +5,20 @@ from collections.abc import Mapping
 from functools import cache, partial
 from typing import NamedTuple
 
+import numpy as np
+
+from voltbid.arrays import Floats
 from voltbid.data.history import REAL_TIME_RESERVE
 from voltbid.errors import InputError
 from voltbid.exchange.clearing import Exchange
 from voltbid.exchange.market import Market
-from voltbid.intervals import HOUR_S, format_utc
-from voltbid.market.auctions import ENERGY
+from voltbid.intervals import HOUR_S, Intervals, format_utc
 from voltbid.market.awards import Awards
+from voltbid.market.stages import ENERGY
 from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import Backing
 from voltbid.simulation.cash_flows import award_flow
 from voltbid.simulation.reserves import Obligation, stranded_penalty
-from voltbid.site.plant import Renewable
-from voltbid.site.storage import Storage
 
 
 class Stranded(NamedTuple):
@@ -36,15 +37,16 @@ class DeliveryDay:
         self.awards = awards
         self._market, self._exchange = market, exchange
         self.reserves_are_financial = market.reserves_are_financial(awards.day)
+        self.co_optimises = market.rules.co_optimises(awards.day)
         intervals, site = awards.intervals, market.site
         fine = self._fine = intervals.with_step(market.clock.real_time_step_s)
-        resources: list[Storage | Renewable] = [*site.storage, *site.renewable]
+        resources = site.storages_and_plants
         known = {each.name: exchange.history.availability(each, fine) for each in resources}
         self._available = {name: each.by_interval(fine.size) for name, each in known.items()}
         self._derated = {
             r.name: Availability.nameplate(r) for r in resources if known[r.name].varies
         }
-        self._day_ahead_prices = awards.prices_of(ENERGY, exchange.published_prices).tolist()
+        self._day_ahead_prices = awards.prices_of(ENERGY, self._published).tolist()
         published = cache(partial(exchange.period_prices, day=awards.day))
         # Money per hour in each interval: by resource and cash flow, and by resource and product.
         self._earned: list[dict[str, dict[str, float]]] = [{} for _ in range(intervals.size)]
@@ -68,7 +70,13 @@ class DeliveryDay:
                 if product != ENERGY and not self.reserves_are_financial:
                     paid[resource, product] = paid.get((resource, product), 0.0) + mw * price
 
+    def _published(self, product: str, intervals: Intervals) -> Floats:
+        if not self._market.has_day_ahead_prices:
+            return np.full(intervals.size, np.nan)
+        return self._exchange.history["day_ahead"].for_settlement(intervals)
+
     def day_ahead_price(self, start: int) -> float:
+        """NaN in a market without that auction."""
         return float(self._day_ahead_prices[self.awards.intervals.position_of(start)])
 
     def awarded_mw(self, start: int) -> dict[str, float]:

@@ -12,7 +12,7 @@ from voltbid.bidding.stress.book import Book
 from voltbid.bidding.stress.spike import spike_of
 from voltbid.desk import Desk
 from voltbid.market.awards import Award
-from voltbid.market.clock import ONE_DAY
+from voltbid.market.clock import ONE_DAY, days_between
 from voltbid.physics.storage import Trajectory
 
 
@@ -30,8 +30,9 @@ def exposures(desk: Desk, cycles: Iterable[Cycle], ledger: pd.DataFrame) -> "pd.
         traded_mw = own["dispatch_mw"] - own["deployed_mw"] - own["restoring_mw"]
         opening_mwh = np.append(storage.initial_soc_mwh, own["soc_mwh"])
         paths[storage.name] = np.append(traded_mw, 0.0), opening_mwh
-    period, losses = clock.real_time_intervals(min(awards), max(awards)), []
-    for day in sorted(awards):
+    first_day, last_day = clock.days_of(ledger["interval_start_utc"].iloc[[0, -1]])
+    period, losses = clock.real_time_intervals(first_day, last_day), []
+    for day in days_between(first_day, last_day):
         intervals = clock.real_time_intervals(day, day + ONE_DAY)
         entries = [*awards[day], *awards.get(day + ONE_DAY, ())]
         spike = spike_of(Book.of(market, desk.history, intervals, entries))

@@ -1,6 +1,7 @@
 """Settling one day on the awards that the market really gave."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -9,20 +10,23 @@ from voltbid.arrays import Floats
 from voltbid.bidding.context import Note
 from voltbid.bidding.cycle import Bidder
 from voltbid.bidding.position import Position
-from voltbid.data.history import History
+from voltbid.data.history import REAL_TIME_RESERVE, History
 from voltbid.errors import InputError
+from voltbid.exchange.co_optimising import RunPrices
+from voltbid.exchange.dispatch_files import SET_POINT, read_dispatch
 from voltbid.exchange.market import Market
 from voltbid.exchange.meter_files import read_meter
-from voltbid.intervals import Intervals
+from voltbid.intervals import MINUTE_S, Intervals
 from voltbid.market.awards import Awards
 from voltbid.physics.storage import kept_mwh, soc_after_mwh
 from voltbid.simulation.delivery_day import DeliveryDay
 from voltbid.simulation.dispatch import Dispatch
-from voltbid.simulation.ledger import LedgerRow, mean_rows
-from voltbid.simulation.operator.statement import Statement
+from voltbid.simulation.ledger import LedgerRow
 from voltbid.simulation.reserves import ReserveOutcome
-from voltbid.simulation.settlement import Settlement
-from voltbid.simulation.venue import Venue
+from voltbid.simulation.settlement import RunAwards
+from voltbid.simulation.simulator import Run, Simulator
+
+_FLOW = "set point deviation"
 
 
 def settle_simulated(
@@ -35,15 +39,15 @@ def settle_simulated(
     """Storage delivers its awards as far as it can, or follows ``bidder``'s real-time bids."""
     position = Position.opening(market.site, awards.intervals.start, soc_mwh)
     position.awards[awards.day] = awards
-    venue = Venue(market, history, position)
+    simulator = Simulator(market, history, position)
     rows: list[LedgerRow] = []
     notes: list[Note] = []
     if bidder:
         for gate in market.clock.real_time_gates(awards.day):
-            rows += venue.advance(gate.at)
-            venue.submit(cycle := bidder.cycle(gate, history, position))
+            rows += simulator.advance(gate.at)
+            simulator.submit(cycle := bidder.cycle(gate, history, position))
             notes += cycle.notes
-    return rows + venue.advance(awards.intervals.end), list(dict.fromkeys(notes))
+    return rows + simulator.advance(awards.intervals.end), list(dict.fromkeys(notes))
 
 
 def settle_metered(
@@ -61,37 +65,118 @@ def settle_metered(
     from the meter files. What is left out for want of them is added to ``notes``.
     The ledger's charge is only the model's estimate. An incomplete day is an ``InputError``.
     """
-    site, intervals = market.site, market.clock.real_time_intervals(awards.day)
-    exchange, statement = market.exchange(history), None
-    day, settlement = DeliveryDay(market, exchange, awards), Settlement(site, history)
-    real_time_prices = history["real_time"].for_settlement(intervals).tolist()
-    mw = _output_mw(market, history, read_meter(meter, site, intervals, awards), intervals)
+    position = Position.opening(market.site, awards.intervals.start, soc_mwh)
+    position.awards[awards.day] = awards
+    metered = _Metered(market, history, position, meter)
     if market.rules.co_optimises(awards.day):
-        statement = Statement(market, exchange, awards.day, dispatch or meter, bool(dispatch))
-        if notes is not None and statement.left_out:
-            missing = " and ".join(statement.left_out)
-            notes.append(
-                Note("warning", f"This leaves out {missing}. Add --dispatch with the data.")
-            )
+        if (
+            missing := metered.read_dispatch(dispatch or meter, bool(dispatch))
+        ) and notes is not None:
+            text = f"This leaves out {' and '.join(missing)}. Add --dispatch with the data."
+            notes.append(Note("warning", text))
     elif dispatch:
         raise InputError(f"The market does not co-optimise on {awards.day}. Drop --dispatch.")
-    soc = Position.opening(site, intervals.start, soc_mwh).soc_mwh
-    hours, rows = intervals.step_hours, []
-    for index, start in enumerate(intervals.starts.tolist()):
-        done = {name: Dispatch(mw[name][index], mw[name][index]) for name in site.resource_names}
-        for storage in site.storage:
-            own, available = done[storage.name], day.available(start)[storage.name]
-            if stranded := day.stranded(start).get(storage.name):
-                own.reserves = ReserveOutcome(penalty_per_hour=stranded.penalty_per_hour)
-            soc[storage.name] = kept_mwh(storage, soc[storage.name], available)
-            own.soc_mwh = soc[storage.name] = soc_after_mwh(
-                storage, soc[storage.name], own.mw, hours
+    return metered.with_deviation(metered.advance(awards.intervals.end))
+
+
+class _Metered(Simulator):
+    """A day whose output, and perhaps whose set points and reserve awards, come from files."""
+
+    def __init__(self, market: Market, history: History, position: Position, meter: Path) -> None:
+        super().__init__(market, history, position)
+        [awards] = position.awards.values()
+        self._history, self._date = history, awards.day
+        self._intervals = intervals = market.clock.real_time_intervals(awards.day)
+        self._prices = history["real_time"].for_settlement(intervals).tolist()
+        metered = read_meter(meter, market.site, intervals, awards)
+        self._output_mw = _output_mw(market, history, metered, intervals)
+        self._dispatched_mw: Mapping[tuple[str, str], Floats] = {}
+        steps_s = (history[name].step_s for name in history.names(REAL_TIME_RESERVE))
+        self._run_grid = intervals.with_step(math.gcd(intervals.step_s, *steps_s))
+
+    def read_dispatch(self, path: Path, is_required: bool) -> list[str]:
+        """Returns the charges that cannot be settled, for want of their data."""
+        market, site = self._market, self._market.site
+        self._dispatched_mw = read_dispatch(path, site, list(market.products), self._run_grid)
+        if is_required and not self._dispatched_mw:
+            raise InputError(
+                f"{path} has no rows for {self._date} in a column {SET_POINT}, or in one named "
+                f"like a reserve ({', '.join(market.products)}). Add them."
             )
-        mean_price = exchange.mean_price(start)
-        price = real_time_prices[index] if mean_price is None else mean_price
-        runs = statement.runs(start) if statement else [None]
-        rows += mean_rows([settlement.rows(day, start, price, done, run) for run in runs])
-    return statement.with_deviation(rows) if statement else rows
+        for (_, product), mw in self._dispatched_mw.items():
+            if (
+                product != SET_POINT
+                and mw.any()
+                and REAL_TIME_RESERVE + product not in self._history
+            ):
+                raise InputError(
+                    f"{path} awards {product}, which has no real-time price. "
+                    f"Add it to data.real_time_reserve_prices in {site.path}."
+                )
+        lacks_set_points = market.set_point_charge(self._date) and SET_POINT not in self._columns
+        return ["reserve imbalance"] * (self._columns <= {SET_POINT}) + [_FLOW] * bool(
+            lacks_set_points
+        )
+
+    def with_deviation(self, rows: list[LedgerRow]) -> list[LedgerRow]:
+        """The day's rows, with each settlement interval's charge spread over its own."""
+        market, intervals = self._market, self._intervals
+        if not (charge := market.set_point_charge(self._date)) or SET_POINT not in self._columns:
+            return rows
+        minutes = market.rules.real_time_on(self._date).settlement_minutes or 0
+        periods, costs = intervals.with_step(max(minutes * MINUTE_S, intervals.step_s)), {}
+        for name in (storage.name for storage in market.site.storage):
+            own = np.array([(r.dispatch_mw, r.real_time_price) for r in rows if r.resource == name])
+            series = (*own.T, self._dispatched_mw[name, SET_POINT])
+            means = (each.reshape(periods.size, -1).mean(axis=1) for each in series)
+            costs[name] = charge(*means) * intervals.step_hours
+        return [_charged(row, costs, periods.position_of(row.interval_start_utc)) for row in rows]
+
+    @property
+    def _columns(self) -> set[str]:
+        return {column for _, column in self._dispatched_mw}
+
+    def _runs(self, start: int, day: DeliveryDay) -> Iterator[Run]:
+        site, soc_mwh, t = (
+            self._market.site,
+            self.position.soc_mwh,
+            self._intervals.position_of(start),
+        )
+        done = {
+            n: Dispatch(self._output_mw[n][t], self._output_mw[n][t]) for n in site.resource_names
+        }
+        for storage in site.storage:
+            name, own = storage.name, done[storage.name]
+            if stranded := day.stranded(start).get(name):
+                own.reserves = ReserveOutcome(penalty_per_hour=stranded.penalty_per_hour)
+            kept = kept_mwh(storage, soc_mwh[name], day.available(start)[name])
+            own.soc_mwh = soc_mwh[name] = soc_after_mwh(
+                storage, kept, own.mw, self._intervals.step_hours
+            )
+        price, mean_price, step_s = (
+            self._prices[t],
+            self._exchange.mean_price(start),
+            self._run_grid.step_s,
+        )
+        paid = price if mean_price is None else mean_price
+        if self._columns <= {SET_POINT}:
+            yield Run(paid, done, RunAwards(RunPrices(price, {}), {}) if day.co_optimises else None)
+            return
+        for at in range(start, start + self._intervals.step_s, step_s):
+            awarded: dict[str, dict[str, float]] = {storage.name: {} for storage in site.storage}
+            for (name, product), mw in self._dispatched_mw.items():
+                awarded.get(name, {})[product] = mw.item(self._run_grid.position_of(at))
+            prices = RunPrices(price, self._exchange.real_time_reserve_prices(at, step_s))
+            yield Run(paid, done, RunAwards(prices, awarded))
+
+
+def _charged(row: LedgerRow, costs: Mapping[str, Floats], period: int) -> LedgerRow:
+    cost = costs[row.resource].item(period) if row.resource in costs else 0.0
+    return row._replace(
+        imbalance_cost=row.imbalance_cost + cost,
+        profit=row.profit - cost,
+        cash={**row.cash, _FLOW: 0.0 - cost},
+    )
 
 
 def _output_mw(

@@ -10,10 +10,10 @@ from voltbid.data.history import History
 from voltbid.exchange.clearing import Exchange
 from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
-from voltbid.market.auctions import ENERGY
 from voltbid.market.awards import Awards
 from voltbid.market.clock import ONE_DAY
 from voltbid.market.rules import ReserveProduct
+from voltbid.market.stages import ENERGY
 from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import Backing
 from voltbid.physics.restoring import RestoringBand

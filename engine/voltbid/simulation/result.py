@@ -11,8 +11,8 @@ from voltbid.bidding.context import Note
 from voltbid.bidding.cycle import Cycle
 from voltbid.desk import Desk
 from voltbid.errors import SolveReport
-from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.bids import Bid
+from voltbid.market.stages import DAY_AHEAD
 from voltbid.output import safe_file_name, write_output
 from voltbid.simulation.foresight import Foresight
 from voltbid.simulation.ledger import ledger_csv
@@ -80,8 +80,7 @@ class Backtest:
 
     def by_day(self, amounts: "pd.Series[float]") -> "pd.Series[float]":
         """Amounts indexed by UTC interval start, summed over each local market day."""
-        local = pd.DatetimeIndex(amounts.index).tz_convert(self.desk.market.clock.zone)
-        return amounts.groupby(pd.Index(local.date, name="day")).sum()
+        return amounts.groupby(self.desk.market.clock.days_of(amounts.index)).sum()
 
     def write(self, folder: Path | str) -> list[Path]:
         """Write ``summary.json``, ``report.html`` and each strategy's ``ledger.csv``."""

@@ -1,5 +1,6 @@
 """Settlement: one ledger row for each real-time interval and resource."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -109,7 +110,8 @@ class Settlement:
             yield name, "real-time energy", price * (each.mw - traded_mw + stranded_mw)
             if mw := each.restoring_mw:
                 cost = abs(mw) * (self._rules.restoring_cost or 0.0)
-                yield name, "restoring trades", day_ahead_price * mw - cost
+                traded_at = price if math.isnan(day_ahead_price) else day_ahead_price
+                yield name, "restoring trades", traded_at * mw - cost
             if stranded_mw:
                 yield name, "outage buy-back", -price * stranded_mw
         for storage in site.storage:

@@ -14,8 +14,8 @@ import pandas as pd
 from voltbid.bidding.stress.exposure import why_exposed
 from voltbid.errors import SolveReport
 from voltbid.intervals import HOUR_S, format_utc
-from voltbid.market.auctions import ENERGY
 from voltbid.market.clock import days_between
+from voltbid.market.stages import ENERGY
 from voltbid.simulation.ageing import life_figures
 from voltbid.simulation.cash_flows import CASH_PREFIX, COSTS, RESERVE_DEDUCTIONS, REVENUES
 from voltbid.simulation.exposure import exposures

@@ -3,8 +3,8 @@ import json
 import numpy as np
 import pytest
 
-from support import BATTERY, LONG_DAY, PLAIN_DAY
-from voltbid import Awards, InputError
+from support import BATTERY, LONG_DAY, PLAIN_DAY, hourly_awards
+from voltbid import InputError
 from voltbid.exchange.award_files import awards_csv
 
 HEADER = "interval_start_utc,interval_end_utc,resource,product,mw,price"
@@ -122,7 +122,7 @@ def test_a_missing_file_is_named(tmp_path, market_for):
 def test_written_awards_read_back_on_the_long_day(read_bytes, market_for):
     intervals = market_for("ercot").clock.day_ahead_intervals(LONG_DAY)
     mw = {("=2+2", "energy"): np.arange(25) - 12.125, ("BESS1", "rrs"): np.arange(25.0)}
-    awards = Awards(LONG_DAY, intervals, mw, {"rrs": np.r_[np.nan, np.arange(24.0)]})
+    awards = hourly_awards(LONG_DAY, intervals, mw, {"rrs": [None, *range(24)]})
     read_back = read_bytes(awards_csv(awards), day=LONG_DAY)
     np.testing.assert_equal((read_back.mw, read_back.prices), (awards.mw, awards.prices))
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from lxml import etree
 
-from support import BATTERY, LONG_DAY, PLAIN_DAY, SHORT_DAY
-from voltbid import Awards, Bid, Curve, InputError, InvalidBidError, OperatingPlan
+from support import BATTERY, LONG_DAY, PLAIN_DAY, SHORT_DAY, hourly_awards
+from voltbid import Bid, Curve, InputError, InvalidBidError, OperatingPlan
 
 
 def texts(content, path):
@@ -78,7 +78,7 @@ def test_the_plan_stays_within_the_ratings(market_for):
     odd = {"power_mw": 49.99, "charge_power_mw": 33.36, "min_soc": 0.1234, "max_soc": 0.9876}
     market = market_for("ercot", storage=[BATTERY | odd])
     intervals = market.clock.day_ahead_intervals(SHORT_DAY)
-    awards = Awards(SHORT_DAY, intervals, {("BESS1", "ecrs"): np.arange(23.0)})
+    awards = hourly_awards(SHORT_DAY, intervals, {("BESS1", "ecrs"): np.arange(23.0)})
     plan = OperatingPlan(awards, {"BESS1": np.r_[12.34, 98.76, np.full(22, 50.06)]})
     content = market.plan_files(plan)["operating-plan.xml"]
     limits = {tag: set(texts(content, tag)) for tag in ("hsl", "lsl", "minSOC", "maxSOC")}

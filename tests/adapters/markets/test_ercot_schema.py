@@ -6,7 +6,15 @@ import pandas as pd
 import pytest
 from lxml import etree
 
-from support import BATTERY, LONG_DAY, PLAIN_DAY, SHORT_DAY, market_until, write_site
+from support import (
+    BATTERY,
+    LONG_DAY,
+    PLAIN_DAY,
+    SHORT_DAY,
+    day_ahead_awards,
+    market_until,
+    write_site,
+)
 from voltbid import Bid, Curve, Desk, InputError
 from voltbid.bidding.planning import plan_files
 from voltbid.bidding.position import Position
@@ -73,7 +81,7 @@ def test_every_file_of_every_strategy_validates(ercot_schemas, desk_for, strateg
         assert_valid(ercot_schemas, files, day)
         assert ("day-ahead-energy.xml" in files) == any(b.product == "energy" for b in cycle.bids)
 
-        position.awards[day] = market.exchange(history).clear_day_ahead(day, cycle.bids)
+        position.awards[day] = day_ahead_awards(market.exchange(history), day, cycle.bids)
         files = plan_files(market, position, history, day, 1)
         assert_valid(ercot_schemas, files, day)
         planned = len(desk.site.storage) + len(desk.site.renewable)

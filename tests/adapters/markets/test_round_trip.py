@@ -16,7 +16,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from support import BATTERY, LONG_DAY, PLAIN_DAY, SHORT_DAY
+from support import BATTERY, LONG_DAY, PLAIN_DAY, SHORT_DAY, day_ahead_awards
 from voltbid import Bid, Curve, Exchange, History
 from voltbid.data.assembly import published_series
 from voltbid.market.bids import bids_csv
@@ -167,7 +167,7 @@ def assert_day_ahead_clears_alike(market, gate, bids, price):
     files = files_of(market, gate, bids)
     readings = [read(files) for read in readers_of(market)]
     for at in prices_to_try(market.limits(gate, bids[0].product), bids, price):
-        awards = exchange_at(market, gate, at).clear_day_ahead(gate.day, bids)
+        awards = day_ahead_awards(exchange_at(market, gate, at), gate.day, bids)
         for bid in bids:
             for clearing in readings:
                 mw = clearing.get((bid.product, bid.start), lambda price: 0)(at)

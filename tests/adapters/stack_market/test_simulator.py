@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stack_support import DAY, GENERATORS, generator, stack_site
-from support import IDEAL, scripted_ledger
+from support import IDEAL, day_ahead_awards, scripted_ledger
 from voltbid import Bid, Curve, Desk, InputError
 from voltbid_adapters.stack_market.clearing import Balance, Block, clear, curve_blocks
 
@@ -50,7 +50,8 @@ def test_day_ahead_bids_move_prices_and_lose_ties(tmp_path, product, curve, mw, 
     desk = Desk.open(stack_site(tmp_path))
     start = desk.market.clock.day_start(DAY)
     bid = Bid("BESS1", product, start, start + 3600, curve)
-    awards = desk.market.exchange(desk.history).clear_day_ahead(DAY, [bid])
+    idle = Bid("BESS1", product, start + 3600, start + 7200, Curve.fixed(0))
+    awards = day_ahead_awards(desk.market.exchange(desk.history), DAY, [bid, idle])
     assert (awards.mw["BESS1", product][0], awards.prices[product][0]) == pytest.approx((mw, price))
     assert awards.prices[product][1] == (50 if product == "energy" else 8)
 
@@ -95,7 +96,11 @@ def test_prices_without_the_site_agree_with_the_duals(tmp_path):
     rivals = [*GENERATORS, generator("twin", (30, 50), (5, 4), (5, 20))]
     desk = Desk.open(stack_site(tmp_path, **series, market={"generators": rivals}))
     exchange, history = desk.market.exchange(desk.history), desk.history
-    awards = exchange.clear_day_ahead(DAY, [])
+    periods = history.clock.periods(history.clock.day_ahead_gate(DAY))
+    bids = [
+        Bid("BESS1", p, *each, Curve.fixed(0)) for p in ("energy", "up", "down") for each in periods
+    ]
+    awards = day_ahead_awards(exchange, DAY, bids)
     for product, name in (("energy", "day_ahead"), ("up", "reserve:up"), ("down", "reserve:down")):
         assert awards.prices[product] == pytest.approx(history[name].values[:24])
     idle = {"BESS1": Curve.fixed(0)}

@@ -14,7 +14,7 @@ from voltbid.physics.ageing import Age, Cells, Duty
 from voltbid.physics.life import Life
 from voltbid.report.ageing import cycles_by_depth
 from voltbid.simulation.ageing import life_table
-from voltbid.simulation.venue import Venue
+from voltbid.simulation.simulator import Simulator
 from voltbid.site.file import read_site
 from voltbid.site.lifetime import Ageing
 
@@ -150,7 +150,7 @@ def test_a_new_capacity_test_replaces_the_estimate(tmp_path):
     desk = Desk.open(path)
     clock = desk.market.clock
     position = Position.opening(desk.site, clock.day_start(PLAIN_DAY))
-    Venue(desk.market, desk.history, position).advance(position.at + 2 * 86400)
+    Simulator(desk.market, desk.history, position).advance(position.at + 2 * 86400)
     life = position.lives["BESS1"]
     assert life.fade.age.days == pytest.approx(2)
     assert life.suited(desk.site.storage[0], clock) == life

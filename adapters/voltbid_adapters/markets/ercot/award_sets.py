@@ -13,7 +13,7 @@ from lxml import etree
 
 from voltbid import ENERGY, AwardRow, InputError
 from voltbid.data import report_finding
-from voltbid_adapters.markets.ercot.products import SPELLINGS
+from voltbid_adapters.markets.ercot.rules import SPELLINGS
 
 Element = etree._Element
 _PRODUCTS = {kind: name for name, spelling in SPELLINGS.items() for kind in spelling.award_types}

@@ -1,13 +1,25 @@
 """ERCOT's rules, and which of its files a gate needs."""
 
 from collections import defaultdict
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from datetime import date
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any, ClassVar
 
-from voltbid import ENERGY, AwardRow, Bid, Curve, CurveLimits, Gate, Market, OperatingPlan
+from voltbid import (
+    ENERGY,
+    AwardRow,
+    Bid,
+    Curve,
+    CurveLimits,
+    Exchange,
+    Floats,
+    Gate,
+    History,
+    Market,
+    OperatingPlan,
+)
 from voltbid_adapters.markets.ercot.award_sets import read_award_set
 from voltbid_adapters.markets.ercot.bid_sets import BidSet, cancellation, place_of
 from voltbid_adapters.markets.ercot.energy_curves import (
@@ -16,9 +28,15 @@ from voltbid_adapters.markets.ercot.energy_curves import (
     fit_energy,
     reaching_least_mw,
 )
+from voltbid_adapters.markets.ercot.operator import ErcotExchange, deviation_cost
 from voltbid_adapters.markets.ercot.plans import plant_hours, storage_hours
-from voltbid_adapters.markets.ercot.products import CO_OPTIMISATION, RESERVE_PRODUCTS, SPELLINGS
 from voltbid_adapters.markets.ercot.reserve_blocks import fit_blocks, is_blocks, share_blocks
+from voltbid_adapters.markets.ercot.rules import (
+    CO_OPTIMISATION,
+    RESERVE_PRODUCTS,
+    SPELLINGS,
+    ErcotRules,
+)
 from voltbid_adapters.markets.sniffing import first_character
 
 _MOST_IN_A_FILE = {"curve_points": 10, "price_decimals": 2, "mw_decimals": 1}
@@ -30,6 +48,8 @@ _REASON = "Updated for the current state of charge and opportunity cost"
 class Ercot(Market):
     """Texas: hourly curves that may be replaced until dispatch, settled every 15 minutes."""
 
+    Options = ErcotRules
+    rules: ErcotRules
     defaults: ClassVar[Mapping[str, Any]] = {
         "timezone": "America/Chicago",
         "day_ahead_gate": "10:00",
@@ -46,8 +66,6 @@ class Ercot(Market):
         "co_optimised_from": CO_OPTIMISATION,
         "dispatch_minutes": 5,
         "settlement_minutes": 15,
-        "proxy_curves": True,
-        "set_point_charge": {"band_share": 0.03, "band_mw": 3, "least_price": 20},
         "plan_days": 7,
         **_MOST_IN_A_FILE,
     }
@@ -135,6 +153,13 @@ class Ercot(Market):
         standing = {"standing-energy.xml": energy, "standing-reserves.xml": reserves}
         return _files({"operating-plan.xml": bid_set} | standing)
 
+    def exchange(self, history: History) -> Exchange:
+        return ErcotExchange(self.site, self.rules, history)
+
+    def set_point_charge(self, day: date) -> Callable[[Floats, Floats, Floats], Floats] | None:
+        charge = self.rules.set_point_charge
+        return partial(deviation_cost, charge) if charge and self.rules.co_optimises(day) else None
+
     def award_rows(self, path: Path, day: date) -> Iterable[AwardRow]:
         if first_character(path) == "<":
             return read_award_set(path, day)
@@ -194,8 +219,10 @@ class Ercot(Market):
         storages = {storage.name: storage for storage in self.site.storage}
         prices: dict[tuple[str, str, int], dict[str, float]] = defaultdict(dict)
         for resource, start in {(b.resource, b.start) for b in bids if b.resource in storages}:
-            for name, product in self.products.items():
-                if name in SPELLINGS and self.qualified_mw(storages[resource], name, day):
+            for product in self.rules.reserve_products:
+                if (name := product.name) in SPELLINGS and self.qualified_mw(
+                    storages[resource], name, day
+                ):
                     key = resource, SPELLINGS[name].offer_type, start
                     prices[key][name] = min(product.proxy_price or cap, cap)
         return dict(prices)

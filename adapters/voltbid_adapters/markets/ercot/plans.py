@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid import Availability, Market, OperatingPlan, Renewable, Storage, round_mw
-from voltbid_adapters.markets.ercot.products import SPELLINGS
+from voltbid_adapters.markets.ercot.rules import SPELLINGS
 
 
 class PlannedHour(NamedTuple):

@@ -14,7 +14,7 @@ from voltbid import (
     fit_curve,
     offer_blocks,
 )
-from voltbid_adapters.markets.ercot.products import SPELLINGS
+from voltbid_adapters.markets.ercot.rules import SPELLINGS
 
 MOST_BLOCKS = 5
 _LEAST_MW = 0.1

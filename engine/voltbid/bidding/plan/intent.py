@@ -43,11 +43,11 @@ def intent_for(position: Position, history: History, day: date) -> Intent:
     if "prices" in stated:
         prices = np.array([stated["prices"], stated["dear_prices"]])
     else:
-        recent = recent_rows(history, "day_ahead", day)
+        recent = recent_rows(history, history.first_prices, day)
         if not len(recent):
             recent = np.zeros((1, recent.shape[1]))
         prices = np.array([recent.mean(axis=0), recent.max(axis=0)])[:, clock.slots(day)]
-    published = history["day_ahead"].on(clock.day_ahead_intervals(day))
+    published = history[history.first_prices].on(clock.day_ahead_intervals(day))
     expected, dear = np.where(np.isnan(published), prices, published)
     mw = {name: np.array(each) for name, each in stated.get("mw", {}).items()}
     return Intent(expected, dear, mw, bool(known and known[max(known)]["trades"]))

@@ -7,14 +7,13 @@ import numpy as np
 
 from voltbid.bidding.defaults import default_curves
 from voltbid.data.history import History
-from voltbid.exchange.co_optimising import extended
 from voltbid.exchange.market import Market
 from voltbid.exchange.operating_plan import OperatingPlan
 from voltbid.intervals import Intervals
-from voltbid.market.auctions import ENERGY, REAL_TIME
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
+from voltbid.market.stages import ENERGY, REAL_TIME
 
 
 def standing_bids(market: Market, plan: OperatingPlan, history: History, now: int) -> list[Bid]:
@@ -56,7 +55,7 @@ def _following(
         price = np.clip(sell_from if mw > 0 else buy_until, limits.price_floor, limits.price_cap)
         step = Curve((float(price),) * 2, (min(mw, 0.0), max(mw, 0.0)))
         range_mw = -float(there.charge_mw), float(there.discharge_mw)
-        curve = extended(step, limits.price_floor, limits.price_cap, *range_mw)
+        curve = step.extended(limits.price_floor, limits.price_cap, *range_mw)
         curves[storage.name] = curve.within(*range_mw)
         for product in market.products:
             most_mw = market.qualified_mw(storage, product, plan.awards.day, there)

@@ -15,10 +15,10 @@ from voltbid.bidding.position import Position
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
-from voltbid.market.auctions import ENERGY
 from voltbid.market.awards import Award
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, MarketClock, days_between
+from voltbid.market.stages import ENERGY
 
 
 class Book(NamedTuple):

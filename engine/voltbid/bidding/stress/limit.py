@@ -132,7 +132,7 @@ class StressLimit:
         history, position = context.history, position_at(context)
         key = (
             horizon(history.clock, position, context.gate.at),
-            history["day_ahead"].end,
+            history.day_ahead_end,
             [awards.entries for awards in position.awards.values()],
             dict(position.open_bids),
             history.outages,

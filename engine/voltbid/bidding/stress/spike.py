@@ -96,7 +96,7 @@ class AnsweredSpike(Spike):
         self._bought_back = self.windows(self.buy_backs).cumsum(axis=1)
         self._reach_mwh = [self.windows(c.high_mw * hours).cumsum(axis=1) for c in self.covers]
         # A spike may start within a settlement period, whose sales then earn only its mean price.
-        runs = max((rules.settlement_minutes or 0) // rules.real_time_minutes, 1)
+        runs = max((rules.real_times[0].settlement_minutes or 0) // rules.real_time_minutes, 1)
         self._diluted_share, run_hours = 1 - 1 / runs, rules.real_time_minutes / 60
         self._diluted_mwh = [
             c.high_mw.max() * run_hours * (runs**2 // 4) / runs for c in self.covers

@@ -11,11 +11,11 @@ from voltbid.bidding.context import Context, position_at
 from voltbid.bidding.stress.cover import Cover, deployment
 from voltbid.bidding.stress.spike import AnsweredSpike, Spike, UnansweredSpike, run_up
 from voltbid.intervals import Intervals
-from voltbid.market.auctions import ENERGY
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY
 from voltbid.market.curve import Curve
 from voltbid.market.fitting import CurveLimits, fit_curve
+from voltbid.market.stages import ENERGY
 from voltbid.physics.storage import drawn_mwh, output_drawing_mw
 
 # A market may move a step by a tick or two, so a price this near the stress price counts as it.

@@ -174,9 +174,9 @@ class Books:
         """Whether the day's stored rows have another real-time price than the published one."""
         intervals, rules = market.clock.real_time_intervals(day), market.rules
         prices = history["real_time"].published_on(intervals)
-        if rules.co_optimises(day) and (rules.settlement_minutes or 0) > rules.real_time_minutes:
+        count = (rules.real_time_on(day).settlement_minutes or 0) // rules.real_time_minutes
+        if count > 1:
             # The ledger holds the price that is paid, which is the mean of several intervals'.
-            count = (rules.settlement_minutes or 0) // rules.real_time_minutes
             prices = prices.reshape(-1, count).mean(axis=1).repeat(count)
         return not market.site.impact and any(
             abs(row["real_time_price"] - prices[intervals.position_of(row["interval_start_utc"])])

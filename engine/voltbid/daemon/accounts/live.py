@@ -28,10 +28,10 @@ from voltbid.errors import InputError
 from voltbid.exchange.award_rows import collect_awards
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S, MINUTE_S
-from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.awards import Award, Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY
+from voltbid.market.stages import DAY_AHEAD
 from voltbid.simulation.ledger import LedgerRow
 from voltbid.simulation.real_day import settle_metered
 from voltbid.simulation.restorer import trades_needed

@@ -1,4 +1,4 @@
-"""Paper mode: the backtest's venue, run as far as the published prices reach."""
+"""Paper mode: the backtest's simulator, run as far as the published prices reach."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -20,7 +20,7 @@ from voltbid.market.clock import ONE_DAY, days_between
 from voltbid.market.curve import Curve
 from voltbid.simulation.cash_flows import cash_flows
 from voltbid.simulation.ledger import LedgerRow
-from voltbid.simulation.venue import Venue
+from voltbid.simulation.simulator import Simulator
 
 
 class PaperBooks(Books):
@@ -93,7 +93,7 @@ class PaperBooks(Books):
             curves = position.standing.setdefault(row.interval_start_utc, {})
             traded_mw = row.dispatch_mw - row.deployed_mw - row.restoring_mw
             curves[row.resource] = Curve.fixed(traded_mw)
-        again = Venue(market, history, position).advance(clock.day_start(day + ONE_DAY))
+        again = Simulator(market, history, position).advance(clock.day_start(day + ONE_DAY))
         return [row._replace(shortfall_mw=old.get(row[:2], row).shortfall_mw) for row in again]
 
     def _clear(self, history: History, position: Position, now: int) -> list[Awards]:
@@ -127,12 +127,12 @@ class PaperBooks(Books):
         open_bids, position.open_bids = position.open_bids, {}
         undecided = [(clock.auction_gate(*key).intervals.start, key[1]) for key in open_bids]
         try:
-            venue = None
+            simulator = None
             while (end := position.at + clock.real_time_step_s) <= now:
                 for day in (day for start, day in undecided if start <= position.at):
                     return rows, f"The bids for {day} still lack prices to clear at."
-                venue = venue or Venue(self.market, history, position)
-                rows += venue.advance(end)
+                simulator = simulator or Simulator(self.market, history, position)
+                rows += simulator.advance(end)
         except InputError as error:
             return rows, str(error)
         finally:

@@ -20,9 +20,9 @@ from voltbid.daemon.workers.pool import Pool
 from voltbid.daemon.workers.worker import Task
 from voltbid.errors import VoltbidError
 from voltbid.exchange.award_files import awards_csv
-from voltbid.market.auctions import DAY_AHEAD, REAL_TIME
 from voltbid.market.bids import Bid, bids_csv, decode_bids
 from voltbid.market.clock import ONE_DAY, Gate
+from voltbid.market.stages import DAY_AHEAD, REAL_TIME
 
 # The chore of a plan that is being made, so that one which is owed meanwhile is not lost.
 _IN_HAND = "plan in hand"

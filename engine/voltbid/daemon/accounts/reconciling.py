@@ -10,9 +10,9 @@ from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
 from voltbid.intervals import format_utc
-from voltbid.market.auctions import ENERGY
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
+from voltbid.market.stages import ENERGY
 from voltbid.physics.headroom import Backing
 from voltbid.site.plant import Renewable
 from voltbid.site.storage import Storage

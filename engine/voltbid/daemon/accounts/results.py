@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from voltbid.daemon.state.standing import Standing, StandingOffer
 from voltbid.data.history import History
 from voltbid.intervals import Intervals, format_utc
-from voltbid.market.auctions import ENERGY, Auction
 from voltbid.market.awards import Award
 from voltbid.market.bids import Bid
+from voltbid.market.stages import ENERGY, Auction
 
 _KINDS = (ENERGY, "reserve")
 _TICK = 1e-6

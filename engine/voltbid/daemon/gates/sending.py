@@ -12,8 +12,8 @@ from voltbid.daemon.journal import Basis, Journal
 from voltbid.daemon.monitoring.alerting import Alerter
 from voltbid.daemon.state.site_records import SiteRecord
 from voltbid.daemon.state.standing import PLAN
-from voltbid.market.auctions import REAL_TIME
 from voltbid.market.clock import Gate
+from voltbid.market.stages import REAL_TIME
 
 _LEAST_PLAN_S = 5
 

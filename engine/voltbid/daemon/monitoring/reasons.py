@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from voltbid.daemon.monitoring.day_record import forecast_for
-from voltbid.market.auctions import ENERGY, REAL_TIME
+from voltbid.market.stages import ENERGY, REAL_TIME
 
 
 def describe_curve(curve: Iterable[Sequence[float]]) -> str:

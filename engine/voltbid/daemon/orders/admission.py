@@ -15,9 +15,9 @@ from voltbid.daemon.files.outbox import check_file_names
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
-from voltbid.market.auctions import ENERGY
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
+from voltbid.market.stages import ENERGY
 from voltbid.physics.availability import Availability
 from voltbid.settings import Settings
 from voltbid.site.plant import Renewable

@@ -7,8 +7,8 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from voltbid.errors import InputError
-from voltbid.market.auctions import ENERGY, REAL_TIME
 from voltbid.market.curve import Curve
+from voltbid.market.stages import ENERGY, REAL_TIME
 from voltbid.settings import Settings, parse_settings, suggest
 from voltbid.site.fields import Name, NonNegative, Number
 from voltbid.site.outage import Moment

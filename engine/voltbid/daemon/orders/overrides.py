@@ -12,9 +12,9 @@ from voltbid.data.outages import notice_of
 from voltbid.errors import InputError, InvalidBidError
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S, format_utc
-from voltbid.market.auctions import ENERGY, REAL_TIME
 from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.clock import Gate, MarketClock, days_between
+from voltbid.market.stages import ENERGY, REAL_TIME
 from voltbid.settings import suggest
 from voltbid.site.outage import Outage
 

@@ -9,9 +9,9 @@ from voltbid.daemon.orders.admission import Admission
 from voltbid.daemon.state.site_records import CycleRecords
 from voltbid.data.history import History
 from voltbid.intervals import MINUTE_S, format_utc
-from voltbid.market.auctions import REAL_TIME
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY
+from voltbid.market.stages import REAL_TIME
 from voltbid.site.plant import Renewable
 from voltbid.site.storage import Storage
 

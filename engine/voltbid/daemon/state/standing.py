@@ -8,9 +8,9 @@ from typing import Literal, NamedTuple, Self, TypeAlias
 
 from voltbid.daemon.state import codec
 from voltbid.daemon.state.site_records import THIS_GATE, Records
-from voltbid.market.auctions import DAY_AHEAD, REAL_TIME
 from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.curve import Curve
+from voltbid.market.stages import DAY_AHEAD, REAL_TIME
 
 PLAN = "plan"
 """Stands for a stage where a day's plan is delivered, with its standing offers."""

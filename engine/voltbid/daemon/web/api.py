@@ -19,8 +19,8 @@ from voltbid.data.history import History
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S, Intervals
-from voltbid.market.auctions import DAY_AHEAD
 from voltbid.market.clock import as_day
+from voltbid.market.stages import DAY_AHEAD
 from voltbid.physics.storage import follow
 
 ANSWER_WAIT_S = 5.0

@@ -10,10 +10,9 @@ import pandas as pd
 from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.bidding.position import Position
 from voltbid.desk import Desk
-from voltbid.market.auctions import DAY_AHEAD
 from voltbid.simulation.ledger import GrowingLedger
 from voltbid.simulation.result import StrategyRun
-from voltbid.simulation.venue import Venue
+from voltbid.simulation.simulator import Simulator
 
 
 def run_strategy(
@@ -25,21 +24,21 @@ def run_strategy(
 ) -> StrategyRun:
     clock = desk.market.clock
     period = clock.day_ahead_intervals(first_day, last_day)
-    venue = Venue(desk.market, desk.history, Position.opening(desk.site, period.start))
+    simulator = Simulator(desk.market, desk.history, Position.opening(desk.site, period.start))
     run, ledger = StrategyRun(bidder.issuer.name, pd.DataFrame()), GrowingLedger()
     with _sparing_the_collector():
         for gate in clock.gates(first_day, last_day):
-            ledger.add(venue.advance(gate.at))
-            cycle = bidder.cycle(gate, desk.history, venue.position)
-            venue.submit(cycle)
+            ledger.add(simulator.advance(gate.at))
+            cycle = bidder.cycle(gate, desk.history, simulator.position)
+            simulator.submit(cycle)
             _keep_notes(run, cycle)
             if not gate.is_real_time:
                 run.auction_cycles.append(cycle)
-                if gate.stage == DAY_AHEAD:
-                    on_day(bidder.name)
             elif (gate.intervals.start - period.start) % period.step_s == 0:
                 run.real_time_samples += cycle.bids
-    ledger.add(venue.advance(period.end))
+                if gate.intervals.start == clock.day_start(gate.day):
+                    on_day(bidder.name)
+    ledger.add(simulator.advance(period.end))
     run.ledger = ledger.frame()
     return run
 

@@ -1,13 +1,13 @@
 """What a co-optimising operator asks of a site's storages in one dispatch run."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import NamedTuple
 
 from voltbid.bidding.position import Position
 from voltbid.caching import Memo
 from voltbid.exchange.clearing import Exchange
-from voltbid.exchange.co_optimising import RunPrices, RunStorage, award_run, extended, proxy_block
+from voltbid.exchange.co_optimising import RunPrices, RunStorage, award_run
 from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
 from voltbid.market.bids import Bid
@@ -35,16 +35,8 @@ class Operator:
 
     def __init__(self, market: Market, exchange: Exchange, position: Position) -> None:
         self._market, self._exchange, self._position = market, exchange, position
-        rules = market.rules
-        self._cap = rules.real_time_price_cap or rules.price_cap
         self._qualified: Memo[dict[str, float]] = Memo(maxsize=4 * len(market.site.storage) + 1)
-        self._last_blocks: dict[str, tuple[Mapping[str, Curve], list[OfferBlock]]] = {}
-
-    def with_proxies(self, curves: Mapping[str, Curve]) -> Mapping[str, Curve]:
-        """The curves, each storage's extended to its whole range where the market does that."""
-        if not self._market.rules.proxy_curves:
-            return curves
-        return {**curves} | {s.name: self._whole(s, curves) for s in self._market.site.storage}
+        self._last_blocks: dict[str, tuple[Mapping[str, Curve], Sequence[OfferBlock]]] = {}
 
     def instruct(
         self,
@@ -86,10 +78,6 @@ class Operator:
                 asked.obligations[name] = Obligation(*backings, 0.0, 0.0)
         return asked
 
-    def _whole(self, storage: Storage, curves: Mapping[str, Curve]) -> Curve:
-        floor = self._market.rules.price_floor
-        return extended(curves[storage.name], floor, self._cap, *storage.grid_range_mw)
-
     def _unit(
         self,
         storage: Storage,
@@ -120,7 +108,7 @@ class Operator:
             max(low_mw, min(grid_low_mw, energy_mw)),
             min(high_mw, max(grid_high_mw, energy_mw)),
         )
-        blocks = self._blocks(storage, qualified_mw) if hold_hours else []
+        blocks = self._blocks(storage, day) if hold_hours else []
         room_mwh, stock_mwh = reach_mwh(storage, *state)
         return RunStorage(
             curve,
@@ -134,15 +122,13 @@ class Operator:
             qualified_mw,
         )
 
-    def _blocks(self, storage: Storage, qualified_mw: Mapping[str, float]) -> list[OfferBlock]:
-        """The standing offers and the proxy. They seldom change between runs."""
+    def _blocks(self, storage: Storage, day: date) -> Sequence[OfferBlock]:
+        """The standing offers, and any of the operator's. They seldom change between runs."""
         offers = self._position.standing_offers.get(self._position.at, {}).get(storage.name, {})
         last = self._last_blocks.get(storage.name)
         if last is None or last[0] != offers:
             bids = [Bid(storage.name, product, 0, 0, curve) for product, curve in offers.items()]
             blocks = offer_blocks(bids, self._market.products)
-            span_mw = sum(map(abs, storage.grid_range_mw))
-            qualified = [p for name, p in self._market.products.items() if qualified_mw[name]]
-            blocks.append(proxy_block(blocks, qualified, span_mw))
-            last = self._last_blocks[storage.name] = offers, blocks
+            last = offers, self._exchange.whole_offers(blocks, storage, day)
+            self._last_blocks[storage.name] = last
         return last[1]

@@ -1,6 +1,7 @@
-"""The simulated world that a bidder trades in."""
+"""The one loop that clears, dispatches and settles, in a backtest, on paper and for a real day."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 from voltbid.bidding.cycle import Cycle
 from voltbid.bidding.defaults import default_curves
@@ -10,16 +11,25 @@ from voltbid.data.history import History
 from voltbid.exchange.co_optimising import RunPrices
 from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
-from voltbid.market.curve import Curve
 from voltbid.simulation.delivery_day import DeliveryDay
 from voltbid.simulation.dispatch import Dispatch, dispatch_site
 from voltbid.simulation.ledger import LedgerRow, mean_rows
-from voltbid.simulation.operator.dispatch_run import Operator
+from voltbid.simulation.operator import Operator
 from voltbid.simulation.restorer import Restorer
 from voltbid.simulation.settlement import RunAwards, Settlement, deviations_mw
 
 
-class Venue:
+class Run(NamedTuple):
+    """What happened in one dispatch run."""
+
+    price: float
+    """What its energy is paid."""
+    done: Mapping[str, Dispatch]
+    awards: RunAwards | None
+    """Where real time awards reserves."""
+
+
+class Simulator:
     """Clears, dispatches and settles as time passes. All its state is in ``position``."""
 
     def __init__(self, market: Market, history: History, position: Position) -> None:
@@ -47,7 +57,8 @@ class Venue:
                 awards = position.awards_on(clock.day_of(position.at), clock)
                 self._day = DeliveryDay(self._market, self._exchange, awards)
                 self._restorer = Restorer(self._market, self._exchange, position, awards.day)
-            rows += self._run_interval(position.at, self._day)
+            runs = self._runs(position.at, self._day)
+            rows += mean_rows([self._settlement.rows(self._day, position.at, *run) for run in runs])
             position.standing.pop(position.at, None)
             position.standing_offers.pop(position.at, None)
             position.at += clock.real_time_step_s
@@ -57,67 +68,51 @@ class Venue:
                 self._day = None
         return rows
 
-    def _run_interval(self, start: int, day: DeliveryDay) -> list[LedgerRow]:
-        site, exchange = self._market.site, self._exchange
-        curves, step_s = self.position.standing.get(start, {}), self._market.clock.real_time_step_s
-        interval = Intervals(start, start + step_s, step_s)
-        if any(name not in curves for name in site.resource_names):
-            defaults = default_curves(site, exchange.history, day.awards, interval, curves)
-            curves = curves | dict(defaults)
-        if self._market.rules.co_optimises(day.awards.day):
-            return self._co_optimise(start, day, self._operator.with_proxies(curves))
-        clearing = exchange.clear_real_time(start, curves, day.awards)
-        restoring_mw = self._restorer.trades_mw(start, clearing.mw)
-        done = dispatch_site(
-            site,
+    def _runs(self, start: int, day: DeliveryDay) -> Iterator[Run]:
+        """Dispatch the real-time interval from ``start``, run by run."""
+        site, exchange, position, awards = (
+            self._market.site,
+            self._exchange,
             self.position,
-            clearing.mw | {name: clearing.mw[name] + mw for name, mw in restoring_mw.items()},
-            exchange.measured_mw(start),
-            day.obligations(start),
-            within_lives(day.available(start), site, self.position, self._market.clock),
-            interval.step_hours,
+            day.awards,
         )
-        self._count_towards_lives(interval, done)
-        for name, mw in restoring_mw.items():
-            done[name].restoring_mw = mw
-        price = clearing.price
-        if site.impact:
-            deviation_mw = sum(deviations_mw(site, day.awarded_mw(start), done).values())
-            price = exchange.settlement_price(start, price, deviation_mw)
-        return self._settlement.rows(day, start, price, done)
-
-    def _co_optimise(
-        self, start: int, day: DeliveryDay, curves: Mapping[str, Curve]
-    ) -> list[LedgerRow]:
-        site, exchange, rows = self._market.site, self._exchange, []
-        runs = exchange.dispatch_runs(start)
+        curves, runs = position.standing.get(start, {}), exchange.dispatch_runs(start)
+        if any(name not in curves for name in site.resource_names):
+            interval = runs.with_step(runs.end - start)
+            curves = curves | dict(default_curves(site, exchange.history, awards, interval, curves))
+        whole = exchange.whole_curves(curves, awards.day)
         # Every price is read before any charge moves, so that a missing one changes nothing.
         exchange.mean_price(start)
         measured_mw = exchange.measured_mw(start)
         cleared = [
             (
                 Intervals(at, at + runs.step_s, runs.step_s),
-                exchange.clear_real_time(at, curves, day.awards),
-                exchange.real_time_reserve_prices(at, runs.step_s),
+                exchange.clear_real_time(at, whole, awards),
+                exchange.real_time_reserve_prices(at, runs.step_s) if day.co_optimises else None,
             )
             for at in runs.starts.tolist()
         ]
-        available = within_lives(day.available(start), site, self.position, self._market.clock)
-        for run, clearing, reserve_prices in cleared:
-            prices = RunPrices(clearing.price, reserve_prices)
-            asked = self._operator.instruct(
-                run, curves, clearing.mw, prices, measured_mw, available
-            )
-            held = asked.obligations or day.obligations(start)
+        available = within_lives(day.available(start), site, position, self._market.clock)
+        for run, (price, asked_mw), reserve_prices in cleared:
+            obligations, run_awards = day.obligations(start), None
+            if reserve_prices is not None:
+                prices = RunPrices(price, reserve_prices)
+                asked = self._operator.instruct(
+                    run, whole, asked_mw, prices, measured_mw, available
+                )
+                asked_mw, obligations = asked.mw, asked.obligations or obligations
+                run_awards = RunAwards(prices, asked.reserve_mw)
+            restoring_mw = self._restorer.trades_mw(start, asked_mw)
+            asked_mw = asked_mw | {name: asked_mw[name] + mw for name, mw in restoring_mw.items()}
             done = dispatch_site(
-                site, self.position, asked.mw, measured_mw, held, available, run.step_hours
+                site, position, asked_mw, measured_mw, obligations, available, run.step_hours
             )
             self._count_towards_lives(run, done)
-            deviation_mw = sum(deviations_mw(site, day.awarded_mw(start), done).values())
-            price = exchange.settlement_price(run.start, clearing.price, deviation_mw)
-            awards = RunAwards(prices, asked.reserve_mw)
-            rows.append(self._settlement.rows(day, start, price, done, awards))
-        return mean_rows(rows)
+            for name, mw in restoring_mw.items():
+                done[name].restoring_mw = mw
+            deviations = deviations_mw(site, day.awarded_mw(start), done) if site.impact else {}
+            paid = exchange.settlement_price(run.start, price, sum(deviations.values()))
+            yield Run(paid, done, run_awards)
 
     def _count_towards_lives(self, interval: Intervals, done: Mapping[str, Dispatch]) -> None:
         for storage in self._living:

@@ -1,0 +1,117 @@
+"""A market is a list of stages: here one with no day-ahead auction, and a day from 04:00."""
+
+import json
+from datetime import date, timedelta
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from support import LONG_DAY, PLAIN_DAY, SHORT_DAY, install, market_until, write_site
+from voltbid import Desk, InputError, MarketClock, MarketRules, backtest
+
+DAY, ZONE = timedelta(1), "America/Chicago"
+EXAMPLE = Path(__file__).parents[2] / "examples" / "outside-stages"
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    install(folder := tmp_path_factory.mktemp("installed"), EXAMPLE)
+    return folder
+
+
+@pytest.fixture
+def lagoon(installed, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(installed)
+
+    def site_until(day, strategy="tide"):
+        prices = market_until(day + DAY, 30)["real-time"]
+        hours = prices.resample("h").mean().tz_convert(ZONE)
+        # Each block of four local hours has one price, and one of them is too low to win.
+        absorb = np.array([-1.5, 3, -5, 2, -1, 4])[hours.index.hour // 4]
+        files = {"real-time": prices, "reserves": pd.DataFrame({"absorb": absorb}, hours.index)}
+        files["reserves"].index = hours.index.tz_convert("UTC")
+        tables = {"market": {"name": "lagoon"}, "strategy": {"name": strategy}}
+        return write_site(tmp_path, files, ideal=False, **tables), files
+
+    return site_until
+
+
+@pytest.mark.parametrize(("day", "hours"), [(SHORT_DAY - DAY, 23), (LONG_DAY - DAY, 25)])
+def test_it_bids_backtests_and_replays_across_a_clock_change(cli, lagoon, tmp_path, day, hours):
+    site, files = lagoon(day + DAY)
+    assert Desk.open(site).history.names() == ["real_time", "reserve:absorb"]
+    assert cli("check", site)[::2] == (0, "")
+
+    assert cli("bid", site, "--day", day, "--out", tmp_path / "bids")[::2] == (0, "")
+    bids = json.loads((tmp_path / "bids" / "bids.json").read_text())["bids"]
+    starts = pd.to_datetime([bid["interval_start_utc"] for bid in bids]).tz_convert(ZONE)
+    assert starts.hour.tolist() == [4, 8, 12, 16, 20, 0]
+    assert {point["price"] for bid in bids for point in bid["points"]} == {-2}
+
+    period = ("--from", day, "--to", day + DAY)
+    assert cli("backtest", site, *period, "--out", tmp_path / "run")[0] == 0
+    summary = json.loads((tmp_path / "run" / "summary.json").read_text())
+    assert list(summary["perfect_foresight"]) == ["real_time"]
+    ledger = pd.read_csv(tmp_path / "run/tide/ledger.csv", index_col=0, parse_dates=True)
+    assert ledger.index[0] == pd.Timestamp(f"{day} 04:00", tz=ZONE)
+    assert len(ledger) == 4 * (hours + 24)
+    assert ledger["day_ahead_price"].isna().all()
+    reserve = files["reserves"]["absorb"].reindex(ledger.index, method="ffill")
+    energy = ledger["dispatch_mw"] * files["real-time"]["price"].reindex(ledger.index)
+    per_hour = energy - 10 * ledger["dispatch_mw"].clip(lower=0) + 10 * reserve * (reserve > -2)
+    assert ledger["profit"].to_numpy() == pytest.approx(per_hour / 4 - ledger["reserve_penalty"])
+    assert ledger["reserve_revenue"].min() == pytest.approx(-1.5 * 10 / 4)
+
+    assert cli("daemon", site, "--replay", f"{day}..{day + DAY}", "--out", tmp_path / "s")[0] == 0
+    days = [pd.read_csv(path) for path in sorted(tmp_path.glob("s/site/*/ledger.csv"))]
+    assert [len(each) for each in days] == [4 * hours, 96]
+    assert pd.concat(days)["profit"].tolist() == ledger["profit"].tolist()
+
+
+def test_soc_policy_trades_there_and_a_day_ahead_strategy_is_refused(lagoon):
+    desk = Desk.open(lagoon(PLAIN_DAY, "soc-policy")[0])
+    result = backtest(desk, PLAIN_DAY - DAY, PLAIN_DAY)
+    assert result.daily().index.tolist() == [PLAIN_DAY - DAY, PLAIN_DAY]
+    assert result.runs["soc-policy"].ledger["dispatch_mw"].max() > 10
+    with pytest.raises(InputError, match="day-ahead"):
+        desk.bidder("schedule")
+
+
+def test_a_site_with_real_time_prices_alone_has_no_auction(cli, tmp_path):
+    site = write_site(
+        tmp_path, {"real-time": market_until(PLAIN_DAY)["real-time"]}, market={"name": "pjm"}
+    )
+    assert Desk.open(site).market.clock.stages == ("real-time",)
+    code, _, error = cli("bid", site, "--day", PLAIN_DAY, "--out", tmp_path)
+    assert (code, "--stage real-time" in error) == (2, True)
+    day = f"{PLAIN_DAY - DAY}"
+    assert cli("backtest", site, "--from", day, "--to", day, "--out", tmp_path)[0] == 0
+    assert cli("daemon", site, "--replay", f"{day}..{day}", "--out", tmp_path / "state")[0] == 0
+
+
+def test_a_day_may_start_on_the_evening_before():
+    blocks = ["23:00", "03:00", "07:00", "11:00", "15:00", "19:00"]
+    auction = {"name": "eac", "gate": "14:00", "results": "14:30", "blocks": blocks}
+    clock = MarketClock(
+        MarketRules(timezone="Europe/London", day_starts="23:00", auctions=[auction])
+    )
+    day = date(2026, 3, 29)
+    start = int(pd.Timestamp("2026-03-28T23:00Z").timestamp())
+    assert (clock.day_start(day), clock.day_of(start), clock.day_of(start - 1)) == (
+        start,
+        day,
+        day - DAY,
+    )
+    hours = [(end - at) // 3600 for at, end in clock.periods(clock.auction_gate("eac", day))]
+    assert hours == [3, 4, 4, 4, 4, 4]
+    assert clock.slots(day).tolist() == [0, 1, *range(3, 24)]
+
+
+def test_a_real_time_stage_holds_from_its_first_day():
+    later = {"first_day": "2030-01-01", "products": ["energy", "up"], "price_cap": 300}
+    products = [{"name": "up", "direction": "up", "hold_hours": 1}]
+    rules = MarketRules(timezone="UTC", reserve_products=products, stages=[later])
+    assert [rules.co_optimises(date(year, 1, 1)) for year in (2029, 2030)] == [False, True]
+    assert rules.real_time_on(date(2031, 1, 1)).price_cap == 300
