@@ -27,7 +27,7 @@ with atheris.instrument_imports(
     from publisher_files import PUBLISHERS
     from support import BATTERY
     from voltbid import InputError, Site
-    from voltbid.daemon.files.soc_files import read_soc
+    from voltbid.daemon.accounts.charge import read_soc
     from voltbid.data import DataSource
     from voltbid.data.readers.loading import read_source
     from voltbid.data.readers.misreads import ENERGY_PRICES, odd_values

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from voltbid.cli.main import main
-from voltbid.daemon.workers.process import start_fork_server
+from voltbid.daemon.pool import start_fork_server
 from voltbid.plugins.registry import Registry
 
 # Collecting the tests makes objects by the million, and none is garbage.

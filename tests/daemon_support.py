@@ -15,7 +15,7 @@ import pandas as pd
 from support import market_until
 from voltbid import format_utc
 from voltbid.daemon.orders.placing import place_order
-from voltbid.daemon.state.order_records import OrderRecords
+from voltbid.daemon.state.site_records import OrderRecords
 
 RELEASE = Path(__file__).parent / "release" / "first"
 DAY = "2024-03-07"

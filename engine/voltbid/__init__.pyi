@@ -10,11 +10,11 @@ from .bidding.stress.limit import StressLimit as StressLimit
 from .caching import DiskStore as DiskStore
 from .caching import Memo as Memo
 from .caching import content_key as content_key
-from .daemon.delivery.base import DeliveryChannel as DeliveryChannel
-from .daemon.delivery.base import Receipt as Receipt
-from .daemon.delivery.base import Submission as Submission
-from .daemon.monitoring.alerts import Alert as Alert
-from .daemon.monitoring.alerts import AlertChannel as AlertChannel
+from .daemon.channels import Alert as Alert
+from .daemon.channels import AlertChannel as AlertChannel
+from .daemon.channels import DeliveryChannel as DeliveryChannel
+from .daemon.channels import Receipt as Receipt
+from .daemon.channels import Submission as Submission
 from .data.assembly import Entry as Entry
 from .data.assembly import published_series as published_series
 from .data.fees import Fees as Fees

@@ -108,7 +108,7 @@ def status(out: Folder = Path(), as_json: AsJson = False) -> None:
     """Show the daemon's next gates, last cycles and profit. Exits with 1 when it is unhealthy."""
     from voltbid.cli.daemon_views import show_status
     from voltbid.daemon.monitoring.health import fleet_status
-    from voltbid.daemon.state.lock import is_held
+    from voltbid.daemon.state.database import is_held
 
     with opened(out) as store:
         fleet = fleet_status(store, is_held(out), time.time())
@@ -157,7 +157,7 @@ def backup(
     out: Folder = Path(),
 ) -> None:
     """Copy the daemon's database and files, even while it runs."""
-    from voltbid.daemon.files.backup import back_up
+    from voltbid.daemon.state.upkeep import back_up
 
     files = back_up(out, target, int(time.time()))
     say(f"The database and {files:,} files are in {target}.")

@@ -19,11 +19,10 @@ from voltbid.cli.parameters import parse_day
 from voltbid.daemon.fleet import open_fleet
 from voltbid.daemon.monitoring.health import fleet_status
 from voltbid.daemon.monitoring.logs import json_logs
-from voltbid.daemon.replay import ReplayClock, replay
-from voltbid.daemon.scheduling import run_on_wall_clock
+from voltbid.daemon.scheduling import ReplayClock, replay, run_on_wall_clock
 from voltbid.daemon.site_files import SiteFile
 from voltbid.daemon.timetable import Period
-from voltbid.daemon.web.access import parse_address, read_token
+from voltbid.daemon.web.server import parse_address, read_token
 from voltbid.data.synthetic import demo_market, tidy_csv
 from voltbid.errors import InputError
 from voltbid.intervals import HOUR_S, MINUTE_S

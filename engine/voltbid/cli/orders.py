@@ -130,7 +130,7 @@ def resettle(
 
 def _order(folder: Path, site: str, kind: str, who: str | None, why: str, **form: Any) -> None:
     from voltbid.daemon.orders.placing import await_answer, place_order
-    from voltbid.daemon.state.lock import is_held
+    from voltbid.daemon.state.database import is_held
 
     given = {key: value for key, value in form.items() if value is not None}
     with opened(folder, to_write=True) as store:

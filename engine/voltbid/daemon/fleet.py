@@ -11,23 +11,20 @@ from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from voltbid.bidding.strategy import Strategy
-from voltbid.daemon.delivery.base import DeliveryChannel
+from voltbid.daemon.channels import AlertChannel, DeliveryChannel
 from voltbid.daemon.fallback import SAFE_BID, FallbackChain, own_strategy
 from voltbid.daemon.files.feed import Feed, feed_name
-from voltbid.daemon.monitoring.alerting import Alerter, open_channel, open_channels, open_plugin
-from voltbid.daemon.monitoring.alerts import AlertChannel
+from voltbid.daemon.monitoring.alerting import Alerter, open_channels, open_plugin
 from voltbid.daemon.monitoring.logs import log
+from voltbid.daemon.pool import Pool, start_fork_server
 from voltbid.daemon.registration import check_edit, check_resumable
 from voltbid.daemon.site_files import SiteFile, Version
 from voltbid.daemon.site_runner import Services, SiteRunner
-from voltbid.daemon.state import lock
-from voltbid.daemon.state.backups import forget_restore, sign_of_restore
-from voltbid.daemon.state.database import DATABASE_NAME, open_for_daemon, sqlite_warning
+from voltbid.daemon.state.database import DATABASE_NAME, hold_lock, open_for_daemon, sqlite_warning
 from voltbid.daemon.state.site_records import SiteRecord
 from voltbid.daemon.state.store import Store
+from voltbid.daemon.state.upkeep import forget_restore, sign_of_restore
 from voltbid.daemon.timetable import Period
-from voltbid.daemon.workers.pool import Pool
-from voltbid.daemon.workers.process import start_fork_server
 from voltbid.data.outages import site_notices
 from voltbid.data.reserve_names import check_reserve_names
 from voltbid.desk import Desk, open_market
@@ -163,7 +160,7 @@ class Fleet:
         channels = [] if services.replay else open_channels(site, registry)
         delivery = None
         if (chosen := site.daemon.delivery) and not services.replay:
-            delivery = open_plugin("deliveries", chosen, site.path, "[daemon.delivery]", registry)
+            delivery = open_plugin("deliveries", chosen, site.path, registry)
         now = None if services.replay else services.now
         with self._lock:
             feed = self._shared.get(name := feed_name(market)) or Feed(market, registry, now)
@@ -240,7 +237,7 @@ class Fleet:
         for chosen in () if self.services.replay else file.salvage()[1]:
             # Opening the site will say what is wrong.
             with suppress(Exception):
-                channels.append(open_channel(chosen, file.path, self._registry))
+                channels.append(open_plugin("alert_channels", chosen, file.path, self._registry))
         return channels
 
     def _alerter_named(self, name: str, channels: list[AlertChannel]) -> Alerter:
@@ -302,7 +299,7 @@ def open_fleet(
         if (first := by_path.setdefault(site.path.resolve(), site)) is not site:
             _refuse_rivals(site, first)
     with ExitStack() as stack:
-        stack.enter_context(lock.hold(folder))
+        stack.enter_context(hold_lock(folder))
         store = Store(open_for_daemon(folder, durable=not replay))
         stack.callback(store.close)
         if not replay and (warning := sqlite_warning()):

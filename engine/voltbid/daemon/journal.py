@@ -12,15 +12,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from voltbid.bidding.position import Position
-from voltbid.daemon.accounts.base import Books, withdraw
-from voltbid.daemon.delivery.courier import enqueue, payload_of
+from voltbid.daemon.accounts.books import Books, withdraw
+from voltbid.daemon.admission import Admission
 from voltbid.daemon.fallback import Decision
 from voltbid.daemon.files.feed import Snapshot
-from voltbid.daemon.orders.admission import Admission
 from voltbid.daemon.orders.grounds import BINDING, Grounds, changes
 from voltbid.daemon.state import codec
-from voltbid.daemon.state.queue import DeliveryQueue
-from voltbid.daemon.state.site_records import CycleRecords, SiteRecord
+from voltbid.daemon.state.queue import payload_of
 from voltbid.daemon.state.standing import PLAN, OfferState, Standing
 from voltbid.daemon.timetable import Timetable
 from voltbid.errors import InvalidBidError
@@ -56,20 +54,18 @@ class Journal:
     ) -> None:
         self.books, self.market = books, books.market
         self.store, self.outbox = books.store, books.outbox
-        self._site = books.site.name
-        self.cycles = CycleRecords(self.store, self._site)
-        self.queue = DeliveryQueue(self.store, self._site)
+        self.cycles, self.queue = books.cycles, books.queue
+        self.position_lock = books.position_lock
+        self.admission = admission
+        self.setup = setup
         self.timetable = timetable
         self.now = now
-        self.position_lock = books.position_lock
-        self._admission = admission
-        self._setup = setup
-        self._is_delivered = is_delivered
+        self.is_delivered = is_delivered
 
     def open_gates(self, stage: str) -> Iterator[Gate]:
         """In order, the gates that have no final record."""
-        last = self.cycles.last_closed(stage, math.inf if self.timetable.is_replay else self.now())
-        opened_at = SiteRecord(self.store, self._site).value("opened_at")
+        last = self.cycles.last_closed(stage, math.inf if self.books.is_replay else self.now())
+        opened_at = self.books.site_record.value("opened_at")
         for gate in self.timetable.gates(stage, last["period_end"] if last else opened_at):
             cycle = self.record_of(gate)
             if gate.at >= opened_at and (cycle is None or cycle["status"] == "staged"):
@@ -120,7 +116,7 @@ class Journal:
         self, gate: Gate, decision: Decision, basis: Basis, took_s: float, is_held: bool
     ) -> None:
         """Record bids and stage their files, as a new revision if the gate has a cycle already."""
-        store, account, site = self.store, decision.account, self.market.site
+        store, account = self.store, decision.account
         start, earlier = gate.intervals.start, self.record_of(gate)
         number = revision = self.cycles.revision(gate.stage, start) + bool(earlier)
         # After a restore, the folder may hold revisions that the database does not.
@@ -128,7 +124,7 @@ class Journal:
             number += 1
         folder = self.outbox.gate_folder(gate, number)
         bids, cancelling = self.books.revision(gate, decision.bids)
-        files = decision.files if bids == decision.bids else self._admission.files(gate, bids)
+        files = decision.files if bids == decision.bids else self.admission.files(gate, bids)
         files = {**files, **cancelling}
         self.outbox.stage(folder, files)
         warnings = (("warning", text) for text in basis.warnings)
@@ -138,7 +134,7 @@ class Journal:
                 "took_s": took_s,
                 "strategy": decision.strategy,
                 "cause": decision.cause,
-                "setup": store.add_document({**self._setup, **account["plugins"]}),
+                "setup": store.add_document({**self.setup, **account["plugins"]}),
                 "feed": basis.feed,
                 "feed_version": store.add_inputs(basis.feed, basis.data.hashes),
                 "known": codec.to_json(
@@ -160,9 +156,8 @@ class Journal:
                 self.cycles.supersede(earlier, status=status, ran_at=self.now(), **columns)
             else:
                 self._add(gate, status, **columns)
-            if self._is_delivered:
-                payload = payload_of(gate.day, files)
-                enqueue(self.queue, site.name, gate, revision, payload, int(self.now()))
+            if self.is_delivered:
+                self.queue.stage_bid(gate, revision, payload_of(gate.day, files), int(self.now()))
         if earlier and earlier["status"] in ("held", "staged"):
             self.outbox.discard(earlier["folder"])
 
@@ -170,9 +165,9 @@ class Journal:
         """Whether bids that were made earlier may still go out."""
         if {*changes(cycle, basis.grounds)} & {*BINDING}:
             change = json.loads(cycle["memory_change"])
-            context = self._admission.context(gate, basis.data.site_history, basis.position, change)
+            context = self.admission.context(gate, basis.data.site_history, basis.position, change)
             try:
-                self._admission.verify(decode_bids(json.loads(cycle["bids"])), context)
+                self.admission.verify(decode_bids(json.loads(cycle["bids"])), context)
             except InvalidBidError:
                 return False
         return True
@@ -192,11 +187,11 @@ class Journal:
                 return False
             self.outbox.publish(folder)
         with store.transaction():
-            gate, position = self.gate_of(cycle), store.position(self._site)
+            gate, position = self.gate_of(cycle), self.books.stored_position()
             self.rewind(gate, position)
             if change := json.loads(cycle["memory_change"]):
                 undo = codec.apply_memory_change(position.memory, change)
-                if not self.timetable.is_replay:
+                if not self.books.is_replay:
                     self.cycles.change(cycle, memory_change=codec.to_json(change | {"undo": undo}))
             self.cycles.change(cycle, status="written")
             revision = self.cycles.revision(stage, start)
@@ -208,7 +203,7 @@ class Journal:
             self.books.standing.add((stage, start), gate.day, revision, state, bids)
             self.restate(gate, position)
             self.note_next_gate(stage)
-            if not (gate.is_real_time or self.timetable.is_replay):
+            if not (gate.is_real_time or self.books.is_replay):
                 # A market may bound the award by the plan, so it must have one before the gate.
                 self.books.records.owe("plan", gate.day)
         return True
@@ -223,9 +218,9 @@ class Journal:
 
     def restate(self, gate: Gate, position: Position | None = None) -> None:
         """Bring the stored position into line with what stands at a gate."""
-        position = position or self.store.position(self._site)
+        position = position or self.books.stored_position()
         self.books.enter(gate, position)
-        self.store.save_position(self._site, position)
+        self.books.save(position)
 
     def rewind(self, gate: Gate, position: Position) -> None:
         """Undo what the gate's earlier bids did to ``position``, so that it can be bid afresh."""

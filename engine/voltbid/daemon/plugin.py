@@ -18,12 +18,12 @@ def register_commands() -> dict[str, str]:
 
 @hookimpl
 def register_alert_channels() -> dict[str, str]:
-    return {"webhook": "voltbid.daemon.monitoring.webhook:Webhook"}
+    return {"webhook": "voltbid.daemon.http_channels:Webhook"}
 
 
 @hookimpl
 def register_deliveries() -> dict[str, str]:
     return {
-        "command": "voltbid.daemon.delivery.command:CommandDelivery",
-        "http": "voltbid.daemon.delivery.http_post:HttpDelivery",
+        "command": "voltbid.daemon.command_delivery:CommandDelivery",
+        "http": "voltbid.daemon.http_channels:HttpDelivery",
     }

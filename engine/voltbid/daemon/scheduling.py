@@ -1,10 +1,14 @@
-"""The daemon on the wall clock."""
+"""Running a fleet's jobs: on the wall clock, or in a replay on one that jumps between triggers."""
 
 import logging
+import math
 import sqlite3
+import subprocess
+import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent import futures
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
@@ -16,18 +20,23 @@ from apscheduler.triggers.base import BaseTrigger
 from apscheduler.triggers.interval import IntervalTrigger
 
 from voltbid.daemon.files.feed import Feed
-from voltbid.daemon.files.fetching import fetch
 from voltbid.daemon.fleet import Fleet
+from voltbid.daemon.monitoring.alerting import Alerter
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.site_files import SiteFile
-from voltbid.daemon.site_runner import SiteRunner
+from voltbid.daemon.site_runner import Job, SiteRunner
 from voltbid.daemon.timetable import POLL_S
+from voltbid.market.clock import ONE_DAY, MarketClock
 from voltbid.site.model import Site
 
 # A job for the books and for each of up to 15 stages, each perhaps running and asked again, and a
 # few more. None may wait for a thread, and threads start only when they are needed.
 _THREADS_PER_SITE = 38
 _GLANCE_S = 0.2
+FETCH_COMMAND = (sys.executable, "-Pc", "from voltbid.cli.main import main; main()", "fetch")
+_FETCH_TIMEOUT_S = 600
+_DAYS_FETCHED = 7
+_MOST_THREADS = 32
 
 
 def run_on_wall_clock(fleet: Fleet) -> None:
@@ -124,3 +133,71 @@ class _Schedule:
         # A missing beat is itself the report.
         with suppress(sqlite3.Error):
             services.store.beat(services.now())
+
+
+def fetch(
+    site: Site, clock: MarketClock, alerters: Sequence[Alerter], stop: threading.Event
+) -> None:
+    """Fill in the last week and tomorrow, and tell every site of the feed how it went.
+
+    It runs in a process of its own, which cannot hold up a bid.
+    """
+    today = clock.day_of(int(time.time()))
+    period = ("--from", str(today - _DAYS_FETCHED * ONE_DAY), "--to", str(today + ONE_DAY))
+    failure = _failure_of([*FETCH_COMMAND, str(site.path.resolve()), *period], stop)
+    for alerter in () if stop.is_set() else alerters:
+        if failure:
+            alerter.report("fetch-failed", "", f"Prices could not be fetched. {failure}")
+        else:
+            alerter.clear("fetch-failed", "")
+
+
+def _failure_of(command: list[str], stop: threading.Event) -> str | None:
+    deadline = time.monotonic() + _FETCH_TIMEOUT_S
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, errors="replace"
+    ) as process:
+        while not stop.is_set() and time.monotonic() < deadline:
+            try:
+                _, errors = process.communicate(timeout=1)
+            except subprocess.TimeoutExpired:
+                continue
+            last_line = errors.strip().rpartition("\n")[2]
+            return (last_line or f"Exit code {process.returncode}.") if process.returncode else None
+        process.kill()
+    return f"There was no answer in {_FETCH_TIMEOUT_S} s."
+
+
+class ReplayClock:
+    def __init__(self) -> None:
+        self.instant = 0.0
+
+    def __call__(self) -> float:
+        return self.instant
+
+
+def replay(fleet: Fleet, clock: ReplayClock, on_day: Callable[[], None] = lambda: None) -> None:
+    """Run to the end of the period, or until the fleet is told to stop."""
+    runners = [fleet.open_site(site) for site in fleet.sites]
+    jobs = {runner: runner.jobs() for runner in runners}
+    # As after any restart, every job runs at once.
+    due_at = {job: float(runner.reached()) for runner in runners for job in jobs[runner]}
+    today = None
+    with futures.ThreadPoolExecutor(min(len(runners), _MOST_THREADS)) as threads:
+        while (now := min(due_at.values())) < math.inf and not fleet.services.stop.is_set():
+            clock.instant = now
+            due = [[job for job in each if due_at[job] == now] for each in jobs.values()]
+            due = [each for each in due if each]
+            list((threads.map if len(due) > 1 else map)(_run_in_order, due))
+            moment = datetime.fromtimestamp(now, UTC)
+            for job in (job for each in due for job in each):
+                following = job.trigger.get_next_fire_time(moment, moment)
+                due_at[job] = following.timestamp() if following else math.inf
+            if today != moment.date():
+                today = moment.date()
+                on_day()
+
+
+def _run_in_order(jobs: Sequence[Job]) -> None:
+    for job in jobs:
+        job.run()

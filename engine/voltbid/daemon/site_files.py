@@ -5,8 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from voltbid.daemon.files.arrivals import Stamp, is_quiet, stamp_of
-from voltbid.daemon.workers.worker import StrategyCode
+from voltbid.daemon.files.inbox import Stamp, is_quiet, stamp_of
+from voltbid.daemon.worker import StrategyCode
 from voltbid.errors import InputError
 from voltbid.output import write_files
 from voltbid.settings import Settings, parse_settings

@@ -42,15 +42,14 @@ class Timetable:
 
     def __init__(self, clock: MarketClock, settings: DaemonSettings, replay: Period | None) -> None:
         self._clock = clock
-        self._replay = replay
-        self.is_replay = bool(replay)
+        self.replay = replay
         self._poll_s = None if replay else POLL_S
         self._settings = settings
 
     def starts_at(self, gate: Gate) -> int:
         """An auction's cycle waits for the results of any other that come before its gate."""
         clock, settings = self._clock, self._settings
-        if self._replay:
+        if self.replay:
             return gate.at
         if gate.is_real_time:
             return gate.at - settings.real_time_margin_s
@@ -99,9 +98,9 @@ class Timetable:
             yield self._clock.next_real_time_gate(first.at + offset_s)
 
     def _days(self, first_day: date) -> Iterator[date]:
-        if self._replay:
-            first_day = max(first_day, self._replay.first_day)
+        if self.replay:
+            first_day = max(first_day, self.replay.first_day)
         for day in (first_day + n * ONE_DAY for n in count()):
-            if self._replay and day > self._replay.last_day:
+            if self.replay and day > self.replay.last_day:
                 return
             yield day

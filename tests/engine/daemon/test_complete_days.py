@@ -7,7 +7,7 @@ import germany_support as german
 from daemon_support import DAY, DAY_AHEAD_DUE, at, awards_csv, meter_csv, order, prices, put
 from support import BATTERY
 from voltbid import format_utc
-from voltbid.daemon.files.backup import back_up
+from voltbid.daemon.state.upkeep import back_up
 from voltbid.data.synthetic import tidy_csv
 
 RESULTS, AFTER = at("14:00", "2024-03-06"), at("03:00", "2024-03-08")

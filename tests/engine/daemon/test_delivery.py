@@ -11,7 +11,7 @@ import pytest
 from daemon_support import DAY, DAY_AHEAD_DUE, DAY_AHEAD_GATE, Receiver, at, order, written
 from support import registry_with
 from voltbid import DeliveryChannel, InputError, Receipt, Submission
-from voltbid.daemon.delivery.http_post import HttpDelivery, HttpOptions
+from voltbid.daemon.http_channels import HttpDelivery, HttpOptions
 from voltbid.daemon.state.queue import DeliveryQueue
 
 HOURLY = {"name": "ercot", "real_time_gate_minutes": 15}

@@ -26,9 +26,8 @@ from daemon_support import (
     wait_for,
 )
 from support import BATTERY
-from voltbid.daemon.web.access import Access
 from voltbid.daemon.web.api import Api
-from voltbid.daemon.web.server import serving
+from voltbid.daemon.web.server import Access, serving
 
 TOKEN = "a-token-of-enough-length"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}

@@ -3,8 +3,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from types import SimpleNamespace
 
-from voltbid.daemon.workers import pool
-from voltbid.daemon.workers.process import WorkerError
+from voltbid.daemon import pool
+from voltbid.daemon.pool import WorkerError
 
 
 def test_overload_does_not_breed_workers(monkeypatch):

@@ -27,8 +27,8 @@ from daemon_support import order, put
 from mock_markets import HOUR, MISHAPS, MockErcot, MockGermany
 from support import BATTERY, market_until, write_site
 from voltbid import format_utc
-from voltbid.daemon.files.backup import back_up
 from voltbid.daemon.state.standing import StandingRecords
+from voltbid.daemon.state.upkeep import back_up
 
 ONE_DAY = timedelta(1)
 STRATEGY = """

@@ -10,7 +10,7 @@ import pytest
 
 from daemon_support import DAY, DAY_AHEAD_DUE, at, awards_csv, order, put, soc_csv, wait_for
 from support import market_until
-from voltbid.daemon.monitoring import alert_courier
+from voltbid.daemon.monitoring import alerting
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,7 @@ def test_a_bad_site_alerts_while_the_good_one_bids(daemon, live_site, webhook, s
 
 
 def test_an_alert_outlasts_a_long_outage_and_a_restart(daemon, live_site, webhook, monkeypatch):
-    monkeypatch.setattr(alert_courier, "RETRY_PAUSES_S", (0.01,))
+    monkeypatch.setattr(alerting, "RETRY_PAUSES_S", (0.01,))
     site = live_site(daemon={"alerts": [{"name": "webhook", "url": webhook.url}]})
     webhook.codes += [503] * 100_000
     daemon.start(at("03:05"), site)

@@ -16,7 +16,6 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from daemon_support import wait_for
 from voltbid.daemon import scheduling
-from voltbid.daemon.files import fetching
 from voltbid.daemon.fleet import open_fleet
 from voltbid.data.synthetic import synthetic_market
 from voltbid.site.file import read_site
@@ -137,7 +136,7 @@ def test_prices_are_fetched_for_a_site_that_has_none_yet(make_site, daemon, toda
     if mkdir tried; then echo busy >&2; exit 1; fi
     ln -f day-ahead.csv fetched.csv
     """
-    monkeypatch.setattr(fetching, "COMMAND", ("sh", "-c", script))
+    monkeypatch.setattr(scheduling, "FETCH_COMMAND", ("sh", "-c", script))
     monkeypatch.setattr(scheduling, "POLL_S", 0.1)
     run_until([site], daemon.path, lambda: daemon.files() and not daemon.open_alerts())
     assert ("Prices could not be fetched. busy",) in daemon.query("SELECT text FROM alerts")

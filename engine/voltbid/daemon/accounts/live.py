@@ -2,30 +2,29 @@
 
 import json
 import logging
+import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from datetime import date
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from voltbid.bidding.position import Position
-from voltbid.daemon.accounts.base import Books
-from voltbid.daemon.accounts.charge import MeasuredCharge
-from voltbid.daemon.accounts.reconciling import mismatches
-from voltbid.daemon.accounts.results import describe_lack, unanswered
-from voltbid.daemon.files.award_days import day_of_awards
+from voltbid.daemon.accounts.books import Books
+from voltbid.daemon.accounts.charge import MeasuredCharge, read_soc
+from voltbid.daemon.accounts.reconciling import describe_lack, mismatches, unanswered
 from voltbid.daemon.files.inbox import Inbox, inbox_folder
 from voltbid.daemon.files.outbox import Outbox
-from voltbid.daemon.files.soc_files import read_soc
 from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.state import codec
-from voltbid.daemon.state.site_records import CycleRecords
 from voltbid.daemon.state.standing import Standing, trades
 from voltbid.daemon.state.store import Store
 from voltbid.data.history import History
 from voltbid.errors import InputError
 from voltbid.exchange.award_rows import collect_awards
+from voltbid.exchange.day_tables import files_at
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S, MINUTE_S
 from voltbid.market.awards import Award, Awards
@@ -41,6 +40,7 @@ from voltbid.tables.document import read_table
 _RECONCILE_S = 900
 # Meter readings can take days to come.
 _METER_S = 7 * DAY_S
+_DAYS_BACK = 7
 
 
 class LiveBooks(Books):
@@ -50,7 +50,6 @@ class LiveBooks(Books):
         super().__init__(market, store, outbox, is_replay=False)
         self._inbox = Inbox(inbox_folder(self.site, outbox), self.site.daemon.quiet_s)
         self._charge = MeasuredCharge(market, self.records)
-        self._cycles = CycleRecords(store, self.site.name)
         self._reconciled: tuple[object, list[Problem]] = None, []
 
     def advance(self, history: History, now: int) -> list[Problem]:
@@ -62,14 +61,14 @@ class LiveBooks(Books):
                 "meter": self._take_meter,
             }
         )
-        position = self.store.position(self.site.name)
+        position = self.stored_position()
         before = position.at, position.open_bids
         # With no readings, the bids to be projected through would pile up without end.
         if now - position.at > 2 * DAY_S:
             self._charge.roll(position, known, now - DAY_S)
         position.open_bids = dict(self._still_open(position, known, now))
         if before != (position.at, position.open_bids):
-            self.store.save_position(self.site.name, position)
+            self.save(position)
             self._reconciled = None, []
         if self._reconciled[0] != now // _RECONCILE_S:
             self._reconciled = (
@@ -84,13 +83,13 @@ class LiveBooks(Books):
         ]
 
     def position(self, history: History, now: int) -> Position:
-        return self._charge.projected(self.store.position(self.site.name), history.as_of(now), now)
+        return self._charge.projected(self.stored_position(), history.as_of(now), now)
 
     def unread_storages(self) -> list[str]:
         return [s.name for s in self.site.storage if not self.records.last_soc_reading(s.name)]
 
     def realign(self, now: int) -> None:
-        clock, position = self.market.clock, self.store.position(self.site.name)
+        clock, position = self.market.clock, self.stored_position()
         for name in position.soc_mwh if position.at > now else ():
             reading = self.records.last_soc_reading(name, now)
             position.soc_mwh[name] = reading[1] if reading else position.soc_mwh[name]
@@ -165,14 +164,14 @@ class LiveBooks(Books):
         empty = json.loads(stored["empty_results"]) if stored else {}
         empty.pop(path.name, None)
         with self.store.transaction():
-            position = self.store.position(self.site.name)
+            position = self.stored_position()
             if not collect_awards(own, day, self.site, market.clock, market.products).entries:
                 empty[path.name] = self._gave_nothing(path, day, awards, empty, now)
             for name in market.clock.auctions:
                 self._reopen(name, day, position)
             if awards.intervals.end > position.at:
                 position.awards[day] = awards
-            self.store.save_position(self.site.name, position)
+            self.save(position)
             hashes = {file.name: codec.sha256(file.read_bytes()) for file in (*others, path)}
             self.record_awards(awards, hashes, empty)
             self.records.owe("settle", day, f"the awards in {path.name}")
@@ -202,9 +201,9 @@ class LiveBooks(Books):
         if self.market.rules.restoring_cost is not None:
             self._reconciled = None, []
         with self.store.transaction():
-            position = self.store.position(self.site.name)
+            position = self.stored_position()
             self._charge.take(readings, faults, position, history, now)
-            self.store.save_position(self.site.name, position)
+            self.save(position)
 
     def _reopen(self, auction: str, day: date, position: Position) -> None:
         """Count all that was bid as open, until ``advance`` finds which bids have their answer."""
@@ -239,7 +238,7 @@ class LiveBooks(Books):
     def _is_unrecorded(self, auction: str, day: date) -> bool:
         """Whether a gate came before the daemon's time, and its day has no results either."""
         start = self.market.clock.auction_gate(auction, day).intervals.start
-        return not (self._cycles.get(auction, start) or self.records.awards(day))
+        return not (self.cycles.get(auction, start) or self.records.awards(day))
 
     def _lack(self, auction: str, day: date, history: History) -> str | None:
         """What keeps an auction's results from being complete, if anything does."""
@@ -255,7 +254,7 @@ class LiveBooks(Books):
         today = clock.day_of(now)
         for day, name in product((today, today + ONE_DAY), clock.auctions):
             gate, offers = clock.auction_gate(name, day), self._unanswered(name, day, history)
-            if offers is None or now < gate.at or not self._cycles.get(name, gate.intervals.start):
+            if offers is None or now < gate.at or not self.cycles.get(name, gate.intervals.start):
                 continue
             awards = self.awards_of(day)
             assert awards is not None
@@ -288,3 +287,28 @@ class LiveBooks(Books):
                     f"that there are no others. Put them in {self._inbox.folder / 'awards'}."
                 )
                 yield Problem("missing-awards", f"{which}{day}", text)
+
+
+def day_of_awards(market: Market, path: Path, now: int) -> date:
+    """The day of its first award; or the one day that the market accepts; or that in its name."""
+    files_at(path)  # Refuses an empty or huge file.
+    today, named = market.clock.day_of(now), _days_in_name(path)
+    accepted, refusals = [], []
+    for day in dict.fromkeys([*named, *(today - n * ONE_DAY for n in range(-1, _DAYS_BACK))]):
+        try:
+            for row in market.award_rows(path, day):
+                return market.clock.day_of(row.start)
+            accepted.append(day)
+        except InputError as error:
+            refusals.append(error)
+    if not accepted:
+        raise refusals[0]
+    if len(accepted) > 1 and len(named) != 1:
+        raise InputError(f"{path} holds no awards. Put its day in its name, as in 2024-06-30.csv.")
+    return accepted[0]
+
+
+def _days_in_name(path: Path) -> list[date]:
+    with suppress(ValueError):
+        return [date.fromisoformat(text) for text in re.findall(r"\d{4}-\d\d-\d\d", path.name)]
+    return []

@@ -6,7 +6,7 @@ from datetime import date
 from typing import Any
 
 from voltbid.bidding.position import Position
-from voltbid.daemon.accounts.base import Books
+from voltbid.daemon.accounts.books import Books
 from voltbid.daemon.files.outbox import Outbox
 from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.daemon.state.store import Store
@@ -29,13 +29,13 @@ class PaperBooks(Books):
         self._patience_s = 0 if is_replay else self.site.daemon.late_prices_minutes * MINUTE_S
 
     def advance(self, history: History, now: int) -> list[Problem]:
-        clock, position = self.market.clock, self.store.position(self.site.name)
+        clock, position = self.market.clock, self.stored_position()
         first_day = clock.day_of(position.at)
         cleared = self._clear(history, position, now)
         rows, obstacle = self._deliver(history, position, now)
         if cleared or rows:
             with self.store.transaction():
-                self.store.save_position(self.site.name, position)
+                self.save(position)
                 self.record_rows(rows)
                 for awards in cleared:
                     self.record_awards(awards, {}, {})
@@ -47,7 +47,7 @@ class PaperBooks(Books):
 
     def realign(self, now: int) -> None:
         """The day in hand is run again, so that all its rows have the same intervals."""
-        clock, position = self.market.clock, self.store.position(self.site.name)
+        clock, position = self.market.clock, self.stored_position()
         midnight = clock.day_start(clock.day_of(position.at))
         rows = self.records.ledger(midnight - HOUR_S, position.at)
         opened_at = rows[0]["interval_start_utc"] if rows else position.at

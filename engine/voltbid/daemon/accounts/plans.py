@@ -6,18 +6,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
 
-from voltbid.daemon.accounts.base import Books
-from voltbid.daemon.delivery.courier import enqueue, payload_of
+from voltbid.daemon.accounts.books import Books
 from voltbid.daemon.files.feed import Snapshot
 from voltbid.daemon.files.outbox import check_file_names
 from voltbid.daemon.monitoring.logs import log
+from voltbid.daemon.pool import Pool
 from voltbid.daemon.state import codec
-from voltbid.daemon.state.queue import BIDS, DeliveryQueue
-from voltbid.daemon.state.site_records import CycleRecords, SiteRecord
+from voltbid.daemon.state.queue import BIDS, payload_of
 from voltbid.daemon.state.standing import PLAN, OfferState
-from voltbid.daemon.workers.planning import Planning
-from voltbid.daemon.workers.pool import Pool
-from voltbid.daemon.workers.worker import Task
+from voltbid.daemon.worker import Planning, Task
 from voltbid.errors import VoltbidError
 from voltbid.exchange.award_files import awards_csv
 from voltbid.market.bids import Bid, bids_csv, decode_bids
@@ -41,8 +38,7 @@ class Plans:
     ) -> None:
         self._books, self._records, self._clock = books, books.records, books.market.clock
         self._pool, self._feed, self._data, self._now = pool, feed, data, now
-        self._site = books.site.name
-        self._queue = DeliveryQueue(books.store, self._site)
+        self._site, self._queue = books.site.name, books.queue
         self._is_delivered = is_delivered
         self._writing = threading.Lock()
 
@@ -59,11 +55,11 @@ class Plans:
     def reconsider(self, grounds: str, now: int) -> None:
         """Owe plans that rest on other ``grounds``, or whose offers real time has overtaken."""
         grounds += " delivered" * self._is_delivered
-        store, record = self._books.store, SiteRecord(self._books.store, self._site)
+        store, record = self._books.store, self._books.site_record
         if (before := record.value("planned_on")) != grounds:
             with store.transaction():
                 record.update(planned_on=grounds)
-                if before or CycleRecords(store, self._site).latest(REAL_TIME):
+                if before or self._books.cycles.latest(REAL_TIME):
                     self.owe(now)
         for item in (each for each in self._queue.waiting(BIDS) if each["stage"] == PLAN):
             offers = self._books.standing.sent_in(PLAN, item["period_start"], item["revision"])
@@ -144,9 +140,9 @@ class Plans:
         books.standing.add(gate, day, revision, state, sorted(bids, key=lambda bid: bid.start))
         if self._is_delivered:
             until_end = Gate(PLAN, intervals.end, day, intervals)
-            enqueue(self._queue, self._site, until_end, revision, payload, now)
+            self._queue.stage_bid(until_end, revision, payload, now)
             self._queue.release_bid(*gate, revision)
 
     def _first_open(self, now: int) -> int:
-        bid_for = self._books.store.position(self._site).standing
+        bid_for = self._books.stored_position().standing
         return max([now, *(start + 1 for start in bid_for)])

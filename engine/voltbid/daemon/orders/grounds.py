@@ -8,16 +8,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from voltbid.daemon.accounts.base import Books
-from voltbid.daemon.monitoring.staleness import stale_prices
-from voltbid.daemon.orders.overrides import laid_out, stored_bid
+from voltbid.daemon.accounts.books import Books
+from voltbid.daemon.files.feed import stale_prices
+from voltbid.daemon.orders.in_force import laid_out, stored_bid
 from voltbid.daemon.state import codec
-from voltbid.daemon.state.order_records import OrderRecords
 from voltbid.data.history import History
 from voltbid.intervals import DAY_S
 from voltbid.market.clock import ONE_DAY, Gate
-from voltbid.site.plant import Renewable
-from voltbid.site.storage import Storage
 
 Grounds: TypeAlias = dict[str, Any]
 """A mark of each thing that bids rest on, under the words that tell of its change."""
@@ -35,17 +32,16 @@ _DAILY = ("day_ahead", "reserve:", "intraday:", "feature:", "output_forecast:")
 class Groundwork:
     def __init__(self, books: Books, setup: Mapping[str, Any]) -> None:
         self._books, self._market = books, books.market
-        self._orders = OrderRecords(books.store, books.site.name)
         self._settings = _digest({**setup["site"], "daemon": None}, setup["strategy_file"])
 
     def of_bids(self, gate: Gate, history: History, now: int) -> Grounds:
         history, clock = history.as_of(gate.at), self._market.clock
         overrides = [
             row["id"]
-            for row in self._orders.overrides(after=gate.intervals.start)
+            for row in self._books.orders.overrides(after=gate.intervals.start)
             if row["stage"] == gate.stage and laid_out(stored_bid(row), gate, clock)
         ]
-        rebid = self._orders.last_rebid(gate.stage, since=gate.at - DAY_S)
+        rebid = self._books.orders.last_rebid(gate.stage, since=gate.at - DAY_S)
         stale = [problem.subject for problem in stale_prices(self._market, history, now)]
         series = [name for name in history.names() if name.startswith(_DAILY) or name in stale]
         awards = self._books.records.awards(gate.day)
@@ -66,9 +62,8 @@ class Groundwork:
         return _digest(self._settings, available, self._books.unread_storages())
 
     def _available(self, history: History, first_day: date, last_day: date) -> str:
-        site = self._market.site
+        resources = self._market.site.storages_and_plants
         intervals = self._market.clock.real_time_intervals(first_day, last_day)
-        resources: list[Storage | Renewable] = [*site.storage, *site.renewable]
         limits = (
             np.asarray(x) for each in resources for x in history.availability(each, intervals)
         )

@@ -6,22 +6,32 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from voltbid.daemon.accounts.base import Books
+from voltbid.daemon.accounts.books import Books
 from voltbid.daemon.accounts.plans import Plans
+from voltbid.daemon.admission import Admission
+from voltbid.daemon.files.feed import Snapshot
 from voltbid.daemon.files.inbox import Inbox, inbox_folder
 from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.daemon.monitoring.logs import log
-from voltbid.daemon.orders import forms
-from voltbid.daemon.orders.admission import Admission
-from voltbid.daemon.orders.outages import as_order, changed_outages, describe_outage
-from voltbid.daemon.orders.overrides import laid_out, override_of
+from voltbid.daemon.orders.in_force import (
+    as_order,
+    changed_outages,
+    describe_outage,
+    laid_out,
+    override_of,
+)
+from voltbid.daemon.orders.placing import (
+    AnswerForm,
+    OutageForm,
+    OverrideForm,
+    RebidForm,
+    ResettleForm,
+    WithdrawalForm,
+    read_form,
+)
 from voltbid.daemon.state import codec
-from voltbid.daemon.state.backups import note_last_order
-from voltbid.daemon.state.order_records import OrderRecords
-from voltbid.daemon.state.queue import DeliveryQueue
-from voltbid.daemon.state.site_records import CycleRecords, SiteRecord
 from voltbid.daemon.state.standing import PLAN
-from voltbid.data.history import History
+from voltbid.daemon.state.upkeep import note_last_order
 from voltbid.errors import InputError, InvalidBidError
 from voltbid.intervals import format_utc
 from voltbid.market.clock import ONE_DAY
@@ -37,17 +47,15 @@ class OrderTaker:
         books: Books,
         plans: Plans,
         admission: Admission,
-        history: Callable[[], History],
+        data: Callable[[], Snapshot],
         is_current: Callable[[sqlite3.Row], bool],
     ) -> None:
         """``is_current`` says whether a cycle's bids still rest on all that is known."""
         self._plans, self._is_current = plans, is_current
-        self._books, self._admission, self._history = books, admission, history
+        self._books, self._admission, self._data = books, admission, data
         self._market, self._store, site = books.market, books.store, books.site
         self._clock = books.market.clock
-        self._records = OrderRecords(books.store, site.name)
-        self._site = SiteRecord(books.store, site.name)
-        self._cycles = CycleRecords(books.store, site.name)
+        self._records, self._site, self._cycles = books.orders, books.site_record, books.cycles
         self._inbox = Inbox(inbox_folder(site, books.outbox), site.daemon.quiet_s)
 
     def take(self, now: int) -> list[Problem]:
@@ -66,7 +74,7 @@ class OrderTaker:
 
     def _carry_out(self, order: sqlite3.Row, now: int, place: str | None = None) -> None:
         kind, at = order["kind"], min(order["at"], now)
-        form = forms.read_form(kind, json.loads(order["body"]), at, place)
+        form = read_form(kind, json.loads(order["body"]), at, place)
         if kind == "outage":
             outcome = self._outage(form, at, place or kind)
         elif kind == "override":
@@ -96,7 +104,7 @@ class OrderTaker:
                 self._carry_out(self._records.get(order), now, f"{path}: outage[{number}]")
         note_last_order(self._store, self._books.outbox.root)
 
-    def _outage(self, form: forms.OutageForm, at: int, place: str) -> str:
+    def _outage(self, form: OutageForm, at: int, place: str) -> str:
         said = []
         for name, notice in changed_outages(
             self._market, self._records.outages(), form, at, place
@@ -108,9 +116,9 @@ class OrderTaker:
             said.append(f"Outage {name}: {describe_outage(notice) if notice else 'cancelled.'}")
         return said[-1]
 
-    def _override(self, form: forms.OverrideForm, order: int, now: int) -> str:
+    def _override(self, form: OverrideForm, order: int, now: int) -> str:
         bid, gates = override_of(self._market, form, now)
-        history, own = self._history(), laid_out(bid, gates[0], self._clock)
+        history, own = self._data().site_history, laid_out(bid, gates[0], self._clock)
         context = self._admission.context(gates[0], history, self._books.position(history, now))
         admitted = {each[:3]: each.curve for each in self._admission.admit(own, context)}
         curves = [admitted.get(each[:3]) for each in own]
@@ -125,7 +133,7 @@ class OrderTaker:
             + " It is cut to the site's limits, or to what is available and unsold." * is_cut
         )
 
-    def _withdraw(self, form: forms.WithdrawalForm, now: int) -> str:
+    def _withdraw(self, form: WithdrawalForm, now: int) -> str:
         numbers = [row["id"] for row in self._records.overrides(after=now)]
         if form.id not in numbers:
             listed = ", ".join(map(str, numbers)) or "none"
@@ -133,7 +141,7 @@ class OrderTaker:
         self._records.remove_override(form.id)
         return f"Override {form.id} is withdrawn, and its open gates are to be bid again."
 
-    def _rebid(self, form: forms.RebidForm, now: int) -> str:
+    def _rebid(self, form: RebidForm, now: int) -> str:
         stages = self._clock.stages
         if form.stage == PLAN:
             self._plans.owe(now)
@@ -150,7 +158,7 @@ class OrderTaker:
         gates = [f"the {cycle['stage']} gate at {format_utc(cycle['gate_at'])}" for cycle in cycles]
         return f"New bids are to be made for {' and '.join(gates)}."
 
-    def _resettle(self, form: forms.ResettleForm, order: sqlite3.Row, now: int) -> str:
+    def _resettle(self, form: ResettleForm, order: sqlite3.Row, now: int) -> str:
         day, records = form.day, self._books.records
         is_known = records.settlement(day) or day in records.chores("settle")
         if not is_known or records.is_removed(day) or now < self._clock.day_start(day + ONE_DAY):
@@ -159,7 +167,7 @@ class OrderTaker:
         records.owe("settle", day, f"order {order['id']} by {order['who']}")
         return f"{day} is to be settled under today's settings."
 
-    def _answer(self, form: forms.AnswerForm, order: sqlite3.Row, now: int) -> str:
+    def _answer(self, form: AnswerForm, order: sqlite3.Row, now: int) -> str:
         held = [
             cycle
             for cycle in self._cycles.held()
@@ -180,7 +188,7 @@ class OrderTaker:
             raise InputError(f"{name} is the one that waits. Look at it, and answer for it.")
         if order["kind"] == "decline":
             self._cycles.change(cycle, status="withheld", cause=f"Declined by {order['who']}.")
-            DeliveryQueue(self._store, cycle["site"]).drop_staged_bid(stage, start)
+            self._books.queue.drop_staged_bid(stage, start)
             self._books.outbox.discard(cycle["folder"])
             return f"{name} is withheld. {self._books.standing.of(stage, start).describe()}"
         if not self._is_current(cycle):

@@ -1,8 +1,12 @@
-"""Opening the database: refusing what is not ours to touch, and migrating what is older."""
+"""Opening the database: one daemon to a folder, refusing what is not ours, and migrating."""
 
+import fcntl
 import sqlite3
-from contextlib import closing, suppress
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from voltbid.daemon.state import schema, upgrades
 from voltbid.errors import InputError, VoltbidError
@@ -12,6 +16,9 @@ _BUSY_TIMEOUT_S = 10
 _OLDEST_SQLITE = (3, 35)
 # The first release of each line without the race between a write and a checkpoint.
 _MENDED_SQLITE = ((3, 44, 6), (3, 50, 7), (3, 51, 3))
+_LOCK_NAME = ".lock"
+# `is_held` takes the lock for an instant, which must not turn a starting daemon away.
+_LOCK_ATTEMPTS = 10
 
 
 def sqlite_warning() -> str | None:
@@ -137,3 +144,38 @@ def _migrate(connection: sqlite3.Connection, version: int) -> None:
             # The peek of an older release sees only what has reached the main file.
             "PRAGMA wal_checkpoint;"
         )
+
+
+@contextmanager
+def hold_lock(folder: Path) -> Iterator[None]:
+    """The system drops the lock however its holder ends."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        file = (folder / _LOCK_NAME).open("a")
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in {folder}: {error.strerror}. Choose a folder you can write to."
+        ) from error
+    with file:
+        for _ in range(_LOCK_ATTEMPTS):
+            if _take(file, fcntl.LOCK_EX):
+                yield
+                return
+            time.sleep(0.05)
+    raise InputError(f"Another daemon is running on {folder}. Stop it, or choose another --out.")
+
+
+def is_held(folder: Path) -> bool:
+    try:
+        with (folder / _LOCK_NAME).open() as file:
+            return not _take(file, fcntl.LOCK_SH)
+    except FileNotFoundError:
+        return False
+
+
+def _take(file: IO[str], kind: int) -> bool:
+    try:
+        fcntl.flock(file, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True

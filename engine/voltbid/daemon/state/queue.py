@@ -1,22 +1,33 @@
 """The stored queue of what a site still has to deliver: bids to its market, and alerts."""
 
 import sqlite3
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from datetime import date
 
+from voltbid.daemon.state import codec
 from voltbid.daemon.state.site_records import THIS_GATE, Records
+from voltbid.market.clock import Gate
 
 BIDS = "bids"
 """The channel of bids. Every other is an alert channel."""
+
+
+def payload_of(day: date, files: Mapping[str, bytes]) -> str:
+    """The queue keeps its own copy of the files, since an uploader may take those in the folder."""
+    return codec.to_json({"day": day.isoformat(), "files": codec.encode_files(files)})
 
 
 class DeliveryQueue(Records):
     """A bid is ``staged`` until its files are out, and then ``written``, ``sent``, and at last
     ``accepted``, ``partial``, ``rejected``, ``undelivered``, or ``replaced`` by a later one."""
 
-    def stage_bid(self, **columns: object) -> None:
-        self._sql.add(
-            "deliveries", site=self._site, channel=BIDS, state="staged", is_open=0, **columns
-        )
+    def stage_bid(self, gate: Gate, revision: int, payload: str, now: int) -> None:
+        place = {"stage": gate.stage, "period_start": gate.intervals.start, "revision": revision}
+        content = codec.sha256(payload.encode())
+        # With the time, because a restored backup numbers its revisions again.
+        key = codec.sha256(codec.to_json([self._site, place, content, now]).encode())[:32]
+        item = {"key": key, "gate_at": gate.at, "payload": payload, "content": content, **place}
+        self._add(channel=BIDS, state="staged", is_open=0, queued_at=now, **item)
 
     def release_bid(self, stage: str, period_start: int, revision: int) -> None:
         """Have a staged bid sent. An earlier revision must never follow it to the market."""
@@ -56,8 +67,7 @@ class DeliveryQueue(Records):
         self._run(drop, stage, period_start)
 
     def add_alert(self, channel: str, payload: str, now: int) -> None:
-        columns = {"channel": channel, "payload": payload, "queued_at": now}
-        self._sql.add("deliveries", site=self._site, state="written", is_open=1, **columns)
+        self._add(channel=channel, state="written", is_open=1, queued_at=now, payload=payload)
 
     def drop_alerts(self, but: Collection[str]) -> None:
         for row in self.backlog():
@@ -104,3 +114,6 @@ class DeliveryQueue(Records):
 
     def remove(self, item: int) -> None:
         self._run("DELETE FROM deliveries WHERE site = ? AND id = ?", item)
+
+    def _add(self, **columns: object) -> None:
+        self._store.add("deliveries", site=self._site, **columns)

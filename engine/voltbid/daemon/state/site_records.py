@@ -1,4 +1,4 @@
-"""One site's rows in the database: its registration, its cycles and its accounts."""
+"""One site's rows in the database: its registration, its cycles, its accounts and its orders."""
 
 import json
 import sqlite3
@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any, Literal
 
-from voltbid.daemon.state.sql import Sql
+from voltbid.daemon.state import codec
+from voltbid.daemon.state.store import Store
+from voltbid.data.outages import Notice
+from voltbid.market.bids import Bid
 
 THIS_GATE = "site = ? AND stage = ? AND period_start = ?"
 _LAST_INSTANT = 2**62
@@ -23,18 +26,18 @@ _AccountTable = Literal[
 
 @dataclass(frozen=True)
 class Records:
-    _sql: Sql
+    _store: Store
     _site: str
 
     def _run(self, sql: str, *values: object) -> list[sqlite3.Row]:
         """The statement's first parameter is the site."""
-        return self._sql.run(sql, self._site, *values)
+        return self._store.run(sql, self._site, *values)
 
     def _row(self, sql: str, *values: object) -> sqlite3.Row | None:
-        return self._sql.row(sql, self._site, *values)
+        return self._store.row(sql, self._site, *values)
 
     def _value(self, sql: str, *values: object) -> Any:
-        return self._sql.value(sql, self._site, *values)
+        return self._store.value(sql, self._site, *values)
 
 
 class SiteRecord(Records):
@@ -42,11 +45,11 @@ class SiteRecord(Records):
         return self._row("SELECT * FROM sites WHERE name = ?")
 
     def add(self, **columns: object) -> None:
-        self._sql.add("sites", name=self._site, **columns)
+        self._store.add("sites", name=self._site, **columns)
 
     def update(self, **columns: object) -> None:
         changes = ", ".join(f"{name} = ?" for name in columns)
-        self._sql.run(f"UPDATE sites SET {changes} WHERE name = ?", *columns.values(), self._site)
+        self._store.run(f"UPDATE sites SET {changes} WHERE name = ?", *columns.values(), self._site)
 
     def value(self, column: str) -> Any:
         return self._value(f"SELECT {column} FROM sites WHERE name = ?")
@@ -66,13 +69,13 @@ class SiteRecord(Records):
         return str(self._value(sql, str(day), end))
 
     def add_setup(self, since: int, digest: str | None, day: date | None = None) -> None:
-        self._sql.add("setups", site=self._site, since=since, setup=digest, day=day and str(day))
+        self._store.add("setups", site=self._site, since=since, setup=digest, day=day and str(day))
 
     def figures(self) -> dict[str, Any]:
         return dict(json.loads(self._value("SELECT figures FROM figures WHERE site = ?") or "{}"))
 
     def save_figures(self, figures: str) -> None:
-        self._sql.put("figures", site=self._site, figures=figures)
+        self._store.put("figures", site=self._site, figures=figures)
 
     def bookmark(self, now: int) -> None:
         """Keep the position from which a longer replay would take over."""
@@ -85,7 +88,7 @@ class SiteRecord(Records):
     def rewind(self) -> None:
         """Go back to the bookmark. Later cycles are staged again, to re-enter the position."""
         if bookmark := self._row("SELECT * FROM bookmarks WHERE site = ?"):
-            self._sql.put("positions", site=self._site, position=bookmark["position"])
+            self._store.put("positions", site=self._site, position=bookmark["position"])
             self._run(
                 "UPDATE cycles SET status = 'staged' "
                 "WHERE site = ? AND status = 'written' AND gate_at >= ?",
@@ -96,14 +99,16 @@ class SiteRecord(Records):
 
 class CycleRecords(Records):
     def add(self, **columns: object) -> None:
-        self._sql.add("cycles", site=self._site, **columns)
+        self._store.add("cycles", site=self._site, **columns)
 
     def get(self, stage: str, period_start: int) -> sqlite3.Row | None:
         return self._row(f"SELECT * FROM cycles WHERE {THIS_GATE}", stage, period_start)
 
     def change(self, cycle: sqlite3.Row, **columns: object) -> None:
         change = f"UPDATE cycles SET {', '.join(f'{c} = ?' for c in columns)} WHERE {THIS_GATE}"
-        self._sql.run(change, *columns.values(), self._site, cycle["stage"], cycle["period_start"])
+        self._store.run(
+            change, *columns.values(), self._site, cycle["stage"], cycle["period_start"]
+        )
 
     def supersede(self, cycle: sqlite3.Row, **columns: object) -> None:
         """Keep ``cycle`` as an earlier revision, and put another in its place."""
@@ -217,7 +222,7 @@ class CycleRecords(Records):
 
 class AccountRecords(Records):
     def put(self, table: _AccountTable, **columns: object) -> None:
-        self._sql.put(table, site=self._site, **columns)
+        self._store.put(table, site=self._site, **columns)
 
     def owe(self, kind: str, day: date, cause: str = "") -> None:
         """A chore that is owed already gains the cause."""
@@ -318,3 +323,59 @@ class AccountRecords(Records):
             *(resource, until),
         )
         return None if row is None else (row["at"], row["soc_mwh"])
+
+
+class OrderRecords(Records):
+    def add(self, **columns: object) -> int:
+        return self._store.add("orders", site=self._site, **columns)
+
+    def get(self, order: int) -> sqlite3.Row:
+        return self._run("SELECT * FROM orders WHERE site = ? AND id = ?", order)[0]
+
+    def pending(self) -> list[sqlite3.Row]:
+        return self._run("SELECT * FROM orders WHERE site = ? AND state = 'pending' ORDER BY id")
+
+    def between(self, start: int, end: int) -> list[sqlite3.Row]:
+        return self._run(
+            "SELECT * FROM orders WHERE site = ? AND at >= ? AND at < ? ORDER BY id", start, end
+        )
+
+    def answer(self, order: int, state: str, outcome: str) -> None:
+        self._run(
+            "UPDATE orders SET state = ?3, outcome = ?4 WHERE site = ?1 AND id = ?2",
+            *(order, state, outcome),
+        )
+
+    def outages(self) -> dict[str, Notice]:
+        rows = self._run("SELECT id, notice FROM outages WHERE site = ? ORDER BY rowid")
+        return {row["id"]: Notice(*json.loads(row["notice"])) for row in rows}
+
+    def save_outage(self, name: str, notice: Notice) -> None:
+        self._store.put("outages", site=self._site, id=name, notice=codec.to_json(notice))
+
+    def remove_outage(self, name: str) -> None:
+        self._run("DELETE FROM outages WHERE site = ? AND id = ?", name)
+
+    def add_override(self, order: int, stage: str, bid: Bid) -> None:
+        columns = {"id": order, "stage": stage, "period_end": bid.end, "bid": codec.to_json(bid)}
+        self._store.add("overrides", site=self._site, **columns)
+
+    def overrides(self, after: float) -> list[sqlite3.Row]:
+        """Those that reach beyond an instant, oldest first, each with who gave it, when and why."""
+        return self._run(
+            "SELECT id, stage, bid, who, why, at FROM overrides JOIN orders USING (id, site) "
+            "WHERE site = ? AND period_end > ? ORDER BY id",
+            after,
+        )
+
+    def remove_override(self, order: int) -> None:
+        self._run("DELETE FROM overrides WHERE site = ? AND id = ?", order)
+
+    def last_rebid(self, stage: str, since: int) -> int:
+        """The number of the last order to bid again in this stage, or 0."""
+        number = self._value(
+            "SELECT max(id) FROM orders WHERE site = ? AND kind = 'rebid' AND state = 'done' "
+            "AND coalesce(json_extract(body, '$.stage'), ?2) = ?2 AND at >= ?3",
+            *(stage, since),
+        )
+        return int(number or 0)

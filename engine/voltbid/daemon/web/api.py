@@ -7,13 +7,11 @@ from pathlib import Path
 from typing import Any, Protocol
 from zoneinfo import ZoneInfo
 
-from voltbid.daemon.monitoring.day_record import day_record, day_span, forecast_for
+from voltbid.daemon.monitoring.day_record import day_record, day_span, forecast_for, reasons
 from voltbid.daemon.monitoring.health import fleet_status
-from voltbid.daemon.monitoring.reasons import reasons
 from voltbid.daemon.orders.in_force import in_force
 from voltbid.daemon.orders.placing import await_answer, place_order
-from voltbid.daemon.state.order_records import OrderRecords
-from voltbid.daemon.state.site_records import AccountRecords, CycleRecords, SiteRecord
+from voltbid.daemon.state.site_records import AccountRecords, CycleRecords, OrderRecords, SiteRecord
 from voltbid.daemon.state.store import Store
 from voltbid.data.history import History
 from voltbid.errors import InputError

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from voltbid.daemon.delivery.base import DeliveryChannel, NoAnswerError, Receipt, Submission
+from voltbid.daemon.channels import DeliveryChannel, NoAnswerError, Receipt, Submission
 from voltbid.intervals import format_utc
 from voltbid.output import write_files
 from voltbid.settings import Settings

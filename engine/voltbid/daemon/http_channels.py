@@ -1,33 +1,37 @@
-"""Delivery by HTTP POST, with a token or a client certificate."""
+"""The built-in alert channel and delivery that POST, with a token or a client certificate."""
 
+import ipaddress
 import json
 import mimetypes
 import os
 import ssl
 import time
+import urllib.error
+import urllib.request
 from contextlib import closing, suppress
 from email.utils import parsedate_to_datetime
 from fnmatch import fnmatchcase
 from http import HTTPStatus
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
-from typing import Self
+from typing import Any, Self
 from urllib.parse import quote, urlsplit
 
 from pydantic import model_validator
 
-from voltbid.daemon.delivery.base import (
+from voltbid.daemon.channels import (
+    Alert,
+    AlertChannel,
     DeliveryChannel,
     NoAnswerError,
     NotNowError,
     Receipt,
     Submission,
 )
-from voltbid.daemon.monitoring.addresses import is_loopback
-from voltbid.daemon.monitoring.webhook import WebhookOptions
-from voltbid.daemon.state.codec import encode_files
+from voltbid.daemon.state.codec import encode_files, sha256
 from voltbid.daemon.state.standing import PLAN
 from voltbid.intervals import format_utc
-from voltbid.site.fields import SitePath
+from voltbid.settings import Settings
+from voltbid.site.fields import Positive, SitePath
 
 # Any other failure, a wrong token included, says nothing of the bids and may be mended in time.
 _REJECTIONS = (400, 410, 413, 415, 422)
@@ -35,6 +39,66 @@ _REJECTIONS = (400, 410, 413, 415, 422)
 _DOUBTS = (303, 409, 500, 502, 504)
 _MOST_REPLY_BYTES = 2000
 _BIDS_CSV = "bids.csv"
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+class WebhookOptions(Settings):
+    url: str | None = None
+    """The address to post to."""
+    url_env: str | None = None
+    """An environment variable that holds the URL, to keep its secret out of the site file."""
+    timeout_s: Positive = 10.0
+    """How long to wait for an answer, in seconds."""
+
+    @property
+    def address(self) -> str:
+        return self.url or os.environ.get(self.url_env or "", "")
+
+    @model_validator(mode="after")
+    def _name_one_address(self) -> Self:
+        if (self.url is None) == (self.url_env is None):
+            raise ValueError("give either url or url_env.")
+        parts = urlsplit(self.address)
+        if parts.scheme not in ("http", "https") or not parts.hostname:
+            holder = f"the environment variable {self.url_env}" if self.url_env else "url"
+            raise ValueError(f"set {holder} to an address that starts with https:// or http://.")
+        return self
+
+
+class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """A redirected POST arrives as an empty GET, which would pass for a delivery."""
+
+    def redirect_request(self, *arguments: Any, **more: Any) -> None:
+        return None
+
+
+class Webhook(AlertChannel):
+    """POST each alert as JSON."""
+
+    Options = WebhookOptions
+    options: WebhookOptions
+
+    def send(self, alert: Alert) -> None:
+        state = "cleared" if alert.is_cleared else "raised"
+        body = alert._asdict() | {
+            "at": format_utc(alert.at),
+            "text": f"{alert.site}: {alert.kind} {state}. {alert.text}",
+        }
+        content = json.dumps(body).encode()
+        headers = {"Content-Type": "application/json", "Idempotency-Key": sha256(content)[:32]}
+        request = urllib.request.Request(self.options.address, content, headers)
+        opener = urllib.request.build_opener(_NoRedirects)
+        try:
+            opener.open(request, timeout=self.options.timeout_s).close()
+        except urllib.error.HTTPError as error:
+            error.close()  # It holds the connection open.
+            raise
 
 
 class HttpOptions(WebhookOptions):

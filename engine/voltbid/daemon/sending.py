@@ -6,28 +6,31 @@ import math
 import queue
 import sqlite3
 import threading
-from collections.abc import Callable, Collection, Mapping
-from contextlib import AbstractContextManager
+import time
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from datetime import date
 from typing import TypeAlias
 
-from voltbid.daemon.delivery.base import (
+from voltbid.daemon.accounts.plans import Plans
+from voltbid.daemon.channels import (
     DeliveryChannel,
     NoAnswerError,
     NotNowError,
     Receipt,
     Submission,
 )
+from voltbid.daemon.journal import Basis, Journal
 from voltbid.daemon.monitoring.alerting import Alerter
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.state import codec
-from voltbid.daemon.state.queue import BIDS, DeliveryQueue
-from voltbid.daemon.state.standing import PLAN, StandingOffer, StandingRecords
-from voltbid.daemon.state.store import Store
-from voltbid.exchange.market import Market
+from voltbid.daemon.state.queue import BIDS
+from voltbid.daemon.state.standing import PLAN, StandingOffer
 from voltbid.intervals import format_utc
 from voltbid.market.clock import Gate
+from voltbid.market.stages import REAL_TIME
 
+_LEAST_PLAN_S = 5
 Item: TypeAlias = sqlite3.Row
 """A row of the queue."""
 
@@ -44,41 +47,85 @@ _VERDICTS = {
 _KINDS = ("rejected-bid", "undelivered-bid", "unconfirmed-bid")
 
 
-def payload_of(day: date, files: Mapping[str, bytes]) -> str:
-    """The queue keeps its own copy of the files, since an uploader may take those in the folder."""
-    return codec.to_json({"day": day.isoformat(), "files": codec.encode_files(files)})
+class Sender:
+    """Decides what may go now, and in which order. Everything is checked before each attempt."""
 
+    def __init__(
+        self,
+        journal: Journal,
+        plans: Plans,
+        delivery: DeliveryChannel | None,
+        alerter: Alerter,
+        basis: Callable[[Gate], Basis],
+    ) -> None:
+        self._journal, self._basis, self._now = journal, basis, journal.now
+        self._market, self._record = journal.market, journal.books.site_record
+        self._courier = BidCourier(delivery, journal, alerter)
+        self._plans = plans
+        self._sending_plans = threading.Lock()
 
-def enqueue(
-    waiting: DeliveryQueue, site: str, gate: Gate, revision: int, payload: str, now: int
-) -> None:
-    place = {"stage": gate.stage, "period_start": gate.intervals.start, "revision": revision}
-    content = codec.sha256(payload.encode())
-    # With the time, because a restored backup numbers its revisions again.
-    key = codec.sha256(codec.to_json([site, place, content, now]).encode())[:32]
-    waiting.stage_bid(
-        key=key, gate_at=gate.at, queued_at=now, payload=payload, content=content, **place
-    )
+    def expire(self, stage: str) -> None:
+        for each in (stage, PLAN) if stage == REAL_TIME else (stage,):
+            self._courier.expire(each)
+
+    def send(self, stage: str) -> None:
+        """Make one attempt at each bid that waits, and that what is known by now still allows.
+
+        Plans go out behind real time's bids, so that their standing offers never cross one.
+        """
+        journal = self._journal
+        for item in () if self._record.is_paused() else self._courier.due(stage):
+            cycle = journal.cycles.revisions(stage, item["period_start"])[item["revision"] - 1]
+            if not (gate := journal.gate_of(cycle)).is_real_time:
+                self._send_plans(gate)
+            journal.rewind(gate, (basis := self._basis(gate)).position)
+            if journal.allows(gate, basis, cycle) and not self._record.is_paused():
+                self._courier.attempt(item)
+        if stage == REAL_TIME and self._courier.due(PLAN):
+            self._send_plans(self._market.clock.next_real_time_gate(int(self._now())))
+
+    def _send_plans(self, gate: Gate) -> None:
+        """Before an auction's bids, the plan for its day; or else all. None may cost a gate."""
+        limit_s = max(self._market.site.daemon.real_time_margin_s / 3, _LEAST_PLAN_S)
+        if not gate.is_real_time:
+            # The bids go even without it, and the books' own attempt will raise the alert.
+            with suppress(Exception):
+                self._plans.write(max(gate.at - self._now(), 0) / 8)
+            limit_s = max(min(limit_s, (gate.at - self._now()) / 3), 0)
+        if not self._sending_plans.acquire(timeout=0 if gate.is_real_time else limit_s):
+            return
+        try:
+            tried, left_s = set[int](), limit_s
+            # No attempt starts with so little time that it could only leave doubt.
+            while left_s > limit_s / 2 and (item := self._next_plan(gate, tried)):
+                started = time.monotonic()
+                if not self._courier.attempt(item, left_s):
+                    return
+                tried.add(item["id"])
+                left_s -= time.monotonic() - started
+        finally:
+            self._sending_plans.release()
+
+    def _next_plan(self, gate: Gate, tried: set[int]) -> Item | None:
+        if self._record.is_paused():
+            return None
+        self._basis(gate)  # This finds any plan that is out of date.
+        for item in (each for each in self._courier.due(PLAN) if each["id"] not in tried):
+            day = self._market.clock.day_of(item["period_start"])
+            if (gate.is_real_time or day == gate.day) and not self._plans.is_owed(day):
+                return item
+        return None
 
 
 class BidCourier:
+    """Makes the attempts at a site's queued items, and records what comes of each."""
+
     def __init__(
-        self,
-        delivery: DeliveryChannel | None,
-        market: Market,
-        store: Store,
-        alerter: Alerter,
-        now: Callable[[], float],
-        changing: Callable[[Item], AbstractContextManager[None]],
+        self, delivery: DeliveryChannel | None, journal: Journal, alerter: Alerter
     ) -> None:
-        """``changing`` is the transaction in which an item's Standing may change."""
-        self._delivery = delivery
-        self._market = market
-        self._queue = DeliveryQueue(store, market.site.name)
-        self._standing = StandingRecords(store, market.site.name)
-        self._alerter = alerter
-        self._now = now
-        self._changing = changing
+        self._delivery, self._journal, self._alerter = delivery, journal, alerter
+        self._market, self._now = journal.market, journal.now
+        self._queue, self._standing = journal.books.queue, journal.books.standing
 
     def _waiting(self, stage: str) -> list[Item]:
         return [item for item in self._queue.waiting(BIDS) if item["stage"] == stage]
@@ -172,9 +219,11 @@ class BidCourier:
             elif state == "accepted":
                 self._alerter.clear(kind, subject)
         self._alerter.clear("delivery-failing", item["stage"])
-        with self._changing(item):
+        with self._journal.position_lock, self._journal.store.transaction():
             self._queue.finish(item["id"], state, detail)
             self._standing.resolve(gate, taken, lost)
+            if cycle := self._journal.cycles.get(*gate):
+                self._journal.restate(self._journal.gate_of(cycle))
 
     def _offers(self, item: Item) -> list[StandingOffer]:
         return self._standing.sent_in(item["stage"], item["period_start"], item["revision"])

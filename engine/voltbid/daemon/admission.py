@@ -20,8 +20,6 @@ from voltbid.market.clock import Gate
 from voltbid.market.stages import ENERGY
 from voltbid.physics.availability import Availability
 from voltbid.settings import Settings
-from voltbid.site.plant import Renewable
-from voltbid.site.storage import Storage
 
 
 class Admission:
@@ -51,8 +49,7 @@ class Admission:
     ) -> list[Bid]:
         """The bids that an outage would now cut, in what is left of their periods."""
         site, clock, history = self.market.site, self.market.clock, history.as_of(gate.at)
-        resources: dict[str, Storage | Renewable] = {s.name: s for s in site.storage}
-        resources |= {plant.name: plant for plant in site.renewable}
+        resources = {each.name: each for each in site.storages_and_plants}
         step_s, derated = clock.real_time_step_s, {}
         for bid in (each for each in bids if each.resource in resources and each.end > gate.at):
             left = Intervals(

@@ -1,4 +1,7 @@
-"""A worker process. It runs strategies, keeps their caches warm, and writes nothing."""
+"""A worker process. It runs strategies, keeps their caches warm, and writes nothing.
+
+It also makes the plans, since a solver must neither run in the daemon's threads nor hang it.
+"""
 
 import gc
 import math
@@ -7,17 +10,20 @@ import pickle
 import signal
 import traceback
 from contextlib import suppress
+from dataclasses import replace
+from datetime import date
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from voltbid.bidding.cycle import Bidder
 from voltbid.bidding.issuing import ForecastIssuer
+from voltbid.bidding.planning import operating_plans, plan_files
 from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
 from voltbid.bidding.strategy_file import PINNED_SOURCES
 from voltbid.daemon.state import codec
-from voltbid.daemon.workers.planning import Planning, make_plans
+from voltbid.daemon.state.codec import encode_files
 from voltbid.data.history import History
 from voltbid.data.outages import Notice
 from voltbid.desk import Desk
@@ -33,6 +39,28 @@ from voltbid.site.model import Site
 # A few days of every target that a site forecasts.
 _FORECASTS_KEPT = 32
 _NICENESS = 5
+
+
+class Planning(NamedTuple):
+    day: date
+    now: int
+    days_to_send: int
+    first_open: int
+    """A standing offer that starts before this would overwrite a real-time bid, or be late."""
+
+
+def make_plans(
+    market: Market, position: Position, history: History, asked: Planning
+) -> dict[str, Any]:
+    """The files for the day's folder, and each day that is to be sent with its files and offers."""
+    history, days = history.as_of(asked.now), []
+    files = plan_files(market, position, history, asked.day)
+    if files and asked.days_to_send:
+        for plan in operating_plans(market, position, history, asked.day, asked.days_to_send):
+            bids = [bid for bid in plan.standing if bid.start >= asked.first_open]
+            own = market.plan_files(replace(plan, standing=bids))
+            days.append((str(plan.awards.day), encode_files(own), bids))
+    return {"files": encode_files(files), "days": days}
 
 
 class StrategyCode(NamedTuple):

@@ -1,32 +1,29 @@
-"""What follows a bid: its place in the position, its awards, and settlement."""
+"""What follows a bid: its place in the position, its awards, settlement and corrections."""
 
 import json
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
-from typing import TypeAlias
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from voltbid.bidding.position import Position
-from voltbid.daemon.accounts.corrections import (
-    changed_inputs,
-    corrections,
-    day_inputs,
-    describe,
-    unrecorded,
-)
-from voltbid.daemon.files.feed import Snapshot
+from voltbid.daemon.files.feed import CorrectedValue, Snapshot
 from voltbid.daemon.files.outbox import Outbox
 from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.state import codec
-from voltbid.daemon.state.retention import OldRecords
-from voltbid.daemon.state.site_records import AccountRecords, SiteRecord
+from voltbid.daemon.state.codec import sha256
+from voltbid.daemon.state.queue import DeliveryQueue
+from voltbid.daemon.state.site_records import AccountRecords, CycleRecords, OrderRecords, SiteRecord
 from voltbid.daemon.state.standing import Standing, StandingRecords
 from voltbid.daemon.state.store import Store
+from voltbid.daemon.state.upkeep import OldRecords
 from voltbid.data.history import History
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
-from voltbid.intervals import MINUTE_S
+from voltbid.intervals import MINUTE_S, Intervals, format_utc
 from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, Gate, days_between
@@ -41,6 +38,8 @@ AsItWas: TypeAlias = Callable[[str, History], tuple[Market, History]]
 _SAME_PROFIT = _SAME_PRICE = 1e-6
 # At once, since a gate may be waiting.
 _MOST_PRUNED = 5
+# No money follows from these, and forecasts change all the time.
+_UNSETTLED = ("spread", "feature:", "output_forecast:")
 
 
 class Books:
@@ -55,6 +54,10 @@ class Books:
         self.market = market
         self.site = market.site
         self.store = store
+        self.site_record = SiteRecord(store, self.site.name)
+        self.cycles = CycleRecords(store, self.site.name)
+        self.orders = OrderRecords(store, self.site.name)
+        self.queue = DeliveryQueue(store, self.site.name)
         self.records = AccountRecords(store, self.site.name)
         self.standing = StandingRecords(store, self.site.name)
         self.outbox = outbox
@@ -65,13 +68,19 @@ class Books:
         self.omissions: dict[date, str] = {}
         """What ``ledger_rows`` had to leave out of a day, for the operator to be told."""
 
+    def stored_position(self) -> Position:
+        return self.store.position(self.site.name)
+
+    def save(self, position: Position) -> None:
+        self.store.save_position(self.site.name, position)
+
     def advance(self, history: History, now: int) -> list[Problem]:
         """Bring the position up to ``now``, as far as what has arrived allows."""
         raise NotImplementedError
 
     def position(self, history: History, now: int) -> Position:
         """The position to bid and plan from. It is never saved."""
-        return self.store.position(self.site.name)
+        return self.stored_position()
 
     def unread_storages(self) -> list[str]:
         """Those whose charge is not known at all."""
@@ -127,7 +136,7 @@ class Books:
                     self.records.finish_chore("settle", day)
                 elif self.is_due(history, day, now):
                     end = self.market.clock.day_start(day + ONE_DAY)
-                    setup = SiteRecord(self.store, self.site.name).setup_of_day(day, end)
+                    setup = self.site_record.setup_of_day(day, end)
                     rows = self.ledger_rows(*as_it_was(setup, history), day)
                     self._settle(rows, history, day, cause, now, tell)
             except InputError as error:
@@ -155,7 +164,7 @@ class Books:
         changed = corrections(before.history.as_of(now), history) if before else ()
         found += [each for each in changed if each[:2] not in noted]
         if found:
-            tell("price-corrected", found[0].series, describe(found))
+            tell("price-corrected", found[0].series, _describe(found))
         with self.store.transaction():
             for each in found:
                 self.records.put("corrections", **each._asdict(), noted_at=now)
@@ -191,9 +200,7 @@ class Books:
         old = OldRecords(self.store, self.site.name)
         for day in old.days_before(today - keep_days * ONE_DAY)[:_MOST_PRUNED]:
             self.outbox.remove_day(day)
-            with self.store.transaction():
-                old.remove_forecasts(day)
-                old.remove(day, *self.market.clock.day_ahead_intervals(day).bounds)
+            old.remove(day, *self.market.clock.day_ahead_intervals(day).bounds)
             log("day removed", site=self.site.name, day=day)
 
     def record_awards(
@@ -231,7 +238,7 @@ class Books:
         due_at = now + self.site.daemon.real_time_margin_s
         for gate in (g for day in days for g in clock.real_time_gates(day) if g.at <= due_at):
             self.enter(gate, position)
-        self.store.save_position(self.site.name, position)
+        self.save(position)
 
     def _settle(
         self,
@@ -295,3 +302,63 @@ def withdraw(gate: Gate, position: Position) -> None:
     for standing in (position.standing, position.standing_offers):
         for start in [at for at in standing if gate.intervals.start <= at < gate.intervals.end]:
             del standing[start]
+
+
+def unrecorded(
+    replaced: Iterable[CorrectedValue], recorded: Iterable[Sequence[Any]]
+) -> list[CorrectedValue]:
+    """Those that came while the daemon was stopped are found only in this way."""
+    known = {(series, start, round(new, 6)) for series, start, _, new, *_ in recorded}
+    return [
+        each
+        for each in replaced
+        if not each.series.startswith(_UNSETTLED)
+        and (each.series, each.interval_start, round(each.new, 6)) not in known
+    ]
+
+
+def corrections(before: History, after: History) -> Iterator[CorrectedValue]:
+    """A gap that was filled, or a value that was removed, is no correction."""
+    for name in (each for each in _settled_series(before) if each in after):
+        series = before[name]
+        grid = Intervals(series.start, series.end, series.step_s)
+        old, new = series.published_on(grid), after[name].published_on(grid)
+        for n in np.flatnonzero(np.abs(new - old) > 1e-9).tolist():
+            yield CorrectedValue(name, grid.start + n * grid.step_s, old.item(n), new.item(n))
+
+
+def _describe(found: Sequence[CorrectedValue]) -> str:
+    largest = max(found, key=lambda each: abs(each.new - each.old))
+    more = f", the largest of {len(found):,} corrections" * (len(found) > 1)
+    return (
+        f"{largest.series} at {format_utc(largest.interval_start)} was corrected from "
+        f"{largest.old:g} to {largest.new:g}{more}. The new values are in use."
+    )
+
+
+def day_inputs(history: History, day: date) -> dict[str, tuple[int, str]]:
+    """For each series and for the outages, how many values the day has, and their digest."""
+    intervals, inputs = history.clock.real_time_intervals(day), {}
+    for name in _settled_series(history):
+        values = history[name].published_on(intervals)
+        known = values[~np.isnan(values)]
+        inputs[name] = len(known), sha256((known.round(9) + 0.0).tobytes())[:16]
+    outages = sorted(
+        (each.resource, max(each.start, intervals.start), min(each.end, intervals.end), *each[4:])
+        for each in history.outages
+        if each.start < intervals.end and each.end > intervals.start
+    )
+    return inputs | {"outages": (0, sha256(repr(outages).encode())[:16])}
+
+
+def changed_inputs(settled_on: Mapping[str, Any], history: History, day: date) -> list[str]:
+    """Old price files may be cleared away, so a day with fewer values is left as it was."""
+    return [
+        name
+        for name, (count, digest) in (day_inputs(history, day) if settled_on else {}).items()
+        if name in settled_on and count >= settled_on[name][0] and digest != settled_on[name][1]
+    ]
+
+
+def _settled_series(history: History) -> list[str]:
+    return [name for name in history.names() if not name.startswith(_UNSETTLED)]

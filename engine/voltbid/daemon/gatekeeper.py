@@ -11,14 +11,12 @@ from contextlib import suppress
 from itertools import takewhile
 
 from voltbid.daemon.fallback import Decision, FallbackChain
-from voltbid.daemon.gates.sending import Sender
 from voltbid.daemon.journal import NOT_READY, Basis, Journal
 from voltbid.daemon.monitoring.alerting import Alerter
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.orders.grounds import BY_ORDER, changes, grounds_of
-from voltbid.daemon.orders.overrides import overridden
-from voltbid.daemon.state.order_records import OrderRecords
-from voltbid.daemon.state.site_records import SiteRecord
+from voltbid.daemon.orders.in_force import overridden
+from voltbid.daemon.sending import Sender
 from voltbid.daemon.state.standing import trades
 from voltbid.errors import InvalidBidError
 from voltbid.intervals import format_utc
@@ -51,8 +49,7 @@ class GateKeeper:
         self._alerter = alerter
         self._basis = basis
         self._stop = stop
-        self._record = SiteRecord(journal.store, self._site.name)
-        self._orders = OrderRecords(journal.store, self._site.name)
+        self._record, self._orders = journal.books.site_record, journal.books.orders
         self._sender = sender
         self._unmet: dict[str, tuple[Gate, str, str]] = {}
         """An open gate that was left for a later poll, with its status and cause if it closes."""
@@ -65,7 +62,7 @@ class GateKeeper:
 
     def meet(self, stage: str) -> None:
         """Do whatever is due in one stage."""
-        if self._journal.timetable.is_replay:
+        if self._journal.books.is_replay:
             self._meet_new_gates(stage)
             return
         self._sender.expire(stage)
@@ -113,7 +110,7 @@ class GateKeeper:
         margin_s = _LEAST_MARGIN_S + settings.approval * settings.approval_margin_s
         if gate.is_real_time or now >= gate.at - margin_s:
             return False
-        position = self._journal.store.position(self._site.name)
+        position = self._journal.books.stored_position()
         return any(
             day == gate.day and any(map(trades, position.open_bids[auction, day]))
             for auction, day in position.results_due(now, self._journal.market.clock)
@@ -144,7 +141,7 @@ class GateKeeper:
             cause = f"Even the safe bid failed: {error}"
             self._report_missed(gate.stage, format_utc(gate.at), cause)
             self._unmet[gate.stage] = gate, "failed", cause
-            if self._journal.timetable.is_replay:
+            if self._journal.books.is_replay:
                 self._pass_by(gate, is_paused=False)
             return False
         self._submit(gate, decision, basis, started)
@@ -236,7 +233,7 @@ class GateKeeper:
             self._submit(gate, cut, basis, started, is_approved=True)
 
     def _needs_approval(self, gate: Gate) -> bool:
-        is_exempt = gate.is_real_time or self._journal.timetable.is_replay
+        is_exempt = gate.is_real_time or self._journal.books.is_replay
         return self._site.daemon.approval and not is_exempt
 
     def _decide(self, gate: Gate, basis: Basis) -> Decision:

@@ -1,1 +1,0 @@
-"""Taking bids to the market."""

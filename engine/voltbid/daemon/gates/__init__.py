@@ -1,1 +1,0 @@
-"""Meeting one site's gates, and sending what comes of them."""
