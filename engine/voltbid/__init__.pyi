@@ -59,7 +59,7 @@ from .output import write_output as write_output
 from .physics.availability import Availability as Availability
 from .physics.headroom import Backing as Backing
 from .physics.headroom import Headroom as Headroom
-from .physics.qualification import qualified_mw as qualified_mw
+from .physics.headroom import qualified_mw as qualified_mw
 from .physics.storage import drawn_mwh as drawn_mwh
 from .physics.storage import follow as follow
 from .physics.storage import output_drawing_mw as output_drawing_mw

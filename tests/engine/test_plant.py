@@ -8,8 +8,8 @@ import pytest
 from plant_support import DAY, PLANT, small_site
 from support import IDEAL, scripted_ledger, table, write_site
 from voltbid import Curve, Desk, Impact, InputError
-from voltbid.simulation.cash_flows import COSTS, REVENUES
 from voltbid.simulation.foresight import perfect_foresight
+from voltbid.simulation.ledger import COSTS, REVENUES
 
 FULL = IDEAL | {"initial_soc": 1}
 

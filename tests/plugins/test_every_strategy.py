@@ -10,7 +10,7 @@ from support import BATTERY, LONG_DAY, PLAIN_DAY, SHORT_DAY, market_until, write
 from voltbid import Desk, InputError, backtest
 from voltbid.bidding.one_off import auction_cycle, real_time_cycle
 from voltbid.plugins.registry import Registry
-from voltbid.simulation.cash_flows import COSTS, REVENUES
+from voltbid.simulation.ledger import COSTS, REVENUES
 from voltbid.simulation.runs.loop import run_strategy
 
 AWKWARD = BATTERY | {

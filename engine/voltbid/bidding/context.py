@@ -9,8 +9,7 @@ import numpy as np
 from voltbid.bidding.commitments import Commitments, auction_products, tradable
 from voltbid.bidding.forecast import Forecast
 from voltbid.bidding.issuing import ForecastIssuer, IssuedForecast
-from voltbid.bidding.lives import life_of, with_lives
-from voltbid.bidding.position import Position
+from voltbid.bidding.position import Position, life_of, with_lives
 from voltbid.data.fees import Fees
 from voltbid.data.history import History
 from voltbid.errors import InvalidBidError, SolveReport

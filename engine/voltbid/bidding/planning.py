@@ -8,11 +8,10 @@ from pathlib import PurePosixPath
 import numpy as np
 
 from voltbid.arrays import Floats
-from voltbid.bidding.lives import life_of, with_lives
 from voltbid.bidding.plan.intent import Intent, intent_for, recent_rows
 from voltbid.bidding.plan.schedule import Aims, Setting, best_output_mw
 from voltbid.bidding.plan.standing import standing_bids
-from voltbid.bidding.position import Position
+from voltbid.bidding.position import Position, life_of, with_lives
 from voltbid.bidding.stress.book import Book
 from voltbid.bidding.stress.cover import deployment
 from voltbid.bidding.stress.spike import Spike, spike_of

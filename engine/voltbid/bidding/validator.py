@@ -8,8 +8,7 @@ from typing import NoReturn
 from voltbid.bidding.commitments import Commitments, auction_products, tradable
 from voltbid.bidding.context import Context, commitments_at
 from voltbid.bidding.defaults import default_bids
-from voltbid.bidding.owner_limits import OwnerLimits
-from voltbid.bidding.reserve_limits import ReserveLimits
+from voltbid.bidding.limits import OwnerLimits, ReserveLimits
 from voltbid.errors import InvalidBidError
 from voltbid.exchange.award_rows import rating_mw
 from voltbid.exchange.market import Market

@@ -62,7 +62,7 @@ def run_and_show(
 
 
 def _show(summary: dict[str, Any]) -> None:
-    from voltbid.simulation.cash_flows import COSTS, REVENUES
+    from voltbid.simulation.ledger import COSTS, REVENUES
     from voltbid.simulation.summary import NOTEWORTHY_FIGURES, PROFIT_PARTS, VOLUMES, run_caveats
 
     runs, foresight = summary["strategies"].values(), summary["perfect_foresight"]

@@ -76,7 +76,7 @@ def settle(
 
 
 def _show(ledger: "pd.DataFrame", hours: float) -> None:
-    from voltbid.simulation.cash_flows import COSTS, REVENUES
+    from voltbid.simulation.ledger import COSTS, REVENUES
 
     figures = {"Profit": ledger["profit"]}
     for columns, sign in ((REVENUES, 1), (COSTS, -1)):

@@ -23,7 +23,7 @@ from voltbid.market.offers import reserves_are_financial
 from voltbid.market.rules import MarketRules
 from voltbid.market.stages import DAY_AHEAD, ENERGY, LINKED, Stage
 from voltbid.physics.availability import Availability
-from voltbid.physics.qualification import qualified_mw
+from voltbid.physics.headroom import qualified_mw
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 from voltbid.site.terms import STRESS_LOSS_PER_MW

@@ -8,7 +8,7 @@ import pandas as pd
 from voltbid.formatting import money, percent
 from voltbid.report.charts import bar_chart, line_chart, reference_line
 from voltbid.report.page import Section
-from voltbid.simulation.cash_flows import COSTS, REVENUES
+from voltbid.simulation.ledger import COSTS, REVENUES
 from voltbid.simulation.result import Backtest, StrategyRun
 
 _BEST_DAYS, _WORST_DAYS = 10, 5

@@ -17,7 +17,7 @@ from voltbid.market.awards import Awards
 from voltbid.market.stages import ENERGY
 from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import Backing
-from voltbid.simulation.cash_flows import award_flow
+from voltbid.simulation.ledger import award_flow
 from voltbid.simulation.reserves import Obligation, stranded_penalty
 
 

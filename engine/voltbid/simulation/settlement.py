@@ -8,10 +8,9 @@ from voltbid.data.fees import Fees, auxiliary_mw
 from voltbid.data.history import History
 from voltbid.exchange.co_optimising import RunPrices
 from voltbid.intervals import Intervals
-from voltbid.simulation.cash_flows import COSTS, REVENUES, cash_flows, fee_flow
 from voltbid.simulation.delivery_day import DeliveryDay, Stranded
 from voltbid.simulation.dispatch import Dispatch
-from voltbid.simulation.ledger import LedgerRow
+from voltbid.simulation.ledger import COSTS, REVENUES, LedgerRow, cash_flows, fee_flow
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 

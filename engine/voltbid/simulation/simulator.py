@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from voltbid.bidding.cycle import Cycle
 from voltbid.bidding.defaults import default_curves
-from voltbid.bidding.lives import record_charge, within_lives
-from voltbid.bidding.position import Position
+from voltbid.bidding.position import Position, record_charge, within_lives
 from voltbid.data.history import History
 from voltbid.exchange.co_optimising import RunPrices
 from voltbid.exchange.market import Market

@@ -17,8 +17,8 @@ from voltbid.intervals import HOUR_S, format_utc
 from voltbid.market.clock import days_between
 from voltbid.market.stages import ENERGY
 from voltbid.simulation.ageing import life_figures
-from voltbid.simulation.cash_flows import CASH_PREFIX, COSTS, RESERVE_DEDUCTIONS, REVENUES
 from voltbid.simulation.exposure import exposures
+from voltbid.simulation.ledger import CASH_PREFIX, COSTS, RESERVE_DEDUCTIONS, REVENUES
 from voltbid.site.model import Site
 
 if TYPE_CHECKING:

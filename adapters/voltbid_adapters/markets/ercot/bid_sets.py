@@ -9,8 +9,8 @@ from lxml import etree
 
 from voltbid import ENERGY, Bid, Intervals, InvalidBidError, MarketClock, format_utc, offer_blocks
 from voltbid_adapters.markets.ercot.plans import PlannedHour
-from voltbid_adapters.markets.ercot.reserve_blocks import MOST_BLOCKS, offers_of, with_token
 from voltbid_adapters.markets.ercot.rules import SPELLINGS, UP
+from voltbid_adapters.markets.ercot.shapes import MOST_BLOCKS, offers_of, with_token
 
 NAMESPACE = "http://www.ercot.com/schema/2007-06/nodal/ews"
 _HOUR_S = 3600

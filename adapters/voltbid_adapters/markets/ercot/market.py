@@ -22,20 +22,22 @@ from voltbid import (
 )
 from voltbid_adapters.markets.ercot.award_sets import read_award_set
 from voltbid_adapters.markets.ercot.bid_sets import BidSet, cancellation, place_of
-from voltbid_adapters.markets.ercot.energy_curves import (
-    LEAST_PLANT_MW,
-    energy_objection,
-    fit_energy,
-    reaching_least_mw,
-)
 from voltbid_adapters.markets.ercot.operator import ErcotExchange, deviation_cost
 from voltbid_adapters.markets.ercot.plans import plant_hours, storage_hours
-from voltbid_adapters.markets.ercot.reserve_blocks import fit_blocks, is_blocks, share_blocks
 from voltbid_adapters.markets.ercot.rules import (
     CO_OPTIMISATION,
     RESERVE_PRODUCTS,
     SPELLINGS,
     ErcotRules,
+)
+from voltbid_adapters.markets.ercot.shapes import (
+    LEAST_PLANT_MW,
+    energy_objection,
+    fit_blocks,
+    fit_energy,
+    is_blocks,
+    reaching_least_mw,
+    share_blocks,
 )
 from voltbid_adapters.markets.sniffing import first_character
 

@@ -15,7 +15,7 @@ from voltbid_adapters.markets.germany.rules import (
     QUARTER_HOURS_FROM,
     GermanRules,
 )
-from voltbid_adapters.markets.nordpool.documents import load_entries
+from voltbid_adapters.markets.nordpool.listing import load_entries
 from voltbid_adapters.markets.nordpool.market import NordPool
 from voltbid_adapters.markets.sniffing import first_character
 

@@ -13,8 +13,7 @@ from typing import Any, Literal
 from voltbid import AwardRow, Awards, Bid, Curve, InputError, MarketClock
 from voltbid.data import report_finding
 from voltbid_adapters.markets.germany.rules import AFRR_DOWN, AFRR_UP, BLOCK_HOURS, FCR, GermanRules
-from voltbid_adapters.markets.nordpool.documents import ApiObject, parse
-from voltbid_adapters.markets.nordpool.listing import PLACEHOLDER
+from voltbid_adapters.markets.nordpool.listing import PLACEHOLDER, ApiObject, parse
 
 DIRECTIONS = {FCR: "NEGPOS", AFRR_UP: "POS", AFRR_DOWN: "NEG"}
 _QUARTER_S = 900

@@ -7,7 +7,7 @@ from unicodedata import normalize
 
 from voltbid import ENERGY, AwardRow, InputError
 from voltbid.data import report_finding
-from voltbid_adapters.markets.nordpool.documents import ApiObject, DeliveryPeriod, parse
+from voltbid_adapters.markets.nordpool.listing import ApiObject, DeliveryPeriod, parse
 
 # Nord Pool's client also numbers the sides.
 _SIGNS = {"buy": -1, "0": -1, "sell": 1, "1": 1}

@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from voltbid.bidding.lives import with_lives
-from voltbid.bidding.position import Position
+from voltbid.bidding.position import Position, with_lives
 from voltbid.bidding.stress.book import Book, horizon
 from voltbid.bidding.stress.spike import AnsweredSpike, spike_of
 from voltbid.data.history import History

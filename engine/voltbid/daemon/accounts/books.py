@@ -28,8 +28,7 @@ from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, Gate, days_between
 from voltbid.market.curve import Curve
-from voltbid.simulation.cash_flows import COSTS, REVENUES
-from voltbid.simulation.ledger import LedgerRow, ledger_csv, ledger_frame
+from voltbid.simulation.ledger import COSTS, REVENUES, LedgerRow, ledger_csv, ledger_frame
 
 Tell: TypeAlias = Callable[[str, str, str], None]
 """Sends news: its kind, its subject and its text."""

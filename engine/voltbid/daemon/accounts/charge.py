@@ -8,8 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from voltbid.bidding.lives import record_charge
-from voltbid.bidding.position import Position
+from voltbid.bidding.position import Position, record_charge
 from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.daemon.state.site_records import AccountRecords
 from voltbid.data.history import History

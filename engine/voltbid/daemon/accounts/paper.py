@@ -18,8 +18,7 @@ from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, days_between
 from voltbid.market.curve import Curve
-from voltbid.simulation.cash_flows import cash_flows
-from voltbid.simulation.ledger import LedgerRow
+from voltbid.simulation.ledger import LedgerRow, cash_flows
 from voltbid.simulation.simulator import Simulator
 
 

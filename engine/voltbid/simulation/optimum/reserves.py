@@ -9,8 +9,7 @@ import pyomo.core as pyo
 from voltbid.data.history import REAL_TIME_RESERVE, History
 from voltbid.intervals import Intervals
 from voltbid.modelling.storage import starting_mwh
-from voltbid.physics.headroom import Backing
-from voltbid.physics.qualification import qualified_mw
+from voltbid.physics.headroom import Backing, qualified_mw
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
