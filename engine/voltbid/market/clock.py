@@ -211,7 +211,7 @@ class MarketClock:
         return _instant(day, self._offset + later, self.zone)
 
     def _before(self, day: date, days: int, moment: time) -> int:
-        earlier = timedelta(-days, hours=moment.hour, minutes=moment.minute)
+        earlier = timedelta(-days, moment.second, hours=moment.hour, minutes=moment.minute)
         return _instant(day, earlier, self._gate_zone)
 
     def _real_time_gate(self, day: date, start: int) -> Gate:
