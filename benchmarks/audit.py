@@ -14,7 +14,7 @@ import pandas as pd
 
 from measure import site_file
 from voltbid import Desk
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 # The clock, the test year, and when day-ahead results appear.
 SITES = {

@@ -18,7 +18,7 @@ from hybrid_price_taker import STORAGES
 from measure import data_folder, site_file
 from voltbid import Backtest, Desk, InputError, write_files
 from voltbid.simulation.foresight import perfect_foresight
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 PROJECT = Path(__file__).parents[1]
 KEPT = PROJECT / "out" / "results"

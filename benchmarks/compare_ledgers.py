@@ -16,7 +16,7 @@ from hybrid_price_taker import STORAGES
 from measure import site_file
 from voltbid import Desk, InputError
 from voltbid.plugins.registry import Registry
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 AUGUST = date(2024, 8, 19), date(2024, 8, 21)
 CASES = {

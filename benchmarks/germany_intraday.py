@@ -19,7 +19,7 @@ import voltbid
 from measure import data_folder, site_file
 from voltbid.cli.parameters import parse_overrides
 from voltbid.data.synthetic import tidy_csv
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 ZONE, FIRST_DAY, LAST_DAY = "Europe/Berlin", "2024-09-15", "2024-10-31"
 QUARTERED_FROM = "2024-10-01"

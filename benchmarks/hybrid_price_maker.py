@@ -16,7 +16,7 @@ import voltbid
 from measure import VOLTBID, data_folder, measure
 from voltbid.cli.parameters import parse_overrides
 from voltbid_strategies.hybrid_storage.sizing.days import StudyDay
-from voltbid_strategies.hybrid_storage.sizing.evaluation import Evaluator, day_mapper
+from voltbid_strategies.hybrid_storage.sizing.evaluation import Evaluator
 from voltbid_strategies.hybrid_storage.sizing.study import design_of
 
 SITE = Path(__file__).parents[1] / "examples" / "hybrid" / "site.toml"
@@ -85,12 +85,9 @@ def sizing(typical_days=DAYS, *more):
 def grid():
     desk = open_desk()
     known = [StudyDay.read(desk, day, price_maker=True) for day in DAYS]
-    with day_mapper(2) as mapper:
-        evaluator = Evaluator(design_of(desk), known, np.full(len(DAYS), 1 / len(DAYS)), mapper)
-        for capacities in map(evaluator.design.feasible, product(GRID_MWH, repeat=2)):
-            print(
-                capacities, f"{evaluator.evaluate(capacities, 'grid').net_profit:,.0f}", flush=True
-            )
+    evaluator = Evaluator(design_of(desk), known, np.full(len(DAYS), 1 / len(DAYS)), workers=2)
+    for capacities in map(evaluator.design.feasible, product(GRID_MWH, repeat=2)):
+        print(capacities, f"{evaluator.evaluate(capacities, 'grid').net_profit:,.0f}", flush=True)
     print("best:", evaluator.best.capacities, f"{evaluator.best.net_profit:,.0f}")
 
 

@@ -12,7 +12,7 @@ from measure import VOLTBID, measure, measure_backtest, site_file
 from voltbid.lifetime.appraisal import appraise
 from voltbid.lifetime.trials import TrialRunner
 from voltbid.simulation.ageing import life_table
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 SITE, DAYS = "ercot-houston-2025", (date(2025, 1, 1), date(2025, 12, 31))
 PROJECT = {

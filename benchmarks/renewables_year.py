@@ -12,7 +12,7 @@ from measure import PAPERS_TERMS, data_folder
 from voltbid import Desk
 from voltbid.bidding.cycle import Bidder
 from voltbid.simulation.backtest import check_period
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 YEAR = date(2024, 1, 1), date(2024, 12, 31)

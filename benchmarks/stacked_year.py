@@ -11,7 +11,7 @@ from pathlib import Path
 import voltbid
 from measure import measure_backtest, site_file
 from soc_policy_year import TEST_YEARS
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 RESERVE_SITE, RESERVE_DAYS = "ercot-houston-reserves", (date(2024, 2, 1), date(2024, 12, 31))
 RISKS, STORM_DAYS = (0, 0.1, 0.5, 1), (date(2021, 2, 1), date(2021, 2, 28))

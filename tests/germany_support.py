@@ -11,7 +11,7 @@ import pandas as pd
 from support import write_site
 from voltbid import Desk
 from voltbid.data.synthetic import synthetic_market
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 from voltbid_adapters.markets.germany.synthetic import synthetic_prices
 
 ZONE = "Europe/Berlin"

@@ -6,7 +6,7 @@ import logging
 import os
 import platform
 import tempfile
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
@@ -20,6 +20,7 @@ from voltbid.errors import InputError
 
 _DEFAULT_MB = "500"
 _CHECKSUM_BYTES = 32
+_SUFFIX = ".voltbid"
 # Listing the folder is slow, so it is done once in each such share of the limit.
 _SLACK = 0.1
 _LIBRARIES = ("numpy", "scipy", "scikit-learn", "statsmodels", "numba", "highspy", "tzdata")
@@ -92,8 +93,7 @@ class DiskStore:
             )
         try:
             folder = Path(place or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "voltbid"))
-            # The first release's names, so that its entries count towards the limit and give way.
-            return cls(folder.expanduser() / "forecasts", int(size) * 1e6)
+            return cls(folder.expanduser(), int(size) * 1e6)
         except RuntimeError as error:
             _warn_of(error)
             return None
@@ -122,7 +122,7 @@ class DiskStore:
                 self._make_room()
             self._room_bytes -= len(entry)
             # Named like an entry, so that one left by a killed process is cleared away in turn.
-            descriptor, partial = tempfile.mkstemp(".forecast", "partial-", self._folder)
+            descriptor, partial = tempfile.mkstemp(_SUFFIX, "partial-", self._folder)
             with os.fdopen(descriptor, "wb") as file:
                 file.write(entry)
             Path(partial).replace(self._path(key))
@@ -144,12 +144,19 @@ class DiskStore:
         np.savez(file := io.BytesIO(), **arrays)
         self.write(key, file.getvalue())
 
+    def obtain(self, key: str, compute: Callable[[], Sequence[Any]]) -> list[Any]:
+        """The arrays kept under ``key``, or else those that ``compute`` gives, which are kept."""
+        if (kept := self.read_arrays(key)) is None:
+            kept = {f"array_{n}": array for n, array in enumerate(compute())}
+            self.write_arrays(key, kept)
+        return list(kept.values())
+
     def _path(self, key: str) -> Path:
-        return self._folder / f"{key}.forecast"
+        return self._folder / (key + _SUFFIX)
 
     def _make_room(self) -> None:
         entries = []
-        for path in self._folder.glob("*.forecast"):
+        for path in self._folder.glob(f"*{_SUFFIX}"):
             with suppress(FileNotFoundError):
                 status = path.stat()
                 entries.append((status.st_mtime_ns, status.st_size, path))

@@ -24,7 +24,7 @@ from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, Gate, days_between
 from voltbid.plugins.blame import authors_error
 from voltbid.simulation.backtest import check_period
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 __all__ = ["assert_conforms", "synthetic_desk"]
 

@@ -23,7 +23,7 @@ from support import (
 )
 from voltbid import Curve, Desk, InputError, Strategy, backtest
 from voltbid.exchange.clearing import paid_as_bid
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 DAY = timedelta(1)
 CHICAGO = "America/Chicago"

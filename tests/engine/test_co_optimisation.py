@@ -18,7 +18,7 @@ from co_optimised_support import (
 from support import BATTERY, IDEAL, scripted
 from voltbid import Curve, Desk, InputError, InvalidBidError, backtest
 from voltbid.simulation.foresight import perfect_foresight
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 DAY, DAY_BEFORE = FIRST_DAY, FIRST_DAY - timedelta(1)
 QUALIFIED = dict.fromkeys(HOLD_HOURS, 100)

@@ -5,8 +5,8 @@ import pytest
 from germany_support import BATTERY, DAY, ONE_DAY, german_prices, german_site, local, traded
 from voltbid import Award, Awards, Desk, Strategy
 from voltbid.bidding.position import Position
+from voltbid.simulation.loop import run_strategy
 from voltbid.simulation.restorer import trades_needed
-from voltbid.simulation.runs.loop import run_strategy
 from voltbid.simulation.simulator import Simulator
 
 

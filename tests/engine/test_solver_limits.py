@@ -3,12 +3,10 @@
 import numpy as np
 import pyomo.core as pyo
 import pytest
-from pyomo.repn.standard_repn import generate_standard_repn
 
 from support import storage
 from voltbid.modelling import add_storage
 from voltbid.modelling.solver import SolverModel
-from voltbid.modelling.terms import linear_terms
 
 
 @pytest.fixture
@@ -37,20 +35,3 @@ def test_a_reused_integer_model_gets_the_same_time_limit_each_time(flat_negative
         assert flat_negative.solve(0.3, 0.0).status == "time limit"
         limits.append(flat_negative._highs.getOptionValue("time_limit")[1])
     assert np.array_equal(limits, [0.3] * 3)
-
-
-def test_linear_terms_equal_pyomos_own():
-    model = pyo.ConcreteModel()
-    model.x, model.rate = pyo.Var(range(4)), pyo.Param(initialize=3, mutable=True)
-    x = list(model.x.values())
-    x[3].fix(7)
-    model.named = pyo.Expression(expr=2 * x[1] - x[0] + 1)
-    mixed = -(x[0] - 4 * model.named) / 2 + np.float64(3) * x[2] + model.rate * x[1] + x[3] * x[0]
-    for expression in (mixed, (x[2] + 1) * 5 - x[2] + x[3], x[0] - x[0] + x[1], x[0]):
-        (terms, constant), own = linear_terms(expression), generate_standard_repn(expression)
-        assert constant == own.constant
-        assert {v.name: k for v, k in terms} == {
-            v.name: k for v, k in zip(own.linear_vars, own.linear_coefs, strict=True)
-        }
-    with pytest.raises(ValueError, match="not linear"):
-        linear_terms(x[2] + 2 * x[0] * x[1])

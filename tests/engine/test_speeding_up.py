@@ -1,7 +1,5 @@
 """Neither the cache, the cores nor the recursion may change a result."""
 
-import os
-import signal
 import sys
 from datetime import date, timedelta
 
@@ -11,19 +9,17 @@ import pytest
 
 from support import BATTERY, market_until, table, write_site
 from voltbid import Desk, InputError, Strategy, backtest, daily_foresight
-from voltbid.parallel import side_by_side
+from voltbid.simulation import stored_runs
 from voltbid.simulation.backtest import run_baseline
 from voltbid.simulation.foresight import perfect_foresight
-from voltbid.simulation.runs import preparing, yardsticks
 
 DAY = date(2024, 3, 12)
 PERIOD = DAY - timedelta(4), DAY
-forks = pytest.mark.skipif(sys.platform != "linux", reason="Helpers are used on Linux only.")
 
 
 @pytest.fixture(autouse=True)
-def helpers_for_any_period(monkeypatch):
-    monkeypatch.setattr(sys.modules[backtest.__module__], "_DAYS_WORTH_A_HELPER", 0)
+def processes_for_any_period(monkeypatch):
+    monkeypatch.setattr(sys.modules[backtest.__module__], "_DAYS_WORTH_A_PROCESS", 0)
 
 
 @pytest.fixture(scope="module")
@@ -56,9 +52,8 @@ def test_a_backtest_is_the_same_on_any_cores_and_from_any_cache(site, tmp_path, 
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:-9])
     assert figures(site, "schedule", "reference-points") == expected
-    monkeypatch.setattr(yardsticks, "perfect_foresight", None)
-    for module in (yardsticks, preparing, sys.modules[backtest.__module__]):
-        monkeypatch.setattr(module, "run_strategy", None)
+    monkeypatch.setattr(stored_runs, "perfect_foresight", None)
+    monkeypatch.setattr(sys.modules[backtest.__module__], "run_strategy", None)
     assert figures(site, "schedule", "reference-points") == expected
 
 
@@ -87,8 +82,7 @@ def test_a_stored_run_is_whole_and_follows_all_that_it_depends_on(tmp_path, monk
     for case, each in zip(cases, expected, strict=True):
         check(run(case), each)
     assert len({each.ledger["profit"].sum() for each in expected}) >= 3
-    for module in (preparing, sys.modules[backtest.__module__]):
-        monkeypatch.setattr(module, "run_strategy", None)
+    monkeypatch.setattr(sys.modules[backtest.__module__], "run_strategy", None)
     for case, each in zip(cases, expected, strict=True):
         check(run(case), each)
 
@@ -105,21 +99,11 @@ def test_a_plugin_from_elsewhere_runs_every_time(site, tmp_path, monkeypatch):
     assert calls == [DAY, DAY]
 
 
-def test_a_helper_that_is_caught_up_turns_to_the_last_days():
-    def days_prepared(bid_per_step):
-        done = []
-        for number, *_ in preparing.agenda(60, lambda: int(3 + bid_per_step * len(done))):
-            done.append(number)
-        return done
-
-    assert days_prepared(0.5) == list(range(10, 60))
-    assert days_prepared(3) == [10, 11, 12, 13, *range(59, 48, -1)]
-
-
-def test_a_cached_yardstick_follows_the_site_and_its_prices(site, tmp_path, monkeypatch):
+def test_a_cached_benchmark_follows_the_site_and_its_prices(site, tmp_path, monkeypatch):
     def both(overrides):
-        own = yardsticks.Yardsticks(Desk.open(site, overrides), DAY, DAY)
-        return own.foresight()[0]["day_ahead"].objective, own.baseline().sum()
+        result = backtest(Desk.open(site, overrides), DAY, DAY, Strategy)
+        [baseline] = run_baseline(result).runs.values()
+        return result.perfect_foresight["day_ahead"].objective, baseline.ledger["profit"].sum()
 
     outage = {"resource": "BESS1", "start": "2024-03-12T05:00Z", "end": "2024-03-13T00:00Z"}
     prices = pd.read_csv(site.with_name("day-ahead.csv"), index_col=0)
@@ -150,27 +134,6 @@ def test_a_wrong_number_of_cores_is_refused(site, monkeypatch):
     monkeypatch.setenv("VOLTBID_CORES", "all")
     with pytest.raises(InputError, match="VOLTBID_CORES is 'all'"):
         backtest(Desk.open(site), *PERIOD, "top-bottom")
-
-
-@forks
-def test_a_job_whose_helper_dies_is_done_here():
-    here, (started, signalling) = os.getpid(), os.pipe()
-
-    def job(dies):
-        os.write(signalling, b".")
-        if dies and os.getpid() != here:
-            os.kill(os.getpid(), signal.SIGKILL)
-        return os.getpid() == here
-
-    with side_by_side({"lives": lambda: job(False), "dies": lambda: job(True)}, 1) as finish:
-        assert [os.read(started, 1) for _ in range(2)] == [b".", b"."]
-        assert finish() == {"lives": False, "dies": True}
-
-
-@forks
-def test_a_helpers_error_is_raised_here():
-    with side_by_side({"job": lambda: 1 / 0}, 1) as finish, pytest.raises(ZeroDivisionError):
-        finish()
 
 
 @pytest.mark.parametrize("seed", range(12))

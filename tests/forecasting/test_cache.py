@@ -1,15 +1,13 @@
 import os
-import pickle
 import subprocess
 import sys
-from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
 import pytest
 
 from support import BATTERY, PLAIN_DAY, SHORT_DAY, market_until, registry_with, write_site
-from voltbid import Desk, DiskStore, InputError, forecast
+from voltbid import Desk, DiskStore, InputError, content_key, forecast
 from voltbid_forecasting.distribution import cache
 from voltbid_forecasting.distribution.probabilistic import DensityForecaster
 from voltbid_forecasting.forecasters.lear import Lear
@@ -20,7 +18,7 @@ LEAR = {"name": "lear", "windows": [28], "error_days": 14}
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path / "cache"))
-    return tmp_path / "cache" / "forecasts"
+    return tmp_path / "cache"
 
 
 @pytest.fixture
@@ -48,17 +46,6 @@ def test_a_forecast_comes_back_exactly_however_it_was_reached(run):
     assert run(day=SHORT_DAY) == (first, 0)
 
 
-def test_scenarios_that_are_not_drawn_yet_survive_copying_and_pickling(tmp_path):
-    desk = Desk.open(write_site(tmp_path, forecast=LEAR))
-    first, second, third = (forecast(desk, SHORT_DAY, SHORT_DAY).forecasts[0] for _ in range(3))
-    for copied in (pickle.loads(pickle.dumps(second)), replace(third, mean=third.mean + 1)):
-        assert np.array_equal(copied.scenarios, first.scenarios)
-        assert np.array_equal(copied.probabilities, first.probabilities)
-    assert first.scenarios.shape == (15, 23)
-    assert not first.scenarios.flags.writeable
-    assert not hasattr(first, "paths")
-
-
 def test_what_a_forecast_cannot_see_does_not_count(run):
     first, _ = run()
     files = market_until(PLAIN_DAY + timedelta(5))
@@ -77,7 +64,7 @@ def test_every_input_counts(run, monkeypatch):
     assert run(market={"name": "ercot", "price_cap": 4000})[1] == 1
     features = {"day_ahead_prices": "day-ahead.csv", "day_ahead_features": "output-forecast.csv"}
     assert run(data=features)[1] == 1
-    monkeypatch.setattr(cache, "_CODE_DIGEST", b"the next release")
+    monkeypatch.setattr(cache, "_CODE_KEY", b"the next release")
     assert run()[1] == 1
 
 
@@ -101,11 +88,11 @@ def test_off_means_off(run, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("VOLTBID_CACHE", "off")
     assert [run()[1], run()[1]] == [1, 1]
-    assert not list(tmp_path.rglob("*.forecast"))
+    assert not list(tmp_path.rglob("*.voltbid"))
 
 
 def test_an_unusable_folder_is_mentioned_once_and_costs_nothing(run, folder, caplog):
-    folder.parent.write_text("a file")
+    folder.write_text("a file")
     assert run(days=2)[1] == 2
     assert caplog.text.count("Set VOLTBID_CACHE") == 1
 
@@ -121,9 +108,9 @@ def test_the_least_recently_used_entries_go_first_and_other_files_stay(tmp_path)
     store = DiskStore(tmp_path, 20_000)
     for n in range(60):
         store.write(f"k{n}", bytes(1000))
-        os.utime(tmp_path / f"k{n}.forecast", (n, n))
+        os.utime(tmp_path / f"k{n}.voltbid", (n, n))
         assert store.read("k0")
-        assert sum(path.stat().st_size for path in tmp_path.glob("*.forecast")) <= 20_000
+        assert sum(path.stat().st_size for path in tmp_path.glob("*.voltbid")) <= 20_000
     assert store.read("k50")
     assert store.read("k1") is None
     assert (tmp_path / "notes.txt").exists()
@@ -150,6 +137,6 @@ assert hits
 def test_a_change_to_code_in_a_subfolder_changes_the_digest(tmp_path):
     (module := tmp_path / "models" / "lasso.py").parent.mkdir()
     module.write_text("PENALTY = 1")
-    before = cache._code_digest(tmp_path)
+    before = content_key(tmp_path)
     module.write_text("PENALTY = 2")
-    assert cache._code_digest(tmp_path) != before
+    assert content_key(tmp_path) != before

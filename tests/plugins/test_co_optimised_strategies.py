@@ -10,7 +10,7 @@ from co_optimised_support import FIRST_DAY, files_until, write_co_optimised
 from support import BATTERY
 from voltbid import Desk
 from voltbid.bidding.one_off import auction_cycle, real_time_cycle
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 from voltbid_strategies.stacked.co_optimised.positions import buy_back_share
 
 DAY = date(2026, 1, 10)

@@ -11,7 +11,7 @@ from voltbid import Desk, InputError, backtest
 from voltbid.bidding.one_off import auction_cycle, real_time_cycle
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.ledger import COSTS, REVENUES
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 AWKWARD = BATTERY | {
     "charge_power_mw": 33.33,

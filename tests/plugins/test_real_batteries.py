@@ -9,7 +9,7 @@ import pytest
 from support import BATTERY, LONG_DAY, PLAIN_DAY, SHORT_DAY, market_until, table, write_site
 from voltbid import Desk, backtest
 from voltbid.plugins.registry import Registry
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 STRATEGIES = list(Registry().registrations("strategies"))
 DAY, HOUR = timedelta(1), pd.Timedelta(hours=1)

@@ -8,7 +8,7 @@ import pytest
 from support import SHORT_DAY, market_until, write_site
 from voltbid import Desk, History, InputError
 from voltbid.simulation.foresight import perfect_foresight
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 from voltbid_strategies.shared.charge_value.timeline import Timeline
 from voltbid_strategies.soc_policy.strategy import SocPolicy
 

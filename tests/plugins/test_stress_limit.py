@@ -16,7 +16,7 @@ from voltbid.bidding.position import Position
 from voltbid.bidding.stress.exposure import spike_exposure
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.exposure import exposures
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 LIMIT = 40_000
 QUICK = {"name": "recent-days", "days": 2}

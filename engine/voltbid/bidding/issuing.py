@@ -52,9 +52,6 @@ class ForecastIssuer:
             next(clock.real_time_gates(day)).at,
         )
 
-    def issued_for(self, day: date) -> list[IssuedForecast]:
-        return [self._issued[key] for key in list(self._issued) if key[1] == day]
-
     def _issue(self, history: History, day: date, target: str) -> IssuedForecast:
         try:
             forecast, fallback = self.forecaster.predict(history, day, target), None

@@ -28,12 +28,6 @@ class Strategy:
     """A subclass of ``Settings`` whose fields are this strategy's keys in ``[strategy]``."""
     default_forecaster: ClassVar[str] = "arima-copula"
     """The name of the forecaster that is used unless the site or the command names another."""
-    stores_plans: bool = False
-    """Whether ``day_ahead`` keeps its slow work in the ``DiskStore``, under all of its inputs.
-
-    If so, a long backtest rehearses later days' gates in another process, with no awards and each
-    storage at its ``initial_soc``. The bids of a rehearsal are thrown away.
-    """
 
     def __init__(self, market: Market, options: Any) -> None:
         self.market = market
@@ -48,8 +42,7 @@ class Strategy:
     def fit_ahead(self, history: History) -> None:
         """Fill slow caches from what is known now, so that no gate waits for them.
 
-        The daemon calls it between gates. A long backtest calls it in another process, for each day
-        in any order, so there only what it keeps in the ``DiskStore`` helps. It must change no bid.
+        The daemon calls it between gates. It must change no bid.
         """
 
     def bid(self, context: Context) -> Iterable[Bid]:

@@ -129,14 +129,13 @@ def sweep(
     """Backtest every combination of settings, and rank them."""
     from voltbid.market.clock import check_order
     from voltbid.output import write_output
-    from voltbid.sweep.executors import on_dask, on_processes, serially
+    from voltbid.sweep.executors import on_dask, on_processes
     from voltbid.sweep.ranking import case_columns, ranked_table, sweep_files
     from voltbid.sweep.run import combinations, idle_keys, run_sweep
 
     check_order(first_day, last_day)
     choices, fixed = _parse_choices(vary or []), parse_overrides(overrides)
-    processes = partial(on_processes, workers=workers or os.cpu_count() or 1)
-    local = serially if workers == 1 else processes
+    local = partial(on_processes, workers=workers or os.cpu_count() or 1)
     execute = partial(on_dask, address=scheduler) if scheduler else local
     with progress(len(sites) * len(combinations(choices))) as on_case:
         rows = run_sweep(sites, choices, fixed, (first_day, last_day), out, execute, on_case)

@@ -14,13 +14,11 @@ from voltbid.arrays import Floats
 from voltbid.data.history import History
 from voltbid.desk import Desk
 from voltbid.market.rules import MarketRules
-from voltbid.parallel import spare_cores
 from voltbid.physics.ageing import Duty
 from voltbid.physics.life import cells_of
 from voltbid.plugins.registry import Registry
+from voltbid.simulation.loop import run_strategy
 from voltbid.simulation.result import StrategyRun
-from voltbid.simulation.runs.loop import run_strategy
-from voltbid.simulation.runs.preparing import run_prepared
 from voltbid.site.lifetime import Budget
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
@@ -97,8 +95,7 @@ class TrialRunner:
         plugins = self.strategy, self.forecaster
         recipe = Recipe(desk.site, desk.market.rules, desk.history, *days, *plugins)
         if (workers := min(self.workers, len(setups))) <= 1:
-            run = run_prepared if self.workers > 1 and spare_cores() else run_strategy
-            yield from (run_trial(recipe, each, desk, on_day, run) for each in setups)
+            yield from (run_trial(recipe, each, desk, on_day) for each in setups)
             return
         pool = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
         for trial in pool(delayed(run_trial)(recipe, each) for each in setups):
@@ -112,7 +109,6 @@ def run_trial(
     setup: Setup,
     home: Desk | None = None,
     on_day: Callable[[str], None] = lambda strategy: None,
-    run_bidder: Callable[..., StrategyRun] = run_strategy,
 ) -> Trial:
     """In the study's own process, ``home`` lends its plugins and the forecasts made so far."""
     pairs = zip(recipe.site.storage, setup.healths, strict=True)
@@ -124,7 +120,7 @@ def run_trial(
     bidder = desk.bidder(recipe.strategy, recipe.forecaster)
     if home:
         bidder.issuer = home.issuer(bidder.issuer.name)
-    run = run_bidder(desk, bidder, recipe.first_day, recipe.last_day, on_day)
+    run = run_strategy(desk, bidder, recipe.first_day, recipe.last_day, on_day)
     days = market.clock.days_of(run.ledger["interval_start_utc"])
     ledger = run.ledger.assign(day=pd.factorize(days)[0])
     hours = recipe.rules.real_time_minutes / 60

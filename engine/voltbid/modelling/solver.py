@@ -12,7 +12,6 @@ from pyomo.repn.standard_repn import generate_standard_repn
 
 from voltbid.arrays import Floats
 from voltbid.errors import SolveError, SolveReport
-from voltbid.modelling.terms import linear_terms
 
 _USUAL_GAP, _STALLED_GAP = 1e-4, 5e-3
 # Counted in nodes rather than seconds, so that the result does not depend on the machine.
@@ -184,16 +183,14 @@ class SolverModel:
         coefficients: list[float] = []
         for constraint in self._constraints:
             low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
-            try:
-                terms, constant = linear_terms(body)
-            except ValueError:
-                raise ValueError(f"{constraint.name} is not linear") from None
-            for variable, coefficient in terms:
-                columns.append(self._column(variable))
-                coefficients.append(coefficient)
+            terms = generate_standard_repn(body, quadratic=False)
+            if not terms.is_linear():
+                raise ValueError(f"{constraint.name} is not linear")
+            columns += map(self._column, terms.linear_vars)
+            coefficients += terms.linear_coefs
             starts.append(len(columns))
-            lower.append(-math.inf if low is None else low - constant)
-            upper.append(math.inf if high is None else high - constant)
+            lower.append(-math.inf if low is None else low - terms.constant)
+            upper.append(math.inf if high is None else high - terms.constant)
         lp.num_row_, lp.row_lower_, lp.row_upper_ = len(lower), lower, upper
         matrix = lp.a_matrix_
         matrix.format_ = highspy.MatrixFormat.kRowwise

@@ -1,27 +1,31 @@
 """Running the bid cycle through history."""
 
-import sys
+import gc
+import multiprocessing
+import os
+import threading
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import date
-from functools import partial
-from itertools import product
-from typing import Any
+
+from joblib import Parallel, cpu_count, delayed
 
 from voltbid.bidding.strategy import Strategy
 from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE
 from voltbid.desk import Desk
-from voltbid.errors import InputError
+from voltbid.errors import InputError, SolveError
 from voltbid.market.clock import as_day, check_order, days_between
-from voltbid.parallel import side_by_side, spare_cores
+from voltbid.simulation.foresight import Foresight
+from voltbid.simulation.loop import run_strategy
 from voltbid.simulation.result import BASELINE, Backtest, StrategyRun
-from voltbid.simulation.runs.loop import run_strategy
-from voltbid.simulation.runs.preparing import run_prepared
-from voltbid.simulation.runs.stored_runs import StoredRun
-from voltbid.simulation.runs.yardsticks import Yardsticks
+from voltbid.simulation.stored_runs import StoredRun, is_built_in, stored_foresight
 
-_DAYS_WORTH_A_HELPER = 27
+# A shorter run is over before another process has loaded its libraries.
+_DAYS_WORTH_A_PROCESS = 56
+# A long period's programs are the largest thing in a backtest. For a short one, freeing them
+# early would take longer than solving them.
+_DAYS_WORTH_COLLECTING = 28
 
 
 def backtest(
@@ -44,42 +48,46 @@ def backtest(
     """
     days = as_day(first_day), as_day(last_day)
     check_period(desk, *days)
+    names: list[str | type[Strategy] | None]
     names = [strategies] if isinstance(strategies, str | type) else list(strategies)
     for name, count in Counter(getattr(each, "__name__", each) for each in names).items():
         if count > 1:
             raise InputError(f"Strategy {name} is named {count} times. Name it once.")
-    bidders = [desk.bidder(name, forecaster) for name in names] or [desk.bidder(None, forecaster)]
-    days_to_bid = len(bidders) * len(days_between(*days))
-    helpers = spare_cores() if days_to_bid > _DAYS_WORTH_A_HELPER else 0
+    bidders = {desk.bidder(name, forecaster): name for name in names or [None]}
+    cores, foresight = _cores(), _foresight(desk, *days)
     stored = {bidder: StoredRun(desk, bidder, *days) for bidder in bidders}
-    known = {bidder: run for bidder in bidders if (run := stored[bidder].read())}
-    to_run = [bidder for bidder in bidders if bidder not in known]
-    away = [bidder for bidder in to_run[1:] if helpers and _is_installed(bidder.strategy)]
-    jobs: dict[object, Callable[[], Any]] = {b: partial(run_strategy, desk, b, *days) for b in away}
-    yardsticks = Yardsticks(desk, *days)
-    if helpers and BASELINE not in (bidder.name for bidder in bidders):
-        jobs[BASELINE] = yardsticks.baseline_if_it_runs
-    jobs["foresight"] = yardsticks.foresight
-    run_here = run_prepared if helpers else run_strategy
-    with side_by_side(jobs, helpers) as finish:
-        here = {b: run_here(desk, b, *days, on_day) for b in to_run if b not in away}
-        done = finish()
-    done.update({**here, **known})
+    done = {bidder: run for bidder in bidders if (run := stored[bidder].read())}
+    to_run = [bidder for bidder in bidders if bidder not in done]
+    # Any other strategy stays in this process, where its author can debug and inspect it.
+    away = [bidder for bidder in to_run if is_built_in(bidder.strategy)]
+    day_count = len(days_between(*days))
+    if min(cores, len(away)) < 2 or day_count < _DAYS_WORTH_A_PROCESS:
+        away = []
+
+    def count_days(name: str) -> None:
+        for _ in range(day_count):
+            on_day(name)
+
+    for bidder in done:
+        count_days(bidder.name)
+    done |= {b: run_strategy(desk, b, *days, on_day) for b in to_run if b not in away}
+    pooled = _in_processes(desk, [bidders[bidder] for bidder in away], forecaster, days, cores)
+    for bidder, run in zip(away, pooled, strict=True):
+        done[bidder] = run
+        count_days(bidder.name)
     for bidder in to_run:
         stored[bidder].write(done[bidder])
-    for bidder, _ in product([*away, *known], days_between(*days)):
-        on_day(bidder.name)
-    foresight, warnings = done["foresight"]
-    desk.warnings += warnings
-    runs = {bidder.name: done[bidder] for bidder in bidders}
-    return Backtest(desk, *days, foresight, runs, done.get(BASELINE))
+    return Backtest(desk, *days, foresight, {bidder.name: done[bidder] for bidder in bidders})
 
 
 def run_baseline(result: Backtest) -> Backtest:
     """The baseline over the same days. Its ledger holds only each interval's profit."""
-    if (profit := result._baseline_profit) is None:
-        profit = Yardsticks(result.desk, result.first_day, result.last_day).baseline()
-    ledger = profit.rename_axis("interval_start_utc").reset_index(name="profit")
+    desk, days = result.desk, (result.first_day, result.last_day)
+    bidder = desk.bidder(BASELINE)
+    stored = StoredRun(desk, bidder, *days)
+    if not (run := stored.read()):
+        stored.write(run := run_strategy(desk, bidder, *days))
+    ledger = run.ledger.groupby("interval_start_utc")["profit"].sum().reset_index()
     return replace(result, runs={BASELINE: StrategyRun("", ledger)})
 
 
@@ -96,8 +104,49 @@ def check_period(desk: Desk, first_day: date, last_day: date) -> None:
             history[name].for_settlement(days.with_step(history[name].step_s))
 
 
-def _is_installed(strategy: Strategy) -> bool:
-    """A class from a script or a notebook stays here, where its author can debug and inspect it."""
-    kind = type(strategy)
-    is_importable = kind.__module__ in sys.modules and kind.__module__ != "__main__"
-    return is_importable and "<locals>" not in kind.__qualname__
+def _foresight(desk: Desk, first_day: date, last_day: date) -> dict[str, Foresight]:
+    """Each figure that applies, by name. One that cannot be found becomes a warning."""
+    markets = [series for series in ("day_ahead", "real_time") if series in desk.history]
+    found = {series: stored_foresight(desk, series, first_day, last_day) for series in markets}
+    if desk.site.storage and desk.market.reserves_are_financial(first_day):
+        try:
+            found["real_time_with_reserves"] = stored_foresight(
+                desk, "real_time", first_day, last_day, reserves=True
+            )
+        except SolveError as error:
+            desk.warnings.append(f"There is no figure for foresight with reserves. {error}")
+    if len(days_between(first_day, last_day)) >= _DAYS_WORTH_COLLECTING:
+        gc.collect()
+    return found
+
+
+def _cores() -> int:
+    """How many processes may bid. A worker of a sweep or of the daemon already has its share."""
+    wanted = os.environ.get("VOLTBID_CORES", "").strip()
+    if wanted and not (wanted.isdecimal() and int(wanted)):
+        raise InputError(f"VOLTBID_CORES is {wanted!r}. Give a whole number of cores, such as 1.")
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    is_alone = is_main_thread and multiprocessing.parent_process() is None
+    return int(wanted or cpu_count()) if is_alone else 1
+
+
+def _in_processes(
+    desk: Desk,
+    strategies: Sequence[str | type[Strategy] | None],
+    forecaster: str | None,
+    days: tuple[date, date],
+    cores: int,
+) -> Iterator[StrategyRun]:
+    if strategies:
+        pool = Parallel(min(cores, len(strategies)), return_as="generator", max_nbytes=None)
+        # A copy leaves behind the forecasts that this desk has made.
+        yield from pool(delayed(_run)(replace(desk), s, forecaster, days) for s in strategies)
+
+
+def _run(
+    desk: Desk,
+    strategy: str | type[Strategy] | None,
+    forecaster: str | None,
+    days: tuple[date, date],
+) -> StrategyRun:
+    return run_strategy(desk, desk.bidder(strategy, forecaster), *days)

@@ -57,7 +57,6 @@ class Backtest:
     """For ``day_ahead`` and ``real_time``, and ``real_time_with_reserves`` where it applies."""
     runs: dict[str, StrategyRun]
     """What each strategy did, by name. A run's ``ledger`` is its ``ledger.csv`` as a DataFrame."""
-    _baseline_profit: "pd.Series[float] | None" = field(default=None, repr=False)
 
     def summary(self) -> dict[str, Any]:
         """The content of ``summary.json``."""

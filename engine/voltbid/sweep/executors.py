@@ -1,52 +1,37 @@
 """Where cases run. Each executor yields a case's key and outcome as soon as it ends."""
 
-import multiprocessing
-import threading
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
 from typing import Any, TypeAlias
+
+from joblib import Parallel, delayed
 
 from voltbid.errors import InputError
 from voltbid.sweep.case import Case, run_case
 
 Outcomes: TypeAlias = Iterator[tuple[str, dict[str, Any]]]
-_ATTEMPTS = 2
 _CONNECT_TIMEOUT_S = 10
 
 
-def serially(cases: Mapping[str, Case]) -> Outcomes:
-    return ((key, run_case(case)) for key, case in cases.items())
-
-
 def on_processes(cases: Mapping[str, Case], workers: int) -> Outcomes:
-    """Each thread feeds a process of its own, so a process that dies takes only its own case."""
-    pools: dict[int, ProcessPoolExecutor] = {}
-    stopping = threading.Event()
+    """With one worker, they run in this process."""
+    left = dict(cases)
+    pool = Parallel(workers, return_as="generator_unordered", batch_size=1)
+    with suppress(BrokenProcessPool):
+        for key, outcome in pool(delayed(_keyed)(*each) for each in cases.items()):
+            del left[key]
+            yield key, outcome
+    # A process that dies takes the pool with it. Alone, a case can lose no other.
+    for key, case in left.items():
+        try:
+            yield from Parallel(workers)([delayed(_keyed)(key, case)])
+        except BrokenProcessPool:
+            yield key, {"error": "its process died, perhaps for want of memory"}
 
-    def run(case: Case) -> dict[str, Any]:
-        thread = threading.get_ident()
-        for _ in range(_ATTEMPTS):
-            if stopping.is_set():
-                break
-            if thread not in pools:
-                pools[thread] = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-            try:
-                return pools[thread].submit(run_case, case).result()
-            except BrokenProcessPool:
-                pools.pop(thread).shutdown()
-        return {"error": f"its process died {_ATTEMPTS} times, perhaps for want of memory"}
 
-    threads = ThreadPoolExecutor(workers)
-    try:
-        futures = {threads.submit(run, case): key for key, case in cases.items()}
-        for future in as_completed(futures):
-            yield futures[future], future.result()
-    finally:
-        stopping.set()
-        threads.shutdown(cancel_futures=True)
-        for pool in pools.values():
-            pool.shutdown()
+def _keyed(key: str, case: Case) -> tuple[str, dict[str, Any]]:
+    return key, run_case(case)
 
 
 def on_dask(cases: Mapping[str, Case], address: str) -> Outcomes:

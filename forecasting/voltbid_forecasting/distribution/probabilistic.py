@@ -19,7 +19,6 @@ from voltbid import (
     days_between,
 )
 from voltbid_forecasting.distribution.density import conditional_quantiles
-from voltbid_forecasting.distribution.on_demand import DrawnOnDemand
 from voltbid_forecasting.distribution.scaling import AsinhScale
 from voltbid_forecasting.distribution.scenarios import (
     draw_scenarios,
@@ -79,12 +78,9 @@ class DensityForecaster(Forecaster):
             # In one layout, whether or not from the cache, since that decides a sum's last digits.
             return np.ascontiguousarray(values if len(slots) == len(mean) else values[..., slots])
 
-        return DrawnOnDemand.of(
-            self.clock.day_ahead_intervals(day),
-            by_interval(mean),
-            by_interval(quantiles),
-            lambda: self.reduce(by_interval(self.draw(quantiles, correlation, day, target))),
-        )
+        drawn = by_interval(self.draw(quantiles, correlation, day, target))
+        intervals = self.clock.day_ahead_intervals(day)
+        return Forecast(intervals, by_interval(mean), by_interval(quantiles), *self.reduce(drawn))
 
     def distribution(self, history: History, day: date, target: str) -> Distribution:
         history.recent_days(target, day, self.fewest_point_days + 14)

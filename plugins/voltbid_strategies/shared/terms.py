@@ -86,7 +86,7 @@ class Terms(NamedTuple):
 
     def restrict(self, block: Any, energy_mw: Sequence[Any]) -> None:
         """Hold the trades of a storage that also serves reserves to the price limits."""
-        from pyomo.core import ConstraintList  # Late: a stored plan needs no Pyomo.
+        from pyomo.core import ConstraintList  # Late: soc-policy needs no Pyomo.
 
         block.price_limits = ConstraintList()
         for sign, allowed in ((-1, self.may_buy), (1, self.may_sell)):

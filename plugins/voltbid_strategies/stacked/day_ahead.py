@@ -12,7 +12,6 @@ from voltbid import (
     Bid,
     Context,
     Curve,
-    DiskStore,
     Floats,
     Intervals,
     Market,
@@ -32,9 +31,9 @@ from voltbid_strategies.shared.terms import Terms
 from voltbid_strategies.stacked.offer_plan import Gains, SalesCap
 from voltbid_strategies.stacked.options import TAIL_SHARE, StackedOptions
 from voltbid_strategies.stacked.paying import Sale
+from voltbid_strategies.stacked.plan import best_plan
 from voltbid_strategies.stacked.premium import Premium
-from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock
-from voltbid_strategies.stacked.stored_plans import stored_blocks, stored_plan
+from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock, ReservePricer
 
 # What a risk-neutral plan counts of its own trading profit, which real time will earn anyway.
 _LEAST_TRADING_WEIGHT = 0.02
@@ -61,7 +60,6 @@ def day_ahead_bids(
     premium: Premium,
     reserves: Sequence[Reserve],
     options: StackedOptions,
-    store: DiskStore | None,
 ) -> Iterator[Bid]:
     forecast, day = context.forecast(), context.intervals
     prices = forecast.quantiles
@@ -100,14 +98,13 @@ def day_ahead_bids(
             spare_mw = np.maximum(neighbours.ahead(context, day).spare_export_mw, 0.0)
             standing[:, UP_MW] = np.maximum(standing[:, UP_MW], storage.max_discharge_mw - spare_mw)
         pricing = storage, forecast.intervals, price_states, ends_mwh[0], standing
-        blocks = stored_blocks(store, reserves, *pricing, (sell_from, buy_until))
+        blocks = ReservePricer(*pricing, (sell_from, buy_until)).blocks(reserves)
         # A block's price repays the trades that it displaces, which the plan would count again.
         blocks = [
             [b._replace(surplus=b.surplus + weight * b.chance * b.price) for b in each]
             for each in blocks
         ]
-    plan = stored_plan(
-        store,
+    plan = best_plan(
         context.day,
         day.step_hours,
         storage,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from voltbid import Bid, Context, DiskStore, History, Market, Storage, Strategy, StressLimit
+from voltbid import Bid, Context, History, Market, Storage, Strategy, StressLimit
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.connection import for_real_time, within_connection
 from voltbid_strategies.shared.terms import require_day_ahead_prices
@@ -20,6 +20,7 @@ from voltbid_strategies.stacked.paying import paying_bids
 from voltbid_strategies.stacked.premium import Premium, PremiumModel
 from voltbid_strategies.stacked.real_time import RealTimeBidder
 from voltbid_strategies.stacked.reserve_forecast import reserve_prices
+from voltbid_strategies.stacked.schedule_only import Deliverer
 
 
 class Stacked(Strategy):
@@ -35,17 +36,11 @@ class Stacked(Strategy):
         self._deliverer, site = None, self.site
         self._storages: Sequence[Storage] = ()
         if obstacle := _obstacle_to_trading(market):
-            # Late: it loads Pyomo, which a backtest with stored plans never needs.
-            from voltbid_strategies.stacked.schedule_only import Deliverer
-
             self._deliverer = Deliverer(market, options, obstacle)
         else:
             keeps_reserves = bool(options.reserves and site.data.reserve_prices)
             self._storages = for_real_time(site, keeps_reserves)
         self._stress = StressLimit(market) if market.max_stress_loss < math.inf else None
-        self._store = DiskStore.from_environment()
-        # A subclass may do things at a gate that must not be rehearsed.
-        self.stores_plans = not obstacle and type(self) is Stacked
         self._premiums = PremiumModel()
         self._valuers = {s.name: Valuer(market, s, options) for s in self._storages}
         self._bidders = [
@@ -92,7 +87,7 @@ class Stacked(Strategy):
             valuer = self._valuers[storage.name]
             reserves = offered_reserves(context, self.market, storage, prices)
             yield from day_ahead_bids(
-                context, self.market, storage, valuer, premium, reserves, self.options, self._store
+                context, self.market, storage, valuer, premium, reserves, self.options
             )
 
     def real_time(self, context: Context) -> Iterator[Bid]:

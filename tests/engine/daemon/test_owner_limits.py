@@ -9,7 +9,7 @@ from support import BATTERY, PLAIN_DAY, market_until, scripted, scripted_ledger,
 from voltbid import Curve, Desk, InvalidBidError
 from voltbid.bidding.limits import OwnerLimits
 from voltbid.bidding.one_off import auction_cycle
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 PRICES = {"min_sell_price": 40.004, "max_buy_price": 15}
 

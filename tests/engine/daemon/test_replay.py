@@ -13,7 +13,7 @@ from support import LONG_DAY, SHORT_DAY, market_until
 from voltbid import Desk
 from voltbid.daemon.files.outbox import Outbox
 from voltbid.simulation.ledger import ledger_csv
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 
 DAY = timedelta(1)
 # Its bids depend on its memory, the charge, the latest price and tomorrow's awards.

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 from support import BATTERY, PLAIN_DAY, storage, table, write_site
 from voltbid import Desk
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 from voltbid_strategies.shared.charge_value.allowance import allowance_values
 from voltbid_strategies.shared.charge_value.price_states import PriceStates
 

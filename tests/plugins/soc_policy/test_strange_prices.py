@@ -8,7 +8,7 @@ import pytest
 from support import BATTERY, table, write_site
 from voltbid import Desk
 from voltbid.simulation.foresight import perfect_foresight
-from voltbid.simulation.runs.loop import run_strategy
+from voltbid.simulation.loop import run_strategy
 from voltbid_strategies.shared.charge_value.chain.storms import storm_ratio
 
 FIRST = date(2025, 6, 17)

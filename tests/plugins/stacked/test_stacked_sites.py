@@ -10,10 +10,7 @@ from scipy.optimize import linprog
 from support import BATTERY, market_until, write_site
 from voltbid import ENERGY, Desk, InputError, follow
 from voltbid.bidding.one_off import auction_cycle
-from voltbid.bidding.position import Position
-from voltbid.simulation.runs.loop import run_strategy
-from voltbid.simulation.runs.preparing import rehearse
-from voltbid_strategies.stacked import plan, stored_plans
+from voltbid.simulation.loop import run_strategy
 from voltbid_strategies.stacked.premium import PremiumModel
 
 DAY = date(2024, 3, 7)
@@ -217,33 +214,6 @@ def test_a_storage_that_cannot_import_is_filled_from_the_plant(tmp_path):
     net_mw = ledger.groupby("interval_start_utc")["dispatch_mw"].sum()
     assert net_mw.min() > -1e-6
     assert net_mw.between_time("01:00", "11:00").sum() / 4 > 80
-
-
-def test_a_stored_plan_gives_the_same_bids_and_only_for_the_same_day(tmp_path, monkeypatch):
-    def cycle(**battery):
-        desk = desk_for(tmp_path, files_with(True), storage=[BATTERY | battery])
-        made = auction_cycle(desk.bidder(), desk.history, DAY)
-        return made.bids, made.solves
-
-    monkeypatch.setenv("VOLTBID_CACHE", "off")
-    expected, limited = cycle(), cycle(max_daily_cycles=0.3)
-    monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path / "cache"))
-    assert cycle() == expected
-    assert cycle(max_daily_cycles=0.3) == limited != expected
-    monkeypatch.setattr(plan, "best_plan", None)
-    monkeypatch.setattr(stored_plans, "ReservePricer", None)
-    assert cycle() == expected
-
-
-def test_a_rehearsal_leaves_the_plan_that_the_real_gate_needs(tmp_path, monkeypatch):
-    monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path / "cache"))
-    desk = desk_for(tmp_path, files_with(True))
-    rehearse(desk.bidder(), desk.history, DAY)
-    monkeypatch.setattr(plan, "best_plan", None)
-    desk = desk_for(tmp_path, files_with(True))
-    gate = desk.market.clock.day_ahead_gate(DAY)
-    position = Position.opening(desk.site, gate.at, {"BESS1": 37.0})
-    assert desk.bidder().cycle(gate, desk.history, position).bids
 
 
 def test_in_a_storm_it_asks_more_and_plans_fewer_cycles(tmp_path):

@@ -53,7 +53,7 @@ def size(
     overrides: Overrides = None,
 ) -> None:
     """Choose each storage's capacity against its cost, over typical days."""
-    from voltbid_strategies.hybrid_storage.sizing import days, evaluation, results, study
+    from voltbid_strategies.hybrid_storage.sizing import days, results, study
 
     weights = _parse_days(day or [])
     if not all(math.isfinite(value or 0) for value in (grid_limit_mw, time_limit_minutes)):
@@ -72,9 +72,9 @@ def size(
     if len(others) < test_days:
         warn(f"only {len(others)} other days have no gaps, and are tried out of sample")
     workers = workers or min(os.cpu_count() or 1, len(weights))
-    with evaluation.day_mapper(workers) as mapper, _progress() as on_step:
+    with _progress() as on_step:
         result = study.run_study(
-            desk, design, weights, others, grid_limit_mw, 60 * time_limit_minutes, mapper, on_step
+            desk, design, weights, others, grid_limit_mw, 60 * time_limit_minutes, workers, on_step
         )
     paths = voltbid.write_output(out, results.study_files(desk, result))
     say(f"{desk.site.name}, in {desk.market.rules.currency} a day")

@@ -1,13 +1,11 @@
 """What a set of capacities earns over the typical days."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from multiprocessing import get_context
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from joblib import Parallel, delayed
 
 from voltbid import Connection, Floats, Site, Storage
 from voltbid_strategies.hybrid_storage.bank import Bank, Unit
@@ -18,7 +16,7 @@ from voltbid_strategies.hybrid_storage.sizing.days import StudyDay
 
 Capacities: TypeAlias = tuple[float, ...]
 """MWh, in the order of the site's ``sizing`` tables."""
-Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
 
 LEAST_MWH = 0.01
 """Stands for not building a storage, and still has a marginal value."""
@@ -100,7 +98,7 @@ class Evaluator:
     design: Design
     days: Sequence[StudyDay]
     weights: Floats
-    mapper: Mapper = map
+    workers: int = 1
     known: dict[Capacities, Evaluation] = field(default_factory=dict)
 
     @property
@@ -113,7 +111,7 @@ class Evaluator:
                 DayTask(self.design, day, capacities, self._start(capacities, n), slopes)
                 for n, day in enumerate(self.days)
             ]
-            days = list(self.mapper(solve_day, tasks))
+            days = solve_days(tasks, self.workers)
             profit = float(self.weights @ [day.plan.profit for day in days])
             cost = float(self.design.daily_cost_per_mwh @ capacities)
             self.known[capacities] = Evaluation(capacities, stage, days, profit, cost)
@@ -150,17 +148,9 @@ def solve_day(task: DayTask) -> DayResult:
     return DayResult(plan, choices, (np.array(profits[1:]) - profits[0]) / _NUDGE_MWH)
 
 
-@contextmanager
-def day_mapper(workers: int) -> Iterator[Mapper]:
+def solve_days(tasks: Sequence[DayTask], workers: int) -> list[DayResult]:
     """Solves in threads of one process hang, so days go to processes."""
-    if workers == 1:
-        yield map
-        return
-    pool = ProcessPoolExecutor(workers, get_context("spawn"))
-    try:
-        yield pool.map
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return list(Parallel(workers, max_nbytes=None)(map(delayed(solve_day), tasks)))
 
 
 def _resized(storage: Storage, energy_mwh: float) -> Storage:

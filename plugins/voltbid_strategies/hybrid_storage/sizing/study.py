@@ -15,8 +15,7 @@ from voltbid_strategies.hybrid_storage.sizing.evaluation import (
     DayTask,
     Design,
     Evaluator,
-    Mapper,
-    solve_day,
+    solve_days,
 )
 from voltbid_strategies.hybrid_storage.sizing.search import Search
 from voltbid_strategies.hybrid_storage.strategy import HybridStorage
@@ -57,7 +56,7 @@ def run_study(
     test_days: Sequence[date],
     grid_limit_mw: float | None,
     time_limit_s: float,
-    mapper: Mapper = map,
+    workers: int = 1,
     on_step: Callable[[str], None] = lambda label: None,
 ) -> SizingStudy:
     """The site as given has half the time if there are grid cases, and they share what is left."""
@@ -70,7 +69,7 @@ def run_study(
     cases, unfinished = {}, []
 
     def size(case: str, design: Design, start: Capacities, seconds: float) -> Capacities:
-        evaluator = cases[case] = Evaluator(design, typical, shares, mapper)
+        evaluator = cases[case] = Evaluator(design, typical, shares, workers)
         search = Search(
             evaluator,
             lambda plan: on_step(
@@ -87,7 +86,7 @@ def run_study(
     start = design.feasible(given_mwh[name] for name in design.options.sizing)
     best = size(AS_GIVEN, design, start, time_limit_s / (2 if limited else 1))
     on_step("out-of-sample days")
-    tested = [each.plan for each in mapper(solve_day, [DayTask(design, d, best) for d in others])]
+    tested = [each.plan for each in solve_days([DayTask(design, d, best) for d in others], workers)]
     for done, (case, changed) in enumerate(limited.items()):
         size(case, changed, start, (deadline - time.monotonic()) / (len(limited) - done))
     return SizingStudy(cases, unfinished, tested)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from voltbid import Curve, Fees, Floats, Storage, drawn_mwh
 from voltbid_strategies.shared.charge_value.neighbours import SharedLine
@@ -102,10 +103,11 @@ def bid_curve(
         bids, offers = _block_prices(
             terms, *worth[:3], sale_values, positions, points // 4, worth.least_offer
         )
-        curve = Curve.from_blocks(
-            [(price, buy_mw / len(bids)) for price in bids.tolist()],
-            [(price, sell_mw / len(offers)) for price in offers.tolist()],
-        )
+        prices = [*bids[::-1].tolist(), *offers.tolist()]
+        sizes_mw = [buy_mw / len(bids) for _ in range(len(bids))]
+        sizes_mw += [sell_mw / len(offers) for _ in range(len(offers))]
+        blocks = list(zip(_rising(prices, sizes_mw), sizes_mw, strict=True))
+        curve = Curve.from_blocks(blocks[: len(bids)][::-1], blocks[len(bids) :])
     if low_mw <= 0 <= high_mw:
         return curve
     return Curve(curve.prices, tuple(min(max(mw, low_mw), high_mw) for mw in curve.mw))
@@ -145,18 +147,24 @@ def _beside_plants(
             stored = _block_values(sale_values, positions, places[block], places[block + 1])
             cost = stored / storage.discharge_efficiency + storage.wear_cost
         thresholds.append(_best_threshold(prices, probabilities, prices - gain + cost[rows]))
-    sizes_mw, buys = np.diff(levels_mw), int((levels_mw < 0).sum())
-    rising = np.array(thresholds)
-    rising[buys:] = np.maximum(rising[buys:], worth.least_offer)
-    _pool_disorder(rising, sizes_mw)
+    sizes_mw, buys = np.diff(levels_mw).tolist(), int((levels_mw < 0).sum())
+    thresholds[buys:] = [max(price, worth.least_offer) for price in thresholds[buys:]]
     blocks = [
         (
             price if prices[0] < price < prices[-1] else math.copysign(math.inf, price - prices[1]),
             mw,
         )
-        for price, mw in zip(rising.tolist(), sizes_mw.tolist(), strict=True)
+        for price, mw in zip(_rising(thresholds, sizes_mw), sizes_mw, strict=True)
     ]
     return Curve.from_blocks(blocks[:buys], blocks[buys:])
+
+
+def _rising(prices: list[float], sizes_mw: list[float]) -> list[float]:
+    """Blocks whose prices do not rise can only clear together, so they share their mean price."""
+    if prices == sorted(prices):
+        return prices
+    pooled: list[float] = isotonic_regression(prices, weights=sizes_mw).x.tolist()
+    return pooled
 
 
 @compiled
@@ -186,26 +194,7 @@ def _block_prices(
         price = _best_threshold(prices, probabilities, break_even)
         # Being paid to charge now wins a tie with being paid as much later.
         bids[block] = max(price, price * _PAID_NOW)
-    rising, sizes_mw = np.concatenate((bids[::-1], offers)), np.empty(len(bids) + len(offers))
-    sizes_mw[: len(bids)] = up / charge_efficiency / max(len(bids), 1)
-    sizes_mw[len(bids) :] = down * discharge_efficiency / max(len(offers), 1)
-    _pool_disorder(rising, sizes_mw)
-    return rising[: len(bids)][::-1], rising[len(bids) :]
-
-
-@compiled
-def _pool_disorder(prices: Floats, sizes_mw: Floats) -> None:
-    """Blocks whose prices do not rise can only clear together, so they share their mean price.
-
-    This is an isotonic regression, but compiled code cannot call SciPy's.
-    """
-    for last in range(1, len(prices)):
-        first, mean, total_mw = last, prices[last], sizes_mw[last]
-        while first and prices[first - 1] > mean:
-            first -= 1
-            total_mw += sizes_mw[first]
-            mean += (prices[first] - mean) * sizes_mw[first] / total_mw
-        prices[first : last + 1] = mean
+    return bids, offers
 
 
 @compiled

@@ -1,15 +1,16 @@
 """When the chain and the network are fitted, and on what."""
 
+from collections.abc import Callable
 from datetime import date, timedelta
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from voltbid import History, InputError, Market, Storage
+from voltbid import DiskStore, Floats, History, InputError, Market, Memo, Storage, content_key
 from voltbid_strategies.shared.charge_value.chain.price_chain import PriceChain
 from voltbid_strategies.shared.charge_value.chain.values import SEGMENTS
 from voltbid_strategies.shared.charge_value.learning.network import Network
-from voltbid_strategies.shared.charge_value.learning.stored_networks import trained_once
 from voltbid_strategies.shared.charge_value.options import ValueOptions
 from voltbid_strategies.shared.charge_value.timeline import (
     Timeline,
@@ -20,6 +21,8 @@ from voltbid_strategies.shared.recursions.kernel import StepLimits
 
 LEAST_DAYS = 7
 NETWORK_DAYS = 180
+_NETWORKS: Memo[Network] = Memo(maxsize=64)
+_CODE_KEY = content_key(Path(__file__).parents[2])
 
 
 class Fit(NamedTuple):
@@ -59,7 +62,7 @@ def fit(
             rules.real_time_gate_minutes,
             rules.real_time_delay_minutes,
         )
-        network = trained_once(
+        network = _trained_once(
             lambda: Network.fit(chain, timeline, real_time, storage, rules, random),
             (seed, shape, timing, chain.price_range),
             *timeline,
@@ -82,6 +85,21 @@ def past_timeline(history: History, day: date, days: int) -> Timeline:
             "Add data for those days, or choose a later day."
         )
     return Timeline.of(history, first_day, last_day)
+
+
+def _trained_once(train: Callable[[], Network], *inputs: object) -> Network:
+    """For all storages of one shape, in any process. ``inputs`` hold all that it depends on."""
+    key, store = content_key(_CODE_KEY, *inputs), DiskStore.from_environment()
+
+    def layers() -> list[Floats]:
+        network = train()
+        return [*network.weights, *network.biases]
+
+    def stored() -> Network:
+        arrays = store.obtain(key, layers) if store else layers()
+        return Network(arrays[: len(arrays) // 2], arrays[len(arrays) // 2 :])
+
+    return _NETWORKS.obtain(key, stored)
 
 
 def _first_day(history: History) -> date:
