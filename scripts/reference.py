@@ -132,14 +132,17 @@ def _site_keys(registry: Registry) -> Iterator[str]:
 
 def _section(path: str, field: FieldInfo, registry: Registry, level: str) -> Iterator[str]:
     """The table that ``field`` holds, if it holds one, and then the tables within that."""
-    if not (model := next(_models_in(field.annotation), None)):
+    if not (models := list(_models_in(field.annotation))):
         return
-    container = get_origin(field.annotation)
-    path += ".NAME" * (container is dict)
-    yield f"{level} `[[{path}]]`" if container is tuple else f"{level} `[{path}]`"
+    containers = {get_origin(each) for each in (field.annotation, *get_args(field.annotation))}
+    path += ".NAME" * (dict in containers)
+    yield f"{level} `[[{path}]]`" if tuple in containers else f"{level} `[{path}]`"
     if path not in _PLUGIN_TABLES:
         yield _prose(field.description or "")
-        yield from _model(path, _fields(model), registry, "####" if level != "##" else "###")
+        for model in models:
+            if len(models) > 1:
+                yield f"**{model.__name__}.** {_prose(model.__doc__ or '')}"
+            yield from _model(path, _fields(model), registry, "####" if level != "##" else "###")
         return
     yield f"{_prose(field.description or '')} Each `name` has options of its own."
     for name, plugin in sorted(registry.load_all(_PLUGIN_TABLES[path]).items()):
@@ -230,7 +233,7 @@ def _default(field: FieldInfo) -> str:
     if field.is_required():
         return "required"
     value = field.get_default(call_default_factory=True)
-    if value is None or value in ((), {}) or isinstance(value, BaseModel):
+    if value is None or value in ((), {}, date.min) or isinstance(value, BaseModel):
         return ""
     return f"`{_toml(value)}`"
 

@@ -4,6 +4,7 @@ import json
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from datetime import timedelta
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -129,14 +130,13 @@ def explain(
     as_json: AsJson = False,
 ) -> None:
     """Show what the daemon knew, forecast and bid for one day, and why."""
-    from zoneinfo import ZoneInfo
-
     from voltbid.cli.daemon_views import show_day
-    from voltbid.daemon.monitoring.day_record import as_strict_json, day_record
+    from voltbid.daemon.monitoring.day_record import as_strict_json, day_record, recorded_clock
     from voltbid.daemon.state.site_records import CycleRecords
 
     with opened(out) as store:
-        record = day_record(store, find_site(store, site), day)
+        row = find_site(store, site)
+        record, clock = day_record(store, row, day), recorded_clock(store, row)
         if not (record["cycles"] or record["orders"] or record["settlement"]):
             first, last = CycleRecords(store, record["name"]).first_and_last_day()
             cure = (
@@ -146,8 +146,10 @@ def explain(
     if as_json:
         say(as_strict_json(record))
     elif at:
-        moment = at if at[:4].isdigit() else f"{day}T{at}"
-        show_day(record, parse_instant(moment, ZoneInfo(record["timezone"]), "--at"))
+        opening = clock.local(clock.day_start(day))
+        on = opening.date() + timedelta(at < f"{opening:%R}")  # A market day may span midnight.
+        moment = at if at[:4].isdigit() else f"{on}T{at}"
+        show_day(record, parse_instant(moment, clock.zone, "--at"))
     else:
         show_day(record)
 

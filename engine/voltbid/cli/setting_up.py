@@ -86,6 +86,7 @@ def init(
 ) -> None:
     """Write a site file to start from."""
     from voltbid.desk import DEFAULT_STRATEGY
+    from voltbid.market.stages import DAY_AHEAD
     from voltbid.site.file import site_template
 
     if site.is_dir() or not site.suffix:
@@ -94,12 +95,16 @@ def init(
         raise InputError(f"{site} exists, and is left as it is. Name a new file.")
     plugin = Registry().load("markets", market)
     zone, has_auctions = plugin.defaults.get("timezone"), bool(plugin.defaults.get("auctions"))
-    prices = _synthetic_prices(plugin, zone or "UTC") if synthetic else {}
+    stages = plugin.defaults.get("stages")
+    has_day_ahead = stages is None or any(dict(each).get("name") == DAY_AHEAD for each in stages)
+    prices = _synthetic_prices(plugin, zone or "UTC", has_day_ahead) if synthetic else {}
     names = {key: f"synthetic-{key.replace('_', '-')}.csv" for key in prices}
     for path in (site.parent / name for name in names.values()):
         if path.exists():
             raise InputError(f"{path} exists, and is left as it is. Name another folder.")
-    text = site_template(market, DEFAULT_STRATEGY, None if zone else "UTC", has_auctions, names)
+    strategy = DEFAULT_STRATEGY if has_day_ahead else None
+    data = names or (None if has_day_ahead else {"real_time_prices": "prices/real-time.csv"})
+    text = site_template(market, strategy, None if zone else "UTC", has_auctions, data)
     files = {names[key]: content for key, content in prices.items()}
     write_files(site.parent, files | {site.name: text.encode()})
     say("A price spike may cost it 1,000 for each MW at most. Its [limits] table can change that.")
@@ -111,13 +116,13 @@ def init(
         )
 
 
-def _synthetic_prices(plugin: Any, timezone: str) -> dict[str, bytes]:
+def _synthetic_prices(plugin: Any, timezone: str, has_day_ahead: bool) -> dict[str, bytes]:
     """By ``[data]`` key."""
     from voltbid.data.synthetic import synthetic_market, tidy_csv
 
     usual = synthetic_market(*_SYNTHETIC_DAYS, timezone)
     tables = plugin.synthetic_prices(usual["day-ahead"]["price"]) or {
-        "day_ahead_prices": usual["day-ahead"],
+        **({"day_ahead_prices": usual["day-ahead"]} if has_day_ahead else {}),
         "real_time_prices": usual["real-time"],
     }
     return {key: tidy_csv(table) for key, table in tables.items()}

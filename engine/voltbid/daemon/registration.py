@@ -18,7 +18,7 @@ from voltbid.settings import parse_settings
 from voltbid.site.model import Site
 
 _FIXED_RULES = (
-    *("timezone", "currency"),
+    *("timezone", "day_starts", "currency"),
     *("day_ahead_minutes", "real_time_minutes", "real_time_bid_minutes"),
 )
 # What a day's money depends on. Data files and outages are facts, and so are always today's.
@@ -51,7 +51,8 @@ def check_resumable(site: Site, store: Store, replay: Period | None) -> bool:
 
 
 def has_new_intervals(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
-    return any(old["rules"][key] != new["rules"][key] for key in _FIXED_RULES)
+    rules = {"day_starts": "00:00:00"} | old["rules"]  # Formats 1 and 2 knew no other.
+    return any(rules[key] != new["rules"][key] for key in _FIXED_RULES)
 
 
 def check_edit(running: Market, edited: Market) -> None:

@@ -11,16 +11,21 @@ from voltbid.simulation.summary import run_caveats
 
 def assumptions(result: Backtest) -> list[str]:
     site, rules = result.desk.site, result.desk.market.rules
+    gates = "".join(
+        f"Bids in the {each.name} auction use only what was published by {each.gate:%R} on the "
+        f"day {'before' if each.days_before else 'itself'}. "
+        for each in rules.all_auctions
+    )
     lines = [
-        f"Day-ahead bids use only what was published by {rules.day_ahead_gate:%R} on the day "
-        f"before. Real-time bids are fixed {rules.real_time_gate_minutes} minutes before each "
-        f"{rules.real_time_bid_minutes}-minute period. The clock is {rules.timezone}.",
+        f"{gates}Real-time bids are fixed {rules.real_time_gate_minutes} minutes before each "
+        f"{rules.real_time_bid_minutes}-minute period. The clock is {rules.timezone}, and a day "
+        f"starts at {rules.day_starts:%R}.",
         f"Curves are fitted to {rules.curve_points} points and to prices from "
         f"{rules.price_floor:,g} to {rules.price_cap:,g} before they clear. A bid that ties with "
         "the price is not taken. Unless a setting below says so, bids do not move prices.",
-        f"Awards settle at the day-ahead price, and deviations every {rules.real_time_minutes} "
-        f"minutes by the {rules.imbalance} rule. An award that is not delivered, by choice or for "
-        "want of charge, is bought back with no further penalty.",
+        f"Awards settle in their own auction, and deviations every {rules.real_time_minutes} "
+        f"minutes by the {rules.imbalance} rule. Energy that is sold and not delivered, by choice "
+        "or for want of charge, is bought back with no further penalty.",
         "There are no outages or fees beyond those listed here, and no ramp limits or taxes. "
         "Charge left at the end is not counted in the profit.",
         *(f"{type(r).__name__}: {given(r)}" for r in (*site.storage, *site.renewable, *site.load)),

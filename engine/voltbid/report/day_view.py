@@ -33,6 +33,7 @@ def day_view(result: Backtest, first_strategy: str, first_day: int) -> dict[str,
     clock, history = result.desk.market.clock, result.desk.history
     period = clock.day_ahead_intervals(result.first_day, result.last_day)
     labels: dict[str, int] = {}
+    has_day_ahead = "day_ahead" in history
     strategies = [
         {
             "name": name,
@@ -50,11 +51,7 @@ def day_view(result: Backtest, first_strategy: str, first_day: int) -> dict[str,
         "price_unit": plain(f"{result.desk.market.rules.currency}/MWh"),
         "day_ahead_minutes": clock.day_ahead_step_s // MINUTE_S,
         "real_time_minutes": clock.real_time_step_s // MINUTE_S,
-        "day_ahead_price": _exact(
-            history["day_ahead"].on(period)
-            if "day_ahead" in history
-            else np.full(period.size, np.nan)
-        ),
+        "day_ahead_price": _exact(history["day_ahead"].on(period)) if has_day_ahead else None,
         "real_time_price": _exact(
             history["real_time"].on(period.with_step(clock.real_time_step_s))
         ),

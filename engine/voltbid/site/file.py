@@ -54,10 +54,7 @@ initial_soc = {initial_soc}             # a fraction
 [limits]
 # The most that four hours at 5,000 may cost. Left out, it is 1,000 for each MW; inf means no limit.
 # max_stress_loss = {max_stress_loss:_.0f}
-
-[strategy]
-name = {strategy}
-"""
+{strategy}"""
 _REAL_TIME_KEYS = """\
 # location = "HB_HOUSTON"     # needed if a price file holds several
 """
@@ -175,14 +172,15 @@ def _override(table: Any, parts: list[str], value: Any, key: str) -> None:
 
 def site_template(
     market: str,
-    strategy: str,
+    strategy: str | None,
     timezone: str | None = None,
     has_auctions: bool = False,
     data: Mapping[str, str] | None = None,
 ) -> str:
     """A market that ``has_auctions`` of its own sells reserves, and has no real-time trading.
 
-    ``data`` gives the files by key, in place of the usual ones.
+    ``data`` gives the files by key, in place of the usual ones. With no ``strategy``, the site gets
+    the one that suits its data.
     """
     usual = ("day_ahead_prices", "reserve_prices" if has_auctions else "real_time_prices")
     files = data or {key: _FILES[key] for key in usual}
@@ -197,5 +195,5 @@ def site_template(
         max_stress_loss=STRESS_LOSS_PER_MW * power_mw,
         energy_mwh=2 * power_mw,
         initial_soc=0.5 if has_auctions else 0.0,
-        strategy=json.dumps(strategy),
+        strategy=f"\n[strategy]\nname = {json.dumps(strategy)}\n" if strategy else "",
     )

@@ -3,13 +3,14 @@
 import json
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import date, datetime, time, timedelta
+from datetime import date, time
 from typing import Any
-from zoneinfo import ZoneInfo
 
-from voltbid.daemon.state.site_records import AccountRecords, CycleRecords, OrderRecords
+from voltbid.daemon.state.site_records import AccountRecords, CycleRecords, OrderRecords, SiteRecord
 from voltbid.daemon.state.standing import PLAN, StandingRecords
 from voltbid.daemon.state.store import Store
+from voltbid.market.clock import MarketClock
+from voltbid.market.rules import MarketRules
 from voltbid.market.stages import ENERGY, REAL_TIME
 
 _JSON_COLUMNS = ("known", "solves", "notes", "bids", "memory_change", "files", "forecasts")
@@ -37,7 +38,7 @@ def day_record(
         standing = StandingRecords(store, name).of(cycle["stage"], cycle["period_start"])
         cycle["standing"] = standing.describe()
     awards, settled = accounts.awards(day), accounts.settlement(day)
-    start, end = day_span(site, day)
+    start, end = recorded_clock(store, site).day_ahead_intervals(day).bounds
     orders = OrderRecords(store, name).between(start, end)
     return {
         **{key: site[key] for key in ("name", "mode", "timezone", "currency")},
@@ -55,11 +56,11 @@ def day_record(
     }
 
 
-def day_span(site: sqlite3.Row, day: date) -> tuple[int, int]:
-    """The instants at which one of the site's market days starts and ends."""
-    zone = ZoneInfo(site["timezone"])
-    start, end = (datetime.combine(each, time(), zone) for each in (day, day + timedelta(1)))
-    return int(start.timestamp()), int(end.timestamp())
+def recorded_clock(store: Store, site: sqlite3.Row) -> MarketClock:
+    """A clock that knows the site's market days, whether or not the site is running."""
+    setup = store.document(SiteRecord(store, site["name"]).setup() or "")
+    day_starts = (setup["rules"] if setup else {}).get("day_starts", time(0))
+    return MarketClock(MarketRules(timezone=site["timezone"], day_starts=day_starts, stages=()))
 
 
 def forecast_for(record: dict[str, Any], cycle: dict[str, Any]) -> dict[str, Any] | None:

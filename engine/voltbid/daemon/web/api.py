@@ -2,12 +2,11 @@
 
 import sqlite3
 from collections.abc import Callable, Mapping
-from datetime import date, datetime
+from datetime import date
 from pathlib import Path
 from typing import Any, Protocol
-from zoneinfo import ZoneInfo
 
-from voltbid.daemon.monitoring.day_record import day_record, day_span, forecast_for, reasons
+from voltbid.daemon.monitoring.day_record import day_record, forecast_for, reasons, recorded_clock
 from voltbid.daemon.monitoring.health import fleet_status
 from voltbid.daemon.orders.in_force import in_force
 from voltbid.daemon.orders.placing import await_answer, place_order
@@ -53,9 +52,12 @@ class Api:
     def site(self, query: Mapping[str, str]) -> dict[str, Any]:
         """One day of one site: by default today, or else its last day."""
         site, store, now = self._site(query), self._store, self._now()
-        name, day = site["name"], self._day(site, query.get("day"))
+        name, clock = site["name"], recorded_clock(store, site)
+        day = as_day(query.get("day") or site["last_day"] or clock.day_of(int(now)))
+        if day.year not in _YEARS:
+            raise InputError(f"{day} is out of range. Correct its year.")
         record, running = day_record(store, site, day, with_inputs=False), self._running(name)
-        start, end = day_span(site, day)
+        start, end = clock.day_ahead_intervals(day).bounds
         ledger = AccountRecords(store, name).ledger(start, end)
         first = next((each for each in record["cycles"] if each["stage"] == DAY_AHEAD), None)
         forecast = first and forecast_for(record, first)
@@ -129,14 +131,6 @@ class Api:
             raise UnknownError("The daemon has no such site. /api/fleet lists them.")
         return site
 
-    def _day(self, site: sqlite3.Row, text: str | None) -> date:
-        if not text:
-            today = datetime.fromtimestamp(self._now(), ZoneInfo(site["timezone"])).date()
-            return date.fromisoformat(site["last_day"]) if site["last_day"] else today
-        if (day := as_day(text)).year not in _YEARS:
-            raise InputError(f"{day} is out of range. Correct its year.")
-        return day
-
     def _charge(
         self, running: RunningSite, record: dict[str, Any], ledger: list[dict[str, Any]], day: date
     ) -> list[dict[str, Any]]:
@@ -195,8 +189,9 @@ def _prices(
         return {
             n: [(row["interval_start_utc"], row[f"{n}_price"]) for row in ledger] for n in names
         }
-    history, prices = running.history().as_of(now), {}
-    for name in names:
+    history = running.history().as_of(now)
+    prices: dict[str, list[tuple[int, float]]] = {name: [] for name in names}
+    for name in (each for each in names if each in history):
         grid = Intervals(start, end, history[name].step_s)
         prices[name] = list(
             zip(grid.starts.tolist(), history[name].published_on(grid).tolist(), strict=True)

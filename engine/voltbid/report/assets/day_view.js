@@ -15,6 +15,7 @@ function offer(select, labels, chosen) {
 function startDayView(form) {
   const view = embeddedData(form);
   const { strategy, resource, day, interval } = form.elements;
+  const ahead = view.day_ahead_price;
   const today = () => view.days[day.value];
   const run = () => view.strategies[strategy.value];
   const own = () => run().resources[resource.value];
@@ -57,11 +58,11 @@ function startDayView(form) {
     draw(document.getElementById("day-prices"), [
       ...(fan ? band("Forecast, 90%", fan[0], fan[3], "#0072b222") : []),
       ...(fan ? band("Forecast, 50%", fan[1], fan[2], "#0072b244") : []),
-      steps("Day-ahead price", view.day_ahead_price, view.day_ahead_minutes, { line: { color: COLOURS[0] } }),
+      ...(ahead ? [steps("Day-ahead price", ahead, view.day_ahead_minutes, { line: { color: COLOURS[0] } })] : []),
       steps("Real-time price", view.real_time_price, view.real_time_minutes, { line: { color: COLOURS[5] } }),
     ], { xaxis, margin, yaxis: { title: { text: view.price_unit } } });
     draw(document.getElementById("day-power"), [
-      steps("Day-ahead award", own().day_ahead_mw, view.real_time_minutes, { fill: "tozeroy", fillcolor: "#0072b233", line: { width: 0 } }),
+      ...(ahead ? [steps("Day-ahead award", own().day_ahead_mw, view.real_time_minutes, { fill: "tozeroy", fillcolor: "#0072b233", line: { width: 0 } })] : []),
       steps("Output", own().dispatch_mw, view.real_time_minutes, { line: { color: COLOURS[5] } }),
       { name: "Charge", x: ends, y: realTime(own().soc_mwh), yaxis: "y2", mode: "lines", line: { color: COLOURS[2], dash: "dot" } },
     ], {
@@ -77,7 +78,7 @@ function startDayView(form) {
 
   function drawCurves() {
     const index = today().start_minute / view.day_ahead_minutes + Number(interval.value);
-    const price = unpack(view.day_ahead_price)[index];
+    const price = ahead ? unpack(ahead)[index] : unpack(view.real_time_price)[(index * view.day_ahead_minutes) / view.real_time_minutes];
     const bids = own().curves[index] ?? [];
     const corners = [price, ...bids.flatMap(([, prices]) => (prices.length > 1 ? prices : []))];
     const [low, high] = [Math.min(...corners) - 10, Math.max(...corners) + 10];
@@ -90,7 +91,7 @@ function startDayView(form) {
     draw(document.getElementById("day-curves"), traces, {
       height: 280,
       margin: { r: 64 },
-      xaxis: { title: { text: `${view.price_unit}; the dotted line is the day-ahead price` }, range: [low, high] },
+      xaxis: { title: { text: `${view.price_unit}; the dotted line is the ${ahead ? "day-ahead" : "real-time"} price` }, range: [low, high] },
       yaxis: { title: { text: "MW bid" }, rangemode: "tozero" },
       shapes: [{ type: "line", x0: price, x1: price, yref: "paper", y0: 0, y1: 1, line: { dash: "dot", width: 1 } }],
     });
