@@ -9,7 +9,7 @@ import pytest
 
 from support import BATTERY, PLAIN_DAY, market_until, write_site
 from voltbid import Desk, backtest
-from voltbid.report.profit import risk_section, sources_section
+from voltbid.report.sections import risk_section, sources_section
 
 HOSTILE = "</script><img src=x onerror=console.error(1)><b>Bold</b> & {{7*7}}"
 

@@ -7,9 +7,9 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from voltbid.cli.display import say, show_table
-from voltbid.daemon.monitoring.day_record import describe_curve, forecast_for
+from voltbid.daemon.monitoring.day_record import forecast_for
 from voltbid.errors import InputError
-from voltbid.formatting import money
+from voltbid.formatting import describe_curve, money
 from voltbid.market.stages import REAL_TIME
 
 _INPUTS_SHOWN = 8

@@ -7,9 +7,7 @@ from voltbid.plugins.hooks import hookimpl
 def register_commands() -> dict[str, str]:
     commands = {
         "setting_up": ("demo", "init", "check", "new_strategy", "plugins"),
-        "bid": ("bid",),
-        "plan": ("plan",),
-        "settle": ("settle",),
+        "day": ("bid", "plan", "settle"),
         "backtest": ("backtest", "sweep"),
     }
     return {

@@ -1,4 +1,4 @@
-"""What a backtest assumed, and what went wrong in it, in words."""
+"""What a run assumed, and what is in doubt about its inputs, in words."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 from voltbid.report.page import Section
 from voltbid.settings import Settings
 from voltbid.simulation.result import Backtest
-from voltbid.simulation.summary import run_caveats
 
 
 def assumptions(result: Backtest) -> list[str]:
@@ -50,10 +49,6 @@ def assumptions(result: Backtest) -> list[str]:
         for name, run in result.runs.items()
         if any(cycle.forecasts for cycle in run.day_ahead_cycles)
     ]
-
-
-def caveats(summary: dict[str, Any]) -> list[str]:
-    return [*summary["warnings"], *run_caveats(summary)]
 
 
 def doubt_sections(findings: Sequence[object]) -> list[Section]:

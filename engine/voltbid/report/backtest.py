@@ -8,15 +8,19 @@ import pandas as pd
 from voltbid.bidding.forecast import QUANTILE_LEVELS
 from voltbid.errors import InputError
 from voltbid.formatting import money, percent
-from voltbid.report.ageing import ageing_sections
-from voltbid.report.assumptions import assumptions, caveats, doubt_sections
+from voltbid.report.assumptions import assumptions, doubt_sections
 from voltbid.report.charts import heat_map, line_chart, reference_line
 from voltbid.report.day_view import day_ahead_forecasts, day_view
 from voltbid.report.page import Section, render_page
-from voltbid.report.profit import cumulative_section, risk_section, sources_section
+from voltbid.report.sections import (
+    ageing_sections,
+    cumulative_section,
+    risk_section,
+    sources_section,
+)
 from voltbid.simulation.backtest import run_baseline
 from voltbid.simulation.result import BASELINE, Backtest, StrategyRun
-from voltbid.simulation.summary import NOTEWORTHY_FIGURES, PROFIT_PARTS, VOLUMES
+from voltbid.simulation.summary import NOTEWORTHY_FIGURES, PROFIT_PARTS, VOLUMES, run_caveats
 
 _ENERGY_MARKETS = {"day_ahead": "day-ahead", "real_time": "real-time"}
 
@@ -25,9 +29,9 @@ def backtest_page(result: Backtest) -> bytes:
     summary, daily = result.summary(), result.daily()
     currency, best = summary["currency"], str(daily.sum().idxmax())
     doubts = [str(finding) for finding in result.desk.findings]
-    notes = [note for note in caveats(summary) if note not in doubts]
+    notes = [note for note in (*summary["warnings"], *run_caveats(summary)) if note not in doubts]
     baseline = {}
-    if BASELINE not in daily:
+    if BASELINE not in daily and "day_ahead" in result.desk.history:
         try:
             baseline = run_baseline(result).runs
         except InputError as refusal:
@@ -62,27 +66,29 @@ def _answer(summary: dict[str, Any], profits: "pd.Series[float]", best: str) -> 
 
     def figures(name: str) -> dict[str, str]:
         run = summary["strategies"][name]
-        gain = profits[name] - profits[BASELINE] if BASELINE in profits else None
-        return {
+        shown = {
             "Profit": money(run["profit"]),
             **{label: money(run[key]) for label, key in PROFIT_PARTS.items()},
             "Per kW-year": f"{run['profit_per_kw_year']:,.2f}",
             **{
                 f"Of {label} foresight": percent(run[f"capture_of_{key}"]) for key, label in markets
             },
-            f"Against {BASELINE}": "n/a" if gain is None else f"{round(gain):+,}",
         }
+        if BASELINE in profits:
+            shown[f"Against {BASELINE}"] = f"{round(profits[name] - profits[BASELINE]):+,}"
+        return shown
 
     names, foresight = list(summary["strategies"]), summary["perfect_foresight"]
     table = pd.DataFrame(map(figures, names), pd.Index(names, name="Strategy"))
     with_reserves = foresight.get("real_time_with_reserves")
     more = "" if with_reserves is None else f" With reserves too, it is {money(with_reserves)}."
+    if BASELINE in profits:
+        more += f" {BASELINE} is the baseline: it trades last week's cheapest and dearest hours."
     return Section(
         f"{best} earned {money(profits[best])} {summary['currency']}",
         f"With perfect foresight of energy prices the site could have earned "
         f"{', or '.join(f'{money(foresight[key])} at {label} prices' for key, label in markets)}."
-        f"{more} {BASELINE} is the baseline: it trades last week's cheapest and dearest "
-        "hours. The physical profit values what the site did at real-time prices, less costs. The "
+        f"{more} The physical profit values what the site did at real-time prices, less costs. The "
         "profit on positions is the rest, which is what trading energy and reserves ahead added.",
         figures(best),
         table if len(names) > 1 else None,

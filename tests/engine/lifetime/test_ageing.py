@@ -12,7 +12,7 @@ from voltbid import Desk, InputError, backtest
 from voltbid.bidding.position import Position
 from voltbid.physics.ageing import Age, Cells, Duty
 from voltbid.physics.life import Life
-from voltbid.report.ageing import cycles_by_depth
+from voltbid.report.sections import cycles_by_depth
 from voltbid.simulation.ageing import life_table
 from voltbid.simulation.simulator import Simulator
 from voltbid.site.file import read_site

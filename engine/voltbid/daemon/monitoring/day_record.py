@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date, time
 from typing import Any
 
@@ -73,13 +73,6 @@ def forecast_for(record: dict[str, Any], cycle: dict[str, Any]) -> dict[str, Any
 def as_strict_json(record: object) -> str:
     """With null for NaN and infinity, which other programs refuse to parse."""
     return json.dumps(json.loads(json.dumps(record), parse_constant=lambda _: None))
-
-
-def describe_curve(curve: Iterable[Sequence[float]]) -> str:
-    prices, mw = curve
-    if len(mw) == 1:
-        return f"{mw[0]:g} at any price"
-    return ", ".join(f"{each:g} at {price:g}" for price, each in zip(prices, mw, strict=True))
 
 
 def reasons(record: dict[str, Any], cycle: dict[str, Any], bid: Sequence[Any]) -> Iterator[str]:

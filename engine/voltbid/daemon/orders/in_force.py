@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 from voltbid.bidding.context import Context
 from voltbid.daemon.admission import Admission
-from voltbid.daemon.monitoring.day_record import describe_curve
 from voltbid.daemon.orders.placing import SIZES, OutageForm, OverrideForm
 from voltbid.daemon.state.site_records import OrderRecords
 from voltbid.daemon.state.store import Store
 from voltbid.data.outages import Notice, notice_of
 from voltbid.errors import InputError, InvalidBidError
 from voltbid.exchange.market import Market
+from voltbid.formatting import describe_curve
 from voltbid.intervals import DAY_S, format_utc
 from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.clock import Gate, MarketClock, days_between

@@ -1,0 +1,255 @@
+"""One day by hand: ``voltbid bid``, ``plan`` and ``settle``."""
+
+from collections.abc import Mapping
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from voltbid.cli.display import say, show_table, warn
+from voltbid.cli.parameters import (
+    Day,
+    ForecasterName,
+    OutFolder,
+    Overrides,
+    SiteFile,
+    Soc,
+    StrategyName,
+    day_option,
+    open_desk,
+    parse_instant,
+    parse_soc,
+)
+from voltbid.errors import InputError
+from voltbid.formatting import describe_curve
+from voltbid.output import is_recorded, write_output
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from voltbid.bidding.cycle import Bidder, Cycle
+
+
+def bid(
+    site: SiteFile,
+    out: OutFolder,
+    day: Annotated[date | None, day_option("--day", "The local delivery day.")] = None,
+    stage: Annotated[
+        str | None,
+        typer.Option(help="real-time, or an auction. By default day-ahead, or else the first."),
+    ] = None,
+    at: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Real time: bid for the next open gate.")
+    ] = None,
+    soc: Soc = None,
+    awards: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The day's awards so far.")
+    ] = None,
+    strategy: StrategyName = None,
+    forecaster: ForecasterName = None,
+    overrides: Overrides = None,
+) -> None:
+    """Write the bids for one gate."""
+    from voltbid.bidding.one_off import auction_cycle, real_time_cycle
+    from voltbid.bidding.planning import plan_files
+    from voltbid.market.stages import DAY_AHEAD, REAL_TIME
+
+    if stage != REAL_TIME and (day is None or at):
+        raise InputError(
+            f"A {stage or DAY_AHEAD} bid needs --day. --at goes with --stage real-time."
+        )
+    if stage == REAL_TIME and at is None:
+        raise InputError("A real-time bid needs the time now. Add --at 2024-06-30T14:00Z.")
+    desk = open_desk(site, overrides)
+    bidder, soc_mwh = desk.bidder(strategy, forecaster), parse_soc(desk.site, soc)
+    if at is not None:
+        now = parse_instant(at, desk.market.clock.zone, "--at")
+        cycle = real_time_cycle(bidder, desk.history, now, soc_mwh, awards)
+        if day not in (None, cycle.gate.day):
+            raise InputError(f"The gate after --at {at} is for {cycle.gate.day}. Drop --day {day}.")
+    elif day is not None:
+        cycle = auction_cycle(bidder, desk.history, day, soc_mwh, stage, awards)
+    plan: dict[str, bytes] = {}
+    if (
+        cycle.gate.stage == DAY_AHEAD
+        and desk.market.rules.co_optimises(cycle.gate.day)
+        and cycle.position
+    ):
+        known = desk.history.as_of(cycle.gate.at)
+        plan = plan_files(desk.market, cycle.position, known, cycle.gate.day)
+    _write_and_show(bidder, cycle, out, plan)
+
+
+def _write_and_show(
+    bidder: "Bidder", cycle: "Cycle", out: Path, plan: Mapping[str, bytes] | None = None
+) -> None:
+
+    clock, gate = bidder.market.clock, cycle.gate
+    paths = write_output(out, {**bidder.files(cycle), **(plan or {})}, (gate.day, gate.stage))
+    say(f"{bidder.name}: {gate.stage} bids for {gate.day}, due {clock.local(gate.at):%F %R %Z}")
+    rows = [
+        (
+            f"{clock.local(bid.start):%R %Z}",
+            bid.resource,
+            bid.sells + ", linked" * bid.is_linked,
+            describe_curve(bid.curve),
+        )
+        for bid in cycle.bids
+        if any(bid.curve.mw)
+    ]
+    if rows:
+        show_table(("From", "Resource", "Product", "MW (positive sells)"), rows, text_columns=4)
+    else:
+        say("It neither buys nor sells.")
+    for report in cycle.solves:
+        say(f"Solver: {report.status}, gap {report.gap:.2%}")
+    for note in cycle.notes:
+        (say if note.kind == "info" else warn)(note.text)
+    for caveat in bidder.market.caveats(gate):
+        warn(caveat)
+    for path in sorted((*out.glob("*.xml"), *out.glob("*.json"))):
+        if not is_recorded(path):
+            warn(f"{path} is not Voltbid's, or was changed. Do not submit it by mistake.")
+    say(f"Wrote {', '.join(map(str, paths))}")
+
+
+def plan(
+    site: SiteFile,
+    day: Day,
+    out: OutFolder,
+    awards: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The day's awards, once they are known.")
+    ] = None,
+    soc: Soc = None,
+    overrides: Overrides = None,
+    strategy: StrategyName = None,
+) -> None:
+    """Write the operating plan from a day on, in a market that takes one."""
+    from voltbid.bidding.context import Context
+    from voltbid.bidding.planning import operating_plans, plan_files
+    from voltbid.bidding.position import Position
+    from voltbid.exchange.feasibility import check_deliverable
+
+    desk = open_desk(site, overrides)
+    market, clock, storages = desk.market, desk.market.clock, desk.site.storage
+    position = Position.opening(desk.site, clock.day_start(day), parse_soc(desk.site, soc))
+    bidder, gate = desk.bidder(strategy), clock.day_ahead_gate(day)
+    # Later prices are hidden, but every outage that the owner has declared counts.
+    outages = (notice._replace(known_at=0) for notice in desk.history.outages)
+    history = desk.history.with_outages(outages).as_of(position.at if awards else gate.at)
+    bidder.intend(Context(market.site, gate, history, position, bidder.issuer))
+    if awards:
+        position.awards[day] = market.read_awards(awards, day)
+    [planned] = operating_plans(market, position, history, day, 1)
+    check_deliverable(desk.site, planned.awards, awards, position.soc_mwh, planned.mw)
+    if not (files := plan_files(market, position, history, day)):
+        reasons = market.caveats(gate)
+        problem = f"{site}: market {desk.site.market.name!r} has no operating plan for this site."
+        raise InputError(" ".join((problem, *(reasons or ["Submit the files of `voltbid bid`."]))))
+    paths = write_output(out, files, (day, "plan"))
+    rows = [
+        (
+            f"{clock.local(start):%R %Z}",
+            storage.name,
+            f"{planned.awards.mw_at(start, storage.name):g}",
+            f"{planned.mw[storage.name][index]:z.1f}",
+            f"{planned.soc_mwh[storage.name][index]:,.1f}",
+        )
+        for storage in storages
+        for index, start in enumerate(planned.awards.intervals.starts.tolist())
+    ]
+    later = market.rules.plan_days - 1
+    say(f"Operating plan for {day}" + f", and for the {later} days after it" * (later > 1))
+    headings = "From", "Storage", "Awarded MW", "Planned MW", "Charge at the start, MWh"
+    show_table(headings, rows, text_columns=2)
+    if not awards:
+        warn("This plan holds no awards. After the results, write it again with --awards.")
+    say(f"Wrote {', '.join(map(str, paths))}")
+
+
+def settle(
+    site: SiteFile,
+    day: Day,
+    awards: Annotated[
+        Path, typer.Option(metavar="FILE", help="The day's awards: a file, or a folder of them.")
+    ],
+    meter: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The MW that each storage really gave.")
+    ] = None,
+    strategy: Annotated[
+        str | None, typer.Option(help="Without --meter: simulate this strategy in real time.")
+    ] = None,
+    soc: Soc = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where ledger.csv is written.")
+    ] = None,
+    overrides: Overrides = None,
+    dispatch: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="With --meter: set points and real-time reserve awards."),
+    ] = None,
+) -> None:
+    """Settle a real day from its awards."""
+    from voltbid.bidding.context import Note
+    from voltbid.exchange.feasibility import check_deliverable
+    from voltbid.simulation.ledger import ledger_csv, ledger_frame
+    from voltbid.simulation.real_day import settle_metered, settle_simulated
+
+    if meter and strategy:
+        raise InputError("--meter gives the real output, and --strategy simulates it. Drop one.")
+    if dispatch and not meter:
+        raise InputError("--dispatch is settled against the real output. Add --meter.")
+    desk = open_desk(site, overrides)
+    market, soc_mwh = desk.market, parse_soc(desk.site, soc)
+    awarded = market.read_awards(awards, day)
+    notes: list[Note] = []
+    if meter:
+        rows = settle_metered(market, desk.history, awarded, meter, soc_mwh, dispatch, notes)
+        basis = "Output is as metered, and reserves are paid as held, outages apart."
+        if market.rules.co_optimises(day):
+            basis = "Output is as metered."
+    else:
+        if not strategy:
+            check_deliverable(desk.site, awarded, awards, soc_mwh)
+        bidder = desk.bidder(strategy) if strategy else None
+        rows, notes = settle_simulated(market, desk.history, awarded, soc_mwh, bidder)
+        follows = f"{strategy}'s real-time bids" if strategy else "the awards"
+        basis = f"Output is simulated: it follows {follows}. Give the real output with --meter."
+    for note in notes:
+        (say if note.kind == "info" else warn)(note.text)
+    ledger = ledger_frame(rows)
+    say(f"{desk.site.name}, {day}, in {market.rules.currency}")
+    _show_ledger(ledger, market.rules.real_time_minutes / 60)
+    say(basis)
+    is_storage = ledger["resource"].isin([storage.name for storage in desk.site.storage])
+    if ledger.loc[is_storage, "shortfall_mw"].max() > 1e-6:
+        warn("The storage fell short, and the rest settled in real time. Is --soc right?")
+    if out:
+        say(f"Wrote {write_output(out, {'ledger.csv': ledger_csv(ledger)})[0]}")
+
+
+def _show_ledger(ledger: "pd.DataFrame", hours: float) -> None:
+    from voltbid.simulation.ledger import COSTS, REVENUES
+
+    figures = {"Profit": ledger["profit"]}
+    for columns, sign in ((REVENUES, 1), (COSTS, -1)):
+        figures |= {
+            f"  {c.replace('_', ' ')}": sign * ledger[c] for c in columns if ledger[c].any()
+        }
+    for label, mw in (
+        ("Sold day-ahead", ledger["day_ahead_mw"]),
+        ("Bought day-ahead", -ledger["day_ahead_mw"]),
+        ("Given to the grid", ledger["dispatch_mw"]),
+        ("Taken from the grid", -ledger["dispatch_mw"]),
+        ("Shortfall", ledger["shortfall_mw"]),
+    ):
+        figures[f"{label}, MWh"] = mw.clip(lower=0) * hours
+    resources = list(ledger["resource"].unique())
+    has_total = len(resources) > 1
+    rows = []
+    for label, values in figures.items():
+        sums = [values[ledger["resource"] == name].sum() for name in resources]
+        sums += [sum(sums)] * has_total
+        rows.append((label, *(f"{each:z,.2f}" for each in sums)))
+    show_table(("", *resources, *["Site"] * has_total), rows)
