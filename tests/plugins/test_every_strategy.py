@@ -1,6 +1,7 @@
 """What must hold for every registered strategy, on every kind of site that it accepts."""
 
 from datetime import timedelta
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,8 @@ SITES = {
     "storage and wind": {"renewable": [WIND], "connection": {"export_limit_mw": 100}},
 }
 STRATEGIES = list(Registry().registrations("strategies"))
+REFUSED = ("reference-points", "two storages, reserves")
+ACCEPTED = [pair for pair in product(STRATEGIES, SITES) if pair != REFUSED]
 
 
 def files_for(kind, last_day):
@@ -52,21 +55,12 @@ def open_desk(folder, files, strategy, kind):
     name = Registry().load("strategies", strategy).default_forecaster
     quick = {"name": name, "scenarios": 4, "scenarios_drawn": 40, "error_days": 14}
     desk = Desk.open(write_site(folder, files, forecast=quick, **SITES[kind]))
-    try:
-        return desk, desk.bidder(strategy)
-    except InputError as refusal:
-        pytest.skip(str(refusal))
+    return desk, desk.bidder(strategy)
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES)
-def test_it_accepts_at_least_one_of_these_sites(tmp_path, strategy):
-    refusals = []
-    for kind, tables in SITES.items():
-        try:
-            Desk.open(write_site(tmp_path, files_for(kind, PLAIN_DAY), **tables)).bidder(strategy)
-        except InputError as refusal:
-            refusals.append(refusal)
-    assert len(refusals) < len(SITES)
+def test_reference_points_refuse_a_second_storage(tmp_path):
+    with pytest.raises(InputError, match="exactly one"):
+        open_desk(tmp_path, files_for(REFUSED[1], PLAIN_DAY), *REFUSED)
 
 
 def scrambled_after(files, now, day_ahead_until):
@@ -85,8 +79,7 @@ def scrambled_after(files, now, day_ahead_until):
     return changed
 
 
-@pytest.mark.parametrize("kind", SITES)
-@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize(("strategy", "kind"), ACCEPTED)
 def test_nothing_published_after_a_gate_reaches_its_bids(tmp_path, strategy, kind):
     files = files_for(kind, SHORT_DAY)
 
@@ -107,8 +100,7 @@ def test_nothing_published_after_a_gate_reaches_its_bids(tmp_path, strategy, kin
 
 
 @pytest.mark.parametrize(("day", "hours"), [(SHORT_DAY, 23), (LONG_DAY, 25)])
-@pytest.mark.parametrize("kind", SITES)
-@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize(("strategy", "kind"), ACCEPTED)
 def test_physics_holds_and_the_ledger_adds_up(tmp_path, strategy, kind, day, hours):
     files = files_for(kind, day)
     desk, _ = open_desk(tmp_path, files, strategy, kind)
@@ -153,9 +145,9 @@ def test_a_lone_storage_pays_little_for_deviating_under_two_prices(tmp_path, str
     market = {"name": "ercot", "imbalance": "two-price", "real_time_curves": has_curves}
     forecast = {"name": "recent-days", "days": 2}
     desk = Desk.open(write_site(tmp_path, files, market=market, forecast=forecast))
-    try:
-        bidder = desk.bidder(strategy)
-    except InputError as refusal:
-        pytest.skip(str(refusal))
-    ledger = run_strategy(desk, bidder, PLAIN_DAY - timedelta(1), PLAIN_DAY).ledger
+    if strategy == "soc-policy":
+        with pytest.raises(InputError, match="two-price settlement never rewards"):
+            desk.bidder(strategy)
+        return
+    ledger = run_strategy(desk, desk.bidder(strategy), PLAIN_DAY - timedelta(1), PLAIN_DAY).ledger
     assert ledger["imbalance_cost"].sum() < 0.1 * ledger["day_ahead_revenue"].sum()

@@ -15,7 +15,7 @@ from support import (
     market_until,
     write_site,
 )
-from voltbid import Bid, Curve, Desk, InputError
+from voltbid import Bid, Curve, Desk
 from voltbid.bidding.planning import plan_files
 from voltbid.bidding.position import Position
 from voltbid.plugins.registry import Registry
@@ -31,6 +31,12 @@ SITES = {
     "two storages, reserves": {"storage": [AWKWARD, BATTERY | {"name": "Slow", "power_mw": 10}]},
     "storage and solar": {"renewable": [SOLAR], "connection": {"export_limit_mw": 100}},
 }
+ACCEPTED = [
+    (strategy, kind)
+    for strategy in Registry().registrations("strategies")
+    for kind in SITES
+    if (strategy, kind) != ("reference-points", "two storages, reserves")
+]
 SHARES = {"regulation_up": 0.2, "regulation_down": 0.1, "rrs": 0.15, "ecrs": 0.2, "non_spin": 0.3}
 
 
@@ -64,15 +70,11 @@ def assert_valid(schemas, files, day):
                 assert (moment.minute, moment.second, moment.tzinfo is None) == (0, 0, False)
 
 
-@pytest.mark.parametrize("kind", SITES)
-@pytest.mark.parametrize("strategy", Registry().registrations("strategies"))
+@pytest.mark.parametrize(("strategy", "kind"), ACCEPTED)
 def test_every_file_of_every_strategy_validates(ercot_schemas, desk_for, strategy, kind):
     for day, hours in HOURS.items():
         desk = desk_for(kind, day)
-        try:
-            bidder = desk.bidder(strategy, "recent-days")
-        except InputError as refusal:
-            pytest.skip(str(refusal))
+        bidder = desk.bidder(strategy, "recent-days")
         market, history = desk.market, desk.history
         gate = market.clock.day_ahead_gate(day)
         position = Position.opening(desk.site, gate.intervals.start)

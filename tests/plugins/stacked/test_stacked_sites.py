@@ -175,8 +175,10 @@ def test_called_regulation_is_bought_back_instead_of_wearing_the_battery(tmp_pat
     files["reserves"] = pd.DataFrame({"regulation_up": 0.2 * files["day-ahead"]["price"]})
     desk = desk_for(tmp_path, files, {"real_time_bid_minutes": 15}, reserves=ALL_REGULATION)
     ledger = run(desk).ledger.iloc[96:-8]
-    assert ledger["deployed_mw"].mean() > 3
-    assert ledger["dispatch_mw"].clip(lower=0).mean() < 0.2
+    # Each MW earns 1 in a quarter-hour, and 15% of it is called.
+    assert ledger["reserve_revenue"].min() >= 25
+    assert ledger["deployed_mw"].to_numpy() == pytest.approx(0.15 * ledger["reserve_revenue"])
+    assert ledger["dispatch_mw"].clip(lower=0).sum() < 0.02 * ledger["deployed_mw"].sum()
 
 
 def plant_site(folder, **tables):
