@@ -78,6 +78,7 @@ plugins:
             separate_signature: true
             show_signature_annotations: true
             members_order: source
+            inherited_members: true
             merge_init_into_class: true
             show_labels: false
             show_attribute_values: false

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from measure import PAPERS_TERMS, data_folder
 from voltbid import Desk
+from voltbid.backtesting import check_period
 from voltbid.bidding.cycle import Bidder
-from voltbid.simulation.backtest import check_period
 from voltbid.simulation.loop import run_strategy
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -1,6 +1,8 @@
 from .arrays import Flags as Flags
 from .arrays import Floats as Floats
 from .arrays import Ints as Ints
+from .backtesting import Backtest as Backtest
+from .backtesting import backtest as backtest
 from .bidding.context import Context as Context
 from .bidding.forecast import QUANTILE_LEVELS as QUANTILE_LEVELS
 from .bidding.forecast import Forecast as Forecast
@@ -67,11 +69,9 @@ from .physics.storage import tapered_range_mw as tapered_range_mw
 from .plugins.hooks import hookimpl as hookimpl
 from .settings import Settings as Settings
 from .settings import parse_settings as parse_settings
-from .simulation.backtest import backtest as backtest
 from .simulation.forecast_run import ForecastRun as ForecastRun
 from .simulation.forecast_run import forecast as forecast
 from .simulation.foresight import daily_foresight as daily_foresight
-from .simulation.result import Backtest as Backtest
 from .site.fields import Fraction as Fraction
 from .site.fields import SitePath as SitePath
 from .site.model import Site as Site

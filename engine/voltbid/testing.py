@@ -14,6 +14,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from voltbid.backtesting import check_period
 from voltbid.bidding.one_off import auction_cycle, real_time_cycle
 from voltbid.bidding.strategy import Strategy
 from voltbid.data.history import History
@@ -23,7 +24,6 @@ from voltbid.errors import InputError
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, Gate, days_between
 from voltbid.plugins.blame import authors_error
-from voltbid.simulation.backtest import check_period
 from voltbid.simulation.loop import run_strategy
 
 __all__ = ["assert_conforms", "synthetic_desk"]

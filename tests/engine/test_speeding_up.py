@@ -9,8 +9,8 @@ import pytest
 
 from support import BATTERY, market_until, table, write_site
 from voltbid import Desk, InputError, Strategy, backtest, daily_foresight
+from voltbid.report.backtest import run_baseline
 from voltbid.simulation import stored_runs
-from voltbid.simulation.backtest import run_baseline
 from voltbid.simulation.foresight import perfect_foresight
 
 DAY = date(2024, 3, 12)

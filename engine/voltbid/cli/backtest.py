@@ -52,7 +52,7 @@ def run_and_show(
     forecaster: str | None,
     out: Path,
 ) -> None:
-    from voltbid.simulation.backtest import backtest
+    from voltbid.backtesting import backtest
 
     with progress(((last_day - first_day).days + 1) * max(len(strategies), 1)) as on_day:
         result = backtest(desk, first_day, last_day, strategies, forecaster, on_day)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
+from voltbid.backtesting import check_period
 from voltbid.bidding.strategy import Strategy
 from voltbid.daemon.channels import AlertChannel, DeliveryChannel
 from voltbid.daemon.fallback import SAFE_BID, FallbackChain, own_strategy
@@ -32,7 +33,6 @@ from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.output import safe_file_name
 from voltbid.plugins.registry import Kind, Registry
-from voltbid.simulation.backtest import check_period
 from voltbid.site.model import Site
 
 _BUILT_IN = ("voltbid_strategies.", "voltbid_forecasting.", "voltbid_adapters.")

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from voltbid.arrays import Floats, Ints
+from voltbid.backtesting import check_period
 from voltbid.errors import InputError
 from voltbid.lifetime.projection import (
     Projection,
@@ -24,7 +25,6 @@ from voltbid.lifetime.projection import (
 from voltbid.lifetime.trials import FLOWS, Setup, Trial, TrialRunner
 from voltbid.market.clock import check_order
 from voltbid.physics.ageing import DAYS_PER_YEAR
-from voltbid.simulation.backtest import check_period
 from voltbid.site.lifetime import Finance
 from voltbid.site.model import Site
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from voltbid.report.page import Section
 from voltbid.settings import Settings
-from voltbid.simulation.result import Backtest
+from voltbid.simulation.result import Results
 
 
-def assumptions(result: Backtest) -> list[str]:
+def assumptions(result: Results) -> list[str]:
     site, rules = result.desk.site, result.desk.market.rules
     gates = "".join(
         f"Bids in the {each.name} auction use only what was published by {each.gate:%R} on the "

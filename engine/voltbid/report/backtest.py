@@ -1,5 +1,6 @@
 """A backtest's ``report.html``: the answer first, then the evidence, then the caveats."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,15 @@ from voltbid.report.sections import (
     risk_section,
     sources_section,
 )
-from voltbid.simulation.backtest import run_baseline
-from voltbid.simulation.result import BASELINE, Backtest, StrategyRun
+from voltbid.simulation.loop import run_strategy
+from voltbid.simulation.result import BASELINE, Results, StrategyRun
+from voltbid.simulation.stored_runs import StoredRun
 from voltbid.simulation.summary import NOTEWORTHY_FIGURES, PROFIT_PARTS, VOLUMES, run_caveats
 
 _ENERGY_MARKETS = {"day_ahead": "day-ahead", "real_time": "real-time"}
 
 
-def backtest_page(result: Backtest) -> bytes:
+def backtest_page(result: Results) -> bytes:
     summary, daily = result.summary(), result.daily()
     currency, best = summary["currency"], str(daily.sum().idxmax())
     doubts = [str(finding) for finding in result.desk.findings]
@@ -59,6 +61,17 @@ def backtest_page(result: Backtest) -> bytes:
         f"Backtest in {summary['market']}, {summary['from']} to {summary['to']}, in {currency}"
     )
     return render_page(summary["site"], sections, subtitle)
+
+
+def run_baseline(result: Results) -> Results:
+    """The baseline over the same days. Its ledger holds only each interval's profit."""
+    desk, days = result.desk, (result.first_day, result.last_day)
+    bidder = desk.bidder(BASELINE)
+    stored = StoredRun(desk, bidder, *days)
+    if not (run := stored.read()):
+        stored.write(run := run_strategy(desk, bidder, *days))
+    ledger = run.ledger.groupby("interval_start_utc")["profit"].sum().reset_index()
+    return replace(result, runs={BASELINE: StrategyRun("", ledger)})
 
 
 def _answer(summary: dict[str, Any], profits: "pd.Series[float]", best: str) -> Section:
@@ -95,7 +108,7 @@ def _answer(summary: dict[str, Any], profits: "pd.Series[float]", best: str) -> 
     )
 
 
-def _operation(result: Backtest, summary: dict[str, Any]) -> Section:
+def _operation(result: Results, summary: dict[str, Any]) -> Section:
     days = (result.last_day - result.first_day).days + 1
     rows = {
         name: {
@@ -123,14 +136,14 @@ def _operation(result: Backtest, summary: dict[str, Any]) -> Section:
     )
 
 
-def _hour_by_day(result: Backtest, run: StrategyRun) -> pd.DataFrame:
+def _hour_by_day(result: Results, run: StrategyRun) -> pd.DataFrame:
     mw = run.ledger.groupby("interval_start_utc")["dispatch_mw"].sum()
     local = pd.DatetimeIndex(mw.index).tz_convert(result.desk.market.clock.zone)
     keys = [result.desk.market.clock.days_of(mw.index), pd.Index(local.hour, name="hour")]
     return mw.groupby(keys).mean().round(1).unstack()
 
 
-def _calibration(result: Backtest) -> Section:
+def _calibration(result: Results) -> Section:
     shares = {}
     for run in result.runs.values():
         if forecasts := day_ahead_forecasts(run):

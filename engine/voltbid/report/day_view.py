@@ -13,7 +13,7 @@ from voltbid.intervals import MINUTE_S, Intervals
 from voltbid.market.clock import days_between
 from voltbid.market.stages import REAL_TIME
 from voltbid.report.charts import plain
-from voltbid.simulation.result import Backtest, StrategyRun
+from voltbid.simulation.result import Results, StrategyRun
 
 _FAN_LEVELS = (0.05, 0.25, 0.75, 0.95)
 _STEPS = 2**16 - 1
@@ -29,7 +29,7 @@ def day_ahead_forecasts(run: StrategyRun) -> list[Forecast]:
     ]
 
 
-def day_view(result: Backtest, first_strategy: str, first_day: int) -> dict[str, Any]:
+def day_view(result: Results, first_strategy: str, first_day: int) -> dict[str, Any]:
     clock, history = result.desk.market.clock, result.desk.history
     period = clock.day_ahead_intervals(result.first_day, result.last_day)
     labels: dict[str, int] = {}
@@ -78,7 +78,7 @@ def _fan(run: StrategyRun, period: Intervals) -> list[dict[str, Any]] | None:
 
 
 def _resources(
-    result: Backtest, run: StrategyRun, period: Intervals, labels: dict[str, int]
+    result: Results, run: StrategyRun, period: Intervals, labels: dict[str, int]
 ) -> list[dict[str, Any]]:
     curves: dict[str, dict[int, list[Any]]] = defaultdict(lambda: defaultdict(list))
     ahead = [(cycle.gate.stage, cycle.bids) for cycle in run.auction_cycles]

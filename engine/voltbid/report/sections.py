@@ -13,7 +13,7 @@ from voltbid.report.charts import bar_chart, line_chart, reference_line
 from voltbid.report.page import Section
 from voltbid.simulation.ageing import life_table
 from voltbid.simulation.ledger import COSTS, REVENUES
-from voltbid.simulation.result import Backtest, StrategyRun
+from voltbid.simulation.result import Results, StrategyRun
 from voltbid.site.storage import Storage
 
 _BEST_DAYS, _WORST_DAYS = 10, 5
@@ -25,7 +25,7 @@ _DASHES = ("dot", "dash", "dashdot")
 _DEPTH_BINS = 10
 
 
-def cumulative_section(result: Backtest, runs: Mapping[str, StrategyRun], currency: str) -> Section:
+def cumulative_section(result: Results, runs: Mapping[str, StrategyRun], currency: str) -> Section:
     """The running profit of ``runs``, beside that of perfect foresight."""
     profits = {name: _column(run, "profit") for name, run in runs.items()}
     for series, each in result.perfect_foresight.items():
@@ -42,7 +42,7 @@ def cumulative_section(result: Backtest, runs: Mapping[str, StrategyRun], curren
     return Section("Cumulative profit", charts=[chart])
 
 
-def sources_section(result: Backtest, currency: str) -> Section:
+def sources_section(result: Results, currency: str) -> Section:
     """For each strategy, its revenues and costs by hour, day, week, month or quarter."""
     signs = {
         column: sign
@@ -102,11 +102,11 @@ def _column(run: StrategyRun, column: str) -> "pd.Series[float]":
     return run.ledger.set_index("interval_start_utc")[column]
 
 
-def _days(result: Backtest) -> int:
+def _days(result: Results) -> int:
     return (result.last_day - result.first_day).days + 1
 
 
-def _by_step(result: Backtest, amounts: "pd.Series[float]") -> "pd.Series[float]":
+def _by_step(result: Results, amounts: "pd.Series[float]") -> "pd.Series[float]":
     if (days := _days(result)) <= 2:
         return _by_hour(result, amounts)
     daily = result.by_day(amounts)
@@ -122,13 +122,13 @@ def _by_step(result: Backtest, amounts: "pd.Series[float]") -> "pd.Series[float]
     return daily.groupby(pd.Index(labels, name=name)).sum()
 
 
-def _by_hour(result: Backtest, amounts: "pd.Series[float]") -> "pd.Series[float]":
+def _by_hour(result: Results, amounts: "pd.Series[float]") -> "pd.Series[float]":
     """By the local clock, so the hour that autumn repeats counts as one."""
     local = pd.DatetimeIndex(amounts.index).tz_convert(result.desk.market.clock.zone)
     return amounts.groupby(pd.Index(local.strftime("%Y-%m-%d %H:00"), name="hour")).sum()
 
 
-def ageing_sections(result: Backtest) -> Iterator[Section]:
+def ageing_sections(result: Results) -> Iterator[Section]:
     """One for each storage that has an ageing table or a budget."""
     for storage in result.desk.site.storage:
         if storage.ageing or storage.budget:
@@ -145,7 +145,7 @@ def cycles_by_depth(soc: Floats) -> Floats:
     return counts
 
 
-def _ageing_section(result: Backtest, storage: Storage) -> Section:
+def _ageing_section(result: Results, storage: Storage) -> Section:
     clock = result.desk.market.clock
     lives = {name: life_table(run.ledger, storage, clock) for name, run in result.runs.items()}
     closing = pd.DataFrame({name: table.iloc[-1] for name, table in lives.items()}).T
@@ -174,7 +174,7 @@ def _ageing_section(result: Backtest, storage: Storage) -> Section:
     )
 
 
-def _depths(result: Backtest, storage: Storage) -> pd.DataFrame:
+def _depths(result: Results, storage: Storage) -> pd.DataFrame:
     counts = {}
     for name, run in result.runs.items():
         soc_mwh = run.ledger.loc[run.ledger["resource"] == storage.name, "soc_mwh"]

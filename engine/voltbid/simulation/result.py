@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from datetime import date
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -13,10 +12,8 @@ from voltbid.desk import Desk
 from voltbid.errors import SolveReport
 from voltbid.market.bids import Bid
 from voltbid.market.stages import DAY_AHEAD
-from voltbid.output import safe_file_name, write_output
 from voltbid.simulation.foresight import Foresight
-from voltbid.simulation.ledger import ledger_csv
-from voltbid.simulation.summary import summarise, summary_json
+from voltbid.simulation.summary import summarise
 
 BASELINE = "top-bottom"
 
@@ -44,8 +41,8 @@ class StrategyRun:
 
 
 @dataclass
-class Backtest:
-    """What ``backtest`` found. All money is in the market's currency."""
+class Results:
+    """What the strategies did in one period, and what perfect foresight would have."""
 
     desk: Desk
     """The site and its data."""
@@ -80,14 +77,3 @@ class Backtest:
     def by_day(self, amounts: "pd.Series[float]") -> "pd.Series[float]":
         """Amounts indexed by UTC interval start, summed over each local market day."""
         return amounts.groupby(self.desk.market.clock.days_of(amounts.index)).sum()
-
-    def write(self, folder: Path | str) -> list[Path]:
-        """Write ``summary.json``, ``report.html`` and each strategy's ``ledger.csv``."""
-        from voltbid.report.backtest import backtest_page  # Late: a report reads this class.
-
-        ledgers = {
-            f"{safe_file_name(name)}/ledger.csv": ledger_csv(run.ledger)
-            for name, run in self.runs.items()
-        }
-        overview = {"summary.json": summary_json(self), "report.html": backtest_page(self)}
-        return write_output(Path(folder), overview | ledgers)

@@ -22,7 +22,7 @@ from voltbid.simulation.ledger import CASH_PREFIX, COSTS, RESERVE_DEDUCTIONS, RE
 from voltbid.site.model import Site
 
 if TYPE_CHECKING:
-    from voltbid.simulation.result import Backtest, StrategyRun
+    from voltbid.simulation.result import Results, StrategyRun
 
 _DAYS_PER_YEAR = 365
 _NOTEWORTHY_GAP = 0.001
@@ -43,7 +43,7 @@ NOTEWORTHY_FIGURES = {
 """By label, the figures of a run that are shown wherever they are not zero."""
 
 
-def summarise(result: Backtest) -> dict[str, Any]:
+def summarise(result: Results) -> dict[str, Any]:
     """The content of ``summary.json``."""
     desk, foresight = result.desk, result.perfect_foresight
     return {
@@ -64,7 +64,7 @@ def summarise(result: Backtest) -> dict[str, Any]:
     }
 
 
-def summary_json(result: Backtest) -> bytes:
+def summary_json(result: Results) -> bytes:
     text = json.dumps(summarise(result), indent=2, allow_nan=False, ensure_ascii=False)
     return f"{text}\n".encode()
 
@@ -86,7 +86,7 @@ def run_caveats(summary: dict[str, Any]) -> Iterator[str]:
             yield f"{name}: {note['text']} ({len(note['days'])} days, from {note['days'][0]})"
 
 
-def _run_figures(result: Backtest, run: StrategyRun) -> dict[str, Any]:
+def _run_figures(result: Results, run: StrategyRun) -> dict[str, Any]:
     site, ledger = result.desk.site, run.ledger
     hours = result.desk.market.rules.real_time_minutes / 60
     profit = float(ledger["profit"].sum())
@@ -161,7 +161,7 @@ def _physical_profit(ledger: pd.DataFrame, hours: float) -> float:
     return float(energy + earned - ledger[[*COSTS, "reserve_cycling_cost"]].sum().sum())
 
 
-def _top_less_bottom(result: Backtest) -> tuple[int, float]:
+def _top_less_bottom(result: Results) -> tuple[int, float]:
     """The storages' duration in whole hours, and their MW times each day's spread over so many.
 
     The spread is that of the real-time price's hourly means: the dearest less the cheapest.
@@ -192,7 +192,7 @@ def _closing_charge(site: Site, ledger: pd.DataFrame) -> dict[str, float]:
     return {"closing_charge_mwh": float(closing_mwh), "closing_charge_cost": float(cost)}
 
 
-def _reserve_hours_without_price(result: Backtest, run: StrategyRun) -> float:
+def _reserve_hours_without_price(result: Results, run: StrategyRun) -> float:
     prices = cache(result.desk.market.exchange(result.desk.history).period_prices)
     unpriced = {
         (bid.start, bid.end)

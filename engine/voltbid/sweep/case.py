@@ -14,11 +14,11 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from voltbid.backtesting import backtest
 from voltbid.desk import Desk, check_plugins
 from voltbid.errors import VoltbidError
 from voltbid.plugins.blame import authors_error
 from voltbid.plugins.registry import Registry
-from voltbid.simulation.backtest import backtest
 from voltbid.site.data_source import DataSource
 from voltbid.site.fields import redirected_paths
 from voltbid.site.file import read_site

@@ -1,4 +1,4 @@
-"""Running the bid cycle through history."""
+"""Running the bid cycle through history, and writing what it found."""
 
 import gc
 import multiprocessing
@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import date
+from pathlib import Path
 
 from joblib import Parallel, cpu_count, delayed
 
@@ -16,16 +17,34 @@ from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE
 from voltbid.desk import Desk
 from voltbid.errors import InputError, SolveError
 from voltbid.market.clock import as_day, check_order, days_between
+from voltbid.output import safe_file_name, write_output
 from voltbid.simulation.foresight import Foresight
+from voltbid.simulation.ledger import ledger_csv
 from voltbid.simulation.loop import run_strategy
-from voltbid.simulation.result import BASELINE, Backtest, StrategyRun
+from voltbid.simulation.result import Results, StrategyRun
 from voltbid.simulation.stored_runs import StoredRun, is_built_in, stored_foresight
+from voltbid.simulation.summary import summary_json
 
 # A shorter run is over before another process has loaded its libraries.
 _DAYS_WORTH_A_PROCESS = 56
 # A long period's programs are the largest thing in a backtest. For a short one, freeing them
 # early would take longer than solving them.
 _DAYS_WORTH_COLLECTING = 28
+
+
+class Backtest(Results):
+    """What ``backtest`` found. All money is in the market's currency."""
+
+    def write(self, folder: Path | str) -> list[Path]:
+        """Write ``summary.json``, ``report.html`` and each strategy's ``ledger.csv``."""
+        from voltbid.report.backtest import backtest_page  # Late: few callers need a page.
+
+        ledgers = {
+            f"{safe_file_name(name)}/ledger.csv": ledger_csv(run.ledger)
+            for name, run in self.runs.items()
+        }
+        overview = {"summary.json": summary_json(self), "report.html": backtest_page(self)}
+        return write_output(Path(folder), overview | ledgers)
 
 
 def backtest(
@@ -78,17 +97,6 @@ def backtest(
     for bidder in to_run:
         stored[bidder].write(done[bidder])
     return Backtest(desk, *days, foresight, {bidder.name: done[bidder] for bidder in bidders})
-
-
-def run_baseline(result: Backtest) -> Backtest:
-    """The baseline over the same days. Its ledger holds only each interval's profit."""
-    desk, days = result.desk, (result.first_day, result.last_day)
-    bidder = desk.bidder(BASELINE)
-    stored = StoredRun(desk, bidder, *days)
-    if not (run := stored.read()):
-        stored.write(run := run_strategy(desk, bidder, *days))
-    ledger = run.ledger.groupby("interval_start_utc")["profit"].sum().reset_index()
-    return replace(result, runs={BASELINE: StrategyRun("", ledger)})
 
 
 def check_period(desk: Desk, first_day: date, last_day: date) -> None:
