@@ -24,7 +24,8 @@ import pandas as pd
 
 from daemon_memory import family_usage
 from measure import VOLTBID
-from voltbid.data.synthetic import synthetic_market, tidy_csv
+from voltbid.data.synthetic import synthetic_market
+from voltbid.output import csv_bytes
 
 LOCATIONS, SITES, STEP_S, MARGIN_S = 10, 100, 300, 60
 SITE = """
@@ -82,7 +83,7 @@ class Fleet:
 
     def _write(self, name: str, table: pd.DataFrame) -> None:
         (path := self.folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (partial := path.with_suffix(".part")).write_bytes(tidy_csv(table))
+        (partial := path.with_suffix(".part")).write_bytes(csv_bytes(table))
         os.utime(partial, (time.time() - 99,) * 2)
         partial.rename(path)
 

@@ -32,8 +32,7 @@ with atheris.instrument_imports(
     from voltbid.data.readers.loading import read_source
     from voltbid.data.readers.misreads import ENERGY_PRICES, odd_values
     from voltbid.desk import check_plugins, open_market
-    from voltbid.exchange.dispatch_files import read_dispatch
-    from voltbid.exchange.meter_files import read_meter
+    from voltbid.exchange.meter_files import read_dispatch, read_meter
     from voltbid.plugins.registry import Registry
     from voltbid.site.file import read_site
     from voltbid.tables.findings import findings_to

@@ -18,7 +18,7 @@ from scipy.signal import lfilter
 import voltbid
 from measure import data_folder, site_file
 from voltbid.cli.parameters import parse_overrides
-from voltbid.data.synthetic import tidy_csv
+from voltbid.output import csv_bytes
 from voltbid.simulation.loop import run_strategy
 
 ZONE, FIRST_DAY, LAST_DAY = "Europe/Berlin", "2024-09-15", "2024-10-31"
@@ -98,7 +98,7 @@ def main(arguments: list[str]) -> None:
         with tempfile.TemporaryDirectory() as folder:
             paths = Path(folder, "day-ahead.csv"), Path(folder, "intraday.csv")
             for path, table in zip(paths, synthetic_tables(hourly, KINDS[name]), strict=True):
-                path.write_bytes(tidy_csv(table))
+                path.write_bytes(csv_bytes(table))
             site = {"strategy.name": "stacked", "strategy.reserves": False}
             if KINDS[name].is_quartered:
                 site["market.day_ahead_minutes"] = 15

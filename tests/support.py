@@ -10,7 +10,8 @@ from functools import cache
 import pandas as pd
 
 from voltbid import Award, Awards, Desk, Memo, Storage, Strategy, backtest, hookimpl
-from voltbid.data.synthetic import synthetic_market, tidy_csv
+from voltbid.data.synthetic import synthetic_market
+from voltbid.output import csv_bytes
 from voltbid.plugins.registry import Registry
 
 SHORT_DAY, PLAIN_DAY, LONG_DAY = date(2024, 3, 10), date(2024, 3, 7), date(2024, 11, 3)
@@ -50,7 +51,7 @@ _CSVS = Memo(maxsize=64)
 
 def _csv_of(content):
     """Most tests write the same few tables."""
-    return _CSVS.obtain(pickle.dumps(content), lambda: tidy_csv(content))
+    return _CSVS.obtain(pickle.dumps(content), lambda: csv_bytes(content))
 
 
 def write_site(folder, files=None, /, ideal=True, **tables):

@@ -54,6 +54,7 @@ from .market.stages import ENERGY as ENERGY
 from .market.stages import LINKED as LINKED
 from .market.stages import Auction as Auction
 from .notebook import bid as bid
+from .output import csv_bytes as csv_bytes
 from .output import safe_csv_text as safe_csv_text
 from .output import safe_file_name as safe_file_name
 from .output import write_files as write_files

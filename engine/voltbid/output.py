@@ -1,5 +1,7 @@
 """Writing files so that a reader never meets half of one or a stale one, and text stays text."""
 
+import csv
+import io
 import json
 import os
 from collections.abc import Mapping
@@ -7,12 +9,16 @@ from contextlib import suppress
 from datetime import date
 from hashlib import sha256
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import quote
 
 from voltbid.errors import InputError
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _RECORD = ".voltbid-output"
+_ROWS_AT_ONCE = 50_000
 
 
 class _Run(NamedTuple):
@@ -127,3 +133,34 @@ def safe_file_name(text: str) -> str:
 def safe_csv_text(text: str) -> str:
     """``text`` with a leading apostrophe where a spreadsheet would run it as a formula."""
     return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r", "'")) else text
+
+
+def csv_bytes(table: "pd.DataFrame", decimals: int | None = None) -> bytes:
+    """A table as CSV, with times in UTC, missing values empty, and no text that runs as a formula.
+
+    Args:
+        table: Its index is the first column if it has a name, and is otherwise left out.
+        decimals: How many decimals to round to. By default, every digit is written.
+    """
+    table = table.reset_index() if table.index.name else table
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(safe_csv_text(str(name)) for name in table.columns)
+    for first in range(0, len(table), _ROWS_AT_ONCE):
+        rows = table.iloc[first : first + _ROWS_AT_ONCE]
+        writer.writerows(zip(*(_cells(each, decimals) for _, each in rows.items()), strict=True))
+    return text.getvalue().encode()
+
+
+def _cells(column: "pd.Series[Any]", decimals: int | None) -> Any:
+    import numpy as np  # Late, to keep `voltbid --help` quick.
+
+    if column.dtype.kind == "M":
+        return np.datetime_as_string(column.to_numpy("datetime64[s]"), timezone="UTC").tolist()
+    if column.dtype.kind == "f":
+        # Adding zero turns -0.0 into 0.0. Most values repeat, so each is spelt only once.
+        codes, values = (column if decimals is None else column.round(decimals) + 0.0).factorize()
+        # A missing value has the code -1, and so takes the last text.
+        return np.array([*map(str, values.tolist()), ""], dtype=object)[codes].tolist()
+    cells = np.where(column.isna(), "", column.to_numpy(object))
+    return [safe_csv_text(cell) if isinstance(cell, str) else cell for cell in cells]

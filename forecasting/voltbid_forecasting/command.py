@@ -38,8 +38,7 @@ def forecast(
     desk = open_desk(site, overrides)
     with progress((last_day - first_day).days + 1) as on_day:
         run = voltbid.forecast(desk, first_day, last_day, forecaster, target, on_day)
-    table = run.table().round(4).to_csv(date_format="%Y-%m-%dT%H:%M:%SZ", lineterminator="\n")
-    voltbid.write_files(out.parent, {out.name: table.encode()})
+    voltbid.write_files(out.parent, {out.name: voltbid.csv_bytes(run.table(), decimals=4)})
     for reason, days in run.fallbacks.items():
         warn(f"{reason} ({len(days)} days, from {days[0]})")
     if scores := score_forecasts(run.forecasts, desk.history[target]):

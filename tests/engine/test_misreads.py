@@ -9,7 +9,7 @@ import pytest
 from support import BATTERY, PLAIN_DAY, market_until, table, write_site
 from voltbid import Desk, InputError, Intervals
 from voltbid.data import read_prices
-from voltbid.data.synthetic import tidy_csv
+from voltbid.output import csv_bytes
 
 SITE = {"market": {"name": "ercot"}, "storage": [BATTERY]}
 QUICK = {"strategy": {"name": "top-bottom"}, "forecast": {"name": "recent-days"}}
@@ -185,7 +185,7 @@ def test_a_windy_weekend_is_not_per_kwh(tmp_path):
     calm = random.uniform(20, 90, 60).round(2)
     windy = [6, *random.choice([0, 0.01, -0.01, 0.02], 30), *np.arange(1, 16) / 10, 9]
     for values in ([*calm, *windy, *calm], windy[1:-1]):
-        (path := tmp_path / "fi.csv").write_bytes(tidy_csv(table("2025-03-05", 60, price=values)))
+        (path := tmp_path / "fi.csv").write_bytes(csv_bytes(table("2025-03-05", 60, price=values)))
         assert not read_prices(path).provenance.warnings
 
 

@@ -15,8 +15,8 @@ from voltbid import Desk, InputError, backtest
 from voltbid.bidding.one_off import auction_cycle
 from voltbid.bidding.planning import operating_plans
 from voltbid.bidding.position import Position
-from voltbid.data.synthetic import tidy_csv
 from voltbid.market.awards import Award, Awards
+from voltbid.output import csv_bytes
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.simulator import Simulator
 
@@ -46,7 +46,7 @@ def new_site(cli, folder, market):
     files["day-ahead"] *= 1.3
     (folder / "prices").mkdir()
     for name, table in files.items():
-        (folder / "prices" / f"{name}.csv").write_bytes(tidy_csv(table))
+        (folder / "prices" / f"{name}.csv").write_bytes(csv_bytes(table))
     return path
 
 

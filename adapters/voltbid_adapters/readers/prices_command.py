@@ -9,8 +9,12 @@ import typer
 from voltbid.cli import warn
 
 if TYPE_CHECKING:
-    from voltbid.data import Reading
+    import pandas as pd
 
+    from voltbid.data import Provenance
+
+DECIMALS = 10
+"""Enough for any published price, and few enough to hide the noise of time weighting."""
 _GAPS_SHOWN = 3
 
 
@@ -38,29 +42,31 @@ def prices(
 ) -> None:
     """Print a price file as it is understood, with a summary on standard error."""
     settings = {key: value for key, value in locals().items() if value is not None}
-    from voltbid import InputError
+    import pandas as pd
+
+    from voltbid import InputError, csv_bytes
     from voltbid.data import read_prices
-    from voltbid_adapters.readers.tidy import priced_rows, tidy_lines
 
     reading = read_prices(settings.pop("file"), **settings)
     for warning in reading.provenance.warnings:
         warn(warning)
-    reading = priced_rows(reading)
-    if not len(reading.starts):
+    columns = {"interval_start_utc": reading.starts, "end": reading.ends, **reading.columns}
+    rows = pd.DataFrame(columns).dropna()
+    if rows.empty:
         raise InputError(f"{file} holds no prices in {reading.provenance.column}. Check the file.")
-    print("interval_start_utc,price")
-    sys.stdout.writelines(tidy_lines(reading.starts, reading.columns["price"]))
-    for label, text in _summary(reading).items():
+    shown = rows.drop(columns="end").astype({"interval_start_utc": "datetime64[s]"})
+    sys.stdout.write(csv_bytes(shown, DECIMALS).decode())
+    for label, text in _summary(rows, reading.provenance).items():
         if text:
             print(f"{label + ':':<12}{text}", file=sys.stderr)
 
 
-def _summary(reading: "Reading") -> dict[str, str]:
+def _summary(rows: "pd.DataFrame", provenance: "Provenance") -> dict[str, str]:
     import numpy as np
 
     from voltbid import format_utc
 
-    starts, ends, price = reading.starts, reading.ends, reading.columns["price"]
+    starts, ends, price = (column.to_numpy() for _, column in rows.items())
     lengths, first_rows, counts = np.unique(ends - starts, return_index=True, return_counts=True)
     resolutions = [
         f"{lengths[i] / 60:g} minutes"
@@ -76,10 +82,10 @@ def _summary(reading: "Reading") -> dict[str, str]:
     hours = (starts[before + 1] - ends[before]).sum() / 3600
     more = ", ..." * (len(before) > _GAPS_SHOWN)
     return {
-        "Format": reading.provenance.layout,
-        "Location": reading.provenance.location,
-        "Column": reading.provenance.column,
-        "Time zone": reading.provenance.zone,
+        "Format": provenance.layout,
+        "Location": provenance.location,
+        "Column": provenance.column,
+        "Time zone": provenance.zone,
         "Resolution": ", ".join(resolutions),
         "Intervals": f"{len(starts):,}, {period}",
         "Gaps": f"{len(before):,}, {hours:,.4g} h in all: {', '.join(gaps)}{more}"

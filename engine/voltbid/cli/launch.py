@@ -23,11 +23,11 @@ from voltbid.daemon.scheduling import ReplayClock, replay, run_on_wall_clock
 from voltbid.daemon.site_files import SiteFile
 from voltbid.daemon.timetable import Period
 from voltbid.daemon.web.server import parse_address, read_token
-from voltbid.data.synthetic import demo_market, tidy_csv
+from voltbid.data.synthetic import demo_market
 from voltbid.errors import InputError
 from voltbid.intervals import HOUR_S, MINUTE_S
 from voltbid.market.clock import check_order
-from voltbid.output import write_files
+from voltbid.output import csv_bytes, write_files
 
 _ZONE = ZoneInfo("America/Chicago")
 _SITES = {
@@ -147,7 +147,7 @@ def _write_sites(folder: Path) -> list[SiteFile]:
     today = datetime.now(_ZONE).date()
     for seed, (name, (power_mw, strategy)) in enumerate(_SITES.items()):
         tables = demo_market(today - timedelta(60), today + timedelta(30), seed)
-        files = {f"{name}/{key}.csv": tidy_csv(tables[key]) for key in ("day-ahead", "real-time")}
+        files = {f"{name}/{key}.csv": csv_bytes(tables[key]) for key in ("day-ahead", "real-time")}
         site = _SITE.format(name=name, power_mw=power_mw, strategy=strategy)
         write_files(folder, files | {f"{name}.toml": site.encode()})
     return [SiteFile(folder / f"{name}.toml") for name in _SITES]

@@ -61,7 +61,8 @@ def demo(out: OutFolder = Path("voltbid-demo")) -> None:
 
 def write_demo_site(out: Path) -> Path:
     """Write the demo's prices and its site file, and give the path of that file."""
-    from voltbid.data.synthetic import demo_market, tidy_csv
+    from voltbid.data.synthetic import demo_market
+    from voltbid.output import csv_bytes
     from voltbid.site.file import site_template
 
     site = out / "site.toml"
@@ -71,7 +72,7 @@ def write_demo_site(out: Path) -> Path:
             f"{out} holds a site or prices of yours. Choose another folder with --out."
         )
     market = demo_market(_HISTORY_FROM, _LAST_DAY)
-    files = {f"prices/{name}.csv": tidy_csv(table) for name, table in market.items()}
+    files = {f"prices/{name}.csv": csv_bytes(table) for name, table in market.items()}
     text = _SITE_HEADING + site_template("ercot", _STRATEGIES[0], data=_DATA)
     write_files(out, files | {site.name: text.encode()})
     return site
@@ -118,14 +119,15 @@ def init(
 
 def _synthetic_prices(plugin: Any, timezone: str, has_day_ahead: bool) -> dict[str, bytes]:
     """By ``[data]`` key."""
-    from voltbid.data.synthetic import synthetic_market, tidy_csv
+    from voltbid.data.synthetic import synthetic_market
+    from voltbid.output import csv_bytes
 
     usual = synthetic_market(*_SYNTHETIC_DAYS, timezone)
     tables = plugin.synthetic_prices(usual["day-ahead"]["price"]) or {
         **({"day_ahead_prices": usual["day-ahead"]} if has_day_ahead else {}),
         "real_time_prices": usual["real-time"],
     }
-    return {key: tidy_csv(table) for key, table in tables.items()}
+    return {key: csv_bytes(table) for key, table in tables.items()}
 
 
 def check(

@@ -90,14 +90,6 @@ def drift(random: np.random.Generator, memory: float, count: int) -> Floats:
     return np.asarray(scipy.signal.lfilter([1], [1, -memory], steps), dtype=np.float64)
 
 
-def tidy_csv(table: pd.DataFrame) -> bytes:
-    """A table that is indexed by UTC interval start, in Voltbid's own layout."""
-    # NumPy spells times far faster than pandas' date_format does.
-    starts = np.datetime_as_string(table.index.to_numpy("datetime64[s]"), timezone="UTC")
-    spelt = table.set_axis(pd.Index(starts, name=table.index.name))
-    return spelt.to_csv(lineterminator="\n").encode()
-
-
 def _price(weather: pd.DataFrame) -> Floats:
     """A supply curve that steepens with the demand left after wind and sun."""
     residual = (weather["load"] - 0.3 * weather["wind"] - 0.45 * weather["solar"]).to_numpy()

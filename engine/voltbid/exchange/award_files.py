@@ -1,12 +1,11 @@
 """Voltbid's own award file, which every market reads: a table in CSV, JSON or a workbook."""
 
-import csv
-import io
 import math
 import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from voltbid.errors import InputError
 from voltbid.exchange.award_rows import AwardRow
@@ -14,7 +13,7 @@ from voltbid.exchange.day_tables import mw_in, names_in, numbers_in, times_in
 from voltbid.intervals import Intervals, format_utc
 from voltbid.market.awards import Awards
 from voltbid.market.stages import DAY_AHEAD, ENERGY
-from voltbid.output import safe_csv_text
+from voltbid.output import csv_bytes
 from voltbid.tables.document import read_documents, read_table
 from voltbid.tables.table import Table
 from voltbid.tables.text import name_key
@@ -77,12 +76,10 @@ def _signed_mw(table: Table, products: list[str]) -> list[float]:
 
 def awards_csv(awards: Awards) -> bytes:
     """A row for each award. ``read_award_rows`` reads it back."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    # A market with one auction has no need of the last column.
-    width = None if any(award.auction != DAY_AHEAD for award in awards.entries) else -1
-    writer.writerow((*AWARD_COLUMNS, "price", "auction")[:width])
-    for auction, *names, start, end, mw, price in sorted(awards.entries, key=lambda a: a[:4]):
-        times = format_utc(start), format_utc(end)
-        writer.writerow((*times, *map(safe_csv_text, names), mw, price, auction)[:width])
-    return text.getvalue().encode()
+    rows = [
+        (format_utc(start), format_utc(end), *names, mw, price, auction)
+        for auction, *names, start, end, mw, price in sorted(awards.entries, key=lambda a: a[:4])
+    ]
+    table = pd.DataFrame(rows, columns=[*AWARD_COLUMNS, "price", "auction"])
+    has_one_auction = table["auction"].eq(DAY_AHEAD).all()
+    return csv_bytes(table.drop(columns="auction") if has_one_auction else table)

@@ -28,6 +28,7 @@ from voltbid.lifetime.projection import (
     rates_of_return,
 )
 from voltbid.lifetime.trials import TrialRunner
+from voltbid.output import csv_bytes
 from voltbid.report import Section, bar_chart, line_chart, render_page
 from voltbid.report.assumptions import doubt_sections, given
 from voltbid.report.charts import tornado_chart
@@ -203,7 +204,7 @@ def lifetime_files(appraisal: Appraisal, summary: Mapping[str, Any]) -> dict[str
         _assumptions(appraisal),
     ]
     page = render_page(lifetime_answer(summary), sections, _subtitle(summary))
-    return {"years.csv": _csv(years), "summary.json": _json(summary), "report.html": page}
+    return {"years.csv": csv_bytes(years), "summary.json": _json(summary), "report.html": page}
 
 
 def wear_files(tried: Mapping[float, Appraisal], summary: Mapping[str, Any]) -> dict[str, bytes]:
@@ -228,8 +229,8 @@ def wear_files(tried: Mapping[float, Appraisal], summary: Mapping[str, Any]) -> 
         _assumptions(best),
     ]
     return {
-        "wear.csv": _csv(table),
-        "years.csv": _csv(best.years),
+        "wear.csv": csv_bytes(table),
+        "years.csv": csv_bytes(best.years),
         "summary.json": _json(summary),
         "report.html": render_page(wear_answer(summary), sections, _subtitle(summary)),
     }
@@ -289,10 +290,6 @@ def _subtitle(summary: Mapping[str, Any]) -> str:
         f"{summary['site']}, bid by {summary['strategy']} on the prices of {summary['from']} to "
         f"{summary['to']}, in {summary['currency']}"
     )
-
-
-def _csv(table: pd.DataFrame) -> bytes:
-    return table.to_csv(lineterminator="\n").encode()
 
 
 def _json(summary: Mapping[str, Any]) -> bytes:

@@ -1,7 +1,5 @@
 """Bids, and Voltbid's own files for them: ``bids.csv`` and ``bids.json``."""
 
-import csv
-import io
 import json
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -10,7 +8,7 @@ from voltbid.intervals import format_utc
 from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
 from voltbid.market.stages import LINKED
-from voltbid.output import safe_csv_text
+from voltbid.output import csv_bytes
 
 BID_COLUMNS = (
     "interval_start_utc",
@@ -68,16 +66,15 @@ def decode_bids(rows: Iterable[Any]) -> tuple[Bid, ...]:
 
 def bids_csv(stage: str, bids: Iterable[Bid]) -> bytes:
     """A row for each point of each curve. If any offer is linked, a last column says which."""
-    text, bids = io.StringIO(), list(bids)
-    has_links = any(bid.is_linked for bid in bids)
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(BID_COLUMNS + ("linked",) * has_links)
+    import pandas as pd
+
+    rows = []
     for bid in bids:
-        names = safe_csv_text(bid.resource), safe_csv_text(bid.sells)
-        label = (format_utc(bid.start), format_utc(bid.end), stage, *names)
-        link = (str(bid.is_linked).lower(),) * has_links
-        writer.writerows((*label, mw, price, *link) for price, mw in zip(*bid.curve, strict=True))
-    return text.getvalue().encode()
+        label = format_utc(bid.start), format_utc(bid.end), stage, bid.resource, bid.sells
+        link = str(bid.is_linked).lower()
+        rows += [(*label, mw, price, link) for price, mw in zip(*bid.curve, strict=True)]
+    table = pd.DataFrame(rows, columns=[*BID_COLUMNS, "linked"])
+    return csv_bytes(table if table["linked"].eq("true").any() else table.drop(columns="linked"))
 
 
 def bids_json(gate: Gate, bids: Iterable[Bid]) -> bytes:

@@ -1,17 +1,14 @@
 """The ledger: its named cash flows, and its rows as a table and as ``ledger.csv``."""
 
-import csv
-import io
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from voltbid.market.rules import MarketRules
 from voltbid.market.stages import ENERGY
-from voltbid.output import safe_csv_text
+from voltbid.output import csv_bytes
 from voltbid.site.model import Site
 
 REVENUES = ("day_ahead_revenue", "real_time_revenue", "reserve_revenue", "tax_credit")
@@ -141,26 +138,4 @@ class GrowingLedger:
 
 
 def ledger_csv(ledger: pd.DataFrame) -> bytes:
-    seconds = ledger["interval_start_utc"].to_numpy(dtype="datetime64[s]")
-    columns = {
-        "interval_start_utc": np.datetime_as_string(seconds, timezone="UTC").tolist(),
-        "resource": _cells(ledger["resource"], lambda name: _csv_line([safe_csv_text(name)])),
-    }
-    # Adding zero turns -0.0 into 0.0.
-    numbers = ledger.drop(columns=list(columns)).round(8) + 0.0
-    columns |= {name: _cells(numbers[name], repr) for name in numbers.columns}
-    lines = [_csv_line(columns), *map(",".join, zip(*columns.values(), strict=True)), ""]
-    return "\n".join(lines).encode()
-
-
-def _cells(column: "pd.Series[Any]", spell: Callable[[Any], str]) -> list[str]:
-    """Most values repeat, and spelling each once is four times as quick as pandas' own writer."""
-    codes, values = pd.factorize(column)
-    # A missing value has the code -1, and so takes the last text.
-    texts = np.array([*map(spell, values.tolist()), ""], dtype=object)
-    return list(texts[codes])
-
-
-def _csv_line(texts: Iterable[str]) -> str:
-    csv.writer(line := io.StringIO()).writerow(texts)
-    return line.getvalue().removesuffix("\r\n")
+    return csv_bytes(ledger, decimals=8)

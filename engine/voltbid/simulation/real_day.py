@@ -13,9 +13,8 @@ from voltbid.bidding.position import Position
 from voltbid.data.history import REAL_TIME_RESERVE, History
 from voltbid.errors import InputError
 from voltbid.exchange.co_optimising import RunPrices
-from voltbid.exchange.dispatch_files import SET_POINT, read_dispatch
 from voltbid.exchange.market import Market
-from voltbid.exchange.meter_files import read_meter
+from voltbid.exchange.meter_files import SET_POINT, read_dispatch, read_meter
 from voltbid.intervals import MINUTE_S, Intervals
 from voltbid.market.awards import Awards
 from voltbid.physics.storage import kept_mwh, soc_after_mwh

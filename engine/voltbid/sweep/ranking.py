@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from voltbid.output import safe_csv_text
+from voltbid.output import csv_bytes
 from voltbid.report import Section, bar_chart, render_page
 from voltbid.simulation.summary import run_caveats
 from voltbid.sweep.run import Row
@@ -39,9 +39,8 @@ def ranked_table(rows: Sequence[Row]) -> pd.DataFrame:
 
 
 def sweep_files(table: pd.DataFrame, subtitle: str) -> dict[str, bytes]:
-    text = table.map(lambda cell: safe_csv_text(cell) if isinstance(cell, str) else cell)
     return {
-        "sweep.csv": text.round(6).to_csv(index=False, lineterminator="\n").encode(),
+        "sweep.csv": csv_bytes(table, decimals=6),
         "report.html": render_page("Sweep", _sections(table), subtitle),
     }
 

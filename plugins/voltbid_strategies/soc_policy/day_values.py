@@ -15,8 +15,8 @@ from voltbid import (
     History,
     InputError,
     Intervals,
+    csv_bytes,
     format_utc,
-    safe_csv_text,
 )
 from voltbid.report import Section, heat_map, line_chart, render_page
 from voltbid_strategies.soc_policy.strategy import SocPolicy
@@ -90,7 +90,7 @@ def value_files(valued: DayValues) -> dict[str, bytes]:
     rows, sections = [], []
     for name, table in valued.tables.items():
         for start, values in zip(valued.intervals.starts.tolist(), table.to_numpy(), strict=True):
-            label = format_utc(start), safe_csv_text(name)
+            label = format_utc(start), name
             rows += [(*label, *pair) for pair in zip(table.columns, values.round(2), strict=True)]
         levels = table.iloc[:, [0, len(_LEVELS) // 2, -1]].rename(columns="{:.0%} full".format)
         lines = levels.assign(**{"Expected real-time price": valued.prices})
@@ -100,6 +100,6 @@ def value_files(valued: DayValues) -> dict[str, bytes]:
         sections.append(Section("Notes", points=[text for _, text in valued.notes]))
     csv = pd.DataFrame(rows, columns=["interval_start_utc", "resource", "soc", "value"])
     return {
-        "values.csv": csv.to_csv(index=False, lineterminator="\n").encode(),
+        "values.csv": csv_bytes(csv),
         "report.html": render_page(valued.title, sections, f"As of {valued.as_of}"),
     }

@@ -5,7 +5,7 @@ import pytest
 
 from co_optimised_support import FIRST_DAY, FIVE_MINUTES, flat_files, write_co_optimised
 from support import IDEAL, table
-from voltbid.data.synthetic import tidy_csv
+from voltbid.output import csv_bytes
 
 AWARDS = """interval_start_utc,interval_end_utc,resource,product,mw
 2025-12-05T06:00:00Z,2025-12-05T07:00:00Z,BESS1,rrs,20
@@ -25,7 +25,7 @@ def settle(cli, tmp_path):
         for name, columns in (("meter", meter), ("dispatch", dispatch)):
             if columns:
                 padded = {key: mw + [0] * (288 - len(mw)) for key, mw in columns.items()}
-                (tmp_path / name).write_bytes(tidy_csv(table("2025-12-05 06:00", 5, **padded)))
+                (tmp_path / name).write_bytes(csv_bytes(table("2025-12-05 06:00", 5, **padded)))
                 arguments += [f"--{name}", tmp_path / name]
         code, _, errors = cli("settle", site, *arguments, "--out", tmp_path)
         return errors, None if code else pd.read_csv(tmp_path / "ledger.csv")

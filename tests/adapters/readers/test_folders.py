@@ -16,7 +16,7 @@ QUARTERS = day_rows(date(2024, 1, 14), ZONE, 15)
 
 
 def tidy(rows, name="price"):
-    return text(f"interval_start_utc,{name}", (f"{r.utc:%FT%TZ},{r.price:g}" for r in rows))
+    return text(f"interval_start_utc,{name}", (f"{r.utc:%FT%TZ},{round(r.price, 2)}" for r in rows))
 
 
 def at(location, rows):

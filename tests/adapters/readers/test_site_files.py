@@ -2,7 +2,7 @@ import pytest
 
 from support import table
 from voltbid import Desk, InputError
-from voltbid.data.synthetic import tidy_csv
+from voltbid.output import csv_bytes
 
 SITE = """\
 # Größe: "big" C:\\Users
@@ -22,7 +22,7 @@ discharge_efficiency = 0.9
 def site(folder, text, encoding="utf-8"):
     for name in ("new", "old"):
         (folder / "prices" / name).mkdir(parents=True)
-        prices = tidy_csv(table("2024-01-01 06:00", 60, price=range(24)))
+        prices = csv_bytes(table("2024-01-01 06:00", 60, price=range(24)))
         (folder / "prices" / name / "rt.csv").write_bytes(prices)
     path = folder / "site.toml"
     path.write_bytes(text.replace("\n", "\r\n").encode(encoding))

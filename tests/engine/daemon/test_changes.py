@@ -23,7 +23,7 @@ from daemon_support import (
 )
 from support import BATTERY, market_until
 from voltbid import format_utc
-from voltbid.data.synthetic import tidy_csv
+from voltbid.output import csv_bytes
 
 EVE = "2024-03-06"
 OUT = {"resource": "BESS1", "start": f"{DAY}T00:00:00", "end": "2024-03-08T00:00:00"}
@@ -106,7 +106,7 @@ def test_an_edited_strategy_is_taken_up_like_a_site_edit_and_never_by_chance(dae
     # A corrected price has the worker build the strategy again.
     corrected = prices()["real-time"].copy()
     corrected.iloc[200] += 0.01
-    put(site.with_name("real-time.csv"), tidy_csv(corrected))
+    put(site.with_name("real-time.csv"), csv_bytes(corrected))
     daemon.poll(at("11:29"))
     assert real_time_bids(daemon, "11:30")["mw"].tolist() == [10]
     daemon.tend(at("11:29:10"))

@@ -8,7 +8,7 @@ from daemon_support import DAY, DAY_AHEAD_DUE, at, awards_csv, meter_csv, order,
 from support import BATTERY
 from voltbid import format_utc
 from voltbid.daemon.state.upkeep import back_up
-from voltbid.data.synthetic import tidy_csv
+from voltbid.output import csv_bytes
 
 RESULTS, AFTER = at("14:00", "2024-03-06"), at("03:00", "2024-03-08")
 ENERGY = ("energy", -10, [0]), ("energy", 20, [18])
@@ -173,7 +173,7 @@ def test_a_correction_settles_a_day_under_the_settings_that_it_had(
     assert profit(daemon) == before
     corrected = prices()["real-time"].copy()
     corrected.loc[format_utc(at("12:00"))] += 0.01
-    put(site.with_name("real-time.csv"), tidy_csv(corrected))
+    put(site.with_name("real-time.csv"), csv_bytes(corrected))
     daemon.poll(daemon.now + 10)
     assert profit(daemon) == pytest.approx(before - 0.01)
     assert daemon.query("SELECT cause FROM settlement_revisions WHERE day = ?", DAY) == [

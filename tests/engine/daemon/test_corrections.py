@@ -6,7 +6,7 @@ import pytest
 from daemon_support import DAY, DAY_AHEAD_DUE, at, awards_csv, prices, put, until
 from support import BATTERY, PLAIN_DAY
 from voltbid import Desk, backtest, format_utc
-from voltbid.data.synthetic import tidy_csv
+from voltbid.output import csv_bytes
 
 NEXT_DAY = "2024-03-08"
 IN_A_FOLDER = {"day_ahead_prices": "day-ahead.csv", "real_time_prices": "rt"}
@@ -22,7 +22,7 @@ def price_at(instant):
 
 
 def folder_until(site, instant):
-    put(site.with_name("rt") / "a.csv", tidy_csv(until(prices()["real-time"], instant)), 99)
+    put(site.with_name("rt") / "a.csv", csv_bytes(until(prices()["real-time"], instant)), 99)
     return site.with_name("rt")
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from daemon_support import put, until
 from support import market_until
-from voltbid.data.synthetic import tidy_csv
+from voltbid.output import csv_bytes
 
 GATE = int(datetime(2024, 3, 6, 16, tzinfo=UTC).timestamp())
 HOUR = 3600
@@ -48,7 +48,7 @@ def test_new_files_are_read_once_whole_and_only_revisions_void_caches(
     site = make_site(prices, REPORTING, data=data, daemon={"quiet_s": 30})
     folder, old = site.with_name("rt"), until(prices["real-time"], GATE)
     os.utime(site.with_name("day-ahead.csv"), (0, 0))
-    put(folder / "old.csv", tidy_csv(old), age_s=99)
+    put(folder / "old.csv", csv_bytes(old), age_s=99)
     header = "interval_start_utc,price\n"
     gates = iter(range(GATE + HOUR - 60, GATE + 9 * HOUR, HOUR))
     daemon.start(next(gates), site)

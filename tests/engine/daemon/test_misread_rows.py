@@ -6,7 +6,7 @@ import pytest
 
 from daemon_support import DAY_AHEAD_DUE, at, prices, put, until
 from voltbid import InputError
-from voltbid.data.synthetic import tidy_csv
+from voltbid.output import csv_bytes
 
 DATA = {"day_ahead_prices": "da", "real_time_prices": "real-time.csv"}
 TODAY = at("00:00", "2024-03-06")
@@ -20,7 +20,7 @@ def _looks_at_every_poll(monkeypatch):
 @pytest.fixture
 def site(make_site):
     path = make_site(prices(), data=DATA, forecast={"name": "recent-days"})
-    put(path.with_name("da") / "old.csv", tidy_csv(until(prices()["day-ahead"], TODAY)), age_s=99)
+    put(path.with_name("da") / "old.csv", csv_bytes(until(prices()["day-ahead"], TODAY)), age_s=99)
     return path
 
 
@@ -46,7 +46,7 @@ def test_placeholders_are_left_out_until_they_are_mended(site, daemon, is_there_
     new.iloc[[3, 20], 0] = -9999, 99999
     if not is_there_at_the_start:
         daemon.start(DAY_AHEAD_DUE - 600, site)
-    put(path, tidy_csv(new))
+    put(path, csv_bytes(new))
     if is_there_at_the_start:
         daemon.start(DAY_AHEAD_DUE - 600, site)
     daemon.poll(DAY_AHEAD_DUE)
@@ -56,7 +56,7 @@ def test_placeholders_are_left_out_until_they_are_mended(site, daemon, is_there_
     assert has_bid(daemon)
     assert is_alerting(daemon)
     assert "new.csv, line 5: price -9999" in daemon.alerts("bad-file")[0]
-    put(path, tidy_csv(today()))
+    put(path, csv_bytes(today()))
     daemon.poll(DAY_AHEAD_DUE + 60)
     assert history(daemon)["day_ahead"].values[-24:].tolist() == today()["price"].tolist()
     assert not is_alerting(daemon)
@@ -64,7 +64,7 @@ def test_placeholders_are_left_out_until_they_are_mended(site, daemon, is_there_
 
 def test_a_day_per_kwh_is_left_out(site, daemon):
     daemon.start(DAY_AHEAD_DUE - 600, site)
-    put(site.with_name("da") / "new.csv", tidy_csv(today() / 1000))
+    put(site.with_name("da") / "new.csv", csv_bytes(today() / 1000))
     daemon.poll(DAY_AHEAD_DUE)
     assert history(daemon)["day_ahead"].end == TODAY
     assert has_bid(daemon)
@@ -84,7 +84,7 @@ def test_a_placeholder_corrects_nothing(site, daemon):
 def test_a_file_that_is_wholly_misread_leaves_its_last_content_in_use(site, daemon):
     daemon.start(DAY_AHEAD_DUE - 600, site)
     before = history(daemon)["real_time"].values
-    put(site.with_name("real-time.csv"), tidy_csv(prices()["day-ahead"]))
+    put(site.with_name("real-time.csv"), csv_bytes(prices()["day-ahead"]))
     daemon.poll(DAY_AHEAD_DUE)
     assert history(daemon)["real_time"].values.tolist() == before.tolist()
     assert has_bid(daemon)

@@ -1,27 +1,31 @@
-"""Filling one price folder with the intervals that it lacks, and when to ask again for a hole."""
+"""Filling a site's price folders with the intervals that they lack."""
 
-import csv
-import io
 import json
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from datetime import date
+from datetime import date, timedelta
 from fnmatch import fnmatch
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
+import pandas as pd
 
-from voltbid import Flags, InputError, format_utc, safe_csv_text, write_files
+from voltbid import Flags, InputError, Market, MarketClock, VoltbidError, csv_bytes, write_files
+from voltbid.cli import progress, warn
 from voltbid.data import DataSource, NothingToReadError, Reading, read_prices
 from voltbid_adapters.readers.fetch.download import MISREADS, ServiceError, download
-from voltbid_adapters.readers.fetch.feeds import Publisher, Run, Stretch
-from voltbid_adapters.readers.tidy import priced_rows, rounded
+from voltbid_adapters.readers.fetch.feeds import FEEDS, Prices, Publisher, Run, Stretch
+from voltbid_adapters.readers.prices_command import DECIMALS
 
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 600, 6 * 3600
 MEMORY_FILE = ".fetch.json"
+_FEED_OF_MARKET = {"germany": "entsoe", "nordpool": "entsoe"}
+_ONLY_LOCATION = {"germany": "DE-LU"}
+# A feed that fails this often is down, and each request may wait for minutes.
+_FAILURES_IN_A_ROW = 3
 # These would change the meaning of the files written here.
 _CLASHING_KEYS = ("scale", "decimal", "time_column", "location_column")
 
@@ -62,7 +66,7 @@ class Holes:
         self.known += [Hole(*each, tries, self._now) for each in left if each.start < each.end]
 
 
-def folder_of(source: DataSource) -> Path | None:
+def _folder_of(source: DataSource) -> Path | None:
     """Where to write, so that the entry reads it. None if the entry names a file."""
     path = source.path
     if path.is_dir():
@@ -87,7 +91,8 @@ class Filler:
         self._starts = self._ends = np.zeros(0, dtype=np.int64)
         with suppress(NothingToReadError):
             if folder.is_dir():
-                self._hold(priced_rows(self._read(MISREADS)))
+                held = self._read(MISREADS)
+                self._hold(held, ~np.isnan(held.columns["price"]))
         self._holes = Holes([], now)
         with suppress(OSError, ValueError, TypeError, KeyError):  # Losing it costs a few requests.
             memory = json.loads((folder / MEMORY_FILE).read_bytes())
@@ -113,7 +118,7 @@ class Filler:
         for day in dict.fromkeys(feed.clock.day_of(stretch.start) for stretch in batch):
             if reading is not None and (rows := self._new_rows(reading, day)).any():
                 _append(self.folder, day, reading, rows, feed, column)
-                self._hold(Reading(reading.starts[rows], reading.ends[rows], {}))
+                self._hold(reading, rows)
                 self.added += int(rows.sum())
         # What runs on into the future is only waiting to be published.
         self._remember({s: [m for m in self._missing(s) if m.end <= self._now] for s in batch})
@@ -133,10 +138,10 @@ class Filler:
         column = source.column or ("regulation_up" if self.feed.is_reserve else None)
         return read_prices(source.path, silence, location=location, column=column, **source.options)
 
-    def _hold(self, rows: Reading) -> None:
+    def _hold(self, reading: Reading, rows: Flags) -> None:
         # No two rows overlap, so their starts and ends sort alike.
-        self._starts = np.sort(np.append(self._starts, rows.starts), kind="stable")
-        self._ends = np.sort(np.append(self._ends, rows.ends), kind="stable")
+        self._starts = np.sort(np.append(self._starts, reading.starts[rows]), kind="stable")
+        self._ends = np.sort(np.append(self._ends, reading.ends[rows]), kind="stable")
 
     def _whole(self, day: date) -> Stretch:
         return Stretch(*self.feed.clock.day_ahead_intervals(day).bounds)
@@ -172,27 +177,97 @@ class Filler:
             write_files(self.folder, {MEMORY_FILE: json.dumps(memory).encode()})
 
 
+def fill_all(
+    fillers: list[Filler], days: list[date], clock: MarketClock, now: int
+) -> list[VoltbidError]:
+    """Newest first and real time first, since the next bid waits for those. Gives the failures."""
+    today = clock.day_of(now)
+    latest = today + timedelta(now >= clock.day_ahead_gate(today + timedelta(1)).at)
+    requests = [
+        (filler, batch)
+        for filler in fillers
+        for batch in filler.requests(
+            day for day in days if day <= (today if filler.feed.is_real_time else latest)
+        )
+    ]
+    requests.sort(
+        key=lambda request: (
+            min(clock.day_of(request[1][-1].start), today),
+            request[0].feed.is_real_time,
+            request[1][-1].start,
+        ),
+        reverse=True,
+    )
+    failures, in_a_row = {}, dict.fromkeys(fillers, 0)
+    with progress(len(requests)) as step:
+        for filler, batch in requests:
+            try:
+                if in_a_row[filler] < _FAILURES_IN_A_ROW:
+                    filler.fill(batch)
+                    in_a_row[filler] = 0
+            except VoltbidError as failure:
+                failures[str(failure)] = failure
+                in_a_row[filler] += 1
+            step(filler.feed.prices)
+    return list(failures.values())
+
+
+def plan_fillers(market: Market, now: int) -> list[Filler]:
+    """Everything that can be checked before the first request."""
+    site, plan = market.site, []
+    for prices in get_args(Prices):
+        source = getattr(site.data, prices)
+        if source is None or source.fetch is False:
+            continue
+        folder = _folder_of(source)
+        if folder is None:
+            warn(f"data.{prices} names files, not a folder, so it is left as it is.")
+        elif feed := _feed(market, prices, source, market.clock.day_of(now)):
+            plan.append(Filler(source, folder, feed, now))
+    if not plan:
+        raise InputError(
+            f"{site.path} has no price folder to fill. Name one, as in "
+            'day_ahead_prices = "prices/day-ahead".'
+        )
+    if len({filler.folder.resolve() for filler in plan}) < len(plan):
+        raise InputError(f"{site.path}: two kinds of prices share a folder. Give each its own.")
+    return plan
+
+
+def _feed(market: Market, prices: Prices, source: DataSource, today: date) -> Publisher | None:
+    site = market.site
+    usual = _FEED_OF_MARKET.get(site.market.name, site.market.name)
+    name = source.fetch if isinstance(source.fetch, str) else usual
+    if name not in FEEDS:
+        raise InputError(
+            f"{site.path}: there is no feed {name!r} for data.{prices}. "
+            f"Set fetch in that entry to false, or to one of {', '.join(FEEDS)}."
+        )
+    if prices not in FEEDS[name].offers:
+        warn(f"data.{prices} is left as it is: {name} has no feed for it.")
+        return None
+    location = source.location or market.rules.location or _ONLY_LOCATION.get(site.market.name)
+    if not location and not prices.endswith("reserve_prices"):
+        raise InputError(f"{site.path}: fetching needs a location. Set it in [market].")
+    return FEEDS[name](prices, location or "", market.clock, today)
+
+
 def _append(
     folder: Path, day: date, reading: Reading, rows: Flags, feed: Publisher, column: str | None
 ) -> None:
     """A day's file only grows, so no price that a bid has seen is ever changed."""
-    columns = dict(reading.columns)
-    places = {} if feed.is_reserve else {"location": safe_csv_text(feed.location)}
-    if places:
-        columns = {column or "price": columns["price"]}
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["interval_start_utc", "interval_end_utc", *places, *columns])
-    header = text.getvalue().encode()
-    values = np.column_stack([rounded(each[rows]) for each in columns.values()]).tolist()
-    for start, end, row in zip(reading.starts[rows], reading.ends[rows], values, strict=True):
-        cells = ["" if np.isnan(value) else value for value in row]
-        writer.writerow([format_utc(int(start)), format_utc(int(end)), *places.values(), *cells])
+    edges = {"interval_start_utc": reading.starts, "interval_end_utc": reading.ends}
+    table = pd.DataFrame({name: each.astype("datetime64[s]") for name, each in edges.items()})
+    if feed.is_reserve:
+        table = table.assign(**reading.columns)
+    else:
+        table["location"], table[column or "price"] = feed.location, reading.columns["price"]
+    header, newline, lines = csv_bytes(table[rows], DECIMALS).partition(b"\n")
+    header += newline
     path = folder / _file_name(day)
     before = path.read_bytes() if path.is_file() else header
     if not before.startswith(header):
         raise InputError(f"{path} has other columns than were fetched. Rename it, and fetch again.")
-    lines = text.getvalue().encode().removeprefix(header)
     write_files(folder, {path.name: before.rstrip(b"\n") + b"\n" + lines})
 
 

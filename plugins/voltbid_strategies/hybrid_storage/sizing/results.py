@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from voltbid import Desk, safe_csv_text
+from voltbid import Desk, csv_bytes
 from voltbid.report import Section, bar_chart, line_chart, render_page
 from voltbid_strategies.hybrid_storage.plan import Earnings, HybridPlan
 from voltbid_strategies.hybrid_storage.sizing.evaluation import Evaluation, Evaluator
@@ -84,7 +84,7 @@ def study_files(desk: Desk, study: SizingStudy) -> dict[str, bytes]:
     }
     return {
         "summary.json": f"{json.dumps(summary, indent=2, ensure_ascii=False)}\n".encode(),
-        **{table.file_name: _csv(table.rows) for table in tables},
+        **{table.file_name: csv_bytes(table.rows, decimals=4) for table in tables},
         "report.html": _page(desk, study, tables),
     }
 
@@ -107,11 +107,6 @@ def _figures(evaluator: Evaluator, plan: Evaluation) -> dict[str, float]:
         "transferred_mwh": float(evaluator.weights @ [d.plan.transferred_mwh for d in plan.days]),
         "worst_gap_percent": 100 * max(day.plan.report.gap for day in plan.days),
     }
-
-
-def _csv(rows: pd.DataFrame) -> bytes:
-    cells = rows.map(lambda c: safe_csv_text(c) if isinstance(c, str) else round(c, 4) + 0.0)
-    return cells.rename(columns=safe_csv_text).to_csv(index=False, lineterminator="\n").encode()
 
 
 def _page(desk: Desk, study: SizingStudy, tables: list[ResultTable]) -> bytes:

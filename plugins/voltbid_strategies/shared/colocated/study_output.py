@@ -88,9 +88,6 @@ def write_study(
     """Write each table as ``NAME.csv``, and ``report.html``."""
     from voltbid.report import render_page
 
-    files = {}
-    for name, table in tables.items():
-        cells = table.map(lambda c: voltbid.safe_csv_text(c) if isinstance(c, str) else round(c, 4))
-        files[f"{name}.csv"] = cells.to_csv(index=False, lineterminator="\n").encode()
+    files = {f"{name}.csv": voltbid.csv_bytes(table, decimals=4) for name, table in tables.items()}
     paths = voltbid.write_output(out, files | {"report.html": render_page(title, sections)})
     say(f"Wrote {', '.join(map(str, paths))}")
