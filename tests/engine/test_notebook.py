@@ -32,7 +32,11 @@ def test_frames_give_what_files_give(cli, tmp_path, desk):
 
 
 def test_a_real_time_bid_warns_of_simulated_awards(desk):
-    with pytest.warns(UserWarning, match="awards are simulated"):
+    # An empty storage cannot back what it sold, so it is also told of its exposure.
+    with (
+        pytest.warns(UserWarning, match="less charge than the awards were sold on"),
+        pytest.warns(UserWarning, match="awards are simulated"),
+    ):
         bids = voltbid.bid(desk, at="2024-03-07T18:00-06:00", soc=0, strategy="schedule")
     assert bids["interval_start_utc"].tolist() == [pd.Timestamp("2024-03-08T00:00Z")]
 
