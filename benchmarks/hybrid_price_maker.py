@@ -15,8 +15,7 @@ import numpy as np
 import voltbid
 from measure import VOLTBID, data_folder, measure
 from voltbid.cli.parameters import parse_overrides
-from voltbid_strategies.hybrid_storage.sizing.days import StudyDay
-from voltbid_strategies.hybrid_storage.sizing.evaluation import Evaluator
+from voltbid_strategies.hybrid_storage.sizing.evaluation import Evaluator, StudyDay
 from voltbid_strategies.hybrid_storage.sizing.study import design_of
 
 SITE = Path(__file__).parents[1] / "examples" / "hybrid" / "site.toml"

@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 
 from voltbid import Storage
-from voltbid_strategies.shared.recursions.analytic import marginal_values
-from voltbid_strategies.shared.recursions.distributions import Distributions
+from voltbid_strategies.shared.recursions.analytic import Distributions, marginal_values
 from voltbid_strategies.shared.recursions.reference import reference_values
 
 SEGMENTS = 1000

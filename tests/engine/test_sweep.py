@@ -8,7 +8,7 @@ import pytest
 
 from support import PLAIN_DAY, market_until, write_site
 from voltbid.plugins.registry import Registry
-from voltbid.sweep.case import pack, run_case
+from voltbid.sweep import pack, run_case
 
 PERIOD = ("--from", "2024-03-06", "--to", "2024-03-07")
 CASES_24 = (

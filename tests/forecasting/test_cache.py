@@ -8,9 +8,9 @@ import pytest
 
 from support import BATTERY, PLAIN_DAY, SHORT_DAY, market_until, registry_with, write_site
 from voltbid import Desk, DiskStore, InputError, content_key, forecast
-from voltbid_forecasting.distribution import cache
-from voltbid_forecasting.distribution.probabilistic import DensityForecaster
+from voltbid_forecasting import probabilistic
 from voltbid_forecasting.forecasters.lear import Lear
+from voltbid_forecasting.probabilistic import DensityForecaster
 
 LEAR = {"name": "lear", "windows": [28], "error_days": 14}
 
@@ -64,7 +64,7 @@ def test_every_input_counts(run, monkeypatch):
     assert run(market={"name": "ercot", "price_cap": 4000})[1] == 1
     features = {"day_ahead_prices": "day-ahead.csv", "day_ahead_features": "output-forecast.csv"}
     assert run(data=features)[1] == 1
-    monkeypatch.setattr(cache, "_CODE_KEY", b"the next release")
+    monkeypatch.setattr(probabilistic, "_CODE_KEY", b"the next release")
     assert run()[1] == 1
 
 

@@ -10,11 +10,15 @@ from sklearn.linear_model import Lasso
 from support import PLAIN_DAY, market_until, table, write_site
 from voltbid import Desk, History, forecast
 from voltbid_forecasting.forecasters.ensemble import weights_from_errors
-from voltbid_forecasting.forecasters.lear import fit_lear
-from voltbid_forecasting.models.lasso import lasso
-from voltbid_forecasting.models.nonlinear import fit_kernel, fit_network, fit_trees
+from voltbid_forecasting.forecasters.lear import fit_lear, lasso
+from voltbid_forecasting.models.nonlinear import (
+    fit_kernel,
+    fit_network,
+    fit_shape,
+    fit_trees,
+    shape_of,
+)
 from voltbid_forecasting.models.regressors import day_to_forecast, training_days
-from voltbid_forecasting.models.shape import fit_shape, shape_of
 
 WITH_FEATURES = {
     "day_ahead_prices": "day-ahead.csv",

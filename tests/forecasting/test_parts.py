@@ -8,14 +8,14 @@ from scipy.spatial.distance import cdist
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 from voltbid import QUANTILE_LEVELS
-from voltbid_forecasting.distribution.density import conditional_quantiles
-from voltbid_forecasting.distribution.scenarios import (
+from voltbid_forecasting.forecasters.arima_copula import Arima, fit_arima, weekend_effect
+from voltbid_forecasting.scores import score
+from voltbid_forecasting.statistics import (
+    conditional_quantiles,
     draw_scenarios,
     rank_correlation,
     reduce_scenarios,
 )
-from voltbid_forecasting.models.arima import Arima, fit_arima, weekend_effect
-from voltbid_forecasting.scores import score
 
 AUTOREGRESSIVE = np.convolve(np.convolve([1, -0.4], [1, -1]), [1, 0, 0, 0, 0, 0, 0, -0.3])
 

@@ -129,9 +129,16 @@ def sweep(
     """Backtest every combination of settings, and rank them."""
     from voltbid.market.clock import check_order
     from voltbid.output import write_output
-    from voltbid.sweep.executors import on_dask, on_processes
-    from voltbid.sweep.ranking import case_columns, ranked_table, sweep_files
-    from voltbid.sweep.run import combinations, idle_keys, run_sweep
+    from voltbid.sweep import (
+        case_columns,
+        combinations,
+        idle_keys,
+        on_dask,
+        on_processes,
+        ranked_table,
+        run_sweep,
+        sweep_files,
+    )
 
     check_order(first_day, last_day)
     choices, fixed = _parse_choices(vary or []), parse_overrides(overrides)

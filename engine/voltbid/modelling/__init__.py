@@ -1,12 +1,9 @@
 """Pyomo building blocks and the solver call. The names here are public, for writing strategies."""
 
-from voltbid.modelling.fees import add_fees
-from voltbid.modelling.impact import add_impact
+from voltbid.modelling.costs import add_cvar, add_fees, add_impact
 from voltbid.modelling.plant import add_plants, metered_range_mw
-from voltbid.modelling.reserves import add_reserves
-from voltbid.modelling.risk import add_cvar
 from voltbid.modelling.solver import SolverModel, solve, values_of
-from voltbid.modelling.storage import add_storage, net_mw, simultaneous_pays
+from voltbid.modelling.storage import add_reserves, add_storage, net_mw, simultaneous_pays
 
 __all__ = [
     "SolverModel",

@@ -8,14 +8,13 @@ import numpy as np
 from pydantic import Field
 
 from voltbid import Floats, History, Market, Memo, days_between
-from voltbid_forecasting.distribution.probabilistic import DensityOptions
-from voltbid_forecasting.distribution.scaling import AsinhScale
 from voltbid_forecasting.forecasters.arima_copula import ArimaCopula, ArimaOptions
 from voltbid_forecasting.forecasters.lear import fit_lear
-from voltbid_forecasting.models.nonlinear import fit_kernel, fit_network, fit_trees
+from voltbid_forecasting.models.nonlinear import fit_kernel, fit_network, fit_shape, fit_trees
 from voltbid_forecasting.models.refitting import Learner, LearningForecaster
 from voltbid_forecasting.models.regressors import HOURS, by_hour
-from voltbid_forecasting.models.shape import fit_shape
+from voltbid_forecasting.probabilistic import DensityOptions
+from voltbid_forecasting.statistics import AsinhScale
 
 _DAY_AHEAD = (
     Learner(fit_lear, 84, 7),

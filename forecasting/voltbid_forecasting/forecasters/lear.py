@@ -4,6 +4,9 @@ Each hour is regressed on every hour of the prices one, two, three and seven day
 drivers on the day and one and seven days before, and on the weekday. The paper searches for each
 hour's penalty each day. Here it follows from that hour's noise and the number of days, which
 lets all hours share one solve.
+
+That solve is ADMM (Boyd et al. 2011, 6.4): one matrix inverse serves every hour, and a step is one
+matrix product.
 """
 
 from datetime import date
@@ -13,17 +16,19 @@ import numpy as np
 from pydantic import Field
 
 from voltbid import Floats, History
-from voltbid_forecasting.distribution.probabilistic import DensityOptions
-from voltbid_forecasting.distribution.scaling import AsinhScale
-from voltbid_forecasting.models.lasso import lasso
 from voltbid_forecasting.models.refitting import Learner, LearningForecaster, Predictor
 from voltbid_forecasting.models.regressors import Days
+from voltbid_forecasting.probabilistic import DensityOptions
+from voltbid_forecasting.statistics import AsinhScale
 
 _PAST_DAYS = [0, 1, 2, 6]
 _DRIVER_DAYS = [0, 1, 7]
 _SCALE_WIDTH = 2.0
 # Times the standard error of an hour's mean change from day to day.
 _PENALTY = 0.35
+_RELAXATION = 1.6
+# The augmented Lagrangian's weight, as a multiple of the mean penalty.
+_STIFFNESS = 8.0
 
 
 class LearOptions(DensityOptions):
@@ -75,3 +80,23 @@ def fit_lear(days: Days, penalty: float = _PENALTY) -> Predictor:
         return scale.back(np.clip(scaled, low, high))
 
     return predict
+
+
+def lasso(gram: Floats, moments: Floats, penalties: Floats, steps: int = 40) -> Floats:
+    """For each column ``m`` of ``moments``, the ``b`` that minimises
+    ``b @ gram @ b / 2 - m @ b + penalty * sum(abs(b))``.
+    """
+    stiffness = _STIFFNESS * max(float(penalties.mean()), 1e-6)
+    inverse = np.linalg.inv(gram + stiffness * np.eye(len(gram)))
+    # A few dozen steps come nowhere near the limit of single precision, which is twice as quick.
+    ridge, pull, threshold = (
+        each.astype(np.float32)
+        for each in (inverse @ moments, stiffness * inverse, penalties / stiffness)
+    )
+    sparse, dual = np.zeros_like(ridge), np.zeros_like(ridge)
+    for _ in range(steps):
+        dense = ridge + pull @ (sparse - dual)
+        moved = _RELAXATION * dense + (1 - _RELAXATION) * sparse + dual
+        dual = np.minimum(np.maximum(moved, -threshold), threshold)
+        sparse = moved - dual
+    return sparse.astype(np.float64)

@@ -5,7 +5,7 @@ from datetime import date
 from pydantic import Field
 
 from voltbid import Forecast, Forecaster, History, Settings
-from voltbid_forecasting.distribution.scenarios import reduce_scenarios
+from voltbid_forecasting.statistics import reduce_scenarios
 
 
 class RecentDaysOptions(Settings):

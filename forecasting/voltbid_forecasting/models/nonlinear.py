@@ -1,4 +1,4 @@
-"""The ensemble's scikit-learn models.
+"""The ensemble's scikit-learn models, of the prices and of their shape through the day.
 
 Each day is measured against its own last weeks, so that years of cheap and dear fuel teach the
 same lesson. The models learn the departure from a mix of yesterday and last week.
@@ -16,15 +16,19 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.neural_network import MLPRegressor
 
 from voltbid import Floats
-from voltbid_forecasting.distribution.scaling import AsinhScale
 from voltbid_forecasting.models.refitting import Predictor
 from voltbid_forecasting.models.regressors import HOURS, Days, fading_mean
+from voltbid_forecasting.statistics import AsinhScale
 
 _CENTRE_DAYS = 7
 _SCALE_WIDTH = 1.75
 _KERNEL_REACH = 0.06
 _RIDGE = 0.035
 _DRIVER_MEMORY = 0.5 ** (1 / 120)
+_SHAPE_REACH = 0.6
+_SHAPE_RIDGE = 1.0
+_HEAVIEST_DAY = 4.0
+_SMALLEST_SWING = 1e-6
 
 
 class Relative(NamedTuple):
@@ -199,3 +203,49 @@ def _relative_driver(driver: Floats, usual_spread: Floats) -> list[Floats]:
 def _quantile(rows: Floats, level: float) -> Floats:
     position = int(level * rows.shape[1])
     return np.partition(rows, position, axis=1)[:, position, None]
+
+
+def fit_shape(days: Days) -> Predictor:
+    """Kernel ridge regression of ``shape_of`` a day. Days with wide swings count for more."""
+    scale = relative_to_recent(days)
+
+    def describe(days: Days) -> tuple[Floats, Floats, Floats]:
+        """The regressors, a naive shape, and the usual swing."""
+        shapes, swings = shape_of(days.past), _swing(days.past)
+        usual_swing = np.exp(fading_mean(np.log(swings), 7))
+        by_swing = fading_mean(shapes * swings, 7) / fading_mean(swings, 7)
+        naive = (fading_mean(shapes, 2) + by_swing) / 2
+        others = [shapes[:, 0], fading_mean(shapes, 7), shapes[:, 6::7].mean(axis=1)]
+        columns = [
+            naive,
+            *(shape - naive for shape in others),
+            *(profile for driver in scale(days).drivers for profile in driver),
+            np.log(swings[:, :2, 0] / usual_swing),
+            np.log(usual_swing / (np.abs(days.past[:, 0]).mean(axis=1)[:, None] + usual_swing)),
+            1.5 * days.weekdays(),
+            1.5 * days.seasons(),
+        ]
+        return np.hstack(columns), naive, usual_swing
+
+    inputs, naive, usual_swing = describe(days)
+    weights = np.clip(_swing(days.outcomes) / usual_swing, 0.01, _HEAVIEST_DAY).ravel()
+    model = kernel_ridge(
+        inputs, shape_of(days.outcomes) - naive, weights, _SHAPE_REACH, _SHAPE_RIDGE
+    )
+
+    def predict(today: Days) -> Floats:
+        inputs, naive, _ = describe(today)
+        return shape_of(naive + model(inputs))
+
+    return predict
+
+
+def shape_of(prices: Floats) -> Floats:
+    """Each day with a mean of 0 and a standard deviation of 1."""
+    shape: Floats = (prices - prices.mean(axis=-1, keepdims=True)) / _swing(prices)
+    return shape
+
+
+def _swing(prices: Floats) -> Floats:
+    swing: Floats = np.maximum(prices.std(axis=-1, keepdims=True), _SMALLEST_SWING)
+    return swing

@@ -10,7 +10,6 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from voltbid import Floats, Forecast, ForecastError, History, Market, Memo
-from voltbid_forecasting.distribution.cache import CachedForecaster
 from voltbid_forecasting.models.regressors import (
     HOURS,
     LOOKBACK_DAYS,
@@ -21,6 +20,7 @@ from voltbid_forecasting.models.regressors import (
     training_days,
     within_hours,
 )
+from voltbid_forecasting.probabilistic import CachedForecaster
 
 Predictor: TypeAlias = Callable[[Days], Floats]
 """From days' regressors to their hourly values, a row a day."""

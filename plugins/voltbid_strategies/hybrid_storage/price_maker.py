@@ -16,8 +16,7 @@ import pyomo.core as pyo
 
 from voltbid import ENERGY, ReserveProduct
 from voltbid_strategies.hybrid_storage.bank import Bank, Unit
-from voltbid_strategies.hybrid_storage.day_model import Choices, DayModel
-from voltbid_strategies.hybrid_storage.plan import Prices
+from voltbid_strategies.hybrid_storage.plan import Choices, DayModel, Prices
 from voltbid_strategies.hybrid_storage.stack import DOWN, UP, Stack, Step
 
 _REAL_TIME = "real_time"

@@ -8,8 +8,7 @@ import pyomo.core as pyo
 
 from voltbid import Floats, ReserveProduct
 from voltbid_strategies.hybrid_storage.bank import Bank
-from voltbid_strategies.hybrid_storage.day_model import DayModel
-from voltbid_strategies.hybrid_storage.plan import Prices
+from voltbid_strategies.hybrid_storage.plan import DayModel, Prices
 
 # Per MW and hour: above any price, so an award is held whenever it can be.
 _UNHELD_COST = 5e4

@@ -6,6 +6,7 @@ from datetime import timedelta
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from voltbid import (
     Bid,
@@ -13,27 +14,27 @@ from voltbid import (
     Curve,
     Fees,
     Floats,
+    Fraction,
     InputError,
     Intervals,
     Market,
+    Settings,
     Storage,
     Strategy,
 )
-from voltbid_strategies.hybrid_storage.band import Band
 from voltbid_strategies.hybrid_storage.bank import Bank, Unit
-from voltbid_strategies.hybrid_storage.day_model import DayModel
 from voltbid_strategies.hybrid_storage.offers import (
     price_maker_bids,
     price_taker_bids,
     price_tick,
     trades_in_real_time,
 )
-from voltbid_strategies.hybrid_storage.options import HybridOptions
-from voltbid_strategies.hybrid_storage.plan import HybridPlan, Prices
+from voltbid_strategies.hybrid_storage.plan import DayModel, HybridPlan, Prices
 from voltbid_strategies.hybrid_storage.price_maker import PriceMakerModel
 from voltbid_strategies.hybrid_storage.price_taker import PriceTakerModel
 from voltbid_strategies.hybrid_storage.stack import Stack
 from voltbid_strategies.hybrid_storage.tracking import (
+    SocEnvelope,
     Track,
     price_maker_curves,
     price_taker_curves,
@@ -47,6 +48,40 @@ from voltbid_strategies.shared.terms import Terms, outage_digest, require_day_ah
 _ONE_DAY = timedelta(1)
 # The share of the site's usable energy by which it may stray before a price taker plans again.
 _TOLERATED_DRIFT = 0.1
+
+
+class Candidate(Settings):
+    """A storage that ``study size`` may resize. Its power keeps its ratio to its energy."""
+
+    annual_cost_per_mwh: float = Field(ge=0)
+    """What each MWh of capacity, with its power, costs in a year."""
+    max_energy_mwh: float = Field(ge=1)
+    """The largest capacity that the study may choose."""
+
+
+class HybridOptions(Settings):
+    price_maker: bool = False
+    """Plan on the prices that the bids will set. It needs the market ``stack``."""
+    end_soc: Fraction | None = None
+    """The least charge to end each day with. By default it is each storage's ``initial_soc``, and
+    a price taker keeps more where tomorrow would pay for it."""
+    time_limit_s: float = Field(default=60, gt=0)
+    """The most seconds that one day's plan may take.
+
+    A plan that is stopped by time can differ from run to run.
+    """
+    gap: Fraction = 0.01
+    """A day's plan stops when it is within this fraction of the solver's bound."""
+    sizing: dict[str, Candidate] = Field(default_factory=dict)
+    """The storages that ``study size`` may resize, each as a table under its name."""
+    sizing_time_limit_s: float = Field(default=30, gt=0)
+    """The same as ``time_limit_s``, for each day that ``study size`` plans."""
+    sizing_gap: Fraction = 0.02
+    """The same as ``gap``, for each day that ``study size`` plans."""
+
+    def end_soc_mwh(self, storage: Storage) -> float:
+        mwh = storage.initial_soc_mwh if self.end_soc is None else self.end_soc * storage.energy_mwh
+        return min(mwh, storage.max_soc_mwh)
 
 
 class HybridStorage(Strategy):
@@ -148,11 +183,11 @@ class HybridStorage(Strategy):
 
         for storage in self.site.storage:
             name, prices = storage.name, course["prices"]
-            track, band = Track(*course["tracks"][name]), Band(*course["bands"][name])
+            track, envelope = Track(*course["tracks"][name]), SocEnvelope(*course["bands"][name])
             curves = price_taker_curves(
                 storage,
                 track,
-                band,
+                envelope,
                 prices,
                 context.intervals,
                 soc_mwh[name],
@@ -207,8 +242,9 @@ class HybridStorage(Strategy):
         held = [p for p in products if any(awarded_mw[s.name, p.name].any() for s in storages)]
         rest = Prices(prices[first:], prices[first:], {})
         plan = self._solve(context, PriceTakerModel(bank, rest, held, awarded_mw))
-        bands = {
-            s.name: Band.of(s, plan, products, (today, tomorrow), context.history) for s in storages
+        envelopes = {
+            s.name: SocEnvelope.of(s, plan, products, (today, tomorrow), context.history)
+            for s in storages
         }
         return {
             "day": context.day.isoformat(),
@@ -216,7 +252,7 @@ class HybridStorage(Strategy):
             "outages": outage_digest(context, self.site),
             "prices": prices.tolist(),
             "tracks": _stored(Track.of(plan, deployment_is_bid=False)),
-            "bands": _stored(bands),
+            "bands": _stored(envelopes),
         }
 
     def _bank(

@@ -1,13 +1,88 @@
-"""Real-time curves that steer each storage along a plan."""
+"""Real-time curves that steer each storage along a plan, within what its reserves leave free."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple, Self
 
-from voltbid import Awards, Curve, Fees, Intervals, Storage, follow
-from voltbid_strategies.hybrid_storage.band import Band
+import numpy as np
+
+from voltbid import (
+    Awards,
+    Backing,
+    Curve,
+    Fees,
+    Headroom,
+    History,
+    Intervals,
+    ReserveProduct,
+    Storage,
+    follow,
+    output_drawing_mw,
+)
 from voltbid_strategies.hybrid_storage.offers import refill_cost, resale_value
 from voltbid_strategies.hybrid_storage.plan import HybridPlan
+
+
+class SocEnvelope(NamedTuple):
+    """In plain lists, so that the strategy's memory can hold it."""
+
+    start: int
+    step_s: int
+    low_mw: list[float]
+    high_mw: list[float]
+    deployed_mw: list[float]
+    floor_mwh: list[float]
+    """At the edges of the intervals."""
+    ceiling_mwh: list[float]
+
+    @classmethod
+    def of(
+        cls,
+        storage: Storage,
+        plan: HybridPlan,
+        products: Sequence[ReserveProduct],
+        days: Sequence[Awards],
+        history: History,
+    ) -> Self:
+        """From the start of ``plan``, which ends with the first of ``days``, to the last's end."""
+        bank, own = plan.bank, plan.units[storage.name]
+        start, step_s = bank.intervals.start, bank.intervals.step_s
+        first, size = days[0].intervals.position_of(start), bank.intervals.size
+        by_day = (Backing.of_awards(storage, awards, products) for awards in days)
+        due = Backing(*(np.hstack(rows)[first:] for rows in zip(*by_day, strict=True)))
+        transfer_mw = np.pad(own.transfer_mw, (0, len(due.up_mw) - size))
+        grid_low_mw, grid_high_mw = np.clip(storage.grid_range_mw, *bank.range_mw)
+        available = history.availability(
+            storage, replace(bank.intervals, end=days[-1].intervals.end)
+        )
+        reachable = available._replace(
+            charge_mw=np.minimum(-grid_low_mw - transfer_mw.clip(max=0), available.charge_mw),
+            discharge_mw=np.minimum(grid_high_mw + transfer_mw.clip(min=0), available.discharge_mw),
+        )
+        headroom = Headroom(reachable, due)
+        held_mwh, room_mwh = headroom.needs_ahead_mwh(storage, bank.intervals.step_hours)
+        floor_mwh, ceiling_mwh = storage.min_soc_mwh + held_mwh, storage.max_soc_mwh - room_mwh
+        if bank.may_transfer:
+            # The plan may count on transfers tomorrow, which are not known here.
+            planned = slice(1, size + 1)
+            floor_mwh[planned] = np.minimum(floor_mwh[planned], own.soc_mwh)
+            ceiling_mwh[planned] = np.maximum(ceiling_mwh[planned], own.soc_mwh)
+        rows = (*headroom.output_range_mw, due.called_mw, floor_mwh, ceiling_mwh)
+        return cls(start, step_s, *(row[: size + 1].tolist() for row in rows))
+
+    def range_mw(self, storage: Storage, step: Intervals, soc_mwh: float) -> tuple[float, float]:
+        """The lowest and highest output that end this one interval within the envelope."""
+        index = (step.start - self.start) // self.step_s
+        share = (step.end - self.start) / self.step_s - index
+
+        def output_mw(edges_mwh: list[float]) -> float:
+            end_mwh = (1 - share) * edges_mwh[index] + share * edges_mwh[index + 1]
+            mw = float(output_drawing_mw(storage, soc_mwh - end_mwh, step.step_hours))
+            return min(max(mw - self.deployed_mw[index], self.low_mw[index]), self.high_mw[index])
+
+        high_mw = output_mw(self.floor_mwh)
+        return min(output_mw(self.ceiling_mwh), high_mw), high_mw
 
 
 class Track(NamedTuple):
@@ -56,14 +131,14 @@ class Track(NamedTuple):
 def price_taker_curves(
     storage: Storage,
     track: Track,
-    band: Band,
+    envelope: SocEnvelope,
     prices: Sequence[float],
     period: Intervals,
     soc_mwh: float,
     tick: float,
     fees: Fees,
 ) -> Iterator[Curve]:
-    """Follow the plan while that pays, and go to the band's edge at prices beyond the day's."""
+    """Follow the plan while that pays, and go to the envelope's edge at prices beyond the day's."""
     cheapest, dearest = min(prices) - tick, max(prices) + tick
     for start in period.starts.tolist():
         due = fees.at(period.position_of(start))
@@ -73,7 +148,7 @@ def price_taker_curves(
         )
         index, hours = track.position_of(start), period.step_hours
         step = Intervals(start, start + period.step_s, period.step_s)
-        low_mw, high_mw = band.range_mw(storage, step, soc_mwh)
+        low_mw, high_mw = envelope.range_mw(storage, step, soc_mwh)
         rest_mw, wanted_mw = (
             min(max(mw, low_mw), high_mw)
             for mw in (track.transfer_mw[index], track.wanted_mw(start, soc_mwh, hours))

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from voltbid.cli import OutFolder, Overrides, SiteFile, open_desk, progress, say, warn
-from voltbid_strategies.shared.colocated.study_output import (
+from voltbid_strategies.shared.study_output import (
     STUDY_FOLDER,
     StudyDay,
     labelled,

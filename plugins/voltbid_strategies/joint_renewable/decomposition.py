@@ -14,10 +14,9 @@ from pyomo.common.gc_manager import PauseGC
 
 from voltbid import Floats, SolveReport
 from voltbid.modelling import SolverModel
-from voltbid_strategies.joint_renewable.first_stage import FirstStage
 from voltbid_strategies.joint_renewable.problem import DayAheadPosition, Owner
-from voltbid_strategies.joint_renewable.recourse import add_recourse
 from voltbid_strategies.joint_renewable.scenarios import Scenarios
+from voltbid_strategies.joint_renewable.stages import FirstStage, add_recourse
 
 _ROUGH_GAP, _GAP = 3e-3, 1e-3
 # A scenario that cannot back a trial's regulation gives some up, at a fine for each MW. The fine

@@ -9,7 +9,6 @@ import pyomo.core as pyo
 from voltbid import Floats, Impact, SolveReport
 from voltbid.modelling import add_cvar, add_impact, metered_range_mw, solve, values_of
 from voltbid_strategies.joint_renewable.decomposition import best_expected_position
-from voltbid_strategies.joint_renewable.first_stage import FirstStage
 from voltbid_strategies.joint_renewable.problem import (
     DayAheadPosition,
     Outcome,
@@ -17,8 +16,8 @@ from voltbid_strategies.joint_renewable.problem import (
     Risk,
     Trades,
 )
-from voltbid_strategies.joint_renewable.recourse import add_recourse
 from voltbid_strategies.joint_renewable.scenarios import Scenarios
+from voltbid_strategies.joint_renewable.stages import FirstStage, add_recourse
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
 from voltbid_strategies.shared.colocated.values import DynamicProgram
 

@@ -18,8 +18,8 @@ from voltbid_strategies.shared.colocated.expected_output import (
     note_missing_forecasts,
     within_outages,
 )
-from voltbid_strategies.shared.colocated.options import ProgramOptions
 from voltbid_strategies.shared.colocated.rolling import Rolling
+from voltbid_strategies.shared.colocated.values import ProgramOptions
 from voltbid_strategies.shared.connection import with_tradable_ratings, within_connection
 from voltbid_strategies.shared.scheduling.limit_prices import with_limit_prices
 from voltbid_strategies.shared.terms import Terms, require_day_ahead_prices

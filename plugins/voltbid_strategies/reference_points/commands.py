@@ -8,7 +8,7 @@ import typer
 
 import voltbid
 from voltbid.cli import OutFolder, Overrides, SiteFile, money, open_desk, say, warn
-from voltbid_strategies.shared.colocated.study_output import (
+from voltbid_strategies.shared.study_output import (
     STUDY_FOLDER,
     StudyDay,
     StudyFrom,
@@ -87,7 +87,7 @@ def impact(
 ) -> None:
     """Show profit against the MW offered, and the cost of ignoring the site's own impact."""
     from voltbid.report import Section, line_chart
-    from voltbid_strategies.reference_points.impact import profit_by_offer
+    from voltbid_strategies.reference_points.planning import profit_by_offer
 
     desk = open_desk(site, overrides)
     planned, currency = _strategy(desk).planned_site, desk.market.rules.currency

@@ -1,6 +1,9 @@
-"""The best plan for known prices, and its reference points (Liu 2022, chapters 3 to 6)."""
+"""The best plan for known prices, and its reference points (Liu 2022, chapters 3 to 6).
 
-from collections.abc import Mapping
+For a storage that moves the price, it also gives the profit against the MW offered (4.5).
+"""
+
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from voltbid import Floats, InputError, Site, Storage
+from voltbid import Floats, Impact, InputError, Site, Storage
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
 from voltbid_strategies.shared.colocated.values import DynamicProgram, PathStep
 
@@ -130,3 +133,53 @@ def only_storage(site: Site) -> Storage:
             f"{len(site.storage)}. Merge them into one, or choose joint-renewable."
         )
     return site.storage[0]
+
+
+def profit_by_offer(
+    site: Site,
+    prices: Floats,
+    output_mw: Mapping[str, Floats],
+    hours: float,
+    offers_mw: Iterable[float],
+    *,
+    constant_impact: bool = False,
+) -> pd.DataFrame:
+    """A row for each offer, with perfect foresight.
+
+    The site's impact is that of offering the storage's whole rating. As in Liu, it grows in
+    proportion to the offer, unless it is ``constant_impact``.
+    """
+    storage, rows = only_storage(site), []
+    if site.impact is None:
+        raise InputError(
+            f"{site.path}: the impact study needs to know how the site moves the price. Add an "
+            "[impact] table, or try --set impact.proportional=0.002."
+        )
+    for offer_mw in offers_mw:
+        share = offer_mw / storage.max_discharge_mw
+        offered = storage.replace(
+            discharge_power_mw=offer_mw, charge_power_mw=storage.max_charge_mw * share
+        )
+        impact = site.impact if constant_impact else _scaled(site.impact, share)
+        maker = site.model_copy(update={"storage": (offered,), "impact": impact})
+        profit = plan(maker, prices, output_mw, hours=hours).profit
+        unaware = plan(maker.model_copy(update={"impact": None}), prices, output_mw, hours=hours)
+        paid = unaware.profit_as(Payoff(maker, impact))
+        rows.append(
+            {
+                "offered_mw": float(offer_mw),
+                "profit": profit,
+                "price_taker_expects": unaware.profit,
+                "price_taker_earns": paid,
+                "cost_of_ignoring": profit - paid,
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _scaled(impact: Impact, share: float) -> Impact:
+    if impact.merit_order:
+        return Impact(merit_order=tuple((mw / share, price) for mw, price in impact.merit_order))
+    if impact.slope is not None:
+        return Impact(slope=impact.slope * share)
+    return Impact(proportional=(impact.proportional or 0.0) * share)

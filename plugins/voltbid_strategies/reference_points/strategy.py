@@ -29,10 +29,9 @@ from voltbid_strategies.shared.colocated.expected_output import (
     within_outages,
 )
 from voltbid_strategies.shared.colocated.offers import Offer, best_offer, fixed_offer
-from voltbid_strategies.shared.colocated.options import ProgramOptions
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
 from voltbid_strategies.shared.colocated.rolling import Rolling
-from voltbid_strategies.shared.colocated.values import DynamicProgram
+from voltbid_strategies.shared.colocated.values import DynamicProgram, ProgramOptions
 from voltbid_strategies.shared.connection import with_tradable_ratings, within_connection
 from voltbid_strategies.shared.terms import FREE, Terms, require_day_ahead_prices
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from voltbid import Bid, Context, Curve, History, InputError, Market, Strategy
-from voltbid_strategies.shared.charge_value.cycle_limit import Ration
-from voltbid_strategies.shared.charge_value.options import SocPolicyOptions
-from voltbid_strategies.shared.charge_value.real_time_curve import real_time_curve
+from voltbid_strategies.shared.charge_value.curves import real_time_curve
+from voltbid_strategies.shared.charge_value.cycle_limit import CycleLimit
+from voltbid_strategies.shared.charge_value.interface import SocPolicyOptions
 from voltbid_strategies.shared.charge_value.shifts import ValueShifts
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.connection import for_real_time
@@ -33,7 +33,9 @@ class SocPolicy(Strategy):
         self.valuers = [
             (storage, Valuer(market, storage, options)) for storage in for_real_time(self.site)
         ]
-        self._rations = {storage.name: Ration(storage, valuer) for storage, valuer in self.valuers}
+        self._cycle_limits = {
+            storage.name: CycleLimit(storage, valuer) for storage, valuer in self.valuers
+        }
         self._shifts = {s.name: ValueShifts(market, s, valuer) for s, valuer in self.valuers}
 
     def fit_ahead(self, history: History) -> None:
@@ -47,7 +49,9 @@ class SocPolicy(Strategy):
             for start in context.intervals.starts.tolist():
                 worth = valuer.values(context, start, start + step_s)
                 worth = self._shifts[storage.name].applied(context, worth, start, start + step_s)
-                worth = self._rations[storage.name].applied(context, worth, start, start + step_s)
+                worth = self._cycle_limits[storage.name].applied(
+                    context, worth, start, start + step_s
+                )
                 curves.append(
                     real_time_curve(
                         context,

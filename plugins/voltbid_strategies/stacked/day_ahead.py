@@ -19,8 +19,12 @@ from voltbid import (
     Storage,
     follow,
 )
-from voltbid_strategies.shared.charge_value.duties import UP_MW, duty_per_mw, standing_duties
 from voltbid_strategies.shared.charge_value.neighbours import Neighbours
+from voltbid_strategies.shared.charge_value.obligations import (
+    UP_MW,
+    obligation_per_mw,
+    standing_obligations,
+)
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.colocated.expected_output import (
     expected_mw,
@@ -28,12 +32,11 @@ from voltbid_strategies.shared.colocated.expected_output import (
     within_outages,
 )
 from voltbid_strategies.shared.terms import Terms
-from voltbid_strategies.stacked.offer_plan import Gains, SalesCap
 from voltbid_strategies.stacked.options import TAIL_SHARE, StackedOptions
 from voltbid_strategies.stacked.paying import Sale
-from voltbid_strategies.stacked.plan import best_plan
-from voltbid_strategies.stacked.premium import Premium
+from voltbid_strategies.stacked.plan import Gains, SalesCap, best_plan
 from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock, ReservePricer
+from voltbid_strategies.stacked.spread import Spread
 
 # What a risk-neutral plan counts of its own trading profit, which real time will earn anyway.
 _LEAST_TRADING_WEIGHT = 0.02
@@ -57,32 +60,32 @@ def day_ahead_bids(
     market: Market,
     storage: Storage,
     valuer: Valuer,
-    premium: Premium,
+    spread: Spread,
     reserves: Sequence[Reserve],
     options: StackedOptions,
 ) -> Iterator[Bid]:
     forecast, day = context.forecast(), context.intervals
     prices = forecast.quantiles
-    expected = premium.real_time(prices)
+    expected = spread.real_time(prices)
     surcharge = np.zeros(day.size)
     if options.risk:
         surcharge = options.risk * _cost_of_being_short(context, storage, valuer)
-    sale_hurdle = premium.hurdle + surcharge / premium.scale(forecast.mean)
-    # The premium was not fitted for prices beyond any that the forecast allows.
+    sale_hurdle = spread.hurdle + surcharge / spread.scale(forecast.mean)
+    # The spread was not fitted for prices beyond any that the forecast allows.
     sell_from, buy_until = market.site.limits.price_range
     limits = PriceLimits(
         np.maximum(
-            premium.price_at(sale_hurdle), np.maximum(prices[0], max(storage.wear_cost, sell_from))
+            spread.price_at(-sale_hurdle), np.maximum(prices[0], max(storage.wear_cost, sell_from))
         ),
-        np.minimum(premium.price_at(-premium.hurdle), np.minimum(prices[-1], buy_until)),
+        np.minimum(spread.price_at(spread.hurdle), np.minimum(prices[-1], buy_until)),
     )
-    shares, scales = premium.share(prices), premium.scale(prices)
+    shares, scales = spread.share(prices), spread.scale(prices)
     is_limited = market.max_stress_loss < math.inf
     weight = (_LIMITED_TRADING_WEIGHT if is_limited else _LEAST_TRADING_WEIGHT) + options.risk
-    weight = max(weight, _STORM_TRADING_WEIGHT * premium.storminess)
-    sale_gains = (prices > limits.sale) * (shares - sale_hurdle) * scales + weight * expected
+    weight = max(weight, _STORM_TRADING_WEIGHT * spread.storminess)
+    sale_gains = (prices > limits.sale) * (-shares - sale_hurdle) * scales + weight * expected
     purchase_gains = (prices < limits.purchase) * (
-        -shares - premium.hurdle
+        shares - spread.hurdle
     ) * scales - weight * expected
     gains = Gains(sale_gains.mean(axis=0), purchase_gains.mean(axis=0), weight)
     terms = Terms.for_day(context, market.site, storage, forecast, values_closing=False)
@@ -92,7 +95,7 @@ def day_ahead_bids(
     blocks: list[list[ReserveBlock]] = [[] for _ in range(day.size)]
     if reserves:
         price_states = valuer.price_states(context, day.start, day.end, forecast.mean)
-        standing = standing_duties(context, market.site, storage, day)
+        standing = standing_obligations(context, market.site, storage, day)
         if neighbours := Neighbours.of(market.site, storage):
             # An upward reserve on a full line would curtail the plant for as long as it is held.
             spare_mw = np.maximum(neighbours.ahead(context, day).spare_export_mw, 0.0)
@@ -123,15 +126,15 @@ def day_ahead_bids(
     yield from plan.reserve_bids(context, storage)
 
 
-def metered_bids(context: Context, market: Market, premium: Premium) -> Iterator[Bid]:
-    """The plants' expected output where the premium pays, and the loads' where it is negative."""
+def metered_bids(context: Context, market: Market, spread: Spread) -> Iterator[Bid]:
+    """The plants' expected output where the spread is negative, and the loads' where positive."""
     site, prices = market.site, context.forecast().quantiles
     if not (site.renewable or site.load):
         return
     note_missing_forecasts(context, site)
     limits = PriceLimits(
-        np.maximum(premium.price_at(premium.hurdle), prices[0]),
-        np.minimum(premium.price_at(-premium.hurdle), prices[-1]),
+        np.maximum(spread.price_at(-spread.hurdle), prices[0]),
+        np.minimum(spread.price_at(spread.hurdle), prices[-1]),
     )
     output_mw = within_outages(
         context.history, site, context.intervals, expected_mw(context.history, site, context.day)
@@ -142,14 +145,14 @@ def metered_bids(context: Context, market: Market, premium: Premium) -> Iterator
             yield from (bid for bid in bids if any(bid.curve.mw))
 
 
-def energy_offers(context: Context, premium: Premium, bids: Sequence[Bid]) -> list[Sale]:
+def energy_offers(context: Context, spread: Spread, bids: Sequence[Bid]) -> list[Sale]:
     """Those of ``bids`` that sell energy, each with what it is expected to gain."""
     prices, offers = context.forecast().quantiles, []
-    premiums = premium.share(prices) * premium.scale(prices) * context.intervals.step_hours
+    gains = -spread.share(prices) * spread.scale(prices) * context.intervals.step_hours
     for bid in (bid for bid in bids if bid.product == ENERGY and bid.curve.mw[-1] > 0):
         span = context.intervals.span(bid.start, bid.end)
         clears = prices[:, span] > bid.curve.prices[-1]
-        gain = bid.curve.mw[-1] * (clears * premiums[:, span]).mean(axis=0).sum()
+        gain = bid.curve.mw[-1] * (clears * gains[:, span]).mean(axis=0).sum()
         offers.append(Sale(bid, float(gain), max(float(clears.mean()), 1 / len(prices))))
     return offers
 
@@ -162,12 +165,14 @@ def offered_reserves(
     if not all(market.site.connection.site_range_mw):
         context.note("The connection carries power one way only, so no reserve is offered")
         return []
-    # Making room takes discharge, and real-time trades may have spent the day's allowance.
+    # Making room takes discharge, and real-time trades may have spent the day's cycles.
     if storage.max_daily_cycles is not None and any(p.direction == "down" for p in products):
         context.note(f"{storage.name} has a cycle limit, so it offers no downward reserve")
         products = [each for each in products if each.direction == "up"]
     return [
-        Reserve(p, duty_per_mw(context, market, storage, p, context.day), prices[p.name], most_mw)
+        Reserve(
+            p, obligation_per_mw(context, market, storage, p, context.day), prices[p.name], most_mw
+        )
         for p in products
         if (most_mw := market.qualified_mw(storage, p.name, context.day))
     ]

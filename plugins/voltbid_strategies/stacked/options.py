@@ -4,12 +4,23 @@ from typing import Literal
 
 from pydantic import Field
 
-from voltbid import Fraction
-from voltbid_strategies.shared.charge_value.options import SocPolicyOptions
-from voltbid_strategies.stacked.auctions.options import AuctionOptions
+from voltbid import Fraction, Settings
+from voltbid_strategies.shared.charge_value.interface import SocPolicyOptions
 
 TAIL_SHARE = 0.1
 """CVaR is the mean of this share of outcomes, the worst."""
+
+
+class AuctionOptions(Settings):
+    offer_steps: int = Field(default=3, ge=1, le=20)
+    """The most steps of an offer in an auction for reserves alone."""
+    restoring_share: float | None = Field(default=None, ge=0, le=1)
+    """For each MW of a one-way reserve, the MW kept free the other way to restore the charge.
+
+    By default, enough for trades to keep up a full call through a whole block.
+    """
+    retrade_cost: float = Field(default=1.0, ge=0)
+    """The gain per MWh that a trade in an intraday auction must promise."""
 
 
 class StackedOptions(SocPolicyOptions, AuctionOptions):

@@ -9,7 +9,7 @@ import numpy as np
 
 from voltbid import ENERGY, Bid, Context, Floats, Market, Storage, StressLimit
 from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
-from voltbid_strategies.shared.charge_value.duties import HELD_MWH, standing_duties
+from voltbid_strategies.shared.charge_value.obligations import HELD_MWH, standing_obligations
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 
 _RESERVE_BLOCK_S = 4 * 3600
@@ -32,25 +32,25 @@ class _Trading:
     def __init__(self, context: Context, market: Market, storage: Storage, valuer: Valuer) -> None:
         day, site = market.clock.real_time_intervals(context.day), market.site
         self._states = valuer.price_states(context, day.start, day.end, context.forecast().mean)
-        self._duties = standing_duties(context, site, storage, day)
+        self._obligations = standing_obligations(context, site, storage, day)
         self._value = CommittedValue.of(
             storage, day.step_hours, self._states, 0.0, site.limits.price_range
         )
-        self._free = self._opening_values(self._duties)
+        self._free = self._opening_values(self._obligations)
 
     def displaced(self, cover_mwh: Floats) -> float:
         """By holding this charge at each day-ahead interval's edge, from the best opening."""
         if not cover_mwh.any():
             return 0.0
-        duties = self._duties.copy()
-        edges = np.linspace(0, len(cover_mwh) - 1, len(duties) + 1)
+        obligations = self._obligations.copy()
+        edges = np.linspace(0, len(cover_mwh) - 1, len(obligations) + 1)
         held_mwh = np.interp(edges, np.arange(len(cover_mwh)), cover_mwh)
-        duties[:, HELD_MWH] = np.minimum(held_mwh[:-1], held_mwh[1:])
-        return float((self._free - self._opening_values(duties)).min())
+        obligations[:, HELD_MWH] = np.minimum(held_mwh[:-1], held_mwh[1:])
+        return float((self._free - self._opening_values(obligations)).min())
 
-    def _opening_values(self, duties: Floats) -> Floats:
+    def _opening_values(self, obligations: Floats) -> Floats:
         states, value = self._states, self._value
-        values = value.solve(states.prices, states.transitions, duties, value.closing(states))
+        values = value.solve(states.prices, states.transitions, obligations, value.closing(states))
         opening: Floats = values[0] @ states.opening
         return opening
 

@@ -7,28 +7,27 @@ from itertools import pairwise
 import numpy as np
 
 from voltbid import Bid, Context, Curve, Floats, Market, Storage
-from voltbid_strategies.shared.charge_value.curves import ChargeValues
-from voltbid_strategies.shared.charge_value.cycle_limit import Ration
-from voltbid_strategies.shared.charge_value.duties import (
+from voltbid_strategies.shared.charge_value.curves import ChargeValues, real_time_curve
+from voltbid_strategies.shared.charge_value.cycle_limit import CycleLimit
+from voltbid_strategies.shared.charge_value.obligations import (
     CALLED_MW,
     DOWN_MW,
     SOLD_MW,
     SOLD_PRICE,
     UP_MW,
-    awarded_duties,
+    awarded_obligations,
 )
-from voltbid_strategies.shared.charge_value.real_time_curve import real_time_curve
 from voltbid_strategies.shared.charge_value.shifts import ValueShifts
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.terms import outage_digest
-from voltbid_strategies.stacked.co_optimised.offers import ReserveOfferer
-from voltbid_strategies.stacked.keeping import Keeper
+from voltbid_strategies.stacked.co_optimised import ReserveOfferer
+from voltbid_strategies.stacked.envelope import SocEnvelope
 from voltbid_strategies.stacked.options import StackedOptions
 
 _DAY = timedelta(1)
 
 
-class AwardedDuties:
+class AwardedObligations:
     """One storage's awards for the day being bid and, once they are known, the next."""
 
     def __init__(self, context: Context, market: Market, storage: Storage, risk: float) -> None:
@@ -37,11 +36,13 @@ class AwardedDuties:
         if context.awards(tomorrow := context.day + timedelta(1)).mw:
             days.append(tomorrow)
         self.intervals = market.clock.real_time_intervals(days[0], days[-1])
-        self.duties = np.vstack([_held_duties(context, market, storage, day) for day in days])
-        yesterday = _held_duties(context, market, storage, context.day - timedelta(1))
+        self.obligations = np.vstack(
+            [_held_obligations(context, market, storage, day) for day in days]
+        )
+        yesterday = _held_obligations(context, market, storage, context.day - timedelta(1))
         self._called_before_mw = yesterday[:, CALLED_MW]
-        self.has_reserves = bool(self.duties[:, [UP_MW, DOWN_MW]].any())
-        self.bind = self.has_reserves or bool(risk and self.duties[:, SOLD_MW].any())
+        self.has_reserves = bool(self.obligations[:, [UP_MW, DOWN_MW]].any())
+        self.bind = self.has_reserves or bool(risk and self.obligations[:, SOLD_MW].any())
         """Whether they change any bid. To a risk-neutral owner, energy awards are only money."""
 
     @staticmethod
@@ -57,23 +58,23 @@ class AwardedDuties:
         )
 
     @cached_property
-    def keeper(self) -> Keeper:
-        return Keeper(
+    def envelope(self) -> SocEnvelope:
+        return SocEnvelope(
             self._market,
             self._storage,
             self.intervals,
-            self.duties,
+            self.obligations,
             self._called_before_mw,
             self._history.availability(self._storage, self.intervals),
         )
 
 
-def _held_duties(context: Context, market: Market, storage: Storage, day: date) -> Floats:
+def _held_obligations(context: Context, market: Market, storage: Storage, day: date) -> Floats:
     """A reserve award that is bought back asks nothing of the storage."""
-    duties = awarded_duties(context, market, storage, day)
+    obligations = awarded_obligations(context, market, storage, day)
     if market.reserves_are_financial(day):
-        duties[:, :SOLD_MW] = 0.0
-    return duties
+        obligations[:, :SOLD_MW] = 0.0
+    return obligations
 
 
 class RealTimeBidder:
@@ -81,7 +82,7 @@ class RealTimeBidder:
         self, market: Market, storage: Storage, valuer: Valuer, options: StackedOptions
     ) -> None:
         self._market, self._storage, self._valuer, self._options = market, storage, valuer, options
-        self._ration = Ration(storage, valuer)
+        self._cycle_limit = CycleLimit(storage, valuer)
         self._shifts = ValueShifts(market, storage, valuer, options.extra_loss_weight)
         self._offerer = ReserveOfferer(market, storage)
         self._key: object = None
@@ -99,8 +100,8 @@ class RealTimeBidder:
         return self._curves(context)[0]
 
     def _curves(self, context: Context) -> tuple[list[Curve], list[ChargeValues]]:
-        if (key := AwardedDuties.key(context, self._market)) != self._key:
-            self._due = AwardedDuties(context, self._market, self._storage, self._options.risk)
+        if (key := AwardedObligations.key(context, self._market)) != self._key:
+            self._due = AwardedObligations(context, self._market, self._storage, self._options.risk)
             self._key = key
         curves: list[Curve] = []
         worths = [self._worth(context, start, end) for start, end in context.periods]
@@ -110,8 +111,10 @@ class RealTimeBidder:
 
     def _worth(self, context: Context, start: int, end: int) -> ChargeValues:
         worth, due = self._valuer.values(context, start, end), self._due
-        worth = self._shifts.applied(context, worth, start, end, due.duties if due.bind else None)
-        return self._ration.applied(context, worth, start, end)
+        worth = self._shifts.applied(
+            context, worth, start, end, due.obligations if due.bind else None
+        )
+        return self._cycle_limit.applied(context, worth, start, end)
 
     def _curve(
         self, context: Context, start: int, worth: ChargeValues, earlier: list[Curve]
@@ -120,13 +123,13 @@ class RealTimeBidder:
         first = due.intervals.position_of(start)
         if due.has_reserves:
             # Wear and losses turn at a net output of zero, so the curve must be able to rest there.
-            called_mw = due.duties.item(first, CALLED_MW)
+            called_mw = due.obligations.item(first, CALLED_MW)
             # An outage may start within the period.
             there = context.availability(self._storage).at(len(earlier))
-            range_mw = due.keeper.mw_range(context, earlier)
+            range_mw = due.envelope.mw_range(context, earlier)
             low_mw, high_mw = np.clip(range_mw, -there.charge_mw, there.discharge_mw).tolist()
             net_range_mw = low_mw + called_mw, high_mw + called_mw
-            soc_range_mwh = due.keeper.soc_range_mwh(start)
+            soc_range_mwh = due.envelope.soc_range_mwh(start)
         curve = real_time_curve(
             context,
             self._market,
@@ -140,8 +143,8 @@ class RealTimeBidder:
         if due.has_reserves:
             levels_mw = (min(max(mw - called_mw, low_mw), high_mw) for mw in curve.mw)
             curve = Curve(curve.prices, tuple(levels_mw))
-        if self._options.risk and (sold_mw := due.duties.item(first, SOLD_MW)):
-            sold_price = due.duties.item(first, SOLD_PRICE)
+        if self._options.risk and (sold_mw := due.obligations.item(first, SOLD_MW)):
+            sold_price = due.obligations.item(first, SOLD_PRICE)
             return covering(curve, sold_mw, sold_price, self._options.extra_loss_weight)
         return curve
 

@@ -10,8 +10,8 @@ from datetime import timedelta
 import numpy as np
 
 from voltbid import Context, Floats, InputError, Ints, Market
+from voltbid_strategies.shared.charge_value.timeline import nearness
 from voltbid_strategies.shared.reserve_history import recent_prices
-from voltbid_strategies.shared.time_of_day import nearness
 
 _HISTORY_DAYS, _HALF_LIFE_DAYS = 90, 14
 # A little over an hour either side.

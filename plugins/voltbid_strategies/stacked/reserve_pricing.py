@@ -8,7 +8,8 @@ import numpy as np
 
 from voltbid import Flags, Floats, Intervals, ReserveProduct, Storage
 from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
-from voltbid_strategies.shared.charge_value.duties import (
+from voltbid_strategies.shared.charge_value.interface import PriceStates
+from voltbid_strategies.shared.charge_value.obligations import (
     CALLED_MW,
     COLUMNS,
     DOWN_MW,
@@ -16,7 +17,6 @@ from voltbid_strategies.shared.charge_value.duties import (
     ROOM_MWH,
     UP_MW,
 )
-from voltbid_strategies.shared.charge_value.price_states import PriceStates
 from voltbid_strategies.shared.recursions.compiling import compiled, inlined
 
 IDLE_SURPLUS = 1e-3
@@ -43,7 +43,7 @@ class ReserveBlock(NamedTuple):
 
 class Reserve(NamedTuple):
     product: ReserveProduct
-    duty: Floats
+    obligation: Floats
     """Of one MW."""
     prices: Floats
     """Equally likely rows, with a column for each day-ahead interval."""
@@ -71,7 +71,7 @@ class ReservePricer:
         standing: Floats | None = None,
         price_range: tuple[float, float] = (-math.inf, math.inf),
     ) -> None:
-        """``standing`` holds the duties that are there before any block: outages and fees."""
+        """``standing`` holds the obligations that are there before any block: outages and fees."""
         self._storage, self._price_states, self._hours = storage, price_states, day.step_hours
         self._parts = len(price_states.prices) // day.size
         self._fine = CommittedValue.of(
@@ -96,7 +96,12 @@ class ReservePricer:
         blocks: list[list[ReserveBlock]] = [[] for _ in self._expected]
         storage, is_up = self._storage, np.array([r.product.direction == "up" for r in reserves])
         ratings_mw = np.where(is_up, float(storage.max_discharge_mw), storage.max_charge_mw)
-        self._room = np.array([r.duty for r in reserves]), is_up, ratings_mw, storage.usable_mwh
+        self._room = (
+            np.array([r.obligation for r in reserves]),
+            is_up,
+            ratings_mw,
+            storage.usable_mwh,
+        )
         for _ in range(_SWEEPS):
             later = self._fine.closing(self._price_states)
             for t in reversed(range(len(blocks))):
@@ -107,7 +112,7 @@ class ReservePricer:
     def _fill(
         self, t: int, later: Floats, reserves: Sequence[Reserve]
     ) -> tuple[list[ReserveBlock], Floats]:
-        """An interval's blocks, and the duty of those that are likely to clear."""
+        """An interval's blocks, and the obligation of those that are likely to clear."""
         blocks: list[ReserveBlock] = []
         left_mw = np.array([each.most_mw for each in reserves], dtype=float)
         offered = likely = self._standing[t]
@@ -123,12 +128,14 @@ class ReservePricer:
                 block, value = priced[index]
                 blocks.append(block)
                 left_mw[index] -= block.mw
-                offered = offered + block.mw * reserve.duty
-                likely = likely + block.mw * reserve.duty * (block.chance > 0.5)
+                offered = offered + block.mw * reserve.obligation
+                likely = likely + block.mw * reserve.obligation * (block.chance > 0.5)
                 priced.clear()
                 continue
-            left = self._day_value(t, offered + mw * reserve.duty, later)
-            cycling = self._cycling_cost(t, offered.item(CALLED_MW), mw * reserve.duty[CALLED_MW])
+            left = self._day_value(t, offered + mw * reserve.obligation, later)
+            cycling = self._cycling_cost(
+                t, offered.item(CALLED_MW), mw * reserve.obligation[CALLED_MW]
+            )
             block = reserve.block(t, mw, max(((value - left) / self._hours + cycling) / mw, 0.0))
             priced[index], bounds[index] = (block, left), block.surplus
         return blocks, likely
@@ -141,17 +148,17 @@ class ReservePricer:
         losses = lost * max(self._mean_prices.item(t), 0.0)
         return opposed_mw * (storage.wear_cost + storage.charge_cost + losses)
 
-    def _values_before(self, t: int, duty: Floats, later: Floats) -> Floats:
+    def _values_before(self, t: int, obligation: Floats, later: Floats) -> Floats:
         span, price_states = slice(t * self._parts, (t + 1) * self._parts), self._price_states
-        duties = duty[None].repeat(self._parts, axis=0)
+        obligations = obligation[None].repeat(self._parts, axis=0)
         values: Floats = self._fine.solve(
-            price_states.prices[span], price_states.transitions[span], duties, later
+            price_states.prices[span], price_states.transitions[span], obligations, later
         )[0]
         return values
 
-    def _day_value(self, t: int, duty: Floats, later: Floats) -> float:
+    def _day_value(self, t: int, obligation: Floats, later: Floats) -> float:
         """The earlier intervals only prepare the charge, so their mean prices will do."""
-        values = self._values_before(t, duty, later) @ self._chances[t * self._parts, :, None]
+        values = self._values_before(t, obligation, later) @ self._chances[t * self._parts, :, None]
         run_up = slice(max(t - self._run_up, 0), t)
         earlier = self._mean_prices[run_up], self._certain[run_up], self._expected[run_up]
         opening = self._coarse.solve(*earlier, values)[0, :, 0]
@@ -160,7 +167,7 @@ class ReservePricer:
 
 @compiled
 def _leader(
-    duties: Floats,
+    obligations: Floats,
     is_up: Flags,
     ratings_mw: Floats,
     usable_mwh: float,
@@ -174,12 +181,12 @@ def _leader(
     per MW would often use up the store on a few MW of a long product.
     """
     leader, block_mw, best_gain = 0, 0.0, -np.inf
-    for n in range(len(duties)):
-        mw = min(_free_mw(duties[n], is_up[n], ratings_mw[n], usable_mwh, offered), most_mw[n])
-        after, opposite = offered + mw * duties[n], 0.0
-        for k in range(len(duties)):
+    for n in range(len(obligations)):
+        mw = min(_free_mw(obligations[n], is_up[n], ratings_mw[n], usable_mwh, offered), most_mw[n])
+        after, opposite = offered + mw * obligations[n], 0.0
+        for k in range(len(obligations)):
             if is_up[k] != is_up[n]:
-                left_mw = _free_mw(duties[k], is_up[k], ratings_mw[k], usable_mwh, after)
+                left_mw = _free_mw(obligations[k], is_up[k], ratings_mw[k], usable_mwh, after)
                 opposite = max(opposite, surpluses[k] * min(left_mw, most_mw[k]))
         gain = (surpluses[n] + IDLE_SURPLUS) * mw + opposite
         if mw > _LEAST_MW and gain > best_gain:
@@ -189,11 +196,11 @@ def _leader(
 
 @inlined
 def _free_mw(
-    duty: Floats, is_up: bool, rating_mw: float, usable_mwh: float, taken: Floats
+    obligation: Floats, is_up: bool, rating_mw: float, usable_mwh: float, taken: Floats
 ) -> float:
-    """Zero when next to no power or energy is left for a reserve with this ``duty``."""
+    """Zero when next to no power or energy is left for a reserve with this ``obligation``."""
     mw: float = rating_mw - taken[UP_MW if is_up else DOWN_MW]
-    mwh_per_mw = duty[HELD_MWH] + duty[ROOM_MWH]
+    mwh_per_mw = obligation[HELD_MWH] + obligation[ROOM_MWH]
     if mwh_per_mw > 0:
         play = _PLAY_BOTH_WAYS if taken[ROOM_MWH if is_up else HELD_MWH] > 0 else _PLAY_ONE_WAY
         mw = min(mw, ((1 - play) * usable_mwh - taken[HELD_MWH] - taken[ROOM_MWH]) / mwh_per_mw)

@@ -6,16 +6,15 @@ from datetime import timedelta
 import numpy as np
 
 from voltbid import Bid, Context, Curve, Floats, Market, Storage, follow
-from voltbid_strategies.shared.charge_value.duties import CALLED_MW, awarded_duties
+from voltbid_strategies.shared.charge_value.obligations import CALLED_MW, awarded_obligations
 from voltbid_strategies.shared.scheduling.limit_prices import with_limit_prices
 from voltbid_strategies.shared.scheduling.schedule import Schedule, ScheduleOptions
 from voltbid_strategies.shared.terms import Terms
 from voltbid_strategies.stacked.auctions.bidder import AuctionBidder, sells_in_turn
 from voltbid_strategies.stacked.day_ahead import midnight_mwh, offered_reserves
-from voltbid_strategies.stacked.offer_plan import Gains
 from voltbid_strategies.stacked.options import StackedOptions
-from voltbid_strategies.stacked.plan import best_plan
-from voltbid_strategies.stacked.real_time import AwardedDuties
+from voltbid_strategies.stacked.plan import Gains, best_plan
+from voltbid_strategies.stacked.real_time import AwardedObligations
 from voltbid_strategies.stacked.reserve_pricing import Reserve, ReserveBlock
 
 # Of the usable charge: enough to back reserves on both sides of it, with no trade to restore it.
@@ -95,10 +94,10 @@ def _scheduled_bids(
 
 def _delivering_curves(context: Context, market: Market, storage: Storage) -> list[Curve]:
     """The energy award, or the nearest output that keeps the reserves backed."""
-    due = AwardedDuties(context, market, storage, 0.0)
+    due = AwardedObligations(context, market, storage, 0.0)
     curves: list[Curve] = []
     for start in context.intervals.starts.tolist():
-        low_mw, high_mw = due.keeper.mw_range(context, curves)
+        low_mw, high_mw = due.envelope.mw_range(context, curves)
         awarded_mw = context.awards().mw_at(start, storage.name)
         curves.append(Curve.fixed(min(max(awarded_mw, low_mw), high_mw)))
     return curves
@@ -109,7 +108,7 @@ def _opening_mwh(context: Context, market: Market, storage: Storage) -> float:
     today = context.day - timedelta(1)
     intervals = market.clock.real_time_intervals(today)
     measured_at, soc_mwh = context.measured_soc(storage)
-    called_mw = awarded_duties(context, market, storage, today)[:, CALLED_MW]
+    called_mw = awarded_obligations(context, market, storage, today)[:, CALLED_MW]
     awarded_mw = context.awards(today).mw_of(storage.name)
     output_mw = called_mw + np.repeat(awarded_mw, intervals.size // len(awarded_mw))
     rest_mw = output_mw[max(intervals.position_of(measured_at), 0) :]

@@ -8,7 +8,7 @@ from voltbid import Bid, Context, History, Market, Storage, Strategy, StressLimi
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.connection import for_real_time, within_connection
 from voltbid_strategies.shared.terms import require_day_ahead_prices
-from voltbid_strategies.stacked.co_optimised.positions import reserve_positions
+from voltbid_strategies.stacked.co_optimised import reserve_positions
 from voltbid_strategies.stacked.day_ahead import (
     day_ahead_bids,
     energy_offers,
@@ -17,10 +17,10 @@ from voltbid_strategies.stacked.day_ahead import (
 )
 from voltbid_strategies.stacked.options import StackedOptions
 from voltbid_strategies.stacked.paying import paying_bids
-from voltbid_strategies.stacked.premium import Premium, PremiumModel
 from voltbid_strategies.stacked.real_time import RealTimeBidder
 from voltbid_strategies.stacked.reserve_forecast import reserve_prices
 from voltbid_strategies.stacked.schedule_only import Deliverer
+from voltbid_strategies.stacked.spread import Spread, SpreadModel
 
 
 class Stacked(Strategy):
@@ -41,7 +41,7 @@ class Stacked(Strategy):
             keeps_reserves = bool(options.reserves and site.data.reserve_prices)
             self._storages = for_real_time(site, keeps_reserves)
         self._stress = StressLimit(market) if market.max_stress_loss < math.inf else None
-        self._premiums = PremiumModel()
+        self._spreads = SpreadModel()
         self._valuers = {s.name: Valuer(market, s, options) for s in self._storages}
         self._bidders = [
             RealTimeBidder(market, s, self._valuers[s.name], options) for s in self._storages
@@ -67,7 +67,7 @@ class Stacked(Strategy):
             positions = list(reserve_positions(context, self.market, bids, self.options.risk))
         if not self._stress:
             return [*bids, *(offer.bid for offer in positions)]
-        sales = energy_offers(context, self._premium(context), bids)
+        sales = energy_offers(context, self._spread(context), bids)
         others = set(bids) - {offer.bid for offer in sales}
         valuers = {storage: self._valuers[storage.name] for storage in self._storages}
         paying = paying_bids(context, self.market, self._stress, valuers, [*sales, *positions])
@@ -80,14 +80,14 @@ class Stacked(Strategy):
         if self._deliverer:
             yield from self._deliverer.day_ahead(context, prices)
             return
-        premium = self._premium(context)
+        spread = self._spread(context)
         # These come first, and so are the first to give way on a full line.
-        yield from metered_bids(context, self.market, premium)
+        yield from metered_bids(context, self.market, spread)
         for storage in self._storages:
             valuer = self._valuers[storage.name]
             reserves = offered_reserves(context, self.market, storage, prices)
             yield from day_ahead_bids(
-                context, self.market, storage, valuer, premium, reserves, self.options
+                context, self.market, storage, valuer, spread, reserves, self.options
             )
 
     def real_time(self, context: Context) -> Iterator[Bid]:
@@ -96,8 +96,8 @@ class Stacked(Strategy):
         for bidder in self._bidders:
             yield from bidder.bids(context)
 
-    def _premium(self, context: Context) -> Premium:
-        return self._premiums.premium(context.history, context.day, context.forecast().mean)
+    def _spread(self, context: Context) -> Spread:
+        return self._spreads.spread(context.history, context.day, context.forecast().mean)
 
     def _takes_positions(self, context: Context) -> bool:
         """Whether the day's reserves are sold as positions, which need no charge."""

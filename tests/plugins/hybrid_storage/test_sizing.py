@@ -12,10 +12,15 @@ import pytest
 from stack_support import DAY, stack_site
 from support import IDEAL, table, write_site
 from voltbid import Desk
-from voltbid_strategies.hybrid_storage.sizing.days import StudyDay, cluster_days, complete_days
-from voltbid_strategies.hybrid_storage.sizing.evaluation import DayTask, Evaluator, solve_day
-from voltbid_strategies.hybrid_storage.sizing.search import Search
-from voltbid_strategies.hybrid_storage.sizing.study import design_of
+from voltbid_strategies.hybrid_storage.sizing.evaluation import (
+    DayTask,
+    Evaluator,
+    StudyDay,
+    cluster_days,
+    complete_days,
+    solve_day,
+)
+from voltbid_strategies.hybrid_storage.sizing.study import Search, design_of
 
 PEAKS = [50, 50, 130, 50, 50, 50, 130, 50]
 ONE_HOUR = IDEAL | {"name": "=Fast", "power_mw": 10, "energy_mwh": 10}

@@ -9,9 +9,8 @@ import pytest
 from plant_support import PLANT, random_case, random_storage, site_of
 from support import IDEAL
 from voltbid import Impact
-from voltbid_strategies.joint_renewable.equilibrium import equilibrium
 from voltbid_strategies.joint_renewable.model import best_position, optimise
-from voltbid_strategies.joint_renewable.ownership import Condition, compare, table_of
+from voltbid_strategies.joint_renewable.ownership import Condition, compare, equilibrium, table_of
 from voltbid_strategies.joint_renewable.problem import Owner, Risk
 from voltbid_strategies.joint_renewable.regulation import draw_calls
 from voltbid_strategies.joint_renewable.scenarios import Regulation, Scenarios

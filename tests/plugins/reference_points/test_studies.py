@@ -7,8 +7,7 @@ import pytest
 from plant_support import PLANT, example, random_storage, site_of
 from support import IDEAL
 from voltbid import InputError
-from voltbid_strategies.reference_points.impact import profit_by_offer
-from voltbid_strategies.reference_points.planning import plan
+from voltbid_strategies.reference_points.planning import plan, profit_by_offer
 from voltbid_strategies.reference_points.welfare import Supplier, welfare
 
 CREDITED = {"connection": {"sell_only": True}, "tax_credit": {"per_mwh": 20, "policy": 2}}

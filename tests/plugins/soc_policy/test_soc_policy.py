@@ -9,10 +9,10 @@ import pytest
 from support import BATTERY, LONG_DAY, PLAIN_DAY, market_until, scripted, table, write_site
 from voltbid import Desk, InputError, backtest
 from voltbid.bidding.one_off import auction_cycle, real_time_cycle
-from voltbid_strategies.shared.charge_value.chain.price_chain import PriceChain
+from voltbid_strategies.shared.charge_value.interface import ValueOptions
 from voltbid_strategies.shared.charge_value.learning import network as learned
 from voltbid_strategies.shared.charge_value.learning.fitting import past_timeline, refit_day
-from voltbid_strategies.shared.charge_value.options import ValueOptions
+from voltbid_strategies.shared.charge_value.price_chain import PriceChain
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 
 NOON = int(pd.Timestamp("2024-03-07T18:00Z").timestamp())

@@ -12,11 +12,14 @@ from scipy.stats import norm
 
 from support import IDEAL, storage
 from voltbid import QUANTILE_LEVELS, Forecast, InputError, Intervals, follow
-from voltbid_strategies.shared.charge_value.chain.outlook import outlook
-from voltbid_strategies.shared.charge_value.chain.values import burning_price
 from voltbid_strategies.shared.charge_value.curves import ChargeValues, bid_curve
-from voltbid_strategies.shared.recursions.analytic import marginal_values, target_value
-from voltbid_strategies.shared.recursions.distributions import Distributions
+from voltbid_strategies.shared.charge_value.outlook import outlook
+from voltbid_strategies.shared.charge_value.price_chain import burning_price
+from voltbid_strategies.shared.recursions.analytic import (
+    Distributions,
+    marginal_values,
+    target_value,
+)
 from voltbid_strategies.shared.recursions.kernel import StepLimits, hindsight_values, markov_values
 from voltbid_strategies.shared.recursions.reference import reference_values
 

@@ -1,4 +1,4 @@
-"""The premium, the committed value, reserve prices and covering, each against an oracle."""
+"""The spread, the committed value, reserve prices and covering, each against an oracle."""
 
 import math
 from datetime import date
@@ -9,21 +9,20 @@ from scipy.optimize import linprog
 
 from support import IDEAL, storage, table, write_site
 from voltbid import Curve, Desk, Intervals, ReserveProduct, follow
-from voltbid_strategies.shared.charge_value import duties
+from voltbid_strategies.shared.charge_value import obligations
 from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
-from voltbid_strategies.shared.charge_value.price_states import PriceStates
+from voltbid_strategies.shared.charge_value.interface import PriceStates
 from voltbid_strategies.shared.terms import Terms
-from voltbid_strategies.stacked.offer_plan import Gains
-from voltbid_strategies.stacked.plan import best_plan
-from voltbid_strategies.stacked.premium import PremiumModel
+from voltbid_strategies.stacked.plan import Gains, best_plan
 from voltbid_strategies.stacked.real_time import covering
 from voltbid_strategies.stacked.reserve_forecast import pooled
 from voltbid_strategies.stacked.reserve_pricing import Reserve, ReservePricer
+from voltbid_strategies.stacked.spread import SpreadModel
 
 DAY = date(2024, 1, 20)
 
 
-def premium_where(folder, real_time_of):
+def spread_where(folder, real_time_of):
     random, hours = np.random.default_rng(1), np.arange(400 * 24) % 24
     day_ahead = 40 + random.normal(0, 8, len(hours))
     real_time = real_time_of(day_ahead, hours) + random.normal(0, 3, len(hours))
@@ -34,22 +33,22 @@ def premium_where(folder, real_time_of):
     market = {"name": "generic", "timezone": "UTC"}
     desk = Desk.open(write_site(folder, files, market=market, checks={"silence": ["swapped"]}))
     gate = desk.market.clock.day_ahead_gate(DAY)
-    return PremiumModel().premium(desk.history.as_of(gate.at), DAY, np.full(24, 40.0))
+    return SpreadModel().spread(desk.history.as_of(gate.at), DAY, np.full(24, 40.0))
 
 
 def test_the_premium_finds_the_hours_that_carry_one(tmp_path):
-    premium = premium_where(tmp_path, lambda prices, hours: prices - 10 * (abs(hours - 18) <= 1))
-    expected = premium.real_time(np.full(24, 40.0))
+    spread = spread_where(tmp_path, lambda prices, hours: prices - 10 * (abs(hours - 18) <= 1))
+    expected = spread.real_time(np.full(24, 40.0))
     assert expected[18] == pytest.approx(30, abs=2.5)
     assert expected[:14] == pytest.approx(40, abs=1.5)
 
 
 def test_the_premium_grows_with_a_price_that_real_time_does_not_follow(tmp_path):
-    premium = premium_where(tmp_path, lambda prices, hours: 20 + prices / 2)
+    spread = spread_where(tmp_path, lambda prices, hours: 20 + prices / 2)
     # The truth is 48, and the ridge goes only part of the way to it.
-    assert 48 < premium.real_time(np.full(24, 56.0)).mean() < 54
-    assert premium.price_at(0.0).mean() == pytest.approx(40, abs=5)
-    assert premium.share(premium.price_at(0.07)) == pytest.approx(0.07)
+    assert 48 < spread.real_time(np.full(24, 56.0)).mean() < 54
+    assert spread.price_at(0.0).mean() == pytest.approx(40, abs=5)
+    assert spread.share(spread.price_at(0.07)) == pytest.approx(0.07)
 
 
 def known(prices, end_value=0.0):
@@ -59,10 +58,10 @@ def known(prices, end_value=0.0):
     )
 
 
-def duty(**columns):
-    row = np.zeros(duties.COLUMNS)
+def obligation(**columns):
+    row = np.zeros(obligations.COLUMNS)
     for name, value in columns.items():
-        row[getattr(duties, name.upper())] = value
+        row[getattr(obligations, name.upper())] = value
     return row
 
 
@@ -78,7 +77,7 @@ def test_the_programme_earns_what_a_linear_programme_does(seed):
     random = np.random.default_rng(seed)
     prices = random.uniform(20, 90, 12)
     up_mw, down_mw = random.choice([0, 20, 50], 12), random.choice([0, 25], 12)
-    rows = np.array([duty(up_mw=u, down_mw=d) for u, d in zip(up_mw, down_mw, strict=True)])
+    rows = np.array([obligation(up_mw=u, down_mw=d) for u, d in zip(up_mw, down_mw, strict=True)])
     battery = storage(charge_efficiency=0.8, discharge_efficiency=1, wear_cost=7)
     gained = np.tril(np.ones((12, 12))) @ np.hstack((0.8 * np.eye(12), -np.eye(12)))
     best = linprog(
@@ -96,7 +95,7 @@ def test_a_feared_spike_keeps_charge_for_the_sale():
     price_states = PriceStates(
         np.array([[60.0, 60], [30, 230]]), chances, chances[0, 0], np.zeros((2, 20))
     )
-    rows = np.array([duty(), duty(sold_mw=50, sold_price=50)])
+    rows = np.array([obligation(), obligation(sold_mw=50, sold_price=50)])
     battery = storage(**IDEAL | {"energy_mwh": 50, "charge_power_mw": 1e-9})
     neutral, slight, averse = (
         values_of(battery, price_states, rows, w)[0, -1, 0] for w in (0, 0.5, 9)
@@ -118,19 +117,19 @@ def blocks_for(prices, opening_mwh, end_value, **offers):
 
 
 def test_a_reserve_is_priced_at_the_sale_that_it_displaces():
-    blocks = blocks_for([30, 100, 30], 100, 30, spin=(duty(up_mw=1), [5.0, 5, 5]))
+    blocks = blocks_for([30, 100, 30], 100, 30, spin=(obligation(up_mw=1), [5.0, 5, 5]))
     assert [{round(b.price, 6) for b in each} for each in blocks] == [{0}, {70}, {0}]
     assert [sum(b.mw for b in each) for each in blocks] == [50, 50, 50]
 
 
 def test_a_reserve_is_priced_at_the_charge_that_it_needs_beforehand():
     # Bought at 45 in the first hour, and worth 30 afterwards.
-    blocks = blocks_for([45, 45], 0, 30, spin=(duty(up_mw=1, held_mwh=1), [0.0, 99]))
+    blocks = blocks_for([45, 45], 0, 30, spin=(obligation(up_mw=1, held_mwh=1), [0.0, 99]))
     assert [block.price for block in blocks[1]] == pytest.approx([15, 15])
 
 
 def test_a_reserve_is_priced_at_what_its_deployment_loses():
-    called = duty(up_mw=1, down_mw=1, called_mw=0.2)
+    called = obligation(up_mw=1, down_mw=1, called_mw=0.2)
     [blocks] = blocks_for([20], 100, 30, regulation=(called, [9.0]))
     assert blocks[-1].price == pytest.approx(0.2 * (30 - 20))
 
@@ -141,8 +140,8 @@ def test_regulation_both_ways_is_priced_at_its_wear():
             ReserveProduct(name=way, direction=way, hold_hours=0), row, np.array([[9.0]]), math.inf
         )
         for way, row in (
-            ("up", duty(up_mw=1, called_mw=0.2)),
-            ("down", duty(down_mw=1, called_mw=-0.2)),
+            ("up", obligation(up_mw=1, called_mw=0.2)),
+            ("down", obligation(down_mw=1, called_mw=-0.2)),
         )
     ]
     battery, day = storage(**IDEAL | {"wear_cost": 10}), Intervals(0, 3600, 3600)
@@ -153,7 +152,7 @@ def test_regulation_both_ways_is_priced_at_its_wear():
 
 @pytest.mark.parametrize(("long_price", "first"), [(15.0, "short"), (40.0, "long")])
 def test_the_store_goes_to_the_product_that_makes_most_of_it(long_price, first):
-    short, long = duty(up_mw=1, held_mwh=1), duty(up_mw=1, held_mwh=4)
+    short, long = obligation(up_mw=1, held_mwh=1), obligation(up_mw=1, held_mwh=4)
     [blocks] = blocks_for([30], 100, 30, long=(long, [long_price]), short=(short, [10.0]))
     assert blocks[0].product == first
 

@@ -11,7 +11,7 @@ from support import BATTERY, market_until, write_site
 from voltbid import ENERGY, Desk, InputError, follow
 from voltbid.bidding.one_off import auction_cycle
 from voltbid.simulation.loop import run_strategy
-from voltbid_strategies.stacked.premium import PremiumModel
+from voltbid_strategies.stacked.spread import SpreadModel
 
 DAY = date(2024, 3, 7)
 SHARES = {"regulation_up": 0.3, "regulation_down": 0.2, "rrs": 0.25, "ecrs": 0.3}
@@ -228,7 +228,7 @@ def test_in_a_storm_it_asks_more_and_plans_fewer_cycles(tmp_path):
         cycle = auction_cycle(desk.bidder(), desk.history, DAY)
         history, expected = desk.history.as_of(cycle.gate.at), cycle.forecasts[0].forecast.mean
         sold_mwh = sum(max(bid.curve.mw[-1], 0) for bid in cycle.bids)
-        return PremiumModel().premium(history, DAY, expected), sold_mwh
+        return SpreadModel().spread(history, DAY, expected), sold_mwh
 
     (calm, calm_mwh), (storm, storm_mwh) = premium_and_sales(1), premium_and_sales(15)
     assert (calm.storminess, storm.storminess) == (0, 1)

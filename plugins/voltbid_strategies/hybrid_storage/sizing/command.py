@@ -22,7 +22,7 @@ from voltbid.cli import (
     show_table,
     warn,
 )
-from voltbid_strategies.shared.colocated.study_output import refuse_omissions
+from voltbid_strategies.shared.study_output import refuse_omissions
 
 if TYPE_CHECKING:
     from voltbid_strategies.hybrid_storage.sizing.study import SizingStudy

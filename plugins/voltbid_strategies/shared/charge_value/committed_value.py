@@ -1,7 +1,8 @@
-"""What a storage can still earn in real time while it has duties, by dynamic programming.
+"""What a storage can still earn in real time while it has obligations, by dynamic programming.
 
-``soc-policy``'s recursion gives the marginal value of a free storage's charge. Pricing a duty needs
-total values, with and without it, so this one runs over the same chain at the segments' edges.
+``soc-policy``'s recursion gives the marginal value of a free storage's charge. Pricing an
+obligation needs total values, with and without it, so this one runs over the same chain at the
+segments' edges.
 """
 
 import math
@@ -10,7 +11,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from voltbid import Floats, Storage, tapered_range_mw
-from voltbid_strategies.shared.charge_value.duties import (
+from voltbid_strategies.shared.charge_value.interface import PriceStates
+from voltbid_strategies.shared.charge_value.neighbours import SharedLine
+from voltbid_strategies.shared.charge_value.obligations import (
     CALLED_MW,
     DOWN_MW,
     EXPORT_FEE,
@@ -21,8 +24,6 @@ from voltbid_strategies.shared.charge_value.duties import (
     SOLD_PRICE,
     UP_MW,
 )
-from voltbid_strategies.shared.charge_value.neighbours import SharedLine
-from voltbid_strategies.shared.charge_value.price_states import PriceStates
 from voltbid_strategies.shared.recursions.compiling import compiled, inlined
 from voltbid_strategies.shared.recursions.kernel import StepLimits
 
@@ -80,7 +81,7 @@ class CommittedValue(NamedTuple):
         self,
         prices: Floats,
         transitions: Floats,
-        duties: Floats,
+        obligations: Floats,
         closing: Floats,
         line: SharedLine | None = None,
     ) -> Floats:
@@ -92,7 +93,9 @@ class CommittedValue(NamedTuple):
             extras = np.maximum(extras - extras[:, len(_LEVELS) - 1, None], _IMPOSSIBLE)
         values = np.empty((len(prices) + 1, *closing.shape))
         values[-1] = closing
-        _fill_backwards(self.terms, self.tapered_mw, prices, transitions, duties, extras, values)
+        _fill_backwards(
+            self.terms, self.tapered_mw, prices, transitions, obligations, extras, values
+        )
         return values
 
 
@@ -102,7 +105,7 @@ def _fill_backwards(
     tapered_mw: Floats,
     prices: Floats,
     transitions: Floats,
-    duties: Floats,
+    obligations: Floats,
     extras: Floats,
     values: Floats,
 ) -> None:
@@ -113,24 +116,29 @@ def _fill_backwards(
     in_mw, out_mw = segment_mwh / stored / hours, segment_mwh * drawn / hours
     best, is_limited = np.empty((last + 1, states)), sell_from > -np.inf or buy_until < np.inf
     for t in range(len(prices) - 1, -1, -1):
-        duty, later = duties[t], values[t + 1]
-        floor, top = duty[HELD_MWH] / segment_mwh, last - duty[ROOM_MWH] / segment_mwh
-        selling_cost, buying_cost = wear_cost + duty[EXPORT_FEE], charge_cost + duty[IMPORT_FEE]
-        is_plain = not (is_limited or len(extras) or (extra_loss_weight and duty[SOLD_MW] > 0))
+        obligation, later = obligations[t], values[t + 1]
+        floor, top = obligation[HELD_MWH] / segment_mwh, last - obligation[ROOM_MWH] / segment_mwh
+        selling_cost, buying_cost = (
+            wear_cost + obligation[EXPORT_FEE],
+            charge_cost + obligation[IMPORT_FEE],
+        )
+        is_plain = not (
+            is_limited or len(extras) or (extra_loss_weight and obligation[SOLD_MW] > 0)
+        )
         for edge in range(last + 1):
             opening = edge * retention
-            buy_mw = max(min(charge_mw - duty[DOWN_MW], (top - opening) * in_mw), 0.0)
-            sell_mw = max(min(discharge_mw - duty[UP_MW], (opening - floor) * out_mw), 0.0)
+            buy_mw = max(min(charge_mw - obligation[DOWN_MW], (top - opening) * in_mw), 0.0)
+            sell_mw = max(min(discharge_mw - obligation[UP_MW], (opening - floor) * out_mw), 0.0)
             buy_mw, sell_mw = min(buy_mw, tapered_mw[0, edge]), min(sell_mw, tapered_mw[1, edge])
-            fullest = _reached(opening, duty[CALLED_MW] - buy_mw, in_mw, out_mw, last)
-            emptiest = _reached(opening, duty[CALLED_MW] + sell_mw, in_mw, out_mw, last)
-            covering = _reached(opening, duty[SOLD_MW], in_mw, out_mw, last)
+            fullest = _reached(opening, obligation[CALLED_MW] - buy_mw, in_mw, out_mw, last)
+            emptiest = _reached(opening, obligation[CALLED_MW] + sell_mw, in_mw, out_mw, last)
+            covering = _reached(opening, obligation[SOLD_MW], in_mw, out_mw, last)
             lacking = max(floor - opening, 0.0) + max(opening - top, 0.0)
             fine = shortfall_cost * lacking * segment_mwh
             best[edge] = -np.inf
             # The reward is linear between the edges, the limits, resting and covering the sale.
             lowest, highest = math.floor(emptiest), math.ceil(fullest)
-            untraded = _reached(opening, duty[CALLED_MW], in_mw, out_mw, last)
+            untraded = _reached(opening, obligation[CALLED_MW], in_mw, out_mw, last)
             for choice in range(lowest - (3 if is_limited else 2), highest + 1):
                 target = float(choice)
                 if choice < lowest:
@@ -150,7 +158,7 @@ def _fill_backwards(
                         total = (prices[t, k] * mw - cost) * hours + (low + share * (high - low))
                         best[edge, k] = max(best[edge, k], total)
                     continue
-                short_mw = max(duty[SOLD_MW] - mw, 0.0) if duty[SOLD_MW] > 0 else 0.0
+                short_mw = max(obligation[SOLD_MW] - mw, 0.0) if obligation[SOLD_MW] > 0 else 0.0
                 buys, sells = target > untraded + 1e-9, target < untraded - 1e-9
                 steps = len(_LEVELS) - 1
                 level = steps * (1 + mw / (discharge_mw if mw > 0 else charge_mw))
@@ -160,7 +168,7 @@ def _fill_backwards(
                         sells and prices[t, k] <= sell_from
                     ):
                         continue
-                    loss = short_mw * max(prices[t, k] - duty[SOLD_PRICE], 0.0)
+                    loss = short_mw * max(prices[t, k] - obligation[SOLD_PRICE], 0.0)
                     reward = (prices[t, k] * mw - cost - extra_loss_weight * loss) * hours
                     if len(extras):
                         near, far = extras[t, lower, k], extras[t, lower + 1, k]

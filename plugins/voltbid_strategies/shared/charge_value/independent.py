@@ -8,12 +8,10 @@ import numpy as np
 
 from voltbid import Floats, Forecast, History, Intervals, Market, Memo, Storage, days_between
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
+from voltbid_strategies.shared.charge_value.interface import PriceStates, ValueOptions, View
 from voltbid_strategies.shared.charge_value.learning.fitting import past_timeline
-from voltbid_strategies.shared.charge_value.options import ValueOptions
-from voltbid_strategies.shared.charge_value.price_states import PriceStates, View
 from voltbid_strategies.shared.charge_value.timeline import Timeline, reference_end, tail_days
-from voltbid_strategies.shared.recursions.analytic import marginal_values
-from voltbid_strategies.shared.recursions.distributions import Distributions
+from voltbid_strategies.shared.recursions.analytic import Distributions, marginal_values
 
 _ERROR_DAYS = 30
 _ERROR_GROUPS = 100

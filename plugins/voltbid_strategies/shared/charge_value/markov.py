@@ -6,14 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid import Floats, History, Intervals, Ints, Market, Memo, Storage
-from voltbid_strategies.shared.charge_value.chain.outlook import outlook, pooled
-from voltbid_strategies.shared.charge_value.chain.price_chain import TREND_HOURS, opening_chances
-from voltbid_strategies.shared.charge_value.chain.storms import LEVEL_HOURS, storm_ratio
-from voltbid_strategies.shared.charge_value.chain.values import solve
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
+from voltbid_strategies.shared.charge_value.interface import PriceStates, ValueOptions, View
 from voltbid_strategies.shared.charge_value.learning.features import (
     MEMORY_DAYS,
-    Backdrop,
+    FixedFeatures,
     outcome_features,
     shared_features,
 )
@@ -23,8 +20,8 @@ from voltbid_strategies.shared.charge_value.learning.fitting import (
     fit,
     refit_day,
 )
-from voltbid_strategies.shared.charge_value.options import ValueOptions
-from voltbid_strategies.shared.charge_value.price_states import PriceStates, View
+from voltbid_strategies.shared.charge_value.outlook import LEVEL_HOURS, outlook, pooled, storm_ratio
+from voltbid_strategies.shared.charge_value.price_chain import TREND_HOURS, opening_chances, solve
 from voltbid_strategies.shared.charge_value.timeline import (
     USUAL_DAYS,
     Timeline,
@@ -43,7 +40,7 @@ class _Solved(NamedTuple):
 
     fit: Fit
     intervals: Intervals
-    backdrop: Backdrop
+    fixed: FixedFeatures
     regimes: Ints
     solved_from: int
     """The position in ``intervals`` of the first row of ``prices`` and ``values``."""
@@ -68,7 +65,7 @@ class MarkovModel:
 
     def values(self, view: View, start: int, end: int, expected: Floats | None) -> ChargeValues:
         solved = self._solution(view.history, end, expected)
-        (base, scale, features, per_hour), (_, chain, network) = solved.backdrop, solved.fit
+        (base, scale, features, per_hour), (_, chain, network) = solved.fixed, solved.fit
         intervals = solved.intervals
         first, beyond = intervals.position_of(start), intervals.position_of(end - 1) + 1
         real_time, offset = self._recent_prices(view, solved, first)
@@ -141,7 +138,7 @@ class MarkovModel:
             )
         shift = solved.intervals.position_of(series.start)
         known = max(min(shift + len(series.values), before), 0)
-        offset = max(known - MEMORY_DAYS * 24 * solved.backdrop.per_hour, shift, 0)
+        offset = max(known - MEMORY_DAYS * 24 * solved.fixed.per_hour, shift, 0)
         return series.values[offset - shift : max(known, offset) - shift], offset
 
     def _solution(self, history: History, end: int, expected: Floats | None) -> _Solved:
@@ -165,7 +162,7 @@ class MarkovModel:
         return _Solved(
             fitted,
             intervals,
-            Backdrop.of(timeline, scale),
+            FixedFeatures.of(timeline, scale),
             regimes,
             first,
             prices[:kept],

@@ -11,14 +11,14 @@ import numpy as np
 from voltbid import Context, Floats, Intervals, Market, Storage, StressLimit
 from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
-from voltbid_strategies.shared.charge_value.duties import (
+from voltbid_strategies.shared.charge_value.neighbours import Neighbours
+from voltbid_strategies.shared.charge_value.obligations import (
     EXPORT_FEE,
     HELD_MWH,
     IMPORT_FEE,
     ROOM_MWH,
-    standing_duties,
+    standing_obligations,
 )
-from voltbid_strategies.shared.charge_value.neighbours import Neighbours
 from voltbid_strategies.shared.charge_value.timeline import reference_end
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.terms import outage_digest
@@ -51,7 +51,7 @@ class ValueShifts:
     ) -> ChargeValues:
         """``worth``, which is for the period from ``start`` to ``end``, with the shifts added.
 
-        ``awarded`` holds the duties of any awards, from the start of the day being bid.
+        ``awarded`` holds the obligations of any awards, from the start of the day being bid.
         """
         outages, floor_mwh = outage_digest(context, self._site), np.zeros(0)
         if self._stress:
@@ -87,25 +87,30 @@ class ValueShifts:
     def _solve(self, context: Context, awarded: Floats | None, floor_mwh: Floats) -> Floats:
         """By interval, price state and segment."""
         storage, intervals = self._storage, self._intervals
-        duties = standing_duties(context, self._site, storage, intervals)
+        obligations = standing_obligations(context, self._site, storage, intervals)
         if awarded is not None:
-            duties[: len(awarded)] += awarded
+            obligations[: len(awarded)] += awarded
         if len(floor_mwh):
-            duties[:, HELD_MWH] = np.maximum(duties[:, HELD_MWH], floor_mwh[: intervals.size])
+            obligations[:, HELD_MWH] = np.maximum(
+                obligations[:, HELD_MWH], floor_mwh[: intervals.size]
+            )
         line = self._neighbours.ahead(context, intervals) if self._neighbours else None
         if line:
-            duties[:, [IMPORT_FEE, EXPORT_FEE]] = 0.0
+            obligations[:, [IMPORT_FEE, EXPORT_FEE]] = 0.0
         states = self._valuer.price_states(context, intervals.start, intervals.end)
         terms = intervals.step_hours, states, self._extra_loss_weight
         bound = CommittedValue.of(storage, *terms, self._site.limits.price_range)
         free = CommittedValue.of(storage.replace(charge_taper=None, discharge_taper=None), *terms)
         bound_values, free_values = (
             each.solve(states.prices, states.transitions, own, each.closing(states), beside)
-            for each, own, beside in ((bound, duties, line), (free, np.zeros_like(duties), None))
+            for each, own, beside in (
+                (bound, obligations, line),
+                (free, np.zeros_like(obligations), None),
+            )
         )
         shifts = np.diff(bound_values[1:] - free_values[1:], axis=1) / bound.segment_mwh
         # The reserved segments are guarded apart. Their steep values would spill into nearby bids.
-        held, room = np.ceil(duties[:, [HELD_MWH, ROOM_MWH]].T / bound.segment_mwh - 1e-6)
+        held, room = np.ceil(obligations[:, [HELD_MWH, ROOM_MWH]].T / bound.segment_mwh - 1e-6)
         segments = np.arange(shifts.shape[1])
         nearest = segments.clip(held[:, None], np.maximum(segments[-1] - room[:, None], 0))
         return np.take_along_axis(shifts.transpose(0, 2, 1), nearest.astype(int)[:, None], axis=2)

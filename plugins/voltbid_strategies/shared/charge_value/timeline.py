@@ -124,3 +124,11 @@ def _hourly_mean(prices: Floats, per_hour: int) -> Floats:
 def tail_days(storage: Storage) -> int:
     """How many guessed days follow the known ones, so that the horizon's end is not felt."""
     return math.ceil(storage.usable_mwh / storage.max_charge_mw / 12)
+
+
+def nearness(slots_a_day: int, concentration: float) -> Floats:
+    """A von Mises kernel around the clock, between each two slots. Its diagonal is 1."""
+    slots = np.arange(slots_a_day)
+    angles = np.subtract.outer(slots, slots) * (2 * np.pi / slots_a_day)
+    weights: Floats = np.exp(concentration * (np.cos(angles) - 1))
+    return weights

@@ -3,9 +3,8 @@
 from voltbid import Floats, History, InputError, Market, MarketClock, Storage, format_utc
 from voltbid_strategies.shared.charge_value.curves import ChargeValues
 from voltbid_strategies.shared.charge_value.independent import IndependentModel
+from voltbid_strategies.shared.charge_value.interface import PriceStates, ValueOptions, View
 from voltbid_strategies.shared.charge_value.markov import MarkovModel
-from voltbid_strategies.shared.charge_value.options import ValueOptions
-from voltbid_strategies.shared.charge_value.price_states import PriceStates, View
 
 _NEAR_S = 12 * 3600
 

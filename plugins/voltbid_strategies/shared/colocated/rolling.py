@@ -23,8 +23,8 @@ from voltbid import (
 from voltbid_strategies.shared.colocated.delivery import Delivery, Paths
 from voltbid_strategies.shared.colocated.expected_output import expected_mw, metered_of, updated_mw
 from voltbid_strategies.shared.colocated.offers import IDLE, Offer, best_offer, fixed_offer
-from voltbid_strategies.shared.colocated.options import ProgramOptions
 from voltbid_strategies.shared.colocated.rewards import Payoff
+from voltbid_strategies.shared.colocated.values import ProgramOptions
 from voltbid_strategies.shared.firm_curves import firm_bids
 from voltbid_strategies.shared.terms import outage_digest
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from voltbid import Floats, Storage
-from voltbid_strategies.shared.recursions.distributions import Distributions
+from voltbid_strategies.shared.recursions.analytic import Distributions
 from voltbid_strategies.shared.recursions.kernel import StepLimits
 
 # Stands for the infinite value of charge below empty, and its negative above full.

@@ -7,8 +7,11 @@ from pydantic import Field
 
 from voltbid import Bid, Context, Forecast, Market, Storage, Strategy, follow
 from voltbid_strategies.shared.connection import derated_to_connection
-from voltbid_strategies.shared.scheduling.energy_gates import EnergyGate, trades_energy
-from voltbid_strategies.shared.scheduling.metered import expected_output_bids
+from voltbid_strategies.shared.scheduling.energy_gates import (
+    EnergyGate,
+    expected_output_bids,
+    trades_energy,
+)
 from voltbid_strategies.shared.scheduling.quantities import DayOptions, best_quantities
 from voltbid_strategies.shared.scheduling.trade_plan import best_trades
 from voltbid_strategies.shared.scheduling.trades import ClosingRange

@@ -8,9 +8,13 @@ import pyomo.core as pyo
 
 from voltbid import Backing, Floats, ReserveProduct, SolveReport, Storage
 from voltbid.modelling import SolverModel, add_reserves, add_storage, values_of
-from voltbid_strategies.shared.scheduling.holdings import Holdings, Opening
 from voltbid_strategies.shared.scheduling.quantities import trading_profit
-from voltbid_strategies.shared.scheduling.trades import BROKEN_RESERVE_COST, ClosingRange
+from voltbid_strategies.shared.scheduling.trades import (
+    BROKEN_RESERVE_COST,
+    ClosingRange,
+    Holdings,
+    Opening,
+)
 from voltbid_strategies.shared.terms import Terms
 
 

@@ -26,7 +26,7 @@ _MORE_RECENT = 4
 _PROBED_SEGMENTS = np.array([0, 8, 23])
 
 
-class Backdrop(NamedTuple):
+class FixedFeatures(NamedTuple):
     """The part of a timeline that no real-time price changes."""
 
     base: Floats
@@ -64,7 +64,7 @@ def shared_features(
     """A row for each of ``intervals``, from the real-time prices before its ``known``.
 
     Both are positions on the timeline, where ``real_time`` starts at ``first``. The first four
-    arguments are a ``Backdrop``, which numba takes far more quickly in pieces.
+    arguments are a ``FixedFeatures``, which numba takes far more quickly in pieces.
     """
     totals = _running_totals(base[first:], scale[first:], real_time)
     fixed = features.shape[1]

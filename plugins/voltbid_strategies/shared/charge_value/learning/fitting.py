@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid import DiskStore, Floats, History, InputError, Market, Memo, Storage, content_key
-from voltbid_strategies.shared.charge_value.chain.price_chain import PriceChain
-from voltbid_strategies.shared.charge_value.chain.values import SEGMENTS
+from voltbid_strategies.shared.charge_value.interface import ValueOptions
 from voltbid_strategies.shared.charge_value.learning.network import Network
-from voltbid_strategies.shared.charge_value.options import ValueOptions
+from voltbid_strategies.shared.charge_value.price_chain import SEGMENTS, PriceChain
 from voltbid_strategies.shared.charge_value.timeline import (
     Timeline,
     learnable_prices,

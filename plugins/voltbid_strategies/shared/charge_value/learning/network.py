@@ -6,18 +6,19 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from voltbid import Floats, Ints, MarketRules, Storage
-from voltbid_strategies.shared.charge_value.chain.price_chain import (
-    HALF_LIFE_DAYS,
-    PriceChain,
-    trend_path,
-)
-from voltbid_strategies.shared.charge_value.chain.values import SEGMENTS, solve
 from voltbid_strategies.shared.charge_value.learning.features import (
-    Backdrop,
+    FixedFeatures,
     outcome_features,
     shared_features,
 )
 from voltbid_strategies.shared.charge_value.learning.training import train
+from voltbid_strategies.shared.charge_value.price_chain import (
+    HALF_LIFE_DAYS,
+    SEGMENTS,
+    PriceChain,
+    solve,
+    trend_path,
+)
 from voltbid_strategies.shared.charge_value.timeline import Timeline
 from voltbid_strategies.shared.recursions.compiling import compiled
 from voltbid_strategies.shared.recursions.kernel import StepLimits, hindsight_values
@@ -48,16 +49,14 @@ class Network(NamedTuple):
         rules: MarketRules,
         random: np.random.Generator,
     ) -> Self:
-        backdrop = Backdrop.of(timeline, chain.scale(timeline))
-        day = 24 * backdrop.per_hour
+        fixed = FixedFeatures.of(timeline, chain.scale(timeline))
+        day = 24 * fixed.per_hour
         # The first day has no past to look at, and the last hours too little hindsight.
         rows = np.flatnonzero(~np.isnan(real_time[: -day // 4]))[day:]
-        outcome, corrections = _lessons(chain, timeline, backdrop, real_time, storage, rows)
-        shared = shared_features(
-            *backdrop, _frozen(real_time), 0, rows, _known_at_gate(rows, rules)
-        )
+        outcome, corrections = _lessons(chain, timeline, fixed, real_time, storage, rows)
+        shared = shared_features(*fixed, _frozen(real_time), 0, rows, _known_at_gate(rows, rules))
         inputs: Any = np.hstack((shared, outcome), dtype=np.float32)
-        del shared, backdrop
+        del shared, fixed
         return cls._trained(inputs, corrections, _batches((rows[-1] - rows) / day, random), random)
 
     @classmethod
@@ -116,7 +115,7 @@ def _layer(inputs: Floats, weights: Floats, bias: Floats, least: float) -> Float
 def _lessons(
     chain: PriceChain,
     timeline: Timeline,
-    backdrop: Backdrop,
+    fixed: FixedFeatures,
     real_time: Floats,
     storage: Storage,
     rows: Ints,
@@ -125,7 +124,7 @@ def _lessons(
 
     The values behind them are the largest arrays of a backtest, so they go as soon as they can.
     """
-    base, scale, hours = backdrop.base, backdrop.scale, timeline.intervals.step_hours
+    base, scale, hours = fixed.base, fixed.scale, timeline.intervals.step_hours
     prices = np.where(np.isnan(real_time), base, real_time)
     values = _chain_values(chain, timeline, prices, storage)
     outcome = outcome_features(base, scale, prices[:, None], values[:, None])[rows, 0]

@@ -1,4 +1,7 @@
-"""What moving the price costs a trader, as a piecewise-linear Pyomo block."""
+"""Terms of an objective, as Pyomo blocks: fees, price impact and conditional value at risk.
+
+The last is eq. 9 of Rockafellar and Uryasev 2000.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -8,7 +11,30 @@ import numpy as np
 import pyomo.core as pyo
 
 from voltbid.arrays import Floats
+from voltbid.data.fees import Fees
 from voltbid.site.terms import Impact
+
+
+def add_fees(block: Any, fees: Fees, metered_mw: Sequence[Any]) -> list[Any]:
+    """For each interval, the money per hour that ``fees`` take from this flow to the grid.
+
+    The objective must count the result as a cost. Where there are fees, ``block`` gains
+    ``fee_cost[t]``.
+
+    Args:
+        block: The Pyomo block or model that gains the variables.
+        fees: The fees per MWh, as ``context.fees()`` gives them.
+        metered_mw: For each interval, an expression for the MW to the grid.
+    """
+    if not fees.apply:
+        return [0.0] * len(metered_mw)
+    block.fee_cost = pyo.Var(range(len(metered_mw)), bounds=(0, None))
+    block.fees_due = pyo.ConstraintList()
+    for t, mw in enumerate(metered_mw):
+        on_import, on_export = map(float, fees.at(t))
+        for rate in filter(None, (on_export, -on_import)):
+            block.fees_due.add(block.fee_cost[t] >= rate * mw)
+    return list(block.fee_cost.values())
 
 
 def add_impact(
@@ -67,3 +93,25 @@ def _fill_in_order(block: Any, convex_runs: list[list[Any]]) -> None:
         is_past = block.is_past_kink.add()
         block.pieces.add(sum(before) >= sum(piece.ub for piece in before) * is_past)
         block.pieces.add(sum(after) <= sum(piece.ub for piece in after) * is_past)
+
+
+def add_cvar(block: Any, profits: Sequence[Any], probabilities: Floats, level: float) -> Any:
+    """An expression that, when it is maximised, is the mean profit of the worst scenarios.
+
+    Args:
+        block: The Pyomo block or model that gains the variables.
+        profits: An expression for each scenario's profit.
+        probabilities: The probability of each scenario.
+        level: The worst ``1 - level`` of the probability counts. So 0 gives the expected profit,
+            and 1 the worst case.
+    """
+    scenarios = range(len(profits))
+    block.value_at_risk = pyo.Var()
+    block.loss_beyond = pyo.Var(scenarios, bounds=(0, None if level < 1 else 0))
+    block.tail = pyo.Constraint(
+        scenarios, rule=lambda b, s: b.loss_beyond[s] >= b.value_at_risk - profits[s]
+    )
+    if level == 1:
+        return block.value_at_risk
+    tail_loss = sum(float(probabilities[s]) * block.loss_beyond[s] for s in scenarios)
+    return block.value_at_risk - tail_loss / (1 - level)

@@ -1,4 +1,4 @@
-"""The day-ahead premium: how far the price that clears lies above the real-time price to come."""
+"""The spread to expect: the real-time price to come, less the day-ahead price that clears."""
 
 from datetime import date, timedelta
 from typing import NamedTuple, Self
@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from voltbid import Floats, History, Memo
-from voltbid_strategies.shared.charge_value.chain.storms import LEAST_USUAL_PRICE
+from voltbid_strategies.shared.charge_value.outlook import LEAST_USUAL_PRICE
+from voltbid_strategies.shared.charge_value.timeline import nearness
 from voltbid_strategies.shared.recursions.compiling import compiled
-from voltbid_strategies.shared.time_of_day import nearness
 
 _TRAINING_DAYS = 730
 # One day's regressors look this far back, which is four of their longest half-lives.
@@ -19,10 +19,10 @@ _LATEST_HOURS = 4
 # Half an hour either side.
 _HABIT_CONCENTRATION = 60.0
 # In multiples of the price, so that a few spikes do not decide every later bid.
-_LARGEST_PREMIUM = 1.0
+_LARGEST_SPREAD = 1.0
 # The fit starts from these weights and no others, as if they had been seen for so many hours.
-_PRIOR_SLOPE, _PRIOR_HABIT, _PRIOR_HOURS = 0.05, 0.2, 300.0
-_LEAST_SLOPE = 0.02
+_PRIOR_SLOPE, _PRIOR_HABIT, _PRIOR_HOURS = -0.05, 0.2, 300.0
+_GENTLEST_SLOPE = -0.02
 # With no history, and with a year or more.
 _HURDLES = (0.05, 0.02)
 # The fit has seen few storms, and the stakes in one are large. These are of the usual price.
@@ -30,7 +30,7 @@ _STORM_MULTIPLES, _USUAL_DAYS = (2.0, 10.0), 45
 _STORM_HURDLE = 0.1
 
 
-class Premium(NamedTuple):
+class Spread(NamedTuple):
     """For each interval of a day, as a share of ``scale``: linear in the price's ``asinh``."""
 
     unit: float
@@ -50,7 +50,7 @@ class Premium(NamedTuple):
 
     def real_time(self, prices: Floats) -> Floats:
         """The real-time prices to expect if these day-ahead ones clear."""
-        return prices - self.share(prices) * self.scale(prices)
+        return prices + self.share(prices) * self.scale(prices)
 
     def price_at(self, share: Floats | float) -> Floats:
         """The day-ahead prices that carry this ``share``."""
@@ -58,13 +58,13 @@ class Premium(NamedTuple):
         return self.unit * np.sinh(scaled)
 
 
-class PremiumModel:
+class SpreadModel:
     """A ridge regression on past days, each as it looked at its own gate."""
 
     def __init__(self) -> None:
         self._weights: Memo[Floats] = Memo(maxsize=2)
 
-    def premium(self, history: History, day: date, expected: Floats) -> Premium:
+    def spread(self, history: History, day: date, expected: Floats) -> Spread:
         """``expected`` is the forecast of the day's day-ahead prices.
 
         The model is fitted on the first of each month, and daily while history is short.
@@ -80,12 +80,12 @@ class PremiumModel:
         )
         days = _Days.of(history, day, _MEMORY_DAYS)
         # A curve cannot sell less as the price rises.
-        slope = max(float(weights[0]), _LEAST_SLOPE)
+        slope = min(float(weights[0]), _GENTLEST_SLOPE)
         intercept = weights[1:] @ [column[-1] for column in days.known] - slope * days.profile[-1]
         hurdle = float(np.interp((day - opening_day).days, (0, 365), _HURDLES))
         storminess = _storminess(history, day, expected)
         hurdle += storminess * _STORM_HURDLE
-        return Premium(days.units.item(-1), intercept[clock.slots(day)], slope, hurdle, storminess)
+        return Spread(days.units.item(-1), intercept[clock.slots(day)], slope, hurdle, storminess)
 
 
 def _storminess(history: History, day: date, expected: Floats) -> float:
@@ -117,7 +117,7 @@ class _Days(NamedTuple):
         prices, spreads = (history.by_day(n, first_day, last_day) for n in ("day_ahead", "spread"))
         units = _earlier_mean(np.abs(prices), _LEVEL_DAYS, 1).mean(axis=1, keepdims=True) / 2
         units[~(units > 0)] = 1.0
-        shares = (-spreads / np.hypot(prices, units)).clip(-_LARGEST_PREMIUM, _LARGEST_PREMIUM)
+        shares = (spreads / np.hypot(prices, units)).clip(-_LARGEST_SPREAD, _LARGEST_SPREAD)
         profile = np.nan_to_num(np.arcsinh(_earlier_mean(prices, _PROFILE_DAYS, 1) / units))
         gate = clock.day_ahead_gate(last_day)
         lead = (gate.intervals.start - gate.at) // clock.day_ahead_step_s
@@ -138,7 +138,7 @@ def _known_at_gates(
 ) -> list[Floats]:
     """Each regressor by day and slot. A day's gate closes ``lead`` slots before it starts.
 
-    There is no constant: the habit carries any lasting premium, and follows it when it changes.
+    There is no constant: the habit carries any lasting spread, and follows it when it changes.
     """
     slots = shares.shape[1]
     angles = np.arange(slots) * (2 * np.pi / slots)

@@ -1,26 +1,34 @@
 """From any point forecast to a distribution and scenarios (Krishnamurthy 2018, II-A 3 and 4)."""
 
+import inspect
 from datetime import date, datetime, timedelta
+from functools import partial
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
+import voltbid_forecasting
 from voltbid import (
     QUANTILE_LEVELS,
+    DiskStore,
     Floats,
     Forecast,
     Forecaster,
     ForecastError,
     History,
     Market,
+    MarketClock,
     Memo,
+    Series,
     Settings,
+    content_key,
     days_between,
 )
-from voltbid_forecasting.distribution.density import conditional_quantiles
-from voltbid_forecasting.distribution.scaling import AsinhScale
-from voltbid_forecasting.distribution.scenarios import (
+from voltbid_forecasting.statistics import (
+    AsinhScale,
+    conditional_quantiles,
     draw_scenarios,
     rank_correlation,
     reduce_scenarios,
@@ -151,3 +159,41 @@ def _volatility(errors: Floats) -> Floats:
     recent = np.convolve(size - usual, fading)[: len(size)]
     volatility: Floats = usual + _VOLATILITY_WEIGHT * np.r_[0.0, recent]
     return volatility
+
+
+class CachedForecaster(DensityForecaster):
+    """A forecaster that pays for each forecast once. It sees only the series that are hashed."""
+
+    def __init__(self, market: Market, options: Any) -> None:
+        super().__init__(market, options)
+        # The key knows nothing of the code in another package's subclass.
+        is_built_in = type(self).__module__.startswith(f"{voltbid_forecasting.__name__}.")
+        self._store = DiskStore.from_environment() if is_built_in else None
+
+    def inputs(self, history: History, target: str) -> list[str]:
+        """The series besides ``target`` that its forecast reads."""
+        return history.names()
+
+    def distribution(self, history: History, day: date, target: str) -> Distribution:
+        if self._store is None:
+            return super().distribution(history, day, target)
+        series = {name: history[name] for name in (target, *self.inputs(history, target))}
+        seen = History(self.clock, series, history.at)
+        key = content_key(
+            _CODE_KEY,
+            type(self).__qualname__,
+            self.options.model_dump_json(),
+            self.market.rules.model_dump_json(),
+            (self.market.site.seed, int(history.at), day, target, list(series)),
+            # A series' origin is only the name of its file.
+            *(part for each in series.values() for part in each[1:]),
+        )
+        compute = partial(super().distribution, seen, day, target)
+        return Distribution(*self._store.obtain(key, compute))
+
+
+# Taken on import, so that an upgrade under a running process cannot pass for the code it runs.
+_CODE_KEY = content_key(
+    Path(voltbid_forecasting.__file__).parent,
+    *(Path(inspect.getfile(each)) for each in (Forecast, History, MarketClock, Series)),
+)

@@ -12,7 +12,7 @@ UP_MW, DOWN_MW, CALLED_MW, HELD_MWH, ROOM_MWH, SOLD_MW, SOLD_PRICE = range(7)
 IMPORT_FEE, EXPORT_FEE = range(7, COLUMNS)
 
 
-def duty_per_mw(
+def obligation_per_mw(
     context: Context, market: Market, storage: Storage, product: ReserveProduct, day: date
 ) -> Floats:
     """The row for one MW of a reserve. Rows add up."""
@@ -30,7 +30,9 @@ def duty_per_mw(
     return row
 
 
-def standing_duties(context: Context, site: Site, storage: Storage, intervals: Intervals) -> Floats:
+def standing_obligations(
+    context: Context, site: Site, storage: Storage, intervals: Intervals
+) -> Floats:
     """What outages take, as if reserves held it, and the fees. A row for each of ``intervals``."""
     rows, available = (
         np.zeros((intervals.size, COLUMNS)),
@@ -43,13 +45,13 @@ def standing_duties(context: Context, site: Site, storage: Storage, intervals: I
     return rows
 
 
-def backing_in(duties: Floats) -> Backing:
+def backing_in(obligations: Floats) -> Backing:
     """Calls both ways have cancelled in the table, so what is left counts as raising."""
-    up_mw, down_mw, called_mw, held_mwh, room_mwh = duties[:, :SOLD_MW].T
+    up_mw, down_mw, called_mw, held_mwh, room_mwh = obligations[:, :SOLD_MW].T
     return Backing(up_mw, down_mw, called_mw, 0.0, held_mwh, room_mwh)
 
 
-def awarded_duties(context: Context, market: Market, storage: Storage, day: date) -> Floats:
+def awarded_obligations(context: Context, market: Market, storage: Storage, day: date) -> Floats:
     """A row for each real-time interval of ``day``. What an outage strands is left out."""
     awards = context.awards(day)
     rows = np.zeros((awards.intervals.size, COLUMNS))
@@ -61,7 +63,7 @@ def awarded_duties(context: Context, market: Market, storage: Storage, day: date
                 mw = mw * np.minimum(available.discharge_mw / np.maximum(due.up_mw, 1e-9), 1)
             elif due:
                 mw = mw * np.minimum(available.charge_mw / np.maximum(due.down_mw, 1e-9), 1)
-            rows += np.outer(mw, duty_per_mw(context, market, storage, product, day))
+            rows += np.outer(mw, obligation_per_mw(context, market, storage, product, day))
     prices = context.history["day_ahead"].on(awards.intervals)
     rows[:, SOLD_MW] = awards.mw_of(storage.name).clip(0) * ~np.isnan(prices)
     rows[:, SOLD_PRICE] = np.nan_to_num(prices)

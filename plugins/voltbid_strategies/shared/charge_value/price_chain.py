@@ -1,4 +1,4 @@
-"""A Markov chain of the real-time price's deviation from the day-ahead price.
+"""A Markov chain of real time's deviation from the day-ahead price, and the value of charge in it.
 
 After Zheng, Jaworski and Xu 2022, with the deviation measured relative to the day-ahead price and
 with transitions that depend on the hour, on how high that price is, and on the trend. The trend is
@@ -11,11 +11,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from voltbid import Floats, Ints, MarketRules
-from voltbid_strategies.shared.charge_value.timeline import Timeline
+from voltbid import Floats, Ints, MarketRules, Storage
+from voltbid_strategies.shared.charge_value.committed_value import CommittedValue
+from voltbid_strategies.shared.charge_value.interface import PriceStates
+from voltbid_strategies.shared.charge_value.obligations import COLUMNS
+from voltbid_strategies.shared.charge_value.timeline import Timeline, nearness
 from voltbid_strategies.shared.recursions.compiling import compiled
-from voltbid_strategies.shared.recursions.kernel import MOST_STATES
-from voltbid_strategies.shared.time_of_day import nearness
+from voltbid_strategies.shared.recursions.kernel import MOST_STATES, StepLimits, markov_values
 
 HALF_LIFE_DAYS = 365
 """Markets change, so an interval of this age counts half."""
@@ -34,6 +36,7 @@ _HOUR_CONCENTRATION = 5.0
 _HOUR_PRIOR, _LEVEL_PRIOR, _TREND_PRIOR, _DEVIATION_PRIOR = 5.0, 40.0, 30.0, 5.0
 # A spike from a low day-ahead price says little of how far a high one can be multiplied.
 _LARGEST_DEVIATION = 30.0
+SEGMENTS = 24
 
 
 class PriceChain(NamedTuple):
@@ -213,3 +216,59 @@ def _over_nearby_hours(counts: Floats) -> Floats:
 def _rows(weights: Floats) -> Floats:
     shares: Floats = weights / weights.sum(axis=-1, keepdims=True)
     return shares
+
+
+def solve(
+    chain: PriceChain,
+    storage: Storage,
+    hours: float,
+    base: Floats,
+    prices: Floats,
+    regimes: Ints,
+    closing: Floats | None = None,
+) -> Floats:
+    """The values before the first interval and after each, by trend, state and segment.
+
+    Without ``closing``, charge left at the end is worth what it is if the last day repeats.
+    """
+    if closing is None:
+        steady = _steady_value(storage, base[-round(24 / hours) :])
+        closing = np.full((*chain.trends.shape, SEGMENTS), steady)
+    if base.min() < burning_price(storage):
+        end_values = chain.without_trend(closing)
+        states = PriceStates(prices, chain.transitions[regimes], chain.frequencies, end_values)
+        tried = _values_by_trying_moves(storage, hours, states)
+        return tried[:, None].repeat(len(closing), axis=1).astype(chain.trend_transitions.dtype)
+    limits, transitions = StepLimits.of(storage, hours, SEGMENTS), chain.trend_transitions
+    return markov_values(limits, prices, transitions, regimes, chain.trends, closing)
+
+
+def burning_price(storage: Storage) -> float:
+    """Below this price, it pays to buy charge and sell it again, since losses consume energy."""
+    stored, drawn = 1 / storage.charge_efficiency, storage.discharge_efficiency
+    costs = storage.wear_cost * drawn + storage.charge_cost * stored
+    return -costs / (stored - drawn) if stored > drawn else -math.inf
+
+
+def _values_by_trying_moves(storage: Storage, hours: float, states: PriceStates) -> Floats:
+    """Slower than the recursion, which needs the value of charge to fall as the store fills."""
+    program = CommittedValue.of(storage, hours, states)
+    obligations = np.zeros((len(states.prices), COLUMNS))
+    totals = program.solve(states.prices, states.transitions, obligations, program.closing(states))
+    return np.ascontiguousarray(np.diff(totals, axis=1).mT / program.segment_mwh)
+
+
+def _steady_value(storage: Storage, prices: Floats) -> float:
+    """The highest value of charge at which a day of these prices stores no more than it sells."""
+    costs = (prices + storage.charge_cost) / storage.charge_efficiency
+    revenues = (prices - storage.wear_cost) * storage.discharge_efficiency
+    values = np.sort(np.r_[costs, revenues])
+    stored_mw = (
+        (costs <= values[:, None]).sum(axis=1) * storage.max_charge_mw * storage.charge_efficiency
+    )
+    drawn_mw = (
+        (revenues > values[:, None]).sum(axis=1)
+        * storage.max_discharge_mw
+        / storage.discharge_efficiency
+    )
+    return float(values[stored_mw <= drawn_mw].max(initial=values[0]))

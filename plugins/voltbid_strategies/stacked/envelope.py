@@ -17,15 +17,15 @@ from voltbid import (
     follow,
     output_drawing_mw,
 )
-from voltbid_strategies.shared.charge_value.duties import (
+from voltbid_strategies.shared.charge_value.obligations import (
     CALLED_MW,
     HELD_MWH,
     backing_in,
 )
 
 
-class Keeper:
-    """For one storage's ``duties``, which have a row for each of ``intervals``.
+class SocEnvelope:
+    """For one storage's ``obligations``, which have a row for each of ``intervals``.
 
     ``called_before_mw`` is the deployment of the day before, in which the first gates may close.
     """
@@ -35,12 +35,12 @@ class Keeper:
         market: Market,
         storage: Storage,
         intervals: Intervals,
-        duties: Floats,
+        obligations: Floats,
         called_before_mw: Floats,
         available: Availability,
     ) -> None:
-        self._storage, self._intervals, self._duties = storage, intervals, duties
-        self._called_mw = np.append(called_before_mw, duties[:, CALLED_MW])
+        self._storage, self._intervals, self._obligations = storage, intervals, obligations
+        self._called_mw = np.append(called_before_mw, obligations[:, CALLED_MW])
         self._before = len(called_before_mw)
         rules = market.rules
         blind_minutes = rules.real_time_bid_minutes + rules.real_time_gate_minutes
@@ -48,7 +48,7 @@ class Keeper:
         self._blind = 0 if is_read_in_time else 2 * blind_minutes // rules.real_time_minutes
         self._tick_mw = 10.0**-rules.mw_decimals
         self._leak_mwh = (1 - storage.retention(intervals.step_hours)) * storage.usable_mwh
-        headroom = Headroom(available, backing_in(duties))
+        headroom = Headroom(available, backing_in(obligations))
         self._low_mw, self._high_mw = headroom.output_range_mw
         self._floor_mwh, self._ceiling_mwh = headroom.soc_range_mwh
         needs_mwh = headroom.needs_ahead_mwh(storage, intervals.step_hours, self._leak_mwh)
@@ -64,7 +64,7 @@ class Keeper:
         parts = context.intervals.step_s // intervals.step_s
         first = intervals.position_of(context.intervals.start) + parts * len(earlier)
         low_mw, high_mw = lowest_mw, highest_mw = self._low_mw[first], self._high_mw[first]
-        called_mw = self._duties[first, CALLED_MW]
+        called_mw = self._obligations[first, CALLED_MW]
         emptiest, fullest = self._openings_mwh(context, [c for c in earlier for _ in range(parts)])
         # The period's end comes first: a miss there lasts, when later awards leave no power free.
         for count in range(parts, 0, -1):
@@ -133,7 +133,7 @@ class Keeper:
         """What may be sold without using the discharge that the day's reserves could call for."""
         storage, intervals = self._storage, self._intervals
         day_end = context.history.clock.day_ahead_intervals(context.day).end
-        rest = self._duties[first : intervals.position_of(day_end)]
+        rest = self._obligations[first : intervals.position_of(day_end)]
         called_mwh = rest[:, CALLED_MW].clip(0).cumsum() * intervals.step_hours
         promised_mwh = (rest[:, HELD_MWH] * storage.discharge_efficiency + called_mwh).max()
         if not promised_mwh:

@@ -8,8 +8,8 @@ from scipy.optimize import linprog
 from support import BATTERY, PLAIN_DAY, storage, table, write_site
 from voltbid import Desk
 from voltbid.simulation.loop import run_strategy
-from voltbid_strategies.shared.charge_value.allowance import allowance_values
-from voltbid_strategies.shared.charge_value.price_states import PriceStates
+from voltbid_strategies.shared.charge_value.cycle_limit import cycle_limited_values
+from voltbid_strategies.shared.charge_value.interface import PriceStates
 
 
 @pytest.mark.parametrize("cycles", [0.5, 1, 1.75, None])
@@ -26,7 +26,7 @@ def test_certain_prices_give_the_linear_programs_profit(cycles, power_mw, tolera
         np.r_[np.full(48, 50), 100 * (cycles or 99)],
         bounds=(0, power_mw),
     )
-    value = allowance_values(battery, 1, price_states, cycles)[0, 12, -1, 0]
+    value = cycle_limited_values(battery, 1, price_states, cycles)[0, 12, -1, 0]
     assert value == pytest.approx(-best.fun, rel=tolerance)
 
 

@@ -1,0 +1,299 @@
+"""A sweep: backtests of every combination of settings, run anywhere, and ranked.
+
+Each finished case is kept, so that an interrupted sweep resumes.
+"""
+
+import hashlib
+import itertools
+import json
+import os
+import tempfile
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date
+from functools import lru_cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
+
+from voltbid.backtesting import backtest
+from voltbid.desk import Desk, check_plugins
+from voltbid.errors import InputError, VoltbidError
+from voltbid.output import csv_bytes, write_files
+from voltbid.plugins.blame import authors_error
+from voltbid.plugins.registry import Registry
+from voltbid.report import Section, bar_chart, render_page
+from voltbid.simulation.summary import run_caveats
+from voltbid.site.data_source import DataSource
+from voltbid.site.fields import redirected_paths
+from voltbid.site.file import read_site
+
+# A Dask worker may run several threads, and solves in threads of one process can hang.
+_ONE_AT_A_TIME = threading.Lock()
+Outcomes: TypeAlias = Iterator[tuple[str, dict[str, Any]]]
+_CONNECT_TIMEOUT_S = 10
+FIGURES = (
+    "profit",
+    "profit_per_kw_year",
+    "capture_of_day_ahead",
+    "capture_of_real_time",
+    "cycles",
+    "shortfall_mwh",
+    "worst_day_profit",
+)
+_CHARTED = 24
+
+
+@dataclass(frozen=True)
+class Case:
+    site: Path
+    overrides: dict[str, Any]
+    first_day: date
+    last_day: date
+    files: dict[Path, bytes]
+    """Each entry's files are in their order of arrival, which decides between corrections."""
+
+    def fingerprint(self) -> str:
+        """Changes with anything in the case, and with the release of Voltbid."""
+        parts = [version("voltbid"), self.site, self.overrides, self.first_day, self.last_day]
+        parts += [(path, hashlib.sha256(each).hexdigest()) for path, each in self.files.items()]
+        return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()[:24]
+
+
+def pack(
+    site: Path, overrides: dict[str, Any], first_day: date, last_day: date, registry: Registry
+) -> Case:
+    """Check the case's settings, and gather the files that they name."""
+    named: list[Path] = []
+
+    def record(path: Path) -> Path:
+        named.append(path)
+        return path
+
+    with redirected_paths(record):
+        check_plugins(read_site(site, overrides), registry)
+    paths = [site, *(file for path in named for file in DataSource(path=path).files())]
+    files = {path.resolve(): _content(path, path.stat().st_mtime_ns) for path in paths}
+    return Case(site.resolve(), overrides, first_day, last_day, files)
+
+
+def run_case(case: Case) -> dict[str, Any]:
+    """The backtest's summary, or ``{"error": message}``."""
+    with _ONE_AT_A_TIME, threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
+        root = Path(folder).resolve()
+
+        def unpacked(path: Path) -> Path:
+            path = path.resolve()
+            return path if path.is_relative_to(root) else root.joinpath(*path.parts[1:])
+
+        for minute, (path, content) in enumerate(case.files.items()):
+            unpacked(path).parent.mkdir(parents=True, exist_ok=True)
+            unpacked(path).write_bytes(content)
+            os.utime(unpacked(path), (60 * minute, 60 * minute))
+        try:
+            with redirected_paths(unpacked):
+                desk = Desk.open(unpacked(case.site), case.overrides)
+                outcome = backtest(desk, case.first_day, case.last_day).summary()
+        except VoltbidError as error:
+            outcome = {"error": str(error)}
+        except Exception as error:
+            outcome = {"error": authors_error(error) or f"{type(error).__name__}: {error}"}
+    # Messages should name the user's files, not these copies.
+    restored: dict[str, Any] = json.loads(
+        json.dumps(outcome).replace(json.dumps(str(root))[1:-1], "")
+    )
+    return restored
+
+
+@lru_cache(maxsize=4096)
+def _content(path: Path, modified_ns: int) -> bytes:
+    """Cases share one copy of each file."""
+    return path.read_bytes()
+
+
+def on_processes(cases: Mapping[str, Case], workers: int) -> Outcomes:
+    """With one worker, they run in this process."""
+    left = dict(cases)
+    pool = Parallel(workers, return_as="generator_unordered", batch_size=1)
+    with suppress(BrokenProcessPool):
+        for key, outcome in pool(delayed(_keyed)(*each) for each in cases.items()):
+            del left[key]
+            yield key, outcome
+    # A process that dies takes the pool with it. Alone, a case can lose no other.
+    for key, case in left.items():
+        try:
+            yield from Parallel(workers)([delayed(_keyed)(key, case)])
+        except BrokenProcessPool:
+            yield key, {"error": "its process died, perhaps for want of memory"}
+
+
+def _keyed(key: str, case: Case) -> tuple[str, dict[str, Any]]:
+    return key, run_case(case)
+
+
+def on_dask(cases: Mapping[str, Case], address: str) -> Outcomes:
+    """Dask itself moves a dead worker's cases to the others."""
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError("--scheduler needs Dask. Install Voltbid with its dask extra.") from error
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"--scheduler {address}: {error}. Start one with `dask scheduler`, or correct this."
+        ) from error
+    with client:
+        futures = {client.submit(run_case, case, pure=False): key for key, case in cases.items()}
+        for future in distributed.as_completed(list(futures), loop=client.loop):
+            try:
+                outcome = future.result()
+            except Exception as error:
+                outcome = {"error": f"{type(error).__name__}: {error}"}
+            yield futures[future], outcome
+
+
+@dataclass
+class Row:
+    site: Path
+    varied: dict[str, Any]
+    outcome: dict[str, Any]
+    """A backtest's summary, or ``{"error": message}``."""
+    resumed: bool = False
+
+
+def combinations(choices: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(choices, each, strict=True)) for each in itertools.product(*choices.values())]
+
+
+def run_sweep(
+    sites: Sequence[Path],
+    choices: Mapping[str, Sequence[Any]],
+    fixed: Mapping[str, Any],
+    period: tuple[date, date],
+    out: Path,
+    execute: Callable[[Mapping[str, Case]], Outcomes],
+    on_case: Callable[[str], None],
+) -> list[Row]:
+    """A row for each site and combination. Failed cases are not kept, so a rerun tries them."""
+    rows = [Row(site, varied, {}) for site in sites for varied in combinations(choices)]
+    registry, cases = Registry(), {}
+    waiting: dict[str, list[Row]] = {}
+    for row in rows:
+        try:
+            case = pack(row.site, {**fixed, **row.varied}, *period, registry)
+        except InputError as error:
+            row.outcome = {"error": str(error)}
+        else:
+            key = case.fingerprint()
+            row.outcome = _kept(out / "cases" / f"{key}.json")
+            row.resumed = bool(row.outcome)
+        if row.outcome:
+            on_case(row.site.stem)
+        else:
+            cases[key] = case
+            waiting.setdefault(key, []).append(row)
+    if all("error" in row.outcome for row in rows):
+        raise InputError(rows[0].outcome["error"])
+    for key, outcome in execute(cases) if cases else ():
+        if "error" not in outcome:
+            write_files(out / "cases", {f"{key}.json": json.dumps(outcome, indent=2).encode()})
+        for row in waiting[key]:
+            row.outcome = outcome
+            on_case(row.site.stem)
+    return rows
+
+
+def idle_keys(rows: Sequence[Row]) -> list[str]:
+    """The varied keys whose value never changed a profit."""
+    idle = []
+    for key in rows[0].varied:
+        profits: dict[str, list[list[float]]] = {}
+        for row in (each for each in rows if "error" not in each.outcome):
+            others = repr((row.site, row.varied | {key: None}))
+            runs = row.outcome["strategies"].values()
+            profits.setdefault(others, []).append([run["profit"] for run in runs])
+        compared = [group for group in profits.values() if len(group) > 1]
+        if compared and all(each == group[0] for group in compared for each in group):
+            idle.append(key)
+    return idle
+
+
+def _kept(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (FileNotFoundError, ValueError):
+        return {}
+
+
+def ranked_table(rows: Sequence[Row]) -> pd.DataFrame:
+    """Best profit first. Failed cases come last, without a rank."""
+    stems = [site.stem for site in dict.fromkeys(row.site for row in rows)]
+    table = pd.DataFrame(
+        {"site": row.site.stem if stems.count(row.site.stem) == 1 else str(row.site)}
+        | row.varied
+        | _figures(row.outcome)
+        for row in rows
+    )
+    table = table.astype(dict.fromkeys(FIGURES, float))
+    table = table.sort_values("profit", ascending=False, kind="stable", ignore_index=True)
+    ranks = [str(n + 1) if not error else "" for n, error in enumerate(table["error"])]
+    table.insert(0, "rank", ranks)
+    return table
+
+
+def sweep_files(table: pd.DataFrame, subtitle: str) -> dict[str, bytes]:
+    return {
+        "sweep.csv": csv_bytes(table, decimals=6),
+        "report.html": render_page("Sweep", _sections(table), subtitle),
+    }
+
+
+def case_columns(table: pd.DataFrame) -> list[str]:
+    """The site and the varied keys."""
+    return list(table.columns[1 : list(table).index("currency")])
+
+
+def _figures(outcome: dict[str, Any]) -> dict[str, Any]:
+    if "error" in outcome:
+        return {"currency": "", **dict.fromkeys(FIGURES), "warnings": "", "error": outcome["error"]}
+    [run] = outcome["strategies"].values()
+    figures = run | {"worst_day_profit": run["worst_day"]["profit"]}
+    return {
+        "currency": outcome["currency"],
+        **{name: figures[name] for name in FIGURES},
+        "warnings": " ".join([*outcome["warnings"], *run_caveats(outcome)]),
+        "error": "",
+    }
+
+
+def _sections(table: pd.DataFrame) -> list[Section]:
+    labels = table[case_columns(table)].astype(str).agg(", ".join, axis="columns").rename(None)
+    ran = table["error"] == ""
+    ranking = table[ran].drop(columns=["warnings", "error"])
+    top = table[ran].set_index(labels[ran])[["profit"]].head(_CHARTED)
+    notes = [
+        f"{label}: {text}"
+        for column in ("error", "warnings")
+        for label, text in zip(labels, table[column], strict=True)
+        if text
+    ]
+    return [
+        Section(
+            "Cases by profit",
+            "Profit is before the cost of building. The best of many cases on one period is "
+            "partly luck: confirm it on another.",
+            table=ranking.rename(
+                columns=lambda name: name.replace("_", " ") if name in FIGURES else name
+            ),
+            charts=[bar_chart(top, "profit")],
+        ),
+        Section("Failures and warnings", "" if notes else "There were none.", points=notes),
+    ]

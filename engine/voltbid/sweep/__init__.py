@@ -1,1 +1,0 @@
-"""Backtesting every combination of some settings, on local processes or a Dask cluster."""

@@ -1,1 +1,0 @@
-"""From point forecasts to distributions and scenarios, and their cache."""

@@ -1,1 +1,0 @@
-"""Reserves where real time awards them afresh, so that earlier awards are only money."""
