@@ -38,7 +38,9 @@ def test_a_real_time_bid_warns_of_simulated_awards(desk):
         pytest.warns(UserWarning, match="awards are simulated"),
     ):
         bids = voltbid.bid(desk, at="2024-03-07T18:00-06:00", soc=0, strategy="schedule")
-    assert bids["interval_start_utc"].tolist() == [pd.Timestamp("2024-03-08T00:00Z")]
+    assert bids["interval_start_utc"].tolist() == [pd.Timestamp("2024-03-08T00:00Z")] * 4
+    # It buys cover at up to a tenth of the stress price.
+    assert bids.loc[0, ["mw", "price"]].tolist() == [-50, 500]
 
 
 def test_times_without_a_zone_are_refused(desk):
