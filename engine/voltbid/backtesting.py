@@ -5,26 +5,32 @@ import multiprocessing
 import os
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from copy import deepcopy
 from datetime import date
+from itertools import product
 from pathlib import Path
+from typing import TypeAlias
 
 from joblib import Parallel, cpu_count, delayed
 
 from voltbid.bidding.strategy import Strategy
-from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE
+from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE, History
 from voltbid.desk import Desk
-from voltbid.errors import InputError, SolveError
+from voltbid.errors import InputError, SolveError, VoltbidError
+from voltbid.exchange.market import Market
 from voltbid.market.clock import as_day, check_order, days_between
 from voltbid.output import safe_file_name, write_output
+from voltbid.plugins.registry import Registry
 from voltbid.simulation.foresight import Foresight
 from voltbid.simulation.ledger import ledger_csv
-from voltbid.simulation.loop import run_strategy
-from voltbid.simulation.result import Results, StrategyRun
-from voltbid.simulation.stored_runs import StoredRun, is_built_in, stored_foresight
+from voltbid.simulation.result import BASELINE, Results, StrategyRun
+from voltbid.simulation.stored_runs import StoredRun, stored_foresight
 from voltbid.simulation.summary import summary_json
 
+_Choice: TypeAlias = str | type[Strategy] | None
+_Period: TypeAlias = tuple[date, date]
 # A shorter run is over before another process has loaded its libraries.
 _DAYS_WORTH_A_PROCESS = 56
 # A long period's programs are the largest thing in a backtest. For a short one, freeing them
@@ -67,35 +73,33 @@ def backtest(
     """
     days = as_day(first_day), as_day(last_day)
     check_period(desk, *days)
-    names: list[str | type[Strategy] | None]
-    names = [strategies] if isinstance(strategies, str | type) else list(strategies)
+    names: list[_Choice] = [strategies] if isinstance(strategies, str | type) else list(strategies)
     for name, count in Counter(getattr(each, "__name__", each) for each in names).items():
         if count > 1:
             raise InputError(f"Strategy {name} is named {count} times. Name it once.")
     bidders = {desk.bidder(name, forecaster): name for name in names or [None]}
-    cores, foresight = _cores(), _foresight(desk, *days)
     stored = {bidder: StoredRun(desk, bidder, *days) for bidder in bidders}
     done = {bidder: run for bidder in bidders if (run := stored[bidder].read())}
     to_run = [bidder for bidder in bidders if bidder not in done]
-    # Any other strategy stays in this process, where its author can debug and inspect it.
-    away = [bidder for bidder in to_run if is_built_in(bidder.strategy)]
-    day_count = len(days_between(*days))
-    if min(cores, len(away)) < 2 or day_count < _DAYS_WORTH_A_PROCESS:
-        away = []
-
-    def count_days(name: str) -> None:
-        for _ in range(day_count):
-            on_day(name)
-
-    for bidder in done:
-        count_days(bidder.name)
-    done |= {b: run_strategy(desk, b, *days, on_day) for b in to_run if b not in away}
-    pooled = _in_processes(desk, [bidders[bidder] for bidder in away], forecaster, days, cores)
-    for bidder, run in zip(away, pooled, strict=True):
-        done[bidder] = run
-        count_days(bidder.name)
-    for bidder in to_run:
-        stored[bidder].write(done[bidder])
+    day_count, away, jobs = len(days_between(*days)), [], []
+    if (cores := _cores()) > 1 and day_count >= _DAYS_WORTH_A_PROCESS and to_run:
+        # Any other plugin stays in this process, where its author can debug and inspect it.
+        away = [bidder for bidder in to_run[1:] if stored[bidder].is_built_in]
+        # A copy, since the pool sends it off while this process uses the original.
+        site = deepcopy(desk.market), desk.history, forecaster, days
+        jobs = [delayed(_run)(bidders[bidder], *site) for bidder in away]
+        if stored[to_run[0]].is_kept and BASELINE not in names:
+            jobs.append(delayed(_fill_cache)(bidders[to_run[0]], *site))
+    pooled = Parallel(cores if jobs else 1, return_as="generator", max_nbytes=None)(jobs)
+    try:
+        foresight = _foresight(desk, *days)
+        here = {bidder: stored[bidder].run(on_day) for bidder in to_run if bidder not in away}
+    except BaseException as error:
+        pooled.throw(error)  # This stops the pool, and raises the error again.
+    done |= zip(away, list(pooled), strict=False)
+    for bidder, _ in product(done, range(day_count)):
+        on_day(bidder.name)
+    done |= here
     return Backtest(desk, *days, foresight, {bidder.name: done[bidder] for bidder in bidders})
 
 
@@ -138,23 +142,26 @@ def _cores() -> int:
     return int(wanted or cpu_count()) if is_alone else 1
 
 
-def _in_processes(
-    desk: Desk,
-    strategies: Sequence[str | type[Strategy] | None],
-    forecaster: str | None,
-    days: tuple[date, date],
-    cores: int,
-) -> Iterator[StrategyRun]:
-    if strategies:
-        pool = Parallel(min(cores, len(strategies)), return_as="generator", max_nbytes=None)
-        # A copy leaves behind the forecasts that this desk has made.
-        yield from pool(delayed(_run)(replace(desk), s, forecaster, days) for s in strategies)
-
-
 def _run(
-    desk: Desk,
-    strategy: str | type[Strategy] | None,
-    forecaster: str | None,
-    days: tuple[date, date],
+    strategy: _Choice, market: Market, history: History, forecaster: str | None, days: _Period
 ) -> StrategyRun:
-    return run_strategy(desk, desk.bidder(strategy, forecaster), *days)
+    desk = Desk(market.site, market, history, Registry())
+    return StoredRun(desk, desk.bidder(strategy, forecaster), *days).run()
+
+
+def _fill_cache(
+    strategy: _Choice, market: Market, history: History, forecaster: str | None, days: _Period
+) -> None:
+    """Make a strategy's fits and forecasts ahead of its gates, and then the report's baseline.
+
+    An error is left for the process that needs the result to raise.
+    """
+    bidder = Desk(market.site, market, history, Registry()).bidder(strategy, forecaster)
+    with suppress(VoltbidError):
+        for day in days_between(*days):
+            view = history.as_of(history.clock.day_ahead_gate(day).at)
+            bidder.strategy.fit_ahead(view)
+            if type(bidder.strategy).day_ahead is not Strategy.day_ahead:
+                bidder.issuer.latest(view, day, "day_ahead")
+    with suppress(VoltbidError):
+        _run(BASELINE, market, history, None, days)

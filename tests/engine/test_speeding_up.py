@@ -1,6 +1,5 @@
 """Neither the cache, the cores nor the recursion may change a result."""
 
-import sys
 from datetime import date, timedelta
 
 import numpy as np
@@ -8,18 +7,19 @@ import pandas as pd
 import pytest
 
 from support import BATTERY, market_until, table, write_site
-from voltbid import Desk, InputError, Strategy, backtest, daily_foresight
+from voltbid import Desk, InputError, Strategy, backtest, backtesting, daily_foresight
 from voltbid.report.backtest import run_baseline
 from voltbid.simulation import stored_runs
 from voltbid.simulation.foresight import perfect_foresight
+from voltbid_forecasting.probabilistic import DensityForecaster
 
 DAY = date(2024, 3, 12)
 PERIOD = DAY - timedelta(4), DAY
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def processes_for_any_period(monkeypatch):
-    monkeypatch.setattr(sys.modules[backtest.__module__], "_DAYS_WORTH_A_PROCESS", 0)
+    monkeypatch.setattr(backtesting, "_DAYS_WORTH_A_PROCESS", 0)
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +41,7 @@ def figures(site, *strategies, **overrides):
     return result.summary(), [ledger.to_csv() for ledger in ledgers], best
 
 
+@pytest.mark.usefixtures("processes_for_any_period")
 def test_a_backtest_is_the_same_on_any_cores_and_from_any_cache(site, tmp_path, monkeypatch):
     monkeypatch.setenv("VOLTBID_CORES", "1")
     expected = figures(site, "schedule", "reference-points")
@@ -53,7 +54,7 @@ def test_a_backtest_is_the_same_on_any_cores_and_from_any_cache(site, tmp_path, 
         entry.write_bytes(entry.read_bytes()[:-9])
     assert figures(site, "schedule", "reference-points") == expected
     monkeypatch.setattr(stored_runs, "perfect_foresight", None)
-    monkeypatch.setattr(sys.modules[backtest.__module__], "run_strategy", None)
+    monkeypatch.setattr(stored_runs, "run_strategy", None)
     assert figures(site, "schedule", "reference-points") == expected
 
 
@@ -82,7 +83,7 @@ def test_a_stored_run_is_whole_and_follows_all_that_it_depends_on(tmp_path, monk
     for case, each in zip(cases, expected, strict=True):
         check(run(case), each)
     assert len({each.ledger["profit"].sum() for each in expected}) >= 3
-    monkeypatch.setattr(sys.modules[backtest.__module__], "run_strategy", None)
+    monkeypatch.setattr(stored_runs, "run_strategy", None)
     for case, each in zip(cases, expected, strict=True):
         check(run(case), each)
 
@@ -119,6 +120,7 @@ def test_a_cached_benchmark_follows_the_site_and_its_prices(site, tmp_path, monk
     assert np.greater(both(moved), expected[0]).all()
 
 
+@pytest.mark.usefixtures("processes_for_any_period")
 def test_a_class_from_a_script_runs_in_its_own_process(site, monkeypatch):
     class Recorder(Strategy):
         def day_ahead(self, context):
@@ -128,6 +130,19 @@ def test_a_class_from_a_script_runs_in_its_own_process(site, monkeypatch):
     monkeypatch.setenv("VOLTBID_CORES", "2")
     backtest(Desk.open(site), *PERIOD, ["top-bottom", Recorder], on_day=shown.append)
     assert (len(seen), len(shown)) == (5, 10)
+
+
+def test_work_done_ahead_leaves_the_forecasts_and_the_baseline_that_are_needed(
+    site, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path))
+    desk = Desk.open(site, {"forecast": {"name": "lear", "windows": [28], "error_days": 14}})
+    backtesting._fill_cache("schedule", desk.market, desk.history, None, (DAY, DAY))
+    monkeypatch.setattr(DensityForecaster, "distribution", lambda *_: pytest.fail("not cached"))
+    result = backtest(desk, DAY, DAY, "schedule")
+    assert not result.runs["schedule"].auction_cycles[0].forecasts[0].fallback
+    monkeypatch.setattr(stored_runs, "run_strategy", None)
+    assert run_baseline(result).runs
 
 
 def test_a_wrong_number_of_cores_is_refused(site, monkeypatch):

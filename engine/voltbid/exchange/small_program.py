@@ -1,6 +1,6 @@
 """A linear program of a few dozen columns, given to HiGHS directly.
 
-One is solved for every dispatch run, where a Pyomo model would cost ten times the solve.
+One is solved for every dispatch run, where Pyomo or SciPy would cost ten times the solve.
 """
 
 import math

@@ -19,7 +19,6 @@ from voltbid.report.sections import (
     risk_section,
     sources_section,
 )
-from voltbid.simulation.loop import run_strategy
 from voltbid.simulation.result import BASELINE, Results, StrategyRun
 from voltbid.simulation.stored_runs import StoredRun
 from voltbid.simulation.summary import NOTEWORTHY_FIGURES, PROFIT_PARTS, VOLUMES, run_caveats
@@ -68,8 +67,7 @@ def run_baseline(result: Results) -> Results:
     desk, days = result.desk, (result.first_day, result.last_day)
     bidder = desk.bidder(BASELINE)
     stored = StoredRun(desk, bidder, *days)
-    if not (run := stored.read()):
-        stored.write(run := run_strategy(desk, bidder, *days))
+    run = stored.read() or stored.run()
     ledger = run.ledger.groupby("interval_start_utc")["profit"].sum().reset_index()
     return replace(result, runs={BASELINE: StrategyRun("", ledger)})
 

@@ -2,6 +2,7 @@
 
 import io
 import sys
+from collections.abc import Callable
 from datetime import date
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,6 +18,7 @@ from voltbid.desk import Desk
 from voltbid.errors import SolveReport
 from voltbid.market.bids import Bid
 from voltbid.simulation.foresight import Foresight, by_interval, perfect_foresight
+from voltbid.simulation.loop import run_strategy
 from voltbid.simulation.result import StrategyRun
 
 _PACKAGES = ("voltbid", "voltbid_adapters", "voltbid_forecasting", "voltbid_strategies")
@@ -48,12 +50,14 @@ class StoredRun:
     """One bidder's place in the cache. It has none if anything could change without a trace."""
 
     def __init__(self, desk: Desk, bidder: Bidder, first_day: date, last_day: date) -> None:
-        self._desk, self._bidder, issuer = desk, bidder, bidder.issuer
+        self._desk, self._bidder, self._days = desk, bidder, (first_day, last_day)
+        issuer = bidder.issuer
         plugins = bidder.strategy, issuer.forecaster, issuer.fallback
         # A file that a plugin reads for itself is no part of the site's history.
         reads_files = any(isinstance(v, Path) for each in plugins for _, v in each.options)
-        is_known = all(map(is_built_in, (desk.market, *plugins))) and not reads_files
-        self._store = DiskStore.from_environment() if is_known else None
+        self.is_built_in = all(map(_is_built_in, (desk.market, *plugins)))
+        self._store = DiskStore.from_environment() if self.is_built_in and not reads_files else None
+        self.is_kept = self._store is not None
         if self._store:
             chosen = [(type(each), each.options.model_dump_json()) for each in plugins]
             names = bidder.name, issuer.name, desk.site.path
@@ -72,7 +76,13 @@ class StoredRun:
             rest.solves,
         )
 
-    def write(self, run: StrategyRun) -> None:
+    def run(self, on_day: Callable[[str], None] = lambda strategy: None) -> StrategyRun:
+        """Bid the period anew, and keep the result."""
+        run = run_strategy(self._desk, self._bidder, *self._days, on_day)
+        self._write(run)
+        return run
+
+    def _write(self, run: StrategyRun) -> None:
         """A run in which a solve hit its time limit depends on the machine, and is not kept."""
         if not self._store or any(each.status != "optimal" for each in run.solves):
             return
@@ -124,7 +134,7 @@ def stored_foresight(
     return best
 
 
-def is_built_in(plugin: object) -> bool:
+def _is_built_in(plugin: object) -> bool:
     """Only then is it known what code, and which files, its results depend on."""
     return type(plugin).__module__.partition(".")[0] in _PACKAGES
 

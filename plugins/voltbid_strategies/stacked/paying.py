@@ -84,6 +84,13 @@ def paying_bids(
     def net(shares: tuple[float, ...]) -> float:
         return float(gains @ shares) - cost(shares)
 
+    def best(first: tuple[float, ...], *others: tuple[float, ...]) -> tuple[float, ...]:
+        """Cover never gains, so it need not be priced for shares that would lose even without."""
+        for shares in others:
+            if gains @ shares > net(first) and net(shares) > net(first):
+                first = shares
+        return first
+
     free_mwh = market.max_stress_loss / limits.stress_price
     free_shares = tuple(min(free_mwh / _most_mwh(run, limits.stress_hours), 1.0) for run in runs)
     shares = (1.0,) * len(runs)
@@ -91,10 +98,10 @@ def paying_bids(
         # Giving up half of it cannot save more than all the cover costs.
         if gains[n] / 2 < cost(shares):
             options = (1.0, 0.5, free_shares[n], 0.0)
-            shares = max(((*shares[:n], each, *shares[n + 1 :]) for each in options), key=net)
+            shares = best(*((*shares[:n], each, *shares[n + 1 :]) for each in options))
     if gains @ shares < 2 * cost(shares):
         # Neighbours share their cover, so it may pay to drop them all though not any one.
-        shares = max(shares, free_shares, (0.0,) * len(runs), key=net)
+        shares = best(shares, free_shares, (0.0,) * len(runs))
     return [bid for run, share in zip(runs, shares, strict=True) for _, bid in _part(run, share)]
 
 

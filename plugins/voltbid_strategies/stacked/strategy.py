@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from voltbid import Bid, Context, History, Market, Storage, Strategy, StressLimit
+from voltbid import Bid, Context, History, Market, Memo, Storage, Strategy, StressLimit
 from voltbid_strategies.shared.charge_value.valuer import Valuer
 from voltbid_strategies.shared.connection import for_real_time, within_connection
 from voltbid_strategies.shared.terms import require_day_ahead_prices
@@ -42,6 +42,7 @@ class Stacked(Strategy):
             self._storages = for_real_time(site, keeps_reserves)
         self._stress = StressLimit(market) if market.max_stress_loss < math.inf else None
         self._spreads = SpreadModel()
+        self._spread_by_gate: Memo[Spread] = Memo(maxsize=1)
         self._valuers = {s.name: Valuer(market, s, options) for s in self._storages}
         self._bidders = [
             RealTimeBidder(market, s, self._valuers[s.name], options) for s in self._storages
@@ -97,7 +98,10 @@ class Stacked(Strategy):
             yield from bidder.bids(context)
 
     def _spread(self, context: Context) -> Spread:
-        return self._spreads.spread(context.history, context.day, context.forecast().mean)
+        return self._spread_by_gate.obtain(
+            context,
+            lambda: self._spreads.spread(context.history, context.day, context.forecast().mean),
+        )
 
     def _takes_positions(self, context: Context) -> bool:
         """Whether the day's reserves are sold as positions, which need no charge."""
