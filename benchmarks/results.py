@@ -1,4 +1,4 @@
-"""Every strategy on every benchmark site: rewrites that table in docs/results.md."""
+"""Every strategy on four sites: rewrites that table in docs/results.md."""
 
 import argparse
 
@@ -9,15 +9,7 @@ from voltbid import Floats
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.result import BASELINE
 
-SITES = (
-    "ercot-houston",
-    "ercot-west",
-    "ercot-houston-reserves",
-    "nyiso-nyc",
-    "nyiso-longil",
-    "nyiso-north",
-    "nyiso-west",
-)
+SITES = ("ercot-houston", "ercot-west", "ercot-houston-reserves", "nyiso-nyc")
 # The risk setting is shown where a short position can meet the largest spikes.
 RISK_VARIANTS = dict.fromkeys(
     ("ercot-houston", "ercot-west"), ("stacked risk=0.1", "stacked risk=1")
