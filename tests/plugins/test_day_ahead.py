@@ -126,5 +126,5 @@ def test_under_two_prices_trading_only_repairs(tmp_path):
 def test_storages_share_a_connection(tmp_path):
     storages, connection = [BATTERY, BATTERY | {"name": "B2"}], {"export_limit_mw": 30}
     desk = Desk.open(write_site(tmp_path, storage=storages, connection=connection))
-    ledger = backtest(desk, PLAIN_DAY, PLAIN_DAY).runs["schedule"].ledger
+    ledger = backtest(desk, PLAIN_DAY, PLAIN_DAY, "schedule").runs["schedule"].ledger
     assert ledger.groupby("interval_start_utc")["dispatch_mw"].sum().max() == pytest.approx(30)

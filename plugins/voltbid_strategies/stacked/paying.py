@@ -14,6 +14,9 @@ from voltbid_strategies.shared.charge_value.valuer import Valuer
 
 _RESERVE_BLOCK_S = 4 * 3600
 _LEAST_MW = 1e-9
+# The best opening hides what it costs to be ready, so no cover costs less than this share of the
+# day's mean price.
+_LEAST_COST_SHARE = 0.02
 
 
 class Sale(NamedTuple):
@@ -37,6 +40,7 @@ class _Trading:
             storage, day.step_hours, self._states, 0.0, site.limits.price_range
         )
         self._free = self._opening_values(self._obligations)
+        self._least_cost = _LEAST_COST_SHARE * np.abs(context.forecast().mean).mean()
 
     def displaced(self, cover_mwh: Floats) -> float:
         """By holding this charge at each day-ahead interval's edge, from the best opening."""
@@ -46,7 +50,8 @@ class _Trading:
         edges = np.linspace(0, len(cover_mwh) - 1, len(obligations) + 1)
         held_mwh = np.interp(edges, np.arange(len(cover_mwh)), cover_mwh)
         obligations[:, HELD_MWH] = np.minimum(held_mwh[:-1], held_mwh[1:])
-        return float((self._free - self._opening_values(obligations)).min())
+        cost = (self._free - self._opening_values(obligations)).min()
+        return float(max(cost, self._least_cost * cover_mwh.max()))
 
     def _opening_values(self, obligations: Floats) -> Floats:
         states, value = self._states, self._value
