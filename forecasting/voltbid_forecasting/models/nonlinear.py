@@ -143,6 +143,8 @@ def _fit_by_hour(model: Any, days: Days) -> Predictor:
     with warnings.catch_warnings():
         # Stopping early is the regularisation.
         warnings.simplefilter("ignore", ConvergenceWarning)
+        # Or else Ctrl-C is swallowed, and the unfinished fit is kept.
+        warnings.filterwarnings("error", "Training interrupted")
         model.fit(_hour_rows(training), departures)
     low, high = departures.min(), departures.max()
 

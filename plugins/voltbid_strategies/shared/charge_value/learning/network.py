@@ -1,5 +1,6 @@
 """A small neural network that learns how hindsight would have corrected the chain's values."""
 
+import warnings
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,7 +12,6 @@ from voltbid_strategies.shared.charge_value.learning.features import (
     outcome_features,
     shared_features,
 )
-from voltbid_strategies.shared.charge_value.learning.training import train
 from voltbid_strategies.shared.charge_value.price_chain import (
     HALF_LIFE_DAYS,
     SEGMENTS,
@@ -30,7 +30,8 @@ _BETWEEN_KNOTS = np.array([np.interp(range(SEGMENTS), _KNOTS, row) for row in np
 _HINDSIGHT_HOURS = 10.0
 # In multiples of the day-ahead price. Larger ones are damped, so that no spike is learned by heart.
 _ORDINARY_CORRECTION = 2.0
-_HIDDEN, _STEPS, _BATCH_ROWS = (48, 24), 2400, 256
+_HIDDEN, _STEPS, _BATCH_ROWS, _ROUNDS = (48, 24), 2400, 256, 60
+_LEARNING_RATE, _WEIGHT_DECAY = 2e-3, 4e-3
 # The chain is solved over the past in pieces, to keep memory small.
 _PIECE_INTERVALS = 288
 
@@ -67,8 +68,10 @@ class Network(NamedTuple):
         spread[spread < 1e-6] = np.inf
         inputs -= centre
         inputs /= spread
-        with threadpool_limits(1):
-            weights, biases = train(inputs, targets, _HIDDEN, batches, random)
+        with threadpool_limits(1), warnings.catch_warnings():
+            # scikit-learn would swallow Ctrl-C, and the unfinished fit would be kept.
+            warnings.filterwarnings("error", "Training interrupted")
+            weights, biases = train(inputs, targets, batches, random)
         # Scaling the inputs and spreading the outputs are linear, so they fold into the layers.
         weights[0] = weights[0] / spread[:, None]
         biases[0] = biases[0] - centre @ weights[0]
@@ -78,6 +81,31 @@ class Network(NamedTuple):
     def correct(self, values: Floats, shared: Floats, outcomes: Floats, trust: Floats) -> None:
         """Add to ``values``, by interval, outcome and segment, ``trust`` times the corrections."""
         _correct(values, shared, outcomes, trust, *self.weights, *self.biases)
+
+
+def train(
+    inputs: Floats, targets: Floats, batches: Ints, random: np.random.Generator
+) -> tuple[list[Floats], list[Floats]]:
+    """Each layer's weights and biases, after a step on each row of ``batches``.
+
+    They are the mean over the later half of the rounds, which is steadier than the last.
+    """
+    from sklearn.neural_network import MLPRegressor  # Late: a stored fit never needs it.
+
+    model = MLPRegressor(
+        hidden_layer_sizes=_HIDDEN,
+        alpha=_WEIGHT_DECAY * batches.shape[1],
+        batch_size=batches.shape[1],
+        learning_rate_init=_LEARNING_RATE,
+        shuffle=False,
+        random_state=int(random.integers(2**31)),
+    )
+    rounds = []
+    for rows in batches.reshape(_ROUNDS, -1):
+        model.partial_fit(inputs[rows], targets[rows])
+        rounds.append([each.astype(float) for each in (*model.coefs_, *model.intercepts_)])
+    means = [np.mean(each, axis=0) for each in zip(*rounds[_ROUNDS // 2 :], strict=True)]
+    return means[: len(model.coefs_)], means[len(model.coefs_) :]
 
 
 @compiled
