@@ -1,14 +1,18 @@
 """CPU time of the analytic value function, compiled and in NumPy, at 1,000 segments."""
 
+import sys
 import time
 import timeit
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from voltbid import Storage
 from voltbid_strategies.shared.recursions.analytic import Distributions, marginal_values
-from voltbid_strategies.shared.recursions.reference import reference_values
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from value_reference import reference_values
 
 SEGMENTS = 1000
 BATTERY = Storage(

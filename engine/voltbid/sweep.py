@@ -268,7 +268,7 @@ def _figures(outcome: dict[str, Any]) -> dict[str, Any]:
     figures = run | {"worst_day_profit": run["worst_day"]["profit"]}
     return {
         "currency": outcome["currency"],
-        **{name: figures[name] for name in FIGURES},
+        **{name: figures.get(name) for name in FIGURES},
         "warnings": " ".join([*outcome["warnings"], *run_caveats(outcome)]),
         "error": "",
     }

@@ -28,14 +28,19 @@ def forecast(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
     forecaster: ForecasterName = None,
     target: Annotated[
-        str, typer.Option(help="day_ahead, real_time, spread or reserve:PRODUCT.")
-    ] = "day_ahead",
+        str | None,
+        typer.Option(
+            help="day_ahead, real_time, spread or reserve:PRODUCT. By default, day_ahead if the "
+            "site has it, and else real_time."
+        ),
+    ] = None,
     overrides: Overrides = None,
 ) -> None:
     """Forecast prices as of each day-ahead gate, and score the forecasts."""
     from voltbid_forecasting.scores import score_forecasts
 
     desk = open_desk(site, overrides)
+    target = target or desk.history.first_prices
     with progress((last_day - first_day).days + 1) as on_day:
         run = voltbid.forecast(desk, first_day, last_day, forecaster, target, on_day)
     voltbid.write_files(out.parent, {out.name: voltbid.csv_bytes(run.table(), decimals=4)})

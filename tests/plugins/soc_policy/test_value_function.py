@@ -11,6 +11,7 @@ from scipy.optimize import linprog
 from scipy.stats import norm
 
 from support import IDEAL, storage
+from value_reference import reference_values
 from voltbid import QUANTILE_LEVELS, Forecast, InputError, Intervals, follow
 from voltbid_strategies.shared.charge_value.curves import ChargeValues, bid_curve
 from voltbid_strategies.shared.charge_value.outlook import outlook
@@ -21,7 +22,6 @@ from voltbid_strategies.shared.recursions.analytic import (
     target_value,
 )
 from voltbid_strategies.shared.recursions.kernel import StepLimits, hindsight_values, markov_values
-from voltbid_strategies.shared.recursions.reference import reference_values
 
 SEEDS = st.integers(0, 2**32 - 1)
 # A synthetic day, cheap at night and dear in the evening.

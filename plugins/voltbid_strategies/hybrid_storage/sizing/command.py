@@ -53,7 +53,7 @@ def size(
     overrides: Overrides = None,
 ) -> None:
     """Choose each storage's capacity against its cost, over typical days."""
-    from voltbid_strategies.hybrid_storage.sizing import days, results, study
+    from voltbid_strategies.hybrid_storage.sizing import evaluation, results, study
 
     weights = _parse_days(day or [])
     if not all(math.isfinite(value or 0) for value in (grid_limit_mw, time_limit_minutes)):
@@ -64,9 +64,10 @@ def size(
     design = study.design_of(desk)
     # A folder that cannot be written must not be found only after the search.
     voltbid.write_files(out, {".writable": b""})[0].unlink()
-    history = days.complete_days(desk, design.options.price_maker, first, last)
-    weights = weights or days.cluster_days(history, typical_days, desk.site.seed)
-    others = days.spread_evenly([each for each in history if each not in weights], test_days)
+    history = evaluation.complete_days(desk, design.options.price_maker, first, last)
+    weights = weights or evaluation.cluster_days(history, typical_days, desk.site.seed)
+    untried = [each for each in history if each not in weights]
+    others = evaluation.spread_evenly(untried, test_days)
     studied = [*weights, *history]
     refuse_omissions(desk, min(studied), max(studied), also=("impact", "renewable", "load"))
     if len(others) < test_days:
