@@ -1,18 +1,13 @@
-"""CPU time of the analytic value function, compiled and in NumPy, at 1,000 segments."""
+"""CPU time of the analytic value function at 1,000 segments."""
 
-import sys
 import time
 import timeit
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from voltbid import Storage
 from voltbid_strategies.shared.recursions.analytic import Distributions, marginal_values
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from value_reference import reference_values
 
 SEGMENTS = 1000
 BATTERY = Storage(
@@ -46,8 +41,4 @@ if __name__ == "__main__":
             arguments = (BATTERY, synthetic_prices(kind, stages), 1.0, end_value)
             tables_ms = median_ms(partial(synthetic_prices, kind, stages))
             compiled_ms = median_ms(partial(marginal_values, *arguments, SEGMENTS))
-            numpy_ms = median_ms(partial(reference_values, *arguments))
-            print(
-                f"{kind}, {stages} stages: {compiled_ms:.2f} ms, NumPy {numpy_ms:.1f} ms "
-                f"({numpy_ms / compiled_ms:.0f} times as long); tables {tables_ms:.2f} ms"
-            )
+            print(f"{kind}, {stages} stages: {compiled_ms:.2f} ms; tables {tables_ms:.2f} ms")

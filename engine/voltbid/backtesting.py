@@ -110,8 +110,8 @@ def check_period(desk: Desk, first_day: date, last_day: date) -> None:
     measured = (name for kind in ("output:", "auxiliary:", "fee:") for name in history.names(kind))
     for name in (*history.names("day_ahead"), "real_time", *measured):
         history[name].for_settlement(days.with_step(history[name].step_s))
-    if (changed := desk.market.rules.co_optimised_from) and changed <= last_day:
-        days = desk.market.clock.day_ahead_intervals(max(changed, first_day), last_day)
+    if later := list(filter(desk.market.rules.co_optimises, days_between(first_day, last_day))):
+        days = desk.market.clock.day_ahead_intervals(later[0], later[-1])
         for name in (*history.names(DISPATCH), *history.names(REAL_TIME_RESERVE)):
             history[name].for_settlement(days.with_step(history[name].step_s))
 

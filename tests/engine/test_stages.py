@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from co_optimised_support import FIVE_MINUTES, files_until, write_co_optimised
 from support import LONG_DAY, PLAIN_DAY, SHORT_DAY, install, market_until, write_site
 from voltbid import Desk, InputError, MarketClock, MarketRules, backtest
 
@@ -115,3 +116,32 @@ def test_a_real_time_stage_holds_from_its_first_day():
     rules = MarketRules(timezone="UTC", reserve_products=products, stages=[later])
     assert [rules.co_optimises(date(year, 1, 1)) for year in (2029, 2030)] == [False, True]
     assert rules.real_time_on(date(2031, 1, 1)).price_cap == 300
+
+
+def test_declared_stages_trade_as_the_shorthand_keys_do(tmp_path):
+    day, products = date(2026, 1, 10), ["energy", "rrs"]
+    files = files_until(day, 30)
+    files["reserves"], files["now"] = files["reserves"][["rrs"]] * 5, files["now"][["rrs"]] * 5
+    market = FIVE_MINUTES | {
+        "name": "generic",
+        "timezone": ZONE,
+        "real_time_curves": True,
+        "reserve_products": [{"name": "rrs", "direction": "up", "hold_hours": 0.5}],
+    }
+    stages = [
+        {"name": "day-ahead", "gate": "10:00", "results": "13:30", "products": products},
+        {"first_day": str(day), "products": products, "settlement_minutes": 15},
+    ]
+
+    def ledger(**keys):
+        tables = {"market": market | keys, "forecast": {"name": "recent-days"}}
+        desk = Desk.open(write_co_optimised(tmp_path, files, ideal=False, **tables))
+        return backtest(desk, day - DAY, day).runs["stacked"].ledger
+
+    declared = ledger(stages=stages)
+    assert declared["real_time_mw:rrs"].sum() > 0
+    short = ledger(co_optimised_from=str(day), settlement_minutes=15)
+    pd.testing.assert_frame_equal(declared, short)
+    files["now"] = files["now"].iloc[:-12]
+    with pytest.raises(InputError, match=r"now\.csv"):
+        ledger(stages=stages)

@@ -43,7 +43,7 @@ def describe_spike(site: Site) -> str:
 
 def why_exposed(market: Market, history: History, at: int) -> str:
     """What lets a spike from ``at`` cost more than the limit, which no admitted bid does."""
-    site, clock, rules = market.site, market.clock, market.rules
+    site, clock = market.site, market.clock
     step_s = clock.real_time_step_s
     before = Intervals(at - at % step_s - DAY_S, at - at % step_s + step_s, step_s)
     around = replace(before, end=before.end + math.ceil(site.limits.stress_hours) * HOUR_S)
@@ -55,7 +55,7 @@ def why_exposed(market: Market, history: History, at: int) -> str:
     name = "dispatch" if "dispatch" in history else "real_time"
     runs = before.with_step(history[name].step_s)
     prices = np.nan_to_num(history[name].published_on(runs))
-    top_price = min(site.limits.cover_price, rules.real_time_price_cap or rules.price_cap)
+    top_price = min(site.limits.cover_price, market.limits(clock.next_real_time_gate(at)).price_cap)
     if market.trades_in_real_time and (prices >= top_price - 1).any():
         when = clock.local(runs.start + int(prices.argmax()) * runs.step_s)
         return f"a real spike, to {prices.max():,.0f} at {when:%F %R %Z}, had kept the charge low"
