@@ -22,7 +22,7 @@ EARLY_GATE = {"name": "ercot", "real_time_gate_minutes": 75, "replace_current_pe
 
 @pytest.fixture(autouse=True)
 def _short_training(monkeypatch):
-    monkeypatch.setattr(learned, "_STEPS", 200)
+    monkeypatch.setattr(learned, "_STEPS", 240)
 
 
 def open_site(folder, files=None, market=EACH_INTERVAL, battery=BATTERY, **options):
