@@ -18,7 +18,6 @@ from voltbid.daemon.files.feed import Snapshot
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.pool import Pool, WorkerError
 from voltbid.daemon.worker import StrategyCode, Task
-from voltbid.desk import DEFAULT_STRATEGY
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.market.bids import Bid, decode_bids
@@ -27,7 +26,6 @@ from voltbid.market.curve import Curve
 from voltbid.market.stages import ENERGY
 from voltbid.physics.headroom import Backing
 from voltbid.physics.storage import drawn_mwh, output_drawing_mw
-from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
 SAFE_BID = "safe-bid"
@@ -51,10 +49,6 @@ class _RefusalError(WorkerError):
     """The strategy, or its forecaster, refused what it was given."""
 
 
-def own_strategy(site: Site) -> str:
-    return site.strategy.name if site.strategy else DEFAULT_STRATEGY
-
-
 class FallbackChain:
     def __init__(
         self,
@@ -72,14 +66,15 @@ class FallbackChain:
         self._feed = feed
         self._pool = pool
         self._now = now
-        self._own = own_strategy(site)
+        # Where the site names none, a worker chooses one, and says which.
+        self._own = site.strategy.name if site.strategy else "The default strategy"
 
     def check(self, data: Snapshot) -> None:
         """Raise ``InputError`` if the site's strategy refuses its options or the site."""
         task = self._task(data)
         limit_s = self._site.daemon.deadline_s or _START_DEADLINE_S
         try:
-            reply = self._pool.run(self._feed, task, data.history, limit_s, math.inf)
+            reply = self._run(task, data, limit_s, math.inf)
         except WorkerError:
             return  # Its first cycle will say so, and fall back.
         if reply.get("is_input"):
@@ -92,7 +87,7 @@ class FallbackChain:
             if stop.is_set():
                 return True
             try:
-                reply = self._pool.run(self._feed, task, data.history, _FIT_S, _FIT_S, stop)
+                reply = self._run(task, data, _FIT_S, _FIT_S, stop)
             except WorkerError as error:
                 reply = {"error": str(error)}
         if "error" in reply:
@@ -127,6 +122,19 @@ class FallbackChain:
     def _task(self, data: Snapshot) -> Task:
         return Task(self._site, self.code, data.rules, data.revision, data.outages)
 
+    def _run(
+        self,
+        task: Task,
+        data: Snapshot,
+        limit_s: float,
+        wait_s: float,
+        stop: threading.Event | None = None,
+    ) -> dict[str, Any]:
+        reply = self._pool.run(self._feed, task, data.history, limit_s, wait_s, stop)
+        if task.strategy is None and "plugins" in reply:
+            self._own = reply["plugins"]["strategy"]
+        return reply
+
     def _ask(
         self,
         strategy: str | None,
@@ -146,7 +154,7 @@ class FallbackChain:
         task = self._task(data)._replace(
             strategy=strategy, forecaster=forecaster, gate=gate, position=position
         )
-        reply = self._pool.run(self._feed, task, data.history, limit_s, wait_s)
+        reply = self._run(task, data, limit_s, wait_s)
         if "error" in reply:
             log("strategy failed", logging.WARNING, site=self._site.name, **reply)
             failure = _RefusalError if reply.get("is_input") else WorkerError

@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 from voltbid.backtesting import check_period
 from voltbid.bidding.strategy import Strategy
 from voltbid.daemon.channels import AlertChannel, DeliveryChannel
-from voltbid.daemon.fallback import SAFE_BID, FallbackChain, own_strategy
+from voltbid.daemon.fallback import SAFE_BID, FallbackChain
 from voltbid.daemon.files.feed import Feed, feed_name
 from voltbid.daemon.monitoring.alerting import Alerter, open_channels, open_plugin
 from voltbid.daemon.monitoring.logs import log
@@ -28,7 +28,7 @@ from voltbid.daemon.state.upkeep import forget_restore, sign_of_restore
 from voltbid.daemon.timetable import Period
 from voltbid.data.outages import site_notices
 from voltbid.data.reserve_names import check_reserve_names
-from voltbid.desk import Desk, open_market
+from voltbid.desk import DEFAULT_STRATEGY, Desk, open_market
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.output import safe_file_name
@@ -332,7 +332,8 @@ def _built_in_modules(sites: Sequence[Site], registry: Registry) -> list[str]:
     wanted: set[tuple[Kind, str]] = set()
     for site in sites:
         forecaster = site.forecast.name if site.forecast else Strategy.default_forecaster
-        wanted |= {("strategies", own_strategy(site)), ("forecasters", forecaster)}
+        strategy = site.strategy.name if site.strategy else DEFAULT_STRATEGY
+        wanted |= {("strategies", strategy), ("forecasters", forecaster)}
         wanted |= {("strategies", site.daemon.fallback_strategy), ("markets", site.market.name)}
     known = (registry.registrations(kind).get(name) for kind, name in wanted)
     targets = [str(each.target) for each in known if each]

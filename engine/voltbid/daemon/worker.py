@@ -167,12 +167,13 @@ class _Bench:
         # The feed fixes the data and the rules, so this is all that a forecast depends on.
         recipe = repr((bidder.issuer.name, bidder.issuer.forecaster.options, task.site.seed))
         bidder.issuer = self._issuers.setdefault(recipe, bidder.issuer)
+        chosen = {"plugins": {"strategy": bidder.name}}
         if task.fit_at is not None:
             fit_ahead = type(bidder.strategy).fit_ahead
             fit_ahead(bidder.strategy, self._history.with_outages(task.outages).as_of(task.fit_at))
-            return {"has_fits": fit_ahead is not Strategy.fit_ahead}
+            return {"has_fits": fit_ahead is not Strategy.fit_ahead, **chosen}
         if task.gate is None or task.position is None:
-            return {}
+            return chosen
         memory = task.position.memory
         before = {key: codec.to_json(value) for key, value in memory.items()}
         cycle = bidder.cycle(task.gate, self._history.with_outages(task.outages), task.position)

@@ -83,11 +83,12 @@ def _resources(
     curves: dict[str, dict[int, list[Any]]] = defaultdict(lambda: defaultdict(list))
     ahead = [(cycle.gate.stage, cycle.bids) for cycle in run.auction_cycles]
     for stage, bids in (*ahead, (REAL_TIME, run.real_time_samples)):
-        for resource, product, start, _, (prices, mw) in bids:
+        for resource, product, start, end, (prices, mw) in bids:
             if any(mw):
                 label = labels.setdefault(plain(f"{stage} {product}"), len(labels))
                 points = [_short(prices) if len(mw) > 1 else [], _short(mw)]
-                curves[resource][period.position_of(start)].append([label, *points])
+                for position in range(period.size)[period.span(start, end)]:
+                    curves[resource][position].append([label, *points])
     rows = dict(iter(run.ledger.groupby("resource")))
     return [
         {

@@ -7,7 +7,7 @@ from datetime import UTC, date, datetime
 import pandas as pd
 import pytest
 
-from support import market_until
+from support import market_until, write_site
 from voltbid import InputError
 from voltbid.daemon.files.outbox import Outbox
 from voltbid.daemon.journal import Journal
@@ -132,6 +132,13 @@ def test_a_failed_strategy_falls_back_with_its_cause(make_site, daemon, fault, c
     assert pd.read_csv(daemon.path / BIDS)["mw"].min() == -50
     assert daemon.open_alerts() == {("fallback", "day-ahead")}
     assert daemon.memory() == {}
+
+
+def test_a_failure_names_the_strategy_that_was_chosen_for_the_site(tmp_path, daemon):
+    too_few = {"real-time": market_until(date(2024, 3, 7), days=4)["real-time"]}
+    daemon.start(GATE - 60, write_site(tmp_path / "site", too_few, daemon={"quiet_s": 0}))
+    [(cause,)] = daemon.query("SELECT cause FROM cycles WHERE stage = 'real-time'")
+    assert cause.startswith("soc-policy failed: ")
 
 
 @pytest.mark.parametrize("fallback", ["top-bottom", "safe-bid"])
