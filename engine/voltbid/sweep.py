@@ -15,7 +15,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -24,6 +23,7 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from voltbid.backtesting import backtest
+from voltbid.caching import content_key
 from voltbid.desk import Desk, check_plugins
 from voltbid.errors import InputError, VoltbidError
 from voltbid.output import csv_bytes, write_files
@@ -60,9 +60,9 @@ class Case:
     files: dict[Path, bytes]
     """Each entry's files are in their order of arrival, which decides between corrections."""
 
-    def fingerprint(self) -> str:
-        """Changes with anything in the case, and with the release of Voltbid."""
-        parts = [version("voltbid"), self.site, self.overrides, self.first_day, self.last_day]
+    def fingerprint(self, code_key: str) -> str:
+        """Changes with anything in the case, and with the code that runs it."""
+        parts = [code_key, self.site, self.overrides, self.first_day, self.last_day]
         parts += [(path, hashlib.sha256(each).hexdigest()) for path, each in self.files.items()]
         return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()[:24]
 
@@ -185,6 +185,7 @@ def run_sweep(
     """A row for each site and combination. Failed cases are not kept, so a rerun tries them."""
     rows = [Row(site, varied, {}) for site in sites for varied in combinations(choices)]
     registry, cases = Registry(), {}
+    code_key = content_key(*registry.sources())
     waiting: dict[str, list[Row]] = {}
     for row in rows:
         try:
@@ -192,7 +193,7 @@ def run_sweep(
         except InputError as error:
             row.outcome = {"error": str(error)}
         else:
-            key = case.fingerprint()
+            key = case.fingerprint(code_key)
             row.outcome = _kept(out / "cases" / f"{key}.json")
             row.resumed = bool(row.outcome)
         if row.outcome:

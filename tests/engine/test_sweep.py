@@ -1,5 +1,6 @@
 import json
 import shutil
+import sys
 import threading
 import time
 
@@ -110,3 +111,27 @@ def test_a_misspelt_key_is_bad_input(cli, site, tmp_path):
     assert code == 2
     assert "Did you mean 'energy_mwh'?" in err
     assert not (tmp_path / "o").exists()
+
+
+def test_an_edited_plugin_is_run_again(cli, tmp_path, monkeypatch):
+    (info := tmp_path / "edited-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: edited\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[voltbid]\nedited = edited_plugin\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    site = write_site(tmp_path / "site", strategy={"name": "edited"})
+    options = ("--from", PLAIN_DAY, "--to", PLAIN_DAY, "--workers", 1, "--out", tmp_path / "out")
+    profits = []
+    for mw in (-1, -3):
+        (tmp_path / "edited_plugin.py").write_text(
+            "import voltbid\n"
+            "class Edited(voltbid.Strategy):\n"
+            f"    def day_ahead(self, context): return context.bids('BESS1', [{mw}] * 24)\n"
+            "@voltbid.hookimpl\n"
+            "def register_strategies(): return {'edited': Edited}\n"
+        )
+        assert cli("sweep", site, *options)[0] == 0
+        del sys.modules["edited_plugin"]
+        profits.append(pd.read_csv(tmp_path / "out" / "sweep.csv")["profit"].item())
+    assert profits[1] == pytest.approx(3 * profits[0])
+    assert profits[0] < 0

@@ -1,10 +1,12 @@
 """The installed plugins. A broken one is recorded, and never stops the others."""
 
 import pkgutil
+import re
 import sys
 from contextlib import suppress
 from functools import lru_cache
 from importlib.metadata import EntryPoint, entry_points
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -82,6 +84,13 @@ class Registry:
             except Exception as error:
                 self.failures[f"{registration.plugin} ({name})"] = _describe(error)
         return loaded
+
+    def sources(self) -> list[Path]:
+        """The folder or file of each package that registers a plugin, Voltbid's own included."""
+        packages = {re.split("[.:]", name)[0] for name, _ in self._manager.list_name_plugin()}
+        specs = filter(None, map(find_spec, sorted(packages)))
+        places = (place for s in specs for place in s.submodule_search_locations or [s.origin])
+        return [Path(place) for place in places if place]
 
     def _collect(self, kind: Kind) -> dict[str, Registration]:
         found: dict[str, Registration] = {}
