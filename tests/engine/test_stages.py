@@ -10,7 +10,8 @@ import pytest
 
 from co_optimised_support import FIVE_MINUTES, files_until, write_co_optimised
 from support import LONG_DAY, PLAIN_DAY, SHORT_DAY, install, market_until, write_site
-from voltbid import Desk, InputError, MarketClock, MarketRules, backtest
+from voltbid import Desk, InputError, MarketClock, MarketRules, backtest, forecast
+from voltbid.report.day_view import day_view
 
 DAY, ZONE = timedelta(1), "America/Chicago"
 EXAMPLE = Path(__file__).parents[2] / "examples" / "outside-stages"
@@ -76,6 +77,7 @@ def test_soc_policy_trades_there_and_a_day_ahead_strategy_is_refused(lagoon):
     result = backtest(desk, PLAIN_DAY - DAY, PLAIN_DAY)
     assert result.daily().index.tolist() == [PLAIN_DAY - DAY, PLAIN_DAY]
     assert result.runs["soc-policy"].ledger["dispatch_mw"].max() > 10
+    assert len(forecast(desk, PLAIN_DAY, PLAIN_DAY).table()) == 24
     with pytest.raises(InputError, match="day-ahead"):
         desk.bidder("schedule")
 
@@ -145,3 +147,50 @@ def test_declared_stages_trade_as_the_shorthand_keys_do(tmp_path):
     files["now"] = files["now"].iloc[:-12]
     with pytest.raises(InputError, match=r"now\.csv"):
         ledger(stages=stages)
+
+
+def test_the_day_view_shows_a_block_in_each_of_its_intervals(lagoon):
+    result = backtest(Desk.open(lagoon(PLAIN_DAY)[0]), PLAIN_DAY, PLAIN_DAY)
+    view = day_view(result, "tide", 0)
+    block = view["curve_labels"].index("absorb absorb")
+    curves = view["strategies"][0]["resources"][0]["curves"]
+    assert [at for at in sorted(curves) for bid in curves[at] if bid[0] == block] == [*range(24)]
+
+
+GENERIC = {"name": "generic", "timezone": ZONE}
+DAY_AHEAD = {"name": "day-ahead", "gate": "10:00", "results": "13:30"}
+
+
+def test_a_plant_is_sold_ahead_whichever_key_lists_the_auctions(tmp_path):
+    files = market_until(PLAIN_DAY, 30)
+    files["later"] = (files["day-ahead"] + 1).set_axis(["later"], axis=1)
+    files["wind"] = pd.DataFrame({"mw": 7 + files["later"].index.hour % 2}, files["later"].index)
+    later = {"name": "later", "gate": "15:00", "results": "15:30"}
+    wind = {"name": "Wind", "power_mw": 10, "output": "wind.csv", "forecast": "wind.csv"}
+    for keys in ({"auctions": [later]}, {"stages": [DAY_AHEAD, later]}):
+        site = write_site(tmp_path, files, market=GENERIC | keys, renewable=[wind])
+        desk = Desk.open(site, {"data.intraday_prices": "later.csv"})
+        ledger = backtest(desk, PLAIN_DAY, PLAIN_DAY, "schedule").runs["schedule"].ledger
+        assert ledger.query("resource == 'Wind'")["day_ahead_mw"].mean() == pytest.approx(7.5)
+
+
+def test_stacked_offers_reserves_for_a_declared_stages_longer_contracts(tmp_path):
+    files = market_until(PLAIN_DAY, 30)
+    files["day-ahead"] = files["day-ahead"].resample("30min").ffill().iloc[:-1]
+    files["reserves"] = (files["day-ahead"].abs() + 20).set_axis(["up"], axis=1)
+    stage = DAY_AHEAD | {"products": ["energy", "up"], "minutes_before": {"2030-01-01": 60}}
+    up = {"name": "up", "direction": "up", "hold_hours": 0.5}
+    market = GENERIC | {"day_ahead_minutes": 30, "reserve_products": [up], "stages": [stage]}
+    desk = Desk.open(write_site(tmp_path, files, market=market, forecast={"name": "recent-days"}))
+    day = PLAIN_DAY - DAY
+    assert desk.market.rules.contract_minutes_on(day) == 60
+    [cycle] = backtest(desk, day, day).runs["stacked"].auction_cycles
+    assert {bid.end - bid.start for bid in cycle.bids if bid.product == "up"} == {3600}
+
+
+@pytest.mark.parametrize(
+    "keys", [{"minutes": 30}, {"blocks": ["00:00", "12:00"]}, {"delivery_from": "12:00"}]
+)
+def test_a_day_ahead_stage_with_periods_of_its_own_is_refused(keys):
+    with pytest.raises(ValueError, match="sells the whole day in intervals of day_ahead_minutes"):
+        MarketRules(timezone="UTC", stages=[DAY_AHEAD | keys])

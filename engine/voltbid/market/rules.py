@@ -207,7 +207,8 @@ class MarketRules(Settings):
 
     def contract_minutes_on(self, day: date) -> int:
         """The length of the day-ahead contracts for this delivery day."""
-        return self.day_ahead.contract_minutes(day, self.day_ahead_minutes)
+        auction = next((a for a in self.all_auctions if a.name == DAY_AHEAD), self.day_ahead)
+        return auction.contract_minutes(day, self.day_ahead_minutes)
 
     def without_day_ahead_energy(self) -> Self:
         """These rules, for a site that has no day-ahead prices to trade at."""
@@ -276,4 +277,11 @@ class MarketRules(Settings):
         timing = self.day_ahead_minutes, self.real_time_minutes, self.real_time_gate_minutes
         for auction in auctions:
             auction.check_times(self.day_starts, *timing)
+            has_own_minutes = auction.minutes not in (None, self.day_ahead_minutes)
+            has_own_periods = has_own_minutes or auction.blocks or auction.delivery_from
+            if auction.name == DAY_AHEAD and has_own_periods:
+                raise ValueError(
+                    "stages: day-ahead sells the whole day in intervals of day_ahead_minutes. "
+                    "Set that key, and remove the stage's minutes, blocks and delivery_from."
+                )
         return self

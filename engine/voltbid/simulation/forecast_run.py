@@ -41,7 +41,7 @@ def forecast(
     first_day: date | str,
     last_day: date | str,
     forecaster: str | None = None,
-    target: str = "day_ahead",
+    target: str | None = None,
     on_day: Callable[[str], None] = lambda forecaster: None,
 ) -> ForecastRun:
     """The forecasts that a strategy would have been given at each day-ahead gate.
@@ -52,6 +52,7 @@ def forecast(
         last_day: The last local market day, inclusive.
         forecaster: A name. By default, the one that the site's bids use.
         target: The series: ``day_ahead``, ``real_time``, ``spread`` or ``reserve:PRODUCT``.
+            By default, day-ahead prices, or real-time ones at a site without them.
         on_day: Called with the forecaster's name after each day, to show progress.
     """
     first_day, last_day = as_day(first_day), as_day(last_day)
@@ -60,7 +61,7 @@ def forecast(
     run = ForecastRun(issuer.name)
     for day in days_between(first_day, last_day):
         view = desk.history.as_of(desk.market.clock.day_ahead_gate(day).at)
-        issued = issuer.latest(view, day, target)
+        issued = issuer.latest(view, day, target or desk.history.first_prices)
         run.forecasts.append(issued.forecast)
         if issued.fallback:
             run.fallbacks.setdefault(issued.fallback, []).append(day)

@@ -45,14 +45,13 @@ class OfferPlan(NamedTuple):
     report: SolveReport
 
     def reserve_bids(self, context: Context, storage: Storage) -> Iterator[Bid]:
-        step_s = context.intervals.step_s
-        for start, blocks in zip(context.intervals.starts.tolist(), self.blocks, strict=True):
-            steps = defaultdict(list)
-            for block in blocks:
-                steps[block.product].append((block.price, block.mw))
+        """A contract that spans several intervals takes the mean of their offers."""
+        for period in context.periods:
+            spanned, steps = self.blocks[context.intervals.span(*period)], defaultdict(list)
+            for block in (block for blocks in spanned for block in blocks):
+                steps[block.product].append((block.price, block.mw / len(spanned)))
             for product, sell in steps.items():
-                curve = Curve.from_blocks(sell=sell)
-                yield Bid(storage.name, product, start, start + step_s, curve)
+                yield Bid(storage.name, product, *period, Curve.from_blocks(sell=sell))
 
 
 def best_plan(

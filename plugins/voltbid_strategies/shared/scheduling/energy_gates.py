@@ -129,7 +129,7 @@ def beside_plants(
     """A storage's availability, within its share of the line that plants and loads leave."""
     history, site = context.history, market.site
     available = history.availability(storage, intervals)
-    if not (market.rules.auctions and (site.renewable or site.load)):
+    if not (len(market.clock.auctions) > 1 and (site.renewable or site.load)):
         return available
     day, awards = market.clock.day_ahead_intervals(context.day), context.awards()
     output_mw = within_outages(history, site, day, expected_mw(history, site, context.day))
@@ -149,7 +149,7 @@ def expected_output_bids(
 ) -> Iterator[Bid]:
     """Each one's expected MW, so that no imbalance is planned, as far as the line has room."""
     site, history, intervals = market.site, context.history, context.intervals
-    if not (market.rules.auctions and (site.renewable or site.load)):
+    if not (len(market.clock.auctions) > 1 and (site.renewable or site.load)):
         return
     note_missing_forecasts(context, site)
     output_mw = within_outages(history, site, intervals, expected_mw(history, site, context.day))

@@ -56,7 +56,7 @@ class Schedule(Strategy):
         return super().bid(context)
 
     def day_ahead(self, context: Context) -> Iterator[Bid]:
-        if self.market.rules.auctions or len(context.periods) != context.intervals.size:
+        if len(self.market.clock.auctions) > 1 or len(context.periods) != context.intervals.size:
             yield from (bids := list(self._beside_awards(context)))
             yield from expected_output_bids(context, self.market, bids)
             return
