@@ -89,8 +89,8 @@ class Registry:
         """The folder or file of each package that registers a plugin, Voltbid's own included."""
         packages = {re.split("[.:]", name)[0] for name, _ in self._manager.list_name_plugin()}
         specs = filter(None, map(find_spec, sorted(packages)))
-        places = (place for s in specs for place in s.submodule_search_locations or [s.origin])
-        return [Path(place) for place in places if place]
+        places = (spec.submodule_search_locations or [spec.origin or ""] for spec in specs)
+        return [Path(place) for each in places for place in each if place]
 
     def _collect(self, kind: Kind) -> dict[str, Registration]:
         found: dict[str, Registration] = {}
