@@ -194,3 +194,10 @@ def test_stacked_offers_reserves_for_a_declared_stages_longer_contracts(tmp_path
 def test_a_day_ahead_stage_with_periods_of_its_own_is_refused(keys):
     with pytest.raises(ValueError, match="sells the whole day in intervals of day_ahead_minutes"):
         MarketRules(timezone="UTC", stages=[DAY_AHEAD | keys])
+
+
+@pytest.mark.parametrize("keys", [{}, {"stages": []}, {"stages": [DAY_AHEAD]}])
+def test_a_day_ahead_gate_two_market_days_early_is_refused(keys):
+    assert MarketRules(timezone="UTC", day_starts="10:00", **keys).day_starts.hour == 10
+    with pytest.raises(ValueError, match="gate, 10:00, is before day_starts"):
+        MarketRules(timezone="UTC", day_starts="11:00", **keys)

@@ -207,8 +207,10 @@ class MarketRules(Settings):
 
     def contract_minutes_on(self, day: date) -> int:
         """The length of the day-ahead contracts for this delivery day."""
-        auction = next((a for a in self.all_auctions if a.name == DAY_AHEAD), self.day_ahead)
-        return auction.contract_minutes(day, self.day_ahead_minutes)
+        return self._day_ahead_stage().contract_minutes(day, self.day_ahead_minutes)
+
+    def _day_ahead_stage(self) -> Auction:
+        return next((a for a in self.all_auctions if a.name == DAY_AHEAD), self.day_ahead)
 
     def without_day_ahead_energy(self) -> Self:
         """These rules, for a site that has no day-ahead prices to trade at."""
@@ -273,6 +275,12 @@ class MarketRules(Settings):
         }:
             raise ValueError(
                 f"auctions: there is no product {product!r}. {suggest(product, known)}"
+            )
+        stage = self._day_ahead_stage()
+        if stage.days_before and stage.gate < self.day_starts < time(12):
+            raise ValueError(
+                f"the day-ahead gate, {stage.gate:%R}, is before day_starts, and so two market "
+                "days before delivery. Set day_ahead_gate, or the stage's gate, to a later time."
             )
         timing = self.day_ahead_minutes, self.real_time_minutes, self.real_time_gate_minutes
         for auction in auctions:
