@@ -1,8 +1,8 @@
 """What a strategy is given at a gate."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import date
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from voltbid.site.model import Site
 from voltbid.site.plant import Renewable
 from voltbid.site.storage import Storage
 
+ValueT = TypeVar("ValueT")
+
 
 class Note(NamedTuple):
     kind: Literal["fallback", "warning", "info"]
@@ -41,6 +43,7 @@ class Context:
 
     __slots__ = (
         "_issuer",
+        "_kept",
         "_position",
         "_site",
         "day",
@@ -72,6 +75,7 @@ class Context:
         self._site = site
         self._position = position
         self._issuer = issuer
+        self._kept: dict[object, Any] = {}
 
     @property
     def memory(self) -> dict[str, Any]:
@@ -216,6 +220,14 @@ def commitments_at(context: Context, site: Site, step_s: int) -> Commitments:
         site, products, context.day, intervals, tradable(site, intervals, context.history)
     )
     return blank.with_awards(context.awards(step_s=step_s)).with_bids(context.open_bids())
+
+
+def once_at(context: Context, key: object, make: Callable[[Context], ValueT]) -> ValueT:
+    """What several of the engine's checks need at one gate is made by the first of them."""
+    if key not in context._kept:
+        context._kept[key] = make(context)
+    made: ValueT = context._kept[key]
+    return made
 
 
 def position_at(context: Context) -> Position:

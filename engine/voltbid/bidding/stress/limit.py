@@ -7,7 +7,7 @@ import numpy as np
 
 from voltbid.arrays import Floats
 from voltbid.bidding.budget import sellable_mwh
-from voltbid.bidding.context import Context, commitments_at, position_at
+from voltbid.bidding.context import Context, commitments_at, once_at, position_at
 from voltbid.bidding.stress.book import Book, horizon
 from voltbid.bidding.stress.cover import Cover, blind_minutes
 from voltbid.bidding.stress.spike import AnsweredSpike, UnansweredSpike, spike_of
@@ -129,6 +129,9 @@ class StressLimit:
         return loss
 
     def _steering(self, context: Context) -> Steering:
+        return once_at(context, self._market, self._latest_steering)
+
+    def _latest_steering(self, context: Context) -> Steering:
         history, position = context.history, position_at(context)
         key = (
             horizon(history.clock, position, context.gate.at),

@@ -122,14 +122,20 @@ class Answering(Steering):
         is_cut: bool,
     ) -> Iterator[Bid]:
         spike, limits = self._spike, self._market.limits(context.gate)
-        if not is_cut and self._is_harmless(bids, span, context, price):
+        is_hedged = spike.buy_backs[max(span.start - spike.size, 0) : span.stop + spike.size].any()
+        is_plain = len(bids) == len(self._covers) and not is_hedged
+        # Most bids already offer all their power in a spike, which is far quicker to see.
+        is_answered = is_plain and all(
+            _sells(bids[c.storage.name, ENERGY].curve, price, c.high_mw[span].min(), limits)
+            for c in self._covers
+        )
+        if is_answered or (not is_cut and self._is_harmless(bids, span, context, price)):
             yield from bids.values()
             return
         for name, cautious_mw in spike.plants_mw.items():
             bid = bids[name, ENERGY]
             curve = _selling_from(bid.curve, price, cautious_mw[span].max().item(), limits)
             bids[name, ENERGY] = bid._replace(curve=curve)
-        is_hedged = spike.buy_backs[max(span.start - spike.size, 0) : span.stop + spike.size].any()
         for cover in self._covers:
             bid, high_mw = bids[cover.storage.name, ENERGY], cover.high_mw[span].min().item()
             # Any more would only curtail the plants, and spend the charge for nothing.
@@ -305,9 +311,14 @@ def _hedge(bids: dict[tuple[str, str], Bid], cover: Cover, tick: float) -> None:
             bids[energy.resource, product] = energy._replace(product=product, curve=block)
 
 
+def _sells(curve: Curve, price: float, mw: float, limits: CurveLimits) -> bool:
+    """Whether it gives at least ``mw`` above ``price``."""
+    return curve.mw_at(price + 10.0**-limits.price_decimals) >= mw - _TOLERANCE
+
+
 def _selling_from(curve: Curve, price: float, mw: float, limits: CurveLimits) -> Curve:
     """The curve below ``price``, and at least ``mw`` above it."""
-    if curve.mw_at(price + 10.0**-limits.price_decimals) >= mw - _TOLERANCE:
+    if _sells(curve, price, mw, limits):
         return curve
     below_mw = curve.mw_at(price)
     body = fit_curve(curve.at_most(below_mw), limits._replace(points=limits.points - 2))
