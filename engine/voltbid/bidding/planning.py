@@ -13,7 +13,6 @@ from voltbid.bidding.plan.schedule import Aims, Setting, best_output_mw
 from voltbid.bidding.plan.standing import standing_bids
 from voltbid.bidding.position import Position, life_of, with_lives
 from voltbid.bidding.stress.book import Book
-from voltbid.bidding.stress.cover import deployment
 from voltbid.bidding.stress.spike import Spike, spike_of
 from voltbid.data.fees import Fees
 from voltbid.data.history import History
@@ -142,7 +141,7 @@ class _Planner:
             there = there.within(*map(abs, storage.grid_range_mw))
             span_mw = there.charge_mw + there.discharge_mw
             reserves = [
-                (product, book.reserve_mw[key].clip(0, span_mw), deployment(market.site, product))
+                (product, book.reserve_mw[key].clip(0, span_mw), market.deployment(product.name))
                 for product in market.products.values()
                 if (key := (name, product.name)) in book.reserve_mw
             ]

@@ -80,6 +80,10 @@ class Market:
         """
         return reserves_are_financial(self.site, self.rules, day)
 
+    def deployment(self, product: str) -> float:
+        """The share of a reserve award that the site, or else the market, takes to be called."""
+        return self.site.reserves.deployment.get(product, self.products[product].deployment)
+
     def qualified_mw(
         self, storage: Storage, product: str, day: date, available: Availability | None = None
     ) -> float:

@@ -17,7 +17,7 @@ def expected_deployment(market: Market, history: History, day: date, product: st
         shares = known.by_day(series, day - timedelta(_DEPLOYMENT_DAYS), day)
         if not np.isnan(shares).all():
             return float(np.nanmean(shares))
-    return market.site.reserves.deployment.get(product, market.products[product].deployment)
+    return market.deployment(product)
 
 
 def recent_prices(context: Context, series: str) -> Floats:

@@ -13,10 +13,9 @@ from voltbid.data.history import REAL_TIME_RESERVE, History
 from voltbid.data.outages import UNLIMITED
 from voltbid.intervals import DAY_S
 from voltbid.market.clock import ONE_DAY
-from voltbid.market.rules import MarketRules, ReserveProduct
+from voltbid.market.rules import MarketRules
 from voltbid.physics.headroom import Backing, Headroom
 from voltbid.physics.storage import drawn_mwh, tapered_range_mw
-from voltbid.site.model import Site
 from voltbid.site.plant import Renewable
 from voltbid.site.storage import Storage
 
@@ -47,11 +46,6 @@ class Cover(NamedTuple):
 def blind_minutes(rules: MarketRules) -> int:
     """From a real-time gate to the end of the period that it decides."""
     return rules.real_time_gate_minutes + rules.real_time_bid_minutes
-
-
-def deployment(site: Site, product: ReserveProduct) -> float:
-    """The share of an award that is taken to be called."""
-    return site.reserves.deployment.get(product.name, product.deployment)
 
 
 def financial_intervals(book: Book) -> Flags:
@@ -141,18 +135,18 @@ def _cautious_day_mw(history: History, plant: Renewable, day: date) -> Floats:
 def _backing(book: Book, storage: Storage, financial: Flags) -> Backing:
     """Where real time awards reserves, all that is known is the most that they could call."""
     market, intervals, day = book.market, book.intervals, book.days[-1]
-    site, products = market.site, market.products.values()
+    products = market.products.values()
     reserves = [
-        (product, book.reserve_mw[key] * ~financial, deployment(site, product))
+        (product, book.reserve_mw[key] * ~financial, market.deployment(product.name))
         for product in products
         if (key := (storage.name, product.name)) in book.reserve_mw
     ]
     held = Backing.of(storage, book.days[0], reserves, intervals.step_hours)
     free_mw, raised_mw = storage.max_charge_mw + storage.max_discharge_mw, 0.0
-    for product in sorted(products, key=lambda each: -deployment(site, each)):
+    for product in sorted(products, key=lambda each: -market.deployment(each.name)):
         if financial.any() and "up" in product.directions:
             mw = min(free_mw, market.qualified_mw(storage, product.name, day))
-            free_mw, raised_mw = free_mw - mw, raised_mw + mw * deployment(site, product)
+            free_mw, raised_mw = free_mw - mw, raised_mw + mw * market.deployment(product.name)
     backing = held._replace(raised_mw=held.raised_mw + raised_mw * financial)
     return Backing(*(np.zeros(intervals.size) + each for each in backing))
 

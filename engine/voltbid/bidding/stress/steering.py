@@ -8,7 +8,7 @@ import numpy as np
 from voltbid.arrays import Floats
 from voltbid.bidding.budget import sellable_mwh
 from voltbid.bidding.context import Context, position_at
-from voltbid.bidding.stress.cover import Cover, deployment
+from voltbid.bidding.stress.cover import Cover
 from voltbid.bidding.stress.spike import AnsweredSpike, Spike, UnansweredSpike, run_up
 from voltbid.intervals import Intervals
 from voltbid.market.bids import Bid
@@ -181,9 +181,8 @@ class Answering(Steering):
         """Such a reserve, won in real time, would buy energy at the spike's price."""
         if bid.product == ENERGY:
             return 0.0
-        product = self._market.products[bid.sells]
-        is_down = "down" in product.directions
-        return is_down * deployment(self._market.site, product) * bid.curve.mw[-1]
+        is_down = "down" in self._market.products[bid.sells].directions
+        return is_down * self._market.deployment(bid.sells) * bid.curve.mw[-1]
 
 
 class Delivering(Steering):
