@@ -1,9 +1,6 @@
-"""The real libraries run here, with their downloads replaced by invented files."""
+"""Each publisher's feed gives its prices."""
 
 import io
-import logging
-import socket
-import sys
 from datetime import date, timedelta
 from itertools import pairwise
 from types import SimpleNamespace
@@ -11,6 +8,7 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
+from fetch_support import EUROPEAN_DAY, US_DAY, entsoe_answer, set_today
 from price_files import (
     a44,
     a44_series,
@@ -30,74 +28,6 @@ from price_files import (
     zipped,
 )
 from support import write_site
-from voltbid_adapters.readers.fetch import command
-
-requests = pytest.importorskip("requests")
-KEY = "invented-key-123"
-US_DAY, EUROPEAN_DAY = date(2024, 11, 3), date(2024, 10, 27)
-
-
-@pytest.fixture(autouse=True)
-def offline(monkeypatch):
-    def refuse(*_, **__):
-        pytest.fail("a test tried to reach the network")
-
-    monkeypatch.setattr(socket, "getaddrinfo", refuse)
-    monkeypatch.setattr(socket.socket, "connect", refuse)
-    monkeypatch.setattr("time.sleep", lambda _: None)
-    monkeypatch.setenv("ENTSOE_API_KEY", KEY)
-    monkeypatch.setenv("PJM_API_KEY", KEY)
-    set_today(monkeypatch, "2024-11-05")
-
-
-def set_today(monkeypatch, day):
-    now = pd.Timestamp(f"{day} 18:00Z").timestamp()
-    monkeypatch.setattr(command, "time", SimpleNamespace(time=lambda: now))
-
-
-@pytest.fixture
-def gridstatus():
-    return pytest.importorskip("gridstatus")
-
-
-@pytest.fixture
-def serve(monkeypatch):
-    """Answer each HTTP request with ``answer(url)``: content, a status, or both. Lists the URLs."""
-
-    def install(answer):
-        urls = []
-
-        def send(_, request, **__):
-            urls.append(request.url)
-            response, content = requests.Response(), answer(request.url)
-            response.url, response.headers["Content-Disposition"] = request.url, "prices.zip"
-            if not isinstance(content, tuple):
-                content = (content, b"") if isinstance(content, int) else (200, content)
-            response.status_code, content = content
-            response.headers["Content-Type"] = "text/xml"
-            response.raw = io.BytesIO(content.encode() if isinstance(content, str) else content)
-            return response
-
-        monkeypatch.setattr(requests.Session, "send", send)
-        return urls
-
-    return install
-
-
-@pytest.fixture
-def fetch(cli, tmp_path):
-    def run(market, location, first_day, last_day=None, **data):
-        market = {"name": market} | ({"location": location} if location else {})
-        site = write_site(tmp_path, {}, market=market, data=data or {"day_ahead_prices": "da"})
-        return cli("fetch", site, "--from", first_day, "--to", last_day or first_day)
-
-    return run
-
-
-def entsoe_answer(*days, status=200):
-    pytest.importorskip("entsoe")
-    nothing = status, "<Acknowledgement_MarketDocument><text>No matching data found</text>"
-    return lambda url: a44(*map(a44_series, days)) if days and "offset=0" in url else nothing
 
 
 def test_entsoe_across_the_change_to_quarter_hours(fetch, serve, tmp_path, monkeypatch):
@@ -128,20 +58,6 @@ def test_empty_imbalance_prices_point_to_a_control_area(fetch, serve):
     assert "10YDE-EON------1" in urls[-1]
 
 
-def test_a_feed_that_is_down_is_given_up(fetch, serve):
-    urls = serve(lambda _: 401)
-    assert (fetch("nordpool", "DK1", "2024-01-01", "2024-10-31")[0], len(urls)) == (1, 3)
-
-
-def test_a_published_placeholder_is_kept_and_named(fetch, serve, tmp_path):
-    rows = day_rows(EUROPEAN_DAY, "CET", 60)
-    rows[5] = rows[5]._replace(price=-9999)
-    serve(entsoe_answer(rows))
-    code, out, err = fetch("nordpool", "DK1", EUROPEAN_DAY)
-    assert (code, "added 25" in out, "[placeholder]" in err) == (0, True, True)
-    assert fetch("nordpool", "DK1", EUROPEAN_DAY)[::2] == (0, "")
-
-
 def test_entsoe_imbalance_prices(fetch, serve, tmp_path):
     rows = day_rows(EUROPEAN_DAY, "CET", 15)
 
@@ -152,40 +68,6 @@ def test_entsoe_imbalance_prices(fetch, serve, tmp_path):
     serve(lambda _: zipped(**{"a.xml": a44(side("A04"), side("A05"))}))
     assert fetch("nordpool", "DK1", EUROPEAN_DAY, real_time_prices="rt")[::2] == (0, "")
     assert read(tmp_path / "rt") == expected(rows)
-
-
-def test_only_what_is_lacking_is_fetched(fetch, serve, tmp_path):
-    rows = day_rows(date(2024, 10, 1), "CET", 60, days=3)
-    own = [row._replace(price=1.0) for row in rows[:30]]
-    write(tmp_path / "da", a44(a44_series(own)), "own.xml")
-    period = ("nordpool", "DE-LU", "2024-10-01", "2024-10-03")
-    serve(entsoe_answer(rows[:60]))
-    assert "lacks all or part of 1 of the days, from 2024-10-03" in fetch(*period)[2]
-    urls = serve(entsoe_answer(rows))
-    assert "added 12 intervals" in fetch(*period)[1]
-    # The library adds a day on each side.
-    assert "periodStart=202410012200" in urls[0]
-    urls.clear()
-    assert "added 0 intervals" in fetch(*period)[1]
-    assert not urls
-    assert read(tmp_path / "da", location="DE-LU") == expected(own + rows[30:])
-
-
-def test_the_key_is_never_shown(fetch, serve, caplog):
-    caplog.set_level(logging.DEBUG)
-    urls = serve(lambda _: 401)
-    code, out, err = fetch("nordpool", "DK1", EUROPEAN_DAY)
-    assert KEY in urls[0]
-    assert code == 1
-    assert "401" in err
-    assert KEY not in out + err + caplog.text
-
-
-def test_unpublished_days_are_only_a_warning(fetch, serve):
-    serve(entsoe_answer())
-    code, _, err = fetch("nordpool", "DK1", "2024-11-06", "2024-11-09")
-    assert code == 0
-    assert "4 of the days" in err
 
 
 def test_nyiso(fetch, serve, tmp_path, gridstatus):
@@ -295,50 +177,6 @@ def test_ercot_real_time_reserves_and_dispatch_runs(
     assert reading_of(tmp_path / "as", "all columns").columns["ecrs"] == pytest.approx(right)
 
 
-@pytest.mark.parametrize("last_day", ["2024-11-01", "2024-11-03"])
-@pytest.mark.parametrize("status", [401, 404, 429, 503])
-@pytest.mark.parametrize(("market", "location"), [("caiso", "NODE"), ("nyiso", "WEST")])
-def test_a_failure_is_named_by_its_status(
-    fetch, serve, gridstatus, market, location, status, last_day
-):
-    serve(lambda _: status)
-    code, _, err = fetch(market, location, "2024-11-01", last_day)
-    assert (code, f"HTTP status {status}" in err, "published" in err) == (1, True, False)
-
-
-def test_a_file_that_is_still_to_come_is_no_failure(fetch, serve, gridstatus):
-    serve(lambda _: 404)
-    code, _, err = fetch("nyiso", "WEST", "2024-11-06")
-    assert (code, "not published yet" in err) == (0, True)
-
-
-def test_every_request_has_a_deadline(fetch, gridstatus, monkeypatch):
-    timeouts = []
-
-    def send(_, request, timeout=None, **__):
-        timeouts.append(timeout)
-        raise requests.Timeout
-
-    def connect(address, timeout, *_):
-        timeouts.append(socket.getdefaulttimeout())
-        raise TimeoutError
-
-    monkeypatch.setattr(requests.Session, "send", send)
-    monkeypatch.setattr(socket, "create_connection", connect)
-    for market in ("caiso", "nyiso", "miso"):
-        timeouts.clear()
-        code, _, err = fetch(market, "WEST", US_DAY)
-        assert (code, "Timeout" in err, set(timeouts)) == (1, True, {120})
-
-
-def test_what_was_fetched_is_checked(fetch, serve):
-    serve(entsoe_answer([row._replace(price=0) for row in day_rows(EUROPEAN_DAY, "CET", 60)]))
-    assert (
-        "fetched-2024-10-27.csv, line 2: the last 25 hours"
-        in fetch("nordpool", "DK1", EUROPEAN_DAY)[2]
-    )
-
-
 def test_pjm(fetch, tmp_path, gridstatus, monkeypatch):
     rows = day_rows(US_DAY, "America/New_York", 60)
     parts = ("system_energy_price_da", "congestion_price_da", "marginal_loss_price_da")
@@ -382,26 +220,3 @@ def test_miso(fetch, tmp_path, gridstatus, monkeypatch):
     )
     assert read(tmp_path / "da") == expected(hours)
     assert read(tmp_path / "rt") == expected(runs)
-
-
-@pytest.mark.parametrize(
-    ("data", "message"),
-    [
-        ({"day_ahead_prices": "prices.csv"}, "no price folder to fill"),
-        ({"day_ahead_prices": {"path": "da", "fetch": False}}, "no price folder to fill"),
-        ({"day_ahead_prices": {"path": "da", "fetch": "epex"}}, "there is no feed 'epex'"),
-        ({"day_ahead_prices": {"path": "da", "scale": 10}}, "scale would also apply"),
-        ({"day_ahead_prices": "da", "real_time_prices": "da"}, "share a folder"),
-    ],
-)
-def test_unsuitable_sites(fetch, data, message):
-    code, _, err = fetch("nordpool", "DK1", US_DAY, **data)
-    assert code == 2
-    assert message in err
-
-
-def test_a_missing_library_or_key_is_named(fetch, monkeypatch):
-    monkeypatch.setitem(sys.modules, "entsoe", None)
-    assert "voltbid[entsoe]" in fetch("nordpool", "DK1", US_DAY)[2]
-    monkeypatch.delenv("ENTSOE_API_KEY")
-    assert "Set ENTSOE_API_KEY" in fetch("nordpool", "DK1", US_DAY)[2]
