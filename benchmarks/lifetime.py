@@ -9,8 +9,8 @@ from tempfile import TemporaryDirectory
 
 import voltbid
 from measure import VOLTBID, measure, measure_backtest, site_file
-from voltbid.lifetime.appraisal import appraise
-from voltbid.lifetime.trials import TrialRunner
+from voltbid.analysis.lifetime.appraisal import appraise
+from voltbid.analysis.lifetime.trials import TrialRunner
 from voltbid.simulation.ageing import life_table
 from voltbid.simulation.loop import run_strategy
 

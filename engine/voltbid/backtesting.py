@@ -11,8 +11,9 @@ from copy import deepcopy
 from datetime import date
 from itertools import product
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import pandas as pd
 from joblib import Parallel, cpu_count, delayed
 
 from voltbid.bidding.strategy import Strategy
@@ -21,13 +22,13 @@ from voltbid.desk import Desk
 from voltbid.errors import InputError, SolveError, VoltbidError
 from voltbid.exchange.market import Market
 from voltbid.market.clock import as_day, check_order, days_between
-from voltbid.output import safe_file_name, write_output
+from voltbid.output import json_bytes, safe_file_name, write_output
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.foresight import Foresight
 from voltbid.simulation.ledger import ledger_csv
 from voltbid.simulation.result import BASELINE, Results, StrategyRun
 from voltbid.simulation.stored_runs import StoredRun, stored_foresight
-from voltbid.simulation.summary import summary_json
+from voltbid.simulation.summary import summarise
 
 _Choice: TypeAlias = str | type[Strategy] | None
 _Period: TypeAlias = tuple[date, date]
@@ -41,6 +42,16 @@ _DAYS_WORTH_COLLECTING = 28
 class Backtest(Results):
     """What ``backtest`` found. All money is in the market's currency."""
 
+    def summary(self) -> dict[str, Any]:
+        """The content of ``summary.json``."""
+        return summarise(self)
+
+    def table(self) -> pd.DataFrame:
+        """The summary's figures, a row for each strategy."""
+        runs = self.summary()["strategies"]
+        table = pd.json_normalize(list(runs.values()), sep="_").drop(columns="notes")
+        return table.set_axis(pd.Index(runs, name="strategy"))
+
     def write(self, folder: Path | str) -> list[Path]:
         """Write ``summary.json``, ``report.html`` and each strategy's ``ledger.csv``."""
         from voltbid.report.backtest import backtest_page  # Late: few callers need a page.
@@ -49,7 +60,11 @@ class Backtest(Results):
             f"{safe_file_name(name)}/ledger.csv": ledger_csv(run.ledger)
             for name, run in self.runs.items()
         }
-        overview = {"summary.json": summary_json(self), "report.html": backtest_page(self)}
+        summary = self.summary()
+        overview = {
+            "summary.json": json_bytes(summary),
+            "report.html": backtest_page(self, summary),
+        }
         return write_output(Path(folder), overview | ledgers)
 
 

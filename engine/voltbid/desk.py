@@ -23,6 +23,7 @@ from voltbid.data.leaks import leaks
 from voltbid.data.metering import checked_meters
 from voltbid.data.outages import check_site_series, site_notices
 from voltbid.data.plausibility import data_findings
+from voltbid.data.readers.loading import reading_of
 from voltbid.data.readers.misreads import Found, doubts_among
 from voltbid.data.readers.reading import Correction, Reading
 from voltbid.data.reserve_names import check_reserve_names
@@ -97,13 +98,21 @@ class Desk:
         return desk
 
     @classmethod
-    def for_site(cls, site: Site, registry: Registry | None = None) -> Self:
-        """Load the data of a ``site`` that has already been validated."""
+    def for_site(
+        cls,
+        site: Site,
+        registry: Registry | None = None,
+        frames: "Mapping[str, pd.Series[float] | pd.DataFrame] | None" = None,
+    ) -> Self:
+        """Load the data of a validated ``site``. Any ``frames`` stand for the paths so named."""
         registry = registry or Registry()
-        market = open_market(site, registry)
+        entries, given = site_entries(open_market(site, registry)), {}
+        for entry in entries:
+            if frames and (name := str(entry.source.path)) in frames:
+                given[entry] = reading_of(name, frames[name])
         readers = [reader() for reader in registry.load_all("price_readers").values()]
-        readings = read_entries(site_entries(market), readers)
-        return cls.from_readings(site, readings, registry)
+        from_files = read_entries([entry for entry in entries if entry not in given], readers)
+        return cls.from_readings(site, given | from_files, registry)
 
     @classmethod
     def from_frames(
@@ -120,17 +129,8 @@ class Desk:
             **data: A Series or DataFrame for each key of ``[data]``, such as ``day_ahead_prices``.
                 Each is indexed by the start of its intervals, with a time zone.
         """
-        from voltbid.data.readers.loading import reading_of
-
         tables = {**site, "data": {**site.get("data", {}), **{key: key for key in data}}}
-        parsed, registry = parse_settings(Site, tables, "site"), registry or Registry()
-        entries = site_entries(open_market(parsed, registry))
-        given = {
-            e: reading_of(name, data[name]) for e in entries if (name := str(e.source.path)) in data
-        }
-        readers = [reader() for reader in registry.load_all("price_readers").values()]
-        from_files = read_entries([entry for entry in entries if entry not in given], readers)
-        return cls.from_readings(parsed, given | from_files, registry)
+        return cls.for_site(parse_settings(Site, tables, "site"), registry, data)
 
     @classmethod
     def from_readings(
@@ -245,7 +245,7 @@ def _configure(site: Site, registry: Registry, kind: Kind, chosen: PluginChoice)
         named = parse_settings(_StrategyFile, {"file": options.pop("file")}, place, context)
         plugin = load_strategy_file(named.file)
     else:
-        plugin = _load_named(registry, kind, chosen.name, place)
+        plugin = registry.load(kind, chosen.name, place)
     return plugin, parse_settings(plugin.Options, options, place, context)
 
 
@@ -254,18 +254,11 @@ def open_market(
 ) -> Market:
     """The site's market, without reading its data."""
     place = f"{site.path} [market]"
-    plugin = _load_named(registry, "markets", site.market.name, place)
+    plugin = registry.load("markets", site.market.name, place)
     options = {**plugin.defaults, **(defaults or {}), **site.market.options}
     rules = parse_settings(plugin.Options, options, place, {"folder": site.path.parent})
     market: Market = plugin(site, rules)
     return market
-
-
-def _load_named(registry: Registry, kind: Kind, name: str, place: str) -> Any:
-    try:
-        return registry.load(kind, name)
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from error
 
 
 def _check_prices(market: Market, series: Mapping[str, Series]) -> None:

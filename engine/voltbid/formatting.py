@@ -1,6 +1,11 @@
 """Figures as people read them, on screen and in reports."""
 
+import math
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def money(amount: float) -> str:
@@ -18,3 +23,19 @@ def describe_curve(curve: Iterable[Sequence[float]]) -> str:
     if len(mw) == 1:
         return f"{mw[0]:g} at any price"
     return ", ".join(f"{each:g} at {price:g}" for price, each in zip(prices, mw, strict=True))
+
+
+def grid(table: "pd.DataFrame") -> list[list[str]]:
+    """The header row, then the rest. The index is shown only if it has a name."""
+    if any(name is not None for name in table.index.names):
+        table = table.reset_index()
+    columns = [[str(name), *_cells(column)] for name, column in table.items()]
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _cells(column: "pd.Series[Any]") -> list[str]:
+    if column.dtype.kind != "f":
+        return [str(cell) for cell in column]
+    largest = column.abs().max()
+    decimals = 0 if largest >= 1000 else 2 if largest >= 1 else 3
+    return ["" if math.isnan(cell) else f"{cell:z,.{decimals}f}" for cell in column]

@@ -135,6 +135,11 @@ def safe_csv_text(text: str) -> str:
     return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r", "'")) else text
 
 
+def json_bytes(document: object) -> bytes:
+    """Strict JSON, laid out for people to read."""
+    return f"{json.dumps(document, indent=2, allow_nan=False, ensure_ascii=False)}\n".encode()
+
+
 def csv_bytes(table: "pd.DataFrame", decimals: int | None = None) -> bytes:
     """A table as CSV, with times in UTC, missing values empty, and no text that runs as a formula.
 

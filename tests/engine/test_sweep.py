@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from support import PLAIN_DAY, market_until, write_site
+from voltbid.analysis.sweep import pack, run_case
 from voltbid.plugins.registry import Registry
-from voltbid.sweep import pack, run_case
 
 PERIOD = ("--from", "2024-03-06", "--to", "2024-03-07")
 CASES_24 = (

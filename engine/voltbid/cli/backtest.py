@@ -1,6 +1,5 @@
 """``voltbid backtest`` and ``voltbid sweep``."""
 
-import math
 import os
 from collections.abc import Sequence
 from datetime import date
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from voltbid.cli.display import progress, say, show_table, warn
+from voltbid.cli.display import progress, say, say_written, show_frame, warn
 from voltbid.cli.parameters import (
     FirstDay,
     ForecasterName,
@@ -18,12 +17,12 @@ from voltbid.cli.parameters import (
     OutFolder,
     Overrides,
     SiteFile,
+    Workers,
     open_desk,
     parse_overrides,
     parse_value,
 )
 from voltbid.errors import InputError, VoltbidError
-from voltbid.formatting import money, percent
 
 if TYPE_CHECKING:
     from voltbid.desk import Desk
@@ -52,62 +51,20 @@ def run_and_show(
     forecaster: str | None,
     out: Path,
 ) -> None:
+    import pandas as pd
+
     from voltbid.backtesting import backtest
+    from voltbid.report.figures import dispatch_table, profit_table
+    from voltbid.simulation.summary import run_caveats
 
     with progress(((last_day - first_day).days + 1) * max(len(strategies), 1)) as on_day:
         result = backtest(desk, first_day, last_day, strategies, forecaster, on_day)
-    paths = result.write(out)
-    _show(result.summary())
-    say(f"Wrote {', '.join(map(str, paths))}")
-
-
-def _show(summary: dict[str, Any]) -> None:
-    from voltbid.simulation.ledger import COSTS, REVENUES
-    from voltbid.simulation.summary import NOTEWORTHY_FIGURES, PROFIT_PARTS, VOLUMES, run_caveats
-
-    runs, foresight = summary["strategies"].values(), summary["perfect_foresight"]
+    paths, summary = result.write(out), result.summary()
     say(f"{summary['site']}, {summary['from']} to {summary['to']}, in {summary['currency']}")
-    sources = [
-        (f"  {key.replace('_', ' ')}", *(money(sign * run[key]) for run in runs))
-        for keys, sign in ((REVENUES, 1), (COSTS, -1))
-        for key in keys
-        if any(round(run[key]) for run in runs)
-    ]
-    captures = [
-        (
-            f"Of {series.replace('_', '-')} perfect foresight ({money(profit)})",
-            *(percent(run[f"capture_of_{series}"]) for run in runs),
-        )
-        for series, profit in foresight.items()
-    ]
-    rows = [
-        ("Profit", *(money(run["profit"]) for run in runs)),
-        *sources,
-        *((label, *(money(run[key]) for run in runs)) for label, key in PROFIT_PARTS.items()),
-        ("Per kW-year", *(f"{run['profit_per_kw_year']:,.2f}" for run in runs)),
-        *captures,
-        ("Cycles", *(f"{run['cycles']:,.1f}" for run in runs)),
-        *((label, *(f"{run[key]:,.1f}" for run in runs)) for label, key in VOLUMES.items()),
-        *(
-            (label, *(money(run[key]) for run in runs))
-            for label, key in NOTEWORTHY_FIGURES.items()
-            if any(round(run[key]) for run in runs)
-        ),
-        ("Worst day", *(run["worst_day"]["day"] for run in runs)),
-        ("  its profit", *(money(run["worst_day"]["profit"]) for run in runs)),
-        ("Worst solver gap", *(_gap(run["solves"]) for run in runs)),
-    ]
-    show_table(("", *summary["strategies"]), rows)
+    show_frame(pd.concat([profit_table(summary), dispatch_table(summary)]))
     for caveat in run_caveats(summary):
         warn(caveat)
-
-
-def _gap(solves: dict[str, Any]) -> str:
-    return (
-        f"{solves['worst_gap']:.2%}"
-        if solves["count"] and solves["worst_gap"] is not None
-        else "n/a"
-    )
+    say_written(paths)
 
 
 def sweep(
@@ -118,62 +75,31 @@ def sweep(
     vary: Annotated[
         list[str] | None, typer.Option(metavar="KEY=A,B", help="storage.energy_mwh=50,100,200")
     ] = None,
-    workers: Annotated[
-        int | None, typer.Option(min=1, help="Local processes. By default, one a core.")
-    ] = None,
+    workers: Workers = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
     ] = None,
     overrides: Overrides = None,
 ) -> None:
     """Backtest every combination of settings, and rank them."""
-    from voltbid.market.clock import check_order
-    from voltbid.output import write_output
-    from voltbid.sweep import (
-        case_columns,
-        combinations,
-        idle_keys,
-        on_dask,
-        on_processes,
-        ranked_table,
-        run_sweep,
-        sweep_files,
-    )
+    from voltbid.analysis.sweep import Sweep, on_dask, on_processes
 
-    check_order(first_day, last_day)
-    choices, fixed = _parse_choices(vary or []), parse_overrides(overrides)
     local = partial(on_processes, workers=workers or os.cpu_count() or 1)
-    execute = partial(on_dask, address=scheduler) if scheduler else local
-    with progress(len(sites) * len(combinations(choices))) as on_case:
-        rows = run_sweep(sites, choices, fixed, (first_day, last_day), out, execute, on_case)
-    table = ranked_table(rows)
-    paths = write_output(out, sweep_files(table, f"{first_day} to {last_day}"))
-    labels = ["rank", *case_columns(table)]
-    show_table(
-        (*labels, "profit", "per kW-year", "of day-ahead foresight", "of real-time foresight"),
-        [
-            (*(str(case[label]) for label in labels), *_figures(case))
-            for case in table.to_dict("records")
-        ],
-        text_columns=len(labels),
-    )
-    if resumed := sum(row.resumed for row in rows):
-        say(f"{resumed} of {len(rows)} cases were already in {out / 'cases'}.")
-    say(f"Wrote {', '.join(map(str, paths))}")
+    cases = Sweep(sites, _parse_choices(vary or []), (first_day, last_day), out)
+    with progress(len(cases.rows)) as on_case:
+        execute = partial(on_dask, address=scheduler) if scheduler else local
+        cases.run(parse_overrides(overrides), execute, on_case)
+    paths, table = cases.write(), cases.table()
+    show_frame(cases.ranking(), text_columns=2 + len(cases.choices))
+    if resumed := sum(row.resumed for row in cases.rows):
+        say(f"{resumed} of {len(table)} cases were already in {out / 'cases'}.")
+    say_written(paths)
     for text in dict.fromkeys(filter(None, (*table["warnings"], *table["error"]))):
         warn(text)
-    for key in idle_keys(rows):
+    for key in cases.idle_keys():
         warn(f"--vary {key}: every value gives the same profit, so the key has no effect here.")
-    if failed := sum("error" in row.outcome for row in rows):
-        raise VoltbidError(f"{failed} of {len(rows)} cases failed. A rerun tries only those.")
-
-
-def _figures(case: dict[Any, Any]) -> tuple[str, ...]:
-    if case["error"]:
-        return "failed", "", "", ""
-    captures = (case[f"capture_of_{series}"] for series in ("day_ahead", "real_time"))
-    shares = (percent(None if math.isnan(share) else share) for share in captures)
-    return money(case["profit"]), f"{case['profit_per_kw_year']:,.2f}", *shares
+    if failed := table["error"].ne("").sum():
+        raise VoltbidError(f"{failed} of {len(table)} cases failed. A rerun tries only those.")
 
 
 def _parse_choices(assignments: list[str]) -> dict[str, list[Any]]:

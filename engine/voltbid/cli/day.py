@@ -1,13 +1,12 @@
 """One day by hand: ``voltbid bid``, ``plan`` and ``settle``."""
 
-from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from voltbid.cli.display import say, show_table, warn
+from voltbid.cli.display import say, say_written, show_frame, show_table, warn
 from voltbid.cli.parameters import (
     Day,
     ForecasterName,
@@ -70,23 +69,19 @@ def bid(
             raise InputError(f"The gate after --at {at} is for {cycle.gate.day}. Drop --day {day}.")
     elif day is not None:
         cycle = auction_cycle(bidder, desk.history, day, soc_mwh, stage, awards)
-    plan: dict[str, bytes] = {}
-    if (
-        cycle.gate.stage == DAY_AHEAD
-        and desk.market.rules.co_optimises(cycle.gate.day)
-        and cycle.position
-    ):
-        known = desk.history.as_of(cycle.gate.at)
-        plan = plan_files(desk.market, cycle.position, known, cycle.gate.day)
-    _write_and_show(bidder, cycle, out, plan)
+    gate, files = cycle.gate, bidder.files(cycle)
+    if gate.stage == DAY_AHEAD and desk.market.rules.co_optimises(gate.day) and cycle.position:
+        files |= plan_files(desk.market, cycle.position, desk.history.as_of(gate.at), gate.day)
+    paths = write_output(out, files, (gate.day, gate.stage))
+    _show_bids(bidder, cycle)
+    for path in sorted((*out.glob("*.xml"), *out.glob("*.json"))):
+        if not is_recorded(path):
+            warn(f"{path} is not Voltbid's, or was changed. Do not submit it by mistake.")
+    say_written(paths)
 
 
-def _write_and_show(
-    bidder: "Bidder", cycle: "Cycle", out: Path, plan: Mapping[str, bytes] | None = None
-) -> None:
-
+def _show_bids(bidder: "Bidder", cycle: "Cycle") -> None:
     clock, gate = bidder.market.clock, cycle.gate
-    paths = write_output(out, {**bidder.files(cycle), **(plan or {})}, (gate.day, gate.stage))
     say(f"{bidder.name}: {gate.stage} bids for {gate.day}, due {clock.local(gate.at):%F %R %Z}")
     rows = [
         (
@@ -108,10 +103,6 @@ def _write_and_show(
         (say if note.kind == "info" else warn)(note.text)
     for caveat in bidder.market.caveats(gate):
         warn(caveat)
-    for path in sorted((*out.glob("*.xml"), *out.glob("*.json"))):
-        if not is_recorded(path):
-            warn(f"{path} is not Voltbid's, or was changed. Do not submit it by mistake.")
-    say(f"Wrote {', '.join(map(str, paths))}")
 
 
 def plan(
@@ -165,7 +156,7 @@ def plan(
     show_table(headings, rows, text_columns=2)
     if not awards:
         warn("This plan holds no awards. After the results, write it again with --awards.")
-    say(f"Wrote {', '.join(map(str, paths))}")
+    say_written(paths)
 
 
 def settle(
@@ -226,17 +217,15 @@ def settle(
     if ledger.loc[is_storage, "shortfall_mw"].max() > 1e-6:
         warn("The storage fell short, and the rest settled in real time. Is --soc right?")
     if out:
-        say(f"Wrote {write_output(out, {'ledger.csv': ledger_csv(ledger)})[0]}")
+        say_written(write_output(out, {"ledger.csv": ledger_csv(ledger)}))
 
 
 def _show_ledger(ledger: "pd.DataFrame", hours: float) -> None:
-    from voltbid.simulation.ledger import COSTS, REVENUES
+    from voltbid.simulation.ledger import SIGNS
 
-    figures = {"Profit": ledger["profit"]}
-    for columns, sign in ((REVENUES, 1), (COSTS, -1)):
-        figures |= {
-            f"  {c.replace('_', ' ')}": sign * ledger[c] for c in columns if ledger[c].any()
-        }
+    figures = ledger[["profit"]].set_axis(["Profit"], axis="columns")
+    for column in (each for each in SIGNS if ledger[each].any()):
+        figures[f"  {column.replace('_', ' ')}"] = SIGNS[column] * ledger[column]
     for label, mw in (
         ("Sold day-ahead", ledger["day_ahead_mw"]),
         ("Bought day-ahead", -ledger["day_ahead_mw"]),
@@ -245,11 +234,7 @@ def _show_ledger(ledger: "pd.DataFrame", hours: float) -> None:
         ("Shortfall", ledger["shortfall_mw"]),
     ):
         figures[f"{label}, MWh"] = mw.clip(lower=0) * hours
-    resources = list(ledger["resource"].unique())
-    has_total = len(resources) > 1
-    rows = []
-    for label, values in figures.items():
-        sums = [values[ledger["resource"] == name].sum() for name in resources]
-        sums += [sum(sums)] * has_total
-        rows.append((label, *(f"{each:z,.2f}" for each in sums)))
-    show_table(("", *resources, *["Site"] * has_total), rows)
+    table = figures.groupby(ledger["resource"], sort=False).sum().T.rename_axis("")
+    if len(table.columns) > 1:
+        table.insert(len(table.columns), "Site", table.sum(axis="columns"), allow_duplicates=True)
+    show_frame(table.map("{:z,.2f}".format))

@@ -1,17 +1,23 @@
 """Printing. Nothing here reads markup, so users' text stays text."""
 
-import os
+import io
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from typing import Any, TextIO, cast
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from voltbid.formatting import grid
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _PIPE_WIDTH = 200
 
 
 def say(text: str = "") -> None:
     """Print ``text`` as a line on standard output."""
-    _print(text, sys.stdout)
+    print(text, flush=True)
 
 
 def warn(text: str) -> None:
@@ -20,61 +26,34 @@ def warn(text: str) -> None:
 
 
 def complain(text: str) -> None:
-    _print(text, sys.stderr)
+    print(text, file=sys.stderr, flush=True)
 
 
-@contextmanager
-def outliving_readers() -> Iterator[None]:
+def say_written(paths: Iterable[Path]) -> None:
+    say(f"Wrote {', '.join(map(str, paths))}")
+
+
+def outlive_readers() -> None:
     """Let anything print after its reader has left, as ``head`` does, so that files are written."""
-    out, err = (each and cast(TextIO, _Unread(each)) for each in (sys.stdout, sys.stderr))
-    with redirect_stdout(out), redirect_stderr(err):
+    for name in ("stdout", "stderr"):
+        if stream := getattr(sys, name):
+            raw = io.BufferedWriter(_Unread(stream.fileno(), "w", closefd=False))
+            text = io.TextIOWrapper(raw, stream.encoding, "backslashreplace", line_buffering=True)
+            setattr(sys, name, text)
+
+
+class _Unread(io.FileIO):
+    def write(self, content: Any) -> int:
         try:
-            yield
-        finally:
-            for stream in filter(None, (out, err)):
-                stream.flush()
+            return super().write(content)
+        except OSError:
+            return len(content)
 
 
-class _Unread:
-    """A stream that carries on into nothing once its pipe is closed."""
-
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
-
-    def write(self, text: str) -> int:
-        try:
-            return self._stream.write(text)
-        except BrokenPipeError:
-            _discard(self._stream)
-            return len(text)
-
-    def writelines(self, lines: Iterable[str]) -> None:
-        for line in lines:
-            self.write(line)
-
-    def flush(self) -> None:
-        try:
-            self._stream.flush()
-        except BrokenPipeError:
-            _discard(self._stream)
-
-
-def _discard(stream: TextIO) -> None:
-    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-
-
-def _print(text: str, stream: TextIO | None) -> None:
-    if stream is None:
-        return
-    try:
-        print(text, file=stream, flush=True)
-    except UnicodeEncodeError:
-        _print(text.encode("ascii", "backslashreplace").decode(), stream)
-    except OSError:  # Such as a terminal that has gone.
-        _discard(stream)
+def show_frame(table: "pd.DataFrame", text_columns: int = 1) -> None:
+    """Print a table as a report shows it."""
+    headers, *rows = grid(table)
+    show_table(headers, rows, text_columns)
 
 
 def show_table(

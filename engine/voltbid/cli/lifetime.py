@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from voltbid.cli.display import progress, say, show_table, warn
+from voltbid.cli.display import progress, say, say_written, show_frame, show_table, warn
 from voltbid.cli.parameters import (
     FirstDay,
     ForecasterName,
@@ -17,18 +17,17 @@ from voltbid.cli.parameters import (
     Overrides,
     SiteFile,
     StrategyName,
+    Workers,
     open_desk,
 )
 from voltbid.errors import InputError
-from voltbid.formatting import money
 from voltbid.output import write_output
 
 if TYPE_CHECKING:
+    from voltbid.analysis.lifetime.trials import Setup, Trial, TrialRunner
     from voltbid.desk import Desk
-    from voltbid.lifetime.trials import Setup, Trial, TrialRunner
 
 _OUT = Path("voltbid-study")
-Workers = Annotated[int | None, typer.Option(min=1, help="Processes. By default, one a core.")]
 ShortHistory = Annotated[
     bool, typer.Option("--short-history", help="Accept far less than a year, for a rough look.")
 ]
@@ -46,8 +45,8 @@ def lifetime(
     overrides: Overrides = None,
 ) -> None:
     """Carry a history through the project's years, and give its NPV and IRR."""
-    from voltbid.lifetime import results
-    from voltbid.lifetime.appraisal import appraise
+    from voltbid.analysis.lifetime import results
+    from voltbid.analysis.lifetime.appraisal import appraise
 
     desk, plugins = open_desk(site, overrides), (strategy, forecaster)
     runner, warnings = _prepare(desk, first_day, last_day, plugins, workers, short_history)
@@ -76,8 +75,8 @@ def wear(
     overrides: Overrides = None,
 ) -> None:
     """Find the wear_cost that gives the project its highest NPV."""
-    from voltbid.lifetime import results
-    from voltbid.lifetime.appraisal import search_wear, wear_table
+    from voltbid.analysis.lifetime import results
+    from voltbid.analysis.lifetime.appraisal import search_wear
 
     for each in cost or ():
         if not 0 <= each < math.inf:
@@ -88,14 +87,7 @@ def wear(
     summary = results.wear_summary(runner, tried, warnings)
     paths = write_output(out, results.wear_files(tried, summary))
     say(f"{results.wear_answer(summary)}. {results.wear_sentences(summary)}".strip())
-    columns = ["npv", "first_year_revenue", "first_year_cycles", "closing_capacity_mwh"]
-    show_table(
-        ("wear_cost", "NPV", "Revenue in year 1", "Cycles in year 1", "MWh at the end"),
-        [
-            (f"{each:g}", money(npv), money(revenue), f"{cycles:,.0f}", f"{mwh:,.1f}")
-            for each, npv, revenue, cycles, mwh in wear_table(tried)[columns].itertuples()
-        ],
-    )
+    show_frame(results.wear_figures(tried))
     _close(summary, [*desk.warnings, *warnings], paths)
 
 
@@ -109,8 +101,8 @@ def _prepare(
 ) -> tuple["TrialRunner", list[str]]:
     from joblib import cpu_count
 
-    from voltbid.lifetime.appraisal import check_study
-    from voltbid.lifetime.trials import TrialRunner
+    from voltbid.analysis.lifetime.appraisal import check_study
+    from voltbid.analysis.lifetime.trials import TrialRunner
 
     workers = workers or cpu_count()
     runner = TrialRunner(desk, first_day, last_day, *plugins, workers, progress, _tell_of)
@@ -126,10 +118,10 @@ def _tell_of(setup: "Setup", trial: "Trial") -> None:
 
 
 def _close(summary: Mapping[str, Any], shown: list[str], paths: list[Path]) -> None:
-    from voltbid.lifetime.results import NOT_A_FORECAST
+    from voltbid.analysis.lifetime.results import NOT_A_FORECAST
 
     say(NOT_A_FORECAST)
-    say(f"Wrote {', '.join(map(str, paths))}")
+    say_written(paths)
     for text in summary["warnings"]:
         if text not in shown:
             warn(text)

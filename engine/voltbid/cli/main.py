@@ -4,15 +4,16 @@ import atexit
 import gc
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import cache
 
 import typer
 
-from voltbid.cli.display import complain, outliving_readers, warn
+from voltbid.cli.display import complain, outlive_readers, warn
 from voltbid.errors import InputError, VoltbidError
 from voltbid.plugins.blame import authors_error, authors_line
 from voltbid.plugins.registry import Registry
-from voltbid.tables.findings import DataFinding, findings_to
+from voltbid.tables.findings import findings_to
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
@@ -42,8 +43,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if arguments is None:
         _collect_less()
+        outlive_readers()
     try:
-        with outliving_readers(), findings_to(_warn_once(set())):
+        with findings_to(cache(lambda finding: warn(str(finding)))):
             build_app(Registry())(args=arguments, prog_name="voltbid")
     except VoltbidError as error:
         complain(f"Error: {error}")
@@ -61,12 +63,3 @@ def _collect_less() -> None:
     """Libraries make objects by the hundred thousand as they load, and none is garbage."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # Python would walk them all once more as it exits.
-
-
-def _warn_once(seen: set[DataFinding]) -> Callable[[DataFinding], None]:
-    def show(finding: DataFinding) -> None:
-        if finding not in seen:
-            seen.add(finding)
-            warn(str(finding))
-
-    return show

@@ -132,6 +132,7 @@ Soc = Annotated[
     list[str] | None,
     typer.Option("--soc", metavar="[NAME=]FRACTION", help="The charge at the start."),
 ]
+Workers = Annotated[int | None, typer.Option(min=1, help="Processes. By default, one a core.")]
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a site key: storage.energy_mwh=200."),

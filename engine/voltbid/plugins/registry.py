@@ -56,22 +56,21 @@ class Registry:
             self._by_kind[kind] = self._collect(kind)
         return self._by_kind[kind]
 
-    def load(self, kind: Kind, name: str) -> Any:
-        """The class or function registered under ``name``."""
+    def load(self, kind: Kind, name: str, place: str = "") -> Any:
+        """The class or function registered under ``name``, which was given at ``place``."""
         from voltbid.settings import suggest  # Late: pydantic is too slow for `--help`.
 
-        known = self.registrations(kind)
+        known, named = self.registrations(kind), f"{place}: {name!r}" if place else repr(name)
         if name not in known:
             broken = " Some plugins failed to load: run `voltbid plugins`." * bool(self.failures)
             raise InputError(
-                f"{name!r} is not among the {kind.replace('_', ' ')}. "
-                f"{suggest(name, known)}{broken}"
+                f"{named} is not among the {kind.replace('_', ' ')}. {suggest(name, known)}{broken}"
             )
         try:
             return known[name].load()
         except Exception as error:
             raise InputError(
-                f"{name!r} failed to load ({_describe(error)}). "
+                f"{named} failed to load ({_describe(error)}). "
                 f"Repair or reinstall the plugin {known[name].plugin}."
             ) from error
 

@@ -8,10 +8,11 @@ import pandas as pd
 
 from voltbid.bidding.forecast import QUANTILE_LEVELS
 from voltbid.errors import InputError
-from voltbid.formatting import money, percent
+from voltbid.formatting import money
 from voltbid.report.assumptions import assumptions, doubt_sections
 from voltbid.report.charts import heat_map, line_chart, reference_line
 from voltbid.report.day_view import day_ahead_forecasts, day_view
+from voltbid.report.figures import dispatch_table, profit_table
 from voltbid.report.page import Section, render_page
 from voltbid.report.sections import (
     ageing_sections,
@@ -21,13 +22,13 @@ from voltbid.report.sections import (
 )
 from voltbid.simulation.result import BASELINE, Results, StrategyRun
 from voltbid.simulation.stored_runs import StoredRun
-from voltbid.simulation.summary import NOTEWORTHY_FIGURES, PROFIT_PARTS, VOLUMES, run_caveats
+from voltbid.simulation.summary import run_caveats
 
 _ENERGY_MARKETS = {"day_ahead": "day-ahead", "real_time": "real-time"}
 
 
-def backtest_page(result: Results) -> bytes:
-    summary, daily = result.summary(), result.daily()
+def backtest_page(result: Results, summary: dict[str, Any]) -> bytes:
+    daily = result.daily()
     currency, best = summary["currency"], str(daily.sum().idxmax())
     doubts = [str(finding) for finding in result.desk.findings]
     notes = [note for note in (*summary["warnings"], *run_caveats(summary)) if note not in doubts]
@@ -74,26 +75,12 @@ def run_baseline(result: Results) -> Results:
 
 def _answer(summary: dict[str, Any], profits: "pd.Series[float]", best: str) -> Section:
     markets = [each for each in _ENERGY_MARKETS.items() if each[0] in summary["perfect_foresight"]]
-
-    def figures(name: str) -> dict[str, str]:
-        run = summary["strategies"][name]
-        shown = {
-            "Profit": money(run["profit"]),
-            **{label: money(run[key]) for label, key in PROFIT_PARTS.items()},
-            "Per kW-year": f"{run['profit_per_kw_year']:,.2f}",
-            **{
-                f"Of {label} foresight": percent(run[f"capture_of_{key}"]) for key, label in markets
-            },
-        }
-        if BASELINE in profits:
-            shown[f"Against {BASELINE}"] = f"{round(profits[name] - profits[BASELINE]):+,}"
-        return shown
-
-    names, foresight = list(summary["strategies"]), summary["perfect_foresight"]
-    table = pd.DataFrame(map(figures, names), pd.Index(names, name="Strategy"))
+    run, foresight = summary["strategies"][best], summary["perfect_foresight"]
+    figures = {"Profit": money(run["profit"]), "Per kW-year": f"{run['profit_per_kw_year']:,.2f}"}
     with_reserves = foresight.get("real_time_with_reserves")
     more = "" if with_reserves is None else f" With reserves too, it is {money(with_reserves)}."
     if BASELINE in profits:
+        figures[f"Against {BASELINE}"] = f"{round(profits[best] - profits[BASELINE]):+,}"
         more += f" {BASELINE} is the baseline: it trades last week's cheapest and dearest hours."
     return Section(
         f"{best} earned {money(profits[best])} {summary['currency']}",
@@ -101,32 +88,18 @@ def _answer(summary: dict[str, Any], profits: "pd.Series[float]", best: str) -> 
         f"{', or '.join(f'{money(foresight[key])} at {label} prices' for key, label in markets)}."
         f"{more} The physical profit values what the site did at real-time prices, less costs. The "
         "profit on positions is the rest, which is what trading energy and reserves ahead added.",
-        figures(best),
-        table if len(names) > 1 else None,
+        figures,
+        profit_table(summary),
     )
 
 
 def _operation(result: Results, summary: dict[str, Any]) -> Section:
-    days = (result.last_day - result.first_day).days + 1
-    rows = {
-        name: {
-            "Cycles": run["cycles"],
-            "Cycles a day": run["cycles"] / days,
-            **{label: run[key] for label, key in VOLUMES.items()},
-            **{
-                label: run[key]
-                for label, key in NOTEWORTHY_FIGURES.items()
-                if any(round(each[key]) for each in summary["strategies"].values())
-            },
-        }
-        for name, run in summary["strategies"].items()
-    }
     return Section(
         "Cycles and dispatch",
         "Shortfall is what real time asked for and the site could not give, mostly because a bid "
         "still stood when the storage was full or empty. The maps show the mean output by hour "
         "and day. Red goes to the grid, and blue comes from it.",
-        table=pd.DataFrame(rows).T.rename_axis("Strategy"),
+        table=dispatch_table(summary),
         charts=[
             heat_map(_hour_by_day(result, run), "MW", name, signed=True)
             for name, run in result.runs.items()

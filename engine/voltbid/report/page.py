@@ -1,6 +1,5 @@
 """Laying sections out as one self-contained page."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
@@ -9,6 +8,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from voltbid.formatting import grid
 from voltbid.report.charts import Chart
 
 
@@ -42,7 +42,7 @@ def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> 
     """
     assets = files("voltbid.report") / "assets"
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["grid"] = _grid
+    environment.filters["grid"] = grid
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     scripts = [assets / "charts.js", assets / "day_view.js"]
     if any(section.charts or section.day_view for section in sections):
@@ -58,19 +58,3 @@ def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> 
         )
         .encode()
     )
-
-
-def _grid(table: pd.DataFrame) -> list[list[str]]:
-    """The header row, then the rest."""
-    if any(table.index.names):
-        table = table.reset_index()
-    columns = [[str(name), *_cells(column)] for name, column in table.items()]
-    return [list(row) for row in zip(*columns, strict=True)]
-
-
-def _cells(column: "pd.Series[Any]") -> list[str]:
-    if not pd.api.types.is_float_dtype(column):
-        return [str(cell) for cell in column]
-    largest = column.abs().max()
-    decimals = 0 if largest >= 1000 else 2 if largest >= 1 else 3
-    return ["" if math.isnan(cell) else f"{cell:z,.{decimals}f}" for cell in column]

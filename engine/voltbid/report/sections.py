@@ -12,7 +12,7 @@ from voltbid.formatting import money, percent
 from voltbid.report.charts import bar_chart, line_chart, reference_line
 from voltbid.report.page import Section
 from voltbid.simulation.ageing import life_table
-from voltbid.simulation.ledger import COSTS, REVENUES
+from voltbid.simulation.ledger import SIGNS
 from voltbid.simulation.result import Results, StrategyRun
 from voltbid.site.storage import Storage
 
@@ -46,8 +46,7 @@ def sources_section(result: Results, currency: str) -> Section:
     """For each strategy, its revenues and costs by hour, day, week, month or quarter."""
     signs = {
         column: sign
-        for columns, sign in ((REVENUES, 1), (COSTS, -1))
-        for column in columns
+        for column, sign in SIGNS.items()
         if any(run.ledger[column].round(2).any() for run in result.runs.values())
     }
     if not signs:

@@ -13,6 +13,8 @@ from voltbid.site.model import Site
 
 REVENUES = ("day_ahead_revenue", "real_time_revenue", "reserve_revenue", "tax_credit")
 COSTS = ("imbalance_cost", "line_loss_cost", "wear_cost", "operating_cost")
+SIGNS = dict.fromkeys(REVENUES, 1) | dict.fromkeys(COSTS, -1)
+"""How each of those columns counts towards the profit."""
 RESERVE_DEDUCTIONS = ("reserve_penalty", "reserve_cycling_cost")
 """Already taken off ``reserve_revenue``."""
 CASH_PREFIX = "cash:"

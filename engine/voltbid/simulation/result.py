@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Any
 
 import pandas as pd
 
@@ -13,7 +12,6 @@ from voltbid.errors import SolveReport
 from voltbid.market.bids import Bid
 from voltbid.market.stages import DAY_AHEAD
 from voltbid.simulation.foresight import Foresight
-from voltbid.simulation.summary import summarise
 
 BASELINE = "top-bottom"
 
@@ -54,16 +52,6 @@ class Results:
     """For ``day_ahead`` and ``real_time``, and ``real_time_with_reserves`` where it applies."""
     runs: dict[str, StrategyRun]
     """What each strategy did, by name. A run's ``ledger`` is its ``ledger.csv`` as a DataFrame."""
-
-    def summary(self) -> dict[str, Any]:
-        """The content of ``summary.json``."""
-        return summarise(self)
-
-    def table(self) -> pd.DataFrame:
-        """The summary's figures, a row for each strategy."""
-        runs = self.summary()["strategies"]
-        table = pd.json_normalize(list(runs.values()), sep="_").drop(columns="notes")
-        return table.set_axis(pd.Index(runs, name="strategy"))
 
     def daily(self, column: str = "profit") -> pd.DataFrame:
         """A money column of the ledger by local market day, with a column for each strategy."""

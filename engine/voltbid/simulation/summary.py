@@ -1,12 +1,9 @@
 """A backtest's figures."""
 
-from __future__ import annotations
-
-import json
 import math
 from collections.abc import Iterator
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,28 +16,11 @@ from voltbid.market.stages import ENERGY
 from voltbid.simulation.ageing import life_figures
 from voltbid.simulation.exposure import exposures
 from voltbid.simulation.ledger import CASH_PREFIX, COSTS, RESERVE_DEDUCTIONS, REVENUES
+from voltbid.simulation.result import Results, StrategyRun
 from voltbid.site.model import Site
-
-if TYPE_CHECKING:
-    from voltbid.simulation.result import Results, StrategyRun
 
 _DAYS_PER_YEAR = 365
 _NOTEWORTHY_GAP = 0.001
-PROFIT_PARTS = {"Physical profit": "physical_profit", "Profit on positions": "position_profit"}
-VOLUMES = {
-    "Sold day-ahead, MWh": "sold_day_ahead_mwh",
-    "Discharged, MWh": "discharged_mwh",
-    "Shortfall, MWh": "shortfall_mwh",
-    "Deviation from awards, MWh": "deviation_mwh",
-}
-NOTEWORTHY_FIGURES = {
-    "Worst spike would cost": "spike_exposure",
-    "Stranded by outages, MWh": "stranded_mwh",
-    "Cost of stranded awards": "outage_cost",
-    "Closing charge, MWh": "closing_charge_mwh",
-    "Paid for the closing charge": "closing_charge_cost",
-}
-"""By label, the figures of a run that are shown wherever they are not zero."""
 
 
 def summarise(result: Results) -> dict[str, Any]:
@@ -62,11 +42,6 @@ def summarise(result: Results) -> dict[str, Any]:
             for each in desk.corrections
         ],
     }
-
-
-def summary_json(result: Results) -> bytes:
-    text = json.dumps(summarise(result), indent=2, allow_nan=False, ensure_ascii=False)
-    return f"{text}\n".encode()
 
 
 def run_caveats(summary: dict[str, Any]) -> Iterator[str]:

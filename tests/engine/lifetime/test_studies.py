@@ -13,15 +13,15 @@ from hypothesis import strategies as st
 from plant_support import example, site_of
 from support import BATTERY, IDEAL, PLAIN_DAY, market_until, table, write_site
 from voltbid import Desk, backtest
-from voltbid.lifetime.appraisal import (
+from voltbid.analysis.lifetime.appraisal import (
     Appraisal,
     appraise,
     by_history_year,
     resampled_range,
     sensitivities,
 )
-from voltbid.lifetime.projection import levelised_cost, npv, payback_years, rates_of_return
-from voltbid.lifetime.trials import Trial, TrialRunner
+from voltbid.analysis.lifetime.projection import levelised_cost, npv, payback_years, rates_of_return
+from voltbid.analysis.lifetime.trials import Trial, TrialRunner
 
 FINANCE = {"years": 10, "discount_rate": 0.07, "capital_cost": 5e6, "fixed_cost_per_year": 1e5}
 FIRST_DAY = PLAIN_DAY - timedelta(6)

@@ -16,7 +16,6 @@ from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.state.codec import to_json
 from voltbid.daemon.state.queue import DeliveryQueue
 from voltbid.daemon.state.store import Store
-from voltbid.errors import InputError
 from voltbid.plugins.registry import Kind, Registry
 from voltbid.settings import parse_settings
 from voltbid.site.model import PluginChoice, Site
@@ -42,10 +41,7 @@ def open_channels(site: Site, registry: Registry) -> list[AlertChannel]:
 def open_plugin(kind: Kind, chosen: PluginChoice, path: Path, registry: Registry) -> Any:
     """The plugin that a table of the site file at ``path`` names, built with its options."""
     place = f"{path} {_TABLES[kind]}"
-    try:
-        plugin = registry.load(kind, chosen.name)
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from error
+    plugin = registry.load(kind, chosen.name, place)
     return plugin(parse_settings(plugin.Options, chosen.options, place, {"folder": path.parent}))
 
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from voltbid.analysis.lifetime.trials import FLOWS, Trial
 from voltbid.arrays import Floats
-from voltbid.lifetime.trials import FLOWS, Trial
 from voltbid.physics.ageing import DAYS_PER_YEAR, Age, Duty
 from voltbid.physics.life import cells_of
 from voltbid.site.lifetime import Finance, Renewal

@@ -26,7 +26,8 @@ from voltbid.backtesting import backtest
 from voltbid.caching import content_key
 from voltbid.desk import Desk, check_plugins
 from voltbid.errors import InputError, VoltbidError
-from voltbid.output import csv_bytes, write_files
+from voltbid.market.clock import check_order
+from voltbid.output import csv_bytes, json_bytes, write_files, write_output
 from voltbid.plugins.blame import authors_error
 from voltbid.plugins.registry import Registry
 from voltbid.report import Section, bar_chart, render_page
@@ -169,97 +170,109 @@ class Row:
     resumed: bool = False
 
 
-def combinations(choices: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
-    return [dict(zip(choices, each, strict=True)) for each in itertools.product(*choices.values())]
+class Sweep:
+    """A row for each site and combination of ``choices``."""
 
+    def __init__(
+        self,
+        sites: Sequence[Path],
+        choices: Mapping[str, Sequence[Any]],
+        period: tuple[date, date],
+        out: Path,
+    ) -> None:
+        check_order(*period)
+        self.choices, self._period, self._out = choices, period, out
+        self.rows = [
+            Row(site, dict(zip(choices, values, strict=True)), {})
+            for site, *values in itertools.product(sites, *choices.values())
+        ]
 
-def run_sweep(
-    sites: Sequence[Path],
-    choices: Mapping[str, Sequence[Any]],
-    fixed: Mapping[str, Any],
-    period: tuple[date, date],
-    out: Path,
-    execute: Callable[[Mapping[str, Case]], Outcomes],
-    on_case: Callable[[str], None],
-) -> list[Row]:
-    """A row for each site and combination. Failed cases are not kept, so a rerun tries them."""
-    rows = [Row(site, varied, {}) for site in sites for varied in combinations(choices)]
-    registry, cases = Registry(), {}
-    code_key = content_key(*registry.sources())
-    waiting: dict[str, list[Row]] = {}
-    for row in rows:
-        try:
-            case = pack(row.site, {**fixed, **row.varied}, *period, registry)
-        except InputError as error:
-            row.outcome = {"error": str(error)}
-        else:
-            key = case.fingerprint(code_key)
-            row.outcome = _kept(out / "cases" / f"{key}.json")
-            row.resumed = bool(row.outcome)
-        if row.outcome:
-            on_case(row.site.stem)
-        else:
-            cases[key] = case
-            waiting.setdefault(key, []).append(row)
-    if all("error" in row.outcome for row in rows):
-        raise InputError(rows[0].outcome["error"])
-    for key, outcome in execute(cases) if cases else ():
-        if "error" not in outcome:
-            write_files(out / "cases", {f"{key}.json": json.dumps(outcome, indent=2).encode()})
-        for row in waiting[key]:
-            row.outcome = outcome
-            on_case(row.site.stem)
-    return rows
+    def run(
+        self,
+        fixed: Mapping[str, Any],
+        execute: Callable[[Mapping[str, Case]], Outcomes],
+        on_case: Callable[[str], None],
+    ) -> None:
+        """Failed cases are not kept, so a rerun tries them."""
+        registry, cases, folder = Registry(), {}, self._out / "cases"
+        code_key = content_key(*registry.sources())
+        waiting: dict[str, list[Row]] = {}
+        for row in self.rows:
+            try:
+                case = pack(row.site, {**fixed, **row.varied}, *self._period, registry)
+            except InputError as error:
+                row.outcome = {"error": str(error)}
+            else:
+                key = case.fingerprint(code_key)
+                with suppress(FileNotFoundError, ValueError):
+                    row.outcome = dict(json.loads((folder / f"{key}.json").read_bytes()))
+                row.resumed = bool(row.outcome)
+            if row.outcome:
+                on_case(row.site.stem)
+            else:
+                cases[key] = case
+                waiting.setdefault(key, []).append(row)
+        if all("error" in row.outcome for row in self.rows):
+            raise InputError(self.rows[0].outcome["error"])
+        for key, outcome in execute(cases) if cases else ():
+            if "error" not in outcome:
+                write_files(folder, {f"{key}.json": json_bytes(outcome)})
+            for row in waiting[key]:
+                row.outcome = outcome
+                on_case(row.site.stem)
 
+    def idle_keys(self) -> Iterator[str]:
+        """The varied keys whose value never changed a profit."""
+        for key in self.choices:
+            profits: dict[str, list[float]] = {}
+            for row in (each for each in self.rows if "error" not in each.outcome):
+                others = repr((row.site, row.varied | {key: None}))
+                profits.setdefault(others, []).append(_figures(row.outcome)["profit"])
+            if {len(set(group)) for group in profits.values() if len(group) > 1} == {1}:
+                yield key
 
-def idle_keys(rows: Sequence[Row]) -> list[str]:
-    """The varied keys whose value never changed a profit."""
-    idle = []
-    for key in rows[0].varied:
-        profits: dict[str, list[list[float]]] = {}
-        for row in (each for each in rows if "error" not in each.outcome):
-            others = repr((row.site, row.varied | {key: None}))
-            runs = row.outcome["strategies"].values()
-            profits.setdefault(others, []).append([run["profit"] for run in runs])
-        compared = [group for group in profits.values() if len(group) > 1]
-        if compared and all(each == group[0] for group in compared for each in group):
-            idle.append(key)
-    return idle
+    def table(self) -> pd.DataFrame:
+        """The content of ``sweep.csv``: best profit first, and failed cases last with no rank."""
+        stems = [site.stem for site in dict.fromkeys(row.site for row in self.rows)]
+        table = pd.DataFrame(
+            {"site": row.site.stem if stems.count(row.site.stem) == 1 else str(row.site)}
+            | row.varied
+            | _figures(row.outcome)
+            for row in self.rows
+        )
+        table = table.astype(dict.fromkeys(FIGURES, float))
+        table = table.sort_values("profit", ascending=False, kind="stable", ignore_index=True)
+        ranks = [str(n + 1) if not error else "" for n, error in enumerate(table["error"])]
+        table.insert(0, "rank", ranks)
+        return table
 
+    def ranking(self) -> pd.DataFrame:
+        """The table as people read it."""
+        table = self.table().replace({"rank": {"": "failed"}}).drop(columns=["warnings", "error"])
+        return table.rename(columns={name: name.replace("_", " ") for name in FIGURES})
 
-def _kept(path: Path) -> dict[str, Any]:
-    try:
-        return dict(json.loads(path.read_bytes()))
-    except (FileNotFoundError, ValueError):
-        return {}
-
-
-def ranked_table(rows: Sequence[Row]) -> pd.DataFrame:
-    """Best profit first. Failed cases come last, without a rank."""
-    stems = [site.stem for site in dict.fromkeys(row.site for row in rows)]
-    table = pd.DataFrame(
-        {"site": row.site.stem if stems.count(row.site.stem) == 1 else str(row.site)}
-        | row.varied
-        | _figures(row.outcome)
-        for row in rows
-    )
-    table = table.astype(dict.fromkeys(FIGURES, float))
-    table = table.sort_values("profit", ascending=False, kind="stable", ignore_index=True)
-    ranks = [str(n + 1) if not error else "" for n, error in enumerate(table["error"])]
-    table.insert(0, "rank", ranks)
-    return table
-
-
-def sweep_files(table: pd.DataFrame, subtitle: str) -> dict[str, bytes]:
-    return {
-        "sweep.csv": csv_bytes(table, decimals=6),
-        "report.html": render_page("Sweep", _sections(table), subtitle),
-    }
-
-
-def case_columns(table: pd.DataFrame) -> list[str]:
-    """The site and the varied keys."""
-    return list(table.columns[1 : list(table).index("currency")])
+    def write(self) -> list[Path]:
+        table = self.table()
+        labels = table[["site", *self.choices]].astype(str).agg(", ".join, axis="columns")
+        top = table.set_index(labels)[["profit"]].dropna().head(_CHARTED)
+        notes = [
+            f"{label}: {text}"
+            for column in ("error", "warnings")
+            for label, text in zip(labels, table[column], strict=True)
+            if text
+        ]
+        sections = [
+            Section(
+                "Cases by profit",
+                "Profit is before the cost of building. The best of many cases on one period is "
+                "partly luck: confirm it on another.",
+                table=self.ranking(),
+                charts=[bar_chart(top, "profit")],
+            ),
+            Section("Failures and warnings", "" if notes else "There were none.", points=notes),
+        ]
+        page = render_page("Sweep", sections, "{} to {}".format(*self._period))
+        return write_output(self._out, {"sweep.csv": csv_bytes(table, 6), "report.html": page})
 
 
 def _figures(outcome: dict[str, Any]) -> dict[str, Any]:
@@ -273,28 +286,3 @@ def _figures(outcome: dict[str, Any]) -> dict[str, Any]:
         "warnings": " ".join([*outcome["warnings"], *run_caveats(outcome)]),
         "error": "",
     }
-
-
-def _sections(table: pd.DataFrame) -> list[Section]:
-    labels = table[case_columns(table)].astype(str).agg(", ".join, axis="columns").rename(None)
-    ran = table["error"] == ""
-    ranking = table[ran].drop(columns=["warnings", "error"])
-    top = table[ran].set_index(labels[ran])[["profit"]].head(_CHARTED)
-    notes = [
-        f"{label}: {text}"
-        for column in ("error", "warnings")
-        for label, text in zip(labels, table[column], strict=True)
-        if text
-    ]
-    return [
-        Section(
-            "Cases by profit",
-            "Profit is before the cost of building. The best of many cases on one period is "
-            "partly luck: confirm it on another.",
-            table=ranking.rename(
-                columns=lambda name: name.replace("_", " ") if name in FIGURES else name
-            ),
-            charts=[bar_chart(top, "profit")],
-        ),
-        Section("Failures and warnings", "" if notes else "There were none.", points=notes),
-    ]

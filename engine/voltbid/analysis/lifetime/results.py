@@ -1,13 +1,11 @@
 """What the studies found: ``summary.json``, sentences, a table, and a report."""
 
-import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from voltbid.formatting import money, percent
-from voltbid.lifetime.appraisal import (
+from voltbid.analysis.lifetime.appraisal import (
     DRAWS,
     NOISE,
     Appraisal,
@@ -19,7 +17,7 @@ from voltbid.lifetime.appraisal import (
     sensitivities,
     wear_table,
 )
-from voltbid.lifetime.projection import (
+from voltbid.analysis.lifetime.projection import (
     INCOMES,
     OUTLAYS,
     levelised_cost,
@@ -27,8 +25,9 @@ from voltbid.lifetime.projection import (
     payback_years,
     rates_of_return,
 )
-from voltbid.lifetime.trials import TrialRunner
-from voltbid.output import csv_bytes
+from voltbid.analysis.lifetime.trials import TrialRunner
+from voltbid.formatting import money, percent
+from voltbid.output import csv_bytes, json_bytes
 from voltbid.report import Section, bar_chart, line_chart, render_page
 from voltbid.report.assumptions import doubt_sections, given
 from voltbid.report.charts import tornado_chart
@@ -124,6 +123,11 @@ def range_sentence(summary: Mapping[str, Any]) -> str:
     )
 
 
+def wear_figures(tried: Mapping[float, Appraisal]) -> pd.DataFrame:
+    table = wear_table(tried)
+    return table.assign(irr=100 * table["irr"]).rename(columns=_WEAR_LABELS)
+
+
 def wear_answer(summary: Mapping[str, Any]) -> str:
     return (
         f"The best wear_cost is {summary['wear_cost']:g} {summary['currency']} a MWh, "
@@ -204,12 +208,11 @@ def lifetime_files(appraisal: Appraisal, summary: Mapping[str, Any]) -> dict[str
         _assumptions(appraisal),
     ]
     page = render_page(lifetime_answer(summary), sections, _subtitle(summary))
-    return {"years.csv": csv_bytes(years), "summary.json": _json(summary), "report.html": page}
+    return {"years.csv": csv_bytes(years), "summary.json": json_bytes(summary), "report.html": page}
 
 
 def wear_files(tried: Mapping[float, Appraisal], summary: Mapping[str, Any]) -> dict[str, bytes]:
-    table, best = wear_table(tried), tried[summary["wear_cost"]]
-    shown = table.assign(irr=100 * table["irr"]).rename(columns=_WEAR_LABELS)
+    table, best, shown = wear_table(tried), tried[summary["wear_cost"]], wear_figures(tried)
     sections = [
         *doubt_sections(summary["findings"]),
         Section(
@@ -231,7 +234,7 @@ def wear_files(tried: Mapping[float, Appraisal], summary: Mapping[str, Any]) -> 
     return {
         "wear.csv": csv_bytes(table),
         "years.csv": csv_bytes(best.years),
-        "summary.json": _json(summary),
+        "summary.json": json_bytes(summary),
         "report.html": render_page(wear_answer(summary), sections, _subtitle(summary)),
     }
 
@@ -290,7 +293,3 @@ def _subtitle(summary: Mapping[str, Any]) -> str:
         f"{summary['site']}, bid by {summary['strategy']} on the prices of {summary['from']} to "
         f"{summary['to']}, in {summary['currency']}"
     )
-
-
-def _json(summary: Mapping[str, Any]) -> bytes:
-    return f"{json.dumps(summary, indent=2, allow_nan=False, ensure_ascii=False)}\n".encode()

@@ -10,10 +10,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from voltbid.arrays import Floats, Ints
-from voltbid.backtesting import check_period
-from voltbid.errors import InputError
-from voltbid.lifetime.projection import (
+from voltbid.analysis.lifetime.projection import (
     Projection,
     discount_factors,
     npv,
@@ -22,7 +19,10 @@ from voltbid.lifetime.projection import (
     revenue_multiples,
     years_table,
 )
-from voltbid.lifetime.trials import FLOWS, Setup, Trial, TrialRunner
+from voltbid.analysis.lifetime.trials import FLOWS, Setup, Trial, TrialRunner
+from voltbid.arrays import Floats, Ints
+from voltbid.backtesting import check_period
+from voltbid.errors import InputError
 from voltbid.market.clock import check_order
 from voltbid.physics.ageing import DAYS_PER_YEAR
 from voltbid.site.lifetime import Finance
