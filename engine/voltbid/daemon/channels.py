@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from datetime import date
 from typing import Any, ClassVar, Literal, NamedTuple
 
+from voltbid.intervals import format_utc
 from voltbid.market.bids import Bid
 from voltbid.settings import Settings
 
@@ -64,6 +65,18 @@ class Submission(NamedTuple):
     """The market's own files and ``bids.csv``, by name, in the order in which to submit them."""
     bids: Sequence[Bid] = ()
     """The bids in those files. One of 0 MW withdraws whatever stands in its place."""
+
+    @property
+    def labels(self) -> dict[str, str | int]:
+        """What a receiver is told beside the key and the files."""
+        return {
+            "site": self.site,
+            "stage": self.stage,
+            "day": self.day.isoformat(),
+            "period_start": format_utc(self.period_start),
+            "gate": format_utc(self.gate_at),
+            "revision": self.revision,
+        }
 
 
 class Receipt(NamedTuple):

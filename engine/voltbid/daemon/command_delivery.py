@@ -11,7 +11,6 @@ from pathlib import Path
 from pydantic import Field, ValidationInfo, field_validator
 
 from voltbid.daemon.channels import DeliveryChannel, NoAnswerError, Receipt, Submission
-from voltbid.intervals import format_utc
 from voltbid.output import write_files
 from voltbid.settings import Settings
 from voltbid.site.fields import Positive
@@ -54,6 +53,7 @@ class CommandDelivery(DeliveryChannel):
 
     def send(self, submission: Submission, seconds_left: float) -> Receipt:
         limit_s = min(self.options.timeout_s, seconds_left)
+        labels = {"key": submission.key, **submission.labels}
         with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as output:
             write_files(Path(folder), submission.files)
             with subprocess.Popen(
@@ -61,7 +61,7 @@ class CommandDelivery(DeliveryChannel):
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
-                env=os.environ | _variables(submission),
+                env=os.environ | {f"VOLTBID_{k.upper()}": str(text) for k, text in labels.items()},
                 start_new_session=True,
             ) as process:
                 try:
@@ -81,15 +81,3 @@ class CommandDelivery(DeliveryChannel):
         # A signal may have ended it after it had submitted.
         failure = NoAnswerError if code < 0 else OSError
         raise failure(f"the command exited with {code}. {last_line}".strip())
-
-
-def _variables(submission: Submission) -> dict[str, str]:
-    return {
-        "VOLTBID_KEY": submission.key,
-        "VOLTBID_SITE": submission.site,
-        "VOLTBID_STAGE": submission.stage,
-        "VOLTBID_DAY": submission.day.isoformat(),
-        "VOLTBID_PERIOD_START": format_utc(submission.period_start),
-        "VOLTBID_GATE": format_utc(submission.gate_at),
-        "VOLTBID_REVISION": str(submission.revision),
-    }

@@ -2,20 +2,19 @@
 
 import ipaddress
 import json
+import math
 import mimetypes
 import os
 import ssl
 import time
-import urllib.error
-import urllib.request
-from contextlib import closing, suppress
+from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from fnmatch import fnmatchcase
 from http import HTTPStatus
-from http.client import HTTPConnection, HTTPException, HTTPSConnection
 from typing import Any, Self
 from urllib.parse import quote, urlsplit
 
+import httpx
 from pydantic import model_validator
 
 from voltbid.daemon.channels import (
@@ -71,11 +70,26 @@ class WebhookOptions(Settings):
         return self
 
 
-class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """A redirected POST arrives as an empty GET, which would pass for a delivery."""
+def _post(
+    options: WebhookOptions, content: bytes, headers: dict[str, str], closes_at: float, **how: Any
+) -> httpx.Response:
+    """No redirect is followed: a redirected POST arrives as a GET, and would pass for delivered."""
+    timeout_s = min(options.timeout_s, max(closes_at - time.monotonic(), 0.001))
 
-    def redirect_request(self, *arguments: Any, **more: Any) -> None:
-        return None
+    def mind_gate(event: str, _: object) -> None:
+        if event.endswith("send_request_headers.started") and time.monotonic() >= closes_at:
+            raise TimeoutError("the gate closed while connecting")
+
+    try:
+        with httpx.Client(timeout=timeout_s, **how) as client:
+            return client.post(
+                options.address, content=content, headers=headers, extensions={"trace": mind_gate}
+            )
+    except httpx.RequestError as error:
+        # A refused certificate shows only when the reply is read.
+        if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout) or "ALERT" in str(error):
+            raise OSError(str(error)) from error
+        raise NoAnswerError(f"the request got no answer ({error!r})") from error
 
 
 class Webhook(AlertChannel):
@@ -92,13 +106,9 @@ class Webhook(AlertChannel):
         }
         content = json.dumps(body).encode()
         headers = {"Content-Type": "application/json", "Idempotency-Key": sha256(content)[:32]}
-        request = urllib.request.Request(self.options.address, content, headers)
-        opener = urllib.request.build_opener(_NoRedirects)
-        try:
-            opener.open(request, timeout=self.options.timeout_s).close()
-        except urllib.error.HTTPError as error:
-            error.close()  # It holds the connection open.
-            raise
+        reply = _post(self.options, content, headers, math.inf, verify=ssl.create_default_context())
+        if not reply.is_success:
+            raise OSError(f"HTTP {reply.status_code} {reply.reason_phrase}")
 
 
 class HttpOptions(WebhookOptions):
@@ -173,53 +183,27 @@ class HttpDelivery(DeliveryChannel):
 
     def _post(self, submission: Submission, name: str | None, closes_at: float) -> Receipt:
         """The file of this name, or else all of them."""
-        options = self.options
-        parts = urlsplit(options.address)
-        timeout_s = min(options.timeout_s, max(closes_at - time.monotonic(), 0.001))
-        connection = (
-            HTTPSConnection(parts.netloc, timeout=timeout_s, context=options.tls())
-            if parts.scheme == "https"
-            else HTTPConnection(parts.netloc, timeout=timeout_s)
-        )
-        target = (parts.path or "/") + f"?{parts.query}" * bool(parts.query)
-        with closing(connection):
-            connection.connect()
-            if (left_s := closes_at - time.monotonic()) <= 0:
-                raise TimeoutError("the gate closed while connecting")
-            connection.sock.settimeout(min(timeout_s, left_s))
-            connection.request("POST", target, *self._request(submission, name))
-            try:
-                with connection.getresponse() as reply:
-                    text = " ".join(reply.read(_MOST_REPLY_BYTES).decode(errors="replace").split())
-            except ssl.SSLError:
-                raise  # This is how a refused certificate shows.
-            except (OSError, HTTPException) as error:
-                raise NoAnswerError(f"the request got no answer ({error!r})") from error
+        options, request = self.options, self._request(submission, name)
+        reply = _post(options, *request, closes_at, verify=options.tls(), trust_env=False)
+        text = " ".join(reply.text[:_MOST_REPLY_BYTES].split())
         text = text.replace(options.token, "[token]") if options.token else text
-        if reply.status == HTTPStatus.ACCEPTED:
+        if reply.status_code == HTTPStatus.ACCEPTED:
             return Receipt("sent", text)
-        if reply.status == HTTPStatus.MULTI_STATUS:
+        if reply.status_code == HTTPStatus.MULTI_STATUS:
             return _partial_receipt(submission, text)
-        if HTTPStatus.OK <= reply.status < HTTPStatus.MULTIPLE_CHOICES:
+        if reply.is_success:
             return Receipt("accepted", text)
-        text = f"HTTP {reply.status} {text}".strip()
-        if reply.status in _REJECTIONS:
+        text = f"HTTP {reply.status_code} {text}".strip()
+        if reply.status_code in _REJECTIONS:
             return Receipt("rejected", text)
-        if reply.status in _DOUBTS:
+        if reply.status_code in _DOUBTS:
             raise NoAnswerError(text)
         failure = NotNowError(text)
-        failure.wait_s = _seconds(reply.getheader("Retry-After", ""))
+        failure.wait_s = _seconds(reply.headers.get("Retry-After", ""))
         raise failure
 
     def _request(self, submission: Submission, name: str | None) -> tuple[bytes, dict[str, str]]:
-        labels = {
-            "site": submission.site,
-            "stage": submission.stage,
-            "day": submission.day.isoformat(),
-            "period_start": format_utc(submission.period_start),
-            "gate": format_utc(submission.gate_at),
-            "revision": submission.revision,
-        }
+        labels = submission.labels
         headers = {"Idempotency-Key": submission.key} | {
             f"Voltbid-{label.replace('_', '-').title()}": quote(str(value), safe=":")
             for label, value in labels.items()

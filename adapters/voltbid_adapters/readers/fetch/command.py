@@ -2,15 +2,7 @@
 
 import time
 
-from voltbid.cli import (
-    FirstDay,
-    LastDay,
-    Overrides,
-    SiteFile,
-    open_site_market,
-    say,
-    warn,
-)
+from voltbid.cli import FirstDay, LastDay, Overrides, SiteFile, open_site_market, say, warn
 
 
 def fetch(

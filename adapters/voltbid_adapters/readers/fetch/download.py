@@ -9,9 +9,8 @@ import urllib.request
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
-from http import HTTPStatus
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import quote_plus
 
 import pandas as pd
@@ -36,7 +35,8 @@ def download(feed: Publisher, asked: Stretch, column: str | None) -> Reading | N
     first_day, last_day = feed.days_of(asked)
     request = f"{feed.library}, asked for {feed.prices} from {first_day} to {last_day}"
     module, frame, reason = feed.load_library(), pd.DataFrame(), ""
-    with _silence() as printed, watched_requests() as failures:
+    failures: dict[str, int | str] = {}
+    with _watched(failures) as printed:
         try:
             frame = feed.download(module, asked)
         except InputError:
@@ -47,11 +47,11 @@ def download(feed: Publisher, asked: Stretch, column: str | None) -> Reading | N
                 causes = re.findall(r"^Error: (.+)", printed.getvalue(), re.MULTILINE)
                 reason = causes[0] if causes else f"{type(error).__name__}: {error}"
             if getattr(error, "code", None) == _MISSING:
-                failures[""] = FailedRequest(_MISSING, "HTTP status 404 Not Found")
+                failures[""] = _MISSING
     # A file that is missing is a failure too, unless its day is too recent to have one.
     excused = _MISSING if last_day >= feed.first_unpublished_day else 0
-    if refusals := [each.reason for each in failures.values() if each.status != excused]:
-        reason = refusals[0]
+    if refusal := next((each for each in failures.values() if each != excused), None):
+        reason = f"HTTP status {refusal}" if isinstance(refusal, int) else refusal
     elif failures or not reason:
         return _read(frame, feed, column, request) if len(frame) else None
     # Raised out here, so that it holds no link to an error with the key in its URL.
@@ -88,73 +88,40 @@ def _read(frame: pd.DataFrame, feed: Publisher, column: str | None, request: str
 
 
 @contextmanager
-def _silence() -> Iterator[io.StringIO]:
-    """The libraries log and print their URLs, keys and all."""
-    before = logging.root.manager.disable
-    logging.disable(logging.CRITICAL)
-    try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            redirect_stdout(io.StringIO()) as printed,
-            redirect_stderr(io.StringIO()),
-        ):
-            yield printed
-    finally:
-        logging.disable(before)
+def _watched(failures: dict[str, int | str]) -> Iterator[io.StringIO]:
+    """Note by URL the status, or the error, of each request that fails. Gives what was printed.
 
-
-class FailedRequest(NamedTuple):
-    status: int | None
-    """None where no answer came."""
-    reason: str
-
-
-@contextmanager
-def watched_requests() -> Iterator[dict[str, FailedRequest]]:
-    """Give every request a timeout, and collect by URL those that failed to the last.
-
-    The libraries set no deadline, and swallow failures.
+    gridstatus takes no session, sets no deadline and reads a refusal as "no data", so its two ways
+    out are replaced meanwhile. Both libraries log and print their URLs, keys and all.
     """
     import requests
 
-    failures: dict[str, FailedRequest] = {}
-    send, open_url = requests.Session.send, urllib.request.OpenerDirector.open
+    def watching(send: Callable[..., Any]) -> Callable[..., Any]:
+        def watch(client: Any, request: Any, *arguments: Any, **options: Any) -> Any:
+            url = getattr(request, "url", None) or getattr(request, "full_url", request)
+            if isinstance(client, requests.Session):
+                options["timeout"] = TIMEOUT_S
+            try:
+                reply = send(client, request, *arguments, **options)
+            except Exception as error:
+                failures[url] = getattr(error, "code", None) or repr(error)
+                raise
+            failures.pop(url, None)
+            # ENTSO-E ends each list of results with this reply, under any status.
+            if not getattr(reply, "ok", True) and "No matching data found" not in reply.text:
+                failures[url] = reply.status_code
+            return reply
 
-    def watch(url: str, request: Callable[[], Any]) -> Any:
-        try:
-            response = request()
-        except Exception as error:
-            status = getattr(error, "code", None)
-            failures[url] = _refusal(status) if status else FailedRequest(None, repr(error))
-            raise
-        failures.pop(url, None)
-        status = getattr(response, "status_code", 200)
-        # ENTSO-E ends each list of results with this reply, under any status.
-        if status >= 400 and "No matching data found" not in response.text:
-            failures[url] = _refusal(status)
-        return response
-
-    def sending(session: Any, request: Any, **options: Any) -> Any:
-        options["timeout"] = options.get("timeout") or TIMEOUT_S
-        return watch(request.url, lambda: send(session, request, **options))
-
-    def opening(opener: Any, url: Any, *arguments: Any, **options: Any) -> Any:
-        name = getattr(url, "full_url", url)
-        return watch(name, lambda: open_url(opener, url, *arguments, **options))
+        return watch
 
     with ExitStack() as stack:
+        for owner, name in ((requests.Session, "send"), (urllib.request.OpenerDirector, "open")):
+            stack.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, watching(getattr(owner, name)))
         stack.callback(socket.setdefaulttimeout, socket.getdefaulttimeout())
         socket.setdefaulttimeout(TIMEOUT_S)  # For pandas, which downloads with urllib.
-        # The libraries take no session of ours, so the two ways out are replaced meanwhile.
-        for owner, name, watching in (
-            (requests.Session, "send", sending),
-            (urllib.request.OpenerDirector, "open", opening),
-        ):
-            stack.callback(setattr, owner, name, getattr(owner, name))
-            setattr(owner, name, watching)
-        yield failures
-
-
-def _refusal(status: int) -> FailedRequest:
-    phrase = next((each.phrase for each in HTTPStatus if each == status), "")
-    return FailedRequest(status, f"HTTP status {status} {phrase}".strip())
+        stack.callback(logging.disable, logging.root.manager.disable)
+        logging.disable()
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        stack.enter_context(redirect_stderr(io.StringIO()))
+        yield stack.enter_context(redirect_stdout(io.StringIO()))

@@ -43,29 +43,6 @@ class Hole(NamedTuple):
         return self.tried_at + min(wait_s, _LONGEST_WAIT_S) * (self.tries > 1)
 
 
-class Holes:
-    def __init__(self, known: Iterable[Iterable[int]], now: int) -> None:
-        self._now = now
-        self.known = [Hole(*each) for each in known]
-
-    def due(self, missing: Stretch) -> Iterator[Stretch]:
-        """Its parts that may be asked for, apart, so that an old hole holds up nothing new."""
-        inner = {t for hole in self.known for t in hole[:2] if missing.start < t < missing.end}
-        for stretch in map(Stretch._make, pairwise(sorted({*missing, *inner}))):
-            hole = self.over(stretch)
-            if not (hole and hole.tried_at <= self._now < hole.due_at):
-                yield stretch
-
-    def over(self, stretch: Stretch) -> Hole | None:
-        return next((h for h in self.known if h.start <= stretch.start < h.end), None)
-
-    def note(self, asked: Stretch, left: Iterable[Stretch]) -> None:
-        """Of what was ``asked`` for, these parts are ``left``."""
-        tries = hole.tries + 1 if (hole := self.over(asked)) else 1
-        self.known = [h for h in self.known if h.end <= asked.start or h.start >= asked.end]
-        self.known += [Hole(*each, tries, self._now) for each in left if each.start < each.end]
-
-
 def _folder_of(source: DataSource) -> Path | None:
     """Where to write, so that the entry reads it. None if the entry names a file."""
     path = source.path
@@ -93,17 +70,20 @@ class Filler:
             if folder.is_dir():
                 held = self._read(MISREADS)
                 self._hold(held, ~np.isnan(held.columns["price"]))
-        self._holes = Holes([], now)
+        self._holes: list[Hole] = []
         with suppress(OSError, ValueError, TypeError, KeyError):  # Losing it costs a few requests.
             memory = json.loads((folder / MEMORY_FILE).read_bytes())
-            self._holes, feed.last_run = Holes(memory["holes"], now), Run(*memory["last_run"])
+            self._holes, feed.last_run = (
+                [*map(Hole._make, memory["holes"])],
+                Run(*memory["last_run"]),
+            )
 
     def requests(self, days: Iterable[date]) -> list[list[Stretch]]:
         """What is missing and due, in the batches that the feed takes."""
         batches = defaultdict(list)
         for day in days:
             for missing in self._missing(self._whole(day)):
-                for stretch in self._holes.due(missing):
+                for stretch in self._due(missing):
                     batches[self.feed.batch_of(day, stretch)].append(stretch)
         return list(batches.values())
 
@@ -161,6 +141,17 @@ class Filler:
         on_day = (reading.starts >= whole.start) & (reading.starts < whole.end)
         return np.asarray(on_day & has_value & (overlapping == 0))
 
+    def _due(self, missing: Stretch) -> Iterator[Stretch]:
+        """Its parts that may be asked for, apart, so that an old hole holds up nothing new."""
+        inner = {t for hole in self._holes for t in hole[:2] if missing.start < t < missing.end}
+        for stretch in map(Stretch._make, pairwise(sorted({*missing, *inner}))):
+            hole = self._hole_over(stretch)
+            if not (hole and hole.tried_at <= self._now < hole.due_at):
+                yield stretch
+
+    def _hole_over(self, stretch: Stretch) -> Hole | None:
+        return next((h for h in self._holes if h.start <= stretch.start < h.end), None)
+
     def _halves(self, failed: Stretch) -> list[Stretch]:
         """Of its past. One bad file then comes to spoil no more than its own intervals."""
         step_s = self.feed.clock.real_time_step_s
@@ -170,8 +161,12 @@ class Filler:
 
     def _remember(self, left: Mapping[Stretch, list[Stretch]]) -> None:
         for asked, parts in left.items():
-            self._holes.note(asked, parts)
-        holes = [hole for hole in self._holes.known if self._missing(Stretch(*hole[:2]))]
+            tries = hole.tries + 1 if (hole := self._hole_over(asked)) else 1
+            self._holes = [h for h in self._holes if h.end <= asked.start or h.start >= asked.end]
+            self._holes += [
+                Hole(*each, tries, self._now) for each in parts if each.start < each.end
+            ]
+        holes = [hole for hole in self._holes if self._missing(Stretch(*hole[:2]))]
         if holes or self.feed.last_run.url or (self.folder / MEMORY_FILE).exists():
             memory = {"holes": holes, "last_run": self.feed.last_run}
             write_files(self.folder, {MEMORY_FILE: json.dumps(memory).encode()})
