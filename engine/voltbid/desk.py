@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from voltbid.bidding.cycle import Bidder
-from voltbid.bidding.issuing import FALLBACK_FORECASTER, ForecastIssuer
+from voltbid.bidding.forecast import FALLBACK_FORECASTER, ForecastIssuer
 from voltbid.bidding.strategy import Strategy
-from voltbid.bidding.strategy_file import load_strategy_file
 from voltbid.data.assembly import (
     Entry,
     build_history,
@@ -33,6 +32,7 @@ from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.intervals import HOUR_S, MINUTE_S
 from voltbid.plugins.registry import Kind, Registry
+from voltbid.plugins.site_code import load_plugin_file
 from voltbid.settings import Settings, parse_settings
 from voltbid.site.fields import SitePath
 from voltbid.site.file import read_site
@@ -243,7 +243,7 @@ def _configure(site: Site, registry: Registry, kind: Kind, chosen: PluginChoice)
     options, context = chosen.options, {"folder": site.path.parent}
     if kind == "strategies" and "file" in options:
         named = parse_settings(_StrategyFile, {"file": options.pop("file")}, place, context)
-        plugin = load_strategy_file(named.file)
+        plugin = load_plugin_file(named.file, Strategy, "strategy")
     else:
         plugin = registry.load(kind, chosen.name, place)
     return plugin, parse_settings(plugin.Options, options, place, context)

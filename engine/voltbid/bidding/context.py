@@ -7,8 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import numpy as np
 
 from voltbid.bidding.commitments import Commitments, auction_products, tradable
-from voltbid.bidding.forecast import Forecast
-from voltbid.bidding.issuing import ForecastIssuer, IssuedForecast
+from voltbid.bidding.forecast import Forecast, ForecastIssuer, IssuedForecast
 from voltbid.bidding.position import Position, life_of, with_lives
 from voltbid.data.fees import Fees
 from voltbid.data.history import History

@@ -7,7 +7,7 @@ import numpy as np
 
 from voltbid.bidding.budget import Budgeting
 from voltbid.bidding.context import Context, Note, position_at
-from voltbid.bidding.issuing import ForecastIssuer, IssuedForecast
+from voltbid.bidding.forecast import ForecastIssuer, IssuedForecast
 from voltbid.bidding.plan.intent import INTENTS, record_intent
 from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy

@@ -6,8 +6,7 @@ from typing import Any
 
 from voltbid.bidding.context import Context, commitments_at
 from voltbid.bidding.cycle import Bidder, Cycle
-from voltbid.bidding.forecast import Forecaster
-from voltbid.bidding.issuing import ForecastIssuer
+from voltbid.bidding.forecast import Forecaster, ForecastIssuer
 from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
 from voltbid.bidding.validator import Validator

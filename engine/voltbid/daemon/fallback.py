@@ -11,7 +11,7 @@ import numpy as np
 
 from voltbid.arrays import Floats
 from voltbid.bidding.context import Context
-from voltbid.bidding.issuing import FALLBACK_FORECASTER
+from voltbid.bidding.forecast import FALLBACK_FORECASTER
 from voltbid.bidding.position import Position
 from voltbid.daemon.admission import Admission
 from voltbid.daemon.files.feed import Snapshot

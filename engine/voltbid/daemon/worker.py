@@ -17,11 +17,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from voltbid.bidding.cycle import Bidder
-from voltbid.bidding.issuing import ForecastIssuer
+from voltbid.bidding.forecast import ForecastIssuer
 from voltbid.bidding.planning import operating_plans, plan_files
 from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
-from voltbid.bidding.strategy_file import PINNED_SOURCES
 from voltbid.daemon.state import codec
 from voltbid.daemon.state.codec import encode_files
 from voltbid.data.history import History
@@ -34,6 +33,7 @@ from voltbid.market.clock import Gate
 from voltbid.market.rules import MarketRules
 from voltbid.plugins.blame import authors_error
 from voltbid.plugins.registry import Registry
+from voltbid.plugins.site_code import PINNED_SOURCES
 from voltbid.site.model import Site
 
 # A few days of every target that a site forecasts.

@@ -6,7 +6,7 @@ import traceback
 from types import CodeType, FrameType
 
 _OWN = {"voltbid", "voltbid_forecasting", "voltbid_strategies", "voltbid_adapters"}
-SITE_STRATEGY = "voltbid_site_strategy:"
+SITE_CODE = "voltbid_site_strategy:"
 """How the name of a module starts that was run from a site's ``file``."""
 
 
@@ -62,9 +62,9 @@ def _is_plugin(frame: FrameType) -> bool:
     """Whether it is a site's own file, or a method of an outside class that extends one of ours."""
     package, kind = _package_of(frame), type(frame.f_locals.get("self"))
     is_method = package == kind.__module__.partition(".")[0] and _extends_ours(kind)
-    return package.startswith(SITE_STRATEGY) or is_method
+    return package.startswith(SITE_CODE) or is_method
 
 
 def _package_of(frame: FrameType) -> str:
     name = str(frame.f_globals.get("__name__"))
-    return name if name.startswith(SITE_STRATEGY) else name.partition(".")[0]
+    return name if name.startswith(SITE_CODE) else name.partition(".")[0]

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from voltbid.bidding.issuing import IssuedForecast
+from voltbid.bidding.forecast import IssuedForecast
 from voltbid.bidding.position import Position
 from voltbid.intervals import Intervals
 from voltbid.market.awards import Award, Awards

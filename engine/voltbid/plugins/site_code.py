@@ -1,20 +1,21 @@
-"""A strategy from a Python file that the site names."""
+"""A plugin from a Python file that the site names."""
 
 import sys
 import types
 from pathlib import Path
+from typing import TypeVar
 
-from voltbid.bidding.strategy import Strategy
 from voltbid.errors import InputError
-from voltbid.plugins.blame import SITE_STRATEGY, authors_error
+from voltbid.plugins.blame import SITE_CODE, authors_error
 
 PINNED_SOURCES: dict[Path, bytes] = {}
 """What to run in place of a file's present text. The daemon runs only what it has taken up."""
+PluginT = TypeVar("PluginT")
 
 
-def load_strategy_file(path: Path) -> type[Strategy]:
-    """Run the file, and return the one strategy that it defines."""
-    module = types.ModuleType(f"{SITE_STRATEGY}{path.resolve()}")
+def load_plugin_file(path: Path, base: type[PluginT], table: str) -> type[PluginT]:
+    """Run the file, and return the one subclass of ``base`` that it defines."""
+    module = types.ModuleType(f"{SITE_CODE}{path.resolve()}")
     module.__file__ = str(path)
     # pydantic and dataclasses look a class's module up by name.
     sys.modules[module.__name__] = module
@@ -24,15 +25,17 @@ def load_strategy_file(path: Path) -> type[Strategy]:
         reason = authors_error(error) or f"{type(error).__name__}: {error}"
         raise InputError(
             f"{path} failed to load ({reason.removeprefix(f'{path}, ')}). "
-            "Correct it, or the file key under [strategy]."
+            f"Correct it, or the file key under [{table}]."
         ) from error
     defined = [
         value
         for value in vars(module).values()
         if isinstance(value, type)
-        and issubclass(value, Strategy)
+        and issubclass(value, base)
         and value.__module__ == module.__name__
     ]
     if len(defined) != 1:
-        raise InputError(f"{path} defines {len(defined)} subclasses of Strategy. Define just one.")
+        raise InputError(
+            f"{path} defines {len(defined)} subclasses of {base.__name__}. Define just one."
+        )
     return defined[0]
