@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -61,7 +61,7 @@ class Desk:
     """The site's market, with its rules and clock."""
     history: History
     """All the data, the future included. A strategy is shown only the view from its gate."""
-    registry: Registry
+    registry: Registry = field(default_factory=Registry)
     """The plugins that are installed."""
     warnings: list[str] = field(default_factory=list)
     """What the user should know about the site and its data."""
@@ -160,6 +160,17 @@ class Desk:
         desk.corrections = [each for r in readings.values() for each in r.trace.corrections]
         desk._is_located = any(reading.provenance.location for reading in readings.values())
         desk._note([*findings, *leaks(readings, history)])
+        return desk
+
+    def varied(self, history: History | None = None, **tables: Any) -> "Desk":
+        """This desk with other ``tables`` of its site, or with another view of its ``history``.
+
+        The two share their forecasts, so nothing that those rest on may differ.
+        """
+        site = self.site.model_copy(update=tables)
+        market = type(self.market)(site, self.market.rules) if tables else self.market
+        desk = replace(self, site=site, market=market, history=history or self.history)
+        desk._issuers = self._issuers
         return desk
 
     def bidder(

@@ -2,6 +2,7 @@
 
 import base64
 from collections import defaultdict
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,9 @@ import pandas as pd
 
 from voltbid.arrays import Floats
 from voltbid.bidding.forecast import Forecast
-from voltbid.intervals import MINUTE_S, Intervals
+from voltbid.intervals import Intervals
 from voltbid.market.clock import days_between
 from voltbid.market.stages import REAL_TIME
-from voltbid.report.charts import plain
 from voltbid.simulation.result import Results, StrategyRun
 
 _FAN_LEVELS = (0.05, 0.25, 0.75, 0.95)
@@ -42,28 +42,19 @@ def day_view(result: Results, first_strategy: str, first_day: int) -> dict[str, 
         }
         for name, run in result.runs.items()
     ]
-    days = {
-        d: clock.day_ahead_intervals(d) for d in days_between(result.first_day, result.last_day)
-    }
+    days = days_between(result.first_day, result.last_day)
     return {
         "first_strategy": list(result.runs).index(first_strategy),
         "first_day": first_day,
-        "price_unit": plain(f"{result.desk.market.rules.currency}/MWh"),
-        "day_ahead_minutes": clock.day_ahead_step_s // MINUTE_S,
-        "real_time_minutes": clock.real_time_step_s // MINUTE_S,
+        "price_unit": f"{result.desk.market.rules.currency}/MWh",
+        "timezone": clock.zone.key,
+        "day_ahead_step_s": clock.day_ahead_step_s,
+        "real_time_step_s": clock.real_time_step_s,
         "day_ahead_price": _exact(history["day_ahead"].on(period)) if has_day_ahead else None,
         "real_time_price": _exact(
             history["real_time"].on(period.with_step(clock.real_time_step_s))
         ),
-        "days": [
-            {
-                "date": str(day),
-                "start_minute": (intervals.start - period.start) // MINUTE_S,
-                "minutes": (intervals.end - intervals.start) // MINUTE_S,
-                "labels": [f"{clock.local(start):%R}" for start in intervals.starts.tolist()],
-            }
-            for day, intervals in days.items()
-        ],
+        "days": [{"date": str(day), **asdict(clock.day_ahead_intervals(day))} for day in days],
         "resources": result.desk.site.resource_names,
         "curve_labels": list(labels),
         "strategies": strategies,
@@ -85,7 +76,7 @@ def _resources(
     for stage, bids in (*ahead, (REAL_TIME, run.real_time_samples)):
         for resource, product, start, end, (prices, mw) in bids:
             if any(mw):
-                label = labels.setdefault(plain(f"{stage} {product}"), len(labels))
+                label = labels.setdefault(f"{stage} {product}", len(labels))
                 points = [_short(prices) if len(mw) > 1 else [], _short(mw)]
                 for position in range(period.size)[period.span(start, end)]:
                     curves[resource][position].append([label, *points])

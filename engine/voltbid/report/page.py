@@ -11,6 +11,9 @@ import pandas as pd
 from voltbid.formatting import grid
 from voltbid.report.charts import Chart
 
+ASSETS = files("voltbid.report") / "assets"
+PLOTLY = files("plotly") / "package_data" / "plotly.min.js"
+
 
 @dataclass(frozen=True)
 class Section:
@@ -40,20 +43,19 @@ def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> 
         sections: Its parts, in order.
         subtitle: A line under the title.
     """
-    assets = files("voltbid.report") / "assets"
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["grid"] = grid
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    scripts = [assets / "charts.js", assets / "day_view.js"]
+    scripts = [ASSETS / "charts.js", ASSETS / "day_view.js"]
     if any(section.charts or section.day_view for section in sections):
-        scripts.insert(0, files("plotly") / "package_data" / "plotly.min.js")
+        scripts.insert(0, PLOTLY)
     return (
-        environment.from_string((assets / "page.html").read_text("utf-8"))
+        environment.from_string((ASSETS / "page.html").read_text("utf-8"))
         .render(
             title=title,
             subtitle=subtitle,
             sections=sections,
-            style=(assets / "page.css").read_text("utf-8"),
+            style=(ASSETS / "page.css").read_text("utf-8"),
             scripts=[script.read_text("utf-8") for script in scripts],
         )
         .encode()

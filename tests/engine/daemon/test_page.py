@@ -161,7 +161,7 @@ def test_the_first_releases_state_shows_on_the_page(daemon, page, mode):
         page.wait_for_selector("#reasons :text('hybrid-storage made it')")
         assert "Read-only" in page.inner_text("#read-only")
         for chart in ("prices", "awards", "charge"):
-            assert page.locator(f"#{chart} path.line").count() >= 1
+            assert page.locator(f"#{chart} .scatterlayer path").count() >= 1
         gates = json.loads(ask(port, f"/api/site?site=site&day={DAY}")[1])["gates"]
         for gate in gates:
             query = f"site=site&stage={gate['stage']}&start={gate['period_start']}"
@@ -169,7 +169,7 @@ def test_the_first_releases_state_shows_on_the_page(daemon, page, mode):
         assert len(gates) == 14
         page.select_option("#gate", index=0)
         page.wait_for_selector("#cycle :text('6 Mar')")
-        assert page.locator("#curve path.line").count() == 1
+        assert page.locator("#curve .scatterlayer path.js-line").count() == 1
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from datetime import date
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,12 @@ from joblib import Parallel, delayed
 from voltbid.arrays import Floats
 from voltbid.data.history import History
 from voltbid.desk import Desk
-from voltbid.market.rules import MarketRules
+from voltbid.exchange.market import Market
 from voltbid.physics.ageing import Duty
 from voltbid.physics.life import cells_of
-from voltbid.plugins.registry import Registry
 from voltbid.simulation.loop import run_strategy
 from voltbid.simulation.result import StrategyRun
 from voltbid.site.lifetime import Budget
-from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
 FLOWS = ("revenue", "wear_cost", "discharged_mwh", "charging_cost", "tax_credit")
@@ -48,18 +46,6 @@ class Trial:
     caveats: tuple[str, ...] = ()
 
 
-class Recipe(NamedTuple):
-    """What all trials share, in a form that can go to another process."""
-
-    site: Site
-    rules: MarketRules
-    history: History
-    first_day: date
-    last_day: date
-    strategy: str | None
-    forecaster: str | None
-
-
 def _no_progress(total: int) -> AbstractContextManager[Callable[[str], None]]:
     return nullcontext(lambda label: None)
 
@@ -83,56 +69,44 @@ class TrialRunner:
         return (self.last_day - self.first_day).days + 1
 
     def run(self, setups: Sequence[Setup]) -> list[Trial]:
-        trials = []
+        trials, workers = [], min(self.workers, len(setups))
         with self.progress(self.days * len(setups)) as on_day:
-            for setup, trial in zip(setups, self._each(setups, on_day), strict=True):
+            if workers <= 1:
+                done = (self.trial(each, on_day) for each in setups)
+            else:
+                pool = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
+                job = self.first_day, self.last_day, self.strategy, self.forecaster
+                site = self.desk.market, self.desk.history
+                done = pool(delayed(_elsewhere)(each, *site, *job) for each in setups)
+            for setup, trial in zip(setups, done, strict=True):
+                for _ in range(self.days * (workers > 1)):
+                    on_day("backtests")
                 self.on_trial(setup, trial)
                 trials.append(trial)
         return trials
 
-    def _each(self, setups: Sequence[Setup], on_day: Callable[[str], None]) -> Iterator[Trial]:
-        desk, days = self.desk, (self.first_day, self.last_day)
-        plugins = self.strategy, self.forecaster
-        recipe = Recipe(desk.site, desk.market.rules, desk.history, *days, *plugins)
-        if (workers := min(self.workers, len(setups))) <= 1:
-            yield from (run_trial(recipe, each, desk, on_day) for each in setups)
-            return
-        pool = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
-        for trial in pool(delayed(run_trial)(recipe, each) for each in setups):
-            for _ in range(self.days):
-                on_day("backtests")
-            yield trial
+    def trial(self, setup: Setup, on_day: Callable[[str], None] = lambda label: None) -> Trial:
+        new = self.desk.site.storage
+        pairs = zip(new, setup.healths, strict=True)
+        held = tuple(_held(*pair, setup.wear_cost, self.first_day) for pair in pairs)
+        desk = self.desk.varied(storage=held)
+        run = run_strategy(
+            desk, desk.bidder(self.strategy, self.forecaster), self.first_day, self.last_day, on_day
+        )
+        days = desk.market.clock.days_of(run.ledger["interval_start_utc"])
+        ledger = run.ledger.assign(day=pd.factorize(days)[0])
+        hours = desk.market.rules.real_time_minutes / 60
+        duties = {
+            one.name: _duties(one, other, ledger, hours)
+            for one, other in zip(new, held, strict=True)
+            if one.ageing
+        }
+        capacity_mwh = sum(storage.energy_mwh for storage in held)
+        return Trial(capacity_mwh, _flows(new, ledger, hours), duties, tuple(_caveats(run)))
 
 
-def run_trial(
-    recipe: Recipe,
-    setup: Setup,
-    home: Desk | None = None,
-    on_day: Callable[[str], None] = lambda strategy: None,
-) -> Trial:
-    """In the study's own process, ``home`` lends its plugins and the forecasts made so far."""
-    pairs = zip(recipe.site.storage, setup.healths, strict=True)
-    storages = tuple(_held(*pair, setup.wear_cost, recipe.first_day) for pair in pairs)
-    site = recipe.site.model_copy(update={"storage": storages})
-    registry = home.registry if home else Registry()
-    market = registry.load("markets", site.market.name)(site, recipe.rules)
-    desk = Desk(site, market, recipe.history, registry)
-    bidder = desk.bidder(recipe.strategy, recipe.forecaster)
-    if home:
-        bidder.issuer = home.issuer(bidder.issuer.name)
-    run = run_strategy(desk, bidder, recipe.first_day, recipe.last_day, on_day)
-    days = market.clock.days_of(run.ledger["interval_start_utc"])
-    ledger = run.ledger.assign(day=pd.factorize(days)[0])
-    hours = recipe.rules.real_time_minutes / 60
-    duties = {
-        new.name: _duties(new, held, ledger, hours)
-        for new, held in zip(recipe.site.storage, storages, strict=True)
-        if new.ageing
-    }
-    capacity_mwh = sum(storage.energy_mwh for storage in storages)
-    return Trial(
-        capacity_mwh, _flows(recipe.site.storage, ledger, hours), duties, tuple(_caveats(run))
-    )
+def _elsewhere(setup: Setup, market: Market, history: History, *job: Any) -> Trial:
+    return TrialRunner(Desk(market.site, market, history), *job).trial(setup)
 
 
 def _held(storage: Storage, health: float, wear_cost: float | None, first_day: date) -> Storage:

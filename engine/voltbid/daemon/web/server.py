@@ -21,7 +21,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request
-from starlette.responses import HTMLResponse, Response
+from starlette.responses import FileResponse, HTMLResponse, Response
 from starlette.routing import Route
 
 from voltbid.daemon.http_channels import is_loopback
@@ -30,12 +30,13 @@ from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.web.api import Api, UnknownError
 from voltbid.daemon.web.metrics import FleetMetrics, Status
 from voltbid.errors import InputError
+from voltbid.report.page import ASSETS, PLOTLY
 
 TOKEN_VARIABLE = "VOLTBID_TOKEN"
 _LOOPBACK = "127.0.0.1"
 _SHORTEST_TOKEN = 16
 _ASSETS = Path(__file__).with_name("assets")
-_SCRIPTS = ("common.js", "charts.js", "fleet.js", "site.js", "page.js")
+_SCRIPTS = ("common.js", "fleet.js", "site.js", "page.js")
 _HEADERS = {
     "Cache-Control": "no-store",
     "Cross-Origin-Resource-Policy": "same-origin",
@@ -162,11 +163,12 @@ class _Page:
     def __init__(self, api: Api, access: Access) -> None:
         self._api, self._access = api, access
         style = (_ASSETS / "page.css").read_text("utf-8")
-        script = "\n".join((_ASSETS / name).read_text("utf-8") for name in _SCRIPTS)
+        scripts = ASSETS / "charts.js", *(_ASSETS / name for name in _SCRIPTS)
+        script = "\n".join(file.read_text("utf-8") for file in scripts)
         frame = (_ASSETS / "page.html").read_text("utf-8")
         self._html = frame.replace("/* style */", style).replace("/* script */", script)
         self._policy = (
-            f"default-src 'none'; script-src {_digest(script)}; style-src {_digest(style)}; "
+            f"default-src 'none'; script-src 'self' {_digest(script)}; style-src 'unsafe-inline'; "
             "connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; "
             "frame-ancestors 'none'"
         )
@@ -181,6 +183,7 @@ class _Page:
         }
         return [
             Route("/", self._frame),
+            Route("/plotly.js", lambda request: FileResponse(str(PLOTLY))),
             *(Route(f"/api/{name}", partial(self._read, read)) for name, read in readers.items()),
             Route("/api/orders", self._order, methods=["POST"]),
         ]

@@ -20,81 +20,43 @@ function startDayView(form) {
   const run = () => view.strategies[strategy.value];
   const own = () => run().resources[resource.value];
 
-  function todays(packed, minutes) {
-    const first = today().start_minute / minutes;
-    return Array.from(unpack(packed).subarray(first, first + today().minutes / minutes));
-  }
-
-  // A value holds for its whole interval, so each is drawn as a step that ends at the next.
-  function steps(name, packed, minutes, style = {}) {
-    const y = todays(packed, minutes);
-    y.push(y.at(-1));
-    const x = y.map((_, index) => (index * minutes) / 60);
-    return { name, x, y, mode: "lines", ...style, line: { shape: "hv", width: 1.6, ...style.line } };
-  }
-
-  function band(name, low, high, fillcolor) {
-    const edge = { line: { width: 0 }, hoverinfo: "skip" };
-    return [
-      steps(name, low, view.day_ahead_minutes, { ...edge, showlegend: false }),
-      steps(name, high, view.day_ahead_minutes, { ...edge, fill: "tonexty", fillcolor }),
-    ];
+  // A point for each of the day's intervals, with a value from each of `packed`.
+  function todays(step, ...packed) {
+    const { start, end } = today();
+    const [first, columns] = [(start - view.days[0].start) / step, packed.map(unpack)];
+    return Array.from({ length: (end - start) / step }, (_, n) => [start + n * step, ...columns.map((c) => c[first + n])]);
   }
 
   function drawDay() {
-    const labels = today().labels;
-    const every = 180 / view.day_ahead_minutes;
-    const ticks = labels.map((_, index) => index).filter((index) => index % every === 0);
-    const xaxis = {
-      range: [0, today().minutes / 60],
-      tickvals: ticks.map((index) => (index * view.day_ahead_minutes) / 60),
-      ticktext: ticks.map((index) => labels[index]),
-    };
-    const margin = { r: 64 };
-    const fan = run().fan;
-    const realTime = (packed) => todays(packed, view.real_time_minutes);
-    const prices = realTime(view.real_time_price);
-    const ends = prices.map((_, index) => ((index + 1) * view.real_time_minutes) / 60);
-    draw(document.getElementById("day-prices"), [
-      ...(fan ? band("Forecast, 90%", fan[0], fan[3], "#0072b222") : []),
-      ...(fan ? band("Forecast, 50%", fan[1], fan[2], "#0072b244") : []),
-      ...(ahead ? [steps("Day-ahead price", ahead, view.day_ahead_minutes, { line: { color: COLOURS[0] } })] : []),
-      steps("Real-time price", view.real_time_price, view.real_time_minutes, { line: { color: COLOURS[5] } }),
-    ], { xaxis, margin, yaxis: { title: { text: view.price_unit } } });
-    draw(document.getElementById("day-power"), [
-      ...(ahead ? [steps("Day-ahead award", own().day_ahead_mw, view.real_time_minutes, { fill: "tozeroy", fillcolor: "#0072b233", line: { width: 0 } })] : []),
-      steps("Output", own().dispatch_mw, view.real_time_minutes, { line: { color: COLOURS[5] } }),
-      { name: "Charge", x: ends, y: realTime(own().soc_mwh), yaxis: "y2", mode: "lines", line: { color: COLOURS[2], dash: "dot" } },
-    ], {
-      xaxis: { ...xaxis },
-      margin,
-      yaxis: { title: { text: "MW to the grid" } },
+    const [long, short, fan] = [view.day_ahead_step_s, view.real_time_step_s, run().fan];
+    const held = (name, colour, step, ...packed) => ({ name, colour, step, points: todays(step, ...packed) });
+    const place = { ...today(), timezone: view.timezone };
+    const prices = held("Real-time price", 5, short, view.real_time_price);
+    dayChart(document.getElementById("day-prices"), place, [
+      ...(fan ? [held("Forecast, 90%", 0, long, fan[0], fan[3]), held("Forecast, 50%", 0, long, fan[1], fan[2])] : []),
+      ...(ahead ? [held("Day-ahead price", 0, long, ahead)] : []),
+      prices,
+    ], view.price_unit, { margin: { r: 64 } });
+    const charge = todays(short, own().soc_mwh).map(([at, mwh]) => [at + short, mwh]);
+    dayChart(document.getElementById("day-power"), place, [
+      ...(ahead ? [{ ...held("Day-ahead award", 0, short, own().day_ahead_mw), isFilled: true }] : []),
+      held("Output", 5, short, own().dispatch_mw),
+      { name: "Charge", points: charge, colour: 2, dash: "dot", yaxis: "y2" },
+    ], "MW to the grid", {
+      margin: { r: 64 },
       yaxis2: { title: { text: "MWh" }, overlaying: "y", side: "right", showgrid: false, rangemode: "tozero" },
     });
-    const dearest = prices.indexOf(Math.max(...prices)) * view.real_time_minutes;
-    offer(interval, labels, Math.floor(dearest / view.day_ahead_minutes));
+    const [dearest] = prices.points.reduce((a, b) => (b[1] > a[1] ? b : a));
+    offer(interval, todays(long).map(([at]) => localTime(at, view.timezone)), Math.floor((dearest - place.start) / long));
     drawCurves();
   }
 
   function drawCurves() {
-    const index = today().start_minute / view.day_ahead_minutes + Number(interval.value);
-    const price = ahead ? unpack(ahead)[index] : unpack(view.real_time_price)[(index * view.day_ahead_minutes) / view.real_time_minutes];
-    const bids = own().curves[index] ?? [];
-    const corners = [price, ...bids.flatMap(([, prices]) => (prices.length > 1 ? prices : []))];
-    const [low, high] = [Math.min(...corners) - 10, Math.max(...corners) + 10];
-    const traces = bids.map(([label, prices, mw]) => ({
-      name: view.curve_labels[label],
-      mode: "lines",
-      x: [low, ...(prices.length > 1 ? prices : []), high],
-      y: [mw[0], ...(prices.length > 1 ? mw : []), mw.at(-1)],
-    }));
-    draw(document.getElementById("day-curves"), traces, {
-      height: 280,
-      margin: { r: 64 },
-      xaxis: { title: { text: `${view.price_unit}; the dotted line is the ${ahead ? "day-ahead" : "real-time"} price` }, range: [low, high] },
-      yaxis: { title: { text: "MW bid" }, rangemode: "tozero" },
-      shapes: [{ type: "line", x0: price, x1: price, yref: "paper", y0: 0, y1: 1, line: { dash: "dot", width: 1 } }],
-    });
+    const index = (today().start - view.days[0].start) / view.day_ahead_step_s + Number(interval.value);
+    const price = ahead ? unpack(ahead)[index] : unpack(view.real_time_price)[(index * view.day_ahead_step_s) / view.real_time_step_s];
+    const bids = (own().curves[index] ?? []).map(([label, ...curve]) => [view.curve_labels[label], curve]);
+    const unit = `${view.price_unit}; the dotted line is the ${ahead ? "day-ahead" : "real-time"} price`;
+    curveChart(document.getElementById("day-curves"), bids, unit, price);
   }
 
   offer(strategy, view.strategies.map(({ name }) => name), view.first_strategy);

@@ -1,19 +1,14 @@
-"use strict";
 // Names come from users. They enter the page only as text nodes, never as markup.
 
 const byId = (id) => document.getElementById(id);
 
-function filled(node, attributes, children) {
-  for (const [name, value] of Object.entries(attributes)) {
-    if (name === "onclick") node.addEventListener("click", value);
-    else node.setAttribute(name, value);
-  }
+function el(tag, { onclick, ...attributes } = {}, ...children) {
+  const node = Object.assign(document.createElement(tag), { onclick });
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
   node.append(...children.flat().filter((child) => child !== null && child !== false));
   return node;
 }
 
-const el = (tag, attributes = {}, ...children) =>
-  filled(document.createElement(tag), attributes, children);
 const show = (id, ...children) => byId(id).replaceChildren(...children.flat());
 const quiet = (text) => el("span", { class: "quiet" }, text);
 const tag = (text, tone) => el("span", { class: `tag ${tone}` }, text);
@@ -45,9 +40,6 @@ function offer(select, options, preferred) {
 const amount = (value, digits = 0) =>
   (Number(value.toFixed(digits)) + 0).toLocaleString("en-US", { maximumFractionDigits: digits });
 
-const CLOCK = { hour: "2-digit", minute: "2-digit", hourCycle: "h23" };
-const localTime = (instant, timeZone, more = {}) =>
-  new Date(instant * 1000).toLocaleString("en-GB", { timeZone, ...CLOCK, ...more });
 const localMoment = (instant, zone) => localTime(instant, zone, { day: "numeric", month: "short" });
 
 function countdown(seconds) {

@@ -3,31 +3,31 @@
 let shown = {};
 
 function showCharts(site) {
-  const along = ([start, , step], ...columns) =>
-    steps(columns[0].map((_, n) => [start + n * step, ...columns.map((column) => column[n])]), step);
-  const held = (points) => steps(points, Math.min(...points.map(([at]) => at - points[0][0] || 3600)));
+  const along = ([start, , step], ...columns) => ({
+    step,
+    points: columns[0].map((_, n) => [start + n * step, ...columns.map((column) => column[n])]),
+  });
+  const held = (points) => ({ points, step: Math.min(...points.map(([at]) => at - points[0][0] || 3600)) });
   const { forecast, awards } = site;
   const expected = !forecast ? [] : [
-    { name: "90% range", points: along(forecast.intervals, forecast.q05, forecast.q95), colour: 0, style: "band" },
-    { name: "forecast", points: along(forecast.intervals, forecast.mean), colour: 0, style: "dashed" },
+    { name: "90% range", ...along(forecast.intervals, forecast.q05, forecast.q95), colour: 0 },
+    { name: "forecast", ...along(forecast.intervals, forecast.mean), colour: 0, dash: "dash" },
   ];
   const prices = [
-    { name: "day-ahead", points: held(site.prices.day_ahead), colour: 0 },
-    { name: "real-time", points: held(site.prices.real_time), colour: 1 },
+    { name: "day-ahead", ...held(site.prices.day_ahead), colour: 0 },
+    { name: "real-time", ...held(site.prices.real_time), colour: 5 },
   ];
-  show("prices", dayChart(site, { series: [...expected, ...prices], unit: `${site.currency}/MWh`, none: "No prices yet." }));
-  const won = (awards?.mw ?? []).filter(([, , mw]) => mw.some(Boolean)).map(([resource, product, mw], colour) => ({
+  dayChart(byId("prices"), site, [...expected, ...prices], `${site.currency}/MWh`);
+  const won = (awards?.mw ?? []).filter(([, , mw]) => mw.some(Boolean)).map(([resource, product, mw]) => ({
     name: site.resources.length > 1 ? `${resource} ${product}` : product,
-    points: along(awards.intervals, mw),
-    colour,
+    ...along(awards.intervals, mw),
   }));
-  show("awards", dayChart(site, { series: won, unit: "MW, positive sells", including: [0], none: awards ? "Nothing was awarded." : "No results yet." }));
-  const charge = site.charge.flatMap((each, n) => [
-    { name: `${each.name} planned from the awards`, points: each.planned, colour: 2 * n, style: "dashed" },
-    { name: site.mode === "live" ? "measured" : "simulated", points: each.measured, colour: 2 * n + 1 },
+  dayChart(byId("awards"), site, won, "MW, positive sells", { title: { text: awards ? "" : "No results yet." } });
+  const charge = site.charge.flatMap((each) => [
+    { name: `${each.name} planned from the awards`, points: each.planned, dash: "dash" },
+    { name: site.mode === "live" ? "measured" : "simulated", points: each.measured },
   ]);
-  const including = [0, ...site.charge.map((each) => each.energy_mwh)];
-  show("charge", dayChart(site, { series: charge, unit: "MWh", including, none: "No plan or reading yet." }));
+  dayChart(byId("charge"), site, charge, "MWh");
 }
 
 const fate = (cycle) => cycle.delivery?.state.replace("staged", cycle.status) ?? cycle.status;
@@ -65,14 +65,7 @@ async function showGate() {
 function showBid() {
   const bid = shown.gate?.bids[byId("bid").value];
   show("reasons", list(bid?.reasons ?? [], "There are no bids."));
-  if (!bid) return show("curve");
-  const [prices, mw] = bid.curve;
-  const corners = mw[0] === mw.at(-1) ? [] : prices.map((price, n) => [price, mw[n]]);
-  const margin = Math.max((prices.at(-1) - prices[0]) / 8, 5);
-  const xTicks = roundTicks(corners.length ? [prices[0] - margin, prices.at(-1) + margin] : [0, 100]);
-  const points = [[xTicks[0], mw[0]], ...corners, [xTicks.at(-1), mw.at(-1)]];
-  const series = [{ name: `${bid.product} against the price, in ${shown.site.currency}`, points, colour: 0 }];
-  show("curve", chart({ series, unit: "MW, positive sells", xTicks, xLabel: (price) => amount(price, 2), including: [0] }));
+  curveChart(byId("curve"), bid ? [[bid.product, bid.curve]] : [], shown.site.currency);
 }
 
 const orderButton = (text, kind, form) => el("button", { type: "button", onclick: () => give(kind, form) }, text);
