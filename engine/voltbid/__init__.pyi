@@ -38,6 +38,7 @@ from .intervals import Intervals as Intervals
 from .intervals import format_utc as format_utc
 from .market.awards import Award as Award
 from .market.awards import Awards as Awards
+from .market.bands import PriceBands as PriceBands
 from .market.bids import Bid as Bid
 from .market.clock import Gate as Gate
 from .market.clock import MarketClock as MarketClock

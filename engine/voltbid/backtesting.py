@@ -123,11 +123,16 @@ def check_period(desk: Desk, first_day: date, last_day: date) -> None:
     check_order(first_day, last_day)
     history, days = desk.history, desk.market.clock.day_ahead_intervals(first_day, last_day)
     measured = (name for kind in ("output:", "auxiliary:", "fee:") for name in history.names(kind))
-    for name in (*history.names("day_ahead"), "real_time", *measured):
+    interim = (stage.price_series for stage in desk.market.rules.interims)
+    for name in (*history.names("day_ahead"), "real_time", *interim, *measured):
         history[name].for_settlement(days.with_step(history[name].step_s))
-    if later := list(filter(desk.market.rules.co_optimises, days_between(first_day, last_day))):
-        days = desk.market.clock.day_ahead_intervals(later[0], later[-1])
-        for name in (*history.names(DISPATCH), *history.names(REAL_TIME_RESERVE)):
+    stages = {day: desk.market.rules.real_time_on(day) for day in days_between(first_day, last_day)}
+    for kind, used_on in (
+        (DISPATCH, [day for day, stage in stages.items() if stage.dispatch_minutes]),
+        (REAL_TIME_RESERVE, [day for day, stage in stages.items() if stage.reserves]),
+    ):
+        for name in history.names(kind) if used_on else ():
+            days = desk.market.clock.day_ahead_intervals(used_on[0], used_on[-1])
             history[name].for_settlement(days.with_step(history[name].step_s))
 
 

@@ -116,7 +116,7 @@ def test_a_real_time_stage_holds_from_its_first_day():
     later = {"first_day": "2030-01-01", "products": ["energy", "up"], "price_cap": 300}
     products = [{"name": "up", "direction": "up", "hold_hours": 1}]
     rules = MarketRules(timezone="UTC", reserve_products=products, stages=[later])
-    assert [rules.co_optimises(date(year, 1, 1)) for year in (2029, 2030)] == [False, True]
+    assert [rules.real_time_on(date(year, 1, 1)).reserves for year in (2029, 2030)] == [(), ("up",)]
     assert rules.real_time_on(date(2031, 1, 1)).price_cap == 300
 
 

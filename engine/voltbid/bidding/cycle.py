@@ -1,24 +1,29 @@
 """The one bid cycle, which ``bid``, ``backtest`` and the daemon all run."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
+from voltbid.bidding.banding import bands_at, bands_csv, complete_bands, record_bands
 from voltbid.bidding.budget import Budgeting
 from voltbid.bidding.context import Context, Note, position_at
 from voltbid.bidding.forecast import ForecastIssuer, IssuedForecast
-from voltbid.bidding.plan.intent import INTENTS, record_intent
-from voltbid.bidding.position import Position
+from voltbid.bidding.plan.intent import record_intent
+from voltbid.bidding.plan.standing import standing_bids
+from voltbid.bidding.planning import operating_plans
+from voltbid.bidding.position import Position, engine_memory
 from voltbid.bidding.strategy import Strategy
 from voltbid.bidding.validator import Validator
 from voltbid.data.history import History
 from voltbid.errors import InvalidBidError, SolveReport
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S
+from voltbid.market.bands import DayBands
 from voltbid.market.bids import Bid, bids_csv
 from voltbid.market.clock import Gate
-from voltbid.market.stages import DAY_AHEAD, ENERGY
+from voltbid.market.stages import BANDS, DAY_AHEAD, ENERGY
 
 _DEAR_PERCENTILE = 90
 
@@ -33,6 +38,8 @@ class Cycle(NamedTuple):
     forecasts: list[IssuedForecast]
     position: Position | None = None
     """For a cycle on its own: where the site would stand with these bids."""
+    bands: DayBands | None = None
+    """The price bands that the bids are in, if any."""
 
 
 class Bidder:
@@ -53,17 +60,24 @@ class Bidder:
             _warn_if_stale(context)
         # Without real-time prices, deviations settle at day-ahead ones, which are now known.
         is_asked = not gate.is_real_time or self.market.has_real_time_prices
-        try:
-            bids = self._ask(context) if is_asked else []
+        with self._blamed():
+            if gate.stage == BANDS:
+                bids = self._standing_bids(context)
+            else:
+                bids = self._ask(context) if is_asked else []
             if gate.stage == DAY_AHEAD:
                 self.intend(context)
             admitted = self._validator.admit(bids, context)
-        except InvalidBidError as error:
-            raise InvalidBidError(f"Strategy {self.name} made an invalid bid. {error}") from error
-        if not gate.is_real_time:
+        if gate.stage in self.market.clock.auctions:
             _say_what_is_left_out(self.market, context, admitted)
-        forecasts = list(context.forecasts.values())
-        return Cycle(gate, tuple(sorted(admitted)), context.notes, context.solves, forecasts)
+        return cycle_of(self.market, context, admitted)
+
+    def fix_bands(self, gate: Gate, history: History, position: Position) -> Cycle:
+        """The daily gate without its bids, for a simulation, where real time replaces them."""
+        context = Context(self.market.site, gate, history, position, self.issuer)
+        with self._blamed():
+            self._fix_bands(context)
+        return cycle_of(self.market, context, ())
 
     def verify(self, gate: Gate, history: History, position: Position, bids: Sequence[Bid]) -> None:
         """Raise ``InvalidBidError`` unless a cycle at this gate could have given these bids."""
@@ -73,8 +87,11 @@ class Bidder:
 
     def files(self, cycle: Cycle) -> dict[str, bytes]:
         """The market's own files and ``bids.csv``, by name."""
-        own = self.market.bid_files(cycle.gate, cycle.bids)
-        return {**own, "bids.csv": bids_csv(cycle.gate.stage, cycle.bids)}
+        gate, bids, bands = cycle.gate, cycle.bids, cycle.bands
+        market = self.market
+        own = market.band_files(gate, bids, bands) if bands else market.bid_files(gate, bids)
+        fixed = {"bands.csv": bands_csv(gate.day, bands)} if bands and gate.stage == BANDS else {}
+        return {**own, **fixed, "bids.csv": bids_csv(gate.stage, bids)}
 
     def intend(self, context: Context) -> None:
         """At a day-ahead gate, keep what the strategy expects of the day, for its plan."""
@@ -96,10 +113,31 @@ class Bidder:
             stated["dear_prices"] = issued.forecast.quantiles[_DEAR_PERCENTILE - 1].tolist()
         record_intent(position_at(context), context.day, stated)
 
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except InvalidBidError as error:
+            raise InvalidBidError(f"Strategy {self.name} made an invalid bid. {error}") from error
+
+    def _fix_bands(self, context: Context) -> None:
+        proposed = self._budgeting.strategy_for(context).price_bands(context)
+        bands = complete_bands(self.market, context, proposed)
+        record_bands(position_at(context), context.day, bands)
+
+    def _standing_bids(self, context: Context) -> list[Bid]:
+        """The daily gate fixes the bands, and offers the day's plan in them."""
+        self._fix_bands(context)
+        if DAY_AHEAD not in self.market.clock.stages:
+            self.intend(context)
+        market, history = self.market, context.history
+        [plan] = operating_plans(market, position_at(context), history, context.day, 1)
+        return standing_bids(market, plan, history, context.intervals.start)
+
     def _ask(self, context: Context) -> list[Bid]:
         strategy = self._budgeting.strategy_for(context)
         # The memory is the strategy's own while it bids.
-        intents = context.memory.pop(INTENTS, None)
+        kept = {key: context.memory.pop(key) for key in engine_memory(context.memory)}
         try:
             bids = strategy.bid(context)
             if not isinstance(bids, Iterable) and bids:
@@ -108,14 +146,21 @@ class Bidder:
                 )
             return list(bids or ())
         finally:
-            if intents is not None:
-                context.memory[INTENTS] = intents
+            context.memory.update(kept)
+
+
+def cycle_of(market: Market, context: Context, bids: Iterable[Bid]) -> Cycle:
+    """Admitted bids, with all that their gate's context gathered."""
+    forecasts, bands = list(context.forecasts.values()), bands_at(market, context)
+    return Cycle(
+        context.gate, tuple(sorted(bids)), context.notes, context.solves, forecasts, bands=bands
+    )
 
 
 def _say_what_is_left_out(market: Market, context: Context, bids: Sequence[Bid]) -> None:
     """Where real time awards reserves, and the site has no prices to simulate that with."""
-    site = market.site
-    if not market.rules.co_optimises(context.day) or market.reserves_are_financial(context.day):
+    site, real_time = market.site, market.rules.real_time_on(context.day)
+    if not real_time.reserves or market.reserves_are_financial(context.day):
         return
     if any(bid.product != ENERGY and any(bid.curve.mw) for bid in bids):
         context.note(

@@ -39,7 +39,7 @@ def default_curves(
 
 def default_bids(market: Market, context: Context, bids: Sequence[Bid]) -> Iterator[Bid]:
     """A bid for each resource and interval that ``bids`` leave out."""
-    if market.rules.co_optimises(context.day):
+    if market.rules.real_time_on(context.day).reserves:
         yield from _awarded_reserves(market, context, bids)
     site, covered = market.site, {(b.resource, b.start) for b in bids if b.product == ENERGY}
     if not site.load and len(covered) == context.intervals.size * len(site.resource_names):

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import date
 
+from voltbid.bidding.banding import fit_bids
 from voltbid.bidding.budget import sellable_mwh
 from voltbid.bidding.context import Context
 from voltbid.bidding.stress.limit import StressLimit
@@ -91,7 +92,7 @@ class OwnerLimits:
         restrained, is_changed = self._stress.restrain(bids, context)
         if is_changed and self.are_set and context.gate.is_real_time:
             # What is offered at the stress price is bound by the day's cycles like any sale.
-            restrained = self._market.fit_bids(self.restrain(restrained, context), context.gate)
+            restrained = fit_bids(self._market, self.restrain(restrained, context), context)
         return restrained, is_changed
 
     def _covers(self, bid: Bid) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
 
+from voltbid.bidding.banding import FIXED_BANDS, read_bands, record_bands
 from voltbid.bidding.context import Note
 from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.bidding.position import Position
@@ -13,7 +14,7 @@ from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.formatting import money
 from voltbid.market.clock import Gate
-from voltbid.market.stages import DAY_AHEAD, REAL_TIME
+from voltbid.market.stages import BANDS, DAY_AHEAD, REAL_TIME
 from voltbid.settings import suggest
 from voltbid.site.model import Site
 
@@ -70,6 +71,7 @@ def real_time_cycle(
     now: int,
     soc_mwh: Mapping[str, float] | None = None,
     awards_file: Path | None = None,
+    bands_file: Path | None = None,
 ) -> Cycle:
     """Bid for the first gate still open at ``now``, from what is known at ``now``."""
     site, gate = bidder.market.site, history.clock.next_real_time_gate(now)
@@ -79,7 +81,21 @@ def real_time_cycle(
             "fraction, such as --soc 0.5, or soc=0.5 in Python."
         )
     position = Position.opening(site, gate.intervals.start, soc_mwh)
-    return _cycle_after_auctions(bidder, history, gate, position, awards_file, now)
+    notes = []
+    if bands_file is not None:
+        record_bands(position, gate.day, read_bands(bidder.market, bands_file, gate.day))
+    elif history.clock.rules.bands:
+        daily = history.clock.auction_gate(BANDS, gate.day)
+        opening = Position.opening(site, daily.intervals.start)
+        bidder.fix_bands(daily, history, opening)
+        position.memory[FIXED_BANDS] = opening.memory[FIXED_BANDS]
+        text = (
+            "The price bands are simulated: this strategy's for the day, from initial_soc. Give "
+            "those that you submitted with --bands."
+        )
+        notes.append(Note("warning", text))
+    cycle = _cycle_after_auctions(bidder, history, gate, position, awards_file, now)
+    return cycle._replace(notes=[*notes, *cycle.notes])
 
 
 def _cycle_after_auctions(
@@ -115,7 +131,7 @@ def _cycle_after_auctions(
             )
             notes.append(Note("warning", text))
     cycle = bidder.cycle(gate, history.as_of(now), position)
-    offered = () if gate.is_real_time else cycle.bids
+    offered = cycle.bids if gate.stage in clock.auctions else ()
     loss = spike_exposure(market, history, position, at := min(now, gate.at), offered)
     text = f"With these bids, {describe_spike(market.site)} could cost {money(loss)}"
     exposure = Note("info", f"{text}.")

@@ -37,7 +37,11 @@ def operating_plans(
     last_day = day + ((days or market.rules.plan_days) - 1) * ONE_DAY
     for each in days_between(min(market.clock.day_of(position.at), day), last_day):
         plan = _Planner(market, position, history, each).plan()
-        if each >= day and each in position.awards and market.rules.co_optimises(each):
+        if (
+            each >= day
+            and each in position.awards
+            and market.rules.real_time_on(each).standing_offers
+        ):
             now = max((position.at, *(start + 1 for start in position.standing)))
             plan = replace(plan, standing=standing_bids(market, plan, history, now))
         plans += [plan] if each >= day else []

@@ -15,13 +15,15 @@ from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, Gate, MarketClock
 from voltbid.market.curve import Curve
-from voltbid.market.stages import ENERGY
+from voltbid.market.stages import BANDS, ENERGY
 from voltbid.physics.availability import Availability
 from voltbid.physics.life import Life
 from voltbid.physics.storage import kept_mwh, power_range_mw, soc_after_mwh
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
+ENGINE_KEY = "voltbid:"
+"""It starts the keys in a position's memory that are the engine's, whatever the strategy."""
 _FOR_EVER = 2**62
 # A budget with less than this many cycles left counts as spent.
 _LEAST_CYCLES = 0.01
@@ -55,6 +57,8 @@ class Position:
         return cls(at, {s.name: s.initial_soc_mwh for s in site.storage} | dict(soc_mwh or {}))
 
     def submit(self, gate: Gate, bids: tuple[Bid, ...], real_time_step_s: int) -> None:
+        if gate.stage == BANDS:
+            return  # They win nothing, and real-time bids replace them.
         if not gate.is_real_time:
             self.open_bids[gate.stage, gate.day] = bids
             return
@@ -111,6 +115,10 @@ class Position:
             soc_mwh = soc_after_mwh(storage, soc_mwh, mw, hours)
             discharged_mwh += max(mw, 0.0) * hours
         return soc_mwh
+
+
+def engine_memory(memory: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: memory[key] for key in memory if str(key).startswith(ENGINE_KEY)}
 
 
 @lru_cache(maxsize=16)

@@ -7,6 +7,7 @@ from voltbid.arrays import Floats
 from voltbid.bidding.context import Context
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
+from voltbid.market.bands import PriceBands
 from voltbid.market.bids import Bid
 from voltbid.market.stages import DAY_AHEAD
 from voltbid.settings import Settings
@@ -64,6 +65,14 @@ class Strategy:
         The operating plan and the standing offers keep as near to this as the awards allow. A
         storage that is left out delivers its awards and, if the strategy ``trades_in_real_time``,
         also makes whatever trades pay at the expected prices.
+        """
+        return {}
+
+    def price_bands(self, context: Context) -> Mapping[tuple[str, str], PriceBands]:
+        """In a market with price bands, the prices to fix for a day, by resource and product.
+
+        The engine adds its own bands, and thins or fills each side to the market's count. What is
+        left out gets bands from recent prices. Real-time curves are then shaped into them.
         """
         return {}
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from operator import le
 from typing import NoReturn
 
+from voltbid.bidding.banding import fit_bids, in_bands
 from voltbid.bidding.commitments import Commitments, auction_products, tradable
 from voltbid.bidding.context import Context, commitments_at
 from voltbid.bidding.defaults import default_bids
@@ -41,23 +42,23 @@ class Validator:
         They are cut to the owner's limits and to the site's headroom, and fitted to the market.
         Bids that no battery of this size could ever honour raise ``InvalidBidError``.
         """
-        gate, fit = context.gate, self._market.fit_bids
+        gate, market = context.gate, self._market
         self._check_forms(bids, gate)
         if gate.is_real_time:
-            bids = [*bids, *default_bids(self._market, context, bids)]
+            bids = [*bids, *default_bids(market, context, bids)]
         if (limited := self._reserves.restrain(bids, context)) != bids:
             for reason in self._reserves.reasons(bids, limited, context):
                 context.note(reason, "warning")
             bids = limited
         if self._owner.are_set:
             bids = self._owner.restrain(bids, context)
-        fitted = fit(bids, gate)
+        fitted = market.fit_bids(bids, gate)
         if _differ_only_in_curves(fitted, bids):
             for bid in fitted:
                 _check_shape(bid)
         else:
             self._check_forms(fitted, gate)
-        self._check_fitted(fitted, gate)
+        self._check_fitted(fitted := in_bands(market, fitted, context), gate)
         if (trimmed := self._trimmed(fitted, context)) == fitted:
             self._check_owner_limits(fitted, context)
             return self._owner.within_stress_limit(fitted, context)
@@ -68,7 +69,7 @@ class Validator:
             f"The {gate.stage} bids of {', '.join(names)} were cut to what is available and unsold"
         )
         context.note(text, "warning")
-        self._verify(fitted := fit(trimmed, gate), context)
+        self._verify(fitted := fit_bids(market, trimmed, context), context)
         return self._owner.within_stress_limit(fitted, context)
 
     def verify(self, bids: Sequence[Bid], context: Context) -> None:
@@ -78,6 +79,9 @@ class Validator:
 
     def _verify(self, bids: Sequence[Bid], context: Context) -> None:
         self.check(bids, context.gate)
+        for bid, shaped in zip(bids, in_bands(self._market, list(bids), context), strict=True):
+            if bid != shaped:
+                _refuse(bid, "a price is not one of the day's bands")
         for bid, trimmed in zip(bids, self._trimmed(bids, context), strict=True):
             if bid != trimmed:
                 _refuse(bid, "it offers more than is available and unsold")
@@ -101,7 +105,7 @@ class Validator:
             self._check_rating(bid, gate)
             if objection := market.objection(bid, gate):
                 _refuse(bid, objection)
-        if gate.is_real_time or gate.stage in self._can_trade_back:
+        if gate.stage not in market.clock.auctions or gate.stage in self._can_trade_back:
             return
         ratings = tradable(self._site, gate.intervals)
         products = auction_products(self._site, market.rules, gate.day)
@@ -118,10 +122,11 @@ class Validator:
             for resource in self._site.storages_and_plants
             if (available := context.availability(resource)).varies
         }
-        if not derated and (gate.is_real_time or len(clock.auctions) == 1):
+        is_physical = gate.stage not in clock.auctions
+        if not derated and (is_physical or len(clock.auctions) == 1):
             return list(bids)
         decimals = self._market.limits(gate).mw_decimals
-        if gate.is_real_time:
+        if is_physical:
             return [
                 _within(
                     bid, derated[bid.resource].at(gate.intervals.position_of(bid.start)), decimals
@@ -139,7 +144,7 @@ class Validator:
     def _check_forms(self, bids: Sequence[Bid], gate: Gate) -> None:
         """What must hold before fitting, which could otherwise hide the fault."""
         rules, products, clock = self._market.rules, self._market.products, self._market.clock
-        stage = rules.real_time_on(gate.day) if gate.is_real_time else clock.auctions[gate.stage]
+        stage = clock.auctions.get(gate.stage) or rules.real_time_on(gate.day)
         periods = set(clock.periods(gate))
         for bid in bids:
             if not (isinstance(bid, Bid) and isinstance(bid.curve, Curve)):

@@ -48,15 +48,19 @@ def bid(
     strategy: StrategyName = None,
     forecaster: ForecasterName = None,
     overrides: Overrides = None,
+    bands: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Real time: the day's bands.csv.")
+    ] = None,
 ) -> None:
     """Write the bids for one gate."""
     from voltbid.bidding.one_off import auction_cycle, real_time_cycle
     from voltbid.bidding.planning import plan_files
     from voltbid.market.stages import DAY_AHEAD, REAL_TIME
 
-    if stage != REAL_TIME and (day is None or at):
+    if stage != REAL_TIME and (day is None or at or bands):
         raise InputError(
-            f"A {stage or DAY_AHEAD} bid needs --day. --at goes with --stage real-time."
+            f"A {stage or DAY_AHEAD} bid needs --day. --at goes with --stage real-time, as "
+            "does --bands."
         )
     if stage == REAL_TIME and at is None:
         raise InputError("A real-time bid needs the time now. Add --at 2024-06-30T14:00Z.")
@@ -64,13 +68,14 @@ def bid(
     bidder, soc_mwh = desk.bidder(strategy, forecaster), parse_soc(desk.site, soc)
     if at is not None:
         now = parse_instant(at, desk.market.clock.zone, "--at")
-        cycle = real_time_cycle(bidder, desk.history, now, soc_mwh, awards)
+        cycle = real_time_cycle(bidder, desk.history, now, soc_mwh, awards, bands)
         if day not in (None, cycle.gate.day):
             raise InputError(f"The gate after --at {at} is for {cycle.gate.day}. Drop --day {day}.")
     elif day is not None:
         cycle = auction_cycle(bidder, desk.history, day, soc_mwh, stage, awards)
     gate, files = cycle.gate, bidder.files(cycle)
-    if gate.stage == DAY_AHEAD and desk.market.rules.co_optimises(gate.day) and cycle.position:
+    takes_offers = desk.market.rules.real_time_on(gate.day).standing_offers
+    if gate.stage == DAY_AHEAD and takes_offers and cycle.position:
         files |= plan_files(desk.market, cycle.position, desk.history.as_of(gate.at), gate.day)
     paths = write_output(out, files, (gate.day, gate.stage))
     _show_bids(bidder, cycle)
@@ -198,7 +203,7 @@ def settle(
     if meter:
         rows = settle_metered(market, desk.history, awarded, meter, soc_mwh, dispatch, notes)
         basis = "Output is as metered, and reserves are paid as held, outages apart."
-        if market.rules.co_optimises(day):
+        if market.rules.real_time_on(day).reserves:
             basis = "Output is as metered."
     else:
         if not strategy:

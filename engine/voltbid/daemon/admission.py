@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from voltbid.bidding.context import Context, commitments_at
-from voltbid.bidding.cycle import Bidder, Cycle
+from voltbid.bidding.cycle import Bidder, cycle_of
 from voltbid.bidding.forecast import Forecaster, ForecastIssuer
 from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
@@ -33,8 +33,8 @@ class Admission:
         self, gate: Gate, history: History, position: Position, memory_change: Any = None
     ) -> Context:
         """A cycle's bids are judged at the prices that it expected, which it left in the memory."""
-        if memory_change:
-            position = replace(position, memory=position.memory | memory_change["set"])
+        memory = position.memory | (memory_change["set"] if memory_change else {})
+        position = replace(position, memory=memory)
         return Context(self.market.site, gate, history, position, self._issuer)
 
     def admit(self, bids: Sequence[Bid], context: Context) -> tuple[Bid, ...]:
@@ -56,7 +56,7 @@ class Admission:
             )
             if (available := history.availability(resources[bid.resource], left)).varies:
                 derated[bid] = available.throughout()
-        if gate.is_real_time or not derated:
+        if gate.stage not in clock.auctions or not derated:
             return [bid for bid, available in derated.items() if _exceeds(bid, available)]
         commitments = commitments_at(
             self.context(gate, history, position), site, clock.award_step_s
@@ -64,8 +64,8 @@ class Admission:
         cut = commitments.trimmed(bids, self.market.limits(gate).mw_decimals)
         return [bid for bid, left in zip(bids, cut, strict=True) if bid != left and bid in derated]
 
-    def files(self, gate: Gate, bids: tuple[Bid, ...]) -> dict[str, bytes]:
-        files = self._writer.files(Cycle(gate, bids, [], [], []))
+    def files(self, context: Context, bids: tuple[Bid, ...]) -> dict[str, bytes]:
+        files = self._writer.files(cycle_of(self.market, context, bids))
         check_file_names(files)
         return files
 

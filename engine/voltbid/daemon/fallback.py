@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voltbid.arrays import Floats
+from voltbid.bidding.banding import FIXED_BANDS
 from voltbid.bidding.context import Context
 from voltbid.bidding.forecast import FALLBACK_FORECASTER
-from voltbid.bidding.position import Position
+from voltbid.bidding.position import Position, engine_memory
 from voltbid.daemon.admission import Admission
 from voltbid.daemon.files.feed import Snapshot
 from voltbid.daemon.monitoring.logs import log
@@ -116,8 +117,13 @@ class FallbackChain:
     def safe(self, gate: Gate, position: Position, data: Snapshot, cause: str) -> Decision:
         context = self.admission.context(gate, data.site_history, position)
         bids = self.admission.admit(safe_bids(self._market, context), context)
-        account = {"notes": context.notes, "plugins": {"strategy": SAFE_BID}}
-        return Decision(SAFE_BID, bids, self.admission.files(gate, bids), account, cause)
+        files = self.admission.files(context, bids)
+        account = {
+            "notes": context.notes,
+            "plugins": {"strategy": SAFE_BID},
+            "memory_change": _bands_alone(context.memory, position),
+        }
+        return Decision(SAFE_BID, bids, files, account, cause)
 
     def _task(self, data: Snapshot) -> Task:
         return Task(self._site, self.code, data.rules, data.revision, data.outages)
@@ -150,7 +156,7 @@ class FallbackChain:
             limit_s = self._site.daemon.deadline_s or limit_s
         else:
             # The memory is the site's own strategy's, for when it recovers.
-            position = replace(position, memory={})
+            position = replace(position, memory=engine_memory(position.memory))
         task = self._task(data)._replace(
             strategy=strategy, forecaster=forecaster, gate=gate, position=position
         )
@@ -167,12 +173,19 @@ class FallbackChain:
             self.admission.verify(bids, context)
             if strategy is not None and gate.is_real_time:
                 bids = self.admission.admit(keeping_reserves(self._market, context, bids), context)
-            files = self.admission.files(gate, bids)
+            files = self.admission.files(context, bids)
         except Exception as error:
             raise WorkerError(f"made bids that cannot be written: {error}") from error
         if strategy is not None:
-            del reply["memory_change"]
+            reply["memory_change"] = _bands_alone(context.memory, position)
         return Decision(reply["plugins"]["strategy"], bids, files, reply)
+
+
+def _bands_alone(memory: dict[str, Any], before: Position) -> dict[str, Any] | None:
+    """A fallback leaves the memory as it was, but the prices that it fixes bind the whole day."""
+    if memory.get(FIXED_BANDS) == before.memory.get(FIXED_BANDS):
+        return None
+    return {"set": {FIXED_BANDS: memory[FIXED_BANDS]}, "removed": []}
 
 
 def safe_bids(market: Market, context: Context) -> list[Bid]:

@@ -229,7 +229,7 @@ class GateKeeper:
                 "memory_change": change,
                 "overrides": json.loads(source["known"]).get("overrides", ()),
             }
-            cut = Decision(source["strategy"], bids, self._admission.files(gate, bids), account)
+            cut = Decision(source["strategy"], bids, self._admission.files(context, bids), account)
             self._submit(gate, cut, basis, started, is_approved=True)
 
     def _needs_approval(self, gate: Gate) -> bool:
@@ -255,7 +255,7 @@ class GateKeeper:
             ]
             account = decision.account | {"notes": notes, "overrides": applied}
             decision = decision._replace(
-                bids=bids, files=admission.files(gate, bids), account=account
+                bids=bids, files=admission.files(context, bids), account=account
             )
         if refusals:
             self._alerter.report("override-refused", gate.stage, " ".join(refusals))

@@ -106,7 +106,10 @@ class Journal:
                 if gate.at >= since and (gate.intervals.end > now or not gate.is_real_time):
                     self._record_unknown(gate)
         for day in (clock.day_of(now), clock.day_of(now) + ONE_DAY):
-            if self.market.rules.co_optimises(day) and clock.results_time(day) <= now:
+            if (
+                self.market.rules.real_time_on(day).standing_offers
+                and clock.results_time(day) <= now
+            ):
                 gate = Gate(REAL_TIME, now, day, clock.day_ahead_intervals(day))
                 self.books.standing.add(
                     (PLAN, gate.intervals.start), day, 0, "unknown", self._any_bids(gate)
@@ -124,7 +127,10 @@ class Journal:
             number += 1
         folder = self.outbox.gate_folder(gate, number)
         bids, cancelling = self.books.revision(gate, decision.bids)
-        files = decision.files if bids == decision.bids else self.admission.files(gate, bids)
+        files, change = decision.files, account.get("memory_change")
+        if bids != decision.bids:
+            context = self.admission.context(gate, basis.data.site_history, basis.position, change)
+            files = self.admission.files(context, bids)
         files = {**files, **cancelling}
         self.outbox.stage(folder, files)
         warnings = (("warning", text) for text in basis.warnings)
@@ -146,7 +152,7 @@ class Journal:
                 "solves": codec.to_json(account.get("solves", ())),
                 "notes": codec.to_json([*warnings, *account["notes"]]),
                 "bids": codec.to_json(decision.bids),
-                "memory_change": codec.to_json(account.get("memory_change")),
+                "memory_change": codec.to_json(change),
                 "folder": folder,
                 "files": codec.to_json({name: codec.sha256(each) for name, each in files.items()}),
             }
@@ -232,7 +238,7 @@ class Journal:
 
     def gate_of(self, cycle: Mapping[str, Any] | sqlite3.Row) -> Gate:
         clock, start, end = self.market.clock, cycle["period_start"], cycle["period_end"]
-        if (stage := cycle["stage"]) in clock.auctions:
+        if (stage := cycle["stage"]) in clock.stages[:-1]:
             step_s = clock.auction_step_s(stage)
         else:
             step_s = math.gcd(end - start, clock.award_step_s)

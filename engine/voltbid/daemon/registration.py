@@ -6,7 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from voltbid.bidding.position import Position
+from voltbid.bidding.position import Position, engine_memory
 from voltbid.daemon.state.codec import sha256
 from voltbid.daemon.state.site_records import OrderRecords, SiteRecord
 from voltbid.daemon.state.store import Store
@@ -100,7 +100,7 @@ def register(
             position.soc_mwh.setdefault(storage.name, storage.initial_soc_mwh)
         before = store.document(record.setup() or "") or setup
         if _strategy_of(before) != _strategy_of(setup):
-            position.memory.clear()
+            position.memory = engine_memory(position.memory)
         store.save_position(site.name, position)
         if (digest := store.add_document(setup)) != record.setup():
             record.add_setup(position.at if replay else int(now), digest)

@@ -86,6 +86,7 @@ def build_series(
 ) -> dict[str, Series]:
     series = {}
     auctions = {a.price_series(p): a.name for a in clock.auctions.values() for p in a.products}
+    interims = {stage.price_series: stage for stage in clock.rules.interims}
     for entry, reading in readings.items():
         for warning in reading.provenance.warnings:
             warn(warning)
@@ -112,6 +113,12 @@ def build_series(
         for name, (origin, values) in columns.items():
             auction = auctions.get(name, DAY_AHEAD)
             own = grid.with_step(clock.auction_step_s(auction)) if name in auctions else grid
+            if interim := interims.get(name):
+                own = grid.with_step(interim.minutes * MINUTE_S)
+                on_grid = onto_grid(reading.starts, reading.ends, values * entry.scale, own)
+                late_s = clock.rules.real_time_delay_minutes * MINUTE_S
+                series[name] = Series.build(origin, own, on_grid, _row_ends(reading, own) + late_s)
+                continue
             if runs and name == "real_time":
                 by_run = onto_grid(reading.starts, reading.ends, values * entry.scale, runs)
                 known_at = _row_ends(reading, runs) + delay_s

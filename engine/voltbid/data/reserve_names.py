@@ -1,7 +1,5 @@
 """Checking a site's reserve and auction data against its market."""
 
-from datetime import date
-
 import numpy as np
 
 from voltbid.data.history import REAL_TIME_RESERVE, History
@@ -18,7 +16,7 @@ def check_reserve_names(site: Site, rules: MarketRules, history: History) -> Non
     products = [product.name for product in rules.reserve_products]
     named = dict.fromkeys(site.reserves.deployment, f"{site.path} [reserves] deployment")
     named |= dict.fromkeys(site.reserves.max_mw, f"{site.path} [reserves] max_mw")
-    if site.data.real_time_reserve_prices and not rules.co_optimises(date.max):
+    if site.data.real_time_reserve_prices and not any(s.reserves for s in rules.real_times):
         raise InputError(
             f"{site.path}: market {site.market.name!r} awards no reserves in real time. Remove "
             "data.real_time_reserve_prices, or set co_optimised_from under [market]."
@@ -34,6 +32,13 @@ def check_reserve_names(site: Site, rules: MarketRules, history: History) -> Non
             )
     energy = [auction.name for auction in rules.all_auctions if ENERGY in auction.products]
     energy = [name for name in energy if name != DAY_AHEAD]
+    for stage in rules.interims:
+        energy.append(stage.name)
+        if stage.price_series not in history or site.impact:
+            raise InputError(
+                f"{site.path}: stage {stage.name} needs a column of its name in "
+                "data.intraday_prices, and cannot be simulated with an [impact]."
+            )
     for name in (each.partition(":")[2] for each in history.names("intraday:")):
         if name not in energy:
             raise InputError(

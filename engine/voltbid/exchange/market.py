@@ -15,13 +15,14 @@ from voltbid.exchange.clearing import Exchange
 from voltbid.exchange.day_tables import files_at
 from voltbid.exchange.operating_plan import OperatingPlan
 from voltbid.market.awards import Awards
+from voltbid.market.bands import DayBands
 from voltbid.market.bids import Bid, bids_json
 from voltbid.market.clock import Gate, MarketClock
 from voltbid.market.curve import Curve
 from voltbid.market.fitting import CurveLimits, fit_curve, round_mw
 from voltbid.market.offers import reserves_are_financial
 from voltbid.market.rules import MarketRules
-from voltbid.market.stages import DAY_AHEAD, ENERGY, LINKED, Stage
+from voltbid.market.stages import DAY_AHEAD, ENERGY, LINKED, REAL_TIME, RealTime, Stage
 from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import qualified_mw
 from voltbid.site.model import Site
@@ -70,13 +71,15 @@ class Market:
 
     def limits(self, gate: Gate, product: str = ENERGY) -> CurveLimits:
         """The points, prices and precision that a curve may have at this gate."""
-        since = self.rules.real_time_on(gate.day).first_day if gate.is_real_time else None
-        return self._limits[gate.stage, since, product.removeprefix(LINKED)]
+        if gate.stage in self.clock.auctions:
+            return self._limits[gate.stage, None, product.removeprefix(LINKED)]
+        since = self.rules.real_time_on(gate.day).first_day
+        return self._limits[REAL_TIME, since, product.removeprefix(LINKED)]
 
     def reserves_are_financial(self, day: date) -> bool:
         """Whether the day's reserve awards are bought back in real time, instead of being held.
 
-        That takes a market that co-optimises on the day, and a site with real-time reserve prices.
+        That takes a real-time stage that sells reserves, and a site with their prices.
         """
         return reserves_are_financial(self.site, self.rules, day)
 
@@ -113,6 +116,10 @@ class Market:
     def bid_files(self, gate: Gate, bids: Sequence[Bid]) -> Mapping[str, bytes]:
         """This market's own files for validated bids, by file name. ``bids.csv`` joins them."""
         return {"bids.json": bids_json(gate, bids)}
+
+    def band_files(self, gate: Gate, bids: Sequence[Bid], bands: DayBands) -> Mapping[str, bytes]:
+        """In place of ``bid_files``, at a gate whose bids are in the day's price ``bands``."""
+        return self.bid_files(gate, bids)
 
     def cancel_files(
         self, gate: Gate, dropped: Sequence[Bid], bids: Sequence[Bid]
@@ -216,4 +223,7 @@ class Market:
         limits = limits._replace(**stage.model_dump(include={*limits._fields}, exclude_none=True))
         if reserve := self.products.get(product):
             limits = limits._replace(points=reserve.curve_points, price_floor=reserve.price_floor)
+        if isinstance(stage, RealTime) and stage.bands:
+            # A step in every band of both sides.
+            limits = limits._replace(points=4 * stage.bands.count)
         return limits

@@ -66,32 +66,33 @@ def read_meter(
 
 
 def read_dispatch(
-    path: Path, site: Site, products: Sequence[str], runs: Intervals
+    path: Path, site: Site, products: Sequence[str], runs: Intervals, stages: Sequence[str] = ()
 ) -> dict[tuple[str, str], Floats]:
     """By storage and column, the mean MW in each of ``runs``. Files may hold none of the columns.
 
-    The columns are ``set_point_mw``, and one for each of ``products`` that was awarded. A row
-    without an end lasts until the next, if that is no more than a quarter of an hour away.
+    The columns are ``set_point_mw``, and one for each of ``products`` that was awarded, and one for
+    each of ``stages``. A row without an end lasts until the next, for a run at most.
     """
     rows: dict[tuple[str, str], list[_Row]] = defaultdict(list)
     storages = [storage.name for storage in site.storage]
+    longest_s = max(_LONGEST_RUN_S, runs.step_s)
     for table in map(read_table, files_at(path)):
-        for column in filter(table.find, (SET_POINT, *products)):
-            for name, row in _rows(table, column, site, runs, _LONGEST_RUN_S):
+        for column in filter(table.find, (SET_POINT, *products, *stages)):
+            for name, row in _rows(table, column, site, runs, longest_s):
                 if name in storages:
-                    _check_dispatched(row, name, column, site)
+                    _check_dispatched(row, name, column, site, is_reserve=column in products)
                     rows[name, column].append(row)
     return {
         (name, column): _on_grid(
-            rows[name, column], runs, _LONGEST_RUN_S, f"{path}: {name} has no {column}"
+            rows[name, column], runs, longest_s, f"{path}: {name} has no {column}"
         )
         for name, column in product(storages, dict.fromkeys(column for _, column in rows))
     }
 
 
-def _check_dispatched(row: _Row, name: str, column: str, site: Site) -> None:
-    low_mw, high_mw = rating_mw(site, name, is_change=column != SET_POINT, as_built=True)
-    low_mw = low_mw if column == SET_POINT else 0.0
+def _check_dispatched(row: _Row, name: str, column: str, site: Site, is_reserve: bool) -> None:
+    low_mw, high_mw = rating_mw(site, name, is_change=is_reserve, as_built=True)
+    low_mw = 0.0 if is_reserve else low_mw
     if not low_mw - _TOLERANCE_MW <= row.mw <= high_mw + _TOLERANCE_MW:
         raise InputError(
             f"{row.place}: {column} is not a number from {low_mw:g} to {high_mw:g}. "

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 from zoneinfo import ZoneInfo
@@ -16,7 +16,14 @@ from voltbid.arrays import Ints
 from voltbid.errors import InputError
 from voltbid.intervals import DAY_S, MINUTE_S, Intervals
 from voltbid.market.rules import MarketRules
-from voltbid.market.stages import DAY_AHEAD, ENERGY, REAL_TIME, minutes_into_day, offset_minutes
+from voltbid.market.stages import (
+    BANDS,
+    DAY_AHEAD,
+    ENERGY,
+    REAL_TIME,
+    minutes_into_day,
+    offset_minutes,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +36,7 @@ class Gate(NamedTuple):
     """One deadline: at the instant ``at``, bids are due for ``intervals`` of market day ``day``."""
 
     stage: str
-    """The name of an auction, such as ``day-ahead``, or ``real-time``."""
+    """The name of an auction, such as ``day-ahead``, or ``bands``, or ``real-time``."""
     at: int
     """When the bids are due, in UTC seconds."""
     day: date
@@ -84,8 +91,11 @@ class MarketClock:
         self.auctions = {auction.name: auction for auction in rules.all_auctions}
         """The auctions by name, in the order in which they close."""
         self._daily = {DAY_AHEAD: rules.day_ahead} | self.auctions
-        self.stages = (*self.auctions, REAL_TIME)
-        """The names of the auctions, and then ``real-time``."""
+        if rules.bands:
+            timing = {"name": BANDS, "gate": rules.bands.gate, "minutes_before": {}}
+            self._daily[BANDS] = rules.day_ahead.model_copy(update=timing)
+        self.stages = (*[BANDS] * bool(rules.bands), *self.auctions, REAL_TIME)
+        """``bands`` where the market has them, the names of the auctions, and ``real-time``."""
         self.award_step_s = (
             math.gcd(*map(self.auction_step_s, self.auctions)) or self.day_ahead_step_s
         )
@@ -144,7 +154,7 @@ class MarketClock:
         return (self._daily[auction].minutes or 0) * MINUTE_S or self.day_ahead_step_s
 
     def auction_gate(self, auction: str, day: date) -> Gate:
-        """The gate of the auction of this name for the delivery day ``day``."""
+        """The gate of the auction of this name, or of ``bands``, for the delivery day ``day``."""
         rules, end = self._daily[auction], self.day_start(day + ONE_DAY)
         start = self._in_day(day, rules.delivery_from or self.rules.day_starts)
         at = self._before(day, rules.days_before, rules.gate)
@@ -175,8 +185,8 @@ class MarketClock:
 
     def follows_energy(self, stage: str) -> bool:
         """Whether an earlier auction sells energy, so that this one can trade a position back."""
-        earlier = list(self.auctions.values())[: self.stages.index(stage)]
-        return stage != REAL_TIME and any(ENERGY in auction.products for auction in earlier)
+        earlier = takewhile(lambda auction: auction.name != stage, self.auctions.values())
+        return stage in self.auctions and any(ENERGY in auction.products for auction in earlier)
 
     def results_time(self, day: date, auction: str = DAY_AHEAD) -> int:
         """When an auction's prices and awards for ``day`` are published."""
@@ -202,7 +212,7 @@ class MarketClock:
         """Every gate of these delivery days, in the order in which they close."""
         days = days_between(first_day, last_day)
         real_time = (gate for day in days for gate in self.real_time_gates(day))
-        ahead = (self.auction_gate(name, day) for day in days for name in self.auctions)
+        ahead = (self.auction_gate(name, day) for day in days for name in self.stages[:-1])
         by_time = attrgetter("at")
         return heapq.merge(sorted(ahead, key=by_time), real_time, key=by_time)
 

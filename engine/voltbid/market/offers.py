@@ -65,7 +65,7 @@ def steps_of(curve: Curve) -> Iterator[tuple[float, float, float]]:
 
 def reserves_are_financial(site: Site, rules: MarketRules, day: date) -> bool:
     """Whether the day's reserve awards are bought back in real time, instead of being held."""
-    return rules.co_optimises(day) and site.data.real_time_reserve_prices is not None
+    return site.data.real_time_reserve_prices is not None and bool(rules.real_time_on(day).reserves)
 
 
 def _stacked(

@@ -7,7 +7,16 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from voltbid.market.stages import DAY_AHEAD, ENERGY, LINKED, Auction, RealTime, value_on
+from voltbid.market.stages import (
+    DAY_AHEAD,
+    ENERGY,
+    LINKED,
+    Auction,
+    BandRules,
+    Interim,
+    RealTime,
+    value_on,
+)
 from voltbid.settings import Settings, suggest
 from voltbid.site.fields import (
     ClockTime,
@@ -138,7 +147,7 @@ class MarketRules(Settings):
 
     The day-ahead auction sells the reserves that none of these does.
     """
-    stages: tuple[RealTime | Auction, ...] | None = None
+    stages: tuple[RealTime | Interim | Auction, ...] | None = None
     """The market's own list of stages, in place of the usual day-ahead auction.
 
     Without an auction named ``day-ahead``, ``day_ahead_gate`` is only when a day is forecast, and
@@ -190,9 +199,19 @@ class MarketRules(Settings):
             products = (ENERGY, *(product.name for product in self.reserve_products))
             timing = self.model_dump(include={"dispatch_minutes", "settlement_minutes"})
             later = {"first_day": self.co_optimised_from, "products": products, **timing}
-            stages.append(stages[0].model_copy(update=later))
+            stages.append(stages[0].model_copy(update=later | {"standing_offers": True}))
         stages += (each for each in self.stages or () if isinstance(each, RealTime))
         return tuple(sorted(stages, key=lambda each: each.first_day)[::-1])
+
+    @cached_property
+    def interims(self) -> tuple[Interim, ...]:
+        """The real-time settlements that come before the last one, in order."""
+        return tuple(each for each in self.stages or () if isinstance(each, Interim))
+
+    @cached_property
+    def bands(self) -> BandRules | None:
+        """Real time's price bands, if it has any."""
+        return self.real_times[0].bands
 
     def real_time_on(self, day: date) -> RealTime:
         """The real-time stage that holds on this delivery day."""
@@ -200,10 +219,6 @@ class MarketRules(Settings):
             if stage.first_day <= day:
                 break
         return stage
-
-    def co_optimises(self, day: date) -> bool:
-        """Whether real-time gates take reserve offers, and dispatch awards them with energy."""
-        return len(self.real_time_on(day).products) > 1
 
     def contract_minutes_on(self, day: date) -> int:
         """The length of the day-ahead contracts for this delivery day."""
@@ -214,7 +229,7 @@ class MarketRules(Settings):
 
     def without_day_ahead_energy(self) -> Self:
         """These rules, for a site that has no day-ahead prices to trade at."""
-        stages = [each for each in self.stages or () if isinstance(each, RealTime)]
+        stages = [each for each in self.stages or () if not isinstance(each, Auction)]
         kept: list[Auction] = []
         for auction in (each for each in self.all_auctions if each not in self.auctions):
             products = tuple(
@@ -267,7 +282,8 @@ class MarketRules(Settings):
         for name in (name for name in known if name.startswith(LINKED)):
             raise ValueError(f"reserve_products: {LINKED!r} marks linked offers. Rename {name}.")
         sold = Counter(p for auction in auctions for p in auction.products if p != ENERGY)
-        for name, count in (*Counter(a.name for a in auctions).items(), *sold.items()):
+        names = Counter(each.name for each in (*auctions, *self.interims))
+        for name, count in (*names.items(), *sold.items()):
             if count > 1:
                 raise ValueError(f"auctions: {name!r} appears {count} times. Keep one.")
         for product in {p for each in (*auctions, *self.real_times) for p in each.products} - {
@@ -276,6 +292,12 @@ class MarketRules(Settings):
             raise ValueError(
                 f"auctions: there is no product {product!r}. {suggest(product, known)}"
             )
+        for left_out in (sold.keys() - {*s.reserves} for s in self.real_times if s.reserves):
+            if left_out:
+                raise ValueError(
+                    "stages: real time awards reserves afresh, so it must sell all that the "
+                    f"auctions do. Add {', '.join(sorted(left_out))} to its products."
+                )
         stage = self._day_ahead_stage()
         if stage.days_before and stage.gate < self.day_starts < time(12):
             raise ValueError(
@@ -291,5 +313,32 @@ class MarketRules(Settings):
                 raise ValueError(
                     "stages: day-ahead sells the whole day in intervals of day_ahead_minutes. "
                     "Set that key, and remove the stage's minutes, blocks and delivery_from."
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _suit_real_time(self) -> Self:
+        reserves = {product for stage in self.real_times for product in stage.reserves}
+        if any(self.real_time_on(s.first_day).bands != self.bands for s in self.real_times):
+            raise ValueError("stages: give every real-time stage the same bands, from the start.")
+        if self.bands and reserves & {p for each in self.all_auctions for p in each.reserves}:
+            raise ValueError("stages: a reserve with price bands cannot be sold in an auction too.")
+        if self.bands and any(stage.standing_offers for stage in self.real_times):
+            raise ValueError("stages: with bands, the daily bids stand. Remove standing_offers.")
+        if (self.bands or self.interims) and not self.real_time_curves:
+            raise ValueError("stages: these stages clear real-time curves. Set real_time_curves.")
+        for stage in self.interims:
+            # One curve must cover each of its intervals.
+            longer = [self.real_time_bid_minutes, self.day_ahead_minutes]
+            longer += (each.minutes for each in self.all_auctions if each.minutes)
+            if stage.minutes % self.real_time_minutes or any(m % stage.minutes for m in longer):
+                raise ValueError(
+                    f"stages: the minutes of {stage.name} must be a multiple of real_time_minutes, "
+                    "and divide real_time_bid_minutes and the intervals of every auction."
+                )
+            if stage.reserves or (stage.dispatches and reserves) or self.imbalance != "single":
+                raise ValueError(
+                    f"stages: {stage.name} sells only energy, needs a single imbalance price, and "
+                    "cannot dispatch where real time sells reserves."
                 )
         return self

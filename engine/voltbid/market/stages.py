@@ -16,9 +16,11 @@ ENERGY = "energy"
 LINKED = "linked:"
 """Before a reserve's name, it marks an offer that shares its MW with other such offers."""
 DAY_AHEAD, REAL_TIME = "day-ahead", "real-time"
+BANDS = "bands"
+"""The stage of the daily gate that fixes real time's price bands."""
 
 # An auction's name is also a folder's, beside these.
-_TAKEN_NAMES = (REAL_TIME, "plan", "awards", "meter")
+_TAKEN_NAMES = (REAL_TIME, BANDS, "plan", "awards", "meter")
 _DAY_MINUTES = 24 * 60
 ValueT = TypeVar("ValueT")
 
@@ -36,6 +38,11 @@ class Stage(Settings):
     """The highest price that a bid may have. By default, the market's."""
     mw_decimals: int | None = Field(default=None, ge=0, le=6)
     """The decimals of the MW in a bid. By default, the market's."""
+
+    @property
+    def reserves(self) -> tuple[str, ...]:
+        """Those of its products that are not energy."""
+        return tuple(product for product in self.products if product != ENERGY)
 
 
 class Auction(Stage):
@@ -105,6 +112,32 @@ class Auction(Stage):
             )
 
 
+class Interim(Stage):
+    """An earlier real-time settlement, which clears the storages' real-time curves at its prices.
+
+    What it awards is paid its price, and the next stage settles the difference.
+    """
+
+    minutes: IntervalMinutes
+    """The length of its intervals, in minutes."""
+    dispatches: bool = False
+    """Whether a storage then delivers the award, so that the last price is only for imbalance."""
+
+    @property
+    def price_series(self) -> str:
+        """The name of the series in ``History`` that holds its prices."""
+        return f"intraday:{self.name}"
+
+
+class BandRules(Settings):
+    """A bid format: prices are fixed once a day, and later bids only move MW between them."""
+
+    gate: ClockTime
+    """When the prices are due, on the day before delivery."""
+    count: int = Field(default=10, ge=3, le=100)
+    """How many prices there are to buy, and how many to sell each product."""
+
+
 class RealTime(Stage):
     """The last stage, whose gates recur through the day and whose awards are physical.
 
@@ -121,6 +154,10 @@ class RealTime(Stage):
     """
     settlement_minutes: IntervalMinutes | None = None
     """Energy is paid the mean price over this many minutes. By default, each run's own price."""
+    bands: BandRules | None = None
+    """The price bands that its bids must use. By default, a curve may have any prices."""
+    standing_offers: bool = False
+    """Whether an offer lives until another replaces it, so that a plan is sent as offers."""
 
 
 def value_on(day: date, earlier: Mapping[date, ValueT], current: ValueT) -> ValueT:

@@ -37,7 +37,7 @@ class DeliveryDay:
         self.awards = awards
         self._market, self._exchange = market, exchange
         self.reserves_are_financial = market.reserves_are_financial(awards.day)
-        self.co_optimises = market.rules.co_optimises(awards.day)
+        self.real_time_reserves = market.rules.real_time_on(awards.day).reserves
         intervals, site = awards.intervals, market.site
         fine = self._fine = intervals.with_step(market.clock.real_time_step_s)
         resources = site.storages_and_plants

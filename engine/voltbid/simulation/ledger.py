@@ -38,6 +38,7 @@ def cash_flows(site: Site, rules: MarketRules) -> dict[str, str]:
         for product in auction.products
     }
     for name, column, applies in (
+        *((award_flow(each.name, ENERGY), "real_time_revenue", True) for each in rules.interims),
         ("real-time energy", "real_time_revenue", True),
         ("outage buy-back", "real_time_revenue", True),
         ("real-time reserves", "reserve_revenue", site.data.real_time_reserve_prices),
@@ -93,7 +94,7 @@ class LedgerRow(NamedTuple):
     cash: Mapping[str, float]
     """Each cash flow by name. Income is positive, so they add up to ``profit``."""
     details: Mapping[str, float] = {}
-    """A co-optimised day's further columns: the dispatch price, and reserves' MW and prices."""
+    """Further columns: the MW and prices of interim stages and of real-time reserves."""
 
 
 def mean_rows(runs: Sequence[Sequence[LedgerRow]]) -> list[LedgerRow]:

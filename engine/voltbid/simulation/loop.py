@@ -10,6 +10,7 @@ import pandas as pd
 from voltbid.bidding.cycle import Bidder, Cycle
 from voltbid.bidding.position import Position
 from voltbid.desk import Desk
+from voltbid.market.stages import BANDS
 from voltbid.simulation.ledger import GrowingLedger
 from voltbid.simulation.result import StrategyRun
 from voltbid.simulation.simulator import Simulator
@@ -29,6 +30,9 @@ def run_strategy(
     with _sparing_the_collector():
         for gate in clock.gates(first_day, last_day):
             ledger.add(simulator.advance(gate.at))
+            if gate.stage == BANDS:
+                _keep_notes(run, bidder.fix_bands(gate, desk.history, simulator.position))
+                continue
             cycle = bidder.cycle(gate, desk.history, simulator.position)
             simulator.submit(cycle)
             _keep_notes(run, cycle)

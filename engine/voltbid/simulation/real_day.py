@@ -60,20 +60,21 @@ def settle_metered(
 ) -> list[LedgerRow]:
     """Settle the metered output as it is, and reserves as held unless an outage strands them.
 
-    On a co-optimised day, set points and real-time reserve awards come from ``dispatch``, or else
+    Where real time sells reserves, set points and their awards come from ``dispatch``, or else
     from the meter files. What is left out for want of them is added to ``notes``.
     The ledger's charge is only the model's estimate. An incomplete day is an ``InputError``.
     """
     position = Position.opening(market.site, awards.intervals.start, soc_mwh)
     position.awards[awards.day] = awards
     metered = _Metered(market, history, position, meter)
-    if market.rules.co_optimises(awards.day):
+    metered.read_interims(dispatch or meter)
+    if market.rules.real_time_on(awards.day).reserves:
         if (
             missing := metered.read_dispatch(dispatch or meter, bool(dispatch))
         ) and notes is not None:
             text = f"This leaves out {' and '.join(missing)}. Add --dispatch with the data."
             notes.append(Note("warning", text))
-    elif dispatch:
+    elif dispatch and not market.rules.interims:
         raise InputError(f"The market does not co-optimise on {awards.day}. Drop --dispatch.")
     return metered.with_deviation(metered.advance(awards.intervals.end))
 
@@ -92,6 +93,22 @@ class _Metered(Simulator):
         self._dispatched_mw: Mapping[tuple[str, str], Floats] = {}
         steps_s = (history[name].step_s for name in history.names(REAL_TIME_RESERVE))
         self._run_grid = intervals.with_step(math.gcd(intervals.step_s, *steps_s))
+
+    def read_interims(self, path: Path) -> None:
+        """The position that each earlier real-time settlement left is in a column of its name."""
+        site, intervals = self._market.site, self._intervals
+        for stage in self._market.rules.interims:
+            read = read_dispatch(path, site, [], intervals, [stage.name])
+            for name in (storage.name for storage in site.storage):
+                if (name, stage.name) not in read:
+                    raise InputError(
+                        f"{path} has no rows for {self._date} in a column {stage.name}. Add the "
+                        "MW that each storage had sold after that stage."
+                    )
+                keys = ((stage.name, name, start) for start in intervals.starts.tolist())
+                self.known_interim_mw.update(
+                    zip(keys, read[name, stage.name].tolist(), strict=True)
+                )
 
     def read_dispatch(self, path: Path, is_required: bool) -> list[str]:
         """Returns the charges that cannot be settled, for want of their data."""
@@ -157,16 +174,17 @@ class _Metered(Simulator):
             self._exchange.mean_price(start),
             self._run_grid.step_s,
         )
-        paid = price if mean_price is None else mean_price
+        paid, interims = price if mean_price is None else mean_price, self._interims(start, {})
         if self._columns <= {SET_POINT}:
-            yield Run(paid, done, RunAwards(RunPrices(price, {}), {}) if day.co_optimises else None)
+            no_awards = RunAwards(RunPrices(price, {}), {}) if day.real_time_reserves else None
+            yield Run(paid, done, no_awards, interims)
             return
         for at in range(start, start + self._intervals.step_s, step_s):
             awarded: dict[str, dict[str, float]] = {storage.name: {} for storage in site.storage}
             for (name, product), mw in self._dispatched_mw.items():
                 awarded.get(name, {})[product] = mw.item(self._run_grid.position_of(at))
             prices = RunPrices(price, self._exchange.real_time_reserve_prices(at, step_s))
-            yield Run(paid, done, RunAwards(prices, awarded))
+            yield Run(paid, done, RunAwards(prices, awarded), interims)
 
 
 def _charged(row: LedgerRow, costs: Mapping[str, Floats], period: int) -> LedgerRow:

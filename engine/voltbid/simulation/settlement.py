@@ -1,16 +1,17 @@
 """Settlement: one ledger row for each real-time interval and resource."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from voltbid.data.fees import Fees, auxiliary_mw
 from voltbid.data.history import History
 from voltbid.exchange.co_optimising import RunPrices
 from voltbid.intervals import Intervals
+from voltbid.market.stages import ENERGY
 from voltbid.simulation.delivery_day import DeliveryDay, Stranded
 from voltbid.simulation.dispatch import Dispatch
-from voltbid.simulation.ledger import COSTS, REVENUES, LedgerRow, cash_flows, fee_flow
+from voltbid.simulation.ledger import COSTS, REVENUES, LedgerRow, award_flow, cash_flows, fee_flow
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
@@ -25,8 +26,16 @@ class RunAwards(NamedTuple):
     reserve_mw: Mapping[str, Mapping[str, float]]
 
 
+class InterimAward(NamedTuple):
+    """An earlier real-time settlement's price, and the whole position that it leaves by storage."""
+
+    stage: str
+    price: float
+    mw: Mapping[str, float]
+
+
 class Settlement:
-    """Awards earn their auction's price, and output less awards the real-time price."""
+    """Each stage pays its price for the change in position, and the last for the output."""
 
     def __init__(self, site: Site, history: History) -> None:
         self._site, self._history, self._rules = site, history, history.clock.rules
@@ -41,6 +50,7 @@ class Settlement:
         price: float,
         done: Mapping[str, Dispatch],
         run: RunAwards | None = None,
+        interims: Sequence[InterimAward] = (),
     ) -> list[LedgerRow]:
         """For the interval from ``start``, whose real-time energy is paid ``price``."""
         details = {name: {"dispatch_price": run.prices.energy} if run else {} for name in done}
@@ -50,9 +60,16 @@ class Settlement:
         sums = {name: _NO_SUMS.copy() for name in done}
         stranded = day.stranded(start)
         of_awards = ((name, *flow) for name, own in earned.items() for flow in own.items())
+        held_mw, of_interims = dict(awarded_mw), []
+        for stage, paid, own_mw in interims:
+            for name, mw in own_mw.items():
+                of_interims.append((name, award_flow(stage, ENERGY), paid * (mw - held_mw[name])))
+                details[name] |= {f"interim_mw:{stage}": mw, f"interim_price:{stage}": paid}
+                held_mw[name] = mw
         for name, flow, per_hour in (
             *of_awards,
-            *self._per_hour(day_ahead_price, price, awarded_mw, stranded, done),
+            *of_interims,
+            *self._per_hour(day_ahead_price, price, held_mw, stranded, done),
             *(self._fees_per_hour(start, price, done) if self._has_fees else ()),
             *(self._reserve_imbalance(day, start, done, run, details) if run else ()),
         ):

@@ -1,6 +1,6 @@
 """The one loop that clears, dispatches and settles, in a backtest, on paper and for a real day."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from voltbid.bidding.cycle import Cycle
@@ -10,12 +10,13 @@ from voltbid.data.history import History
 from voltbid.exchange.co_optimising import RunPrices
 from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
+from voltbid.market.curve import Curve
 from voltbid.simulation.delivery_day import DeliveryDay
 from voltbid.simulation.dispatch import Dispatch, dispatch_site
 from voltbid.simulation.ledger import LedgerRow, mean_rows
 from voltbid.simulation.operator import Operator
 from voltbid.simulation.restorer import Restorer
-from voltbid.simulation.settlement import RunAwards, Settlement, deviations_mw
+from voltbid.simulation.settlement import InterimAward, RunAwards, Settlement, deviations_mw
 
 
 class Run(NamedTuple):
@@ -26,6 +27,7 @@ class Run(NamedTuple):
     done: Mapping[str, Dispatch]
     awards: RunAwards | None
     """Where real time awards reserves."""
+    interims: Sequence[InterimAward] = ()
 
 
 class Simulator:
@@ -33,6 +35,8 @@ class Simulator:
 
     def __init__(self, market: Market, history: History, position: Position) -> None:
         self.position = position
+        self.known_interim_mw: dict[tuple[str, str, int], float] = {}
+        """By stage, storage and interval, the awards that are on record and need no clearing."""
         self._market = market
         self._exchange = market.exchange(history)
         self._settlement = Settlement(market.site, history)
@@ -79,15 +83,21 @@ class Simulator:
         if any(name not in curves for name in site.resource_names):
             interval = runs.with_step(runs.end - start)
             curves = curves | dict(default_curves(site, exchange.history, awards, interval, curves))
-        whole = exchange.whole_curves(curves, awards.day)
         # Every price is read before any charge moves, so that a missing one changes nothing.
+        interims = self._interims(start, curves)
+        for stage, won in zip(self._market.rules.interims, interims, strict=True):
+            if stage.dispatches:
+                curves = curves | {name: Curve.fixed(mw) for name, mw in won.mw.items()}
+        whole = exchange.whole_curves(curves, awards.day)
         exchange.mean_price(start)
         measured_mw = exchange.measured_mw(start)
         cleared = [
             (
                 Intervals(at, at + runs.step_s, runs.step_s),
                 exchange.clear_real_time(at, whole, awards),
-                exchange.real_time_reserve_prices(at, runs.step_s) if day.co_optimises else None,
+                exchange.real_time_reserve_prices(at, runs.step_s)
+                if day.real_time_reserves
+                else None,
             )
             for at in runs.starts.tolist()
         ]
@@ -111,7 +121,18 @@ class Simulator:
                 done[name].restoring_mw = mw
             deviations = deviations_mw(site, day.awarded_mw(start), done) if site.impact else {}
             paid = exchange.settlement_price(run.start, price, sum(deviations.values()))
-            yield Run(paid, done, run_awards)
+            yield Run(paid, done, run_awards, interims)
+
+    def _interims(self, start: int, curves: Mapping[str, Curve]) -> list[InterimAward]:
+        """What each earlier real-time settlement awards the storages, from the same curves."""
+        market, awards = self._market, []
+        for stage in market.rules.interims:
+            price, mw = self._exchange.history[stage.price_series].settled_at(start), {}
+            for name in (storage.name for storage in market.site.storage):
+                known_mw = self.known_interim_mw.get((stage.name, name, start))
+                mw[name] = curves[name].mw_at(price) if known_mw is None else known_mw
+            awards.append(InterimAward(stage.name, price, mw))
+        return awards
 
     def _count_towards_lives(self, interval: Intervals, done: Mapping[str, Dispatch]) -> None:
         for storage in self._living:

@@ -22,7 +22,7 @@ class PlannedHour(NamedTuple):
 def storage_hours(market: Market, storage: Storage, plan: OperatingPlan) -> list[PlannedHour]:
     """Ranges are rounded inwards, so that they promise nothing the storage lacks."""
     day, size = plan.awards.day, plan.awards.intervals.size
-    is_co_optimised = market.rules.co_optimises(day)
+    is_co_optimised = bool(market.rules.real_time_on(day).reserves)
     # ERCOT now counts charge as what it can deliver.
     share = storage.discharge_efficiency if is_co_optimised else 1.0
     available = plan.available.get(storage.name, Availability.nameplate(storage))

@@ -92,6 +92,10 @@ class ErcotRules(MarketRules):
     point.
     """
 
+    def co_optimises(self, day: date) -> bool:
+        """Whether the day falls under real-time co-optimisation."""
+        return bool(self.real_time_on(day).reserves)
+
     @model_validator(mode="after")
     def _follow_real_products(self) -> Self:
         known = [product.name for product in self.reserve_products]

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from voltbid.arrays import Floats
-from voltbid.bidding.position import Position
+from voltbid.bidding.position import ENGINE_KEY, Position
 from voltbid.data.history import History
 from voltbid.market.clock import ONE_DAY
 
-INTENTS = "voltbid:intents"
+INTENTS = f"{ENGINE_KEY}intents"
 """Its key in a position's memory, with which the daemon stores it and takes it back."""
 _RECENT_DAYS = 7
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from voltbid.arrays import Floats
+from voltbid.bidding.banding import fit_bids
 from voltbid.bidding.budget import sellable_mwh
 from voltbid.bidding.context import Context, commitments_at, once_at, position_at
 from voltbid.bidding.stress.book import Book, horizon
@@ -75,15 +76,15 @@ class StressLimit:
 
     def restrain(self, bids: Sequence[Bid], context: Context) -> tuple[list[Bid], bool]:
         """Fitted ``bids`` as they may be submitted, and whether any was changed."""
-        if not context.gate.is_real_time:
+        if context.gate.stage in self._market.clock.auctions:
             changed = self._in_auction(bids, context)
-        elif self._market.has_real_time_prices:
+        elif context.gate.is_real_time and self._market.has_real_time_prices:
             changed = self._steering(context).steered(bids, context)
         else:
             return list(bids), False
         if sorted(changed) == sorted(bids):
             return list(bids), False
-        return self._market.fit_bids(changed, context.gate), True
+        return fit_bids(self._market, changed, context), True
 
     def _in_auction(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
         if not any(bid.curve.mw[-1] > 0 for bid in bids):

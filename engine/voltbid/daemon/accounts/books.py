@@ -109,7 +109,7 @@ class Books:
 
     def dispatchable(self, day: date, since: int) -> Standing | None:
         """All that stands from an instant on, where an offer lives until any other replaces it."""
-        if self.is_live and self.market.rules.co_optimises(day):
+        if self.is_live and self.market.rules.real_time_on(day).standing_offers:
             return self.standing.for_dispatch(day, since, self.market.clock.day_ahead_step_s)
         return None
 

@@ -92,7 +92,14 @@ class PaperBooks(Books):
             curves = position.standing.setdefault(row.interval_start_utc, {})
             traded_mw = row.dispatch_mw - row.deployed_mw - row.restoring_mw
             curves[row.resource] = Curve.fixed(traded_mw)
-        again = Simulator(market, history, position).advance(clock.day_start(day + ONE_DAY))
+        simulator = Simulator(market, history, position)
+        simulator.known_interim_mw = {
+            (stage.name, row.resource, row.interval_start_utc): mw
+            for row in rows
+            for stage in market.rules.interims
+            if (mw := (row.details or {}).get(f"interim_mw:{stage.name}")) is not None
+        }
+        again = simulator.advance(clock.day_start(day + ONE_DAY))
         return [row._replace(shortfall_mw=old.get(row[:2], row).shortfall_mw) for row in again]
 
     def _clear(self, history: History, position: Position, now: int) -> list[Awards]:

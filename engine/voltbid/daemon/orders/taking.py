@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from voltbid.bidding.banding import bands_at, fit_bids
 from voltbid.daemon.accounts.books import Books
 from voltbid.daemon.accounts.plans import Plans
 from voltbid.daemon.admission import Admission
@@ -122,15 +123,15 @@ class OrderTaker:
         context = self._admission.context(gates[0], history, self._books.position(history, now))
         admitted = {each[:3]: each.curve for each in self._admission.admit(own, context)}
         curves = [admitted.get(each[:3]) for each in own]
-        is_cut = any(
-            curve != self._market.fit(bid.curve, gates[0], bid.product) for curve in curves
-        )
+        is_cut = curves != [each.curve for each in fit_bids(self._market, own, context)]
+        is_banded = bool(bands_at(self._market, context))
         self._records.add_override(order, form.stage, bid)
         return (
             f"Override {order} sets the {form.stage} {bid.product} bids of {bid.resource} from "
             f"{format_utc(own[0].start)} to {format_utc(bid.end)}."
             + " The gates before that have closed." * (own[0].start > bid.start)
             + " It is cut to the site's limits, or to what is available and unsold." * is_cut
+            + " Its MW go to the nearest of the day's price bands." * is_banded
         )
 
     def _withdraw(self, form: WithdrawalForm, now: int) -> str:

@@ -1,0 +1,173 @@
+"""Fixing a day's price bands, keeping them in the position, and shaping bids into them."""
+
+import math
+from collections.abc import Iterable
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voltbid.bidding.context import Context, once_at, position_at
+from voltbid.bidding.position import ENGINE_KEY, Position
+from voltbid.data.history import REAL_TIME_RESERVE
+from voltbid.errors import InputError, InvalidBidError
+from voltbid.exchange.day_tables import names_in, numbers_in
+from voltbid.exchange.market import Market
+from voltbid.intervals import DAY_S
+from voltbid.market.bands import DayBands, PriceBands, fit_to_bands, ladder
+from voltbid.market.bids import Bid
+from voltbid.market.clock import ONE_DAY
+from voltbid.market.stages import BANDS, ENERGY
+from voltbid.output import csv_bytes
+from voltbid.tables.document import read_table
+
+FIXED_BANDS = f"{ENGINE_KEY}bands"
+"""Their key in a position's memory, with which the daemon stores them and takes them back."""
+_RECENT_DAYS = 14
+# Of recent prices, those among which a storage mostly buys, and those among which it sells.
+_BUYING_QUANTILES, _SELLING_QUANTILES = (0.02, 0.85), (0.25, 0.99)
+
+
+def fit_bids(market: Market, bids: Iterable[Bid], context: Context) -> list[Bid]:
+    """The bids as the market's files would hold them, in the day's bands if it has any."""
+    fitted = market.fit_bids(bids, context.gate)
+    return in_bands(market, fitted, context)
+
+
+def in_bands(market: Market, bids: list[Bid], context: Context) -> list[Bid]:
+    if not (day_bands := bands_at(market, context)):
+        return bids
+    sell_from, buy_until = market.site.limits.price_range
+    shaped = []
+    for bid in bids:
+        bands = day_bands[bid.resource, bid.sells]
+        if bid.product == ENERGY and (sell_from, buy_until) != (-math.inf, math.inf):
+            # The owner may have narrowed the range since the bands were fixed.
+            buy = tuple(price for price in bands.buy if price <= buy_until)
+            bands = PriceBands(buy, tuple(price for price in bands.sell if price >= sell_from))
+        curve = fit_to_bands(bid.curve, bands, market.limits(context.gate, bid.sells))
+        shaped.append(Bid(*bid[:4], curve))
+    return shaped
+
+
+def bands_at(market: Market, context: Context) -> DayBands:
+    """Those that bind at this gate. A day whose daily gate was not met keeps the last day's."""
+    if not market.rules.bands or context.gate.stage in market.clock.auctions:
+        return {}
+
+    def find(context: Context) -> DayBands:
+        known, day = context.memory.get(FIXED_BANDS, {}), str(context.day)
+        rows = known.get(day) or known.get(max(filter(day.__ge__, known), default=""), ())
+        bands = {(name, product): PriceBands(*map(tuple, own)) for name, product, *own in rows}
+        if len(bands) and all(key in bands for key in _offered(market, context.day)):
+            return bands
+        if context.gate.is_real_time:
+            context.note(f"No price bands are on record for {day}, so these are new", "warning")
+        bands = {**complete_bands(market, context, {}), **bands}
+        record_bands(position_at(context), context.day, bands)
+        return bands
+
+    return once_at(context, FIXED_BANDS, find)
+
+
+def complete_bands(market: Market, context: Context, proposed: DayBands) -> DayBands:
+    """Whole ladders for all that the site can offer. Recent prices stand in for a proposal."""
+    offered = _offered(market, context.day)
+    for key, bands in proposed.items():
+        if key not in offered or not isinstance(bands, PriceBands):
+            raise InvalidBidError(
+                f"price_bands must give PriceBands for any of {offered}, and gave {key!r}."
+            )
+        if not all(map(math.isfinite, (*bands.buy, *bands.sell))):
+            raise InvalidBidError(f"A price band of {key[0]} is not a finite number.")
+    return {key: _completed(market, context, key[1], proposed.get(key)) for key in offered}
+
+
+def record_bands(position: Position, day: date, bands: DayBands) -> None:
+    earlier = position.memory.get(FIXED_BANDS, {})
+    # The day in hand may be living on the bands of any earlier one.
+    in_hand = max((key for key in earlier if key <= str(day - ONE_DAY)), default="")
+    kept = {key: rows for key, rows in earlier.items() if key >= in_hand}
+    rows = [[*key, list(own.buy), list(own.sell)] for key, own in bands.items()]
+    position.memory[FIXED_BANDS] = kept | {str(day): rows}
+
+
+def bands_csv(day: date, bands: DayBands) -> bytes:
+    import pandas as pd
+
+    rows = [
+        (day, *key, side, number, price)
+        for key, own in bands.items()
+        for side, prices in own._asdict().items()
+        for number, price in enumerate(prices, 1)
+    ]
+    columns = ["day", "resource", "product", "side", "band", "price"]
+    return csv_bytes(pd.DataFrame(rows, columns=columns))
+
+
+def read_bands(market: Market, path: Path, day: date) -> DayBands:
+    """A ``bands.csv``, which must hold every ladder of the site for ``day``."""
+    if not (rules := market.rules.bands):
+        raise InputError("This market has no price bands, so --bands has no use. Drop it.")
+    table = read_table(path)
+    found: dict[tuple[Any, ...], set[float]] = {}
+    labels = (names_in(table, column) for column in ("day", "resource", "product", "side"))
+    for *key, price in zip(*labels, numbers_in(table, "price").tolist(), strict=True):
+        found.setdefault(tuple(key), set()).add(price)
+    gate, bands = market.clock.auction_gate(BANDS, day), {}
+    for name, product in _offered(market, day):
+        limits, sides = market.limits(gate, product), {}
+        for side in ("buy", "sell")[product != ENERGY :]:
+            sides[side] = prices = tuple(sorted(found.get((str(day), name, product, side), ())))
+            is_finite = all(map(math.isfinite, prices))
+            if not is_finite or prices != ladder(prices, (), rules.count, limits):
+                raise InputError(
+                    f"{path}: {name} needs {rules.count} different prices to {side} {product} on "
+                    f"{day}, from {limits.price_floor:,g} to {limits.price_cap:,g}. Give the "
+                    f"bands.csv that `voltbid bid --day {day}` wrote."
+                )
+        bands[name, product] = PriceBands(**sides)
+    return bands
+
+
+def _offered(market: Market, day: date) -> list[tuple[str, str]]:
+    site, reserves = market.site, market.rules.real_time_on(day).reserves
+    energy = [(name, ENERGY) for name in site.resource_names]
+    return energy + [(storage.name, product) for storage in site.storage for product in reserves]
+
+
+def _completed(
+    market: Market, context: Context, product: str, proposed: PriceBands | None
+) -> PriceBands:
+    assert market.rules.bands
+    gate, owner = market.clock.auction_gate(BANDS, context.day), market.site.limits
+    limits, count = market.limits(gate, product), market.rules.bands.count
+    floor, cap, ticks = limits.price_floor, limits.price_cap, 10**limits.price_decimals
+    buy, sell = proposed or PriceBands()
+    name = "real_time" if product == ENERGY else REAL_TIME_RESERVE + product
+    sell = sell or _usual(context, name, gate.at, np.linspace(*_SELLING_QUANTILES, count))
+    if product != ENERGY:
+        return PriceBands((), ladder(sell, [floor], count, limits))
+    buy = buy or _usual(context, name, gate.at, np.linspace(*_BUYING_QUANTILES, count))
+    # Each side can trade at any price that the owner allows, as an award or an override may ask.
+    sell_from, buy_until = (np.clip(owner.price_range, floor, cap) * ticks).round(6).tolist()
+    to_buy, to_sell = [math.floor(buy_until) / ticks], [math.ceil(sell_from) / ticks]
+    if market.max_stress_loss < math.inf:
+        # The stress limit's own steps must not move.
+        to_sell.append(min(owner.stress_price, cap) - 1 / ticks)
+        to_buy += [owner.cover_price] * bool(market.clock.auctions)
+    span = count / ticks
+    return PriceBands(
+        ladder(buy, to_buy, count, limits._replace(price_cap=max(to_buy[0], floor + 2 * span))),
+        ladder(sell, to_sell, count, limits._replace(price_floor=min(to_sell[0], cap - 2 * span))),
+    )
+
+
+def _usual(context: Context, name: str, at: int, shares: Iterable[float]) -> tuple[float, ...]:
+    if name not in context.history:
+        return ()
+    series = context.history[name].as_of(at)
+    recent = series.values[-_RECENT_DAYS * DAY_S // series.step_s :]
+    recent = recent[~np.isnan(recent)]
+    return tuple(np.quantile(recent, list(shares)).tolist()) if recent.size else ()

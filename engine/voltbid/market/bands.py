@@ -1,0 +1,93 @@
+"""Price bands, which are fixed for a day, and the volume bands that a curve puts in them."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Collection, Iterable, Mapping
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
+
+from voltbid.market.curve import Curve
+from voltbid.market.fitting import CurveLimits, fit_curve, round_mw
+
+# Gaps between prices count in full up to about this price, and by their ratio beyond it.
+_ORDINARY_PRICE = 50.0
+
+
+class PriceBands(NamedTuple):
+    """The only prices at which a resource may trade one product on one day. Each side rises."""
+
+    buy: tuple[float, ...] = ()
+    """MW in one of these bands are bought below its price. A reserve has none."""
+    sell: tuple[float, ...] = ()
+    """MW in one of these bands are sold above its price."""
+
+    def volumes(self, curve: Curve) -> tuple[list[float], list[float]]:
+        """The MW that a fitted curve has in each band to buy, and in each band to sell."""
+        buy, sell = dict.fromkeys(self.buy, 0.0), dict.fromkeys(self.sell, 0.0)
+        for (price, mw), (_, next_mw) in pairwise(zip(*curve, strict=True)):
+            if next_mw > mw:
+                (buy if mw < 0 else sell)[price] += next_mw - mw
+        return list(buy.values()), list(sell.values())
+
+
+DayBands: TypeAlias = Mapping[tuple[str, str], PriceBands]
+"""By resource and product."""
+
+
+def fit_to_bands(curve: Curve, bands: PriceBands, limits: CurveLimits) -> Curve:
+    """Move each MW to the nearest band, and keep every purchase below every sale.
+
+    MW that are nearer the floor or the cap than any band are not offered.
+    """
+    (prices, mw), (buy, sell), decimals = curve, bands, limits.mw_decimals
+    if mw[0] < 0 < mw[-1]:
+        idle_price = (prices[bisect_left(mw, 0)] + prices[bisect_right(mw, 0) - 1]) / 2
+        buy, sell = buy[: bisect_left(buy, idle_price)], sell[bisect_left(sell, idle_price) :]
+    points: list[tuple[float, float]] = []
+    level = 0.0
+    for price, lower in pairwise((*reversed(buy), limits.price_floor)):
+        if level <= mw[0]:
+            break
+        bought = curve.mw_at((price + lower) / 2) if lower < price else mw[0]
+        if bought < level and (bought := round_mw(bought, decimals)) < level:
+            points[:0] = (price, bought), (price, level)
+            level = bought
+    level = 0.0
+    for price, higher in pairwise((*sell, limits.price_cap)):
+        if level >= mw[-1]:
+            break
+        sold = curve.mw_at((price + higher) / 2) if higher > price else mw[-1]
+        if sold > level and (sold := round_mw(sold, decimals)) > level:
+            points += (price, level), (price, sold)
+            level = sold
+    return Curve(*zip(*points, strict=True)) if points else fit_curve(Curve.fixed(0), limits)
+
+
+def ladder(
+    wanted: Iterable[float], needed: Collection[float], count: int, limits: CurveLimits
+) -> tuple[float, ...]:
+    """Exactly ``count`` different prices within ``limits``, with all that are ``needed``.
+
+    Of too many, those nearest a neighbour go. With too few, the widest gaps are halved.
+    """
+
+    def allowed(price: float) -> float:
+        return min(max(round(price, limits.price_decimals), limits.price_floor), limits.price_cap)
+
+    needed = {*map(allowed, needed)}
+    prices = sorted({*needed, *map(allowed, wanted)})
+    while len(prices) > count:
+        gaps = [math.inf, *(_scaled(b) - _scaled(a) for a, b in pairwise(prices)), math.inf]
+        spare = (n for n, price in enumerate(prices) if price not in needed)
+        del prices[min(spare, key=lambda n: gaps[n] + gaps[n + 1])]
+    while len(prices) < count:
+        edges = map(_scaled, (limits.price_floor, *prices, limits.price_cap))
+        low, high = max(pairwise(edges), key=lambda gap: gap[1] - gap[0])
+        if (middle := allowed(_ORDINARY_PRICE * math.sinh((low + high) / 2))) in prices:
+            raise ValueError(f"there are not {count} prices between the floor and the cap")
+        prices = sorted((*prices, middle))
+    return tuple(prices)
+
+
+def _scaled(price: float) -> float:
+    return math.asinh(price / _ORDINARY_PRICE)
