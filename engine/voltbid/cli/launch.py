@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import date, datetime, timedelta
 from pathlib import Path
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import typer
@@ -28,39 +29,14 @@ from voltbid.errors import InputError
 from voltbid.intervals import HOUR_S, MINUTE_S
 from voltbid.market.clock import check_order
 from voltbid.output import csv_bytes, write_files
+from voltbid.site.file import site_template
 
 _ZONE = ZoneInfo("America/Chicago")
-_SITES = {
-    "north": (50, 'name = "stacked"\nmodel = "markov"\n\n[limits]\nmax_stress_loss = 100_000'),
-    "south": (25, 'name = "schedule"\nreal_time = "trade"'),
+_SITES: dict[str, dict[str, Any]] = {
+    "north": {"limits.max_stress_loss": 100_000},
+    "south": {"storage.power_mw": 25, "strategy": {"name": "schedule", "real_time": "trade"}},
 }
-_SITE = """\
-name = "Synthetic {name}"
-
-[market]
-name = "ercot"
-
-[data]
-day_ahead_prices = "{name}/day-ahead.csv"
-real_time_prices = "{name}/real-time.csv"
-
-[[storage]]
-name = "BESS1"
-power_mw = {power_mw}
-energy_mwh = 100
-charge_efficiency = 0.92
-discharge_efficiency = 0.92
-wear_cost = 10
-
-[forecast]
-name = "recent-days"
-
-[daemon]
-quiet_s = 0
-
-[strategy]
-{strategy}
-"""
+_SHARED = {"forecast.name": "recent-days", "daemon.quiet_s": 0}
 
 
 def parse_period(text: str) -> Period:
@@ -145,12 +121,13 @@ def run_demo(listen: str) -> None:
 def _write_sites(folder: Path) -> list[SiteFile]:
     """The prices run on for a month. The daemon sees each only once it is due."""
     today = datetime.now(_ZONE).date()
-    for seed, (name, (power_mw, strategy)) in enumerate(_SITES.items()):
+    data = {"day_ahead_prices": "day-ahead.csv", "real_time_prices": "real-time.csv"}
+    for seed, name in enumerate(_SITES):
         tables = demo_market(today - timedelta(60), today + timedelta(30), seed)
-        files = {f"{name}/{key}.csv": csv_bytes(tables[key]) for key in ("day-ahead", "real-time")}
-        site = _SITE.format(name=name, power_mw=power_mw, strategy=strategy)
-        write_files(folder, files | {f"{name}.toml": site.encode()})
-    return [SiteFile(folder / f"{name}.toml") for name in _SITES]
+        files = {file: csv_bytes(tables[file.removesuffix(".csv")]) for file in data.values()}
+        site = f'name = "Synthetic {name}"\n{site_template("ercot", None, data=data)}'
+        write_files(folder / name, files | {"site.toml": site.encode()})
+    return [SiteFile(folder / name / "site.toml", _SHARED | own) for name, own in _SITES.items()]
 
 
 def _catch_up(sites: list[SiteFile], folder: Path) -> None:
