@@ -3,9 +3,74 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from voltbid import ENERGY, Bid, Curve, InputError, Market, Site, Storage, round_mw
+import numpy as np
+
+from voltbid import (
+    ENERGY,
+    Availability,
+    Bid,
+    Curve,
+    History,
+    InputError,
+    Intervals,
+    Market,
+    Site,
+    Storage,
+    round_mw,
+)
+
+
+def within_line(
+    history: History, site: Site, storage: Storage, intervals: Intervals
+) -> Availability:
+    """What outages, its own grid limits and its share of the connection leave of a storage.
+
+    In each interval the site's storages share the line by the power that outages leave them.
+    Plants and loads are not counted. Without an outage, the result is plain numbers.
+    """
+    own = _tradable(history, storage, intervals)
+    # An award is measured at the meter and output before the line, and both must fit.
+    import_mw, export_mw = -site.connection.site_range_mw[0], site.connection.max_export_mw
+    if import_mw == export_mw == math.inf:
+        return own
+    others = [
+        _tradable(history, each, intervals) for each in site.storage if each.name != storage.name
+    ]
+    return own._replace(
+        charge_mw=_share_mw(import_mw, own.charge_mw, sum(o.charge_mw for o in others)),
+        discharge_mw=_share_mw(export_mw, own.discharge_mw, sum(o.discharge_mw for o in others)),
+    )
+
+
+def rated_for(storage: Storage, available: Availability) -> Storage:
+    """The storage rated at the most power that is ever ``available``, where there is any."""
+    charge_mw, discharge_mw = (float(np.max(mw)) for mw in available[:2])
+    if (charge_mw, discharge_mw) == (storage.max_charge_mw, storage.max_discharge_mw):
+        return storage
+    return storage.replace(
+        charge_power_mw=charge_mw or storage.max_charge_mw,
+        discharge_power_mw=discharge_mw or storage.max_discharge_mw,
+    )
+
+
+def _tradable(history: History, storage: Storage, intervals: Intervals) -> Availability:
+    available = history.availability(storage, intervals)
+    if storage.has_grid_limit:
+        available = available.within(-storage.grid_range_mw[0], storage.grid_range_mw[1])
+    if available.varies:
+        # A store that can hold nothing has no use for the line.
+        most_mw = np.where(available.ceiling_mwh > available.floor_mwh, math.inf, 0.0)
+        return available.within(most_mw, most_mw)
+    return available
+
+
+def _share_mw(line_mw: float, own_mw: Any, others_mw: Any) -> Any:
+    total_mw = own_mw + others_mw
+    if isinstance(total_mw, np.ndarray):
+        return own_mw * np.minimum(line_mw / np.maximum(total_mw, 1e-9), 1)
+    return own_mw * (line_mw / total_mw) if total_mw > line_mw else own_mw
 
 
 def derated_to_connection(site: Site) -> list[Storage]:
