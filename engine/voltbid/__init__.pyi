@@ -32,6 +32,7 @@ from .errors import VoltbidError as VoltbidError
 from .exchange.award_rows import AwardRow as AwardRow
 from .exchange.clearing import Exchange as Exchange
 from .exchange.clearing import RealTimeClearing as RealTimeClearing
+from .exchange.market import BandedBids as BandedBids
 from .exchange.market import Market as Market
 from .exchange.operating_plan import OperatingPlan as OperatingPlan
 from .intervals import Intervals as Intervals

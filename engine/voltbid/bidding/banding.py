@@ -1,4 +1,4 @@
-"""Fixing a day's price bands, keeping them in the position, and shaping bids into them."""
+"""Fixing a day's price bands, and keeping them in the position."""
 
 import math
 from collections.abc import Iterable
@@ -15,8 +15,7 @@ from voltbid.errors import InputError, InvalidBidError
 from voltbid.exchange.day_tables import names_in, numbers_in
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S
-from voltbid.market.bands import DayBands, PriceBands, fit_to_bands, ladder
-from voltbid.market.bids import Bid
+from voltbid.market.bands import DayBands, PriceBands, ladder
 from voltbid.market.clock import ONE_DAY
 from voltbid.market.stages import BANDS, ENERGY
 from voltbid.output import csv_bytes
@@ -27,28 +26,6 @@ FIXED_BANDS = f"{ENGINE_KEY}bands"
 _RECENT_DAYS = 14
 # Of recent prices, those among which a storage mostly buys, and those among which it sells.
 _BUYING_QUANTILES, _SELLING_QUANTILES = (0.02, 0.85), (0.25, 0.99)
-
-
-def fit_bids(market: Market, bids: Iterable[Bid], context: Context) -> list[Bid]:
-    """The bids as the market's files would hold them, in the day's bands if it has any."""
-    fitted = market.fit_bids(bids, context.gate)
-    return in_bands(market, fitted, context)
-
-
-def in_bands(market: Market, bids: list[Bid], context: Context) -> list[Bid]:
-    if not (day_bands := bands_at(market, context)):
-        return bids
-    sell_from, buy_until = market.site.limits.price_range
-    shaped = []
-    for bid in bids:
-        bands = day_bands[bid.resource, bid.sells]
-        if bid.product == ENERGY and (sell_from, buy_until) != (-math.inf, math.inf):
-            # The owner may have narrowed the range since the bands were fixed.
-            buy = tuple(price for price in bands.buy if price <= buy_until)
-            bands = PriceBands(buy, tuple(price for price in bands.sell if price >= sell_from))
-        curve = fit_to_bands(bid.curve, bands, market.limits(context.gate, bid.sells))
-        shaped.append(Bid(*bid[:4], curve))
-    return shaped
 
 
 def bands_at(market: Market, context: Context) -> DayBands:
@@ -148,7 +125,7 @@ def _completed(
     name = "real_time" if product == ENERGY else REAL_TIME_RESERVE + product
     sell = sell or _usual(context, name, gate.at, np.linspace(*_SELLING_QUANTILES, count))
     if product != ENERGY:
-        return PriceBands((), ladder(sell, [floor], count, limits))
+        return PriceBands((), ladder(sell, [floor, cap], count, limits))
     buy = buy or _usual(context, name, gate.at, np.linspace(*_BUYING_QUANTILES, count))
     # Each side can trade at any price that the owner allows, as an award or an override may ask.
     sell_from, buy_until = (np.clip(owner.price_range, floor, cap) * ticks).round(6).tolist()

@@ -1,6 +1,6 @@
 """The one bid cycle, which ``bid``, ``backtest`` and the daemon all run."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -14,13 +14,13 @@ from voltbid.bidding.plan.intent import record_intent
 from voltbid.bidding.plan.standing import standing_bids
 from voltbid.bidding.planning import operating_plans
 from voltbid.bidding.position import Position, engine_memory
+from voltbid.bidding.shaping import carried_on
 from voltbid.bidding.strategy import Strategy
 from voltbid.bidding.validator import Validator
 from voltbid.data.history import History
 from voltbid.errors import InvalidBidError, SolveReport
-from voltbid.exchange.market import Market
+from voltbid.exchange.market import BandedBids, Market
 from voltbid.intervals import DAY_S
-from voltbid.market.bands import DayBands
 from voltbid.market.bids import Bid, bids_csv
 from voltbid.market.clock import Gate
 from voltbid.market.stages import BANDS, DAY_AHEAD, ENERGY
@@ -38,8 +38,8 @@ class Cycle(NamedTuple):
     forecasts: list[IssuedForecast]
     position: Position | None = None
     """For a cycle on its own: where the site would stand with these bids."""
-    bands: DayBands | None = None
-    """The price bands that the bids are in, if any."""
+    context: Context | None = None
+    """Where the bids are in price bands, whose files need more than the bids."""
 
 
 class Bidder:
@@ -85,13 +85,24 @@ class Bidder:
             bids, Context(self.market.site, gate, history, position, self.issuer)
         )
 
-    def files(self, cycle: Cycle) -> dict[str, bytes]:
-        """The market's own files and ``bids.csv``, by name."""
-        gate, bids, bands = cycle.gate, cycle.bids, cycle.bands
-        market = self.market
-        own = market.band_files(gate, bids, bands) if bands else market.bid_files(gate, bids)
-        fixed = {"bands.csv": bands_csv(gate.day, bands)} if bands and gate.stage == BANDS else {}
-        return {**own, **fixed, "bids.csv": bids_csv(gate.stage, bids)}
+    def files(self, cycle: Cycle, held: Mapping[str, bytes] | None = None) -> dict[str, bytes]:
+        """The market's own files and ``bids.csv``, by name. ``held`` is as in ``BandedBids``."""
+        market, gate, bids = self.market, cycle.gate, cycle.bids
+        files = {"bids.csv": bids_csv(gate.stage, bids)}
+        if not (context := cycle.context):
+            return {**market.bid_files(gate, bids), **files}
+        banded = BandedBids(
+            gate,
+            bids,
+            list(carried_on(market, bids, context)),
+            bands_at(market, context),
+            {storage.name: context.soc_mwh(storage) for storage in market.site.storage},
+            context.history,
+            [note.text for note in cycle.notes],
+            held or {},
+        )
+        fixed = {"bands.csv": bands_csv(gate.day, banded.bands)} if gate.stage == BANDS else {}
+        return {**market.band_files(banded), **fixed, **files}
 
     def intend(self, context: Context) -> None:
         """At a day-ahead gate, keep what the strategy expects of the day, for its plan."""
@@ -151,10 +162,9 @@ class Bidder:
 
 def cycle_of(market: Market, context: Context, bids: Iterable[Bid]) -> Cycle:
     """Admitted bids, with all that their gate's context gathered."""
-    forecasts, bands = list(context.forecasts.values()), bands_at(market, context)
-    return Cycle(
-        context.gate, tuple(sorted(bids)), context.notes, context.solves, forecasts, bands=bands
-    )
+    gathered = context.notes, context.solves, list(context.forecasts.values())
+    banded = context if bands_at(market, context) else None
+    return Cycle(context.gate, tuple(sorted(bids)), *gathered, context=banded)
 
 
 def _say_what_is_left_out(market: Market, context: Context, bids: Sequence[Bid]) -> None:

@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import date
 
-from voltbid.bidding.banding import fit_bids
 from voltbid.bidding.budget import sellable_mwh
 from voltbid.bidding.context import Context
+from voltbid.bidding.shaping import fit_bids
 from voltbid.bidding.stress.limit import StressLimit
 from voltbid.data.history import REAL_TIME_RESERVE
 from voltbid.errors import InvalidBidError

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from operator import le
 from typing import NoReturn
 
-from voltbid.bidding.banding import fit_bids, in_bands
 from voltbid.bidding.commitments import Commitments, auction_products, tradable
 from voltbid.bidding.context import Context, commitments_at
 from voltbid.bidding.defaults import default_bids
 from voltbid.bidding.limits import OwnerLimits, ReserveLimits
+from voltbid.bidding.shaping import fit_bids, in_bands
 from voltbid.errors import InvalidBidError
 from voltbid.exchange.award_rows import rating_mw
 from voltbid.exchange.market import Market
@@ -81,7 +81,7 @@ class Validator:
         self.check(bids, context.gate)
         for bid, shaped in zip(bids, in_bands(self._market, list(bids), context), strict=True):
             if bid != shaped:
-                _refuse(bid, "a price is not one of the day's bands")
+                _refuse(bid, "a price is not one of the day's bands, or the charge could run out")
         for bid, trimmed in zip(bids, self._trimmed(bids, context), strict=True):
             if bid != trimmed:
                 _refuse(bid, "it offers more than is available and unsold")

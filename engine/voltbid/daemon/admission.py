@@ -1,6 +1,6 @@
 """The validator in the daemon's own process, for bids that no worker has admitted."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -64,8 +64,10 @@ class Admission:
         cut = commitments.trimmed(bids, self.market.limits(gate).mw_decimals)
         return [bid for bid, left in zip(bids, cut, strict=True) if bid != left and bid in derated]
 
-    def files(self, context: Context, bids: tuple[Bid, ...]) -> dict[str, bytes]:
-        files = self._writer.files(cycle_of(self.market, context, bids))
+    def files(
+        self, context: Context, bids: tuple[Bid, ...], held: Mapping[str, bytes] | None = None
+    ) -> dict[str, bytes]:
+        files = self._writer.files(cycle_of(self.market, context, bids), held)
         check_file_names(files)
         return files
 

@@ -9,8 +9,10 @@ import json
 import math
 import sqlite3
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
+from voltbid.bidding.context import Note
 from voltbid.bidding.position import Position
 from voltbid.daemon.accounts.books import Books, withdraw
 from voltbid.daemon.admission import Admission
@@ -27,7 +29,7 @@ from voltbid.intervals import Intervals
 from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.clock import ONE_DAY, Gate
 from voltbid.market.curve import Curve
-from voltbid.market.stages import ENERGY, REAL_TIME
+from voltbid.market.stages import BANDS, ENERGY, REAL_TIME
 
 NOT_READY = "Its files were not ready until after the gate."
 
@@ -128,9 +130,11 @@ class Journal:
         folder = self.outbox.gate_folder(gate, number)
         bids, cancelling = self.books.revision(gate, decision.bids)
         files, change = decision.files, account.get("memory_change")
-        if bids != decision.bids:
+        held = {} if earlier else self._held_files(gate)
+        if held or bids != decision.bids:
             context = self.admission.context(gate, basis.data.site_history, basis.position, change)
-            files = self.admission.files(context, bids)
+            context.notes += (Note(*note) for note in account["notes"])
+            files = self.admission.files(context, bids, held)
         files = {**files, **cancelling}
         self.outbox.stage(folder, files)
         warnings = (("warning", text) for text in basis.warnings)
@@ -243,6 +247,24 @@ class Journal:
         else:
             step_s = math.gcd(end - start, clock.award_step_s)
         return Gate(stage, cycle["gate_at"], clock.day_of(start), Intervals(start, end, step_s))
+
+    def _held_files(self, gate: Gate) -> dict[str, bytes]:
+        """The day's last rebid or its daily bid, if nothing since has left the market in doubt."""
+        clock, (start, end) = self.market.clock, gate.intervals.bounds
+        if not (clock.rules.bands and gate.is_real_time):
+            return {}
+        first = clock.day_start(gate.day)
+        earlier = ((REAL_TIME, at) for at in reversed(range(first, start, end - start)))
+        for place in (*earlier, (BANDS, first)):
+            cycle, item = self.cycles.get(*place), self.queue.last(*place)
+            if not cycle or cycle["status"] != "written" or (item and item["state"] != "accepted"):
+                break
+            if own := json.loads(cycle["files"]).keys() - {"bids.csv"}:
+                with suppress(OSError):
+                    folder = self.outbox.root / cycle["folder"]
+                    return {name: (folder / name).read_bytes() for name in own}
+                break
+        return {}
 
     def _record_unknown(self, gate: Gate) -> None:
         place = gate.stage, gate.intervals.start

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from voltbid.arrays import Floats
 from voltbid.data.assembly import Entry
@@ -31,6 +31,29 @@ from voltbid.site.terms import STRESS_LOSS_PER_MW
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class BandedBids(NamedTuple):
+    """A gate's bids in a market with price bands, and what a rebid must say of them."""
+
+    gate: Gate
+    """The daily gate, or a real-time one."""
+    bids: Sequence[Bid]
+    """The validated bids for its periods."""
+    later: Sequence[Bid]
+    """The same curves in the day's later periods, for as long as the charge is sure to last."""
+    bands: DayBands
+    """The day's ``PriceBands``, by resource and product."""
+    soc_mwh: Mapping[str, float]
+    """By storage, the charge that the bids start from."""
+    history: History
+    """What was known when they were made."""
+    notes: Sequence[str]
+    """What the engine recorded about them, such as a trader's override."""
+    held: Mapping[str, bytes]
+    """The last of this market's files that it is sure to hold for the day. Without any, it must be
+    sent the bids whole.
+    """
 
 
 class Market:
@@ -117,9 +140,9 @@ class Market:
         """This market's own files for validated bids, by file name. ``bids.csv`` joins them."""
         return {"bids.json": bids_json(gate, bids)}
 
-    def band_files(self, gate: Gate, bids: Sequence[Bid], bands: DayBands) -> Mapping[str, bytes]:
-        """In place of ``bid_files``, at a gate whose bids are in the day's price ``bands``."""
-        return self.bid_files(gate, bids)
+    def band_files(self, banded: BandedBids) -> Mapping[str, bytes]:
+        """In place of ``bid_files``, at a gate whose bids are in the day's price bands."""
+        return self.bid_files(banded.gate, banded.bids)
 
     def cancel_files(
         self, gate: Gate, dropped: Sequence[Bid], bids: Sequence[Bid]

@@ -34,8 +34,13 @@ DayBands: TypeAlias = Mapping[tuple[str, str], PriceBands]
 """By resource and product."""
 
 
-def fit_to_bands(curve: Curve, bands: PriceBands, limits: CurveLimits) -> Curve:
-    """Move each MW to the nearest band, and keep every purchase below every sale.
+def fit_to_bands(
+    curve: Curve,
+    bands: PriceBands,
+    limits: CurveLimits,
+    range_mw: tuple[float, float] = (-math.inf, math.inf),
+) -> Curve:
+    """Move each MW within ``range_mw`` to the nearest band, with every purchase below every sale.
 
     MW that are nearer the floor or the cap than any band are not offered.
     """
@@ -43,21 +48,22 @@ def fit_to_bands(curve: Curve, bands: PriceBands, limits: CurveLimits) -> Curve:
     if mw[0] < 0 < mw[-1]:
         idle_price = (prices[bisect_left(mw, 0)] + prices[bisect_right(mw, 0) - 1]) / 2
         buy, sell = buy[: bisect_left(buy, idle_price)], sell[bisect_left(sell, idle_price) :]
+    low_mw, high_mw = max(mw[0], range_mw[0]), min(mw[-1], range_mw[1])
     points: list[tuple[float, float]] = []
     level = 0.0
     for price, lower in pairwise((*reversed(buy), limits.price_floor)):
-        if level <= mw[0]:
+        if level <= low_mw:
             break
         bought = curve.mw_at((price + lower) / 2) if lower < price else mw[0]
-        if bought < level and (bought := round_mw(bought, decimals)) < level:
+        if bought < level and (bought := round_mw(max(bought, low_mw), decimals)) < level:
             points[:0] = (price, bought), (price, level)
             level = bought
     level = 0.0
     for price, higher in pairwise((*sell, limits.price_cap)):
-        if level >= mw[-1]:
+        if level >= high_mw:
             break
         sold = curve.mw_at((price + higher) / 2) if higher > price else mw[-1]
-        if sold > level and (sold := round_mw(sold, decimals)) > level:
+        if sold > level and (sold := round_mw(min(sold, high_mw), decimals)) > level:
             points += (price, level), (price, sold)
             level = sold
     return Curve(*zip(*points, strict=True)) if points else fit_curve(Curve.fixed(0), limits)

@@ -35,7 +35,9 @@ def test_bands_outlast_a_restart_with_another_strategy_and_bind_an_override(daem
     assert prices(daemon, "real-time/*/bids.csv") == {20, 50, 80}
     span = {"start": f"{DAY}T02:00", "end": f"{DAY}T03:00"}
     answer = order(daemon, "override", **span, points=[[170, 0], [170, 9]])
-    assert answer["outcome"].endswith("Its MW go to the nearest of the day's price bands.")
+    assert answer["outcome"].endswith(
+        "Its MW go to the nearest of the day's price bands, within the charge."
+    )
     daemon.poll(at(f"{DAY} 01:59:10"))
     assert prices(daemon, "real-time/*/bids.csv") == {200}
 

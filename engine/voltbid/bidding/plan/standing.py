@@ -55,7 +55,9 @@ def _following(
         price = np.clip(sell_from if mw > 0 else buy_until, limits.price_floor, limits.price_cap)
         step = Curve((float(price),) * 2, (min(mw, 0.0), max(mw, 0.0)))
         range_mw = -float(there.charge_mw), float(there.discharge_mw)
-        curve = step.extended(limits.price_floor, limits.price_cap, *range_mw)
+        # With bands, every MW that is offered counts against the charge for the rest of the day.
+        spanned_mw = (0.0, 0.0) if market.rules.bands else range_mw
+        curve = step.extended(limits.price_floor, limits.price_cap, *spanned_mw)
         curves[storage.name] = curve.within(*range_mw)
         for product in market.products:
             most_mw = market.qualified_mw(storage, product, plan.awards.day, there)

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from voltbid.arrays import Floats
-from voltbid.bidding.banding import fit_bids
 from voltbid.bidding.budget import sellable_mwh
 from voltbid.bidding.context import Context, commitments_at, once_at, position_at
+from voltbid.bidding.shaping import fit_bids
 from voltbid.bidding.stress.book import Book, horizon
 from voltbid.bidding.stress.cover import Cover, blind_minutes
 from voltbid.bidding.stress.spike import AnsweredSpike, UnansweredSpike, spike_of
@@ -84,7 +84,8 @@ class StressLimit:
             return list(bids), False
         if sorted(changed) == sorted(bids):
             return list(bids), False
-        return fit_bids(self._market, changed, context), True
+        fitted = fit_bids(self._market, changed, context)
+        return fitted, sorted(fitted) != sorted(bids)
 
     def _in_auction(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
         if not any(bid.curve.mw[-1] > 0 for bid in bids):

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from voltbid.bidding.banding import bands_at, fit_bids
+from voltbid.bidding.banding import bands_at
+from voltbid.bidding.shaping import fit_bids
 from voltbid.daemon.accounts.books import Books
 from voltbid.daemon.accounts.plans import Plans
 from voltbid.daemon.admission import Admission
@@ -131,7 +132,7 @@ class OrderTaker:
             f"{format_utc(own[0].start)} to {format_utc(bid.end)}."
             + " The gates before that have closed." * (own[0].start > bid.start)
             + " It is cut to the site's limits, or to what is available and unsold." * is_cut
-            + " Its MW go to the nearest of the day's price bands." * is_banded
+            + " Its MW go to the nearest of the day's price bands, within the charge." * is_banded
         )
 
     def _withdraw(self, form: WithdrawalForm, now: int) -> str:
