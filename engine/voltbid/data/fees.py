@@ -10,6 +10,7 @@ import numpy as np
 from voltbid.arrays import Floats
 from voltbid.data.history import History
 from voltbid.intervals import MINUTE_S, Intervals
+from voltbid.market.clock import days_between
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 from voltbid.site.terms import Fee
@@ -60,6 +61,22 @@ class Fees(NamedTuple):
     def cost(self, metered_mw: Any) -> Any:
         """Money per hour for this flow, which is positive to the grid."""
         return np.maximum(self.on_export * metered_mw, -self.on_import * metered_mw)
+
+
+def prices_paid(
+    site: Site, history: History, series: str, intervals: Intervals
+) -> tuple[Floats, Fees]:
+    """What an export is paid after its loss factor, and the fees, with what an import pays more."""
+    prices, fees = history[series].for_settlement(intervals), Fees.of(site, history, intervals)
+    clock = history.clock
+    if not clock.rules.has_loss_factors:
+        return prices, fees
+    factors = np.empty((intervals.size, 2))
+    for day in days_between(clock.day_of(intervals.start), clock.day_of(intervals.end - 1)):
+        first = max(intervals.position_of(clock.day_start(day)), 0)
+        factors[first:] = clock.rules.loss_factors_on(day)
+    on_export, on_import = prices * factors.T
+    return on_export, fees._replace(on_import=fees.on_import + on_import - on_export)
 
 
 def auxiliary_mw(storage: Storage, history: History, intervals: Intervals) -> Floats:

@@ -3,9 +3,9 @@
 from collections import Counter
 from datetime import date, time
 from functools import cached_property
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from voltbid.market.stages import (
     DAY_AHEAD,
@@ -31,6 +31,18 @@ from voltbid.site.fields import (
 
 # Calls add up from block to block, however long the charge would last in one.
 _LEAST_RESTORING_SHARE = 0.1
+
+
+def _near_one(factor: float) -> float:
+    if not 0.5 <= factor <= 1.5:
+        raise ValueError(
+            f"a loss factor of {factor:g} is not near 1. It is a share of the price, not a "
+            "percentage or the loss itself: write 0.97."
+        )
+    return factor
+
+
+LossFactor = Annotated[Number, AfterValidator(_near_one)]
 
 
 class ReserveProduct(Settings):
@@ -157,6 +169,12 @@ class MarketRules(Settings):
     """If it is set, a simulation trades back any charge that reserves need, and pays this much per
     MWh on top of the price.
     """
+    export_loss_factor: LossFactor = 1.0
+    """The share of the real-time price that the site's net export is paid."""
+    import_loss_factor: LossFactor = 1.0
+    """The share of the real-time price that its net import pays."""
+    loss_factors_before: dict[date, tuple[LossFactor, LossFactor]] = Field(default_factory=dict)
+    """Earlier factors for export and import, each pair under the first day without it."""
     plan_days: int = Field(default=1, ge=1, le=31)
     """How many days an operating plan covers."""
     linked_offers: bool = False
@@ -219,6 +237,16 @@ class MarketRules(Settings):
             if stage.first_day <= day:
                 break
         return stage
+
+    @cached_property
+    def has_loss_factors(self) -> bool:
+        """Whether any day's differ from 1."""
+        return {self.loss_factors_on(date.max), *self.loss_factors_before.values()} != {(1, 1)}
+
+    def loss_factors_on(self, day: date) -> tuple[float, float]:
+        """The factors for export and for import on this delivery day."""
+        current = self.export_loss_factor, self.import_loss_factor
+        return value_on(day, self.loss_factors_before, current)
 
     def contract_minutes_on(self, day: date) -> int:
         """The length of the day-ahead contracts for this delivery day."""

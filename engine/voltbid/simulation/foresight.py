@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from voltbid.arrays import Flags, Floats
-from voltbid.data.fees import Fees, auxiliary_mw
+from voltbid.data.fees import Fees, auxiliary_mw, prices_paid
 from voltbid.data.history import History
 from voltbid.desk import Desk
 from voltbid.errors import InputError, SolveReport
@@ -103,11 +103,12 @@ class _Optimiser:
     def __init__(self, site: Site, history: History, series: str, reserves: bool = False) -> None:
         self._site, self._history, self._series, self._reserves = site, history, series, reserves
         self._is_storage_alone = not (site.renewable or site.load or site.impact)
+        self._has_fees = bool(site.fee) or history.clock.rules.has_loss_factors
         self._are_independent = (
             self._is_storage_alone
             and not reserves
             and site.connection == Connection()
-            and not (site.fee and len(site.storage) > 1)
+            and not (self._has_fees and len(site.storage) > 1)
             and all(map(_is_plain, site.storage))
         )
         self._programs: dict[int, SiteProgram] = {}
@@ -116,8 +117,7 @@ class _Optimiser:
         """With the profit of each interval."""
         site, history = self._site, self._history
         intervals = _intervals(history, self._series, first_day, last_day)
-        prices = history[self._series].for_settlement(intervals)
-        fees = Fees.of(site, history, intervals)
+        prices, fees = prices_paid(site, history, self._series, intervals)
         available = [history.availability(each, intervals) for each in site.storage]
         keeps_capacity = all(
             np.all(there.ceiling_mwh == each.max_soc_mwh)
@@ -141,7 +141,7 @@ class _Optimiser:
         """Days that differ only in their prices share one."""
         from voltbid.simulation.foresight_program import SiteProgram
 
-        is_shared = is_usual and self._is_storage_alone and not self._site.fee
+        is_shared = is_usual and self._is_storage_alone and not self._has_fees
         if is_shared and intervals.size in self._programs:
             return self._programs[intervals.size]
         clock = self._history.clock

@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from voltbid.arrays import Floats
-from voltbid.data.fees import Fees
+from voltbid.data.fees import Fees, prices_paid
 from voltbid.data.history import REAL_TIME_RESERVE, History
 from voltbid.errors import SolveReport
 from voltbid.intervals import Intervals
@@ -59,8 +59,8 @@ class SiteProgram:
         days: list[int],
         reserves: bool = False,
     ) -> None:
-        self._hours, prices = intervals.step_hours, history[series].for_settlement(intervals)
-        fees = Fees.of(site, history, intervals)
+        self._hours = intervals.step_hours
+        prices, fees = prices_paid(site, history, series, intervals)
         model = pyo.ConcreteModel("perfect foresight")
         model.storage = pyo.Block(range(len(site.storage)))
         flows = []
@@ -90,10 +90,12 @@ class SiteProgram:
             output_mw
             or impact
             or site.connection != Connection()
-            or (site.fee and len(site.storage) > 1)
+            or (fees.apply and len(site.storage) > 1)
         ):
+            # One meter's cost must be convex, so an import's lower loss factor is left out.
+            fees = fees._replace(on_import=np.maximum(fees.on_import, 0.0))
             flows = _through_meter(model, site, flows, output_mw, impact, prices, fees)
-        elif site.fee:
+        elif fees.apply:
             flows = [
                 f._replace(cost=f.cost + fee) for f, fee in zip(flows, fees[::-1], strict=True)
             ]

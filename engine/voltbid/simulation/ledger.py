@@ -49,6 +49,7 @@ def cash_flows(site: Site, rules: MarketRules) -> dict[str, str]:
         ("tax credit", "tax_credit", site.tax_credit),
         ("imbalance", "imbalance_cost", rules.imbalance == "two-price"),
         ("line loss", "line_loss_cost", site.connection.line_efficiency < 1),
+        ("loss factor", "line_loss_cost", rules.has_loss_factors),
         ("wear", "wear_cost", site.storage),
         ("plant operation", "operating_cost", site.renewable),
         (

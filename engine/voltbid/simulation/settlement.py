@@ -70,6 +70,7 @@ class Settlement:
             *of_awards,
             *of_interims,
             *self._per_hour(day_ahead_price, price, held_mw, stranded, done),
+            *(self._loss_factor(day, price, done) if self._rules.has_loss_factors else ()),
             *(self._fees_per_hour(start, price, done) if self._has_fees else ()),
             *(self._reserve_imbalance(day, start, done, run, details) if run else ()),
         ):
@@ -146,6 +147,17 @@ class Settlement:
             deviation_mw = deviations_mw(site, awarded_mw, done)
             for name, cost in _two_price_costs(deviation_mw, price - day_ahead_price).items():
                 yield name, "imbalance", -cost
+
+    def _loss_factor(
+        self, day: DeliveryDay, price: float, done: Mapping[str, Dispatch]
+    ) -> Iterator[tuple[str, str, float]]:
+        """What the site's net flow is paid beyond the price, which is usually less than nothing."""
+        mw = {name: each.mw for name, each in done.items()}
+        metered_mw = self._site.connection.metered_mw(sum(mw.values()))
+        on_export, on_import = self._rules.loss_factors_on(day.awards.day)
+        gain = price * metered_mw * ((on_export if metered_mw > 0 else on_import) - 1)
+        for name, share in _share_among_causes(gain, mw).items():
+            yield name, "loss factor", share
 
     def _reserve_imbalance(
         self,
