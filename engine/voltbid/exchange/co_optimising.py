@@ -66,7 +66,7 @@ def award_run(
         for unit, own, moved in zip(units, reserves, moves, strict=True):
             sold = {c: name for c, name in own.items() if direction in products[name].directions}
             towards = {column: sign * way for column, way in moved.items()}
-            on_line |= (called := towards | {c: products[p].power_per_mw for c, p in sold.items()})
+            on_line |= (called := towards | _power_kept(program, sold, products))
             if not sold:
                 continue
             program.at_most(called, sign * (unit.limits_mw[side] - unit.energy_mw))
@@ -104,6 +104,19 @@ def _add_blocks(
         own_columns = [column for column, name in columns.items() if name == product]
         program.at_most(dict.fromkeys(own_columns, 1.0), most_mw)
     return columns
+
+
+def _power_kept(
+    program: SmallProgram, sold: Mapping[int, str], products: Mapping[str, ReserveProduct]
+) -> dict[int, float]:
+    """The MW that each column keeps free. One more stands for the most of those that share it."""
+    kept = {c: products[p].power_per_mw for c, p in sold.items() if not products[p].shares_power}
+    if sharing := dict.fromkeys(name for column, name in sold.items() if column not in kept):
+        kept[most := program.column(0.0, math.inf)] = 1.0
+        for name in sharing:
+            own = {c: products[name].power_per_mw for c, p in sold.items() if p == name}
+            program.at_most(own | {most: -1.0}, 0.0)
+    return kept
 
 
 def _add_moves(program: SmallProgram, unit: RunStorage, price: float) -> dict[int, float]:

@@ -69,6 +69,10 @@ class ReserveProduct(Settings):
     """The lowest price that an offer may have. Below zero, a seller pays to be chosen."""
     power_per_mw: float = Field(default=1.0, ge=1, le=10)
     """The MW that a storage must keep free for each MW awarded."""
+    shares_power: bool = False
+    """Whether one free MW can serve all such reserves of a direction at once. Each still needs its
+    own charge. Only real time may sell one.
+    """
     restoring_share: Fraction | None = None
     """For each MW of a one-way reserve, the MW of the rating that other reserves must leave free
     the other way, to restore the charge.
@@ -351,6 +355,11 @@ class MarketRules(Settings):
             raise ValueError("stages: give every real-time stage the same bands, from the start.")
         if self.bands and reserves & {p for each in self.all_auctions for p in each.reserves}:
             raise ValueError("stages: a reserve with price bands cannot be sold in an auction too.")
+        for name in (each.name for each in self.reserve_products if each.shares_power):
+            if any(name in auction.products for auction in self.all_auctions):
+                raise ValueError(
+                    f"reserve_products: {name} shares power, so no auction may sell it."
+                )
         if self.bands and any(stage.standing_offers for stage in self.real_times):
             raise ValueError("stages: with bands, the daily bids stand. Remove standing_offers.")
         if (self.bands or self.interims) and not self.real_time_curves:

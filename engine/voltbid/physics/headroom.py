@@ -51,10 +51,13 @@ class Backing(NamedTuple):
         for ``hours``.
         """
         up_mw = down_mw = raised_mw = lowered_mw = held_mwh = room_mwh = 0.0
-        restoring_mw = {"up": 0.0, "down": 0.0}
+        restoring_mw, shared_mw = {"up": 0.0, "down": 0.0}, {"up": 0.0, "down": 0.0}
         for product, mw, deployment in reserves:
             kept_hours = max(product.hold_hours_on(day), deployment * hours)
             kept_mw = mw * product.power_per_mw
+            if product.shares_power:
+                shared_mw |= {s: np.maximum(shared_mw[s], kept_mw) for s in product.directions}
+                kept_mw = 0.0
             if product.direction != "down":
                 up_mw, raised_mw = up_mw + kept_mw, raised_mw + mw * deployment
                 held_mwh = held_mwh + mw * (kept_hours / storage.discharge_efficiency)
@@ -64,6 +67,7 @@ class Backing(NamedTuple):
             if product.restoring_share:
                 for side in restoring_mw.keys() - product.directions:
                     restoring_mw[side] = restoring_mw[side] + mw * product.restoring_share
+        up_mw, down_mw = up_mw + shared_mw["up"], down_mw + shared_mw["down"]
         return cls(
             up_mw, down_mw, raised_mw, lowered_mw, held_mwh, room_mwh, *restoring_mw.values()
         )

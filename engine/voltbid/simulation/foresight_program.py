@@ -180,6 +180,9 @@ def add_reserve_income(model: Any, site: Site, history: History, intervals: Inte
         for s in site.storage
         for p in products
     }
+    for storage, product in ((s, p) for s in site.storage for p in products if p.shares_power):
+        key = storage.name, product.name
+        needs[key] = needs[key]._replace(up_mw=0.0, down_mw=0.0)
     most_mw = {
         (s.name, p.name): qualified_mw(site, s, p, day) for s in site.storage for p in products
     }
@@ -202,6 +205,13 @@ def add_reserve_income(model: Any, site: Site, history: History, intervals: Inte
                     for field in range(len(Backing._fields))
                 )
             )
+            for side in ("up", "down"):
+                sharing = [p for p in products if p.shares_power and side in p.directions]
+                if kept_mw := [own[p.name] * p.power_per_mw for p in sharing if p.name in own]:
+                    most = model.reserve_mw.add()
+                    for mw in kept_mw:
+                        add(mw <= most)
+                    due = due._replace(**{f"{side}_mw": getattr(due, f"{side}_mw") + most})
             _back(add, block, storage, t, due)
             net_mw += block.discharge_mw[t] - block.charge_mw[t]
             up_mw, down_mw = up_mw + due.up_mw, down_mw + due.down_mw
