@@ -105,7 +105,9 @@ def init(
             raise InputError(f"{path} exists, and is left as it is. Name another folder.")
     strategy = DEFAULT_STRATEGY if has_day_ahead else None
     data = names or (None if has_day_ahead else {"real_time_prices": "prices/real-time.csv"})
-    text = site_template(market, strategy, None if zone else "UTC", has_auctions, data)
+    text = site_template(
+        market, strategy, None if zone else "UTC", has_auctions, data, plugin.site_keys
+    )
     files = {names[key]: content for key, content in prices.items()}
     write_files(site.parent, files | {site.name: text.encode()})
     say("A price spike may cost it 1,000 for each MW at most. Its [limits] table can change that.")

@@ -8,6 +8,7 @@ from .readers.public import Document as Document
 from .readers.public import NothingToReadError as NothingToReadError
 from .readers.public import Table as Table
 from .readers.public import decode_text as decode_text
+from .readers.public import read_documents as read_documents
 from .readers.public import read_table as read_table
 from .readers.public import report_finding as report_finding
 from .readers.reading import PriceReader as PriceReader

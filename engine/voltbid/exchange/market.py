@@ -28,6 +28,8 @@ from voltbid.physics.headroom import qualified_mw
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 from voltbid.site.terms import STRESS_LOSS_PER_MW
+from voltbid.tables.document import read_table
+from voltbid.tables.table import Table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,6 +72,8 @@ class Market:
     """This market's rules, where they differ from those of ``Options``."""
     intervals_follow_data: ClassVar[bool] = False
     """Take the intervals that the site does not set from its price files."""
+    site_keys: ClassVar[str] = ""
+    """Lines for the ``[market]`` table of the site file that ``init`` writes."""
 
     def __init__(self, site: Site, options: Any) -> None:
         # Strategies see this site. They learn of outages from History, as each is announced.
@@ -176,6 +180,10 @@ class Market:
     def award_rows(self, path: Path, day: date) -> Iterable[AwardRow]:
         """What a results file states. Extend it to read this market's own format too."""
         return read_award_rows(path, self.clock.day_ahead_intervals(day), self.site.market.name)
+
+    def read_table(self, path: Path) -> Table:
+        """A file of forecasts or of a real day's output. Extend it for the market's reports."""
+        return read_table(path)
 
     def own_data(self) -> Iterable[Entry]:
         """Data entries that this market's own options name."""

@@ -176,6 +176,7 @@ def site_template(
     timezone: str | None = None,
     has_auctions: bool = False,
     data: Mapping[str, str] | None = None,
+    market_keys: str = "",
 ) -> str:
     """A market that ``has_auctions`` of its own sells reserves, and has no real-time trading.
 
@@ -189,7 +190,8 @@ def site_template(
     power_mw = 10 if has_auctions else 50
     return _TEMPLATE.format(
         market=json.dumps(market),
-        market_keys=timezone_line + (_AUCTION_KEYS if has_auctions else _REAL_TIME_KEYS),
+        market_keys=market_keys
+        or timezone_line + (_AUCTION_KEYS if has_auctions else _REAL_TIME_KEYS),
         data="".join(lines) + _NO_INTRADAY * (has_auctions and "intraday_prices" not in files),
         power_mw=power_mw,
         max_stress_loss=STRESS_LOSS_PER_MW * power_mw,

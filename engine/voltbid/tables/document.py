@@ -60,6 +60,7 @@ class Document:
 
 
 def read_documents(path: Path) -> Iterator[Document]:
+    """The file at ``path``, or each file that is packed in it."""
     try:
         check_limit(str(path), size := path.stat().st_size, "bytes")
         with path.open("rb") as file:
