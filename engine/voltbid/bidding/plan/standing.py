@@ -48,8 +48,10 @@ def _following(
         if plan.awards.mw_at(start, storage.name) >= 0:
             buy_until = min(buy_until, site.limits.cover_price)
         if not plan.awards.mw_of(storage.name)[t:].any():
-            sell_from = max(sell_from, plan.prices.min() + storage.wear_cost)
-            buy_until = min(buy_until, plan.prices.max())
+            # The nearest band can lie far beyond a price, so there the limits start at the mean.
+            cheap, dear = plan.prices.min(), plan.prices.max()
+            cheap, dear = [plan.prices.mean()] * 2 if market.rules.bands else (cheap, dear)
+            sell_from, buy_until = max(sell_from, cheap + storage.wear_cost), min(buy_until, dear)
         there = plan.available[storage.name].at(t).within(*map(abs, storage.grid_range_mw))
         mw = plan.mw[storage.name].item(t)
         price = np.clip(sell_from if mw > 0 else buy_until, limits.price_floor, limits.price_cap)
