@@ -11,6 +11,7 @@ def register_markets() -> dict[str, str]:
         "generic": "voltbid_adapters.markets.generic:Generic",
         "germany": "voltbid_adapters.markets.germany.market:Germany",
         "miso": "voltbid_adapters.markets.united_states:Miso",
+        "nem": "voltbid_adapters.markets.nem.market:Nem",
         "nordpool": "voltbid_adapters.markets.nordpool.market:NordPool",
         "nyiso": "voltbid_adapters.markets.united_states:Nyiso",
         "pjm": "voltbid_adapters.markets.united_states:Pjm",

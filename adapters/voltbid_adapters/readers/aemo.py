@@ -1,11 +1,13 @@
 """AEMO's prices. Stamps end their intervals, in market time: UTC+10 all year."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
 from voltbid import InputError
-from voltbid.data import Document, Layout, Table, TableReader
+from voltbid.data import Document, Layout, Reading, Table, TableOptions, TableReader, Wanted
 
+ZONE = "UTC+10"
 _IS_REPORT = re.compile(r'\s*"?C"?([,;\t])[^\n]*\n"?I"?\1')
 # A report may hold both. Since October 2021 they are equal; before, trading prices settled.
 _PRICE_TABLES = (("TRADING", "PRICE"), ("TREGION", ""), ("DISPATCH", "PRICE"), ("DREGION", ""))
@@ -14,13 +16,47 @@ _PRICES = Layout(
     time=("SETTLEMENTDATE",),
     stamps="end",
     lone_minutes=5,
-    zone="UTC+10",
+    zone=ZONE,
     stage="real-time",
     price=("RRP",),
     locations=("REGION", "REGIONID"),
     # An intervention adds a second, physical run, which sets no price.
     keep={"INTERVENTION": ["0"]},
 )
+_SPEEDS = ("1sec", "6sec", "60sec", "5min", "reg")
+_FCAS_PRICES = replace(
+    _PRICES,
+    name="AEMO FCAS prices",
+    price=(),
+    series={way + speed: (f"{way}{speed}RRP",) for way in ("raise", "lower") for speed in _SPEEDS},
+)
+
+
+def is_report(document: Document) -> bool:
+    return bool(_IS_REPORT.match(document.text))
+
+
+def report_table(
+    document: Document, report: str, part: str, having: Collection[str] = ("",)
+) -> Table | None:
+    """In a report, a line that starts with I heads a table, and the D lines below fill it.
+
+    Only the lines that hold one of the texts ``having`` are kept.
+    """
+    if not (start := _IS_REPORT.match(document.text)):
+        return None
+    first_cells = (f'[" ]*{cell}[" ]*' for cell in ("([ID])", report, part, ""))
+    ours, header, rows, numbers = re.compile(start[1].join(first_cells)), None, [], []
+    for number, line in enumerate(document.text.split("\n"), 1):
+        found = ours.match(line)
+        if found and (found[1] == "I" or any(text in line for text in having)):
+            row = [cell.strip('" ') for cell in line.split(start[1])]
+            header = header or row
+            # A report repeats a table for each version of its layout.
+            if row[:4] == ["D", *header[1:4]]:
+                rows.append(row[4:])
+                numbers.append(number)
+    return Table.from_rows(document.place, header[4:], rows, numbers) if header else None
 
 
 class AemoReader(TableReader):
@@ -29,22 +65,21 @@ class AemoReader(TableReader):
     layouts = (_PRICES,)
 
     def recognises(self, document: Document) -> bool:
-        return bool(_IS_REPORT.match(document.text)) or super().recognises(document)
+        return is_report(document) or super().recognises(document)
 
     def tables(self, document: Document) -> Sequence[Table]:
-        """In a report, a line that starts with I heads a table, and the D lines below fill it."""
-        if not (start := _IS_REPORT.match(document.text)):
+        if not is_report(document):
             return document.tables
-        lines = document.text.split("\n")
-        for report, part in _PRICE_TABLES:
-            first_cells = (f'[" ]*{cell}[" ]*' for cell in ("[ID]", report, part, ""))
-            ours = re.compile(start[1].join(first_cells))
-            numbers = [number for number, line in enumerate(lines, 1) if ours.match(line)]
-            if numbers:
-                picked = (lines[number - 1].split(start[1]) for number in numbers)
-                header, *rows = ([cell.strip('" ') for cell in row] for row in picked)
-                # A report repeats a table for each version of its layout.
-                body = [i for i, row in enumerate(rows) if row[:4] == ["D", *header[1:4]]]
-                cells, at = [rows[i][4:] for i in body], [numbers[i + 1] for i in body]
-                return [Table.from_rows(document.place, header[4:], cells, at)]
+        for names in _PRICE_TABLES:
+            if (table := report_table(document, *names)) is not None:
+                return [table]
         raise InputError(f"{document.place} has no table of prices. Use a dispatch report.")
+
+    def read(self, document: Document, wanted: Wanted, options: TableOptions) -> Iterator[Reading]:
+        """An entry that takes every column wants the prices of FCAS."""
+        reader = _FcasReader() if wanted.content == "all columns" else self
+        return TableReader.read(reader, document, wanted, options)
+
+
+class _FcasReader(AemoReader):
+    layouts = (_FCAS_PRICES,)

@@ -1,0 +1,1 @@
+"""Australia's National Electricity Market."""
