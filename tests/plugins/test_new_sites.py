@@ -21,8 +21,8 @@ from voltbid.plugins.registry import Registry
 from voltbid.simulation.simulator import Simulator
 
 TODAY, QUICK = date(2026, 1, 15), "recent-days"
-# The simulator `stack` cannot be started without keys of its own.
-MARKETS = sorted(set(Registry().registrations("markets")) - {"stack"})
+# The simulator `stack` cannot be started without keys of its own. `nem` has no auction to sell in.
+MARKETS = sorted(set(Registry().registrations("markets")) - {"stack", "nem"})
 STRATEGIES = list(Registry().registrations("strategies"))
 # By the operator's rules, for 50 MW and 100 MWh at 92%, and by the price taker's caps.
 ERCOT_MW = {"regulation_up": 10, "regulation_down": 10, "rrs": 20, "ecrs": 50, "non_spin": 23}
