@@ -23,6 +23,7 @@ from voltbid import MarketRules, Settings, Site
 from voltbid.cli.main import build_app
 from voltbid.data import DataSource, TableOptions
 from voltbid.plugins.registry import Kind, Registry
+from voltbid.site.data_source import FeatureSource
 
 FOLDER = Path(__file__).parents[1] / "docs" / "reference"
 PUBLIC_MODULES = {
@@ -50,6 +51,7 @@ _TYPES = {
     datetime: "date and time",
     time: "time of day",
     DataSource: "[data entry](#data-entries)",
+    FeatureSource: "[data entry](#data-entries)",
 }
 _KEY_HEADER = ("Key", "Type", "Default", "Meaning")
 _NOTICE = "<!-- Made from the code by `make reference`. Change the docstrings, not this file. -->"
@@ -127,7 +129,7 @@ def _site_keys(registry: Registry) -> Iterator[str]:
         'A data entry is a path, such as `"prices/*.csv"`, or a table with these keys. '
         "[Price files](../prices.md) explains how they are read."
     )
-    yield _keys(_fields(DataSource) | _fields(TableOptions))
+    yield _keys(_fields(FeatureSource) | _fields(TableOptions))
 
 
 def _section(path: str, field: FieldInfo, registry: Registry, level: str) -> Iterator[str]:
@@ -210,7 +212,7 @@ def _fields(model: type[BaseModel]) -> dict[str, FieldInfo]:
 
 def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
     is_model = inspect.isclass(annotation) and issubclass(annotation, BaseModel)
-    if is_model and annotation is not DataSource:
+    if is_model and not issubclass(annotation, DataSource):
         yield annotation
     for argument in get_args(annotation):
         yield from _models_in(argument)
@@ -224,6 +226,8 @@ def _type(annotation: Any) -> str:
         return ", ".join(f"`{json.dumps(each)}`" for each in arguments)
     if origin in (Union, UnionType):
         return " or ".join(_type(each) for each in arguments if each is not NoneType)
+    if origin is tuple and arguments[0] is FeatureSource:
+        return f"{_TYPES[FeatureSource]}, or a list of them"
     if origin in (tuple, list):
         return "list"
     return _TYPES.get(annotation, "table")

@@ -109,7 +109,7 @@ class Desk:
         entries, given = site_entries(open_market(site, registry)), {}
         for entry in entries:
             if frames and (name := str(entry.source.path)) in frames:
-                given[entry] = reading_of(name, frames[name])
+                given[entry] = reading_of(entry.source, frames[name])
         readers = [reader() for reader in registry.load_all("price_readers").values()]
         from_files = read_entries([entry for entry in entries if entry not in given], readers)
         return cls.from_readings(site, given | from_files, registry)
@@ -127,9 +127,14 @@ class Desk:
             site: The tables of a site file, as a dict. Any data entry in it is read from its files.
             registry: The plugins to choose from. By default, those that are installed.
             **data: A Series or DataFrame for each key of ``[data]``, such as ``day_ahead_prices``.
-                Each is indexed by the start of its intervals, with a time zone.
+                Each is indexed by the start of its intervals, with a time zone. Features need a
+                column ``published_at_utc``, or ``delay_minutes`` under their key in ``site``.
         """
-        tables = {**site, "data": {**site.get("data", {}), **{key: key for key in data}}}
+        entries = dict(site.get("data", {}))
+        for key in data:
+            given = entries.get(key)
+            entries[key] = {**given, "path": key} if isinstance(given, Mapping) else key
+        tables = {**site, "data": entries}
         return cls.for_site(parse_settings(Site, tables, "site"), registry, data)
 
     @classmethod

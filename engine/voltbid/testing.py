@@ -178,9 +178,9 @@ def _scrambled_after(history: History, now: int) -> History:
         series = history[name]
         low, high = np.nanmin(series.values), np.nanmax(series.values)
         noise = random.uniform(low, high, len(series.values))
-        changed[name] = series._replace(
-            values=np.where(series.known_at > now, noise, series.values)
-        )
+        is_later = series.known_at > now
+        is_later[series.revisions[series.revisions[:, 0] > now, 1].astype(int)] = True
+        changed[name] = series._replace(values=np.where(is_later, noise, series.values))
     return History(history.clock, changed).with_outages(history.as_of(now).outages)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from sklearn.linear_model import Lasso
 
-from support import PLAIN_DAY, market_until, table, write_site
+from support import BATTERY, PLAIN_DAY, market_until, table, write_site
 from voltbid import Desk, History, forecast
 from voltbid_forecasting.forecasters.ensemble import weights_from_errors
 from voltbid_forecasting.forecasters.lear import fit_lear, lasso
@@ -180,3 +180,51 @@ def test_the_pattern_within_the_hour_is_learnt_at_15_minutes(tmp_path, name):
     assert not run.fallbacks
     quarters = run.forecasts[0].mean.reshape(24, 4)
     assert quarters.mean(axis=0) - quarters.mean() == pytest.approx(sawtooth, abs=1.5)
+
+
+def revised_desk(*versions, **data):
+    """Each version is a factor on the wind forecast, and the hours after its gate that it comes."""
+    files = market_until(PLAIN_DAY, 45)
+    wind = files["output-forecast"][["wind"]]
+    eves = wind.index.tz_convert("America/Chicago").normalize() - pd.DateOffset(days=1)
+    frames = [
+        (wind * factor).assign(published_at_utc=eves + pd.Timedelta(hours=10 + late))
+        for factor, late in versions
+    ]
+    data = data or {"features": pd.concat(frames)}
+    site = {"market": {"name": "ercot"}, "storage": [BATTERY]}
+    return Desk.from_frames(site, day_ahead_prices=files["day-ahead"], **data)
+
+
+@pytest.mark.parametrize("name", ["lear", "ensemble"])
+def test_each_day_is_learnt_as_its_gate_knew_it(name, tmp_path, monkeypatch):
+    monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path))
+
+    def mean(desk):
+        run = forecast(desk, PLAIN_DAY, PLAIN_DAY, name)
+        assert not run.fallbacks
+        return run.table()["mean"].tolist()
+
+    wind = market_until(PLAIN_DAY, 45)["output-forecast"][["wind"]]
+    noise = np.random.default_rng(0).uniform(0, 2, wind.shape)
+    plain = mean(revised_desk(day_ahead_features=wind))
+    assert mean(revised_desk((noise, -3), (1, -1), (noise, 1))) == plain
+    # These two differ only in what their past gates knew, so the cache must tell them apart.
+    is_past = np.arange(len(wind))[:, None] < len(wind) - 24
+    assert mean(revised_desk((np.where(is_past, noise, 1), -1), (1, 1))) != plain
+    assert mean(revised_desk((1, -1))) == plain
+
+
+def test_a_feature_that_comes_a_week_late_still_helps(tmp_path):
+    files = market_until(PLAIN_DAY, 120)
+    days = np.arange(len(files["day-ahead"])) // 24
+    gas = np.random.default_rng(0).uniform(2, 4, 200)
+    files["day-ahead"]["price"] += 20 * gas[days]
+    files["gas"] = table(files["day-ahead"].index[0].tz_localize(None), 1440, gas=gas[10:])
+    data = {"day_ahead_prices": "day-ahead.csv"}
+    blind = mae(Desk.open(write_site(tmp_path, files, data=data)), "lear", 7)
+    data["features"] = {"path": "gas.csv", "delay_minutes": 8 * 1440}
+    assert mae(Desk.open(write_site(tmp_path, files, data=data)), "lear", 7) < 0.7 * blind
+    files["gas"] = files["gas"][:95]
+    run = forecast(Desk.open(write_site(tmp_path, files, data=data)), PLAIN_DAY, PLAIN_DAY, "lear")
+    assert "gas.csv (gas) has no values" in next(iter(run.fallbacks))

@@ -40,7 +40,7 @@ class StackMarket(Market):
 
     def own_series(self, read: Mapping[str, Series]) -> Mapping[str, Series]:
         site = self.site
-        given = {f"data.{key}": value for key, value in site.data if key != "day_ahead_features"}
+        given = {f"data.{key}": value for key, value in site.data if not key.endswith("features")}
         given |= {"reserves.deployment": site.reserves.deployment, "[impact]": site.impact}
         if superfluous := [key for key, value in given.items() if value]:
             raise InputError(

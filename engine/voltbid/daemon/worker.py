@@ -130,6 +130,8 @@ class _Bench:
             late_s = int(task.site.daemon.late_prices_minutes * MINUTE_S)
             # Any of a strategy's caches may rest on the last days' prices.
             is_late = self._has_grown(history, self._last_gate - late_s, "day_ahead")
+            # A forecaster's caches rest on the features as of each forecast that it has made.
+            is_late |= self._has_grown(history, self._last_issue, "feature:")
             if self._has_grown(history, self._last_issue):
                 self._issuers = {
                     recipe: ForecastIssuer(old.name, old.forecaster, old.fallback, _FORECASTS_KEPT)
@@ -153,7 +155,7 @@ class _Bench:
         if instant <= 0:
             return False
         old, new = self._history.as_of(instant), history.as_of(instant)
-        return any(name not in old or old[name].end != new[name].end for name in new.names(prefix))
+        return any(n not in old or old[n].edition != new[n].edition for n in new.names(prefix))
 
     def _run(self, task: Task) -> dict[str, Any]:
         if task.planning and task.position:

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from voltbid.arrays import Floats, Ints
+from voltbid.data.features import FEATURE, feature_name, revised_series
 from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE, History
 from voltbid.data.outages import ENERGY_SERIES, POWER_SERIES, UNLIMITED
 from voltbid.data.readers.joining import onto_grid
@@ -17,10 +18,12 @@ from voltbid.errors import InputError
 from voltbid.intervals import MINUTE_S, Intervals, format_utc
 from voltbid.market.clock import MarketClock, days_between
 from voltbid.market.stages import DAY_AHEAD
-from voltbid.site.data_source import DataSource
+from voltbid.site.data_source import DataSource, FeatureSource
 from voltbid.site.model import Site
 
-Publication: TypeAlias = Literal["always", "gate", "results", "interval start", "interval end"]
+Publication: TypeAlias = Literal[
+    "always", "gate", "results", "interval start", "interval end", "stated"
+]
 
 
 class Entry(NamedTuple):
@@ -52,7 +55,8 @@ def data_entries(site: Site, location: str | None) -> Iterator[Entry]:
         (REAL_TIME_RESERVE, data.real_time_reserve_prices, "interval end"),
         ("intraday:", data.intraday_prices, "results"),
         ("deployment:", data.reserve_deployment, "interval end"),
-        ("feature:", data.day_ahead_features, "gate"),
+        (FEATURE, data.day_ahead_features, "gate"),
+        *((FEATURE, source, "stated") for source in data.features or ()),
     ]
     for name, source, publication in wanted:
         if source:
@@ -84,12 +88,19 @@ def read_entries(entries: Iterable[Entry], readers: list[PriceReader]) -> dict[E
 def build_series(
     readings: Mapping[Entry, Reading], clock: MarketClock, warn: Callable[[str], None]
 ) -> dict[str, Series]:
-    series = {}
+    series: dict[str, Series] = {}
+    features = feature_names(readings)
     auctions = {a.price_series(p): a.name for a in clock.auctions.values() for p in a.products}
     interims = {stage.price_series: stage for stage in clock.rules.interims}
     for entry, reading in readings.items():
         for warning in reading.provenance.warnings:
             warn(warning)
+        if entry.name == FEATURE:
+            names = [name for name, (own, _) in features.items() if own is reading]
+            series |= {n: _feature_series(entry, reading, features[n][1], clock) for n in names}
+            if entry.publication == "gate":
+                _warn_of_gaps(entry.source.path, [series[name] for name in names], warn)
+            continue
         grid = _grid_for(entry, reading, clock)
         row_s = resolution_s(reading)
         is_real_time_price = entry.name in ("real_time", REAL_TIME_RESERVE)
@@ -137,6 +148,38 @@ def build_series(
         if entry.name != "intraday:":
             _warn_of_gaps(entry.source.path, [series[name] for name in columns], warn)
     return series
+
+
+def feature_names(readings: Mapping[Entry, Reading]) -> dict[str, tuple[Reading, str]]:
+    """The reading and the column behind each feature's series."""
+    found: dict[str, tuple[Reading, str]] = {}
+    for entry, reading in readings.items():
+        for column in reading.columns if entry.name == FEATURE else ():
+            found[feature_name(column, found)] = reading, column
+    return found
+
+
+def _feature_series(entry: Entry, reading: Reading, column: str, clock: MarketClock) -> Series:
+    source, values = entry.source, reading.columns[column]
+    origin, days = f"{source.path} ({column})", _grid_for(entry, reading, clock)
+    delay = source.delay_minutes if isinstance(source, FeatureSource) else None
+    if reading.published is not None:
+        if (delay := delay or 0) < 0:
+            raise InputError(
+                f"{source.path}: no value is known before its published_at_utc. Remove the "
+                "negative delay_minutes."
+            )
+        return revised_series(origin, days, reading, values, reading.published + delay * MINUTE_S)
+    if delay is not None:
+        return revised_series(origin, days, reading, values, reading.ends + delay * MINUTE_S)
+    if entry.publication != "gate":
+        raise InputError(
+            f"{source.path} does not say when its values were known. Add a column "
+            "published_at_utc, or give its entry delay_minutes, counted from the end of each "
+            "interval. If the day-ahead gate knew them, give it as day_ahead_features."
+        )
+    on_grid = onto_grid(reading.starts, reading.ends, values, days)
+    return published_series(origin, clock, days, on_grid, "gate")
 
 
 def build_history(series: Mapping[str, Series], clock: MarketClock) -> History:
@@ -223,8 +266,8 @@ def _row_ends(reading: Reading, grid: Intervals) -> Ints:
 
 
 def _grid_for(entry: Entry, reading: Reading, clock: MarketClock) -> Intervals:
-    days = clock.day_of(int(reading.starts[0])), clock.day_of(int(reading.ends[-1]) - 1)
-    if entry.publication not in ("gate", "results"):
+    days = clock.day_of(int(reading.starts[0])), clock.day_of(int(reading.ends.max()) - 1)
+    if entry.publication not in ("gate", "results", "stated"):
         return clock.real_time_intervals(*days)
     return clock.day_ahead_intervals(*days)
 

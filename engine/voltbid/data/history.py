@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from datetime import date
 
@@ -11,8 +12,8 @@ from voltbid.arrays import Floats
 from voltbid.data.outages import Notice, availability
 from voltbid.data.series import Series
 from voltbid.errors import InputError
-from voltbid.intervals import Intervals
-from voltbid.market.clock import ONE_DAY, MarketClock, slot_starts_between
+from voltbid.intervals import DAY_S, Intervals
+from voltbid.market.clock import ONE_DAY, MarketClock, days_between, slot_starts_between
 from voltbid.physics.availability import Availability
 from voltbid.site.plant import Renewable
 from voltbid.site.storage import Storage
@@ -23,6 +24,8 @@ REAL_TIME_RESERVE = "real_time_reserve:"
 _END_OF_TIME = 2**62
 # How much further back `recent_days` looks, to pass over days with long gaps.
 _SPARE_DAYS = 14
+# How many days before its latest a feature may stand in from, to pass over weekends and gaps.
+_STAND_IN_DAYS = 7
 
 
 class History:
@@ -34,7 +37,7 @@ class History:
     ``output_forecast:RESOURCE`` for plants and loads. ``dispatch`` is the price of each dispatch
     run, where a real-time interval has several. Fees, auxiliary load and availability from files
     are series too. Without a day-ahead auction, there is no ``day_ahead`` and no ``spread``.
-    Outages are hidden until they are announced.
+    Outages are hidden until they are announced, and a revised feature has its value as of ``at``.
     """
 
     __slots__ = ("_at", "_notices", "_series", "clock")
@@ -118,6 +121,34 @@ class History:
         intervals = self.clock.day_ahead_intervals(first_day, last_day)
         starts = slot_starts_between(self.clock, first_day, last_day)
         return self[name].on(intervals).take((starts - intervals.start) // intervals.step_s)
+
+    def at_gates(self, name: str, first_day: date, last_day: date) -> Floats:
+        """Like ``by_day``, but each day as it was known at its own day-ahead gate.
+
+        Where that gate knew no value for a slot, the latest that it knew for the same time of day
+        stands in, or else NaN. A gate that is still to come knows what this view does.
+
+        Args:
+            name: The name of the series.
+            first_day: The first local market day.
+            last_day: The last local market day, inclusive.
+        """
+        series, clock = self[name], self.clock
+        gates = np.array([clock.day_ahead_gate(d).at for d in days_between(first_day, last_day)])
+        slot_s = DAY_S // clock.slots_per_day
+        parts_s = np.arange(0, slot_s, math.gcd(slot_s, series.step_s))
+        starts = slot_starts_between(clock, first_day, last_day)
+        ends = series.start + series.known_at.searchsorted(gates, "right") * series.step_s
+        days_late = np.maximum(-((ends[:, None] - starts - slot_s) // DAY_S), 0)
+        table = np.full(starts.shape, np.nan)
+        for days_back in range(_STAND_IN_DAYS + 1):
+            rows, slots = missing = np.nonzero(np.isnan(table))
+            if not rows.size:
+                break
+            times = starts[missing] - (days_late[missing] + days_back) * DAY_S
+            parts = series.known_then(times[:, None] + parts_s, gates[rows, None])
+            table[rows, slots] = parts.mean(axis=1)
+        return table
 
     def recent_days(self, name: str, day: date, count: int) -> Floats:
         """The last complete days of a series, oldest first, laid out as in ``by_day``.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from voltbid.errors import InputError
 from voltbid.intervals import HOUR_S, Intervals, format_utc
 
 LONGEST_FILLED_GAP_S = 6 * HOUR_S
+_NEVER_REVISED = np.zeros((0, 3))
+# Above any instant, so that a position and an instant make one key to sort by.
+_KEY_S = 2**40
 
 
 class Series(NamedTuple):
@@ -26,9 +30,11 @@ class Series(NamedTuple):
     values: Floats
     """One for each interval. Energy prices are per MWh, and reserve prices per MW and hour."""
     known_at: Ints
-    """When each value became known, in UTC seconds."""
+    """When each value became known, or when a later one did if that was sooner, in UTC seconds."""
     filled: Flags
     """True where a short gap was interpolated."""
+    revisions: Floats = _NEVER_REVISED
+    """A row for each later change, oldest first: its time, the position, and the value before."""
 
     @classmethod
     def build(cls, origin: str, intervals: Intervals, values: Floats, known_at: Ints) -> Series:
@@ -54,17 +60,56 @@ class Series(NamedTuple):
         """When the last interval ends, in UTC seconds."""
         return self.start + len(self.values) * self.step_s
 
+    @property
+    def edition(self) -> tuple[int, int]:
+        """It changes whenever a value is added at the end, or is revised."""
+        return self.end, len(self.revisions)
+
     def as_of(self, instant: int) -> Series:
-        """The part of the series that was known at ``instant``, in UTC seconds."""
+        """The series as it was known at ``instant``, in UTC seconds."""
         size = self.known_at.searchsorted(instant, "right")
+        values, revisions = self.values[:size], self.revisions
+        if len(revisions):
+            count = bisect_right(revisions[:, 0], instant)
+            revisions, later = revisions[:count], revisions[count:]
+            undone = later[np.flatnonzero(later[:, 1] < size)]
+            positions, firsts = np.unique(undone[:, 1].astype(np.int64), return_index=True)
+            values = values.copy()
+            values[positions] = undone[firsts, 2]
+            values.flags.writeable = False
         return Series(
             self.origin,
             self.start,
             self.step_s,
-            self.values[:size],
+            values,
             self.known_at[:size],
             self.filled[:size],
+            revisions,
         )
+
+    def known_then(self, times: Ints, instants: Ints) -> Floats:
+        """The value at each of ``times``, as it was known at the matching one of ``instants``.
+
+        Both are in UTC seconds. A value that was not known then is NaN.
+        """
+        positions, instants = np.broadcast_arrays((times - self.start) // self.step_s, instants)
+        known = (positions >= 0) & (positions < self.known_at.searchsorted(instants, "right"))
+        values = np.full(positions.shape, np.nan)
+        if not known.any():
+            return values
+        positions, instants = positions[known], instants[known]
+        found = self.values[positions]
+        later = self.revisions[bisect_right(self.revisions[:, 0], instants.min()) :]
+        later = later[later[:, 1] <= positions.max()]
+        if len(later):
+            keys = later[:, 1].astype(np.int64) * _KEY_S + later[:, 0].astype(np.int64)
+            order = np.argsort(keys, kind="stable")
+            after = keys.searchsorted(positions * _KEY_S + instants, "right", sorter=order)
+            changes = later[order[np.minimum(after, len(keys) - 1)]]
+            is_undone = (changes[:, 1] == positions) & (changes[:, 0] > instants)
+            found = np.where(is_undone, changes[:, 2], found)
+        values[known] = found
+        return values
 
     def settled_at(self, start: int) -> float:
         """``for_settlement`` for the one interval from ``start``, without building arrays."""

@@ -5,9 +5,9 @@ import stat
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import ConfigDict, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from voltbid.errors import InputError, NothingToReadError
 from voltbid.settings import Settings
@@ -15,6 +15,7 @@ from voltbid.site.fields import SitePath
 from voltbid.tables.text import is_clutter
 
 _TOGETHER_S = 1.0
+_YEAR_MINUTES = 366 * 24 * 60
 
 
 class DataSource(Settings):
@@ -69,6 +70,23 @@ class DataSource(Settings):
                 f"{self.path}: no such file. In a site file, relative paths start at its folder."
             )
         return files
+
+
+class FeatureSource(DataSource):
+    """A data entry of features, whose rows may say when they were published."""
+
+    delay_minutes: int | None = Field(
+        default=None, ge=-_YEAR_MINUTES, le=_YEAR_MINUTES, strict=True
+    )
+    """For features: how long after its interval ends a value is known, which is negative for a
+    forecast. If the rows have ``published_at_utc``, it counts from that.
+    """
+
+
+FeatureSources = Annotated[
+    tuple[FeatureSource, ...],
+    BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given]),
+]
 
 
 def _by_arrival(paths: Iterable[Path]) -> list[Path]:

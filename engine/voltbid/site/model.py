@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 from pydantic import ConfigDict, Field, PrivateAttr, model_validator
 
 from voltbid.settings import Settings, suggest
-from voltbid.site.data_source import DataSource
+from voltbid.site.data_source import DataSource, FeatureSource, FeatureSources
 from voltbid.site.fields import CheckNames, Fraction, Name, NonNegative, Positive, SitePath
 from voltbid.site.lifetime import Finance
 from voltbid.site.outage import AvailabilitySeries, Outage
@@ -102,11 +102,13 @@ class Data(Settings):
     """A column for each energy auction beside the day-ahead one."""
     reserve_deployment: DataSource | None = None
     """A column for each reserve product: the share of an award that was called."""
-    day_ahead_features: DataSource | None = None
-    """Any columns that help to forecast prices, such as load forecasts.
+    features: FeatureSources | None = None
+    """Any columns that help to forecast prices, as one data entry or a list of them.
 
-    They count as known at the day-ahead gate.
+    A column ``published_at_utc``, or the key ``delay_minutes``, says when each value was known.
     """
+    day_ahead_features: FeatureSource | None = None
+    """Features that count as known at the day-ahead gate, unless they say otherwise."""
 
     @property
     def may_price_reserves(self) -> bool:

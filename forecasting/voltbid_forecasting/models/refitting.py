@@ -1,7 +1,7 @@
 """What ``lear`` and ``ensemble`` share: models that are fitted anew on calendar dates."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import date, timedelta
 from functools import cache, partial
 from typing import Any, NamedTuple, TypeAlias
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from voltbid import Floats, Forecast, ForecastError, History, Market, Memo
+from voltbid import Flags, Floats, Forecast, ForecastError, History, Market, Memo, days_between
 from voltbid_forecasting.models.regressors import (
     HOURS,
     LOOKBACK_DAYS,
@@ -26,6 +26,7 @@ Predictor: TypeAlias = Callable[[Days], Floats]
 """From days' regressors to their hourly values, a row a day."""
 # A driver joins a fit once it has this many days.
 _FEWEST_DRIVER_DAYS = 14
+_SHORTEST_DAY_S = 23 * 3600
 
 
 class Learner(NamedTuple):
@@ -132,13 +133,35 @@ class LearningForecaster(CachedForecaster):
         if history.at < self.clock.day_ahead_gate(day).at:
             return
         for name in history.names("feature:"):
-            if len(history[name].values) and np.isnan(history.by_day(name, day, day)).all():
+            if len(history[name].values) and _is_overdue(history, name, [day])[0]:
                 raise ForecastError(f"{history[name].origin} has no values for the day. Add them")
 
 
 def _is_current(history: History, day: date, name: str) -> bool:
-    days = history.by_day(name, day - timedelta(LOOKBACK_DAYS), day - timedelta(1))
-    return bool((~np.isnan(days).any(axis=1)).sum() >= _FEWEST_DRIVER_DAYS)
+    days = days_between(day - timedelta(LOOKBACK_DAYS), day - timedelta(1))
+    if name == "day_ahead":
+        is_missing = np.isnan(history.by_day(name, days[0], days[-1])).any(axis=1)
+    else:
+        is_missing = _is_overdue(history, name, days)
+    return bool((~is_missing).sum() >= _FEWEST_DRIVER_DAYS)
+
+
+def _is_overdue(history: History, name: str, days: Sequence[date]) -> Flags:
+    """Whether a feature ends well short of each day, beside how it did while it last came."""
+    series, clock = history[name], history.clock
+    if not len(series.values):
+        return np.ones(len(days), dtype=bool)
+
+    def lags_s(days: Sequence[date]) -> Floats:
+        sizes = series.known_at.searchsorted([clock.day_ahead_gate(d).at for d in days], "right")
+        day_ends = np.array([clock.day_ahead_intervals(d).end for d in days])
+        ends = np.where(sizes, series.start + sizes * series.step_s, np.nan)
+        return np.asarray(np.maximum(day_ends - ends, 0))
+
+    last_day = clock.day_of(max(int(series.known_at[-1]), series.start)) + timedelta(1)
+    usual_s = lags_s(days_between(last_day - timedelta(LOOKBACK_DAYS), last_day))
+    usual_s = usual_s[~np.isnan(usual_s)]
+    return ~(lags_s(days) < 2 * (np.median(usual_s) if usual_s.size else 0) + _SHORTEST_DAY_S)
 
 
 @cache

@@ -66,12 +66,16 @@ def opening_day(history: History, name: str) -> date:
 def day_to_forecast(
     history: History, day: date, target: str, drivers: Sequence[str], day_ahead: Floats | None
 ) -> Days:
-    """``day`` alone. ``day_ahead`` stands in for its day-ahead prices, if those are a driver."""
+    """``day`` alone, with whatever has been published of its drivers since its gate.
+
+    ``day_ahead`` stands in for its day-ahead prices, if those are a driver.
+    """
     days = _days(history, day, day, target, drivers)
-    if day_ahead is not None:
-        prices = days.drivers[drivers.index("day_ahead")].copy()
-        prices[0, 0] = day_ahead
-        days.drivers[drivers.index("day_ahead")] = prices
+    for n, name in enumerate(drivers):
+        if name != "day_ahead" or (latest := day_ahead) is None:
+            latest = by_hour(history.by_day(name, day, day)[0])
+        days.drivers[n] = driver = days.drivers[n].copy()
+        np.copyto(driver[0, 0], latest, where=~np.isnan(latest))
     return days
 
 
@@ -118,7 +122,10 @@ def _days(
     history: History, first_day: date, last_day: date, target: str, drivers: Sequence[str]
 ) -> Days:
     def table(name: str) -> Floats:
-        return by_hour(history.by_day(name, first_day - timedelta(LOOKBACK_DAYS), last_day))
+        read = (
+            history.at_gates if name != target and name.startswith("feature:") else history.by_day
+        )
+        return by_hour(read(name, first_day - timedelta(LOOKBACK_DAYS), last_day))
 
     outcomes = table(target)
     past = _with_days_before(outcomes)[:, 1:]

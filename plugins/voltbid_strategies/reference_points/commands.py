@@ -198,7 +198,7 @@ def _read_system(path: Path) -> "System":
 
 def _demand_mw(desk: "voltbid.Desk", system: "System", path: Path) -> "voltbid.Series":
     """Read as the site's features are, so any layout that a reader knows will do."""
-    data = desk.site.data.model_copy(update={"day_ahead_features": system.demand})
+    data = desk.site.data.model_copy(update={"day_ahead_features": system.demand, "features": None})
     history = voltbid.Desk.for_site(desk.site.model_copy(update={"data": data})).history
     if len(names := history.names("feature:")) > 1:
         raise voltbid.InputError(

@@ -20,6 +20,7 @@ from voltbid.data.outages import Notice
 from voltbid.data.readers.loading import join_readings, read_file
 from voltbid.data.readers.misreads import MisreadError
 from voltbid.data.readers.reading import PriceReader, Reading
+from voltbid.data.series import Series
 from voltbid.desk import Desk, site_entries
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
@@ -331,14 +332,16 @@ def _reason(error: Exception) -> str:
 
 
 def _is_revised(old: History, new: History) -> bool:
-    """Whether ``new`` is anything but ``old`` with more at the end."""
-    return any(
-        name not in new
-        or new[name].start != old[name].start
-        or not np.array_equal(
-            old[name].values, new[name].values[: len(old[name].values)], equal_nan=True
-        )
-        for name in old.names()
+    """Whether ``new`` is anything but ``old`` with more at the end, or with later revisions."""
+    return any(name not in new or not _goes_on(old[name], new[name]) for name in old.names())
+
+
+def _goes_on(old: Series, new: Series) -> bool:
+    if len(new.revisions):
+        new = new.as_of(int(np.max([*old.known_at[-1:], *old.revisions[-1:, 0]], initial=0)))
+    return new.start == old.start and all(
+        np.array_equal(before, after[: len(before)], equal_nan=True)
+        for before, after in ((old.values, new.values), (old.revisions, new.revisions))
     )
 
 

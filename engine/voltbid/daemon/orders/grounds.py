@@ -50,7 +50,7 @@ class Groundwork:
             _EDIT: self._settings,
             _AVAILABILITY: self._available(history, gate.day - ONE_DAY, gate.day),
             _AWARDS: awards and _digest(*awards),
-            "late data": _digest([(name, history[name].end) for name in series]),
+            "late data": _digest([(name, history[name].edition) for name in series]),
             "a first charge reading": self._books.unread_storages(),
         }
 

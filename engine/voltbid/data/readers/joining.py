@@ -24,6 +24,7 @@ def merge(parts: Sequence[Reading], last: bool) -> Reading:
 
     The ``last`` merge is that of whole files. It settles lengths and off-grid rows, and in it a
     later part's value replaces an earlier one's. In any other merge a conflict is an error.
+    Rows that were published at different times are revisions, and all of them stay.
     """
     provenance = _joint_provenance([part.provenance for part in parts])
     parts = [part for part in parts if len(part.starts)]
@@ -37,7 +38,10 @@ def merge(parts: Sequence[Reading], last: bool) -> Reading:
     }
     trace = replace(_joint_trace(parts), origins=_joint_origins(parts, starts, names))
     part_of_row = np.repeat(np.arange(len(parts)) * last, [len(part.starts) for part in parts])
-    reading = _without_repeats(Reading(starts, ends, columns, provenance, trace), part_of_row)
+    reading = Reading(starts, ends, columns, provenance, trace, _joint_publication(parts))
+    reading = _without_repeats(reading, part_of_row)
+    if reading.published is not None:
+        return reading
     if (reading.starts[1:] < reading.ends[:-1]).any():
         reading = _rows_of(reading, _without_overlaps(reading))
     return _regular(reading) if last else reading
@@ -120,8 +124,10 @@ def _without_repeats(reading: Reading, part_of_row: Ints) -> Reading:
     assert origins
     if (starts[1:] > starts[:-1]).all():
         return reading
-    order = np.lexsort((-ends, starts))
-    is_new = np.append(True, (np.diff(starts[order]) != 0) | (np.diff(ends[order]) != 0))
+    published = reading.published
+    keys = np.array([-ends, starts] if published is None else [published, -ends, starts])
+    order = np.lexsort(keys)
+    is_new = np.append(True, np.diff(keys[:, order]).any(axis=0))
     group, firsts = np.cumsum(is_new) - 1, order[is_new]
     columns, codes, corrections = {}, {}, []
     for name, values in reading.columns.items():
@@ -146,7 +152,8 @@ def _without_repeats(reading: Reading, part_of_row: Ints) -> Reading:
         origins=Origins(origins.places, kept, codes),
         corrections=(*reading.trace.corrections, *corrections),
     )
-    return Reading(kept, ends[firsts], columns, reading.provenance, trace)
+    published = None if published is None else published[firsts]
+    return Reading(kept, ends[firsts], columns, reading.provenance, trace, published)
 
 
 def _conflict(change: Correction) -> InputError:
@@ -226,6 +233,16 @@ def _rows_of(reading: Reading, rows: Flags) -> Reading:
         codes = {name: each[rows] for name, each in origins.codes.items()}
         trace = replace(trace, origins=Origins(origins.places, starts, codes))
     return Reading(starts, reading.ends[rows], columns, reading.provenance, trace)
+
+
+def _joint_publication(parts: Sequence[Reading]) -> Ints | None:
+    timed = [part.published for part in parts if part.published is not None]
+    if timed and (bare := [part for part in parts if part.published is None]):
+        raise InputError(
+            f"{bare[0].provenance.place} has no column published_at_utc, as the other files of its "
+            "entry do. Add it, or give the file an entry of its own."
+        )
+    return np.concatenate(timed) if timed else None
 
 
 def _joint_origins(parts: Sequence[Reading], starts: Ints, names: Iterable[str]) -> Origins:

@@ -27,10 +27,11 @@ from voltbid.data.readers.reading import (
     Reading,
     Wanted,
 )
+from voltbid.data.readers.timing import PUBLISHED
 from voltbid.errors import InputError, NothingToReadError
 from voltbid.plugins.registry import Registry
 from voltbid.settings import parse_settings, suggest
-from voltbid.site.data_source import DataSource
+from voltbid.site.data_source import DataSource, FeatureSource
 from voltbid.tables.column import currencies_differ, currency_in
 from voltbid.tables.document import Document, read_documents
 from voltbid.tables.findings import DataFinding, findings_to
@@ -71,10 +72,10 @@ def read_file(
     path: Path, source: DataSource, readers: Sequence[PriceReader], content: Content
 ) -> Reading:
     """One file, for ``join_readings``. It has no rows if it holds nothing that is wanted."""
-    known = {*DataSource.model_fields, *(key for r in readers for key in r.Options.model_fields)}
+    known = {*type(source).model_fields, *(key for r in readers for key in r.Options.model_fields)}
     for key in source.options.keys() - known:
         raise InputError(f"{source.path}: unknown key {key} in its entry. {suggest(key, known)}")
-    wanted = Wanted(content, source.location, source.column)
+    wanted = Wanted(content, source.location, source.column, isinstance(source, FeatureSource))
     findings: list[DataFinding] = []
     with findings_to(findings.append):
         parts = [
@@ -199,16 +200,24 @@ def _mixed(
     )
 
 
-def reading_of(name: str, data: "pd.Series[float] | pd.DataFrame") -> Reading:
-    """``data`` is indexed by interval start."""
+def reading_of(source: DataSource, data: "pd.Series[float] | pd.DataFrame") -> Reading:
+    """``data`` is indexed by interval start. With a column of publication times, it may repeat."""
+    name = str(source.path)
     table = data.to_frame("price") if isinstance(data, pd.Series) else data
     if not isinstance(table.index, pd.DatetimeIndex) or table.index.tz is None:
         raise InputError(
             f"{name}: the index must hold times with a time zone. Use .tz_localize(...) on it."
         )
-    if table.index.hasnans or table.index.has_duplicates or len(table) < 2:
+    published = None
+    if isinstance(source, FeatureSource) and PUBLISHED[0] in table:
+        times, table = table[PUBLISHED[0]], table.drop(columns=PUBLISHED[0])
+        if not isinstance(times.dtype, pd.DatetimeTZDtype) or times.hasnans:
+            raise InputError(f"{name}: {times.name} must hold times with a time zone, in each row.")
+        published = times.dt.ceil("s").to_numpy(dtype="datetime64[s]").astype(np.int64)
+    if table.index.hasnans or (table.index.has_duplicates and published is None) or len(table) < 2:
         raise InputError(f"{name}: the index needs two or more times, none missing or repeated.")
-    table = table.sort_index()
+    if published is None:
+        table = table.sort_index()
     starts = table.index.to_numpy(dtype="datetime64[s]").astype(np.int64)
     try:
         columns = {str(key): v.to_numpy(np.float64, na_value=np.nan) for key, v in table.items()}
@@ -216,4 +225,5 @@ def reading_of(name: str, data: "pd.Series[float] | pd.DataFrame") -> Reading:
         raise InputError(f"{name}: {error}. Give numbers, and NaN for what is missing.") from error
     if any(np.isinf(values).any() for values in columns.values()):
         raise InputError(f"{name} holds an infinite value. Use NaN for what is missing.")
-    return Reading(*spans(starts, at_end=False), columns, Provenance(place=name))
+    reading = Reading(*spans(starts, at_end=False), columns, Provenance(name), published=published)
+    return reading if published is None else merge([reading], last=True)

@@ -298,6 +298,8 @@ class _Column:
         return DataFinding(check, self._place(row), problem, cure)
 
     def _place(self, row: int) -> str:
+        if self._reading.published is not None and (origins := self._reading.trace.origins):
+            return origins.place_of(origins.codes[self._name][self._rows[row]])
         return place_at(self._reading, int(self._starts[row]), self._name)
 
     def _time(self, row: int) -> str:

@@ -114,6 +114,8 @@ class Wanted(NamedTuple):
     """The node, hub or zone, if the site names one."""
     column: str | None = None
     """The column, if the entry names one."""
+    publication_times: bool = False
+    """Whether it needs ``Reading.published``, where the file has such times."""
 
 
 class Provenance(NamedTuple):
@@ -152,6 +154,8 @@ class Reading:
     """How the file was understood."""
     trace: Trace = field(default_factory=Trace, repr=False)
     """The engine's own. A reader leaves it as it is."""
+    published: Ints | None = None
+    """When each row was published, in UTC seconds. Rows may then repeat an interval."""
 
 
 class PriceReader:

@@ -19,7 +19,7 @@ from voltbid.data.readers.reading import (
     Wanted,
     stage_stated,
 )
-from voltbid.data.readers.timing import row_times
+from voltbid.data.readers.timing import PUBLISHED, publication_times, row_times
 from voltbid.errors import InputError, NothingToReadError
 from voltbid.tables.column import (
     CURRENCY,
@@ -117,7 +117,10 @@ class TableReader(PriceReader):
                         "Download a report of energy prices."
                     )
         table, auction = _of_auction(table, layout, options)
-        sources = _sources(table, layout)
+        published = table.find(*PUBLISHED) if wanted.publication_times else None
+        sources = {
+            n: header for n, header in _sources(table, layout).items() if header != published
+        }
         if layout.series_are_locations and not wanted.column and wanted.content != "all columns":
             location = choose_label([*sources], wanted.location, "location", table.place, self._key)
             names = [location]
@@ -140,7 +143,8 @@ class TableReader(PriceReader):
                 kinds = table.find(*layout.series_in) or ""
                 rows = table.where(table.rows_with(kinds, layout.series[group[0]]))
             headers = {name: sources.get(name, name) for name in group}
-            yield from _reading(rows, layout, options, headers, self.location_name(location), trace)
+            place = self.location_name(location)
+            yield from _reading(rows, layout, options, headers, place, trace, published)
 
     def _at_location(
         self, table: Table, layout: Layout, wanted: Wanted, options: TableOptions
@@ -242,6 +246,7 @@ def _reading(
     headers: dict[str, str],
     location: str,
     trace: Trace,
+    published: str | None,
 ) -> Iterator[Reading]:
     values = {
         name: read_numbers(table.column(header), options.decimal, layout.decimal)
@@ -266,7 +271,14 @@ def _reading(
         warnings=tuple(table.warnings),
     )
     columns = {name: each[used][real] for name, each in values.items()}
-    yield Reading(starts, ends, columns, provenance, replace(trace, stamping=stamping))
+    reading = Reading(starts, ends, columns, provenance, replace(trace, stamping=stamping))
+    if published:
+        # A row without values needs no time.
+        given, times = ~empty[used], np.zeros(len(table), dtype=np.int64)
+        column = table.column(published).where(given)
+        times[given] = publication_times(column, options.timezone, options.day_first)
+        reading = replace(reading, published=times[real])
+    yield reading
 
 
 def scale_named(text: str) -> float | None:

@@ -27,6 +27,13 @@ from voltbid.tables.times import (
     zone_in_header,
 )
 
+PUBLISHED = tuple(
+    name + zone
+    for name in ("published_at", "published", "publication_time", "publish_time", "issued_at")
+    for zone in ("_utc", "")
+)
+"""The spellings of the column that says when each row was published."""
+_DATE_ALONE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d{8}"
 _QUARTER_S = 900
 _RANGE = r"(?P<start>.*\d.*?)(?: +[-\x{2013}] +| to | bis )(?P<end>.*\d.*)"
 _CLOCK_RANGE = r"(?P<start>[\d:]+)[^\d:]*[-\x{2013}][^\d:]*(?P<end>[\d:]+)"
@@ -84,6 +91,17 @@ def row_times(table: Table, layout: Layout, options: TableOptions, empty: Flags)
         cure = "Set minutes in the file's data entry (--minutes)."
         column.where(real).check(starts == ends, cure, "ends an interval of unknown length")
     return Timing(real, starts, ends, shown, stamping)
+
+
+def publication_times(column: Column, zone: str | None, day_first: bool | None) -> Ints:
+    """A local time that comes twice is taken as the later, so that no row is known too soon."""
+    # Read as midnight, it would let the evening's value into the morning's bid.
+    is_date = matches(column.text, _DATE_ALONE)
+    column.check(is_date, "Add the time at which it was published.", "has no time of day")
+    zone, later = zone_in_header(column.name) or zone, np.ones(len(is_date), dtype=bool)
+    instants = to_utc(column, read_stamps(column, day_first, None), zone, lambda _: None, later)
+    refuse_skipped(column, instants == SKIPPED, zone)
+    return instants
 
 
 def _question_zone(table: Table, layout: Layout, options: TableOptions, zone: str | None) -> None:
