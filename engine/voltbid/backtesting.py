@@ -16,6 +16,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 from joblib import Parallel, cpu_count, delayed
 
+from voltbid.bidding.forecast import Forecaster
 from voltbid.bidding.strategy import Strategy
 from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE, History
 from voltbid.desk import Desk
@@ -73,7 +74,7 @@ def backtest(
     first_day: date | str,
     last_day: date | str,
     strategies: Sequence[str | type[Strategy]] | str | type[Strategy] = (),
-    forecaster: str | None = None,
+    forecaster: str | type[Forecaster] | None = None,
     on_day: Callable[[str], None] = lambda strategy: None,
 ) -> Backtest:
     """Run strategies through history, and settle what they would have earned.
@@ -83,7 +84,7 @@ def backtest(
         first_day: The first local market day, as a date or as text such as ``2024-06-30``.
         last_day: The last local market day, inclusive.
         strategies: One or several, each a name or a class. By default, the site's own.
-        forecaster: A name. By default, the site's, or else each strategy's choice.
+        forecaster: A name or a class. By default, the site's, or else each strategy's choice.
         on_day: Called with a strategy's name for each day that it has bid, to show progress.
     """
     days = as_day(first_day), as_day(last_day)
@@ -163,14 +164,22 @@ def _cores() -> int:
 
 
 def _run(
-    strategy: _Choice, market: Market, history: History, forecaster: str | None, days: _Period
+    strategy: _Choice,
+    market: Market,
+    history: History,
+    forecaster: str | type[Forecaster] | None,
+    days: _Period,
 ) -> StrategyRun:
     desk = Desk(market.site, market, history, Registry())
     return StoredRun(desk, desk.bidder(strategy, forecaster), *days).run()
 
 
 def _fill_cache(
-    strategy: _Choice, market: Market, history: History, forecaster: str | None, days: _Period
+    strategy: _Choice,
+    market: Market,
+    history: History,
+    forecaster: str | type[Forecaster] | None,
+    days: _Period,
 ) -> None:
     """Make a strategy's fits and forecasts ahead of its gates, and then the report's baseline.
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from voltbid.bidding.cycle import Bidder
-from voltbid.bidding.forecast import FALLBACK_FORECASTER, ForecastIssuer
+from voltbid.bidding.forecast import FALLBACK_FORECASTER, Forecaster, ForecastIssuer
 from voltbid.bidding.strategy import Strategy
 from voltbid.data.assembly import (
     Entry,
@@ -33,10 +33,9 @@ from voltbid.exchange.market import Market
 from voltbid.intervals import HOUR_S, MINUTE_S
 from voltbid.plugins.registry import Kind, Registry
 from voltbid.plugins.site_code import load_plugin_file
-from voltbid.settings import Settings, parse_settings
-from voltbid.site.fields import SitePath
+from voltbid.settings import parse_settings
 from voltbid.site.file import read_site
-from voltbid.site.model import PluginChoice, Site
+from voltbid.site.model import Site
 from voltbid.tables.findings import DataFinding
 
 if TYPE_CHECKING:
@@ -46,6 +45,10 @@ DEFAULT_STRATEGY = "stacked"
 _REAL_TIME_STRATEGY = "soc-policy"
 # For a connection, and then for a storage, that cannot trade with the grid both ways.
 _ONE_WAY_STRATEGIES = ("joint-renewable", "hybrid-storage")
+_PLUGINS: dict[str, tuple[Kind, type[Any]]] = {
+    "strategy": ("strategies", Strategy),
+    "forecast": ("forecasters", Forecaster),
+}
 
 
 @dataclass
@@ -71,7 +74,7 @@ class Desk:
     """The doubts about the site and its data that it does not silence. Each is a warning too."""
     corrections: list[Correction] = field(default_factory=list)
     """Every value that a later file replaced."""
-    _issuers: dict[str, ForecastIssuer] = field(default_factory=dict, init=False, repr=False)
+    _issuers: dict[str | type, ForecastIssuer] = field(default_factory=dict, init=False, repr=False)
     _is_located: bool = field(default=True, init=False, repr=False)
 
     @classmethod
@@ -179,37 +182,33 @@ class Desk:
         return desk
 
     def bidder(
-        self, strategy: str | type[Strategy] | None = None, forecaster: str | None = None
+        self,
+        strategy: str | type[Strategy] | None = None,
+        forecaster: str | type[Forecaster] | None = None,
     ) -> Bidder:
-        """A strategy by name or as a class, and by default the site's own.
+        """A strategy with a forecaster, each by name or as a class, and by default the site's own.
 
         The site's options go only to the plugin that it names. A class goes by its own name.
         """
         chosen = self.site.strategy
-        plugin: Strategy
-        if isinstance(strategy, type) and issubclass(strategy, Strategy):
-            name = strategy.__name__
-            plugin = strategy(self.market, parse_settings(strategy.Options, {}, name))
-        elif not isinstance(strategy, str | None):
-            raise InputError(f"{strategy!r} is no strategy. Give a name, or a Strategy subclass.")
-        elif name := strategy or (chosen.name if chosen else ""):
-            plugin = self._build("strategies", name, chosen)
+        if strategy := strategy or (chosen and chosen.name):
+            name, plugin = self._build("strategy", strategy)
         else:
             name, plugin = self._recommended()
         if not (forecaster or self.site.forecast):
             forecaster = plugin.default_forecaster
         return Bidder(name, plugin, self.issuer(forecaster))
 
-    def issuer(self, forecaster: str | None = None) -> ForecastIssuer:
+    def issuer(self, forecaster: str | type[Forecaster] | None = None) -> ForecastIssuer:
         """What issues and keeps the forecasts of ``forecaster``, by default those of the bids."""
         chosen = self.site.forecast
-        name = forecaster or (chosen.name if chosen else self.bidder().issuer.name)
-        if name not in self._issuers:
-            wanted, fallback = (
-                self._build("forecasters", each, chosen) for each in (name, FALLBACK_FORECASTER)
-            )
-            self._issuers[name] = ForecastIssuer(name, wanted, fallback, self.forecasts_kept)
-        return self._issuers[name]
+        if not (forecaster := forecaster or (chosen and chosen.name)):
+            return self.bidder().issuer
+        if not isinstance(forecaster, str | type) or forecaster not in self._issuers:
+            name, wanted = self._build("forecast", forecaster)
+            _, fallback = self._build("forecast", FALLBACK_FORECASTER)
+            self._issuers[forecaster] = ForecastIssuer(name, wanted, fallback, self.forecasts_kept)
+        return self._issuers[forecaster]
 
     def _recommended(self) -> tuple[str, Strategy]:
         """The first strategy that accepts the site."""
@@ -217,7 +216,7 @@ class Desk:
         refusals = []
         for name in (usual, *_ONE_WAY_STRATEGIES):
             try:
-                return name, self._build("strategies", name, None)
+                return self._build("strategy", name)
             except InputError as refusal:
                 refusals.append(refusal)
         raise refusals[0]
@@ -227,17 +226,24 @@ class Desk:
         self.findings += dict.fromkeys(shown)
         self.warnings += dict.fromkeys(map(str, shown))
 
-    def _build(self, kind: Kind, name: str, chosen: PluginChoice | None) -> Any:
-        if chosen is None or chosen.name != name:
-            # An unknown name here came from the caller, not from the site file.
-            self.registry.load(kind, name)
-            chosen = PluginChoice(name=name)
-        plugin, options = _configure(self.site, self.registry, kind, chosen)
-        return plugin(self.market, options)
-
-
-class _StrategyFile(Settings):
-    file: SitePath
+    def _build(self, table: str, wanted: object) -> tuple[str, Any]:
+        """The name and an instance of a plugin that the site's ``table`` could name."""
+        (kind, base), chosen = _PLUGINS[table], getattr(self.site, table)
+        if isinstance(wanted, type) and issubclass(wanted, base):
+            name, plugin = wanted.__name__, wanted
+        elif not isinstance(wanted, str):
+            raise InputError(
+                f"{wanted!r} is no {base.__name__.lower()}. Give a name, or a {base.__name__} "
+                "subclass."
+            )
+        elif chosen and chosen.name == wanted:
+            plugin, options = _configure(self.site, self.registry, table)
+            return wanted, plugin(self.market, options)
+        else:
+            name, plugin = wanted, self.registry.load(kind, wanted)
+        place = f"{self.site.path} [{table}]" if name == wanted else name
+        context = {"folder": self.site.path.parent}
+        return name, plugin(self.market, parse_settings(plugin.Options, {}, place, context))
 
 
 def site_entries(market: Market) -> list[Entry]:
@@ -248,21 +254,21 @@ def site_entries(market: Market) -> list[Entry]:
 def check_plugins(site: Site, registry: Registry) -> None:
     """Validate the options of every plugin that the site names, without reading its data."""
     site_notices(site, open_market(site, registry).clock.zone)
-    if site.strategy:
-        _configure(site, registry, "strategies", site.strategy)
-    if site.forecast:
-        _configure(site, registry, "forecasters", site.forecast)
+    for table in _PLUGINS:
+        if getattr(site, table):
+            _configure(site, registry, table)
 
 
-def _configure(site: Site, registry: Registry, kind: Kind, chosen: PluginChoice) -> tuple[Any, Any]:
-    place = f"{site.path} [{'strategy' if kind == 'strategies' else 'forecast'}]"
-    options, context = chosen.options, {"folder": site.path.parent}
-    if kind == "strategies" and "file" in options:
-        named = parse_settings(_StrategyFile, {"file": options.pop("file")}, place, context)
-        plugin = load_plugin_file(named.file, Strategy, "strategy")
+def _configure(site: Site, registry: Registry, table: str) -> tuple[Any, Any]:
+    """The class that the site's ``table`` names, and its options."""
+    (kind, base), chosen, place = _PLUGINS[table], getattr(site, table), f"{site.path} [{table}]"
+    options = chosen.options
+    if path := site.plugin_files.get(table):
+        del options["file"]
+        plugin = load_plugin_file(path, base, table)
     else:
         plugin = registry.load(kind, chosen.name, place)
-    return plugin, parse_settings(plugin.Options, options, place, context)
+    return plugin, parse_settings(plugin.Options, options, place, {"folder": site.path.parent})
 
 
 def open_market(

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from voltbid.bidding.forecast import Forecaster
 from voltbid.bidding.one_off import auction_cycle, real_time_cycle, soc_mwh_of
 from voltbid.bidding.strategy import Strategy
 from voltbid.desk import Desk
@@ -23,7 +24,7 @@ def bid(
     soc: float | Mapping[str, float] | None = None,
     awards: Path | str | None = None,
     strategy: str | type[Strategy] | None = None,
-    forecaster: str | None = None,
+    forecaster: str | type[Forecaster] | None = None,
     stage: str | None = None,
 ) -> pd.DataFrame:
     """The bids for one gate, as a table with the columns of ``bids.csv``.
@@ -37,7 +38,7 @@ def bid(
         soc: The charge when the bids take effect, as a fraction, for all storages or by name.
         awards: A file or folder with the day's awards so far.
         strategy: A name or a class. By default, the site's.
-        forecaster: A name. By default, the site's, or else the strategy's choice.
+        forecaster: A name or a class. By default, the site's, or else the strategy's choice.
         stage: The auction that ``day`` is bid in. By default the day-ahead one, or else the first.
     """
     bidder = desk.bidder(strategy, forecaster)

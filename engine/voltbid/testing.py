@@ -1,4 +1,4 @@
-"""The conformance checks that every built-in strategy passes, for plugin authors.
+"""The conformance checks that every built-in strategy and forecaster passes, for plugin authors.
 
 def test_it_conforms():
     assert_conforms(synthetic_desk(strategy={"name": "my-strategy"}))
@@ -10,11 +10,12 @@ from contextlib import contextmanager
 from datetime import date
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from voltbid.backtesting import check_period
+from voltbid.bidding.forecast import Forecaster, ForecastIssuer
 from voltbid.bidding.one_off import auction_cycle, real_time_cycle
 from voltbid.bidding.strategy import Strategy
 from voltbid.data.history import History
@@ -26,8 +27,9 @@ from voltbid.market.clock import ONE_DAY, Gate, days_between
 from voltbid.plugins.blame import authors_error
 from voltbid.simulation.loop import run_strategy
 
-__all__ = ["assert_conforms", "synthetic_desk"]
+__all__ = ["assert_conforms", "assert_forecaster_conforms", "synthetic_desk"]
 
+_ENERGY = ("day_ahead", "real_time", "spread")
 _watches: list[tuple[set[Path], set[Path]]] = []
 
 
@@ -58,61 +60,71 @@ def synthetic_desk(**tables: Any) -> Desk:
 
 
 def assert_conforms(
-    desk: Desk, strategy: str | type[Strategy] | None = None, forecaster: str | None = None
+    desk: Desk,
+    strategy: str | type[Strategy] | None = None,
+    forecaster: str | type[Forecaster] | None = None,
 ) -> None:
     """Raise ``AssertionError`` if any conformance check fails, or cannot be run.
 
     Args:
         desk: A site and its data, such as ``synthetic_desk()``.
         strategy: A name or a class. By default, the site's.
-        forecaster: A name. By default, the site's, or else the strategy's choice.
+        forecaster: A name or a class. By default, the site's, or else the strategy's choice.
     """
-    faults = [f for f in check_strategy(desk, strategy, forecaster) if f.outcome != "passed"]
-    if faults:
-        raise AssertionError("\n".join(f"{f.check} {f.outcome}: {f.detail}" for f in faults))
+    _assert_passed(check_strategy(desk, strategy, forecaster))
+
+
+def assert_forecaster_conforms(
+    desk: Desk, forecaster: str | type[Forecaster] | None = None
+) -> None:
+    """Like ``assert_conforms``, but for a forecaster alone.
+
+    Args:
+        desk: A site and its data, such as ``synthetic_desk()``.
+        forecaster: A name or a class. By default, the one that the site's bids use.
+    """
+    _assert_passed(check_forecaster(desk, forecaster))
 
 
 def check_strategy(
-    desk: Desk, strategy: str | type[Strategy] | None = None, forecaster: str | None = None
+    desk: Desk,
+    strategy: str | type[Strategy] | None = None,
+    forecaster: str | type[Forecaster] | None = None,
 ) -> list[Finding]:
     """Run each conformance check on the last days of the data, and give a result for each.
 
     Args:
         desk: A site and its data, such as ``synthetic_desk()``.
         strategy: A name or a class. By default, the site's.
-        forecaster: A name. By default, the site's, or else the strategy's choice.
+        forecaster: A name or a class. By default, the site's, or else the strategy's choice.
     """
-    subject = _Subject(desk, strategy, forecaster)
-    checks: dict[str, Callable[[], str]] = {
-        "valid curves": subject.valid_curves,
-        "determinism": subject.determinism,
-        "look-ahead": subject.look_ahead,
-        "23-hour day": lambda: subject.clock_change(23),
-        "25-hour day": lambda: subject.clock_change(25),
-    }
-    findings = []
-    failed_at: dict[str, str] = {}
-    for name, check in checks.items():
-        try:
-            findings.append(Finding(name, "passed", check()))
-        except _NotRunError as reason:
-            findings.append(Finding(name, "not run", str(reason)))
-        except InputError:
-            raise
-        except Exception as error:
-            detail = authors_error(error) or f"{type(error).__name__}: {error}"
-            first = failed_at.setdefault(detail, name)
-            findings.append(Finding(name, "failed", detail if first == name else f"as for {first}"))
-    return findings
+    return _StrategyChecks(desk, strategy, forecaster).findings()
 
 
-class _Subject:
-    def __init__(
-        self, desk: Desk, strategy: str | type[Strategy] | None, forecaster: str | None
-    ) -> None:
+def check_forecaster(desk: Desk, forecaster: str | type[Forecaster] | None = None) -> list[Finding]:
+    """Like ``check_strategy``, but for a forecaster alone.
+
+    Args:
+        desk: A site and its data, such as ``synthetic_desk()``.
+        forecaster: A name or a class. By default, the one that the site's bids use.
+    """
+    return _ForecasterChecks(desk, forecaster).findings()
+
+
+def _assert_passed(findings: list[Finding]) -> None:
+    if faults := [f for f in findings if f.outcome != "passed"]:
+        raise AssertionError("\n".join(f"{f.check} {f.outcome}: {f.detail}" for f in faults))
+
+
+class _Checks:
+    """What every kind of plugin must do. A subclass says how it is asked."""
+
+    validity: ClassVar[str]
+    answers: ClassVar[str]
+    how_to_repeat: ClassVar[str]
+
+    def __init__(self, desk: Desk) -> None:
         self._desk = desk
-        self._names = strategy, forecaster
-        self._bidder = desk.bidder(*self._names)
         self._clock = clock = desk.market.clock
         settled = (desk.history.first_prices, "real_time", *desk.history.names("output:"))
         self._day = clock.day_of(min(desk.history[name].end for name in settled)) - ONE_DAY
@@ -120,56 +132,134 @@ class _Subject:
         self._gates = [clock.auction_gate(name, self._day) for name in clock.auctions]
         self._gates.append(gates[3 * len(gates) // 4])
 
-    def valid_curves(self) -> str:
-        run_strategy(self._desk, self._bidder, self._day, self._day)
+    def run(self, day: date) -> None:
+        """Take the plugin in use through every gate of a day."""
+        raise NotImplementedError
+
+    def answer(self, gate: Gate, anew: Desk | None = None) -> object:
+        """From the plugin in use or, given another desk, from a new one on that desk."""
+        raise NotImplementedError
+
+    def findings(self) -> list[Finding]:
+        checks: dict[str, Callable[[], str]] = {
+            self.validity: self._valid,
+            "determinism": self._determinism,
+            "look-ahead": self._look_ahead,
+            "23-hour day": lambda: self._clock_change(23),
+            "25-hour day": lambda: self._clock_change(25),
+        }
+        findings = []
+        failed_at: dict[str, str] = {}
+        for name, check in checks.items():
+            try:
+                findings.append(Finding(name, "passed", check()))
+            except _NotRunError as reason:
+                findings.append(Finding(name, "not run", str(reason)))
+            except InputError:
+                raise
+            except Exception as error:
+                detail = authors_error(error) or f"{type(error).__name__}: {error}"
+                first = failed_at.setdefault(detail, name)
+                shown = detail if first == name else f"as for {first}"
+                findings.append(Finding(name, "failed", shown))
+        return findings
+
+    def _valid(self) -> str:
+        self.run(self._day)
         return f"every gate of {self._day}"
 
-    def determinism(self) -> str:
-        """A bidder that has already run a day must agree with a new one."""
+    def _determinism(self) -> str:
+        """A plugin that has already run a day must agree with a new one."""
         for gate in self._gates:
-            if self._bids(gate) != self._bids(gate, self._desk.history):
+            if self.answer(gate) != self.answer(gate, self._desk_on(self._desk.history)):
                 raise AssertionError(
-                    "the same gate gave different bids. Draw from context.random(), and keep "
-                    "decisions in context.memory."
+                    f"the same gate gave different {self.answers}. {self.how_to_repeat}"
                 )
-        return "a used and a new instance bid the same"
+        return f"a used and a new instance give the same {self.answers}"
 
-    def look_ahead(self) -> str:
+    def _look_ahead(self) -> str:
         entries = site_entries(self._desk.market)
         files = {
             f.resolve() for e in entries if self._desk.site.path.is_file() for f in e.source.files()
         }
         for gate in self._gates:
+            desk = self._desk_on(_scrambled_after(self._desk.history, gate.at))
             with _watching(files) as opened:
-                scrambled = self._bids(gate, _scrambled_after(self._desk.history, gate.at))
+                scrambled = self.answer(gate, desk)
             if opened:
-                raise AssertionError(f"it opened {min(opened)}. Read context.history instead.")
-            if scrambled != self._bids(gate):
-                raise AssertionError("bids changed with data that was published after their gate")
-        return "bids ignore what is published after the gate"
+                raise AssertionError(f"it opened {min(opened)}. Read the history instead.")
+            if scrambled != self.answer(gate):
+                raise AssertionError(
+                    f"{self.answers} changed with data that was published after their gate"
+                )
+        return f"{self.answers} ignore what is published after the gate"
 
-    def clock_change(self, hours: int) -> str:
+    def _clock_change(self, hours: int) -> str:
         first_day = self._clock.day_of(self._desk.history[self._desk.history.first_prices].start)
         for day in reversed(days_between(first_day, self._day)):
             intervals = self._clock.day_ahead_intervals(day)
             if intervals.size * intervals.step_hours == hours:
                 try:
                     check_period(self._desk, day, day)
-                    run_strategy(self._desk, self._bidder, day, day)
+                    self.run(day)
                 except InputError as error:
                     raise _NotRunError(str(error)) from error
                 return f"every gate of {day}"
         raise _NotRunError("the data holds no such day")
 
-    def _bids(self, gate: Gate, history: History | None = None) -> tuple[Bid, ...]:
-        """From the bidder in use or, given a history, from a new one on that history."""
-        bidder, desk = self._bidder, self._desk
-        if history is not None:
-            bidder = Desk(desk.site, desk.market, history, desk.registry).bidder(*self._names)
+    def _desk_on(self, history: History) -> Desk:
+        return Desk(self._desk.site, self._desk.market, history, self._desk.registry)
+
+
+class _StrategyChecks(_Checks):
+    validity, answers = "valid curves", "bids"
+    how_to_repeat = "Draw from context.random(), and keep decisions in context.memory."
+
+    def __init__(
+        self,
+        desk: Desk,
+        strategy: str | type[Strategy] | None,
+        forecaster: str | type[Forecaster] | None,
+    ) -> None:
+        super().__init__(desk)
+        self._names = strategy, forecaster
+        self._bidder = desk.bidder(*self._names)
+
+    def run(self, day: date) -> None:
+        run_strategy(self._desk, self._bidder, day, day)
+
+    def answer(self, gate: Gate, anew: Desk | None = None) -> tuple[Bid, ...]:
+        bidder, desk = anew.bidder(*self._names) if anew else self._bidder, anew or self._desk
         if not gate.is_real_time:
-            return auction_cycle(bidder, history or desk.history, self._day, stage=gate.stage).bids
+            return auction_cycle(bidder, desk.history, self._day, stage=gate.stage).bids
         soc_mwh = {s.name: s.min_soc_mwh + s.usable_mwh / 2 for s in desk.site.storage}
-        return real_time_cycle(bidder, history or desk.history, gate.at, soc_mwh).bids
+        return real_time_cycle(bidder, desk.history, gate.at, soc_mwh).bids
+
+
+class _ForecasterChecks(_Checks):
+    validity, answers = "valid forecasts", "forecasts"
+    how_to_repeat = "Draw from self.random(day, target), and use attributes only as caches."
+
+    def __init__(self, desk: Desk, forecaster: str | type[Forecaster] | None) -> None:
+        super().__init__(desk)
+        self._name = forecaster
+        self._used = desk.issuer(forecaster)
+        names = desk.history.names()
+        self._targets = [n for n in names if n in _ENERGY or n.startswith("reserve:")]
+
+    def run(self, day: date) -> None:
+        at = self._clock.day_ahead_gate(day).at
+        issued = [self._used.latest(self._desk.history.as_of(at), day, t) for t in self._targets]
+        if all(each.fallback for each in issued):
+            raise AssertionError(issued[0].fallback)
+
+    def answer(self, gate: Gate, anew: Desk | None = None) -> list[bytes]:
+        plugin = anew.issuer(self._name) if anew else self._used
+        # A new issuer, which has kept no forecast, asks the forecaster again.
+        issuer = ForecastIssuer(plugin.name, plugin.forecaster, plugin.fallback, 1)
+        history = (anew or self._desk).history.as_of(gate.at)
+        forecasts = [issuer.latest(history, self._day, each).forecast for each in self._targets]
+        return [np.vstack([f.mean, f.quantiles, f.scenarios]).tobytes() for f in forecasts]
 
 
 def _scrambled_after(history: History, now: int) -> History:

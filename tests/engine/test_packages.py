@@ -18,23 +18,29 @@ def profit(out, strategy):
     return json.loads((out / "summary.json").read_text())["strategies"][strategy]["profit"]
 
 
-def test_a_new_strategy_installs_passes_its_tests_and_backtests(cli, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("kind", "name", "strategy"),
+    [("strategy", "evening-peak", "evening-peak"), ("forecaster", "history", "schedule")],
+)
+def test_a_new_plugin_installs_passes_its_tests_and_backtests(
+    cli, tmp_path, monkeypatch, kind, name, strategy
+):
     package, installed = tmp_path / "peak", tmp_path / "installed"
-    assert cli("new-strategy", "evening-peak", "--out", package)[0] == 0
-    assert len(next(package.rglob("strategy.py")).read_text().splitlines()) <= 20
+    assert cli(f"new-{kind}", name, "--out", package)[0] == 0
+    assert len(next(package.rglob(f"{kind}.py")).read_text().splitlines()) <= 20
     install(installed, package)
     tested = subprocess.run(
         [sys.executable, "-m", "pytest", "-q"],
         cwd=package,
-        env=os.environ | {"PYTHONPATH": str(installed)},
+        env=os.environ | {"PYTHONPATH": os.pathsep.join([str(installed), *sys.path])},
         capture_output=True,
         text=True,
     )
     assert "2 passed" in tested.stdout
     monkeypatch.syspath_prepend(installed)
-    site = write_site(tmp_path)
-    assert cli("backtest", site, *PERIOD, "--strategy", "evening-peak", "--out", tmp_path)[0] == 0
-    assert profit(tmp_path, "evening-peak") > 0
+    site = write_site(tmp_path, strategy={"name": "schedule"})
+    assert cli("backtest", site, *PERIOD, f"--{kind}", name, "--out", tmp_path)[0] == 0
+    assert profit(tmp_path, strategy) > 0
 
 
 @pytest.mark.parametrize("name", ["schedule", "../up", "2fast", "two words"])

@@ -6,7 +6,8 @@ from voltbid.plugins.hooks import hookimpl
 @hookimpl
 def register_commands() -> dict[str, str]:
     commands = {
-        "setting_up": ("demo", "init", "check", "new_strategy", "plugins"),
+        "setting_up": ("demo", "init", "check", "plugins"),
+        "scaffolding": ("new_strategy", "new_forecaster"),
         "day": ("bid", "plan", "settle"),
         "backtest": ("backtest", "sweep"),
     }

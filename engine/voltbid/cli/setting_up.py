@@ -1,12 +1,9 @@
 """The commands that set a site or a plugin up, and check it."""
 
 import inspect
-import keyword
-import re
 from datetime import date, timedelta
-from importlib.resources import files
+from functools import partial
 from pathlib import Path
-from string import Template
 from typing import Annotated, Any, get_args
 
 import typer
@@ -23,6 +20,7 @@ from voltbid.cli.parameters import (
 )
 from voltbid.errors import InputError, VoltbidError
 from voltbid.output import write_files, write_output
+from voltbid.plugins.blame import is_built_in
 from voltbid.plugins.registry import Kind, Registry
 
 _HISTORY_FROM = date(2024, 12, 15)
@@ -35,8 +33,6 @@ _DATA = {
     "reserve_prices": "prices/reserves.csv",
 }
 _SITE_HEADING = 'name = "Synthetic demo"  # Its prices are made up.\n\n'
-# The names that the template imports, which its class must not hide.
-_IMPORTED = ("Bid", "Context", "Iterator", "Settings", "Strategy")
 _SYNTHETIC_DAYS = date(2025, 6, 1), date(2025, 11, 30)
 
 
@@ -138,13 +134,13 @@ def check(
     forecaster: ForecasterName = None,
     overrides: Overrides = None,
 ) -> None:
-    """Check a site file, its data and its strategy."""
+    """Check a site file, its data, its strategy and any forecaster of your own."""
     import numpy as np
 
     from voltbid.data.site_checks import duration_text
 
     desk = open_desk(site, overrides)
-    name, history, clock = desk.bidder(strategy, forecaster).name, desk.history, desk.market.clock
+    bidder, history, clock = desk.bidder(strategy, forecaster), desk.history, desk.market.clock
     say(f"{desk.site.name}: {', '.join(desk.site.resource_names)} in {desk.site.market.name}")
     for storage in desk.site.storage:
         mw, round_trip = (
@@ -164,51 +160,18 @@ def check(
         rows.append((key, *days, str(series.step_s // 60), str(missing), *figures))
     headers = ("Series", "From", "To", "Minutes", "Missing", "Mean", "Min", "Max")
     show_table(headers, rows, text_columns=3)
-    from voltbid.testing import check_strategy  # Late, so that a bad site file is refused at once.
+    # Late, so that a bad site file is refused at once.
+    from voltbid.testing import check_forecaster, check_strategy
 
-    findings = check_strategy(desk, strategy, forecaster)
-    show_table((f"Check of {name}", "Outcome", "Detail"), findings, text_columns=3)
-    if failed := [finding.check for finding in findings if finding.outcome == "failed"]:
-        raise VoltbidError(f"{name} failed these checks: {', '.join(failed)}.")
+    checks = [(bidder.name, partial(check_strategy, desk, strategy, forecaster))]
+    if not is_built_in(bidder.issuer.forecaster):
+        checks.insert(0, (bidder.issuer.name, partial(check_forecaster, desk, forecaster)))
+    for name, run in checks:
+        show_table((f"Check of {name}", "Outcome", "Detail"), findings := run(), text_columns=3)
+        if failed := [finding.check for finding in findings if finding.outcome == "failed"]:
+            raise VoltbidError(f"{name} failed these checks: {', '.join(failed)}.")
     count = len(desk.findings)
     say(f"OK, but see the {count} finding{'s' * (count > 1)} above." if count else "OK")
-
-
-def new_strategy(
-    name: Annotated[str, typer.Argument(help="Such as evening-peak.")],
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="The package's folder. By default, NAME.")
-    ] = None,
-) -> None:
-    """Write an installable strategy plugin, with its test."""
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*([-_][A-Za-z0-9]+)*", name):
-        raise InputError(f"{name!r} cannot name a package. Use words and hyphens: evening-peak.")
-    if name in Registry().registrations("strategies"):
-        raise InputError(f"There is already a strategy named {name}. Choose another name.")
-    folder = out or Path(name)
-    if folder.exists() and (folder.is_file() or any(folder.iterdir())):
-        raise InputError(f"{folder} is in use, and is left as it is. Name another with --out.")
-    words = re.split("[-_]", name.lower())
-    package, title = "_".join(("voltbid", *words, "plugin")), "".join(map(str.title, words))
-    class_name = f"{title}Strategy" if keyword.iskeyword(title) or title in _IMPORTED else title
-    targets = {
-        "pyproject.toml": "pyproject.toml",
-        "plugin.py": f"src/{package}/__init__.py",
-        "strategy.py": f"src/{package}/strategy.py",
-        "test.py": f"tests/test_{'_'.join(words)}.py",
-    }
-    templates = files("voltbid.plugins") / "scaffold"
-    contents = {
-        target: Template((templates / f"{source}.template").read_text("utf-8"))
-        .substitute(name=name, package=package, class_name=class_name)
-        .encode()
-        for source, target in targets.items()
-    }
-    write_files(folder, contents)
-    say(f"Wrote {folder}. Its strategy is in {folder / targets['strategy.py']}. Next:")
-    say(f"  pip install -e {folder.resolve()}")
-    say(f"  pytest {folder}")
-    say(f"  voltbid backtest SITE --from DAY --to DAY --strategy {name} --out out")
 
 
 def plugins() -> None:

@@ -18,7 +18,7 @@ from voltbid.daemon.admission import Admission
 from voltbid.daemon.files.feed import Snapshot
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.pool import Pool, WorkerError
-from voltbid.daemon.worker import StrategyCode, Task
+from voltbid.daemon.worker import Task
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.market.bids import Bid, decode_bids
@@ -27,6 +27,7 @@ from voltbid.market.curve import Curve
 from voltbid.market.stages import ENERGY
 from voltbid.physics.headroom import Backing
 from voltbid.physics.storage import drawn_mwh, output_drawing_mw
+from voltbid.plugins.site_code import SiteCode
 from voltbid.site.storage import Storage
 
 SAFE_BID = "safe-bid"
@@ -54,7 +55,7 @@ class FallbackChain:
     def __init__(
         self,
         market: Market,
-        code: StrategyCode | None,
+        code: tuple[SiteCode, ...],
         feed: str,
         pool: Pool,
         now: Callable[[], float] | None,
@@ -107,7 +108,10 @@ class FallbackChain:
             except WorkerError as error:
                 causes.append(f"{strategy or self._own} {str(error).rstrip('.')}.")
                 # What it refused may have been its forecast.
-                if isinstance(error, _RefusalError) and len(causes) == 1 and self._site.forecast:
+                is_forecast = isinstance(error, _RefusalError) or any(
+                    each.table == "forecast" and str(each.path) in str(error) for each in self.code
+                )
+                if is_forecast and len(causes) == 1 and self._site.forecast:
                     links.insert(0, (None, FALLBACK_FORECASTER))
             else:
                 causes += [f"It bid on the forecast of {forecaster}."] * bool(forecaster)

@@ -1,6 +1,6 @@
 """A site's place in the database, and its settings as they are recorded there."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date
 from importlib.metadata import version
 from pathlib import Path
@@ -14,9 +14,11 @@ from voltbid.daemon.timetable import Period
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.market.clock import ONE_DAY
+from voltbid.plugins.site_code import SiteCode
 from voltbid.settings import parse_settings
 from voltbid.site.model import Site
 
+CODE_DIGESTS = {"strategy_file": "the strategy's file", "forecast_file": "the forecaster's file"}
 _FIXED_RULES = (
     *("timezone", "day_starts", "currency"),
     *("day_ahead_minutes", "real_time_minutes", "real_time_bid_minutes"),
@@ -144,15 +146,16 @@ def _add(market: Market, store: Store, now: int, replay: Period | None) -> None:
     store.save_position(site.name, Position.opening(site, start))
 
 
-def setup_of(market: Market, site: Site, code: bytes | None) -> dict[str, Any]:
-    """``site`` is the market's with its outages, and ``code`` is its strategy file."""
+def setup_of(market: Market, site: Site, code: Iterable[SiteCode]) -> dict[str, Any]:
+    """``site`` is the market's with its outages, and ``code`` is that of its own plugins."""
     # Alert channels and deliveries hold secrets.
     tables = site.model_dump(mode="json", exclude={"daemon": {"alerts", "delivery"}})
     tables["storage"] = [storage.model_dump(mode="json") for storage in site.storage_as_built]
     return {
         "voltbid": version("voltbid"),
         "site": tables,
-        "strategy_file": code and sha256(code),
+        **dict.fromkeys(CODE_DIGESTS),
+        **{f"{each.table}_file": sha256(each.source) for each in code},
         "rules": market.rules.model_dump(mode="json"),
     }
 
@@ -161,8 +164,9 @@ def edits(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     """The names of what differs between two setups."""
     before, after = _stated(old["site"]), _stated(new["site"])
     changed = [key for key in new["site"] if before.get(key) != after.get(key)]
-    code = new["strategy_file"]
-    return changed + ["the strategy's file"] * (old.get("strategy_file", code) != code)
+    return changed + [
+        words for key, words in CODE_DIGESTS.items() if key in old and old[key] != new.get(key)
+    ]
 
 
 def site_as_it_was(old: Mapping[str, Any], new: Mapping[str, Any], path: Path) -> Site | None:

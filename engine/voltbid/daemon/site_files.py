@@ -6,26 +6,21 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from voltbid.daemon.files.inbox import Stamp, is_quiet, stamp_of
-from voltbid.daemon.worker import StrategyCode
 from voltbid.errors import InputError
 from voltbid.output import write_files
-from voltbid.settings import Settings, parse_settings
-from voltbid.site.fields import SitePath
+from voltbid.plugins.site_code import SiteCode
+from voltbid.settings import parse_settings
 from voltbid.site.file import read_site, read_toml
 from voltbid.site.model import PluginChoice, Site
 
-_SITE, _STRATEGY = "site.toml", "strategy.py"
+_SITE = "site.toml"
 
 
 class Version(NamedTuple):
-    """A site file and its strategy file, as they read at one time."""
+    """A site file and the files of its own plugins, as they read at one time."""
 
     site: Site
-    code: StrategyCode | None
-
-
-class _Strategy(Settings):
-    file: SitePath
+    code: tuple[SiteCode, ...]
 
 
 class SiteFile:
@@ -59,15 +54,16 @@ class SiteFile:
         """Save the files as the last good ones. They may hold secrets, so only the owner reads."""
         if version is self.content:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            write_files(
-                folder, {_SITE: self._text, _STRATEGY: version.code.source if version.code else b""}
-            )
+            code = {f"{each.table}.py": each.source for each in version.code}
+            write_files(folder, {_SITE: self._text, **code})
 
     def last_good(self, folder: Path) -> Version | None:
         with suppress(InputError, OSError):
             site = read_site(self.path, self._overrides, folder / _SITE)
-            path = _strategy_file(site)
-            code = StrategyCode(path, (folder / _STRATEGY).read_bytes()) if path else None
+            code = tuple(
+                SiteCode(table, path, (folder / f"{table}.py").read_bytes())
+                for table, path in site.plugin_files.items()
+            )
             return Version(site, code)
         return None
 
@@ -85,22 +81,17 @@ class SiteFile:
 
     def _read(self, site: Site | None = None) -> Version | InputError:
         self._stamps = {self.path: stamp_of(self.path)}
-        # What cannot be read is reported when the site is read, or when its strategy is loaded.
+        # What cannot be read is reported when the site is read, or when its plugins are loaded.
         with suppress(OSError):
             self._text = self.path.read_bytes()
         try:
             site = site or read_site(self.path, self._overrides)
-            if path := _strategy_file(site):
-                self._stamps[path] = stamp_of(path)
-                with suppress(OSError):
-                    return Version(site, StrategyCode(path, path.read_bytes()))
+            files = site.plugin_files
         except InputError as error:
             return error
-        return Version(site, None)
-
-
-def _strategy_file(site: Site) -> Path | None:
-    if not (site.strategy and "file" in site.strategy.options):
-        return None
-    named, place = {"file": site.strategy.options["file"]}, f"{site.path} [strategy]"
-    return parse_settings(_Strategy, named, place, {"folder": site.path.parent}).file
+        code = []
+        for table, path in files.items():
+            self._stamps[path] = stamp_of(path)
+            with suppress(OSError):
+                code.append(SiteCode(table, path, path.read_bytes()))
+        return Version(site, tuple(code))

@@ -76,7 +76,7 @@ class SiteRunner:
         self.name = site.name
         self.feed = feed
         self._chain, self._alerter, self._stop = chain, alerter, services.stop
-        setup = setup_of(market, as_written, chain.code and chain.code.source)
+        setup = setup_of(market, as_written, chain.code)
         outbox = Outbox(services.folder, site.name, durable=not services.replay)
         is_live = site.daemon.mode == "live" and not services.replay
         delivery = delivery if is_live else None

@@ -13,7 +13,6 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from voltbid.bidding.cycle import Bidder
@@ -33,7 +32,7 @@ from voltbid.market.clock import Gate
 from voltbid.market.rules import MarketRules
 from voltbid.plugins.blame import authors_error
 from voltbid.plugins.registry import Registry
-from voltbid.plugins.site_code import PINNED_SOURCES
+from voltbid.plugins.site_code import PINNED_SOURCES, SiteCode
 from voltbid.site.model import Site
 
 # A few days of every target that a site forecasts.
@@ -63,16 +62,9 @@ def make_plans(
     return {"files": encode_files(files), "days": days}
 
 
-class StrategyCode(NamedTuple):
-    """A site's strategy file, as it read when the daemon took it up."""
-
-    path: Path
-    source: bytes
-
-
 class Task(NamedTuple):
     site: Site
-    code: StrategyCode | None
+    code: tuple[SiteCode, ...]
     rules: MarketRules
     revision: int
     """Changes when past values do, which voids every cache."""
@@ -167,7 +159,8 @@ class _Bench:
             self._sites[key] = task.site, task.code
         bidder = self._bidders[key]
         # The feed fixes the data and the rules, so this is all that a forecast depends on.
-        recipe = repr((bidder.issuer.name, bidder.issuer.forecaster.options, task.site.seed))
+        code = [hash(each) for each in task.code if each.table == "forecast"]
+        recipe = repr((bidder.issuer.name, bidder.issuer.forecaster.options, code, task.site.seed))
         bidder.issuer = self._issuers.setdefault(recipe, bidder.issuer)
         chosen = {"plugins": {"strategy": bidder.name}}
         if task.fit_at is not None:
@@ -204,6 +197,5 @@ class _Bench:
     def _build(self, task: Task) -> Bidder:
         market, registry = self._market(task), self._registry
         desk = Desk(task.site, market, self._history, registry, forecasts_kept=_FORECASTS_KEPT)
-        if task.code:
-            PINNED_SOURCES[task.code.path] = task.code.source
+        PINNED_SOURCES.update({each.path: each.source for each in task.code})
         return desk.bidder(task.strategy, task.forecaster)

@@ -6,8 +6,13 @@ import traceback
 from types import CodeType, FrameType
 
 _OWN = {"voltbid", "voltbid_forecasting", "voltbid_strategies", "voltbid_adapters"}
-SITE_CODE = "voltbid_site_strategy:"
+SITE_CODE = "voltbid_site_code:"
 """How the name of a module starts that was run from a site's ``file``."""
+
+
+def is_built_in(plugin: object) -> bool:
+    """Whether an instance is of one of Voltbid's own classes."""
+    return type(plugin).__module__.partition(".")[0] in _OWN
 
 
 def authors_error(error: BaseException) -> str | None:

@@ -3,7 +3,7 @@
 import sys
 import types
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from voltbid.errors import InputError
 from voltbid.plugins.blame import SITE_CODE, authors_error
@@ -11,6 +11,14 @@ from voltbid.plugins.blame import SITE_CODE, authors_error
 PINNED_SOURCES: dict[Path, bytes] = {}
 """What to run in place of a file's present text. The daemon runs only what it has taken up."""
 PluginT = TypeVar("PluginT")
+
+
+class SiteCode(NamedTuple):
+    """A plugin's file, as it read when the daemon took it up."""
+
+    table: str
+    path: Path
+    source: bytes
 
 
 def load_plugin_file(path: Path, base: type[PluginT], table: str) -> type[PluginT]:

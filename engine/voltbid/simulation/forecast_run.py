@@ -7,7 +7,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from voltbid.bidding.forecast import Forecast
+from voltbid.bidding.forecast import Forecast, Forecaster
 from voltbid.desk import Desk
 from voltbid.market.clock import as_day, check_order, days_between
 
@@ -40,7 +40,7 @@ def forecast(
     desk: Desk,
     first_day: date | str,
     last_day: date | str,
-    forecaster: str | None = None,
+    forecaster: str | type[Forecaster] | None = None,
     target: str | None = None,
     on_day: Callable[[str], None] = lambda forecaster: None,
 ) -> ForecastRun:
@@ -50,7 +50,7 @@ def forecast(
         desk: The site and its data.
         first_day: The first local market day, as a date or as text such as ``2024-06-30``.
         last_day: The last local market day, inclusive.
-        forecaster: A name. By default, the one that the site's bids use.
+        forecaster: A name or a class. By default, the one that the site's bids use.
         target: The series: ``day_ahead``, ``real_time``, ``spread`` or ``reserve:PRODUCT``.
             By default, day-ahead prices, or real-time ones at a site without them.
         on_day: Called with the forecaster's name after each day, to show progress.

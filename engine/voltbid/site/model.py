@@ -1,13 +1,14 @@
 """The whole site file as a model."""
 
 from collections import Counter
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import ConfigDict, Field, PrivateAttr, field_validator, model_validator
 
-from voltbid.settings import Settings, suggest
+from voltbid.settings import Settings, parse_settings, suggest
 from voltbid.site.data_source import DataSource, FeatureSource, FeatureSources
 from voltbid.site.fields import CheckNames, Fraction, Name, NonNegative, Positive, SitePath
 from voltbid.site.lifetime import Finance
@@ -28,6 +29,15 @@ class PluginChoice(Settings):
     @property
     def options(self) -> dict[str, Any]:
         return dict(self.model_extra or {})
+
+
+class _PluginFile(Settings):
+    file: SitePath
+
+
+def _names_code(table: Mapping[str, Any]) -> bool:
+    """Any other ``file`` is an option of an installed plugin."""
+    return str(table.get("file")).lower().endswith(".py")
 
 
 class DaemonSettings(Settings):
@@ -163,7 +173,10 @@ class Site(Settings):
     reserves: ReserveTerms = ReserveTerms()
     """What the site may sell as reserves, and how a simulation treats its awards."""
     forecast: PluginChoice | None = None
-    """The forecaster's ``name``, and then its options. By default, the strategy chooses."""
+    """The forecaster's ``name``, and then its options. By default, the strategy chooses.
+
+    ``file`` names a Python file that defines it.
+    """
     strategy: PluginChoice | None = None
     """The strategy's ``name``, and then its options.
 
@@ -177,6 +190,13 @@ class Site(Settings):
     _path: Path = PrivateAttr(default=Path("site"))
     _as_built: tuple[Storage, ...] = PrivateAttr(default=())
 
+    @field_validator("forecast", "strategy", mode="before")
+    @classmethod
+    def _named_after_its_file(cls, table: Any) -> Any:
+        if isinstance(table, Mapping) and _names_code(table):
+            return {"name": Path(table["file"]).stem, **table}
+        return table
+
     def model_post_init(self, context: Any) -> None:
         self._path = (context or {}).get("path", self._path)
         self._as_built = self.storage
@@ -187,6 +207,17 @@ class Site(Settings):
     def path(self) -> Path:
         """The file this site was read from. Relative paths start at its folder."""
         return self._path
+
+    @property
+    def plugin_files(self) -> dict[str, Path]:
+        """The Python files that ``[strategy]`` and ``[forecast]`` name, by their table."""
+        files = {}
+        for table, chosen in (("strategy", self.strategy), ("forecast", self.forecast)):
+            if chosen and _names_code(chosen.options):
+                named, place = {"file": chosen.options["file"]}, f"{self.path} [{table}]"
+                context = {"folder": self.path.parent}
+                files[table] = parse_settings(_PluginFile, named, place, context).file
+        return files
 
     @cached_property
     def resource_names(self) -> tuple[str, ...]:
