@@ -191,7 +191,7 @@ class Desk:
         The site's options go only to the plugin that it names. A class goes by its own name.
         """
         chosen = self.site.strategy
-        if strategy := strategy or (chosen and chosen.name):
+        if strategy := strategy or (chosen.name if chosen else None):
             name, plugin = self._build("strategy", strategy)
         else:
             name, plugin = self._recommended()
@@ -202,7 +202,7 @@ class Desk:
     def issuer(self, forecaster: str | type[Forecaster] | None = None) -> ForecastIssuer:
         """What issues and keeps the forecasts of ``forecaster``, by default those of the bids."""
         chosen = self.site.forecast
-        if not (forecaster := forecaster or (chosen and chosen.name)):
+        if not (forecaster := forecaster or (chosen.name if chosen else None)):
             return self.bidder().issuer
         if not isinstance(forecaster, str | type) or forecaster not in self._issuers:
             name, wanted = self._build("forecast", forecaster)
@@ -229,6 +229,7 @@ class Desk:
     def _build(self, table: str, wanted: object) -> tuple[str, Any]:
         """The name and an instance of a plugin that the site's ``table`` could name."""
         (kind, base), chosen = _PLUGINS[table], getattr(self.site, table)
+        plugin: Any
         if isinstance(wanted, type) and issubclass(wanted, base):
             name, plugin = wanted.__name__, wanted
         elif not isinstance(wanted, str):

@@ -41,6 +41,10 @@ def forecast(
 
     desk = open_desk(site, overrides)
     target = target or desk.history.first_prices
+    issuer = desk.issuer(forecaster)
+    is_ours = type(issuer.forecaster).__module__.startswith(f"{__package__}.")
+    if is_ours and not issuer.forecaster.reads_features and desk.history.names("feature:"):
+        warn(f"The forecaster {issuer.name} ignores the site's features. Choose lear or ensemble.")
     with progress((last_day - first_day).days + 1) as on_day:
         run = voltbid.forecast(desk, first_day, last_day, forecaster, target, on_day)
     voltbid.write_files(out.parent, {out.name: voltbid.csv_bytes(run.table(), decimals=4)})

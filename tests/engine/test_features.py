@@ -156,3 +156,22 @@ def test_a_feature_may_become_the_price_once_that_is_out(versions):
 def test_a_version_that_is_the_price_too_soon_is_refused(versions):
     with pytest.raises(InputError, match=r"the feature x is a copy .*\[identical\]"):
         issues(*versions)
+
+
+@pytest.mark.parametrize(
+    ("strategy", "forecaster", "reason"),
+    [
+        ("schedule", "recent-days", "the forecaster recent-days ignores them"),
+        ("top-bottom", "lear", "it asks for no forecast"),
+        ("schedule", "lear", None),
+    ],
+)
+def test_features_that_nothing_reads_are_pointed_out(cli, tmp_path, strategy, forecaster, reason):
+    data = {"day_ahead_prices": "day-ahead.csv", "day_ahead_features": "output-forecast.csv"}
+    plugins = ("--strategy", strategy, "--forecaster", forecaster)
+    site = write_site(tmp_path, data=data)
+    code, _, err = cli("bid", site, "--day", PLAIN_DAY, *plugins, "--out", tmp_path / "out")
+    assert code == 0
+    assert (
+        f"features do nothing for {strategy}: {reason}" in err if reason else "features" not in err
+    )

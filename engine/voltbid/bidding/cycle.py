@@ -17,6 +17,7 @@ from voltbid.bidding.position import Position, engine_memory
 from voltbid.bidding.shaping import carried_on
 from voltbid.bidding.strategy import Strategy
 from voltbid.bidding.validator import Validator
+from voltbid.data.features import FEATURE
 from voltbid.data.history import History
 from voltbid.errors import InvalidBidError, SolveReport
 from voltbid.exchange.market import BandedBids, Market
@@ -24,6 +25,7 @@ from voltbid.intervals import DAY_S
 from voltbid.market.bids import Bid, bids_csv
 from voltbid.market.clock import Gate
 from voltbid.market.stages import BANDS, DAY_AHEAD, ENERGY
+from voltbid.plugins.blame import is_built_in
 
 _DEAR_PERCENTILE = 90
 
@@ -70,6 +72,8 @@ class Bidder:
             admitted = self._validator.admit(bids, context)
         if gate.stage in self.market.clock.auctions:
             _say_what_is_left_out(self.market, context, admitted)
+        if not gate.is_real_time and history.names(FEATURE):
+            self._say_if_features_are_idle(context)
         return cycle_of(self.market, context, admitted)
 
     def fix_bands(self, gate: Gate, history: History, position: Position) -> Cycle:
@@ -123,6 +127,18 @@ class Bidder:
             stated["prices"] = issued.forecast.mean.tolist()
             stated["dear_prices"] = issued.forecast.quantiles[_DEAR_PERCENTILE - 1].tolist()
         record_intent(position_at(context), context.day, stated)
+
+    def _say_if_features_are_idle(self, context: Context) -> None:
+        """A plugin from outside may read them in any way, so nothing is said of it."""
+        strategy, forecaster = self.strategy, self.issuer.forecaster
+        if not (context.forecasts or strategy.trades_in_real_time):
+            reason = "it asks for no forecast. Choose another strategy"
+        elif is_built_in(forecaster) and not forecaster.reads_features:
+            reason = f"the forecaster {self.issuer.name} ignores them. Choose lear or ensemble"
+        else:
+            return
+        if is_built_in(strategy) and "no-effect" not in self.market.site.checks.silence:
+            context.note(f"The site's features do nothing for {self.name}: {reason}", "warning")
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:

@@ -89,6 +89,9 @@ class Forecaster:
         options: The ``[forecast]`` table, as an instance of ``Options``.
     """
 
+    reads_features: ClassVar[bool] = False
+    """Whether it reads the site's features. A forecaster from outside Voltbid is taken to."""
+
     Options: ClassVar[type[Settings]] = Settings
     """A subclass of ``Settings`` whose fields are this forecaster's keys in ``[forecast]``."""
 

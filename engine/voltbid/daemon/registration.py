@@ -18,7 +18,7 @@ from voltbid.plugins.site_code import SiteCode
 from voltbid.settings import parse_settings
 from voltbid.site.model import Site
 
-CODE_DIGESTS = {"strategy_file": "the strategy's file", "forecast_file": "the forecaster's file"}
+_CODE_DIGESTS = {"strategy_file": "the strategy's file", "forecast_file": "the forecaster's file"}
 _FIXED_RULES = (
     *("timezone", "day_starts", "currency"),
     *("day_ahead_minutes", "real_time_minutes", "real_time_bid_minutes"),
@@ -154,7 +154,7 @@ def setup_of(market: Market, site: Site, code: Iterable[SiteCode]) -> dict[str, 
     return {
         "voltbid": version("voltbid"),
         "site": tables,
-        **dict.fromkeys(CODE_DIGESTS),
+        **dict.fromkeys(_CODE_DIGESTS),
         **{f"{each.table}_file": sha256(each.source) for each in code},
         "rules": market.rules.model_dump(mode="json"),
     }
@@ -165,7 +165,7 @@ def edits(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     before, after = _stated(old["site"]), _stated(new["site"])
     changed = [key for key in new["site"] if before.get(key) != after.get(key)]
     return changed + [
-        words for key, words in CODE_DIGESTS.items() if key in old and old[key] != new.get(key)
+        words for key, words in _CODE_DIGESTS.items() if key in old and old[key] != new.get(key)
     ]
 
 

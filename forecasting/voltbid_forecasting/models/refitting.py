@@ -48,6 +48,8 @@ class LearningForecaster(CachedForecaster):
     it is published. Real time is the day-ahead price plus the spread, where the site has both.
     """
 
+    reads_features = True
+
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
         self._fits: dict[tuple[Learner, str], Memo[_Fit | None]] = defaultdict(partial(Memo, 3))

@@ -106,7 +106,7 @@ class Plans:
         # The days after today come from tomorrow's plan, so that each has one source.
         days = 1 if day == today else clock.rules.plan_days
         asked = Planning(day, now, days * (books.is_live and day >= today), self._first_open(now))
-        task = Task(books.site, None, data.rules, data.revision, data.outages, PLAN)
+        task = Task(books.site, (), data.rules, data.revision, data.outages, PLAN)
         task = task._replace(position=position, planning=asked)
         reply = self._pool.run(self._feed, task, data.history, _LIMIT_S, wait_s)
         if "error" in reply:

@@ -11,7 +11,6 @@ import numpy as np
 from voltbid.daemon.accounts.books import Books
 from voltbid.daemon.files.feed import stale_prices
 from voltbid.daemon.orders.in_force import laid_out, stored_bid
-from voltbid.daemon.registration import CODE_DIGESTS
 from voltbid.daemon.state import codec
 from voltbid.data.history import History
 from voltbid.intervals import DAY_S
@@ -33,7 +32,8 @@ _DAILY = ("day_ahead", "reserve:", "intraday:", "feature:", "output_forecast:")
 class Groundwork:
     def __init__(self, books: Books, setup: Mapping[str, Any]) -> None:
         self._books, self._market = books, books.market
-        self._settings = _digest({**setup["site"], "daemon": None}, *map(setup.get, CODE_DIGESTS))
+        code = setup["strategy_file"], setup.get("forecast_file")
+        self._settings = _digest({**setup["site"], "daemon": None}, *code)
 
     def of_bids(self, gate: Gate, history: History, now: int) -> Grounds:
         history, clock = history.as_of(gate.at), self._market.clock
