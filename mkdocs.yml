@@ -23,6 +23,7 @@ nav:
       - Run other studies: studies.md
       - Bid in ERCOT: ercot.md
       - Bid in Germany: germany.md
+      - Bid in Australia: nem.md
       - Settle a real day: settlement.md
       - Run the daemon: operations.md
       - Deliver bids: delivery.md
