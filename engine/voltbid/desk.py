@@ -20,7 +20,7 @@ from voltbid.data.assembly import (
 from voltbid.data.history import History
 from voltbid.data.leaks import leaks
 from voltbid.data.metering import checked_meters
-from voltbid.data.outages import check_site_series, site_notices
+from voltbid.data.outages import ENERGY_SERIES, POWER_SERIES, check_site_series, site_notices
 from voltbid.data.plausibility import data_findings
 from voltbid.data.readers.loading import reading_of
 from voltbid.data.readers.misreads import Found, doubts_among
@@ -180,6 +180,12 @@ class Desk:
         desk = replace(self, site=site, market=market, history=history or self.history)
         desk._issuers = self._issuers
         return desk
+
+    def without_outages(self) -> "Desk":
+        """This desk, with every resource always at its nameplate."""
+        history, derates = self.history, (POWER_SERIES, ENERGY_SERIES)
+        series = {name: history[name] for name in history.names() if not name.startswith(derates)}
+        return self.varied(History(history.clock, series, history.at), outage=(), availability=())
 
     def bidder(
         self,

@@ -22,13 +22,16 @@ def run_strategy(
     first_day: date,
     last_day: date,
     on_day: Callable[[str], None] = lambda strategy: None,
+    resumed: tuple[int, Position] | None = None,
 ) -> StrategyRun:
+    """``resumed`` is an instant by which the gates have been met, and the position they left."""
     clock = desk.market.clock
     period = clock.day_ahead_intervals(first_day, last_day)
-    simulator = Simulator(desk.market, desk.history, Position.opening(desk.site, period.start))
+    met_at, position = resumed or (0, Position.opening(desk.site, period.start))
+    simulator = Simulator(desk.market, desk.history, position)
     run, ledger = StrategyRun(bidder.issuer.name, pd.DataFrame()), GrowingLedger()
     with _sparing_the_collector():
-        for gate in clock.gates(first_day, last_day):
+        for gate in (each for each in clock.gates(first_day, last_day) if each.at > met_at):
             ledger.add(simulator.advance(gate.at))
             if gate.stage == BANDS:
                 _keep_notes(run, bidder.fix_bands(gate, desk.history, simulator.position))

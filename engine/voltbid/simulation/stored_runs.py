@@ -2,10 +2,12 @@
 
 import io
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import date
+from hashlib import sha256
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,7 @@ from voltbid.caching import DiskStore, content_key
 from voltbid.desk import Desk
 from voltbid.errors import SolveReport
 from voltbid.market.bids import Bid
+from voltbid.market.clock import ONE_DAY
 from voltbid.simulation.foresight import Foresight, by_interval, perfect_foresight
 from voltbid.simulation.loop import run_strategy
 from voltbid.simulation.result import StrategyRun
@@ -51,17 +54,12 @@ class StoredRun:
 
     def __init__(self, desk: Desk, bidder: Bidder, first_day: date, last_day: date) -> None:
         self._desk, self._bidder, self._days = desk, bidder, (first_day, last_day)
-        issuer = bidder.issuer
-        plugins = bidder.strategy, issuer.forecaster, issuer.fallback
-        # A file that a plugin reads for itself is no part of the site's history.
-        reads_files = any(isinstance(v, Path) for each in plugins for _, v in each.options)
-        self.is_built_in = all(map(_is_built_in, (desk.market, *plugins)))
-        self._store = DiskStore.from_environment() if self.is_built_in and not reads_files else None
+        self.is_built_in = all(map(_is_built_in, (desk.market, *_plugins(bidder))))
+        recipe = _recipe(desk, bidder)
+        self._store = DiskStore.from_environment() if recipe else None
         self.is_kept = self._store is not None
         if self._store:
-            chosen = [(type(each), each.options.model_dump_json()) for each in plugins]
-            names = bidder.name, issuer.name, desk.site.path
-            self._key = _key(desk, first_day, last_day, "run", names, chosen)
+            self._key = _key(desk, first_day, last_day, "run", recipe)
 
     def read(self) -> StrategyRun | None:
         if not (self._store and (arrays := self._store.read_arrays(self._key))):
@@ -134,14 +132,55 @@ def stored_foresight(
     return best
 
 
+def daily_keys(desk: Desk, bidder: Bidder, days: Sequence[date]) -> dict[date, str]:
+    """For running each of ``days`` alone, a key that later data does not change.
+
+    There are none where a run could change without a trace. ``days`` are in order.
+    """
+    if not (recipe := _recipe(desk, bidder)):
+        return {}
+    history, settings, keys = desk.history, _settings_key(desk), {}
+    all_series = {name: history[name] for name in history.names()}
+    digests, sizes = {name: sha256() for name in all_series}, dict.fromkeys(all_series, 0)
+    for day in days:
+        end = history.clock.day_start(day + ONE_DAY)
+        for name, series in all_series.items():
+            size = max(len(series.as_of(end).values), -((series.start - end) // series.step_s))
+            added = slice(sizes[name], size)
+            parts = (each[added] for each in (series.values, series.known_at, series.filled))
+            digests[name].update(np.column_stack([*parts]).tobytes())
+            sizes[name] = size
+        data = [(name, *all_series[name][1:3], each.digest()) for name, each in digests.items()]
+        keys[day] = content_key(settings, recipe, day, data)
+    return keys
+
+
+def _plugins(bidder: Bidder) -> tuple[Any, ...]:
+    return bidder.strategy, bidder.issuer.forecaster, bidder.issuer.fallback
+
+
+def _recipe(desk: Desk, bidder: Bidder) -> object:
+    """The plugins and their options, or None if those do not say all that the bids rest on."""
+    plugins = _plugins(bidder)
+    # A file that a plugin reads for itself is no part of the site's history.
+    reads_files = any(isinstance(value, Path) for each in plugins for _, value in each.options)
+    if reads_files or not all(map(_is_built_in, (desk.market, *plugins))):
+        return None
+    chosen = [(type(each), each.options.model_dump_json()) for each in plugins]
+    return bidder.name, bidder.issuer.name, desk.site.path, chosen
+
+
 def _is_built_in(plugin: object) -> bool:
     """Only then is it known what code, and which files, its results depend on."""
     return type(plugin).__module__.partition(".")[0] in _PACKAGES
 
 
 def _key(desk: Desk, *parts: object) -> str:
+    series = (part for name in desk.history.names() for part in (name, *desk.history[name]))
+    return content_key(_settings_key(desk), *series, *parts)
+
+
+def _settings_key(desk: Desk) -> str:
     """It leaves out the site's strategy and forecaster, which are what an analyst varies."""
-    site, history = desk.site, desk.history
-    own = site.model_dump(exclude={"strategy", "forecast"}), site.storage_as_built
-    series = (part for name in history.names() for part in (name, *history[name]))
-    return content_key(_SOURCE_KEY, own, desk.market.rules, history.outages, *series, *parts)
+    own = desk.site.model_dump(exclude={"strategy", "forecast"}), desk.site.storage_as_built
+    return content_key(_SOURCE_KEY, own, desk.market.rules, desk.history.outages)

@@ -1,0 +1,160 @@
+"""One day as its gate sees it: the bids, the plan, and their ledger at the expected prices."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass
+from datetime import date
+from itertools import takewhile
+
+import numpy as np
+import pandas as pd
+
+from voltbid.arrays import Floats
+from voltbid.bidding.context import Context
+from voltbid.bidding.cycle import Bidder, Cycle
+from voltbid.bidding.forecast import Forecast
+from voltbid.bidding.plan.intent import recent_rows
+from voltbid.bidding.planning import operating_plans
+from voltbid.bidding.position import Position
+from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE, History
+from voltbid.data.outages import ENERGY_SERIES, POWER_SERIES
+from voltbid.data.series import Series
+from voltbid.desk import Desk
+from voltbid.exchange.market import Market
+from voltbid.exchange.operating_plan import OperatingPlan
+from voltbid.market.awards import Awards
+from voltbid.market.bids import Bid
+from voltbid.market.clock import Gate, MarketClock
+from voltbid.market.curve import Curve
+from voltbid.market.stages import DAY_AHEAD, ENERGY, REAL_TIME
+from voltbid.simulation.ledger import ledger_frame
+from voltbid.simulation.simulator import Simulator
+
+_UNSETTLED = ("spread", "feature:", "output_forecast:")
+
+
+@dataclass(frozen=True)
+class Expectation:
+    gate: Gate
+    cycles: list[Cycle]
+    """Those of the gates that have closed by then."""
+    position: Position
+    """As those bids leave the site."""
+    forecasts: Mapping[str, Forecast]
+    """By series, those that the bids asked for."""
+    plan: OperatingPlan
+    history: History
+    """The day alone, with the expected value wherever none had been published."""
+    ledger: pd.DataFrame
+
+
+def outlook_gate(clock: MarketClock, day: date) -> Gate:
+    """The day-ahead gate or else the first, or else the time at which the day is forecast."""
+    first = clock.stages[0]
+    return clock.auction_gate(
+        DAY_AHEAD if DAY_AHEAD in clock.stages or first == REAL_TIME else first, day
+    )
+
+
+def expect(
+    desk: Desk, bidder: Bidder, day: date, soc_mwh: Mapping[str, float] | None = None
+) -> Expectation:
+    """Bid at each of the day's gates up to its ``outlook_gate``, and see where that leads."""
+    market, clock = desk.market, desk.market.clock
+    gate = outlook_gate(clock, day)
+    known, cycles = desk.history.as_of(gate.at), []
+    position = Position.opening(desk.site, clock.day_start(day), soc_mwh)
+    for each in takewhile(lambda each: each.at <= gate.at, clock.gates(day, day)):
+        for auction, _ in position.results_due(each.at, clock):
+            position.clear(auction, day, market.exchange(_expected_history(known, day, {})))
+        cycles.append(bidder.cycle(each, known, position))
+        position.submit(each, cycles[-1].bids, clock.real_time_step_s)
+    if DAY_AHEAD not in clock.stages:
+        bidder.intend(
+            Context(market.site, clock.day_ahead_gate(day), known, position, bidder.issuer)
+        )
+    forecasts = {
+        issued.target: issued.forecast
+        for cycle in cycles
+        for issued in cycle.forecasts
+        if issued.day == day
+    }
+    return expectation_of(market, known, gate, cycles, position, forecasts)
+
+
+def expectation_of(
+    market: Market,
+    known: History,
+    gate: Gate,
+    cycles: list[Cycle],
+    position: Position,
+    forecasts: Mapping[str, Forecast],
+) -> Expectation:
+    """``position`` stands at the day's start, with the bids that are open."""
+    day, ahead = gate.day, deepcopy(position)
+    means = {name: forecast.mean for name, forecast in forecasts.items()}
+    _clear(ahead, market, _expected_history(known, day, means), day)
+    [plan] = operating_plans(market, ahead, known, day, 1)
+    means |= {f"output:{name}": mw for name, mw in plan.output_mw.items()}
+    history = _expected_history(known, day, means)
+    intervals = market.clock.day_ahead_intervals(day)
+    real_time = Gate(REAL_TIME, gate.at, day, intervals)
+    ahead.submit(real_time, _following(market, plan), market.clock.real_time_step_s)
+    ledger = ledger_frame(Simulator(market, history, ahead).advance(intervals.end))
+    return Expectation(gate, cycles, position, forecasts, plan, history, ledger)
+
+
+def _clear(position: Position, market: Market, history: History, day: date) -> None:
+    """Each award gets its price, since the plan is made without seeing ``history``."""
+    exchange, entries = market.exchange(history), []
+    for auction in [name for name, bid_day in position.open_bids if bid_day == day]:
+        position.clear(auction, day, exchange)
+    awards, prices = position.awards_on(day, market.clock), {}
+    for award in (each for each in awards.entries if each.mw):
+        if (key := (award.auction, award.product)) not in prices:
+            prices[key] = exchange.period_prices(*key, day)
+        entries.append(
+            award._replace(price=prices[key][award.start]) if award.price is None else award
+        )
+    position.awards[day] = Awards.of(day, awards.intervals, entries)
+
+
+def _following(market: Market, plan: OperatingPlan) -> tuple[Bid, ...]:
+    """The storages keep to the plan, and win again any reserve that real time awards anew."""
+    intervals, resold = plan.awards.intervals, market.rules.real_time_on(plan.awards.day).reserves
+    mw = {(storage.name, ENERGY): plan.mw[storage.name] for storage in market.site.storage}
+    mw |= {key: each for key, each in plan.awards.mw.items() if key[1] in resold}
+    return tuple(
+        Bid(*key, start, start + intervals.step_s, Curve.fixed(each))
+        for key, values in mw.items()
+        for start, each in zip(intervals.starts.tolist(), values.tolist(), strict=True)
+    )
+
+
+def _expected_history(known: History, day: date, means: Mapping[str, Floats]) -> History:
+    """What is published stands. Then comes a forecast, and then last week's mean."""
+    clock, intervals = known.clock, known.clock.day_ahead_intervals(day)
+
+    def expected(name: str) -> Floats:
+        if name in means:
+            return means[name]
+        if name == "real_time" and "day_ahead" in known:
+            return np.asarray(expected("day_ahead") + means.get("spread", 0.0))
+        if name == DISPATCH or name.startswith("intraday:"):
+            return expected("real_time" if name == DISPATCH else known.first_prices)
+        if (ahead := name.replace(REAL_TIME_RESERVE, "reserve:")) != name and ahead in known:
+            return expected(ahead)
+        rows = recent_rows(known, name, day)
+        return np.asarray(rows.sum(axis=0)[clock.slots(day)] / max(len(rows), 1))
+
+    series = {}
+    for name in (each for each in known.names() if not each.startswith(_UNSETTLED)):
+        own = series[name] = known[name]
+        if not name.startswith((POWER_SERIES, ENERGY_SERIES)):
+            grid = intervals.with_step(min(own.step_s, intervals.step_s))
+            values, never = own.published_on(grid), np.zeros(grid.size, np.int64)
+            filling = expected(name).repeat(grid.size // intervals.size)
+            series[name] = Series.build(
+                own.origin, grid, np.where(np.isnan(values), filling, values), never
+            )
+    return History(clock, series, known.at, known.outages)
