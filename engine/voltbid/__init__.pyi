@@ -1,3 +1,9 @@
+from .analysis.outlook import Outlook as Outlook
+from .analysis.outlook import outlook as outlook
+from .analysis.portfolio import Portfolio as Portfolio
+from .analysis.portfolio import PortfolioOutlook as PortfolioOutlook
+from .analysis.review import Review as Review
+from .analysis.review import review as review
 from .arrays import Flags as Flags
 from .arrays import Floats as Floats
 from .arrays import Ints as Ints
@@ -17,6 +23,7 @@ from .daemon.channels import AlertChannel as AlertChannel
 from .daemon.channels import DeliveryChannel as DeliveryChannel
 from .daemon.channels import Receipt as Receipt
 from .daemon.channels import Submission as Submission
+from .daemon.reviewing import review_daemon as review_daemon
 from .data.assembly import Entry as Entry
 from .data.assembly import published_series as published_series
 from .data.fees import Fees as Fees

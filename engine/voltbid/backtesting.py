@@ -55,6 +55,10 @@ class Backtest(Results):
 
     def write(self, folder: Path | str) -> list[Path]:
         """Write ``summary.json``, ``report.html`` and each strategy's ``ledger.csv``."""
+        return write_output(Path(folder), self.files())
+
+    def files(self) -> dict[str, bytes]:
+        """The content of each file that ``write`` writes, by name."""
         from voltbid.report.backtest import backtest_page  # Late: few callers need a page.
 
         ledgers = {
@@ -66,7 +70,7 @@ class Backtest(Results):
             "summary.json": json_bytes(summary),
             "report.html": backtest_page(self, summary),
         }
-        return write_output(Path(folder), overview | ledgers)
+        return overview | ledgers
 
 
 def backtest(

@@ -12,7 +12,7 @@ from voltbid.bidding.one_off import auction_cycle, real_time_cycle, soc_mwh_of
 from voltbid.bidding.strategy import Strategy
 from voltbid.desk import Desk
 from voltbid.errors import InputError
-from voltbid.market.bids import BID_COLUMNS
+from voltbid.market.bids import bids_table
 from voltbid.market.clock import as_day
 
 
@@ -42,8 +42,7 @@ def bid(
         stage: The auction that ``day`` is bid in. By default the day-ahead one, or else the first.
     """
     bidder = desk.bidder(strategy, forecaster)
-    fractions = soc if isinstance(soc, Mapping) else {} if soc is None else {"": soc}
-    soc_mwh = soc_mwh_of(desk.site, fractions)
+    soc_mwh = soc_mwh_of(desk.site, soc)
     awards_file = Path(awards) if awards else None
     if day is not None and at is None:
         cycle = auction_cycle(bidder, desk.history, as_day(day), soc_mwh, stage, awards_file)
@@ -55,12 +54,4 @@ def bid(
     for note in cycle.notes:
         if note.kind != "info":
             warnings.warn(note.text, stacklevel=2)
-    rows = [
-        (each.start, each.end, cycle.gate.stage, each.resource, each.product, mw, price)
-        for each in cycle.bids
-        for price, mw in zip(*each.curve, strict=True)
-    ]
-    table = pd.DataFrame(rows, columns=list(BID_COLUMNS))
-    for column in BID_COLUMNS[:2]:
-        table[column] = pd.to_datetime(table[column], unit="s", utc=True)
-    return table
+    return bids_table(cycle.gate.stage, cycle.bids)

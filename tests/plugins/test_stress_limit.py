@@ -143,7 +143,7 @@ def test_the_exposure_is_what_a_spike_then_costs(tmp_path):
     run = run_strategy(desk, desk.bidder("scripted"), PLAIN_DAY, PLAIN_DAY)
     # The worst start is 12:15, when most of the charge has gone at the ordinary price.
     expected = 52.5 * (5000 - 40) - 1.5 * (5000 - 10)
-    assert exposures(desk, run.auction_cycles, run.ledger).max() == pytest.approx(expected)
+    assert exposures(desk, run.awards(desk), run.ledger).max() == pytest.approx(expected)
 
 
 def test_linked_offers_are_exposed_once(tmp_path):

@@ -20,6 +20,7 @@ from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE, History
 from voltbid.data.outages import ENERGY_SERIES, POWER_SERIES
 from voltbid.data.series import Series
 from voltbid.desk import Desk
+from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.exchange.operating_plan import OperatingPlan
 from voltbid.market.awards import Awards
@@ -29,6 +30,7 @@ from voltbid.market.curve import Curve
 from voltbid.market.stages import DAY_AHEAD, ENERGY, REAL_TIME
 from voltbid.simulation.ledger import ledger_frame
 from voltbid.simulation.simulator import Simulator
+from voltbid.simulation.takings import priced
 
 _UNSETTLED = ("spread", "feature:", "output_forecast:")
 
@@ -63,6 +65,11 @@ def expect(
     market, clock = desk.market, desk.market.clock
     gate = outlook_gate(clock, day)
     known, cycles = desk.history.as_of(gate.at), []
+    if not len(recent_rows(known, known.first_prices, day)):
+        raise InputError(
+            f"{known[known.first_prices].origin}: no whole day had been published by the gate of "
+            f"{day}. Add earlier prices, or choose a later day."
+        )
     position = Position.opening(desk.site, clock.day_start(day), soc_mwh)
     for each in takewhile(lambda each: each.at <= gate.at, clock.gates(day, day)):
         for auction, _ in position.results_due(each.at, clock):
@@ -106,17 +113,11 @@ def expectation_of(
 
 def _clear(position: Position, market: Market, history: History, day: date) -> None:
     """Each award gets its price, since the plan is made without seeing ``history``."""
-    exchange, entries = market.exchange(history), []
+    exchange = market.exchange(history)
     for auction in [name for name, bid_day in position.open_bids if bid_day == day]:
         position.clear(auction, day, exchange)
-    awards, prices = position.awards_on(day, market.clock), {}
-    for award in (each for each in awards.entries if each.mw):
-        if (key := (award.auction, award.product)) not in prices:
-            prices[key] = exchange.period_prices(*key, day)
-        entries.append(
-            award._replace(price=prices[key][award.start]) if award.price is None else award
-        )
-    position.awards[day] = Awards.of(day, awards.intervals, entries)
+    awards = position.awards_on(day, market.clock)
+    position.awards[day] = Awards.of(day, awards.intervals, priced(exchange, awards.entries))
 
 
 def _following(market: Market, plan: OperatingPlan) -> tuple[Bid, ...]:

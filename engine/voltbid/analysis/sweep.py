@@ -81,8 +81,8 @@ def pack(
     with redirected_paths(record):
         check_plugins(read_site(site, overrides), registry)
     paths = [site, *(file for path in named for file in DataSource(path=path).files())]
-    files = {path.resolve(): _content(path, path.stat().st_mtime_ns) for path in paths}
-    return Case(site.resolve(), overrides, first_day, last_day, files)
+    files = {_spelt(path): _content(path, path.stat().st_mtime_ns) for path in paths}
+    return Case(_spelt(site), overrides, first_day, last_day, files)
 
 
 def run_case(case: Case) -> dict[str, Any]:
@@ -91,7 +91,7 @@ def run_case(case: Case) -> dict[str, Any]:
         root = Path(folder).resolve()
 
         def unpacked(path: Path) -> Path:
-            path = path.resolve()
+            path = _spelt(path)
             return path if path.is_relative_to(root) else root.joinpath(*path.parts[1:])
 
         for minute, (path, content) in enumerate(case.files.items()):
@@ -111,6 +111,11 @@ def run_case(case: Case) -> dict[str, Any]:
         json.dumps(outcome).replace(json.dumps(str(root))[1:-1], "")
     )
     return restored
+
+
+def _spelt(path: Path) -> Path:
+    """Absolute by its spelling alone, since no link exists where a case is unpacked."""
+    return Path(os.path.normpath(path.absolute()))
 
 
 @lru_cache(maxsize=4096)
@@ -232,7 +237,7 @@ class Sweep:
                 yield key
 
     def table(self) -> pd.DataFrame:
-        """The content of ``sweep.csv``: best profit first, and failed cases last with no rank."""
+        """The content of ``sweep.csv``, ranked within each currency. Failed cases come last."""
         stems = [site.stem for site in dict.fromkeys(row.site for row in self.rows)]
         table = pd.DataFrame(
             {"site": row.site.stem if stems.count(row.site.stem) == 1 else str(row.site)}
@@ -241,10 +246,13 @@ class Sweep:
             for row in self.rows
         )
         table = table.astype(dict.fromkeys(FIGURES, float))
-        table = table.sort_values("profit", ascending=False, kind="stable", ignore_index=True)
-        ranks = [str(n + 1) if not error else "" for n, error in enumerate(table["error"])]
-        table.insert(0, "rank", ranks)
-        return table
+        table = table.sort_values("profit", ascending=False, kind="stable")
+        table = table.sort_values(
+            "currency", key=lambda each: each.where(each != ""), kind="stable"
+        )
+        ranks = (table.groupby("currency").cumcount() + 1).astype(str)
+        table.insert(0, "rank", ranks.where(table["error"] == "", ""))
+        return table.reset_index(drop=True)
 
     def ranking(self) -> pd.DataFrame:
         """The table as people read it."""
@@ -254,7 +262,7 @@ class Sweep:
     def write(self) -> list[Path]:
         table = self.table()
         labels = table[["site", *self.choices]].astype(str).agg(", ".join, axis="columns")
-        top = table.set_index(labels)[["profit"]].dropna().head(_CHARTED)
+        ran = table.set_index(labels).dropna(subset="profit").groupby("currency")
         notes = [
             f"{label}: {text}"
             for column in ("error", "warnings")
@@ -267,7 +275,9 @@ class Sweep:
                 "Profit is before the cost of building. The best of many cases on one period is "
                 "partly luck: confirm it on another.",
                 table=self.ranking(),
-                charts=[bar_chart(top, "profit")],
+                charts=[
+                    bar_chart(each[["profit"]].head(_CHARTED), str(unit)) for unit, each in ran
+                ],
             ),
             Section("Failures and warnings", "" if notes else "There were none.", points=notes),
         ]
@@ -280,6 +290,8 @@ def _figures(outcome: dict[str, Any]) -> dict[str, Any]:
         return {"currency": "", **dict.fromkeys(FIGURES), "warnings": "", "error": outcome["error"]}
     [run] = outcome["strategies"].values()
     figures = run | {"worst_day_profit": run["worst_day"]["profit"]}
+    if not outcome["has_real_time_market"]:
+        del figures["capture_of_real_time"]
     return {
         "currency": outcome["currency"],
         **{name: figures.get(name) for name in FIGURES},

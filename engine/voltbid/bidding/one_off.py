@@ -19,8 +19,9 @@ from voltbid.settings import suggest
 from voltbid.site.model import Site
 
 
-def soc_mwh_of(site: Site, fractions: Mapping[str, float]) -> dict[str, float]:
-    """Fractions of capacity by storage, where the empty name stands for all, as MWh."""
+def soc_mwh_of(site: Site, soc: float | Mapping[str, float] | None) -> dict[str, float]:
+    """A fraction of capacity, or one by storage where the empty name stands for all, as MWh."""
+    fractions = soc if isinstance(soc, Mapping) else {} if soc is None else {"": soc}
     names = [storage.name for storage in site.storage]
     for name, fraction in fractions.items():
         if name and name not in names:

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from voltbid.cli.display import progress, say, say_written, show_frame, warn
+from voltbid.cli.display import progress, say, say_written, show_frame, show_sections, warn
 from voltbid.cli.parameters import (
     FirstDay,
     ForecasterName,
     LastDay,
     OutFolder,
     Overrides,
-    SiteFile,
+    SiteFiles,
     Workers,
     open_desk,
     parse_overrides,
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 def backtest(
-    site: SiteFile,
+    sites: SiteFiles,
     first_day: FirstDay,
     last_day: LastDay,
     out: OutFolder,
@@ -39,8 +39,29 @@ def backtest(
     forecaster: ForecasterName = None,
     overrides: Overrides = None,
 ) -> None:
-    """Show what strategies would have earned on real history."""
-    run_and_show(open_desk(site, overrides), first_day, last_day, strategy or (), forecaster, out)
+    """Show what strategies would have earned on real history, at one site or a portfolio."""
+    strategies = strategy or []
+    if len(sites) == 1:
+        desk = open_desk(sites[0], overrides)
+        run_and_show(desk, first_day, last_day, strategies, forecaster, out)
+        return
+    from voltbid.analysis.portfolio import ONE_STRATEGY, Portfolio, site_labels
+    from voltbid.backtesting import backtest, check_period
+    from voltbid.desk import Desk
+
+    if len(strategies) > 1:
+        raise InputError(ONE_STRATEGY)
+    desks = [Desk.open(site, parse_overrides(overrides)) for site in sites]
+    site_labels(desk.site for desk in desks)
+    for desk in desks:
+        check_period(desk, first_day, last_day)
+    with progress(((last_day - first_day).days + 1) * len(desks)) as on_day:
+        portfolio = Portfolio(
+            backtest(desk, first_day, last_day, strategies, forecaster, on_day) for desk in desks
+        )
+    paths = portfolio.write(out)
+    show_sections(portfolio.sections())
+    say_written(paths)
 
 
 def run_and_show(
@@ -54,21 +75,21 @@ def run_and_show(
     import pandas as pd
 
     from voltbid.backtesting import backtest
-    from voltbid.report.figures import dispatch_table, profit_table
+    from voltbid.report.figures import dispatch_table, profit_table, risk_table
     from voltbid.simulation.summary import run_caveats
 
     with progress(((last_day - first_day).days + 1) * max(len(strategies), 1)) as on_day:
         result = backtest(desk, first_day, last_day, strategies, forecaster, on_day)
     paths, summary = result.write(out), result.summary()
     say(f"{summary['site']}, {summary['from']} to {summary['to']}, in {summary['currency']}")
-    show_frame(pd.concat([profit_table(summary), dispatch_table(summary)]))
+    show_frame(pd.concat([each(summary) for each in (profit_table, dispatch_table, risk_table)]))
     for caveat in run_caveats(summary):
         warn(caveat)
     say_written(paths)
 
 
 def sweep(
-    sites: Annotated[list[Path], typer.Argument(metavar="SITE...", help="Site files.")],
+    sites: SiteFiles,
     first_day: FirstDay,
     last_day: LastDay,
     out: OutFolder,

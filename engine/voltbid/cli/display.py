@@ -12,6 +12,8 @@ from voltbid.formatting import grid
 if TYPE_CHECKING:
     import pandas as pd
 
+    from voltbid.report import Section
+
 _PIPE_WIDTH = 200
 
 
@@ -54,6 +56,19 @@ def show_frame(table: "pd.DataFrame", text_columns: int = 1) -> None:
     """Print a table as a report shows it."""
     headers, *rows = grid(table)
     show_table(headers, rows, text_columns)
+
+
+def show_sections(sections: Iterable["Section"]) -> None:
+    """Print the figures and tables of a report, and its points as warnings."""
+    for section in sections:
+        if section.figures or section.table is not None:
+            say(section.heading)
+            for label, figure in section.figures.items():
+                say(f"  {label}: {figure}")
+        if section.table is not None:
+            show_frame(section.table)
+        for point in section.points:
+            warn(point)
 
 
 def show_table(

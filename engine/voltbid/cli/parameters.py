@@ -65,6 +65,11 @@ def parse_soc(site: "Site", given: list[str] | None) -> dict[str, float]:
     """``--soc`` values as MWh by storage."""
     from voltbid.bidding.one_off import soc_mwh_of
 
+    return soc_mwh_of(site, parse_fractions(given))
+
+
+def parse_fractions(given: list[str] | None) -> dict[str, float]:
+    """``--soc`` values by storage, where the empty name stands for all."""
     fractions = {}
     for text in given or ():
         name, _, number = text.rpartition("=")
@@ -72,7 +77,7 @@ def parse_soc(site: "Site", given: list[str] | None) -> dict[str, float]:
             fractions[name] = float(number)
         except ValueError:
             raise InputError(f"--soc {text}: give a fraction from 0 to 1, such as 0.5.") from None
-    return soc_mwh_of(site, fractions)
+    return fractions
 
 
 def open_desk(site: Path, overrides: list[str] | None = None) -> "Desk":
@@ -116,6 +121,7 @@ def day_option(flag: str, description: str) -> Any:
 
 SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site's TOML file.")]
 """The argument ``SITE``: the path of a site file."""
+SiteFiles = Annotated[list[Path], typer.Argument(metavar="SITE...", help="Site files.")]
 Day = Annotated[date, day_option("--day", "The local market day.")]
 """The option ``--day``: a local market day."""
 FirstDay = Annotated[date, day_option("--from", "The first local market day.")]

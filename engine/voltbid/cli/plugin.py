@@ -9,6 +9,7 @@ def register_commands() -> dict[str, str]:
         "setting_up": ("demo", "init", "check", "plugins"),
         "scaffolding": ("new_strategy", "new_forecaster"),
         "day": ("bid", "plan", "settle"),
+        "trading": ("outlook", "review"),
         "backtest": ("backtest", "sweep"),
     }
     return {

@@ -73,7 +73,7 @@ def check_meter(
         given, taken = (np.maximum(sign * mw, 0).sum() * hours for sign in (1, -1))
         problem = (
             f"the readings cannot fit the {storage.energy_mwh:,g} MWh store of {storage.name} "
-            f"from here on: over the day it gives {given:,.4g} MWh and takes {taken:,.4g}"
+            f"from here on: in all it gives {given:,.4g} MWh and takes {taken:,.4g}"
         )
         report_finding("meter-energy", places[overflow], problem, "Check their unit and sign.")
     elif hours < 1 and followed and np.allclose(mw, hours * awarded_mw, rtol=0.03, atol=1e-3):

@@ -2,13 +2,16 @@
 
 import json
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from voltbid.intervals import format_utc
 from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
 from voltbid.market.stages import LINKED
 from voltbid.output import csv_bytes
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 BID_COLUMNS = (
     "interval_start_utc",
@@ -62,6 +65,21 @@ def decode_bids(rows: Iterable[Any]) -> tuple[Bid, ...]:
         Bid(resource, product, start, end, decode_curve(axes))
         for resource, product, start, end, axes in rows
     )
+
+
+def bids_table(stage: str, bids: Iterable[Bid]) -> "pd.DataFrame":
+    """A row for each point of each curve. A linked offer's product has the mark ``LINKED``."""
+    import pandas as pd
+
+    rows = [
+        (bid.start, bid.end, stage, bid.resource, bid.product, mw, price)
+        for bid in bids
+        for price, mw in zip(*bid.curve, strict=True)
+    ]
+    table = pd.DataFrame(rows, columns=list(BID_COLUMNS))
+    for column in BID_COLUMNS[:2]:
+        table[column] = pd.to_datetime(table[column], unit="s", utc=True)
+    return table
 
 
 def bids_csv(stage: str, bids: Iterable[Bid]) -> bytes:

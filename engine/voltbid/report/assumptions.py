@@ -15,26 +15,33 @@ def assumptions(result: Results) -> list[str]:
         f"day {'before' if each.days_before else 'itself'}. "
         for each in rules.all_auctions
     )
+    deviations = "at the day-ahead price, since there is no real-time market"
+    if result.desk.market.has_real_time_prices:
+        deviations = f"every {rules.real_time_minutes} minutes by the {rules.imbalance} rule"
+        gates += (
+            f"Real-time bids are fixed {rules.real_time_gate_minutes} minutes before each "
+            f"{rules.real_time_bid_minutes}-minute period. "
+        )
     lines = [
-        f"{gates}Real-time bids are fixed {rules.real_time_gate_minutes} minutes before each "
-        f"{rules.real_time_bid_minutes}-minute period. The clock is {rules.timezone}, and a day "
-        f"starts at {rules.day_starts:%R}.",
+        f"{gates}The clock is {rules.timezone}, and a day starts at {rules.day_starts:%R}.",
         f"Curves are fitted to {rules.curve_points} points and to prices from "
         f"{rules.price_floor:,g} to {rules.price_cap:,g} before they clear. A bid that ties with "
         "the price is not taken. Unless a setting below says so, bids do not move prices.",
-        f"Awards settle in their own auction, and deviations every {rules.real_time_minutes} "
-        f"minutes by the {rules.imbalance} rule. Energy that is sold and not delivered, by choice "
-        "or for want of charge, is bought back with no further penalty.",
+        f"Awards settle in their own auction, and deviations {deviations}. Energy that is sold and "
+        "not delivered, by choice or for want of charge, is bought back with no further penalty.",
         "There are no outages or fees beyond those listed here, and no ramp limits or taxes. "
         "Charge left at the end is not counted in the profit.",
         *(f"{type(r).__name__}: {given(r)}" for r in (*site.storage, *site.renewable, *site.load)),
         *(f"Outage: {given(each)}" for each in (*site.outage, *site.availability)),
         *(f"Fee: {given(fee)}" for fee in site.fee),
     ]
-    tables = ("market", "connection", "reserves", "limits", "forecast", "strategy")
-    lines += [
-        f"[{key}] {given(getattr(site, key))}" for key in tables if key in site.model_fields_set
-    ]
+    # The site's options reach only the plugins that it names, and those may not have run.
+    ran = {"strategy": [*result.runs], "forecast": [run.forecaster for run in result.runs.values()]}
+    for key in ("market", "connection", "reserves", "limits", *ran):
+        table = getattr(site, key)
+        if key in site.model_fields_set and (key not in ran or table.name in ran[key]):
+            lines.append(f"[{key}] {given(table)}")
+    lines.append(f"The bids were made by {' and by '.join(result.runs)}.")
     if any(run.ledger["reserve_revenue"].any() for run in result.runs.values()):
         shares = {p.name: p.deployment for p in rules.reserve_products} | site.reserves.deployment
         called = (

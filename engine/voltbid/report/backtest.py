@@ -11,20 +11,25 @@ from voltbid.errors import InputError
 from voltbid.formatting import money
 from voltbid.report.assumptions import assumptions, doubt_sections
 from voltbid.report.charts import heat_map, line_chart, reference_line
-from voltbid.report.day_view import day_ahead_forecasts, day_view
-from voltbid.report.figures import dispatch_table, profit_table
+from voltbid.report.day_view import day_view, forecasts_of
+from voltbid.report.figures import (
+    dispatch_table,
+    foresight_labels,
+    per_kw_label,
+    profit_table,
+    risk_table,
+)
 from voltbid.report.page import Section, render_page
 from voltbid.report.sections import (
     ageing_sections,
     cumulative_section,
     risk_section,
     sources_section,
+    totals_sections,
 )
 from voltbid.simulation.result import BASELINE, Results, StrategyRun
 from voltbid.simulation.stored_runs import StoredRun
 from voltbid.simulation.summary import run_caveats
-
-_ENERGY_MARKETS = {"day_ahead": "day-ahead", "real_time": "real-time"}
 
 
 def backtest_page(result: Results, summary: dict[str, Any]) -> bytes:
@@ -43,16 +48,17 @@ def backtest_page(result: Results, summary: dict[str, Any]) -> bytes:
     sections = [
         *doubt_sections(doubts),
         _answer(summary, profits, best),
-        cumulative_section(result, runs, currency),
+        cumulative_section(result, runs, foresight_labels(summary), currency),
         sources_section(result, currency),
-        risk_section(daily, currency),
+        *totals_sections(result),
+        risk_section(daily, currency, risk_table(summary)),
         _operation(result, summary),
         *ageing_sections(result),
         _calibration(result),
         Section(
             "One day",
             "It opens on the best day. Times are the market's own.",
-            day_view=day_view(result, best, daily.index.tolist().index(daily[best].idxmax())),
+            day_view=day_view(result, best, daily.index[daily[best].argmax()]),
         ),
         Section("Assumptions", points=assumptions(result)),
         Section("Fallbacks and data gaps", "" if notes else "There were none.", points=notes),
@@ -74,29 +80,35 @@ def run_baseline(result: Results) -> Results:
 
 
 def _answer(summary: dict[str, Any], profits: "pd.Series[float]", best: str) -> Section:
-    markets = [each for each in _ENERGY_MARKETS.items() if each[0] in summary["perfect_foresight"]]
     run, foresight = summary["strategies"][best], summary["perfect_foresight"]
-    figures = {"Profit": money(run["profit"]), "Per kW-year": f"{run['profit_per_kw_year']:,.2f}"}
-    with_reserves = foresight.get("real_time_with_reserves")
-    more = "" if with_reserves is None else f" With reserves too, it is {money(with_reserves)}."
-    if BASELINE in profits:
-        figures[f"Against {BASELINE}"] = f"{round(profits[best] - profits[BASELINE]):+,}"
-        more += f" {BASELINE} is the baseline: it trades last week's cheapest and dearest hours."
-    return Section(
-        f"{best} earned {money(profits[best])} {summary['currency']}",
-        f"With perfect foresight of energy prices the site could have earned "
-        f"{', or '.join(f'{money(foresight[key])} at {label} prices' for key, label in markets)}."
-        f"{more} The physical profit values what the site did at real-time prices, less costs. The "
-        "profit on positions is the rest, which is what trading energy and reserves ahead added.",
-        figures,
-        profit_table(summary),
+    figures = {
+        "Profit": money(run["profit"]),
+        per_kw_label(run): f"{run['profit_per_kw_year']:,.2f}",
+    }
+    bests = (
+        f"{money(foresight[key])} ({label})" for key, label in foresight_labels(summary).items()
     )
+    prices = "real-time" if summary["has_real_time_market"] else "day-ahead"
+    text = (
+        f"With perfect foresight of prices the site could have earned {', or '.join(bests)}. The "
+        f"physical profit values what the site did at {prices} prices, less costs. The profit on "
+        "positions is the rest, which is what trading energy and reserves ahead added."
+    )
+    if hours := run["tbx_hours"]:
+        text += (
+            f" TB{hours} is the rating times each day's {hours} dearest hours less its cheapest."
+        )
+    if BASELINE in profits and best != BASELINE:
+        figures[f"Against {BASELINE}"] = f"{round(profits[best] - profits[BASELINE]):+,}"
+        text += f" {BASELINE} is the baseline: it trades last week's cheapest and dearest hours."
+    heading = f"{best} earned {money(profits[best])} {summary['currency']}"
+    return Section(heading, text, figures, profit_table(summary))
 
 
 def _operation(result: Results, summary: dict[str, Any]) -> Section:
     return Section(
         "Cycles and dispatch",
-        "Shortfall is what real time asked for and the site could not give, mostly because a bid "
+        "Shortfall is what the site was asked for and could not give, mostly because a bid "
         "still stood when the storage was full or empty. The maps show the mean output by hour "
         "and day. Red goes to the grid, and blue comes from it.",
         table=dispatch_table(summary),
@@ -117,7 +129,7 @@ def _hour_by_day(result: Results, run: StrategyRun) -> pd.DataFrame:
 def _calibration(result: Results) -> Section:
     shares = {}
     for run in result.runs.values():
-        if forecasts := day_ahead_forecasts(run):
+        if forecasts := forecasts_of(run).get("day_ahead"):
             prices = np.hstack(
                 [result.desk.history["day_ahead"].on(f.intervals) for f in forecasts]
             )

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 Chart: TypeAlias = dict[str, Any]
+# On an axis of time, a few days would get ticks at hours or even fractions of a second.
+_MOST_CATEGORIES = 100
 
 
 def line_chart(table: pd.DataFrame, y_title: str, title: str = "") -> Chart:
@@ -32,7 +34,7 @@ def bar_chart(table: pd.DataFrame, y_title: str, title: str = "", stacked: bool 
     """
     chart = _chart(_traces(table, type="bar"), table.index.name, y_title, title)
     chart["layout"]["barmode"] = "relative" if stacked else "group"
-    chart["layout"]["xaxis"]["type"] = "category"
+    chart["layout"]["xaxis"] |= {"type": "category", "nticks": 0 if len(table) <= 12 else 8}
     return chart
 
 
@@ -80,11 +82,14 @@ def plain(text: object) -> str:
 
 
 def _chart(traces: list[dict[str, Any]], x_title: object, y_title: object, title: str) -> Chart:
-    layout = {
+    layout: dict[str, Any] = {
         "title": {"text": plain(title)},
         "xaxis": {"title": {"text": plain(x_title)}},
         "yaxis": {"title": {"text": plain(y_title)}},
     }
+    labels = traces[0]["x"] if traces else []
+    if 0 < len(labels) <= _MOST_CATEGORIES and isinstance(labels[0], str):
+        layout["xaxis"] |= {"type": "category", "nticks": 8}
     return {"data": traces, "layout": layout}
 
 

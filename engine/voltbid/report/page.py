@@ -12,6 +12,7 @@ from voltbid.formatting import grid
 from voltbid.report.charts import Chart
 
 ASSETS = files("voltbid.report") / "assets"
+SCRIPTS = ("charts.js", "day_view.js")
 PLOTLY = files("plotly") / "package_data" / "plotly.min.js"
 
 
@@ -32,7 +33,7 @@ class Section:
     points: Sequence[str] = ()
     """The items of a bulleted list."""
     day_view: Mapping[str, Any] | None = None
-    """The view of one day, which only a backtest's report has."""
+    """The view of one day, which only Voltbid's own reports have."""
 
 
 def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> bytes:
@@ -43,20 +44,26 @@ def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> 
         sections: Its parts, in order.
         subtitle: A line under the title.
     """
+    scripts = [ASSETS / name for name in SCRIPTS]
+    if any(section.charts or section.day_view for section in sections):
+        scripts.insert(0, PLOTLY)
+    return _filled(
+        "page.html",
+        title=title,
+        subtitle=subtitle,
+        body=render_sections(sections),
+        style="".join((ASSETS / name).read_text("utf-8") for name in ("page.css", "sections.css")),
+        scripts=[script.read_text("utf-8") for script in scripts],
+    ).encode()
+
+
+def render_sections(sections: Sequence[Section]) -> str:
+    """For a page that has ``sections.css`` and the ``SCRIPTS``."""
+    return _filled("sections.html", sections=sections)
+
+
+def _filled(template: str, **values: object) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["grid"] = grid
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    scripts = [ASSETS / "charts.js", ASSETS / "day_view.js"]
-    if any(section.charts or section.day_view for section in sections):
-        scripts.insert(0, PLOTLY)
-    return (
-        environment.from_string((ASSETS / "page.html").read_text("utf-8"))
-        .render(
-            title=title,
-            subtitle=subtitle,
-            sections=sections,
-            style=(ASSETS / "page.css").read_text("utf-8"),
-            scripts=[script.read_text("utf-8") for script in scripts],
-        )
-        .encode()
-    )
+    return environment.from_string((ASSETS / template).read_text("utf-8")).render(**values)

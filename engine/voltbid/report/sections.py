@@ -10,6 +10,7 @@ import rainflow
 from voltbid.arrays import Floats
 from voltbid.formatting import money, percent
 from voltbid.report.charts import bar_chart, line_chart, reference_line
+from voltbid.report.figures import column_label, takings_table
 from voltbid.report.page import Section
 from voltbid.simulation.ageing import life_table
 from voltbid.simulation.ledger import SIGNS
@@ -25,12 +26,13 @@ _DASHES = ("dot", "dash", "dashdot")
 _DEPTH_BINS = 10
 
 
-def cumulative_section(result: Results, runs: Mapping[str, StrategyRun], currency: str) -> Section:
-    """The running profit of ``runs``, beside that of perfect foresight."""
+def cumulative_section(
+    result: Results, runs: Mapping[str, StrategyRun], foresights: Mapping[str, str], currency: str
+) -> Section:
+    """The running profit of ``runs``, beside each of ``foresights``, which are labels by key."""
     profits = {name: _column(run, "profit") for name, run in runs.items()}
-    for series, each in result.perfect_foresight.items():
-        label = series.replace("_with_", " with ").replace("_", "-")
-        profits[f"foresight, {label}"] = each.profit
+    for key, label in foresights.items():
+        profits[f"foresight, {label}"] = result.perfect_foresight[key].profit
     is_short = _days(result) <= _HOURLY_DAYS
     totals = {
         name: _by_hour(result, amounts) if is_short else result.by_day(amounts)
@@ -55,7 +57,8 @@ def sources_section(result: Results, currency: str) -> Section:
     for name, run in result.runs.items():
         table = pd.DataFrame(
             {
-                column.replace("_", " "): sign * _by_step(result, _column(run, column))
+                column_label(column, result.desk.market.has_real_time_prices): sign
+                * _by_step(result, _column(run, column))
                 for column, sign in signs.items()
             }
         )
@@ -63,8 +66,17 @@ def sources_section(result: Results, currency: str) -> Section:
     return Section("Profit by source", "Purchases count against their market.", charts=charts)
 
 
-def risk_section(daily: pd.DataFrame, currency: str) -> Section:
-    """``daily`` has the profit of each strategy by day."""
+def totals_sections(result: Results) -> Iterator[Section]:
+    """For each run, its money by market and product, and by resource where there are several."""
+    for name, run in result.runs.items():
+        if len(taken := run.takings(result.desk)):
+            yield Section(f"{name} by market and product", table=takings_table(taken))
+        if taken["resource"].nunique() > 1:
+            yield Section(f"{name} by resource", table=takings_table(taken, "resource"))
+
+
+def risk_section(daily: pd.DataFrame, currency: str, more: pd.DataFrame | None = None) -> Section:
+    """``daily`` has the profit of each strategy by day, and ``more`` has further rows for each."""
     total = daily.cumsum()
     drawdown = total - total.cummax().clip(lower=0)
     best, worst = (max(min(most, len(daily) // 7), 1) for most in (_BEST_DAYS, _WORST_DAYS))
@@ -91,8 +103,9 @@ def risk_section(daily: pd.DataFrame, currency: str) -> Section:
         charts.append(line_chart(daily, currency, "Profit by day"))
     return Section(
         "Risk",
-        "A drawdown is how far cumulative profit stands below its earlier peak.",
-        table=pd.DataFrame(rows).T.rename_axis("Strategy"),
+        "The worst spike is the one of [limits], had it come at the worst moment. A drawdown is "
+        "how far cumulative profit stands below its earlier peak.",
+        table=pd.concat([more, pd.DataFrame(rows)]).rename_axis(""),
         charts=charts,
     )
 
@@ -122,9 +135,10 @@ def _by_step(result: Results, amounts: "pd.Series[float]") -> "pd.Series[float]"
 
 
 def _by_hour(result: Results, amounts: "pd.Series[float]") -> "pd.Series[float]":
-    """By the local clock, so the hour that autumn repeats counts as one."""
     local = pd.DatetimeIndex(amounts.index).tz_convert(result.desk.market.clock.zone)
-    return amounts.groupby(pd.Index(local.strftime("%Y-%m-%d %H:00"), name="hour")).sum()
+    # The zone tells apart the two hours that autumn gives one name.
+    labels = local.strftime("%d %b %H:00" + " %Z" * (len({*local.strftime("%z")}) > 1))
+    return amounts.groupby(pd.Index(labels, name="hour"), sort=False).sum()
 
 
 def ageing_sections(result: Results) -> Iterator[Section]:

@@ -7,7 +7,6 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from voltbid.bidding.cycle import Cycle
 from voltbid.bidding.stress.book import Book
 from voltbid.bidding.stress.spike import spike_of
 from voltbid.desk import Desk
@@ -16,14 +15,12 @@ from voltbid.market.clock import ONE_DAY, days_between
 from voltbid.physics.storage import Trajectory
 
 
-def exposures(desk: Desk, cycles: Iterable[Cycle], ledger: pd.DataFrame) -> "pd.Series[float]":
+def exposures(desk: Desk, won: Iterable[Award], ledger: pd.DataFrame) -> "pd.Series[float]":
     """By start, in UTC seconds: the deepest loss in a spike from then, as the site really stood."""
-    market, clock, exchange = desk.market, desk.market.clock, desk.market.exchange(desk.history)
+    market, clock = desk.market, desk.market.clock
     awards: dict[date, list[Award]] = defaultdict(list)
-    for gate, bids, *_ in cycles:
-        awards[gate.day] += (
-            exchange.clear(clock.auctions[gate.stage], gate.day, bids) if bids else ()
-        )
+    for award in won:
+        awards[clock.day_of(award.start)].append(award)
     paths = {}
     for storage in desk.site.storage:
         own = ledger[ledger["resource"] == storage.name]

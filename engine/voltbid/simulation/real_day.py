@@ -1,6 +1,7 @@
 """Settling one day on the awards that the market really gave."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -63,10 +64,16 @@ def settle_metered(
     Where real time sells reserves, set points and their awards come from ``dispatch``, or else
     from the meter files. What is left out for want of them is added to ``notes``.
     The ledger's charge is only the model's estimate. An incomplete day is an ``InputError``.
+    ``awards`` may span further days that have the same real-time stage.
     """
     position = Position.opening(market.site, awards.intervals.start, soc_mwh)
-    position.awards[awards.day] = awards
-    metered = _Metered(market, history, position, meter)
+    clock, by_day = market.clock, defaultdict(list)
+    for award in awards.entries:
+        by_day[clock.day_of(award.start)].append(award)
+    position.awards = {
+        d: Awards.of(d, clock.award_intervals(d), each) for d, each in by_day.items()
+    }
+    metered = _Metered(market, history, position, awards, meter)
     metered.read_interims(dispatch or meter)
     if market.rules.real_time_on(awards.day).reserves:
         if (
@@ -82,11 +89,12 @@ def settle_metered(
 class _Metered(Simulator):
     """A day whose output, and perhaps whose set points and reserve awards, come from files."""
 
-    def __init__(self, market: Market, history: History, position: Position, meter: Path) -> None:
+    def __init__(
+        self, market: Market, history: History, position: Position, awards: Awards, meter: Path
+    ) -> None:
         super().__init__(market, history, position)
-        [awards] = position.awards.values()
         self._history, self._date = history, awards.day
-        self._intervals = intervals = market.clock.real_time_intervals(awards.day)
+        self._intervals = intervals = awards.intervals.with_step(market.clock.real_time_step_s)
         self._prices = history["real_time"].for_settlement(intervals).tolist()
         metered = read_meter(meter, market.site, intervals, awards)
         self._output_mw = _output_mw(market, history, metered, intervals)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import date
+from itertools import chain
 
 import pandas as pd
 
@@ -9,9 +10,12 @@ from voltbid.bidding.context import Note
 from voltbid.bidding.cycle import Cycle
 from voltbid.desk import Desk
 from voltbid.errors import SolveReport
+from voltbid.market.awards import Award
 from voltbid.market.bids import Bid
 from voltbid.market.stages import DAY_AHEAD
+from voltbid.simulation.exposure import exposures
 from voltbid.simulation.foresight import Foresight
+from voltbid.simulation.takings import priced, takings
 
 BASELINE = "top-bottom"
 
@@ -28,10 +32,30 @@ class StrategyRun:
     notes: dict[Note, list[date]] = field(default_factory=dict)
     """The days on which each note was made."""
     solves: list[SolveReport] = field(default_factory=list)
-    spike_exposure: float | None = field(default=None, repr=False)
-    """The most that a price spike could have cost. The first summary works it out."""
-    most_exposed_at: int = field(default=0, repr=False)
-    """When that spike would have started, in UTC seconds."""
+    won: list[Award] | None = field(default=None, repr=False)
+    """The awards with their prices, once they are known."""
+    _exposures: "pd.Series[float] | None" = field(default=None, init=False, repr=False)
+
+    def awards(self, desk: Desk) -> list[Award]:
+        """What the auctions awarded, with the prices."""
+        if self.won is None:
+            exchange, auctions = desk.market.exchange(desk.history), desk.market.clock.auctions
+            cycles = (each for each in self.auction_cycles if each.bids)
+            cleared = (
+                exchange.clear(auctions[gate.stage], gate.day, bids) for gate, bids, *_ in cycles
+            )
+            self.won = priced(exchange, chain.from_iterable(cleared))
+        return self.won
+
+    def exposures(self, desk: Desk) -> "pd.Series[float]":
+        """By its start in UTC seconds, the most that a price spike would have cost."""
+        if self._exposures is None:
+            self._exposures = exposures(desk, self.awards(desk), self.ledger)
+        return self._exposures
+
+    def takings(self, desk: Desk) -> pd.DataFrame:
+        """The profit by ``day``, ``resource``, ``market`` and ``product``."""
+        return takings(desk.market, self.ledger, self.awards(desk))
 
     @property
     def day_ahead_cycles(self) -> list[Cycle]:

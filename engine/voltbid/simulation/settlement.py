@@ -169,8 +169,9 @@ class Settlement:
     ) -> Iterator[tuple[str, str, float]]:
         """The run's awards earn its prices, at which the auctions' awards are bought back.
 
-        The MW and the prices are added to ``details``.
+        The MW, the prices and the net money are added to ``details``.
         """
+        hours = self._rules.real_time_minutes / 60
         for product in self._rules.reserve_products:
             if (price := run.prices.reserves.get(product.name)) is None:
                 continue
@@ -182,6 +183,7 @@ class Settlement:
                 details[name][f"day_ahead_mw:{product.name}"] = sold_mw
                 details[name][f"real_time_mw:{product.name}"] = mw
                 details[name][f"real_time_price:{product.name}"] = price
+                details[name][f"real_time_revenue:{product.name}"] = (mw - sold_mw) * price * hours
                 yield name, "real-time reserves", mw * price
                 yield name, "reserve buy-back", -sold_mw * price
 

@@ -14,7 +14,6 @@ from voltbid.intervals import HOUR_S, format_utc
 from voltbid.market.clock import days_between
 from voltbid.market.stages import ENERGY
 from voltbid.simulation.ageing import life_figures
-from voltbid.simulation.exposure import exposures
 from voltbid.simulation.ledger import CASH_PREFIX, COSTS, RESERVE_DEDUCTIONS, REVENUES
 from voltbid.simulation.result import Results, StrategyRun
 from voltbid.site.model import Site
@@ -32,6 +31,8 @@ def summarise(result: Results) -> dict[str, Any]:
         "currency": desk.market.rules.currency,
         "from": result.first_day.isoformat(),
         "to": result.last_day.isoformat(),
+        "has_real_time_market": desk.market.has_real_time_prices,
+        "max_stress_loss": limit if (limit := desk.market.max_stress_loss) < math.inf else None,
         "perfect_foresight": {series: each.objective for series, each in foresight.items()},
         "perfect_foresight_solves": _solve_figures([each.report for each in foresight.values()]),
         "strategies": {name: _run_figures(result, run) for name, run in result.runs.items()},
@@ -73,21 +74,21 @@ def _run_figures(result: Results, run: StrategyRun) -> dict[str, Any]:
     is_storage = ledger["resource"].isin([storage.name for storage in site.storage])
     deviation_mw = ledger["dispatch_mw"] - ledger["deployed_mw"] - ledger["day_ahead_mw"]
     deviation_mw -= ledger["restoring_mw"]
-    if run.spike_exposure is None:
-        losses = exposures(result.desk, run.auction_cycles, ledger)
-        run.spike_exposure, run.most_exposed_at = (
-            float(losses.max()),
-            losses.index.to_numpy()[losses.argmax()].item(),
-        )
-    market = result.desk.market
-    is_beyond = run.spike_exposure > market.max_stress_loss + 1
+    market, losses, taken = result.desk.market, run.exposures(result.desk), run.takings(result.desk)
+    is_beyond = losses.max() > market.max_stress_loss + 1
     tbx_hours, tbx = _top_less_bottom(result)
-    physical_profit = _physical_profit(ledger, hours)
-    stored = ledger[is_storage]
+    physical_profit, stored = float(physical_profits(ledger, hours).sum()), ledger[is_storage]
+    # A plant's profit says nothing of what a MW of the storages is worth.
+    own_profit = float(stored["profit"].sum()) if site.storage else profit
     return {
         "profit": profit,
         "physical_profit": physical_profit,
         "position_profit": profit - physical_profit,
+        "storage_profit": own_profit if site.storage else 0.0,
+        **{
+            f"by_{key}": taken.groupby(key, sort=False)["amount"].sum().to_dict()
+            for key in ("market", "product")
+        },
         "by_resource": ledger.groupby("resource", sort=False)["profit"].sum().to_dict(),
         **{
             column: float(ledger[column].sum())
@@ -98,15 +99,15 @@ def _run_figures(result: Results, run: StrategyRun) -> dict[str, Any]:
             for column in ledger.columns
             if column.startswith(CASH_PREFIX)
         },
-        "profit_per_kw_year": profit / (1000 * rating_mw) * _DAYS_PER_YEAR / len(by_day),
+        "profit_per_kw_year": own_profit / (1000 * rating_mw) * _DAYS_PER_YEAR / len(by_day),
         **{
             f"capture_of_{series}": profit / best.objective if best.objective > 0 else None
             for series, best in result.perfect_foresight.items()
         },
-        "capture_of_tbx": profit / tbx if tbx > 0 else None,
+        "capture_of_tbx": own_profit / tbx if tbx > 0 else None,
         "tbx_hours": tbx_hours,
-        "spike_exposure": run.spike_exposure,
-        "spike_exposure_cause": why_exposed(market, result.desk.history, run.most_exposed_at)
+        "spike_exposure": float(losses.max()),
+        "spike_exposure_cause": why_exposed(market, result.desk.history, int(losses.idxmax()))
         if is_beyond
         else None,
         "cycles": float(drawn_mwh / usable_mwh) if usable_mwh else 0.0,
@@ -114,6 +115,7 @@ def _run_figures(result: Results, run: StrategyRun) -> dict[str, Any]:
         "discharged_mwh": float(stored["dispatch_mw"].clip(lower=0).sum() * hours),
         "shortfall_mwh": float(stored["shortfall_mw"].sum() * hours),
         "deviation_mwh": float(deviation_mw[is_storage].abs().sum() * hours),
+        "curtailed_mwh": float(ledger["curtailed_mw"].sum() * hours),
         "stranded_mwh": float(ledger["stranded_mw"].abs().sum() * hours),
         **_closing_charge(site, ledger),
         **life_figures(ledger, site, result.desk.market.clock),
@@ -129,11 +131,11 @@ def _run_figures(result: Results, run: StrategyRun) -> dict[str, Any]:
     }
 
 
-def _physical_profit(ledger: pd.DataFrame, hours: float) -> float:
-    """The dispatch and the real-time reserve awards at real-time prices, less costs."""
-    energy = ledger["dispatch_mw"] @ ledger["real_time_price"] * hours
-    earned = ledger.filter([f"{CASH_PREFIX}real-time reserves", "tax_credit"]).sum().sum()
-    return float(energy + earned - ledger[[*COSTS, "reserve_cycling_cost"]].sum().sum())
+def physical_profits(ledger: pd.DataFrame, hours: float) -> "pd.Series[float]":
+    """By row: the dispatch and the real-time reserve awards at real-time prices, less costs."""
+    energy = ledger["dispatch_mw"] * ledger["real_time_price"] * hours
+    earned = ledger.filter([f"{CASH_PREFIX}real-time reserves", "tax_credit"]).sum(axis="columns")
+    return energy + earned - ledger[[*COSTS, "reserve_cycling_cost"]].sum(axis="columns")
 
 
 def _top_less_bottom(result: Results) -> tuple[int, float]:

@@ -33,8 +33,8 @@ from voltbid.report.assumptions import doubt_sections, given
 from voltbid.report.charts import tornado_chart
 
 NOT_A_FORECAST = (
-    "Past prices are not a forecast. One 100 MWh battery in Houston would have earned 8.8 million "
-    "USD in 2023, 2.7 in 2024 and about 1.7 in 2025, after its wear cost."
+    "Past prices are not a forecast. A battery's revenue can fall by half or more from one year "
+    "to the next, above all where others are being built."
 )
 _WEAR_LABELS = {
     "npv": "NPV",

@@ -3,6 +3,7 @@
 
 const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7a68a6", "#8c8c00"];
 const RULE = "#8a94a3";
+const PAPER_PX = 680;
 
 const embeddedData = (element) => JSON.parse(element.querySelector("script").textContent);
 // Plotly reads tags in its labels, so users' text is escaped.
@@ -15,9 +16,20 @@ function localTime(instant, timeZone, more = {}) {
   return (formats[JSON.stringify(options)] ??= new Intl.DateTimeFormat("en-GB", options)).format(instant * 1000);
 }
 
+// On a day when the clocks change, the offset tells the two hours of one name apart.
+const dayTime = (instant, { start, end, timezone }) =>
+  localTime(instant, timezone, end - start > 86400 ? { timeZoneName: "shortOffset" } : {});
+
+const amount = (value, digits = 0) =>
+  (Number(value.toFixed(digits)) + 0).toLocaleString("en-US", { maximumFractionDigits: digits });
+
+const describeCurve = ([prices, mw]) =>
+  mw.length === 1 ? `${mw[0]} at any price` : mw.map((each, n) => `${each} at ${prices[n]}`).join(", ");
+
 // The element's own style gives the height.
 function draw(element, traces, layout) {
   const axis = { gridcolor: `${RULE}33`, zerolinecolor: RULE, automargin: true };
+  const isTouched = navigator.maxTouchPoints > 0;
   const template = {
     layout: {
       colorway: COLOURS,
@@ -25,63 +37,80 @@ function draw(element, traces, layout) {
       paper_bgcolor: "#0000",
       plot_bgcolor: "#0000",
       title: { x: 0, y: 0.97, font: { size: 15 } },
-      // The title and the toolbar have a row of their own, above the legend.
-      margin: { t: 62, r: 16, b: 44, l: 64 },
-      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+      margin: { t: 34, r: 16, b: 30, l: 56 },
+      legend: { orientation: "h", x: 0, y: 0, yref: "container", yanchor: "bottom", font: { size: 11 }, traceorder: "normal" },
       showlegend: traces[0]?.type !== "heatmap",
+      // A swipe must scroll the page.
+      dragmode: isTouched ? false : "zoom",
       xaxis: axis,
       yaxis: axis,
     },
   };
-  Plotly.react(element, traces, { ...layout, template }, { displaylogo: false, responsive: true });
+  const config = { displaylogo: false, responsive: true, ...(isTouched && { displayModeBar: false }) };
+  Plotly.react(element, traces, { ...layout, template }, config);
 }
+
+// Plotly does not follow the paper's width by itself.
+function layOutAll(width) {
+  for (const element of document.querySelectorAll(".js-plotly-plot")) {
+    if (element.offsetParent) Plotly.relayout(element, width ? { width, height: element.clientHeight } : { width, height: null, autosize: true });
+  }
+}
+addEventListener("beforeprint", () => layOutAll(PAPER_PX));
+addEventListener("afterprint", () => layOutAll(null));
 
 // A series has points [time, value]. With a `step`, each holds for so many seconds. A band's points
 // are [time, low, high].
-function dayChart(element, { start, end, timezone }, series, unit, layout = {}) {
+function dayChart(element, day, series, unit, layout = {}) {
+  const { start, end, timezone } = day;
   const traces = series.flatMap(({ name, points, step, colour, dash, isFilled, yaxis }, n) => {
     const last = points.at(-1);
     const drawn = step && last ? [...points, [last[0] + step, ...last.slice(1)]] : points;
     const color = COLOURS[(colour ?? n) % COLOURS.length];
     const isBand = last?.length > 2;
-    const line = { shape: step ? "hv" : "linear", width: isBand || isFilled ? 0 : 1.6, color, dash };
+    const line = { shape: step ? "hv" : "linear", width: isBand || isFilled ? 0 : 1.6, color, dash: dash ?? "solid" };
     const trace = (column) => ({
       name: plain(name),
       x: drawn.map(([at]) => (at - start) / 3600),
       y: drawn.map((point) => point[column]),
+      text: drawn.map(([at]) => dayTime(at, day)),
+      hovertemplate: "%{text}: %{y:,.2f}",
       mode: drawn.length > 1 ? "lines" : "markers",
-      fillcolor: `${color}2a`,
+      fillcolor: `${color}${isFilled ? "44" : "22"}`,
+      legendgroup: name,
       line,
       yaxis,
     });
     if (!isBand) return { ...trace(1), fill: isFilled ? "tozeroy" : "none" };
     return [{ ...trace(1), showlegend: false }, { ...trace(2), fill: "tonexty" }];
   });
-  const hours = (end - start) / 3600;
-  const tickvals = Array.from({ length: Math.ceil(hours / 3) }, (_, n) => 3 * n);
+  const [hours, apart] = [(end - start) / 3600, element.clientWidth < 560 ? 6 : 3];
+  const tickvals = Array.from({ length: Math.ceil(hours / apart) }, (_, n) => apart * n);
   const ticktext = tickvals.map((hour) => localTime(start + 3600 * hour, timezone));
-  draw(element, traces, { xaxis: { range: [0, hours], tickvals, ticktext }, yaxis: { title: { text: plain(unit) } }, ...layout });
+  const axes = { xaxis: { range: [0, hours], tickvals, ticktext }, yaxis: { title: { text: plain(unit) } } };
+  draw(element, traces, { ...axes, uirevision: start, ...layout });
 }
 
-// Each bid is a name and a curve, which is its prices and its MW.
-function curveChart(element, bids, unit, price) {
-  const corners = bids.flatMap(([, [prices]]) => (prices.length > 1 ? prices : [])).concat(price ?? []);
-  const [low, high] = corners.length ? [Math.min(...corners) - 10, Math.max(...corners) + 10] : [0, 100];
-  const traces = bids.map(([name, [prices, mw]]) => ({
-    name: plain(name),
-    mode: "lines",
-    x: [low, ...(prices.length > 1 ? prices : []), high],
-    y: [mw[0], ...(prices.length > 1 ? mw : []), mw.at(-1)],
-  }));
-  const mark = { type: "line", x0: price, x1: price, yref: "paper", y0: 0, y1: 1, line: { dash: "dot", width: 1 } };
+// Each bid has a name, a curve of prices and MW, and perhaps the price that it met.
+function curveChart(element, bids, unit) {
+  const met = bids.flatMap(({ price }) => price ?? []);
+  const corners = bids.flatMap(({ curve: [prices] }) => (prices.length > 1 ? prices : []));
+  // A step at the market's cap would squeeze all the rest into a line.
+  const middle = met[0] ?? corners.toSorted((a, b) => a - b)[corners.length >> 1] ?? 0;
+  const shown = [middle, ...met, ...corners.filter((price) => Math.abs(price - middle) < 200 + Math.abs(middle))];
+  const [low, high] = [Math.min(...shown) - 10, Math.max(...shown) + 10];
+  const traces = bids.flatMap(({ name, curve: [prices, mw], price }, n) => {
+    const style = { name: plain(name), legendgroup: name, line: { color: COLOURS[n % COLOURS.length] } };
+    const [x, y] = prices.length > 1 ? [prices, mw] : [[], []];
+    const line = { ...style, mode: "lines", x: [Math.min(low, ...x), ...x, Math.max(high, ...x)], y: [mw[0], ...y, mw.at(-1)] };
+    if (price === undefined) return line;
+    const after = x.findIndex((each) => each >= price);
+    const won = after > 0 ? y[after - 1] + ((y[after] - y[after - 1]) * (price - x[after - 1])) / (x[after] - x[after - 1]) : mw.at(after);
+    return [line, { ...style, mode: "markers", marker: { size: 9 }, showlegend: false, x: [price], y: [won] }];
+  });
   draw(element, traces, {
+    title: { text: bids.length ? "" : "There is no bid." },
     xaxis: { title: { text: plain(unit) }, range: [low, high] },
     yaxis: { title: { text: "MW bid" }, rangemode: "tozero" },
-    shapes: price === undefined ? [] : [mark],
   });
-}
-
-for (const element of document.querySelectorAll(".chart")) {
-  const chart = embeddedData(element);
-  draw(element, chart.data, chart.layout);
 }

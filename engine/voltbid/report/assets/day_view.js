@@ -1,70 +1,115 @@
-"use strict";
+// The view of one day. `day_view.py` makes its data.
 
-// Reverses `_packed` in day_view.py: 32-bit floats, or 16-bit steps across a range.
-function unpack({ data, low, step }) {
-  const { buffer } = Uint8Array.from(atob(data), (character) => character.charCodeAt(0));
-  if (step === undefined) return new Float32Array(buffer);
-  return Float32Array.from(new Uint16Array(buffer), (steps) => low + steps * step);
+async function unzipped({ gzip }) {
+  const bytes = Uint8Array.from(atob(gzip), (character) => character.charCodeAt(0));
+  return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"))).json();
 }
 
-function offer(select, labels, chosen) {
+// It keeps what was chosen, if that is still on offer.
+function offerLabels(select, labels, first) {
+  const chosen = [select.selectedOptions[0]?.text, first].map((label) => labels.indexOf(label));
   select.replaceChildren(...labels.map((label, index) => new Option(label, index)));
-  select.value = chosen;
+  select.value = chosen.find((index) => index >= 0) ?? 0;
 }
 
-function startDayView(form) {
-  const view = embeddedData(form);
-  const { strategy, resource, day, interval } = form.elements;
-  const ahead = view.day_ahead_price;
-  const today = () => view.days[day.value];
-  const run = () => view.strategies[strategy.value];
-  const own = () => run().resources[resource.value];
+function fillTable(element, [headers, ...rows]) {
+  const row = (cells, tag) => {
+    const node = document.createElement("tr");
+    for (const textContent of cells) node.append(Object.assign(document.createElement(tag), { textContent }));
+    return node;
+  };
+  element.replaceChildren(row(headers, "th"), ...rows.map((cells) => row(cells, "td")));
+}
 
-  // A point for each of the day's intervals, with a value from each of `packed`.
-  function todays(step, ...packed) {
-    const { start, end } = today();
-    const [first, columns] = [(start - view.days[0].start) / step, packed.map(unpack)];
-    return Array.from({ length: (end - start) / step }, (_, n) => [start + n * step, ...columns.map((c) => c[first + n])]);
+async function startDayView(form) {
+  const view = await unzipped(embeddedData(form));
+  const { strategy, resource, day, stage, interval } = form.elements;
+  const part = (name) => form.querySelector(`#day-${name}`);
+  const today = () => ({ ...view.days[day.value], timezone: view.timezone });
+  const run = () => view.runs[strategy.value];
+  const own = () => run().resources[resource.value];
+  const [first, last] = [view.days[0].start, view.days.at(-1).end];
+  const units = {
+    prices: `${view.currency}/MWh`,
+    power: "MW to the grid",
+    reserves: "MW of reserves",
+    "reserve-prices": `${view.currency}/MW an hour`,
+    money: `${view.currency} so far`,
+  };
+
+  // A track as a series of the chosen day.
+  function todays({ values, isAtEnd, isSummed, ...track }) {
+    const [{ start, end }, step] = [today(), (last - first) / values[0].length];
+    const at = (n) => values.map((column) => column[(start - first) / step + n]).map((v) => (v === null ? v : v / 100));
+    const points = Array.from({ length: (end - start) / step }, (_, n) => [start + n * step, ...at(n)]);
+    if (!(isAtEnd || isSummed)) return { ...track, points, step };
+    let total = 0;
+    const ends = points.map(([time, value]) => [time + step, isSummed ? (total += value) : value]);
+    return { ...track, points: isSummed ? [[start, 0], ...ends] : ends };
   }
 
   function drawDay() {
-    const [long, short, fan] = [view.day_ahead_step_s, view.real_time_step_s, run().fan];
-    const held = (name, colour, step, ...packed) => ({ name, colour, step, points: todays(step, ...packed) });
-    const place = { ...today(), timezone: view.timezone };
-    const prices = held("Real-time price", 5, short, view.real_time_price);
-    dayChart(document.getElementById("day-prices"), place, [
-      ...(fan ? [held("Forecast, 90%", 0, long, fan[0], fan[3]), held("Forecast, 50%", 0, long, fan[1], fan[2])] : []),
-      ...(ahead ? [held("Day-ahead price", 0, long, ahead)] : []),
-      prices,
-    ], view.price_unit, { margin: { r: 64 } });
-    const charge = todays(short, own().soc_mwh).map(([at, mwh]) => [at + short, mwh]);
-    dayChart(document.getElementById("day-power"), place, [
-      ...(ahead ? [{ ...held("Day-ahead award", 0, short, own().day_ahead_mw), isFilled: true }] : []),
-      held("Output", 5, short, own().dispatch_mw),
-      { name: "Charge", points: charge, colour: 2, dash: "dot", yaxis: "y2" },
-    ], "MW to the grid", {
-      margin: { r: 64 },
-      yaxis2: { title: { text: "MWh" }, overlaying: "y", side: "right", showgrid: false, rangemode: "tozero" },
-    });
-    const [dearest] = prices.points.reduce((a, b) => (b[1] > a[1] ? b : a));
-    offer(interval, todays(long).map(([at]) => localTime(at, view.timezone)), Math.floor((dearest - place.start) / long));
+    const all = [...run().forecasts, ...view.prices, ...own().tracks].map(todays);
+    const series = all.filter(({ points, isMinor }) => points.some(([, value]) => (isMinor ? value : value !== null)));
+    const yaxis2 = { title: { text: "MWh" }, overlaying: "y", side: "right", showgrid: false, rangemode: "tozero", tickmode: "auto" };
+    for (const [panel, unit] of Object.entries(units)) {
+      const layout = { margin: { r: 48 }, ...(panel === "power" && { yaxis2 }) };
+      if (part(panel)) dayChart(part(panel), today(), series.filter((each) => each.panel === panel), unit, layout);
+    }
+    showMoney(own().money[today().date] ?? []);
+    const { start, end, step_s: step } = today();
+    const times = Array.from({ length: (end - start) / step }, (_, n) => dayTime(start + n * step, today()));
+    const prices = series.findLast((each) => each.of?.endsWith(" energy")).points;
+    const [dearest] = prices.reduce((a, b) => (b[1] > a[1] ? b : a));
+    interval.replaceChildren();
+    offerLabels(interval, times, times[Math.floor((dearest - start) / step)]);
+    offerLabels(stage, Object.keys(own().curves), "day-ahead");
     drawCurves();
   }
 
-  function drawCurves() {
-    const index = (today().start - view.days[0].start) / view.day_ahead_step_s + Number(interval.value);
-    const price = ahead ? unpack(ahead)[index] : unpack(view.real_time_price)[(index * view.day_ahead_step_s) / view.real_time_step_s];
-    const bids = (own().curves[index] ?? []).map(([label, ...curve]) => [view.curve_labels[label], curve]);
-    const unit = `${view.price_unit}; the dotted line is the ${ahead ? "day-ahead" : "real-time"} price`;
-    curveChart(document.getElementById("day-curves"), bids, unit, price);
+  function showMoney(entries) {
+    const unique = (n) => [...new Set(entries.map((entry) => entry[n]))];
+    const markets = unique(0).sort((a, b) => ["real-time", "other"].indexOf(a) - ["real-time", "other"].indexOf(b));
+    const isCost = (product) => entries.some((entry) => entry[0] === "other" && entry[1] === product);
+    const sum = (market, product) => {
+      const found = entries.filter((entry) => entry[0] === (market ?? entry[0]) && entry[1] === (product ?? entry[1]));
+      return found.length || !product ? amount(found.reduce((total, entry) => total + entry[2], 0)) : "";
+    };
+    const row = (product) => [product ?? "Total", ...[...markets, undefined].map((market) => sum(market, product))];
+    const products = unique(1).sort((a, b) => isCost(a) - isCost(b));
+    fillTable(part("takings"), [[`${today().date}, ${view.currency}`, ...markets, "Total"], ...[...products, undefined].map(row)]);
   }
 
-  offer(strategy, view.strategies.map(({ name }) => name), view.first_strategy);
-  offer(resource, view.resources, 0);
-  offer(day, view.days.map(({ date }) => date), view.first_day);
+  function drawCurves() {
+    const [{ start, step_s: step }, name] = [today(), stage.selectedOptions[0]?.text];
+    const at = start + interval.value * step;
+    const bids = (own().curves[name]?.[(at - first) / step] ?? []).map(([product, curve]) => {
+      const track = view.prices.find((each) => each.of === `${name} ${product}`);
+      const price = track && todays(track).points.findLast(([time]) => time <= at)[1];
+      return { name: product, curve, price: price ?? undefined };
+    });
+    curveChart(part("curves"), bids, `${view.currency}; a dot marks the price that the bid met`);
+    const rows = bids.map(({ name, curve, price }) => [name, describeCurve(curve), price === undefined ? "" : amount(price, 2)]);
+    fillTable(part("bids"), [["Product", "MW at each price; positive sells", "Price"], ...rows]);
+  }
+
+  const tracks = [...view.prices, ...view.runs.flatMap((each) => each.resources.flatMap((one) => one.tracks))];
+  if (!tracks.some((track) => track.panel === "reserves")) part("reserves").remove();
+  if (!tracks.some((track) => track.panel === "reserve-prices")) part("reserve-prices").remove();
+  offerLabels(strategy, view.runs.map(({ name }) => name), view.opening[0]);
+  offerLabels(resource, run().resources.map(({ name }) => name));
+  offerLabels(day, view.days.map(({ date }) => date), view.opening[1]);
   for (const select of [strategy, resource, day]) select.addEventListener("change", drawDay);
-  interval.addEventListener("change", drawCurves);
+  for (const select of [stage, interval]) select.addEventListener("change", drawCurves);
   drawDay();
 }
 
-document.querySelectorAll("#day-view").forEach(startDayView);
+function drawSections(root) {
+  for (const element of root.querySelectorAll(".chart")) {
+    const chart = embeddedData(element);
+    draw(element, chart.data, chart.layout);
+  }
+  root.querySelectorAll("#day-view").forEach(startDayView);
+}
+
+drawSections(document);

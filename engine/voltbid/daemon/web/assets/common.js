@@ -37,9 +37,6 @@ function offer(select, options, preferred) {
   if (kept !== undefined) select.value = kept;
 }
 
-const amount = (value, digits = 0) =>
-  (Number(value.toFixed(digits)) + 0).toLocaleString("en-US", { maximumFractionDigits: digits });
-
 const localMoment = (instant, zone) => localTime(instant, zone, { day: "numeric", month: "short" });
 
 function countdown(seconds) {

@@ -65,7 +65,7 @@ async function showGate() {
 function showBid() {
   const bid = shown.gate?.bids[byId("bid").value];
   show("reasons", list(bid?.reasons ?? [], "There are no bids."));
-  curveChart(byId("curve"), bid ? [[bid.product, bid.curve]] : [], shown.site.currency);
+  curveChart(byId("curve"), bid ? [{ name: bid.product, curve: bid.curve }] : [], shown.site.currency);
 }
 
 const orderButton = (text, kind, form) => el("button", { type: "button", onclick: () => give(kind, form) }, text);

@@ -1,0 +1,214 @@
+"""Several sites together. Each currency has totals of its own, and none is added to another."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import pandas as pd
+
+from voltbid.analysis.outlook import Outlook, figures_of, percentiles
+from voltbid.backtesting import Backtest
+from voltbid.errors import InputError
+from voltbid.formatting import money
+from voltbid.output import json_bytes, safe_file_name, write_output
+from voltbid.report.charts import bar_chart, line_chart, reference_line
+from voltbid.report.page import Section, render_page
+from voltbid.simulation.summary import run_caveats
+from voltbid.site.model import Site
+
+ONE_STRATEGY = "A portfolio runs one strategy at each site. Name one, or compare them with a sweep."
+ResultT = TypeVar("ResultT", Backtest, Outlook)
+
+
+def site_labels(sites: Iterable[Site]) -> list[str]:
+    """Each site's name, or its file where several have one name."""
+    sites = list(sites)
+    counts = Counter(site.name for site in sites)
+    labels = [site.name if counts[site.name] == 1 else str(site.path) for site in sites]
+    files = [site.path.resolve() for site in sites if site.path.is_file()]
+    for label, count in (*Counter(labels).items(), *Counter(files).items()):
+        if count > 1:
+            raise InputError(
+                f"{label} is given {count} times. Give each site once, under its own name."
+            )
+    return labels
+
+
+class _Together(Generic[ResultT]):
+    sites: dict[str, ResultT]
+    """Each site's own result, by its name."""
+
+    def __init__(self, results: Iterable[ResultT]) -> None:
+        results = list(results)
+        if len({self._subtitle(each) for each in results}) != 1:
+            raise InputError("A portfolio needs one result for each site, all for the same days.")
+        self.sites = dict(
+            zip(site_labels(each.desk.site for each in results), results, strict=True)
+        )
+        self._summaries = {name: self._of_site(each) for name, each in self.sites.items()}
+
+    def summary(self) -> dict[str, Any]:
+        """The content of ``summary.json``. Several currencies fill only ``by_currency``."""
+        totals = {currency: self._totals(names) for currency, names in self._currencies().items()}
+        (currency, first), *others = totals.items()
+        whole = dict.fromkeys(("currency", *first)) if others else {"currency": currency, **first}
+        return {"sites": self._summaries, "portfolio": whole | {"by_currency": totals}}
+
+    def table(self) -> pd.DataFrame:
+        """The main figures by ``currency`` and ``site``. The site ``portfolio`` is the total."""
+        rows = []
+        for currency, names in self._currencies().items():
+            total = self._totals(names)
+            for name, figures in (*((n, self._summaries[n]) for n in names), ("portfolio", total)):
+                rows.append(
+                    {"currency": currency, "site": name} | {key: figures[key] for key in total}
+                )
+        return pd.json_normalize(rows, sep="_").set_index(["currency", "site"])
+
+    def sections(self) -> list[Section]:
+        """The parts of the report: one for each currency, and then the warnings."""
+        notes = [
+            f"{name}: {text}" for name, each in self._summaries.items() for text in each["warnings"]
+        ]
+        return [
+            *(self._section(currency, names) for currency, names in self._currencies().items()),
+            Section("Warnings", "" if notes else "There were none.", points=notes),
+        ]
+
+    def write(self, folder: Path | str) -> list[Path]:
+        """Write ``summary.json``, ``report.html``, and each site's own files in ``sites/``."""
+        subtitle = self._subtitle(next(iter(self.sites.values())))
+        page = render_page(f"Portfolio of {len(self.sites)} sites", self.sections(), subtitle)
+        files = {"summary.json": json_bytes(self.summary()), "report.html": page}
+        for name, result in self.sites.items():
+            files |= {
+                f"sites/{safe_file_name(name)}/{n}": each for n, each in result.files().items()
+            }
+        return write_output(Path(folder), files)
+
+    def _currencies(self) -> dict[str, list[str]]:
+        groups: dict[str, list[str]] = {}
+        for name, summary in self._summaries.items():
+            groups.setdefault(summary["currency"], []).append(name)
+        return groups
+
+    def _shown(self, names: list[str]) -> pd.DataFrame:
+        rows = [self._figures(self._summaries[name]) for name in names]
+        rows.append(self._figures(self._totals(names)))
+        return pd.DataFrame(rows, pd.Index([*names, "Together"], name="Site"))
+
+    def _subtitle(self, result: ResultT) -> str:
+        raise NotImplementedError
+
+    def _of_site(self, result: ResultT) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _totals(self, names: list[str]) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _figures(self, summary: Mapping[str, Any]) -> dict[str, str]:
+        raise NotImplementedError
+
+    def _section(self, currency: str, names: list[str]) -> Section:
+        raise NotImplementedError
+
+
+class Portfolio(_Together[Backtest]):
+    """Backtests of several sites over one period.
+
+    Args:
+        results: A backtest of one strategy for each site.
+    """
+
+    def daily(self) -> pd.DataFrame:
+        """The profit by local market day, with a column for each site, in its own currency."""
+        return pd.DataFrame({name: each.daily().iloc[:, 0] for name, each in self.sites.items()})
+
+    def _subtitle(self, result: Backtest) -> str:
+        return f"Backtest of {result.first_day} to {result.last_day}"
+
+    def _of_site(self, result: Backtest) -> dict[str, Any]:
+        summary = result.summary()
+        run, *others = summary["strategies"].values()
+        if others:
+            raise InputError(ONE_STRATEGY)
+        figures = {key: run[key] for key in ("profit", "worst_day", "spike_exposure")}
+        return figures | summary | {"warnings": [*summary["warnings"], *run_caveats(summary)]}
+
+    def _totals(self, names: list[str]) -> dict[str, Any]:
+        daily, results = self.daily()[names].sum(axis="columns"), [self.sites[n] for n in names]
+        losses = [run.exposures(each.desk) for each in results for run in each.runs.values()]
+        # A loss holds until its site's next interval, and for no time outside its period.
+        ended = (
+            pd.concat([each, pd.Series(0.0, [2 * each.index[-1] - each.index[-2]])])
+            for each in losses
+        )
+        joint = (
+            pd.concat(ended, axis="columns").sort_index().ffill().clip(lower=0).sum(axis="columns")
+        )
+        return {
+            "profit": float(sum(self._summaries[name]["profit"] for name in names)),
+            "worst_day": {"day": str(daily.idxmin()), "profit": float(daily.min())},
+            "spike_exposure": float(joint.max()),
+        }
+
+    def _figures(self, summary: Mapping[str, Any]) -> dict[str, str]:
+        return {
+            "Profit": money(summary["profit"]),
+            "Worst day": summary["worst_day"]["day"],
+            "Its profit": money(summary["worst_day"]["profit"]),
+            "Worst spike would cost": money(summary["spike_exposure"]),
+        }
+
+    def _section(self, currency: str, names: list[str]) -> Section:
+        daily, table = self.daily()[names], self._shown(names)
+        running = pd.concat([daily, daily.sum(axis="columns").rename("together")], axis="columns")
+        chart = line_chart(running.cumsum(), currency, "Cumulative profit")
+        chart["data"][-1]["line"] = reference_line("solid")
+        return Section(
+            f"The sites in {currency} earned {table['Profit'].iloc[-1]}",
+            "Together, the worst day and the worst spike are those that would have hit all the "
+            "sites at once. Each site's own report is in the folder sites.",
+            table=table,
+            charts=[chart, bar_chart(daily, currency, "Profit by day", stacked=True)],
+        )
+
+
+class PortfolioOutlook(_Together[Outlook]):
+    """Outlooks of several sites for one day.
+
+    Args:
+        results: An outlook for each site.
+    """
+
+    def _subtitle(self, result: Outlook) -> str:
+        return f"Outlook for {result.day}"
+
+    def _of_site(self, result: Outlook) -> dict[str, Any]:
+        return result.summary()
+
+    def _totals(self, names: list[str]) -> dict[str, Any]:
+        """The sites err together as they did on each past day, so the range is the joint one."""
+        outcomes = pd.DataFrame({name: self.sites[name].outcomes()["profit"] for name in names})
+        low, high = percentiles(outcomes.dropna().sum(axis="columns"))
+        sums = {
+            key: sum(self._summaries[name][key] for name in names)
+            for key in ("expected_profit", "spike_exposure")
+        }
+        return sums | ({"p10": None, "p90": None} if pd.isna(low) else {"p10": low, "p90": high})
+
+    def _figures(self, summary: Mapping[str, Any]) -> dict[str, str]:
+        return figures_of(summary)
+
+    def _section(self, currency: str, names: list[str]) -> Section:
+        table = self._shown(names)
+        if all(self.sites[name].unchanged for name in names):
+            gains = [self._summaries[name]["difference"]["expected_profit"] for name in names]
+            table["Against the unchanged site"] = [f"{round(g):+,}" for g in (*gains, sum(gains))]
+        return Section(
+            f"The sites in {currency} expect {table['Expected profit'].iloc[-1]}",
+            "The joint range counts how the sites erred together on recent days. The joint "
+            "exposure is the sum of their worst spikes. Each site's report is in the folder sites.",
+            table=table,
+        )
