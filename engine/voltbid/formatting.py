@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -39,3 +40,9 @@ def _cells(column: "pd.Series[Any]") -> list[str]:
     largest = column.abs().max()
     decimals = 0 if largest >= 1000 else 2 if largest >= 1 else 3
     return ["" if math.isnan(cell) else f"{cell:z,.{decimals}f}" for cell in column]
+
+
+def text_columns(rows: Sequence[Sequence[str]]) -> int:
+    """How many of a grid's first columns hold words, and so are set left."""
+    columns = list(zip(*rows[1:], strict=True))[1:]
+    return 1 + len([*takewhile(lambda cells: all(c[:1].isupper() for c in cells), columns)])

@@ -93,7 +93,7 @@ class Review:
         summary, result, days = self.summary(), self._result, self._days
         currency, mattered = summary["currency"], self.days_that_mattered()
         doubts = [str(finding) for finding in result.desk.findings]
-        causes = pd.DataFrame({currency: self.attribution().map(money), "What it is": CAUSES})
+        causes = pd.DataFrame({"What it is": CAUSES, currency: self.attribution().map(money)})
         gap = _apart(summary["actual"], summary["perfect_foresight"])
         sections = [
             *doubt_sections(doubts),

@@ -111,7 +111,7 @@ def sweep(
         execute = partial(on_dask, address=scheduler) if scheduler else local
         cases.run(parse_overrides(overrides), execute, on_case)
     paths, table = cases.write(), cases.table()
-    show_frame(cases.ranking(), text_columns=2 + len(cases.choices))
+    show_frame(cases.ranking(), labels=2 + len(cases.choices))
     if resumed := sum(row.resumed for row in cases.rows):
         say(f"{resumed} of {len(table)} cases were already in {out / 'cases'}.")
     say_written(paths)

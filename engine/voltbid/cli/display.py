@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from voltbid.formatting import grid
+from voltbid.formatting import grid, text_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,10 +52,10 @@ class _Unread(io.FileIO):
             return len(content)
 
 
-def show_frame(table: "pd.DataFrame", text_columns: int = 1) -> None:
-    """Print a table as a report shows it."""
-    headers, *rows = grid(table)
-    show_table(headers, rows, text_columns)
+def show_frame(table: "pd.DataFrame", labels: int = 0) -> None:
+    """Print a table as a report shows it. The first ``labels`` columns are set left like words."""
+    rows = grid(table)
+    show_table(rows[0], rows[1:], labels or text_columns(rows))
 
 
 def show_sections(sections: Iterable["Section"]) -> None:

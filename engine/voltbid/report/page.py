@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from voltbid.formatting import grid
+from voltbid.formatting import grid, text_columns
 from voltbid.report.charts import Chart
 
 ASSETS = files("voltbid.report") / "assets"
@@ -64,6 +64,6 @@ def render_sections(sections: Sequence[Section]) -> str:
 
 def _filled(template: str, **values: object) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["grid"] = grid
+    environment.filters |= {"grid": grid, "text_columns": text_columns}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return environment.from_string((ASSETS / template).read_text("utf-8")).render(**values)
