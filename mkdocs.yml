@@ -15,6 +15,7 @@ nav:
   - How-to guides:
       - Read price files: prices.md
       - Backtest and sweep: backtesting.md
+      - Expect, review and add up sites: trading.md
       - Choose a strategy: strategies.md
       - Describe outages and fees: outages.md
       - Add wind, solar or load: renewables.md

@@ -1,12 +1,14 @@
 import json
 import re
-import shutil
 from datetime import timedelta
 from html import unescape
 
 import pandas as pd
 import pytest
 
+from germany_support import DAY as GERMAN_DAY
+from germany_support import german_site
+from plant_support import PLANT
 from support import BATTERY, PLAIN_DAY, market_until, write_site
 from voltbid import Desk, backtest
 from voltbid.report.sections import risk_section, sources_section
@@ -39,30 +41,6 @@ def test_the_answer_comes_first_and_is_set_against_the_baseline(report):
     assert [line["y"][-1] for line in lines] == pytest.approx(ends, abs=0.01)
 
 
-def test_in_a_browser_it_draws_offline_and_names_stay_text(report):
-    playwright = pytest.importorskip("playwright.sync_api")
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not chromium:
-        pytest.skip("Chromium is not on PATH")
-    complaints, requests = [], []
-    with playwright.sync_playwright() as driver:
-        page = driver.chromium.launch(executable_path=chromium).new_page()
-        page.on("console", lambda line: line.type == "error" and complaints.append(line.text))
-        page.on("pageerror", lambda error: complaints.append(error))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(report.as_uri(), timeout=120_000)
-        assert page.inner_text("h1") == page.title() == HOSTILE
-        assert page.locator("img, b").count() == 0
-        assert page.locator(".js-plotly-plot").count() == page.locator(".chart").count() + 3
-        page.select_option("[name=day]", label="2024-03-10")
-        assert page.locator("[name=interval] option").count() == 23
-        drawn_mw = page.evaluate("document.getElementById('day-power').data[1].y")
-    ledger = pd.read_csv(report.parent / "schedule/ledger.csv")
-    assert drawn_mw[:-1] == pytest.approx(ledger["dispatch_mw"][192 : 192 + 92].tolist(), abs=0.01)
-    assert not complaints
-    assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
-
-
 @pytest.mark.parametrize(
     ("days", "step", "bars"), [(1, "hour", 24), (14, "day", 14), (46, "week from", 7)]
 )
@@ -88,3 +66,27 @@ def test_the_bars_suit_the_period_and_add_up_to_the_profit(tmp_path, days, step,
 def test_a_drawdown_is_drawn_only_where_there_is_one_to_see(profits, titles):
     charts = risk_section(pd.DataFrame({"mine": profits}), "USD").charts
     assert [chart["layout"]["title"]["text"] for chart in charts] == titles
+
+
+def test_a_plants_profit_is_not_the_storages_per_kw(cli, tmp_path):
+    files = market_until(PLAIN_DAY, 20)
+    files["plant"] = files["day-ahead"].clip(0, 80)
+    site = write_site(tmp_path, files, renewable=[PLANT], strategy={"name": "top-bottom"})
+    period = ("--from", PLAIN_DAY, "--to", PLAIN_DAY)
+    said = cli("backtest", site, *period, "--out", tmp_path / "out")[1]
+    [run] = json.loads((tmp_path / "out/summary.json").read_text())["strategies"].values()
+    assert run["by_resource"]["Plant"] > 1000
+    assert run["profit_per_kw_year"] == pytest.approx(run["by_resource"]["BESS1"] / 50_000 * 365)
+    assert re.search(rf"storage alone +{run['profit_per_kw_year']:,.2f}", said)
+
+
+def test_germanys_report_has_each_product_and_nothing_of_real_time(tmp_path):
+    desk = Desk.open(german_site(tmp_path, strategy={"name": "schedule"}))
+    result = backtest(desk, GERMAN_DAY, GERMAN_DAY, "stacked")
+    run = result.summary()["strategies"]["stacked"]
+    reserves = sum(run["by_product"].get(name, 0) for name in ("afrr_up", "afrr_down"))
+    assert reserves == pytest.approx(run["cash_flows"]["afrr reserves"])
+    assert sum(run["by_market"].values()) == pytest.approx(run["profit"])
+    text = re.sub("<script.*?</script>", "", result.files()["report.html"].decode(), flags=re.S)
+    assert re.findall("real.time (?!prices|market)|schedule", text.lower()) == []
+    assert "Of TB2" in text

@@ -11,7 +11,7 @@ import pytest
 from co_optimised_support import FIVE_MINUTES, files_until, write_co_optimised
 from support import LONG_DAY, PLAIN_DAY, SHORT_DAY, install, market_until, write_site
 from voltbid import Desk, InputError, MarketClock, MarketRules, backtest, forecast
-from voltbid.report.day_view import day_view
+from voltbid.report.day_view import view_data
 
 DAY, ZONE = timedelta(1), "America/Chicago"
 EXAMPLE = Path(__file__).parents[2] / "examples" / "outside-stages"
@@ -151,10 +151,8 @@ def test_declared_stages_trade_as_the_shorthand_keys_do(tmp_path):
 
 def test_the_day_view_shows_a_block_in_each_of_its_intervals(lagoon):
     result = backtest(Desk.open(lagoon(PLAIN_DAY)[0]), PLAIN_DAY, PLAIN_DAY)
-    view = day_view(result, "tide", 0)
-    block = view["curve_labels"].index("absorb absorb")
-    curves = view["strategies"][0]["resources"][0]["curves"]
-    assert [at for at in sorted(curves) for bid in curves[at] if bid[0] == block] == [*range(24)]
+    [resource] = view_data(result)["runs"][0]["resources"]
+    assert sorted(resource["curves"]["absorb"]) == [*range(24)]
 
 
 GENERIC = {"name": "generic", "timezone": ZONE}

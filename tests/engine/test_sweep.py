@@ -135,3 +135,18 @@ def test_an_edited_plugin_is_run_again(cli, tmp_path, monkeypatch):
         profits.append(pd.read_csv(tmp_path / "out" / "sweep.csv")["profit"].item())
     assert profits[1] == pytest.approx(3 * profits[0])
     assert profits[0] < 0
+
+
+def test_a_linked_folder_with_a_glob_is_found_and_each_currency_has_its_ranks(cli, tmp_path):
+    write_site(tmp_path / "real")
+    data = {"day_ahead_prices": "linked/day*.csv", "real_time_prices": "linked/real*.csv"}
+    tables = {"data": data, "strategy": {"name": "top-bottom"}}
+    site = write_site(tmp_path / "site", {}, **tables)
+    site.with_name("linked").symlink_to(tmp_path / "real")
+    varied = ("--vary", "market.currency=USD,EUR", "--vary", "storage.power_mw=10,50")
+    period = ("--from", "2024-03-07", "--to", "2024-03-07", "--workers", 1)
+    assert cli("sweep", site, *period, *varied, "--out", tmp_path / "out")[0] == 0
+    table = pd.read_csv(tmp_path / "out" / "sweep.csv")
+    assert [*zip(table["currency"], table["rank"], strict=True)] == [
+        (currency, rank) for currency in ("EUR", "USD") for rank in (1, 2)
+    ]

@@ -19,15 +19,16 @@ from voltbid.analysis.past_errors import (
     past_errors,
     scale_of,
 )
+from voltbid.bidding.cycle import Cycle
 from voltbid.bidding.forecast import Forecast
 from voltbid.bidding.one_off import soc_mwh_of
 from voltbid.bidding.plan.intent import recent_rows
 from voltbid.bidding.strategy import Strategy
 from voltbid.bidding.stress.exposure import describe_spike, spike_exposure
 from voltbid.desk import Desk
-from voltbid.formatting import money
+from voltbid.formatting import describe_curve, money
 from voltbid.intervals import format_utc
-from voltbid.market.bids import bids_table
+from voltbid.market.bids import Bid, bids_table
 from voltbid.market.clock import as_day
 from voltbid.output import csv_bytes, json_bytes, write_output
 from voltbid.report.assumptions import doubt_sections
@@ -165,7 +166,7 @@ class Outlook:
                 "Planned is what the plan earns at the expected prices. Expected adds what trading "
                 f"added to such plans on {summary['past_days']} recent days. About one day in ten "
                 "ends below p10, and one in ten above p90; the markets' ranges do not add up. The "
-                f"spike is {describe_spike(self.desk.site)}, and the range does not allow for it.",
+                f"exposure is to {describe_spike(self.desk.site)}, which is far outside the range.",
                 figures_of(summary),
                 table.rename_axis(summary["currency"]),
                 points=notes,
@@ -176,6 +177,7 @@ class Outlook:
                 "The money here is the planned one. Times are the market's own.",
                 day_view=day_view(result, self.strategy, self.day, forecasts),
             ),
+            *(self._bids(cycle) for cycle in seen.cycles if any(map(_trades, cycle.bids))),
         ]
 
     def files(self) -> dict[str, bytes]:
@@ -225,6 +227,18 @@ class Outlook:
             warnings.append(f"The range is rough, since only {days} recent days could be run.")
         return list(dict.fromkeys(warnings))
 
+    def _bids(self, cycle: Cycle) -> Section:
+        clock, is_alone = self.desk.market.clock, len(self.desk.site.resource_names) == 1
+        cells: dict[int, dict[str, str]] = {}
+        for bid in filter(_trades, cycle.bids):
+            column = bid.sells if is_alone else f"{bid.resource} {bid.sells}"
+            cells.setdefault(bid.start, {})[column] = describe_curve(bid.curve)
+        table = pd.DataFrame.from_dict(cells, orient="index").sort_index().fillna("")
+        table = table.rename(index=lambda start: f"{clock.local(start):%R %Z}").rename_axis("From")
+        return Section(
+            f"The {cycle.gate.stage} bids", "MW at each price. Positive sells.", table=table
+        )
+
     def _difference(self, unchanged: "Outlook", summary: Mapping[str, Any]) -> Section:
         columns = {
             "Unchanged": summary["unchanged"],
@@ -269,6 +283,10 @@ def outlook(
     seen = expect(desk, bidder, as_day(day), soc_mwh_of(desk.site, soc))
     errors = past_errors(desk, seen.gate.at, strategy, bidder, on_day)
     return Outlook(desk, bidder.name, seen, errors)
+
+
+def _trades(bid: Bid) -> bool:
+    return any(bid.curve.mw)
 
 
 def percentiles(outcomes: "pd.Series[float]") -> list[float]:

@@ -67,8 +67,9 @@ def past_errors(
     """
     desk = desk.varied(desk.history.as_of(now)).without_outages()
     names = bidder.issuer.name, bidder.strategy.default_forecaster, FALLBACK_FORECASTER
+    rows: dict[date, Floats] = {}
     for name in dict.fromkeys(names):
-        rows = _errors(desk, desk.bidder(strategy, name), on_day)
+        rows = max(rows, _errors(desk, desk.bidder(strategy, name), on_day), key=len)
         if len(rows) >= FEWEST_DAYS:
             break
     table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="day"), ["scale", *PARTS], float)

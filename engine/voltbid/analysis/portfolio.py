@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from os.path import relpath
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -25,9 +26,8 @@ def site_labels(sites: Iterable[Site]) -> list[str]:
     """Each site's name, or its file where several have one name."""
     sites = list(sites)
     counts = Counter(site.name for site in sites)
-    labels = [site.name if counts[site.name] == 1 else str(site.path) for site in sites]
-    files = [site.path.resolve() for site in sites if site.path.is_file()]
-    for label, count in (*Counter(labels).items(), *Counter(files).items()):
+    labels = [site.name if counts[site.name] == 1 else relpath(site.path) for site in sites]
+    for label, count in Counter(labels).items():
         if count > 1:
             raise InputError(
                 f"{label} is given {count} times. Give each site once, under its own name."

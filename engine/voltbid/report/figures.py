@@ -8,7 +8,7 @@ import pandas as pd
 from voltbid.formatting import money, percent
 from voltbid.market.stages import REAL_TIME
 from voltbid.simulation.ledger import SIGNS
-from voltbid.simulation.takings import OTHER
+from voltbid.simulation.takings import DEVIATIONS, OTHER
 
 _VOLUMES = {
     "Cycles": "cycles",
@@ -103,7 +103,8 @@ def risk_table(summary: Mapping[str, Any]) -> pd.DataFrame:
 def takings_table(taken: pd.DataFrame, rows: str = "product") -> pd.DataFrame:
     """The amounts of ``takings`` for each of ``rows``, by market and in all."""
     markets = sorted(
-        dict.fromkeys(taken["market"]), key=lambda each: (each == OTHER, each == REAL_TIME)
+        dict.fromkeys(taken["market"]),
+        key=lambda each: (each == OTHER, each in (REAL_TIME, DEVIATIONS)),
     )
     table = taken.groupby([rows, "market"], sort=False)["amount"].sum().unstack()
     order = taken.sort_values("market", key=lambda each: each == OTHER, kind="stable")[rows]

@@ -143,15 +143,16 @@ def daily_keys(desk: Desk, bidder: Bidder, days: Sequence[date]) -> dict[date, s
     all_series = {name: history[name] for name in history.names()}
     digests, sizes = {name: sha256() for name in all_series}, dict.fromkeys(all_series, 0)
     for day in days:
-        end = history.clock.day_start(day + ONE_DAY)
+        end, data = history.clock.day_start(day + ONE_DAY), list[object]()
         for name, series in all_series.items():
-            size = max(len(series.as_of(end).values), -((series.start - end) // series.step_s))
-            added = slice(sizes[name], size)
+            then = series.as_of(end)
+            size = max(len(then.values), -((series.start - end) // series.step_s))
+            added, sizes[name] = slice(sizes[name], size), size
             parts = (each[added] for each in (series.values, series.known_at, series.filled))
             digests[name].update(np.column_stack([*parts]).tobytes())
-            sizes[name] = size
-        data = [(name, *all_series[name][1:3], each.digest()) for name, each in digests.items()]
-        keys[day] = content_key(settings, recipe, day, data)
+            data += [name, series.start, series.step_s, digests[name].digest()]
+            data += [then.values, then.revisions] if len(series.revisions) else []
+        keys[day] = content_key(settings, recipe, day, *data)
     return keys
 
 

@@ -14,6 +14,8 @@ from voltbid.simulation.ledger import CASH_PREFIX, award_flow
 
 OTHER = "other"
 """Stands for the market of costs and credits."""
+DEVIATIONS = "deviations"
+"""Stands for real time where that has no market."""
 _RESERVES = "reserves"
 _REAL_TIME_DETAIL = "real_time_revenue:"
 _REAL_TIME_FLOWS = {
@@ -53,7 +55,8 @@ def _rows(
     market: Market, ledger: pd.DataFrame, awards: Sequence[Award]
 ) -> Iterator[tuple[object, ...]]:
     clock = market.clock
-    places = {flow: (REAL_TIME, product) for flow, product in _REAL_TIME_FLOWS.items()}
+    last = REAL_TIME if market.has_real_time_prices else DEVIATIONS
+    places = {flow: (last, product) for flow, product in _REAL_TIME_FLOWS.items()}
     for stage in (*market.rules.all_auctions, *market.rules.interims):
         places |= {award_flow(stage.name, each): (stage.name, each) for each in (ENERGY, _RESERVES)}
     money = ledger.filter(regex=f"^({CASH_PREFIX}|{_REAL_TIME_DETAIL})")

@@ -1,5 +1,7 @@
 // The view of one day. `day_view.py` makes its data.
 
+const LAST_MARKETS = ["real-time", "deviations", "other"];
+
 async function unzipped({ gzip }) {
   const bytes = Uint8Array.from(atob(gzip), (character) => character.charCodeAt(0));
   return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"))).json();
@@ -69,7 +71,7 @@ async function startDayView(form) {
 
   function showMoney(entries) {
     const unique = (n) => [...new Set(entries.map((entry) => entry[n]))];
-    const markets = unique(0).sort((a, b) => ["real-time", "other"].indexOf(a) - ["real-time", "other"].indexOf(b));
+    const markets = unique(0).sort((a, b) => LAST_MARKETS.indexOf(a) - LAST_MARKETS.indexOf(b));
     const isCost = (product) => entries.some((entry) => entry[0] === "other" && entry[1] === product);
     const sum = (market, product) => {
       const found = entries.filter((entry) => entry[0] === (market ?? entry[0]) && entry[1] === (product ?? entry[1]));
