@@ -48,7 +48,10 @@ def watched_page(browser, screen, screenshot, own=("file:", "data:", "blob:", "h
 
 def assert_all_visible(page):
     """Every chart has room to draw in, and the page is no wider than the screen."""
-    badly_drawn = page.evaluate(_BADLY_DRAWN)
+    for _ in range(50):  # After the window changes, the charts follow a moment later.
+        if not (badly_drawn := page.evaluate(_BADLY_DRAWN)):
+            break
+        page.wait_for_timeout(100)
     assert not badly_drawn, badly_drawn
     assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
 

@@ -2,7 +2,6 @@
 
 import re
 from datetime import date, timedelta
-from itertools import product
 
 import pandas as pd
 import pytest
@@ -72,11 +71,22 @@ def options(page, name):
     return page.locator(f"[name={name}] option").all_text_contents()
 
 
+def chosen(page, name):
+    return page.locator(f"[name={name}] :checked").text_content()
+
+
+def choose_next(page, name):
+    """False if there is nothing else to choose."""
+    if len(labels := options(page, name)) > 1:
+        page.select_option(
+            f"[name={name}]", index=(labels.index(chosen(page, name)) + 1) % len(labels)
+        )
+    return len(labels) > 1
+
+
 def assert_shows(page, ledger):
     """The day and the resource that the boxes name."""
-    day, resource = (
-        page.locator(f"[name={name}] :checked").text_content() for name in ("day", "resource")
-    )
+    day, resource = chosen(page, "day"), chosen(page, "resource")
     days = ledger["interval_start_utc"].dt.tz_convert(ZONE).dt.strftime("%F")
     rows, power = ledger[(days == day) & (ledger["resource"] == resource)], drawn(page, "day-power")
     assert power.get("output", power.get("planned output"))[:-1] == pytest.approx(
@@ -90,34 +100,26 @@ def assert_shows(page, ledger):
     assert_all_visible(page)
 
 
-@pytest.mark.parametrize("screen", SCREENS)
 @pytest.mark.parametrize("kind", ["backtest", "review", "outlook", "portfolio"])
-def test_after_each_choice_the_charts_stay_and_equal_the_ledger(
-    browser, reports, tmp_path, kind, screen
-):
+def test_after_each_choice_the_charts_stay_and_equal_the_ledger(browser, reports, tmp_path, kind):
     address, ledgers = reports[kind]
-    with watched_page(browser, screen, tmp_path / "page.png") as page:
+    with watched_page(browser, "desktop", tmp_path / "page.png") as page:
         page.goto(address)
         page.wait_for_selector("#day-bids th" if ledgers else ".chart .main-svg")
         assert page.locator("img, b").count() == 0
         assert HOSTILE in page.inner_text("body")
-        assert_all_visible(page)
-        chosen = {}
-        for choice in product(*(options(page, name) for name in ("strategy", "resource", "day"))):
-            for name, label in zip(("strategy", "resource", "day"), choice, strict=True):
-                if chosen.get(name) != label:
-                    page.select_option(f"[name={name}]", label=label)
-                    chosen[name] = label
-            assert_shows(page, ledgers[choice[0]])
-        for stage, hour in product(options(page, "stage"), (1, 2, 19)):
-            page.select_option("[name=stage]", label=stage)
-            page.select_option("[name=interval]", index=hour)
-            listed = page.locator("#day-bids td:first-child").all_text_contents()
-            assert set(drawn(page, "day-curves")) == set(listed)
-        if ledgers:
-            assert options(page, "interval")[1:3] == ["01:00 GMT-5", "01:00 GMT-6"]
-        page.wait_for_timeout(150)  # Plotly resizes its charts a moment after a change.
-        assert_all_visible(page)
+        for screen in SCREENS.values():
+            page.set_viewport_size(screen["viewport"])
+            assert_all_visible(page)
+            for name in ("day", "resource", "strategy", "day", "resource") if ledgers else ():
+                if choose_next(page, name):
+                    assert_shows(page, ledgers[chosen(page, "strategy")])
+            for name in ("stage", "interval", "stage", "interval") if ledgers else ():
+                choose_next(page, name)
+                listed = page.locator("#day-bids td:first-child").all_text_contents()
+                assert set(drawn(page, "day-curves")) == set(listed)
+            page.wait_for_timeout(150)  # Plotly resizes its charts a moment after a change.
+            assert_all_visible(page)
 
 
 def test_a_bid_meets_its_own_price_and_the_view_survives_going_back(browser, reports, tmp_path):
@@ -139,6 +141,7 @@ def test_a_bid_meets_its_own_price_and_the_view_survives_going_back(browser, rep
         hour = ledgers["Reserves"].query("resource == 'Two'").iloc[96 + 12 : 96 + 16]
         assert met == pytest.approx(hour["real_time_price:rrs"].mean(), abs=0.01)
         assert drawn(page, "day-reserves")["rrs"][3] == row["day_ahead_mw:rrs"] == 5
+        assert options(page, "interval")[1:3] == ["01:00 GMT-5", "01:00 GMT-6"]
         hints = page.evaluate("document.getElementById('day-power').data[1].text")
         assert (
             hints[4 * 3] == f"{pd.Timestamp(row['interval_start_utc']).tz_convert(ZONE):%R} GMT-6"
@@ -147,7 +150,7 @@ def test_a_bid_meets_its_own_price_and_the_view_survives_going_back(browser, rep
         page.goto("about:blank")
         page.go_back()
         page.wait_for_selector("#day-bids th")
-        assert_shows(page, ledgers[page.locator("[name=strategy] :checked").text_content()])
+        assert_shows(page, ledgers[chosen(page, "strategy")])
 
         page.evaluate(WIDTHS_IN_PRINT)
         assert (

@@ -100,7 +100,7 @@ class Outlook:
     def outcomes(self) -> pd.DataFrame:
         """The day's money by market if it erred as a recent day did, with a row for each."""
         ratios = self._errors[list(PARTS)].div(self._errors["scale"], axis="index")
-        table = parts_of(self._seen.ledger) + scale_of(self.desk.market, self._seen) * ratios
+        table = ratios * scale_of(self.desk.market, self._seen) + parts_of(self._seen.ledger)
         return table.assign(profit=table.sum(axis="columns"))
 
     def by_market(self) -> pd.DataFrame:

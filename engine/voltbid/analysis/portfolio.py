@@ -51,8 +51,9 @@ class _Together(Generic[ResultT]):
     def summary(self) -> dict[str, Any]:
         """The content of ``summary.json``. Several currencies fill only ``by_currency``."""
         totals = {currency: self._totals(names) for currency, names in self._currencies().items()}
-        (currency, first), *others = totals.items()
-        whole = dict.fromkeys(("currency", *first)) if others else {"currency": currency, **first}
+        first = next(iter(totals))
+        whole = {"currency": first, **totals[first]}
+        whole = whole if len(totals) == 1 else dict.fromkeys(whole)
         return {"sites": self._summaries, "portfolio": whole | {"by_currency": totals}}
 
     def table(self) -> pd.DataFrame:
@@ -60,10 +61,10 @@ class _Together(Generic[ResultT]):
         rows = []
         for currency, names in self._currencies().items():
             total = self._totals(names)
-            for name, figures in (*((n, self._summaries[n]) for n in names), ("portfolio", total)):
-                rows.append(
-                    {"currency": currency, "site": name} | {key: figures[key] for key in total}
-                )
+            for name in names:
+                figures = {key: self._summaries[name][key] for key in total}
+                rows.append({"currency": currency, "site": name} | figures)
+            rows.append({"currency": currency, "site": "portfolio"} | total)
         return pd.json_normalize(rows, sep="_").set_index(["currency", "site"])
 
     def sections(self) -> list[Section]:

@@ -77,7 +77,7 @@ class Review:
             "from": result.first_day.isoformat(),
             "to": result.last_day.isoformat(),
             "strategy": self.strategy,
-            **self._days[list(TOTALS)].sum().to_dict(),
+            **{key: float(self._days[key].sum()) for key in TOTALS},
             "attribution": self.attribution().to_dict(),
             "physical_profit": physical,
             "closing_charge_mwh": {

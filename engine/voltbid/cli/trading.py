@@ -101,7 +101,7 @@ def review(
     if not (source := daemon or meter):
         raise InputError("Give what the site did with --meter FILE, or with --daemon DIR.")
     files: dict[str, Any] = {"awards": awards, "dispatch": dispatch, "soc": parse_fractions(soc)}
-    make = review_daemon if daemon else partial(review, **files)
+    make: Any = review_daemon if daemon else partial(review, **files)
     desk = Desk.open(site, parse_overrides(overrides))
     with progress(2 * ((last_day - first_day).days + 1)) as on_day:
         result = make(

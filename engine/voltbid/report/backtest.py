@@ -58,7 +58,7 @@ def backtest_page(result: Results, summary: dict[str, Any]) -> bytes:
         Section(
             "One day",
             "It opens on the best day. Times are the market's own.",
-            day_view=day_view(result, best, daily.index[daily[best].argmax()]),
+            day_view=day_view(result, best, daily.index[int(daily[best].argmax())]),
         ),
         Section("Assumptions", points=assumptions(result)),
         Section("Fallbacks and data gaps", "" if notes else "There were none.", points=notes),

@@ -173,7 +173,7 @@ class _Tracks:
             yield _track("money", label, self._by_interval(amounts).sum(axis=1), **style)
 
     def _by_interval(self, values: "pd.Series[float]") -> Floats:
-        return values.fillna(0.0).to_numpy().reshape(self._period.size, -1)
+        return np.nan_to_num(np.asarray(values, np.float64)).reshape(self._period.size, -1)
 
     def _curves(self, run: StrategyRun) -> dict[object, dict[str, dict[int, list[Any]]]]:
         """By resource, stage and day-ahead interval: each product, with its prices and MW."""
@@ -190,6 +190,7 @@ class _Tracks:
 
 def _track(panel: str, name: str, *columns: Any, **style: Any) -> _Track:
     """A band has two columns. Values are in hundredths, which spell shorter than fractions."""
-    cents = (pd.Series(np.rint(100 * np.asarray(each))).astype("Int64") for each in columns)
-    values = [each.to_numpy(object, na_value=None).tolist() for each in cents]
-    return {"panel": panel, "name": name, "values": values, **style}
+    cents = np.rint(100 * np.array(columns, float))
+    whole = np.nan_to_num(cents).astype(np.int64).astype(object)
+    whole[np.isnan(cents)] = None
+    return {"panel": panel, "name": name, "values": whole.tolist(), **style}

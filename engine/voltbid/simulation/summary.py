@@ -107,7 +107,9 @@ def _run_figures(result: Results, run: StrategyRun) -> dict[str, Any]:
         "capture_of_tbx": own_profit / tbx if tbx > 0 else None,
         "tbx_hours": tbx_hours,
         "spike_exposure": float(losses.max()),
-        "spike_exposure_cause": why_exposed(market, result.desk.history, int(losses.idxmax()))
+        "spike_exposure_cause": why_exposed(
+            market, result.desk.history, losses.index[int(losses.argmax())]
+        )
         if is_beyond
         else None,
         "cycles": float(drawn_mwh / usable_mwh) if usable_mwh else 0.0,
