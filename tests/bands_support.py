@@ -25,14 +25,14 @@ class Own(voltbid.Strategy):
 
     def real_time(self, context):
         context.memory.clear()
-        curve = voltbid.Curve.from_blocks([(27, 10.9)], [(60, 5), (70, 15)])
+        curve = voltbid.Curve.from_blocks([(21, 10.9)], [(52, 5), (79, 15)])
         return context.bids("BESS1", [curve])
 """
 
 
 def banded_site(folder, code=FREE_CURVES, **tables):
     prices = np.full(24 * 9, 45.0)
-    prices[6 * 24 : 6 * 24 + 5] = 25, 15, 55, 75, 90
+    prices[6 * 24 : 6 * 24 + 5] = 20.5, 15, 51, 79.5, 90
     files = {"real-time": table("2024-03-01", 60, price=prices)}
     tables = {"market": MARKET, "storage": [IDEAL | {"initial_soc": 0.5}]} | tables
     path = write_site(folder, files, strategy={"name": "own", "file": "own.py"}, **tables)

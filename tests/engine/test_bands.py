@@ -10,16 +10,16 @@ from bands_support import DAY, FREE_CURVES, MARKET, STAGE, banded_site
 from support import IDEAL, table
 from voltbid import Curve, CurveLimits, Desk, InvalidBidError, MarketRules, PriceBands, backtest
 from voltbid.bidding.position import Position
-from voltbid.market.bands import fit_to_bands, ladder
+from voltbid.market.bands import fit_to_bands, ladder, placed
 
 LIMITS = CurveLimits(40, -100, 1000, 2, 0)
 
 
 def test_free_curves_clear_at_the_days_bands(tmp_path):
     ledger = backtest(Desk.open(banded_site(tmp_path)), DAY, DAY).runs["own"].ledger
-    # The purchase at 27 moves to 20, and the sales at 60 and 70 to 50 and 80.
+    # The purchase at 21 moves to 20, and the sales at 52 and 79 to 50 and 80.
     assert ledger["dispatch_mw"].tolist() == [0, -10, 5, 5, 20, *[0] * 19]
-    assert ledger["profit"].sum() == pytest.approx(-10 * 15 + 5 * 55 + 5 * 75 + 20 * 90)
+    assert ledger["profit"].sum() == pytest.approx(-10 * 15 + 5 * 51 + 5 * 79.5 + 20 * 90)
 
 
 def test_a_one_off_bid_takes_the_bands_that_were_submitted(cli, tmp_path):
@@ -86,13 +86,38 @@ def test_shaping_keeps_to_the_bands_and_changes_nothing_twice():
         assert bought.max(initial=-np.inf) < sold.min(initial=np.inf)
 
 
+@pytest.mark.parametrize("likely_price", [-50, 90, 110, 190, 900])
+def test_a_step_takes_the_band_at_which_it_loses_less(likely_price):
+    prices = np.linspace(100, 200, 10_001)
+    chances = 1 / (1 + ((prices - likely_price) / (0.05 * (50 + abs(likely_price)))) ** 2)
+    for step in range(103, 200, 7):
+        early, late = (chances @ (way * (step - prices)).clip(0) for way in (1, -1))
+        curve, bands = Curve.from_blocks(sell=[(step, 5)]), PriceBands(sell=(100, 200))
+        shaped = fit_to_bands(curve, bands, LIMITS, likely_price=likely_price)
+        assert shaped.prices[0] == (100 if early < late else 200)
+
+
+def test_placed_bands_lose_less_than_quantiles_and_reach_towards_a_spike():
+    random = np.random.default_rng(0)
+    steps = np.sinh(random.standard_t(3, 20_000) / 2 + 1.4).clip(-20, 80) * 50
+    prices = steps * random.lognormal(0, 0.2, steps.size)
+
+    def loss(bands):
+        moved = np.take(bands, np.abs(steps[:, None] - bands).argmin(axis=1))
+        return np.abs(prices - steps) @ ((prices > steps) != (prices > moved))
+
+    bands = placed([steps], 9, LIMITS._replace(price_floor=-1000, price_cap=17_500), 5000)
+    assert loss(bands) < 0.6 * loss(np.quantile(steps, (np.arange(9) + 0.5) / 9))
+    assert 500 < bands[-1] < 5000
+
+
 def test_bands_hold_from_the_start():
     with pytest.raises(ValueError, match="same bands"):
         MarketRules(timezone="UTC", stages=[STAGE | {"first_day": "2030-01-01"}])
 
 
 def test_a_day_ahead_sale_is_covered_and_answered_within_the_bands(cli, tmp_path):
-    code = FREE_CURVES.replace("[(60, 5), (70, 15)]", "[]") + (
+    code = FREE_CURVES.replace("[(52, 5), (79, 15)]", "[]") + (
         "\n    def day_ahead(self, context):\n"
         "        return context.bids('BESS1', [0] * 10 + [20] + [0] * 13)\n"
     )

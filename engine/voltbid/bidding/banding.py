@@ -1,13 +1,14 @@
 """Fixing a day's price bands, and keeping them in the position."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from voltbid.arrays import Floats
 from voltbid.bidding.context import Context, once_at, position_at
 from voltbid.bidding.position import ENGINE_KEY, Position
 from voltbid.data.history import REAL_TIME_RESERVE
@@ -15,7 +16,7 @@ from voltbid.errors import InputError, InvalidBidError
 from voltbid.exchange.day_tables import names_in, numbers_in
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S
-from voltbid.market.bands import DayBands, PriceBands, ladder
+from voltbid.market.bands import DayBands, PriceBands, ladder, placed
 from voltbid.market.clock import ONE_DAY
 from voltbid.market.stages import BANDS, ENERGY
 from voltbid.output import csv_bytes
@@ -24,8 +25,6 @@ from voltbid.tables.document import read_table
 FIXED_BANDS = f"{ENGINE_KEY}bands"
 """Their key in a position's memory, with which the daemon stores them and takes them back."""
 _RECENT_DAYS = 14
-# Of recent prices, those among which a storage mostly buys, and those among which it sells.
-_BUYING_QUANTILES, _SELLING_QUANTILES = (0.02, 0.85), (0.25, 0.99)
 
 
 def bands_at(market: Market, context: Context) -> DayBands:
@@ -122,11 +121,22 @@ def _completed(
     limits, count = market.limits(gate, product), market.rules.bands.count
     floor, cap, ticks = limits.price_floor, limits.price_cap, 10**limits.price_decimals
     buy, sell = proposed or PriceBands()
-    name = "real_time" if product == ENERGY else REAL_TIME_RESERVE + product
-    sell = sell or _usual(context, name, gate.at, np.linspace(*_SELLING_QUANTILES, count))
+    recent = _recent(
+        context, "real_time" if product == ENERGY else REAL_TIME_RESERVE + product, gate.at
+    )
+
+    def side(
+        wanted: Sequence[float], needed: list[float], low: float, high: float
+    ) -> tuple[float, ...]:
+        own = limits._replace(price_floor=low, price_cap=high)
+        if not 0 < len(wanted) <= count:
+            samples = [each for each in (np.array(wanted, dtype=float), recent) if each.size]
+            spike_price, spare = min(owner.stress_price, cap), count - len(needed)
+            wanted = placed(samples, spare, own, spike_price) if samples else ()
+        return ladder(wanted, needed, count, own)
+
     if product != ENERGY:
-        return PriceBands((), ladder(sell, [floor, cap], count, limits))
-    buy = buy or _usual(context, name, gate.at, np.linspace(*_BUYING_QUANTILES, count))
+        return PriceBands((), side(sell, [floor, cap], floor, cap))
     # Each side can trade at any price that the owner allows, as an award or an override may ask.
     sell_from, buy_until = (np.clip(owner.price_range, floor, cap) * ticks).round(6).tolist()
     to_buy, to_sell = [math.floor(buy_until) / ticks], [math.ceil(sell_from) / ticks]
@@ -134,17 +144,17 @@ def _completed(
         # The stress limit's own steps must not move.
         to_sell.append(min(owner.stress_price, cap) - 1 / ticks)
         to_buy += [owner.cover_price] * bool(market.clock.auctions)
-    span = count / ticks
+    least_span = 2 * count / ticks
     return PriceBands(
-        ladder(buy, to_buy, count, limits._replace(price_cap=max(to_buy[0], floor + 2 * span))),
-        ladder(sell, to_sell, count, limits._replace(price_floor=min(to_sell[0], cap - 2 * span))),
+        side(buy, to_buy, floor, max(to_buy[0], floor + least_span)),
+        side(sell, to_sell, min(to_sell[0], cap - least_span), cap),
     )
 
 
-def _usual(context: Context, name: str, at: int, shares: Iterable[float]) -> tuple[float, ...]:
+def _recent(context: Context, name: str, at: int) -> Floats:
     if name not in context.history:
-        return ()
+        return np.zeros(0)
     series = context.history[name].as_of(at)
     recent = series.values[-_RECENT_DAYS * DAY_S // series.step_s :]
-    recent = recent[~np.isnan(recent)]
-    return tuple(np.quantile(recent, list(shares)).tolist()) if recent.size else ()
+    known: Floats = recent[~np.isnan(recent)]
+    return known

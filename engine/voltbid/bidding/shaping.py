@@ -55,6 +55,8 @@ class _Shaper:
 
     def __init__(self, market: Market, context: Context, bands: DayBands) -> None:
         self._market, self._context, self._bands = market, context, bands
+        last = context.history["real_time"].values[-1:] if context.gate.is_real_time else ()
+        self._last_price = float(last[0]) if len(last) else math.nan
         self._charges: dict[str, tuple[float, float, float]] = {}
         """By storage: the least and the most charge, and the most that the day has discharged."""
 
@@ -142,4 +144,5 @@ class _Shaper:
             buy = tuple(price for price in bands.buy if price <= price_range[1])
             bands = PriceBands(buy, tuple(price for price in bands.sell if price >= price_range[0]))
         limits = market.limits(self._context.gate, product)
-        return Bid(*bid[:4], fit_to_bands(bid.curve, bands, limits, range_mw))
+        likely_price = self._last_price if product == ENERGY else math.nan
+        return Bid(*bid[:4], fit_to_bands(bid.curve, bands, limits, range_mw, likely_price))

@@ -71,8 +71,9 @@ class Strategy:
     def price_bands(self, context: Context) -> Mapping[tuple[str, str], PriceBands]:
         """In a market with price bands, the prices to fix for a day, by resource and product.
 
-        The engine adds its own bands, and thins or fills each side to the market's count. What is
-        left out gets bands from recent prices. Real-time curves are then shaped into them.
+        The engine adds its own, and thins or fills each side to the market's count. More prices
+        than that are a sample of where the day's curves will step. It then places the bands from
+        these and recent prices, or from recent prices alone for a side that is left out.
         """
         return {}
 

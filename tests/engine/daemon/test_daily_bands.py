@@ -23,7 +23,7 @@ def test_a_replay_equals_the_hand_sum(cli, tmp_path):
     site = banded_site(tmp_path)
     assert cli("daemon", site, "--replay", f"{DAY}..{DAY}", "--out", tmp_path / "s")[0] == 0
     ledger = pd.read_csv(tmp_path / f"s/site/{DAY}/ledger.csv")
-    assert ledger["profit"].sum() == pytest.approx(2300)
+    assert ledger["profit"].sum() == pytest.approx(2302.5)
 
 
 def test_bands_outlast_a_restart_with_another_strategy_and_bind_an_override(daemon, tmp_path):
@@ -35,9 +35,7 @@ def test_bands_outlast_a_restart_with_another_strategy_and_bind_an_override(daem
     assert prices(daemon, "real-time/*/bids.csv") == {20, 50, 80}
     span = {"start": f"{DAY}T02:00", "end": f"{DAY}T03:00"}
     answer = order(daemon, "override", **span, points=[[170, 0], [170, 9]])
-    assert answer["outcome"].endswith(
-        "Its MW go to the nearest of the day's price bands, within the charge."
-    )
+    assert answer["outcome"].endswith("Its MW go into the day's price bands, within the charge.")
     daemon.poll(at(f"{DAY} 01:59:10"))
     assert prices(daemon, "real-time/*/bids.csv") == {200}
 

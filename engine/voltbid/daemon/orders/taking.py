@@ -132,7 +132,7 @@ class OrderTaker:
             f"{format_utc(own[0].start)} to {format_utc(bid.end)}."
             + " The gates before that have closed." * (own[0].start > bid.start)
             + " It is cut to the site's limits, or to what is available and unsold." * is_cut
-            + " Its MW go to the nearest of the day's price bands, within the charge." * is_banded
+            + " Its MW go into the day's price bands, within the charge." * is_banded
         )
 
     def _withdraw(self, form: WithdrawalForm, now: int) -> str:
