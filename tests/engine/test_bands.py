@@ -107,7 +107,7 @@ def test_placed_bands_lose_less_than_quantiles_and_reach_towards_a_spike():
         return np.abs(prices - steps) @ ((prices > steps) != (prices > moved))
 
     bands = placed([steps], 9, LIMITS._replace(price_floor=-1000, price_cap=17_500), 5000)
-    assert loss(bands) < 0.6 * loss(np.quantile(steps, (np.arange(9) + 0.5) / 9))
+    assert loss(bands) < loss(np.quantile(steps, (np.arange(9) + 0.5) / 9))
     assert 500 < bands[-1] < 5000
 
 

@@ -55,8 +55,8 @@ class _Shaper:
 
     def __init__(self, market: Market, context: Context, bands: DayBands) -> None:
         self._market, self._context, self._bands = market, context, bands
-        last = context.history["real_time"].values[-1:] if context.gate.is_real_time else ()
-        self._last_price = float(last[0]) if len(last) else math.nan
+        known = context.history["real_time"].values
+        self._last_price = known.item(-1) if known.size and context.gate.is_real_time else math.nan
         self._charges: dict[str, tuple[float, float, float]] = {}
         """By storage: the least and the most charge, and the most that the day has discharged."""
 

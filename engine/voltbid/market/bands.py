@@ -113,7 +113,8 @@ def placed(
     of their density and the cube of the gap. Bands are therefore as dense as its cube root.
     """
     scale = max(float(np.quantile(np.abs(np.concatenate(samples)), 0.75)) / 3, 1.0)
-    edges = np.linspace(*np.arcsinh([limits.price_floor / scale, limits.price_cap / scale]), _CELLS)
+    lowest, highest = (math.asinh(each / scale) for each in (limits.price_floor, limits.price_cap))
+    edges = np.linspace(lowest, highest, _CELLS)
     middles, density = (edges[:-1] + edges[1:]) / 2, np.zeros(_CELLS - 1)
     kernel = np.exp(-(((middles[:, None] - middles) / _BLUR) ** 2) / 2) / (_BLUR * math.tau**0.5)
     for sample in samples:
