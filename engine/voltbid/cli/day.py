@@ -168,8 +168,9 @@ def settle(
     site: SiteFile,
     day: Day,
     awards: Annotated[
-        Path, typer.Option(metavar="FILE", help="The day's awards: a file, or a folder of them.")
-    ],
+        Path | None,
+        typer.Option(metavar="FILE", help="The day's awards: a file, or a folder of them."),
+    ] = None,
     meter: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The MW that each storage really gave.")
     ] = None,
@@ -189,6 +190,7 @@ def settle(
     """Settle a real day from its awards."""
     from voltbid.bidding.context import Note
     from voltbid.exchange.feasibility import check_deliverable
+    from voltbid.market.awards import Awards
     from voltbid.simulation.ledger import ledger_csv, ledger_frame
     from voltbid.simulation.real_day import settle_metered, settle_simulated
 
@@ -198,7 +200,14 @@ def settle(
         raise InputError("--dispatch is settled against the real output. Add --meter.")
     desk = open_desk(site, overrides)
     market, soc_mwh = desk.market, parse_soc(desk.site, soc)
-    awarded = market.read_awards(awards, day)
+    if awards:
+        awarded = market.read_awards(awards, day)
+    elif market.clock.auctions:
+        raise InputError("Give the day's awards with --awards.")
+    elif meter or strategy:
+        awarded = Awards(day, market.clock.award_intervals(day))
+    else:
+        raise InputError("This market has no awards to settle. Give the real output with --meter.")
     notes: list[Note] = []
     if meter:
         rows = settle_metered(market, desk.history, awarded, meter, soc_mwh, dispatch, notes)

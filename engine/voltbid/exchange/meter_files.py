@@ -1,7 +1,7 @@
 """What really happened: the meter file's MW, and the dispatch file's set points and reserves."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise, product
 from pathlib import Path
 from typing import NamedTuple
@@ -37,7 +37,11 @@ class _Row(NamedTuple):
 
 
 def read_meter(
-    path: Path, site: Site, intervals: Intervals, awards: Awards | None = None
+    path: Path,
+    site: Site,
+    intervals: Intervals,
+    awards: Awards | None = None,
+    read: Callable[[Path], Table] = read_table,
 ) -> dict[str, Floats]:
     """Mean MW in each interval, for every storage and for whatever else the files name.
 
@@ -45,7 +49,7 @@ def read_meter(
     """
     rows: dict[str, list[_Row]] = defaultdict(list, {s.name: [] for s in site.storage})
     for file in files_at(path):
-        for resource, row in _rows(read_table(file), "mw", site, intervals):
+        for resource, row in _rows(read(file), "mw", site, intervals):
             low_mw, high_mw = rating_mw(site, resource, as_built=True)
             if not low_mw - _MARGIN * high_mw <= row.mw <= high_mw + _MARGIN * high_mw:
                 raise InputError(
@@ -66,7 +70,12 @@ def read_meter(
 
 
 def read_dispatch(
-    path: Path, site: Site, products: Sequence[str], runs: Intervals, stages: Sequence[str] = ()
+    path: Path,
+    site: Site,
+    products: Sequence[str],
+    runs: Intervals,
+    stages: Sequence[str] = (),
+    read: Callable[[Path], Table] = read_table,
 ) -> dict[tuple[str, str], Floats]:
     """By storage and column, the mean MW in each of ``runs``. Files may hold none of the columns.
 
@@ -76,7 +85,7 @@ def read_dispatch(
     rows: dict[tuple[str, str], list[_Row]] = defaultdict(list)
     storages = [storage.name for storage in site.storage]
     longest_s = max(_LONGEST_RUN_S, runs.step_s)
-    for table in map(read_table, files_at(path)):
+    for table in map(read, files_at(path)):
         for column in filter(table.find, (SET_POINT, *products, *stages)):
             for name, row in _rows(table, column, site, runs, longest_s):
                 if name in storages:

@@ -18,6 +18,7 @@ from voltbid.exchange.market import Market
 from voltbid.exchange.meter_files import SET_POINT, read_dispatch, read_meter
 from voltbid.intervals import MINUTE_S, Intervals
 from voltbid.market.awards import Awards
+from voltbid.market.stages import BANDS
 from voltbid.physics.storage import kept_mwh, soc_after_mwh
 from voltbid.simulation.delivery_day import DeliveryDay
 from voltbid.simulation.dispatch import Dispatch
@@ -43,6 +44,8 @@ def settle_simulated(
     rows: list[LedgerRow] = []
     notes: list[Note] = []
     if bidder:
+        if market.rules.bands:
+            bidder.fix_bands(market.clock.auction_gate(BANDS, awards.day), history, position)
         for gate in market.clock.real_time_gates(awards.day):
             rows += simulator.advance(gate.at)
             simulator.submit(cycle := bidder.cycle(gate, history, position))
@@ -96,7 +99,7 @@ class _Metered(Simulator):
         self._history, self._date = history, awards.day
         self._intervals = intervals = awards.intervals.with_step(market.clock.real_time_step_s)
         self._prices = history["real_time"].for_settlement(intervals).tolist()
-        metered = read_meter(meter, market.site, intervals, awards)
+        metered = read_meter(meter, market.site, intervals, awards, market.read_table)
         self._output_mw = _output_mw(market, history, metered, intervals)
         self._dispatched_mw: Mapping[tuple[str, str], Floats] = {}
         steps_s = (history[name].step_s for name in history.names(REAL_TIME_RESERVE))
@@ -106,7 +109,7 @@ class _Metered(Simulator):
         """The position that each earlier real-time settlement left is in a column of its name."""
         site, intervals = self._market.site, self._intervals
         for stage in self._market.rules.interims:
-            read = read_dispatch(path, site, [], intervals, [stage.name])
+            read = read_dispatch(path, site, [], intervals, [stage.name], self._market.read_table)
             for name in (storage.name for storage in site.storage):
                 if (name, stage.name) not in read:
                     raise InputError(
@@ -121,7 +124,8 @@ class _Metered(Simulator):
     def read_dispatch(self, path: Path, is_required: bool) -> list[str]:
         """Returns the charges that cannot be settled, for want of their data."""
         market, site = self._market, self._market.site
-        self._dispatched_mw = read_dispatch(path, site, list(market.products), self._run_grid)
+        products, runs = list(market.products), self._run_grid
+        self._dispatched_mw = read_dispatch(path, site, products, runs, read=market.read_table)
         if is_required and not self._dispatched_mw:
             raise InputError(
                 f"{path} has no rows for {self._date} in a column {SET_POINT}, or in one named "

@@ -1,11 +1,13 @@
 """AEMO's reports as downloaded. Their rows are invented."""
 
+import json
 import zipfile
 
 import pandas as pd
 import pytest
 
-from nem_support import DAY, SERVICES, START, nem_prices, nem_site
+from nem_support import DAY, FACTORS, SERVICES, START, WILD, nem_prices, nem_site
+from support import BATTERY
 from voltbid import Desk, InputError
 
 
@@ -91,3 +93,21 @@ def test_a_units_dispatch_is_a_meter_file(market, tmp_path):
     assert market.clock.day_of(table.times("interval_start_utc")[-1]) == DAY
     with pytest.raises(InputError, match="no rows for HILL1"):
         market.read_table(unit_report(tmp_path / "other.zip", "DALE1"))
+
+
+def test_a_day_is_settled_and_reviewed_from_that_report(cli, tmp_path):
+    files, storage = nem_prices(days=9), BATTERY | {"energy_mwh": 400, "initial_soc": 1}
+    market = FACTORS | {"duids": {"BESS1": "HILL1"}}
+    site = nem_site(tmp_path, WILD, True, files, market, storage=[storage])
+    meter = ("--meter", unit_report(tmp_path / "u.zip"), "--out", tmp_path / "out")
+    price, fcas = (files[name][288 * 9 :][:288] for name in ("real-time", "fcas"))
+    margins = 0.9691 * price["price"].to_numpy() - 10
+    profit = (12 * margins.sum() - 6 * margins[0] + 5 * fcas["raise6sec"].sum()) / 12
+    assert cli("settle", site, "--day", DAY, *meter)[::2] == (0, "")
+    assert pd.read_csv(tmp_path / "out/ledger.csv")["profit"].sum() == pytest.approx(profit)
+    assert cli("review", site, "--from", DAY, "--to", DAY, *meter)[0] == 0
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert summary["actual"] == pytest.approx(profit)
+    assert sum(summary["attribution"].values()) == pytest.approx(
+        summary["perfect_foresight"] - profit
+    )

@@ -34,7 +34,6 @@ from voltbid.market.stages import DAY_AHEAD
 from voltbid.simulation.ledger import LedgerRow
 from voltbid.simulation.real_day import settle_metered
 from voltbid.simulation.restorer import trades_needed
-from voltbid.tables.document import read_table
 
 # Awards are checked as they arrive, and again this often for prices that have come since.
 _RECONCILE_S = 900
@@ -191,7 +190,7 @@ class LiveBooks(Books):
         ]
 
     def _take_meter(self, path: Path) -> None:
-        starts = read_table(path).times("interval_start_utc").tolist()
+        starts = self.market.read_table(path).times("interval_start_utc").tolist()
         for day in self._refuse_removed(path, sorted(set(map(self.market.clock.day_of, starts)))):
             self._keep(day, "meter", path)
             self.records.owe("settle", day, f"the readings in {path.name}")
