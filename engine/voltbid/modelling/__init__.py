@@ -3,7 +3,13 @@
 from voltbid.modelling.costs import add_cvar, add_fees, add_impact
 from voltbid.modelling.plant import add_plants, metered_range_mw
 from voltbid.modelling.solver import SolverModel, solve, values_of
-from voltbid.modelling.storage import add_reserves, add_storage, net_mw, simultaneous_pays
+from voltbid.modelling.storage import (
+    add_reserves,
+    add_storage,
+    net_mw,
+    simultaneous_pays,
+    starting_mwh,
+)
 
 __all__ = [
     "SolverModel",
@@ -17,5 +23,6 @@ __all__ = [
     "net_mw",
     "simultaneous_pays",
     "solve",
+    "starting_mwh",
     "values_of",
 ]

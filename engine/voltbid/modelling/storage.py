@@ -109,7 +109,7 @@ def simultaneous_pays(storage: Storage, prices: Floats) -> list[int]:
 
 
 def starting_mwh(block: Any, t: int) -> Any:
-    """The charge with which a storage block starts an interval, after any loss to a derate."""
+    """The charge with which a storage ``block`` starts interval ``t``, less a derate's loss."""
     before_mwh = block.soc_mwh[t - 1] if t else block.opening_soc_mwh
     return before_mwh - block.lost_mwh[t] if t in block.lost_mwh else before_mwh
 

@@ -15,6 +15,7 @@ from pydantic import Field
 
 from voltbid import Bid, Context, Curve, Floats, Fraction, SolveReport, Storage
 from voltbid.modelling import add_cvar, add_storage, simultaneous_pays, solve
+from voltbid_strategies.shared.connection import on_line
 from voltbid_strategies.shared.scheduling.quantities import trading_profit
 from voltbid_strategies.shared.scheduling.schedule import Schedule, ScheduleOptions
 from voltbid_strategies.shared.terms import FREE, Terms
@@ -43,8 +44,8 @@ class PriceQuantity(Schedule):
 
     def day_ahead(self, context: Context) -> Iterator[Bid]:
         forecast = context.forecast()
-        for storage in self.storages:
-            terms = self.terms(context, storage, forecast)
+        for storage, available in on_line(context.history, self.site, context.intervals):
+            terms = self.terms(context, storage, forecast)._replace(available=available)
             curves, report = best_curves(
                 storage,
                 forecast.scenarios,

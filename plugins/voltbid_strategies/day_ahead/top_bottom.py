@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from voltbid import Bid, Context, Floats, Market, Settings, Storage, Strategy, follow
-from voltbid_strategies.shared.connection import derated_to_connection
+from voltbid_strategies.shared.connection import on_line, require_trading_both_ways
 from voltbid_strategies.shared.terms import Terms, require_day_ahead_prices
 
 
@@ -25,21 +25,21 @@ class TopBottom(Strategy):
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
         require_day_ahead_prices(market)
-        self._storages = derated_to_connection(self.site)
+        require_trading_both_ways(self.site)
 
     def day_ahead(self, context: Context) -> Iterator[Bid]:
         week = context.history.recent_days("day_ahead", context.day, self.options.days)
         slots = self.market.clock.slots(context.day)
         prices = week.mean(axis=0)[slots]
         hours, decimals = context.intervals.step_hours, self.market.rules.mw_decimals
-        for storage in self._storages:
-            terms = Terms.of(context, self.site, storage, context.intervals, week[:, slots])
+        for storage, available in on_line(context.history, self.site, context.intervals):
+            terms = Terms(available, context.fees()).at_prices(self.site, week[:, slots])
             wanted_mw = _one_cycle(storage, prices, hours, terms)
             if storage.budget and wanted_mw @ prices <= storage.wear_cost * wanted_mw.clip(0).sum():
                 # The wear cost holds the budget's price, and a better day needs this cycle.
                 wanted_mw = np.zeros_like(wanted_mw)
             planned = follow(
-                storage, context.soc_mwh(storage), wanted_mw, hours, decimals, terms.available
+                storage, context.soc_mwh(storage), wanted_mw, hours, decimals, available
             )
             yield from context.bids(storage.name, planned.mw)
 

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyomo.core as pyo
 
-from voltbid import Connection, Fees, Intervals, ReserveProduct, Storage
+from voltbid import Connection, Fees, Floats, Intervals, ReserveProduct, Storage
 from voltbid.modelling import add_fees, add_reserves, add_storage
 from voltbid_strategies.shared.terms import FREE, Terms
 
@@ -39,6 +39,15 @@ class Unit:
         )
 
 
+class Neighbours(NamedTuple):
+    """What the site's plants and loads are expected to do, in each interval."""
+
+    plant_mw: Floats
+    load_mw: Floats
+    plant_margin: Floats
+    """What a MWh of the plants earns, and so what curtailing it costs."""
+
+
 @dataclass(frozen=True)
 class Bank:
     """The storages behind one connection, over the intervals to plan."""
@@ -48,6 +57,8 @@ class Bank:
     day: date
     intervals: Intervals
     fees: Fees = field(default_factory=Fees)
+    neighbours: Neighbours | None = None
+    """Only where there are any, and the connection has a limit."""
 
     @property
     def range_mw(self) -> tuple[float, float]:
@@ -81,7 +92,7 @@ def add_bank(model: Any, bank: Bank, products: Sequence[ReserveProduct]) -> None
         model.transfer_balance = pyo.Constraint(
             steps, rule=lambda _, t: sum(b.sent_mw[t] - b.received_mw[t] for b in blocks) == 0
         )
-    _share_connection(model, bank)
+    curtailment_cost = _share_connection(model, bank)
     net_mw = [sum(b.discharge_mw[t] - b.charge_mw[t] for b in blocks) for t in steps]
     model.running_cost = pyo.Expression(
         expr=sum(
@@ -91,7 +102,7 @@ def add_bank(model: Any, bank: Bank, products: Sequence[ReserveProduct]) -> None
             - unit.terms.closing_worth(b)
             for b, unit in zip(blocks, bank.units, strict=True)
         )
-        + bank.intervals.step_hours * sum(add_fees(model, bank.fees, net_mw))
+        + bank.intervals.step_hours * (sum(add_fees(model, bank.fees, net_mw)) + curtailment_cost)
     )
 
 
@@ -161,8 +172,11 @@ def _tighten_by_charge(block: Any, unit: Unit, t: int, hours: float) -> None:
     block.state.add(drawn_mwh + room_mwh <= ceiling_mwh - block.soc_mwh[t])
 
 
-def _share_connection(model: Any, bank: Bank) -> None:
-    """Offers may clear one without another, so all sales must fit, and so must all purchases."""
+def _share_connection(model: Any, bank: Bank) -> Any:
+    """Offers may clear one without another, so all sales must fit, and so must all purchases.
+
+    It returns what the plants then lose to curtailment, summed over the intervals' hourly rates.
+    """
     low_mw, high_mw = bank.range_mw
     sides = {
         "export": (high_mw, "sold_mw", ("up_mw", "raised_mw")),
@@ -170,6 +184,9 @@ def _share_connection(model: Any, bank: Bank) -> None:
     }
     steps, blocks = range(bank.intervals.size), list(model.unit.values())
     model.connection = pyo.ConstraintList()
+    beside = bank.neighbours
+    if beside:
+        model.curtailed_mw = pyo.Var(steps, bounds=lambda _, t: (0, beside.plant_mw.item(t)))
     for side, (limit_mw, traded, claims) in sides.items():
         if math.isinf(limit_mw):
             continue
@@ -180,4 +197,25 @@ def _share_connection(model: Any, bank: Bank) -> None:
                 for claim in claims:
                     model.connection.add(block.component(claim)[t] <= claimed_mw[n, t])
             used_mw = sum(b.component(traded)[t] + claimed_mw[n, t] for n, b in enumerate(blocks))
-            model.connection.add(used_mw <= limit_mw)
+            if beside:
+                # Reserves cannot count on the weather, or on a load.
+                model.connection.add(sum(claimed_mw[:, t]) <= limit_mw)
+                _pass_neighbours(model, beside, t, side, used_mw, limit_mw)
+            else:
+                model.connection.add(used_mw <= limit_mw)
+    return beside.plant_margin @ list(model.curtailed_mw.values()) if beside else 0.0
+
+
+def _pass_neighbours(
+    model: Any, beside: Neighbours, t: int, side: str, used_mw: Any, limit_mw: float
+) -> None:
+    """The plants feed purchases and crowd out sales, and the loads do the reverse."""
+    plant_mw, load_mw = beside.plant_mw.item(t), beside.load_mw.item(t)
+    made_mw, add = plant_mw - model.curtailed_mw[t], model.connection.add
+    if side == "import":
+        # A load is served whatever the limit.
+        add(used_mw - made_mw <= max(limit_mw - load_mw, -plant_mw))
+    else:
+        bought_mw = sum(block.bought_mw[t] for block in model.unit.values())
+        add(used_mw <= limit_mw + load_mw)
+        add(used_mw + made_mw - bought_mw <= limit_mw + load_mw)

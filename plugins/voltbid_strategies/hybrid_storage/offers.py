@@ -1,11 +1,22 @@
 """From a plan to day-ahead bids."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from voltbid import ENERGY, Bid, Curve, Fees, Floats, MarketRules, ReserveProduct, Storage, round_mw
+from voltbid import (
+    ENERGY,
+    Bid,
+    Curve,
+    Fees,
+    Floats,
+    MarketRules,
+    ReserveProduct,
+    Site,
+    Storage,
+    round_mw,
+)
 from voltbid_strategies.hybrid_storage.plan import HybridPlan
 
 
@@ -45,6 +56,21 @@ def price_taker_bids(
             limits = np.minimum(product.deployment * cycle_cost, expected - tick).clip(min=0)
             mw = own.reserve_mw[product.name]
             yield from _bids(plan, rules, storage.name, product.name, mw, limits)
+
+
+def neighbours_bids(
+    plan: HybridPlan, site: Site, output_mw: Mapping[str, Floats], rules: MarketRules
+) -> Iterator[Bid]:
+    """What the storages trade beyond the line's limits, the plants sell or the loads buy."""
+    day_ahead_mw = np.array([own.day_ahead_mw for own in plan.units.values()])
+    low_mw, high_mw = plan.bank.range_mw
+    for resources, sign, limit_mw in ((site.renewable, 1, -low_mw), (site.load, -1, high_mw)):
+        needed_mw = ((-sign * day_ahead_mw).clip(0).sum(axis=0) - limit_mw).clip(0)
+        for each in resources if needed_mw.any() else ():
+            mw = np.minimum(needed_mw, output_mw[each.name])
+            needed_mw = needed_mw - mw
+            at_any_price = np.full(len(mw), -sign * np.inf)
+            yield from _bids(plan, rules, each.name, ENERGY, sign * mw, at_any_price)
 
 
 def trades_in_real_time(rules: MarketRules) -> bool:

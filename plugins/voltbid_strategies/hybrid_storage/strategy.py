@@ -22,8 +22,9 @@ from voltbid import (
     Storage,
     Strategy,
 )
-from voltbid_strategies.hybrid_storage.bank import Bank, Unit
+from voltbid_strategies.hybrid_storage.bank import Bank, Neighbours, Unit
 from voltbid_strategies.hybrid_storage.offers import (
+    neighbours_bids,
     price_maker_bids,
     price_taker_bids,
     price_tick,
@@ -40,6 +41,13 @@ from voltbid_strategies.hybrid_storage.tracking import (
     price_taker_curves,
     set_points,
 )
+from voltbid_strategies.shared.colocated.expected_output import (
+    expected_mw,
+    metered_of,
+    within_outages,
+)
+from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
+from voltbid_strategies.shared.connection import within_connection
 from voltbid_strategies.shared.firm_curves import firm_bids
 from voltbid_strategies.shared.reserve_history import expected_products, recent_prices
 from voltbid_strategies.shared.scheduling.limit_prices import with_limit_prices
@@ -140,9 +148,14 @@ class HybridStorage(Strategy):
             products = expected_products(self.market, context.history, day)
             products = [product for product in products if product.name in offered]
             energy = context.forecast().mean
+            output_mw = self._neighbours_mw(context, bank.intervals)
+            bank = self._beside(bank, output_mw, energy)
             model = PriceTakerModel(bank, Prices(energy, energy, offered), products)
             plan = self._solve(context, model)
-            bids = price_taker_bids(plan, rules, products)
+            bids = list(price_taker_bids(plan, rules, products))
+            if output_mw:
+                own_use = neighbours_bids(plan, self.site, output_mw, rules)
+                bids = within_connection(self.market, [*bids, *own_use])
             yield from with_limit_prices(context, self.market, bids)
         context.note(f"The plan earns {plan.profit:,.0f}, with a gap of {plan.report.gap:.2%}.")
         oldest = (day - _ONE_DAY).isoformat()
@@ -232,6 +245,7 @@ class HybridStorage(Strategy):
             lambda s: planned[s.name].soc_mwh[-1] if planned else self.options.end_soc_mwh(s),
             lambda s: Terms.of(context, self.site, s, ahead, prices[first:]),
         )
+        bank = self._beside(bank, self._neighbours_mw(context, ahead), prices[first:])
         products = expected_products(self.market, context.history, context.day)
         storages = self.site.storage
         awarded_mw = {
@@ -274,6 +288,24 @@ class HybridStorage(Strategy):
             intervals,
             Fees.of(self.site, context.history, intervals),
         )
+
+    def _neighbours_mw(self, context: Context, ahead: Intervals) -> dict[str, Floats]:
+        """By plant and load, until the day's end. Without a limit on the line, none matters."""
+        site, history = self.site, context.history
+        if np.isinf(site.connection.site_range_mw).all() or not metered_of(site):
+            return {}
+        day_mw = expected_mw(history, site, context.day)
+        return within_outages(
+            history, site, ahead, {n: mw[-ahead.size :] for n, mw in day_mw.items()}
+        )
+
+    def _beside(self, bank: Bank, output_mw: dict[str, Floats], prices: Floats) -> Bank:
+        if not output_mw:
+            return bank
+        total = Periods(prices).with_output(self.site, output_mw)
+        plant_mw, load_mw, _ = np.broadcast_arrays(total.plant_mw, total.load_mw, prices)
+        margin = prices - Payoff(self.site).operating_cost
+        return replace(bank, neighbours=Neighbours(plant_mw, load_mw, margin))
 
     def _day_ahead_terms(self, context: Context, storage: Storage) -> Terms:
         if self.options.price_maker:

@@ -53,6 +53,11 @@ class SocEnvelope(NamedTuple):
         due = Backing(*(np.hstack(rows)[first:] for rows in zip(*by_day, strict=True)))
         transfer_mw = np.pad(own.transfer_mw, (0, len(due.up_mw) - size))
         grid_low_mw, grid_high_mw = np.clip(storage.grid_range_mw, *bank.range_mw)
+        if beside := bank.neighbours:
+            plant_mw, load_mw = (np.pad(mw, (0, len(due.up_mw) - size)) for mw in beside[:2])
+            low_mw, high_mw = storage.grid_range_mw
+            grid_low_mw = np.clip(bank.range_mw[0] - plant_mw + load_mw, low_mw, 0)
+            grid_high_mw = np.minimum(bank.range_mw[1] + load_mw, high_mw)
         available = history.availability(
             storage, replace(bank.intervals, end=days[-1].intervals.end)
         )

@@ -31,12 +31,12 @@ def best_expected_position(
     """As ``optimise`` finds it for a price taker that is neutral to risk, to within a small gap."""
     search = _Search(owner, scenarios)
     # A rough answer is enough to say in which intervals the schedules charge.
-    rough = search.run(_ROUGH_GAP, math.inf)
+    rough = search.run(_ROUGH_GAP)
     bound = rough.objective + rough.gap * max(abs(rough.objective), 1)
     is_narrowed = search.keep_net_directions()
-    report = search.run(_GAP, _MOST_UNBACKED_MW)
+    report = search.run(_GAP)
     if search.keep_net_directions():
-        is_narrowed, report = True, search.run(_GAP, _MOST_UNBACKED_MW)
+        is_narrowed, report = True, search.run(_GAP)
     if is_narrowed:
         report = report._replace(gap=(bound - report.objective) / max(abs(report.objective), 1))
     return search.first.position(), report
@@ -93,7 +93,7 @@ class _Search:
         opening_mw = np.array([(each.ub or 0.0) / 3 for each in self._mw])
         self._try(opening_mw, np.full(count, np.inf))
 
-    def run(self, wanted_gap: float, most_unbacked_mw: float) -> SolveReport:
+    def run(self, wanted_gap: float) -> SolveReport:
         """Leave the best position in the first stage's variables."""
         size = len(self._mw)
         for rounds in range(1, _MOST_ROUNDS + 1):
@@ -102,7 +102,7 @@ class _Search:
             profits, unbacked_mw = self._try(position_mw, promised)
             objective = bound - float((promised - profits).mean())
             gap = max(bound - objective, 0.0) / max(abs(objective), 1)
-            is_done = gap <= wanted_gap and unbacked_mw <= most_unbacked_mw
+            is_done = gap <= wanted_gap and unbacked_mw <= _MOST_UNBACKED_MW
             if is_done or rounds == _MOST_ROUNDS or time.monotonic() > self._deadline:
                 break
             if gap <= wanted_gap:

@@ -40,6 +40,11 @@ class Regulation(NamedTuple):
     """By storage and interval. A storage that is left out may offer its rating."""
 
     @property
+    def mean_call(self) -> float:
+        """The MW that one MW of it is expected to send to the grid."""
+        return float(self.deployment.mean()) * (1 if self.is_up else -1)
+
+    @property
     def product(self) -> ReserveProduct:
         direction: Literal["up", "down"] = "up" if self.is_up else "down"
         return ReserveProduct(name=self.name, direction=direction, hold_hours=self.hold_hours)

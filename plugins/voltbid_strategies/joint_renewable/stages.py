@@ -12,7 +12,7 @@ import pyomo.core as pyo
 from voltbid import ENERGY, Storage
 from voltbid.modelling import add_fees, add_plants, add_storage, simultaneous_pays, values_of
 from voltbid_strategies.joint_renewable.problem import DayAheadPosition, Owner
-from voltbid_strategies.joint_renewable.regulation import hold_regulation
+from voltbid_strategies.joint_renewable.regulation import hold_regulation, keep_schedule_deliverable
 from voltbid_strategies.joint_renewable.scenarios import Scenarios
 from voltbid_strategies.shared.colocated.expected_output import names_of
 
@@ -126,6 +126,7 @@ def _add_storage(
     base_mw = list(block.base_mw.values())
     terms.restrict(block, base_mw)
     hold_regulation(block, storage, offered, base_mw, scenarios.hours)
+    keep_schedule_deliverable(block, storage, base_mw, scenarios.hours)
     return base_mw, pyo.quicksum(values)
 
 
@@ -221,9 +222,11 @@ class FirstStage:
             )
             owner.terms_of(storage).restrict(unit, mw)
             self._bound((storage.name, ENERGY), -storage.max_charge_mw, storage.max_discharge_mw)
-            for t in self._steps:
-                block.limits.add(mw[t] == unit.discharge_mw[t] - unit.charge_mw[t])
             offered = [(each, self._mw[storage.name, each.name]) for each in scenarios.regulation]
+            for t in self._steps:
+                # Gu's schedule leaves the calls out, and so cannot buy back what they will take.
+                called_mw = sum(each.mean_call * own[t] for each, own in offered)
+                block.limits.add(mw[t] + called_mw == unit.discharge_mw[t] - unit.charge_mw[t])
             for each, _ in offered:
                 rating_mw = storage.max_discharge_mw if each.is_up else storage.max_charge_mw
                 most_mw = np.minimum(rating_mw, each.qualified_mw.get(storage.name, np.inf))

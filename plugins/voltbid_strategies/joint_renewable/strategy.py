@@ -41,7 +41,8 @@ class JointRenewableOptions(ProgramOptions):
     deviation_margin: Fraction = 0.0
     """Bid day-ahead as if a deviation lost this share of the real-time price.
 
-    With no real-time prices it is 0.05, on the mean scenario.
+    Where real-time prices are absent, or keep within 5% of the day-ahead ones, it is 0.05 on the
+    mean scenario.
     """
     operation: Literal["joint", "separate"] = "joint"
     """With ``separate``, the storage is bid as if it were alone, and so is the rest.
@@ -131,8 +132,9 @@ class JointRenewable(Strategy):
         output_mw = within_outages(history, self.site, context.intervals, scenarios.output_mw)
         scenarios = replace(scenarios, output_mw=output_mw, fees=context.fees())
         margin = options.deviation_margin
-        if np.allclose(scenarios.real_time, scenarios.day_ahead):
-            # With no real-time prices every position earns the same, so bid what will be done.
+        spreads = scenarios.real_time - scenarios.day_ahead
+        if np.abs(spreads).mean() <= _TIE_MARGIN * np.abs(scenarios.day_ahead).mean():
+            # With no spread to speak of, every position earns the same, so bid what will be done.
             margin = margin or _TIE_MARGIN
             scenarios = scenarios if regulates else scenarios.mean()
         if self.market.rules.imbalance == "two-price":

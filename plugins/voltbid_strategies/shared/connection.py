@@ -44,6 +44,14 @@ def within_line(
     )
 
 
+def on_line(
+    history: History, site: Site, intervals: Intervals
+) -> list[tuple[Storage, Availability]]:
+    """Each storage with what ``within_line`` leaves of it, and rated at the most of that."""
+    shares = [(each, within_line(history, site, each, intervals)) for each in site.storage]
+    return [(rated_for(storage, available), available) for storage, available in shares]
+
+
 def rated_for(storage: Storage, available: Availability) -> Storage:
     """The storage rated at the most power that is ever ``available``, where there is any."""
     charge_mw, discharge_mw = (float(np.max(mw)) for mw in available[:2])
@@ -73,19 +81,23 @@ def _share_mw(line_mw: float, own_mw: Any, others_mw: Any) -> Any:
     return own_mw * (line_mw / total_mw) if total_mw > line_mw else own_mw
 
 
-def derated_to_connection(site: Site) -> list[Storage]:
-    """Each storage with its ratings cut in proportion, so that all at once fit the connection."""
-    if not site.storage:
-        return []
-    connection = site.connection
-    # An award is measured at the meter and output before the line, and both must fit.
-    import_mw, export_mw = -connection.site_range_mw[0], connection.max_export_mw
-    lows_mw, highs_mw = zip(*(storage.grid_range_mw for storage in site.storage), strict=True)
-    if not all((import_mw, export_mw, *lows_mw, *highs_mw)):
+def require_trading_both_ways(site: Site) -> None:
+    ranges_mw = [site.connection.site_range_mw, *(each.grid_range_mw for each in site.storage)]
+    if site.storage and not np.all(ranges_mw):
+        with_tradable_ratings(site)  # A storage's own limit has another cure.
         raise InputError(
             f"{site.path}: this strategy trades each storage with the grid both ways, but an "
             "import or export limit is zero. Choose joint-renewable or hybrid-storage."
         )
+
+
+def derated_to_connection(site: Site) -> list[Storage]:
+    """Each storage with its ratings cut in proportion, so that all at once fit the connection."""
+    if not site.storage:
+        return []
+    require_trading_both_ways(site)
+    import_mw, export_mw = -site.connection.site_range_mw[0], site.connection.max_export_mw
+    lows_mw, highs_mw = zip(*(storage.grid_range_mw for storage in site.storage), strict=True)
     charge_share = min(import_mw / -sum(lows_mw), 1)
     discharge_share = min(export_mw / sum(highs_mw), 1)
     return [
@@ -139,6 +151,20 @@ def units_of(site: Site) -> list[StorageShare]:
         share = storage.max_discharge_mw / total_mw
         units.append(StorageShare(storage.name, share, storage, storage.scaled(1 / share)))
     return sorted(units, key=lambda unit: -unit.share)
+
+
+def parts_left(history: History, site: Site, intervals: Intervals) -> dict[str, Any]:
+    """By storage, the factor on its ``share`` when those that are out leave theirs to others."""
+    available = [history.availability(each, intervals) for each in site.storage]
+    if len(available) < 2 or not any(each.varies for each in available):
+        return {each.name: 1.0 for each in site.storage}
+    left = np.zeros((len(available), intervals.size))
+    for row, storage, there in zip(left, site.storage, available, strict=True):
+        row += (there.charge_mw + there.discharge_mw) * (there.ceiling_mwh > there.floor_mwh)
+        row /= storage.max_charge_mw + storage.max_discharge_mw
+    mean = np.average(left, axis=0, weights=[each.max_discharge_mw for each in site.storage])
+    parts = np.divide(left, mean, out=np.ones_like(left), where=mean > 0)
+    return {storage.name: part for storage, part in zip(site.storage, parts, strict=True)}
 
 
 def within_connection(market: Market, bids: Iterable[Bid]) -> list[Bid]:

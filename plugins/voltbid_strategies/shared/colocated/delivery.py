@@ -23,7 +23,8 @@ from voltbid_strategies.shared.colocated.values import (
     ProgramOptions,
     shortfall_cost,
 )
-from voltbid_strategies.shared.connection import StorageShare, units_of
+from voltbid_strategies.shared.connection import StorageShare, parts_left, units_of
+from voltbid_strategies.shared.reserve_history import expected_products
 
 _SEGMENTS = 40
 
@@ -118,11 +119,13 @@ class Delivery:
         }
         ahead = replace(intervals, start=intervals.start + first * intervals.step_s)
         output_mw = within_outages(self._latest, site, ahead, output_mw)
+        parts = parts_left(self._latest, site, ahead)
         return [
             problem.program.values(
                 problem.known._replace(prices=self._paths.prices)
                 .at(..., rest)
-                .with_output(site, output_mw),
+                .with_output(site, output_mw)
+                .with_part(parts[problem.unit.name]),
                 intervals.step_hours,
                 problem.end_values,
                 problem.soc_costs[rest],
@@ -144,13 +147,19 @@ class Delivery:
             day = self._market.clock.real_time_intervals(awards.day)
             prices = self.known.prices[0].repeat(day.size // awards.intervals.size)
             limit_cost = LimitCost.of(program, day, prices, end_values)
-        own = Backing.of_awards(storage, awards, self._market.products.values())
+        products = expected_products(self._market, self._latest, awards.day)
+        own = Backing.of_awards(storage, awards, products)
         due = Backing(*(each / unit.share for each in own))
         floor_mwh = storage.min_soc_mwh + _at_edges(due.held_mwh)
         ceiling_mwh = storage.max_soc_mwh - _at_edges(due.room_mwh)
         short_mwh = np.maximum(floor_mwh[:, None] - program.grid_mwh, 0)
         short_mwh += np.maximum(program.grid_mwh - ceiling_mwh[:, None], 0)
-        known = self.known._replace(down_mw=due.down_mw[None], up_mw=due.up_mw[None])
+        known = self.known._replace(
+            down_mw=due.down_mw[None],
+            up_mw=due.up_mw[None],
+            called_mw=due.called_mw[None],
+            awarded_mw=self.known.awarded_mw + due.called_mw,
+        )
         known = known.with_availability(
             self._latest.availability(unit.own, awards.intervals), unit.share
         )

@@ -27,12 +27,16 @@ class Periods(NamedTuple):
     down_mw: Any = 0.0
     """Held for reserves, as is ``up_mw``."""
     up_mw: Any = 0.0
+    called_mw: Any = 0.0
+    """What those reserves are expected to deliver. It is part of the storage's output."""
     charge_mw: Any = math.inf
     """What outages leave of the storage, as are the next two."""
     discharge_mw: Any = math.inf
     ceiling_mwh: Any = math.inf
     import_fee: Any = 0.0
     export_fee: Any = 0.0
+    line_part: Any = 1.0
+    """A factor on the connection's limits."""
 
     def at(self, *index: Any) -> Self:
         """Every array indexed alike, as in ``periods.at(..., t)``."""
@@ -53,6 +57,16 @@ class Periods(NamedTuple):
         charge_mw, discharge_mw, ceiling_mwh = (_as_row(each / share) for each in sizes)
         return self._replace(
             charge_mw=charge_mw, discharge_mw=discharge_mw, ceiling_mwh=ceiling_mwh
+        )
+
+    def with_part(self, part: Any) -> Self:
+        """For a storage that has ``part`` times its usual share of the site around it."""
+        part = _as_row(part)
+        return self._replace(
+            plant_mw=self.plant_mw * part,
+            load_mw=self.load_mw * part,
+            awarded_mw=self.awarded_mw * part,
+            line_part=part,
         )
 
     def within_price_limits(self, site: Site) -> Self:
@@ -107,10 +121,13 @@ class Payoff:
 
     def net_range_mw(self, periods: Periods) -> tuple[Any, Any]:
         """What the connection allows. An idle storage is always within it."""
-        low_mw, high_mw = self.site.connection.site_range_mw
+        limits_mw = self.site.connection.site_range_mw
+        low_mw, high_mw = (mw if math.isinf(mw) else mw * periods.line_part for mw in limits_mw)
         return (
-            np.minimum(low_mw + periods.down_mw, periods.plant_mw - periods.load_mw),
-            np.maximum(high_mw - periods.up_mw, -periods.load_mw),
+            np.minimum(
+                low_mw + periods.down_mw + periods.called_mw, periods.plant_mw - periods.load_mw
+            ),
+            np.maximum(high_mw - periods.up_mw + periods.called_mw, -periods.load_mw),
         )
 
     def plant_range_mw(self, periods: Periods, storage_mw: Floats) -> tuple[Floats, Floats]:

@@ -25,6 +25,7 @@ from voltbid_strategies.shared.colocated.expected_output import expected_mw, met
 from voltbid_strategies.shared.colocated.offers import IDLE, Offer, best_offer, fixed_offer
 from voltbid_strategies.shared.colocated.rewards import Payoff
 from voltbid_strategies.shared.colocated.values import ProgramOptions
+from voltbid_strategies.shared.connection import parts_left
 from voltbid_strategies.shared.firm_curves import firm_bids
 from voltbid_strategies.shared.terms import outage_digest
 
@@ -68,22 +69,25 @@ class Rolling:
             output_mw = self._output_mw(context, position)
             output_mw |= {name: min(output_mw[name], mw) for name, mw in plants_mw.items()}
             fees = Fees.of(site, context.history, interval).at(0)
+            parts = parts_left(context.history, site, interval)
             for problem, values in zip(delivery.problems, self._values, strict=True):
                 (name, share, storage, _), row = problem.unit, index - self._first
                 period = problem.known.at(0, index).with_output(site, output_mw).with_fees(fees)
                 available = context.history.availability(storage, interval)
-                period = period.with_availability(available, share).at(0, 0)
+                period = period.with_availability(available, share).with_part(parts[name]).at(0, 0)
                 later = values[row] + elapsed * (values[row + 1] - values[row])
                 moves = problem.program.moves(
                     period, hours, soc_mwh[name] / share, later, spent_mwh[name] / share
                 )
                 if problem.limit_cost:
                     moves = problem.limit_cost.applied(moves, interval, spent_mwh[name] / share)
-                offers.append(offer := self._offer(self._payoff, period, moves))
-                curves[name] = offer.curve(offer.storage_mw * share)
-                soc_mwh[name] += problem.program.stored_mwh(
-                    curves[name].mw_at(period.prices), hours
-                )
+                offer = self._offer(self._payoff, period, moves)
+                if period.line_part:
+                    offers.append(offer._replace(plant_mw=offer.plant_mw / period.line_part))
+                # Calls come on top of the curve.
+                curves[name] = offer.curve((offer.storage_mw - period.called_mw) * share)
+                expected = curves[name].mw_at(period.prices) + period.called_mw * share
+                soc_mwh[name] += problem.program.stored_mwh(expected, hours)
             if not offers:
                 period = delivery.known.at(0, index).with_output(site, output_mw).with_fees(fees)
                 offers.append(self._offer(self._payoff, period, IDLE))

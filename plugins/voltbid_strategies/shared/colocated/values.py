@@ -190,13 +190,11 @@ class DynamicProgram:
         return output_drawing_mw(self.storage, -stored_mwh, hours)
 
     def _power_range_mw(self, periods: Periods) -> tuple[Any, Any]:
+        charge_mw = np.minimum(self.storage.max_charge_mw, periods.charge_mw)
+        discharge_mw = np.minimum(self.storage.max_discharge_mw, periods.discharge_mw)
         return (
-            np.minimum(
-                periods.down_mw - np.minimum(self.storage.max_charge_mw, periods.charge_mw), 0.0
-            ),
-            np.maximum(
-                np.minimum(self.storage.max_discharge_mw, periods.discharge_mw) - periods.up_mw, 0.0
-            ),
+            np.minimum(periods.down_mw - charge_mw + periods.called_mw, 0.0),
+            np.maximum(discharge_mw - periods.up_mw + periods.called_mw, 0.0),
         )
 
     def _taper_bars(self, mw: Floats, hours: float) -> Floats:
