@@ -85,7 +85,9 @@ class Rolling:
                 if period.line_part:
                     offers.append(offer._replace(plant_mw=offer.plant_mw / period.line_part))
                 # Calls come on top of the curve.
-                curves[name] = offer.curve((offer.storage_mw - period.called_mw) * share)
+                free_mw = problem.program.free_range_mw(period)
+                traded_mw = (offer.storage_mw - period.called_mw).clip(*free_mw)
+                curves[name] = offer.curve(traded_mw * share)
                 expected = curves[name].mw_at(period.prices) + period.called_mw * share
                 soc_mwh[name] += problem.program.stored_mwh(expected, hours)
             if not offers:

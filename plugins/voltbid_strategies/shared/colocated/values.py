@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field
 
 from voltbid import (
+    Backing,
     Floats,
     Fraction,
     Settings,
@@ -189,13 +190,15 @@ class DynamicProgram:
         """The reverse of ``stored_mwh``."""
         return output_drawing_mw(self.storage, -stored_mwh, hours)
 
-    def _power_range_mw(self, periods: Periods) -> tuple[Any, Any]:
+    def free_range_mw(self, periods: Periods) -> tuple[Any, Any]:
+        """What outages and reserves leave for trading."""
         charge_mw = np.minimum(self.storage.max_charge_mw, periods.charge_mw)
         discharge_mw = np.minimum(self.storage.max_discharge_mw, periods.discharge_mw)
-        return (
-            np.minimum(periods.down_mw - charge_mw + periods.called_mw, 0.0),
-            np.maximum(discharge_mw - periods.up_mw + periods.called_mw, 0.0),
-        )
+        return Backing(periods.up_mw, periods.down_mw).free_range_mw(-charge_mw, discharge_mw)
+
+    def _power_range_mw(self, periods: Periods) -> tuple[Any, Any]:
+        low_mw, high_mw = self.free_range_mw(periods)
+        return np.minimum(low_mw + periods.called_mw, 0), np.maximum(high_mw + periods.called_mw, 0)
 
     def _taper_bars(self, mw: Floats, hours: float) -> Floats:
         """Along a new last axis of charge: -inf where a taper rules out ``mw``, and else 0."""
