@@ -228,3 +228,14 @@ def test_a_feature_that_comes_a_week_late_still_helps(tmp_path):
     files["gas"] = files["gas"][:95]
     run = forecast(Desk.open(write_site(tmp_path, files, data=data)), PLAIN_DAY, PLAIN_DAY, "lear")
     assert "gas.csv (gas) has no values" in next(iter(run.fallbacks))
+
+
+def test_a_feature_that_has_hardly_moved_at_an_hour_does_not_blow_up_when_it_does(tmp_path):
+    files = market_until(PLAIN_DAY, 45)
+    sun = files["output-forecast"][["solar"]].copy()
+    is_dark = sun["solar"] == 0
+    sun.loc[is_dark, "solar"] = np.random.default_rng(0).uniform(0, 0.01, is_dark.sum())
+    sun.iloc[-24:] += 0.2 * sun["solar"].max()
+    files["output-forecast"] = sun
+    blind = mae(Desk.open(write_site(tmp_path, files)), "lear", 1)
+    assert mae(Desk.open(write_site(tmp_path, files, data=WITH_FEATURES)), "lear", 1) < 1.5 * blind

@@ -17,7 +17,7 @@ from pydantic import Field
 
 from voltbid import Floats, History
 from voltbid_forecasting.models.refitting import Learner, LearningForecaster, Predictor
-from voltbid_forecasting.models.regressors import Days
+from voltbid_forecasting.models.regressors import HOURS, Days
 from voltbid_forecasting.probabilistic import DensityOptions
 from voltbid_forecasting.statistics import AsinhScale
 
@@ -26,6 +26,8 @@ _DRIVER_DAYS = [0, 1, 7]
 _SCALE_WIDTH = 2.0
 # Times the standard error of an hour's mean change from day to day.
 _PENALTY = 0.35
+# Or else a feature that has hardly moved, as solar at dawn, has its first real move blown up.
+_LEAST_FEATURE_DEVIATION = 0.2
 _RELAXATION = 1.6
 # The augmented Lagrangian's weight, as a multiple of the mean penalty.
 _STIFFNESS = 8.0
@@ -53,7 +55,10 @@ class Lear(LearningForecaster):
 
 def fit_lear(days: Days, penalty: float = _PENALTY) -> Predictor:
     scale = AsinhScale.of(days.outcomes, _SCALE_WIDTH)
-    driver_scales = [AsinhScale.of(driver[:, 0], _SCALE_WIDTH) for driver in days.drivers]
+    driver_scales = [
+        _feature_scale(driver[:, 0]) if is_feature else AsinhScale.of(driver[:, 0], _SCALE_WIDTH)
+        for driver, is_feature in zip(days.drivers, days.is_feature, strict=True)
+    ]
 
     def regressors(days: Days) -> Floats:
         blocks = [scale.forward(days.past[:, _PAST_DAYS])] + [
@@ -65,6 +70,9 @@ def fit_lear(days: Days, penalty: float = _PENALTY) -> Predictor:
     inputs, outputs = regressors(days), scale.forward(days.outcomes)
     count, centre, deviation = len(inputs), inputs.mean(axis=0), inputs.std(axis=0)
     deviation[deviation < 1e-6] = np.inf
+    is_feature = np.repeat(days.is_feature, len(_DRIVER_DAYS) * HOURS)
+    of_features = len(_PAST_DAYS) * HOURS + np.flatnonzero(is_feature)
+    deviation[of_features] = deviation[of_features].clip(min=_LEAST_FEATURE_DEVIATION)
     inputs, usual = (inputs - centre) / deviation, outputs.mean(axis=0)
     noise = np.abs(np.diff(outputs, axis=0)).mean(axis=0)
     weights = lasso(
@@ -80,6 +88,13 @@ def fit_lear(days: Days, penalty: float = _PENALTY) -> Predictor:
         return scale.back(np.clip(scaled, low, high))
 
     return predict
+
+
+def _feature_scale(by_day: Floats) -> AsinhScale:
+    """Nearly linear. Days that repeat the one before, as before the feature began, are left out."""
+    distinct = by_day[np.append(True, np.diff(by_day, axis=0).any(axis=1))]
+    scale = AsinhScale.of(distinct, _SCALE_WIDTH)
+    return scale._replace(spread=max(scale.spread, _SCALE_WIDTH * float(distinct.std())))
 
 
 def lasso(gram: Floats, moments: Floats, penalties: Floats, steps: int = 40) -> Floats:

@@ -28,10 +28,13 @@ class Days(NamedTuple):
     """The target by day, days before (yesterday first) and hour."""
     drivers: list[Floats]
     """Each by day, days before (the day itself first) and hour."""
+    is_feature: list[bool]
+    """For each driver. Any other is a price."""
 
     def rows(self, which: slice | Flags) -> "Days":
         drivers = [driver[which] for driver in self.drivers]
-        return Days(self.ordinals[which], self.outcomes[which], self.past[which], drivers)
+        own = self.ordinals[which], self.outcomes[which], self.past[which]
+        return Days(*own, drivers, self.is_feature)
 
     def weekdays(self) -> Floats:
         return np.eye(_WEEK)[self.ordinals % _WEEK]
@@ -137,6 +140,7 @@ def _days(
         outcomes[LOOKBACK_DAYS:],
         past,
         [_with_days_before(table(name)) for name in drivers],
+        [name.startswith("feature:") for name in drivers],
     )
 
 
