@@ -27,6 +27,7 @@ nav:
       - Bid in Australia: nem.md
       - Settle a real day: settlement.md
       - Run the daemon: operations.md
+      - Submit to the market: submission.md
       - Deliver bids: delivery.md
       - Monitor the daemon: monitoring.md
       - Write a plugin: plugins.md

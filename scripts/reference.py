@@ -30,6 +30,7 @@ PUBLIC_MODULES = {
     "voltbid": "Running forecasts, bids and backtests, and writing any kind of plugin.",
     "voltbid.modelling": "Pyomo building blocks, and the call to the solver.",
     "voltbid.data": "Reading files, and writing price readers.",
+    "voltbid.delivery": "Writing a delivery to an operator's service, and its mock.",
     "voltbid.cli": "Writing commands.",
     "voltbid.report": "Writing reports.",
     "voltbid.testing": "Checking that a strategy conforms.",

@@ -53,7 +53,7 @@ def write_output(
     run = _Run(day, stage, {name: sha256(content).hexdigest() for name, content in files.items()})
     kept: list[_Run] = []
     stale: dict[str, str] = {}
-    for earlier in _recorded(folder):
+    for earlier in recorded_runs(folder):
         left = {name: digest for name, digest in earlier.digests.items() if name not in files}
         if run.outdates(earlier):
             stale |= left
@@ -67,10 +67,10 @@ def write_output(
 
 def is_recorded(path: Path) -> bool:
     """Whether ``write_output`` wrote a file of this name, in a run that is not outdated."""
-    return any(path.name in run.digests for run in _recorded(path.parent))
+    return any(path.name in run.digests for run in recorded_runs(path.parent))
 
 
-def _recorded(folder: Path) -> list[_Run]:
+def recorded_runs(folder: Path) -> list[_Run]:
     try:
         runs = json.loads((folder / _RECORD).read_bytes())
         return [_Run(day, stage, dict(digests)) for day, stage, digests in runs]

@@ -1,4 +1,4 @@
-"""Registers the built-in markets."""
+"""Registers the built-in markets, and the deliveries to them."""
 
 from voltbid import hookimpl
 
@@ -15,4 +15,13 @@ def register_markets() -> dict[str, str]:
         "nordpool": "voltbid_adapters.markets.nordpool.market:NordPool",
         "nyiso": "voltbid_adapters.markets.united_states:Nyiso",
         "pjm": "voltbid_adapters.markets.united_states:Pjm",
+    }
+
+
+@hookimpl
+def register_deliveries() -> dict[str, str]:
+    return {
+        "ercot": "voltbid_adapters.markets.ercot.delivery:ErcotDelivery",
+        "nordpool": "voltbid_adapters.markets.nordpool.delivery:NordPoolDelivery",
+        "regelleistung": "voltbid_adapters.markets.germany.delivery:RegelleistungDelivery",
     }

@@ -98,11 +98,15 @@ def demo_daemon(
     listen: Annotated[
         str, typer.Option(metavar="[HOST:]PORT", help="Where to serve the page.")
     ] = "9464",
+    market: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Rehearse a live site against mocks of this market."),
+    ] = None,
 ) -> None:
-    """Run the daemon and its page on two synthetic sites, until you press Ctrl-C."""
+    """Run the daemon and its page on synthetic sites, until you press Ctrl-C."""
     from voltbid.cli.launch import run_demo
 
-    run_demo(listen)
+    run_demo(listen, market)
 
 
 def status(out: Folder = Path(), as_json: AsJson = False) -> None:

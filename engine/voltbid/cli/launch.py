@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import date, datetime, timedelta
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -16,17 +17,18 @@ import typer
 
 from voltbid.cli.daemon_views import show_status
 from voltbid.cli.display import progress, say
-from voltbid.cli.parameters import parse_day
-from voltbid.daemon.fleet import open_fleet
+from voltbid.cli.parameters import open_site_market, parse_day
+from voltbid.daemon.fleet import Fleet, open_fleet
 from voltbid.daemon.monitoring.health import fleet_status
 from voltbid.daemon.monitoring.logs import json_logs
+from voltbid.daemon.rehearsal import moments, post_readings, rehearsal
 from voltbid.daemon.scheduling import ReplayClock, replay, run_on_wall_clock
 from voltbid.daemon.site_files import SiteFile
-from voltbid.daemon.timetable import Period
+from voltbid.daemon.timetable import POLL_S, Period
 from voltbid.daemon.web.server import parse_address, read_token
 from voltbid.data.synthetic import demo_market
 from voltbid.errors import InputError
-from voltbid.intervals import HOUR_S, MINUTE_S
+from voltbid.intervals import HOUR_S
 from voltbid.market.clock import check_order
 from voltbid.output import csv_bytes, write_files
 from voltbid.site.file import site_template
@@ -59,6 +61,7 @@ def launch(
     log_level: str,
     token: str | None = None,
     on_listening: Callable[[str], None] = lambda url: None,
+    has_telemetry: bool = False,
 ) -> None:
     address, clock = parse_address(listen) if listen else None, ReplayClock()
     token = (token or read_token()) if address else None
@@ -75,6 +78,11 @@ def launch(
             api = Api(store, folder, fleet.runner_of, time.time)
             port = stack.enter_context(serving(address, api.fleet, api, token))
             on_listening(f"http://{f'[{address[0]}]' if ':' in address[0] else address[0]}:{port}")
+        if has_telemetry:
+            telemetry = threading.Thread(target=_simulate_batteries, args=(fleet,))
+            telemetry.start()
+            stack.callback(telemetry.join)
+            stack.callback(stop.set)
         if period is None:
             run_on_wall_clock(fleet)
             return
@@ -102,46 +110,59 @@ def _stop_signals() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def run_demo(listen: str) -> None:
+def run_demo(listen: str, market: str | None) -> None:
     parse_address(listen)
-    token = read_token() or secrets.token_hex(12)
-    say("This market is synthetic. Its profits say nothing about any real one.")
-    with tempfile.TemporaryDirectory(prefix="voltbid-demo-") as scratch:
-        folder, sites = Path(scratch, "state"), _write_sites(Path(scratch))
-        _catch_up(sites, folder)
+    token, clock = read_token() or secrets.token_hex(12), ReplayClock()
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="voltbid-demo-")))
+        folder, today = scratch / "state", datetime.now(_ZONE).date()
+        days = today - timedelta(60), today + timedelta(30)
+        if market:
+            # The mocks keep the fast clock until it has caught up.
+            staged = rehearsal(market, scratch, *days, lambda: clock() or time.time())
+            sites = [SiteFile(stack.enter_context(staged).site)]
+            say(f"The site is {sites[0].path}. Its bids go only to mocks on this machine.")
+        else:
+            sites = _write_sites(scratch, *days)
+        say("This market is synthetic. Its profits say nothing about any real one.")
+        _catch_up(sites, folder, clock)
+        clock.instant = 0
 
         def invite(address: str) -> None:
             say(f"Open {address} in a browser. For orders, enter any name and the token {token}")
             say(f"Commands work too: voltbid status --out {folder}")
             say("Press Ctrl-C to stop. The folder is then removed.")
 
-        launch(sites, folder, None, listen, None, "warning", token, invite)
+        launch(sites, folder, None, listen, None, "warning", token, invite, bool(market))
 
 
-def _write_sites(folder: Path) -> list[SiteFile]:
+def _simulate_batteries(fleet: Fleet) -> None:
+    while not fleet.services.stop.wait(POLL_S):
+        post_readings(fleet)
+
+
+def _write_sites(folder: Path, first_day: date, last_day: date) -> list[SiteFile]:
     """The prices run on for a month. The daemon sees each only once it is due."""
-    today = datetime.now(_ZONE).date()
     data = {"day_ahead_prices": "day-ahead.csv", "real_time_prices": "real-time.csv"}
     for seed, name in enumerate(_SITES):
-        tables = demo_market(today - timedelta(60), today + timedelta(30), seed)
+        tables = demo_market(first_day, last_day, seed)
         files = {file: csv_bytes(tables[file.removesuffix(".csv")]) for file in data.values()}
         site = f'name = "Synthetic {name}"\n{site_template("ercot", None, data=data)}'
         write_files(folder / name, files | {"site.toml": site.encode()})
     return [SiteFile(folder / name / "site.toml", _SHARED | own) for name, own in _SITES.items()]
 
 
-def _catch_up(sites: list[SiteFile], folder: Path) -> None:
-    """Meet the gates since the morning before yesterday, on a fast clock."""
-    morning = (datetime.now(_ZONE) - timedelta(2)).replace(hour=9, minute=0, second=0)
-    clock, start = ReplayClock(), int(morning.timestamp())
-    clock.instant = start + 1
-    hours = range(start, int(time.time()), HOUR_S)
-    with open_fleet(sites, folder, clock) as fleet, progress(len(hours)) as step:
+def _catch_up(sites: list[SiteFile], folder: Path, clock: ReplayClock) -> None:
+    """Meet the gates since the day before yesterday began, on a fast clock."""
+    market = open_site_market(sites[0].path)
+    start = market.clock.day_start(market.clock.day_of(int(time.time())) - timedelta(2))
+    clock.instant = start
+    # Making its fits takes a while, so the last moments are only known afterwards.
+    instants = moments(market, start, int(time.time()) + HOUR_S)
+    with open_fleet(sites, folder, clock) as fleet, progress(len(instants)) as step:
         jobs = [job for site in fleet.sites for job in fleet.open_site(site).jobs()]
-        for hour in hours:
+        for clock.instant in takewhile(lambda at: at < time.time(), instants):
             step("Trading the last two days")
-            # Day-ahead cycles fall due at half past, and real-time ones a minute before the hour.
-            for minute in (30, 59):
-                clock.instant = min(hour + minute * MINUTE_S, time.time())
-                for job in jobs:
-                    job.run()
+            post_readings(fleet)
+            for job in jobs:
+                job.run()

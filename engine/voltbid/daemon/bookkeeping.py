@@ -2,7 +2,9 @@
 
 import math
 import sqlite3
+import tempfile
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from voltbid.bidding.position import Position
@@ -21,11 +23,13 @@ from voltbid.daemon.state import codec
 from voltbid.data.history import History
 from voltbid.data.outages import Notice
 from voltbid.desk import open_market
+from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.formatting import money
 from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S, format_utc
 from voltbid.market.clock import ONE_DAY, Gate
 from voltbid.market.stages import ENERGY
+from voltbid.output import write_files
 from voltbid.plugins.registry import Registry
 from voltbid.tables.findings import DataFinding, findings_to, silencing
 
@@ -105,6 +109,27 @@ class Bookkeeper:
             self._tell_of(each for each in findings if each.check not in _RECONCILED)
             if not (replay or is_for_bid):
                 self._keep_up(data, now)
+
+    def receive(self, kind: str, name: str, content: bytes) -> None:
+        """The caller holds the position's lock."""
+        now, findings = int(self._now()), list[DataFinding]()
+        takers = self._books.takers(self.data().site_history, now) | self._taker.takers(now)
+        if kind not in takers:
+            raise InputError(f"A site that is not live takes no {kind} readings.")
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            findings_to(findings.append),
+            silencing(self._books.site.checks.silence),
+        ):
+            try:
+                takers[kind](write_files(Path(folder), {name: content})[0])
+            except InputError as error:
+                raise InputError(str(error).replace(f"{folder}/", "")) from error
+        self._tell_of(
+            each._replace(place=each.place.replace(f"{folder}/", ""))
+            for each in findings
+            if each.check not in _RECONCILED
+        )
 
     def catch_up(self, before: Mapping[str, Any]) -> None:
         """With what became of the database, and of the market's intervals, since the last run."""

@@ -12,10 +12,9 @@ from weakref import WeakValueDictionary
 
 from voltbid.backtesting import check_period
 from voltbid.bidding.strategy import Strategy
-from voltbid.daemon.channels import AlertChannel, DeliveryChannel
 from voltbid.daemon.fallback import SAFE_BID, FallbackChain
 from voltbid.daemon.files.feed import Feed, feed_name
-from voltbid.daemon.monitoring.alerting import Alerter, open_channels, open_plugin
+from voltbid.daemon.monitoring.alerting import Alerter, open_channels
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.pool import Pool, start_fork_server
 from voltbid.daemon.registration import check_edit, check_resumable
@@ -28,6 +27,8 @@ from voltbid.daemon.state.upkeep import forget_restore, sign_of_restore
 from voltbid.daemon.timetable import Period
 from voltbid.data.outages import site_notices
 from voltbid.data.reserve_names import check_reserve_names
+from voltbid.delivery.channel import AlertChannel, DeliveryChannel
+from voltbid.delivery.opening import open_deliveries, open_plugin
 from voltbid.desk import DEFAULT_STRATEGY, Desk, open_market
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
@@ -48,7 +49,7 @@ class _Parts(NamedTuple):
     market: Market
     feed: Feed
     chain: FallbackChain
-    delivery: DeliveryChannel | None
+    deliveries: dict[str, DeliveryChannel]
     channels: list[AlertChannel]
 
 
@@ -144,6 +145,7 @@ class Fleet:
         if version == self._running.get(file):
             return
         parts = self._prepare(version, runner := self.runners.get(file), is_edit)
+        self._check_claims(file, parts)
         if runner and not runner.retire():
             return
         self._running.pop(file, None)
@@ -158,9 +160,7 @@ class Fleet:
         site_notices(site, market.clock.zone)
         # A replay's alerts are history, and must wake nobody.
         channels = [] if services.replay else open_channels(site, registry)
-        delivery = None
-        if (chosen := site.daemon.delivery) and not services.replay:
-            delivery = open_plugin("deliveries", chosen, site.path, registry)
+        deliveries = {} if services.replay else open_deliveries(market, registry, services.now)
         now = None if services.replay else services.now
         with self._lock:
             feed = self._shared.get(name := feed_name(market)) or Feed(market, registry, now)
@@ -178,13 +178,14 @@ class Fleet:
         # A site that has traded has awards to honour, so at a restart it falls back instead.
         if services.replay or is_edit or not has_run:
             chain.check(data)
-        return _Parts(site, market, feed, chain, delivery, channels)
+        return _Parts(site, market, feed, chain, deliveries, channels)
 
     def _start(self, file: SiteFile, version: Version, parts: _Parts) -> SiteRunner:
         site = version.site
         alerter = self._alerter_named(site.name, parts.channels)
         with self._lock:
             self._check_rivals(site)
+            self._check_claims(file, parts)
             runner = self.runners[file] = SiteRunner(*parts[:-1], alerter, self.services)
             self._running[file], self.feeds[site.name] = version, parts.feed
         if not self.services.replay:
@@ -220,6 +221,17 @@ class Fleet:
         for file in (each for each in self.files if each.path != site.path):
             if other := self._running_site(file) or (None if was_first else file.site):
                 _refuse_rivals(site, other)
+
+    def _check_claims(self, file: SiteFile, parts: _Parts) -> None:
+        if parts.site.daemon.mode != "live":
+            return
+        claims = {claim for each in parts.deliveries.values() for claim in each.claims()}
+        for other, runner in list(self.runners.items()):
+            if other is not file and (shared := claims & runner.claims):
+                raise InputError(
+                    f"{other.path} and {file.path} both bid under {min(shared)}, and would undo "
+                    "each other's bids. Give each its own."
+                )
 
     def _alerter_of(self, file: SiteFile) -> Alerter:
         """A file that is too broken to show its own alert channels borrows another's."""

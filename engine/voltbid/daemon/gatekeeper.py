@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import takewhile
 
+from voltbid.daemon.accounts.books import withdraw
 from voltbid.daemon.fallback import Decision, FallbackChain
 from voltbid.daemon.journal import NOT_READY, Basis, Journal
 from voltbid.daemon.monitoring.alerting import Alerter
@@ -134,6 +135,7 @@ class GateKeeper:
         """False if the gate is left for the next poll."""
         started = time.monotonic()
         basis = self._basis(gate)
+        withdraw(gate, basis.position)  # The market may hold another's bids, which these replace.
         try:
             decision = self._decide(gate, basis)
         except Exception as error:

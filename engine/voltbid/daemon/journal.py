@@ -21,7 +21,7 @@ from voltbid.daemon.files.feed import Snapshot
 from voltbid.daemon.orders.grounds import BINDING, Grounds, changes
 from voltbid.daemon.state import codec
 from voltbid.daemon.state.queue import payload_of
-from voltbid.daemon.state.standing import PLAN, OfferState, Standing
+from voltbid.daemon.state.standing import OfferState, Standing
 from voltbid.daemon.timetable import Timetable
 from voltbid.errors import InvalidBidError
 from voltbid.exchange.award_rows import rating_mw
@@ -29,7 +29,7 @@ from voltbid.intervals import Intervals
 from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.clock import ONE_DAY, Gate
 from voltbid.market.curve import Curve
-from voltbid.market.stages import BANDS, ENERGY, REAL_TIME
+from voltbid.market.stages import BANDS, ENERGY, PLAN, REAL_TIME
 
 NOT_READY = "Its files were not ready until after the gate."
 

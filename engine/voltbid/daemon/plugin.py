@@ -7,6 +7,7 @@ from voltbid.plugins.hooks import hookimpl
 def register_commands() -> dict[str, str]:
     modules = {
         "daemon": ("daemon", "demo-daemon", "status", "explain", "backup"),
+        "submit": ("submit",),
         "orders": ("pause", "resume", "outage", "override", "rebid", "approve", "resettle"),
     }
     return {
@@ -18,12 +19,12 @@ def register_commands() -> dict[str, str]:
 
 @hookimpl
 def register_alert_channels() -> dict[str, str]:
-    return {"webhook": "voltbid.daemon.http_channels:Webhook"}
+    return {"webhook": "voltbid.delivery.http:Webhook"}
 
 
 @hookimpl
 def register_deliveries() -> dict[str, str]:
     return {
-        "command": "voltbid.daemon.command_delivery:CommandDelivery",
-        "http": "voltbid.daemon.http_channels:HttpDelivery",
+        "command": "voltbid.delivery.command:CommandDelivery",
+        "http": "voltbid.delivery.http:HttpDelivery",
     }

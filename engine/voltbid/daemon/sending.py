@@ -3,32 +3,33 @@
 import json
 import logging
 import math
-import queue
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from datetime import date
-from typing import TypeAlias
+from functools import partial
+from typing import TypeAlias, TypeVar
 
 from voltbid.daemon.accounts.plans import Plans
-from voltbid.daemon.channels import (
+from voltbid.daemon.journal import Basis, Journal
+from voltbid.daemon.monitoring.alerting import Alerter
+from voltbid.daemon.monitoring.logs import log
+from voltbid.daemon.state import codec
+from voltbid.daemon.state.queue import BIDS
+from voltbid.daemon.state.standing import StandingOffer
+from voltbid.delivery.channel import (
     DeliveryChannel,
     NoAnswerError,
     NotNowError,
     Receipt,
     Submission,
 )
-from voltbid.daemon.journal import Basis, Journal
-from voltbid.daemon.monitoring.alerting import Alerter
-from voltbid.daemon.monitoring.logs import log
-from voltbid.daemon.state import codec
-from voltbid.daemon.state.queue import BIDS
-from voltbid.daemon.state.standing import PLAN, StandingOffer
 from voltbid.intervals import format_utc
 from voltbid.market.clock import Gate
-from voltbid.market.stages import REAL_TIME
+from voltbid.market.stages import PLAN, REAL_TIME
 
 _LEAST_PLAN_S = 5
 Item: TypeAlias = sqlite3.Row
@@ -45,6 +46,11 @@ _VERDICTS = {
     "undelivered": ("undelivered-bid", "was not delivered"),
 }
 _KINDS = ("rejected-bid", "undelivered-bid", "unconfirmed-bid")
+DISCREPANCIES = ("foreign-bid", "vanished-bid")
+_STATES = ("accepted", "rejected", "sent")
+ASKING_S = 20.0
+"""The longest that a question to the market may take."""
+AnswerT = TypeVar("AnswerT")
 
 
 class Sender:
@@ -54,19 +60,22 @@ class Sender:
         self,
         journal: Journal,
         plans: Plans,
-        delivery: DeliveryChannel | None,
+        deliveries: Mapping[str, DeliveryChannel],
         alerter: Alerter,
         basis: Callable[[Gate], Basis],
     ) -> None:
         self._journal, self._basis, self._now = journal, basis, journal.now
         self._market, self._record = journal.market, journal.books.site_record
-        self._courier = BidCourier(delivery, journal, alerter)
+        self._courier = BidCourier(deliveries, journal, alerter)
         self._plans = plans
         self._sending_plans = threading.Lock()
 
     def expire(self, stage: str) -> None:
         for each in (stage, PLAN) if stage == REAL_TIME else (stage,):
             self._courier.expire(each)
+
+    def ask_after_gates(self) -> None:
+        self._courier.ask_after_gates()
 
     def send(self, stage: str) -> None:
         """Make one attempt at each bid that waits, and that what is known by now still allows.
@@ -121,9 +130,9 @@ class BidCourier:
     """Makes the attempts at a site's queued items, and records what comes of each."""
 
     def __init__(
-        self, delivery: DeliveryChannel | None, journal: Journal, alerter: Alerter
+        self, deliveries: Mapping[str, DeliveryChannel], journal: Journal, alerter: Alerter
     ) -> None:
-        self._delivery, self._journal, self._alerter = delivery, journal, alerter
+        self._deliveries, self._journal, self._alerter = deliveries, journal, alerter
         self._market, self._now = journal.market, journal.now
         self._queue, self._standing = journal.books.queue, journal.books.standing
 
@@ -132,14 +141,14 @@ class BidCourier:
 
     def due(self, stage: str) -> list[Item]:
         """Those that may be tried now. One that keeps failing comes last, to block no other."""
-        now, items = self._now(), self._waiting(stage) if self._delivery else ()
+        now, items = self._now(), self._waiting(stage) if self._deliveries else ()
         due = (item for item in items if item["not_before"] <= now and self._seconds_left(item) > 0)
         return sorted(due, key=lambda item: item["attempts"])
 
     def expire(self, stage: str) -> None:
         """Close the account of each item whose gate has passed without a verdict."""
         for item in self._waiting(stage):
-            if self._seconds_left(item) > 0:
+            if self._seconds_left(item) > 0 or self._awaits_verdict(item):
                 continue
             if item["state"] == "sent":
                 self._close(item, "sent", item["detail"])
@@ -159,7 +168,10 @@ class BidCourier:
         if not self._queue.note(item["id"], "sent", item["detail"], attempts):
             return True
         try:
-            receipt = self._ask(submission, min(self._seconds_left(item), limit_s))
+            send, left_s = self._deliveries[stage].send, min(self._seconds_left(item), limit_s)
+            receipt = within(left_s, partial(send, submission))
+            if not (isinstance(receipt, Receipt) and receipt.state in _STATES):
+                raise TypeError(f"send must return a Receipt, and gave {receipt!r}")
         except Exception as error:
             why = f"{type(error).__name__}: {error}"[:_MOST_DETAIL]
             log("bids not sent", logging.WARNING, site=item["site"], key=item["key"], reason=why)
@@ -170,7 +182,27 @@ class BidCourier:
             text = f"{self._name(item)} could not be sent, and is tried again. {why}"
             self._alerter.report("delivery-failing", stage, text)
             return False
-        state, detail = receipt.state, str(receipt.detail)[:_MOST_DETAIL]
+        self._record(item, submission, receipt, attempts)
+        return True
+
+    def ask_after_gates(self) -> None:
+        """A verdict may come after the gate. One that never does ends as a doubt."""
+        for item in filter(self._awaits_verdict, self._queue.waiting(BIDS)):
+            submission, ask = self._submission(item), self._deliveries[item["stage"]].verdict
+            try:
+                receipt = within(ASKING_S, partial(ask, submission))
+            except Exception as error:
+                log("no verdict", logging.WARNING, site=item["site"], reason=str(error))
+                return
+            self._record(item, submission, receipt, item["attempts"])
+
+    def _awaits_verdict(self, item: Item) -> bool:
+        delivery = self._deliveries.get(item["stage"])
+        wait_s = delivery.verdict_wait_s if delivery and item["state"] == "sent" else 0
+        return -wait_s < self._seconds_left(item) <= 0
+
+    def _record(self, item: Item, submission: Submission, receipt: Receipt, attempts: int) -> None:
+        stage, state, detail = item["stage"], receipt.state, str(receipt.detail)[:_MOST_DETAIL]
         log(f"bids {state}", site=item["site"], stage=stage, key=item["key"], detail=detail)
         if state == "sent":
             self._queue.note(item["id"], state, detail, attempts)
@@ -180,8 +212,8 @@ class BidCourier:
         else:
             shares = {o: self._share_left_out(o, submission, receipt) for o in self._offers(item)}
             taken, lost = ({o for o, share in shares.items() if share == n} for n in (0, 1))
-            self._close(item, "partial" if receipt.left_out else state, detail, taken, lost)
-        return True
+            is_whole = not (receipt.left_out or receipt.unclear)
+            self._close(item, state if is_whole else "partial", detail, taken, lost)
 
     def _share_left_out(
         self, offer: StandingOffer, submission: Submission, receipt: Receipt
@@ -189,6 +221,8 @@ class BidCourier:
         """Of the market's files that may hold the offer. Between 0 and 1, its fate is in doubt."""
         if offer.bid in receipt.left_out:
             return 1
+        if offer.bid in receipt.unclear:
+            return 0.5
         own = (name for name in submission.files if name != "bids.csv")
         carriers = [name for name in own if self._market.carries(name, offer.bid)] or ["bids.csv"]
         return sum(name in receipt.left_out for name in carriers) / len(carriers)
@@ -218,6 +252,8 @@ class BidCourier:
                 self._alerter.report(kind, subject, problems[kind])
             elif state == "accepted":
                 self._alerter.clear(kind, subject)
+        for kind in DISCREPANCIES if state == "accepted" else ():
+            self._alerter.clear(kind, f"{item['stage']} {self._day(item)}")
         self._alerter.clear("delivery-failing", item["stage"])
         with self._journal.position_lock, self._journal.store.transaction():
             self._queue.finish(item["id"], state, detail)
@@ -249,25 +285,20 @@ class BidCourier:
             bids=tuple(offer.bid for offer in self._offers(item)),
         )
 
-    def _ask(self, submission: Submission, left_s: float) -> Receipt:
-        """In a thread, so that a plugin that hangs costs no more than this gate."""
-        answers: queue.SimpleQueue[object] = queue.SimpleQueue()
-        if left_s <= 0 or not (delivery := self._delivery):
-            raise TimeoutError("the gate has closed")
 
-        def call() -> None:
-            try:
-                answers.put(delivery.send(submission, left_s))
-            except BaseException as error:
-                answers.put(error if isinstance(error, Exception) else RuntimeError(repr(error)))
+def within(seconds: float, ask: Callable[[float], AnswerT]) -> AnswerT:
+    """Call a delivery in a thread, so that a plugin that hangs costs no more than this time."""
+    answer = Future[AnswerT]()
+    if seconds <= 0:
+        raise TimeoutError("the gate has closed")
 
-        threading.Thread(target=call, name="delivery", daemon=True).start()
+    def call() -> None:
         try:
-            answer = answers.get(timeout=left_s + _LAST_CALL_S)
-        except queue.Empty:
-            raise NoAnswerError("there was no answer in time") from None
-        if isinstance(answer, Exception):
-            raise answer
-        if not (isinstance(answer, Receipt) and answer.state in ("accepted", "rejected", "sent")):
-            raise TypeError(f"send must return a Receipt, and gave {answer!r}")
-        return answer
+            answer.set_result(ask(seconds))
+        except BaseException as error:
+            answer.set_exception(error if isinstance(error, Exception) else OSError(repr(error)))
+
+    threading.Thread(target=call, name="delivery", daemon=True).start()
+    if not wait([answer], seconds + _LAST_CALL_S).done:
+        raise NoAnswerError("there was no answer in time")
+    return answer.result()

@@ -4,21 +4,22 @@ import logging
 import math
 import sqlite3
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from voltbid.daemon.accounts.books import Books
 from voltbid.daemon.accounts.live import LiveBooks
 from voltbid.daemon.accounts.paper import PaperBooks
 from voltbid.daemon.bookkeeping import Bookkeeper
-from voltbid.daemon.channels import DeliveryChannel
 from voltbid.daemon.fallback import FallbackChain
 from voltbid.daemon.files.feed import Feed
 from voltbid.daemon.files.outbox import Outbox
 from voltbid.daemon.gatekeeper import GateKeeper
+from voltbid.daemon.inquiring import Inquirer
 from voltbid.daemon.journal import Basis, Journal
 from voltbid.daemon.monitoring.alerting import Alerter
 from voltbid.daemon.monitoring.logs import log
@@ -29,6 +30,7 @@ from voltbid.daemon.state.store import Store
 from voltbid.daemon.timetable import POLL_S, Period, Timetable, Trigger
 from voltbid.data.history import History
 from voltbid.data.outages import site_notices
+from voltbid.delivery.channel import DeliveryChannel
 from voltbid.errors import VoltbidError
 from voltbid.exchange.market import Market
 from voltbid.intervals import HOUR_S
@@ -67,7 +69,7 @@ class SiteRunner:
         market: Market,
         feed: Feed,
         chain: FallbackChain,
-        delivery: DeliveryChannel | None,
+        deliveries: Mapping[str, DeliveryChannel],
         alerter: Alerter,
         services: Services,
     ) -> None:
@@ -79,7 +81,8 @@ class SiteRunner:
         setup = setup_of(market, as_written, chain.code)
         outbox = Outbox(services.folder, site.name, durable=not services.replay)
         is_live = site.daemon.mode == "live" and not services.replay
-        delivery = delivery if is_live else None
+        deliveries = deliveries if is_live else {}
+        self.claims = {claim for each in deliveries.values() for claim in each.claims()}
         books = (
             LiveBooks(market, store, outbox)
             if is_live
@@ -89,17 +92,18 @@ class SiteRunner:
         with store.transaction():
             self.replay, before = register(market, setup, store, now(), services.replay)
             timetable = Timetable(market.clock, site.daemon, self.replay)
-            journal = Journal(books, chain.admission, setup, timetable, now, bool(delivery))
+            journal = Journal(books, chain.admission, setup, timetable, now, bool(deliveries))
             bookkeeper = Bookkeeper(
                 journal, feed, outages, alerter, services.pool, services.registry
             )
             bookkeeper.catch_up(before)
+        self.books: Books = books
         self._journal, self._bookkeeper = journal, bookkeeper
-        sender = Sender(journal, bookkeeper.plans, delivery, alerter, self._basis)
+        self._sender = sender = Sender(journal, bookkeeper.plans, deliveries, alerter, self._basis)
+        self._inquirer = Inquirer(journal, deliveries, alerter, self.receive)
         self._gates = GateKeeper(journal, chain, sender, alerter, self._basis, services.stop)
-        self._turns = {
-            job: threading.Lock() for job in (*market.clock.stages, "books", "plans", "fits")
-        }
+        jobs = (*market.clock.stages, "books", "plans", "fits", "market")
+        self._turns = {job: threading.Lock() for job in jobs}
         self._fitted: object = None
         self._has_fits = True
 
@@ -111,8 +115,15 @@ class SiteRunner:
             Job(timetable.cycle_trigger(s), partial(self._run, s, partial(self._meet, s)))
             for s in self.market.clock.stages
         )
-        fits = Job(timetable.poll_trigger(), partial(self._run, "fits", self._fit_ahead))
-        return jobs if self.replay else [*jobs, fits]
+        polled = {"market": self._watch_market, "fits": self._fit_ahead}
+        for name, work in () if self.replay else polled.items():
+            jobs.append(Job(timetable.poll_trigger(), partial(self._run, name, work)))
+        return jobs
+
+    def receive(self, kind: str, name: str, content: bytes) -> None:
+        """Take a file as if it had come to the inbox. ``InputError`` says why it is refused."""
+        with self._journal.position_lock:
+            self._bookkeeper.receive(kind, name, content)
 
     def hurry(self) -> None:
         """Act on an order at once. Real time comes first, and again last to send the plans."""
@@ -145,10 +156,18 @@ class SiteRunner:
 
     def _meet(self, stage: str) -> None:
         self._bookkeeper.watch_clock()
+        self._inquirer.read_auction(stage)
         self._gates.meet(stage)
+        self._inquirer.read_auction(stage)
+        if self._inquirer.fetch_results(stage):
+            self._run("books", self._keep_books)
         if stage != REAL_TIME and not self.replay:
             self._write_plans()
         self._bookkeeper.watch_standing()
+
+    def _watch_market(self) -> None:
+        self._sender.ask_after_gates()
+        self._inquirer.keep_watch()
 
     def _books_and_plans(self) -> None:
         try:

@@ -15,6 +15,8 @@ from datetime import date
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from voltbid.bidding.cycle import Bidder
 from voltbid.bidding.forecast import ForecastIssuer
 from voltbid.bidding.planning import operating_plans, plan_files
@@ -27,9 +29,11 @@ from voltbid.data.outages import Notice
 from voltbid.desk import Desk
 from voltbid.errors import InputError, VoltbidError
 from voltbid.exchange.market import Market
-from voltbid.intervals import MINUTE_S
+from voltbid.exchange.operating_plan import OperatingPlan
+from voltbid.intervals import MINUTE_S, format_utc
 from voltbid.market.clock import Gate
 from voltbid.market.rules import MarketRules
+from voltbid.output import csv_bytes
 from voltbid.plugins.blame import authors_error
 from voltbid.plugins.registry import Registry
 from voltbid.plugins.site_code import PINNED_SOURCES, SiteCode
@@ -38,6 +42,7 @@ from voltbid.site.model import Site
 # A few days of every target that a site forecasts.
 _FORECASTS_KEPT = 32
 _NICENESS = 5
+PLAN_CSV = "plan.csv"
 
 
 class Planning(NamedTuple):
@@ -54,12 +59,29 @@ def make_plans(
     """The files for the day's folder, and each day that is to be sent with its files and offers."""
     history, days = history.as_of(asked.now), []
     files = plan_files(market, position, history, asked.day)
-    if files and asked.days_to_send:
-        for plan in operating_plans(market, position, history, asked.day, asked.days_to_send):
-            bids = [bid for bid in plan.standing if bid.start >= asked.first_open]
-            own = market.plan_files(replace(plan, standing=bids))
-            days.append((str(plan.awards.day), encode_files(own), bids))
+    plans = []
+    if asked.days_to_send:
+        count = asked.days_to_send if files else 1
+        plans = operating_plans(market, position, history, asked.day, count)
+    for plan in plans if files else ():
+        bids = [bid for bid in plan.standing if bid.start >= asked.first_open]
+        own = market.plan_files(replace(plan, standing=bids))
+        days.append((str(plan.awards.day), encode_files(own), bids))
+    files |= {PLAN_CSV: _plan_csv(plans[0])} if plans else {}
     return {"files": encode_files(files), "days": days}
+
+
+def _plan_csv(plan: OperatingPlan) -> bytes:
+    """For the site's own controller. The charge is that at each interval's start."""
+    intervals = plan.awards.intervals
+    rows = [
+        (format_utc(start), format_utc(start + intervals.step_s), name, mw[n], soc_mwh[n])
+        for n, start in enumerate(intervals.starts.tolist())
+        for name, mw in plan.mw.items()
+        for soc_mwh in [plan.soc_mwh.get(name, mw * math.nan)]
+    ]
+    columns = ["interval_start_utc", "interval_end_utc", "resource", "planned_mw", "soc_mwh"]
+    return csv_bytes(pd.DataFrame(rows, columns=columns), 6)
 
 
 class Task(NamedTuple):

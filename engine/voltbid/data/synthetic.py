@@ -7,7 +7,7 @@ statistics are fitted to those of ERCOT's Houston hub, and no strategy had a par
 """
 
 from datetime import date
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -15,6 +15,7 @@ import pandas as pd
 import scipy
 
 from voltbid.arrays import Floats
+from voltbid.market.stages import DAY_AHEAD
 
 QUARTERS_PER_HOUR = 4
 _ZONE = "America/Chicago"
@@ -123,6 +124,17 @@ class PriceFit(NamedTuple):
 
 
 _FITTED = PriceFit()
+
+
+def synthetic_tables(market: Any, first_day: date, last_day: date) -> dict[str, pd.DataFrame]:
+    """The prices that a site in this class of ``market`` needs, by ``[data]`` key."""
+    usual = synthetic_market(first_day, last_day, market.defaults.get("timezone") or "UTC")
+    stages = market.defaults.get("stages")
+    has_day_ahead = stages is None or any(dict(each).get("name") == DAY_AHEAD for each in stages)
+    return dict(market.synthetic_prices(usual["day-ahead"]["price"])) or {
+        **({"day_ahead_prices": usual["day-ahead"]} if has_day_ahead else {}),
+        "real_time_prices": usual["real-time"],
+    }
 
 
 def demo_market(

@@ -18,9 +18,11 @@ LINKED = "linked:"
 DAY_AHEAD, REAL_TIME = "day-ahead", "real-time"
 BANDS = "bands"
 """The stage of the daily gate that fixes real time's price bands."""
+PLAN = "plan"
+"""Stands for a stage where a day's plan is delivered, with its standing offers."""
 
 # An auction's name is also a folder's, beside these.
-_TAKEN_NAMES = (REAL_TIME, BANDS, "plan", "awards", "meter")
+_TAKEN_NAMES = (REAL_TIME, BANDS, PLAN, "awards", "meter")
 _DAY_MINUTES = 24 * 60
 ValueT = TypeVar("ValueT")
 

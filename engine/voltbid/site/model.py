@@ -72,8 +72,10 @@ class DaemonSettings(Settings):
     """Alert channels, each a name and then its options."""
     soc_noise: Fraction = 0.01
     """Charge readings that move by less than this share of the capacity may be noise."""
-    delivery: PluginChoice | None = None
-    """How a live site's bids reach the market: a name, and then its options."""
+    delivery: tuple[PluginChoice, ...] = ()
+    """How a live site's bids reach the market: a name, and then its options. Of several, each
+    stage goes to the first that takes it. One alone may have single brackets.
+    """
     approval: bool = Field(default=False, strict=True)
     """Hold the bids for each auction until someone approves them."""
     if_unanswered: Literal["send", "withhold"] | None = None
@@ -82,6 +84,11 @@ class DaemonSettings(Settings):
     """How long before the gate ``if_unanswered`` applies."""
     keep_days: int | None = Field(default=None, ge=8, strict=True)
     """Remove the files and detailed records of settled days that are older than this."""
+
+    @field_validator("delivery", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: object) -> object:
+        return [given] if isinstance(given, dict | PluginChoice) else given or ()
 
     @model_validator(mode="after")
     def _say_what_silence_means(self) -> Self:

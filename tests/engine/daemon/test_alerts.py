@@ -4,10 +4,10 @@ import pytest
 
 from support import registry_with
 from voltbid import InputError
-from voltbid.daemon.channels import AlertChannel
 from voltbid.daemon.monitoring.alerting import Alerter, open_channels
 from voltbid.daemon.state.database import open_for_daemon
 from voltbid.daemon.state.store import Store
+from voltbid.delivery.channel import AlertChannel
 from voltbid.plugins.registry import Registry
 from voltbid.site.file import read_site
 

@@ -11,8 +11,8 @@ import pytest
 from daemon_support import DAY, DAY_AHEAD_DUE, DAY_AHEAD_GATE, Receiver, at, order, written
 from support import registry_with
 from voltbid import DeliveryChannel, InputError, Receipt, Submission
-from voltbid.daemon.http_channels import HttpDelivery, HttpOptions
 from voltbid.daemon.state.queue import DeliveryQueue
+from voltbid.delivery.http import HttpDelivery, HttpOptions
 
 HOURLY = {"name": "ercot", "real_time_gate_minutes": 15}
 SUBMISSION = Submission("key", "Süd/1", "day-ahead", date(2024, 3, 7), 0, 0, 1, {"a.xml": b"<a/>"})

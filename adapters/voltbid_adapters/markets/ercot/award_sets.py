@@ -47,13 +47,18 @@ def read_award_set(path: Path, day: date) -> list[AwardRow]:
 
 def _payload(path: Path) -> Element:
     """ERCOT sends a large one gzipped and in base64, and a refusal as a reply without one."""
-    root = _parse(path, path.read_bytes())
+    root = parse_xml(path, path.read_bytes())
     for reply in root.iter("{*}Reply"):
         if (code := (reply.findtext("{*}ReplyCode") or "").strip()).upper() in ("ERROR", "FATAL"):
             errors = "; ".join(" ".join((e.text or "").split()) for e in reply.iter("{*}Error"))
             raise InputError(
                 f"{path} is ERCOT's refusal ({code}): {errors[:400]!r}. Ask for the awards again."
             )
+    return unpacked(path, root)
+
+
+def unpacked(path: Path | str, root: Element) -> Element:
+    """A message's compressed payload, or else the message."""
     if (packed := root.findtext(".//{*}Payload/{*}Compressed")) is None:
         return root
     try:
@@ -66,10 +71,10 @@ def _payload(path: Path) -> Element:
             f"{path}: its payload is beyond the limit of {_LARGEST_PAYLOAD:,} bytes once unpacked. "
             "Ask for one kind of award at a time."
         )
-    return _parse(path, content)
+    return parse_xml(path, content)
 
 
-def _parse(path: Path, content: bytes) -> Element:
+def parse_xml(path: Path | str, content: bytes) -> Element:
     parser = etree.XMLParser(resolve_entities=False, no_network=True, remove_comments=True)
     try:
         root = etree.fromstring(content.lstrip(), parser)

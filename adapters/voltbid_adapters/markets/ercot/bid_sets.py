@@ -34,15 +34,19 @@ def place_of(bid: Bid) -> OfferPlace:
     return OfferPlace(bid.resource, offer_type, bid.start - bid.start % _HOUR_S)
 
 
+def hour_name(start: int, clock: MarketClock) -> str:
+    """Hours are numbered by their end, and the second 01:00 of autumn is 2R."""
+    return "2R" if (local := clock.local(start)).fold else f"{local.hour + 1:02}"
+
+
 def cancellation(places: Iterable[OfferPlace], day: date, clock: MarketClock) -> bytes:
     """The ``Request`` of a ``cancel`` message. The sender puts its own short name for ``QSE``."""
     namespace = f"{NAMESPACE}/message"
     request = etree.Element(f"{{{namespace}}}Request", nsmap={None: namespace})  # type: ignore[dict-item]
     for resource, offer_type, start in sorted(places):
         item = f"ASO.{resource}.{offer_type}" if offer_type else f"TPO.{resource}"
-        # Hours are numbered by their end, and the second 01:00 of autumn is 2R.
-        hour = "2R" if (local := clock.local(start)).fold else f"{local.hour + 1:02}"
-        etree.SubElement(request, f"{{{namespace}}}ID").text = f"QSE.{day:%Y%m%d}.{item}.{hour}"
+        name = f"QSE.{day:%Y%m%d}.{item}.{hour_name(start, clock)}"
+        etree.SubElement(request, f"{{{namespace}}}ID").text = name
     return _document(request)
 
 

@@ -43,6 +43,12 @@ def tag_of(resource: str) -> str:
     return f"{plain[: _TAG_LENGTH - 9]}-{hashlib.sha256(resource.encode()).hexdigest()[:8]}"
 
 
+def product_name(bid: Bid, clock: MarketClock) -> str:
+    """Such as ``POS_04_08``."""
+    hours = clock.local(bid.start).hour, clock.local(bid.end).hour or 24
+    return f"{DIRECTIONS.get(bid.product)}_{hours[0]:02}_{hours[1]:02}"
+
+
 def capacity_bids(day: date, bids: Iterable[Bid], clock: MarketClock, rules: GermanRules) -> bytes:
     """A bid for each step of each offer. FCR is priced for its whole block.
 
@@ -50,14 +56,14 @@ def capacity_bids(day: date, bids: Iterable[Bid], clock: MarketClock, rules: Ger
     """
     entries, energy_prices = [], _energy_prices(rules)
     for bid in bids:
-        first_hour = clock.local(bid.start).hour
-        block = f"{first_hour:02}_{clock.local(bid.end).hour or 24:02}"
         hours = (bid.end - bid.start) / 3600 if bid.product == FCR else 1
         for price, (low_mw, high_mw) in zip(
             bid.curve.prices, pairwise((0.0, *bid.curve.mw)), strict=True
         ):
             if high_mw > low_mw:
-                entry = _entry("CAPACITY", day, *bid[:2], block, high_mw - low_mw, rules)
+                entry = _entry(
+                    "CAPACITY", day, bid.resource, product_name(bid, clock), high_mw - low_mw, rules
+                )
                 prices = [_price(price * hours, "MAW"), *energy_prices.get(bid.product, ())]
                 entries.append(entry | {"prices": prices})
     return _as_json(entries)
@@ -69,9 +75,9 @@ def energy_bids(awards: Awards, resources: Iterable[str], rules: GermanRules) ->
     for resource in resources:
         for product, prices in _energy_prices(rules).items():
             entries += [
-                _entry("ENERGY", awards.day, resource, product, f"{number:03}", mw, rules)
+                _entry("ENERGY", awards.day, resource, f"{DIRECTIONS[product]}_{n:03}", mw, rules)
                 | {"prices": prices}
-                for number, mw in enumerate(quarters.mw_of(resource, product).tolist(), 1)
+                for n, mw in enumerate(quarters.mw_of(resource, product).tolist(), 1)
                 if mw
             ]
     return _as_json(entries)
@@ -87,15 +93,16 @@ def _energy_prices(rules: GermanRules) -> dict[str, list[dict[str, Any]]]:
 
 
 def _entry(
-    market: str, day: date, resource: str, product: str, period: str, mw: float, rules: GermanRules
+    market: str, day: date, resource: str, name: str, mw: float, rules: GermanRules
 ) -> dict[str, Any]:
+    direction = name.partition("_")[0]
     return {
         "market": market,
-        "productType": "FCR" if product == FCR else "aFRR",
+        "productType": "FCR" if direction == DIRECTIONS[FCR] else "aFRR",
         "bidType": "SIMPLE",
         "deliveryDate": day.isoformat(),
-        "productName": f"{DIRECTIONS[product]}_{period}",
-        "direction": DIRECTIONS[product],
+        "productName": name,
+        "direction": direction,
         "connectingZone": {"zoneType": "LFC_AREA", "zone": rules.connecting_zone or PLACEHOLDER},
         "offeredQuantity": {"quantity": int(mw) if mw.is_integer() else mw, "measureUnit": "MAW"},
         "tag": tag_of(resource),

@@ -1,11 +1,13 @@
 """Nord Pool's JSON, and a day's auction and contracts in its listing."""
 
 import json
-from collections.abc import Iterator
-from datetime import datetime
+from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime
 from pathlib import Path
+from types import MappingProxyType
 from typing import Annotated, Any, NamedTuple, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from voltbid import Gate, InputError, format_utc
@@ -49,18 +51,21 @@ DocumentT = TypeVar("DocumentT", bound=ApiObject)
 
 
 def load_entries(path: Path) -> list[Any]:
-    """The file's list, or its one object as a list, with every key in lower case."""
     try:
         if path.stat().st_size > _LARGEST_FILE_BYTES:
             raise InputError(f"{path} is larger than 64 MB. Give one day's file.")
-        content = json.loads(
-            decode_text(path.read_bytes(), str(path)), object_pairs_hook=_lower_keys
-        )
+        return entries_in(path.read_bytes(), str(path))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check its name.") from error
+
+
+def entries_in(content: bytes, place: str) -> list[Any]:
+    """The list, or the one object as a list, with every key in lower case."""
+    try:
+        entries = json.loads(decode_text(content, place), object_pairs_hook=_lower_keys)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not whole JSON: {error}. Download it again.") from error
-    return content if isinstance(content, list) else [content]
+        raise InputError(f"{place} is not whole JSON: {error}. Download it again.") from error
+    return entries if isinstance(entries, list) else [entries]
 
 
 def parse(model: type[DocumentT], entry: Any, place: str, sender: str = "Nord Pool") -> DocumentT:
@@ -80,10 +85,30 @@ def _lower_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 PLACEHOLDER = "PLACEHOLDER"
 
 
+class NotListedError(InputError):
+    """No auction of a listing has a gate's contracts."""
+
+
 class ListedAuction(NamedTuple):
     id: str
     contract_ids: tuple[str, ...]
     """One for each of the gate's periods."""
+    spans: Mapping[str, tuple[int, int]] = MappingProxyType({})
+    """The start and end of all its contracts in the site's area, by id."""
+    limits: tuple[float, float] | None = None
+    """Its price floor and cap in the site's currency, if the listing states them."""
+    state: str = ""
+
+    def within_limits(self, points: list[dict[str, float]]) -> list[dict[str, float]]:
+        """A curve's points, cut or carried on flat to the limits at which it must end."""
+        prices, volumes = ([point[axis] for point in points] for axis in ("price", "volume"))
+        if self.limits in (None, (prices[0], prices[-1])):
+            return points
+        floor, cap = self.limits
+        return [
+            {"price": price, "volume": round(float(np.interp(price, prices, volumes)), 1)}
+            for price in (floor, *(each for each in prices if floor < each < cap), cap)
+        ]
 
 
 class _Contract(DeliveryPeriod):
@@ -95,53 +120,95 @@ class _AreaGroup(ApiObject):
     contracts: list[_Contract]
 
 
+class _Currency(ApiObject):
+    currency_code: str
+    min_price: float
+    max_price: float
+
+
 class _ListedAuction(ApiObject):
     id: str
     name: str | None = None
+    state: str | int | None = None
+    close_for_bidding: datetime | None = None
+    currencies: list[_Currency] | None = None
+    portfolios: list[dict[str, Any]] | None = None
     contracts: list[dict[str, Any]]
     """Contracts, or groups of them by area."""
 
 
 def auction_for(gate: Gate, spans: list[tuple[int, int]], rules: NordPoolRules) -> ListedAuction:
     """The auction that has a contract for each of ``spans``. Without a listing, placeholders."""
+    if (listing := rules.auction_listing) is None:
+        ids = tuple(f"{PLACEHOLDER}-{format_utc(start)}" for start, _ in spans)
+        stage = "" if gate.stage == DAY_AHEAD else f"{gate.stage}-"
+        return ListedAuction(f"{PLACEHOLDER}-{stage}{gate.day}", ids)
+    paths = sorted(listing.glob("[!.]*.[jJ][sS][oO][nN]")) if listing.is_dir() else [listing]
+    listed = {str(path): load_entries(path) for path in paths}
+    return auction_among(listed, str(listing), gate, spans, rules)
+
+
+def auction_among(
+    listings: Mapping[str, list[Any]],
+    origin: str,
+    gate: Gate,
+    spans: list[tuple[int, int]],
+    rules: NordPoolRules,
+) -> ListedAuction:
+    """``listings`` has the entries of each file or answer, by its name."""
     first, end, step_s = *gate.intervals.bounds, spans[0][1] - spans[0][0]
     is_day_ahead = gate.stage == DAY_AHEAD
-    if rules.auction_listing is None:
-        ids = tuple(f"{PLACEHOLDER}-{format_utc(start)}" for start, _ in spans)
-        return ListedAuction(
-            f"{PLACEHOLDER}-{'' if is_day_ahead else f'{gate.stage}-'}{gate.day}", ids
-        )
-    found, lengths_s, wanted = set(), set(), (rules.auction or "").casefold()
-    for place, listed in _listed(rules.auction_listing, rules.auction):
+    found, on_time, lengths_s, wanted = {}, set(), set(), (rules.auction or "").casefold()
+    for place, listed in _listed(listings, rules.auction):
         labels = listed.id, listed.name or ""
         is_chosen = not is_day_ahead or any(wanted in each.casefold() for each in labels)
         stage = next((s for s in map(rules.stage_named, labels) if s != DAY_AHEAD), DAY_AHEAD)
-        if is_chosen and stage == gate.stage:
+        if is_chosen and stage == gate.stage and _is_open_to(listed, rules.area):
             contracts = {each.span: each.id for each in _contracts(place, listed, rules.area)}
             lengths_s |= {until - start for start, until in contracts if first <= start < end}
             if all(span in contracts for span in spans):
-                found.add(ListedAuction(listed.id, tuple(contracts[span] for span in spans)))
+                own = (c for c in listed.currencies or () if c.currency_code == rules.currency)
+                ids = tuple(contracts[span] for span in spans)
+                found[listed.id, ids] = ListedAuction(
+                    listed.id,
+                    ids,
+                    {name: span for span, name in contracts.items()},
+                    next(((each.min_price, each.max_price) for each in own), None),
+                    str(listed.state).lower(),
+                )
+                if listed.close_for_bidding == datetime.fromtimestamp(gate.at, UTC):
+                    on_time.add(listed.id)
+    # The intraday auctions have the same contracts, whether or not the site knows of them.
+    found = {key: each for key, each in found.items() if each.id in on_time} or found
     key = "auction" if is_day_ahead else f"intraday_names.{gate.stage}"
     if len(found) == 1:
-        return found.pop()
+        return found.popitem()[1]
     if found:
         raise InputError(
-            f"{rules.auction_listing} has several auctions for {gate.day}: "
-            f"{', '.join(sorted(each.id for each in found))}. "
+            f"{origin} has several auctions for {gate.day}: "
+            f"{', '.join(sorted(name for name, _ in found))}. "
             f"Set {key} under [market] to part of the right one's id or name."
         )
     cure = f"Add that day's listing, or check {key} and area_code under [market]."
     if is_day_ahead and lengths_s and step_s not in lengths_s:
         cure = f"Set day_ahead_minutes = {min(lengths_s) // 60} under [market], as it has those."
-    raise InputError(
-        f"{rules.auction_listing} has no auction with all {len(spans)} {step_s // 60}-minute "
+    raise NotListedError(
+        f"{origin} has no auction with all {len(spans)} {step_s // 60}-minute "
         f"contracts of {gate.day}. {cure}"
     )
 
 
-def _listed(listing: Path, auction_id: str | None) -> Iterator[tuple[str, _ListedAuction]]:
-    for path in sorted(listing.glob("[!.]*.[jJ][sS][oO][nN]")) if listing.is_dir() else [listing]:
-        entries = load_entries(path)
+def _is_open_to(listed: _ListedAuction, area: str | None) -> bool:
+    """Each region has a day-ahead auction of its own, with contracts for the same periods."""
+    areas = (each for own in listed.portfolios or () for each in own.get("areas") or ())
+    codes = {str(each.get("code")).casefold() for each in areas}
+    return not (area and codes) or area.casefold() in codes
+
+
+def _listed(
+    listings: Mapping[str, list[Any]], auction_id: str | None
+) -> Iterator[tuple[str, _ListedAuction]]:
+    for path, entries in listings.items():
         if entries and all(isinstance(e, dict) and "contracts" not in e for e in entries):
             if not auction_id:
                 raise InputError(

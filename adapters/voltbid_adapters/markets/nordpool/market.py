@@ -46,7 +46,7 @@ class NordPool(Market):
 
     def __init__(self, site: Site, options: NordPoolRules) -> None:
         super().__init__(site, options)
-        self._portfolios = _portfolios(site, options.portfolio)
+        self.portfolios = _portfolios(site, options.portfolio)
 
     def limits(self, gate: Gate, product: str = ENERGY) -> CurveLimits:
         limits = super().limits(gate, product)
@@ -79,12 +79,13 @@ class NordPool(Market):
         for resource in dict.fromkeys(resource for resource, _ in curves):
             order = {
                 "auctionId": auction.id,
-                "portfolio": self._portfolios[resource] or PLACEHOLDER,
+                "portfolio": self.portfolios[resource] or PLACEHOLDER,
                 "areaCode": self.rules.area or PLACEHOLDER,
                 "comment": f"Voltbid {gate.day}",
                 "curves": [
-                    {"contractId": name, "curvePoints": _points(curves.get((resource, at), idle))}
+                    {"contractId": name, "curvePoints": auction.within_limits(_points(curve))}
                     for name, at in contracts
+                    if (curve := curves.get((resource, at), idle))
                 ],
             }
             text = json.dumps(order, indent=2, ensure_ascii=False)
@@ -99,11 +100,14 @@ class NordPool(Market):
         if auction is None or ENERGY not in auction.products:
             return ()
         traders = [each.name for each in self.site.storage] + [p.name for p in self.site.renewable]
+        # That delivery asks the exchange for its listing.
+        is_asked = any(each.name == "nordpool" for each in self.site.daemon.delivery)
+        is_listed = is_asked or self.rules.auction_listing
         unset = {
             key: held
             for key, held, is_set in (
-                ("auction_listing", "auction and contract ids", self.rules.auction_listing),
-                ("portfolio", "portfolio", all(self._portfolios[name] for name in traders)),
+                ("auction_listing", "auction and contract ids", is_listed),
+                ("portfolio", "portfolio", all(self.portfolios[name] for name in traders)),
                 ("area_code", "area", self.rules.area),
             )
             if not is_set
@@ -121,7 +125,7 @@ class NordPool(Market):
 
     def award_rows(self, path: Path, day: date) -> Iterable[AwardRow]:
         if first_character(path) in ("[", "{") and (orders := orders_among(load_entries(path))):
-            rows = trade_rows(path, orders, self._portfolios, self.rules.currency)
+            rows = trade_rows(path, orders, self.portfolios, self.rules.currency)
             if (stage := self._stage_of(path, orders)) == DAY_AHEAD:
                 return rows
             return (row._replace(product=f"{stage}:{ENERGY}") for row in rows)

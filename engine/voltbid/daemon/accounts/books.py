@@ -4,6 +4,7 @@ import json
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -76,6 +77,10 @@ class Books:
     def advance(self, history: History, now: int) -> list[Problem]:
         """Bring the position up to ``now``, as far as what has arrived allows."""
         raise NotImplementedError
+
+    def takers(self, history: History, now: int) -> dict[str, Callable[[Path], None]]:
+        """By kind, what takes each file that comes from outside."""
+        return {}
 
     def position(self, history: History, now: int) -> Position:
         """The position to bid and plan from. It is never saved."""

@@ -3,7 +3,7 @@
 import json
 import logging
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import date
 from itertools import product
@@ -53,13 +53,7 @@ class LiveBooks(Books):
 
     def advance(self, history: History, now: int) -> list[Problem]:
         known = history.as_of(now)
-        refused = self._inbox.empty(
-            {
-                "soc": lambda path: self._take_soc(path, known, now),
-                "awards": lambda path: self._take_awards(path, now),
-                "meter": self._take_meter,
-            }
-        )
+        refused = self._inbox.empty(self.takers(history, now))
         position = self.stored_position()
         before = position.at, position.open_bids
         # With no readings, the bids to be projected through would pile up without end.
@@ -80,6 +74,13 @@ class LiveBooks(Books):
             *self._reconciled[1],
             *self._charge.problems(now, self._inbox.folder / "soc"),
         ]
+
+    def takers(self, history: History, now: int) -> dict[str, Callable[[Path], None]]:
+        return {
+            "soc": lambda path: self._take_soc(path, history.as_of(now), now),
+            "awards": lambda path: self._take_awards(path, now),
+            "meter": self._take_meter,
+        }
 
     def position(self, history: History, now: int) -> Position:
         return self._charge.projected(self.stored_position(), history.as_of(now), now)

@@ -13,13 +13,13 @@ from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.pool import Pool
 from voltbid.daemon.state import codec
 from voltbid.daemon.state.queue import BIDS, payload_of
-from voltbid.daemon.state.standing import PLAN, OfferState
+from voltbid.daemon.state.standing import OfferState
 from voltbid.daemon.worker import Planning, Task
 from voltbid.errors import VoltbidError
 from voltbid.exchange.award_files import awards_csv
 from voltbid.market.bids import Bid, bids_csv, decode_bids
 from voltbid.market.clock import ONE_DAY, Gate
-from voltbid.market.stages import DAY_AHEAD, REAL_TIME
+from voltbid.market.stages import DAY_AHEAD, PLAN, REAL_TIME
 
 # The chore of a plan that is being made, so that one which is owed meanwhile is not lost.
 _IN_HAND = "plan in hand"

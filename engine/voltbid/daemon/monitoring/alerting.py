@@ -8,19 +8,17 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from voltbid.daemon.channels import Alert, AlertChannel
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.state.codec import to_json
 from voltbid.daemon.state.queue import DeliveryQueue
 from voltbid.daemon.state.store import Store
-from voltbid.plugins.registry import Kind, Registry
-from voltbid.settings import parse_settings
-from voltbid.site.model import PluginChoice, Site
+from voltbid.delivery.channel import Alert, AlertChannel
+from voltbid.delivery.opening import open_plugin
+from voltbid.plugins.registry import Registry
+from voltbid.site.model import Site
 
-_TABLES = {"alert_channels": "[[daemon.alerts]]", "deliveries": "[daemon.delivery]"}
 RETRY_PAUSES_S = (1.0, 5.0, 15.0, 30.0)
 """The last is repeated for as long as it takes."""
 _PARTING_ATTEMPTS = 4
@@ -36,13 +34,6 @@ class Problem(NamedTuple):
 
 def open_channels(site: Site, registry: Registry) -> list[AlertChannel]:
     return [open_plugin("alert_channels", each, site.path, registry) for each in site.daemon.alerts]
-
-
-def open_plugin(kind: Kind, chosen: PluginChoice, path: Path, registry: Registry) -> Any:
-    """The plugin that a table of the site file at ``path`` names, built with its options."""
-    place = f"{path} {_TABLES[kind]}"
-    plugin = registry.load(kind, chosen.name, place)
-    return plugin(parse_settings(plugin.Options, chosen.options, place, {"folder": path.parent}))
 
 
 class Alerter:

@@ -7,11 +7,11 @@ from datetime import date, time
 from typing import Any
 
 from voltbid.daemon.state.site_records import AccountRecords, CycleRecords, OrderRecords, SiteRecord
-from voltbid.daemon.state.standing import PLAN, StandingRecords
+from voltbid.daemon.state.standing import StandingRecords
 from voltbid.daemon.state.store import Store
 from voltbid.market.clock import MarketClock
 from voltbid.market.rules import MarketRules
-from voltbid.market.stages import ENERGY, REAL_TIME
+from voltbid.market.stages import ENERGY, PLAN, REAL_TIME
 
 _JSON_COLUMNS = ("known", "solves", "notes", "bids", "memory_change", "files", "forecasts")
 

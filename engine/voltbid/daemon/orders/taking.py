@@ -5,6 +5,7 @@ import sqlite3
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from voltbid.bidding.banding import bands_at
 from voltbid.bidding.shaping import fit_bids
@@ -32,11 +33,11 @@ from voltbid.daemon.orders.placing import (
     read_form,
 )
 from voltbid.daemon.state import codec
-from voltbid.daemon.state.standing import PLAN
 from voltbid.daemon.state.upkeep import note_last_order
 from voltbid.errors import InputError, InvalidBidError
 from voltbid.intervals import format_utc
 from voltbid.market.clock import ONE_DAY
+from voltbid.market.stages import PLAN
 from voltbid.settings import suggest
 from voltbid.site.file import read_toml
 
@@ -72,7 +73,10 @@ class OrderTaker:
                 why = str(error) if isinstance(error, InputError | InvalidBidError) else repr(error)
                 self._records.answer(order["id"], "refused", why)
             log("order", **dict(self._records.get(order["id"])))
-        return self._inbox.empty({"outages": partial(self._take_outages, now=now)})
+        return self._inbox.empty(self.takers(now))
+
+    def takers(self, now: int) -> dict[str, Callable[[Path], None]]:
+        return {"outages": partial(self._take_outages, now=now)}
 
     def _carry_out(self, order: sqlite3.Row, now: int, place: str | None = None) -> None:
         kind, at = order["kind"], min(order["at"], now)
@@ -93,7 +97,7 @@ class OrderTaker:
         self._records.answer(order["id"], "done", outcome + _WAITING * must_wait)
 
     def _take_outages(self, path: Path, now: int) -> None:
-        content = read_toml(path)
+        content = _read_json(path) if path.suffix == ".json" else read_toml(path)
         tables = content.pop("outage", None)
         if content or not isinstance(tables, list) or not all(type(t) is dict for t in tables):
             raise InputError(f"{path} must hold [[outage]] tables, and nothing else.")
@@ -200,3 +204,11 @@ class OrderTaker:
             raise InputError("The files of those bids are gone. Have them made again with rebid.")
         self._cycles.change(cycle, status="staged")
         return f"{name} is approved."
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    """A list of what the ``[[outage]]`` tables would hold."""
+    try:
+        return {"outage": json.loads(path.read_bytes())}
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not whole JSON: {error}. Send a list of outages.") from error

@@ -94,6 +94,17 @@ class DeliveryQueue(Records):
         rows = self._run("SELECT state, count FROM delivery_tallies WHERE site = ?")
         return {row["state"]: row["count"] for row in rows}
 
+    def count(self, state: str, count: int) -> None:
+        self._run(
+            "INSERT INTO delivery_tallies VALUES (?1, ?2, ?3) "
+            "ON CONFLICT DO UPDATE SET count = count + ?3",
+            *(state, count),
+        )
+
+    def forget_content(self, stage: str, period_start: int) -> None:
+        """The market no longer holds what was sent, so the same files are to be sent again."""
+        self._run(f"UPDATE deliveries SET content = NULL WHERE {THIS_GATE}", stage, period_start)
+
     def note(
         self, item: int, state: str, detail: str, attempts: int, not_before: float = 0
     ) -> bool:

@@ -160,7 +160,7 @@ class CycleRecords(Records):
 
     def latest(self, stage: str) -> sqlite3.Row | None:
         return self._row(
-            "SELECT gate_at, status, strategy, cause, took_s FROM cycles "
+            "SELECT day, gate_at, status, strategy, cause, took_s FROM cycles "
             "WHERE site = ? AND stage = ? ORDER BY period_start DESC LIMIT 1",
             stage,
         )

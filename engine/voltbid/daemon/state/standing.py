@@ -10,10 +10,8 @@ from voltbid.daemon.state import codec
 from voltbid.daemon.state.site_records import THIS_GATE, Records
 from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.curve import Curve
-from voltbid.market.stages import DAY_AHEAD, REAL_TIME
+from voltbid.market.stages import DAY_AHEAD, PLAN, REAL_TIME
 
-PLAN = "plan"
-"""Stands for a stage where a day's plan is delivered, with its standing offers."""
 OfferState: TypeAlias = Literal["accepted", "possible", "unknown"]
 """An offer is ``possible`` from when it is queued until its verdict. An ``unknown`` one stands for
 whatever may have been bid without a record, and spans all that the resource could offer."""
@@ -24,6 +22,7 @@ class StandingOffer(NamedTuple):
     """Rises in the order in which offers go out."""
     stage: str
     revision: int
+    """0 for one that the daemon did not send."""
     state: OfferState
     bid: Bid
 
@@ -103,8 +102,9 @@ class Standing(tuple[StandingOffer, ...]):
             if fate == "unknown":
                 yield "Bids of which there is no record may stand."
             else:
+                name = f"Revision {revision}" if revision else "What was found at the market"
                 verb = "stands" if fate == "accepted" else "may stand"
-                yield f"Revision {revision} {verb}, with up to {amounts}."
+                yield f"{name} {verb}, with up to {amounts}."
 
 
 class StandingRecords(Records):
@@ -157,12 +157,17 @@ class StandingRecords(Records):
         """Record a verdict, and forget the offers that it replaces."""
         before = Standing(self._offers(THIS_GATE, *gate))
         states = {offer.number: offer.state for offer in before.after(taken, lost)}
-        for offer in before:
-            if (state := states.get(offer.number)) is None:
-                self._run("DELETE FROM standing WHERE site = ? AND id = ?", offer.number)
-            elif state != offer.state:
-                change = "UPDATE standing SET state = ?3 WHERE site = ?1 AND id = ?2"
-                self._run(change, offer.number, state)
+        self.mark(
+            taken=[o for o in before if states.get(o.number, o.state) != o.state],
+            lost=[o for o in before if o.number not in states],
+        )
+
+    def mark(self, taken: Iterable[StandingOffer], lost: Iterable[StandingOffer]) -> None:
+        for offer in lost:
+            self._run("DELETE FROM standing WHERE site = ? AND id = ?", offer.number)
+        for offer in taken:
+            change = "UPDATE standing SET state = 'accepted' WHERE site = ? AND id = ?"
+            self._run(change, offer.number)
 
     def _offers(self, condition: str, *values: object) -> list[StandingOffer]:
         rows = self._run(

@@ -12,6 +12,7 @@ from voltbid.daemon.orders.in_force import in_force
 from voltbid.daemon.orders.placing import await_answer, place_order
 from voltbid.daemon.state.site_records import AccountRecords, CycleRecords, OrderRecords, SiteRecord
 from voltbid.daemon.state.store import Store
+from voltbid.daemon.web.controller import ControlledSite, plan_and_bids, take_readings
 from voltbid.data.history import History
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
@@ -26,7 +27,7 @@ _YEARS = range(1971, 9000)
 _GATE_KEYS = ("stage", "period_start", "period_end", "gate_at", "status", "strategy", "cause")
 
 
-class RunningSite(Protocol):
+class RunningSite(ControlledSite, Protocol):
     market: Market
 
     def history(self) -> History: ...
@@ -125,6 +126,18 @@ class Api:
         kind = str(given.pop("kind", ""))
         number = place_order(self._store, self._folder, name, kind, given, self._now())
         return dict(await_answer(self._store, name, number, ANSWER_WAIT_S))
+
+    def plan(self, query: Mapping[str, str]) -> dict[str, Any]:
+        return plan_and_bids(self._controlled(query), int(self._now()))
+
+    def take(self, query: Mapping[str, str], suffix: str, content: bytes) -> dict[str, Any]:
+        return take_readings(self._controlled(query), query, suffix, content, int(self._now()))
+
+    def _controlled(self, query: Mapping[str, str]) -> RunningSite:
+        running = self._running(self._site(query)["name"])
+        if running is None or running.books.is_replay:
+            raise UnknownError("The site is not running on the wall clock. Try again when it is.")
+        return running
 
     def _site(self, query: Mapping[str, str]) -> sqlite3.Row:
         if (site := SiteRecord(self._store, query.get("site", "")).get()) is None:

@@ -9,6 +9,10 @@ from prometheus_client.registry import Collector
 
 from voltbid.daemon.state.queue import BIDS
 
+_OUTCOMES = (
+    *("accepted", "partial", "rejected", "undelivered", "sent", "replaced"),
+    *("foreign", "vanished"),
+)
 Status: TypeAlias = Callable[[], dict[str, Any]]
 
 
@@ -71,7 +75,7 @@ def _deliveries(fleet: dict[str, Any]) -> Iterator[Metric]:
     )
     queued = _gauge("queued", "Bids and alerts that wait to be delivered", "kind")
     for site in fleet["sites"]:
-        for outcome in ("accepted", "partial", "rejected", "undelivered", "sent", "replaced"):
+        for outcome in _OUTCOMES:
             ended.add_metric([site["name"], outcome], site["deliveries"].get(outcome, 0))
         bids = site["queued"].get(BIDS, 0)
         queued.add_metric([site["name"], "bids"], bids)

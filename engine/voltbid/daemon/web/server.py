@@ -24,11 +24,12 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, HTMLResponse, Response
 from starlette.routing import Route
 
-from voltbid.daemon.http_channels import is_loopback
 from voltbid.daemon.monitoring.day_record import as_strict_json
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.web.api import Api, UnknownError
+from voltbid.daemon.web.controller import SUFFIXES
 from voltbid.daemon.web.metrics import FleetMetrics, Status
+from voltbid.delivery.endpoint import is_loopback
 from voltbid.errors import InputError
 from voltbid.report.page import ASSETS, PLOTLY
 
@@ -43,7 +44,7 @@ _HEADERS = {
     "Referrer-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
 }
-_MOST_BODY_BYTES = 65536
+_MOST_BODY_BYTES, _MOST_READINGS_BYTES = 65536, 2**22
 _ORDER_STATUS = {
     "done": HTTPStatus.OK,
     "pending": HTTPStatus.ACCEPTED,
@@ -180,12 +181,16 @@ class _Page:
             "site": api.site,
             "bids": api.bids,
             "order": api.order,
+            "plan": api.plan,
         }
+        orders = {"application/json": _MOST_BODY_BYTES}
+        readings = dict.fromkeys(SUFFIXES, _MOST_READINGS_BYTES)
         return [
             Route("/", self._frame),
             Route("/plotly.js", lambda request: FileResponse(str(PLOTLY))),
             *(Route(f"/api/{name}", partial(self._read, read)) for name, read in readers.items()),
-            Route("/api/orders", self._order, methods=["POST"]),
+            Route("/api/orders", partial(self._post, self._place, orders), methods=["POST"]),
+            Route("/api/readings", partial(self._post, self._take, readings), methods=["POST"]),
         ]
 
     def _frame(self, request: Request) -> Response:
@@ -198,18 +203,26 @@ class _Page:
             return _refusal(*objection)
         return _answered(lambda: _json(read(request.query_params)))
 
-    async def _order(self, request: Request) -> Response:
+    async def _post(
+        self, act: Callable[[Request, bytes], Response], limits: Mapping[str, int], request: Request
+    ) -> Response:
+        """``limits`` has the most bytes of each type of content that is taken."""
         if objection := self._access.objection(request.headers, is_action=True):
             return _refusal(*objection)
-        if request.headers.get("content-type", "").partition(";")[0].strip() != "application/json":
-            return _refusal(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "Send application/json.")
+        if (most := limits.get(_content_type(request))) is None:
+            return _refusal(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, f"Send {' or '.join(limits)}.")
         body = b""
         async for chunk in request.stream():
-            if len(body := body + chunk) > _MOST_BODY_BYTES:
-                return _refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, "The order is too long.")
-        return await run_in_threadpool(_answered, partial(self._place, body))
+            if len(body := body + chunk) > most:
+                return _refusal(
+                    HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"Send {most:,} bytes at most."
+                )
+        return await run_in_threadpool(_answered, partial(act, request, body))
 
-    def _place(self, body: bytes) -> Response:
+    def _take(self, request: Request, body: bytes) -> Response:
+        return _json(self._api.take(request.query_params, SUFFIXES[_content_type(request)], body))
+
+    def _place(self, request: Request, body: bytes) -> Response:
         try:
             given = json.loads(body)
             json.dumps(given, ensure_ascii=False).encode()  # Half a surrogate pair is no text.
@@ -219,6 +232,10 @@ class _Page:
             raise InputError("Send one JSON object, with site, kind and who.")
         order = self._api.place(given)
         return _json(order, _ORDER_STATUS[order["state"]])
+
+
+def _content_type(request: Request) -> str:
+    return request.headers.get("content-type", "").partition(";")[0].strip()
 
 
 def _answered(answer: Callable[[], Response]) -> Response:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from voltbid.daemon.channels import DeliveryChannel, NoAnswerError, Receipt, Submission
+from voltbid.delivery.channel import DeliveryChannel, NoAnswerError, Receipt, Submission
 from voltbid.output import write_files
 from voltbid.settings import Settings
 from voltbid.site.fields import Positive

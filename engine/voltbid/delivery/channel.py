@@ -1,11 +1,14 @@
 """The classes that alert channels and deliveries extend, what they are given, and their answers."""
 
-from collections.abc import Collection, Mapping, Sequence
+import time
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import date
 from typing import Any, ClassVar, Literal, NamedTuple
 
+from voltbid.exchange.market import Market
 from voltbid.intervals import format_utc
 from voltbid.market.bids import Bid
+from voltbid.market.clock import Gate
 from voltbid.settings import Settings
 
 
@@ -88,6 +91,17 @@ class Receipt(NamedTuple):
     """Its reference for the bids, or its reason for rejecting them."""
     left_out: Collection[str | Bid] = ()
     """With ``accepted``: the files, by name, and the single bids that the market did not take."""
+    unclear: Collection[Bid] = ()
+    """With ``accepted``: the bids of which it took only some steps."""
+
+
+class Results(NamedTuple):
+    """What a market has published of one auction's awards."""
+
+    files: Mapping[str, bytes]
+    """The site's own awards, as ``Market.award_rows`` reads them, by names that stay the same."""
+    is_complete: bool
+    """Whether a bid that has no award in them won nothing."""
 
 
 class NoAnswerError(OSError):
@@ -109,6 +123,16 @@ class DeliveryChannel:
 
     Options: ClassVar[type[Settings]] = Settings
     """The model of the keys that ``[daemon.delivery]`` may have beside ``name``."""
+    serves: ClassVar[type[Market]] = Market
+    """The class of the markets whose files it can send."""
+    mock: ClassVar[str | None] = None
+    """The import path of a ``MockService`` to rehearse against, as ``package.module:Name``."""
+    verdict_wait_s: ClassVar[int] = 0
+    """For how long after the gate ``verdict`` is asked about bids that are still ``sent``."""
+    market: Market
+    """The site's market. It is set before any method is called."""
+    now: Callable[[], float] = staticmethod(time.time)
+    """The daemon's clock, in UTC seconds."""
 
     def __init__(self, options: Any) -> None:
         self.options = options
@@ -127,3 +151,41 @@ class DeliveryChannel:
             The receiver's verdict.
         """
         raise NotImplementedError
+
+    def takes(self, stage: str) -> bool:
+        """Whether it sends this ``stage``, or ``plan``. Else the site's next delivery is asked."""
+        return True
+
+    def objection(self) -> str | None:
+        """What the site must change before this delivery can work, if anything."""
+        return None
+
+    def claims(self) -> Collection[str]:
+        """Names for what it manages at the market, where two sites would undo each other's bids."""
+        return ()
+
+    def cautions(self) -> Sequence[str]:
+        """What will make it fail unless someone acts. It must not call the market."""
+        return ()
+
+    def verdict(self, submission: Submission, seconds: float) -> Receipt:
+        """The verdict on a ``submission`` that was sent, within ``seconds``. It sends no bid."""
+        return Receipt("sent")
+
+    def holdings(self, gate: Gate, seconds: float) -> Sequence[Bid] | None:
+        """The site's bids that the market holds for ``gate``, whoever sent them, in ``seconds``.
+
+        Several for one period add up. None means that the market cannot be asked.
+        """
+        return None
+
+    def results(self, gate: Gate, seconds: float) -> Results | None:
+        """The awards of the auction at ``gate``, in ``seconds``. None if it cannot fetch any."""
+        return None
+
+    def test(self, seconds: float) -> str | None:
+        """Try the address and the credentials in ``seconds``, and change nothing at the market.
+
+        Returns what was shown, or None if it has no such test.
+        """
+        return None

@@ -1,0 +1,14 @@
+from .channel import NoAnswerError as NoAnswerError
+from .channel import Results as Results
+from .client import Call as Call
+from .endpoint import CertifiedEndpoint as CertifiedEndpoint
+from .endpoint import Endpoint as Endpoint
+from .endpoint import Identity as Identity
+from .endpoint import OAuthEndpoint as OAuthEndpoint
+from .mock import MockRequest as MockRequest
+from .mock import MockService as MockService
+from .mock import RefusalError as RefusalError
+from .service import Entry as Entry
+from .service import Service as Service
+from .service import Tally as Tally
+from .service import changes as changes

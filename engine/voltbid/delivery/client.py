@@ -1,0 +1,189 @@
+"""The one HTTP client: it minds the gate, renews tokens, hides secrets and names causes."""
+
+import base64
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from email.utils import parsedate_to_datetime
+from http import HTTPStatus
+from typing import Any
+from urllib.parse import quote, quote_plus
+
+import httpx
+
+from voltbid.delivery.channel import NoAnswerError, NotNowError
+from voltbid.delivery.endpoint import Endpoint, OAuthEndpoint
+
+# Any other failure, a wrong token included, says nothing of the bids and may be mended in time.
+REJECTIONS = (400, 410, 413, 415, 422)
+# After these, whatever is behind a gateway may have carried the request out.
+_DOUBTS = (303, 409, 500, 502, 504)
+_MOST_QUOTED = 2000
+_MOST_SKEW_S = 30
+_RENEWAL_S = 60
+
+
+class Client:
+    """What lasts from one call to the next."""
+
+    def __init__(self, options: Endpoint, now: Callable[[], float]) -> None:
+        self.options, self.now = options, now
+        self.token, self.renew_at = options.secret("token_env"), 0.0
+        self.skew_s = 0.0
+        """How far this machine's clock was ahead of the service's, at its last reply."""
+
+    @contextmanager
+    def call(self, seconds: float) -> Iterator["Call"]:
+        """No redirect is followed, since a POST would arrive as a GET. No proxy is used."""
+        try:
+            context, identity = self.options.credentials()
+        except ValueError as error:
+            raise OSError(str(error)) from None
+        if identity and (lapse := identity.lapse(timedelta())):
+            raise OSError(lapse)
+        with httpx.Client(verify=context, trust_env=False) as http:
+            call = Call(self, http, time.monotonic() + seconds)
+            try:
+                yield call
+            except Exception as error:
+                if call.has_changed and not isinstance(error, NoAnswerError):
+                    raise NoAnswerError(f"part of it may have been taken. {error}") from error
+                raise
+
+    def cautions(self) -> list[str]:
+        try:
+            identity = self.options.credentials()[1]
+        except ValueError as error:
+            return [f"The delivery will fail, since {error}"]
+        return [text for text in (identity and identity.lapse(), self.skew()) if text]
+
+    def skew(self) -> str:
+        side = "ahead of" if self.skew_s > 0 else "behind"
+        text = f"This machine's clock is {abs(self.skew_s):,.0f} s {side} the market's. Set it."
+        return text * (abs(self.skew_s) > _MOST_SKEW_S)
+
+
+class Call:
+    """Requests on one connection, of which none sets out after the deadline.
+
+    Once one has changed something at the market, any later failure is a ``NoAnswerError``.
+    """
+
+    def __init__(self, client: Client, http: httpx.Client, closes_at: float) -> None:
+        self._client, self._http, self._closes_at = client, http, closes_at
+        self.has_changed = False
+
+    def request(self, method: str, path: str = "", reads: bool = False, **more: Any) -> Any:
+        """The ``httpx`` response, of whatever status. ``more`` is as for ``httpx.request``.
+
+        ``path`` follows the service's address. ``reads`` marks a POST that changes nothing.
+        """
+        client, writes = self._client, not (reads or method == "GET")
+        url = client.options.address.rstrip("/") + path if path else client.options.address
+        headers = more.pop("headers", {})
+        for _ in range(2):
+            if isinstance(client.options, OAuthEndpoint) and client.now() >= client.renew_at:
+                self._renew(client.options)
+            bearer = {"Authorization": f"Bearer {client.token}"} if client.token else {}
+            reply = self._send(method, url, writes, headers=headers | bearer, **more)
+            if reply.status_code != HTTPStatus.UNAUTHORIZED or not client.renew_at:
+                break
+            client.renew_at = 0  # The token was withdrawn before its time.
+        self.has_changed |= writes and reply.is_success
+        return reply
+
+    def checked(self, reply: Any, writes: bool = False) -> Any:
+        """The ``reply`` if it is a success, or else the right exception for a ``writes`` or not."""
+        if reply.is_success:
+            return reply
+        text = self.describe(reply)
+        if writes and reply.status_code in _DOUBTS:
+            raise NoAnswerError(text)
+        if reply.status_code in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN):
+            text = f"The credentials were refused, or lack the right to do this: {text}"
+        failure = self.failure(text)
+        failure.wait_s = _seconds(reply.headers.get("Retry-After", ""))
+        raise failure
+
+    def refusal(self, reply: Any) -> str | None:
+        """Why the market rejected a change for good, or None if it took it. Else it raises."""
+        if reply.status_code in REJECTIONS:
+            return self.describe(reply)
+        self.checked(reply, writes=True)
+        return None
+
+    def describe(self, reply: Any) -> str:
+        """The status and the text of a ``reply``."""
+        return f"HTTP {reply.status_code} {self.quote(reply.text)}".strip()
+
+    def failure(self, text: str) -> NotNowError:
+        """An error to raise where the service did nothing. It adds any skew of the clock."""
+        return NotNowError(f"{self._client.skew()} {text}".strip())
+
+    def quote(self, text: str) -> str:
+        """The service's own ``text``, on one line and without any secret that it echoes."""
+        options = self._client.options
+        secrets = options.secrets() | {"token": self._client.token}
+        if isinstance(options, OAuthEndpoint):
+            pair = f"{options.client_id}:{secrets['client_secret']}"
+            secrets["client"] = base64.b64encode(pair.encode()).decode()
+        for label, secret in secrets.items():
+            for spelling in (secret, quote(secret), quote_plus(secret)) if secret else ():
+                text = text.replace(spelling, f"[{label}]")
+        return " ".join(text.split())[:_MOST_QUOTED]
+
+    def _renew(self, options: OAuthEndpoint) -> None:
+        auth, client = (options.client_id, options.secret("client_secret_env")), self._client
+        reply = self._send("POST", options.token_url, False, auth=auth, data=options.grant())
+        if reply.status_code in (HTTPStatus.BAD_REQUEST, HTTPStatus.UNAUTHORIZED):
+            raise self.failure(f"The credentials were refused at token_url: {self.describe(reply)}")
+        try:
+            granted = self.checked(reply).json()
+            client.token = str(granted["access_token"])
+            client.renew_at = client.now() + float(granted.get("expires_in", 3600)) - _RENEWAL_S
+        except (ValueError, LookupError, TypeError):
+            raise OSError("token_url gave no token. Check that address.") from None
+
+    def _send(self, method: str, url: str, writes: bool, **more: Any) -> httpx.Response:
+        has_set_out = False
+
+        def mind_gate(event: str, _: object) -> None:
+            nonlocal has_set_out
+            if event.endswith("send_request_headers.started"):
+                if time.monotonic() >= self._closes_at:
+                    raise TimeoutError("the gate closed while connecting")
+                has_set_out = True
+
+        client, left_s = self._client, self._closes_at - time.monotonic()
+        more |= {"timeout": max(min(client.options.timeout_s, left_s), 0.001)}
+        try:
+            reply = self._http.request(method, url, extensions={"trace": mind_gate}, **more)
+        except httpx.RequestError as error:
+            text = self.quote(str(error)) or type(error).__name__
+            if "CERTIFICATE_VERIFY_FAILED" in text:
+                cure = "Check the address and this machine's clock, or name its issuer in authority"
+                raise OSError(f"The server's certificate is not trusted. {cure}. {text}") from None
+            if "_ALERT_" in text:
+                cure = "Check that the operator issued it for this system"
+                raise OSError(f"The server refused the certificate. {cure}. {text}") from None
+            if not has_set_out:
+                raise OSError(f"The service cannot be reached: {text}") from None
+            # Under TLS 1.3, a server that refuses a certificate may simply hang up.
+            hint = " If none ever comes, it may be refusing the certificate."
+            text += hint * bool(client.options.certificate_files())
+            failure = NoAnswerError if writes else OSError
+            raise failure(f"The request got no answer: {text}") from None
+        with suppress(ValueError):
+            stated = parsedate_to_datetime(reply.headers.get("Date", ""))
+            client.skew_s = client.now() - stated.timestamp()
+        return reply
+
+
+def _seconds(retry_after: str) -> float:
+    """The header gives seconds or a date. Anything else asks for no wait."""
+    with suppress(ValueError):
+        if retry_after.isdigit():
+            return float(retry_after)
+        return parsedate_to_datetime(retry_after).timestamp() - time.time()
+    return 0.0
