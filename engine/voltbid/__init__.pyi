@@ -64,6 +64,7 @@ from .market.stages import LINKED as LINKED
 from .market.stages import Auction as Auction
 from .notebook import bid as bid
 from .output import csv_bytes as csv_bytes
+from .output import json_bytes as json_bytes
 from .output import safe_csv_text as safe_csv_text
 from .output import safe_file_name as safe_file_name
 from .output import write_files as write_files
@@ -75,6 +76,8 @@ from .physics.headroom import qualified_mw as qualified_mw
 from .physics.storage import drawn_mwh as drawn_mwh
 from .physics.storage import follow as follow
 from .physics.storage import output_drawing_mw as output_drawing_mw
+from .physics.storage import power_range_mw as power_range_mw
+from .physics.storage import retained_mwh as retained_mwh
 from .physics.storage import tapered_range_mw as tapered_range_mw
 from .plugins.hooks import hookimpl as hookimpl
 from .settings import Settings as Settings

@@ -136,7 +136,7 @@ def safe_csv_text(text: str) -> str:
 
 
 def json_bytes(document: object) -> bytes:
-    """Strict JSON, laid out for people to read."""
+    """``document`` as strict JSON, laid out for people to read."""
     return f"{json.dumps(document, indent=2, allow_nan=False, ensure_ascii=False)}\n".encode()
 
 

@@ -4,7 +4,7 @@ A command's module is imported for every ``voltbid --help``, so it imports heavy
 Voltbid's own classes, inside its function.
 """
 
-from voltbid.cli.display import progress, say, show_table, warn
+from voltbid.cli.display import progress, say, say_written, show_frame, show_table, warn
 from voltbid.cli.parameters import (
     Day,
     FirstDay,
@@ -34,6 +34,8 @@ __all__ = [
     "percent",
     "progress",
     "say",
+    "say_written",
+    "show_frame",
     "show_table",
     "warn",
 ]

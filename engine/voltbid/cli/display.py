@@ -32,6 +32,7 @@ def complain(text: str) -> None:
 
 
 def say_written(paths: Iterable[Path]) -> None:
+    """Tell the user that the files at ``paths`` were written."""
     say(f"Wrote {', '.join(map(str, paths))}")
 
 
@@ -53,7 +54,7 @@ class _Unread(io.FileIO):
 
 
 def show_frame(table: "pd.DataFrame", labels: int = 0) -> None:
-    """Print a table as a report shows it. The first ``labels`` columns are set left like words."""
+    """Print ``table`` as a report shows it. Its first ``labels`` columns are set left."""
     rows = grid(table)
     show_table(rows[0], rows[1:], labels or text_columns(rows))
 

@@ -19,7 +19,7 @@ class Trajectory(NamedTuple):
 
 
 def retained_mwh(storage: Storage, soc_mwh: float, hours: float) -> float:
-    """The charge after self-discharge, which never takes a storage below its floor."""
+    """What ``hours`` of self-discharge leave of ``soc_mwh``. A ``storage`` stops at its floor."""
     if not storage.self_discharge_per_day or soc_mwh <= storage.min_soc_mwh:
         return soc_mwh
     return storage.min_soc_mwh + (soc_mwh - storage.min_soc_mwh) * storage.retention(hours)
@@ -105,7 +105,15 @@ def power_range_mw(
     discharged_mwh: float = 0.0,
     available: Availability | None = None,
 ) -> tuple[float, float]:
-    """The lowest and highest output that can be kept up for ``hours``. Zero is always within."""
+    """The lowest and highest output that can be kept up for ``hours``. Zero is always within.
+
+    Args:
+        storage: The storage.
+        soc_mwh: The charge at the start.
+        hours: How long the output lasts.
+        discharged_mwh: What the day has already spent of its cycle limit.
+        available: What any outages leave. By default, the nameplate.
+    """
     available = tapered(storage, available or Availability.nameplate(storage), soc_mwh, hours)
     room_mwh, stock_mwh = reach_mwh(storage, soc_mwh, hours, discharged_mwh, available)
     return (

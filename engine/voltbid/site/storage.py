@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 from pydantic import model_validator
 
@@ -172,6 +172,10 @@ class Storage(Settings):
             return math.inf
         cycle_mwh = self.usable_mwh * self.discharge_efficiency
         return self.budget.amount * (cycle_mwh if self.budget.cycles else 1.0)
+
+    def running_cost(self, mw: Any) -> Any:
+        """The wear or charge cost of an hour at ``mw``, which is a number or an array."""
+        return self.wear_cost * mw * (mw > 0) - self.charge_cost * mw * (mw < 0)
 
     def retention(self, hours: float) -> float:
         """Share of the usable charge that self-discharge leaves after ``hours``."""

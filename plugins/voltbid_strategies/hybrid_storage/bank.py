@@ -1,7 +1,7 @@
 """The upper level's constraints, which price taker and price maker share (Zhang 2026, 3-26)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, NamedTuple
@@ -46,6 +46,8 @@ class Neighbours(NamedTuple):
     load_mw: Floats
     plant_margin: Floats
     """What a MWh of the plants earns, and so what curtailing it costs."""
+    output_mw: Mapping[str, Floats]
+    """The same MW by resource."""
 
 
 @dataclass(frozen=True)

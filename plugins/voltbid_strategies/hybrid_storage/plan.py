@@ -2,9 +2,8 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
-import numpy as np
 import pyomo.core as pyo
 
 from voltbid import Floats, ReserveProduct, Site, SolveReport, qualified_mw
@@ -32,6 +31,19 @@ class UnitPlan(NamedTuple):
     reserve_mw: Mapping[str, Floats]
     soc_mwh: Floats
     """At each interval's end."""
+
+    @classmethod
+    def of(cls, block: Any) -> Self:
+        """From a solved block of ``add_bank``."""
+        reserve_mw = values_of(block.reserve_mw).reshape(-1, len(block.soc_mwh)).clip(min=0)
+        products = dict.fromkeys(product for product, _ in block.reserve_mw)
+        return cls(
+            values_of(block.sold_mw) - values_of(block.bought_mw),
+            values_of(block.raised_mw) - values_of(block.lowered_mw),
+            values_of(block.sent_mw) - values_of(block.received_mw),
+            dict(zip(products, reserve_mw, strict=True)),
+            values_of(block.soc_mwh),
+        )
 
     @property
     def output_mw(self) -> Floats:
@@ -65,14 +77,11 @@ class HybridPlan:
         hours, prices, earnings = self.bank.intervals.step_hours, self.prices, {}
         for unit in self.bank.units:
             storage, own = unit.storage, self.units[unit.storage.name]
-            cost = np.maximum(
-                storage.wear_cost * own.output_mw, -storage.charge_cost * own.output_mw
-            )
             per_hour = (
                 prices.day_ahead @ own.day_ahead_mw,
                 sum(prices.reserves[product] @ mw for product, mw in own.reserve_mw.items()),
                 prices.real_time @ own.real_time_mw,
-                cost.sum(),
+                storage.running_cost(own.output_mw).sum(),
             )
             earnings[storage.name] = Earnings(*(float(each) * hours for each in per_hour))
         return earnings
@@ -87,22 +96,6 @@ class HybridPlan:
         return float(sent_mw) * self.bank.intervals.step_hours
 
 
-def read_plan(model: Any, bank: Bank, prices: Prices, report: SolveReport) -> HybridPlan:
-    """The solution of a model made with ``add_bank``."""
-    units = {}
-    for unit, block in zip(bank.units, model.unit.values(), strict=True):
-        reserve_mw = values_of(block.reserve_mw).reshape(-1, bank.intervals.size).clip(min=0)
-        products = dict.fromkeys(product for product, _ in block.reserve_mw)
-        units[unit.storage.name] = UnitPlan(
-            values_of(block.sold_mw) - values_of(block.bought_mw),
-            values_of(block.raised_mw) - values_of(block.lowered_mw),
-            values_of(block.sent_mw) - values_of(block.received_mw),
-            dict(zip(products, reserve_mw, strict=True)),
-            values_of(block.soc_mwh),
-        )
-    return HybridPlan(bank, units, prices, report)
-
-
 class DayModel:
     def __init__(self, bank: Bank, products: Sequence[ReserveProduct]) -> None:
         self.bank, self._products = bank, {product.name: product for product in products}
@@ -114,7 +107,9 @@ class DayModel:
             for binary, value in self._binaries(start):
                 binary.set_value(value)
         report = solve(self.model, time_limit_s, gap, warm=bool(start))
-        return read_plan(self.model, self.bank, self._prices(), report)
+        blocks = zip(self.bank.units, self.model.unit.values(), strict=True)
+        units = {unit.storage.name: UnitPlan.of(block) for unit, block in blocks}
+        return HybridPlan(self.bank, units, self._prices(), report)
 
     def cap_reserves(self, site: Site) -> None:
         """Keep each storage's offers within what it is qualified for."""

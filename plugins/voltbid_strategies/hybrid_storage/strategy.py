@@ -42,9 +42,8 @@ from voltbid_strategies.hybrid_storage.tracking import (
     set_points,
 )
 from voltbid_strategies.shared.colocated.expected_output import (
-    expected_mw,
+    available_mw,
     metered_of,
-    within_outages,
 )
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
 from voltbid_strategies.shared.connection import within_connection
@@ -148,13 +147,12 @@ class HybridStorage(Strategy):
             products = expected_products(self.market, context.history, day)
             products = [product for product in products if product.name in offered]
             energy = context.forecast().mean
-            output_mw = self._neighbours_mw(context, bank.intervals)
-            bank = self._beside(bank, output_mw, energy)
+            bank = self._beside_neighbours(context, bank, energy)
             model = PriceTakerModel(bank, Prices(energy, energy, offered), products)
             plan = self._solve(context, model)
             bids = list(price_taker_bids(plan, rules, products))
-            if output_mw:
-                own_use = neighbours_bids(plan, self.site, output_mw, rules)
+            if bank.neighbours:
+                own_use = neighbours_bids(plan, self.site, bank.neighbours.output_mw, rules)
                 bids = within_connection(self.market, [*bids, *own_use])
             yield from with_limit_prices(context, self.market, bids)
         context.note(f"The plan earns {plan.profit:,.0f}, with a gap of {plan.report.gap:.2%}.")
@@ -245,7 +243,7 @@ class HybridStorage(Strategy):
             lambda s: planned[s.name].soc_mwh[-1] if planned else self.options.end_soc_mwh(s),
             lambda s: Terms.of(context, self.site, s, ahead, prices[first:]),
         )
-        bank = self._beside(bank, self._neighbours_mw(context, ahead), prices[first:])
+        bank = self._beside_neighbours(context, bank, prices[first:])
         products = expected_products(self.market, context.history, context.day)
         storages = self.site.storage
         awarded_mw = {
@@ -289,23 +287,16 @@ class HybridStorage(Strategy):
             Fees.of(self.site, context.history, intervals),
         )
 
-    def _neighbours_mw(self, context: Context, ahead: Intervals) -> dict[str, Floats]:
-        """By plant and load, until the day's end. Without a limit on the line, none matters."""
-        site, history = self.site, context.history
-        if np.isinf(site.connection.site_range_mw).all() or not metered_of(site):
-            return {}
-        day_mw = expected_mw(history, site, context.day)
-        return within_outages(
-            history, site, ahead, {n: mw[-ahead.size :] for n, mw in day_mw.items()}
-        )
-
-    def _beside(self, bank: Bank, output_mw: dict[str, Floats], prices: Floats) -> Bank:
-        if not output_mw:
+    def _beside_neighbours(self, context: Context, bank: Bank, prices: Floats) -> Bank:
+        """Without a limit on the line, the plants and loads do not matter."""
+        if np.isinf(bank.range_mw).all() or not metered_of(self.site):
             return bank
+        day_mw = available_mw(context.history, self.site, context.day)
+        output_mw = {name: mw[-len(prices) :] for name, mw in day_mw.items()}
         total = Periods(prices).with_output(self.site, output_mw)
         plant_mw, load_mw, _ = np.broadcast_arrays(total.plant_mw, total.load_mw, prices)
         margin = prices - Payoff(self.site).operating_cost
-        return replace(bank, neighbours=Neighbours(plant_mw, load_mw, margin))
+        return replace(bank, neighbours=Neighbours(plant_mw, load_mw, margin, output_mw))
 
     def _day_ahead_terms(self, context: Context, storage: Storage) -> Terms:
         if self.options.price_maker:

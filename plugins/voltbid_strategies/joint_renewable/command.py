@@ -5,15 +5,14 @@ from typing import Annotated
 
 import typer
 
-from voltbid.cli import OutFolder, Overrides, SiteFile, open_desk, progress, say, warn
+from voltbid.cli import OutFolder, Overrides, SiteFile, open_desk, progress, warn
 from voltbid_strategies.shared.study_output import (
     STUDY_FOLDER,
     StudyDay,
     labelled,
     period,
+    present,
     refuse_omissions,
-    show,
-    write_study,
 )
 
 _EXPLANATION = (
@@ -74,10 +73,7 @@ def ownership(
         )
         if not is_there
     ]
-    say(title)
-    show(table)
-    say("\n".join([_EXPLANATION, *left_out]))
     values = table[table["sample"] == "in"].set_index("condition").filter(like="value_to")
     chart = bar_chart(labelled(values), desk.market.rules.currency, "In sample")
     section = Section("Value of the storage", _EXPLANATION, {}, labelled(table), [chart], left_out)
-    write_study(out, {"ownership": table}, title, [section])
+    present(out, title, [section], {"ownership": table})

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, cast
 import typer
 
 import voltbid
-from voltbid.cli import OutFolder, Overrides, SiteFile, money, open_desk, say, warn
+from voltbid.cli import OutFolder, Overrides, SiteFile, money, open_desk, warn
 from voltbid_strategies.shared.study_output import (
     STUDY_FOLDER,
     StudyDay,
@@ -15,9 +15,8 @@ from voltbid_strategies.shared.study_output import (
     StudyTo,
     labelled,
     period,
+    present,
     refuse_omissions,
-    show,
-    write_study,
 )
 
 if TYPE_CHECKING:
@@ -62,13 +61,10 @@ def reference_points(
     table = table.assign(storage_mw=plan.storage_mw, soc_mwh=plan.soc_mwh)
     table = _with_times(table, gate.intervals)
     title = f"Reference points: {desk.site.name}, {day}"
-    say(title)
-    show(table)
-    say(_POINTS_TEXT)
     charges = table.set_index("interval_start_utc").filter(like="_mwh")
     chart = line_chart(labelled(charges), "MWh at the interval's end")
     section = Section("The plan", _POINTS_TEXT, table=labelled(table), charts=[chart])
-    write_study(out, {"reference-points": table}, title, [section])
+    present(out, title, [section], {"reference-points": table})
 
 
 def impact(
@@ -105,15 +101,12 @@ def impact(
     )
     title = f"Market impact: {desk.site.name}, {first_day} to {last_day}, in {currency}"
     best = f"{table['offered_mw'].iloc[table['profit'].round(2).argmax()]:,.4g} MW"
-    say(title)
-    show(table)
-    say(f"{_IMPACT_TEXT}\nThe best offer is {best}.")
     profits = labelled(table.drop(columns="cost_of_ignoring")).set_index("Offered MW")
     charts = [line_chart(profits, currency)]
     section = Section(
         "Profit by offer", _IMPACT_TEXT, {"Best offer": best}, labelled(table), charts
     )
-    write_study(out, {"impact": table}, title, [section])
+    present(out, title, [section], {"impact": table})
 
 
 def welfare(
@@ -148,19 +141,15 @@ def welfare(
         )
     table, currency = _with_times(result.intervals, intervals), desk.market.rules.currency
     title = f"Welfare: {desk.site.name}, {first_day} to {last_day}, in {currency}"
-    say(title)
-    if first_day == last_day:
-        show(table)
-    show(result.owners)
-    say(f"{_WELFARE_TEXT}\nThe system's cost is {money(result.system_cost)}.")
     series = labelled(table).set_index("Interval start UTC")
     charts = [
         line_chart(series[["Price"]], f"{currency} per MWh"),
         line_chart(series.filter(like="storage"), "MW"),
     ]
     figures = {"System cost": money(result.system_cost)}
-    section = Section("Dispatch", _WELFARE_TEXT, figures, labelled(result.owners), charts)
-    write_study(out, {"welfare": table, "owners": result.owners}, title, [section])
+    sections = [Section("Intervals", table=labelled(table))] * (first_day == last_day)
+    sections.append(Section("Dispatch", _WELFARE_TEXT, figures, labelled(result.owners), charts))
+    present(out, title, sections, {"welfare": table, "owners": result.owners})
 
 
 def _strategy(desk: "voltbid.Desk") -> "ReferencePoints":

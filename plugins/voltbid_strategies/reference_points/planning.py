@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from voltbid import Floats, Impact, InputError, Site, Storage
+from voltbid import Floats, Impact, InputError, Site, Storage, retained_mwh
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
 from voltbid_strategies.shared.colocated.values import DynamicProgram, PathStep
 
@@ -57,8 +57,8 @@ class Plan:
 
     def profit_as(self, trader: Payoff) -> float:
         """What the same actions would earn for a trader with another impact."""
-        storage, mw = self.program.storage, self.storage_mw
-        costs = np.maximum(storage.wear_cost * mw, -storage.charge_cost * mw)
+        mw = self.storage_mw
+        costs = self.program.storage.running_cost(mw)
         return self.hours * float((trader.earnings(self.periods, mw, self.plant_mw) - costs).sum())
 
     def reference_points(self) -> pd.DataFrame:
@@ -86,7 +86,7 @@ class Plan:
             (0.0, sell_from_mw),
             (sell_from_mw, most_out_mw),
         )
-        soc_mwh = program.retained_mwh(soc_mwh, self.hours)
+        soc_mwh = retained_mwh(storage, soc_mwh, self.hours)
         return [self._point(t, soc_mwh, *action_mw) for action_mw in actions_mw]
 
     def _point(self, t: int, soc_mwh: float, first_mw: float, last_mw: float) -> float:

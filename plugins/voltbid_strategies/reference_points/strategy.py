@@ -24,9 +24,8 @@ from voltbid import (
 )
 from voltbid_strategies.reference_points.planning import Plan, only_storage
 from voltbid_strategies.shared.colocated.expected_output import (
-    expected_mw,
+    available_mw,
     note_missing_forecasts,
-    within_outages,
 )
 from voltbid_strategies.shared.colocated.offers import Offer, best_offer, fixed_offer
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
@@ -120,7 +119,7 @@ class ReferencePoints(Strategy):
     ) -> Plan:
         """The day-ahead plan for these expected prices. ``terms`` may rule out more trades."""
         intervals = history.clock.day_ahead_intervals(day)
-        output_mw = {name: mw[None] for name, mw in self._output_mw(history, day).items()}
+        output_mw = {name: mw[None] for name, mw in available_mw(history, self.site, day).items()}
         terms = terms._replace(available=history.availability(self._storage, intervals))
         periods = (
             Periods(prices[None])
@@ -141,7 +140,7 @@ class ReferencePoints(Strategy):
         forecast = context.forecast()
         terms = Terms.for_day(context, self.site, self._storage, forecast, values_closing=False)
         plan = self.plan(context.history, context.day, forecast.mean, soc_mwh, terms)
-        output_mw, bids = self._output_mw(context.history, context.day), []
+        output_mw, bids = available_mw(context.history, self.site, context.day), []
         for t, (start, offer) in enumerate(
             zip(context.intervals.starts.tolist(), self._offers(context, plan), strict=True)
         ):
@@ -164,10 +163,6 @@ class ReferencePoints(Strategy):
             follow(storage, soc_mwh, wanted_mw, hours, available=context.availability(storage)).mw,
         )
 
-    def _output_mw(self, history: History, day: date) -> dict[str, Floats]:
-        intervals = history.clock.day_ahead_intervals(day)
-        return within_outages(history, self.site, intervals, expected_mw(history, self.site, day))
-
     def _offers(self, context: Context, plan: Plan) -> list[Offer]:
         periods = [(plan.periods.at(0, t), step.moves) for t, step in enumerate(plan.steps)]
         if self.options.day_ahead == "curves":
@@ -188,8 +183,8 @@ class ReferencePoints(Strategy):
 
     def _at_the_meter(self, offer: Offer, output_mw: Mapping[str, float]) -> dict[str, Curve]:
         plants, loads = self.site.renewable, self.site.load
-        available_mw = max(sum(output_mw[plant.name] for plant in plants), 1e-9)
-        mw = {p.name: offer.plant_mw * output_mw[p.name] / available_mw for p in plants}
+        total_mw = max(sum(output_mw[plant.name] for plant in plants), 1e-9)
+        mw = {p.name: offer.plant_mw * output_mw[p.name] / total_mw for p in plants}
         mw |= {load.name: np.full(len(offer.plant_mw), -output_mw[load.name]) for load in loads}
         mw[self._storage.name] = offer.storage_mw
         share = self._metered_share(sum(mw.values()))

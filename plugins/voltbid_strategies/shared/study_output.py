@@ -1,19 +1,19 @@
 """What the study commands share. It is imported for ``--help``, so it loads nothing heavy."""
 
-import math
 from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import voltbid
-from voltbid.cli import day_option, say, show_table
+from voltbid.cli import day_option, say, say_written, show_frame
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from voltbid.report import Section
 
+_WORDS = {"mw": "MW", "mwh": "MWh", "utc": "UTC", "soc": "SoC", "percent": "%"}
 STUDY_FOLDER = Path("voltbid-study")
 StudyDay = Annotated[date | None, day_option("--day", "By default, the last in the data.")]
 StudyFrom = Annotated[date | None, day_option("--from", "The first local market day.")]
@@ -59,35 +59,41 @@ def period(
     return first_day, last_day
 
 
-def show(table: "pd.DataFrame") -> None:
-    """Print ``table``, whose text columns come first."""
-    is_text = [dtype.kind == "O" for dtype in table.dtypes]
-    columns = []
-    for (_, column), text in zip(table.items(), is_text, strict=True):
-        decimals = 0 if text or column.abs().max() >= 1000 else 1
-        columns.append(
-            [c if text else "" if math.isnan(c) else f"{c:z,.{decimals}f}" for c in column]
-        )
-    show_table(labelled(table).columns.tolist(), zip(*columns, strict=True), sum(is_text))
+def label(column: str) -> str:
+    """A column's name for people. A resource's name, which comes before a space, stays as it is."""
+    name, space, key = column.rpartition(" ")
+    text = " ".join(_WORDS.get(word, word) for word in key.split("_"))
+    return (
+        name + space + text
+        if name
+        else (text[0].upper() + text[1:]).replace("Day ahead", "Day-ahead")
+    )
 
 
 def labelled(table: "pd.DataFrame") -> "pd.DataFrame":
-    """With headers for people."""
-    units = {"mw": "MW", "mwh": "MWh", "utc": "UTC", "soc": "SoC"}
-
-    def label(name: str) -> str:
-        text = " ".join(units.get(word, word) for word in name.split("_"))
-        return text[0].upper() + text[1:]
-
     return table.rename(columns=label)
 
 
-def write_study(
-    out: Path, tables: Mapping[str, "pd.DataFrame"], title: str, sections: Sequence["Section"]
+def present(
+    out: Path,
+    title: str,
+    sections: Sequence["Section"],
+    tables: Mapping[str, "pd.DataFrame"],
+    summary: object = None,
 ) -> None:
-    """Write each table as ``NAME.csv``, and ``report.html``."""
+    """Print the sections, and write them as ``report.html``, with each table as ``NAME.csv``."""
     from voltbid.report import render_page
 
     files = {f"{name}.csv": voltbid.csv_bytes(table, decimals=4) for name, table in tables.items()}
+    if summary:
+        files["summary.json"] = voltbid.json_bytes(summary)
     paths = voltbid.write_output(out, files | {"report.html": render_page(title, sections)})
-    say(f"Wrote {', '.join(map(str, paths))}")
+    say(title)
+    for section in sections:
+        say(section.heading)
+        if section.table is not None:
+            show_frame(section.table)
+        figures = (f"{name}: {figure}" for name, figure in section.figures.items())
+        for line in filter(None, (*figures, section.text, *section.points)):
+            say(line)
+    say_written(paths)

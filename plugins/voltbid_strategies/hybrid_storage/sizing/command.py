@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import date
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -16,16 +16,10 @@ from voltbid.cli import (
     Overrides,
     SiteFile,
     day_option,
-    money,
     open_desk,
-    say,
-    show_table,
     warn,
 )
 from voltbid_strategies.shared.study_output import refuse_omissions
-
-if TYPE_CHECKING:
-    from voltbid_strategies.hybrid_storage.sizing.study import SizingStudy
 
 
 def size(
@@ -77,10 +71,9 @@ def size(
         result = study.run_study(
             desk, design, weights, others, grid_limit_mw, 60 * time_limit_minutes, workers, on_step
         )
-    paths = voltbid.write_output(out, results.study_files(desk, result))
-    say(f"{desk.site.name}, in {desk.market.rules.currency} a day")
-    _show(result)
-    say(f"Wrote {', '.join(map(str, paths))}")
+    results.present_study(out, desk, result)
+    for case in result.unfinished:
+        warn(f"{case}: the time limit cut the search short; this is the best plan evaluated")
 
 
 def _parse_days(texts: list[str]) -> dict[date, float]:
@@ -117,29 +110,3 @@ def _progress() -> Iterator[Callable[[str], None]]:
     with Progress(*columns, console=console, transient=True) as display:
         task = display.add_task("the first plan", total=None)
         yield lambda label: display.update(task, description=label)
-
-
-def _show(study: "SizingStudy") -> None:
-    from voltbid_strategies.hybrid_storage.sizing import results
-
-    for _, heading, rows in results.study_tables(study)[:-1]:
-        say(heading)
-        cells = [
-            [_cell(str(column), value) for column, value in row.items()]
-            for row in rows.to_dict("records")
-        ]
-        text_columns = 1 + list(rows).index("storage") if "storage" in rows else 1
-        show_table([results.label(column) for column in rows.columns], cells, text_columns)
-    for key, value in results.headline(study).items():
-        say(f"{results.label(key)}: {money(value)}")
-    say(results.HINDSIGHT)
-    for case in study.unfinished:
-        warn(f"{case}: the time limit cut the search short; this is the best plan evaluated")
-
-
-def _cell(column: str, value: str | float) -> str:
-    if isinstance(value, str):
-        return value
-    if column == "weight":
-        return f"{value:.3f}"
-    return f"{value:z,.1f}" if column.endswith(("_mw", "_mwh", "_percent")) else money(value)

@@ -1,17 +1,18 @@
 """A study as tables, files and a page."""
 
-import json
 import math
 from collections.abc import Iterable
+from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
-from voltbid import Desk, csv_bytes
-from voltbid.report import Section, bar_chart, line_chart, render_page
+from voltbid import Desk
+from voltbid.report import Section, bar_chart, line_chart
 from voltbid_strategies.hybrid_storage.plan import Earnings, HybridPlan
 from voltbid_strategies.hybrid_storage.sizing.evaluation import Evaluation, Evaluator
 from voltbid_strategies.hybrid_storage.sizing.study import SizingStudy
+from voltbid_strategies.shared.study_output import label, labelled, present
 
 HINDSIGHT = (
     "Each day is planned in hindsight, so a site earns less. Backtest the chosen capacities."
@@ -19,7 +20,7 @@ HINDSIGHT = (
 
 
 class ResultTable(NamedTuple):
-    file_name: str
+    name: str
     heading: str
     rows: pd.DataFrame
 
@@ -34,21 +35,21 @@ def study_tables(study: SizingStudy) -> list[ResultTable]:
         for s in sizing.design.sized(sizing.best.capacities)
     )
     tables = [
-        ResultTable("capacities.csv", "Capacities", capacities),
-        ResultTable("typical-days.csv", "Profit by storage and market", typical),
+        ResultTable("capacities", "Capacities", capacities),
+        ResultTable("typical-days", "Profit by storage and market", typical),
     ]
     if study.out_of_sample:
         rows = _earnings(study.out_of_sample)
-        tables.append(ResultTable("out-of-sample.csv", "Out-of-sample days", rows))
+        tables.append(ResultTable("out-of-sample", "Out-of-sample days", rows))
     if len(study.cases) > 1:
         rows = pd.DataFrame(
             {"case": case, **_figures(each, each.best)} for case, each in study.cases.items()
         )
-        tables.append(ResultTable("grid-limits.csv", "Grid limits", rows))
+        tables.append(ResultTable("grid-limits", "Grid limits", rows))
     searched = pd.DataFrame(
         {"stage": each.stage, **_figures(sizing, each)} for each in sizing.known.values()
     )
-    return [*tables, ResultTable("search.csv", "Plans evaluated", searched)]
+    return [*tables, ResultTable("search", "Plans evaluated", searched)]
 
 
 def headline(study: SizingStudy) -> dict[str, float]:
@@ -65,7 +66,7 @@ def headline(study: SizingStudy) -> dict[str, float]:
     return figures
 
 
-def study_files(desk: Desk, study: SizingStudy) -> dict[str, bytes]:
+def present_study(out: Path, desk: Desk, study: SizingStudy) -> None:
     sizing, tables = study.sizing, study_tables(study)
     worst_gap = max(day.plan.report.gap for day in sizing.best.days)
     summary = {
@@ -82,11 +83,9 @@ def study_files(desk: Desk, study: SizingStudy) -> dict[str, bytes]:
         "worst_gap": worst_gap if math.isfinite(worst_gap) else None,
         "stopped_by_time_limit": list(study.unfinished),
     }
-    return {
-        "summary.json": f"{json.dumps(summary, indent=2, ensure_ascii=False)}\n".encode(),
-        **{table.file_name: csv_bytes(table.rows, decimals=4) for table in tables},
-        "report.html": _page(desk, study, tables),
-    }
+    unit = f"{desk.market.rules.currency} a day"
+    sections, files = _sections(study, tables, unit), {each.name: each.rows for each in tables}
+    present(out, f"Sizing {desk.site.name}, in {unit}", sections, files, summary)
 
 
 def _earnings(plans: Iterable[HybridPlan]) -> pd.DataFrame:
@@ -109,8 +108,7 @@ def _figures(evaluator: Evaluator, plan: Evaluation) -> dict[str, float]:
     }
 
 
-def _page(desk: Desk, study: SizingStudy, tables: list[ResultTable]) -> bytes:
-    unit = f"{desk.market.rules.currency} a day"
+def _sections(study: SizingStudy, tables: list[ResultTable], unit: str) -> list[Section]:
     typical, searched = tables[1].rows, tables[-1].rows
     sources = typical[list(Earnings._fields)].mul(typical["weight"], axis=0)
     sources["running_cost"] *= -1
@@ -119,21 +117,12 @@ def _page(desk: Desk, study: SizingStudy, tables: list[ResultTable]) -> bytes:
         {"this plan": searched["net_profit"], "best so far": searched["net_profit"].cummax()}
     ).set_axis(pd.RangeIndex(1, len(searched) + 1, name="plan"))
     charts = {
-        tables[1].heading: [bar_chart(by_storage.rename(columns=label), unit)],
+        tables[1].heading: [bar_chart(labelled(by_storage), unit)],
         tables[-1].heading: [line_chart(progress, f"net profit, {unit}")],
     }
     figures = {label(key): f"{value:,.0f}" for key, value in headline(study).items()}
     points = [f"The time limit cut short the case: {case}." for case in study.unfinished]
-    sections = [Section("Result", HINDSIGHT, figures, points=points)] + [
-        Section(heading, table=rows.rename(columns=label), charts=charts.get(heading, ()))
+    return [Section("Result", HINDSIGHT, figures, points=points)] + [
+        Section(heading, table=labelled(rows), charts=charts.get(heading, ()))
         for _, heading, rows in tables
     ]
-    return render_page(f"Sizing {desk.site.name}", sections, f"Money is in {unit}.")
-
-
-def label(column: str) -> str:
-    """A column's name for people. A storage's name, which comes first, is left as it is."""
-    name, _, key = column.rpartition(" ")
-    words = key.replace("_mwh", " MWh").replace("_mw", " MW").replace("_percent", " %")
-    words = words.replace("_", " ").replace("day ahead", "day-ahead")
-    return f"{name} MWh" if name else words[0].upper() + words[1:]

@@ -65,6 +65,12 @@ def within_outages(
     }
 
 
+def available_mw(history: History, site: Site, day: date) -> dict[str, Floats]:
+    """``expected_mw``, within the outages."""
+    intervals = history.clock.day_ahead_intervals(day)
+    return within_outages(history, site, intervals, expected_mw(history, site, day))
+
+
 def note_missing_forecasts(context: Context, site: Site) -> None:
     for metered in metered_of(site):
         name = f"output_forecast:{metered.name}"

@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field
 
 from voltbid import (
+    Availability,
     Backing,
     Floats,
     Fraction,
@@ -21,6 +22,8 @@ from voltbid import (
     Storage,
     drawn_mwh,
     output_drawing_mw,
+    power_range_mw,
+    retained_mwh,
     tapered_range_mw,
 )
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
@@ -119,18 +122,14 @@ class DynamicProgram:
     ) -> Moves:
         """The choices from ``soc_mwh``, given the ``later`` value of each charge on the grid."""
         storage, grid_mwh = self.storage, self.grid_mwh
-        if is_derated := period.ceiling_mwh < storage.max_soc_mwh:
-            soc_mwh = min(soc_mwh, period.ceiling_mwh)
-        soc_mwh = self.retained_mwh(soc_mwh, hours)
-        to_grid_mw = self.mw_for(grid_mwh - soc_mwh, hours)
+        ceiling_mwh = min(period.ceiling_mwh, storage.max_soc_mwh)
+        if ceiling_mwh < storage.max_soc_mwh:
+            soc_mwh = min(soc_mwh, ceiling_mwh)
         low_mw, high_mw = self._power_range_mw(period)
-        if is_derated:
-            low_mw = max(low_mw, self.mw_for(period.ceiling_mwh - soc_mwh, hours))
-        if storage.taper_lines:
-            low_mw, high_mw = np.clip((low_mw, high_mw), *tapered_range_mw(storage, soc_mwh, hours))
-        left_mw = (storage.daily_discharge_mwh - discharged_mwh) / hours
-        low_mw = min(max(low_mw, to_grid_mw[-1]), 0.0)
-        high_mw = max(min(high_mw, to_grid_mw[0], left_mw), 0.0)
+        available = Availability(-low_mw, high_mw, storage.min_soc_mwh, ceiling_mwh)
+        low_mw, high_mw = power_range_mw(storage, soc_mwh, hours, discharged_mwh, available)
+        soc_mwh = retained_mwh(storage, soc_mwh, hours)
+        to_grid_mw = self.mw_for(grid_mwh - soc_mwh, hours)
         corners_mw = np.array([0.0, *self.payoff.storage_kinks_mw(period)])
         mw = np.unique(np.concatenate((to_grid_mw, corners_mw)).clip(low_mw, high_mw))
         after_mwh = soc_mwh + self.stored_mwh(mw, hours)
@@ -176,12 +175,7 @@ class DynamicProgram:
 
     def cost(self, mw: Any) -> Any:
         """The storage's own cost per hour."""
-        wear_cost = self.storage.wear_cost + self.cycle_cost
-        return np.maximum(wear_cost * mw, -self.storage.charge_cost * mw)
-
-    def retained_mwh(self, soc_mwh: float, hours: float) -> float:
-        usable_mwh = max(soc_mwh - self.storage.min_soc_mwh, 0.0)
-        return soc_mwh - usable_mwh * (1 - self.storage.retention(hours))
+        return self.storage.running_cost(mw) + self.cycle_cost * np.maximum(mw, 0)
 
     def stored_mwh(self, mw: Any, hours: float) -> Any:
         return -drawn_mwh(self.storage, mw, hours)
