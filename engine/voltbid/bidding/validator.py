@@ -44,7 +44,7 @@ class Validator:
         """
         gate, market = context.gate, self._market
         self._check_forms(bids, gate)
-        if gate.is_real_time:
+        if gate.stage not in market.clock.auctions:
             bids = [*bids, *default_bids(market, context, bids)]
         if (limited := self._reserves.restrain(bids, context)) != bids:
             for reason in self._reserves.reasons(bids, limited, context):

@@ -230,6 +230,8 @@ class Journal:
         """Bring the stored position into line with what stands at a gate."""
         position = position or self.books.stored_position()
         self.books.enter(gate, position)
+        if gate.stage == BANDS:
+            self._restate_bands(gate, position)
         self.books.save(position)
 
     def rewind(self, gate: Gate, position: Position) -> None:
@@ -247,6 +249,17 @@ class Journal:
         else:
             step_s = math.gcd(end - start, clock.award_step_s)
         return Gate(stage, cycle["gate_at"], clock.day_of(start), Intervals(start, end, step_s))
+
+    def _restate_bands(self, gate: Gate, position: Position) -> None:
+        """Rebids must use the prices that the market took, which may be an earlier day's."""
+        revisions = [offer.revision for offer in self.books.standing_at(gate)]
+        if 0 in revisions:
+            return  # There is no record of what stands.
+        self.rewind(gate, position)
+        if revisions:
+            cycle = self.cycles.revisions(gate.stage, gate.intervals.start)[max(revisions) - 1]
+            if change := json.loads(cycle["memory_change"]):
+                codec.apply_memory_change(position.memory, change)
 
     def _held_files(self, gate: Gate) -> dict[str, bytes]:
         """The day's last rebid or its daily bid, if nothing since has left the market in doubt."""
