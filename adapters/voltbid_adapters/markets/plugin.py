@@ -21,6 +21,7 @@ def register_markets() -> dict[str, str]:
 @hookimpl
 def register_deliveries() -> dict[str, str]:
     return {
+        "aemo": "voltbid_adapters.markets.nem.delivery:AemoDelivery",
         "ercot": "voltbid_adapters.markets.ercot.delivery:ErcotDelivery",
         "nordpool": "voltbid_adapters.markets.nordpool.delivery:NordPoolDelivery",
         "regelleistung": "voltbid_adapters.markets.germany.delivery:RegelleistungDelivery",

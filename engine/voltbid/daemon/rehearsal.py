@@ -49,7 +49,7 @@ def rehearsal(
     plugin, deliveries = registry.load("markets", market), registry.load_all("deliveries")
     kinds = {n: each.mock for n, each in deliveries.items() if issubclass(plugin, each.serves)}
     if not any(kinds.values()):
-        raise InputError(f"Market {market!r} has no mock. Try ercot, germany or nordpool.")
+        raise InputError(f"Market {market!r} has no mock. Try ercot, germany, nem or nordpool.")
     with ExitStack() as stack:
         price = _prices_of(site)
         mocks: dict[str, MockService] = {

@@ -42,7 +42,6 @@ _FIXED = {
     "real_time_bid_minutes": 5,
     "price_decimals": 2,
     "mw_decimals": 0,
-    "auctions": (),
 }
 
 
@@ -88,9 +87,9 @@ import_loss_factor = 1.0
     def __init__(self, site: Site, options: Any) -> None:
         for key in (key for key, value in _FIXED.items() if getattr(options, key) != value):
             raise InputError(f"{site.path} [market]: AEMO's bids fix {key}. Remove that key.")
-        if site.data.day_ahead_prices or site.data.reserve_prices:
+        if site.data.day_ahead_prices or site.data.reserve_prices or options.auctions:
             raise InputError(
-                f"{site.path}: the NEM has no day-ahead market. Give its prices as "
+                f"{site.path}: the NEM has no day-ahead market or other auction. Give prices as "
                 "data.real_time_prices, and those of FCAS as data.real_time_reserve_prices."
             )
         super().__init__(site, options.with_stages(bool(site.data.real_time_reserve_prices)))

@@ -1,0 +1,106 @@
+"""Delivery to AEMO's bidding API. A submission replaces a unit's bids whole, or not at all."""
+
+import base64
+import json
+import uuid
+from http import HTTPStatus
+from typing import Any
+
+from voltbid import Receipt, Submission
+from voltbid.delivery import Call, CertifiedEndpoint, NoAnswerError, Service
+from voltbid_adapters.markets.nem.market import Nem
+from voltbid_adapters.markets.nem.submission import FILE
+
+_ROOT = "/NEMWholesale/bidding"
+_TAKEN, _REFUSED = ("VALID", "ACCEPTED"), ("CORRUPT", "INVALID", "REJECTED")
+
+
+class AemoOptions(CertifiedEndpoint):
+    participant_id: str
+    """The market participant that bids."""
+    username: str
+    """Its user with the right to bid."""
+    password_env: str
+    """An environment variable that holds the user's password."""
+
+    def secrets(self) -> dict[str, str]:
+        """With the header's spelling of the password, so that no echo of it is shown."""
+        pair = f"{self.username}:{self.secret('password_env')}"
+        return {"credentials": base64.b64encode(pair.encode()).decode()} | super().secrets()
+
+
+class AemoDelivery(Service):
+    """AEMO's bidding API, for the daily bid and for rebids."""
+
+    Options = AemoOptions
+    serves = Nem
+    mock = "voltbid_adapters.markets.nem.mock:MockAemo"
+    options: AemoOptions
+    market: Nem
+
+    def objection(self) -> str | None:
+        for name, duid in self.market.duids.items():
+            if duid != name and name not in self.market.rules.duids:
+                return f"{name} is no DUID. Give the unit's own in duids under [market]."
+        return None
+
+    def claims(self) -> list[str]:
+        return [f"the unit {duid} at {self.options.address}" for duid in self.market.duids.values()]
+
+    def test(self, seconds: float) -> str:
+        with self.call(seconds) as call:
+            for duid in self.market.duids.values():
+                reply = self._request(call, "GET", "getBids", params={"duid": duid})
+                # That status only says that there are no bids yet.
+                if reply.status_code != HTTPStatus.UNPROCESSABLE_ENTITY:
+                    call.checked(reply)
+        return f"AEMO let {self.options.username} list the bids of {self.options.participant_id}."
+
+    def send(self, submission: Submission, seconds_left: float) -> Receipt:
+        if FILE not in submission.files:
+            if submission.stage in self.market.clock.stages[:-1]:
+                return Receipt("rejected", f"There is no {FILE}. Write the bids again.")
+            return Receipt("accepted", "No rebid is needed.")
+        document = json.loads(submission.files[FILE])
+        with self.call(seconds_left) as call:
+            receipt = self._submit(call, document)
+            if receipt.state == "rejected" and self._is_known(call, document["referenceId"]):
+                # A reference can be used once. Other bids may have come since, so these go again.
+                again = f"{document['referenceId'][:90]}-{uuid.uuid4().hex[:8]}"
+                receipt = self._submit(call, document | {"referenceId": again})
+        return receipt
+
+    def _submit(self, call: Call, document: dict[str, Any]) -> Receipt:
+        reply = self._request(call, "POST", "submitBids", json=document)
+        if refusal := call.refusal(reply):
+            return Receipt("rejected", refusal)
+        try:
+            answer = reply.json()
+            status = str((answer.get("data") or {}).get("status", "")).upper()
+            errors = [
+                " ".join(str(each[key]) for key in ("code", "title", "detail") if each.get(key))
+                for each in answer.get("errors") or ()
+            ]
+        except (ValueError, AttributeError, TypeError):
+            raise NoAnswerError(f"The reply cannot be read: {call.describe(reply)}") from None
+        if errors or status in _REFUSED:
+            return Receipt("rejected", call.quote("; ".join(errors) or status))
+        if status not in _TAKEN:
+            raise NoAnswerError(f"The reply gives no verdict: {call.describe(reply)}")
+        return Receipt("accepted", call.quote(f"Transaction {answer.get('transactionId')}."))
+
+    def _is_known(self, call: Call, reference: str) -> bool:
+        reply = self._request(call, "GET", "getSubmission", params={"referenceId": reference})
+        try:
+            return reply.is_success and str(reply.json()["data"]["status"]).upper() in _TAKEN
+        except (ValueError, LookupError, TypeError):
+            return False
+
+    def _request(self, call: Call, method: str, name: str, **more: Any) -> Any:
+        root = "" if self.options.address.rstrip("/").endswith(_ROOT) else _ROOT
+        headers = {
+            "X-initiatingParticipantID": self.options.participant_id,
+            "X-market": "NEM",
+            "Authorization": f"Basic {self.options.secrets()['credentials']}",
+        }
+        return call.request(method, f"{root}/{name}", headers=headers, **more)

@@ -1,0 +1,100 @@
+"""The ``aemo`` delivery against its mock, by hand and under the daemon."""
+
+import base64
+import json
+from datetime import timedelta
+
+import pytest
+
+from nem_support import refusals
+from service_support import DAY, staged
+
+STRATEGY = """
+import voltbid
+class Own(voltbid.Strategy):
+    def price_bands(self, context):
+        return {("BESS1", "energy"): voltbid.PriceBands([-900], [4000 + context.day.day])}
+
+    def real_time(self, context):
+        return context.bids("BESS1", [voltbid.Curve.from_blocks([(-900, 1)], [(4000, 1)])])
+"""
+
+
+@pytest.fixture
+def stage(tmp_path):
+    with staged("nem", tmp_path / "site") as stage:
+        stage.site.with_name("own.py").write_text(STRATEGY)
+        stage.posts = lambda: [each for each in stage.requests if each.method == "POST"]
+        yield stage
+
+
+def going_wrong(stage, *mishaps):
+    """One for each of the next submissions."""
+    left = list(mishaps)
+
+    def mishap(request):
+        stage.requests.append(request)
+        return left.pop(0) if left and request.method == "POST" else None
+
+    stage.mock.mishap = mishap
+
+
+def test_submit_sends_the_daily_bid_and_a_rebid_but_no_new_prices(
+    stage, cli, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("voltbid.delivery.folder._PAUSE_S", 0.01)
+    monkeypatch.setattr("voltbid.cli.submit.time", type("", (), {"time": lambda: stage.now}))
+    daily, rebid = tmp_path / "daily", tmp_path / "rebid"
+    assert (cli("submit", stage.site, "--test")[0], stage.posts()) == (0, [])
+    assert cli("bid", stage.site, "--day", DAY, "--out", daily)[::2] == (0, "")
+    going_wrong(stage, "lost")
+    for _ in range(2):
+        assert cli("submit", stage.site, daily)[::2] == (0, "")
+    document = json.loads((daily / "bids.json").read_text())
+    assert json.loads(stage.posts()[0].body) == document
+    assert list(stage.mock.bids.values()) == document["energyBids"]
+
+    stage.now += 17 * 3600
+    at = ("--stage", "real-time", "--at", f"{DAY}T05:11", "--soc", 0.5, "--out", rebid)
+    assert cli("bid", stage.site, *at, "--bands", daily / "bands.csv")[::2] == (0, "")
+    assert cli("submit", stage.site, rebid)[::2] == (0, "")
+    assert cli("bid", stage.site, *at, "--set", "market.export_loss_factor=0.9")[0] == 0
+    code, _, error = cli("submit", stage.site, rebid)
+    assert (code, "Prices cannot change after 12:30" in error) == (1, True)
+
+
+def test_an_echo_of_the_credentials_is_hidden(stage, cli):
+    basic = base64.b64encode(f"trader:{stage.secrets[0]}".encode()).decode()
+    stage.mock.answer = lambda request: (401, {"you sent": request.headers["Authorization"]}, {})
+    code, said, error = cli("submit", stage.site, "--test")
+    assert (code, "credentials were refused" in error, basic in said + error) == (1, True, False)
+
+
+def test_the_daemon_rebids_after_a_refusal_and_keeps_to_the_prices_that_aemo_took(stage, daemon):
+    clock = stage.market.clock
+
+    def poll(now):
+        stage.now = now
+        daemon.poll(now)
+
+    def meet(day, *periods):
+        before = len(stage.posts())
+        for period in periods:
+            poll(clock.day_start(day) + 300 * period - 50)
+        return [json.loads(each.body) for each in stage.posts()[before:]]
+
+    daemon.start(stage.now, stage.site)
+    [daily] = (json.loads(each.body) for each in stage.posts() if b"-daily-" in each.body)
+    going_wrong(stage, None, "spoilt")
+    assert [len(meet(DAY, n)) for n in (0, 1, 2, 4, 5, 6)] == [1, 0, 0, 1, 1, 0]
+    assert len(daemon.alerts("rejected-bid")) >= 1
+
+    # AEMO refuses tomorrow's prices, so today's stay.
+    stage.mock.mishap = lambda request: "spoilt" if b"-daily-" in request.body else None
+    poll(clock.first_gate(DAY + timedelta(1)).at - 1200)
+    going_wrong(stage)
+    [rebid] = meet(DAY + timedelta(1), 0)
+    assert rebid["referenceId"] in stage.mock.submissions
+    assert rebid["energyBids"][0]["prices"] == daily["energyBids"][0]["prices"]
+    assert refusals(rebid, True, (0.97, 0.98), cap=20_300) == []
+    assert not daemon.alerts("job-failed")
