@@ -1,7 +1,7 @@
 """Figures as people read them, on screen and in reports."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import takewhile
 from typing import TYPE_CHECKING, Any
 
@@ -46,3 +46,10 @@ def text_columns(rows: Sequence[Sequence[str]]) -> int:
     """How many of a grid's first columns hold words, and so are set left."""
     columns = list(zip(*rows[1:], strict=True))[1:]
     return 1 + len([*takewhile(lambda cells: all(c[:1].isupper() for c in cells), columns)])
+
+
+def by_currency(totals: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """A portfolio's ``totals`` by currency and, where there is only one, beside that too."""
+    first = next(iter(totals), "")
+    whole = {"currency": first, **totals.get(first, {})}
+    return (whole if len(totals) == 1 else dict.fromkeys(whole)) | {"by_currency": totals}

@@ -59,56 +59,58 @@ def outlook_gate(clock: MarketClock, day: date) -> Gate:
 
 
 def expect(
-    desk: Desk, bidder: Bidder, day: date, soc_mwh: Mapping[str, float] | None = None
+    desk: Desk,
+    bidder: Bidder,
+    day: date,
+    soc_mwh: Mapping[str, float] | None = None,
+    made: tuple[Cycle, Position] | None = None,
 ) -> Expectation:
-    """Bid at each of the day's gates up to its ``outlook_gate``, and see where that leads."""
+    """Bid at each of the day's gates up to its ``outlook_gate``, and see where that leads.
+
+    ``made`` is a cycle to go on from, with the position that its bids leave at the day's start.
+    """
     market, clock = desk.market, desk.market.clock
-    gate = outlook_gate(clock, day)
-    known, cycles = desk.history.as_of(gate.at), []
+    cycles, position = (
+        ([made[0]], made[1])
+        if made
+        else ([], Position.opening(desk.site, clock.day_start(day), soc_mwh))
+    )
+    gate = max((outlook_gate(clock, day), *(c.gate for c in cycles)), key=lambda each: each.at)
+    known = desk.history.as_of(gate.at)
     if not len(recent_rows(known, known.first_prices, day)):
         raise InputError(
             f"{known[known.first_prices].origin}: no whole day had been published by the gate of "
             f"{day}. Add earlier prices, or choose a later day."
         )
-    position = Position.opening(desk.site, clock.day_start(day), soc_mwh)
     for each in takewhile(lambda each: each.at <= gate.at, clock.gates(day, day)):
-        for auction, _ in position.results_due(each.at, clock):
-            position.clear(auction, day, market.exchange(_expected_history(known, day, {})))
-        cycles.append(bidder.cycle(each, known, position))
-        position.submit(each, cycles[-1].bids, clock.real_time_step_s)
+        if not (made and (each.is_real_time or each.at <= made[0].gate.at)):
+            for auction, _ in position.results_due(each.at, clock):
+                position.clear(auction, day, market.exchange(_expected_history(known, day, {})))
+            cycles.append(bidder.cycle(each, known, position))
+            position.submit(each, cycles[-1].bids, clock.real_time_step_s)
     if DAY_AHEAD not in clock.stages:
         bidder.intend(
             Context(market.site, clock.day_ahead_gate(day), known, position, bidder.issuer)
         )
-    forecasts = {
-        issued.target: issued.forecast
-        for cycle in cycles
-        for issued in cycle.forecasts
-        if issued.day == day
-    }
-    return expectation_of(market, known, gate, cycles, position, forecasts)
+    issued = (each for cycle in cycles for each in cycle.forecasts if each.day == day)
+    forecasts = {each.target: each.forecast for each in issued}
+    plan, history, ledger = _at_expected_prices(market, known, day, deepcopy(position), forecasts)
+    return Expectation(
+        gate._replace(at=known.at), cycles, position, forecasts, plan, history, ledger
+    )
 
 
-def expectation_of(
-    market: Market,
-    known: History,
-    gate: Gate,
-    cycles: list[Cycle],
-    position: Position,
-    forecasts: Mapping[str, Forecast],
-) -> Expectation:
-    """``position`` stands at the day's start, with the bids that are open."""
-    day, ahead = gate.day, deepcopy(position)
+def _at_expected_prices(
+    market: Market, known: History, day: date, position: Position, forecasts: Mapping[str, Forecast]
+) -> tuple[OperatingPlan, History, pd.DataFrame]:
     means = {name: forecast.mean for name, forecast in forecasts.items()}
-    _clear(ahead, market, _expected_history(known, day, means), day)
-    [plan] = operating_plans(market, ahead, known, day, 1)
+    _clear(position, market, _expected_history(known, day, means), day)
+    [plan] = operating_plans(market, position, known, day, 1)
     means |= {f"output:{name}": mw for name, mw in plan.output_mw.items()}
-    history = _expected_history(known, day, means)
-    intervals = market.clock.day_ahead_intervals(day)
-    real_time = Gate(REAL_TIME, gate.at, day, intervals)
-    ahead.submit(real_time, _following(market, plan), market.clock.real_time_step_s)
-    ledger = ledger_frame(Simulator(market, history, ahead).advance(intervals.end))
-    return Expectation(gate, cycles, position, forecasts, plan, history, ledger)
+    history, intervals = _expected_history(known, day, means), market.clock.day_ahead_intervals(day)
+    real_time = Gate(REAL_TIME, known.at, day, intervals)
+    position.submit(real_time, _following(market, plan), market.clock.real_time_step_s)
+    return plan, history, ledger_frame(Simulator(market, history, position).advance(intervals.end))
 
 
 def _clear(position: Position, market: Market, history: History, day: date) -> None:

@@ -144,8 +144,8 @@ class Outlook:
             }
         return summary
 
-    def sections(self) -> list[Section]:
-        """The parts of the report."""
+    def sections(self, with_bids: bool = True) -> list[Section]:
+        """The parts of the report. The last ones, ``with_bids``, are a table for each gate."""
         summary, seen = self.summary(), self._seen
         has_market = self.desk.market.has_real_time_prices
         rest = "Real time, less costs" if has_market else "Deviations and costs"
@@ -177,7 +177,11 @@ class Outlook:
                 "The money here is the planned one. Times are the market's own.",
                 day_view=day_view(result, self.strategy, self.day, forecasts),
             ),
-            *(self._bids(cycle) for cycle in seen.cycles if any(map(_trades, cycle.bids))),
+            *(
+                self._bids(cycle)
+                for cycle in seen.cycles
+                if with_bids and any(map(_trades, cycle.bids))
+            ),
         ]
 
     def files(self) -> dict[str, bytes]:

@@ -11,7 +11,7 @@ import pandas as pd
 from voltbid.analysis.outlook import Outlook, figures_of, percentiles
 from voltbid.backtesting import Backtest
 from voltbid.errors import InputError
-from voltbid.formatting import money
+from voltbid.formatting import by_currency, money
 from voltbid.output import json_bytes, safe_file_name, write_output
 from voltbid.report.charts import bar_chart, line_chart, reference_line
 from voltbid.report.page import Section, render_page
@@ -51,10 +51,7 @@ class _Together(Generic[ResultT]):
     def summary(self) -> dict[str, Any]:
         """The content of ``summary.json``. Several currencies fill only ``by_currency``."""
         totals = {currency: self._totals(names) for currency, names in self._currencies().items()}
-        first = next(iter(totals))
-        whole = {"currency": first, **totals[first]}
-        whole = whole if len(totals) == 1 else dict.fromkeys(whole)
-        return {"sites": self._summaries, "portfolio": whole | {"by_currency": totals}}
+        return {"sites": self._summaries, "portfolio": by_currency(totals)}
 
     def table(self) -> pd.DataFrame:
         """The main figures by ``currency`` and ``site``. The site ``portfolio`` is the total."""

@@ -109,14 +109,15 @@ def demo_daemon(
     run_demo(listen, market)
 
 
-def status(out: Folder = Path(), as_json: AsJson = False) -> None:
+def status(sites: SiteNames = None, out: Folder = Path(), as_json: AsJson = False) -> None:
     """Show the daemon's next gates, last cycles and profit. Exits with 1 when it is unhealthy."""
     from voltbid.cli.daemon_views import show_status
     from voltbid.daemon.monitoring.health import fleet_status
     from voltbid.daemon.state.database import is_held
 
     with opened(out) as store:
-        fleet = fleet_status(store, is_held(out), time.time())
+        names = [find_site(store, site)["name"] for site in sites or ()]
+        fleet = fleet_status(store, is_held(out), time.time(), names)
     if as_json:
         say(json.dumps(fleet, indent=2))
     else:

@@ -38,9 +38,18 @@ def show_status(fleet: dict[str, Any]) -> None:
     if standing := [site for site in sites if site["figures"]]:
         headers = ("Site", "Charge", "Prices until", "Position MW", "Spike exposure")
         show_table(headers, map(_standing_row, standing), text_columns=3)
+    if len(sites) > 1:
+        totals = fleet["portfolio"]["by_currency"].items()
+        headers = ("Together", "Profit to date", "Worst day", "Its profit", "Spike exposure")
+        show_table(headers, (_totals_row(*each) for each in totals))
     for site in sites:
         for held in site["held"]:
-            say(f"{site['name']}: the {held['stage']} bids for {held['day']} wait for approval.")
+            say(
+                f"{site['name']}: the {held['stage']} bids for {held['day']} wait for approval, "
+                f"until {local_time(held['answer_by'], site['timezone'])}."
+            )
+        for notice in site["notices"]:
+            say(f"{site['name']}: {notice['text']}")
     say("Healthy." if fleet["is_healthy"] else "Unhealthy:")
     for problem in fleet["problems"]:
         say(f"  {problem}")
@@ -56,12 +65,20 @@ def _stage_row(site: dict[str, Any], stage: str, state: dict[str, Any]) -> tuple
     return (
         site["name"],
         stage,
-        local_time(state["next_gate_at"], zone) if state["next_gate_at"] else "none",
+        next(
+            (local_time(g["at"], zone) for g in site["open_gates"] if g["stage"] == stage), "none"
+        ),
         last,
         f"{counts['written']:,}",
         f"{counts['fallback']:,}",
         f"{counts['missed'] + counts['failed']:,}",
     )
+
+
+def _totals_row(currency: str, totals: dict[str, Any]) -> tuple[str, ...]:
+    worst = totals["worst_day"]
+    of_worst = (worst["day"], money(worst["profit"])) if worst else ("none", "")
+    return currency, money(totals["profit"]), *of_worst, money(totals["spike_exposure"])
 
 
 def _standing_row(site: dict[str, Any]) -> tuple[str, ...]:

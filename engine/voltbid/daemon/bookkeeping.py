@@ -15,6 +15,7 @@ from voltbid.daemon.accounts.reconciling import stranded_awards, stranded_bids
 from voltbid.daemon.files.feed import Feed, Snapshot, feed_name, price_series, stale_prices
 from voltbid.daemon.journal import Basis, Journal
 from voltbid.daemon.monitoring.alerting import Alerter
+from voltbid.daemon.monitoring.notices import derates
 from voltbid.daemon.orders.grounds import Groundwork, changes
 from voltbid.daemon.orders.taking import OrderTaker
 from voltbid.daemon.pool import Pool
@@ -275,5 +276,6 @@ def site_figures(books: Books, position: Position, history: History) -> dict[str
         "reserves_mw": sum(mw for key, mw in awarded_mw.items() if key[1] != ENERGY),
         "stress_loss": round(spike_exposure(books.market, history, position, now), 2),
         "max_stress_loss": limit if (limit := books.market.max_stress_loss) < math.inf else None,
+        "derates": list(derates(site, history)),
         "prices_until": {name: history[name].end for name in price_series(books.market)},
     }

@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 import signal
 import subprocess
 import sys
@@ -14,6 +13,7 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from browser_support import SCREENS, assert_all_visible, chromium, drawn, number, watched_page
 from daemon_support import (
     DAY,
     DAY_AHEAD_DUE,
@@ -67,28 +67,16 @@ def ask(port, path, body=None, **headers):
 
 @pytest.fixture(scope="module")
 def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium is not on PATH")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=chromium)
+    with chromium() as launched:
+        yield launched
 
 
 @pytest.fixture
-def page(browser, tmp_path):
-    """It fails the test on any script error, dialog or outside request, and leaves a screenshot."""
-    page, complaints = browser.new_page(viewport={"width": 1400, "height": 900}), []
-    page.set_default_timeout(60_000)
-    page.on(
-        "console", lambda line: "Content Security" in line.text and complaints.append(line.text)
-    )
-    page.on("pageerror", lambda error: complaints.append(error))
-    page.on("dialog", lambda dialog: (complaints.append(dialog.message), dialog.dismiss()))
-    page.on("request", lambda r: "//127.0.0.1:" in r.url or complaints.append(r.url))
-    yield page
-    page.screenshot(path=tmp_path / "page.png", full_page=True)
-    page.close()
-    assert not complaints
+def page(browser, tmp_path, request):
+    with watched_page(
+        browser, getattr(request, "param", "desktop"), tmp_path / "page.png"
+    ) as shown:
+        yield shown
 
 
 def sign_in(page, token=TOKEN):
@@ -98,12 +86,21 @@ def sign_in(page, token=TOKEN):
 
 
 def give(page, button, answer):
+    """With a double click, which must act once."""
     page.fill("#why", "<u>why</u>")
-    page.click(button)
+    page.dblclick(button)
     page.wait_for_selector(f"#answer:has-text('{answer}')")
-    page.wait_for_selector("#why:enabled")
+    page.wait_for_selector("body[aria-busy=false]", state="attached")
+    assert not re.search(r"\d\d:\d\d:\d\dZ", page.inner_text("body"))
+    assert_all_visible(page)
 
 
+def fill(page, form, **values):
+    for name, value in values.items():
+        page.locator(f"#{form} [name={name}]").last.fill(str(value))
+
+
+@pytest.mark.parametrize("page", SCREENS, indirect=True)
 def test_a_trader_watches_and_acts_with_hostile_names(daemon, live_site, page):
     held = {"approval": True, "if_unanswered": "withhold", "inbox": "inbox"}
     site = live_site(
@@ -121,35 +118,155 @@ def test_a_trader_watches_and_acts_with_hostile_names(daemon, live_site, page):
     with served(daemon) as port:
         page.goto(f"http://127.0.0.1:{port}/")
         row = page.inner_text("#sites tr:nth-child(2)")
-        for part in (SITE, "to approve", "day-ahead 10:00", "42 MWh", "3 min", "bad-file"):
+        for part in (SITE, "to approve", "42 MWh", "3 min", "bad-file"):
             assert part in row
-        page.wait_for_selector("#sites :text('0:28:5')")
+        assert row.count("day-ahead 6 Mar, 10:00, held") == 1
+        assert_all_visible(page)
         page.click("#problems a")
         page.wait_for_selector("#reasons :text('was forecast at')")
         assert page.inner_text("h1") == SITE
+        assert re.search(
+            r"within 0:2[34]:\d\d: at 6 Mar, 09:55 they are withheld", page.inner_text("#held")
+        )
+        assert page.locator("#bid-table tr").count() == 1 + 24
         assert page.is_disabled("#pause")
+        assert page.locator("#pause").bounding_box()["y"] < 400
 
         sign_in(page, "wrong")
-        give(page, "#pause", "token is missing or wrong")
+        page.wait_for_selector("#signed:has-text('token is missing or wrong')")
+        assert page.is_disabled("#pause")
         sign_in(page)
-        page.select_option("#override [name=stage]", "day-ahead")
-        for field, value in {"start": f"{DAY}T03:00", "end": f"{DAY}T04:00", "mw": "-7"}.items():
-            page.fill(f"#override [name={field}]", value)
-        give(page, "#override button", "sets the day-ahead energy bids")
-        page.wait_for_selector("#held :text('Revision 2')")
+        for end, steps in (("05:00", [(-7, 9)]), ("04:00", [(20, 90), (-7, 5), (10, 60)])):
+            page.select_option("#override [name=stage]", "day-ahead")
+            for n, (mw, price) in enumerate(steps):
+                if n:
+                    page.click("#add-step")
+                fill(page, "override", start=f"{DAY}T03:00", end=f"{DAY}T{end}", mw=mw, price=price)
+            give(page, "#override [type=submit]", f"from 7 Mar, 03:00 to 7 Mar, {end}")
+        assert "Override 2 takes its place from 7 Mar, 03:00" in page.inner_text("#in-force")
+        page.click("#bid-table button:text('-7 up to 5, 10 from 60, 20 from 90')")
+        assert "It was set by hand" in page.inner_text("#reasons")
+        give(page, "#in-force button:text('Withdraw') >> nth=0", "Override 1 is withdrawn")
+        give(page, "#rebid", "gate at 6 Mar, 10:00")
+        page.wait_for_selector("#held :text('Revision 4')")
+        exposure = number(re.search(r"cost ([\d,]+)", page.inner_text("#held .exposure"))[1])
         give(page, "#held button:text('Approve')", "is approved")
-        page.wait_for_selector("#cycle b:text('Revision 2 stands, with up to')")
-        page.fill("#outage [name=power_mw]", "25")
+        page.wait_for_selector("#cycle b:text('Revision 4 stands, with up to')")
+        daemon.poll(daemon.now + 60)
+        assert 0 < exposure == round(daemon.status()["sites"][0]["figures"]["stress_loss"])
+        assert "day-ahead 6 Mar, 10:00, written" in page.inner_text("#summary")
+
+        fill(page, "outage", power_mw=25)
         give(page, "#outage button", "25 MW to discharge left")
-        give(page, "#pause", "is paused")
-        page.wait_for_selector("#summary :text('paused')")
+        page.wait_for_selector("#summary .tag:text('outage')")
         assert page.locator("img, i, u, s, main h1 *").count() == 0
         assert STORAGE in page.inner_text("#in-force")
-    assert daemon.query("SELECT DISTINCT who, why, state FROM orders") == [
-        ("<i>Ann</i>", "<u>why</u>", "done")
+        give(page, "#held button:text('Decline')", "is withheld")
+        page.click("#bid-table button >> nth=18")
+        reasons = page.inner_text("#reasons")
+        assert ("is derated to 25 MW" in reasons, "fallback" in reasons) == (True, False)
+        give(page, "#pause", "is paused")
+        page.wait_for_selector("#summary :text('paused')")
+        give(page, "#resume", "bids again")
+    kinds = "override override withdraw rebid approve outage decline pause resume"
+    assert daemon.query("SELECT kind, who, why, state FROM orders") == [
+        (kind, "<i>Ann</i>", "<u>why</u>", "done") for kind in kinds.split()
     ]
-    [bids] = (content for name, content in daemon.files().items() if "ahead.2/bids.csv" in name)
-    assert b",-7" in bids
+
+
+def test_no_order_reaches_another_site_or_goes_out_unasked(daemon, live_site, page):
+    sites = [live_site(folder=name, name=name) for name in ("one", "two", "down")]
+    sites[2].with_name("day-ahead.csv").unlink()
+    daemon.watch(at("12:00"), *sites)
+    with served(daemon) as port:
+        page.goto(f"http://127.0.0.1:{port}/")
+        assert re.search(r"down\s+not started\s+site-down", page.inner_text("#sites"))
+        page.focus("#sites a")
+        daemon.poll(at("12:05"))
+        page.evaluate("refresh()")
+        assert page.evaluate("document.activeElement.textContent") == "one"
+        page.keyboard.press("Enter")
+        sign_in(page)
+        fill(page, "outage", power_mw=25)
+        page.evaluate("location.hash = 'site=two'")
+        page.wait_for_selector("h1:text('two')")
+        assert page.input_value("#outage [name=power_mw]") == ""
+
+        page.evaluate("() => { window.confirm = (text) => !(window.asked = text) }")
+        page.click("#outage button")
+        assert "BESS1 of two fully out, from now" in page.evaluate("asked")
+        assert daemon.query("SELECT * FROM orders") == []
+        page.evaluate("() => { window.confirm = () => true }")
+        give(page, "#outage button", "BESS1 is out from 7 Mar, 12:05")
+        daemon.poll(at("12:07"))
+        give(page, "#in-force button:text('End now')", "until 7 Mar, 12:07")
+        page.fill("#day", "2024-03-06")
+        page.wait_for_selector("#bid-table :text('There are no bids')")
+
+        page.evaluate("location.hash = 'site=three'")
+        page.wait_for_selector("#trouble:has-text('no such site')")
+        assert not page.is_visible("#pause")
+        page.click(".brand")
+        page.wait_for_selector("#totals :text('USD')")
+    page.evaluate("refresh()")
+    assert set(page.locator("#sites [data-until]").all_text_contents()) == {"unknown"}
+
+
+def test_lapsed_bids_and_outages_show_in_status(daemon, live_site, cli):
+    outage = {"resource": "BESS1", "start": f"{DAY}T06:00", "end": f"{DAY}T08:00"}
+    held = {"approval": True, "if_unanswered": "withhold"}
+    daemon.start(DAY_AHEAD_DUE, live_site(daemon=held, outage=[outage]))
+    daemon.poll(DAY_AHEAD_DUE + 1600)
+    [site] = daemon.status()["sites"]
+    assert [(each["kind"], each["text"][:41]) for each in site["notices"]] == [
+        ("outage", "BESS1 is out from 2024-03-07T12:00:00Z un"),
+        ("no bids", "The day-ahead bids for 2024-03-07 are not"),
+    ]
+    assert "site: BESS1 is out from" in cli("status", "site", "--out", daemon.path)[1]
+
+
+def test_a_price_at_a_limit_or_the_cap_is_no_value_of_energy(daemon, live_site):
+    code = """
+    def day_ahead(self, context):
+        steps = [([(20, 50)], [(40, 50)]), ([], [(100, 50)]), ([], [(5000, 50)])]
+        curves = [voltbid.Curve.from_blocks(*each) for each in steps]
+        return context.bids("BESS1", curves + [0] * 21)
+    """
+    daemon.start(DAY_AHEAD_DUE, live_site(code, limits={"min_sell_price": 60}))
+    api = Api(daemon.fleet.services.store, daemon.path, daemon.fleet.runner_of, lambda: daemon.now)
+    bids = api.bids({"site": "site", "stage": "day-ahead", "start": str(at("00:00"))})["bids"]
+    limited, valued, capped = (" ".join(bid["reasons"]) for bid in bids[:3])
+    assert re.search("which is limits.min_sell_price.* values a stored MWh at 22.22", limited)
+    assert "values a stored MWh at 81.00" in valued
+    assert ("the market's cap" in capped, "stored MWh" in capped) == (True, False)
+
+
+def test_held_bids_have_their_outlook_and_a_settled_day_its_review(daemon, make_site, page):
+    site = make_site(daemon={"approval": True, "if_unanswered": "send"})
+    daemon.start(at("23:50", "2024-03-06"), site)
+    for instant in (at("00:30", "2024-03-08"), at("09:31", "2024-03-08")):
+        daemon.poll(instant)
+    [(profit,)] = daemon.query("SELECT profit FROM settlements WHERE day = ?", DAY)
+    with served(daemon) as port:
+        for day, heading in (
+            (DAY, f"earned {round(profit):,}"),
+            ("2024-03-09", "top-bottom expects"),
+        ):
+            page.goto(f"http://127.0.0.1:{port}/#site=site&day={day}")
+            while not page.locator("#analysis h2", has_text=heading).count():
+                assert "could not" not in page.text_content("#analysis")
+                page.evaluate("refresh()")
+                page.wait_for_timeout(500)
+            page.wait_for_selector("#day-bids th")
+            assert_all_visible(page)
+        shown = {
+            label.text_content(): label.locator("+ dd").text_content()
+            for label in page.locator("dt").all()
+        }
+        assert f"cost {shown['A spike could cost']} USD" in page.inner_text("#held")
+        assert max(drawn(page, "day-power")["planned output"]) == max(
+            drawn(page, "bid-chart")["energy"]
+        )
 
 
 @pytest.mark.parametrize("mode", ["paper", "live"])

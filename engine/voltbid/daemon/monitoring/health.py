@@ -1,11 +1,15 @@
 """How the fleet stands, from the database alone: for ``status``, ``/healthz`` and ``/metrics``."""
 
 import sqlite3
+from collections import defaultdict
+from collections.abc import Collection, Iterator
 from typing import Any
 
+from voltbid.daemon.monitoring.notices import notices
 from voltbid.daemon.state.queue import DeliveryQueue
 from voltbid.daemon.state.site_records import AccountRecords, CycleRecords, SiteRecord
 from voltbid.daemon.state.store import Store
+from voltbid.formatting import by_currency
 from voltbid.intervals import format_utc
 
 # Several polls, so that a busy machine is not called dead.
@@ -14,11 +18,15 @@ _ROUTINE = ("awaiting-approval",)
 _OUTCOMES = ("written", "fallback", "missed", "paused", "failed", "withheld")
 
 
-def fleet_status(store: Store, is_running: bool, now: float) -> dict[str, Any]:
-    """The content of ``voltbid status --json``."""
-    sites = [_site_status(store, row) for row in store.sites() if row["active"]]
+def fleet_status(
+    store: Store, is_running: bool, now: float, only: Collection[str] = ()
+) -> dict[str, Any]:
+    """The content of ``voltbid status --json``, for the sites that are named in ``only`` or all."""
+    rows = [row for row in store.sites() if row["name"] in only or (row["active"] and not only)]
+    sites = [_site_status(store, row, now) for row in rows]
     problems = _daemon_problems(store, sites, is_running, now)
-    alerts = store.open_alerts()
+    alerts = [alert for alert in store.open_alerts() if alert["site"] in only or not only]
+    down = {alert["site"] for alert in alerts if alert["kind"] == "site-down"}
     problems += [
         f"{alert['site']}: {alert['kind']}. {alert['text']}"
         for alert in alerts
@@ -28,7 +36,7 @@ def fleet_status(store: Store, is_running: bool, now: float) -> dict[str, Any]:
         f"{row['site']}: {row['count']} alerts have not reached {row['channel']}, the first since "
         f"{format_utc(row['since'])}. {row['detail']}".strip()
         for row in store.unsent_alerts()
-        if now - row["since"] > _OVERDUE_S
+        if now - row["since"] > _OVERDUE_S and (row["site"] in only or not only)
     ]
     return {
         "is_healthy": not problems,
@@ -37,6 +45,26 @@ def fleet_status(store: Store, is_running: bool, now: float) -> dict[str, Any]:
         "problems": problems,
         "alerts": [dict(alert) for alert in alerts],
         "sites": sorted(sites, key=lambda site: site["name"]),
+        "not_started": sorted(down - {site["name"] for site in sites}),
+        "portfolio": by_currency(
+            {
+                currency: _totals(store, [site for site in sites if site["currency"] == currency])
+                for currency in sorted({site["currency"] for site in sites})
+            }
+        ),
+    }
+
+
+def _totals(store: Store, sites: list[dict[str, Any]]) -> dict[str, Any]:
+    daily: dict[str, float] = defaultdict(float)
+    for site in sites:
+        for day, profit in AccountRecords(store, site["name"]).daily_profits():
+            daily[day] += profit
+    worst = min(daily, key=daily.__getitem__, default=None)
+    return {
+        "profit": sum(site["profit"] for site in sites),
+        "worst_day": worst and {"day": worst, "profit": daily[worst]},
+        "spike_exposure": sum(site["figures"].get("stress_loss", 0.0) for site in sites),
     }
 
 
@@ -63,7 +91,8 @@ def _daemon_problems(
     return problems
 
 
-def _site_status(store: Store, site: sqlite3.Row) -> dict[str, Any]:
+def _site_status(store: Store, site: sqlite3.Row, now: float) -> dict[str, Any]:
+    figures = SiteRecord(store, site["name"]).figures()
     profit, days, last_day = AccountRecords(store, site["name"]).settled_so_far()
     cycles, queue = CycleRecords(store, site["name"]), DeliveryQueue(store, site["name"])
     return {
@@ -73,18 +102,36 @@ def _site_status(store: Store, site: sqlite3.Row) -> dict[str, Any]:
         "profit": profit,
         "days_settled": days,
         "last_settled_day": last_day,
-        "figures": SiteRecord(store, site["name"]).figures(),
-        "held": [
-            {key: cycle[key] for key in ("stage", "day", "gate_at")}
-            | {"revision": cycles.revision(cycle["stage"], cycle["period_start"])}
-            for cycle in cycles.held()
-        ],
+        "figures": figures,
+        "notices": list(notices(store, site["name"], figures, now)),
+        "held": [_held(store, site, cycle) for cycle in cycles.held()],
+        "open_gates": sorted(_open_gates(cycles, now), key=lambda gate: gate["at"]),
         "deliveries": queue.tallies(),
         "queued": {row["channel"]: row["count"] for row in queue.backlog()},
         "stages": {
             stage: _stage_status(cycles, stage, at) for stage, at in cycles.next_gates().items()
         },
     }
+
+
+def _held(store: Store, site: sqlite3.Row, cycle: sqlite3.Row) -> dict[str, Any]:
+    """A paused site sends nothing by itself, so its bids wait until the gate."""
+    name, is_paused = site["name"], site["paused"]
+    settings = store.document(SiteRecord(store, name).setup() or cycle["setup"])["site"]["daemon"]
+    return {key: cycle[key] for key in ("stage", "day", "gate_at")} | {
+        "revision": CycleRecords(store, name).revision(cycle["stage"], cycle["period_start"]),
+        "answer_by": cycle["gate_at"] - (0 if is_paused else settings["approval_margin_s"]),
+        "if_unanswered": "withhold" if is_paused else settings["if_unanswered"],
+    }
+
+
+def _open_gates(cycles: CycleRecords, now: float) -> Iterator[dict[str, Any]]:
+    """For each stage, the gate that closes next, with the ``status`` of any bids for it."""
+    for stage, at in cycles.next_gates().items():
+        if met := cycles.still_open(stage, now):
+            yield {"stage": stage, "at": met[0]["gate_at"], "status": met[0]["status"]}
+        elif at:
+            yield {"stage": stage, "at": at, "status": None}
 
 
 def _stage_status(cycles: CycleRecords, stage: str, next_gate_at: int | None) -> dict[str, Any]:

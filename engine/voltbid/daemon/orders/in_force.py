@@ -215,11 +215,20 @@ def in_force(store: Store, site: str, now: float) -> dict[str, list[dict[str, An
         if notice.end > now
     ]
     overrides = []
-    for row in records.overrides(after=now):
-        bid = stored_bid(row)
+    given = [(row, stored_bid(row)) for row in records.overrides(after=now)]
+    for number, (row, bid) in enumerate(given, 1):
         text = (
             f"{bid.resource} bids {row['stage']} {bid.product} ({describe_curve(bid.curve)}) from "
             f"{format_utc(bid.start)} to {format_utc(bid.end)}. {row['who']}: {row['why']}"
         )
+        for later, other in given[number:]:
+            is_same = (later["stage"], *other[:2]) == (row["stage"], *bid[:2])
+            if is_same and (start := max(bid.start, other.start)) < (
+                end := min(bid.end, other.end)
+            ):
+                text += (
+                    f" (Override {later['id']} takes its place from {format_utc(start)} to "
+                    f"{format_utc(end)}.)"
+                )
         overrides.append({"id": row["id"], "text": text, "start": bid.start, "end": bid.end})
     return {"outages": outages, "overrides": overrides}

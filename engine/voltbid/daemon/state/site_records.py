@@ -263,6 +263,9 @@ class AccountRecords(Records):
             "SELECT profit, totals FROM settlements WHERE site = ? AND day = ?", str(day)
         )
 
+    def daily_profits(self) -> list[sqlite3.Row]:
+        return self._run("SELECT day, profit FROM settlements WHERE site = ?")
+
     def settled_so_far(self) -> sqlite3.Row:
         """The profit, the number of days, and the last day."""
         return self._run(

@@ -1,23 +1,32 @@
 """What the JSON routes answer. Nothing here knows of HTTP."""
 
+import json
 import sqlite3
 from collections.abc import Callable, Mapping
 from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
-from voltbid.daemon.monitoring.day_record import day_record, forecast_for, reasons, recorded_clock
+from voltbid.bidding.position import Position
+from voltbid.bidding.stress.exposure import spike_exposure
+from voltbid.daemon.monitoring.day_record import day_record, forecast_for, recorded_clock
 from voltbid.daemon.monitoring.health import fleet_status
 from voltbid.daemon.orders.in_force import in_force
 from voltbid.daemon.orders.placing import await_answer, place_order
+from voltbid.daemon.reviewing import recorded
+from voltbid.daemon.state.codec import apply_memory_change
 from voltbid.daemon.state.site_records import AccountRecords, CycleRecords, OrderRecords, SiteRecord
 from voltbid.daemon.state.store import Store
+from voltbid.daemon.web.analyses import Analyst, Job, held_outlook, settled_review
 from voltbid.daemon.web.controller import ControlledSite, plan_and_bids, take_readings
+from voltbid.daemon.web.reasons import Reasons
 from voltbid.data.history import History
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S, Intervals
-from voltbid.market.clock import as_day
+from voltbid.market.bids import Bid, decode_bids
+from voltbid.market.clock import Gate, as_day
 from voltbid.market.stages import DAY_AHEAD
 from voltbid.physics.storage import follow
 
@@ -46,6 +55,7 @@ class Api:
         now: Callable[[], float],
     ) -> None:
         self._store, self._folder, self._running, self._now = store, folder, running, now
+        self._analyst = Analyst()
 
     def fleet(self) -> dict[str, Any]:
         return fleet_status(self._store, True, self._now())
@@ -80,6 +90,13 @@ class Api:
                 {key: cycle[key] for key in (*_GATE_KEYS, "revision", "delivery")}
                 for cycle in record["cycles"]
             ],
+            "held_exposure": {
+                f"{cycle['stage']} {cycle['day']}": spike_exposure(
+                    *_approved(running, cycle, now)[:3], int(now)
+                )
+                for cycle in CycleRecords(store, name).held()
+                if running
+            },
             **in_force(store, name, now),
             "orders": [dict(row) for row in OrderRecords(store, name).between(start - DAY_S, end)],
             "alerts": [dict(row) for row in store.recent_alerts(name, _ALERTS_SHOWN)],
@@ -87,30 +104,52 @@ class Api:
 
     def bids(self, query: Mapping[str, str]) -> dict[str, Any]:
         """One gate's bids, each with the reasons for its price."""
-        site = self._site(query)
-        row = CycleRecords(self._store, site["name"]).get(
-            query.get("stage", ""), _number(query, "start")
-        )
-        if row is None:
-            raise UnknownError("There is no record of that gate. Give its stage and its start.")
+        site, row = self._site(query), self._cycle(query)
         record = day_record(self._store, site, date.fromisoformat(row["day"]), with_inputs=False)
         *earlier, cycle = (
             each
             for each in (*record["earlier_cycles"], *record["cycles"])
             if (each["stage"], each["period_start"]) == (row["stage"], row["period_start"])
         )
-        fields = ("resource", "product", "start", "end", "curve")
+        running = self._running(site["name"])
+        market, history = (running.market, running.history()) if running else (None, None)
+        reasons = Reasons(record, cycle, market, history)
         return {
             **{key: cycle[key] for key in (*_GATE_KEYS, "revision", "delivery", "notes", "ran_at")},
             "standing": cycle["standing"],
             "earlier": [
                 {key: e[key] for key in ("revision", "status", "delivery")} for e in earlier
             ],
-            "bids": [
-                dict(zip(fields, bid, strict=True)) | {"reasons": [*reasons(record, cycle, bid)]}
-                for bid in sorted(cycle["bids"] or (), key=lambda bid: bid[2])
-            ],
+            "bids": [bid._asdict() | {"reasons": reasons.of(bid)} for bid in reasons.bids],
         }
+
+    def outlook(self, query: Mapping[str, str]) -> dict[str, Any]:
+        """Of the bids that wait for approval at one gate."""
+        running, cycle = self._analysed(query), self._cycle(query)
+        if cycle["status"] != "held":
+            raise UnknownError("No bids wait for approval at that gate.")
+
+        def prepare() -> Job:
+            issued = map(self._store.document, json.loads(cycle["forecasts"]))
+            targets = [each["target"] for each in issued if each["day"] == cycle["day"]]
+            return partial(held_outlook, *_approved(running, cycle, self._now()), targets)
+
+        return self._analyst.answer(
+            tuple(cycle[key] for key in ("site", "folder", "ran_at")), prepare
+        )
+
+    def review(self, query: Mapping[str, str]) -> dict[str, Any]:
+        """Of one settled day."""
+        running, day = self._analysed(query), as_day(query.get("day", ""))
+        market, revisions = running.market, running.books.records.revisions(day)
+
+        def prepare() -> Job:
+            record = recorded(self._store, market, day, day)
+            return partial(
+                settled_review, market, running.history().as_of(int(self._now())), record
+            )
+
+        return self._analyst.answer((market.site.name, day, len(revisions)), prepare)
 
     def order(self, query: Mapping[str, str]) -> dict[str, Any]:
         try:
@@ -138,6 +177,17 @@ class Api:
         if running is None or running.books.is_replay:
             raise UnknownError("The site is not running on the wall clock. Try again when it is.")
         return running
+
+    def _analysed(self, query: Mapping[str, str]) -> RunningSite:
+        if (running := self._running(self._site(query)["name"])) is None:
+            raise UnknownError("The site is not running, so its prices are not at hand.")
+        return running
+
+    def _cycle(self, query: Mapping[str, str]) -> sqlite3.Row:
+        records = CycleRecords(self._store, self._site(query)["name"])
+        if (row := records.get(query.get("stage", ""), _number(query, "start"))) is None:
+            raise UnknownError("There is no record of that gate. Give its stage and its start.")
+        return row
 
     def _site(self, query: Mapping[str, str]) -> sqlite3.Row:
         if (site := SiteRecord(self._store, query.get("site", "")).get()) is None:
@@ -191,6 +241,22 @@ class Api:
                 }
             )
         return charges
+
+
+def _approved(
+    running: RunningSite, cycle: sqlite3.Row, now: float
+) -> tuple[Market, History, Position, Gate, tuple[Bid, ...]]:
+    """With the position that the site would have if the held ``cycle`` were approved."""
+    history, clock = running.history(), running.market.clock
+    position, bids = (
+        running.books.position(history, int(now)),
+        decode_bids(json.loads(cycle["bids"])),
+    )
+    gate = clock.auction_gate(cycle["stage"], date.fromisoformat(cycle["day"]))
+    if change := json.loads(cycle["memory_change"]):
+        apply_memory_change(position.memory, change)
+    position.submit(gate, bids, clock.real_time_step_s)
+    return running.market, history, position, gate, bids
 
 
 def _prices(

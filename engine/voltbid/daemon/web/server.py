@@ -31,13 +31,13 @@ from voltbid.daemon.web.controller import SUFFIXES
 from voltbid.daemon.web.metrics import FleetMetrics, Status
 from voltbid.delivery.endpoint import is_loopback
 from voltbid.errors import InputError
-from voltbid.report.page import ASSETS, PLOTLY
+from voltbid.report.page import ASSETS, PLOTLY, SCRIPTS
 
 TOKEN_VARIABLE = "VOLTBID_TOKEN"
 _LOOPBACK = "127.0.0.1"
 _SHORTEST_TOKEN = 16
 _ASSETS = Path(__file__).with_name("assets")
-_SCRIPTS = ("common.js", "fleet.js", "site.js", "page.js")
+_SCRIPTS = ("common.js", "fleet.js", "site.js", "orders.js", "page.js")
 _HEADERS = {
     "Cache-Control": "no-store",
     "Cross-Origin-Resource-Policy": "same-origin",
@@ -163,8 +163,9 @@ def _probes(status: Status) -> list[Route]:
 class _Page:
     def __init__(self, api: Api, access: Access) -> None:
         self._api, self._access = api, access
-        style = (_ASSETS / "page.css").read_text("utf-8")
-        scripts = ASSETS / "charts.js", *(_ASSETS / name for name in _SCRIPTS)
+        styles = _ASSETS / "page.css", ASSETS / "sections.css"
+        style = "".join(file.read_text("utf-8") for file in styles)
+        scripts = *(ASSETS / name for name in SCRIPTS), *(_ASSETS / name for name in _SCRIPTS)
         script = "\n".join(file.read_text("utf-8") for file in scripts)
         frame = (_ASSETS / "page.html").read_text("utf-8")
         self._html = frame.replace("/* style */", style).replace("/* script */", script)
@@ -179,6 +180,8 @@ class _Page:
         readers = {
             "fleet": lambda query: api.fleet() | takes_orders,
             "site": api.site,
+            "outlook": api.outlook,
+            "review": api.review,
             "bids": api.bids,
             "order": api.order,
             "plan": api.plan,
@@ -187,11 +190,16 @@ class _Page:
         readings = dict.fromkeys(SUFFIXES, _MOST_READINGS_BYTES)
         return [
             Route("/", self._frame),
+            Route("/api/token", self._try_token),
             Route("/plotly.js", lambda request: FileResponse(str(PLOTLY))),
             *(Route(f"/api/{name}", partial(self._read, read)) for name, read in readers.items()),
             Route("/api/orders", partial(self._post, self._place, orders), methods=["POST"]),
             Route("/api/readings", partial(self._post, self._take, readings), methods=["POST"]),
         ]
+
+    def _try_token(self, request: Request) -> Response:
+        objection = self._access.objection(request.headers, is_action=True)
+        return _refusal(*objection) if objection else _json({"may_order": True})
 
     def _frame(self, request: Request) -> Response:
         """It holds no data, so it is also what asks for the token."""

@@ -23,10 +23,22 @@ const dayTime = (instant, { start, end, timezone }) =>
 const amount = (value, digits = 0) =>
   (Number(value.toFixed(digits)) + 0).toLocaleString("en-US", { maximumFractionDigits: digits });
 
-const describeCurve = ([prices, mw]) =>
-  mw.length === 1 ? `${mw[0]} at any price` : mw.map((each, n) => `${each} at ${prices[n]}`).join(", ");
+// Such as "-40 up to 12, 20 from 55": the MW that trade at each price.
+function describeCurve([prices, mw]) {
+  const steps = mw.flatMap((each, n) => {
+    if (each < 0 && mw[n + 1] !== each) return `${each} ${n + 1 < mw.length ? `up to ${prices[n]}` : "at any price"}`;
+    return each > 0 && mw[n - 1] !== each ? `${each} ${n ? `from ${prices[n]}` : "at any price"}` : [];
+  });
+  return steps.join(", ") || "idle";
+}
 
-// The element's own style gives the height.
+// A chart grows with its legend, so that the plot keeps its room on a narrow screen.
+function fitHeight(element, traces, width) {
+  const names = traces.filter(({ name, showlegend }) => name && showlegend !== false).map(({ name }) => name.length);
+  const inRow = Math.max(Math.floor((width - 90) / (6.5 * Math.max(0, ...names) + 50)), 1);
+  element.style.height = `${(width < 500 ? 260 : 300) + 20 * Math.min(Math.ceil(names.length / inRow), 12)}px`;
+}
+
 function draw(element, traces, layout) {
   const axis = { gridcolor: `${RULE}33`, zerolinecolor: RULE, automargin: true };
   const isTouched = navigator.maxTouchPoints > 0;
@@ -38,7 +50,7 @@ function draw(element, traces, layout) {
       plot_bgcolor: "#0000",
       title: { x: 0, y: 0.97, font: { size: 15 } },
       margin: { t: 34, r: 16, b: 30, l: 56 },
-      legend: { orientation: "h", x: 0, y: 0, yref: "container", yanchor: "bottom", font: { size: 11 }, traceorder: "normal" },
+      legend: { orientation: "h", x: 0, y: 0, yref: "container", yanchor: "bottom", font: { size: 11 }, traceorder: "normal", maxheight: 0.6 },
       showlegend: traces[0]?.type !== "heatmap",
       // A swipe must scroll the page.
       dragmode: isTouched ? false : "zoom",
@@ -47,13 +59,18 @@ function draw(element, traces, layout) {
     },
   };
   const config = { displaylogo: false, responsive: true, ...(isTouched && { displayModeBar: false }) };
+  fitHeight(element, traces, element.clientWidth);
   Plotly.react(element, traces, { ...layout, template }, config);
 }
 
+const drawnCharts = () => [...document.querySelectorAll(".js-plotly-plot")].filter((each) => each.offsetParent);
+addEventListener("resize", () => drawnCharts().forEach((each) => fitHeight(each, each.data, each.clientWidth)));
+
 // Plotly does not follow the paper's width by itself.
 function layOutAll(width) {
-  for (const element of document.querySelectorAll(".js-plotly-plot")) {
-    if (element.offsetParent) Plotly.relayout(element, width ? { width, height: element.clientHeight } : { width, height: null, autosize: true });
+  for (const element of drawnCharts()) {
+    fitHeight(element, element.data, width ?? element.clientWidth);
+    Plotly.relayout(element, width ? { width, height: element.clientHeight } : { width, height: null, autosize: true });
   }
 }
 addEventListener("beforeprint", () => layOutAll(PAPER_PX));
@@ -63,12 +80,12 @@ addEventListener("afterprint", () => layOutAll(null));
 // are [time, low, high].
 function dayChart(element, day, series, unit, layout = {}) {
   const { start, end, timezone } = day;
-  const traces = series.flatMap(({ name, points, step, colour, dash, isFilled, yaxis }, n) => {
+  const traces = series.flatMap(({ name, points, step, colour, dash, isFilled, isSolid, yaxis }, n) => {
     const last = points.at(-1);
     const drawn = step && last ? [...points, [last[0] + step, ...last.slice(1)]] : points;
     const color = COLOURS[(colour ?? n) % COLOURS.length];
     const isBand = last?.length > 2;
-    const line = { shape: step ? "hv" : "linear", width: isBand || isFilled ? 0 : 1.6, color, dash: dash ?? "solid" };
+    const line = { shape: step ? "hv" : "linear", width: (isBand && !isSolid) || isFilled ? 0 : 1.6, color, dash: dash ?? "solid" };
     const trace = (column) => ({
       name: plain(name),
       x: drawn.map(([at]) => (at - start) / 3600),

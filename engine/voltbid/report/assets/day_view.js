@@ -90,9 +90,9 @@ async function startDayView(form) {
       const price = track && todays(track).points.findLast(([time]) => time <= at)[1];
       return { name: product, curve, price: price ?? undefined };
     });
-    curveChart(part("curves"), bids, `${view.currency}; a dot marks the price that the bid met`);
+    curveChart(part("curves"), bids, `${view.currency}; a dot marks the price met`);
     const rows = bids.map(({ name, curve, price }) => [name, describeCurve(curve), price === undefined ? "" : amount(price, 2)]);
-    fillTable(part("bids"), [["Product", "MW at each price; positive sells", "Price"], ...rows]);
+    fillTable(part("bids"), [["Product", "MW and price; positive sells", "Price"], ...rows]);
   }
 
   const tracks = [...view.prices, ...view.runs.flatMap((each) => each.resources.flatMap((one) => one.tracks))];

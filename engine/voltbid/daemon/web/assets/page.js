@@ -14,45 +14,71 @@ async function refresh() {
     const health = fleet.is_healthy ? ["Healthy", "good"] : ["Needs attention", "bad"];
     Object.assign(byId("health"), { textContent: health[0], className: `tag ${health[1]}` });
     [byId("fleet").hidden, byId("site").hidden] = [Boolean(site), !site];
-    if (site) await showSite(site, fleet);
-    else showFleet(fleet);
+    await (site ? showSite(site, fleet) : showFleet(fleet));
   } catch (error) {
-    trouble = `${error.message} What is shown may be out of date.`;
-    show("health");
+    if (turn !== latest) return;
+    const isShown = !(byId("fleet").hidden && byId("site").hidden);
+    trouble = error.message + (isShown ? " What is shown may be out of date." : "");
+    byId("health").textContent = "";
   }
   Object.assign(byId("trouble"), { textContent: trouble, hidden: !trouble });
   document.body.classList.toggle("stale", Boolean(trouble));
   tick();
 }
 
+function leaveSite() {
+  shown = {};
+  byId("site").hidden = true;
+}
+
+// What is out of date must not look alive.
 function tick() {
-  show("clock", `${localTime(now(), "UTC", { second: "2-digit" })} UTC`);
+  const [isStale, zone] = [document.body.classList.contains("stale"), shown.site?.timezone ?? "UTC"];
+  byId("clock").textContent = isStale ? "" : `${localTime(now(), zone, { second: "2-digit" })} ${zone}`;
   for (const node of document.querySelectorAll("[data-until]")) {
-    node.textContent = countdown(node.dataset.until - now());
+    node.textContent = isStale ? "unknown" : countdown(node.dataset.until - now());
   }
+}
+
+async function signIn({ who = "", token = "" }) {
+  let refusal = "";
+  if (token.trim()) await call("token", {}, undefined, token.trim()).catch((error) => (refusal = error.message));
+  sessionStorage.setItem("who", who);
+  sessionStorage.setItem("token", refusal ? "" : token.trim());
+  const said = refusal || (token.trim() && "The token is right.");
+  Object.assign(byId("signed"), { textContent: said, className: refusal ? "bad" : "good" });
+  refresh();
 }
 
 function onSubmit(id, act) {
   byId(id).addEventListener("submit", (event) => {
     event.preventDefault();
-    act(fields(event.target));
+    act(event.target);
   });
 }
 
-onSubmit("identity", ({ who = "", token = "" }) => {
-  sessionStorage.setItem("who", who);
-  sessionStorage.setItem("token", token.trim());
-  refresh();
+onSubmit("identity", (form) => signIn(fields(form.elements)));
+onSubmit("outage", (form) => give("outage", () => outageOf(form), form));
+onSubmit("override", (form) => give("override", () => overrideOf(form), form));
+for (const kind of ["pause", "resume", "rebid"]) byId(kind).addEventListener("click", () => give(kind));
+byId("site").addEventListener("click", ({ target: { dataset } }) => {
+  if (dataset.bid) showBid(dataset.bid);
+  if (!dataset.order) return;
+  const [kind, form] = JSON.parse(dataset.order);
+  give(kind, () => form);
 });
-onSubmit("outage", (form) => give("outage", form));
-onSubmit("override", (form) => give("override", overrideOf(form)));
-byId("pause").addEventListener("click", () => give(shown.state?.is_paused ? "resume" : "pause"));
-byId("rebid").addEventListener("click", () => give("rebid"));
+byId("add-step").addEventListener("click", addStep);
+byId("override").addEventListener("input", requirePrices);
+byId("override").addEventListener("reset", () => setTimeout(requirePrices));
+byId("answer").addEventListener("click", () => (byId("answer").hidden = true));
 byId("gate").addEventListener("change", () => showGate().catch(refresh));
-byId("bid").addEventListener("change", showBid);
 byId("day").addEventListener("change", (event) => (location.hash = siteLink(shown.site.name, event.target.value)));
 for (const name of ["who", "token"]) byId("identity").elements[name].value = sessionStorage.getItem(name) ?? "";
-addEventListener("hashchange", refresh);
+addEventListener("hashchange", () => {
+  // Until the other site is on screen, no order may go to this one.
+  if (shown.site?.name !== new URLSearchParams(location.hash.slice(1)).get("site")) leaveSite();
+  refresh();
+});
 setInterval(tick, 1000);
 (async function keepFresh() {
   await refresh();

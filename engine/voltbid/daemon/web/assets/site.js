@@ -1,6 +1,7 @@
-// One day of one site, and the orders that can be given to it.
+// One day of one site.
 
 let shown = {};
+const local = (text) => onClock(text, shown.site?.timezone);
 
 function showCharts(site) {
   const along = ([start, , step], ...columns) => ({
@@ -17,7 +18,7 @@ function showCharts(site) {
     { name: "day-ahead", ...held(site.prices.day_ahead), colour: 0 },
     { name: "real-time", ...held(site.prices.real_time), colour: 5 },
   ];
-  dayChart(byId("prices"), site, [...expected, ...prices], `${site.currency}/MWh`);
+  dayChart(byId("prices"), site, [...expected, ...prices].filter(({ points }) => points.some(([, price]) => price !== null)), `${site.currency}/MWh`);
   const won = (awards?.mw ?? []).filter(([, , mw]) => mw.some(Boolean)).map(([resource, product, mw]) => ({
     name: site.resources.length > 1 ? `${resource} ${product}` : product,
     ...along(awards.intervals, mw),
@@ -25,19 +26,24 @@ function showCharts(site) {
   dayChart(byId("awards"), site, won, "MW, positive sells", { title: { text: awards ? "" : "No results yet." } });
   const charge = site.charge.flatMap((each) => [
     { name: `${each.name} planned from the awards`, points: each.planned, dash: "dash" },
-    { name: site.mode === "live" ? "measured" : "simulated", points: each.measured },
+    { name: `${each.name} ${site.mode === "live" ? "measured" : "simulated"}`, points: each.measured },
   ]);
-  dayChart(byId("charge"), site, charge, "MWh");
+  dayChart(byId("charge"), site, charge, "MWh", { yaxis: { title: { text: "MWh" }, rangemode: "tozero" } });
 }
 
 const fate = (cycle) => cycle.delivery?.state.replace("staged", cycle.status) ?? cycle.status;
+const gateKey = (gate) => `${gate.period_start} ${gate.stage}`;
+const bidKey = (bid) => JSON.stringify([bid.start, bid.resource, bid.product]);
+const trades = (bid) => bid.curve[1].some(Boolean);
 
 function offerGates(site) {
-  const key = (gate) => `${gate.period_start} ${gate.stage}`;
-  const label = (gate) =>
-    `${gate.stage} ${gate.stage === "real-time" ? localTime(gate.period_start, site.timezone) : ""} · ${fate(gate)}`;
+  const label = (gate) => `${gate.stage} ${gate.stage === "real-time" ? dayTime(gate.period_start, site) : ""} · ${fate(gate)}`;
   const first = site.gates.find((gate) => gate.status === "held") ?? site.gates.at(-1);
-  offer(byId("gate"), site.gates.map((gate) => [key(gate), label(gate)]), first && key(first));
+  // Bids that have come to wait for approval take the place of whatever was being looked at.
+  const held = first?.status === "held" && `${gateKey(first)} ${first.revision}`;
+  if (held && held !== shown.held) forget(byId("gate"));
+  shown.held = held;
+  offer(byId("gate"), site.gates.map((gate) => [gateKey(gate), label(gate)]), first && gateKey(first));
 }
 
 async function showGate() {
@@ -47,56 +53,72 @@ async function showGate() {
   const gate = stage && (await call("bids", { site: site.name, stage, start }));
   if (shown.site !== site || byId("gate").value !== chosen) return;
   shown.gate = gate;
-  const bids = gate?.bids ?? [];
-  const label = (bid) => `${localTime(bid.start, site.timezone)} ${bid.product} ${bid.resource}`;
-  const trading = bids.findIndex((bid) => bid.curve[1].some(Boolean));
-  offer(byId("bid"), bids.map((bid, n) => [String(n), label(bid)]), String(trading));
   const facts = !gate ? [] : [
     `${gate.gate_at > now() ? "It closes" : "It closed"} on ${localMoment(gate.gate_at, site.timezone)}.`,
-    ...[...gate.earlier, gate].map((each) => `Revision ${each.revision}: ${fate(each)}. ${each.delivery?.detail ?? ""}`),
+    ...[...gate.earlier, gate].map((each) => local(`Revision ${each.revision}: ${fate(each)}. ${each.delivery?.detail ?? ""}`)),
     el("b", {}, gate.standing),
-    ...(gate.cause ? [gate.cause] : []),
-    ...(gate.notes ?? []).map(([, text]) => text),
+    ...[gate.cause, ...(gate.notes ?? []).map(([, text]) => text)].filter(Boolean).map(local),
   ];
   show("cycle", list(facts, "No gate of this day has been met yet."));
+  showBids(site, gate?.bids ?? []);
   showBid();
 }
 
-function showBid() {
-  const bid = shown.gate?.bids[byId("bid").value];
-  show("reasons", list(bid?.reasons ?? [], "There are no bids."));
+// A row for each period and a column for each resource and product, and the same as a chart.
+function showBids(site, bids) {
+  const label = (bid) => (site.resources.length > 1 ? `${bid.resource} ${bid.product}` : bid.product);
+  const energyFirst = bids.toSorted((a, b) => (b.product === "energy") - (a.product === "energy"));
+  const columns = [...new Set(energyFirst.map(label))].map((name) => [name, bids.filter((bid) => label(bid) === name)]);
+  const cell = (bid) => (bid ? el("button", { "data-bid": bidKey(bid) }, describeCurve(bid.curve)) : "");
+  const rows = [...new Set(bids.map(({ start }) => start))].map((start) => [
+    dayTime(start, site),
+    ...columns.map(([, own]) => cell(own.find((bid) => bid.start === start))),
+  ]);
+  show("bid-table", table(["From", ...columns.map(([name]) => ` ${name}`)], rows, "There are no bids."));
+  const spans = columns.map(([name, own]) => ({
+    name,
+    isSolid: true,
+    points: own.flatMap(({ start, end, curve: [, mw] }) => {
+      const range = [Math.min(mw[0], 0), Math.max(mw.at(-1), 0)];
+      return [[start, 0, 0], [start, ...range], [end, ...range], [end, 0, 0]];
+    }),
+  }));
+  dayChart(byId("bid-chart"), site, spans, "MW that may trade");
+}
+
+function showBid(key = shown.bid) {
+  const bids = shown.gate?.bids ?? [];
+  const bid = bids.find((each) => bidKey(each) === key) ?? bids.find(trades) ?? bids[0];
+  shown.bid = key;
+  for (const cell of byId("bid-table").querySelectorAll("button")) cell.classList.toggle("chosen", cell.dataset.bid === bidKey(bid));
+  show("why-heading", bid ? `Why this price: ${bid.resource} ${bid.product} from ${dayTime(bid.start, shown.site)}` : "Why this price");
+  show("reasons", list((bid?.reasons ?? []).map(local), "There are no bids."));
   curveChart(byId("curve"), bid ? [{ name: bid.product, curve: bid.curve }] : [], shown.site.currency);
 }
 
-const orderButton = (text, kind, form) => el("button", { type: "button", onclick: () => give(kind, form) }, text);
-
-// Bids can be answered only where they are on screen, and the answer names their revision.
-function heldNotice(site, { stage, day, revision, gate_at: gateAt }, mayOrder) {
-  const text = [`Revision ${revision} of the ${stage} bids for ${day} waits for approval. The gate closes in `, timer(gateAt), ". "];
-  if (day !== site.day) return el("section", {}, text, el("a", { href: siteLink(site.name, day) }, "Look at the bids"));
-  const form = { stage, day, revision };
-  return el("section", {}, text, mayOrder && [orderButton("Approve", "approve", form), orderButton("Decline", "decline", form)]);
-}
-
-function showOrders(site, state, fleet) {
-  const mayOrder = fleet.takes_orders && Boolean(sessionStorage.getItem("token"));
-  const why = fleet.takes_orders ? "Enter your name and the token above to give orders." : "Read-only: the daemon has no token.";
-  byId("orders").disabled = !mayOrder;
-  show("read-only", mayOrder ? `Times are on the market's clock, ${site.timezone}.` : why);
-  show("pause", state?.is_paused ? "Resume" : "Pause");
-  show("held", (state?.held ?? []).map((each) => heldNotice(site, each, mayOrder)));
-  const same = (names) => names.map((name) => [name, name]);
-  for (const form of ["outage", "override"]) offer(byId(form).elements.resource, same(site.resources));
-  offer(byId("override").elements.stage, same(site.stages), "real-time");
-  offer(byId("override").elements.product, same(site.products));
-  const inForce = [
-    ...site.outages.map(({ id, text, start }) => [
-      text,
-      start <= now() ? orderButton("End now", "outage", { id, end: "now" }) : orderButton("Cancel", "outage", { id, cancel: true }),
-    ]),
-    ...site.overrides.map(({ id, text }) => [text, orderButton("Withdraw", "withdraw", { id })]),
-  ];
-  show("in-force", el("h3", {}, "In force"), list(inForce, "No declared outage, and no override."));
+// The outlook of bids that wait for approval, or else the review of a settled day.
+async function showAnalysis({ name, day, gates, settlement_revisions: settled }) {
+  const held = gates.find(({ status }) => status === "held");
+  const [route, query] = held
+    ? ["outlook", { site: name, stage: held.stage, start: held.period_start, revision: held.revision }]
+    : ["review", { site: name, day, revision: settled.length }];
+  const [box, key] = [byId("analysis"), JSON.stringify([route, query])];
+  box.parentNode.hidden = !(held || settled.length);
+  if (box.parentNode.hidden || box.dataset.done === key) return;
+  show("analysis-heading", held ? "Outlook, if the held bids are approved" : "Review of the day");
+  const clear = () => box.querySelectorAll(".js-plotly-plot").forEach((chart) => Plotly.purge(chart));
+  if (box.dataset.asked !== key) {
+    clear();
+    box.replaceChildren(quiet("It is being worked out, which can take a minute."));
+    Object.assign(box.dataset, { asked: key, done: "" });
+  }
+  const { html, failure } = await call(route, query).catch((error) => ({ failure: error.message }));
+  if (box.dataset.asked !== key || box.dataset.done === key) return;
+  if (failure) box.replaceChildren(quiet(local(failure)));
+  if (!html) return;
+  box.dataset.done = key;
+  box.innerHTML = html;
+  drawSections(box);
 }
 
 function showLogs(site) {
@@ -104,60 +126,35 @@ function showLogs(site) {
   const orders = site.orders.toReversed().map((order) => [
     when(order.at),
     lines([`${order.kind} by ${order.who}`, quiet(order.why)]),
-    el("span", { class: order.state === "refused" ? "bad" : "" }, order.outcome || "Waiting."),
+    el("span", { class: order.state === "refused" ? "bad" : "" }, local(order.outcome || "Waiting.")),
   ]);
   show("order-log", table(["When", "Order", "Outcome"], orders, "None."));
-  const alerts = site.alerts.map((alert) => [when(alert.raised_at), tag(alert.kind, alert.cleared_at ? "quiet" : "bad"), alert.text]);
+  const alerts = site.alerts.map((alert) => [when(alert.raised_at), tag(alert.kind, alert.cleared_at ? "quiet" : "bad"), local(alert.text)]);
   show("alert-log", table(["When", "Kind", "What"], alerts, "None."));
 }
 
 async function showSite(site, fleet) {
   const state = fleet.sites.find((each) => each.name === site.name);
-  const isAnother = shown.site?.name !== site.name;
-  if (isAnother) byId("answer").hidden = true;
-  if (isAnother || shown.site.day !== site.day) byId("day").value = site.day;
-  shown = { site, state };
+  if (shown.site?.name !== site.name) clearOrders();
+  if (shown.site?.name !== site.name || shown.site.day !== site.day) {
+    shown = {};
+    byId("day").value = site.day;
+    forget(byId("gate"));
+  }
+  Object.assign(shown, { site, state });
   document.title = `${site.name} · Voltbid`;
   show("name", site.name);
   const [last, plan] = [site.settlement_revisions.at(-1), site.plans.at(-1)];
   const revision = last?.revision > 1 ? `, revision ${last.revision}${last.cause && `, after ${last.cause}`}` : "";
   show("plan", plan ? `Plan, revision ${plan.revision}: ${plan.state}.` : "");
   show("settled", site.settlement ? `Settled at ${amount(site.settlement.profit)} ${site.currency}${revision}.` : "Not settled yet.");
-  show("summary", siteTable(state ? [state] : [], fleet));
-  const open = fleet.alerts.filter((alert) => alert.site === site.name);
-  show("site-problems", list(open.map((alert) => alert.text), ""));
-  showCharts(site);
+  show("summary", table(HEADERS, state ? [siteRow(state, fleet)] : [], "The daemon no longer runs this site."));
+  const open = fleet.alerts.filter((alert) => alert.site === site.name && alert.kind !== "awaiting-approval");
+  show("site-problems", list([...open, ...(state?.notices ?? [])].map(({ text }) => local(text)), ""));
   showOrders(site, state, fleet);
   showLogs(site);
   offerGates(site);
-  await showGate();
-}
-
-async function give(kind, form = {}) {
-  const answer = byId("answer");
-  const signature = { who: sessionStorage.getItem("who") ?? "", why: byId("why").value };
-  let [text, tone] = ["", "bad"];
-  byId("orders").disabled = true;
-  try {
-    const order = await call("orders", {}, { site: shown.site.name, kind, ...form, ...signature });
-    text = order.outcome || `Order ${order.id} is stored, and the daemon has not answered yet.`;
-    tone = { done: "good", pending: "warn" }[order.state] ?? "bad";
-  } catch (error) {
-    text = error.message;
-  }
-  if (tone !== "bad") byId("why").value = "";
-  Object.assign(answer, { textContent: text, className: tone, hidden: false });
-  answer.scrollIntoView({ block: "nearest" });
-  await refresh();
-}
-
-function fields(form) {
-  const given = [...form.elements].filter((field) => field.name && field.value !== "");
-  return Object.fromEntries(given.map((field) => [field.name, field.type === "number" ? field.valueAsNumber : field.value]));
-}
-
-// With a limit price, a sale is taken above it and a purchase below it.
-function overrideOf({ price, mw, ...rest }) {
-  if (price === undefined) return { ...rest, mw };
-  return { ...rest, points: [[price, Math.min(mw, 0)], [price, Math.max(mw, 0)]] };
+  tick();
+  showCharts(site);
+  await Promise.all([showGate(), showAnalysis(site)]);
 }
