@@ -34,7 +34,7 @@ def bar_chart(table: pd.DataFrame, y_title: str, title: str = "", stacked: bool 
     """
     chart = _chart(_traces(table, type="bar"), table.index.name, y_title, title)
     chart["layout"]["barmode"] = "relative" if stacked else "group"
-    chart["layout"]["xaxis"] |= {"type": "category", "nticks": 0 if len(table) <= 12 else 8}
+    chart["layout"]["xaxis"]["type"] = "category"
     return chart
 
 
@@ -89,7 +89,7 @@ def _chart(traces: list[dict[str, Any]], x_title: object, y_title: object, title
     }
     labels = traces[0]["x"] if traces else []
     if 0 < len(labels) <= _MOST_CATEGORIES and isinstance(labels[0], str):
-        layout["xaxis"] |= {"type": "category", "nticks": 8}
+        layout["xaxis"]["type"] = "category"
     return {"data": traces, "layout": layout}
 
 

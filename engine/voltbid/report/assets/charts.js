@@ -32,11 +32,16 @@ function describeCurve([prices, mw]) {
   return steps.join(", ") || "idle";
 }
 
-// A chart grows with its legend, so that the plot keeps its room on a narrow screen.
-function fitHeight(element, traces, width) {
+// A chart grows with its legend, and has only as many labels as fit, whatever the screen.
+function fit(element, traces, { xaxis }, width) {
   const names = traces.filter(({ name, showlegend }) => name && showlegend !== false).map(({ name }) => name.length);
-  const inRow = Math.max(Math.floor((width - 90) / (6.5 * Math.max(0, ...names) + 50)), 1);
-  element.style.height = `${(width < 500 ? 260 : 300) + 20 * Math.min(Math.ceil(names.length / inRow), 12)}px`;
+  const inRow = (letters, gap) => Math.max(Math.floor((width - 90) / (7 * Math.max(0, ...letters) + gap)), 1);
+  element.style.height = `${(width < 500 ? 260 : 300) + 20 * Math.min(Math.ceil(names.length / inRow(names, 45)), 12)}px`;
+  if (xaxis?.type !== "category" || !traces.length) return;
+  const labels = traces[0].x.map((label) => String(label).length);
+  // A few bars may each need their name, which then stands aslant.
+  const every = traces[0].type === "bar" && labels.length <= 12 ? 1 : Math.ceil(labels.length / inRow(labels, 20));
+  Object.assign(xaxis, { tickmode: "linear", dtick: every });
 }
 
 function draw(element, traces, layout) {
@@ -59,17 +64,17 @@ function draw(element, traces, layout) {
     },
   };
   const config = { displaylogo: false, responsive: true, ...(isTouched && { displayModeBar: false }) };
-  fitHeight(element, traces, element.clientWidth);
+  fit(element, traces, layout, element.clientWidth);
   Plotly.react(element, traces, { ...layout, template }, config);
 }
 
 const drawnCharts = () => [...document.querySelectorAll(".js-plotly-plot")].filter((each) => each.offsetParent);
-addEventListener("resize", () => drawnCharts().forEach((each) => fitHeight(each, each.data, each.clientWidth)));
+addEventListener("resize", () => drawnCharts().forEach((each) => fit(each, each.data, each.layout, each.clientWidth)));
 
 // Plotly does not follow the paper's width by itself.
 function layOutAll(width) {
   for (const element of drawnCharts()) {
-    fitHeight(element, element.data, width ?? element.clientWidth);
+    fit(element, element.data, element.layout, width ?? element.clientWidth);
     Plotly.relayout(element, width ? { width, height: element.clientHeight } : { width, height: null, autosize: true });
   }
 }
