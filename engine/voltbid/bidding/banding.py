@@ -13,9 +13,9 @@ from voltbid.bidding.context import Context, once_at, position_at
 from voltbid.bidding.position import ENGINE_KEY, Position
 from voltbid.data.history import REAL_TIME_RESERVE
 from voltbid.errors import InputError, InvalidBidError
-from voltbid.exchange.day_tables import names_in, numbers_in
+from voltbid.exchange.day_tables import names_in, numbers_in, times_in
 from voltbid.exchange.market import Market
-from voltbid.intervals import DAY_S
+from voltbid.intervals import DAY_S, format_utc
 from voltbid.market.bands import DayBands, PriceBands, ladder, placed
 from voltbid.market.clock import ONE_DAY
 from voltbid.market.stages import BANDS, ENERGY
@@ -69,16 +69,16 @@ def record_bands(position: Position, day: date, bands: DayBands) -> None:
     position.memory[FIXED_BANDS] = kept | {str(day): rows}
 
 
-def bands_csv(day: date, bands: DayBands) -> bytes:
+def bands_csv(day_start: int, bands: DayBands) -> bytes:
     import pandas as pd
 
     rows = [
-        (day, *key, side, number, price)
+        (format_utc(day_start), *key, side, number, price)
         for key, own in bands.items()
         for side, prices in own._asdict().items()
         for number, price in enumerate(prices, 1)
     ]
-    columns = ["day", "resource", "product", "side", "band", "price"]
+    columns = ["day_start_utc", "resource", "product", "side", "band", "price"]
     return csv_bytes(pd.DataFrame(rows, columns=columns))
 
 
@@ -88,14 +88,16 @@ def read_bands(market: Market, path: Path, day: date) -> DayBands:
         raise InputError("This market has no price bands, so --bands has no use. Drop it.")
     table = read_table(path)
     found: dict[tuple[Any, ...], set[float]] = {}
-    labels = (names_in(table, column) for column in ("day", "resource", "product", "side"))
-    for *key, price in zip(*labels, numbers_in(table, "price").tolist(), strict=True):
-        found.setdefault(tuple(key), set()).add(price)
     gate, bands = market.clock.auction_gate(BANDS, day), {}
+    starts = times_in(table, "day_start_utc", gate.intervals)
+    labels = (map(str.casefold, names_in(table, name)) for name in ("resource", "product", "side"))
+    for *key, price in zip(starts, *labels, numbers_in(table, "price").tolist(), strict=True):
+        found.setdefault(tuple(key), set()).add(price)
     for name, product in _offered(market, day):
         limits, sides = market.limits(gate, product), {}
         for side in ("buy", "sell")[product != ENERGY :]:
-            sides[side] = prices = tuple(sorted(found.get((str(day), name, product, side), ())))
+            key = [gate.intervals.start, name.casefold(), product.casefold(), side]
+            sides[side] = prices = tuple(sorted(found.get(tuple(key), ())))
             is_finite = all(map(math.isfinite, prices))
             if not is_finite or prices != ladder(prices, (), rules.count, limits):
                 raise InputError(

@@ -105,7 +105,11 @@ class Bidder:
             [note.text for note in cycle.notes],
             held or {},
         )
-        fixed = {"bands.csv": bands_csv(gate.day, banded.bands)} if gate.stage == BANDS else {}
+        fixed = (
+            {"bands.csv": bands_csv(gate.intervals.start, banded.bands)}
+            if gate.stage == BANDS
+            else {}
+        )
         return {**market.band_files(banded), **fixed, **files}
 
     def intend(self, context: Context) -> None:

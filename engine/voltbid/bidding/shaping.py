@@ -8,13 +8,13 @@ from operator import attrgetter
 from voltbid.bidding.banding import bands_at
 from voltbid.bidding.context import Context
 from voltbid.exchange.market import Market
-from voltbid.intervals import Intervals
+from voltbid.intervals import HOUR_S, Intervals
 from voltbid.market.bands import DayBands, PriceBands, fit_to_bands
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY
 from voltbid.market.stages import ENERGY
 from voltbid.physics.availability import Availability
-from voltbid.physics.storage import power_range_mw, reach_mwh, soc_after_mwh
+from voltbid.physics.storage import drawn_mwh, power_range_mw, reach_mwh, soc_after_mwh
 from voltbid.site.storage import Storage
 
 _ANY = -math.inf, math.inf
@@ -77,12 +77,11 @@ class _Shaper:
     def _of_storage(
         self, storage: Storage, bids: list[Bid], there: Availability, hours: float
     ) -> list[Bid]:
-        market, context = self._market, self._context
+        market = self._market
         if market.rules.dispatches_within_charge:
             return [self._fit(bid, _ANY) for bid in bids]
         if storage.name not in self._charges:
-            soc_mwh = context.soc_mwh(storage)
-            self._charges[storage.name] = soc_mwh, soc_mwh, context.discharged_mwh(storage)
+            self._charges[storage.name] = self._opening(storage)
         least_mwh, most_mwh, discharged_mwh = self._charges[storage.name]
         low_mw, high_mw = power_range_mw(storage, least_mwh, hours, discharged_mwh, there)
         if most_mwh > least_mwh:
@@ -107,6 +106,27 @@ class _Shaper:
             discharged_mwh + asked_mw["up"] * hours,
         )
         return shaped
+
+    def _opening(self, storage: Storage) -> tuple[float, float, float]:
+        """A standing bid whose price is not yet known may clear at either of its ends."""
+        context = self._context
+        least_mwh = most_mwh = context.soc_mwh(storage)
+        discharged_mwh, prices = context.discharged_mwh(storage), context.history["real_time"]
+        hours, day_start = prices.step_s / HOUR_S, self._market.clock.day_start(context.day)
+        for start, curve in context.standing_curves(storage.name).items():
+            if start >= context.intervals.start or not context.gate.is_real_time:
+                continue
+            expected_mw = curve.mw_at(prices.values[-1:].sum().item())
+            low_mw, high_mw = curve.mw[0], curve.mw[-1]
+            if prices.start <= start < prices.end:
+                low_mw = high_mw = curve.mw_at(
+                    prices.values.item((start - prices.start) // prices.step_s)
+                )
+            expected_mwh = drawn_mwh(storage, expected_mw, hours)
+            least_mwh += float(expected_mwh - drawn_mwh(storage, high_mw, hours))
+            most_mwh += float(expected_mwh - drawn_mwh(storage, low_mw, hours))
+            discharged_mwh += max(high_mw, 0.0) * hours * (start >= day_start)
+        return least_mwh, most_mwh, discharged_mwh
 
     def _backed(
         self,

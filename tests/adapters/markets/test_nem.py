@@ -272,3 +272,12 @@ def test_init_gives_a_site_that_bids(cli, tmp_path):
     assert cli("bid", tmp_path / "site.toml", *arguments)[0] == 0
     assert refusals(json.loads((tmp_path / "bids.json").read_text()), False) == []
     assert pd.read_csv(tmp_path / "bids.csv")["mw"].abs().max() == 50
+
+
+def test_bids_that_are_due_early_still_keep_within_the_charge_and_the_cycle_limit(tmp_path):
+    storage = BATTERY | {"energy_mwh": 20, "initial_soc": 0.5, "max_daily_cycles": 4}
+    market = {"real_time_gate_minutes": 10, "real_time_delay_minutes": 5}
+    desk = Desk.open(nem_site(tmp_path, WILD, market=market, storage=[storage]))
+    ledger = backtest(desk, DAY, DAY).runs["own"].ledger
+    assert ledger["shortfall_mw"].max() < 1e-3
+    assert 60 < ledger["dispatch_mw"].clip(0).sum() / 12 <= 80
