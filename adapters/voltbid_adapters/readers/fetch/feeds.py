@@ -4,7 +4,7 @@ import importlib
 import io
 import os
 from collections.abc import Hashable, Sequence
-from datetime import date, timedelta
+from datetime import date, timedelta, timezone
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import pandas as pd
@@ -19,6 +19,7 @@ Prices: TypeAlias = Literal[
 TIMEOUT_S = 120
 _DAY = timedelta(days=1)
 _RUN_S = 300
+_NEM_TIME = timezone(timedelta(hours=10))
 
 
 class Stretch(NamedTuple):
@@ -257,11 +258,44 @@ class Entsoe(Publisher):
         return prices.rename_axis("interval_start_utc").reset_index()
 
 
+class OpenElectricity(Publisher):
+    """Australia's dispatch prices. It keeps AEMO's stamps, which end their intervals."""
+
+    offers = ("real_time_prices",)
+    library = "openelectricity"
+    key_variable = "OPENELECTRICITY_API_KEY"
+
+    def batch_of(self, day: date, stretch: Stretch) -> Hashable:
+        """It gives only about a week of five-minute prices at once."""
+        return day.toordinal() // 5
+
+    def download(self, module: Any, asked: Stretch) -> Any:
+        first, last = (
+            pd.Timestamp(instant, unit="s", tz=_NEM_TIME).tz_localize(None)
+            for instant in (asked.start, asked.end + _RUN_S)
+        )
+        with module.OEClient(api_key=self.key) as client:
+            answer = client.get_market(
+                "NEM", [module.MarketMetric.PRICE], "5m", first, last, "network_region"
+            )
+        rows = [
+            (point.timestamp.replace(tzinfo=point.timestamp.tzinfo or _NEM_TIME), point.value)
+            for series in answer.data
+            for result in series.results
+            if result.columns.region == self.location.upper()
+            for point in result.data
+        ]
+        frame = pd.DataFrame(rows, columns=["interval_end_utc", "price"]).dropna()
+        ends = pd.to_datetime(frame["interval_end_utc"], utc=True)
+        return frame.assign(interval_start_utc=ends - timedelta(0, _RUN_S), interval_end_utc=ends)
+
+
 FEEDS: dict[str, type[Publisher]] = {
     "caiso": CaisoPublisher,
     "entsoe": Entsoe,
     "ercot": ErcotPublisher,
     "miso": MisoPublisher,
     "nyiso": NyisoPublisher,
+    "openelectricity": OpenElectricity,
     "pjm": PjmPublisher,
 }

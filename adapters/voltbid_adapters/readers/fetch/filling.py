@@ -22,7 +22,7 @@ from voltbid_adapters.readers.prices_command import DECIMALS
 
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 600, 6 * 3600
 MEMORY_FILE = ".fetch.json"
-_FEED_OF_MARKET = {"germany": "entsoe", "nordpool": "entsoe"}
+_FEED_OF_MARKET = {"germany": "entsoe", "nem": "openelectricity", "nordpool": "entsoe"}
 _ONLY_LOCATION = {"germany": "DE-LU"}
 # A feed that fails this often is down, and each request may wait for minutes.
 _FAILURES_IN_A_ROW = 3

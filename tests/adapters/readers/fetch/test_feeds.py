@@ -1,6 +1,8 @@
 """Each publisher's feed gives its prices."""
 
 import io
+import sys
+from contextlib import nullcontext
 from datetime import date, timedelta
 from itertools import pairwise
 from types import SimpleNamespace
@@ -220,3 +222,29 @@ def test_miso(fetch, tmp_path, gridstatus, monkeypatch):
     )
     assert read(tmp_path / "da") == expected(hours)
     assert read(tmp_path / "rt") == expected(runs)
+
+
+def test_openelectricity_stamps_end_their_intervals(fetch, tmp_path, monkeypatch):
+    def get_market(network, metrics, interval, first, last, grouping):
+        stamps = pd.date_range(first, last, freq="5min", tz="Etc/GMT-10")
+        results = [
+            SimpleNamespace(
+                columns=SimpleNamespace(region=region),
+                data=[
+                    SimpleNamespace(timestamp=t, value=extra + t.hour + t.minute) for t in stamps
+                ],
+            )
+            for region, extra in (("SA1", 500.0), ("NSW1", 0.0))
+        ]
+        return SimpleNamespace(data=[SimpleNamespace(results=results)])
+
+    library = SimpleNamespace(
+        OEClient=lambda api_key: nullcontext(SimpleNamespace(get_market=get_market)),
+        MarketMetric=SimpleNamespace(PRICE="price"),
+    )
+    monkeypatch.setitem(sys.modules, "openelectricity", library)
+    monkeypatch.setenv("OPENELECTRICITY_API_KEY", "invented")
+    assert fetch("nem", "NSW1", "2024-11-01", real_time_prices="rt")[::2] == (0, "")
+    prices = pd.read_csv(tmp_path / "rt/fetched-2024-11-01.csv")
+    assert (len(prices), prices["interval_start_utc"][0]) == (288, "2024-10-31T18:00:00Z")
+    assert prices["price"][[0, 287]].tolist() == [4 + 5, 4 + 0]
