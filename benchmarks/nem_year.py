@@ -82,7 +82,7 @@ def show_fcas() -> None:
 
 
 def show_predispatch() -> None:
-    """January 2021 under today's settlement. Its first week is history."""
+    """January 2021 under today's settlement. Its first two weeks are history."""
     keys = {
         "data.real_time_prices.path": str(FCAS),
         "market.five_minute_settlement_from": "2020-01-01",
@@ -90,7 +90,7 @@ def show_predispatch() -> None:
     forecast = {"forecast": {"name": "file", "path": str(DATA / "nem-nsw-predispatch.csv.gz")}}
     for name, more in (("Past prices alone", {}), ("With pre-dispatch", forecast)):
         own, best = outcome(
-            voltbid.Desk.open(SITE, keys | more), date(2021, 1, 9), date(2021, 1, 30)
+            voltbid.Desk.open(SITE, keys | more), date(2021, 1, 15), date(2021, 1, 30)
         )
         print(f"{name}: {own['profit']:,.0f}, which is {own['profit'] / best:.1%} of {best:,.0f}")
 

@@ -55,7 +55,8 @@ class _Shaper:
 
     def __init__(self, market: Market, context: Context, bands: DayBands) -> None:
         self._market, self._context, self._bands = market, context, bands
-        known = context.history["real_time"].values
+        self._prices = context.history["real_time"]
+        known = self._prices.values
         self._last_price = known.item(-1) if known.size and context.gate.is_real_time else math.nan
         self._charges: dict[str, tuple[float, float, float]] = {}
         """By storage: the least and the most charge, and the most that the day has discharged."""
@@ -111,7 +112,7 @@ class _Shaper:
         """A standing bid whose price is not yet known may clear at either of its ends."""
         context = self._context
         least_mwh = most_mwh = context.soc_mwh(storage)
-        discharged_mwh, prices = context.discharged_mwh(storage), context.history["real_time"]
+        discharged_mwh, prices = context.discharged_mwh(storage), self._prices
         hours, day_start = prices.step_s / HOUR_S, self._market.clock.day_start(context.day)
         for start, curve in context.standing_curves(storage.name).items():
             if start >= context.intervals.start or not context.gate.is_real_time:

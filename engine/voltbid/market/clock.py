@@ -105,6 +105,7 @@ class MarketClock:
         self._gate_zone = ZoneInfo(rules.gate_timezone or rules.timezone)
         self._period_s = rules.real_time_bid_minutes * MINUTE_S
         self._lead_s = rules.real_time_gate_minutes * MINUTE_S
+        self._gates: dict[tuple[str, date], Gate] = {}
 
     def local(self, instant: int) -> datetime:
         """``instant`` as a date and time on the market's clock."""
@@ -155,10 +156,14 @@ class MarketClock:
 
     def auction_gate(self, auction: str, day: date) -> Gate:
         """The gate of the auction of this name, or of ``bands``, for the delivery day ``day``."""
-        rules, end = self._daily[auction], self.day_start(day + ONE_DAY)
-        start = self._in_day(day, rules.delivery_from or self.rules.day_starts)
-        at = self._before(day, rules.days_before, rules.gate)
-        return Gate(auction, at, day, Intervals(start, end, self.auction_step_s(auction)))
+        # Every real-time cycle asks for several.
+        if (gate := self._gates.get((auction, day))) is None:
+            rules, end = self._daily[auction], self.day_start(day + ONE_DAY)
+            start = self._in_day(day, rules.delivery_from or self.rules.day_starts)
+            at = self._before(day, rules.days_before, rules.gate)
+            intervals = Intervals(start, end, self.auction_step_s(auction))
+            gate = self._gates[auction, day] = Gate(auction, at, day, intervals)
+        return gate
 
     def day_ahead_gate(self, day: date) -> Gate:
         """The day-ahead gate of the delivery day ``day``, at which that day is first forecast.
