@@ -207,6 +207,10 @@ def _reach_mw(market: Market, bid: Bid, sign: int) -> float:
         is_up = market.products[bid.sells].direction == "up"
         return bid.curve.mw[-1] if is_up == (sign > 0) else 0.0
     reach_mw = max(sign * mw for mw in bid.curve.mw)
+    if reach_mw < 0 and any(plant.name == bid.resource for plant in market.site.renewable):
+        # A market may leave out a small offer, which then covers no purchase.
+        gate = market.clock.day_ahead_gate(market.clock.day_of(bid.start))
+        reach_mw *= any(market.fit_bids([bid], gate)[0].curve.mw)
     limits = market.site.limits
     may_be_withdrawn = (limits.min_sell_price, limits.max_buy_price) != (None, None) and any(
         each.name == bid.resource for each in market.site.storages_and_plants

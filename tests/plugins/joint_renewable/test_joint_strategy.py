@@ -135,6 +135,8 @@ def test_a_sell_only_storage_cannot_be_run_separately(tmp_path):
         ({"export_limit_mw": 79.95}, (100, -20.05), [99.9, -20]),
         ({"export_limit_mw": 79.999999}, (100, -20), [99.9, -20]),
         ({"sell_only": True}, (20.09, -20.1), [20, -20]),
+        # ERCOT leaves out a plant's hour under 1 MW.
+        ({"sell_only": True}, (0.9, -0.9), [0.9, 0]),
     ],
 )
 def test_rounding_cannot_push_bids_past_the_connection(tmp_path, connection, wanted_mw, bid_mw):
