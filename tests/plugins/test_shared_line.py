@@ -40,9 +40,12 @@ SUN_MW = np.repeat([0, 5, 20, 5, 0], [7, 2, 5, 2, 8])
 UP = {"name": "regulation_up", "direction": "up", "hold_hours": 2, "deployment": 0.2}
 
 
-def repeating_site(folder, curves=False, products=(), has_real_time=True, **tables):
+def repeating_site(folder, curves=False, products=(), has_real_time=True, spread=0.1, **tables):
     """Twenty days that are nearly alike, up to ``DAY``, so that every forecast is good."""
-    noise, start = np.random.default_rng(0).normal(0, 0.1, (2, 24 * 20)), DAY - timedelta(19)
+    noise, start = (
+        np.random.default_rng(0).normal(0, [[0.1], [spread]], (2, 24 * 20)),
+        DAY - timedelta(19),
+    )
     files = {
         "day-ahead": table(start, 60, price=np.tile(PRICES, 20) + noise[0]),
         "sun": table(start, 60, mw=np.tile(SUN_MW, 20)),
@@ -122,3 +125,10 @@ def test_reserves_stay_backed_through_their_expected_calls(tmp_path, strategy, c
     ledger = ledger_of(repeating_site(tmp_path, curves, [UP], storage=[storage]), strategy)
     assert ledger["reserve_revenue"].sum() > 3000
     assert ledger["reserve_penalty"].sum() == pytest.approx(0, abs=1)
+
+
+def test_under_the_default_limit_joint_renewable_makes_no_bet_that_it_cannot_undo(tmp_path):
+    desk = repeating_site(tmp_path, spread=5)
+    joint, scheduled = (ledger_of(desk, name) for name in ("joint-renewable", "schedule"))
+    assert joint["day_ahead_revenue"].sum() > 0.95 * scheduled["day_ahead_revenue"].sum()
+    assert joint["profit"].sum() > 0.9 * scheduled["profit"].sum()

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date
+from math import inf
 from typing import Any, Literal
 
 import numpy as np
@@ -41,8 +42,7 @@ class JointRenewableOptions(ProgramOptions):
     deviation_margin: Fraction = 0.0
     """Bid day-ahead as if a deviation lost this share of the real-time price.
 
-    Where real-time prices are absent, or keep within 5% of the day-ahead ones, it is 0.05 on the
-    mean scenario.
+    With no real-time prices, or with no bet on the spread, it is 0.05 on the mean scenario.
     """
     operation: Literal["joint", "separate"] = "joint"
     """With ``separate``, the storage is bid as if it were alone, and so is the rest.
@@ -132,12 +132,15 @@ class JointRenewable(Strategy):
         output_mw = within_outages(history, self.site, context.intervals, scenarios.output_mw)
         scenarios = replace(scenarios, output_mw=output_mw, fees=context.fees())
         margin = options.deviation_margin
-        spreads = scenarios.real_time - scenarios.day_ahead
-        if np.abs(spreads).mean() <= _TIE_MARGIN * np.abs(scenarios.day_ahead).mean():
-            # With no spread to speak of, every position earns the same, so bid what will be done.
+        is_two_price = self.market.rules.imbalance == "two-price"
+        if options.risk == "expected" and not is_two_price and self.market.max_stress_loss < inf:
+            # A bet on the spread is undone in real time, which the limit does not allow.
+            scenarios = replace(scenarios, real_time=scenarios.day_ahead)
+        if np.allclose(scenarios.real_time, scenarios.day_ahead):
+            # With no spread every position earns the same, so bid what will be done.
             margin = margin or _TIE_MARGIN
             scenarios = scenarios if regulates else scenarios.mean()
-        if self.market.rules.imbalance == "two-price":
+        if is_two_price:
             scenarios = scenarios.at_the_worse_price()
         if margin:
             scenarios = scenarios.with_margin(margin)
