@@ -84,11 +84,18 @@ def test_with_one_storage_out_the_other_earns_as_if_alone(tmp_path, strategy, cu
     ("strategy", "forced"),
     [*((name, False) for name in SHARING), *((n, True) for n in SHARING[1:])],
 )
-def test_the_other_storage_takes_the_line_for_the_hours_of_an_outage(tmp_path, strategy, forced):
-    out = [outage("16", "20", forced=forced)]
-    desk = repeating_site(tmp_path, True, connection=LINE, storage=STORAGES, outage=out, **NO_LIMIT)
+@pytest.mark.parametrize(
+    ("curves", "out_of", "other"), [(True, "A", "B"), (False, "A", "B"), (False, "B", "A")]
+)
+def test_the_other_storage_takes_the_line_for_the_hours_of_an_outage(
+    tmp_path, strategy, forced, curves, out_of, other
+):
+    out = [outage("16", "20", forced=forced, resource=out_of)]
+    desk = repeating_site(
+        tmp_path, curves, connection=LINE, storage=STORAGES, outage=out, **NO_LIMIT
+    )
     ledger = ledger_of(desk, strategy)
-    assert ledger[ledger["resource"] == "B"]["dispatch_mw"].tolist()[17:19] == [10, 10]
+    assert ledger[ledger["resource"] == other]["dispatch_mw"].tolist()[17:19] == [10, 10]
     assert ledger.groupby("interval_start_utc")["dispatch_mw"].sum().abs().max() <= 10 + 1e-6
 
 

@@ -172,6 +172,9 @@ class HybridStorage(Strategy):
         if not (tracks := self._day_ahead_tracks(context)):
             context.note("There is no day-ahead plan to follow; awards are delivered.", "fallback")
             return
+        if not self.options.price_maker and self._has_lost_power(context, tracks):
+            # The other storages may make up for it.
+            tracks = {name: Track(*each) for name, each in self._course(context)["tracks"].items()}
         tick, awards, period = price_tick(self.market.rules), context.awards(), context.intervals
         for storage in self.site.storage:
             track, soc_mwh = tracks[storage.name], context.soc_mwh(storage)
@@ -183,10 +186,7 @@ class HybridStorage(Strategy):
             yield from _available_bids(context, storage, curves)
 
     def _trade_around_awards(self, context: Context) -> Iterator[Bid]:
-        soc_mwh = {storage.name: context.soc_mwh(storage) for storage in self.site.storage}
-        if self._needs_new_course(context, soc_mwh):
-            context.memory["course"] = self._new_course(context, soc_mwh)
-        course, tick = context.memory["course"], price_tick(self.market.rules)
+        course, tick = self._course(context), price_tick(self.market.rules)
 
         def planned_mw(bid: Bid) -> float:
             track = Track(*course["tracks"][bid.resource])
@@ -201,12 +201,29 @@ class HybridStorage(Strategy):
                 envelope,
                 prices,
                 context.intervals,
-                soc_mwh[name],
+                context.soc_mwh(storage),
                 tick,
                 Fees.of(self.site, context.history, context.intervals),
             )
             bids = _available_bids(context, storage, curves)
             yield from firm_bids(context, self.market, bids, planned_mw)
+
+    def _has_lost_power(self, context: Context, tracks: dict[str, Track]) -> bool:
+        """Whether an outage that came after the day-ahead plan rules out any of it."""
+        day = self.market.clock.day_ahead_intervals(context.day)
+        for storage in self.site.storage if len(tracks) > 1 else ():
+            there, mw = context.history.availability(storage, day), tracks[storage.name].output_mw
+            if there.varies and not np.allclose(
+                np.clip(mw, -there.charge_mw, there.discharge_mw), mw
+            ):
+                return True
+        return False
+
+    def _course(self, context: Context) -> Any:
+        soc_mwh = {storage.name: context.soc_mwh(storage) for storage in self.site.storage}
+        if self._needs_new_course(context, soc_mwh):
+            context.memory["course"] = self._new_course(context, soc_mwh)
+        return context.memory["course"]
 
     def _needs_new_course(self, context: Context, soc_mwh: dict[str, float]) -> bool:
         course, start = context.memory.get("course"), context.intervals.start
