@@ -120,12 +120,18 @@ def run_demo(listen: str, market: str | None) -> None:
         if market:
             # The mocks keep the fast clock until it has caught up.
             staged = rehearsal(market, scratch, *days, lambda: clock() or time.time())
-            sites = [SiteFile(stack.enter_context(staged).site)]
-            say(f"The site is {sites[0].path}. Its bids go only to mocks on this machine.")
+            site, mocks = stack.enter_context(staged)
+            sites = [SiteFile(site)]
+            say(f"The site is {site}. Its bids go only to mocks on this machine.")
+            for variable, secret in (
+                e for mock in mocks.values() for e in mock.environment.items()
+            ):
+                say(f"For commands of your own: export {variable}={secret}")
         else:
             sites = _write_sites(scratch, *days)
         say("This market is synthetic. Its profits say nothing about any real one.")
-        _catch_up(sites, folder, clock)
+        with json_logs("error"):
+            _catch_up(sites, folder, clock)
         clock.instant = 0
 
         def invite(address: str) -> None:
@@ -156,7 +162,7 @@ def _catch_up(sites: list[SiteFile], folder: Path, clock: ReplayClock) -> None:
     """Meet the gates since the day before yesterday began, on a fast clock."""
     market = open_site_market(sites[0].path)
     start = market.clock.day_start(market.clock.day_of(int(time.time())) - timedelta(2))
-    clock.instant = start
+    clock.instant = start = start + 1
     # Making its fits takes a while, so the last moments are only known afterwards.
     instants = moments(market, start, int(time.time()) + HOUR_S)
     with open_fleet(sites, folder, clock) as fleet, progress(len(instants)) as step:
@@ -166,3 +172,5 @@ def _catch_up(sites: list[SiteFile], folder: Path, clock: ReplayClock) -> None:
             post_readings(fleet)
             for job in jobs:
                 job.run()
+        clock.instant = time.time()
+        post_readings(fleet)

@@ -25,7 +25,7 @@ def submit(
     test: Annotated[
         bool, typer.Option("--test", help="Only try the connection and the credentials.")
     ] = False,
-    wait_s: Annotated[int, typer.Option(min=1, help="How long to wait for a verdict.")] = 300,
+    wait_s: Annotated[int, typer.Option(min=1, help="How long to wait for a verdict.")] = 120,
     overrides: Overrides = None,
 ) -> None:
     """Send a folder of bids by the site's delivery. Exits with 0 only if all were accepted."""
@@ -46,6 +46,8 @@ def submit(
             say(shown)
         submissions = submissions_in(folder, market, time.time()) if folder else []
         verdicts = [_send(deliveries[s.stage], s, dry_run, wait_s) for s in submissions]
+    except (ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{folder}: a file is not as Voltbid wrote it ({error!r}).") from None
     except OSError as error:
         raise VoltbidError(
             f"Nothing {'was tested' if test else 'more was sent'}. {error}"
@@ -78,6 +80,6 @@ def _send(
     fate = {
         "accepted": "were accepted only in part",
         "rejected": "were rejected",
-        "sent": f"have no verdict after {wait_s} s, and may stand",
+        "sent": "have no verdict, and may stand. It is safe to send them again",
     }
     return f"The {name} {fate[receipt.state]}. {receipt.detail}".strip()

@@ -13,6 +13,7 @@ from voltbid.daemon.accounts.books import Books
 from voltbid.daemon.accounts.plans import Plans
 from voltbid.daemon.accounts.reconciling import stranded_awards, stranded_bids
 from voltbid.daemon.files.feed import Feed, Snapshot, feed_name, price_series, stale_prices
+from voltbid.daemon.files.inbox import refusal_of
 from voltbid.daemon.journal import Basis, Journal
 from voltbid.daemon.monitoring.alerting import Alerter
 from voltbid.daemon.monitoring.notices import derates
@@ -112,20 +113,18 @@ class Bookkeeper:
                 self._keep_up(data, now)
 
     def receive(self, kind: str, name: str, content: bytes) -> None:
-        """The caller holds the position's lock."""
         now, findings = int(self._now()), list[DataFinding]()
         takers = self._books.takers(self.data().site_history, now) | self._taker.takers(now)
         if kind not in takers:
             raise InputError(f"A site that is not live takes no {kind} readings.")
         with (
+            self._journal.position_lock,
             tempfile.TemporaryDirectory() as folder,
             findings_to(findings.append),
             silencing(self._books.site.checks.silence),
         ):
-            try:
-                takers[kind](write_files(Path(folder), {name: content})[0])
-            except InputError as error:
-                raise InputError(str(error).replace(f"{folder}/", "")) from error
+            if reason := refusal_of(write_files(Path(folder), {name: content})[0], takers[kind]):
+                raise InputError(reason.replace(f"{folder}/", ""))
         self._tell_of(
             each._replace(place=each.place.replace(f"{folder}/", ""))
             for each in findings

@@ -57,6 +57,10 @@ class Inquirer:
             gate, now = self._clock.auction_gate(stage, day), self._now()
             if now >= gate.intervals.start or self._is_overwritten(day):
                 continue
+            # Once the results are due, they say all that matters.
+            is_decided = now >= self._clock.results_time(day, stage)
+            if is_decided and self._books.standing_at(gate).is_certain:
+                continue
             looks = range(self._journal.timetable.starts_at(gate), gate.at - _LAST_LOOK_S, _OFTEN_S)
             passed = sum(at <= now for at in (*looks, gate.at - _LAST_LOOK_S, gate.at + _OFTEN_S))
             item = self._journal.queue.last(stage, gate.intervals.start)
@@ -113,6 +117,7 @@ class Inquirer:
         results = self._ask(stage, ASKING_S, partial(self._deliveries[stage].results, gate))
         if (stage, None) not in self._asked_at:
             self._asked_at[stage, gate.day] = self._now()
+            self._asked_at.pop((stage, gate.day - 2 * ONE_DAY), None)
         if results is None:
             return False
         files = {f"{_FETCHED}{stage}-{gate.day}-{n}": each for n, each in results.files.items()}

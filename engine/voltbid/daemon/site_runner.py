@@ -31,7 +31,7 @@ from voltbid.daemon.timetable import POLL_S, Period, Timetable, Trigger
 from voltbid.data.history import History
 from voltbid.data.outages import site_notices
 from voltbid.delivery.channel import DeliveryChannel
-from voltbid.errors import VoltbidError
+from voltbid.errors import InputError, VoltbidError
 from voltbid.exchange.market import Market
 from voltbid.intervals import HOUR_S
 from voltbid.market.clock import Gate
@@ -100,9 +100,9 @@ class SiteRunner:
         self.books: Books = books
         self._journal, self._bookkeeper = journal, bookkeeper
         self._sender = sender = Sender(journal, bookkeeper.plans, deliveries, alerter, self._basis)
-        self._inquirer = Inquirer(journal, deliveries, alerter, self.receive)
+        self._inquirer = Inquirer(journal, deliveries, alerter, bookkeeper.receive)
         self._gates = GateKeeper(journal, chain, sender, alerter, self._basis, services.stop)
-        jobs = (*market.clock.stages, "books", "plans", "fits", "market")
+        jobs = (*market.clock.stages, "books", "plans", "fits", "market", "readings")
         self._turns = {job: threading.Lock() for job in jobs}
         self._fitted: object = None
         self._has_fits = True
@@ -122,8 +122,12 @@ class SiteRunner:
 
     def receive(self, kind: str, name: str, content: bytes) -> None:
         """Take a file as if it had come to the inbox. ``InputError`` says why it is refused."""
-        with self._journal.position_lock:
+        if not self._turns["readings"].acquire(timeout=POLL_S):
+            raise InputError("The site is busy, or is taking up an edit. Send them again.")
+        try:
             self._bookkeeper.receive(kind, name, content)
+        finally:
+            self._turns["readings"].release()
 
     def hurry(self) -> None:
         """Act on an order at once. Real time comes first, and again last to send the plans."""

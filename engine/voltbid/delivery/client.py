@@ -48,7 +48,10 @@ class Client:
                 yield call
             except Exception as error:
                 if call.has_changed and not isinstance(error, NoAnswerError):
-                    raise NoAnswerError(f"part of it may have been taken. {error}") from error
+                    raise NoAnswerError(f"Part of it may have been taken. {error}") from error
+                if isinstance(error, ValueError | LookupError | TypeError):
+                    text = f"A reply or a file is not in the form expected: {error!r}"
+                    raise OSError(call.quote(text)) from error
                 raise
 
     def cautions(self) -> list[str]:

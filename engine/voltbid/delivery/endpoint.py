@@ -100,6 +100,14 @@ class Endpoint(Address):
         except (OSError, ValueError) as error:
             raise ValueError(f"a certificate cannot be used: {error}") from None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_pasted_keys(cls, given: Any) -> Any:
+        """Before any other check can quote one."""
+        if "PRIVATE KEY-----" in str(given):
+            raise ValueError("a private key is in the site file. Put it in a file, and name that.")
+        return given
+
     @model_validator(mode="after")
     def _keep_secrets_safe(self) -> Self:
         for key, secret in self.secrets().items():

@@ -18,7 +18,7 @@ from voltbid.output import recorded_runs
 from voltbid.tables.document import read_table
 
 BIDS_CSV = "bids.csv"
-_PAUSE_S = 2.0
+_PAUSE_S, _TRIES = 2.0, 4
 
 
 def submissions_in(folder: Path, market: Market, now: float) -> list[Submission]:
@@ -49,17 +49,22 @@ def submissions_in(folder: Path, market: Market, now: float) -> list[Submission]
 
 
 def send_until_judged(channel: DeliveryChannel, submission: Submission, wait_s: float) -> Receipt:
-    """Asks again while the bids may have arrived. Any other failure is raised."""
-    until, receipt = time.monotonic() + wait_s, None
-    submission = _with_cancellations(channel, submission, wait_s)
+    """Asks until there is a verdict. A lasting failure is raised, unless the bids may be there."""
+    until, failures = time.monotonic() + wait_s, 0
+    whole: Submission | None = None
+    receipt: Receipt | None = None
     while True:
         try:
-            receipt = channel.send(submission, until - time.monotonic())
+            whole = whole or _with_cancellations(channel, submission, wait_s)
+            receipt, failures = channel.send(whole, until - time.monotonic()), 0
         except OSError as error:
-            if receipt is None and not isinstance(error, NoAnswerError):
+            failures += 1
+            if receipt or isinstance(error, NoAnswerError):
+                receipt = Receipt("sent", str(error))
+            elif failures == _TRIES or time.monotonic() + 2 * _PAUSE_S > until:
                 raise
-            receipt = Receipt("sent", str(error))
-        if receipt.state != "sent" or time.monotonic() + 2 * _PAUSE_S > until:
+        is_over = failures == _TRIES or time.monotonic() + 2 * _PAUSE_S > until
+        if receipt and (receipt.state != "sent" or is_over):
             return receipt
         time.sleep(_PAUSE_S)
 

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Hashable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
@@ -31,7 +31,9 @@ _EWS = ElementMaker(namespace=NAMESPACE, nsmap={None: NAMESPACE})
 _TYPES = {"COP": "COP", "": "", "ThreePartOffer": "TPO", "ASOffer": "ASO"}
 _LARGEST_SET = 2_900_000
 _PASSED, _FAILED = ("ACCEPTED", "PENDING"), ("ERROR", "ERRORS", "REJECTED", "CANCELED")
-_NOTHING = re.compile(r"\bno\b.*\b(found|available|exist)|not found|nothing|unknown id", re.I)
+_NOTHING = re.compile(
+    r"\bno\b.*\b(found|available|exist|bids|data)|not found|nothing|unknown id", re.I
+)
 _HOUR_S, _MARGIN_S = 3600, 300
 # Results are due at 13:30, but the market may run until 19:00.
 _LATEST_RESULTS_S = 5.5 * _HOUR_S
@@ -85,7 +87,9 @@ class ErcotDelivery(Service):
         return f"ERCOT took a signed request from {self.options.user_id} of {self.options.qse}."
 
     def send(self, submission: Submission, seconds_left: float) -> Receipt:
-        key = submission.key
+        key, local = submission.key, self.market.clock.local(int(self.now()))
+        if submission.day == local.date() + timedelta(1) and "06:55" <= f"{local:%R}" < "07:05":
+            return Receipt("sent", "It waits until 07:05, while ERCOT validates tomorrow's bids.")
         with self.call(seconds_left) as call:
             # ERCOT works in order of receipt, so one stage's requests must not cross another's.
             with self._turn:
@@ -197,7 +201,9 @@ class ErcotDelivery(Service):
         day = date.fromisoformat(_text(bid_set, "tradingDate"))
         for item in bid_set.iterchildren(f"{{*}}{_type_of(bid_set)}"):
             resource, offer_type = _text(item, "resource"), _text(item, "asType")
-            item.insert(2, _EWS.externalId(key))
+            etree.strip_elements(item, "{*}externalId")
+            before = item.iterchildren("{*}startTime", "{*}endTime", "{*}mRID")
+            item.insert(len([*before]), _EWS.externalId(key))
             parts = self.options.qse, f"{day:%Y%m%d}", _TYPES[_type_of(bid_set)], resource
             name = ".".join(filter(None, (*parts, offer_type)))
             curves = item.iterchildren("{*}EnergyOfferCurve", "{*}ASPriceCurve")

@@ -100,8 +100,9 @@ def exchange(
     if code == "ERROR" and any(words in errors.upper() for words in _OF_THE_SENDER):
         call.has_changed = had_changed
         raise call.failure(f"ERCOT refused the request: {errors}. Check qse and user_id.")
-    stated = root.findtext(".//{*}Reply/{*}Timestamp")
-    at = datetime.fromisoformat(stated.strip()).timestamp() if stated else now
+    stated = root.findtext("{*}Body/*/{*}Reply/{*}Timestamp")
+    moment = datetime.fromisoformat(stated.strip()) if stated else None
+    at = moment.timestamp() if moment and moment.tzinfo else now
     return Reply(code == "OK", errors, at, unpacked("ERCOT's reply", root))
 
 

@@ -1,6 +1,7 @@
 """Delivery to regelleistung.net's API for providers: capacity bids, energy bids, and results."""
 
 import json
+from collections import Counter
 from collections.abc import Hashable
 from datetime import date
 from http import HTTPStatus
@@ -53,7 +54,7 @@ class RegelleistungDelivery(Service):
         return "a bid needs its control area. Set connecting_zone in [market]."
 
     def claims(self) -> list[str]:
-        account = f"of {self.options.client_id} at {self.options.address}"
+        account = f"of {self.options.client_id} at {self.options.url or self.options.url_env}"
         return [f"the storage's name {tag} {account}" for tag in self._storages]
 
     def test(self, seconds: float) -> str:
@@ -66,15 +67,18 @@ class RegelleistungDelivery(Service):
         stem = "afrr-energy-bids" if is_plan else "capacity-bids"
         files = (each for name, each in submission.files.items() if name.startswith(stem))
         bodies = [body for content in files for body in json.loads(content)]
-        wanted = [self._entry(b) for b in bodies if b["deliveryDate"] == str(submission.day)]
-        if is_plan and not wanted:
+        bodies = [body for body in bodies if body["deliveryDate"] == str(submission.day)]
+        if is_plan and not bodies:
             return Receipt("accepted", "No energy bid is due.")
         with self.call(seconds_left) as call:
-            # The grid operator may have made energy bids itself. Another's capacity is left alone.
             listed = self._listed(call, submission.stage, submission.day)
-            pairs = changes((self._entry(b) for b in listed if is_plan or b.get("tag")), wanted)
-            # An energy bid is obliged by an award, even by one that the site does not know of yet.
-            pairs = [(old, new) for old, new in pairs if new or not is_plan]
+            held = [self._entry(bid) for bid in listed if bid.get("tag")]
+            if is_plan:
+                # An energy bid is obliged by an award, even by one that the site does not know of.
+                due = {self._entry(body).place for body in bodies}
+                held = [entry for entry in held if entry.place in due]
+                bodies = _beyond([bid for bid in listed if not bid.get("tag")], bodies)
+            pairs = changes(held, wanted := [*map(self._entry, bodies)])
             tally.note(each.place for each in wanted if all(new is not each for _, new in pairs))
             for first in range(0, len(pairs), _BATCH):
                 _carry_out(call, pairs[first : first + _BATCH], tally)
@@ -142,6 +146,19 @@ class RegelleistungDelivery(Service):
         }
         terms = bid["connectingZone"]["zone"], bid["offeredQuantity"]["quantity"], prices
         return Entry((self._storage_of(bid), bid["productName"]), terms, bid)
+
+
+def _beyond(untagged: list[Any], bodies: list[Any]) -> list[Any]:
+    """Energy bids, less the MW of those that the grid operator may have made from the awards."""
+    made_mw, left = Counter[str](), []
+    for bid in untagged:
+        made_mw[bid["productName"]] += bid["offeredQuantity"]["quantity"]
+    for body in bodies:
+        name, quantity = body["productName"], body["offeredQuantity"]
+        mw = max(quantity["quantity"] - made_mw[name], 0)
+        made_mw[name] -= quantity["quantity"] - mw
+        left += [body | {"offeredQuantity": quantity | {"quantity": mw}}] if mw else []
+    return left
 
 
 def _offered(bid: Any) -> list[Any]:

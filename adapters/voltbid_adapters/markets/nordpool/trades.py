@@ -1,6 +1,6 @@
 """Reading an auction's trades as awards."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from unicodedata import normalize
@@ -24,6 +24,7 @@ class _Trade(DeliveryPeriod):
 
 
 class _Order(ApiObject):
+    order_id: str | int | None = None
     portfolio: str | None = None
     currency_code: str | None = None
     trades: list[_Trade]
@@ -39,7 +40,7 @@ def orders_among(entries: list[Any]) -> list[Any]:
 
 def trade_rows(
     path: Path, entries: list[Any], portfolios: Mapping[str, str | None], currency: str
-) -> Iterator[AwardRow]:
+) -> list[AwardRow]:
     """``portfolios`` has each resource's, or None where the site does not say."""
     places = [f"{path}, order[{number}]" for number in range(1, len(entries) + 1)]
     orders = {place: parse(_Order, e, place) for place, e in zip(places, entries, strict=True)}
@@ -55,7 +56,7 @@ def trade_rows(
                 f"{orders[place].portfolio!r}. Name each one's under [market], as in "
                 'portfolio = { BESS1 = "..." }.'
             )
-    preliminary = []
+    preliminary, rows = [], []
     for place, order in orders.items():
         resource = resources[place] or f"portfolio {order.portfolio}"
         if resources[place] and (order.currency_code or currency).upper() != currency.upper():
@@ -67,13 +68,30 @@ def trade_rows(
             within = f"{place}.trades[{number}]"
             if _stands(within, trade):
                 mw = _sold_mw(within, trade)
-                yield AwardRow(within, *trade.span, resource, ENERGY, mw, trade.price)
+                row = AwardRow(within, *trade.span, resource, ENERGY, mw, trade.price)
+                rows.append((order.order_id, row))
                 preliminary += [within] * bool(resources[place] and _status(trade) in _PRELIMINARY)
     if preliminary:
         problem = f"the results are preliminary ({len(preliminary)} trades), and may still change"
         report_finding(
             "preliminary", preliminary[0], problem, "Give the final ones when they come."
         )
+    return _add_up_orders(rows)
+
+
+def _add_up_orders(rows: list[tuple[object, AwardRow]]) -> list[AwardRow]:
+    """A curve and a block order may both trade a contract. A repeat stays apart, to be refused."""
+    totals: dict[tuple[object, ...], AwardRow] = {}
+    seen, repeats = set(), []
+    for order, row in rows:
+        if (order, key := row[1:4]) in seen:
+            repeats.append(row)
+        else:
+            totals[key] = (
+                row._replace(mw=round(row.mw + totals[key].mw, 6)) if key in totals else row
+            )
+        seen.add((order, key))
+    return [*totals.values(), *repeats]
 
 
 def _resource(

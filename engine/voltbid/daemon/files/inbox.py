@@ -74,6 +74,19 @@ def inbox_folder(site: Site, outbox: Outbox) -> Path:
     return site.daemon.inbox or outbox.root / outbox.site_folder / "inbox"
 
 
+def refusal_of(path: Path, take: Callable[[Path], None]) -> str | None:
+    """Hand a file to its taker, and give the reason if it is refused."""
+    try:
+        if not os.access(path, os.R_OK):
+            raise InputError(f"{path} cannot be read. Let the daemon's user read it.")
+        take(path)
+    except (OSError, sqlite3.Error):
+        raise  # The disk's fault, not the file's.
+    except Exception as error:
+        return str(error) if isinstance(error, InputError) else f"{path}: {error!r}"
+    return None
+
+
 class Inbox:
     """Each file is taken once it is whole, or left where it is and reported."""
 
@@ -103,14 +116,7 @@ class Inbox:
         return sorted(stamped, key=lambda each: (each[0].modified_ns, each[1]))
 
     def _hand_over(self, path: Path, stamp: Stamp, take: Callable[[Path], None]) -> None:
-        try:
-            if not os.access(path, os.R_OK):
-                raise InputError(f"{path} cannot be read. Let the daemon's user read it.")
-            take(path)
-        except (OSError, sqlite3.Error):
-            raise  # The disk's fault, not the file's.
-        except Exception as error:
-            reason = str(error) if isinstance(error, InputError) else f"{path}: {error!r}"
+        if reason := refusal_of(path, take):
             self._refused[path] = stamp, reason
             return
         log("file taken", path=path)

@@ -43,7 +43,8 @@ def take_readings(
         raise InputError(f"A name may have {_LONGEST_NAME} plain characters. Shorten it.")
     records = site.books.records
     before = {*map(tuple, records.doubtful_readings(since=now - 1))}
-    site.receive(kind, name or f"posted{_coverage(kind, suffix, content)}{suffix}", content)
+    name = name.removesuffix(suffix) or f"posted{_coverage(kind, suffix, content)}"
+    site.receive(kind, name + suffix, content)
     doubts = (row for row in records.doubtful_readings(since=now) if tuple(row) not in before)
     return {"kind": kind, "set_aside": [row["why"] for row in doubts]}
 
