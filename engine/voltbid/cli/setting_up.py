@@ -4,7 +4,7 @@ import inspect
 from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Annotated, get_args
 
 import typer
 
@@ -82,8 +82,10 @@ def init(
     ] = False,
 ) -> None:
     """Write a site file to start from."""
+    from voltbid.data.synthetic import synthetic_tables
     from voltbid.desk import DEFAULT_STRATEGY
     from voltbid.market.stages import DAY_AHEAD
+    from voltbid.output import csv_bytes
     from voltbid.site.file import site_template
 
     if site.is_dir() or not site.suffix:
@@ -94,7 +96,7 @@ def init(
     zone, has_auctions = plugin.defaults.get("timezone"), bool(plugin.defaults.get("auctions"))
     stages = plugin.defaults.get("stages")
     has_day_ahead = stages is None or any(dict(each).get("name") == DAY_AHEAD for each in stages)
-    prices = _synthetic_prices(plugin, zone or "UTC", has_day_ahead) if synthetic else {}
+    prices = synthetic_tables(plugin, *_SYNTHETIC_DAYS) if synthetic else {}
     names = {key: f"synthetic-{key.replace('_', '-')}.csv" for key in prices}
     for path in (site.parent / name for name in names.values()):
         if path.exists():
@@ -104,7 +106,7 @@ def init(
     text = site_template(
         market, strategy, None if zone else "UTC", has_auctions, data, plugin.site_keys
     )
-    files = {names[key]: content for key, content in prices.items()}
+    files = {names[key]: csv_bytes(table) for key, table in prices.items()}
     write_files(site.parent, files | {site.name: text.encode()})
     say("A price spike may cost it 1,000 for each MW at most. Its [limits] table can change that.")
     if synthetic:
@@ -113,19 +115,6 @@ def init(
         say(
             f"Wrote {site}. Describe your battery and price files in it, then: voltbid check {site}"
         )
-
-
-def _synthetic_prices(plugin: Any, timezone: str, has_day_ahead: bool) -> dict[str, bytes]:
-    """By ``[data]`` key."""
-    from voltbid.data.synthetic import synthetic_market
-    from voltbid.output import csv_bytes
-
-    usual = synthetic_market(*_SYNTHETIC_DAYS, timezone)
-    tables = plugin.synthetic_prices(usual["day-ahead"]["price"]) or {
-        **({"day_ahead_prices": usual["day-ahead"]} if has_day_ahead else {}),
-        "real_time_prices": usual["real-time"],
-    }
-    return {key: csv_bytes(table) for key, table in tables.items()}
 
 
 def check(

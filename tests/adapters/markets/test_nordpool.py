@@ -62,6 +62,13 @@ def test_the_site_chooses_among_auctions_and_areas(order_from):
         order_from(listing)
 
 
+def test_an_order_ends_at_the_listed_limits(order_from):
+    limits = [{"currencyCode": "EUR", "minPrice": -700, "maxPrice": 5000}]
+    order = order_from({"id": "DA", "contracts": contracts(), "currencies": limits})
+    points = [tuple(point.values()) for point in order["curves"][0]["curvePoints"]]
+    assert (points[0], points[-1]) == ((-700, 50), (5000, -30))
+
+
 def test_a_bare_list_of_contracts_needs_the_auctions_id(order_from):
     assert order_from(contracts(), auction="DA-27")["auctionId"] == "DA-27"
     with pytest.raises(InputError, match="set auction under"):
@@ -122,6 +129,13 @@ def test_trades_become_awards_with_selling_positive(read_trades):
     assert awards.mw_of("BESS1").tolist() == [-10] + [0] * 97 + [30, 40]
     np.testing.assert_equal(awards.prices["energy"][:2], [-3.5, np.nan])
     np.testing.assert_equal(read_trades(trades).mw, awards.mw)
+
+
+def test_two_orders_that_trade_one_contract_add_up(read_trades):
+    orders = [{"orderId": str(mw), "trades": [trade(0, mw, "Buy")]} for mw in (1, 2)]
+    assert read_trades(orders).mw_of("BESS1")[0] == -3
+    with pytest.raises(InputError, match="already has"):
+        read_trades([orders[0]] * 2)
 
 
 def test_each_portfolio_is_a_resource(read_trades):

@@ -195,6 +195,8 @@ def test_a_controller_posts_its_readings_and_gets_the_plan(daemon, live):
         assert post("soc", [reading], headers={"Authorization": "Bearer no"}).status_code == 401
         assert "out of range" in post("soc", [reading | {"soc": 40}]).json()["error"]
         assert "Did you mean 'soc'" in post("so", [reading]).json()["error"]
+        for wrong in ([], {}, 5, [[]], [{"soc": None}]):
+            assert [post(kind, wrong).status_code for kind in ("soc", "meter")] == [400] * 2
         assert post("soc", [reading]).json()["set_aside"] == []
         jump = {"time_utc": format_utc(stage.now + 1), "soc": 0.9}
         assert "cannot go from 40 MWh" in post("soc", [jump]).json()["set_aside"][0]

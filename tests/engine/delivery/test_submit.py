@@ -234,6 +234,40 @@ def test_regelleistung_is_read_page_by_page_and_others_bids_are_left_alone(desk)
     ]
 
 
+def test_energy_bids_that_the_grid_operator_made_are_not_made_again(desk):
+    stage = desk("germany")
+    [capacity] = submissions_in(stage.bids, stage.market, stage.now)
+    bid = json.loads(capacity.files["capacity-bids.json"])[0]
+    price = next(each for each in bid["prices"] if each["measureUnit"] != "MAW")
+
+    def energy(number, mw):
+        quantity = bid["offeredQuantity"] | {"quantity": mw}
+        own = {"market": "ENERGY", "productName": f"POS_{number:03}", "prices": [price]}
+        return bid | own | {"offeredQuantity": quantity}
+
+    for name, made in (("a" * 20, energy(65, 3)), ("b" * 20, energy(66, 1))):
+        del made["tag"]
+        stage.mock.bids[name] = made | {"id": name}
+    files = {"afrr-energy-bids.json": json.dumps([energy(n, 3) for n in (65, 66, 67)]).encode()}
+    plan = capacity._replace(stage="plan", files=files, bids=())
+    stage.now += 3 * 3600
+    for _ in range(2):
+        assert stage.deliveries()["plan"].send(plan, 30)[:2] == ("accepted", "")
+        bids = stage.mock.bids.values()
+        assert [(b["productName"], b["offeredQuantity"]["quantity"]) for b in bids] == [
+            *(("POS_065", 3), ("POS_066", 1), ("POS_066", 2), ("POS_067", 3))
+        ]
+
+
+def test_nothing_for_tomorrow_goes_to_ercot_while_it_validates(desk):
+    stage = desk("ercot")
+    [submission] = submissions_in(stage.bids, stage.market, stage.now)
+    send, stage.now = stage.deliveries()["day-ahead"].send, submission.gate_at - 3 * 3600
+    assert (send(submission, 5).state, stage.requests) == ("sent", [])
+    stage.now += 300
+    assert send(submission, 5).state == "accepted"
+
+
 def test_nord_pool_takes_its_limits_from_the_listing_and_one_order_alone(desk):
     stage = desk("nordpool")
     stage.mock.day_ahead_limits = -700, 400
@@ -249,6 +283,7 @@ def test_nord_pool_takes_its_limits_from_the_listing_and_one_order_alone(desk):
     ("old", "new", "message"),
     [
         ('portfolio = "Demo"', "", "Set area_code and portfolio"),
+        ("token_url = ", 'key = "-----BEGIN PRIVATE KEY-----hunter2"\ntoken_url = ', "in a file"),
         ("token_url = ", "# ", "token_url is missing"),
         ("NORDPOOL_PASSWORD", "UNSET_2", "variable UNSET_2"),
         ('password_env = "NORDPOOL_PASSWORD"', 'password = "hunter2"', "'password_env'"),

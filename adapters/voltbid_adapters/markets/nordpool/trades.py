@@ -1,6 +1,6 @@
 """Reading an auction's trades as awards."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from unicodedata import normalize
@@ -79,7 +79,7 @@ def trade_rows(
     return _add_up_orders(rows)
 
 
-def _add_up_orders(rows: list[tuple[object, AwardRow]]) -> list[AwardRow]:
+def _add_up_orders(rows: Sequence[tuple[object, AwardRow]]) -> list[AwardRow]:
     """A curve and a block order may both trade a contract. A repeat stays apart, to be refused."""
     totals: dict[tuple[object, ...], AwardRow] = {}
     seen, repeats = set(), []
