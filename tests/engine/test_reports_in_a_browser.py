@@ -105,7 +105,7 @@ def test_after_each_choice_the_charts_stay_and_equal_the_ledger(browser, reports
     address, ledgers = reports[kind]
     with watched_page(browser, "desktop", tmp_path / "page.png") as page:
         page.goto(address)
-        page.wait_for_selector("#day-bids th" if ledgers else ".chart .main-svg")
+        page.wait_for_selector("#day-takings th" if ledgers else ".chart .main-svg")
         assert page.locator("img, b").count() == 0
         assert HOSTILE in page.inner_text("body")
         for screen in SCREENS.values():
@@ -114,7 +114,7 @@ def test_after_each_choice_the_charts_stay_and_equal_the_ledger(browser, reports
             for name in ("day", "resource", "strategy", "day", "resource") if ledgers else ():
                 if choose_next(page, name):
                     assert_shows(page, ledgers[chosen(page, "strategy")])
-            for name in ("stage", "interval", "stage", "interval") if ledgers else ():
+            for name in ("stage", "interval", "stage", "interval") * bool(options(page, "stage")):
                 choose_next(page, name)
                 listed = page.locator("#day-bids td:first-child").all_text_contents()
                 assert set(drawn(page, "day-curves")) == set(listed)

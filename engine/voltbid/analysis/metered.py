@@ -7,6 +7,7 @@ from datetime import date
 from itertools import groupby
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from voltbid.bidding.context import Note
@@ -16,12 +17,16 @@ from voltbid.errors import InputError
 from voltbid.exchange.award_rows import AwardRow, collect_awards
 from voltbid.exchange.day_tables import files_at
 from voltbid.exchange.market import Market
+from voltbid.intervals import format_utc
 from voltbid.market.awards import Award, Awards
 from voltbid.simulation.ledger import GrowingLedger
 from voltbid.simulation.real_day import settle_metered
 from voltbid.simulation.result import StrategyRun
 from voltbid.simulation.takings import priced
 from voltbid.tables.findings import DataFinding, findings_to
+
+# A meter also sees auxiliary load, and an outage may start within an interval.
+_MARGIN = 0.1
 
 
 def metered_run(
@@ -52,6 +57,7 @@ def metered_run(
     doubts = doubts_among(found, desk.site.checks.silence)
     # One of each kind, since a period's files repeat them day after day.
     notes += (Note("warning", str(each)) for each in {d.check: d for d in doubts[::-1]}.values())
+    notes += _beyond_outages(desk, table, days)
     won = priced(market.exchange(desk.history), won)
     return StrategyRun("", table, notes={note: [days[0]] for note in notes}, won=won)
 
@@ -73,6 +79,22 @@ def _reversed(desk: Desk, ledger: pd.DataFrame, meter: Path) -> Iterator[DataFin
             )
             cure = "Write MW to the grid as positive, and charging as negative."
             yield DataFinding("meter-sign", str(meter), problem, cure)
+
+
+def _beyond_outages(desk: Desk, ledger: pd.DataFrame, days: Sequence[date]) -> Iterator[Note]:
+    """Such an outage would be a loss, and execution a gain of the same size."""
+    intervals = desk.market.clock.real_time_intervals(days[0], days[-1])
+    for storage in desk.site.storage:
+        left = desk.history.availability(storage, intervals)
+        mw = ledger.loc[ledger["resource"] == storage.name, "dispatch_mw"].to_numpy()
+        excess_mw = np.maximum(mw - left.discharge_mw, -mw - left.charge_mw)
+        if left.varies and (is_beyond := excess_mw > _MARGIN * storage.power_mw).any():
+            first = format_utc(intervals.starts.item(int(is_beyond.argmax())))
+            text = (
+                f"{storage.name} ran beyond what its outages leave in {is_beyond.sum()} intervals, "
+                f"first at {first}. Correct the outages, or the causes are misleading."
+            )
+            yield Note("warning", text)
 
 
 def _awards(market: Market, path: Path, days: Sequence[date]) -> Iterator[Award]:

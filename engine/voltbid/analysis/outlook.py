@@ -125,6 +125,9 @@ class Outlook:
             "day": self.day.isoformat(),
             "as_of": format_utc(self._seen.gate.at),
             "strategy": self.strategy,
+            "opening_soc_mwh": {
+                name: each.item(0) for name, each in self._seen.plan.soc_mwh.items()
+            },
             "expected_profit": profit["expected"],
             "p10": profit["p10"],
             "p90": profit["p90"],
@@ -174,6 +177,7 @@ class Outlook:
             *([self._difference(self.unchanged, summary)] if self.unchanged else []),
             Section(
                 "The forecasts, the plan and the bids",
+                f"The day opens with {sum(summary['opening_soc_mwh'].values()):,.1f} MWh in store. "
                 "The money here is the planned one. Times are the market's own.",
                 day_view=day_view(result, self.strategy, self.day, forecasts),
             ),
@@ -240,7 +244,7 @@ class Outlook:
         table = pd.DataFrame.from_dict(cells, orient="index").sort_index().fillna("")
         table = table.rename(index=lambda start: f"{clock.local(start):%R %Z}").rename_axis("From")
         return Section(
-            f"The {cycle.gate.stage} bids", "MW at each price. Positive sells.", table=table
+            f"Bids at the {cycle.gate.stage} gate", "MW at each price. Positive sells.", table=table
         )
 
     def _difference(self, unchanged: "Outlook", summary: Mapping[str, Any]) -> Section:

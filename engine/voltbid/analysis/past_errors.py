@@ -19,7 +19,7 @@ from voltbid.bidding.forecast import FALLBACK_FORECASTER
 from voltbid.bidding.strategy import Strategy
 from voltbid.caching import DiskStore, Memo
 from voltbid.desk import Desk
-from voltbid.errors import InputError
+from voltbid.errors import InputError, SolveError
 from voltbid.exchange.market import Market
 from voltbid.market.clock import ONE_DAY, days_between
 from voltbid.simulation.loop import run_strategy
@@ -102,6 +102,6 @@ def _error(desk: Desk, bidder: Bidder, day: date) -> list[Floats]:
         if any(each.fallback and each.target == desk.history.first_prices for each in issued):
             return []
         run = run_strategy(desk, bidder, day, day, resumed=(seen.gate.at, seen.position))
-    except InputError:
+    except (InputError, SolveError):
         return []
     return [np.append(scale_of(desk.market, seen), parts_of(run.ledger) - parts_of(seen.ledger))]

@@ -53,11 +53,12 @@ class Review:
         return self._result.runs[of].ledger
 
     def days_that_mattered(self) -> pd.DataFrame:
-        """The ten days furthest from perfect foresight, with the ``gap`` and its ``cause``."""
+        """The ten days furthest from foresight or Voltbid, with the ``gap`` to the former."""
         days = self._days[list(TOTALS)].assign(gap=self._days[list(CAUSES)].sum(axis="columns"))
         towards = self._days[list(CAUSES)].mul(days["gap"], axis="index")
         days["cause"] = towards.idxmax(axis="columns")
-        return days.sort_values("gap", key=abs, ascending=False, kind="stable").head(_DAYS_LISTED)
+        apart = days[["voltbid", "perfect_foresight"]].sub(days["actual"], axis="index").abs()
+        return days.loc[apart.max(axis="columns").nlargest(_DAYS_LISTED).index]
 
     def summary(self) -> dict[str, Any]:
         """The content of ``summary.json``."""
@@ -118,7 +119,11 @@ class Review:
             shown = shown.rename(columns=TOTALS | {"gap": "Gap", "cause": "Main cause"})
             sections += [
                 Section("Cumulative profit", charts=[chart]),
-                Section("The days that mattered most", table=shown.rename_axis("Day")),
+                Section(
+                    "The days that mattered most",
+                    "They lay furthest from foresight, or from Voltbid. The gap is to foresight.",
+                    table=shown.rename_axis("Day"),
+                ),
                 *totals_sections(result),
             ]
         text = "It opens on the day that mattered most. " * (len(days) > 1)

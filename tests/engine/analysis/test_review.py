@@ -212,3 +212,10 @@ def test_sites_that_err_together_have_the_sum_of_their_ranges(tmp_path, monkeypa
     table = PortfolioOutlook(found).table().loc["USD"]
     assert table.loc["portfolio"].tolist() == pytest.approx((2 * table.loc["a"]).tolist())
     assert table.at["a", "p10"] < table.at["a", "p90"]
+
+
+def test_a_meter_that_contradicts_an_outage_is_told_of(tmp_path):
+    meter, _ = as_traded(Desk.open(alike_site(tmp_path)), tmp_path)
+    found = review(Desk.open(alike_site(tmp_path, outage=[PEAK])), *DAYS, meter)
+    assert "in 2 intervals, first at 2024-03-08T00:00:00Z" in found.summary()["warnings"][-1]
+    assert found.days_that_mattered().index[0] == PLAIN_DAY

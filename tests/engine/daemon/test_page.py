@@ -257,7 +257,7 @@ def test_held_bids_have_their_outlook_and_a_settled_day_its_review(daemon, make_
                 assert "could not" not in page.text_content("#analysis")
                 page.evaluate("refresh()")
                 page.wait_for_timeout(500)
-            page.wait_for_selector("#day-bids th")
+            page.wait_for_selector("#day-takings th")
             assert_all_visible(page)
         shown = {
             label.text_content(): label.locator("+ dd").text_content()

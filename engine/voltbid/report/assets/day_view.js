@@ -62,10 +62,14 @@ async function startDayView(form) {
     const { start, end, step_s: step } = today();
     const times = Array.from({ length: (end - start) / step }, (_, n) => dayTime(start + n * step, today()));
     const prices = series.findLast((each) => each.of?.endsWith(" energy")).points;
-    const [dearest] = prices.reduce((a, b) => (b[1] > a[1] ? b : a));
+    offerLabels(stage, Object.keys(own().curves), "day-ahead");
+    part("bidding").hidden = !stage.length;
+    // It opens on the dearest interval that has a bid.
+    const bids = own().curves[stage.selectedOptions[0]?.text] ?? {};
+    const rank = ([at, price]) => price + 1e9 * (Math.floor((at - first) / step) in bids);
+    const [dearest] = prices.reduce((a, b) => (rank(b) > rank(a) ? b : a));
     interval.replaceChildren();
     offerLabels(interval, times, times[Math.floor((dearest - start) / step)]);
-    offerLabels(stage, Object.keys(own().curves), "day-ahead");
     drawCurves();
   }
 
@@ -90,7 +94,7 @@ async function startDayView(form) {
       const price = track && todays(track).points.findLast(([time]) => time <= at)[1];
       return { name: product, curve, price: price ?? undefined };
     });
-    curveChart(part("curves"), bids, `${view.currency}; a dot marks the price met`);
+    if (name) curveChart(part("curves"), bids, `${view.currency}; a dot marks the price met`);
     const rows = bids.map(({ name, curve, price }) => [name, describeCurve(curve), price === undefined ? "" : amount(price, 2)]);
     fillTable(part("bids"), [["Product", "MW and price; positive sells", "Price"], ...rows]);
   }
