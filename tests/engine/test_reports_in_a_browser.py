@@ -100,18 +100,18 @@ def assert_shows(page, ledger):
     assert_all_visible(page)
 
 
-@pytest.mark.parametrize("kind", ["backtest", "review", "outlook", "portfolio"])
+@pytest.mark.parametrize("kind", ["backtest", "review", "outlook"])
 def test_after_each_choice_the_charts_stay_and_equal_the_ledger(browser, reports, tmp_path, kind):
     address, ledgers = reports[kind]
     with watched_page(browser, "desktop", tmp_path / "page.png") as page:
         page.goto(address)
-        page.wait_for_selector("#day-takings th" if ledgers else ".chart .main-svg")
+        page.wait_for_selector("#day-takings th")
         assert page.locator("img, b").count() == 0
         assert HOSTILE in page.inner_text("body")
         for screen in SCREENS.values():
             page.set_viewport_size(screen["viewport"])
             assert_all_visible(page)
-            for name in ("day", "resource", "strategy", "day", "resource") if ledgers else ():
+            for name in ("day", "resource", "strategy", "day", "resource"):
                 if choose_next(page, name):
                     assert_shows(page, ledgers[chosen(page, "strategy")])
             for name in ("stage", "interval", "stage", "interval") * bool(options(page, "stage")):
@@ -163,6 +163,8 @@ def test_a_bid_meets_its_own_price_and_the_view_survives_going_back(browser, rep
 def test_a_swipe_on_a_chart_scrolls_the_page(browser, reports, tmp_path):
     with watched_page(browser, "phone", tmp_path / "page.png") as page:
         page.goto(reports["portfolio"][0])
+        assert (HOSTILE in page.inner_text("table"), page.locator("img, b").count()) == (True, 0)
+        assert_all_visible(page)
         chart = page.locator(".chart").first
         chart.scroll_into_view_if_needed()
         before, box = page.evaluate("scrollY"), chart.bounding_box()

@@ -66,6 +66,11 @@ function draw(element, traces, layout) {
   const config = { displaylogo: false, responsive: true, ...(isTouched && { displayModeBar: false }) };
   fit(element, traces, layout, element.clientWidth);
   Plotly.react(element, traces, { ...layout, template }, config);
+  // A chart that was hidden has missed any change of the window.
+  const size = element.querySelector(".main-svg").getBoundingClientRect();
+  if (element.offsetParent && Math.abs(size.width - element.clientWidth) + Math.abs(size.height - element.clientHeight) > 2) {
+    Plotly.Plots.resize(element);
+  }
 }
 
 const drawnCharts = () => [...document.querySelectorAll(".js-plotly-plot")].filter((each) => each.offsetParent);
