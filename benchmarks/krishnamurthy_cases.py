@@ -7,7 +7,7 @@ import numpy as np
 from measure import PAPERS_TERMS, site_file
 from voltbid import Curve, Desk, Floats, Storage, backtest, days_between
 from voltbid_strategies.day_ahead.price_quantity import PriceQuantityOptions, best_curves
-from voltbid_strategies.shared.scheduling.quantities import best_quantities
+from voltbid_strategies.day_ahead.quantities import best_quantities
 
 # The paper's battery: 50 MW / 50 MWh, 10% lost each way, no wear, empty at each midnight.
 BATTERY = {"storage.energy_mwh": 50, "storage.wear_cost": 0}

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from voltbid import Storage
-from voltbid_strategies.shared.recursions.analytic import Distributions, marginal_values
+from voltbid_strategies.soc_policy.analytic import Distributions, marginal_values
 
 SEGMENTS = 1000
 BATTERY = Storage(

@@ -3,8 +3,8 @@
 import numpy as np
 
 from voltbid import Floats, Storage
-from voltbid_strategies.shared.recursions.analytic import Distributions
-from voltbid_strategies.shared.recursions.kernel import StepLimits
+from voltbid_strategies.shared.marginal import StepLimits
+from voltbid_strategies.soc_policy.analytic import Distributions
 
 # Stands for the infinite value of charge below empty, and its negative above full.
 _BEYOND = 1e12

@@ -13,6 +13,7 @@ from .bidding.context import Context as Context
 from .bidding.forecast import QUANTILE_LEVELS as QUANTILE_LEVELS
 from .bidding.forecast import Forecast as Forecast
 from .bidding.forecast import Forecaster as Forecaster
+from .bidding.forecast import View as View
 from .bidding.strategy import Strategy as Strategy
 from .bidding.stress.limit import StressLimit as StressLimit
 from .caching import DiskStore as DiskStore

@@ -42,9 +42,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 DEFAULT_STRATEGY = "stacked"
-_REAL_TIME_STRATEGY = "soc-policy"
-# For a connection, and then for a storage, that cannot trade with the grid both ways.
-_ONE_WAY_STRATEGIES = ("joint-renewable", "hybrid-storage")
+# For a storage that can trade only with another one.
+_TRANSFERRING_STRATEGY = "hybrid-storage"
 _PLUGINS: dict[str, tuple[Kind, type[Any]]] = {
     "strategy": ("strategies", Strategy),
     "forecast": ("forecasters", Forecaster),
@@ -218,9 +217,8 @@ class Desk:
 
     def _recommended(self) -> tuple[str, Strategy]:
         """The first strategy that accepts the site."""
-        usual = DEFAULT_STRATEGY if self.market.has_day_ahead_prices else _REAL_TIME_STRATEGY
         refusals = []
-        for name in (usual, *_ONE_WAY_STRATEGIES):
+        for name in (DEFAULT_STRATEGY, _TRANSFERRING_STRATEGY):
             try:
                 return self._build("strategy", name)
             except InputError as refusal:

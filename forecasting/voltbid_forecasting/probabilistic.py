@@ -23,6 +23,7 @@ from voltbid import (
     Memo,
     Series,
     Settings,
+    View,
     content_key,
     days_between,
 )
@@ -77,6 +78,11 @@ class DensityForecaster(Forecaster):
         """The mean for each slot."""
         mean: Floats = quantiles.mean(axis=0)
         return mean
+
+    def view(self, history: History, day: date, target: str) -> View:
+        """Its point forecast, since the quantiles are only an estimate from past errors."""
+        point = self.point(history, day, target)[self.clock.slots(day)]
+        return View(self.clock.day_ahead_intervals(day), point)
 
     def predict(self, history: History, day: date, target: str) -> Forecast:
         mean, quantiles, correlation = self.distribution(history, day, target)
@@ -167,8 +173,11 @@ class CachedForecaster(DensityForecaster):
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
         # The key knows nothing of the code in another package's subclass.
-        is_built_in = type(self).__module__.startswith(f"{voltbid_forecasting.__name__}.")
-        self._store = DiskStore.from_environment() if is_built_in else None
+        self._is_built_in = type(self).__module__.startswith(f"{voltbid_forecasting.__name__}.")
+        self._store = DiskStore.from_environment() if self._is_built_in else None
+
+    def has_view(self, target: str) -> bool:
+        return not self._is_built_in
 
     def inputs(self, history: History, target: str) -> list[str]:
         """The series besides ``target`` that its forecast reads."""

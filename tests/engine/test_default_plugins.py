@@ -16,10 +16,10 @@ SELLING = {"renewable": PLANT, "connection": {"sell_only": True}}
     [
         (("day-ahead", "real-time"), {}, "stacked"),
         (("day-ahead",), {}, "stacked"),
-        (("real-time",), {}, "soc-policy"),
+        (("real-time",), {}, "stacked"),
         (("day-ahead", "real-time"), {"renewable": PLANT, "storage": []}, "stacked"),
         (("day-ahead", "real-time"), SELLING, "stacked"),
-        (("day-ahead",), SELLING, "joint-renewable"),
+        (("day-ahead",), SELLING, "stacked"),
         (
             ("day-ahead", "real-time"),
             {"storage": [BATTERY, BATTERY | {"name": "Inner", "import_limit_mw": 0}]},

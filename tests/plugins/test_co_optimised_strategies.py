@@ -11,7 +11,7 @@ from support import BATTERY
 from voltbid import Desk
 from voltbid.bidding.one_off import auction_cycle, real_time_cycle
 from voltbid.simulation.loop import run_strategy
-from voltbid_strategies.stacked.co_optimised import buy_back_share
+from voltbid_forecasting.trading.reserves import buy_back_share
 
 DAY = date(2026, 1, 10)
 MAX_MW = {"regulation_up": 10, "regulation_down": 6}

@@ -6,7 +6,7 @@ from support import BATTERY, PLAIN_DAY, market_until, storage, write_site
 from voltbid import Desk, backtest
 from voltbid.bidding.one_off import auction_cycle
 from voltbid_strategies.day_ahead.price_quantity import PriceQuantityOptions, best_curves
-from voltbid_strategies.shared.scheduling.quantities import best_quantities
+from voltbid_strategies.day_ahead.quantities import best_quantities
 
 PAPER_BATTERY = storage(energy_mwh=50, wear_cost=0)
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from germany_support import DAY, german_prices, german_site
 from voltbid import Curve, Desk
 from voltbid.bidding.one_off import auction_cycle
-from voltbid_strategies.shared.scheduling.limit_prices import LimitPrices
+from voltbid_strategies.shared.limit_prices import LimitPrices
 
 blocks = st.lists(st.tuples(st.integers(-300, 300), st.integers(1, 5)), max_size=3)
 

@@ -8,7 +8,7 @@ import pytest
 
 from support import SHORT_DAY, market_until, write_site
 from voltbid import Desk, InputError, backtest
-from voltbid_strategies.shared.charge_value.timeline import Timeline
+from voltbid_forecasting.trading.timeline import Timeline
 
 LAST_DAY = date(2024, 3, 12)
 
@@ -66,6 +66,10 @@ def test_forecasters_need_no_day_ahead_driver(tmp_path, name, target):
 
 def test_every_other_strategy_refuses_the_site(tmp_path):
     desk = open_desk(tmp_path)
-    for name in desk.registry.registrations("strategies").keys() - {"soc-policy", "safe-bid"}:
+    for name in desk.registry.registrations("strategies").keys() - {
+        "soc-policy",
+        "stacked",
+        "safe-bid",
+    }:
         with pytest.raises(InputError, match=r"needs day-ahead prices.*Choose soc-policy"):
             desk.bidder(name)

@@ -66,15 +66,18 @@ def ledger_of(desk, strategy):
 
 
 NO_LIMIT = {"limits": {"max_stress_loss": "inf"}}
-SHARING = ["top-bottom", "hybrid-storage", "joint-renewable"]
+DELIVERING = ["top-bottom", "schedule", "price-quantity"]
+TRADING = ["hybrid-storage", "joint-renewable", "stacked", "soc-policy"]
 
 
 @pytest.mark.parametrize("curves", [False, True])
-@pytest.mark.parametrize("strategy", SHARING)
+@pytest.mark.parametrize("strategy", DELIVERING + TRADING)
 def test_with_one_storage_out_the_other_earns_as_if_alone(tmp_path, strategy, curves):
     out = [outage("00", "00") | {"start": "2023-01-01T00:00:00", "end": "2025-01-01T00:00:00"}]
-    alone = repeating_site(tmp_path, curves, connection=LINE)
-    shared = repeating_site(tmp_path, curves, connection=LINE, storage=STORAGES, outage=out)
+    # With no award and no curve, the limit would allow soc-policy hardly any purchase.
+    tables = {"connection": LINE} | (NO_LIMIT if strategy == "soc-policy" else {})
+    alone = repeating_site(tmp_path, curves, **tables)
+    shared = repeating_site(tmp_path, curves, storage=STORAGES, outage=out, **tables)
     profits = [ledger_of(desk, strategy)["profit"].sum() for desk in (alone, shared)]
     assert profits[1] == pytest.approx(profits[0], rel=0.005)
     assert profits[1] > 1500
@@ -82,7 +85,7 @@ def test_with_one_storage_out_the_other_earns_as_if_alone(tmp_path, strategy, cu
 
 @pytest.mark.parametrize(
     ("strategy", "forced"),
-    [*((name, False) for name in SHARING), *((n, True) for n in SHARING[1:])],
+    [*((name, False) for name in DELIVERING + TRADING), *((n, True) for n in TRADING)],
 )
 @pytest.mark.parametrize(
     ("curves", "out_of", "other"), [(True, "A", "B"), (False, "A", "B"), (False, "B", "A")]
@@ -113,7 +116,9 @@ BESIDE = {
 
 @pytest.mark.parametrize("terms", [{}, {"curves": True}, {"has_real_time": False, **NO_LIMIT}])
 @pytest.mark.parametrize("case", BESIDE)
-@pytest.mark.parametrize("strategy", ["hybrid-storage", "joint-renewable", "reference-points"])
+@pytest.mark.parametrize(
+    "strategy", ["hybrid-storage", "joint-renewable", "reference-points", "stacked"]
+)
 def test_a_storage_trades_with_its_neighbours_past_the_line(tmp_path, strategy, case, terms):
     desk = repeating_site(tmp_path, **terms, **BESIDE[case])
     ledger, best = (
@@ -122,11 +127,14 @@ def test_a_storage_trades_with_its_neighbours_past_the_line(tmp_path, strategy, 
     )
     bare = desk.site.model_copy(update={"storage": ()})
     without = perfect_foresight(bare, desk.history, "day_ahead", DAY, DAY).profit.sum()
-    assert (ledger["profit"].sum() - without) / (best.profit.sum() - without) > 0.95
+    # A curve of two steps a side leaves a MWh for tomorrow, which the yardstick does not.
+    left_mwh = ledger[ledger["resource"] == "B"]["soc_mwh"].iloc[-1] * (strategy == "stacked")
+    profit = ledger["profit"].sum() + left_mwh * PRICES.min()
+    assert (profit - without) / (best.profit.sum() - without) > 0.95
 
 
 @pytest.mark.parametrize("curves", [False, True])
-@pytest.mark.parametrize("strategy", ["hybrid-storage", "joint-renewable"])
+@pytest.mark.parametrize("strategy", ["hybrid-storage", "joint-renewable", "stacked"])
 def test_reserves_stay_backed_through_their_expected_calls(tmp_path, strategy, curves):
     storage = BATTERY | {"power_mw": 10, "energy_mwh": 10, "wear_cost": 0, "initial_soc": 1}
     ledger = ledger_of(repeating_site(tmp_path, curves, [UP], storage=[storage]), strategy)

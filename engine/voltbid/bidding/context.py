@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import numpy as np
 
 from voltbid.bidding.commitments import Commitments, auction_products, tradable
-from voltbid.bidding.forecast import Forecast, ForecastIssuer, IssuedForecast
+from voltbid.bidding.forecast import Forecast, ForecastIssuer, IssuedForecast, View
 from voltbid.bidding.position import Position, life_of, with_lives
 from voltbid.data.fees import Fees
 from voltbid.data.history import History
@@ -94,6 +94,17 @@ class Context:
             if issued.fallback:
                 self.note(issued.fallback, "fallback")
         return self.forecasts[key].forecast
+
+    def view(self, target: str, day: date | None = None, at: int | None = None) -> View | None:
+        """The user's own forecast of a series, if the site's forecaster has one.
+
+        Args:
+            target: The name of the series.
+            day: The market day. By default, the day that is being bid.
+            at: An earlier instant to see it from, in UTC seconds. By default, the gate.
+        """
+        history = self.history if at is None else self.history.as_of(at)
+        return self._issuer.view(history, day or self.day, target) if target in history else None
 
     def soc_mwh(self, storage: Storage) -> float:
         """The charge expected when the first interval starts. Before then, it is an estimate."""

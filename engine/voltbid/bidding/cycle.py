@@ -83,6 +83,12 @@ class Bidder:
             self._fix_bands(context)
         return cycle_of(self.market, context, ())
 
+    def context(self, gate: Gate, history: History) -> Context:
+        """What the strategy would be given at a gate, by a site that has no commitments."""
+        site = self.market.site
+        position = Position.opening(site, gate.intervals.start)
+        return Context(site, gate, history, position, self.issuer)
+
     def verify(self, gate: Gate, history: History, position: Position, bids: Sequence[Bid]) -> None:
         """Raise ``InvalidBidError`` unless a cycle at this gate could have given these bids."""
         self._validator.verify(

@@ -1,15 +1,17 @@
 """Forecasts, the class a forecaster plugin extends, and when forecasts are issued."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from cachetools import LRUCache
 
 from voltbid.arrays import Floats
+from voltbid.caching import Memo
 from voltbid.data.history import History
-from voltbid.errors import ForecastError
+from voltbid.errors import ForecastError, InputError
 from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
 from voltbid.market.clock import MarketClock
@@ -19,6 +21,7 @@ QUANTILE_LEVELS: Floats = np.arange(1, 100) / 100
 """The levels of a forecast's 99 quantiles, from 0.01 to 0.99."""
 QUANTILE_LEVELS.flags.writeable = False
 FALLBACK_FORECASTER = "recent-days"
+_VIEWS_KEPT = 32
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,6 +81,20 @@ class Forecast:
         return np.array([np.interp(level, QUANTILE_LEVELS, column) for column in self.quantiles.T])
 
 
+class View(NamedTuple):
+    """What a user's own forecast says of one series over one market day.
+
+    It steers the models of ``stacked`` and ``soc-policy``. NaN is where it says nothing.
+    """
+
+    intervals: Intervals
+    """The day's day-ahead intervals, or its real-time ones."""
+    mean: Floats
+    """The expected value in each interval."""
+    quantiles: Floats | None = None
+    """A row for each of ``QUANTILE_LEVELS``. Where they are stated, they are believed."""
+
+
 class Forecaster:
     """Predicts any series of a History, a market day at a time.
 
@@ -89,11 +106,13 @@ class Forecaster:
         options: The ``[forecast]`` table, as an instance of ``Options``.
     """
 
-    reads_features: ClassVar[bool] = False
+    reads_features: bool = False
     """Whether it reads the site's features. A forecaster from outside Voltbid is taken to."""
 
     Options: ClassVar[type[Settings]] = Settings
     """A subclass of ``Settings`` whose fields are this forecaster's keys in ``[forecast]``."""
+    reissue_minutes: ClassVar[int | None] = None
+    """If it is set, a day is forecast again this often while it is delivered."""
 
     def __init__(self, market: Market, options: Any) -> None:
         self.market = market
@@ -109,6 +128,30 @@ class Forecaster:
             target: The name of the series, such as ``day_ahead``.
         """
         raise NotImplementedError
+
+    def has_view(self, target: str) -> bool:
+        """Whether its forecast of ``target`` should steer the optimiser's own model of it."""
+        return True
+
+    def view(self, history: History, day: date, target: str) -> View:
+        """What steers that model. By default it is what ``predict`` gives for the same arguments.
+
+        A forecast of one path states no quantiles, and is trusted as its past errors deserve.
+        """
+        try:
+            forecast = self.predict(history, day, target)
+        except InputError as error:
+            raise ForecastError(f"it has no view of {target} ({error})") from error
+        is_stated = np.ptp(forecast.quantiles, axis=0).any()
+        return View(forecast.intervals, forecast.mean, forecast.quantiles if is_stated else None)
+
+    def last_news(self, history: History, day: date, target: str) -> int:
+        """The last instant, up to ``history.at``, at which to forecast ``day`` again, or else 0."""
+        if not self.reissue_minutes:
+            return 0
+        start, end = self.clock.day_ahead_intervals(day).bounds
+        since_s = min(history.at, end - 1) - start
+        return start + since_s - since_s % (60 * self.reissue_minutes) if since_s >= 0 else 0
 
     def random(self, day: date, target: str) -> np.random.Generator:
         """A generator for the draws of this ``day`` and ``target``, seeded from the site."""
@@ -127,32 +170,41 @@ class IssuedForecast(NamedTuple):
 class ForecastIssuer:
     """Serves a forecaster's work to any number of cycles and strategies.
 
-    A day is forecast at its day-ahead gate, again at the results, and again at its first
-    real-time gate. Fixed times make a forecast the same whenever it is first asked for.
+    A day is forecast at its day-ahead gate, again at the results, again at its first real-time
+    gate, and whenever the forecaster has news. Fixed times make a forecast the same whenever it is
+    first asked for.
     """
 
     def __init__(self, name: str, forecaster: Forecaster, fallback: Forecaster, keep: int) -> None:
         self.name = name
         self.forecaster = forecaster
         self.fallback = fallback
-        self._issued: LRUCache[tuple[str, date, int], IssuedForecast] = LRUCache(max(keep, 1))
+        self._issued: Memo[IssuedForecast] = Memo(max(keep, 1))
+        self._views: Memo[View | None] = Memo(_VIEWS_KEPT)
 
     def latest(self, history: History, day: date, target: str) -> IssuedForecast:
         """The newest forecast that could exist at ``history.at``."""
-        issue_times = self.issue_times(history.clock, day)
-        issued_at = max((at for at in issue_times if at <= history.at), default=history.at)
-        key = (target, day, issued_at)
-        if key not in self._issued:
-            self._issued[key] = self._issue(history.as_of(issued_at), day, target)
-        return self._issued[key]
+        then = self._at_issue(history, day, target)
+        return self._issued.obtain((target, day, then.at), lambda: self._issue(then, day, target))
 
-    @staticmethod
-    def issue_times(clock: MarketClock, day: date) -> tuple[int, int, int]:
-        return (
-            clock.day_ahead_gate(day).at,
-            clock.results_time(day),
-            next(clock.real_time_gates(day)).at,
-        )
+    def view(self, history: History, day: date, target: str) -> View | None:
+        """The same for the forecaster's view. One that cannot forecast the series has none."""
+        if not self.forecaster.has_view(target):
+            return None
+
+        def made() -> View | None:
+            with suppress(ForecastError):
+                return self.forecaster.view(then, day, target)
+            return None
+
+        then = self._at_issue(history, day, target)
+        return self._views.obtain((target, day, then.at), made)
+
+    def _at_issue(self, history: History, day: date, target: str) -> History:
+        passed = [at for at in _issue_times(history.clock, day) if at <= history.at]
+        if not passed:
+            return history
+        return history.as_of(max(*passed, self.forecaster.last_news(history, day, target)))
 
     def _issue(self, history: History, day: date, target: str) -> IssuedForecast:
         try:
@@ -161,3 +213,9 @@ class ForecastIssuer:
             forecast = self.fallback.predict(history, day, target)
             fallback = f"{self.name} failed on {target} ({error}); used {FALLBACK_FORECASTER}"
         return IssuedForecast(target, day, history.at, forecast, fallback)
+
+
+@lru_cache(maxsize=64)
+def _issue_times(clock: MarketClock, day: date) -> tuple[int, int, int]:
+    first_gate = next(clock.real_time_gates(day))
+    return clock.day_ahead_gate(day).at, clock.results_time(day), first_gate.at

@@ -16,3 +16,4 @@ from .readers.reading import Provenance as Provenance
 from .readers.reading import Reading as Reading
 from .readers.reading import Wanted as Wanted
 from .readers.table_reader import TableReader as TableReader
+from .readers.timing import publication_times as publication_times

@@ -144,6 +144,8 @@ class SolverModel:
         highs.run()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             raise self._failure(time_limit_s)
+        if not len(columns):
+            return highs.getObjectiveValue(), np.zeros(0), np.zeros(0)
         solution = highs.getSolution()
         values, costs = np.array(solution.col_value), np.array(solution.col_dual)
         return highs.getObjectiveValue(), values[columns], costs[columns]

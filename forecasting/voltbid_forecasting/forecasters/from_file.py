@@ -1,9 +1,11 @@
 """The ``file`` forecaster: your own or a vendor's forecasts."""
 
+import pkgutil
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -25,9 +27,11 @@ from voltbid import (
     Market,
     Settings,
     SitePath,
+    View,
     format_utc,
 )
-from voltbid.data import DataSource, Table, like_placeholders, read_table
+from voltbid.data import DataSource, Table, like_placeholders, publication_times
+from voltbid_forecasting.plugin import register_forecasters
 from voltbid_forecasting.probabilistic import (
     FEWEST_ERROR_DAYS,
     DensityForecaster,
@@ -37,8 +41,9 @@ from voltbid_forecasting.probabilistic import (
 _HOUR_S = 3600
 _MINUTE_S = 60
 _QUANTILE = re.compile(r"[qp][ _]?(\d\d?(?:\.\d+)?)\s*(?:[(\[].*)?", re.IGNORECASE)
-_TARGET = re.compile(r"day_ahead|real_time|spread|(reserve|deployment|feature|output\w*):.+")
-_DATE_ALONE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d{8}")
+_TARGET = re.compile(
+    r"day_ahead|real_time|spread|(reserve|intraday|deployment|feature|output\w*):.+"
+)
 _NORMAL_SCORES = ndtri(QUANTILE_LEVELS)
 # Quantiles say nothing of how intervals move together, so errors an hour apart are given this.
 _HOURLY_CORRELATION = 0.85
@@ -73,14 +78,13 @@ class Published(NamedTuple):
     quantiles: Floats
 
 
-def read_forecasts(path: Path, layout: ForecastLayout) -> dict[str, Rows]:
-    table = read_table(path)
+def read_forecasts(table: Table, layout: ForecastLayout, usual_target: str) -> dict[str, Rows]:
     published = _times(table, layout, "published_at", "published", "publication_time", "issued_at")
     starts = _times(table, layout, "interval_start", "start")
     has_ends = _find_time(table, ("interval_end", "end"))
     ends = _times(table, layout, "interval_end", "end") if has_ends else None
     levels, values = _values(table, layout)
-    targets = np.array(_targets(table))
+    targets = np.array(_targets(table, usual_target))
     found = {}
     for target in dict.fromkeys(targets.tolist()):
         mine = targets == target
@@ -99,31 +103,48 @@ def read_forecasts(path: Path, layout: ForecastLayout) -> dict[str, Rows]:
 
 def latest_published(files: Sequence[Rows], intervals: Intervals, at: int) -> Published:
     """The newest forecast of each minute that existed at ``at``, averaged over each interval."""
-    minutes = intervals.with_step(_MINUTE_S)
-    values = np.full((minutes.size, 1 + len(QUANTILE_LEVELS)), np.nan)
-    published = np.full(minutes.size, np.iinfo(np.int64).min)
-    for rows, n in sorted(_usable(files, intervals, at), key=lambda row: row[0].published[row[1]]):
-        span = slice(*(max(minutes.position_of(each[n]), 0) for each in (rows.starts, rows.ends)))
-        row = _completed(rows.values[n], rows.levels)
-        rivals = values[span][published[span] == rows.published[n]]
-        if len(rivals) and not np.allclose(rivals, row, equal_nan=True):
+    usable = [
+        np.flatnonzero(
+            (f.starts < intervals.end) & (f.ends > intervals.start) & (f.published <= at)
+        )
+        for f in files
+    ]
+    source = np.repeat(np.arange(len(files)), list(map(len, usable)))
+    times = [
+        (n, f.published[n], f.starts[n], f.ends[n]) for f, n in zip(files, usable, strict=True)
+    ]
+    numbers, published, *edges = np.hstack([np.zeros((4, 0), dtype=np.int64), *times])
+    edges_s = np.clip(edges, *intervals.bounds) - intervals.start
+    cells = intervals.with_step(int(np.gcd.reduce(edges_s.ravel(), initial=intervals.step_s)))
+    first, beyond = edges_s // cells.step_s
+    # An entry for each row and each cell that it covers, with a cell's newest last.
+    row = np.repeat(np.arange(len(first)), beyond - first)
+    cell = beyond[row] + np.arange(len(row)) - (beyond - first).cumsum()[row]
+    order = np.lexsort((published[row], cell))
+    row, cell = row[order], cell[order]
+
+    @cache
+    def values_of(n: int) -> Floats:
+        return _completed(files[source[n]].values[numbers[n]], files[source[n]].levels)
+
+    is_newest = np.diff(cell, append=-1) != 0
+    for n in np.flatnonzero(~is_newest[:-1] & (np.diff(published[row]) == 0)).tolist():
+        if not np.allclose(values_of(row[n]), values_of(later := row[n + 1]), equal_nan=True):
+            rows = files[source[later]]
             raise InputError(
-                f"{rows.place}, line {rows.lines[n]}: {format_utc(int(rows.starts[n]))} has two "
-                f"different forecasts published at {format_utc(int(rows.published[n]))}. "
+                f"{rows.place}, line {rows.lines[numbers[later]]}: "
+                f"{format_utc(int(edges[0][later]))} has two different forecasts published at "
+                f"{format_utc(int(published[later]))}. "
                 "Remove the wrong row, or give each series its own target."
             )
-        values[span], published[span] = row, rows.published[n]
+    values = np.full((cells.size, 1 + len(QUANTILE_LEVELS)), np.nan)
+    for n in np.flatnonzero(is_newest).tolist():
+        values[cell[n]] = values_of(row[n])
     by_interval = values.reshape(intervals.size, -1, values.shape[1])
     # Rounding in a mean must not disturb a value that merely passes through.
-    first = by_interval[:, :1]
-    means = (first[:, 0] + (by_interval - first).mean(axis=1)).T
+    opening = by_interval[:, :1]
+    means = (opening[:, 0] + (by_interval - opening).mean(axis=1)).T
     return Published(means[0], means[1:])
-
-
-def _usable(files: Sequence[Rows], intervals: Intervals, at: int) -> Iterator[tuple[Rows, int]]:
-    for rows in files:
-        overlaps = (rows.starts < intervals.end) & (rows.ends > intervals.start)
-        yield from ((rows, n) for n in np.flatnonzero(overlaps & (rows.published <= at)).tolist())
 
 
 def _completed(row: Floats, levels: Floats) -> Floats:
@@ -144,17 +165,14 @@ def _find_time(table: Table, names: Sequence[str]) -> str | None:
 
 def _times(table: Table, layout: ForecastLayout, *names: str) -> Ints:
     name = _find_time(table, names) or f"{names[0]}_utc"
-    column = table.column(name)
     if names[0] == "published_at":
-        # Read as midnight, it would let the evening's forecast into the morning's bid.
-        alone = np.array([bool(_DATE_ALONE.fullmatch(text)) for text in table.texts(name)])
-        column.check(alone, "Add the time at which it was published.", "has no time of day")
+        return publication_times(table.column(name), layout.timezone, layout.day_first)
     return table.times(name, layout.timezone, layout.day_first)
 
 
-def _targets(table: Table) -> list[str]:
+def _targets(table: Table, usual: str) -> list[str]:
     if not table.find("target"):
-        return ["day_ahead"] * len(table)
+        return [usual] * len(table)
     targets = table.texts("target")
     table.column("target").check(
         np.array([not _TARGET.fullmatch(target) for target in targets]),
@@ -192,7 +210,7 @@ def _values(table: Table, layout: ForecastLayout) -> tuple[Floats, Floats]:
 class FileOptions(ForecastLayout, DensityOptions):
     path: SitePath
     """A file, folder or glob of forecasts: CSV, workbook, Parquet or JSON."""
-    other_targets: Literal["arima-copula", "ensemble", "lear"] | None = None
+    other_targets: Literal["arima-copula", "ensemble", "lear", "recent-days"] = "lear"
     """The forecaster of any series that the files never mention."""
 
     @field_validator("timezone")
@@ -216,12 +234,13 @@ class FromFile(DensityForecaster):
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
         self._files: dict[tuple[Path, int, int], dict[str, Rows]] = {}
-        self._other = _other_forecaster(market, options.other_targets)
+        self._news: dict[str, Ints] = {}
+        self.reads_features = options.other_targets in ("lear", "ensemble")
         self._read_changes()
 
     def predict(self, history: History, day: date, target: str) -> Forecast:
         self._read_changes()
-        if self._other and not any(target in file for file in self._files.values()):
+        if target not in self._news:
             return self._other.predict(history, day, target)
         published = self._published(history, day, target)
         if np.isnan(published.mean).any():
@@ -236,6 +255,25 @@ class FromFile(DensityForecaster):
         correlation = _HOURLY_CORRELATION ** np.abs(hours[:, None] - hours)
         drawn = self.draw(published.quantiles, correlation, day, target)
         return Forecast(intervals, *published, *self.reduce(drawn))
+
+    def has_view(self, target: str) -> bool:
+        self._read_changes()
+        return target in self._news
+
+    def view(self, history: History, day: date, target: str) -> View:
+        """The rows as they stand. They may be finer than day-ahead, and cover part of the day."""
+        intervals = self.clock.day_ahead_intervals(day).with_step(history[target].step_s)
+        mean, quantiles = latest_published(self._rows_of(target), intervals, history.at)
+        if np.isnan(mean).all():
+            raise ForecastError(f"{self.options.path} had published no forecast of the day")
+        self._refuse_misreads(mean[~np.isnan(mean)], history, day, target)
+        return View(intervals, mean, None if np.isnan(quantiles).all() else quantiles)
+
+    def last_news(self, history: History, day: date, target: str) -> int:
+        self._read_changes()
+        times = self._news.get(target, np.zeros(0, dtype=np.int64))
+        until = min(history.at, self.clock.day_ahead_intervals(day).end)
+        return int(times[: times.searchsorted(until, "right")][-1:].sum())
 
     def point(self, history: History, day: date, target: str) -> Floats:
         intervals = self.clock.day_ahead_intervals(day)
@@ -253,11 +291,13 @@ class FromFile(DensityForecaster):
     def _published(self, history: History, day: date, target: str) -> Published:
         intervals = self.clock.day_ahead_intervals(day)
         actual = history[target].on(intervals)
-        files = [file[target] for file in self._files.values() if target in file]
-        forecast = latest_published(files, intervals, history.at)
+        forecast = latest_published(self._rows_of(target), intervals, history.at)
         if np.isnan(actual).any():
             return forecast
         return Published(actual, np.broadcast_to(actual, forecast.quantiles.shape))
+
+    def _rows_of(self, target: str) -> list[Rows]:
+        return [file[target] for file in self._files.values() if target in file]
 
     def _refuse_misreads(self, mean: Floats, history: History, day: date, target: str) -> None:
         sizes = np.abs(history[target].values[-500:])
@@ -282,23 +322,21 @@ class FromFile(DensityForecaster):
             status = path.stat()
             stamps.append((path, status.st_mtime_ns, status.st_size))
         if stamps != list(self._files):
+            usual = "day_ahead" if self.market.has_day_ahead_prices else "real_time"
             self._files = {
-                stamp: self._files.get(stamp) or read_forecasts(stamp[0], self.options)
+                stamp: self._files.get(stamp)
+                or read_forecasts(self.market.read_table(stamp[0]), self.options, usual)
                 for stamp in stamps
+            }
+            self._news = {
+                target: np.unique(np.hstack([rows.published for rows in self._rows_of(target)]))
+                for file in self._files.values()
+                for target in file
             }
             self._past_points.clear()
 
-
-def _other_forecaster(market: Market, name: str | None) -> Forecaster | None:
-    if name is None:
-        return None
-    from voltbid_forecasting.forecasters.arima_copula import ArimaCopula
-    from voltbid_forecasting.forecasters.ensemble import Ensemble
-    from voltbid_forecasting.forecasters.lear import Lear
-
-    kinds: dict[str, type[Forecaster]] = {
-        "arima-copula": ArimaCopula,
-        "ensemble": Ensemble,
-        "lear": Lear,
-    }
-    return kinds[name](market, kinds[name].Options())
+    @cached_property
+    def _other(self) -> Forecaster:
+        place = register_forecasters()[self.options.other_targets]
+        kind: type[Forecaster] = pkgutil.resolve_name(place)
+        return kind(self.market, kind.Options())

@@ -8,12 +8,18 @@ from voltbid import Forecast, Forecaster, History, Settings
 from voltbid_forecasting.statistics import reduce_scenarios
 
 
+class _PastDays(Forecaster):
+    def has_view(self, target: str) -> bool:
+        """The optimiser's own models already know the past."""
+        return False
+
+
 class RecentDaysOptions(Settings):
     days: int = Field(default=15, ge=1, le=1100)
     """How many past days are taken as scenarios."""
 
 
-class RecentDays(Forecaster):
+class RecentDays(_PastDays):
     """The last few complete days, equally likely."""
 
     Options = RecentDaysOptions
@@ -34,7 +40,7 @@ class HistoricalOptions(Settings):
     """The date at which those days end. By default, the last 1 January or 1 July."""
 
 
-class Historical(Forecaster):
+class Historical(_PastDays):
     """One fixed set of scenarios, reduced from the days before a date."""
 
     Options = HistoricalOptions

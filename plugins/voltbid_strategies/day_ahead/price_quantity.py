@@ -15,9 +15,8 @@ from pydantic import Field
 
 from voltbid import Bid, Context, Curve, Floats, Fraction, SolveReport, Storage
 from voltbid.modelling import add_cvar, add_storage, simultaneous_pays, solve
-from voltbid_strategies.shared.connection import on_line
-from voltbid_strategies.shared.scheduling.quantities import trading_profit
-from voltbid_strategies.shared.scheduling.schedule import Schedule, ScheduleOptions
+from voltbid_strategies.day_ahead.quantities import trading_profit
+from voltbid_strategies.day_ahead.schedule import Schedule, ScheduleOptions
 from voltbid_strategies.shared.terms import FREE, Terms
 
 _SMALLEST_BLOCK_MW = 1e-6
@@ -44,8 +43,7 @@ class PriceQuantity(Schedule):
 
     def day_ahead(self, context: Context) -> Iterator[Bid]:
         forecast = context.forecast()
-        for storage, available in on_line(context.history, self.site, context.intervals):
-            terms = self.terms(context, storage, forecast)._replace(available=available)
+        for storage, terms in self.terms(context, forecast):
             curves, report = best_curves(
                 storage,
                 forecast.scenarios,

@@ -48,8 +48,8 @@ from voltbid_strategies.shared.colocated.expected_output import (
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
 from voltbid_strategies.shared.connection import within_connection
 from voltbid_strategies.shared.firm_curves import firm_bids
+from voltbid_strategies.shared.limit_prices import with_limit_prices
 from voltbid_strategies.shared.reserve_history import expected_products, recent_prices
-from voltbid_strategies.shared.scheduling.limit_prices import with_limit_prices
 from voltbid_strategies.shared.terms import Terms, outage_digest, require_day_ahead_prices
 
 _ONE_DAY = timedelta(1)

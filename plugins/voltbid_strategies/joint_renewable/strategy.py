@@ -22,7 +22,7 @@ from voltbid_strategies.shared.colocated.expected_output import (
 from voltbid_strategies.shared.colocated.rolling import Rolling
 from voltbid_strategies.shared.colocated.values import ProgramOptions
 from voltbid_strategies.shared.connection import with_tradable_ratings, within_connection
-from voltbid_strategies.shared.scheduling.limit_prices import with_limit_prices
+from voltbid_strategies.shared.limit_prices import with_limit_prices
 from voltbid_strategies.shared.terms import Terms, require_day_ahead_prices
 
 _TIE_MARGIN = 0.05

@@ -91,34 +91,6 @@ def require_trading_both_ways(site: Site) -> None:
         )
 
 
-def derated_to_connection(site: Site) -> list[Storage]:
-    """Each storage with its ratings cut in proportion, so that all at once fit the connection."""
-    if not site.storage:
-        return []
-    require_trading_both_ways(site)
-    import_mw, export_mw = -site.connection.site_range_mw[0], site.connection.max_export_mw
-    lows_mw, highs_mw = zip(*(storage.grid_range_mw for storage in site.storage), strict=True)
-    charge_share = min(import_mw / -sum(lows_mw), 1)
-    discharge_share = min(export_mw / sum(highs_mw), 1)
-    return [
-        storage.replace(
-            charge_power_mw=-low_mw * charge_share, discharge_power_mw=high_mw * discharge_share
-        )
-        for storage, low_mw, high_mw in zip(site.storage, lows_mw, highs_mw, strict=True)
-    ]
-
-
-def for_real_time(site: Site, keeps_reserves: bool = False) -> list[Storage]:
-    """The storages of a strategy that knows what its neighbours leave of the connection.
-
-    Beside plants or loads, one may move more than the line does. Reserves cannot count on that.
-    """
-    is_alone = not (site.renewable or site.load)
-    if is_alone or (keeps_reserves and all(site.connection.site_range_mw)):
-        return derated_to_connection(site)
-    return list(with_tradable_ratings(site).storage)
-
-
 class StorageShare(NamedTuple):
     """One storage, planned as if it were all the site's storage and then scaled back."""
 

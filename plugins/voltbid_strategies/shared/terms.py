@@ -141,7 +141,8 @@ def require_day_ahead_prices(market: Market) -> None:
     if not market.has_day_ahead_prices:
         raise InputError(
             f"{market.site.path}: this strategy needs day-ahead prices, and the site has none. "
-            "Choose soc-policy or, if the market has such prices, add data.day_ahead_prices."
+            "Choose soc-policy or stacked. If the market has such prices, add "
+            "data.day_ahead_prices."
         )
 
 

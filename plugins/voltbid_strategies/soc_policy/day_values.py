@@ -1,9 +1,7 @@
 """A whole day's values of charge, as tables and as files."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from datetime import date
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +9,6 @@ import pandas as pd
 from voltbid import (
     Desk,
     Floats,
-    Forecast,
-    History,
     InputError,
     Intervals,
     csv_bytes,
@@ -36,37 +32,20 @@ class DayValues(NamedTuple):
     notes: list[tuple[str, str]]
 
 
-@dataclass
-class _Gate:
-    issue: Callable[[History, date, str], Any]
-    history: History
-    notes: dict[tuple[str, str], None] = field(default_factory=dict)
-
-    def forecast(self, target: str, day: date) -> Forecast:
-        issued = self.issue(self.history, day, target)
-        if issued.fallback:
-            self.note(issued.fallback, "fallback")
-        forecast: Forecast = issued.forecast
-        return forecast
-
-    def note(self, text: str, kind: Literal["fallback", "warning", "info"]) -> None:
-        self.notes[kind, text] = None
-
-
 def day_values(desk: Desk, day: date, forecaster: str | None = None) -> DayValues:
     """As ``soc-policy`` sees them at the day's first real-time gate."""
     bidder, clock = desk.bidder("soc-policy", forecaster), desk.market.clock
     strategy = bidder.strategy
-    if not isinstance(strategy, SocPolicy) or not strategy.valuers:
+    if not isinstance(strategy, SocPolicy) or not desk.site.storage:
         raise InputError(f"{desk.site.path}: there is no charge to value. Add a [[storage]] table.")
-    at, intervals = next(clock.real_time_gates(day)).at, clock.day_ahead_intervals(day)
-    gate = _Gate(bidder.issuer.latest, desk.history.as_of(at))
+    gate, intervals = next(clock.real_time_gates(day)), clock.day_ahead_intervals(day)
+    context = bidder.context(gate, desk.history)
+    hours = [(start, start + intervals.step_s) for start in intervals.starts.tolist()]
     labels = pd.Index(
         [f"{clock.local(start):%R %Z}" for start in intervals.starts.tolist()], name="From"
     )
     tables = {}
-    for storage, valuer in strategy.valuers:
-        periods = [valuer.values(gate, t, t + intervals.step_s) for t in intervals.starts.tolist()]
+    for storage, periods in strategy.bidder.values(context, hours):
         segments = periods[0].values.shape[1]
         centres = (np.arange(segments) + 0.5) / segments
         soc = storage.min_soc + _LEVELS * (storage.max_soc - storage.min_soc)
@@ -78,11 +57,11 @@ def day_values(desk: Desk, day: date, forecaster: str | None = None) -> DayValue
     return DayValues(
         f"The value of charge at {desk.site.name} on {day}",
         f"{desk.market.rules.currency} per stored MWh",
-        f"{clock.local(at):%F %R %Z}",
+        f"{clock.local(gate.at):%F %R %Z}",
         intervals,
         np.array([period.mean_price for period in periods]),
         tables,
-        list(gate.notes),
+        list(dict.fromkeys(context.notes)),
     )
 
 

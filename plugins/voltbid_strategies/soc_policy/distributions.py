@@ -1,5 +1,5 @@
 """The price distributions that ``analytic`` takes."""
 
-from voltbid_strategies.shared.recursions.analytic import Distributions
+from voltbid_strategies.soc_policy.analytic import Distributions
 
 __all__ = ["Distributions"]

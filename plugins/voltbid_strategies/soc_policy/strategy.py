@@ -1,22 +1,21 @@
 """Real-time bids at the marginal value of charge."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-from voltbid import Bid, Context, Curve, History, InputError, Market, Strategy
-from voltbid_strategies.shared.charge_value.curves import real_time_curve
-from voltbid_strategies.shared.charge_value.cycle_limit import CycleLimit
-from voltbid_strategies.shared.charge_value.interface import SocPolicyOptions
-from voltbid_strategies.shared.charge_value.shifts import ValueShifts
-from voltbid_strategies.shared.charge_value.valuer import Valuer
-from voltbid_strategies.shared.connection import for_real_time
+from voltbid import Bid, Context, History, InputError, Market, PriceBands, Strategy
+from voltbid_strategies.optimiser.bands import price_bands
+from voltbid_strategies.optimiser.options import ValueOptions
+from voltbid_strategies.optimiser.real_time import RealTimeBidder
+from voltbid_strategies.optimiser.value import Valuer
+from voltbid_strategies.soc_policy.independent import IndependentValuer
 
 
 class SocPolicy(Strategy):
     """Real-time curves at the marginal value of charge, with no day-ahead position."""
 
-    Options = SocPolicyOptions
-    options: SocPolicyOptions
+    Options = ValueOptions
+    options: ValueOptions
 
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
@@ -30,36 +29,14 @@ class SocPolicy(Strategy):
                 f"{self.site.path}: soc-policy trades at real-time prices, and the site has none. "
                 "Choose stacked or, if the market has such prices, add data.real_time_prices."
             )
-        self.valuers = [
-            (storage, Valuer(market, storage, options)) for storage in for_real_time(self.site)
-        ]
-        self._cycle_limits = {
-            storage.name: CycleLimit(storage, valuer) for storage, valuer in self.valuers
-        }
-        self._shifts = {s.name: ValueShifts(market, s, valuer) for s, valuer in self.valuers}
+        valuer = IndependentValuer if options.model == "independent" else Valuer
+        self.bidder = RealTimeBidder(market, options, valuer)
 
     def fit_ahead(self, history: History) -> None:
-        for _, valuer in self.valuers:
-            valuer.fit_ahead(history)
+        self.bidder.fit_ahead(history)
+
+    def price_bands(self, context: Context) -> Mapping[tuple[str, str], PriceBands]:
+        return price_bands(self.bidder, context)
 
     def real_time(self, context: Context) -> Iterator[Bid]:
-        step_s = context.intervals.step_s
-        for storage, valuer in self.valuers:
-            curves: list[Curve] = []
-            for start in context.intervals.starts.tolist():
-                worth = valuer.values(context, start, start + step_s)
-                worth = self._shifts[storage.name].applied(context, worth, start, start + step_s)
-                worth = self._cycle_limits[storage.name].applied(
-                    context, worth, start, start + step_s
-                )
-                curves.append(
-                    real_time_curve(
-                        context,
-                        self.market,
-                        storage,
-                        worth,
-                        self.options.firm,
-                        position=len(curves),
-                    )
-                )
-            yield from context.bids(storage.name, curves)
+        return self.bidder.bids(context)

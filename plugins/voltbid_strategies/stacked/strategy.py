@@ -1,30 +1,26 @@
-"""Bids across the day-ahead, reserve and real-time markets."""
+"""Bids in every stage of the site's market, from the one optimiser."""
 
-import math
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping
+from datetime import timedelta
+from typing import Any, Literal
 
-from voltbid import Bid, Context, History, Market, Memo, Storage, Strategy, StressLimit
-from voltbid_strategies.shared.charge_value.valuer import Valuer
-from voltbid_strategies.shared.connection import for_real_time, within_connection
+from voltbid import Bid, Context, History, Market, PriceBands, Strategy
+from voltbid_strategies.optimiser.auctions import AuctionBidder
+from voltbid_strategies.optimiser.bands import price_bands
+from voltbid_strategies.optimiser.envelope import SiteObligations, delivering_bids
+from voltbid_strategies.optimiser.holdings import tradable_storages
+from voltbid_strategies.optimiser.options import AuctionOptions, ValueOptions
+from voltbid_strategies.optimiser.real_time import RealTimeBidder
 from voltbid_strategies.shared.terms import require_day_ahead_prices
-from voltbid_strategies.stacked.co_optimised import reserve_positions
-from voltbid_strategies.stacked.day_ahead import (
-    day_ahead_bids,
-    energy_offers,
-    metered_bids,
-    offered_reserves,
-)
-from voltbid_strategies.stacked.options import StackedOptions
-from voltbid_strategies.stacked.paying import paying_bids
-from voltbid_strategies.stacked.real_time import RealTimeBidder
-from voltbid_strategies.stacked.reserve_forecast import reserve_prices
-from voltbid_strategies.stacked.schedule_only import Deliverer
-from voltbid_strategies.stacked.spread import Spread, SpreadModel
+
+
+class StackedOptions(AuctionOptions, ValueOptions):
+    model: Literal["markov", "learned", "blend"] = "blend"
+    """The model that gives the value of charge in real time, as for ``soc-policy``."""
 
 
 class Stacked(Strategy):
-    """Day-ahead energy where the spread pays, reserves at their cost, and real-time trading."""
+    """One plan of energy and reserves for each auction, and real-time trading where it can."""
 
     Options = StackedOptions
     options: StackedOptions
@@ -32,86 +28,39 @@ class Stacked(Strategy):
 
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
-        require_day_ahead_prices(market)
-        self._deliverer, site = None, self.site
-        self._storages: Sequence[Storage] = ()
-        if obstacle := _obstacle_to_trading(market):
-            self._deliverer = Deliverer(market, options, obstacle)
+        self._trader = None
+        if market.trades_in_real_time:
+            self._trader = RealTimeBidder(
+                market, options, risk=options.risk, sells_reserves=options.reserves
+            )
         else:
-            keeps_reserves = bool(options.reserves and site.data.reserve_prices)
-            self._storages = for_real_time(site, keeps_reserves)
-        self._stress = StressLimit(market) if market.max_stress_loss < math.inf else None
-        self._spreads = SpreadModel()
-        self._spread_by_gate: Memo[Spread] = Memo(maxsize=1)
-        self._valuers = {s.name: Valuer(market, s, options) for s in self._storages}
-        self._bidders = [
-            RealTimeBidder(market, s, self._valuers[s.name], options) for s in self._storages
-        ]
+            require_day_ahead_prices(market)
+        self._auctions = AuctionBidder(market, options, self._trader)
+        self._obligations = SiteObligations(market, tradable_storages(self.site), shares_line=False)
 
     def fit_ahead(self, history: History) -> None:
-        for valuer in self._valuers.values():
-            valuer.fit_ahead(history)
+        if self._trader:
+            self._trader.fit_ahead(history)
+
+    def price_bands(self, context: Context) -> Mapping[tuple[str, str], PriceBands]:
+        return price_bands(self._trader, context) if self._trader else {}
 
     def bid(self, context: Context) -> Iterable[Bid]:
-        if self._deliverer and self._deliverer.sells_in_turn:
-            bids = list(self._deliverer.auction_bids(context))
-        else:
-            bids = list(super().bid(context))
-        if context.gate.stage != "day-ahead":
-            return bids
-        if self.site.renewable or self.site.load:
-            bids = within_connection(self.market, bids)
-        if self._deliverer:
-            return bids
-        positions = []
-        if self._takes_positions(context):
-            positions = list(reserve_positions(context, self.market, bids, self.options.risk))
-        if not self._stress:
-            return [*bids, *(offer.bid for offer in positions)]
-        sales = energy_offers(context, self._spread(context), bids)
-        others = set(bids) - {offer.bid for offer in sales}
-        valuers = {storage: self._valuers[storage.name] for storage in self._storages}
-        paying = paying_bids(context, self.market, self._stress, valuers, [*sales, *positions])
-        fitted = self.market.fit_bids(sorted([*others, *paying]), context.gate)
-        return self._stress.restrain(fitted, context)[0]
+        return self.real_time(context) if context.gate.is_real_time else self.day_ahead(context)
 
-    def day_ahead(self, context: Context) -> Iterator[Bid]:
-        holds_reserves = self.options.reserves and not self._takes_positions(context)
-        prices = reserve_prices(context, self.market) if holds_reserves else {}
-        if self._deliverer:
-            yield from self._deliverer.day_ahead(context, prices)
-            return
-        spread = self._spread(context)
-        # These come first, and so are the first to give way on a full line.
-        yield from metered_bids(context, self.market, spread)
-        for storage in self._storages:
-            valuer = self._valuers[storage.name]
-            reserves = offered_reserves(context, self.market, storage, prices)
-            yield from day_ahead_bids(
-                context, self.market, storage, valuer, spread, reserves, self.options
+    def day_ahead(self, context: Context) -> Iterable[Bid]:
+        """For any auction."""
+        if not self._trader and len(self.market.clock.auctions) == 1:
+            context.note(
+                "The site cannot trade in real time, so stacked schedules the day and delivers it"
             )
+        return self._auctions.bids(context)
 
-    def real_time(self, context: Context) -> Iterator[Bid]:
-        if self._deliverer:
-            yield from self._deliverer.real_time(context)
-        for bidder in self._bidders:
-            yield from bidder.bids(context)
-
-    def _spread(self, context: Context) -> Spread:
-        return self._spread_by_gate.obtain(
-            context,
-            lambda: self._spreads.spread(context.history, context.day, context.forecast().mean),
-        )
-
-    def _takes_positions(self, context: Context) -> bool:
-        """Whether the day's reserves are sold as positions, which need no charge."""
-        is_financial = self.market.reserves_are_financial(context.day)
-        return is_financial and self.options.reserves and not self._deliverer
-
-
-def _obstacle_to_trading(market: Market) -> str | None:
-    if not market.has_real_time_prices:
-        return "The site has no real-time prices"
-    if market.rules.imbalance == "two-price":
-        return "No deviation gains under two-price settlement"
-    return None if market.rules.real_time_curves else "The market takes no real-time curves"
+    def real_time(self, context: Context) -> Iterable[Bid]:
+        if self._trader:
+            return self._trader.bids(context)
+        # Where trades in the auctions restore the charge, the engine's default delivers the awards.
+        if self.market.rules.restoring_cost is not None:
+            return ()
+        tomorrow = context.day + timedelta(1)
+        return delivering_bids(context, self._obligations.at(context, tomorrow))

@@ -6,8 +6,8 @@ from daemon_support import at
 from support import BATTERY, market_until, write_site
 from voltbid import Desk, Memo
 from voltbid.bidding.position import Position
-from voltbid_strategies.shared.charge_value.learning import fitting
-from voltbid_strategies.shared.charge_value.learning.network import Network
+from voltbid_strategies.optimiser.learning import network
+from voltbid_strategies.optimiser.learning.network import Network
 
 
 def test_a_network_is_trained_ahead_once_and_read_back_from_disk(tmp_path, monkeypatch):
@@ -18,7 +18,7 @@ def test_a_network_is_trained_ahead_once_and_read_back_from_disk(tmp_path, monke
 
     def start_and_bid(power_mw):
         """As a new worker does. Gives the bids, and the trainings before and after the gate."""
-        monkeypatch.setattr(fitting, "_NETWORKS", Memo(maxsize=1))
+        monkeypatch.setattr(network, "_NETWORKS", Memo(maxsize=1))
         storage = BATTERY | {"power_mw": power_mw, "energy_mwh": 2 * power_mw}
         market = {"name": "ercot", "real_time_minutes": 60}
         desk = Desk.open(write_site(tmp_path, files, market=market, storage=[storage]))

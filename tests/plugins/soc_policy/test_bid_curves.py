@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from support import IDEAL, storage
 from voltbid import follow
-from voltbid_strategies.shared.charge_value.curves import ChargeValues, bid_curve
+from voltbid_strategies.optimiser.curves import ChargeValues, bid_curve
 
 
 def whatever_the_price(*values):

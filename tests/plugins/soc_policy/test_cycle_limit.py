@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 from scipy.optimize import linprog
 
-from support import BATTERY, PLAIN_DAY, storage, table, write_site
+from support import BATTERY, IDEAL, PLAIN_DAY, storage, table, write_site
 from voltbid import Desk
 from voltbid.simulation.loop import run_strategy
-from voltbid_strategies.shared.charge_value.cycle_limit import cycle_limited_values
-from voltbid_strategies.shared.charge_value.interface import PriceStates
+from voltbid_forecasting.trading.chain import PricePaths
+from voltbid_strategies.shared.recursion import charge_values
 
 
 @pytest.mark.parametrize("cycles", [0.5, 1, 1.75, None])
@@ -18,16 +18,28 @@ def test_certain_prices_give_the_linear_programs_profit(cycles, power_mw, tolera
     """At 50 MW, every move is a whole number of segments."""
     battery = storage(power_mw=power_mw, charge_efficiency=0.75, discharge_efficiency=1)
     prices = np.random.default_rng(0).uniform(5, 150, 24)
-    price_states = PriceStates(prices[:, None], np.ones((24, 1, 1)), np.ones(1), np.zeros((1, 24)))
     stored = np.hstack([np.tri(24) * 0.75, -np.tri(24)])
-    best = linprog(
-        np.r_[prices, 10 - prices],
-        np.vstack([stored, -stored, np.repeat([0, 1], 24)]),
-        np.r_[np.full(48, 50), 100 * (cycles or 99)],
-        bounds=(0, power_mw),
+    half_full, empty = (
+        -linprog(
+            np.r_[prices, 10 - prices],
+            np.vstack([stored, -stored, np.repeat([0, 1], 24)]),
+            np.r_[np.full(24, 100 - soc_mwh), np.full(24, soc_mwh), left_mwh],
+            bounds=(0, power_mw),
+        ).fun
+        for soc_mwh, left_mwh in ((50, 100 * (cycles or 99)), (0, 0 if cycles else 9900))
     )
-    value = cycle_limited_values(battery, 1, price_states, cycles)[0, 12, -1, 0]
-    assert value == pytest.approx(-best.fun, rel=tolerance)
+    battery = battery.replace(max_daily_cycles=cycles)
+    values = charge_values(battery, 1, PricePaths.certain(prices), np.zeros(25))
+    assert values[0, -1, 12, 0] == pytest.approx(half_full - empty, abs=tolerance * half_full)
+
+
+def test_the_limit_starts_anew_each_day():
+    battery = storage(**IDEAL, max_daily_cycles=1)
+    paths = PricePaths.certain(np.tile([10.0, 10, 50, 50], 4))
+    once, twice = (charge_values(battery, 1, paths, np.zeros(25), day_starts=s) for s in ((), [8]))
+    # A day earns 4,000 with its one cycle. Values are measured from a day that has spent it.
+    assert (once[0, -1, 0, 0], twice[0, -1, 0, 0]) == pytest.approx((4000, 4000))
+    assert (once[7, 0, -1, 0], twice[7, 0, -1, 0]) == pytest.approx((0, 1000))
 
 
 @pytest.mark.parametrize("cycles", [1, 0.5])

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from support import BATTERY, LONG_DAY, PLAIN_DAY, market_until, scripted, table, write_site
+from support import BATTERY, LONG_DAY, PLAIN_DAY, market_until, table, write_site
 from voltbid import Desk, InputError, backtest
-from voltbid.bidding.one_off import auction_cycle, real_time_cycle
-from voltbid_strategies.shared.charge_value.interface import ValueOptions
-from voltbid_strategies.shared.charge_value.learning import network as learned
-from voltbid_strategies.shared.charge_value.learning.fitting import past_timeline, refit_day
-from voltbid_strategies.shared.charge_value.price_chain import PriceChain
-from voltbid_strategies.shared.charge_value.valuer import Valuer
+from voltbid.bidding.one_off import real_time_cycle
+from voltbid_forecasting.trading.chain import PriceChain
+from voltbid_forecasting.trading.real_time import ChainOptions, RealTimeForecaster
+from voltbid_forecasting.trading.timeline import Timeline
+from voltbid_strategies.optimiser.learning import network as learned
+from voltbid_strategies.optimiser.options import ValueOptions
+from voltbid_strategies.optimiser.real_time import RealTimeBidder
 
 NOON = int(pd.Timestamp("2024-03-07T18:00Z").timestamp())
 EACH_INTERVAL = {"name": "ercot", "real_time_bid_minutes": 15}
@@ -49,10 +50,14 @@ def runs_of_spikes(count):
 
 def test_the_chain_recovers_the_process_that_made_the_prices(tmp_path):
     history = open_site(tmp_path, with_real_time(runs_of_spikes, 200)).history
-    timeline = past_timeline(history, PLAIN_DAY, 200)
+    timeline = Timeline.before(history, PLAIN_DAY, 200)
     chain = PriceChain.fit(timeline, timeline.real_time(history), history.clock.rules)
     assert chain.deviations == pytest.approx(np.tile([0, 5], (4, 1)))
-    assert chain.transitions.mean(axis=0)[:, 1] == pytest.approx([0.02, 0.8], rel=0.1)
+    # Each state is a trend and a band. They are weighed by how often they occur.
+    bands = (timeline.real_time(history) > 100).astype(int)
+    weights = np.array([chain.trends_before(bands)[bands == k].mean(axis=0) for k in (0, 1)]).T
+    into_spike = chain.transitions.mean(axis=0)[:, 1::2].sum(axis=1).reshape(-1, 2)
+    assert (weights * into_spike).sum(axis=0) == pytest.approx([0.02, 0.8], rel=0.1)
 
 
 def test_the_chain_tells_a_lasting_move_from_a_flicker(tmp_path):
@@ -74,10 +79,11 @@ def test_the_chain_tells_a_lasting_move_from_a_flicker(tmp_path):
 
 def test_no_state_is_priced_beyond_the_market_cap(tmp_path):
     history = open_site(tmp_path, with_real_time(runs_of_spikes)).history
-    timeline = past_timeline(history, PLAIN_DAY, 40)
+    timeline = Timeline.before(history, PLAIN_DAY, 40)
     chain = PriceChain.fit(timeline, timeline.real_time(history), history.clock.rules)
     base = np.array([40.0, 2000, 9000])
-    highest = chain.prices(base, base, np.zeros(3, int))[:, -1]
+    three = timeline._replace(base=base, usual=np.full(3, 1e6), hour=np.zeros(3))
+    highest = chain.paths(three, base).prices[:, -1]
     assert highest == pytest.approx([240, 5000, 9000])
 
 
@@ -140,44 +146,46 @@ def test_tomorrows_prices_count_once_they_are_published(tmp_path):
     assert bid(dear, 2)[0].curve.prices[0] > 1.5 * bid(plain, 2)[0].curve.prices[0]
 
 
-@pytest.mark.parametrize("model", ["markov", "independent"])
-def test_tomorrow_is_valued_at_the_day_ahead_gate_from_expected_prices(tmp_path, model):
-    def day_ahead(context):
-        start = context.intervals.start + 12 * 3600
-        for level in (40.0, 400.0):
-            seen.append(valuer.values(context, start, start + 3600, np.full(24, level)))
-        with pytest.raises(InputError, match="rest of that day, or in the next"):
-            valuer.values(context, start, start + 86400)
-
-    desk, seen = scripted(write_site(tmp_path, with_real_time(runs_of_spikes)), day_ahead), []
-    valuer = Valuer(desk.market, desk.site.storage[0], ValueOptions(model=model))
-    auction_cycle(desk.bidder("scripted"), desk.history, PLAIN_DAY)
-    assert seen[0].mean_price == pytest.approx(40 + 200 / 11, rel=0.15)
-    assert (seen[1].mean_values > 3 * seen[0].mean_values).all()
+def test_tomorrow_is_valued_at_the_day_ahead_gate_from_expected_prices(tmp_path):
+    desk = open_site(tmp_path, with_real_time(runs_of_spikes))
+    context = desk.bidder().context(desk.market.clock.day_ahead_gate(PLAIN_DAY), desk.history)
+    bidder, noon = RealTimeBidder(desk.market, ValueOptions(model="markov")), context.periods[12]
+    cheap, dear = (
+        next(bidder.values(context, [noon], np.full(24, level)))[1][0] for level in (40.0, 400.0)
+    )
+    assert cheap.mean_price == pytest.approx(40 + 200 / 11, rel=0.15)
+    assert (dear.mean_values > 3 * cheap.mean_values).all()
 
 
-def test_the_outlook_is_the_chain_behind_the_values(tmp_path):
-    def real_time(context):
-        period = context, context.intervals.start, context.intervals.end
-        seen.extend((valuer.values(*period), valuer.price_states(*period)))
-
-    site = write_site(tmp_path, market=EACH_INTERVAL)
-    desk, seen = scripted(site, real_time=real_time), []
-    valuer = Valuer(desk.market, desk.site.storage[0], ValueOptions(model="markov"))
-    real_time_cycle(desk.bidder("scripted"), desk.history, NOON, {"BESS1": 50})
-    worth, price_states = seen
-    assert price_states.prices[0] == pytest.approx(worth.prices)
-    # The values know the present trend, which the price states average over.
-    assert price_states.end_values == pytest.approx(worth.values, abs=3)
-    assert abs(price_states.transitions[0] - worth.probabilities).sum(axis=1).min() < 0.5
+def test_the_outlook_follows_the_chain_from_the_last_prices(tmp_path):
+    """The oracle walks the chain state by state, from the trend and the band of the last price."""
+    desk = open_site(tmp_path)
+    context = desk.bidder().context(desk.market.clock.next_real_time_gate(NOON), desk.history)
+    forecaster = RealTimeForecaster(desk.market, ChainOptions(), 1)
+    outlook = forecaster.outlook(context, context.day)
+    chain, first = (
+        forecaster.chain(context.history, outlook.fit_day),
+        outlook.intervals.position_of(NOON),
+    )
+    ahead = outlook.ahead(context, first, first + 3)
+    latest = slice(ahead.known - 48, ahead.known)
+    deviations = (ahead.recent[-48:] - outlook.timeline.base[latest]) / outlook.scale[latest]
+    bands = chain.edges.searchsorted(deviations)
+    chances = np.outer(chain.trends_before(bands)[-1], np.eye(len(chain.pulls))[bands[-1]]).ravel()
+    for t, found in enumerate(ahead.chances, ahead.known):
+        moves = chain.transitions[outlook.paths.regimes[t]]
+        chances = sum(chance * row for chance, row in zip(chances, moves, strict=True))
+        assert found == pytest.approx(chances, abs=1e-6)
+        assert found.sum() == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
     ("days", "expected"), [(500, date(2024, 1, 1)), (60, date(2024, 3, 1)), (20, PLAIN_DAY)]
 )
 def test_refits_fall_on_calendar_dates(tmp_path, days, expected):
-    history = open_site(tmp_path, with_real_time(np.zeros, days)).history
-    assert refit_day(history, PLAIN_DAY, ValueOptions()) == expected
+    desk = open_site(tmp_path, with_real_time(np.zeros, days))
+    forecaster = RealTimeForecaster(desk.market, ChainOptions(), 1)
+    assert forecaster.fit_day(desk.history, PLAIN_DAY) == expected
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from support import BATTERY, table, write_site
 from voltbid import Desk
 from voltbid.simulation.foresight import perfect_foresight
 from voltbid.simulation.loop import run_strategy
-from voltbid_strategies.shared.charge_value.outlook import storm_ratio
+from voltbid_forecasting.trading.real_time import storm_ratio
 
 FIRST = date(2025, 6, 17)
 DAY = np.round(45 - 22 * np.cos((np.arange(24) - 4) * np.pi / 12) + 40 * (np.arange(24) == 18))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from voltbid_strategies.shared.charge_value.learning.network import train
+from voltbid_strategies.optimiser.learning.network import train
 
 
 def outputs(weights, biases, inputs):

@@ -1,7 +1,5 @@
 """The value recursion against brute force, a linear program, simulation and the paper."""
 
-from itertools import pairwise, product
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,15 +11,15 @@ from scipy.stats import norm
 from support import IDEAL, storage
 from value_reference import reference_values
 from voltbid import QUANTILE_LEVELS, Forecast, InputError, Intervals, follow
-from voltbid_strategies.shared.charge_value.curves import ChargeValues, bid_curve
-from voltbid_strategies.shared.charge_value.outlook import outlook
-from voltbid_strategies.shared.charge_value.price_chain import burning_price
-from voltbid_strategies.shared.recursions.analytic import (
+from voltbid_forecasting.trading.chain import PricePaths
+from voltbid_strategies.optimiser.curves import ChargeValues, bid_curve
+from voltbid_strategies.shared.marginal import StepLimits, hindsight_values
+from voltbid_strategies.shared.recursion import charge_values
+from voltbid_strategies.soc_policy.analytic import (
     Distributions,
     marginal_values,
     target_value,
 )
-from voltbid_strategies.shared.recursions.kernel import StepLimits, hindsight_values, markov_values
 
 SEEDS = st.integers(0, 2**32 - 1)
 # A synthetic day, cheap at night and dear in the evening.
@@ -66,57 +64,30 @@ def test_it_equals_brute_force_dynamic_programming(seed):
 
 
 @given(SEEDS)
-def test_the_markov_recursion_equals_brute_force(seed):
+def test_the_recursion_equals_brute_force_at_any_price(seed):
+    """Six states run through three bands. The prices go far below zero."""
     random = np.random.default_rng(seed)
-    battery = on_whole_mwh(random)
-    prices = random.normal(15, 40, (5, 3)).clip(burning_price(battery))
-    transitions, regimes = random.dirichlet(np.ones(3), (2, 4, 3)), random.integers(2, size=5)
-    trends = random.uniform(0, 3, (4, 3))
-    limits, closing = StepLimits.of(battery, 1, 6), np.full((4, 3, 6), 20.0)
-    opening, *values = markov_values(limits, prices, transitions, regimes, trends, closing)
-    totals = np.tile(20.0 * np.arange(7), (4, 3, 1))
-    nearness = np.maximum(1 - abs(trends[..., None] - np.arange(4)), 0)
+    battery, prices = on_whole_mwh(random), random.normal(-20, 120, (5, 3))
+    transitions, regimes = random.dirichlet(np.ones(6), (2, 6)), random.integers(2, size=5)
+    totals = random.normal(20, 40, (6, 7)).cumsum(axis=1)
+    opening, *values = charge_values(battery, 1, PricePaths(prices, transitions, regimes), totals.T)
     for t in reversed(range(5)):
-        assert values[t] == pytest.approx(np.diff(totals), abs=1e-8)
+        assert np.diff(values[t][0].T) == pytest.approx(np.diff(totals), abs=1e-8)
         best = [
-            [best_by_trying_every_move(battery, prices[t, s], row[s], -np.inf) for s in range(3)]
-            for row in np.einsum("ksn,nsj->ksj", nearness, totals)
+            best_by_trying_every_move(battery, prices[t, z % 3], totals[z], -np.inf)
+            for z in range(6)
         ]
         totals = transitions[regimes[t]] @ best
-    assert opening == pytest.approx(np.diff(totals), abs=1e-8)
+    assert np.diff(opening[0].T) == pytest.approx(np.diff(totals), abs=1e-8)
 
 
 @given(SEEDS, st.sampled_from([0.05, 0.7, 1, 9]))
-def test_a_chain_of_one_state_has_the_values_of_known_prices(seed, hours):
+def test_a_chain_of_one_state_has_the_papers_values_of_known_prices(seed, hours):
     random = np.random.default_rng(seed)
-    battery = storage(self_discharge_per_day=0.1)
-    prices = random.uniform(5, 90, (8, 1))
-    chain = np.ones((1, 1, 1, 1)), np.zeros(8, int), np.zeros((1, 1)), np.full((1, 1, 24), 30.0)
-    values = markov_values(StepLimits.of(battery, hours, 24), prices, *chain)
-    expected = marginal_values(battery, Distributions.empirical(prices), hours, chain[3][0, 0], 24)
-    assert values[:, 0, 0] == pytest.approx(expected, abs=1e-6)
-
-
-@given(SEEDS)
-def test_the_outlook_equals_a_sum_over_every_path(seed):
-    random = np.random.default_rng(seed)
-    opening, trends = random.dirichlet(np.ones(6)).reshape(3, 2), random.uniform(0, 2, (3, 2))
-    transitions, regimes = random.dirichlet(np.ones(2), (2, 3, 2)), random.integers(2, size=3)
-    values = random.normal(size=(2, 3, 2, 4)).astype(np.float32)
-    chances, totals = np.zeros((2, 2)), np.zeros((2, 2, 4))
-    for path in product(product(range(3), range(2)), repeat=4):
-        chance = opening[path[0]]
-        for regime, ((trend, state), (next_trend, next_state)) in zip(
-            regimes, pairwise(path), strict=True
-        ):
-            chance *= transitions[regime, trend, state, next_state]
-            chance *= max(1 - abs(trends[trend, next_state] - next_trend), 0)
-        for t, (trend, state) in enumerate(path[2:]):
-            chances[t, state] += chance
-            totals[t, state] += chance * values[t, trend, state]
-    probabilities, means = outlook(opening, transitions, trends, regimes, values)
-    assert probabilities == pytest.approx(chances)
-    assert means == pytest.approx(totals / chances[..., None], abs=1e-5)
+    battery, prices = storage(self_discharge_per_day=0.1), random.uniform(5, 90, 8)
+    totals = charge_values(battery, hours, PricePaths.certain(prices), np.linspace(0, 3000, 25))
+    expected = marginal_values(battery, Distributions.certain(prices), hours, 30.0, 24)
+    assert np.diff(totals[:, 0, :, 0]) * 0.24 == pytest.approx(expected, abs=1e-6)
 
 
 def best_profit(battery, prices, hours, soc_mwh):

@@ -8,10 +8,10 @@ import pytest
 from germany_support import DAY, FIRST_QUARTERED, german_prices, german_site, local
 from voltbid import QUANTILE_LEVELS, Context, Desk, ReserveProduct
 from voltbid.bidding.position import Position
-from voltbid_strategies.shared.scheduling.intraday_prices import intraday_outlook
-from voltbid_strategies.stacked.auctions.capacity_prices import marginal_prices
-from voltbid_strategies.stacked.auctions.day_value import Lot
-from voltbid_strategies.stacked.auctions.offers import Prospect
+from voltbid_forecasting.trading.intraday import intraday_outlook
+from voltbid_forecasting.trading.reserves import ReserveForecaster
+from voltbid_strategies.optimiser.offers import Prospect
+from voltbid_strategies.optimiser.plan import Lot
 
 SAWTOOTH = np.array([30.0, 10, -10, -30])
 
@@ -29,8 +29,8 @@ def outlook_at(folder, prices, stage, day):
 @pytest.mark.parametrize("cost", [0, 10, 30])
 def test_an_offer_paid_as_bid_asks_halfway_from_its_cost_to_the_top_of_a_uniform_price(cost):
     """With a price uniform from 0 to 40, the gain is (ask - cost) * (1 - ask / 40)."""
-    lot = Lot(ReserveProduct(name="up", direction="up", hold_hours=1), slice(0, 4), 9, 4)
-    as_bid = Prospect(lot, 40 * QUANTILE_LEVELS, True, True, 1, cost)
+    lot = Lot("B", ReserveProduct(name="up", direction="up", hold_hours=1), slice(0, 4), 9)
+    as_bid = Prospect(lot, 4, 40 * QUANTILE_LEVELS, True, True, 1, cost)
     assert as_bid.asking_price(cost) == pytest.approx((cost + 40) / 2, abs=0.21)
     assert as_bid.expected_gain == pytest.approx(4 * (40 - cost) ** 2 / 160, abs=0.005)
     assert as_bid.asking_price(55) == 55
@@ -44,7 +44,7 @@ def test_the_marginal_price_falls_below_each_quantile_as_often_as_it_says(tmp_pa
         context = context_at(desk, "afrr", day)
         starts = [local(day, hour) for hour in range(0, 24, 4)]
         actual = prices["reserve_prices"].loc[starts, "afrr_up_marginal"].to_numpy()
-        below.append(actual < marginal_prices(context, context.gate, "afrr_up"))
+        below.append(actual < ReserveForecaster().prices(context, context.gate, "afrr_up"))
     np.testing.assert_allclose(np.mean(below, axis=(0, 2)), QUANTILE_LEVELS, atol=0.1)
 
 

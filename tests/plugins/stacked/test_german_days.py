@@ -152,9 +152,13 @@ def test_trades_can_keep_up_a_full_call_of_afrr_for_its_whole_block(tmp_path, en
     assert (mw["afrr_up"] + mw["afrr_down"]).max() >= 10
 
 
+# Uncapped reserves can take the whole battery, so that no later result could change any bid.
+CAPPED = {"max_mw": {"fcr": 4, "afrr_up": 3, "afrr_down": 3}}
+
+
 @pytest.fixture(scope="module")
 def undisturbed(tmp_path_factory):
-    return traded(german_site(tmp_path_factory.mktemp("site")), DAY - ONE_DAY, DAY)
+    return traded(german_site(tmp_path_factory.mktemp("site"), reserves=CAPPED), DAY - ONE_DAY, DAY)
 
 
 @pytest.mark.parametrize("stage", STAGES)
@@ -170,7 +174,7 @@ def test_results_published_after_a_gate_do_not_reach_its_bids(tmp_path, undistur
         table = prices[f"{key}_prices"]
         columns = [each for each in table if name == "day-ahead" or each.startswith(name)]
         table.loc[local(day) :, columns] = (0.3 * table.loc[local(day) :, columns][::-1]).to_numpy()
-    run = traded(german_site(tmp_path, prices), today, DAY)
+    run = traded(german_site(tmp_path, prices, reserves=CAPPED), today, DAY)
     for gate in closing[: position + 1]:
         assert run.files[gate] == undisturbed.files[gate]
     assert run.files != undisturbed.files or stage == "ida3"

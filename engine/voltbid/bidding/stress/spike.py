@@ -208,7 +208,8 @@ class UnansweredSpike(Spike):
 
     def loss(self, paths: Mapping[str, Trajectory]) -> Floats:
         efficiency = self.site.connection.line_efficiency
-        net_mw = self.made_mw + sum(path.mw for path in paths.values())
+        parts_mw = *self.plants_mw.values(), *(path.mw for path in paths.values())
+        net_mw = np.minimum(sum(parts_mw), self.site.connection.site_range_mw[1] + self.load_mw)
         given_mw = np.minimum(net_mw * efficiency, net_mw / efficiency)
         short_mw = (self.sold_mw + self.drawn_mw - given_mw).clip(0)
         loss: Floats = self.windows(short_mw).sum(axis=1) * self.hours

@@ -94,7 +94,13 @@ def row_times(table: Table, layout: Layout, options: TableOptions, empty: Flags)
 
 
 def publication_times(column: Column, zone: str | None, day_first: bool | None) -> Ints:
-    """A local time that comes twice is taken as the later, so that no row is known too soon."""
+    """When each row was published, in UTC seconds. A local time that comes twice is the later.
+
+    Args:
+        column: The table's column of those times.
+        zone: The clock of the times that give no offset.
+        day_first: Whether 03/04/2024 is in April, if the column does not show it.
+    """
     # Read as midnight, it would let the evening's value into the morning's bid.
     is_date = matches(column.text, _DATE_ALONE)
     column.check(is_date, "Add the time at which it was published.", "has no time of day")

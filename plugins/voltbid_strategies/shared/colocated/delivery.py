@@ -8,8 +8,7 @@ import numpy as np
 import scipy
 
 from voltbid import ENERGY, Awards, Backing, Fees, Floats, History, Intervals, Market
-from voltbid_strategies.shared.charge_value.cycle_limit import cycle_limited_values
-from voltbid_strategies.shared.charge_value.interface import PriceStates
+from voltbid_forecasting.trading.chain import PricePaths
 from voltbid_strategies.shared.colocated.expected_output import (
     metered_of,
     names_of,
@@ -24,6 +23,7 @@ from voltbid_strategies.shared.colocated.values import (
     shortfall_cost,
 )
 from voltbid_strategies.shared.connection import StorageShare, parts_left, units_of
+from voltbid_strategies.shared.recursion import charge_values
 from voltbid_strategies.shared.reserve_history import expected_products
 
 _SEGMENTS = 40
@@ -44,11 +44,13 @@ class LimitCost(NamedTuple):
         """For the storage alone, at ``prices`` for each of ``day``'s real-time intervals."""
         storage = program.storage
         edges_mwh = np.linspace(storage.min_soc_mwh, storage.max_soc_mwh, _SEGMENTS + 1)
-        slopes = np.diff(np.interp(edges_mwh, program.grid_mwh, end_values)) / np.diff(edges_mwh)
-        states = PriceStates(prices[:, None], np.ones((day.size, 1, 1)), np.ones(1), slopes[None])
+        paths, closing = (
+            PricePaths.certain(prices),
+            np.interp(edges_mwh, program.grid_mwh, end_values),
+        )
         limited, free = (
-            cycle_limited_values(storage, day.step_hours, states, cycles)[..., 0]
-            for cycles in (storage.max_daily_cycles, None)
+            charge_values(each, day.step_hours, paths, closing)[..., 0].swapaxes(1, 2)
+            for each in (storage, storage.replace(max_daily_cycles=None))
         )
         return cls(program, day, limited - free)
 

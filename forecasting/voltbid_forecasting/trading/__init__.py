@@ -1,0 +1,1 @@
+"""The models of prices that the optimiser trades on, and how a user's view steers them."""

@@ -1,0 +1,200 @@
+"""A reserve's price in each period of the next day, and what real time charges to buy it back.
+
+An offer that is paid as bid earns most just below the price, so it is the lower tail that must be
+right. A regression finds a low quantile of the price's logarithm, and its own errors give the rest.
+"""
+
+from collections.abc import Sequence
+from datetime import date, timedelta
+
+import numpy as np
+import scipy
+
+from voltbid import QUANTILE_LEVELS, Context, Floats, Gate, History, Ints, Memo
+from voltbid_forecasting.trading.timeline import USUAL_DAYS
+from voltbid_forecasting.trading.views import steered_rows
+
+_TRAINING_DAYS, _FEWEST_DAYS, _MEMORY_DAYS = 365, 28, 120
+_LEVEL = 0.15
+_WEEK, _WEEKS = 7, 6
+_MONDAY_AND_WEEKEND = (0, 5, 6)
+_PASSES, _LEAST_ERROR = 12, 0.03
+# An assumption for a market with no past: real time pays this share of the day-ahead price. It
+# weighs as much as so many days.
+_PRIOR_SHARE, _PRIOR_DAYS, _HALF_LIFE_DAYS = 0.7, 3.0, 30
+
+
+class ReserveForecaster:
+    """Keep one for the life of a strategy, since it caches each week's fits."""
+
+    def __init__(self) -> None:
+        self._fits: Memo[tuple[Floats, Floats]] = Memo(maxsize=32)
+
+    def prices(self, context: Context, gate: Gate, product: str) -> Floats | None:
+        """A row for each of ``QUANTILE_LEVELS``, and a column for each of ``gate``'s periods.
+
+        ``gate`` may come after ``context``'s own. None if the product has no recent prices.
+        """
+        history, clock, series = context.history, context.history.clock, f"reserve:{product}"
+        day = clock.day_ahead_intervals(gate.day)
+        positions = [day.position_of(start) for start, _ in clock.periods(gate)]
+        slots, columns = np.unique(clock.slots(gate.day)[positions], return_inverse=True)
+        past = _logarithms(history, series, gate.day, _MEMORY_DAYS, slots)[:-1]
+        is_whole = np.isfinite(past.sum(axis=1))
+        recent = past[-USUAL_DAYS:][is_whole[-USUAL_DAYS:]]
+        if not len(recent) or is_whole.sum() < _FEWEST_DAYS:
+            cure = "recent days stand in" if len(recent) else "it is not offered"
+            context.note(f"Too little history to forecast {series}, so {cure}", "fallback")
+            if not len(recent):
+                return None
+            logarithms = np.quantile(recent, QUANTILE_LEVELS, axis=0)
+        else:
+            if not is_whole[-1]:
+                text = f"{series} lacks the day before, so its forecast is from older days"
+                context.note(text, "warning")
+            logarithms = self._regressed(history, product, gate.day, slots, is_whole[:-_WEEK].sum())
+        rows = np.zeros((len(QUANTILE_LEVELS), day.size))
+        rows[:, positions] = np.expm1(logarithms).clip(0)[:, columns]
+        return steered_rows(context, series, day, rows)[:, positions]
+
+    def _regressed(
+        self, history: History, product: str, day: date, slots: Ints, older_days: int
+    ) -> Floats:
+        # Auctions that have already cleared for the same day show what the weather will do.
+        day_end = history.clock.day_ahead_intervals(day).end
+        cleared = tuple(n for n in history.names("reserve:") if history[n].end >= day_end)
+        fit_day = day - timedelta(day.toordinal() % _WEEK * int(older_days >= _FEWEST_DAYS))
+
+        def fit() -> tuple[Floats, Floats]:
+            inputs, base, prices = _days(history, product, fit_day, _TRAINING_DAYS, slots, cleared)
+            rows = np.flatnonzero(~np.isnan(prices[:-1]).any(axis=1))[USUAL_DAYS:]
+            x, y = inputs[rows].reshape(-1, inputs.shape[-1]), (prices - base)[rows].ravel()
+            weights = _fit_quantile(x, y)
+            misses = (y - x @ weights).reshape(len(rows), -1)
+            # Spikes keep to their time of day, so a slot shares errors only with its neighbours.
+            hours = slots * 24 / history.clock.slots_per_day
+            near = np.abs(hours[:, None] - hours) <= 1
+            return weights, np.transpose([np.quantile(misses[:, n], QUANTILE_LEVELS) for n in near])
+
+        weights, errors = self._fits.obtain((product, fit_day, cleared, slots.tobytes()), fit)
+        inputs, base, _ = _days(history, product, day, _MEMORY_DAYS, slots, cleared)
+        logarithms: Floats = base[-1] + inputs[-1] @ weights + errors
+        return logarithms
+
+
+def buy_back(context: Context, product: str) -> tuple[Floats, float] | None:
+    """Where real time awards a reserve again: its usual day-ahead prices, and real time's share.
+
+    None without recent day-ahead prices.
+    """
+    history, day = context.history, context.day
+    days = day - timedelta(_MEMORY_DAYS), day - timedelta(1)
+    ahead, later = (history.by_day(f"{n}reserve:{product}", *days) for n in ("", "real_time_"))
+    recent = ahead[-USUAL_DAYS:]
+    if not len(recent := recent[~np.isnan(recent).any(axis=1)][-_WEEK:]):
+        context.note(f"There are no recent prices of {product}, so it is not offered", "fallback")
+        return None
+    # Prices fall back quickly after a storm, and the buy-back falls with them.
+    usual = np.minimum(np.median(recent, axis=0), recent[-1])[None, history.clock.slots(day)]
+    intervals = history.clock.day_ahead_intervals(day)
+    usual = steered_rows(context, f"reserve:{product}", intervals, usual)
+    return usual[0], buy_back_share(ahead, later)
+
+
+def buy_back_share(ahead: Floats, later: Floats) -> float:
+    """Real-time over day-ahead prices, from a row a day of each, the latest last.
+
+    A dear day-ahead day counts as one ordinary day. A real-time spike counts in full.
+    """
+    known = ~np.isnan(ahead + later)
+    paid, repaid = (np.where(known, each, 0.0).mean(axis=1) for each in (ahead, later))
+    if not (paid > 0).any():
+        return _PRIOR_SHARE
+    ages = np.arange(len(paid))[::-1]
+    weights = 0.5 ** (ages / _HALF_LIFE_DAYS) / np.maximum(paid, np.median(paid[paid > 0]))
+    return float((weights @ repaid + _PRIOR_DAYS * _PRIOR_SHARE) / (weights @ paid + _PRIOR_DAYS))
+
+
+def _logarithms(history: History, name: str, day: date, count: int, slots: Ints) -> Floats:
+    """Of one more than the price, so that cents do not swamp a fit."""
+    logarithms: Floats = np.log1p(history.by_day(name, day - timedelta(count), day).clip(0))
+    return logarithms[:, slots]
+
+
+def _days(
+    history: History, product: str, day: date, count: int, slots: Ints, cleared: Sequence[str]
+) -> tuple[Floats, Floats, Floats]:
+    """By day up to ``day`` and by slot: the regressors, the level they depart from, the price."""
+    marginal = paid = _logarithms(history, f"reserve:{product}", day, count, slots)
+    if (average := f"average:{product}") in history:
+        paid = _logarithms(history, average, day, count, slots)
+    paid = _without_gaps(np.where(np.isnan(paid), marginal, paid))
+    base = _fading(paid, 3)
+    inputs = _own_inputs(_without_gaps(marginal), paid, base)
+    weekdays = (day.weekday() + np.arange(-count, 1)) % _WEEK
+    sixths = slots * 6 // history.clock.slots_per_day == np.arange(6)[:, None]
+    inputs += [np.outer(weekdays == n, sixth) for n in _MONDAY_AND_WEEKEND for sixth in sixths]
+    for name in cleared:
+        inputs += _news(_without_gaps(_logarithms(history, name, day, count, slots)))
+    return np.stack([np.ones(paid.shape), *inputs], axis=-1), base, marginal
+
+
+def _own_inputs(marginal: Floats, paid: Floats, base: Floats) -> list[Floats]:
+    """What the days before each day say, as departures from ``base``."""
+    week = [_before(paid, days) for days in range(1, _WEEK + 2)]
+    step = paid - week[0]
+    levels = (
+        _before(marginal, 1),
+        _fading(marginal, 3),
+        *week[:2],
+        *week[-2:],
+        np.min(week[:2], axis=0),
+        np.min(week[:_WEEK], axis=0),
+        _fading(paid, 14),
+        _fading(_day_mean(paid), 14),
+    )
+    return [
+        *(each - base for each in levels),
+        _day_mean(week[0] - base),
+        np.mean([_before(step, _WEEK * weeks) for weeks in range(1, _WEEKS + 1)], axis=0),
+        _fading(np.abs(step), 5),
+    ]
+
+
+def _news(prices: Floats) -> list[Floats]:
+    step = prices - _before(prices, 1)
+    return [step, _day_mean(step), prices - _fading(prices, 3)]
+
+
+def _fit_quantile(x: Floats, y: Floats) -> Floats:
+    """Quantile regression, by least squares that are weighted anew in each pass."""
+    ridge, shares = np.eye(x.shape[1]), np.ones(len(y))
+    for _ in range(_PASSES):
+        weighted = x.T * shares
+        weights = np.linalg.solve(weighted @ x + ridge, weighted @ y)
+        errors = y - x @ weights
+        shares = np.where(errors > 0, _LEVEL, 1 - _LEVEL) / np.abs(errors).clip(_LEAST_ERROR)
+    return np.asarray(weights, dtype=np.float64)
+
+
+def _before(rows: Floats, days: int) -> Floats:
+    return rows.take((np.arange(len(rows)) - days).clip(0), axis=0)
+
+
+def _fading(rows: Floats, half_life_days: float) -> Floats:
+    """For each day, the fading mean of the days before it."""
+    kept = 0.5 ** (1 / half_life_days)
+    means: Floats = rows[0] + scipy.signal.lfilter([1 - kept], [1, -kept], rows - rows[0], axis=0)
+    return _before(means, 1)
+
+
+def _day_mean(rows: Floats) -> Floats:
+    means: Floats = rows.mean(axis=1, keepdims=True)
+    return np.broadcast_to(means, rows.shape)
+
+
+def _without_gaps(rows: Floats) -> Floats:
+    """A gap repeats its block's last price, and the days before the first repeat that."""
+    known = ~np.isnan(rows)
+    latest = np.maximum.accumulate(known * np.arange(len(rows))[:, None], axis=0)
+    return np.nan_to_num(np.take_along_axis(rows, np.maximum(latest, known.argmax(axis=0)), axis=0))

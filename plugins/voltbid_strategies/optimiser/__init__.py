@@ -1,0 +1,1 @@
+"""One optimiser for every gate: a plan for each auction, and a value of charge in real time."""

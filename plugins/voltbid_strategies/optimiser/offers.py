@@ -1,0 +1,187 @@
+"""From a plan to offers: how much of each reserve, and the prices of reserves and of energy.
+
+Each step of an offer has a cost: what the day loses, in later reserve auctions and in energy
+trades, if that step wins. Where the clearing price is paid, the cost is the best price to ask.
+Where an offer is paid as bid, the best price has the highest expected gain over the cost.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from voltbid import QUANTILE_LEVELS, Curve, Flags, Floats, SolveError, drawn_mwh, round_mw
+from voltbid_strategies.optimiser.holdings import Stake
+from voltbid_strategies.optimiser.plan import Day, Lot, Plan, Trades
+
+# Per MW: above any price, so that as much is offered as can be backed; and below any other use.
+_OFFER_ALL, _OFFER_IDLE = 2e3, 1e-3
+# An optional step clears when the price misses its forecast by this share of the usual miss.
+_SURPRISE = 0.5
+_NOISE = 1e-6
+
+
+class Prospect(NamedTuple):
+    """A lot, and what its auction may pay."""
+
+    lot: Lot
+    hours: float
+    prices: Floats
+    """Equally likely marginal prices, per MW and hour: as a rule, at ``QUANTILE_LEVELS``."""
+    is_as_bid: bool
+    is_due: bool
+    """Whether it is sold at this gate, and not at a later one."""
+    tick_mw: float
+    cost: float
+    """What the plan does not see, per MW and hour: wear, lost options or a buy-back."""
+    is_priced: bool = True
+    """Whether what the plan gives up for it is a cost too."""
+
+    def asking_price(self, cost: float) -> float:
+        """The best price for a MW whose sale gives up ``cost`` an hour."""
+        if not self.is_as_bid:
+            return cost
+        return max(self.prices.item(self._gains(cost).argmax()), cost)
+
+    @property
+    def expected_gain(self) -> float:
+        """Per MW for the whole period, over its cost."""
+        if self.is_as_bid:
+            return max(float(self._gains(self.cost).max()), 0.0) * self.hours
+        return float((self.prices - self.cost).clip(0).mean()) * self.hours
+
+    def _gains(self, cost: float) -> Floats:
+        gains: Floats = (self.prices - cost) * (1 - QUANTILE_LEVELS)
+        return gains
+
+
+class ReserveOffers:
+    """Those of one gate. They can all be backed, whichever of them win."""
+
+    def __init__(self, plan: Plan, prospects: Sequence[Prospect], trades_energy: bool) -> None:
+        """Leaves ``plan`` solved beside the offers."""
+        self._plan, self._prospects = plan, prospects
+        self._gains = np.array([each.expected_gain + _OFFER_IDLE for each in prospects])
+        self._ticks_mw = np.array([each.tick_mw for each in prospects])
+        self._is_due = np.array([each.is_due for each in prospects], dtype=bool)
+        self._most_mw = np.array([each.lot.most_mw for each in prospects])
+        self._mw = self._whole(plan.best(self._gains, 0 * self._most_mw, self._most_mw))
+        self._expected_mw = self._mw * (self._gains > _OFFER_IDLE)
+        self._values: dict[bytes, float] = {}
+        if trades_energy and prospects:
+            plan.best(self._gains, self._mw, np.where(self._is_due, self._mw, self._most_mw))
+        # What the plan leaves unsold is offered too, since the price may surprise. Then each
+        # product in turn takes the parts of a tick that rounding has left.
+        names = np.array([f"{each.lot.storage} {each.lot.product.name}" for each in prospects])
+        turns = [names == name for name in dict.fromkeys(names[self._is_due])]
+        turns.sort(key=lambda turn: -self._gains[turn].sum())
+        for turn in () if trades_energy or not turns else (self._is_due, *turns):
+            most_mw = np.where(turn, self._most_mw, self._mw)
+            with suppress(SolveError):
+                self._mw = self._whole(plan.best(_OFFER_ALL + self._gains, self._mw, most_mw))
+
+    def curves(self, steps: int) -> dict[int, Curve]:
+        """A staircase of up to ``steps`` for each prospect that is due, by its position."""
+        return {n: self._curve(n, steps) for n in np.flatnonzero(self._is_due).tolist()}
+
+    def _curve(self, n: int, steps: int) -> Curve:
+        prospect, mw = self._prospects[n], self._mw.item(n)
+        if not (mw and prospect.is_priced):
+            return Curve.from_blocks(sell=[(prospect.asking_price(prospect.cost), mw)] * bool(mw))
+        ticks, values = round(mw / prospect.tick_mw), {}
+        for level in sorted({math.ceil(ticks * step / steps) for step in range(steps + 1)}):
+            due_mw = self._expected_mw.copy()
+            due_mw[n] = level * prospect.tick_mw
+            # Rounding down another lot may have taken away what offset this one's calls.
+            with suppress(SolveError):
+                values[due_mw.item(n)] = self._rest_of_day(due_mw)
+        if len(values) < 2:
+            return Curve.fixed(0.0)
+        sizes_mw = np.diff(list(values))
+        costs = -np.diff(list(values.values())) / sizes_mw / prospect.hours
+        prices = (prospect.asking_price(prospect.cost + max(each, 0.0)) for each in costs.tolist())
+        return Curve.from_blocks(sell=list(zip(prices, sizes_mw.tolist(), strict=True)))
+
+    def _rest_of_day(self, due_mw: Floats) -> float:
+        """What the output and later auctions are expected to earn, if this one awards so much."""
+        if (key := due_mw.tobytes()) not in self._values:
+            most_mw = np.where(self._is_due, due_mw, self._most_mw)
+            self._values[key] = self._plan.value(self._gains * ~self._is_due, due_mw, most_mw)
+        return self._values[key]
+
+    def _whole(self, mw: Floats) -> Floats:
+        """The lots that are due, in whole ticks."""
+        whole_mw: Floats = np.floor(mw / self._ticks_mw + _NOISE) * self._ticks_mw * self._is_due
+        return whole_mw
+
+
+def curves_around(
+    day: Day, stake: Stake, trades: Trades, error: Floats, is_last_chance: Flags
+) -> list[Curve]:
+    """A curve for each period. ``error`` is the usual miss of the forecast.
+
+    Its optional steps use the charge, room and power that the certain trades leave spare until
+    midnight. So the day can be delivered if every sale clears, if every purchase does, and between.
+
+    A step is priced to be undone at a gain in a later auction. Where no later one sells the period,
+    it must also gain on what the charge is worth at midnight.
+    """
+    prices = np.array([day.prices[period].mean() for period in stake.periods])
+    sides = []
+    for sign in (-1, 1):
+        spare_mwh = _spare_mwh(stake, trades, sign)
+        closing_mwh = trades.soc_mwh.item(-1) - sign * spare_mwh.item(-1) / 2
+        to_keep = sign * (_break_even(stake, closing_mwh, sign) - prices)
+        break_even = np.where(is_last_chance, to_keep.clip(0), 0.0) + day.hurdle
+        distance = break_even + _SURPRISE * error
+        # The steps with most to gain come first and, among equals, the latest.
+        gain = error * np.exp(-break_even / error.clip(1e-6))
+        order = np.lexsort((-np.arange(len(prices)), -gain))
+        mw = _shared_out(stake, trades, sign, spare_mwh, order.tolist())
+        sides.append(zip((prices + sign * distance).tolist(), mw, strict=True))
+    return [
+        Curve((buy, buy, sell, sell), (mw - bought, mw, mw, mw + sold))
+        for mw, (buy, bought), (sell, sold) in zip(trades.mw.tolist(), *sides, strict=True)
+    ]
+
+
+def _spare_mwh(stake: Stake, trades: Trades, sign: int) -> Floats:
+    """By interval, how much less charge the storage could hold (1), or how much more (-1)."""
+    edges_mwh, last_mwh = stake.soc_range_mwh[sign < 0], stake.closing[sign < 0]
+    spare_mwh: Floats = sign * (trades.soc_mwh - edges_mwh) - stake.margin_mwh
+    spare_mwh[-1] = min(spare_mwh[-1], sign * (trades.soc_mwh[-1] - last_mwh))
+    if sign > 0:
+        spare_mwh = np.minimum(spare_mwh, stake.discharge_spare_mwh(trades.output_mw))
+    # Under a taper, a change of charge also changes the power that later trades have.
+    return np.zeros_like(spare_mwh) if stake.storage.taper_lines else spare_mwh.clip(0)
+
+
+def _break_even(stake: Stake, closing_mwh: float, sign: int) -> Floats:
+    """For each period, the price at which a trade just pays for its change to the last charge."""
+    storage, fees, closing = stake.storage, stake.terms.fees, stake.terms.closing
+    assert closing is not None
+    worth = closing.slopes.item((closing.intercepts + closing.slopes * closing_mwh).argmin())
+    prices = np.zeros(stake.held.intervals.size) + (
+        worth / storage.discharge_efficiency + storage.wear_cost + fees.on_export
+        if sign > 0
+        else worth * storage.charge_efficiency - storage.charge_cost - fees.on_import
+    )
+    return np.array([prices[period].mean() for period in stake.periods])
+
+
+def _shared_out(
+    stake: Stake, trades: Trades, sign: int, spare_mwh: Floats, order: list[int]
+) -> list[float]:
+    spare_mwh, mw = spare_mwh.copy(), [0.0] * len(order)
+    # The most that one MW moves the charge, which is when it adds to a discharge or cancels one.
+    moved_mwh = float(drawn_mwh(stake.storage, 1.0, stake.hours))
+    for k in order:
+        period = stake.periods[k]
+        free_mw = sign * (trades.range_mw[k][sign > 0] - trades.mw.item(k))
+        per_mw = moved_mwh * (period.stop - period.start)
+        most_mw = min(free_mw, spare_mwh[period.start :].min() / per_mw)
+        mw[k] = max(round_mw(most_mw, stake.mw_decimals), 0.0)
+        spare_mwh[period.start :] -= mw[k] * per_mw
+    return mw

@@ -1,1 +1,0 @@
-"""The value of charge at a gate, and the real-time curves that follow from it."""

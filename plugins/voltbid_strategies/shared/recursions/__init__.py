@@ -1,1 +1,0 @@
-"""The backward recursions for the marginal value of charge."""

@@ -1,1 +1,0 @@
-"""The best fixed schedule for expected prices."""
