@@ -259,7 +259,10 @@ class _ForecasterChecks(_Checks):
         issuer = ForecastIssuer(plugin.name, plugin.forecaster, plugin.fallback, 1)
         history = (anew or self._desk).history.as_of(gate.at)
         forecasts = [issuer.latest(history, self._day, each).forecast for each in self._targets]
-        return [np.vstack([f.mean, f.quantiles, f.scenarios]).tobytes() for f in forecasts]
+        views = filter(None, (issuer.view(history, self._day, each) for each in self._targets))
+        arrays = [np.vstack([f.mean, f.quantiles, f.scenarios]) for f in forecasts]
+        arrays += [each for view in views for each in view[1:] if each is not None]
+        return [each.tobytes() for each in arrays]
 
 
 def _scrambled_after(history: History, now: int) -> History:

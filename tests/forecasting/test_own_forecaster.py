@@ -55,6 +55,21 @@ def test_a_class_goes_wherever_a_name_does(tmp_path):
             voltbid.forecast(desk, PLAIN_DAY, PLAIN_DAY, wrong)
 
 
+@pytest.mark.parametrize(
+    ("day", "fault"), [(None, "returned ndarray"), (LONG_DAY, "gave other intervals")]
+)
+def test_what_is_no_forecast_of_the_day_is_never_bid_on(tmp_path, day, fault):
+    class Wrong(Forecaster):
+        def predict(self, *_):
+            path = np.zeros((1, 25))
+            return (
+                Forecast.from_scenarios(self.clock.day_ahead_intervals(day), path) if day else path
+            )
+
+    with pytest.raises(voltbid.VoltbidError, match=f"Wrong.predict {fault}"):
+        voltbid.bid(Desk.open(write_site(tmp_path, strategy=SCHEDULE)), PLAIN_DAY, forecaster=Wrong)
+
+
 def test_the_example_conforms_and_bids_alike_in_a_backtest_and_the_daemon(cli, tmp_path):
     data = {"day_ahead_prices": "day-ahead.csv", "real_time_prices": "real-time.csv"}
     data["features"] = {"path": "output-forecast.csv", "delay_minutes": -40 * 60}

@@ -11,7 +11,7 @@ import numpy as np
 from voltbid.arrays import Floats
 from voltbid.caching import Memo
 from voltbid.data.history import History
-from voltbid.errors import ForecastError, InputError
+from voltbid.errors import ForecastError, InputError, VoltbidError
 from voltbid.exchange.market import Market
 from voltbid.intervals import Intervals
 from voltbid.market.clock import MarketClock
@@ -139,7 +139,7 @@ class Forecaster:
         A forecast of one path states no quantiles, and is trusted as its past errors deserve.
         """
         try:
-            forecast = self.predict(history, day, target)
+            forecast = _predicted(self, history, day, target)
         except InputError as error:
             raise ForecastError(f"it has no view of {target} ({error})") from error
         is_stated = np.ptp(forecast.quantiles, axis=0).any()
@@ -208,11 +208,25 @@ class ForecastIssuer:
 
     def _issue(self, history: History, day: date, target: str) -> IssuedForecast:
         try:
-            forecast, fallback = self.forecaster.predict(history, day, target), None
+            forecast, fallback = _predicted(self.forecaster, history, day, target), None
         except ForecastError as error:
             forecast = self.fallback.predict(history, day, target)
             fallback = f"{self.name} failed on {target} ({error}); used {FALLBACK_FORECASTER}"
         return IssuedForecast(target, day, history.at, forecast, fallback)
+
+
+def _predicted(forecaster: Forecaster, history: History, day: date, target: str) -> Forecast:
+    """Another day's forecast would be bid on without a sign."""
+    forecast = forecaster.predict(history, day, target)
+    if not isinstance(forecast, Forecast):
+        fault = (
+            f"returned {type(forecast).__name__}. Return a Forecast, such as from_scenarios gives"
+        )
+    elif forecast.intervals != history.clock.day_ahead_intervals(day):
+        fault = f"gave other intervals than those of {day}. Use clock.day_ahead_intervals(day)"
+    else:
+        return forecast
+    raise VoltbidError(f"{type(forecaster).__name__}.predict {fault}.")
 
 
 @lru_cache(maxsize=64)

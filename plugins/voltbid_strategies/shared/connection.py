@@ -87,7 +87,7 @@ def require_trading_both_ways(site: Site) -> None:
         with_tradable_ratings(site)  # A storage's own limit has another cure.
         raise InputError(
             f"{site.path}: this strategy trades each storage with the grid both ways, but an "
-            "import or export limit is zero. Choose joint-renewable or hybrid-storage."
+            "import or export limit is zero. Choose stacked, joint-renewable or hybrid-storage."
         )
 
 
