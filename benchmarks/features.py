@@ -49,7 +49,7 @@ def desk_with(site: str, names: list[str]) -> voltbid.Desk:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--year", type=int, default=2024)
-    parser.add_argument("--sites", nargs="+", default=["ercot-houston", "ercot-west"])
+    parser.add_argument("--sites", nargs="+", help="by default, Houston and West")
     parser.add_argument("--errors-only", action="store_true", help="leave out the backtests")
     asked = parser.parse_args()
     days = date(asked.year, 1, 1), min(date(asked.year, 12, 31), LAST_DAY)
@@ -57,7 +57,8 @@ def main() -> None:
     sets = {"none": []} | {name: [name] for name in (*early, *LATE)}
     sets |= {"both forecasts": early} if len(early) > 1 else {}
     sets["all"] = [*early, *LATE]
-    for site in asked.sites:
+    usual = [f"ercot-{hub}{'-2025' * (asked.year == 2025)}" for hub in ("houston", "west")]
+    for site in asked.sites or usual:
         for label, names in sets.items():
             desk = desk_with(site, names)
             run = voltbid.forecast(desk, *days, "lear")
