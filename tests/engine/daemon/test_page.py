@@ -228,7 +228,7 @@ def test_lapsed_bids_and_outages_show_in_status(daemon, live_site, cli):
 def test_a_price_at_a_limit_or_the_cap_is_no_value_of_energy(daemon, live_site):
     code = """
     def day_ahead(self, context):
-        steps = [([(20, 50)], [(40, 50)]), ([], [(100, 50)]), ([], [(5000, 50)])]
+        steps = [([(20, 50)], [(40, 50)]), ([], [(100, 20), (5000, 30)]), ([], [(5000, 50)])]
         curves = [voltbid.Curve.from_blocks(*each) for each in steps]
         return context.bids("BESS1", curves + [0] * 21)
     """
@@ -237,7 +237,9 @@ def test_a_price_at_a_limit_or_the_cap_is_no_value_of_energy(daemon, live_site):
     bids = api.bids({"site": "site", "stage": "day-ahead", "start": str(at("00:00"))})["bids"]
     limited, valued, capped = (" ".join(bid["reasons"]) for bid in bids[:3])
     assert re.search("which is limits.min_sell_price.* values a stored MWh at 22.22", limited)
-    assert "values a stored MWh at 81.00" in valued
+    assert re.search(
+        "stored MWh at 81.00.* 30 MW more above 5,000, which is the market.s cap", valued
+    )
     assert ("the market's cap" in capped, "stored MWh" in capped) == (True, False)
 
 

@@ -81,15 +81,28 @@ class Reasons:
             idle = (sign * p for p, each in zip(prices, mw, strict=True) if sign * each <= 0)
             price = sign * max(idle) + 0.0
             step = f"It {'sells above' if sign > 0 else 'buys below'} {price:,g}"
-            if bounds := [text for at, text in named.items() if abs(at - price) <= _NEAR]:
-                yield f"{step}, which is {bounds[0]}."
+            if bound := _name_of(price, named):
+                yield f"{step}, which is {bound}."
             elif storage:
                 has_value, value = True, _stored_value(price, sign, storage)
                 yield f"{step}. With losses and costs, that values a stored MWh at {value:,.2f}."
             else:
                 yield f"{step}."
+        for n in range(1, len(mw)):
+            is_outer = mw[n - 1] > 0 or mw[n] < 0
+            if is_outer and mw[n] > mw[n - 1] and (bound := _name_of(prices[n], named)):
+                verb, side = ("sells", "above") if mw[n] > 0 else ("buys", "below")
+                more = f"{mw[n] - mw[n - 1]:g} MW more {side} {prices[n]:,g}"
+                yield f"It {verb} {more}, which is {bound}."
         if has_value:
             yield from self._later_use(bid, storage)
+        if (
+            has_value
+            and self._cycle["stage"] != REAL_TIME
+            and self._market
+            and self._market.trades_in_real_time
+        ):
+            yield "An award can be undone in real time, so the price may be a view of that too."
 
     def _edges(self, bid: Bid) -> dict[float, str]:
         if not self._market:
@@ -109,7 +122,7 @@ class Reasons:
         )
         yield (
             f"Later that day, a stored MWh could bring {_stored_value(dear, 1, storage):,.2f} "
-            f"at an expected price of {dear:,.2f} ({format_utc(dear_at)}), or replaced for "
+            f"at an expected price of {dear:,.2f} ({format_utc(dear_at)}), or be replaced for "
             f"{_stored_value(cheap, -1, storage):,.2f} at {cheap:,.2f} ({format_utc(cheap_at)})."
         )
 
@@ -199,6 +212,10 @@ class Reasons:
     def _storage(self, bid: Bid) -> Storage | None:
         storages = self._market.site.storage if self._market else ()
         return next((each for each in storages if each.name == bid.resource), None)
+
+
+def _name_of(price: float, named: Mapping[float, str]) -> str | None:
+    return next((text for at, text in named.items() if abs(at - price) <= _NEAR), None)
 
 
 def _limit_prices(limits: Mapping[str, Any]) -> dict[float, str]:
