@@ -1,6 +1,6 @@
 """One day as its gate sees it: the bids, the plan, and their ledger at the expected prices."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from datetime import date
@@ -12,8 +12,8 @@ import pandas as pd
 from voltbid.arrays import Floats
 from voltbid.bidding.context import Context
 from voltbid.bidding.cycle import Bidder, Cycle
-from voltbid.bidding.forecast import Forecast
-from voltbid.bidding.plan.intent import recent_rows
+from voltbid.bidding.forecast import QUANTILE_LEVELS, Forecast
+from voltbid.bidding.plan.intent import INTENTS, recent_rows, record_intent
 from voltbid.bidding.planning import operating_plans
 from voltbid.bidding.position import Position
 from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE, History
@@ -43,7 +43,7 @@ class Expectation:
     position: Position
     """As those bids leave the site."""
     forecasts: Mapping[str, Forecast]
-    """By series, those that the bids asked for."""
+    """By series, those that the bids asked for, and any of the user's own."""
     plan: OperatingPlan
     history: History
     """The day alone, with the expected value wherever none had been published."""
@@ -88,26 +88,60 @@ def expect(
                 position.clear(auction, day, market.exchange(_expected_history(known, day, {})))
             cycles.append(bidder.cycle(each, known, position))
             position.submit(each, cycles[-1].bids, clock.real_time_step_s)
-    if DAY_AHEAD not in clock.stages:
+    if str(day) not in position.memory.get(INTENTS, {}):
         bidder.intend(
             Context(market.site, clock.day_ahead_gate(day), known, position, bidder.issuer)
         )
     issued = (each for cycle in cycles for each in cycle.forecasts if each.day == day)
     forecasts = {each.target: each.forecast for each in issued}
+    forecasts |= _views(bidder, known, day, forecasts)
     plan, history, ledger = _at_expected_prices(market, known, day, deepcopy(position), forecasts)
     return Expectation(
         gate._replace(at=known.at), cycles, position, forecasts, plan, history, ledger
     )
 
 
+def _views(
+    bidder: Bidder, known: History, day: date, forecasts: Mapping[str, Forecast]
+) -> Iterator[tuple[str, Forecast]]:
+    """The user's own forecasts of later prices, by day-ahead interval, and filled where silent."""
+    intervals = known.clock.day_ahead_intervals(day)
+    means = {name: forecast.mean for name, forecast in forecasts.items()}
+    for name in ("real_time", "spread", *known.names("reserve:")):
+        is_open = name in known and name not in forecasts
+        if view := is_open and bidder.issuer.view(known, day, name):
+            usual = (
+                0.0
+                if name == "spread"
+                else _expected_history(known, day, means)[name].on(view.intervals)
+            )
+            stated = (
+                np.tile(view.mean, (len(QUANTILE_LEVELS), 1))
+                if view.quantiles is None
+                else view.quantiles
+            )
+            rows = np.vstack([view.mean, stated])
+            rows = np.where(np.isnan(rows), np.where(np.isnan(view.mean), usual, view.mean), rows)
+            rows = rows.reshape(len(rows), intervals.size, -1).mean(axis=2)
+            yield name, Forecast(intervals, rows[0], rows[1:], rows[:1], np.ones(1))
+
+
 def _at_expected_prices(
     market: Market, known: History, day: date, position: Position, forecasts: Mapping[str, Forecast]
 ) -> tuple[OperatingPlan, History, pd.DataFrame]:
     means = {name: forecast.mean for name, forecast in forecasts.items()}
-    _clear(position, market, _expected_history(known, day, means), day)
+    history, intervals = _expected_history(known, day, means), market.clock.day_ahead_intervals(day)
+    _clear(position, market, history, day)
+    if market.trades_in_real_time and means.keys() & {"real_time", "spread"}:
+        # The plan's own trades are made in real time, so they go by what is expected there.
+        prices, stated = (
+            history["real_time"].on(intervals).tolist(),
+            position.memory[INTENTS][str(day)],
+        )
+        record_intent(position, day, stated | {"prices": prices, "dear_prices": prices})
     [plan] = operating_plans(market, position, known, day, 1)
     means |= {f"output:{name}": mw for name, mw in plan.output_mw.items()}
-    history, intervals = _expected_history(known, day, means), market.clock.day_ahead_intervals(day)
+    history = _expected_history(known, day, means)
     real_time = Gate(REAL_TIME, known.at, day, intervals)
     position.submit(real_time, _following(market, plan), market.clock.real_time_step_s)
     return plan, history, ledger_frame(Simulator(market, history, position).advance(intervals.end))

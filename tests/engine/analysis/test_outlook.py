@@ -117,6 +117,22 @@ def test_a_forecast_of_tomorrow_alone_steers_the_plan_and_keeps_a_range(cli, sit
     assert summary["p10"] < summary["p90"]
 
 
+def test_a_view_of_some_real_time_hours_reaches_the_plan_and_the_forecasts(site, monkeypatch):
+    monkeypatch.setattr(past_errors, "PAST_DAYS", 0)
+    own = table("2024-03-07 18:00", 15, mean=[700.0, 900, 900, 700])
+    own.assign(published_at_utc="2024-03-06T12:00Z", target="real_time").to_csv(
+        site.with_name("own.csv")
+    )
+    forecast = {"name": "file", "path": "own.csv", "other_targets": "recent-days"}
+    desk = Desk.open(
+        site, {"forecast": forecast, "strategy": {"name": "soc-policy", "model": "markov"}}
+    )
+    found = outlook(desk, PLAIN_DAY)
+    assert found.plan().loc[12, ["planned_mw", "expected_price"]].tolist() == [50, 800]
+    assert found.forecasts().query("series == 'real_time'")["mean"].max() == 800
+    assert found.summary()["planned_profit"] > 50 * 700
+
+
 def test_a_battery_that_is_out_expects_nothing(site):
     outage = {"resource": "BESS1", "start": "2024-03-07T00:00", "end": "2024-03-09T00:00"}
     summary = outlook(Desk.open(site, {"outage": [outage]}), PLAIN_DAY).summary()
