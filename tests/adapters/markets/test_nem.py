@@ -281,3 +281,16 @@ def test_bids_that_are_due_early_still_keep_within_the_charge_and_the_cycle_limi
     ledger = backtest(desk, DAY, DAY).runs["own"].ledger
     assert ledger["shortfall_mw"].max() < 1e-3
     assert 60 < ledger["dispatch_mw"].clip(0).sum() / 12 <= 80
+
+
+@pytest.mark.parametrize(("strategy", "fcas"), [("stacked", True), ("soc-policy", False)])
+def test_the_built_in_strategies_trade_through_valid_files(tmp_path, strategy, fcas):
+    chosen = {"name": strategy, "model": "markov"}
+    desk = Desk.open(nem_site(tmp_path, fcas=fcas, market=FACTORS, strategy=chosen))
+    (daily, *_), *steps = walk(desk, 4)
+    assert refusals(daily, False, PAIR) + refusals(steps[-1][0], True, PAIR) == []
+    # The bands suit an ordinary day, and reach towards a spike.
+    for bid in daily["energyBids"]:
+        assert sum(0 < price < 300 for price in bid["prices"]) >= 4
+        assert any(300 < price < 4000 for price in bid["prices"])
+    assert (sum(row.reserve_revenue for *_, row in steps) > 0) == fcas

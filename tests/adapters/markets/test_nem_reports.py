@@ -9,6 +9,7 @@ import pytest
 from nem_support import DAY, FACTORS, SERVICES, START, WILD, nem_prices, nem_site
 from support import BATTERY
 from voltbid import Desk, InputError
+from voltbid.bidding.one_off import real_time_cycle
 
 
 def stamp(seconds):
@@ -111,3 +112,21 @@ def test_a_day_is_settled_and_reviewed_from_that_report(cli, tmp_path):
     assert sum(summary["attribution"].values()) == pytest.approx(
         summary["perfect_foresight"] - profit
     )
+
+
+def test_predispatch_steers_a_bid_only_once_it_is_published(tmp_path):
+    def highest_purchase(published_s):
+        rows = [
+            f"NSW1,0,{9000 if n in (3, 4) else 60},{stamp(published_s)},{stamp(1800 * n)}"
+            for n in range(1, 49)
+        ]
+        folder = tmp_path / str(published_s)
+        forecast = {"name": "file", "path": "f.zip"}
+        site = nem_site(folder, forecast=forecast, strategy={"name": "stacked", "model": "markov"})
+        columns = "REGIONID,INTERVENTION,RRP,LASTCHANGED,DATETIME"
+        report(folder / "f.zip", "PREDISPATCH,REGION_PRICES", columns, rows)
+        desk = Desk.open(site)
+        [bid] = real_time_cycle(desk.bidder(), desk.history, START + 1800, {"BESS1": 5}).bids
+        return max(price for price, mw in zip(*bid.curve, strict=True) if mw < 0)
+
+    assert highest_purchase(60) > highest_purchase(1801) == highest_purchase(90_000)
