@@ -28,11 +28,8 @@ MEMORY_DAYS = 7
 """How far back the prices of ``Ahead`` go."""
 LATE_S = 3600
 """A last price that is older than this is stale."""
-_LEVEL_HOURS = 12
-# A storm has prices of this many times the usual, lately or in the coming hours.
-_STORM_MULTIPLE, _AHEAD_HOURS = 4.0, 8
-# In the logarithm of the ratio. A smaller gap is the chain's and the network's to deal with.
-_ORDINARY_GAP = 0.15
+# A storm has prices of this many times the usual, in so many hours just past or to come.
+_STORM_MULTIPLE, _LEVEL_HOURS = 3.0, 12
 
 
 class ChainOptions(Settings):
@@ -170,7 +167,7 @@ def storm_ratio(
         if math.isnan(price):
             return 1.0
         highs += price > threshold
-    for price in day_ahead[known : known + _AHEAD_HOURS * per_hour]:
+    for price in day_ahead[known : known + size]:
         is_coming |= price > threshold
     if not (is_coming or 2 * highs > size):
         return 1.0
@@ -178,5 +175,4 @@ def storm_ratio(
     gaps = np.empty(size)
     for n, expected in enumerate(day_ahead[known - size : known]):
         gaps[n] = math.log((max(recent[n], 0.0) + usual / 2) / (max(expected, 0.0) + usual / 2))
-    gap = float(np.median(gaps))
-    return math.exp(math.copysign(max(abs(gap) - _ORDINARY_GAP, 0.0), gap))
+    return math.exp(np.median(gaps))

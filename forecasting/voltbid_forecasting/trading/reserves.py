@@ -11,12 +11,12 @@ import numpy as np
 import scipy
 
 from voltbid import QUANTILE_LEVELS, Context, Floats, Gate, History, Ints, Memo
-from voltbid_forecasting.trading.timeline import USUAL_DAYS
+from voltbid_forecasting.trading.timeline import USUAL_DAYS, WEEK_DAYS
 from voltbid_forecasting.trading.views import steered_rows
 
-_TRAINING_DAYS, _FEWEST_DAYS, _MEMORY_DAYS = 365, 28, 120
+_TRAINING_DAYS, _MEMORY_DAYS, _FEWEST_DAYS = 365, 120, 2 * USUAL_DAYS
 _LEVEL = 0.15
-_WEEK, _WEEKS = 7, 6
+_WEEKS = 6
 _MONDAY_AND_WEEKEND = (0, 5, 6)
 _PASSES, _LEAST_ERROR = 12, 0.03
 # An assumption for a market with no past: real time pays this share of the day-ahead price. It
@@ -52,7 +52,9 @@ class ReserveForecaster:
             if not is_whole[-1]:
                 text = f"{series} lacks the day before, so its forecast is from older days"
                 context.note(text, "warning")
-            logarithms = self._regressed(history, product, gate.day, slots, is_whole[:-_WEEK].sum())
+            logarithms = self._regressed(
+                history, product, gate.day, slots, is_whole[:-WEEK_DAYS].sum()
+            )
         rows = np.zeros((len(QUANTILE_LEVELS), day.size))
         rows[:, positions] = np.expm1(logarithms).clip(0)[:, columns]
         return steered_rows(context, series, day, rows)[:, positions]
@@ -63,7 +65,7 @@ class ReserveForecaster:
         # Auctions that have already cleared for the same day show what the weather will do.
         day_end = history.clock.day_ahead_intervals(day).end
         cleared = tuple(n for n in history.names("reserve:") if history[n].end >= day_end)
-        fit_day = day - timedelta(day.toordinal() % _WEEK * int(older_days >= _FEWEST_DAYS))
+        fit_day = day - timedelta(day.toordinal() % WEEK_DAYS * int(older_days >= _FEWEST_DAYS))
 
         def fit() -> tuple[Floats, Floats]:
             inputs, base, prices = _days(history, product, fit_day, _TRAINING_DAYS, slots, cleared)
@@ -91,7 +93,7 @@ def buy_back(context: Context, product: str) -> tuple[Floats, float] | None:
     days = day - timedelta(_MEMORY_DAYS), day - timedelta(1)
     ahead, later = (history.by_day(f"{n}reserve:{product}", *days) for n in ("", "real_time_"))
     recent = ahead[-USUAL_DAYS:]
-    if not len(recent := recent[~np.isnan(recent).any(axis=1)][-_WEEK:]):
+    if not len(recent := recent[~np.isnan(recent).any(axis=1)][-WEEK_DAYS:]):
         context.note(f"There are no recent prices of {product}, so it is not offered", "fallback")
         return None
     # Prices fall back quickly after a storm, and the buy-back falls with them.
@@ -131,7 +133,7 @@ def _days(
     paid = _without_gaps(np.where(np.isnan(paid), marginal, paid))
     base = _fading(paid, 3)
     inputs = _own_inputs(_without_gaps(marginal), paid, base)
-    weekdays = (day.weekday() + np.arange(-count, 1)) % _WEEK
+    weekdays = (day.weekday() + np.arange(-count, 1)) % WEEK_DAYS
     sixths = slots * 6 // history.clock.slots_per_day == np.arange(6)[:, None]
     inputs += [np.outer(weekdays == n, sixth) for n in _MONDAY_AND_WEEKEND for sixth in sixths]
     for name in cleared:
@@ -141,7 +143,7 @@ def _days(
 
 def _own_inputs(marginal: Floats, paid: Floats, base: Floats) -> list[Floats]:
     """What the days before each day say, as departures from ``base``."""
-    week = [_before(paid, days) for days in range(1, _WEEK + 2)]
+    week = [_before(paid, days) for days in range(1, WEEK_DAYS + 2)]
     step = paid - week[0]
     levels = (
         _before(marginal, 1),
@@ -149,14 +151,14 @@ def _own_inputs(marginal: Floats, paid: Floats, base: Floats) -> list[Floats]:
         *week[:2],
         *week[-2:],
         np.min(week[:2], axis=0),
-        np.min(week[:_WEEK], axis=0),
+        np.min(week[:WEEK_DAYS], axis=0),
         _fading(paid, 14),
         _fading(_day_mean(paid), 14),
     )
     return [
         *(each - base for each in levels),
         _day_mean(week[0] - base),
-        np.mean([_before(step, _WEEK * weeks) for weeks in range(1, _WEEKS + 1)], axis=0),
+        np.mean([_before(step, WEEK_DAYS * weeks) for weeks in range(1, _WEEKS + 1)], axis=0),
         _fading(np.abs(step), 5),
     ]
 

@@ -5,29 +5,26 @@ from datetime import date, timedelta
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy
 
 from voltbid import Context, Floats, History, Memo
-from voltbid_forecasting.compiling import compiled
 from voltbid_forecasting.trading.timeline import LEAST_USUAL_PRICE, nearness
 from voltbid_forecasting.trading.views import Steer, TrackRecord
 
 _TRAINING_DAYS = 730
-# One day's regressors look this far back, which is four of their longest half-lives.
-_MEMORY_DAYS = 180
-# Half-lives, in days.
-_PROFILE_DAYS, _LEVEL_DAYS, _HABIT_DAYS, _REAL_TIME_DAYS = 3, 30, 45, (3, 14)
-_LATEST_HOURS = 4
+# Half-lives of the recent prices, and of the spread's habit at each time of day.
+_PROFILE_DAYS, _HABIT_DAYS = 3, 45
+# One day's regressors look this far back.
+_MEMORY_DAYS = 4 * _HABIT_DAYS
 # Half an hour either side.
 _HABIT_CONCENTRATION = 60.0
-# In multiples of the price, so that a few spikes do not decide every later bid.
-_LARGEST_SPREAD = 1.0
-# The fit starts from these weights and no others, as if they had been seen for so many hours.
-_PRIOR_SLOPE, _PRIOR_HABIT, _PRIOR_HOURS = -0.05, 0.2, 300.0
-_GENTLEST_SLOPE = -0.02
-# The fit has seen few storms, and the stakes in one are large. These are of the usual price.
-_STORM_MULTIPLES = (2.0, 10.0)
-# With a year of history, and what a storm adds.
+# The fit starts from these weights of the price's surprise, the habit and the recent shape, as if
+# they had been seen for so many hours.
+_PRIOR_WEIGHTS, _PRIOR_HOURS = np.array([-0.05, 0.2, 0.0]), 300.0
+# With a year of history, and what a storm adds. The fit has seen few, and the stakes are large.
 _HURDLE, _STORM_HURDLE = 0.02, 0.1
+# Of the usual price: in tomorrow's forecast, or in the last hours of real time.
+_STORM_MULTIPLES, _LATEST_HOURS = (2.0, 10.0), 4
 _LEVELS = np.linspace(-6, 9, 301)[:, None]
 
 
@@ -79,7 +76,7 @@ class SpreadForecaster:
         )
         days = _Days.of(history, day, _MEMORY_DAYS)
         # A curve cannot sell less as the price rises.
-        slope = min(float(weights[0]), _GENTLEST_SLOPE)
+        slope = min(float(weights[0]), -_HURDLE)
         intercept = weights[1:] @ [column[-1] for column in days.known] - slope * days.profile[-1]
         multiple = _storm_multiple(history, day, context.forecast().mean)
         # Like a standard error, it falls with the root of the days that the fit has seen.
@@ -116,13 +113,15 @@ class _Days(NamedTuple):
         opening_day = clock.day_of(history["spread"].start)
         first_day = min(max(opening_day, last_day - timedelta(count)), last_day - timedelta(7))
         prices, spreads = (history.by_day(n, first_day, last_day) for n in ("day_ahead", "spread"))
-        units = _earlier_mean(np.abs(prices), _LEVEL_DAYS, 1).mean(axis=1, keepdims=True) / 2
+        units = _earlier_mean(np.abs(prices), _HABIT_DAYS, 1).mean(axis=1, keepdims=True) / 2
         units[~(units > 0)] = 1.0
-        shares = (spreads / np.hypot(prices, units)).clip(-_LARGEST_SPREAD, _LARGEST_SPREAD)
+        # A spike counts only up to the price itself, so that a few do not decide every later bid.
+        shares = (spreads / np.hypot(prices, units)).clip(-1, 1)
         profile = np.nan_to_num(np.arcsinh(_earlier_mean(prices, _PROFILE_DAYS, 1) / units))
-        gate = clock.day_ahead_gate(last_day)
-        lead = (gate.intervals.start - gate.at) // clock.day_ahead_step_s
-        known = _known_at_gates(shares, profile, np.arcsinh((prices + spreads) / units), lead)
+        nearby = nearness(clock.slots_per_day, _HABIT_CONCENTRATION)
+        # There is no constant: the habit carries any lasting spread, and follows it as it changes.
+        habit = np.nan_to_num(_earlier_mean(shares, _HABIT_DAYS, 2)) @ (nearby / nearby.sum(axis=0))
+        known = [3 * habit, profile - profile.mean(axis=1, keepdims=True)]
         return cls(units, shares, np.arcsinh(prices / units), profile, known)
 
     def weights(self) -> Floats:
@@ -130,57 +129,14 @@ class _Days(NamedTuple):
         seen = ~np.isnan(self.shares)
         inputs = np.array([column[seen] for column in (self.levels - self.profile, *self.known)])
         ridge = _PRIOR_HOURS * seen.shape[1] / 24 * np.eye(len(inputs))
-        moments = inputs @ self.shares[seen] + ridge[0] * _PRIOR_SLOPE + ridge[1] * _PRIOR_HABIT
+        moments = inputs @ self.shares[seen] + ridge @ _PRIOR_WEIGHTS
         return np.linalg.solve(inputs @ inputs.T + ridge, moments).astype(np.float64)
 
 
-def _known_at_gates(
-    shares: Floats, profile: Floats, real_time_levels: Floats, lead: int
-) -> list[Floats]:
-    """Each regressor by day and slot. A day's gate closes ``lead`` slots before it starts.
-
-    There is no constant: the habit carries any lasting spread, and follows it when it changes.
-    """
-    slots = shares.shape[1]
-    angles = np.arange(slots) * (2 * np.pi / slots)
-    nearby = nearness(slots, _HABIT_CONCENTRATION)
-    nearby /= nearby.sum(axis=0)
-    columns = [
-        3 * np.nan_to_num(_earlier_mean(shares, _HABIT_DAYS, 2)) @ nearby,
-        profile - profile.mean(axis=1, keepdims=True),
-        _latest_mean(shares, lead),
-        *(
-            np.nan_to_num(_earlier_mean(real_time_levels, half_life_days, 2) @ nearby - profile)
-            for half_life_days in _REAL_TIME_DAYS
-        ),
-        *(0.7 * wave(k * angles) for k in (1, 2, 3) for wave in (np.sin, np.cos)),
-    ]
-    return list(np.broadcast_arrays(*columns))
-
-
-def _latest_mean(shares: Floats, lead: int) -> Floats:
-    """For each day, of the known shares in the last hours before its gate."""
-    days, slots = shares.shape
-    back = lead + 1 + np.arange(_LATEST_HOURS * slots // 24)
-    positions = np.arange(days)[:, None] * slots - back
-    latest = np.where(positions >= 0, shares.take(positions, mode="clip"), np.nan)
-    counts = (~np.isnan(latest)).sum(axis=1, keepdims=True)
-    means: Floats = np.nan_to_num(latest).sum(axis=1, keepdims=True) / np.maximum(counts, 1)
-    return means
-
-
-@compiled
 def _earlier_mean(rows: Floats, half_life_days: int, lag_days: int) -> Floats:
-    """Of the known values up to ``lag_days`` before each row, or NaN where there is none.
-
-    Each gate needs five of these, which would take far longer with pandas' ``ewm``.
-    """
-    kept, means = 0.5 ** (1 / half_life_days), rows.copy()
-    for slot in range(rows.shape[1]):
-        total = weight = 0.0
-        for day in range(len(rows)):
-            total, weight = total * kept, weight * kept
-            if day >= lag_days and not np.isnan(rows[day - lag_days, slot]):
-                total, weight = total + rows[day - lag_days, slot], weight + 1
-            means[day, slot] = total / weight if weight else np.nan
+    """Of the known values up to ``lag_days`` before each row, or NaN where there is none."""
+    parts = [np.nan_to_num(rows), ~np.isnan(rows)]
+    delay, fading = np.eye(lag_days + 1)[-1], [1, -(0.5 ** (1 / half_life_days))]
+    totals, weights = scipy.signal.lfilter(delay, fading, parts, axis=1)
+    means: Floats = totals / np.where(weights > 0, weights, np.nan)
     return means

@@ -12,13 +12,11 @@ import pandas as pd
 
 from voltbid import Floats, History, InputError, Intervals, Series, days_between
 
-_GUESS_DAYS = 7
+WEEK_DAYS = 7
 _DAY_S = 86400
-_PROFILE_DAYS = 8
 USUAL_DAYS = 14
 """A price is high or low against the median of this many days before it."""
 LEAST_USUAL_PRICE = 10.0
-_LEAST_DAYS = 7
 
 
 class Timeline(NamedTuple):
@@ -50,7 +48,7 @@ class Timeline(NamedTuple):
             unpublished[:] = expected[: len(unpublished)]
         if (unknown := np.isnan(prices)).any():
             after = min(last_day, clock.day_of(series.end - 1)) + timedelta(1)
-            profile = history.recent_days("day_ahead", after, _GUESS_DAYS).mean(axis=0)
+            profile = history.recent_days("day_ahead", after, WEEK_DAYS).mean(axis=0)
             prices[unknown] = profile[slots[unknown]]
         usual = pd.Series(prices).rolling(USUAL_DAYS * clock.slots_per_day, min_periods=1).median()
         weekend = np.repeat([day.weekday() > 4 for day in days], list(map(len, slots_by_day)))
@@ -72,10 +70,10 @@ class Timeline(NamedTuple):
         first_day = min(max(first_reference_day(history), day - timedelta(days)), last_day)
         span = history.clock.real_time_intervals(first_day, last_day)
         days_known = np.isfinite(_learnable_prices(history, span)).sum() * span.step_hours / 24
-        if round(days_known) < _LEAST_DAYS:
+        if round(days_known) < WEEK_DAYS:
             kinds = "real-time and day-ahead" if "day_ahead" in history else "real-time"
             raise InputError(
-                f"{history['real_time'].origin}: valuing charge needs {_LEAST_DAYS} days of "
+                f"{history['real_time'].origin}: valuing charge needs {WEEK_DAYS} days of "
                 f"{kinds} prices in the {days} before {day}, and there are {days_known:.0f}. "
                 "Add data for those days, or choose a later day."
             )
@@ -118,13 +116,13 @@ def _with_reference(history: History, since: date) -> History:
         return history
     clock, real_time = history.clock, history["real_time"]
     last_day = clock.day_of(reference_end(history) - 1)
-    days = days_between(min(since, last_day) - timedelta(3 * _GUESS_DAYS), last_day)
+    days = days_between(min(since, last_day) - timedelta(3 * WEEK_DAYS), last_day)
     grid = clock.day_ahead_intervals(days[0], last_day)
     gates = [clock.day_ahead_gate(day).at for day in days]
     due = np.repeat(gates, [len(clock.slots(day)) for day in days])
     known_until = real_time.start + real_time.known_at.searchsorted(due, "right") * real_time.step_s
     prices = np.full(grid.size, np.nan)
-    for back_s in range(_DAY_S, (_PROFILE_DAYS + 1) * _DAY_S, _DAY_S):
+    for back_s in range(_DAY_S, (WEEK_DAYS + 2) * _DAY_S, _DAY_S):
         past = Intervals(grid.start - back_s, grid.end - back_s, grid.step_s)
         usable = np.isnan(prices) & (past.starts + grid.step_s <= known_until)
         prices[usable] = real_time.published_on(past)[usable]

@@ -33,7 +33,7 @@ from voltbid import (
 )
 from voltbid_forecasting.trading.intraday import intraday_outlook
 from voltbid_forecasting.trading.spread import SpreadForecaster
-from voltbid_forecasting.trading.timeline import resampled
+from voltbid_forecasting.trading.timeline import WEEK_DAYS, resampled
 from voltbid_strategies.optimiser.curves import ChargeValues
 from voltbid_strategies.optimiser.holdings import (
     ClosingRange,
@@ -60,7 +60,6 @@ from voltbid_strategies.shared.connection import within_connection
 from voltbid_strategies.shared.limit_prices import LimitPrices
 from voltbid_strategies.shared.terms import ClosingValue, Terms
 
-_PROFILE_DAYS = 7
 # Per MWh by which a day ends outside the charge from which the next can sell most reserves.
 _POOR_CLOSING_COST = 200.0
 # The charge that covers a sale is kept through these hours before it, however dear they are.
@@ -380,7 +379,7 @@ def _prices(context: Context, is_traded: bool) -> _Prices:
         forecast = context.forecast()
         return _Prices(forecast.intervals, forecast.mean, forecast.quantiles)
     # The day's own forecast may not be out yet, and only the size of the swings matters here.
-    recent = history.recent_days(history.first_prices, context.day, _PROFILE_DAYS)
+    recent = history.recent_days(history.first_prices, context.day, WEEK_DAYS)
     rows = recent[:, history.clock.slots(context.day)]
     return _Prices(history.clock.day_ahead_intervals(context.day), rows.mean(axis=0), rows)
 

@@ -67,8 +67,8 @@ def test_a_storm_that_runs_at_a_third_of_day_ahead_is_still_traded(tmp_path):
     [
         (20.0, 60.0, 1.0),
         (900.0, 900.0, 1.0),
-        (285.0, 885.0, np.exp(0.15) / 3),
-        (885.0, 285.0, 3 / np.exp(0.15)),
+        (285.0, 885.0, 1 / 3),
+        (885.0, 285.0, 3.0),
     ],
 )
 def test_only_a_lasting_gap_in_a_storm_scales_the_outlook(real_time, day_ahead, expected):
