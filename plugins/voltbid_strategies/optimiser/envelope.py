@@ -46,6 +46,8 @@ class Obligations:
         self.called_before_mw, self.energy_mw = backings[0].called_mw, np.hstack(energy_mw[1:])
         self.backing = _beyond_tapers(storage, Backing(*np.hstack(backings[1:])))
         self.has_reserves = bool(self.backing.up_mw.any() or self.backing.down_mw.any())
+        self.is_short = bool(np.any(self.energy_mw > self.available.discharge_mw + 1e-6))
+        """Whether an outage rules out a sale."""
         self.share = 1.0
         """Of the site's plants and line."""
         self.site_backing = self.backing

@@ -28,12 +28,13 @@ class Stacked(Strategy):
 
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
-        self._trader = None
-        if market.trades_in_real_time:
-            self._trader = RealTimeBidder(
+        self._real_time = None
+        if market.has_real_time_prices and market.rules.imbalance == "single":
+            self._real_time = RealTimeBidder(
                 market, options, risk=options.risk, sells_reserves=options.reserves
             )
-        else:
+        self._trader = self._real_time if market.trades_in_real_time else None
+        if not self._trader:
             require_day_ahead_prices(market)
         self._auctions = AuctionBidder(market, options, self._trader)
         self._obligations = SiteObligations(market, tradable_storages(self.site), shares_line=False)
@@ -62,5 +63,8 @@ class Stacked(Strategy):
         # Where trades in the auctions restore the charge, the engine's default delivers the awards.
         if self.market.rules.restoring_cost is not None:
             return ()
-        tomorrow = context.day + timedelta(1)
-        return delivering_bids(context, self._obligations.at(context, tomorrow))
+        all_due = self._obligations.at(context, context.day + timedelta(1))
+        # With one storage's sales out of reach, the others' charge is best spent by its value.
+        if self._real_time and len(all_due) > 1 and any(due.is_short for due in all_due):
+            return self._real_time.bids(context)
+        return delivering_bids(context, all_due)
