@@ -12,6 +12,7 @@ import json
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from collections.abc import Iterator
 from datetime import date, timedelta
 from pathlib import Path
@@ -137,18 +138,20 @@ def main(nempy_python: str) -> None:
             check=True,
         )
         theirs = json.loads(out.read_text())
-    outcomes = {"the same MW": 0, "a tie": 0, "different": 0}
-    for case, own, other in zip(cases, ours, theirs, strict=True):
-        if all(abs(own[product] - other[product]) < 1e-3 for product in own):
-            outcomes["the same MW"] += 1
-        elif abs(surplus(case, own) - surplus(case, other)) < 0.01:
-            outcomes["a tie"] += 1
-        else:
-            outcomes["different"] += 1
-            print({p: (own[p], other[p], case["prices"][p]) for p in own if own[p] != other[p]})
     with_fcas = sum(any(mw for product, mw in own.items() if product != "energy") for own in ours)
-    print(f"Against nempy, in {len(cases)} intervals of which {with_fcas} have FCAS: {outcomes}")
+    print(f"{with_fcas} of the {len(cases)} intervals have FCAS.")
+    for run_number, label in enumerate(("nempy as it is", "With its one sign turned")):
+        others = (runs[run_number] for runs in theirs)
+        outcomes = Counter(map(compared, cases, ours, others))
+        print(f"{label}: {dict(outcomes)}")
     sys.exit(outcomes["different"] > 0)
+
+
+def compared(case: dict, own: dict[str, float], other: dict[str, float]) -> str:
+    """A service that is offered at 0 and priced at 0 may be enabled or not, and is paid nothing."""
+    if all(abs(own[name] - other[name]) < 1e-3 for name in own if case["prices"][name]):
+        return "the same MW"
+    return "a tie" if abs(surplus(case, own) - surplus(case, other)) < 0.01 else "different"
 
 
 if __name__ == "__main__":

@@ -2,6 +2,10 @@
 
 It reads cases as JSON from its input, and writes each one's MW by product. A case has one period of
 a unit's bids as AEMO's file holds them. One very large unit sets every price.
+
+Each case is run twice. nempy 3.0.3 adds a LOAD bid's lower regulation to the room for contingency
+services, where AEMO's formula subtracts it, and so can enable a unit beyond its rating. The second
+run turns that one sign round.
 """
 
 import json
@@ -26,7 +30,7 @@ def service_of(product: str) -> str:
     return product if product == "energy" else f"{product[:5]}_{product[5:].replace('sec', 's')}"
 
 
-def dispatch(case: dict) -> dict[str, float]:
+def dispatch(case: dict, mends_sign: bool) -> dict[str, float]:
     volumes, prices, capacities, trapezia = [], [], [], []
     for bid in case["bids"]:
         period, product = bid["period"], bid.get("service", "energy").lower()
@@ -63,6 +67,9 @@ def dispatch(case: dict) -> dict[str, float]:
             market.set_energy_and_regulation_capacity_constraints(shapes[is_regulation].copy())
         if not is_regulation.all():
             market.set_joint_capacity_constraints(shapes[~is_regulation].copy())
+            terms = market._constraint_to_variable_map["unit_level"]["joint_capacity"]
+            is_load_side = (terms["service"] == "lower_reg") & (terms["dispatch_type"] == "load")
+            terms.loc[is_load_side.to_numpy(), "coefficient"] *= -1 if mends_sign else 1
         services = [service_of(product) for product in case["prices"] if product != "energy"]
         needs = {"set": services, "service": services, "region": "NSW", "volume": LARGE_MW / 2}
         market.set_fcas_requirements_constraints(pd.DataFrame(needs | {"type": "="}))
@@ -74,4 +81,7 @@ def dispatch(case: dict) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    Path(sys.argv[1]).write_text(json.dumps([dispatch(case) for case in json.load(sys.stdin)]))
+    cases = json.load(sys.stdin)
+    Path(sys.argv[1]).write_text(
+        json.dumps([[dispatch(case, mends) for mends in (False, True)] for case in cases])
+    )
