@@ -14,6 +14,7 @@ import xmlsec
 from lxml import etree
 
 from service_support import DAY, OFFERS, TEXAN, in_turn, is_change, staged, write_strategy
+from voltbid import Desk
 from voltbid.delivery.folder import submissions_in
 from voltbid_adapters.markets.ercot import soap
 
@@ -277,6 +278,28 @@ def test_nord_pool_takes_its_limits_from_the_listing_and_one_order_alone(desk):
     assert (curve[0], curve[-1]) == ((-700, 4), (400, 4))
     status, problem, _ = stage.mock.attempt(next(filter(is_change, stage.requests)))
     assert (status, "has a curve order" in problem["detail"]) == (400, True)
+
+
+def test_each_portfolio_has_its_own_order_and_its_own_verdict(desk):
+    stage = desk("nordpool")
+    second = "name = 'B2'", "power_mw = 5", "energy_mwh = 9"
+    second += "charge_efficiency = 1", "discharge_efficiency = 1"
+    edit(stage.site, '"Demo"', '{ BESS1 = "Demo", B2 = "Demo 2" }')
+    with stage.site.open("a") as site:
+        site.write("\n".join(("[[storage]]", *second)))
+    order = (stage.bids / "curve-order-BESS1.json").read_text()
+    [submission] = submissions_in(stage.bids, stage.market, stage.now)
+    stage.market = Desk.open(stage.site).market
+    both = submission._replace(
+        files=submission.files
+        | {"curve-order-B2.json": order.replace('"Demo"', '"Demo 2"').encode()},
+        bids=[bid._replace(resource=name) for name in ("BESS1", "B2") for bid in submission.bids],
+    )
+    stage.mock.mishap = in_turn(None, "spoilt")
+    receipt = stage.deliveries()["day-ahead"].send(both, 5)
+    assert (receipt.state, {bid.resource for bid in receipt.left_out}) == ("accepted", {"B2"})
+    assert stage.deliveries()["day-ahead"].send(both, 5)[::2] == ("accepted", [])
+    assert [each["portfolio"] for each in stage.mock.orders.values()] == ["Demo", "Demo 2"]
 
 
 @pytest.mark.parametrize(

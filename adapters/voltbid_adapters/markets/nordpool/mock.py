@@ -40,6 +40,7 @@ _PRODUCTS = {
 class MockNordPool(MockService):
     market_keys: ClassVar[Mapping[str, Any]] = {"area_code": _AREA, "portfolio": _PORTFOLIO}
     day_ahead_limits = (-600.0, 4000.0)
+    portfolios: tuple[str, ...] = (_PORTFOLIO, "Demo 2", "Demo 3")
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -74,7 +75,8 @@ class MockNordPool(MockService):
                 return 200, [self.trades(order) for order in self._orders(auction)], {}
             case "POST", "curveorders":
                 order = json.loads(request.body) | {"orderId": str(uuid.uuid4())}
-                if any(each["curves"] for each in self._orders(order["auctionId"])):
+                taken = (o["portfolio"] for o in self._orders(order["auctionId"]) if o["curves"])
+                if order["portfolio"] in taken:
                     raise RefusalError(400, "The portfolio has a curve order in this area already.")
                 return 201, self._take(order, request.is_spoilt), {}
             case "PATCH", "curveorders", name if name in self.orders:
@@ -109,7 +111,9 @@ class MockNordPool(MockService):
             "closeForBidding": _time(_local(day, product.closes)),
             "currencies": [{"currencyCode": "EUR", "minPrice": floor, "maxPrice": cap}],
             "contracts": [{"areaCode": _AREA, "contracts": contracts}],
-            "portfolios": [{"name": _PORTFOLIO, "currency": "EUR", "areas": [area]}],
+            "portfolios": [
+                {"name": n, "currency": "EUR", "areas": [area]} for n in self.portfolios
+            ],
         }
 
     def trades(self, order: Mapping[str, Any]) -> dict[str, Any]:
@@ -147,8 +151,8 @@ class MockNordPool(MockService):
         contracts = self._contracts(auction)
         faults = {
             "The auction is closed for bidding.": auction["state"] != "Open",
-            "There is no such portfolio in that area.": (order["portfolio"], order["areaCode"])
-            != (_PORTFOLIO, _AREA),
+            "There is no such portfolio in that area.": order["areaCode"] != _AREA
+            or order["portfolio"] not in self.portfolios,
             "The mock was told to refuse it.": is_spoilt,
         }
         for curve in order["curves"]:
