@@ -138,7 +138,7 @@ def test_a_failure_names_the_strategy_that_was_chosen_for_the_site(tmp_path, dae
     too_few = {"real-time": market_until(date(2024, 3, 7), days=4)["real-time"]}
     daemon.start(GATE - 60, write_site(tmp_path / "site", too_few, daemon={"quiet_s": 0}))
     [(cause,)] = daemon.query("SELECT cause FROM cycles WHERE stage = 'real-time'")
-    assert cause.startswith("soc-policy failed: ")
+    assert cause.startswith("stacked failed: ")
 
 
 @pytest.mark.parametrize("fallback", ["top-bottom", "safe-bid"])

@@ -112,6 +112,25 @@ def test_submitted_is_not_accepted_and_an_earlier_verdict_does_not_count(desk):
     assert sent == [b"COP"] * 7 + [b"ThreePartOffer", b"ASOffer"]
 
 
+@pytest.mark.parametrize("fates", [("spoilt", None), (None, "spoilt")])
+def test_an_offer_stands_if_either_of_two_attempts_passed(desk, fates):
+    stage = desk("ercot")
+    [submission] = submissions_in(stage.bids, stage.market, stage.now)
+    stage.mock.verdict_delay_s = 20
+    for fate in fates:
+        channel, stage.mock.mishap = stage.deliveries()["day-ahead"], lambda _, fate=fate: fate
+        assert channel.send(submission, 5).state == "sent"
+        stage.now += 10
+    receipts = []
+    for _ in range(2):
+        receipts.append(channel.verdict(submission, 5))
+        stage.now += 10
+    assert (receipts[0].state, receipts[1]) == (
+        "sent" if fates[0] else "accepted",
+        ("accepted", "", [], []),
+    )
+
+
 @pytest.mark.parametrize("day", [date(2026, 3, 8), date(2026, 11, 1)])
 def test_every_ercot_request_fits_the_schemas_and_verifies_with_xmlsec(
     desk, real_data, monkeypatch, day

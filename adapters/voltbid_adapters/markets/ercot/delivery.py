@@ -1,6 +1,7 @@
 """Delivery to ERCOT: its files as signed messages, their verdicts, what it holds, and awards."""
 
 import re
+import secrets
 import threading
 from collections.abc import Hashable, Iterator, Sequence
 from copy import deepcopy
@@ -42,6 +43,8 @@ _LATEST_RESULTS_S = 5.5 * _HOUR_S
 class _Item(NamedTuple):
     id: str
     places: Sequence[Hashable]
+    label: str = ""
+    """Its externalId: the submission's key, and a mark of the attempt."""
 
 
 @dataclass
@@ -162,7 +165,7 @@ class ErcotDelivery(Service):
             by_id = {item.id: answer for item, answer in zip(items, answers, strict=True)}
         for item in items:
             answer = by_id.get(item.id)
-            status = "" if answer is None else _text(answer, "status").upper()
+            status = "" if answer is None else _status(answer)
             if answer is None:
                 refusal = None if reply.is_ok else f"{item.id}: {reply.errors}."
             else:
@@ -181,13 +184,11 @@ class ErcotDelivery(Service):
                 *map(_EWS.mRID, progress.waiting),
             )
             payload = self._get(call, "BidSetNotifications", query)
-            for answer in () if payload is None else payload.iterfind(".//{*}BidSet/*[{*}status]"):
-                # An id is the same for every revision, so only the key ties a verdict to this one.
-                key = _text(answer, "externalId") or answer.findtext("../../../*/{*}MessageID")
-                is_final = _text(answer, "status").upper() in (*_PASSED, *_FAILED)
-                name = _text(answer, "mRID")
-                if key == submission.key and is_final and name in progress.waiting:
-                    item = progress.waiting.pop(name)
+            answers = [] if payload is None else payload.findall(".//{*}BidSet/*[{*}status]")
+            for answer in sorted(answers, key=lambda each: _status(each) in _FAILED):
+                item = progress.waiting.get(_text(answer, "mRID"))
+                if item and _decides(answer, item, submission.key):
+                    del progress.waiting[item.id]
                     progress.tally.note(item.places, _refusal(call, item, answer))
         if progress.waiting:
             return Receipt("sent", f"ERCOT has not judged {', '.join(progress.waiting)} yet.")
@@ -199,16 +200,18 @@ class ErcotDelivery(Service):
     def _label(self, bid_set: Element, key: str) -> Iterator[_Item]:
         """Puts ``key`` into each item, where the schema has it."""
         day = date.fromisoformat(_text(bid_set, "tradingDate"))
+        label = f"{key}-{secrets.token_hex(3)}"
         for item in bid_set.iterchildren(f"{{*}}{_type_of(bid_set)}"):
             resource, offer_type = _text(item, "resource"), _text(item, "asType")
             etree.strip_elements(item, "{*}externalId")
             before = item.iterchildren("{*}startTime", "{*}endTime", "{*}mRID")
-            item.insert(len([*before]), _EWS.externalId(key))
+            item.insert(len([*before]), _EWS.externalId(label))
             parts = self.options.qse, f"{day:%Y%m%d}", _TYPES[_type_of(bid_set)], resource
             name = ".".join(filter(None, (*parts, offer_type)))
             curves = item.iterchildren("{*}EnergyOfferCurve", "{*}ASPriceCurve")
             hours = [start for curve in curves for start in range(*_span(curve), _HOUR_S)]
-            yield _Item(name, [OfferPlace(resource, offer_type, at) for at in hours] or [name])
+            places: list[Hashable] = [OfferPlace(resource, offer_type, at) for at in hours]
+            yield _Item(name, places or [name], label)
 
     def _cancelled(self, request: Element) -> Iterator[_Item]:
         """Puts the scheduling entity's name into each id."""
@@ -257,9 +260,24 @@ def _type_of(document: Element) -> str:
     return next((tag for tag in _TYPES if tag and document.find(f"{{*}}{tag}") is not None), "")
 
 
+def _decides(answer: Element, item: _Item, key: str) -> bool:
+    """An id is the same for every revision, so only the key ties a verdict to this one.
+
+    Any attempt that passed has left the offer standing, and only the last one can fail it.
+    """
+    label = _text(answer, "externalId") or answer.findtext("../../../*/{*}MessageID", "")
+    if _status(answer) in _FAILED:
+        return label in (item.label, key)
+    return _status(answer) in _PASSED and label.startswith(key)
+
+
+def _status(answer: Element) -> str:
+    return _text(answer, "status").upper()
+
+
 def _refusal(call: Call, item: _Item, answer: Element) -> str | None:
     """An accepted item has error elements too, so only its status counts."""
-    if (status := _text(answer, "status").upper()) not in _FAILED:
+    if (status := _status(answer)) not in _FAILED:
         return None
     texts = (_text(error, "text").rstrip(".") for error in answer.iterchildren("{*}error"))
     return call.quote(f"{item.id}: {'; '.join(texts) or status}.")
