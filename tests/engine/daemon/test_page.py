@@ -243,6 +243,19 @@ def test_a_price_at_a_limit_or_the_cap_is_no_value_of_energy(daemon, live_site):
     assert ("the market's cap" in capped, "stored MWh" in capped) == (True, False)
 
 
+def test_a_limit_far_from_the_forecast_is_no_value_of_energy(daemon, live_site):
+    code = """
+    def day_ahead(self, context):
+        prices = -200, round(context.forecast().quantile(0.5)[1], 2), 900
+        return context.bids("BESS1", [voltbid.Curve((p, p), (0, 5)) for p in prices] + [0] * 21)
+    """
+    daemon.start(DAY_AHEAD_DUE, live_site(code, forecast={"name": "recent-days"}))
+    api = Api(daemon.fleet.services.store, daemon.path, daemon.fleet.runner_of, lambda: daemon.now)
+    bids = api.bids({"site": "site", "stage": "day-ahead", "start": str(at("00:00"))})["bids"]
+    for bid, words in zip(bids, ("whatever the price", "a stored MWh", "surprises"), strict=False):
+        assert words in bid["reasons"][1]
+
+
 def test_held_bids_have_their_outlook_and_a_settled_day_its_review(daemon, make_site, page):
     site = make_site(daemon={"approval": True, "if_unanswered": "send"})
     daemon.start(at("23:50", "2024-03-06"), site)

@@ -83,6 +83,9 @@ class Reasons:
             step = f"It {'sells above' if sign > 0 else 'buys below'} {price:,g}"
             if bound := _name_of(price, named):
                 yield f"{step}, which is {bound}."
+            elif side := self._beyond_forecast(bid, price):
+                aim = "only if the price surprises" if side == sign else "almost whatever the price"
+                yield f"{step}. That is outside the forecast's range, so it trades {aim}."
             elif storage:
                 has_value, value = True, _stored_value(price, sign, storage)
                 yield f"{step}. With losses and costs, that values a stored MWh at {value:,.2f}."
@@ -103,6 +106,19 @@ class Reasons:
             and self._market.trades_in_real_time
         ):
             yield "An award can be undone in real time, so the price may be a view of that too."
+
+    def _beyond_forecast(self, bid: Bid, price: float) -> int:
+        """1 above the 90% range of an auction's price, and -1 below. There a step is a limit."""
+        if self._cycle["stage"] == REAL_TIME or not (found := self._forecast("day_ahead", bid)):
+            return 0
+        return (price > found[2]) - (price < found[1])
+
+    def _forecast(self, target: str, bid: Bid) -> list[float]:
+        """The mean and the 90% range at the bid's start, if a cycle recorded them."""
+        if not (forecast := self._forecasts.get(target)):
+            return []
+        first, _, step_s = forecast["intervals"]
+        return [forecast[key][(bid.start - first) // step_s] for key in ("mean", "q05", "q95")]
 
     def _edges(self, bid: Bid) -> dict[float, str]:
         if not self._market:
@@ -159,13 +175,10 @@ class Reasons:
             targets = {"day_ahead": "The day-ahead price", "real_time": "The real-time price"}
             targets["spread"] = "Real time less day-ahead"
         for target, label in targets.items():
-            if (forecast := self._forecasts.get(target)) and not (
+            if (found := self._forecast(target, bid)) and not (
                 is_real_time and target == "day_ahead"
             ):
-                first, _, step_s = forecast["intervals"]
-                mean, low, high = (
-                    forecast[key][(bid.start - first) // step_s] for key in ("mean", "q05", "q95")
-                )
+                mean, low, high = found
                 band = f"a 90% range of {low:,.2f} to {high:,.2f}"
                 yield f"{label} was forecast at {mean:,.2f}, with {band}."
         if is_real_time and bid.product == ENERGY and self._known.get("last_price") is not None:
@@ -185,10 +198,13 @@ class Reasons:
     def _bounds(self, bid: Bid, storage: Any) -> Iterator[str]:
         """What else holds the resource's power and charge."""
         held: dict[str, float] = {}
+        gates = {each["stage"]: each["gate_at"] for each in self._record["cycles"]}
         for auction, name, sold, first, end, mw, _ in (self._record["awards"] or {}).get(
             "entries", ()
         ):
-            is_earlier = self._known["has_awards"] and auction != self._cycle["stage"]
+            is_earlier = (
+                self._known["has_awards"] and gates.get(auction, 0) < self._cycle["gate_at"]
+            )
             if is_earlier and name == bid.resource and first <= bid.start < end and mw:
                 held[sold] = held.get(sold, 0.0) + mw
         beside = {
@@ -204,7 +220,7 @@ class Reasons:
                 yield f"{what}: {listed}."
         if storage:
             soc_mwh = self._known["soc_mwh"][bid.resource]
-            yield f"The charge stood at {soc_mwh:,.1f} of {storage['energy_mwh']:g} MWh."
+            yield f"When it was made, the charge was {soc_mwh:,.1f} of {storage['energy_mwh']:g} MWh."
         for _, text in self._cycle["notes"]:
             if any(word in text for word in ("limits.", "spike", "were cut", "budget")):
                 yield f"At this gate: {text}."

@@ -38,12 +38,13 @@ const trades = (bid) => bid.curve[1].some(Boolean);
 
 function offerGates(site) {
   const label = (gate) => `${gate.stage} ${gate.stage === "real-time" ? dayTime(gate.period_start, site) : ""} · ${fate(gate)}`;
-  const first = site.gates.find((gate) => gate.status === "held") ?? site.gates.at(-1);
+  const inOrder = site.gates.toSorted((a, b) => (a.stage === "real-time") - (b.stage === "real-time") || a.gate_at - b.gate_at);
+  const first = inOrder.find((gate) => gate.status === "held") ?? inOrder.at(-1);
   // Bids that have come to wait for approval take the place of whatever was being looked at.
   const held = first?.status === "held" && `${gateKey(first)} ${first.revision}`;
   if (held && held !== shown.held) forget(byId("gate"));
   shown.held = held;
-  offer(byId("gate"), site.gates.map((gate) => [gateKey(gate), label(gate)]), first && gateKey(first));
+  offer(byId("gate"), inOrder.map((gate) => [gateKey(gate), label(gate)]), first && gateKey(first));
 }
 
 async function showGate() {
