@@ -53,7 +53,12 @@ def metered_run(
             ledger.add(rows)
     table = ledger.frame()
     findings += _reversed(desk, table, meter)
-    found = (Misread(each) if each.check == "meter-sign" else each for each in findings)
+    # A true meter may run against small awards, but then it seldom also loses on its energy.
+    stored = table[table["resource"].isin([storage.name for storage in desk.site.storage])]
+    loses = (stored["dispatch_mw"] * stored["real_time_price"]).groupby(
+        stored["resource"]
+    ).sum() < 0
+    found = (Misread(f) if f.check == "meter-sign" and loses.any() else f for f in findings)
     doubts = doubts_among(found, desk.site.checks.silence)
     # One of each kind, since a period's files repeat them day after day.
     notes += (Note("warning", str(each)) for each in {d.check: d for d in doubts[::-1]}.values())

@@ -26,6 +26,7 @@ from voltbid.backtesting import backtest
 from voltbid.caching import content_key
 from voltbid.desk import Desk, check_plugins
 from voltbid.errors import InputError, VoltbidError
+from voltbid.formatting import money, percent
 from voltbid.market.clock import check_order
 from voltbid.output import csv_bytes, json_bytes, write_files, write_output
 from voltbid.plugins.blame import authors_error
@@ -49,6 +50,13 @@ FIGURES = (
     "shortfall_mwh",
     "worst_day_profit",
 )
+_SHOWN: dict[str, tuple[str, Callable[[float], str]]] = {
+    "profit": ("profit", money),
+    "profit_per_kw_year": ("per kW-year", "{:,.2f}".format),
+    "capture_of_day_ahead": ("of day-ahead foresight", percent),
+    "capture_of_real_time": ("of real-time foresight", percent),
+    "worst_day_profit": ("worst day", money),
+}
 _CHARTED = 24
 
 
@@ -255,9 +263,13 @@ class Sweep:
         return table.reset_index(drop=True)
 
     def ranking(self) -> pd.DataFrame:
-        """The table as people read it."""
-        table = self.table().replace({"rank": {"": "failed"}}).drop(columns=["warnings", "error"])
-        return table.rename(columns={name: name.replace("_", " ") for name in FIGURES})
+        """The table's main figures, as people read them."""
+        table = self.table().replace({"rank": {"": "failed"}})
+        shown = table[["rank", "site", *self.choices, "currency"]].astype(str)
+        for key, (label, spelt) in _SHOWN.items():
+            if table[key].notna().any():
+                shown[label] = table[key].map(spelt, na_action="ignore").fillna("")
+        return shown
 
     def write(self) -> list[Path]:
         table = self.table()

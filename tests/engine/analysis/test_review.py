@@ -219,3 +219,12 @@ def test_a_meter_that_contradicts_an_outage_is_told_of(tmp_path):
     found = review(Desk.open(alike_site(tmp_path, outage=[PEAK])), *DAYS, meter)
     assert "in 2 intervals, first at 2024-03-08T00:00:00Z" in found.summary()["warnings"][-1]
     assert found.days_that_mattered().index[0] == PLAIN_DAY
+
+
+def test_a_true_meter_that_runs_against_a_small_award_is_taken(tmp_path):
+    meter, awards = as_traded(desk := Desk.open(alike_site(tmp_path)), tmp_path)
+    header = awards.read_text().splitlines()[0]
+    awards.write_text(f"{header}\n2024-03-07T00:00Z,2024-03-07T01:00Z,BESS1,energy,-1,100\n")
+    assert review(desk, *DAYS, meter, awards=awards).attribution()["positions"] == pytest.approx(
+        -10
+    )

@@ -220,7 +220,7 @@ class Reasons:
                 yield f"{what}: {listed}."
         if storage:
             soc_mwh = self._known["soc_mwh"][bid.resource]
-            yield f"When it was made, the charge was {soc_mwh:,.1f} of {storage['energy_mwh']:g} MWh."
+            yield f"The charge was then {soc_mwh:,.1f} of {storage['energy_mwh']:g} MWh."
         for _, text in self._cycle["notes"]:
             if any(word in text for word in ("limits.", "spike", "were cut", "budget")):
                 yield f"At this gate: {text}."
