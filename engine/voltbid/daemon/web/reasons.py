@@ -83,8 +83,8 @@ class Reasons:
             step = f"It {'sells above' if sign > 0 else 'buys below'} {price:,g}"
             if bound := _name_of(price, named):
                 yield f"{step}, which is {bound}."
-            elif side := self._beyond_forecast(bid, price):
-                aim = "only if the price surprises" if side == sign else "almost whatever the price"
+            elif beyond := self._beyond_forecast(bid, price):
+                aim = "only on a surprise" if beyond == sign else "almost whatever the price"
                 yield f"{step}. That is outside the forecast's range, so it trades {aim}."
             elif storage:
                 has_value, value = True, _stored_value(price, sign, storage)
