@@ -9,7 +9,7 @@ import pytest
 import voltbid
 from browser_support import SCREENS, assert_all_visible, chromium, drawn, number, watched_page
 from co_optimised_support import files_until, write_co_optimised
-from support import BATTERY
+from support import BATTERY, PLAIN_DAY, write_site
 from voltbid.analysis import past_errors
 
 HOSTILE = "</script><img src=x onerror=console.error(1)><b>Bold</b> & {{7*7}}"
@@ -34,7 +34,7 @@ def browser():
 
 @pytest.fixture(scope="module")
 def reports(tmp_path_factory):
-    """By kind: its page, and the ledgers that its day view shows."""
+    """By kind: its page, and the ledgers that it shows."""
     folder = tmp_path_factory.mktemp("reports")
     storages = [BATTERY | {"name": HOSTILE}, BATTERY | {"name": "Two", "initial_soc": 0.5}]
     outage = {"resource": "Two", "start": "2026-10-31T12:00", "end": "2026-10-31T14:00"}
@@ -53,12 +53,15 @@ def reports(tmp_path_factory):
         patch.setattr(past_errors, "PAST_DAYS", 0)
         outlook = voltbid.outlook(desk, LONG_DAY)
     outlook.unchanged = voltbid.Outlook(desk, "schedule", outlook._seen, outlook._errors)
-    others = (voltbid.backtest(desk.varied(name=name), *DAYS, Reserves) for name in (HOSTILE, "b"))
+    sites = [voltbid.backtest(desk.varied(name=name), *DAYS, Reserves) for name in (HOSTILE, "b")]
     shown = {
         "backtest": (run, {name: each.ledger for name, each in run.runs.items()}),
         "review": (review, {name: review.ledger(name) for name in ("actual", "voltbid")}),
         "outlook": (outlook, {"schedule": outlook._seen.ledger}),
-        "portfolio": (voltbid.Portfolio(others), {}),
+        "portfolio": (
+            voltbid.Portfolio(sites),
+            {n: each.runs["Reserves"].ledger for n, each in enumerate(sites)},
+        ),
     }
     for kind, (result, _) in shown.items():
         result.write(folder / kind)
@@ -160,6 +163,15 @@ def test_a_bid_meets_its_own_price_and_the_view_survives_going_back(browser, rep
         assert_all_visible(page)
 
 
+def test_a_portfolio_shows_the_sum_of_its_sites(browser, reports, tmp_path):
+    address, ledgers = reports["portfolio"]
+    with watched_page(browser, "desktop", tmp_path / "page.png") as page:
+        page.goto(address)
+        total = sum(ledger["profit"].sum() for ledger in ledgers.values())
+        assert f"{total:,.0f}" in page.inner_text("table")
+        assert_all_visible(page)
+
+
 def test_a_swipe_on_a_chart_scrolls_the_page(browser, reports, tmp_path):
     with watched_page(browser, "phone", tmp_path / "page.png") as page:
         page.goto(reports["portfolio"][0])
@@ -177,3 +189,32 @@ def test_a_swipe_on_a_chart_scrolls_the_page(browser, reports, tmp_path):
             points = [] if up is None else [{"x": 200, "y": box["y"] + 200 - up}]
             finger.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
         page.wait_for_function(f"() => scrollY > {before} + 50")
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ("sweep", "--vary", "storage.energy_mwh=100,200"),
+        ("study", "lifetime", "--short-history"),
+        ("study", "wear", "--short-history", "--cost", 0, "--cost", 20),
+    ],
+    ids=["sweep", "lifetime", "wear"],
+)
+def test_a_study_fits_each_screen(browser, cli, tmp_path, command):
+    ageing = {"model": "table", "health_by_cycles": [[4000, 0.6]]}
+    site = write_site(
+        tmp_path,
+        storage=[BATTERY | {"name": HOSTILE, "ageing": ageing}],
+        finance={"years": 10, "discount_rate": 0.07, "capital_cost": 5e6},
+        strategy={"name": "top-bottom"},
+    )
+    period = ("--from", PLAIN_DAY, "--to", PLAIN_DAY, "--workers", 1)
+    code, _, err = cli(*command, site, *period, "--out", tmp_path / "out")
+    assert code == 0, err
+    with watched_page(browser, "desktop", tmp_path / "page.png") as page:
+        page.goto((tmp_path / "out" / "report.html").as_uri())
+        assert (page.locator(".chart").count() > 0, page.locator("img, b").count()) == (True, 0)
+        for screen in SCREENS.values():
+            page.set_viewport_size(screen["viewport"])
+            page.wait_for_timeout(150)
+            assert_all_visible(page)

@@ -40,8 +40,9 @@ def bar_chart(table: pd.DataFrame, y_title: str, title: str = "", stacked: bool 
 
 def tornado_chart(table: pd.DataFrame, x_title: str) -> Chart:
     """Bars that run sideways from zero, with the table's first row at the top."""
+    # A label on one line would leave the bars no room on a phone.
     traces = [
-        trace | {"x": trace["y"], "y": trace["x"]}
+        trace | {"x": trace["y"], "y": [str(each).replace(", ", ",<br>", 1) for each in trace["x"]]}
         for trace in _traces(table, type="bar", orientation="h")
     ]
     chart = _chart(traces, x_title, None, "")
