@@ -43,11 +43,11 @@ def test_a_one_off_bid_takes_the_bands_that_were_submitted(cli, tmp_path):
     )
 
 
-def test_the_owners_limits_and_the_stress_price_have_bands(cli, tmp_path):
+def test_the_owners_limits_and_a_spike_have_bands(cli, tmp_path):
     limits = {"min_sell_price": 55, "max_buy_price": 30, "max_stress_loss": 1, "stress_price": 500}
     assert cli("bid", banded_site(tmp_path, limits=limits), "--day", DAY, "--out", tmp_path)[0] == 0
     bands = pd.read_csv(tmp_path / "bands.csv").groupby("side")["price"].agg(list)
-    assert bands["sell"] == [55, 80, 200, 499.99]
+    assert bands["sell"] == [55, 80, 200, 750]
     assert bands["buy"][-3:] == [0, 20, 30]
 
 

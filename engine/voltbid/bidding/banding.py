@@ -25,6 +25,8 @@ from voltbid.tables.document import read_table
 FIXED_BANDS = f"{ENGINE_KEY}bands"
 """Their key in a position's memory, with which the daemon stores them and takes them back."""
 _RECENT_DAYS = 14
+# In stress prices. Any lower, and a long spike's first prices take the charge. Chosen on 2024.
+_SPIKE_BAND = 1.5
 
 
 def bands_at(market: Market, context: Context) -> DayBands:
@@ -142,10 +144,12 @@ def _completed(
     # Each side can trade at any price that the owner allows, as an award or an override may ask.
     sell_from, buy_until = (np.clip(owner.price_range, floor, cap) * ticks).round(6).tolist()
     to_buy, to_sell = [math.floor(buy_until) / ticks], [math.ceil(sell_from) / ticks]
-    if market.max_stress_loss < math.inf:
-        # The stress limit's own steps must not move.
+    if market.max_stress_loss < math.inf and (market.clock.auctions or market.site.load):
+        # The site can be short in a spike, so the stress limit's own steps must not move.
         to_sell.append(min(owner.stress_price, cap) - 1 / ticks)
-        to_buy += [owner.cover_price] * bool(market.clock.auctions)
+        to_buy.append(owner.cover_price)
+    elif (in_spike := _SPIKE_BAND * owner.stress_price) < cap:
+        to_sell.append(in_spike)
     least_span = 2 * count / ticks
     return PriceBands(
         side(buy, to_buy, floor, max(to_buy[0], floor + least_span)),

@@ -294,3 +294,15 @@ def test_the_built_in_strategies_trade_through_valid_files(tmp_path, strategy, f
         assert sum(0 < price < 300 for price in bid["prices"]) >= 4
         assert any(300 < price < 4000 for price in bid["prices"])
     assert (sum(row.reserve_revenue for *_, row in steps) > 0) == fcas
+
+
+def test_a_purchase_at_any_price_stops_below_a_spike(tmp_path):
+    code = STEADY.replace("voltbid.Curve.from_blocks([(50, 50)], [(100, 50)])", "-50")
+    desk = flat_site(tmp_path, [40, 9000, 6000, 40], limits={"max_stress_loss": 0})
+    desk.site.path.with_name("own.py").write_text(code)
+    desk = Desk.open(desk.site.path)
+    position = Position.opening(desk.site, START)
+    gate = next(desk.market.clock.real_time_gates(DAY))
+    [bid] = desk.bidder().cycle(gate, desk.history, position).bids
+    desk.bidder().verify(gate, desk.history, position, [bid])
+    assert (bid.curve.mw_at(40), bid.curve.mw_at(5000)) == (-50, 0)
