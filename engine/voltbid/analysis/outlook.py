@@ -236,13 +236,12 @@ class Outlook:
         return list(dict.fromkeys(warnings))
 
     def _bids(self, cycle: Cycle) -> Section:
-        clock, is_alone = self.desk.market.clock, len(self.desk.site.resource_names) == 1
-        cells: dict[int, dict[str, str]] = {}
-        for bid in filter(_trades, cycle.bids):
-            column = bid.sells if is_alone else f"{bid.resource} {bid.sells}"
-            cells.setdefault(bid.start, {})[column] = describe_curve(bid.curve)
-        table = pd.DataFrame.from_dict(cells, orient="index").sort_index().fillna("")
-        table = table.rename(index=lambda start: f"{clock.local(start):%R %Z}").rename_axis("From")
+        local = self.desk.market.clock.local
+        rows = [
+            (f"{local(bid.start):%R %Z}", bid.resource, bid.sells, describe_curve(bid.curve))
+            for bid in sorted(filter(_trades, cycle.bids), key=lambda bid: bid.start)
+        ]
+        table = pd.DataFrame(rows, columns=["From", "Resource", "Product", "Bid"])
         return Section(
             f"Bids at the {cycle.gate.stage} gate", "MW at each price. Positive sells.", table=table
         )
