@@ -17,7 +17,7 @@ from voltbid.analysis.past_errors import (
     PAST_DAYS,
     parts_of,
     past_errors,
-    scale_of,
+    scales_of,
 )
 from voltbid.bidding.cycle import Cycle
 from voltbid.bidding.forecast import Forecast
@@ -99,15 +99,16 @@ class Outlook:
 
     def outcomes(self) -> pd.DataFrame:
         """The day's money by market if it erred as a recent day did, with a row for each."""
-        ratios = self._errors[list(PARTS)].div(self._errors["scale"], axis="index")
-        table = ratios * scale_of(self.desk.market, self._seen) + parts_of(self._seen.ledger)
+        ratios = self._errors["error"] / self._errors["scale"]
+        scaled = pd.DataFrame(ratios) * scales_of(self.desk.market, self._seen)
+        table = scaled + parts_of(self._seen.ledger)
         return table.assign(profit=table.sum(axis="columns"))
 
     def by_market(self) -> pd.DataFrame:
         """For each market, and the whole ``profit``: ``planned``, ``expected`` and the range."""
         planned, errors, outcomes = parts_of(self._seen.ledger), self._errors, self.outcomes()
-        bias = errors[list(PARTS)].sum() / (errors["scale"].sum() or 1.0)
-        expected = planned + scale_of(self.desk.market, self._seen) * bias * self._has_range
+        bias = errors["error"].sum() / errors["scale"].sum().replace(0, 1)
+        expected = planned + scales_of(self.desk.market, self._seen) * bias * self._has_range
         table = pd.DataFrame({"planned": planned, "expected": expected}, PARTS, dtype=float)
         table.loc["profit"] = table.sum()
         table[["p10", "p90"]] = [percentiles(outcomes[part]) for part in table.index]

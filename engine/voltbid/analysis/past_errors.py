@@ -31,8 +31,8 @@ PAST_DAYS = 56
 FEWEST_DAYS = 5
 # After so many days in a row that cannot be run, the data or the forecasts have ended.
 _MOST_MISSING = 7
-# It keeps a flat forecast from having no scale at all.
-_SHARE_OF_LEVEL = 0.1
+# It keeps a flat forecast, or a plan with no reserves, from having no scale at all.
+_LEAST_SHARE = 0.1
 _KNOWN: Memo[list[Floats]] = Memo(maxsize=4096)
 
 
@@ -41,8 +41,12 @@ def parts_of(ledger: pd.DataFrame) -> Floats:
     return np.array([energy, profit - energy - reserves, reserves])
 
 
-def scale_of(market: Market, expectation: Expectation) -> float:
-    """What errors grow with: the MW that can trade, times how much the day's prices vary."""
+def scales_of(market: Market, expectation: Expectation) -> Floats:
+    """What each part's errors grow with.
+
+    For energy, it is the MW that can trade, times how much the day's prices vary. For reserves it
+    is their planned revenue, since no more than that can fail to come.
+    """
     plan = expectation.plan
     mw = sum(np.mean(each) for each in plan.output_mw.values())
     for storage in market.site.storage:
@@ -50,7 +54,9 @@ def scale_of(market: Market, expectation: Expectation) -> float:
         mw += (
             np.mean(there.discharge_mw * (there.ceiling_mwh - there.floor_mwh)) / storage.usable_mwh
         )
-    return float(mw * (plan.prices.std() + _SHARE_OF_LEVEL * np.abs(plan.prices).mean()))
+    energy = mw * (plan.prices.std() + _LEAST_SHARE * np.abs(plan.prices).mean())
+    reserves = abs(expectation.ledger["reserve_revenue"].sum()) + _LEAST_SHARE * energy
+    return np.array([energy, energy, reserves])
 
 
 def past_errors(
@@ -60,7 +66,7 @@ def past_errors(
     bidder: Bidder,
     on_day: Callable[[str], None] = lambda label: None,
 ) -> pd.DataFrame:
-    """For each of the last days that are whole by ``now``: a ``scale``, and the error by part.
+    """For each of the last days that are whole by ``now``: each part's ``scale`` and ``error``.
 
     The days are run without outages. Where the forecaster of ``bidder`` has too few of them, such
     as a file of tomorrow alone, the strategy's own stands in, and then the fallback.
@@ -72,8 +78,9 @@ def past_errors(
         rows = max(rows, _errors(desk, desk.bidder(strategy, name), on_day), key=len)
         if len(rows) >= FEWEST_DAYS:
             break
-    table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="day"), ["scale", *PARTS], float)
-    return table[table["scale"] > 0].sort_index()
+    columns = pd.MultiIndex.from_product([("scale", "error"), PARTS])
+    table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="day"), columns, float)
+    return table[table["scale", PARTS[0]] > 0].sort_index()
 
 
 def _errors(desk: Desk, bidder: Bidder, on_day: Callable[[str], None]) -> dict[date, Floats]:
@@ -104,4 +111,4 @@ def _error(desk: Desk, bidder: Bidder, day: date) -> list[Floats]:
         run = run_strategy(desk, bidder, day, day, resumed=(seen.gate.at, seen.position))
     except (InputError, SolveError):
         return []
-    return [np.append(scale_of(desk.market, seen), parts_of(run.ledger) - parts_of(seen.ledger))]
+    return [np.append(scales_of(desk.market, seen), parts_of(run.ledger) - parts_of(seen.ledger))]

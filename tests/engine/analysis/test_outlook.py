@@ -64,6 +64,20 @@ def test_it_learns_what_real_time_adds_to_the_plan(tmp_path):
     assert summary["expected_profit"] == pytest.approx(10 * (1010 - 10))
 
 
+def test_reserves_that_paid_less_than_planned_are_not_expected_to_cost_money(tmp_path):
+    class Reserves(voltbid.Strategy):
+        def day_ahead(self, context):
+            return context.bids("BESS1", [5] * context.intervals.size, "rrs")
+
+    files = market_until(PLAIN_DAY, 25)
+    files["reserves"] = pd.DataFrame({"rrs": 100.0}, files["day-ahead"].index)
+    files["reserves"].iloc[-8 * 24 :] = 10.0
+    path = write_site(tmp_path, files, storage=[BATTERY | {"initial_soc": 0.5}])
+    row = outlook(Desk.open(path), PLAIN_DAY, strategy=Reserves).by_market().loc["reserves"]
+    assert row["planned"] == pytest.approx(5 * 24 * 10)
+    assert 0 < row["p10"] < row["expected"] < row["planned"]
+
+
 def test_nothing_published_after_the_gate_reaches_it(site):
     desk = Desk.open(site, {"strategy.real_time": "trade"})
     gate = desk.market.clock.day_ahead_gate(PLAIN_DAY).at
