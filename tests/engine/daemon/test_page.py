@@ -252,7 +252,7 @@ def test_a_limit_far_from_the_forecast_is_no_value_of_energy(daemon, live_site):
     daemon.start(DAY_AHEAD_DUE, live_site(code, forecast={"name": "recent-days"}))
     api = Api(daemon.fleet.services.store, daemon.path, daemon.fleet.runner_of, lambda: daemon.now)
     bids = api.bids({"site": "site", "stage": "day-ahead", "start": str(at("00:00"))})["bids"]
-    for bid, words in zip(bids, ("whatever the price", "a stored MWh", "surprises"), strict=False):
+    for bid, words in zip(bids, ("whatever the price", "a stored MWh", "a surprise"), strict=False):
         assert words in bid["reasons"][1]
 
 
