@@ -30,6 +30,7 @@ FREE_CURVES = {
         "day_starts": "04:00",
         "day_ahead_minutes": 30,
         "real_time_curves": True,
+        "real_time_minutes": 5,
         "real_time_bid_minutes": 5,
         "real_time_delay_minutes": 0,
         "curve_points": 40,
