@@ -104,6 +104,15 @@ class Answering(Steering):
         self._allowance = most_loss / spike.size
         self._worst = np.maximum(self._costs, -spike.book.income * spike.hours).clip(0)
         self._worst += self._allowance
+        is_exposed = self._costs.any() or spike.plants_mw or any(map(np.any, self._needs_mwh))
+        self._is_flat = not is_exposed and spike.margin >= 0
+
+    def steered(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
+        """With nothing to cover, only a purchase in a spike could lose, which is quick to see."""
+        price = self._limits.stress_price
+        if self._is_flat and all(b.product == ENERGY and b.curve.mw_at(price) >= 0 for b in bids):
+            return list(bids)
+        return super().steered(bids, context)
 
     def _cut(self, bid: Bid, most_mw: float, limits: CurveLimits) -> Curve:
         """Buying cover in the middle of a spike would cost more than the limit that it serves."""
