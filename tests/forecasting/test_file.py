@@ -135,6 +135,14 @@ def test_a_file_that_arrives_later_is_read(tmp_path):
     assert made(desk, PLAIN_DAY + timedelta(1)).mean.tolist() == (HOURS + 1).tolist()
 
 
+def test_a_file_that_arrives_after_its_day_was_forecast_is_used(tmp_path):
+    desk = open_desk(tmp_path, rows("2024-03-06T12:00:00Z", mean=HOURS))
+    bidder, gate = desk.bidder(), desk.market.clock.day_ahead_gate(PLAIN_DAY)
+    assert bidder.context(gate, desk.history).forecast().mean.tolist() == HOURS.tolist()
+    rows("2024-03-06T15:50:00Z", mean=HOURS + 1).to_csv(tmp_path / "vendor/new.csv")
+    assert bidder.context(gate, desk.history).forecast().mean.tolist() == (HOURS + 1).tolist()
+
+
 @pytest.mark.parametrize(
     ("table", "message"),
     [

@@ -7,10 +7,12 @@ import pandas as pd
 import pytest
 
 from support import market_until, write_site
-from voltbid import Desk, Forecast, Forecaster
+from voltbid import Desk, Forecast, Forecaster, InputError
 from voltbid.bidding.one_off import auction_cycle, real_time_cycle
 from voltbid.simulation.foresight import perfect_foresight
 from voltbid.simulation.loop import run_strategy
+from voltbid_forecasting.trading.timeline import Timeline
+from voltbid_forecasting.trading.views import TrackRecord, steered_rows
 
 DAY = date(2024, 3, 7)
 FIRST = DAY - timedelta(9)
@@ -149,3 +151,57 @@ def test_a_plugin_is_asked_again_during_delivery(tmp_path):
     desk = desk_with(tmp_path)
     assert offer_price(desk, TONIGHT - 1.25 * HOUR, Alarmed) < 300
     assert offer_price(desk, TONIGHT - HOUR / 4, Alarmed) > 1500
+
+
+def test_a_long_run_weighs_a_view_as_a_new_one_does(tmp_path):
+    hourly = TRUTH.resample("h").mean()
+    noisy = hourly * np.random.default_rng(0).normal(1, 0.3, len(hourly))
+    # The file starts early enough for the oldest spell that is judged.
+    early = FILES["real-time"]["price"].resample("h").mean()[: hourly.index[0] - HOUR] + 9
+    desk = desk_with(tmp_path, published_the_day_before(pd.concat([early, noisy]).round(2)))
+
+    def weights(*days):
+        record, bidder = TrackRecord(), desk.bidder()
+        for day in days:
+            context = bidder.context(desk.market.clock.day_ahead_gate(day), desk.history)
+            timeline = Timeline.of(context.history, day - timedelta(15), day)
+            found = record.in_real_time(context, timeline, day), record.at_auction(context)(0)
+        return [each.weights.max() for each in found]
+
+    assert weights(DAY - timedelta(1), DAY) == weights(DAY)
+
+
+def test_a_running_bidder_sees_rows_that_are_corrected(tmp_path):
+    """The times of publication stay, so only the file shows that anything is new."""
+    rows = published_the_day_before(80 - TRUTH[: TONIGHT + 5 * HOUR].resample("h").mean())
+    desk = desk_with(tmp_path, rows)
+    running, at = desk.bidder(), int((TONIGHT - HOUR / 4).timestamp())
+
+    def bids(bidder):
+        return real_time_cycle(bidder, desk.history, at, {"BESS1": 100}).bids
+
+    before = bids(running)
+    restarted = desk_with(tmp_path, rows.assign(mean=(80 - rows["mean"]).round(2))).bidder()
+    assert bids(running) == bids(restarted) != before
+
+
+@pytest.mark.parametrize("days_ago", [1, 5])
+def test_a_placeholder_stops_the_bids_of_its_own_day_and_of_no_later_one(tmp_path, days_ago):
+    then = TONIGHT - 24 * days_ago * HOUR
+    old = published_the_day_before(pd.Series(-9999, pd.DatetimeIndex([then])))
+    told = tonight(TONIGHT - 3 * HOUR, mean=3000)
+    desk = desk_with(tmp_path / "flawed", pd.concat([old, told]))
+    clean = desk_with(tmp_path / "clean", told)
+    assert offer_price(desk, TONIGHT - HOUR) == offer_price(clean, TONIGHT - HOUR)
+    with pytest.raises(InputError, match="placeholder"):
+        offer_price(desk, then - HOUR)
+
+
+def test_an_auction_is_expected_at_the_stated_mean_and_not_at_the_median(tmp_path):
+    files = FILES | {"reserves": (FILES["day-ahead"]["price"].abs() / 99).to_frame("rrs")}
+    skewed = published_the_day_before(0 * TRUTH.resample("h").mean() + 40, "reserve:rrs")
+    desk = desk_with(tmp_path, skewed.assign(q10=2, q50=5, q90=90), "stacked", files)
+    context = desk.bidder().context(desk.market.clock.day_ahead_gate(DAY), desk.history)
+    assert steered_rows(context, "reserve:rrs", context.intervals, np.ones((1, 24))).tolist() == [
+        [40] * 24
+    ]

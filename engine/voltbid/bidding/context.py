@@ -106,6 +106,11 @@ class Context:
         history = self.history if at is None else self.history.as_of(at)
         return self._issuer.view(history, day or self.day, target) if target in history else None
 
+    @property
+    def view_edition(self) -> int:
+        """It changes when earlier views may have, as when a file of them is corrected."""
+        return self._issuer.forecaster.edition
+
     def soc_mwh(self, storage: Storage) -> float:
         """The charge expected when the first interval starts. Before then, it is an estimate."""
         return self._position.expected_soc_mwh(storage, self.intervals.start, self.history)

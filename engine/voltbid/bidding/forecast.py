@@ -113,6 +113,8 @@ class Forecaster:
     """A subclass of ``Settings`` whose fields are this forecaster's keys in ``[forecast]``."""
     reissue_minutes: ClassVar[int | None] = None
     """If it is set, a day is forecast again this often while it is delivered."""
+    edition: int = 0
+    """Raise it when a source of its own has changed, and what it gave before is asked again."""
 
     def __init__(self, market: Market, options: Any) -> None:
         self.market = market
@@ -185,7 +187,8 @@ class ForecastIssuer:
     def latest(self, history: History, day: date, target: str) -> IssuedForecast:
         """The newest forecast that could exist at ``history.at``."""
         then = self._at_issue(history, day, target)
-        return self._issued.obtain((target, day, then.at), lambda: self._issue(then, day, target))
+        key = target, day, then.at, self.forecaster.edition
+        return self._issued.obtain(key, lambda: self._issue(then, day, target))
 
     def view(self, history: History, day: date, target: str) -> View | None:
         """The same for the forecaster's view. One that cannot forecast the series has none."""
@@ -198,7 +201,7 @@ class ForecastIssuer:
             return None
 
         then = self._at_issue(history, day, target)
-        return self._views.obtain((target, day, then.at), made)
+        return self._views.obtain((target, day, then.at, self.forecaster.edition), made)
 
     def _at_issue(self, history: History, day: date, target: str) -> History:
         passed = [at for at in _issue_times(history.clock, day) if at <= history.at]

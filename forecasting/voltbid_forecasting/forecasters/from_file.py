@@ -334,6 +334,7 @@ class FromFile(DensityForecaster):
                 for target in file
             }
             self._past_points.clear()
+            self.edition += 1
 
     @cached_property
     def _other(self) -> Forecaster:

@@ -115,14 +115,15 @@ class RealTimeForecaster:
         self._key: object = None
 
     def outlook(self, context: Context, last_day: date, expected: Floats | None = None) -> Outlook:
-        """To the end of ``last_day``. ``expected`` stands for day-ahead prices yet to come."""
+        """To the end of ``last_day``. ``expected`` stands for the bid day's day-ahead prices."""
         history, today = context.history, last_day - timedelta(1)
         key = (reference_end(history), last_day, None if expected is None else expected.tobytes())
         days = today - timedelta(USUAL_DAYS), last_day + self._tail
 
         def fitted() -> tuple[date, PriceChain, Timeline]:
             fit_day = self.fit_day(history, today)
-            return fit_day, self.chain(history, fit_day), Timeline.of(history, *days, expected)
+            guess = None if expected is None else (context.day, expected)
+            return fit_day, self.chain(history, fit_day), Timeline.of(history, *days, guess)
 
         fit_day, chain, timeline = self._fitted.obtain(key, fitted)
         steer = self._record.in_real_time(context, timeline, last_day)

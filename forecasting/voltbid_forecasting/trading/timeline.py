@@ -34,9 +34,13 @@ class Timeline(NamedTuple):
 
     @classmethod
     def of(
-        cls, history: History, first_day: date, last_day: date, expected: Floats | None = None
+        cls,
+        history: History,
+        first_day: date,
+        last_day: date,
+        expected: tuple[date, Floats] | None = None,
     ) -> Self:
-        """``expected`` stands in for the day-ahead prices that follow the last published one."""
+        """``expected`` is a day, and what stands in for its unpublished day-ahead prices."""
         history = _with_reference(history, first_day)
         clock, series = history.clock, history["day_ahead"]
         coarse = clock.day_ahead_intervals(first_day, last_day)
@@ -44,8 +48,8 @@ class Timeline(NamedTuple):
         slots_by_day = [clock.slots(day) for day in days]
         slots, prices = np.concatenate(slots_by_day), series.on(coarse)
         if expected is not None:
-            unpublished = prices[coarse.position_of(series.end) :][: len(expected)]
-            unpublished[:] = expected[: len(unpublished)]
+            own = prices[coarse.span(*clock.day_ahead_intervals(expected[0]).bounds)]
+            np.copyto(own, expected[1], where=np.isnan(own))
         if (unknown := np.isnan(prices)).any():
             after = min(last_day, clock.day_of(series.end - 1)) + timedelta(1)
             profile = history.recent_days("day_ahead", after, WEEK_DAYS).mean(axis=0)

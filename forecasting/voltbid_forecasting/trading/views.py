@@ -5,13 +5,23 @@ past departures from the day-ahead price that came true, and leaves the doubt th
 """
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from datetime import date, timedelta
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from voltbid import QUANTILE_LEVELS, Context, Floats, Intervals, Memo, View, days_between
+from voltbid import (
+    QUANTILE_LEVELS,
+    Context,
+    Floats,
+    InputError,
+    Intervals,
+    Memo,
+    View,
+    days_between,
+)
 from voltbid_forecasting.trading.timeline import LEAST_USUAL_PRICE, USUAL_DAYS, Timeline, resampled
 
 # A view is judged again this often, on what it said at the start of each such spell.
@@ -70,7 +80,8 @@ def steered_rows(context: Context, target: str, intervals: Intervals, rows: Floa
     own = rows.mean(axis=0)
     is_positive = (rows >= 0).all(axis=0) & (own > 0) & (mean >= 0)
     moved = np.where(is_positive, rows * mean / own.clip(1e-9), rows + mean - own)
-    if quantiles is not None:
+    # A single row is the mean, which a median cannot stand for.
+    if quantiles is not None and len(rows) > 1:
         stated = np.quantile(quantiles, (np.arange(len(rows)) + 0.5) / len(rows), axis=0)
         moved = np.where(np.isnan(stated), moved, stated)
     return np.where(np.isnan(moved), rows, moved)
@@ -89,7 +100,10 @@ class TrackRecord:
             return Steer()
         intervals = timeline.intervals
         days = days_between(last_day - timedelta(2), last_day)
-        views = [context.view(target, day) for day in days]
+        views = [
+            _past_view(context, target, day) if day < context.day else context.view(target, day)
+            for day in days
+        ]
         spells = (
             min(context.history["real_time"].end, intervals.end) - intervals.start
         ) // _SPELL_S
@@ -128,10 +142,10 @@ class TrackRecord:
         """``judged`` has the instant of a view, and the start and the end of what it foresaw."""
         history, total = context.history, np.zeros(3)
 
-        def sums(at: int, span: Intervals) -> Floats:
-            base = timeline.base[timeline.intervals.span(*span.bounds)]
+        def sums(at: int, span: Intervals, base: Floats) -> Floats:
             days = days_between(*map(history.clock.day_of, (span.start, span.end - 1)))
-            mean, _ = _laid([context.view(target, day, at) for day in days], target, base, span)
+            views = [_past_view(context, target, day, at) for day in days]
+            mean, _ = _laid(views, target, base, span)
             gaps = _level(np.array([mean, history["real_time"].published_on(span)])) - _level(base)
             foreseen, happened = gaps[:, ~np.isnan(gaps).any(axis=0)] * np.sqrt(span.step_hours)
             return np.array([foreseen @ foreseen, foreseen @ happened, happened @ happened])
@@ -139,8 +153,18 @@ class TrackRecord:
         for at, start, end in judged:
             if end <= history["real_time"].end:
                 span = Intervals(start, end, timeline.intervals.step_s)
-                total += self._sums.obtain((target, at, span), partial(sums, at, span))
+                # The base of a span depends on its timeline, at the edges and in gaps.
+                base = timeline.base[timeline.intervals.span(start, end)]
+                key = target, at, span, base.tobytes(), context.view_edition
+                total += self._sums.obtain(key, partial(sums, at, span, base))
         return total
+
+
+def _past_view(context: Context, target: str, day: date, at: int | None = None) -> View | None:
+    """One that was refused in its time counts as none, and does not stop later bids."""
+    with suppress(InputError):
+        return context.view(target, day, at)
+    return None
 
 
 def _target(context: Context, day: date) -> str | None:
