@@ -285,7 +285,8 @@ def _metered(context: Context, market: Market, intervals: Intervals) -> Iterator
         return
     output_mw = within_outages(history, site, day, expected_mw(history, site, context.day))
     is_first, awards = not market.clock.follows_energy(context.gate.stage), context.awards()
-    if is_first:
+    # An earlier auction of reserves closes before the forecasts are due.
+    if context.gate.stage == "day-ahead":
         note_missing_forecasts(context, site)
     credit = site.tax_credit.per_mwh if site.tax_credit else 0.0
     for plant in site.renewable:
@@ -300,16 +301,19 @@ def _plant_curve(
     day: Day, trades: Sequence[Trades], expected_mw: Floats, cost: float, period: int, span: slice
 ) -> Curve:
     """All of it above its cost, and at any price what the storages buy beyond the import limit."""
-    price, most_mw = (
-        cost + float(np.mean(day.fees.at(span).on_export)),
-        float(expected_mw[span].mean()),
-    )
-    taken_mw = (
-        -sum(min(each.mw.item(period), 0.0) for each in trades) - day.site.connection.max_import_mw
-    )
-    taken_mw -= sum(each.mw[span].min() for each in day.metered if each.cost is None)
+    price, line = cost + float(np.mean(day.fees.at(span).on_export)), day.site.connection
+    most_mw, traded_mw = float(expected_mw[span].mean()), [each.mw.item(period) for each in trades]
+    loads_mw = -sum(each.mw[span].min() for each in day.metered if each.cost is None)
     plants_mw = sum(each.mw[span].mean() for each in day.metered if each.cost is not None)
-    fed_mw = most_mw * min(max(taken_mw, 0.0) / max(plants_mw, 1e-9), 1.0)
+
+    def share_mw(total_mw: float) -> float:
+        return most_mw * min(max(total_mw, 0.0) / max(plants_mw, 1e-9), 1.0)
+
+    fed_mw = share_mw(loads_mw - sum(min(mw, 0.0) for mw in traded_mw) - line.max_import_mw)
+    # Reserves that an earlier auction awarded keep their part of the line.
+    if held_mw := sum(stake.headroom.backing.up_mw[span].max() for stake in day.stakes):
+        sold_mw = sum(max(mw, 0.0) for mw in traded_mw)
+        most_mw = max(share_mw(line.max_export_mw - held_mw - sold_mw + loads_mw), fed_mw)
     return Curve((price, price), (fed_mw, most_mw))
 
 

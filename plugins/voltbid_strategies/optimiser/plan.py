@@ -314,6 +314,8 @@ class Plan:
             for t in np.flatnonzero(expected_mw).tolist():
                 made_mw[t] = self._model.made_mw.add()
                 made_mw[t].bounds = 0, expected_mw.item(t)
+                # The solver never sees output that neither earns nor meets a limit.
+                made_mw[t].value = expected_mw.item(t)
                 self._costs.append(self._hours * cost * made_mw[t])
         beside_mw = [sum(mw[t] for mw in self._metered_mw.values()) for t in self._steps]
         if day.metered or len(self._blocks) > 1:
@@ -333,20 +335,29 @@ class Plan:
             if line_mw == math.inf:
                 continue
             sign, field = 2 * side - 1, ("down_mw", "up_mw")[side]
-            held_mw, lots_mw = (
-                sum(getattr(getattr(b, n)[t], field) for b in blocks) for n in ("held", "due")
+            held_mw, lots_mw, held_restoring_mw, lots_restoring_mw = (
+                sum(getattr(getattr(b, n)[t], name) for b in blocks)
+                for name in (field, f"restoring_{field}")
+                for n in ("held", "due")
             )
             # A load that passes the line on its own leaves it no less than empty.
             free_mw = max(line_mw, sign * firm_mw if sign < 0 else 0.0) - held_mw - lots_mw
             rooms = [free_mw - sign * (beside_mw + sum(b.energy_mw[t] for b in blocks))]
             if not self._day.is_open:
                 reach_mw = sum(b.reach_mw[t][side] for b in blocks)
-                rooms.append(free_mw - reach_mw - sign * (firm_mw if side else beside_mw))
+                # A plant's offer may not clear, so it frees no import that a reserve holds.
+                is_firm = side or held_mw > 0
+                rooms.append(free_mw - reach_mw - sign * (firm_mw if is_firm else beside_mw))
             for room_mw in (each for each in rooms if not np.isscalar(each)):
                 self._leave_room(blocks, side, t, room_mw)
             if not np.isscalar(lots_mw):
                 first_mw = max(most_mw if side else -firm_mw, 0.0)
                 self._add(lots_mw <= max(line_mw - first_mw - held_mw, 0.0))
+            if not np.isscalar(lots_restoring_mw) or (
+                held_restoring_mw and not np.isscalar(lots_mw)
+            ):
+                left_mw = max(line_mw - held_mw - held_restoring_mw, 0.0)
+                self._add(lots_mw + lots_restoring_mw <= left_mw)
 
     def _add_positions(self) -> Any:
         """Keep the sales within what the charge could cover, and give what they add to profit."""

@@ -286,3 +286,23 @@ def test_a_product_capped_at_zero_is_left_out_without_a_warning(tmp_path):
 def test_the_user_is_told_that_an_impact_spares_the_intraday_auctions(tmp_path):
     desk = Desk.open(german_site(tmp_path, impact={"slope": 0.1}))
     assert any("Intraday bids clear as price takers" in text for text in desk.warnings)
+
+
+def site_with_wind(folder, prices, **tables):
+    output = synthetic_market(date(2025, 9, 1), DAY, ZONE)["output"]
+    wind = {"path": "output.csv", "column": "wind"}
+    plant = {"name": "Wind", "output": wind, "forecast": wind, "scale": 16, "power_mw": 16}
+    return german_site(folder, prices | {"output": output}, renewable=[plant], **tables)
+
+
+def test_a_plants_forecast_is_not_missed_before_it_is_due(tmp_path):
+    assert not traded(site_with_wind(tmp_path, german_prices()), DAY).warnings
+
+
+def test_reserves_and_purchases_fit_a_narrow_import_beside_a_plant(tmp_path):
+    prices, line = german_prices(), {"export_limit_mw": 12, "import_limit_mw": 6}
+    run = traded(site_with_wind(tmp_path, prices, connection=line), DAY - ONE_DAY, DAY)
+    assert not [text for text in run.warnings if "were cut" in text]
+    mw = assert_backed_and_delivered(run, prices)
+    assert mw["afrr_up"].any()
+    assert (1.25 * mw["fcr"] + mw["afrr_down"] + 0.8 * mw["afrr_up"]).max() <= 6 + 1e-6

@@ -11,6 +11,7 @@ from support import BATTERY, market_until, write_site
 from voltbid import ENERGY, Desk, InputError, follow
 from voltbid.bidding.one_off import auction_cycle
 from voltbid.simulation.loop import run_strategy
+from voltbid_forecasting.trading.real_time import ChainOptions, RealTimeForecaster
 from voltbid_forecasting.trading.spread import SpreadForecaster
 
 DAY = date(2024, 3, 7)
@@ -247,3 +248,26 @@ def test_february_2021_ends_in_profit_with_no_ruinous_day(real_data):
     daily = ledger["profit"].to_numpy().reshape(-1, 96).sum(axis=1)
     assert daily.sum() > 0
     assert daily.min() > -400_000
+
+
+def test_a_plant_is_offered_where_the_expected_price_just_meets_its_cost(tmp_path):
+    files = files_with()
+    del files["real-time"]
+    files["day-ahead"]["price"] = 0.0
+    wind = {"path": "output.csv", "column": "wind"}
+    plant = {"name": "Wind", "power_mw": 80, "scale": 80, "output": wind, "forecast": wind}
+    desk = desk_for(tmp_path, files, renewable=[plant], checks={"silence": ["zeros", "frozen"]})
+    bids = auction_cycle(desk.bidder(), desk.history, DAY).bids
+    expected_mw = 80 * files["output"]["wind"]["2024-03-07T06:00Z":].to_numpy()[:24]
+    offered_mw = [bid.curve.mw_at(1) for bid in bids if bid.resource == "Wind"]
+    assert offered_mw == pytest.approx(expected_mw, abs=0.1)
+
+
+def test_tomorrows_forecast_is_laid_on_tomorrow_when_todays_prices_are_missing(tmp_path):
+    files = files_with()
+    files["day-ahead"] = files["day-ahead"][:"2024-03-06T05:00Z"]
+    desk, expected = desk_for(tmp_path, files), np.arange(100.0, 124)
+    context = desk.bidder().context(desk.market.clock.day_ahead_gate(DAY), desk.history)
+    outlook = RealTimeForecaster(desk.market, ChainOptions(), 1).outlook(context, DAY, expected)
+    day = outlook.intervals.span(*context.intervals.bounds)
+    assert outlook.timeline.day_ahead[day][::4].tolist() == expected.tolist()
