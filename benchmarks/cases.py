@@ -48,6 +48,8 @@ CASES: dict[str, tuple[str, tuple[date, date], dict[str, Any]]] = {
     "2022": ("ercot-houston", year(2022), {}),
     "2023": ("ercot-houston", year(2023), {}),
     "2025": ("ercot-houston-2025", UNTIL_THE_NEW_RULES, {}),
+    "West 2025": ("ercot-west-2025", UNTIL_THE_NEW_RULES, {}),
+    "Panhandle 2025": ("ercot-pan", UNTIL_THE_NEW_RULES, {}),
     "2025 with reserves": ("ercot-houston-2025-reserves", UNTIL_THE_NEW_RULES, {}),
     "ercot-2026": ("ercot-2026", (date(2025, 12, 5), date(2026, 1, 31)), {}),
     "solar": ("ercot-west-solar", year(2024), {}),
