@@ -39,7 +39,7 @@ WITHOUT = {
         chain, "_trend_shares", lambda trends: np.full((*trends.shape, 5), 0.2)
     ),
     "The chain, without the storm rule": mock.patch.object(
-        real_time, "storm_ratio", lambda *arguments: 1.0
+        real_time, "storm_ratio", return_value=1.0
     ),
 }
 
