@@ -32,7 +32,7 @@ VIEWS: dict[str, Callable[[pd.Series, np.random.Generator], pd.Series]] = {
         random.permutation(prices.to_numpy()), prices.index
     ),
 }
-PARTS_ON = {"Houston 2025": "2025", "West 2025": "West 2025", "NYC 2019": "nyiso-nyc"}
+PARTS_ON = {"Houston 2025": "2025", "NYC 2019": "nyiso-nyc", "Today's rules": "ercot-2026"}
 WITHOUT = {
     "The chain alone": nullcontext(),
     "The chain, without its trend": mock.patch.object(
