@@ -34,7 +34,7 @@ reference: $(INSTALLED)
 	$(BIN)/python scripts/reference.py
 
 docs: reference
-	$(BIN)/mkdocs build --strict
+	PYTHONPATH=scripts $(BIN)/zensical build --strict --clean
 
 notebook: $(INSTALLED)
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute examples/first-backtest.ipynb

@@ -3,11 +3,6 @@ site_description: An open bidding engine for grid batteries
 site_dir: out/manual
 use_directory_urls: false
 strict: true
-validation:
-  omitted_files: warn
-  anchors: warn
-  absolute_links: warn
-  unrecognized_links: warn
 
 nav:
   - Start here: index.md
@@ -54,7 +49,6 @@ nav:
       - Glossary: glossary.md
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
   palette:
@@ -64,8 +58,6 @@ theme:
     - media: "(prefers-color-scheme: dark)"
       scheme: slate
       primary: blue grey
-
-hooks: [scripts/site_hooks.py]
 
 plugins:
   - search
@@ -90,6 +82,7 @@ plugins:
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 
 markdown_extensions:
+  - site_pages:SitePages
   - tables
   - toc: { permalink: true, toc_depth: 3 }
   - pymdownx.highlight

@@ -82,6 +82,11 @@ def members_of(kind):
     return [member.name for member in public if member.lineno not in in_init]
 
 
+def test_every_page_is_in_the_site_s_menu():
+    listed = re.findall(r"[\w-]+\.md", (PROJECT / "mkdocs.yml").read_text("utf-8"))
+    assert set(PAGES) - set(listed) == {"README.md"}
+
+
 @pytest.mark.parametrize("name", sorted(PAGES))
 def test_links_lead_somewhere(name):
     targets = re.findall(r"\]\((?!http|#)([^)#]+)", text(name))
