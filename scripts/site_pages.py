@@ -23,5 +23,5 @@ def _with_docstrings(match: re.Match[str]) -> str:
 
 
 class SitePages(Extension):
-    def extendMarkdown(self, md: Markdown) -> None:
+    def extendMarkdown(self, md: Markdown) -> None:  # noqa: N802
         md.preprocessors.register(_Pages(md), "site-pages", 40)
