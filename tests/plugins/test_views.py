@@ -11,6 +11,7 @@ from voltbid import Desk, Forecast, Forecaster, InputError
 from voltbid.bidding.one_off import auction_cycle, real_time_cycle
 from voltbid.simulation.foresight import perfect_foresight
 from voltbid.simulation.loop import run_strategy
+from voltbid_forecasting.trading.real_time import ChainOptions, RealTimeForecaster
 from voltbid_forecasting.trading.timeline import Timeline
 from voltbid_forecasting.trading.views import TrackRecord, steered_rows
 
@@ -205,3 +206,19 @@ def test_an_auction_is_expected_at_the_stated_mean_and_not_at_the_median(tmp_pat
     assert steered_rows(context, "reserve:rrs", context.intervals, np.ones((1, 24))).tolist() == [
         [40] * 24
     ]
+
+
+@pytest.mark.parametrize("values", [{"mean": 3.1e7}, {"q10": 2.1e7, "q90": 3.1e7}], ids=str)
+def test_a_view_beyond_the_market_s_cap_counts_as_the_cap(tmp_path, values):
+    desk = desk_with(tmp_path, tonight(TONIGHT - 12 * HOUR, **values))
+    context = desk.bidder().context(
+        desk.market.clock.day_ahead_gate(DAY + timedelta(1)), desk.history
+    )
+    outlook = RealTimeForecaster(desk.market, ChainOptions(), 1).outlook(context, DAY)
+    assert outlook.paths.prices.max() == desk.market.rules.price_cap
+
+
+def test_a_view_of_a_reserve_that_the_market_lacks_is_refused(tmp_path):
+    rows = tonight(TONIGHT - 3 * HOUR, mean=5).assign(target="reserve:rss")
+    with pytest.raises(InputError, match=r"(?s)line 2.*reserve:rss.*reserve:rrs"):
+        desk_with(tmp_path, rows).bidder()

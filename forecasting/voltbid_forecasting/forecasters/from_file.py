@@ -78,13 +78,13 @@ class Published(NamedTuple):
     quantiles: Floats
 
 
-def read_forecasts(table: Table, layout: ForecastLayout, usual_target: str) -> dict[str, Rows]:
+def read_forecasts(table: Table, layout: ForecastLayout, market: Market) -> dict[str, Rows]:
     published = _times(table, layout, "published_at", "published", "publication_time", "issued_at")
     starts = _times(table, layout, "interval_start", "start")
     has_ends = _find_time(table, ("interval_end", "end"))
     ends = _times(table, layout, "interval_end", "end") if has_ends else None
     levels, values = _values(table, layout)
-    targets = np.array(_targets(table, usual_target))
+    targets = np.array(_targets(table, market))
     found = {}
     for target in dict.fromkeys(targets.tolist()):
         mine = targets == target
@@ -170,14 +170,20 @@ def _times(table: Table, layout: ForecastLayout, *names: str) -> Ints:
     return table.times(name, layout.timezone, layout.day_first)
 
 
-def _targets(table: Table, usual: str) -> list[str]:
+def _targets(table: Table, market: Market) -> list[str]:
     if not table.find("target"):
-        return [usual] * len(table)
+        return ["day_ahead" if market.has_day_ahead_prices else "real_time"] * len(table)
     targets = table.texts("target")
     table.column("target").check(
         np.array([not _TARGET.fullmatch(target) for target in targets]),
         "Write day_ahead, real_time, spread or reserve:PRODUCT.",
         "is not a series",
+    )
+    reserves = [f"reserve:{name}" for name in market.products]
+    table.column("target").check(
+        np.array([target.startswith("reserve:") and target not in reserves for target in targets]),
+        f"This market has {', '.join(reserves) or 'none'}.",
+        "is not one of the market's reserves",
     )
     return targets
 
@@ -322,10 +328,9 @@ class FromFile(DensityForecaster):
             status = path.stat()
             stamps.append((path, status.st_mtime_ns, status.st_size))
         if stamps != list(self._files):
-            usual = "day_ahead" if self.market.has_day_ahead_prices else "real_time"
             self._files = {
                 stamp: self._files.get(stamp)
-                or read_forecasts(self.market.read_table(stamp[0]), self.options, usual)
+                or read_forecasts(self.market.read_table(stamp[0]), self.options, self.market)
                 for stamp in stamps
             }
             self._news = {

@@ -60,7 +60,9 @@ class Outlook:
 
     def __init__(self, fit_day: date, chain: PriceChain, timeline: Timeline, steer: Steer) -> None:
         self.fit_day, self.intervals, self._chain = fit_day, timeline.intervals, chain
-        self.timeline = timeline._replace(base=steer.moved(timeline.base))
+        (floor, cap), base = chain.price_range, timeline.base
+        moved = steer.moved(base).clip(np.minimum(base, floor), np.maximum(base, cap))
+        self.timeline = timeline._replace(base=moved)
         self.steered = steer.weights
         """By interval, the share that a user's view has in the expected price."""
         self.scale = chain.scale(self.timeline.base)
@@ -99,7 +101,8 @@ class Outlook:
             # What the mean has beyond the quantiles lies in an outer band.
             rest = mean[t] - shares @ prices
             prices[-int(rest > 0)] += rest / shares[-int(rest > 0)]
-            self.paths.prices[t], self.paths.regimes[t] = prices, ANY_REGIME
+            self.paths.prices[t] = prices.clip(*self._chain.price_range)
+            self.paths.regimes[t] = ANY_REGIME
             self._edges[t] = np.interp(levels[:-1], QUANTILE_LEVELS, quantiles[:, t])
 
 
