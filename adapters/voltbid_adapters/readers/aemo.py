@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from datetime import datetime
 
 from voltbid import InputError
 from voltbid.data import Document, Layout, Reading, Table, TableOptions, TableReader, Wanted
@@ -23,6 +24,15 @@ _PRICES = Layout(
     # An intervention adds a second, physical run, which sets no price.
     keep={"INTERVENTION": ["0"]},
 )
+_OUTPUT = replace(
+    _PRICES,
+    name="AEMO unit output",
+    stage=None,
+    price=(),
+    series={"SCADAVALUE": ("SCADAVALUE",)},
+    locations=("DUID",),
+)
+_LAST_HALF_HOUR_S = datetime.fromisoformat("2021-10-01T00:00+10:00").timestamp()
 _SPEEDS = ("1sec", "6sec", "60sec", "5min", "reg")
 _FCAS_PRICES = replace(
     _PRICES,
@@ -60,9 +70,9 @@ def report_table(
 
 
 class AemoReader(TableReader):
-    """AEMO's price and demand files, and the dispatch and trading reports on NEMWeb."""
+    """AEMO's price and demand files, and NEMWeb's reports of prices and of units' output."""
 
-    layouts = (_PRICES,)
+    layouts = (_PRICES, _OUTPUT)
 
     def recognises(self, document: Document) -> bool:
         return is_report(document) or super().recognises(document)
@@ -70,10 +80,19 @@ class AemoReader(TableReader):
     def tables(self, document: Document) -> Sequence[Table]:
         if not is_report(document):
             return document.tables
-        for names in _PRICE_TABLES:
+        for names in (*_PRICE_TABLES, ("DISPATCH", "UNIT_SCADA")):
             if (table := report_table(document, *names)) is not None:
-                return [table]
+                return [replace(table, titles=names)]
         raise InputError(f"{document.place} has no table of prices. Use a dispatch report.")
+
+    def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
+        """A trading interval lasted half an hour until October 2021."""
+        layout = super().layout_of(table, options)
+        is_trading = table.find("PERIODTYPE") or {"TRADING", "TREGION"} & {*table.titles}
+        if layout and is_trading and len(table.column("SETTLEMENTDATE").labels()[0]) == 1:
+            end = table.times("SETTLEMENTDATE", ZONE, options.day_first is not False)[0]
+            return replace(layout, lone_minutes=30) if end <= _LAST_HALF_HOUR_S else layout
+        return layout
 
     def read(self, document: Document, wanted: Wanted, options: TableOptions) -> Iterator[Reading]:
         """An entry that takes every column wants the prices of FCAS."""
@@ -82,4 +101,4 @@ class AemoReader(TableReader):
 
 
 class _FcasReader(AemoReader):
-    layouts = (_FCAS_PRICES,)
+    layouts = (_FCAS_PRICES, _OUTPUT)

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import PurePath
 
+from voltbid import InputError
 from voltbid.data import (
     Document,
     Layout,
@@ -94,7 +96,9 @@ _NORD_POOL = Layout(
     locations=("deliveryArea",),
     auction=("market",),
 )
-_NORD_POOL_AREA = re.compile(r"entryPerArea\.(.+)|(\S+) Price ?[(\uff08][A-Z]{3}.*", re.IGNORECASE)
+_NORD_POOL_AREA = re.compile(
+    r"entryPerArea\.(.+)|(\S+) \[?Price ?[(\uff08][A-Z]{3}.*", re.IGNORECASE
+)
 _PRELIMINARY = re.compile(r'"(?:state|status)"\s*:\s*"Preliminary"', re.IGNORECASE)
 _ENERGY_CHARTS = Layout(
     name="Energy-Charts prices", time=("unix_seconds",), price=("price",), stage="day-ahead"
@@ -140,6 +144,66 @@ def _by_area(
     if not (series and table.find(*layout.time)):
         return None
     return replace(layout, price=(), series=series, series_are_locations=True)
+
+
+_EPEX = Layout(
+    name="EPEX SPOT auction prices",
+    time=("Delivery day", "Delivery date", "Date"),
+    clock=("start",),
+    repeated=("repeated",),
+    zone="Europe/Berlin",
+    day_first=True,
+    price=("price", "ida1", "ida2", "ida3"),
+    auction=("auction",),
+)
+# Hour 3B is the repeated hour. Q counts the hour's quarters, or its halves if there are two.
+_EPEX_PERIOD = re.compile(r"hour[ _]?(\d\d?)([AB]?)(?:[ _]?Q([1-4]))?", re.IGNORECASE)
+
+
+class EpexReader(EuropeanReader):
+    """EPEX SPOT's auction prices: a row for each day, and a column for each hour or part of one."""
+
+    def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
+        periods = _epex_periods(table)
+        is_marked = any(found[2] or found[3] for found in periods.values())
+        if not (is_marked and table.find(*_EPEX.time)):
+            return None
+        title = " ".join(table.titles)
+        zones = [zone for part in title.split(" - ") if (zone := bidding_zone(part))]
+        currency = re.search(r"Currency: ?([A-Z]{3})", title)
+        return replace(
+            _EPEX,
+            minutes=_epex_minutes(periods),
+            only_location=zones[0] if zones else None,
+            currency=currency[1] if currency else "",
+        )
+
+    def prepared(self, table: Table) -> Table:
+        if any(re.search(r": ?Volumes?\b", title) for title in table.titles):
+            raise InputError(f"{table.place} holds an auction's volumes. Give its file of prices.")
+        periods = _epex_periods(table)
+        minutes = _epex_minutes(periods)
+        starts = {
+            name: f"{int(found[1]) - 1}:{(int(found[3] or 1) - 1) * minutes:02}"
+            for name, found in periods.items()
+        }
+        named = " ".join([*table.titles, PurePath(table.place).name]).lower()
+        ida = "".join(re.findall(r"(?<![a-z])ida[123]", named)[:1])
+        auction = ida or ("intraday" if "intraday" in named else "day-ahead")
+        table = table.melted([*periods], "period", ida or "price")
+        table = table.relabelled("auction", ("period",), lambda _: auction)
+        table = table.relabelled("start", ("period",), starts.__getitem__)
+        return table.relabelled("repeated", ("period",), lambda name: str("B" in name.upper()))
+
+
+def _epex_periods(table: Table) -> dict[str, re.Match[str]]:
+    """The columns of the finest periods, since any others only average them."""
+    periods = {name: found for name in table.names if (found := _EPEX_PERIOD.fullmatch(name))}
+    return {name: found for name, found in periods.items() if found[3]} or periods
+
+
+def _epex_minutes(periods: dict[str, re.Match[str]]) -> int:
+    return 60 // max(int(found[3] or 1) for found in periods.values())
 
 
 _ENERGINET = Layout(

@@ -1,10 +1,12 @@
-"""Publishers whose files need only be described: SPP, ISO New England, AESO, Elexon and JEPX."""
+"""Publishers whose files need little but a description."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
-from voltbid.data import Layout, Table, TableOptions, TableReader
+from voltbid.data import Document, Layout, Table, TableOptions, TableReader
+from voltbid_adapters.readers.markup import child_texts, elements, line_of, root_name
 
 _SPP = Layout(
     name="SPP prices",
@@ -71,6 +73,28 @@ _AESO_IN_UTC = Layout(
     price=("pool_price", "ACTUAL_POOL_PRICE"),
     stage="real-time",
 )
+# IESO keeps Eastern Standard Time all year.
+_IESO = Layout(
+    name="IESO hourly prices",
+    time=("Date",),
+    clock=("Hour",),
+    stamps="end",
+    minutes=60,
+    zone="UTC-5",
+    price=("HOEP",),
+    stage="real-time",
+    currency="CAD",
+)
+_IESO_DAY_AHEAD = replace(_IESO, price=("ZonalPrice",), clock=("PricingHour",), stage="day-ahead")
+_IESO_DEMAND = replace(
+    _IESO,
+    name="IESO demand",
+    price=(),
+    stage=None,
+    series={name: (name,) for name in ("Ontario Demand", "Market Demand")},
+)
+_PVGIS = Layout(name="PVGIS hourly series", time=("time",), minutes=60, zone="UTC")
+_PVGIS_STAMP = re.compile(r"(\d{8}):(\d\d)\d\d")
 _ELEXON = Layout(
     name="Elexon system prices",
     time=("Settlement Date",),
@@ -87,6 +111,7 @@ _ELEXON_INDEX = replace(
     _ELEXON,
     name="Elexon market index prices",
     price=("Market Index Price",),
+    volume=("Market Index Volume", "Volume"),
     stage=None,
     auction=("Market Index Data Provider Id",),
 )
@@ -163,6 +188,44 @@ class AesoReader(TableReader):
             return table
         table = table.relabelled("day", _AESO.time, lambda text: text.rpartition(" ")[0])
         return table.relabelled("hour ending", _AESO.time, lambda text: text.rpartition(" ")[2])
+
+
+class IesoReader(TableReader):
+    """IESO's day-ahead Ontario zonal price, and its yearly reports of HOEP and of demand."""
+
+    layouts = (_IESO, _IESO_DAY_AHEAD, _IESO_DEMAND)
+
+    def tables(self, document: Document) -> Sequence[Table]:
+        if not (root_name(document) and "DAHourlyOntarioZonalPrice" in document.text[:4000]):
+            return document.tables
+        day, names, rows, lines = "", ("PricingHour", "ZonalPrice"), [], []
+        for element in elements(document, "DeliveryDate", "HourlyPriceComponents"):
+            if fields := child_texts(element):
+                rows.append([day, *(fields.get(name, "") for name in names)])
+                lines.append(line_of(element))
+            else:
+                day = element.text or ""
+        return [Table.from_rows(document.place, ("Date", *names), rows, lines)]
+
+
+class PvgisReader(TableReader):
+    """PVGIS's hourly output and weather, and its typical years."""
+
+    def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
+        time = table.find("time")
+        if not (time and len(table) and _PVGIS_STAMP.fullmatch(table.column(time).text[0].as_py())):
+            return None
+        # With its unit in its name, the output cannot pass for MW.
+        series = {"P (W)" if name == "P" else name: (name,) for name in table.names if name != time}
+        return replace(_PVGIS, series=series)
+
+    def prepared(self, table: Table) -> Table:
+        """A stamp's minutes say when the satellite passed within the hour. A legend follows."""
+        time = table.column("time")
+        table = table.where(
+            table.rows_with("time", [t for t in time.labels()[0] if t[:1].isdigit()])
+        )
+        return table.relabelled(time.name, ("time",), lambda t: _PVGIS_STAMP.sub(r"\1T\g<2>00", t))
 
 
 class ElexonReader(TableReader):

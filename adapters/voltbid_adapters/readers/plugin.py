@@ -4,8 +4,8 @@ from voltbid import hookimpl
 
 _MODULES = {
     "gridstatus": "united_states",
-    **dict.fromkeys(("aeso", "elexon", "isone", "jepx", "spp"), "layouts"),
-    **dict.fromkeys(("energy-charts", "nordpool"), "europe"),
+    **dict.fromkeys(("aeso", "elexon", "ieso", "isone", "jepx", "pvgis", "spp"), "layouts"),
+    **dict.fromkeys(("energy-charts", "epex", "nordpool"), "europe"),
     "aemo": "aemo",
     "caiso": "united_states",
     "ercot": "ercot",

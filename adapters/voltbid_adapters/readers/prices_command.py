@@ -32,6 +32,8 @@ def prices(
     day_first: Annotated[
         bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2024.")
     ] = None,
+    time_format: Annotated[str | None, _option("How times are written.", "CODES")] = None,
+    year: Annotated[int | None, _option("The year for a typical year.", "YEAR")] = None,
     decimal: Annotated[str | None, _option("The decimal mark.", ".|,")] = None,
     stamps: Annotated[str | None, _option("The edge that a time marks.", "start|end")] = None,
     minutes: Annotated[int | None, _option("How long a row lasts.", "N")] = None,

@@ -16,7 +16,7 @@ _MONEY = rf"(?:(?:{CURRENCY})(?:/MWh?)?)"
 _NUMBER = rf"[-+(\u2212 ]*{_MONEY}?[-( ]*[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?[-) ]*(?:{_MONEY}|MWh?)?\)?"
 _DATE = (
     r"(?:[a-z]{3,9},? )?(?:\d{1,4}[-./ ]+(?:\d\d?|[^\W\d]{3,9})[-./ ]+\d{1,4}"
-    r"|[a-z]{3,9}\.? \d\d?,? \d{4}|\d{8}(?=[T ]))(?:,?[ T_]\d[^;|\t,]*)?"
+    r"|[a-z]{3,9}\.? \d\d?,? \d{4}|\d{8}(?=[T ]))(?:,?[ T_/]\d[^;|\t,]*)?"
 )
 DATE = re.compile(_DATE, re.IGNORECASE)
 NUMBER = re.compile(_NUMBER, re.IGNORECASE)
@@ -24,6 +24,7 @@ CLOCK = re.compile(r"\d\d?:\d\d[^;|\t,]*")
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|(?:in )?(?:(?:{CURRENCY}|ct|c|p) ?/? ?)?(?:[kMG]Wh?r?)?|%|-|UTC|h|min", re.I
 )
+_QUANTITY = re.compile(rf"[^(]+\(.*(MW|GW|/|%|{CURRENCY}).*\)")
 _LONGEST_VALUE = 80
 _LONGEST_NAME = 300
 
@@ -96,7 +97,7 @@ def _describes(row: list[str], above: list[str]) -> bool:
     if len(above) < 2 or not all(above[:2]):
         return False
     quantities = [cell for cell in row if cell]
-    has_units = all(re.fullmatch(r"[^(]+\(.*(MW|GW|/|%).*\)", cell) for cell in quantities)
+    has_units = all(map(_QUANTITY.fullmatch, quantities))
     is_under = all(name for name, cell in zip_longest(above, row) if cell)
     return is_under and (_is_types(row) or (has_units and not all(row)))
 

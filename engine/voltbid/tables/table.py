@@ -23,7 +23,8 @@ from voltbid.tables.text import name_key, printable, without_unit
 from voltbid.tables.times import SKIPPED, read_stamps, refuse_skipped, to_utc, zone_in_header
 
 _FOOTER = re.compile(
-    r"(?:grand )?(?:totals?|sum|summe|gesamt|average|avg|mean|min|max|count|source|notes?)\b|# ",
+    r"(?:grand )?(?:total[est]?|totaal|sum(?:m[ae])?|somme|gesamt|yhteensä|average|avg|mean|medel"
+    r"|mittelwert|durchschnitt|moyenne|min(?:imum)?|max(?:imum)?|count|source|notes?)\b|# ",
     re.IGNORECASE,
 )
 _HALF_SECOND = timedelta(milliseconds=500)

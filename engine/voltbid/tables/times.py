@@ -30,7 +30,7 @@ _MONTHS = {
 _EPOCH = date(1970, 1, 1)
 _FIRST_S, _LAST_S = ((date(year, 1, 1) - _EPOCH).days * DAY_S for year in (1971, 2200))
 _SERIAL_OF_EPOCH = 25569
-_DAY_AND_CLOCK = r"^(?P<day>[^:]*?)(?:[ T_,]+(?P<clock>\d\d?(?::\d\d.*| ?[AaPp][Mm].*)))?$"
+_DAY_AND_CLOCK = r"^(?P<day>[^:]*?)(?:[ T_,/]+(?P<clock>\d\d?(?::\d\d.*| ?[AaPp][Mm].*)))?$"
 _CLOCK = re.compile(
     r"(\d\d?)(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?)? *(?:([AP])\.?M\.?)? *(?:UHR)? *"
     r"\(?([A-Z]*) *(?:([+-])(\d\d?):?(\d\d)?)?\)?"
@@ -303,8 +303,13 @@ def to_utc(
 
 
 def refuse_skipped(column: Column, skipped: Flags, zone: str | None) -> None:
-    cure = "If the file's clock never changes: " + how_to_set("timezone", '"UTC-6" or the like')
-    column.check(skipped, cure, f"is in the hour that clocks skip in {zone}")
+    if zone and skipped.any():
+        winter = timezone(timedelta(hours=_hours_ahead(zone)[0]))
+        cure = (
+            "If the file's summer times are summer time, remove the row, which only pads the day. "
+            "If it keeps winter time all year: " + how_to_set("timezone", f'"{winter}"')
+        )
+        column.check(skipped, cure, f"is in the hour that clocks skip in {zone}")
 
 
 def _second_pass(
@@ -314,6 +319,10 @@ def _second_pass(
     wall_s = all_wall_s[rows]
     steps = np.diff(wall_s)
     if (steps > 0).all():
+        # Only the second pass runs on into the next hour. A lone 01:00 may end a day's first hour.
+        runs_on = (all_wall_s > wall_s[-1]) & (all_wall_s < wall_s[-1] + HOUR_S)
+        if all_wall_s.min() == wall_s[0] and runs_on.any():
+            return np.ones(len(rows), dtype=bool)
         if all_wall_s.max() > wall_s[-1] + HOUR_S:
             note(
                 f"{column.place}, line {column.lines[rows[0]]}: clocks repeat this hour, but it "

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from voltbid.data.readers.reading import Wanted
 from voltbid.errors import InputError, NothingToReadError
 from voltbid.tables.column import CURRENCY
-from voltbid.tables.text import how_to_set, name_key, name_words, printable, without_unit
+from voltbid.tables.text import how_to_set, name_key, printable, without_unit
 
 _LISTED = 25
 _PRICE = re.compile(
@@ -34,8 +34,7 @@ def choose_columns(names: Sequence[str], wanted: Wanted, place: str) -> list[str
     for found in (located, priced):
         if len(found) == 1:
             return found
-    measured = [name for name in names if not name_words(name).endswith((" id", " number"))]
-    example = how_to_set("column", f'"{(priced or measured or names)[0]}"')
+    example = how_to_set("column", '"..."')  # Any name given here would be taken as the answer.
     raise InputError(f"{place} has several value columns: {listing(names)}. {example}")
 
 

@@ -1,15 +1,16 @@
 """Working out the layout of a user's own table from its header and its cells."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from voltbid.data.readers.choosing import listing
+from voltbid.data.readers.choosing import is_price, listing
 from voltbid.data.readers.layout import Edge, Layout, TableOptions
-from voltbid.data.readers.reading import stage_hinted
+from voltbid.data.readers.reading import Reading, Wanted, stage_hinted
 from voltbid.data.readers.table_reader import TableReader
+from voltbid.data.readers.timing import SET_YEAR
 from voltbid.errors import InputError
 from voltbid.intervals import DAY_S
 from voltbid.tables.column import MISSING, matches
@@ -40,10 +41,11 @@ _CALENDAR = re.compile(r"year|month|day|weekday|hour|minute")
 _FRACTION = re.compile(r"-?\d*[.,]\d+")
 _LOCATION = re.compile(
     r"((price|bidding|delivery|load|settlement) ?)?"
-    r"(location|p?node|zone|area|hub|region|point|gebotszone|country)( ?(name|id|code))?"
+    r"(location|p?node|zone|area|hub|region|point|gebotszone|country|mba)( ?(name|id|code))?"
 )
 _PLACE = re.compile(r"(\w+ )?(site|bus|(sub)?station|bzn|map|place|ort|loc|sp)( name| code)?")
 _AUCTION = re.compile(r"(market|auction|sequence)( (run|type|name))?")
+_PRODUCT = re.compile(r"(\w+ )?(product|produkt|service|(as|reserve) type)( name| type)?")
 _COUNT_OF_TIME = re.compile(r"([2-7]\d{4}|\d{9,10}|1\d{12})([.,]\d+)?|(19|20)\d{6}(T?\d{4,6}Z?)?")
 _HAS_OFFSET = re.compile(r":\d\d(\.\d+)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$")
 _HAS_CLOCK = re.compile(r"\d:\d\d|\d ?[AP]M|^\d{5}[.,]|^\d{8}T?\d", re.IGNORECASE)
@@ -57,10 +59,6 @@ class AnyTable(TableReader):
         """Whether the document holds any table at all."""
         return bool(document.tables)
 
-    def tables(self, document: Document) -> Sequence[Table]:
-        """The document's tables, with any columns of hours turned into rows."""
-        return [_with_hours_in_rows(_with_one_date(table)) for table in document.tables]
-
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
         """The layout that the table's header and cells suggest, or None if they suggest none."""
         if not len(table):
@@ -72,16 +70,49 @@ class AnyTable(TableReader):
         return InputError(
             f"{table.place} needs a column of times and a column of values, and has "
             f"{listing(table.names) or 'none'}. Write times as 2024-01-31T06:00:00Z. "
-            "If they are there: " + how_to_set("time_column", '"..."')
+            "If they are there: " + how_to_set("time_format", '"%d%m%Y %Hh%M" or the like')
         )
 
+    def _restated(self, table: Table, options: TableOptions) -> Table:
+        return _with_hours_in_rows(_with_one_date(super()._restated(table, options), options.year))
 
-def _with_one_date(table: Table) -> Table:
+    def _read_table(
+        self, table: Table, layout: Layout, wanted: Wanted, options: TableOptions
+    ) -> Iterator[Reading]:
+        # Features, which alone have publication times, keep all their columns.
+        if wanted.content == "all columns" and not wanted.publication_times:
+            layout = _by_product(table, layout)
+        return super()._read_table(table, layout, wanted, options)
+
+
+def _by_product(table: Table, layout: Layout) -> Layout:
+    """The layout with a series for each product, if each row names one and gives its price."""
+    products = [name for name in table.names if _PRODUCT.fullmatch(name_words(name))]
+    prices = [name for name in layout.series if is_price(name)]
+    if not products or len(prices) != 1:
+        return layout
+    product = max(products, key=lambda name: len(table.column(name).labels()[0]))
+    return replace(
+        layout,
+        price=(prices[0],),
+        series={label: (label,) for label in table.column(product).labels()[0] if label},
+        series_in=(product,),
+        locations=tuple(name for name in layout.locations if name not in products),
+        auction=tuple(name for name in layout.auction if name not in products),
+    )
+
+
+def _with_one_date(table: Table, year: int | None) -> Table:
     """Join columns of years, months and days, unless the table has dates as well."""
     parts = [name for name in map(table.find, ("year", "month", "day")) if name]
-    if len(parts) < 3 or any(_mostly(DATE, _sample(table, n) or [""]) for n in table.names):
+    has_days = table.find("month") and table.find("day")
+    if not has_days or any(_holds_dates(n, _sample(table, n) or [""]) for n in table.names):
         return table
-    table = table.relabelled("date", parts, "{}-{}-{}".format)
+    if len(parts) < 3 and year is None:
+        raise InputError(f"{table.place} gives months and days, but no year. {SET_YEAR}")
+    table = table.relabelled(
+        "date", parts, ("{}-{}-{}" if parts[2:] else f"{year}-{{}}-{{}}").format
+    )
     hour, minute = table.find("hour"), table.find("minute")
     if hour and minute:
         table = table.relabelled(hour, (hour, minute), "{}:{:0>2}".format)
@@ -116,6 +147,17 @@ def infer_layout(table: Table, options: TableOptions) -> Layout | None:
     values = values or [name for name in table.names if name not in samples]
     if not values:
         return None
+    numbered = [name for name in values if re.search(r"\d", name)]
+    if (
+        len(numbered) >= 23
+        and not (layout.clock or layout.period)
+        and _is_days_only(table, samples, layout.time[0])
+    ):
+        # Any one of them, chosen with ``column``, would pass for the whole day's value.
+        raise InputError(
+            f"{table.place} has a row for each day, and its columns from {printable(numbered[0])} "
+            "on seem to be parts of the day. Name each by the time at which it starts, as in 00:15."
+        )
     texts = [name for name in rest if name not in (*numeric, *values)]
     for name in _telling_rows_apart(table, layout, texts, [*locations, *auctions]):
         (auctions if locations else locations).append(name)

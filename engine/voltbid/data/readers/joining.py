@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 
@@ -30,6 +31,7 @@ def merge(parts: Sequence[Reading], last: bool) -> Reading:
     parts = [part for part in parts if len(part.starts)]
     if not parts:
         return nothing(provenance)
+    parts = [*accumulate(parts, _following_on)] if last else parts
     starts, ends = _settled_edges(parts, provenance.place) if last else _edges(parts)
     names = dict.fromkeys(name for part in parts for name in part.columns)
     columns = {
@@ -77,6 +79,16 @@ def onto_grid(starts: Ints, ends: Ints, values: Floats, grid: Intervals) -> Floa
     return np.bincount(position, weighted, grid.size).astype(np.float64)
 
 
+def _following_on(before: Reading, part: Reading) -> Reading:
+    """A file within the repeated hour is of the pass that lies nearer the end of the one before."""
+    if (
+        part.trace.may_be_second_pass
+        and HOUR_S / 2 < before.ends[-1] - part.starts[0] <= 2 * HOUR_S
+    ):
+        return replace(part, starts=part.starts + HOUR_S, ends=part.ends + HOUR_S)
+    return part
+
+
 def _edges(parts: Sequence[Reading]) -> tuple[Ints, Ints]:
     return np.concatenate([p.starts for p in parts]), np.concatenate([p.ends for p in parts])
 
@@ -98,7 +110,7 @@ def _settled_edges(parts: Sequence[Reading], place: str) -> tuple[Ints, Ints]:
     if (starts == ends).any():
         raise InputError(
             f"{place} holds one time only, which does not show how long it lasts. "
-            + how_to_set("minutes", "60")
+            + how_to_set("minutes", "5, 60 or whatever it lasts,")
         )
     return starts, ends
 
@@ -267,6 +279,7 @@ def _joint_trace(parts: Sequence[Reading]) -> Trace:
         stage=max(trace.stage for trace in traces),
         currency=max(trace.currency for trace in traces),
         stamping=stampings.pop() if len(stampings) == 1 else None,
+        may_be_second_pass=all(trace.may_be_second_pass for trace in traces),
         idle_keys=frozenset.intersection(*(trace.idle_keys for trace in traces)),
         findings=tuple(dict.fromkeys(each for trace in traces for each in trace.findings)),
     )

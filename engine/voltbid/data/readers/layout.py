@@ -32,6 +32,12 @@ class TableOptions(Settings):
     """
     day_first: bool | None = None
     """Whether the day comes before the month, so that 01/02/2024 is in February."""
+    time_format: str | None = None
+    """How times are written, where they are not recognised, in the codes of Python's ``strptime``:
+    ``%d%m%Y %Hh%M``.
+    """
+    year: int | None = Field(default=None, ge=1971, lt=2200)
+    """The year in which to place a typical year. It replaces any year that the rows give."""
     decimal: DecimalMark | None = None
     """The decimal mark, where the numbers leave it in doubt."""
     stamps: Edge | None = None
@@ -84,6 +90,8 @@ class Layout:
     """The publisher's mark. The numbers themselves may show otherwise."""
     price: tuple[str, ...] = ()
     """The column of prices."""
+    volume: tuple[str, ...] = ()
+    """The volume traded. Where it is 0, the row has no price."""
     stage: PriceStage | None = None
     """The market that all such prices are from, so that a swap is refused."""
     currency: str = ""

@@ -168,7 +168,13 @@ def _refuse_mixtures(parts: Sequence[Reading], source: DataSource) -> None:
     for first, other in _unlike(parts, lambda part: part.trace.auction):
         # Each kind of file has its own names for auctions, and some add detail to them.
         ours, theirs = ({*name_words(part.trace.auction).split()} for part in (first, other))
-        if first.provenance.layout == other.provenance.layout and ours - theirs and theirs - ours:
+        is_alike = first.provenance.layout == other.provenance.layout
+        if (
+            is_alike
+            and first.columns.keys() & other.columns.keys()
+            and ours - theirs
+            and theirs - ours
+        ):
             auctions = first.trace.auction, other.trace.auction
             cure = how_to_set("auction", f'"{auctions[0]}"')
             raise _mixed(first, other, "holds auction", *auctions, cure)

@@ -98,6 +98,8 @@ class Trace:
     stage: PriceStage | Literal[""] = ""
     currency: str = ""
     stamping: Stamping | None = None
+    may_be_second_pass: bool = False
+    """Whether all rows lie in the hour that clocks repeat, and only other files can say which."""
     idle_keys: frozenset[str] = field(default_factory=frozenset)
     """The keys of the data entry that changed nothing."""
     origins: Origins | None = None

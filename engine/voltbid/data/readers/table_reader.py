@@ -19,7 +19,7 @@ from voltbid.data.readers.reading import (
     Wanted,
     stage_stated,
 )
-from voltbid.data.readers.timing import PUBLISHED, publication_times, row_times
+from voltbid.data.readers.timing import PUBLISHED, publication_times, row_times, with_stated_format
 from voltbid.errors import InputError, NothingToReadError
 from voltbid.tables.column import (
     CURRENCY,
@@ -37,7 +37,9 @@ from voltbid.tables.text import how_to_set, name_key, name_words, printable
 
 _PER_KWH = re.compile(r"(/|\b(per|pro|por|par|je|ct|cents?|eur|usd|price|preis))[ _]*kWh", re.I)
 _CENTS = re.compile(r"\b(cents?|öre|øre|pence)\b|\(ct\)|¢|(\b|_)(ct|c|p|rp|ore)\.? ?[/_]\w* ?kwh")
-_NO_PRICE = re.compile(r"(load|demand|generation|output|volume|power)\b.*[(\[][kmg]wh?[)\]]", re.I)
+_NO_PRICE = re.compile(
+    r"(load|demand|generation|output|volume|power)\b.*[(\[][kmg]wh?[)\]]|scadavalue", re.I
+)
 _UNIT_COLUMNS = ("unit", "units", "price unit", "einheit", "uom", "unit of measure")
 _CURRENCY_COLUMNS = ("currency", "currency code", "ccy", "curr", "währung", "valuta", "moneda")
 _SET_SCALE = how_to_set("scale", "1000, or 10 for cents,")
@@ -78,6 +80,7 @@ class TableReader(PriceReader):
         if options.sheet and sheets:
             sheet = choose_label(sheets, options.sheet, "sheet", document.place)
             tables = [table for table in tables if table.sheet == sheet]
+        tables = [self._restated(table, options) for table in tables]
         layouts = [self.layout_of(table, options) for table in tables]
         if not any(layouts):
             raise self.misfit(tables[0])
@@ -103,6 +106,9 @@ class TableReader(PriceReader):
             f"{table.place} lacks the columns of a known report, and has {listing(table.names)}. "
             "Download it again."
         )
+
+    def _restated(self, table: Table, options: TableOptions) -> Table:
+        return with_stated_format(table, options)
 
     def _read_table(
         self, table: Table, layout: Layout, wanted: Wanted, options: TableOptions
@@ -253,6 +259,10 @@ def _reading(
         * (options.scale or layout.scale)
         for name, header in headers.items()
     }
+    if volume := table.find(*layout.volume):
+        is_untraded = read_numbers(table.column(volume), options.decimal, ".") == 0
+        for name in (name for name in values if name == table.find(*layout.price)):
+            values[name][is_untraded] = np.nan
     empty = np.all([np.isnan(each) for each in values.values()], axis=0)
     used = np.ones(len(table), dtype=bool)
     for name in filter(None, (table.find(*layout.time), table.find(*layout.clock))):
@@ -260,7 +270,9 @@ def _reading(
     if not used.any():
         return
     table = table.where(used)
-    real, starts, ends, zone, stamping = row_times(table, layout, options, empty[used])
+    real, starts, ends, zone, stamping, may_be_second = row_times(
+        table, layout, options, empty[used]
+    )
     provenance = Provenance(
         place=table.place,
         layout=layout.name,
@@ -271,7 +283,8 @@ def _reading(
         warnings=tuple(table.warnings),
     )
     columns = {name: each[used][real] for name, each in values.items()}
-    reading = Reading(starts, ends, columns, provenance, replace(trace, stamping=stamping))
+    trace = replace(trace, stamping=stamping, may_be_second_pass=may_be_second)
+    reading = Reading(starts, ends, columns, provenance, trace)
     if published:
         # A row without values needs no time.
         given, times = ~empty[used], np.zeros(len(table), dtype=np.int64)

@@ -1,6 +1,7 @@
 """When each row of a table starts and ends, in UTC."""
 
 import re
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,12 @@ from voltbid.arrays import Flags, Ints
 from voltbid.data.readers.joining import spans
 from voltbid.data.readers.layout import Layout, TableOptions
 from voltbid.data.readers.reading import Stamping
+from voltbid.errors import InputError
 from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S
 from voltbid.tables.column import Column, matches, read_numbers
 from voltbid.tables.findings import report_finding
 from voltbid.tables.table import Table
-from voltbid.tables.text import name_words, printable
+from voltbid.tables.text import how_to_set, name_words, printable
 from voltbid.tables.times import (
     SKIPPED,
     Stamps,
@@ -33,6 +35,8 @@ PUBLISHED = tuple(
     for zone in ("_utc", "")
 )
 """The spellings of the column that says when each row was published."""
+SET_YEAR = how_to_set("year", "2025, or the year to place it in,")
+_HEAD_ROWS = 5
 _DATE_ALONE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d{8}"
 _QUARTER_S = 900
 _RANGE = r"(?P<start>.*\d.*?)(?: +[-\x{2013}] +| to | bis )(?P<end>.*\d.*)"
@@ -50,6 +54,7 @@ class Timing(NamedTuple):
     ends: Ints
     zone: str
     stamping: Stamping | None = None
+    may_be_second_pass: bool = False
 
 
 def row_times(table: Table, layout: Layout, options: TableOptions, empty: Flags) -> Timing:
@@ -58,7 +63,7 @@ def row_times(table: Table, layout: Layout, options: TableOptions, empty: Flags)
     minutes = options.minutes or layout.minutes
     if layout.period and minutes:
         _question_zone(table, layout, options, zone)
-        days = read_stamps(column, options.day_first, layout.day_first)
+        days = _stamps(column, layout, options)
         periods = table.column(_found(table, layout.period))
         starts = period_starts(column, days, periods, minutes, zone)
         return Timing(np.ones(len(starts), bool), starts, starts + minutes * MINUTE_S, zone or "")
@@ -76,13 +81,17 @@ def row_times(table: Table, layout: Layout, options: TableOptions, empty: Flags)
     before = int(at_end and (repeated is not None or _on_starting_clock(stamps, zone)))
     shifted = Stamps(stamps.wall_s - before, stamps.offset_s)
     instants = to_utc(column, shifted, zone, table.warnings.append, repeated)
+    if not at_end and (skipped := instants == SKIPPED).any():
+        instants[skipped] = _in_place_of_next_hour(stamps, skipped, zone)
     refuse_skipped(column, (instants == SKIPPED) & ~empty, zone)
+    is_unsettled = repeated is None and np.ptp(stamps.wall_s) < HOUR_S
+    may_be_second = bool(is_unsettled and (instants < both_instants(shifted, zone)[1]).all())
     real, instants = (instants != SKIPPED) & ~made_up, instants + before
     if end_stamps is not None:
         lengths = _lengths(stamps, instants, end_stamps, zone)
         column.check(real & (lengths <= 0), "Correct its end.", "does not end after it starts")
         starts = instants[real] - _late_start_s(stamps, end_stamps)
-        return Timing(real, starts, starts + lengths[real], shown)
+        return Timing(real, starts, starts + lengths[real], shown, None, may_be_second)
     if not minutes and real.any() and not np.ptp(instants[real]):
         minutes = layout.lone_minutes
     stamping = Stamping(at_end, minutes * MINUTE_S if minutes else None)
@@ -90,7 +99,56 @@ def row_times(table: Table, layout: Layout, options: TableOptions, empty: Flags)
     if at_end:
         cure = "Set minutes in the file's data entry (--minutes)."
         column.where(real).check(starts == ends, cure, "ends an interval of unknown length")
-    return Timing(real, starts, ends, shown, stamping)
+    return Timing(real, starts, ends, shown, stamping, may_be_second)
+
+
+def with_stated_format(table: Table, options: TableOptions) -> Table:
+    """The table with the columns that are written in ``time_format`` rewritten as ISO times."""
+    stated = options.time_format
+    if not stated or not len(table) or len(table.names) < 2:
+        return table
+    has_year = re.search("%[YyGcx]", stated)
+    if not (has_year or options.year):
+        raise InputError(f"{table.place}: time_format gives no year. {SET_YEAR}")
+    year, year_code = ("", "") if has_year else (f"{options.year} ", "%Y ")
+
+    def iso(text: str) -> str:
+        try:
+            # The entry's timezone applies later, as to any other time.
+            return datetime.strptime(year + text, year_code + stated).isoformat()  # noqa: DTZ007
+        except (ValueError, re.error):
+            return ""
+
+    head = table.where(np.arange(len(table)) < _HEAD_ROWS)
+    names = [name for name in table.names if any(map(iso, head.texts(name)))]
+    for name in names or [options.time_column or table.names[0]]:
+        written = table.column(name)
+        table = table.relabelled(written.name, (name,), iso)
+        unread = matches(table.column(name).text, "") & ~matches(written.text, "")
+        written.check(unread, "Correct it, or time_format.", f"is not written as {stated}")
+    return table
+
+
+def _stamps(column: Column, layout: Layout, options: TableOptions) -> Stamps:
+    """The column's times, moved into the entry's ``year`` if it has one."""
+    stamps = read_stamps(column, options.day_first, layout.day_first)
+    if options.year is None:
+        return stamps
+    times = stamps.wall_s.astype("datetime64[s]")
+    months = times.astype("datetime64[M]")
+    moved_months = np.datetime64(f"{options.year}-01") + months.astype(np.int64) % 12
+    moved = moved_months + (times - months)
+    is_leap_day = moved.astype("datetime64[M]") != moved_months
+    column.check(is_leap_day, "Remove that day's rows.", f"is not a day of {options.year}")
+    return Stamps(moved.astype(np.int64), stamps.offset_s)
+
+
+def _in_place_of_next_hour(starts: Stamps, skipped: Flags, zone: str | None) -> Ints:
+    """Some meters call the hour after the spring jump 02:00, and then go on from 04:00."""
+    later_s = starts.wall_s[skipped] + HOUR_S
+    stands_in = ~np.isin(later_s, starts.wall_s) & np.isin(later_s + HOUR_S, starts.wall_s)
+    instants = both_instants(Stamps(later_s, starts.offset_s[skipped]), zone)[0]
+    return np.where(stands_in, instants, SKIPPED)
 
 
 def publication_times(column: Column, zone: str | None, day_first: bool | None) -> Ints:
@@ -171,9 +229,9 @@ def _wall_times(
     repeated = _flags(table.column(flag_name)) if flag_name else None
     if not layout.clock:
         start, end = _halves(column, _RANGE) or (column, end)
-        stamps = read_stamps(start, options.day_first, layout.day_first)
+        stamps = _stamps(start, layout, options)
         return stamps, None if end is None else _ends(end, stamps, layout, options), repeated
-    days = read_stamps(column, options.day_first, layout.day_first)
+    days = _stamps(column, layout, options)
     clock, marked = without_marks(table.column(_found(table, layout.clock)))
     clock.check(matches(clock.text, ""), "Write a time of day from 00:00 to 24:00.")
     clock, end = _halves(clock, _CLOCK_RANGE) or (clock, end)
@@ -190,7 +248,7 @@ def _wall_times(
 
 def _ends(end: Column, starts: Stamps, layout: Layout, options: TableOptions) -> Stamps:
     if not matches(end.where(np.arange(1)).text, r"\d\d?(:\d\d.*)?").all():
-        return read_stamps(end, options.day_first, layout.day_first)
+        return _stamps(end, layout, options)
     clocks = read_clocks(end, end.text)
     wall_s = starts.wall_s // DAY_S * DAY_S + clocks.wall_s
     is_next_day = wall_s < starts.wall_s - HOUR_S
