@@ -9,7 +9,7 @@ from voltbid import InputError
 from voltbid.data import Document, Layout, Reading, Table, TableOptions, TableReader, Wanted
 
 ZONE = "UTC+10"
-_IS_REPORT = re.compile(r'\s*"?C"?([,;\t])[^\n]*\n"?I"?\1')
+_IS_REPORT = re.compile(r'(?:.*+\n){0,10}?\s*+"?C"?([,;\t]).*+\s++"?I"?\1')
 # A report may hold both. Since October 2021 they are equal; before, trading prices settled.
 _PRICE_TABLES = (("TRADING", "PRICE"), ("TREGION", ""), ("DISPATCH", "PRICE"), ("DREGION", ""))
 _PRICES = Layout(

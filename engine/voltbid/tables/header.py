@@ -22,7 +22,8 @@ DATE = re.compile(_DATE, re.IGNORECASE)
 NUMBER = re.compile(_NUMBER, re.IGNORECASE)
 CLOCK = re.compile(r"\d\d?:\d\d[^;|\t,]*")
 _UNIT = re.compile(
-    rf"[(\[].*[)\]]|(?:in )?(?:(?:{CURRENCY}|ct|c|p) ?/? ?)?(?:[kMG]Wh?r?)?|%|-|UTC|h|min", re.I
+    rf"[(\[].*[)\]]|(?:in )?(?:(?:{CURRENCY}|ct|c|p) ?/? ?)?(?:[kMG]Wh?r?)?|%|-|UTC|h|min|W|°?C",
+    re.I,
 )
 _QUANTITY = re.compile(rf"[^(]+\(.*(MW|GW|/|%|{CURRENCY}).*\)")
 _LONGEST_VALUE = 80
@@ -72,12 +73,14 @@ def find_header(head: Sequence[Sequence[str]]) -> Header:
     if below and _is_types(below):
         body_row += 1
     elif below and (_is_units(below) or _describes(below, names)):
-        units = [unit.strip("()[]") if unit[:1] in "([" else unit for unit in below] + [""] * len(
-            names
-        )
-        names = [f"{n} [{unit}]" if unit else n for n, unit in zip(names, units, strict=False)]
+        names = [*map(_with_unit, names, below + [""] * len(names))]
         body_row += 1
     return Header(names, _cells(rows[:at]), body_row)
+
+
+def _with_unit(name: str, unit: str) -> str:
+    unit = unit.strip("()[]") if unit[:1] in "([" else unit
+    return name if unit in ("", "-") or f"({unit})" in name else f"{name} [{unit}]"
 
 
 def _cells(rows: list[list[str]]) -> list[str]:

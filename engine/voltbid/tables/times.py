@@ -306,8 +306,9 @@ def refuse_skipped(column: Column, skipped: Flags, zone: str | None) -> None:
     if zone and skipped.any():
         winter = timezone(timedelta(hours=_hours_ahead(zone)[0]))
         cure = (
-            "If the file's summer times are summer time, remove the row, which only pads the day. "
-            "If it keeps winter time all year: " + how_to_set("timezone", f'"{winter}"')
+            "If the file's clock goes forward in summer, remove the row, which only pads the day. "
+            "If it keeps winter time all year, as a typical year does: "
+            + how_to_set("timezone", f'"{winter}"')
         )
         column.check(skipped, cure, f"is in the hour that clocks skip in {zone}")
 

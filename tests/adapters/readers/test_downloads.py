@@ -61,8 +61,18 @@ def test_epex_intraday_auctions_stay_apart(tmp_path):
 def test_one_part_of_a_day_never_passes_for_the_day(tmp_path, settings):
     header = ",".join(["Date", *(f"Slot {n}" for n in range(1, 49))])
     path = write(tmp_path, text(header, [f"2025-06-0{day}" + ",7" * 48 for day in (1, 2)]))
-    with pytest.raises(InputError, match="from Slot 1 on seem to be parts of the day"):
+    with pytest.raises(InputError, match="like Slot N seem to be parts of the day"):
         read(path, timezone="UTC", **settings)
+
+
+@pytest.mark.parametrize(
+    ("style", "minutes"), [("{0.start:%R}", 15), ("{0.start:%R}-{0.end:%R}", 60)]
+)
+def test_columns_that_are_named_by_their_times(tmp_path, style, minutes):
+    rows = day_rows(JUNE, BERLIN, minutes)
+    header, line = ",".join(map(style.format, rows)), ",".join(str(row.price) for row in rows)
+    path = write(tmp_path, text(f"Date,{header}", [f"{JUNE},{line}"]))
+    assert read(path, timezone=BERLIN) == expected(rows)
 
 
 def test_an_index_with_no_trades_has_no_price(tmp_path):
@@ -91,14 +101,17 @@ def test_the_length_of_one_aemo_interval(tmp_path, table, end, minutes):
     assert read(path) == [(end_s - 60 * minutes, end_s, 33)]
 
 
-def test_aemo_unit_output(tmp_path):
+@pytest.mark.parametrize("above", ["", "sep=,\n", "My download\n\n"])
+def test_aemo_unit_output(tmp_path, above):
     rows = day_rows(JUNE, 10, 5)[:3]
     lines = [
         f"{row.end:%Y/%m/%d %T},{unit},{mw}"
         for row in rows
         for unit, mw in (("PV1", row.price), ("WIND1", 2))
     ]
-    path = write(tmp_path, nemweb("DISPATCH,UNIT_SCADA", "SETTLEMENTDATE,DUID,SCADAVALUE", lines))
+    path = write(
+        tmp_path, above + nemweb("DISPATCH,UNIT_SCADA", "SETTLEMENTDATE,DUID,SCADAVALUE", lines)
+    )
     assert read(path, location="PV1", column="SCADAVALUE") == expected(rows)
     with pytest.raises(InputError, match="holds power or energy"):
         read_prices(path, location="PV1")
@@ -138,6 +151,7 @@ def test_pvgis(tmp_path):
     ("header", "style", "settings"),
     [
         ("Month,Day,Hour", "%m,%d,%H", {}),
+        ("Month,Day,Hour", "%m.0,%d.0,%H.0", {}),
         ("Year,Month,Day,Hour", "20%m,%m,%d,%H", {}),
         ("time", "%d %b %Hh", {"time_format": "%d %b %Hh"}),
     ],
@@ -183,7 +197,7 @@ def test_a_meter_that_calls_the_hour_after_the_jump_two(tmp_path, minutes):
 def test_the_advised_offset_is_the_zones_own(tmp_path):
     rows = day_rows(SPRING, 1, 60)
     path = write(tmp_path, text("time,price", (f"{r.start:%F %R},{r.price}" for r in rows)))
-    with pytest.raises(InputError, match=r'winter time all year: Set timezone = "UTC\+01:00"'):
+    with pytest.raises(InputError, match=r'winter time all year.*: Set timezone = "UTC\+01:00"'):
         read(path, timezone=BERLIN)
     assert read(path, timezone="UTC+01:00") == expected(rows)
 
@@ -195,6 +209,13 @@ def test_esett(tmp_path):
     assert read(path, location="SE3") == expected(rows)
     with pytest.raises(InputError, match="has no location 'SE4'"):
         read(path, location="SE4")
+
+
+def test_a_row_of_units_leaves_names_that_need_none(tmp_path):
+    lines = ["-,-,W,C", "2025-06-03,00:00,5,9", "2025-06-03,01:00,6,9"]
+    path = write(tmp_path, text("Date,Time,Output (W),Air", lines))
+    reading = reading_of(path, "all columns", timezone="UTC")
+    assert [*reading.columns] == ["Output (W)", "Air [C]"]
 
 
 def test_swedish_totals_are_left_out(tmp_path):

@@ -60,6 +60,7 @@ def choose_label(
     if not found:
         raise NothingToReadError(
             f"{place} has no {setting} {asked!r}, only {listing(labels, asked)}. "
+            "Give a file that has it. If you meant another: "
             + how_to_set(setting, f'"{_nearest_first(labels, asked)[0]}"')
         )
     if len({label.casefold() for label in found}) > 1:

@@ -1,6 +1,7 @@
 """Working out the layout of a user's own table from its header and its cells."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -23,6 +24,7 @@ from voltbid.tables.times import read_clocks, zone_in_header
 
 _SAMPLE = 40
 _LONGEST_SAMPLE = 100
+_PARTS_OF_A_DAY = {hours * parts for hours in (23, 24, 25) for parts in (1, 2, 4, 12)}
 # Numbers count as times only under a name with nothing else in it: day_ahead_load is no date.
 _TIME = re.compile(
     r"( ?(time|date|datum|zeit|stamp|stempel|epoch|unix|interval|period|delivery|local|hour|day"
@@ -35,7 +37,7 @@ _NOT_DELIVERY = re.compile(
 )
 _HOUR = re.compile(r"^(delivery |opr )?(hours?|hr|he|hb|stunde|time)( ?(end|begin|start)\w*)?$")
 _PERIOD = re.compile(r"(settlement |trading |delivery )?(period|interval)$")
-_HOUR_HEADER = re.compile(r"(hour|he?)? ?\d\d?(:\d\d){0,2}", re.IGNORECASE)
+_HOUR_HEADER = re.compile(r"(hour|he?)? ?\d\d?(:\d\d){0,2}( ?- ?\d\d?(:\d\d)?)?", re.IGNORECASE)
 _COUNTER = re.compile(r"column 1|unnamed \d+|index( level \d)?|id|row|nr")
 _CALENDAR = re.compile(r"year|month|day|weekday|hour|minute")
 _FRACTION = re.compile(r"-?\d*[.,]\d+")
@@ -45,7 +47,7 @@ _LOCATION = re.compile(
 )
 _PLACE = re.compile(r"(\w+ )?(site|bus|(sub)?station|bzn|map|place|ort|loc|sp)( name| code)?")
 _AUCTION = re.compile(r"(market|auction|sequence)( (run|type|name))?")
-_PRODUCT = re.compile(r"(\w+ )?(product|produkt|service|(as|reserve) type)( name| type)?")
+_PRODUCT = re.compile(r"\w*(product|produkt|service)(name|type)?|(as|reserve)type")
 _COUNT_OF_TIME = re.compile(r"([2-7]\d{4}|\d{9,10}|1\d{12})([.,]\d+)?|(19|20)\d{6}(T?\d{4,6}Z?)?")
 _HAS_OFFSET = re.compile(r":\d\d(\.\d+)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$")
 _HAS_CLOCK = re.compile(r"\d:\d\d|\d ?[AP]M|^\d{5}[.,]|^\d{8}T?\d", re.IGNORECASE)
@@ -87,7 +89,7 @@ class AnyTable(TableReader):
 
 def _by_product(table: Table, layout: Layout) -> Layout:
     """The layout with a series for each product, if each row names one and gives its price."""
-    products = [name for name in table.names if _PRODUCT.fullmatch(name_words(name))]
+    products = [name for name in table.names if _PRODUCT.fullmatch(name_key(name))]
     prices = [name for name in layout.series if is_price(name)]
     if not products or len(prices) != 1:
         return layout
@@ -110,8 +112,9 @@ def _with_one_date(table: Table, year: int | None) -> Table:
         return table
     if len(parts) < 3 and year is None:
         raise InputError(f"{table.place} gives months and days, but no year. {SET_YEAR}")
+    given = [str(year)] * (len(parts) < 3)
     table = table.relabelled(
-        "date", parts, ("{}-{}-{}" if parts[2:] else f"{year}-{{}}-{{}}").format
+        "date", parts, lambda *texts: "-".join([*given, *texts]).replace(".0", "")
     )
     hour, minute = table.find("hour"), table.find("minute")
     if hour and minute:
@@ -147,17 +150,8 @@ def infer_layout(table: Table, options: TableOptions) -> Layout | None:
     values = values or [name for name in table.names if name not in samples]
     if not values:
         return None
-    numbered = [name for name in values if re.search(r"\d", name)]
-    if (
-        len(numbered) >= 23
-        and not (layout.clock or layout.period)
-        and _is_days_only(table, samples, layout.time[0])
-    ):
-        # Any one of them, chosen with ``column``, would pass for the whole day's value.
-        raise InputError(
-            f"{table.place} has a row for each day, and its columns from {printable(numbered[0])} "
-            "on seem to be parts of the day. Name each by the time at which it starts, as in 00:15."
-        )
+    if not (layout.clock or layout.period):
+        _refuse_parts_of_a_day(table, samples, layout.time[0])
     texts = [name for name in rest if name not in (*numeric, *values)]
     for name in _telling_rows_apart(table, layout, texts, [*locations, *auctions]):
         (auctions if locations else locations).append(name)
@@ -169,6 +163,16 @@ def infer_layout(table: Table, options: TableOptions) -> Layout | None:
         locations=tuple(locations),
         auction=tuple(auctions),
     )
+
+
+def _refuse_parts_of_a_day(table: Table, samples: dict[str, list[str]], time: str) -> None:
+    """Any one of them, chosen with ``column``, would pass for the whole day's value."""
+    shape, count = Counter(re.sub(r"\d+", "N", name) for name in table.names).most_common(1)[0]
+    if count in _PARTS_OF_A_DAY and _is_days_only(table, samples, time):
+        raise InputError(
+            f"{table.place} has a row for each day, and its columns like {printable(shape)} seem "
+            "to be parts of the day. Name each by the time at which it starts, as in 00:15."
+        )
 
 
 def _time_layout(
