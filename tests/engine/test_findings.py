@@ -302,8 +302,8 @@ def test_a_finding_reaches_screen_summary_and_report_until_it_is_silenced(cli, t
 def test_a_market_may_have_real_time_prices_alone(tmp_path):
     files = {"real-time": market_until(LAST_DAY, 40)["real-time"]}
     desk = Desk.open(write_site(tmp_path, files, forecast={"name": "recent-days"}))
-    assert (desk.bidder().name, desk.findings) == ("soc-policy", [])
-    ledger = backtest(desk, LAST_DAY, LAST_DAY).runs["soc-policy"].ledger
+    assert (desk.bidder().name, desk.findings) == ("stacked", [])
+    ledger = backtest(desk, LAST_DAY, LAST_DAY).runs["stacked"].ledger
     assert ledger["dispatch_mw"].any()
     assert not ledger["day_ahead_mw"].any()
 
