@@ -27,6 +27,8 @@ from voltbid_strategies.shared.reserve_history import expected_products
 
 # A product whose buy-back has lately taken more than this share is not worth its risk.
 _MOST_SHARE = 0.9
+# Of the day's mean energy price, for the trades that holding a reserve forces at bad times.
+_HOLDING_SHARE = 0.08
 
 
 class Prospector:
@@ -119,6 +121,7 @@ class Prospector:
                 costs = np.full(intervals.size, _running_cost(storage, product, energy_price))
                 if storage.name in options:
                     costs += _lost_options(storage, product, options[storage.name], is_position)
+                    costs += _HOLDING_SHARE * max(energy_price, 0.0) * (not is_position)
                 for (start, end), prices, cost in zip(
                     market.clock.periods(gate), *found, strict=True
                 ):
