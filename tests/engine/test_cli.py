@@ -76,7 +76,10 @@ def test_a_real_time_bid_says_when_its_awards_are_simulated(cli, tmp_path):
 
 def test_a_name_is_never_a_formula(cli, tmp_path):
     site = write_site(tmp_path, storage=[BATTERY | {"name": "=1+1,[red]"}])
-    assert "=1+1,[red]" in cli("bid", site, "--day", PLAIN_DAY, "--out", tmp_path)[1]
+    always_trades = "--strategy", "top-bottom"
+    assert (
+        "=1+1,[red]" in cli("bid", site, "--day", PLAIN_DAY, *always_trades, "--out", tmp_path)[1]
+    )
     cli("backtest", site, *PERIOD, "--out", tmp_path)
     for file in ("bids.csv", "stacked/ledger.csv"):
         assert set(pd.read_csv(tmp_path / file)["resource"]) == {"'=1+1,[red]"}

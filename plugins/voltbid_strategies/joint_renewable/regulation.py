@@ -42,7 +42,8 @@ def with_regulation(
             storage.name: np.array([market.qualified_mw(storage, name, day, t) for t in there])
             for storage, there in available
         }
-        products.append(Regulation(name, is_up, prices, product.hold_hours_on(day), calls, most_mw))
+        hold_hours, is_held = product.hold_hours_on(day), not market.reserves_are_financial(day)
+        products.append(Regulation(name, is_up, prices, hold_hours, calls, most_mw, is_held))
     return replace(scenarios, regulation=tuple(products))
 
 

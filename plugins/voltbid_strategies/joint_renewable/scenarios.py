@@ -38,11 +38,13 @@ class Regulation(NamedTuple):
     """The share that is called, by scenario, interval and step within the interval."""
     qualified_mw: Mapping[str, Floats] = {}
     """By storage and interval. A storage that is left out may offer its rating."""
+    is_held: bool = True
+    """If not, the award is only money, and a schedule cannot count on its calls."""
 
     @property
     def mean_call(self) -> float:
         """The MW that one MW of it is expected to send to the grid."""
-        return float(self.deployment.mean()) * (1 if self.is_up else -1)
+        return float(self.deployment.mean()) * (1 if self.is_up else -1) * self.is_held
 
     @property
     def product(self) -> ReserveProduct:
