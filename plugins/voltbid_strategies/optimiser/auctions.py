@@ -27,6 +27,7 @@ from voltbid import (
 )
 from voltbid_forecasting.trading.timeline import resampled
 from voltbid_strategies.optimiser.curves import ChargeValues
+from voltbid_strategies.optimiser.day import Day, Metered
 from voltbid_strategies.optimiser.holdings import (
     ClosingRange,
     Holdings,
@@ -38,11 +39,12 @@ from voltbid_strategies.optimiser.holdings import (
 from voltbid_strategies.optimiser.midnight import awarded_closing, backing_closing, joining_days
 from voltbid_strategies.optimiser.offers import Prospect, ReserveOffers, curves_around
 from voltbid_strategies.optimiser.options import AuctionOptions
-from voltbid_strategies.optimiser.plan import Day, Metered, Plan, Trades
+from voltbid_strategies.optimiser.plan import Plan
 from voltbid_strategies.optimiser.positions import Positions, position_curves
 from voltbid_strategies.optimiser.prices import DayPrices, day_prices
 from voltbid_strategies.optimiser.prospects import Prospector
 from voltbid_strategies.optimiser.real_time import RealTimeBidder
+from voltbid_strategies.optimiser.trades import Trades
 from voltbid_strategies.shared.colocated.expected_output import (
     expected_mw,
     metered_of,

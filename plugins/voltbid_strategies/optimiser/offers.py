@@ -13,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from voltbid import QUANTILE_LEVELS, Curve, Flags, Floats, SolveError, drawn_mwh, round_mw
+from voltbid_strategies.optimiser.day import Day, Lot
 from voltbid_strategies.optimiser.holdings import Stake
-from voltbid_strategies.optimiser.plan import Day, Lot, Plan, Trades
+from voltbid_strategies.optimiser.plan import Plan
+from voltbid_strategies.optimiser.trades import NOISE, Trades
 
 # Per MW: above any price, so that as much is offered as can be backed; and below any other use.
 _OFFER_ALL, _OFFER_IDLE = 2e3, 1e-3
 # An optional step clears when the price misses its forecast by this share of the usual miss.
 _SURPRISE = 0.5
-_NOISE = 1e-6
 
 
 class Prospect(NamedTuple):
@@ -113,7 +114,7 @@ class ReserveOffers:
 
     def _whole(self, mw: Floats) -> Floats:
         """The lots that are due, in whole ticks."""
-        whole_mw: Floats = np.floor(mw / self._ticks_mw + _NOISE) * self._ticks_mw * self._is_due
+        whole_mw: Floats = np.floor(mw / self._ticks_mw + NOISE) * self._ticks_mw * self._is_due
         return whole_mw
 
 

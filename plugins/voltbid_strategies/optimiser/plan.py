@@ -6,67 +6,18 @@ it never leans on a later stage.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from voltbid import Backing, Fees, Floats, ReserveProduct, Site, SolveReport, drawn_mwh, round_mw
-from voltbid.modelling import SolverModel, add_fees, add_storage, net_mw, values_of
+from voltbid import Backing, Floats, ReserveProduct, SolveReport, drawn_mwh
+from voltbid.modelling import SolverModel, add_fees, add_storage, values_of
+from voltbid_strategies.optimiser.day import Day
 from voltbid_strategies.optimiser.holdings import BROKEN_RESERVE_COST, Stake, needs_mwh
+from voltbid_strategies.optimiser.trades import NOISE, Trades, rounded_trades
 
 _UNDELIVERED_COST = 1e6
-_NOISE = 1e-6
-
-
-class Lot(NamedTuple):
-    """One storage's offer of one reserve in one period."""
-
-    storage: str
-    product: ReserveProduct
-    span: slice
-    most_mw: float
-
-
-class Metered(NamedTuple):
-    """A plant, or a load with negative MW. The arrays have a value for each interval."""
-
-    name: str
-    mw: Floats
-    cost: float | None = None
-    """Per MWh, for a plant that the plan may curtail."""
-
-
-class Day(NamedTuple):
-    """All that a plan is made from. The arrays have a value for each of the stakes' intervals."""
-
-    site: Site
-    stakes: Sequence[Stake]
-    prices: Floats
-    """What the output is expected to be worth."""
-    fees: Fees
-    metered: Sequence[Metered] = ()
-    lots: Sequence[Lot] = ()
-    is_open: bool = False
-    """Whether the energy is left to a later stage. If not, the output is the position."""
-    hurdle: float = 0.0
-    """The gain per MWh that a trade must promise."""
-    premiums: Floats | None = None
-    """What a MWh sold, and a MWh bought, earn in this auction beyond ``prices``."""
-    most_sold: tuple[int, float] | None = None
-    """So many intervals in a row may sell no more MWh than this."""
-
-
-class Trades(NamedTuple):
-    """One storage's part of a plan."""
-
-    mw: Floats
-    """For each period, on the market's ticks. Positive MW is sold."""
-    range_mw: list[tuple[float, float]]
-    """What each period could trade, beside the awards and the other resources."""
-    output_mw: Floats
-    """With all earlier awards and the expected deployment, in each interval."""
-    soc_mwh: Floats
 
 
 class Plan:
@@ -116,7 +67,7 @@ class Plan:
                 len(self._blocks), 2, -1
             )
             is_smaller = np.arange(2)[:, None] == mw.argmin(axis=1, keepdims=True)
-            if not len(barred := np.flatnonzero(is_smaller & (mw > _NOISE))):
+            if not len(barred := np.flatnonzero(is_smaller & (mw > NOISE))):
                 break
             self._solver.rebound([flows[n] for n in barred], *np.zeros((2, len(barred))))
         self.report = self._solver.solve(self._time_limit_s)
@@ -135,7 +86,7 @@ class Plan:
 
     def trades(self) -> list[Trades]:
         """By storage, as last solved."""
-        return list(map(_rounded, self._blocks, self._day.stakes))
+        return list(map(rounded_trades, self._blocks, self._day.stakes))
 
     def _set_lots(self, rewards: Floats, least_mw: Floats, most_mw: Floats) -> None:
         self._solver.reprice(self._lot_mw, rewards)
@@ -378,36 +329,3 @@ class Plan:
         )
         self._add(model.premium == self._hours * pyo.quicksum(gain * mw for gain, mw in flows))
         return model.premium
-
-
-def _rounded(block: Any, stake: Stake) -> Trades:
-    """Each period takes the tick that keeps the charge in its range, and near the plan."""
-    storage, hours, decimals = stake.storage, stake.hours, stake.mw_decimals
-    exact_mw, planned_mw = values_of(block.sold_mw) - values_of(block.bought_mw), net_mw(block)
-    free_mw, path_mwh = np.full((2, len(planned_mw)), math.inf), values_of(block.soc_mwh)
-    for side, t, room_mw in block.rooms:
-        free_mw[side, t] = min(free_mw[side, t], max(pyo.value(room_mw), 0.0))
-    planned_mwh, tick_mw = drawn_mwh(storage, planned_mw, hours), 10.0**-decimals
-    output_mw, mw, ranges, error_mwh = planned_mw.copy(), [], [], 0.0
-    for period, exact, (low_mw, high_mw) in zip(
-        stake.periods, exact_mw.tolist(), stake.trade_range_mw, strict=True
-    ):
-        in_mw, out_mw = free_mw[:, period].min(axis=1).tolist()
-        low_mw = round_mw(max(low_mw, min(exact, 0.0) - in_mw), decimals)
-        high_mw = round_mw(min(high_mw, max(exact, 0.0) + out_mw), decimals)
-        ranges.append((low_mw, high_mw))
-        nearest, soc_mwh = round(exact / tick_mw), path_mwh[period.stop - 1]
-        least_mwh, most_mwh = (each.item(period.stop - 1) - soc_mwh for each in stake.soc_range_mwh)
-        is_within = min(least_mwh, 0.0) - _NOISE <= error_mwh <= max(most_mwh, 0.0) + _NOISE
-        if is_within and abs(nearest * tick_mw - exact) < 1e-9:
-            mw.append(round(exact, decimals) + 0.0)
-            continue
-        choices = ((nearest + np.array([0, -1, 1, -2, 2])) * tick_mw).clip(low_mw, high_mw)
-        outputs = planned_mw[period] + (choices - exact)[:, None]
-        errors = error_mwh + (planned_mwh[period] - drawn_mwh(storage, outputs, hours)).sum(1)
-        beyond_mwh = np.maximum(least_mwh - errors, errors - most_mwh).clip(_NOISE)
-        best = np.lexsort((np.abs(errors).clip(stake.margin_mwh), beyond_mwh))[0]
-        mw.append(round(choices[best], decimals) + 0.0)
-        output_mw[period], error_mwh = outputs[best], errors[best]
-    drift_mwh = (planned_mwh - drawn_mwh(storage, output_mw, hours)).cumsum()
-    return Trades(np.array(mw), ranges, output_mw, path_mwh + drift_mwh)

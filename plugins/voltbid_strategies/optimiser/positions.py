@@ -16,8 +16,8 @@ from voltbid import (
 from voltbid_forecasting.trading.spread import SpreadForecaster
 from voltbid_forecasting.trading.timeline import resampled
 from voltbid_strategies.optimiser.curves import ChargeValues
+from voltbid_strategies.optimiser.day import Day
 from voltbid_strategies.optimiser.options import TAIL_SHARE
-from voltbid_strategies.optimiser.plan import Day
 from voltbid_strategies.optimiser.prices import DayPrices
 
 # The charge that covers a sale is kept through these hours before it, however dear they are.

@@ -19,10 +19,10 @@ from voltbid import (
 from voltbid_forecasting.trading.reserves import ReserveForecaster, buy_back
 from voltbid_forecasting.trading.timeline import resampled
 from voltbid_strategies.optimiser.curves import ChargeValues
+from voltbid_strategies.optimiser.day import Lot
 from voltbid_strategies.optimiser.holdings import as_position
 from voltbid_strategies.optimiser.offers import Prospect
 from voltbid_strategies.optimiser.options import AuctionOptions
-from voltbid_strategies.optimiser.plan import Lot
 from voltbid_strategies.shared.reserve_history import expected_products
 
 # A product whose buy-back has lately taken more than this share is not worth its risk.

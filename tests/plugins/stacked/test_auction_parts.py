@@ -10,8 +10,8 @@ from voltbid import QUANTILE_LEVELS, Context, Desk, ReserveProduct
 from voltbid.bidding.position import Position
 from voltbid_forecasting.trading.intraday import intraday_outlook
 from voltbid_forecasting.trading.reserves import ReserveForecaster
+from voltbid_strategies.optimiser.day import Lot
 from voltbid_strategies.optimiser.offers import Prospect
-from voltbid_strategies.optimiser.plan import Lot
 
 SAWTOOTH = np.array([30.0, 10, -10, -30])
 
