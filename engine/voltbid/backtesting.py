@@ -99,28 +99,26 @@ def backtest(
             raise InputError(f"Strategy {name} is named {count} times. Name it once.")
     bidders = {desk.bidder(name, forecaster): name for name in names or [None]}
     stored = {bidder: StoredRun(desk, bidder, *days) for bidder in bidders}
-    done = {bidder: run for bidder in bidders if (run := stored[bidder].read())}
-    to_run = [bidder for bidder in bidders if bidder not in done]
-    day_count, away, jobs = len(days_between(*days)), [], []
-    if (cores := _cores()) > 1 and day_count >= _DAYS_WORTH_A_PROCESS and to_run:
+    slow = [each for each in bidders if len(stored[each].days_to_bid) >= _DAYS_WORTH_A_PROCESS]
+    away, jobs = [], []
+    if (cores := _cores()) > 1 and slow:
         # Any other plugin stays in this process, where its author can debug and inspect it.
-        away = [bidder for bidder in to_run[1:] if stored[bidder].is_built_in]
+        away = [bidder for bidder in slow[1:] if stored[bidder].is_built_in]
         # A copy, since the pool sends it off while this process uses the original.
         site = deepcopy(desk.market), desk.history, forecaster, days
         jobs = [delayed(_run)(bidders[bidder], *site) for bidder in away]
-        if stored[to_run[0]].is_kept and BASELINE not in names:
-            jobs.append(delayed(_fill_cache)(bidders[to_run[0]], *site))
+        if stored[slow[0]].is_kept:
+            jobs.append(delayed(_fill_cache)(bidders[slow[0]], *site, BASELINE not in names))
     pooled = Parallel(cores if jobs else 1, return_as="generator", max_nbytes=None)(jobs)
     try:
+        runs = {bidder: stored[bidder].run(on_day) for bidder in bidders if bidder not in away}
         foresight = _foresight(desk, *days)
-        here = {bidder: stored[bidder].run(on_day) for bidder in to_run if bidder not in away}
     except BaseException as error:
         pooled.throw(error)  # This stops the pool, and raises the error again.
-    done |= zip(away, list(pooled), strict=False)
-    for bidder, _ in product(done, range(day_count)):
+    runs |= zip(away, list(pooled), strict=False)
+    for bidder, _ in product(away, days_between(*days)):
         on_day(bidder.name)
-    done |= here
-    return Backtest(desk, *days, foresight, {bidder.name: done[bidder] for bidder in bidders})
+    return Backtest(desk, *days, foresight, {bidder.name: runs[bidder] for bidder in bidders})
 
 
 def check_period(desk: Desk, first_day: date, last_day: date) -> None:
@@ -184,17 +182,21 @@ def _fill_cache(
     history: History,
     forecaster: str | type[Forecaster] | None,
     days: _Period,
+    needs_baseline: bool = True,
 ) -> None:
-    """Make a strategy's fits and forecasts ahead of its gates, and then the report's baseline.
+    """Make a strategy's fits and forecasts ahead of its gates, and then what the report needs.
 
     An error is left for the process that needs the result to raise.
     """
-    bidder = Desk(market.site, market, history, Registry()).bidder(strategy, forecaster)
+    desk = Desk(market.site, market, history, Registry())
+    bidder = desk.bidder(strategy, forecaster)
     with suppress(VoltbidError):
-        for day in days_between(*days):
+        for day in StoredRun(desk, bidder, *days).days_to_bid:
             view = history.as_of(history.clock.day_ahead_gate(day).at)
             bidder.strategy.fit_ahead(view)
-            if type(bidder.strategy).day_ahead is not Strategy.day_ahead:
+            if "day_ahead" in history and type(bidder.strategy).day_ahead is not Strategy.day_ahead:
                 bidder.issuer.latest(view, day, "day_ahead")
+        _foresight(desk, *days)
     with suppress(VoltbidError):
-        _run(BASELINE, market, history, None, days)
+        if needs_baseline:
+            StoredRun(desk, desk.bidder(BASELINE), *days).run()

@@ -54,7 +54,7 @@ def content_key(*parts: object) -> str:
     for part in parts:
         if isinstance(part, np.ndarray):
             digest.update(f"{part.dtype}{part.shape}".encode())
-            digest.update(np.ascontiguousarray(part).tobytes())
+            digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
         elif isinstance(part, Path):
             for file in sorted(part.rglob("*.py")) if part.is_dir() else [part]:
                 digest.update(file.read_bytes() + b"\0")
@@ -97,6 +97,9 @@ class DiskStore:
         except RuntimeError as error:
             _warn_of(error)
             return None
+
+    def __contains__(self, key: str) -> bool:
+        return self._path(key).exists()
 
     def read(self, key: str) -> bytes | None:
         """What was written under ``key``, or None."""

@@ -11,6 +11,7 @@ from voltbid import Desk, InputError, Strategy, backtest, backtesting, daily_for
 from voltbid.report.backtest import run_baseline
 from voltbid.simulation import stored_runs
 from voltbid.simulation.foresight import perfect_foresight
+from voltbid.simulation.loop import run_strategy
 from voltbid_forecasting.probabilistic import DensityForecaster
 
 DAY = date(2024, 3, 12)
@@ -86,6 +87,39 @@ def test_a_stored_run_is_whole_and_follows_all_that_it_depends_on(tmp_path, monk
     monkeypatch.setattr(stored_runs, "run_strategy", None)
     for case, each in zip(cases, expected, strict=True):
         check(run(case), each)
+
+
+@pytest.mark.parametrize(
+    ("strategy", "overrides"),
+    [
+        ("stacked", {"strategy.model": "markov", "market.real_time_gate_minutes": 75}),
+        ("schedule", {"storage.ageing.model": "lfp", "storage.budget.cycles": 100}),
+    ],
+)
+def test_a_run_to_another_last_day_bids_only_the_weeks_that_differ(
+    tmp_path, monkeypatch, strategy, overrides
+):
+    site = write_site(tmp_path, market_until(DAY, 70))
+    overrides = overrides | {"strategy.name": strategy, "forecast.name": "recent-days"}
+    first_day, bid_from = DAY - timedelta(9), []
+
+    def run(last_day):
+        return backtest(Desk.open(site, overrides), first_day, last_day).runs[strategy]
+
+    def watched(desk, bidder, day, *rest):
+        bid_from.append(day)
+        return run_strategy(desk, bidder, day, *rest)
+
+    expected = run(DAY)
+    monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path / "cache"))
+    run(DAY - timedelta(1))
+    monkeypatch.setattr(stored_runs, "run_strategy", watched)
+    found = run(DAY)
+    assert bid_from == [first_day + timedelta(7)]
+    pd.testing.assert_frame_equal(found.ledger, expected.ledger, check_exact=True)
+    for name in ("real_time_samples", "notes", "solves"):
+        assert getattr(found, name) == getattr(expected, name)
+    assert [c[:4] for c in found.auction_cycles] == [c[:4] for c in expected.auction_cycles]
 
 
 def test_a_plugin_from_elsewhere_runs_every_time(site, tmp_path, monkeypatch):

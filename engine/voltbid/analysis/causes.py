@@ -77,7 +77,7 @@ def explained_days(
     limited = unlimited = worth(run, desk)
     if (free := _without_limits(built)) is not desk:
         stored = StoredRun(free, free.bidder(*plugins), *days)
-        unlimited = worth(stored.read() or stored.run(on_day), free)
+        unlimited = worth(stored.run(on_day), free)
     done = worth(actual, desk)
     earned, simulated = (
         result.by_day(each.ledger.set_index("interval_start_utc")["profit"])

@@ -73,8 +73,7 @@ def run_baseline(result: Results) -> Results:
     """The baseline over the same days. Its ledger holds only each interval's profit."""
     desk, days = result.desk, (result.first_day, result.last_day)
     bidder = desk.bidder(BASELINE)
-    stored = StoredRun(desk, bidder, *days)
-    run = stored.read() or stored.run()
+    run = StoredRun(desk, bidder, *days).run()
     ledger = run.ledger.groupby("interval_start_utc")["profit"].sum().reset_index()
     return replace(result, runs={BASELINE: StrategyRun("", ledger)})
 

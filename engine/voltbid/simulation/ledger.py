@@ -1,11 +1,15 @@
 """The ledger: its named cash flows, and its rows as a table and as ``ledger.csv``."""
 
+import math
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from statistics import fmean
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from voltbid.arrays import Floats
 from voltbid.market.rules import MarketRules
 from voltbid.market.stages import ENERGY
 from voltbid.output import csv_bytes
@@ -115,12 +119,24 @@ def mean_rows(runs: Sequence[Sequence[LedgerRow]]) -> list[LedgerRow]:
 
 
 def ledger_frame(rows: Sequence[LedgerRow]) -> pd.DataFrame:
-    ledger = pd.DataFrame(rows, columns=list(LedgerRow._fields))
+    starts, names, *figures, cash, details = (
+        zip(*rows, strict=True) if rows else [()] * len(LedgerRow._fields)
+    )
+    columns: dict[str, Any] = dict(zip(LedgerRow._fields[2:-2], figures, strict=True))
     # A row from before a change to the site may lack a cash flow that the others have.
-    cash = pd.DataFrame(ledger.pop("cash").tolist()).fillna(0.0)
-    details = pd.DataFrame([each or {} for each in ledger.pop("details")])
-    ledger = ledger.join(cash.add_prefix(CASH_PREFIX)).join(details)
-    ledger["interval_start_utc"] = pd.to_datetime(ledger["interval_start_utc"], unit="s", utc=True)
+    for prefix, parts, absent in ((CASH_PREFIX, cash, 0.0), ("", details, math.nan)):
+        for key in dict.fromkeys(chain.from_iterable(filter(None, parts))):
+            columns[prefix + key] = [each.get(key, absent) if each else absent for each in parts]
+    return ledger_table(starts, names, np.array([*columns.values()], float).T, list(columns))
+
+
+def ledger_table(starts: Any, resources: Any, figures: Floats, columns: list[str]) -> pd.DataFrame:
+    """``starts`` are in UTC seconds, and ``figures`` has a row for each."""
+    ledger = pd.DataFrame(figures, columns=columns)
+    ledger.insert(
+        0, "interval_start_utc", pd.to_datetime(np.array(starts, int), unit="s", utc=True)
+    )
+    ledger.insert(1, "resource", resources)
     return ledger
 
 

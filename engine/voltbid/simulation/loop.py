@@ -23,15 +23,19 @@ def run_strategy(
     last_day: date,
     on_day: Callable[[str], None] = lambda strategy: None,
     resumed: tuple[int, Position] | None = None,
+    until: int | None = None,
 ) -> StrategyRun:
-    """``resumed`` is an instant by which the gates have been met, and the position they left."""
+    """``resumed`` is an instant by which the gates have been met, and the position they left.
+
+    The run moves that position on. It stops at the instant ``until``, or else at the period's end.
+    """
     clock = desk.market.clock
     period = clock.day_ahead_intervals(first_day, last_day)
     met_at, position = resumed or (0, Position.opening(desk.site, period.start))
-    simulator = Simulator(desk.market, desk.history, position)
+    simulator, until = Simulator(desk.market, desk.history, position), until or period.end
     run, ledger = StrategyRun(bidder.issuer.name, pd.DataFrame()), GrowingLedger()
     with _sparing_the_collector():
-        for gate in (each for each in clock.gates(first_day, last_day) if each.at > met_at):
+        for gate in (g for g in clock.gates(first_day, last_day) if met_at < g.at < until):
             ledger.add(simulator.advance(gate.at))
             if gate.stage == BANDS:
                 _keep_notes(run, bidder.fix_bands(gate, desk.history, simulator.position))
@@ -45,7 +49,7 @@ def run_strategy(
                 run.real_time_samples += cycle.bids
                 if gate.intervals.start == clock.day_start(gate.day):
                     on_day(bidder.name)
-    ledger.add(simulator.advance(period.end))
+    ledger.add(simulator.advance(until))
     run.ledger = ledger.frame()
     return run
 
@@ -65,6 +69,4 @@ def _sparing_the_collector() -> Iterator[None]:
 def _keep_notes(run: StrategyRun, cycle: Cycle) -> None:
     run.solves += cycle.solves
     for note in cycle.notes:
-        days = run.notes.setdefault(note, [])
-        if cycle.gate.day not in days[-2:]:
-            days.append(cycle.gate.day)
+        run.keep(note, cycle.gate.day)

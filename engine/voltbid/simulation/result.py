@@ -36,6 +36,11 @@ class StrategyRun:
     """The awards with their prices, once they are known."""
     _exposures: "pd.Series[float] | None" = field(default=None, init=False, repr=False)
 
+    def keep(self, note: Note, day: date) -> None:
+        days = self.notes.setdefault(note, [])
+        if day not in days[-2:]:
+            days.append(day)
+
     def awards(self, desk: Desk) -> list[Award]:
         """What the auctions awarded, with the prices."""
         if self.won is None:

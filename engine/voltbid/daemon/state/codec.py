@@ -5,26 +5,18 @@ What is written here is part of the database's format.
 
 import base64
 import hashlib
-import json
 from collections.abc import Mapping
 from dataclasses import astuple
-from datetime import date
 from typing import Any
 
-import numpy as np
-
 from voltbid.bidding.forecast import IssuedForecast
-from voltbid.bidding.position import Position
-from voltbid.intervals import Intervals
-from voltbid.market.awards import Award, Awards
-from voltbid.market.bids import decode_bids, decode_curve
-from voltbid.physics.life import Life
+from voltbid.bidding.position_json import decode_awards as decode_awards
+from voltbid.bidding.position_json import decode_position as decode_position
+from voltbid.bidding.position_json import encode_awards as encode_awards
+from voltbid.bidding.position_json import encode_position as encode_position
+from voltbid.bidding.position_json import to_json as to_json
 
 _STORED_PERCENTILES = (5, 25, 50, 75, 95)
-
-
-def to_json(value: object) -> str:
-    return json.dumps(value, separators=(",", ":"), default=_plain_number)
 
 
 def sha256(content: bytes) -> str:
@@ -37,62 +29,6 @@ def encode_files(files: Mapping[str, bytes]) -> dict[str, str]:
 
 def decode_files(stored: Mapping[str, str]) -> dict[str, bytes]:
     return {name: base64.b64decode(text) for name, text in stored.items()}
-
-
-def encode_awards(awards: Awards) -> dict[str, Any]:
-    return {
-        "day": awards.day.isoformat(),
-        "intervals": astuple(awards.intervals),
-        "mw": [(*key, mw.tolist()) for key, mw in awards.mw.items()],
-        "prices": {product: prices.tolist() for product, prices in awards.prices.items()},
-        "entries": awards.entries,
-    }
-
-
-def decode_awards(stored: Mapping[str, Any]) -> Awards:
-    """From the entries. The sums beside them are stored for those who read the record."""
-    day, intervals = date.fromisoformat(stored["day"]), Intervals(*stored["intervals"])
-    return Awards.of(day, intervals, (Award(*entry) for entry in stored["entries"]))
-
-
-def encode_position(position: Position) -> dict[str, Any]:
-    return {
-        "at": position.at,
-        "soc_mwh": position.soc_mwh,
-        "discharged_mwh": position.discharged_mwh,
-        "awards": [encode_awards(awards) for awards in position.awards.values()],
-        "open_bids": [(name, str(day), bids) for (name, day), bids in position.open_bids.items()],
-        "standing": list(position.standing.items()),
-        "memory": position.memory,
-        "standing_offers": list(position.standing_offers.items()),
-        "lives": {name: life.as_json() for name, life in position.lives.items()},
-    }
-
-
-def decode_position(stored: Mapping[str, Any]) -> Position:
-    return Position(
-        at=stored["at"],
-        soc_mwh=stored["soc_mwh"],
-        discharged_mwh=stored["discharged_mwh"],
-        awards={awards.day: awards for awards in map(decode_awards, stored["awards"])},
-        open_bids={
-            (auction, date.fromisoformat(day)): decode_bids(bids)
-            for auction, day, bids in stored["open_bids"]
-        },
-        standing={
-            start: {resource: decode_curve(curve) for resource, curve in curves.items()}
-            for start, curves in stored["standing"]
-        },
-        memory=stored["memory"],
-        standing_offers={
-            start: {
-                resource: {product: decode_curve(curve) for product, curve in curves.items()}
-                for resource, curves in offers.items()
-            }
-            for start, offers in stored.get("standing_offers", ())
-        },
-        lives={name: Life.from_json(life) for name, life in stored.get("lives", {}).items()},
-    )
 
 
 def encode_forecast(issued: IssuedForecast) -> dict[str, Any]:
@@ -130,9 +66,3 @@ def apply_memory_change(memory: dict[str, Any], change: Mapping[str, Any]) -> di
         memory.pop(key, None)
     memory.update(change["set"])
     return undo
-
-
-def _plain_number(value: object) -> object:
-    if isinstance(value, np.generic):
-        return value.item()
-    raise TypeError(f"JSON cannot hold a {type(value).__name__}")
