@@ -1,7 +1,6 @@
 """The ENTSO-E Transparency Platform: its price document, type A44, and its tabular exports."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime
@@ -50,7 +49,9 @@ def _document_table(document: Document) -> Table:
             f"{document.place} is beyond the limit of {_MOST_ROWS:,} intervals. "
             "Download shorter periods, and name their folder."
         )
-    parallel = _run_in_parallel(periods)
+    # Older documents tell two auctions apart only by their resolutions.
+    step_s = {(*each[:2], each.start): each.step_s for each in periods}
+    parallel = {each[:2] for each in periods if step_s[*each[:2], each.start] != each.step_s}
     rows, lines = [], []
     for period in periods:
         auction = period.auction + f" PT{period.step_s // 60}M" * (period[:2] in parallel)
@@ -62,14 +63,8 @@ def _document_table(document: Document) -> Table:
                 end = start + period.step_s
                 rows.append((start, end, period.area, auction, price, period.currency))
                 lines.append(line)
-    names = (
-        *_DOCUMENT.time,
-        *_DOCUMENT.end,
-        *_DOCUMENT.locations,
-        *_DOCUMENT.auction,
-        *_DOCUMENT.price,
-    )
-    return Table.from_rows(document.place, (*names, "currency"), rows, lines)
+    names = "period start", "period end", "in_Domain", "auction", "price.amount", "currency"
+    return Table.from_rows(document.place, names, rows, lines)
 
 
 def _periods(document: Document) -> Iterator[_Period]:
@@ -118,14 +113,6 @@ def _timed(period: Element) -> tuple[int, int, int, list[tuple[int, str, int]]]:
             raise ValueError(f"position {position:g}, on line {point.sourceline}")
         points.append((int(position), fields["price.amount"], line_of(point)))
     return start, end, step_s, points
-
-
-def _run_in_parallel(periods: list[_Period]) -> set[tuple[str, str]]:
-    """Older documents tell two auctions apart only by their resolutions."""
-    steps = defaultdict(set)
-    for period in periods:
-        steps[period.area, period.auction, period.start].add(period.step_s)
-    return {key[:2] for key, found in steps.items() if len(found) > 1}
 
 
 _EXPORT = Layout(

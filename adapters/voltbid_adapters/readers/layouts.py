@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Literal
 
 from voltbid.data import Document, Layout, Table, TableOptions, TableReader
-from voltbid_adapters.readers.markup import child_texts, elements, line_of, root_name
+from voltbid_adapters.readers.markup import elements, records_table, root_name
 
 _SPP = Layout(
     name="SPP prices",
@@ -43,9 +43,16 @@ _ISONE = Layout(
     price=("Locational Marginal Price",),
     locations=("Location Name", "Location ID"),
     keep={"H": ["D"]},
+    marks=("Location ID",),
 )
+# Where a publisher writes ISO or typed dates, any others are a spreadsheet's, in either order.
 _ISONE_WORKBOOK = replace(
-    _ISONE, clock=("Hr_End",), price=(), series={name: (name,) for name in ("DA_LMP", "RT_LMP")}
+    _ISONE,
+    clock=("Hr_End",),
+    day_first=None,
+    price=(),
+    series={name: (name,) for name in ("DA_LMP", "RT_LMP")},
+    marks=(),
 )
 _ISONE_SERVICE = Layout(
     name="ISO New England web service prices",
@@ -67,7 +74,7 @@ _AESO = Layout(
 )
 _AESO_IN_UTC = Layout(
     name=_AESO.name,
-    time=("begin_datetime_utc", "Date_Begin_GMT"),
+    time=("Date_Begin_GMT",),
     minutes=60,
     day_first=False,
     price=("pool_price", "ACTUAL_POOL_PRICE"),
@@ -115,7 +122,10 @@ _ELEXON_INDEX = replace(
     stage=None,
     auction=("Market Index Data Provider Id",),
 )
-_ELEXON_INSIGHTS_INDEX = replace(_ELEXON_INDEX, price=("Price",), auction=("dataProvider",))
+_PROVIDER = ("dataProvider",)
+_ELEXON_INSIGHTS_INDEX = replace(
+    _ELEXON_INDEX, price=("Price",), auction=_PROVIDER, marks=_PROVIDER, day_first=None
+)
 _JEPX_AREAS = {
     "Hokkaido": "北海道",
     "Tohoku": "東北",
@@ -162,19 +172,16 @@ class IsoneReader(TableReader):
     layouts = (_ISONE, _ISONE_WORKBOOK, _ISONE_SERVICE)
 
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
-        """Anyone's file may have a date, an hour and a price. These also have a location's ID."""
         layout = super().layout_of(table, options)
         if layout is _ISONE_WORKBOOK and table.sheet in _ISONE_ZONES:
             return replace(layout, only_location=table.sheet)
-        if layout is not _ISONE:
-            return layout
-        return replace(layout, stage=stage_in_titles(table)) if table.find("Location ID") else None
+        return replace(layout, stage=stage_in_titles(table)) if layout is _ISONE else layout
 
 
 class AesoReader(TableReader):
     """AESO's hourly pool price, from its reports, its API and its historical data sets."""
 
-    layouts = (_AESO_IN_UTC,)
+    layouts = (_AESO_IN_UTC, replace(_AESO_IN_UTC, time=("begin_datetime_utc",), day_first=None))
 
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
         if "datehe" not in (re.sub(r"\W", "", name).lower() for name in table.names):
@@ -184,7 +191,7 @@ class AesoReader(TableReader):
 
     def prepared(self, table: Table) -> Table:
         """One cell holds the date and the hour, as in ``11/03/2024 02*``."""
-        if _AESO_IN_UTC.fits(table):
+        if any(layout.fits(table) for layout in self.layouts):
             return table
         table = table.relabelled("day", _AESO.time, lambda text: text.rpartition(" ")[0])
         return table.relabelled("hour ending", _AESO.time, lambda text: text.rpartition(" ")[2])
@@ -198,44 +205,32 @@ class IesoReader(TableReader):
     def tables(self, document: Document) -> Sequence[Table]:
         if not (root_name(document) and "DAHourlyOntarioZonalPrice" in document.text[:4000]):
             return document.tables
-        day, names, rows, lines = "", ("PricingHour", "ZonalPrice"), [], []
-        for element in elements(document, "DeliveryDate", "HourlyPriceComponents"):
-            if fields := child_texts(element):
-                rows.append([day, *(fields.get(name, "") for name in names)])
-                lines.append(line_of(element))
-            else:
-                day = element.text or ""
-        return [Table.from_rows(document.place, ("Date", *names), rows, lines)]
+        day = "".join([each.text or "" for each in elements(document, "DeliveryDate")][:1])
+        table = records_table(document, "HourlyPriceComponents", ("PricingHour", "ZonalPrice"))
+        return [table.relabelled("Date", ("PricingHour",), lambda _: day.strip())]
 
 
 class PvgisReader(TableReader):
     """PVGIS's hourly output and weather, and its typical years."""
 
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
-        time = table.find("time")
-        if not (time and len(table) and _PVGIS_STAMP.fullmatch(table.column(time).text[0].as_py())):
+        if not ((time := table.pick("time")) and time.opens_with(_PVGIS_STAMP.pattern)):
             return None
         # With its unit in its name, the output cannot pass for MW.
-        series = {"P (W)" if name == "P" else name: (name,) for name in table.names if name != time}
+        series = {"P (W)" if n == "P" else n: (n,) for n in table.names if n != time.name}
         return replace(_PVGIS, series=series)
 
     def prepared(self, table: Table) -> Table:
         """A stamp's minutes say when the satellite passed within the hour. A legend follows."""
         time = table.column("time")
-        table = table.where(
-            table.rows_with("time", [t for t in time.labels()[0] if t[:1].isdigit()])
-        )
+        table = table.where(time.matches(r"\d.*"))
         return table.relabelled(time.name, ("time",), lambda t: _PVGIS_STAMP.sub(r"\1T\g<2>00", t))
 
 
 class ElexonReader(TableReader):
     """Elexon's system and market index prices, by settlement period."""
 
-    layouts = (_ELEXON, _ELEXON_INDEX)
-
-    def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
-        is_index = table.find("dataProvider") and _ELEXON_INSIGHTS_INDEX.fits(table)
-        return _ELEXON_INSIGHTS_INDEX if is_index else super().layout_of(table, options)
+    layouts = (_ELEXON_INSIGHTS_INDEX, _ELEXON, _ELEXON_INDEX)
 
 
 class JepxReader(TableReader):

@@ -1,13 +1,13 @@
 """Parsing operators' XML, with entities and the network off."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import cast
 
 from lxml import etree
 
 from voltbid import InputError
-from voltbid.data import Document
+from voltbid.data import Document, Table
 
 Element = etree._Element
 
@@ -43,6 +43,13 @@ def elements(document: Document, *names: str) -> Iterator[Element]:
         raise InputError(
             f"{document.place} is not well-formed XML: {error.msg}. Download it again."
         ) from error
+
+
+def records_table(document: Document, record: str, names: Sequence[str]) -> Table:
+    """A row for each element called ``record``, with the texts of its children ``names``."""
+    found = [(child_texts(each), line_of(each)) for each in elements(document, record)]
+    rows = [[fields.get(name, "") for name in names] for fields, _ in found]
+    return Table.from_rows(document.place, names, rows, [line for _, line in found])
 
 
 def line_of(element: Element) -> int:

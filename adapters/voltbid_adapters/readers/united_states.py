@@ -10,7 +10,7 @@ from voltbid import InputError
 from voltbid.data import Document, Layout, Reading, Table, TableOptions, TableReader, Wanted
 from voltbid_adapters.readers.ercot import RESERVES
 from voltbid_adapters.readers.layouts import stage_in_titles
-from voltbid_adapters.readers.markup import child_texts, elements, line_of, root_name
+from voltbid_adapters.readers.markup import records_table, root_name
 
 _CAISO_XML = ("INTERVAL_START_GMT", "INTERVAL_END_GMT", "RESOURCE_NAME", "DATA_ITEM", "VALUE")
 _CAISO = Layout(
@@ -49,12 +49,7 @@ class CaisoReader(TableReader):
     def tables(self, document: Document) -> Sequence[Table]:
         if root_name(document) != "OASISReport":
             return document.tables
-        rows, lines = [], []
-        for element in elements(document, "REPORT_DATA"):
-            fields = child_texts(element)
-            rows.append([fields.get(name, "") for name in _CAISO_XML])
-            lines.append(line_of(element))
-        return [Table.from_rows(document.place, _CAISO_XML, rows, lines)]
+        return [records_table(document, "REPORT_DATA", _CAISO_XML)]
 
 
 _HOURS = [f"HE {hour}" for hour in range(1, 25)]
@@ -81,19 +76,19 @@ _MISO_RUNS = Layout(
     locations=("PNODENAME", "CPNODE"),
 )
 # Unlike the reports, the live feed stamps the end of each interval, and puts the year first.
-_MISO_FEED = replace(_MISO_RUNS, time=("INTERVAL",), stamps="end", minutes=5, day_first=None)
+_MISO_FEED = replace(
+    _MISO_RUNS, time=("INTERVAL",), stamps="end", minutes=5, day_first=None, marks=("CPNODE",)
+)
 
 
 class MisoReader(TableReader):
     """MISO's daily and quarterly hourly LMP, and its five-minute reports and feed."""
 
-    layouts = (_MISO_RUNS,)
+    layouts = (_MISO_FEED, _MISO_RUNS)
 
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
         if all(map(table.find, ("Node", "Value", *_HOURS))):
             return replace(_MISO_HOURLY, stage=stage_in_titles(table))
-        if table.find("CPNODE") and _MISO_FEED.fits(table):
-            return _MISO_FEED
         return super().layout_of(table, options)
 
     def prepared(self, table: Table) -> Table:
@@ -111,7 +106,6 @@ class MisoReader(TableReader):
 
 
 _HEAD_ROWS = 20_000
-_RESERVE = re.compile(r"(Reserve|Regulation).*\$/MW", re.IGNORECASE)
 _NYISO_HOURLY = Layout(
     name="NYISO hourly prices",
     time=("Time Stamp", "Eastern Date Hour"),
@@ -128,47 +122,44 @@ _NYISO_HOURLY = Layout(
 _NYISO_RUNS = replace(
     _NYISO_HOURLY,
     name="NYISO real-time prices",
-    time=("Time Stamp", "RTD End Time Stamp"),
+    time=("RTD End Time Stamp",),
     stamps="end",
     minutes=5,
     stage="real-time",
 )
-_NYISO_QUARTERS = replace(_NYISO_RUNS, name="NYISO 15-minute prices", minutes=15)
+_NYISO_RESERVES = replace(
+    _NYISO_HOURLY,
+    name="NYISO hourly reserve prices",
+    time=("Time Stamp",),
+    price=(),
+    series_named=r".*(?:Reserve|Regulation).*\$/MW.*",
+    marks=("PTID",),
+)
 
 
 class NyisoReader(TableReader):
     """NYISO's day-ahead and real-time LBMP and reserve prices."""
 
-    layouts = (_NYISO_HOURLY, _NYISO_RUNS)
+    layouts = (_NYISO_HOURLY, _NYISO_RUNS, _NYISO_RESERVES)
 
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
         """The files share one header. Hourly stamps start their intervals, and others end them."""
         layout = super().layout_of(table, options)
-        if not table.find("Time Stamp"):
+        if not (layout and (column := table.pick("Time Stamp"))) or options.stamps == "start":
             return layout
-        if layout:
-            return self._timed(table, options)
-        reserves = {name: (name,) for name in table.names if _RESERVE.search(name)}
-        if not (reserves and table.find("PTID")):
-            return None
-        timed = self._timed(table, options)
-        name = timed.name.replace("prices", "reserve prices")
-        return replace(timed, name=name, price=(), series=reserves)
+        stamps = column.where(slice(_HEAD_ROWS)).distinct()
+        minutes = {_minute_of(stamp) for stamp in stamps}
+        is_run = options.stamps == "end" or len(stamps) == 1  # One stamp: the latest dispatch run.
+        if minutes <= {0} and not is_run:
+            return layout
+        kind, length = (
+            ("15-minute", 15) if minutes == {0, 15, 30, 45} and not is_run else ("real-time", 5)
+        )
+        name = layout.name.replace("hourly", kind)
+        return replace(layout, name=name, stamps="end", minutes=length, stage="real-time")
 
     def read(self, document: Document, wanted: Wanted, options: TableOptions) -> Iterator[Reading]:
         return map(_without_look_ahead, super().read(document, wanted, options))
-
-    def _timed(self, table: Table, options: TableOptions) -> Layout:
-        head = np.arange(min(len(table), _HEAD_ROWS))
-        stamps = table.column("Time Stamp").where(head).labels()[0]
-        if options.stamps == "start":
-            return _NYISO_HOURLY
-        if options.stamps == "end" or len(stamps) == 1:  # One stamp: the latest dispatch run.
-            return _NYISO_RUNS
-        minutes = {_minute_of(stamp) for stamp in stamps}
-        if minutes <= {0}:
-            return _NYISO_HOURLY
-        return _NYISO_QUARTERS if minutes == {0, 15, 30, 45} else _NYISO_RUNS
 
     def prepared(self, table: Table) -> Table:
         zone = table.find("Time Zone")
@@ -189,16 +180,9 @@ def _without_look_ahead(reading: Reading) -> Reading:
     kept = reading.ends <= ends[settled[-1] + 1 if settled.size else 0]
     if "real-time" not in origin.layout or kept.all() or origin.lines is None:
         return reading
-    warning = (
+    return reading.where(kept).warning(
         f"{origin.place}, line {origin.lines[~kept][0]}: the last {np.sum(~kept)} rows are "
         "15-minute look-ahead prices, and are left out."
-    )
-    return replace(
-        reading,
-        starts=reading.starts[kept],
-        ends=reading.ends[kept],
-        columns={name: values[kept] for name, values in reading.columns.items()},
-        provenance=origin._replace(lines=origin.lines[kept], warnings=(*origin.warnings, warning)),
     )
 
 
@@ -243,20 +227,20 @@ _GRIDSTATUS = Layout(
 _GRIDSTATUS_RESERVES = replace(
     _GRIDSTATUS, name="gridstatus reserve prices", price=(), series=RESERVES
 )
-_GRIDSTATUS_RESERVES_BY_ROW = replace(_GRIDSTATUS_RESERVES, price=("MCPC",), series_in=("AS Type",))
 
 
 class GridstatusReader(TableReader):
     """gridstatus's LMP, SPP and ERCOT reserve prices, as CSV or Parquet."""
 
+    layouts = (
+        replace(_GRIDSTATUS, time=("SCED Timestamp",), end=(), minutes=5),
+        _GRIDSTATUS,
+        replace(_GRIDSTATUS_RESERVES, price=("MCPC",), series_in=("AS Type",)),
+        replace(_GRIDSTATUS_RESERVES, marks=("Non-Spinning Reserves",)),
+    )
+
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
-        if not table.find(*_GRIDSTATUS.end):
-            return None
-        if table.find("SCED Timestamp") and _GRIDSTATUS.fits(table):
-            return replace(_GRIDSTATUS, time=("SCED Timestamp",), end=(), minutes=5)
-        layouts = [_GRIDSTATUS, _GRIDSTATUS_RESERVES_BY_ROW]
-        layouts += [_GRIDSTATUS_RESERVES] * bool(table.find("Non-Spinning Reserves"))
-        return next((layout for layout in layouts if layout.fits(table)), None)
+        return super().layout_of(table, options) if table.find(*_GRIDSTATUS.end) else None
 
     def read(self, document: Document, wanted: Wanted, options: TableOptions) -> Iterator[Reading]:
         return map(_following_on, super().read(document, wanted, options))

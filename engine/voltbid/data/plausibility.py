@@ -10,7 +10,7 @@ from voltbid.arrays import Floats, Ints
 from voltbid.data.assembly import Entry, resolution_s
 from voltbid.data.history import REAL_TIME_RESERVE
 from voltbid.data.outages import ENERGY_SERIES
-from voltbid.data.readers.joining import onto_grid, place_at
+from voltbid.data.readers.joining import onto_grid
 from voltbid.data.readers.misreads import (
     ENERGY_PRICES,
     RESERVE_PRICES,
@@ -22,7 +22,7 @@ from voltbid.data.readers.misreads import (
     odd_values,
 )
 from voltbid.data.readers.reading import Reading, stage_hinted
-from voltbid.data.readers.table_reader import scale_named
+from voltbid.data.readers.units import scale_named
 from voltbid.data.site_checks import idle_key_findings
 from voltbid.errors import InputError
 from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S, Intervals, format_utc
@@ -168,12 +168,9 @@ def _pair(
                 f"identical to day-ahead ones, {foreseen}"
             )
             rows = (real_time.starts >= start) & (real_time.starts < starts[end - 1] + HOUR_S)
-            yield Misread(
-                DataFinding(
-                    "identical", place_at(real_time, start), problem, "Give the real ones."
-                ),
-                Part(real_time, next(iter(real_time.columns)), rows),
-            )
+            place = real_time.place_of(real_time.row_at(start))
+            finding = DataFinding("identical", place, problem, "Give the real ones.")
+            yield Misread(finding, Part(real_time, next(iter(real_time.columns)), rows))
             break
     if scale := _scale((day_ahead, real_time), starts, hourly):
         yield scale
@@ -221,7 +218,7 @@ def _scale(readings: tuple[Reading, Reading], starts: Ints, hourly: Floats) -> F
     names, ratio = list(_STAGES.values()), high[0] / low[0]
     finding = DataFinding(
         "scale",
-        place_at(readings[lower], int(starts[0])),
+        readings[lower].place_of(readings[lower].row_at(starts[0])),
         f"{names[lower]} prices are about {low[0]:.3g}, which is {ratio:,.0f} times below the "
         f"{names[1 - lower]} ones",
         f"If they are not per MWh, set scale = {10 ** round(np.log10(ratio))} in their data entry.",

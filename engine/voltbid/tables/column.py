@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
@@ -22,7 +23,7 @@ _NO_DOLLARS = ("EUR", "GBP", "CHF", "DKK", "NOK", "SEK", "PLN", "CZK", "HUF", "R
 _CODES = "|".join(("USD", "AUD", "CAD", "NZD", *_NO_DOLLARS))
 CURRENCY = rf"(?:US|AU?|CA?|NZ)?\$|[€£¥]|{_CODES}|kr\.?"
 MISSING = r"|-+|[\x{2013}\x{2014}]|(?i:#?n/?a|n/e|n\.a\.|nan|null|none|#nv)"
-_UNIT = rf"(?i)(?:{CURRENCY})|/? ?MWh?"
+MEASURE = rf"(?:(?:{CURRENCY}|ct|c|p)/)?(?:[kMG]?Wh?|%|°C|m/s|W/m[2²])"
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _WITH_MARK = {
     mark: rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -33,7 +34,7 @@ _REWRITES = (
     (r"[\x{2212}\x{2013}]", "-"),
     (r"\x{2019}", "'"),
     (r"^'", ""),
-    (_UNIT, ""),
+    (rf"(?i)(?:{CURRENCY})|/? ?MWh?", ""),
     (r"^ +| +$", ""),
     (r"^\( *(.*\d) *\)$|^(.*\d) *-$", r"-\1\2"),
     (r"^([+-]) +", r"\1"),
@@ -60,9 +61,17 @@ class Column:
     def holding(self, cells: Any) -> Column:
         return replace(self, cells=cells)
 
-    def where(self, rows: Flags | Ints) -> Column:
-        picked = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return replace(self, cells=self.cells.take(picked), lines=self.lines[picked])
+    def where(self, rows: Flags | Ints | slice) -> Column:
+        picked = rows if isinstance(rows, slice) else np.arange(len(self.lines))[rows]
+        cells = self.cells[rows] if isinstance(rows, slice) else self.cells.take(picked)
+        return replace(self, cells=cells, lines=self.lines[picked])
+
+    def matches(self, pattern: str) -> Flags:
+        return flags(pc.match_substring_regex(self.text, f"^(?:{pattern})$"))
+
+    def opens_with(self, pattern: str) -> bool:
+        """Whether its first cell matches."""
+        return bool(self.where(slice(1)).matches(pattern).any())
 
     def labels(self) -> tuple[list[str], Ints]:
         """The distinct texts, with full-width forms made plain, and each row's index among them."""
@@ -70,25 +79,25 @@ class Column:
         texts = [unicodedata.normalize("NFKC", text) for text in encoded.dictionary.to_pylist()]
         return texts, encoded.indices.to_numpy().astype(np.int64)
 
+    def distinct(self) -> list[str]:
+        return [label for label in self.labels()[0] if label]
+
+    def each(self, convert: Callable[[str], Any], kind: type = float) -> Any:
+        """An array with ``convert`` of each row's text. It is called once for each label."""
+        labels, row_label = self.labels()
+        return np.array([convert(label) for label in labels], dtype=kind)[row_label]
+
     def check(self, bad: Flags, cure: str, fault: str = "cannot be read") -> None:
         """Refuse the first of the ``bad`` rows, if there is one."""
-        if bad.any():
-            raise self.error(int(bad.argmax()), cure, fault)
-
-    def error(self, row: int, cure: str, fault: str) -> InputError:
-        text = self.where(np.array([row])).text[0].as_py()[:_LONGEST_QUOTE]
-        return InputError(
-            f"{self.place}, line {self.lines[row]}: {text!r} in column {self.name} {fault}. {cure}"
-        )
+        for row in np.flatnonzero(bad)[:1]:
+            text = self.text[row].as_py()[:_LONGEST_QUOTE]
+            place = f"{self.place}, line {self.lines[row]}"
+            raise InputError(f"{place}: {text!r} in column {self.name} {fault}. {cure}")
 
 
 def flags(mask: Any) -> Flags:
     """An Arrow mask as a NumPy one."""
     return np.asarray(mask.to_numpy(zero_copy_only=False), dtype=bool)
-
-
-def matches(text: Any, pattern: str) -> Flags:
-    return flags(pc.match_substring_regex(text, f"^(?:{pattern})$"))
 
 
 def currency_in(name: str) -> str:
@@ -134,47 +143,32 @@ def _plain(column: Column, decimal: DecimalMark | None) -> Floats | None:
 
 def _spelt(column: Column, decimal: DecimalMark | None, usually: DecimalMark | None) -> Floats:
     encoded = column.text.dictionary_encode()
-    text, row_text = _tidied(encoded.dictionary), encoded.indices.to_numpy()
-    missing = matches(text, MISSING)
-    point, comma = (matches(text, _WITH_MARK[mark]) for mark in ".,")
+    tidy, row_text = column.holding(encoded.dictionary), encoded.indices.to_numpy()
+    if not tidy.matches(r"-?[\d.,]*").all():
+        tidy = tidy.holding(_rewritten(pc.utf8_normalize(tidy.cells, "NFKC"), *_REWRITES))
+    missing, point, comma = map(tidy.matches, (MISSING, *_WITH_MARK.values()))
     if decimal:
         wrong = ~(missing | (point if decimal == "." else comma))
         column.check(wrong[row_text], f'Write a number whose decimal mark is "{decimal}".')
     column.check(~(missing | point | comma)[row_text], _CURE)
-    either = point & comma & flags(pc.match_substring_regex(text, "[.,]"))
-    mark = decimal or _mark_shown(column, text, point & ~comma, comma & ~point) or usually
-    if mark is None:
-        cure = how_to_set("decimal", '"." or ","')
+    shown = "." * bool((point & ~comma).any()) + "," * bool((comma & ~point).any())
+    if len(shown) != 1:
+        shown = "." * (column.point_is_decimal and not tidy.matches(".*,.*").any())
+    if not (mark := decimal or shown or usually):
+        either, cure = point & comma & tidy.matches(".*[.,].*"), how_to_set("decimal", '"." or ","')
         column.check(either[row_text], cure, "may have a decimal mark or a thousands separator")
-    by_comma = comma & (~point | (mark == ","))
     plain = pc.if_else(
-        by_comma,
-        pc.replace_substring(_without(text, ". '"), ",", "."),
-        _without(text, ", '"),
+        comma & (~point | (mark == ",")),
+        _rewritten(tidy.cells, ("[. ']", ""), (",", ".")),
+        _rewritten(tidy.cells, ("[, ']", "")),
     )
     values: Floats = _floats(pc.if_else(missing, None, plain))[row_text]
     return values
 
 
-def _mark_shown(column: Column, text: Any, only_point: Flags, only_comma: Flags) -> str | None:
-    if only_point.any() != only_comma.any():
-        return "." if only_point.any() else ","
-    has_comma = flags(pc.match_substring(text, ",")).any()
-    return "." if column.point_is_decimal and not has_comma else None
-
-
-def _tidied(text: Any) -> Any:
-    if matches(text, r"-?[\d.,]*").all():
-        return text
-    text = pc.utf8_normalize(text, "NFKC")
-    for pattern, replacement in _REWRITES:
+def _rewritten(text: Any, *rewrites: tuple[str, str]) -> Any:
+    for pattern, replacement in rewrites:
         text = pc.replace_substring_regex(text, pattern, replacement)
-    return text
-
-
-def _without(text: Any, characters: str) -> Any:
-    for character in characters:
-        text = pc.replace_substring(text, character, "")
     return text
 
 

@@ -11,11 +11,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path, PurePosixPath
+from typing import IO
 
 from voltbid.errors import InputError
 from voltbid.tables.formats import delimited_table, parquet_table, workbook_tables
 from voltbid.tables.records import json_table
-from voltbid.tables.table import LIMITS, Table, check_limit
+from voltbid.tables.table import Table, check_limit
 from voltbid.tables.text import decode_text, is_clutter, printable
 
 _ZIP, _GZIP, _PARQUET, _OLD_WORKBOOK = b"PK\x03\x04", b"\x1f\x8b", b"PAR1", b"\xd0\xcf\x11\xe0"
@@ -62,14 +63,11 @@ class Document:
 def read_documents(path: Path) -> Iterator[Document]:
     """The file at ``path``, or each file that is packed in it."""
     try:
-        check_limit(str(path), size := path.stat().st_size, "bytes")
+        check_limit(str(path), path.stat().st_size, "bytes")
         with path.open("rb") as file:
-            # A pipe has no size to check first.
-            content = file.read() if size and path.is_file() else file.read(LIMITS["bytes"] + 1)
+            return _unpack(_document(str(path), file), Counter(), 0)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Name a file that you can read.") from error
-    check_limit(str(path), len(content), "bytes")
-    return _unpack(Document(str(path), content), Counter(), 0)
 
 
 def read_table(path: Path) -> Table:
@@ -83,49 +81,44 @@ def read_table(path: Path) -> Table:
     return tables[0]
 
 
+def _document(place: str, file: IO[bytes] | gzip.GzipFile) -> Document:
+    """A pipe or a packed file has no size that could be trusted first."""
+    content = io.BytesIO()
+    while content.write(file.read(1 << 22)):
+        check_limit(place, content.tell(), "bytes")
+    return Document(place, content.getvalue())
+
+
 def _unpack(document: Document, used: Counter[str], depth: int) -> Iterator[Document]:
     """``used`` counts towards the limits that hold for a whole archive."""
+
+    def spend(amount: int, of: str) -> None:
+        used[of] += amount
+        check_limit(document.place, used[of], of)
+
     check_limit(document.place, depth, "archives within archives")
     try:
         if document.content.startswith(_GZIP):
-            yield from _unpack(_gunzipped(document, used), used, depth + 1)
+            inner = _document(document.place, gzip.GzipFile(fileobj=io.BytesIO(document.content)))
+            spend(len(inner.content), "bytes once unpacked")
+            yield from _unpack(inner, used, depth + 1)
         elif document.content.startswith(_ZIP):
-            with zipfile.ZipFile(io.BytesIO(document.content)) as archive:
-                members = sorted(archive.infolist(), key=lambda member: member.filename)
-                _spend(document, used, len(members), "packed files")
-                _spend(document, used, sum(m.file_size for m in members), "bytes once unpacked")
-                if _WORKBOOK_PARTS.intersection(archive.namelist()):
-                    yield document
-                    return
-                for member in members:
-                    if not member.is_dir() and not is_clutter(PurePosixPath(member.filename).name):
-                        place = f"{document.place}, {printable(member.filename)}"
-                        check_limit(place, member.file_size, "bytes")
-                        with archive.open(member) as packed:
-                            inner = Document(place, packed.read(member.file_size))
-                        yield from _unpack(inner, used, depth + 1)
+            archive = zipfile.ZipFile(io.BytesIO(document.content))
+            members = sorted(archive.infolist(), key=lambda member: member.filename)
+            spend(len(members), "packed files")
+            spend(sum(member.file_size for member in members), "bytes once unpacked")
+            if _WORKBOOK_PARTS.intersection(archive.namelist()):
+                yield document
+                return
+            for member in members:
+                if not member.is_dir() and not is_clutter(PurePosixPath(member.filename).name):
+                    place = f"{document.place}, {printable(member.filename)}"
+                    check_limit(place, member.file_size, "bytes")
+                    yield from _unpack(_document(place, archive.open(member)), used, depth + 1)
         else:
             yield document
     except _DAMAGE as error:
         raise _damaged(document.place, error) from error
-
-
-def _gunzipped(document: Document, used: Counter[str]) -> Document:
-    chunks = []
-    with gzip.open(io.BytesIO(document.content)) as file:
-        while chunk := file.read(1 << 24):
-            # The last four bytes claim a size, but in a file cut short they are noise.
-            is_dense = file.tell() > 20 * len(document.content)
-            claimed = int.from_bytes(document.content[-4:], "little") * is_dense
-            check_limit(document.place, max(file.tell(), claimed), "bytes")
-            _spend(document, used, len(chunk), "bytes once unpacked")
-            chunks.append(chunk)
-    return Document(document.place, b"".join(chunks))
-
-
-def _spend(document: Document, used: Counter[str], amount: int, of: str) -> None:
-    used[of] += amount
-    check_limit(document.place, used[of], of)
 
 
 def _damaged(place: str, error: Exception) -> InputError:

@@ -4,14 +4,13 @@ import csv
 import io
 import re
 import zipfile
-from array import array
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from voltbid.arrays import Ints
 from voltbid.errors import InputError
@@ -22,20 +21,51 @@ _SEPARATORS = "\t;,|"
 _HEAD_CHARACTERS = 1_000_000
 _BATCH_ROWS = 500  # Few enough that the garbage collector has little to look through.
 _ROW = pa.list_(pa.string())
+_CLOSE = "Close the quotation mark, or shorten the cell."
 _SPARSEST, _FREE_CELLS = 100, 20_000_000
 
 
 def delimited_table(text: str, place: str) -> Table:
     row_count = text.count("\n")
+    head = text[:_HEAD_CHARACTERS].split("\n", HEAD_ROWS)[:HEAD_ROWS]
     check_limit(place, row_count, "rows")
-    head_lines = text[:_HEAD_CHARACTERS].split("\n", HEAD_ROWS)[:HEAD_ROWS]
-    separator = max(_SEPARATORS, key=lambda each: _fitness(head_lines, each))
-    head = [row for _, row in _rows("\n".join(head_lines), separator, place, HEAD_ROWS)]
-    check_shape(place, row_count, max(map(len, head), default=0))
-    header = find_header(head)
-    rows = _rows(text, separator, place, header.body_row)
-    columns, lines = _columns(islice(rows, header.body_row, None), place)
-    return replace(build_table(place, header, columns, lines), point_is_decimal=separator == ",")
+    separator = max(_SEPARATORS, key=lambda each: _fitness(head, each))
+    check_shape(place, row_count, 1 + min(line.count(separator) for line in head[-9:-1] or [""]))
+    rows, lines = _rows(text, separator, place)
+    header = find_header(rows[:HEAD_ROWS].to_pylist())
+    body, lines = rows[header.body_row :], lines[header.body_row :]
+    for row in np.flatnonzero(np.diff(lines) > 1):
+        # A quotation mark left open swallows the rows below it.
+        cells = body[row].as_py()
+        swallowed = (line.split(separator) for cell in cells for line in cell.split("\n")[1:])
+        if any(len(each) >= max(2, len(cells)) and any(map(is_value, each)) for each in swallowed):
+            raise InputError(f"{place}, line {lines[row]}: a cell runs over other rows. {_CLOSE}")
+    firsts, widths = body.offsets.to_numpy()[:-1], body.value_lengths().to_numpy()
+    check_shape(place, len(body), width := int(widths.max(initial=0)))
+    columns = [body.values.take(pa.array(firsts + n, mask=widths <= n)) for n in range(width)]
+    return build_table(place, header, columns, lines[:-1], point_is_decimal=separator == ",")
+
+
+def _rows(text: str, separator: str, place: str) -> tuple[Any, Ints]:
+    """An Arrow array of lists of cells, and the line on which each starts, and the last ends."""
+    lines = map(bytes.decode, io.BytesIO(text.encode()))  # A quarter of a StringIO's memory.
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
+    batches: list[Any] = []
+    batch: list[list[str]] = []
+    try:
+        while not batches or len(batches[-1]):
+            batch.extend(islice(reader, _BATCH_ROWS))
+            batches.append(pa.array(batch, _ROW))
+            batch.clear()
+    except csv.Error as error:
+        line = sum(map(len, batches)) + len(batch) + 1
+        raise InputError(f"{place}, line {line}: {error}. {_CLOSE}") from error
+    rows = pa.chunked_array(batches, _ROW).combine_chunks()
+    breaks = np.zeros(1, dtype=np.int64)
+    if reader.line_num > len(rows):
+        in_cells = pc.count_substring(rows.values, "\n").to_numpy()
+        breaks = np.append(0, in_cells.cumsum())[rows.offsets.to_numpy()]
+    return rows, np.arange(1, len(rows) + 2) + breaks
 
 
 def _fitness(lines: list[str], separator: str) -> tuple[int, int]:
@@ -48,44 +78,6 @@ def _fitness(lines: list[str], separator: str) -> tuple[int, int]:
     cells = [cell for row in rows if len(row) > 1 for cell in row[:50]]
     values = sum(is_value(cell.strip(' "')) for cell in cells)
     return values, 0 if values else len(cells)
-
-
-def _rows(text: str, separator: str, place: str, body_row: int) -> Iterator[tuple[int, list[str]]]:
-    """Each row, after the number of its last line. Above ``body_row``, a cell may hold anything."""
-    lines = map(bytes.decode, io.BytesIO(text.encode()))  # A quarter of a StringIO's memory.
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
-    line = 0
-    cure = "Close the quotation mark, or shorten the cell."
-    try:
-        for index, row in enumerate(reader):
-            # A quotation mark left open swallows the rows below it.
-            spans_lines = reader.line_num > line + 1 and index >= body_row
-            if spans_lines and any(_holds_rows(cell, separator, len(row)) for cell in row):
-                raise InputError(f"{place}, line {line + 1}: a cell runs over other rows. {cure}")
-            line = reader.line_num
-            yield line, row
-    except csv.Error as error:
-        raise InputError(f"{place}, line {line + 1}: {error}. {cure}") from error
-
-
-def _holds_rows(cell: str, separator: str, width: int) -> bool:
-    later_lines = [line.split(separator) for line in cell.split("\n")[1:]]
-    return any(len(cells) >= max(2, width) and any(map(is_value, cells)) for cells in later_lines)
-
-
-def _columns(rows: Iterator[tuple[int, list[str]]], place: str) -> tuple[list[Any], Ints]:
-    """An Arrow array for each column, with nulls where a row is short, and each row's line."""
-    batches, lines = [], array("q")
-    while batch := list(islice(rows, _BATCH_ROWS)):
-        numbers, cells = zip(*batch, strict=True)
-        batches.append(pa.array(cells, _ROW))
-        lines.extend(numbers)
-    table = pa.chunked_array(batches, _ROW).combine_chunks()
-    batches.clear()
-    firsts, widths = table.offsets.to_numpy()[:-1], table.value_lengths().to_numpy()
-    check_shape(place, len(lines), width := int(widths.max(initial=0)))
-    columns = [table.values.take(pa.array(firsts + n, mask=widths <= n)) for n in range(width)]
-    return columns, np.asarray(lines)
 
 
 def workbook_tables(content: bytes, place: str) -> Iterator[Table]:
@@ -103,7 +95,7 @@ def workbook_tables(content: bytes, place: str) -> Iterator[Table]:
             header = find_header([[cell_text(cell) for cell in row] for row in rows[:HEAD_ROWS]])
             lines = range(header.body_row + 1, len(rows) + 1)
             columns = columns_of(sheet_place, rows[header.body_row :])
-            yield replace(build_table(sheet_place, header, columns, lines), sheet=name)
+            yield build_table(sheet_place, header, columns, lines, sheet=name)
     except CalamineError as error:
         raise InputError(
             f"{place} cannot be opened as a workbook ({error}). Save it again, without a password."

@@ -8,12 +8,14 @@ from functools import lru_cache
 from itertools import zip_longest
 from typing import NamedTuple
 
-from voltbid.tables.column import CURRENCY
+from voltbid.tables.column import CURRENCY, MEASURE
 
 HEAD_ROWS = 100
 """How far down a header is looked for."""
 _MONEY = rf"(?:(?:{CURRENCY})(?:/MWh?)?)"
-_NUMBER = rf"[-+(\u2212 ]*{_MONEY}?[-( ]*[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?[-) ]*(?:{_MONEY}|MWh?)?\)?"
+_NUMBER = (
+    rf"[-+(\u2212 ]*{_MONEY}?[-( ]*[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?[-) ]*(?:{_MONEY}|{MEASURE})?\)?"
+)
 _DATE = (
     r"(?:[a-z]{3,9},? )?(?:\d{1,4}[-./ ]+(?:\d\d?|[^\W\d]{3,9})[-./ ]+\d{1,4}"
     r"|[a-z]{3,9}\.? \d\d?,? \d{4}|\d{8}(?=[T ]))(?:,?[ T_/]\d[^;|\t,]*)?"
@@ -80,7 +82,7 @@ def find_header(head: Sequence[Sequence[str]]) -> Header:
 
 def _with_unit(name: str, unit: str) -> str:
     unit = unit.strip("()[]") if unit[:1] in "([" else unit
-    return name if unit in ("", "-") or f"({unit})" in name else f"{name} [{unit}]"
+    return name if unit in ("", "-") or f"({unit})" in name else f"{name} [{unit}]".lstrip()
 
 
 def _cells(rows: list[list[str]]) -> list[str]:
@@ -96,13 +98,15 @@ def _is_types(row: list[str]) -> bool:
 
 
 def _describes(row: list[str], above: list[str]) -> bool:
-    """Whether a row gives the type, or the quantity and unit, of each column that is above it."""
+    """Whether a row gives the types, or quantities and units, of columns that are above it."""
+    margin = next((n for n, pair in enumerate(zip(row, above, strict=False)) if any(pair)), 0)
+    row, above = row[margin:], above[margin:]
     if len(above) < 2 or not all(above[:2]):
         return False
-    quantities = [cell for cell in row if cell]
-    has_units = all(map(_QUANTITY.fullmatch, quantities))
+    under = [cell for name, cell in zip(above, row, strict=False) if name]
+    has_units = any(map(_QUANTITY.fullmatch, under)) and not all(row)
     is_under = all(name for name, cell in zip_longest(above, row) if cell)
-    return is_under and (_is_types(row) or (has_units and not all(row)))
+    return (is_under and (has_units or _is_types(row))) or (has_units and not any(row[:2]))
 
 
 def _may_be_header(row: list[str]) -> bool:
@@ -111,5 +115,7 @@ def _may_be_header(row: list[str]) -> bool:
 
 
 def _counts_hours(row: list[str]) -> bool:
+    if len(row) < 23:
+        return False
     hours = [cell.partition(":")[0].lstrip("0") for cell in row if not re.search(":(?!00)", cell)]
     return " ".join(map(str, range(1, 24))) in " ".join(hours) and not any(map(DATE.match, row))

@@ -20,7 +20,7 @@ from voltbid.errors import InputError
 from voltbid.tables.column import Column, DecimalMark, flags, read_numbers
 from voltbid.tables.header import DATE, HEAD_ROWS, Header, is_value
 from voltbid.tables.text import name_key, printable, without_unit
-from voltbid.tables.times import SKIPPED, read_stamps, refuse_skipped, to_utc, zone_in_header
+from voltbid.tables.times import read_times
 
 _FOOTER = re.compile(
     r"(?:grand )?(?:total[est]?|totaal|sum(?:m[ae])?|somme|gesamt|yhteensä|average|avg|mean|medel"
@@ -66,8 +66,8 @@ class Table:
         cls, place: str, names: Sequence[str], rows: Sequence[Sequence[Any]], lines: Sequence[int]
     ) -> Table:
         """A table of texts, numbers or datetimes that a reader has picked out of a file itself."""
-        table = build_table(place, Header(list(names), [], 0), columns_of(place, rows), lines)
-        return replace(table, point_is_decimal=True)
+        header = Header(list(names), [], 0)
+        return build_table(place, header, columns_of(place, rows), lines, point_is_decimal=True)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -96,6 +96,10 @@ class Table:
             )
         return Column(self.place, found, self.cells[found], self.lines, self.point_is_decimal)
 
+    def pick(self, *names: str) -> Column | None:
+        """The column with the first of ``names`` that the header has."""
+        return self.column(found) if (found := self.find(*names)) else None
+
     def where(self, rows: Flags) -> Table:
         """The table with only the rows for which ``rows`` is true."""
         if rows.all():
@@ -106,9 +110,8 @@ class Table:
 
     def rows_with(self, name: str, texts: Sequence[str]) -> Flags:
         """Which rows have one of ``texts`` in this column, whatever its case and spacing."""
-        labels, row_label = self.column(name).labels()
         keys = set(map(name_key, texts))
-        return np.array([name_key(label) in keys for label in labels], dtype=bool)[row_label]
+        return np.asarray(self.column(name).each(lambda label: name_key(label) in keys, bool))
 
     def relabelled(self, name: str, sources: Sequence[str], label: Callable[..., str]) -> Table:
         """With column ``name`` set to ``label`` of each row's texts in ``sources``."""
@@ -148,11 +151,7 @@ class Table:
 
     def times(self, name: str, timezone: str | None = None, day_first: bool | None = None) -> Ints:
         """UTC seconds. ``timezone`` applies where neither a cell nor the header gives one."""
-        column = self.column(name)
-        zone = zone_in_header(column.name) or timezone
-        instants = to_utc(column, read_stamps(column, day_first, None), zone, self.warnings.append)
-        refuse_skipped(column, instants == SKIPPED, zone)
-        return instants
+        return read_times(self.column(name), timezone, day_first, None, self.warnings.append)
 
     @cached_property
     def _by_key(self) -> dict[str, str]:
@@ -163,44 +162,43 @@ class Table:
 
 
 def build_table(
-    place: str, header: Header, columns: Sequence[Any], lines: Sequence[int] | Ints
+    place: str, header: Header, columns: Sequence[Any], lines: Sequence[int] | Ints, **about: Any
 ) -> Table:
     """The table of these Arrow arrays, less its empty rows, repeated headers and totals."""
-    numbers = np.asarray(lines, dtype=np.int64)
-    named, keep = named_columns(place, header, columns, numbers)
-    return replace(Table(place, named, numbers).where(keep), titles=header.titles)
-
-
-def named_columns(
-    place: str, header: Header, columns: Sequence[Any], lines: Ints
-) -> tuple[dict[str, Any], Flags]:
-    """Arrow arrays by name, and the rows to keep: not empty ones, repeated headers or totals."""
+    names, lines = header.names, np.asarray(lines, dtype=np.int64)
     columns = [_trimmed(each) for each in columns]
-    columns += [pa.repeat("", len(lines))] * (len(header.names) - len(columns))
-    filled = [_is_filled(each) for each in columns]
+    columns += [pa.repeat("", len(lines))] * (len(names) - len(columns))
+    filled = [flags(pc.not_equal(c, "") if _is_text(c) else c.is_valid()) for c in columns]
     keep = np.any(filled, axis=0) if columns else np.zeros(0, dtype=bool)
-    for name, cells in zip(header.names, columns, strict=False):
-        if name and not is_value(name) and pa.types.is_string(cells.type):
-            keep &= ~_repeats_header(header.names, columns, flags(pc.equal(cells, name)))
-            break
-    for row in np.flatnonzero(keep)[: -HEAD_ROWS - 1 : -1]:
-        texts = [str(c[row].as_py()) for c, f in zip(columns, filled, strict=True) if f[row]]
-        is_remark = len(texts) == 1 and len(header.names) > 1 and not texts[0][0].isdigit()
-        if not (is_remark or (_FOOTER.match(texts[0]) and not any(map(DATE.fullmatch, texts)))):
+    texts = [(name, cells) for name, cells in zip(names, columns, strict=False) if _is_text(cells)]
+    if any(name and not is_value(name) for name, _ in texts):
+        keep &= ~np.all([flags(pc.equal(cells, name)) for name, cells in texts], axis=0)
+    for row in (kept := np.flatnonzero(keep))[: -HEAD_ROWS - 1 : -1]:
+        own, first = ([cell_text(c[each].as_py()) for c in columns] for each in (row, kept[0]))
+        if not _is_footer(own, first, len(names)):
             break
         keep[row] = False
-    for surplus in filled[len(header.names) :]:
-        for row in np.flatnonzero(surplus & keep)[:1]:
-            raise InputError(
-                f"{place}, line {lines[row]} has more cells than the header. "
-                "Name every column, and put quotes around cells that hold the separator."
-            )
+    for row in np.flatnonzero(np.any(filled[len(names) :], axis=0) & keep)[:1]:
+        raise InputError(
+            f"{place}, line {lines[row]} has more cells than the header. "
+            "Name every column, and put quotes around cells that hold the separator."
+        )
     named: dict[str, Any] = {}
-    for number, (name, cells, used) in enumerate(zip(header.names, columns, filled, strict=False)):
+    for number, (name, cells, used) in enumerate(zip(names, columns, filled, strict=False), 1):
         if name or used.any():
-            label = name or f"column {number + 1}"
-            named[f"{label} (column {number + 1})" if label in named else label] = cells
-    return named, keep
+            label = name or f"column {number}"
+            named[f"{label} (column {number})" if label in named else label] = cells
+    return Table(place, named, lines, header.titles, **about).where(keep)
+
+
+def _is_footer(row: list[str], first: list[str], width: int) -> bool:
+    """A remark, or totals. Their label leads the row, or the row is unlike the ``first``."""
+    texts = [text for text in row if text]
+    if len(texts) == 1 and width > 1 and not texts[0][0].isdigit():
+        return True
+    is_short = len(texts) < sum(map(bool, first))
+    labels = [text for text, top in zip(row, first, strict=True) if is_short or is_value(top)]
+    return any(map(_FOOTER.match, texts[:1] + labels)) and not any(map(DATE.fullmatch, texts))
 
 
 def columns_of(place: str, rows: Sequence[Sequence[Any]]) -> list[Any]:
@@ -233,20 +231,12 @@ def array_of(cells: Sequence[Any]) -> Any:
     return pa.array(cells if kinds == {str} else [cell_text(cell) for cell in cells], pa.string())
 
 
+def _is_text(cells: Any) -> bool:
+    return bool(cells.type == pa.string())
+
+
 def _trimmed(cells: Any) -> Any:
-    return pc.utf8_trim_whitespace(pc.fill_null(cells, "")) if cells.type == pa.string() else cells
-
-
-def _is_filled(cells: Any) -> Flags:
-    return flags(pc.not_equal(cells, "") if cells.type == pa.string() else cells.is_valid())
-
-
-def _repeats_header(names: list[str], columns: list[Any], starts_alike: Flags) -> Flags:
-    if starts_alike.any():
-        for name, cells in zip(names, columns, strict=False):
-            if cells.type == pa.string():
-                starts_alike = starts_alike & flags(pc.equal(cells, name))
-    return starts_alike
+    return pc.utf8_trim_whitespace(pc.fill_null(cells, "")) if _is_text(cells) else cells
 
 
 def check_limit(place: str, amount: int, of: str) -> None:

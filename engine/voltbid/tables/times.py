@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from datetime import date, datetime, timedelta, timezone, tzinfo
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -13,9 +13,10 @@ import pyarrow.compute as pc
 
 from voltbid.arrays import Flags, Floats, Ints
 from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S
-from voltbid.tables.column import Column, matches, read_numbers
+from voltbid.tables.column import Column, read_numbers
 from voltbid.tables.text import how_to_set, name_key, zone_key, zone_named_in
 
+_Note: TypeAlias = Callable[[str], None]
 OFFSET_HOURS = (
     {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2}
     | {"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11}
@@ -35,7 +36,7 @@ _CLOCK = re.compile(
     r"(\d\d?)(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?)? *(?:([AP])\.?M\.?)? *(?:UHR)? *"
     r"\(?([A-Z]*) *(?:([+-])(\d\d?):?(\d\d)?)?\)?"
 )
-_CURE = "Write a time such as 2024-01-31T06:00:00Z."
+TIME_CURE = "Write a time such as 2024-01-31T06:00:00Z."
 SKIPPED = np.iinfo(np.int64).min
 """In place of an instant, for a time that the clock jumped over."""
 _UTC = re.compile(r"(?<![A-Z])(?:UTC|GMT)(?![A-Z]) ?(?:([+-]\d\d?)(?::?(\d\d))?)?")
@@ -64,24 +65,40 @@ class Stamps(NamedTuple):
     offset_s: Floats
     """How far that clock was ahead of UTC. NaN where the cell does not say."""
 
+    def moved(self, seconds: Any) -> "Stamps":
+        return Stamps(self.wall_s + seconds, self.offset_s)
 
-def read_stamps(column: Column, day_first: bool | None, usually_day_first: bool | None) -> Stamps:
-    """``usually_day_first`` decides only where neither ``day_first`` nor the dates do."""
+
+def local(wall_s: Ints) -> Stamps:
+    return Stamps(wall_s, np.full(len(wall_s), np.nan))
+
+
+def read_times(
+    column: Column, zone: str | None, day_first: bool | None, repeated: Flags | None, note: _Note
+) -> Ints:
+    """UTC seconds. ``zone`` applies where neither a cell nor the header gives one."""
+    zone = zone_in_header(column.name) or zone
+    instants = to_utc(column, read_stamps(column, day_first), zone, repeated, note)
+    refuse_skipped(column, instants == SKIPPED, zone)
+    return instants
+
+
+def read_stamps(column: Column, day_first: bool | None, usually: bool | None = None) -> Stamps:
+    """``usually`` says whether the day is first where neither ``day_first`` nor the dates do."""
     stamps = _typed(column) or _counted(column)
     if stamps is None:
-        day_text, clock_text = _day_and_clock(column, _spelt_out(column.text))
-        days = _read_days(column, day_text, day_first, usually_day_first)
-        clock = read_clocks(column, clock_text)
-        stamps = Stamps(days * DAY_S + clock.wall_s, clock.offset_s)
+        parts = pc.extract_regex(_spelt_out(column), _DAY_AND_CLOCK)
+        column.check(np.asarray(parts.is_null()), TIME_CURE)
+        days = _read_days(column, parts.field("day"), day_first, usually)
+        stamps = read_clocks(column, parts.field("clock")).moved(days * DAY_S)
     outside = (stamps.wall_s < _FIRST_S) | (stamps.wall_s >= _LAST_S)
-    column.check(outside, _CURE, "is not between 1971 and 2199")
+    column.check(outside, TIME_CURE, "is not between 1971 and 2199")
     return stamps
 
 
-def read_clocks(column: Column, text: Any) -> Stamps:
-    """Times of day, or bare hours, from ``text``, which is part or all of each cell."""
-    texts, row_text = column.holding(text).labels()
-    clocks = np.array([_clock(each) for each in texts]).reshape(-1, 2)[row_text]
+def read_clocks(column: Column, text: Any = None) -> Stamps:
+    """Times of day, or bare hours, from the cells or from ``text``, which is a part of each."""
+    clocks = (column if text is None else column.holding(text)).each(_clock).reshape(-1, 2)
     column.check(np.isnan(clocks[:, 0]), "Write a time of day from 00:00 to 24:00.")
     return Stamps(clocks[:, 0].astype(np.int64), clocks[:, 1])
 
@@ -100,47 +117,32 @@ def _typed(column: Column) -> Stamps | None:
                 continue
     if not pa.types.is_timestamp(cells.type):
         return None
-    column.check(np.asarray(cells.is_null()), _CURE)
+    column.check(np.asarray(cells.is_null()), TIME_CURE)
     seconds = cells.cast(pa.timestamp("s", cells.type.tz), safe=False).cast(pa.int64())
     return Stamps(seconds.to_numpy(), np.full(len(cells), 0.0 if cells.type.tz else np.nan))
 
 
 def _counted(column: Column) -> Stamps | None:
     """A spreadsheet's serial days, or Unix seconds or milliseconds."""
-    first = column.where(np.arange(min(1, len(column.lines)))).text
-    if not matches(first, r"(\d{5}|\d{9,10}|\d{13})([.,]\d+)?|\d[.,]\d+[eE]\+?\d+").any():
+    if not column.opens_with(r"(\d{5}|\d{9,10}|\d{13})([.,]\d+)?|\d[.,]\d+[eE]\+?\d+"):
         return None
     counts = read_numbers(column, "," if "," in "".join(column.text[:50].to_pylist()) else None)
-    column.check(~(np.abs(counts) < _LAST_S * 1e3), _CURE)
+    column.check(~(np.abs(counts) < _LAST_S * 1e3), TIME_CURE)
     if counts[0] < 1e5:
         minutes = np.rint((counts - _SERIAL_OF_EPOCH) * DAY_S / MINUTE_S).astype(np.int64)
-        return Stamps(minutes * MINUTE_S, np.full(len(counts), np.nan))
+        return local(minutes * MINUTE_S)
     seconds = counts / 1e3 if counts[0] > _LAST_S else counts
     return Stamps(np.rint(seconds).astype(np.int64), np.zeros(len(counts)))
 
 
-def _spelt_out(text: Any) -> Any:
+def _spelt_out(column: Column) -> Any:
+    text = column.text
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.utf8_normalize(text, "NFKC")
-    if matches(text[:1], r"\d{8}T?\d{4}.*").any():
+    if column.holding(text).opens_with(r"\d{8}T?\d{4}.*"):
         text = pc.replace_substring_regex(text, r"^(\d{8})T?(\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4")
         text = pc.replace_substring_regex(text, r"^(\d{8})T?(\d\d)(\d\d)", r"\1 \2:\3")
     return text
-
-
-def _day_and_clock(column: Column, text: Any) -> tuple[Any, Any]:
-    # Cutting at the first colon is several times quicker than the pattern.
-    sides = pc.split_pattern(text, ":", max_splits=1)
-    if pc.min(pc.list_value_length(sides)).as_py() == 2:
-        to_hour, minutes = (pc.list_element(sides, side) for side in (0, 1))
-        day = pc.ascii_rtrim(to_hour, "0123456789")
-        hour = pc.ascii_ltrim(pc.utf8_slice_codeunits(to_hour, -2), " T")
-        is_whole = pc.equal(pc.binary_join_element_wise(day, hour, ""), to_hour)
-        if pc.all(pc.and_(is_whole, pc.or_(*(pc.ends_with(day, end) for end in " T")))).as_py():
-            return pc.ascii_rtrim(day, " T,"), pc.binary_join_element_wise(hour, minutes, ":")
-    parts = pc.extract_regex(text, _DAY_AND_CLOCK)
-    column.check(np.asarray(parts.is_null()), _CURE)
-    return parts.field("day"), parts.field("clock")
 
 
 def _clock(text: str) -> tuple[float, float]:
@@ -164,21 +166,15 @@ def _clock(text: str) -> tuple[float, float]:
 
 
 def _read_days(column: Column, text: Any, day_first: bool | None, usually: bool | None) -> Ints:
-    texts, row_text = column.holding(text).labels()
-    by_day, by_month = np.array([_day_both_ways(each) for each in texts]).reshape(-1, 2).T
-    not_by_day: Flags = np.isnan(by_day)
-    not_by_month: Flags = np.isnan(by_month)
-    column.check((not_by_day & not_by_month)[row_text], _CURE)
+    by_day, by_month = column.holding(text).each(_day_both_ways).reshape(-1, 2).T
+    column.check(np.isnan(by_day) & np.isnan(by_month), TIME_CURE)
+    misfits = [np.count_nonzero(np.isnan(each)) for each in (by_day, by_month)]
     if day_first is None:
-        if not_by_day.any() or not_by_month.any():
-            day_first = bool(not_by_day.sum() < not_by_month.sum())
-        elif usually is None:
-            cure = how_to_set("day_first", "true or false").replace(")", " or --month-first)")
-            column.check((by_day != by_month)[row_text], cure, "may be day first or month first")
-        else:
-            day_first = usually
-    days = (by_day if day_first else by_month)[row_text]
-    order = "day first" if day_first else "month first"
+        day_first = bool(misfits[0] < misfits[1]) if any(misfits) else usually
+    if day_first is None:
+        cure = how_to_set("day_first", "true or false").replace(")", " or --month-first)")
+        column.check(by_day != by_month, cure, "may be day first or month first")
+    days, order = (by_day, "day first") if day_first else (by_month, "month first")
     column.check(np.isnan(days), "Write every date the same way.", f"is not a date written {order}")
     return np.asarray(days, dtype=np.int64)
 
@@ -263,28 +259,21 @@ def _hours_ahead(zone: str) -> list[float]:
 
 def both_instants(stamps: Stamps, zone: str | None) -> tuple[Ints, Ints]:
     """The earlier and the later instant that each stamp may mean. Most mean only one."""
-    local = np.isnan(stamps.offset_s)
+    is_local = np.isnan(stamps.offset_s)
     early = stamps.wall_s - np.nan_to_num(stamps.offset_s).astype(np.int64)
     late = early.copy()
-    if zone and local.any():
-        # Clocks change on the quarter-hour, so one look-up serves each quarter.
-        quarters, row_quarter = np.unique(early[local] // 900 * 900, return_inverse=True)
-        index = pd.DatetimeIndex(quarters.astype("datetime64[s]"))
+    if zone and is_local.any():
+        index, clock = pd.DatetimeIndex(early[is_local].astype("datetime64[s]")), parse_zone(zone)
+        # pandas converts a named zone in bulk, but a ZoneInfo row by row.
+        named = getattr(clock, "key", clock)
         for instants, is_summer in ((early, True), (late, False)):
-            placed = index.tz_localize(
-                _for_pandas(zone), ambiguous=np.full(len(index), is_summer), nonexistent="NaT"
-            )
-            utc = placed.to_numpy(dtype="datetime64[s]").astype(np.int64)[row_quarter]
-            instants[local] = np.where(utc == SKIPPED, SKIPPED, utc + instants[local] % 900)
+            placed = index.tz_localize(named, np.full(len(index), is_summer), nonexistent="NaT")
+            instants[is_local] = placed.to_numpy(dtype="datetime64[s]").astype(np.int64)
     return np.minimum(early, late), np.maximum(early, late)
 
 
 def to_utc(
-    column: Column,
-    stamps: Stamps,
-    zone: str | None,
-    note: Callable[[str], None],
-    repeated: Flags | None = None,
+    column: Column, stamps: Stamps, zone: str | None, repeated: Flags | None, note: _Note
 ) -> Ints:
     """``repeated`` flags the second pass of the autumn hour; without it, row order decides."""
     if zone is None:
@@ -293,8 +282,7 @@ def to_utc(
     early, late = both_instants(stamps, zone)
     if repeated is None:
         repeated = np.zeros(len(early), dtype=bool)
-        twice = np.flatnonzero(early != late)
-        steps = np.diff(stamps.wall_s)
+        twice, steps = np.flatnonzero(early != late), np.diff(stamps.wall_s)
         newest_first = (steps < 0).sum() > (steps > 0).sum()
         for day in np.unique(stamps.wall_s[twice] // DAY_S):
             rows = twice[stamps.wall_s[twice] // DAY_S == day][:: -1 if newest_first else 1]
@@ -313,9 +301,7 @@ def refuse_skipped(column: Column, skipped: Flags, zone: str | None) -> None:
         column.check(skipped, cure, f"is in the hour that clocks skip in {zone}")
 
 
-def _second_pass(
-    column: Column, all_wall_s: Ints, rows: Ints, note: Callable[[str], None]
-) -> Flags:
+def _second_pass(column: Column, all_wall_s: Ints, rows: Ints, note: _Note) -> Flags:
     """Which of ``rows``, one night's repeated hour in order of time, came after the change."""
     wall_s = all_wall_s[rows]
     steps = np.diff(wall_s)
@@ -332,19 +318,13 @@ def _second_pass(
         return np.zeros(len(rows), dtype=bool)
     beside = [row for row in (rows.min() - 1, rows.max() + 1) if 0 <= row < len(all_wall_s)]
     together = np.ptp(rows) == len(rows) - 1
-    if together and (np.abs(all_wall_s[beside] - wall_s[0]) < DAY_S).all():
-        if (steps <= 0).sum() == 1:
-            return np.arange(len(rows)) > np.argmax(steps <= 0)
-        if len(rows) % 2 == 0 and not steps[::2].any() and (steps[1::2] > 0).all():
-            return np.tile([False, True], len(rows) // 2)
-    raise column.error(
-        int(rows[0]),
+    is_ordered = together and (np.abs(all_wall_s[beside] - wall_s[0]) < DAY_S).all()
+    turns_once = (steps <= 0).sum() == 1
+    is_paired = len(rows) % 2 == 0 and not steps[::2].any() and (steps[1::2] > 0).all()
+    column.where(rows).check(
+        np.full(len(rows), not (is_ordered and (turns_once or is_paired))),
         "Put the rows in order of time, or write these times with their UTC offsets.",
         "is in the hour that clocks repeat, and the order of the rows does not say which is first",
     )
-
-
-def _for_pandas(zone: str) -> tzinfo | str:
-    # pandas converts a named zone in bulk, but a ZoneInfo row by row.
-    parsed = parse_zone(zone)
-    return parsed.key if isinstance(parsed, ZoneInfo) else parsed
+    places = np.arange(len(rows))
+    return np.asarray(places > np.argmax(steps <= 0) if turns_once else places % 2 == 1)

@@ -224,13 +224,18 @@ def test_swedish_totals_are_left_out(tmp_path):
     assert read(write(tmp_path, text("Datum;Pris", lines)), timezone=BERLIN) == expected(rows)
 
 
-def test_nord_pools_workbook_with_two_header_rows(tmp_path):
+@pytest.mark.parametrize("margin", [[], [None]])
+@pytest.mark.parametrize(
+    "extra", [(None, None, None), ("Note", "Status", "ok"), (None, "Note", "ok")]
+)
+def test_nord_pools_workbook_with_two_header_rows(tmp_path, margin, extra):
     rows = day_rows(AUTUMN, BERLIN, 15)
     sheet = [
         ["Delivery Start (CET)", "Delivery End (CET)", "NO1", "NO2"],
         [None, None, "Price (EUR)", "Price (EUR)"],
         *([f"{r.start:%d.%m.%Y %T}", f"{r.end:%d.%m.%Y %T}", 1, r.price] for r in rows),
     ]
+    sheet = [[*margin, *row, extra[min(n, 2)]] for n, row in enumerate(sheet)]
     assert read(write(tmp_path, workbook(Sheet=sheet)), location="NO2") == expected(rows)
 
 

@@ -58,7 +58,9 @@ def ercot_api(rows):
 
 
 def ercot_bulk(rows):
-    inner = {f"{i}.zip": zipped(**{"a.csv": ercot_real_time([r])}) for i, r in enumerate(rows)}
+    # A file for each interval around the change of clocks, and one for the rest.
+    parts = [*([row] for row in rows[:14]), rows[14:]]
+    inner = {f"{i}.zip": zipped(**{"a.csv": ercot_real_time(p)}) for i, p in enumerate(parts)}
     return zipped(**inner, **{"__MACOSX/._a": "\0"})
 
 

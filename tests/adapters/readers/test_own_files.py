@@ -299,3 +299,43 @@ def test_the_repeated_hour_is_never_guessed_silently(tmp_path):
 def test_bad_settings(tmp_path, settings, message):
     with pytest.raises(InputError, match=message):
         read(write(tmp_path, TIDY), **settings)
+
+
+def test_one_unreadable_time_mentions_the_format(tmp_path):
+    with pytest.raises(InputError, match=r"line 3: 'noon'.*Write a time such as.*Set time_format"):
+        read(write(tmp_path, TIDY.replace(f"{ROWS[1].utc:%FT%TZ}", "noon")))
+
+
+@pytest.mark.parametrize("totals", ["9,Total", "9,Summa", "9,Mean"])
+def test_totals_may_be_labelled_in_any_column(tmp_path, totals):
+    lines = [*(f"{r.price},{r.utc:%FT%TZ}" for r in ROWS), totals]
+    assert read(write(tmp_path, text("price,time", lines))) == expected(ROWS)
+
+
+def test_a_location_named_like_totals_keeps_its_rows(tmp_path):
+    lines = (f"{r.utc.timestamp():.0f},Total,{r.price}" for r in ROWS)
+    assert read(write(tmp_path, text("time,area,price", lines))) == expected(ROWS)
+
+
+def test_a_unit_in_every_cell_counts_as_in_the_header(tmp_path):
+    def saved(header, unit, last=None):
+        units = [unit] * (len(ROWS) - 1) + [last or unit]
+        lines = (f"{r.utc:%FT%TZ},{r.price} {each}" for r, each in zip(ROWS, units, strict=True))
+        return write(tmp_path, text(f"time,{header}", lines))
+
+    for header, unit in (("Usage", "kWh"), ("Usage", "MWh"), ("Air", "°C")):
+        reading = reading_of(saved(header, unit), "one column")
+        assert reading.provenance.column == f"{header} [{unit}]"
+        assert reading.columns["value"].tolist() == [row.price for row in ROWS]
+    with pytest.raises(InputError, match=r"per kWh or in cents.*scale = 10 "):
+        read(saved("Price", "ct/kWh"))
+    for unclear in (("Load (MW)", "kW"), ("Price (EUR/MWh)", "ct/kWh"), ("Usage", "kWh", "MWh")):
+        with pytest.raises(InputError, match=r"line 2: .* cannot be read"):
+            reading_of(saved(*unclear), "one column")
+
+
+def test_lines_are_counted_through_cells_of_several(tmp_path):
+    lines = [f'{r.utc:%FT%TZ},"first\nsecond",{r.price}' for r in ROWS]
+    assert read(write(tmp_path, text("time,remark,price", lines))) == expected(ROWS)
+    with pytest.raises(InputError, match="line 8: 'x'"):
+        read(write(tmp_path, text("time,remark,price", [*lines[:3], f"{T0},,x"])))

@@ -6,15 +6,17 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from voltbid.data.readers.choosing import is_price, listing
 from voltbid.data.readers.layout import Edge, Layout, TableOptions
 from voltbid.data.readers.reading import Reading, Wanted, stage_hinted
 from voltbid.data.readers.table_reader import TableReader
-from voltbid.data.readers.timing import SET_YEAR
+from voltbid.data.readers.timing import SET_FORMAT, SET_YEAR
+from voltbid.data.readers.units import with_units_in_header
 from voltbid.errors import InputError
 from voltbid.intervals import DAY_S
-from voltbid.tables.column import MISSING, matches
+from voltbid.tables.column import MISSING
 from voltbid.tables.document import Document
 from voltbid.tables.findings import CheckName, report_finding
 from voltbid.tables.header import CLOCK, DATE, NUMBER
@@ -48,7 +50,9 @@ _LOCATION = re.compile(
 _PLACE = re.compile(r"(\w+ )?(site|bus|(sub)?station|bzn|map|place|ort|loc|sp)( name| code)?")
 _AUCTION = re.compile(r"(market|auction|sequence)( (run|type|name))?")
 _PRODUCT = re.compile(r"\w*(product|produkt|service)(name|type)?|(as|reserve)type")
-_COUNT_OF_TIME = re.compile(r"([2-7]\d{4}|\d{9,10}|1\d{12})([.,]\d+)?|(19|20)\d{6}(T?\d{4,6}Z?)?")
+_COUNT_OF_TIME = re.compile(
+    r"([2-7]\d{4}|\d{9,10}|1\d{12})([.,]\d+)?|1\.\d+e\+12|(19|20)\d{6}(T?\d{4,6}Z?)?"
+)
 _HAS_OFFSET = re.compile(r":\d\d(\.\d+)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$")
 _HAS_CLOCK = re.compile(r"\d:\d\d|\d ?[AP]M|^\d{5}[.,]|^\d{8}T?\d", re.IGNORECASE)
 _MIDNIGHT = r"[^:]*([ T]0?0:00(:00(\.0+)?)?)?"
@@ -72,11 +76,14 @@ class AnyTable(TableReader):
         return InputError(
             f"{table.place} needs a column of times and a column of values, and has "
             f"{listing(table.names) or 'none'}. Write times as 2024-01-31T06:00:00Z. "
-            "If they are there: " + how_to_set("time_format", '"%d%m%Y %Hh%M" or the like')
+            f"If they are there: {SET_FORMAT}"
         )
 
     def _restated(self, table: Table, options: TableOptions) -> Table:
-        return _with_hours_in_rows(_with_one_date(super()._restated(table, options), options.year))
+        table = _with_one_date(super()._restated(table, options), options.year)
+        hours = [name for name in table.names if _HOUR_HEADER.fullmatch(name)]
+        table = table.melted(hours, "hour", "value") if len(hours) >= 24 else table
+        return with_units_in_header(table)
 
     def _read_table(
         self, table: Table, layout: Layout, wanted: Wanted, options: TableOptions
@@ -97,7 +104,7 @@ def _by_product(table: Table, layout: Layout) -> Layout:
     return replace(
         layout,
         price=(prices[0],),
-        series={label: (label,) for label in table.column(product).labels()[0] if label},
+        series={label: (label,) for label in table.column(product).distinct()},
         series_in=(product,),
         locations=tuple(name for name in layout.locations if name not in products),
         auction=tuple(name for name in layout.auction if name not in products),
@@ -120,11 +127,6 @@ def _with_one_date(table: Table, year: int | None) -> Table:
     if hour and minute:
         table = table.relabelled(hour, (hour, minute), "{}:{:0>2}".format)
     return replace(table, cells={n: c for n, c in table.cells.items() if n not in (*parts, minute)})
-
-
-def _with_hours_in_rows(table: Table) -> Table:
-    hours = [name for name in table.names if _HOUR_HEADER.fullmatch(name)]
-    return table.melted(hours, "hour", "value") if len(hours) >= 24 else table
 
 
 def infer_layout(table: Table, options: TableOptions) -> Layout | None:
@@ -244,17 +246,13 @@ def _best_time(table: Table, samples: dict[str, list[str]], names: list[str]) ->
 
 
 def _edge_of(table: Table, clock: str) -> Edge:
-    texts = table.column(clock).labels()[0]
-    if any("-" in text for text in texts):
-        return "start"
     column = table.column(clock)
-    column = column.where(~matches(column.text, ""))
-    clocks_s = read_clocks(column, column.text).wall_s
-    has_0, has_24 = (clocks_s == 0).any(), (clocks_s == DAY_S).any()
-    if has_0 != has_24:
-        return "start" if has_0 else "end"
-    if not has_24 and any(":" in text for text in texts):
+    if column.matches(".*-.*").any():
         return "start"
+    clocks_s = read_clocks(column.where(~column.matches(""))).wall_s
+    has_0, has_24 = (clocks_s == 0).any(), (clocks_s == DAY_S).any()
+    if has_0 != has_24 or (not has_24 and column.matches(".*:.*").any()):
+        return "end" if has_24 else "start"
     raise InputError(
         f"{table.place}: column {clock} may give the start of each hour or its end. "
         + how_to_set("stamps", '"start" or "end"')
@@ -266,21 +264,14 @@ def _telling_rows_apart(
 ) -> list[str]:
     """A column of text that differs between rows of the same time, whatever it is called."""
     varied = [name for name in texts if len(table.column(name).labels()[0]) > 1]
-    if not varied:
-        return []
-    keys = [
-        table.column(name).labels()[1]
-        for name in (*layout.time, *layout.clock, *layout.period, *known)
-    ]
 
     def distinct(*more: str) -> int:
-        key = np.zeros(len(table), dtype=np.int64)
-        for codes in (*keys, *(table.column(name).labels()[1] for name in more)):
-            key = np.unique(key * (codes.max() + 1) + codes, return_inverse=True)[1]
-        return int(key.max()) + 1
+        names = (*layout.time, *layout.clock, *layout.period, *known, *more)
+        return int(
+            np.sum(~pd.DataFrame({n: table.column(n).labels()[1] for n in names}).duplicated())
+        )
 
-    without = distinct()
-    return [name for name in varied if distinct(name) >= 1.5 * without][:1]
+    return [name for name in varied if distinct(name) >= 1.5 * distinct()][:1]
 
 
 def _question_labels(table: Table, names: Sequence[str]) -> None:
@@ -304,8 +295,8 @@ def _question_labels(table: Table, names: Sequence[str]) -> None:
 def _sample(table: Table, name: str) -> list[str]:
     """Some cells that are not missing."""
     column = table.column(name)
-    for part in (column.where(np.arange(min(_SAMPLE, len(table)))), column):
-        present = np.flatnonzero(~matches(part.text, MISSING))[:_SAMPLE]
+    for part in (column.where(slice(_SAMPLE)), column):
+        present = np.flatnonzero(~part.matches(MISSING))[:_SAMPLE]
         if present.size:
             return [text[:_LONGEST_SAMPLE] for text in part.where(present).labels()[0]]
     return []
@@ -322,9 +313,7 @@ def _is_days_only(table: Table, samples: dict[str, list[str]], name: str) -> boo
     sample = samples.get(name, [])
     if not any(map(_HAS_CLOCK.search, sample)):
         return True
-    return all(":00" in text for text in sample) and bool(
-        matches(table.column(name).text, _MIDNIGHT).all()
-    )
+    return all(":00" in text for text in sample) and all(table.column(name).matches(_MIDNIGHT))
 
 
 def _named_edge(name: str) -> Edge | None:

@@ -100,6 +100,8 @@ class Layout:
     """What turns the values into prices per MWh, unless the user sets another."""
     series: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """Instead of one price: several columns, by the names that they are read under."""
+    series_named: str = ""
+    """Instead of ``series``: a pattern for their headers. Its last group, if any, is the name."""
     series_are_locations: bool = False
     """Whether each of ``series`` is the price of one location."""
     series_in: tuple[str, ...] = ()
@@ -112,10 +114,12 @@ class Layout:
     """The column that names each row's auction or market run."""
     keep: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """If the table has such a column, only rows with one of these texts in it count."""
+    marks: tuple[str, ...] = ()
+    """Columns that must all be there too, where anyone's table could have the others."""
 
     def fits(self, table: Table) -> bool:
         """Whether the table has this layout's times and values."""
         needed = [self.time, self.clock, self.quarter, self.period, self.price, self.series_in]
         if not self.series_in:
             needed.append(tuple(name for names in self.series.values() for name in names))
-        return all(table.find(*names) for names in needed if names)
+        return all(table.find(*names) for names in (*needed, *zip(self.marks)) if names)

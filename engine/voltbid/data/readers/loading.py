@@ -1,7 +1,7 @@
 """Reading a data entry: each of its files by the reader that recognises it, then all as one."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
@@ -12,7 +12,8 @@ import pandas as pd
 import pyarrow as pa
 
 from voltbid.data.readers.choosing import choose_columns, is_price
-from voltbid.data.readers.joining import merge, nothing, spans
+from voltbid.data.readers.joining import merge, nothing
+from voltbid.data.readers.lengths import spans
 from voltbid.data.readers.misreads import (
     ENERGY_PRICES,
     RESERVE_PRICES,
@@ -20,13 +21,7 @@ from voltbid.data.readers.misreads import (
     doubts_among,
     odd_values,
 )
-from voltbid.data.readers.reading import (
-    Content,
-    PriceReader,
-    Provenance,
-    Reading,
-    Wanted,
-)
+from voltbid.data.readers.reading import Content, PriceReader, Provenance, Reading, Wanted
 from voltbid.data.readers.timing import PUBLISHED
 from voltbid.errors import InputError, NothingToReadError
 from voltbid.plugins.registry import Registry
@@ -54,12 +49,13 @@ def read_prices(path: Path | str, silence: Collection[str] = (), **settings: Any
     source = parse_settings(DataSource, {"path": path, **settings}, str(path))
     readers = [reader() for reader in Registry().load_all("price_readers").values()]
     reading = read_source(source, readers, "price")
-    expected = _expectation(reading.provenance, source)
-    if expected == Expectation():  # The column was named, and holds no prices that need a scale.
-        silence = {*silence, "scale"}
-    findings = doubts_among(odd_values(reading, expected), silence)
-    warnings = (*reading.provenance.warnings, *map(str, findings))
-    return replace(reading, provenance=reading.provenance._replace(warnings=warnings))
+    # No site says what the series is, so its names must.
+    origin, expected = reading.provenance, ENERGY_PRICES
+    if _RESERVE.search(f"{origin.layout} {origin.column}"):
+        expected = RESERVE_PRICES
+    elif source.column and not is_price(origin.column):
+        expected, silence = Expectation(), {*silence, "scale"}
+    return reading.warning(*map(str, doubts_among(odd_values(reading, expected), silence)))
 
 
 def read_source(source: DataSource, readers: Sequence[PriceReader], content: Content) -> Reading:
@@ -147,63 +143,40 @@ def _read_document(
         yield replace(reading, columns=columns, provenance=provenance, trace=trace)
 
 
-def _expectation(origin: Provenance, source: DataSource) -> Expectation:
-    """No site says what the series is, so its names must."""
-    if _RESERVE.search(f"{origin.layout} {origin.column}"):
-        return RESERVE_PRICES
-    return Expectation() if source.column and not is_price(origin.column) else ENERGY_PRICES
-
-
 def _skipped(reason: str) -> Reading:
     return nothing(Provenance(warnings=(f"Skipped: {reason}",)))
 
 
 def _refuse_mixtures(parts: Sequence[Reading], source: DataSource) -> None:
     """Raise ``InputError`` if ``parts`` differ in location, auction, stage or currency."""
-    if not source.location:  # Otherwise each part is that location, by one of its names.
-        for first, other in _unlike(parts, lambda part: name_key(part.provenance.location)):
-            locations = first.provenance.location, other.provenance.location
-            cure = how_to_set("location", f'"{locations[1]}"')
-            raise _mixed(first, other, "holds", *locations, cure)
-    for first, other in _unlike(parts, lambda part: part.trace.auction):
-        # Each kind of file has its own names for auctions, and some add detail to them.
-        ours, theirs = ({*name_words(part.trace.auction).split()} for part in (first, other))
-        is_alike = first.provenance.layout == other.provenance.layout
-        if (
-            is_alike
-            and first.columns.keys() & other.columns.keys()
-            and ours - theirs
-            and theirs - ours
-        ):
-            auctions = first.trace.auction, other.trace.auction
-            cure = how_to_set("auction", f'"{auctions[0]}"')
-            raise _mixed(first, other, "holds auction", *auctions, cure)
-    for first, other in _unlike(parts, lambda part: part.trace.stage):
-        stages = f"{first.trace.stage} prices", f"{other.trace.stage} prices"
-        raise _mixed(first, other, "holds", *stages, "Give each its own folder.")
-    for first, other in _unlike(parts, lambda part: part.trace.currency):
-        currencies = first.trace.currency, other.trace.currency
-        if currencies_differ(*currencies):
-            raise _mixed(first, other, "is in", *currencies, "Give all prices in one currency.")
+    kinds: dict[object, Reading] = {}
+    for part in parts:
+        origin, trace = part.provenance, part.trace
+        labels = origin.layout, origin.location, trace.auction, trace.stage, trace.currency
+        kinds.setdefault((*labels, *part.columns), part)
+    for first, other in combinations(kinds.values(), 2):
+        for verb, ours, theirs, cure in _clashes(first, other, source):
+            places = first.provenance.place, other.provenance.place
+            raise InputError(f"{places[0]} {verb} {ours}, but {places[1]} {verb} {theirs}. {cure}")
 
 
-def _unlike(
-    parts: Sequence[Reading], label: Callable[[Reading], str]
-) -> "combinations[tuple[Reading, Reading]]":
-    """Pairs of parts whose labels differ. A part without one goes with any."""
-    firsts: dict[str, Reading] = {}
-    for part in filter(label, parts):
-        firsts.setdefault(label(part), part)
-    return combinations(firsts.values(), 2)
-
-
-def _mixed(
-    first: Reading, other: Reading, verb: str, ours: str, theirs: str, cure: str
-) -> InputError:
-    return InputError(
-        f"{first.provenance.place} {verb} {ours}, but {other.provenance.place} {verb} {theirs}. "
-        + cure
-    )
+def _clashes(first: Reading, other: Reading, source: DataSource) -> Iterator[tuple[str, ...]]:
+    """A part that does not say goes with any."""
+    ours, theirs = first.trace, other.trace
+    locations = first.provenance.location, other.provenance.location
+    # Where the entry names one, each part is that location, by one of its names.
+    if not source.location and len({*map(name_key, locations)} - {""}) > 1:
+        yield "holds", *locations, how_to_set("location", f'"{locations[1]}"')
+    # Each kind of file has its own names for auctions, and some add detail to them.
+    words = [{*name_words(trace.auction).split()} for trace in (ours, theirs)]
+    is_alike = first.provenance.layout == other.provenance.layout
+    if is_alike and {*first.columns} & {*other.columns} and words[0] | words[1] not in words:
+        cure = how_to_set("auction", f'"{ours.auction}"')
+        yield "holds auction", ours.auction, theirs.auction, cure
+    if len({ours.stage, theirs.stage} - {""}) > 1:
+        yield "holds", f"{ours.stage} prices", f"{theirs.stage} prices", "Give each its own folder."
+    if currencies_differ(ours.currency, theirs.currency):
+        yield "is in", ours.currency, theirs.currency, "Give all prices in one currency."
 
 
 def reading_of(source: DataSource, data: "pd.Series[float] | pd.DataFrame") -> Reading:

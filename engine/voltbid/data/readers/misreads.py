@@ -12,7 +12,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from voltbid.arrays import Flags, Floats, Ints
-from voltbid.data.readers.joining import place_at
 from voltbid.data.readers.reading import Reading
 from voltbid.errors import InputError
 from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S, format_utc
@@ -298,9 +297,7 @@ class _Column:
         return DataFinding(check, self._place(row), problem, cure)
 
     def _place(self, row: int) -> str:
-        if self._reading.published is not None and (origins := self._reading.trace.origins):
-            return origins.place_of(origins.codes[self._name][self._rows[row]])
-        return place_at(self._reading, int(self._starts[row]), self._name)
+        return self._reading.place_of(self._rows[row], self._name)
 
     def _time(self, row: int) -> str:
         return format_utc(int(self._starts[row]))

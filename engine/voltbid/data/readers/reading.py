@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from voltbid.arrays import Floats, Ints
+from voltbid.arrays import Flags, Floats, Ints
 from voltbid.settings import Settings
 from voltbid.tables.findings import DataFinding
 from voltbid.tables.text import name_words
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from voltbid.tables.document import Document
 
 PriceStage: TypeAlias = Literal["day-ahead", "real-time"]
-_LINE_BITS = 32
+LINE_BITS = 32
 _STATED: dict[PriceStage, re.Pattern[str]] = {
     "day-ahead": re.compile(
         r"DAM|DAY_AHEAD\w*|DAM \w+ LBMP|total_lmp_da|DA_LMP|DayAhead(Price\w+)?|SpotPrice[A-Z]{3}"
@@ -68,29 +68,6 @@ class Stamping(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Origins:
-    """The file and line of every value. A code holds an index of ``places``, and a line or 0."""
-
-    places: tuple[str, ...]
-    starts: Ints
-    codes: Mapping[str, Ints]
-    """By column."""
-
-    @staticmethod
-    def shifted(codes: Ints, places_before: int) -> Ints:
-        return codes + (places_before << _LINE_BITS)
-
-    def place_of(self, code: int) -> str:
-        index, line = divmod(int(code), 1 << _LINE_BITS)
-        return self.places[index] + f", line {line}" * bool(line)
-
-    def place_at(self, instant: int, column: str) -> str:
-        """Of the last row that starts no later than ``instant``."""
-        row = max(int(np.searchsorted(self.starts, instant, "right")) - 1, 0)
-        return self.place_of(self.codes[column][row])
-
-
-@dataclass(frozen=True, slots=True)
 class Trace:
     """Each text is empty where the files do not say."""
 
@@ -102,7 +79,9 @@ class Trace:
     """Whether all rows lie in the hour that clocks repeat, and only other files can say which."""
     idle_keys: frozenset[str] = field(default_factory=frozenset)
     """The keys of the data entry that changed nothing."""
-    origins: Origins | None = None
+    places: tuple[str, ...] = ()
+    origins: Mapping[str, Ints] = field(default_factory=dict)
+    """By column, once merged: each value's line, plus its index in ``places`` above LINE_BITS."""
     findings: tuple[DataFinding, ...] = ()
     corrections: tuple[Correction, ...] = ()
 
@@ -158,6 +137,34 @@ class Reading:
     """The engine's own. A reader leaves it as it is."""
     published: Ints | None = None
     """When each row was published, in UTC seconds. Rows may then repeat an interval."""
+
+    def where(self, rows: Flags | Ints) -> Reading:
+        """The reading with only these rows."""
+        lines, origins = self.provenance.lines, self.trace.origins
+        return Reading(
+            self.starts[rows],
+            self.ends[rows],
+            {name: values[rows] for name, values in self.columns.items()},
+            self.provenance._replace(lines=None if lines is None else lines[rows]),
+            replace(self.trace, origins={name: each[rows] for name, each in origins.items()}),
+            None if self.published is None else self.published[rows],
+        )
+
+    def warning(self, *texts: str) -> Reading:
+        """The reading with further warnings in its provenance."""
+        warnings = (*self.provenance.warnings, *texts)
+        return replace(self, provenance=self.provenance._replace(warnings=warnings))
+
+    def place_of(self, row: int, column: str | None = None) -> str:
+        """The file and line of a value, by default in the first column."""
+        if not (origins := self.trace.origins):
+            return self.provenance.place
+        index, line = divmod(origins[column or next(iter(origins))].item(row), 1 << LINE_BITS)
+        return self.trace.places[index] + f", line {line}" * bool(line)
+
+    def row_at(self, instant: int) -> int:
+        """Of sorted rows, the last that starts no later than ``instant``, or else the first."""
+        return max(int(np.searchsorted(self.starts, instant, "right")) - 1, 0)
 
 
 class PriceReader:

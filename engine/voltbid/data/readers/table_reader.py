@@ -6,8 +6,6 @@ from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from voltbid.data.readers.choosing import choose_columns, choose_label, listing, matching
 from voltbid.data.readers.layout import Layout, TableOptions
@@ -20,29 +18,12 @@ from voltbid.data.readers.reading import (
     stage_stated,
 )
 from voltbid.data.readers.timing import PUBLISHED, publication_times, row_times, with_stated_format
+from voltbid.data.readers.units import check_price_unit, currency_of
 from voltbid.errors import InputError, NothingToReadError
-from voltbid.tables.column import (
-    CURRENCY,
-    Column,
-    currencies_differ,
-    currency_in,
-    flags,
-    matches,
-    read_numbers,
-)
+from voltbid.tables.column import read_numbers
 from voltbid.tables.document import Document
-from voltbid.tables.findings import report_finding
 from voltbid.tables.table import Table
-from voltbid.tables.text import how_to_set, name_key, name_words, printable
-
-_PER_KWH = re.compile(r"(/|\b(per|pro|por|par|je|ct|cents?|eur|usd|price|preis))[ _]*kWh", re.I)
-_CENTS = re.compile(r"\b(cents?|öre|øre|pence)\b|\(ct\)|¢|(\b|_)(ct|c|p|rp|ore)\.? ?[/_]\w* ?kwh")
-_NO_PRICE = re.compile(
-    r"(load|demand|generation|output|volume|power)\b.*[(\[][kmg]wh?[)\]]|scadavalue", re.I
-)
-_UNIT_COLUMNS = ("unit", "units", "price unit", "einheit", "uom", "unit of measure")
-_CURRENCY_COLUMNS = ("currency", "currency code", "ccy", "curr", "währung", "valuta", "moneda")
-_SET_SCALE = how_to_set("scale", "1000, or 10 for cents,")
+from voltbid.tables.text import how_to_set, name_key
 
 
 class TableReader(PriceReader):
@@ -59,7 +40,15 @@ class TableReader(PriceReader):
 
     def layout_of(self, table: Table, options: TableOptions) -> Layout | None:
         """Override this where the layout depends on more than which columns there are."""
-        return next((layout for layout in self.layouts if layout.fits(table)), None)
+        for layout in self.layouts:
+            if layout.series_named:
+                pattern = re.compile(layout.series_named, re.IGNORECASE)
+                found = filter(None, map(pattern.fullmatch, table.names))
+                series = {self.location_name(m[m.lastindex or 0]): (m[0],) for m in found}
+                layout = replace(layout, series=series)
+            if (layout.series or not layout.series_named) and layout.fits(table):
+                return layout
+        return None
 
     def prepared(self, table: Table) -> Table:
         """Override this to reshape a table that has been recognised."""
@@ -96,9 +85,7 @@ class TableReader(PriceReader):
                 skips.append(str(error))
         if skips and not readings:
             raise NothingToReadError(skips[-1])
-        for each in readings:
-            warnings = (*each.provenance.warnings, *(f"Skipped: {skip}" for skip in skips))
-            yield replace(each, provenance=each.provenance._replace(warnings=warnings))
+        return (each.warning(*(f"Skipped: {skip}" for skip in skips)) for each in readings)
 
     def misfit(self, table: Table) -> InputError:
         """The error for a table that fits no layout."""
@@ -122,68 +109,69 @@ class TableReader(PriceReader):
                         f"{table.place} has no rows whose {name} is {texts[0]}. "
                         "Download a report of energy prices."
                     )
-        table, auction = _of_auction(table, layout, options)
+        auction, auctions = "", table.pick(*layout.auction)
+        if auctions and (labels := auctions.distinct()):
+            auction = choose_label(labels, options.auction, "auction", table.place)
+            table = table.where(table.rows_with(auctions.name, [auction]))
         published = table.find(*PUBLISHED) if wanted.publication_times else None
-        sources = {
-            n: header for n, header in _sources(table, layout).items() if header != published
-        }
+        sources = {name: own for name, own in _sources(table, layout).items() if own != published}
         if layout.series_are_locations and not wanted.column and wanted.content != "all columns":
             location = choose_label([*sources], wanted.location, "location", table.place, self._key)
             names = [location]
         else:
             names = _chosen(table, layout, sources, wanted)
-        trace = Trace(auction=auction, idle_keys=_idle_keys(table, layout, options, auction))
-        if wanted.content == "all columns" and layout.stage:
-            trace = replace(trace, stage=layout.stage)
-        if wanted.content == "price":
-            header = sources.get(names[0], names[0])
+        # The settings that the user relies on, and that this table gives no say.
+        is_idle = {
+            "auction": options.auction and not auction,
+            "sheet": options.sheet and not table.sheet,
+            "stamps": options.stamps not in (None, layout.stamps) and not table.find(*layout.end),
+        }
+        headers = {name: sources.get(name, name) for name in names}
+        trace = Trace(auction=auction, idle_keys=frozenset(filter(is_idle.get, is_idle)))
+        if wanted.content == "all columns":
+            trace = replace(trace, stage=layout.stage or "")
+        elif wanted.content == "price":
+            header = headers[names[0]]
             if options.scale or layout.scale == 1:
                 check_price_unit(table, header, options.scale)
             stage = layout.stage or stage_stated(auction) or stage_stated(header)
-            currency = currency_of(table, header) or layout.currency
-            trace = replace(trace, stage=stage, currency=currency)
-        groups = [[name] for name in names] if layout.series_in else [names]
-        for group in groups:
-            rows = table
-            if layout.series_in:
-                kinds = table.find(*layout.series_in) or ""
-                rows = table.where(table.rows_with(kinds, layout.series[group[0]]))
-            headers = {name: sources.get(name, name) for name in group}
-            place = self.location_name(location)
-            yield from _reading(rows, layout, options, headers, place, trace, published)
+            trace = replace(
+                trace, stage=stage, currency=currency_of(table, header) or layout.currency
+            )
+        parts, place = [(table, headers)], self.location_name(location)
+        if kinds := table.find(*layout.series_in):
+            parts = [
+                (table.where(table.rows_with(kinds, layout.series[name])), {name: header})
+                for name, header in headers.items()
+            ]
+        for rows, own in parts:
+            yield from _reading(rows, layout, options, own, place, trace, published)
 
     def _at_location(
         self, table: Table, layout: Layout, wanted: Wanted, options: TableOptions
     ) -> tuple[Table, str]:
-        spellings = layout.locations
-        if options.location_column:
-            spellings = (table.column(options.location_column).name,)
-        labelled = {
-            name: [label for label in table.column(name).labels()[0] if label]
-            for name in filter(None, map(table.find, spellings))
-        }
-        labelled = {name: labels for name, labels in labelled.items() if labels}
+        asked = wanted.location
+        own = [table.column(options.location_column)] if options.location_column else []
+        columns = own or filter(None, map(table.pick, layout.locations))
+        labelled = {each.name: labels for each in columns if (labels := each.distinct())}
         if not labelled:
             if layout.only_location:
-                only = [layout.only_location]
-                choose_label(only, wanted.location, "location", table.place, self._key)
+                choose_label([layout.only_location], asked, "location", table.place, self._key)
             return table, layout.only_location or ""
         shown = next(iter(labelled))
-        asked = wanted.location
-        name = next(
-            (n for n in labelled if asked and matching(asked, labelled[n], self._key)), shown
+        holding = (
+            name for name in labelled if asked and matching(asked, labelled[name], self._key)
         )
+        name = next(holding, shown)
         # One spelling for each location.
         choices = list({self.location_name(label): label for label in labelled[name]}.values())
         chosen = choose_label(choices, asked, "location", table.place, self._key)
-        labels, row_label = table.column(name).labels()
-        # Punctuation counts here, since A-1 and A1 may be two nodes.
-        ours = {self.location_name(chosen).casefold()}
-        if len(choices) == 1:  # A row without a location belongs to the only one.
-            ours.add("")
-        is_ours = [self.location_name(label).casefold() in ours for label in labels]
-        table = table.where(np.array(is_ours)[row_label])
-        return table, next(filter(None, table.column(shown).labels()[0]), chosen)
+        # Punctuation counts here, since A-1 and A1 may be two nodes. A row without a location
+        # belongs to the only one.
+        ours = {self.location_name(chosen).casefold(), *[""] * (len(choices) == 1)}
+        is_ours = table.column(name).each(lambda n: self.location_name(n).casefold() in ours, bool)
+        table = table.where(is_ours)
+        return table, next(iter(table.column(shown).distinct()), chosen)
 
     def _key(self, location: str) -> str:
         return name_key(self.location_name(location))
@@ -192,31 +180,11 @@ class TableReader(PriceReader):
 _NO_OPTIONS = TableOptions.model_construct()
 
 
-def _of_auction(table: Table, layout: Layout, options: TableOptions) -> tuple[Table, str]:
-    name = table.find(*layout.auction)
-    labels = [label for label in table.column(name).labels()[0] if label] if name else []
-    if not (name and labels):
-        return table, ""
-    chosen = choose_label(labels, options.auction, "auction", table.place)
-    return table.where(table.rows_with(name, [chosen])), chosen
-
-
-def _idle_keys(table: Table, layout: Layout, options: TableOptions, auction: str) -> frozenset[str]:
-    """The settings that the user relies on, and that this table gives no say."""
-    is_idle = {
-        "auction": options.auction and not auction,
-        "sheet": options.sheet and not table.sheet,
-        "stamps": options.stamps not in (None, layout.stamps) and not table.find(*layout.end),
-    }
-    return frozenset(key for key in is_idle if is_idle[key])
-
-
 def _sources(table: Table, layout: Layout) -> dict[str, str]:
     """The header of each series that the table holds, by the series' name."""
     price = table.find(*layout.price)
-    if price and layout.series_in:
-        labels = table.column(table.find(*layout.series_in) or "").labels()[0]
-        present = set(map(name_key, labels))
+    if price and (kinds := table.pick(*layout.series_in)):
+        present = set(map(name_key, kinds.distinct()))
         return {n: price for n, texts in layout.series.items() if present & {*map(name_key, texts)}}
     found = {name: table.find(*spellings) for name, spellings in layout.series.items()}
     return {price: price} if price else {name: header for name, header in found.items() if header}
@@ -259,104 +227,22 @@ def _reading(
         * (options.scale or layout.scale)
         for name, header in headers.items()
     }
-    if volume := table.find(*layout.volume):
-        is_untraded = read_numbers(table.column(volume), options.decimal, ".") == 0
-        for name in (name for name in values if name == table.find(*layout.price)):
-            values[name][is_untraded] = np.nan
+    if (volume := table.pick(*layout.volume)) and (price := table.find(*layout.price)) in values:
+        values[price or ""][read_numbers(volume, options.decimal, ".") == 0] = np.nan
     empty = np.all([np.isnan(each) for each in values.values()], axis=0)
     used = np.ones(len(table), dtype=bool)
-    for name in filter(None, (table.find(*layout.time), table.find(*layout.clock))):
-        used[empty] &= ~matches(table.column(name).where(empty).text, "")
+    for column in filter(None, (table.pick(*layout.time), table.pick(*layout.clock))):
+        used[empty] &= ~column.where(empty).matches("")
     if not used.any():
         return
-    table = table.where(used)
-    real, starts, ends, zone, stamping, may_be_second = row_times(
-        table, layout, options, empty[used]
-    )
-    provenance = Provenance(
-        place=table.place,
-        layout=layout.name,
-        zone=zone,
-        location=location,
-        column=", ".join(headers),
-        lines=table.lines[real],
-        warnings=tuple(table.warnings),
-    )
+    table, empty = table.where(used), empty[used]
+    real, starts, ends, zone, stamping, may_be_second = row_times(table, layout, options, empty)
+    about = table.place, layout.name, zone, location, ", ".join(headers)
+    provenance = Provenance(*about, table.lines[real], tuple(table.warnings))
     columns = {name: each[used][real] for name, each in values.items()}
     trace = replace(trace, stamping=stamping, may_be_second_pass=may_be_second)
-    reading = Reading(starts, ends, columns, provenance, trace)
-    if published:
-        # A row without values needs no time.
-        given, times = ~empty[used], np.zeros(len(table), dtype=np.int64)
-        column = table.column(published).where(given)
-        times[given] = publication_times(column, options.timezone, options.day_first)
-        reading = replace(reading, published=times[real])
-    yield reading
-
-
-def scale_named(text: str) -> float | None:
-    """What turns the unit that ``text`` names, if it names one, into money per MWh."""
-    words = f"{name_words(text)} {text.lower()}"
-    if "mwh" in words:
-        return 0.01 if re.search(r"\b(cents?|ct) ?(/|per|pro) ?mwh", words) else 1
-    return 10 if _CENTS.search(words) else 1000 if "kwh" in words else None
-
-
-def check_price_unit(table: Table, header: str, scale: float | None) -> None:
-    """Refuse prices that are not per MWh, and question a ``scale`` that does not make them so."""
-    named = scale_named(header)
-    if _NO_PRICE.fullmatch(header):
-        problem = f"column {printable(header)} holds power or energy, and is read as prices"
-        report_finding("scale", table.place, problem, "Name a file or a column of prices.")
-    elif scale:
-        # Any other scale has an exchange rate in it.
-        if named and scale != named and scale in (10, 100, 1000):
-            problem = f"scale is {scale:g}, but column {printable(header)} needs {named:g}"
-            report_finding("scale", table.place, problem, "Correct the scale, or the header.")
-    elif named is None:
-        _check_unit_elsewhere(table)
-    elif named != 1:
-        raise InputError(
-            f"{table.place}: column {header} is per kWh or in cents, and prices are per MWh. "
-            + (_SET_SCALE if named > 1 else how_to_set("scale", f"{named:g}"))
-        )
-
-
-def _check_unit_elsewhere(table: Table) -> None:
-    if name := table.find(*_UNIT_COLUMNS):
-        column = table.column(name)
-        labels, row_label = column.labels()
-        is_small = np.array(["kwh" in label.lower() for label in labels], dtype=bool)
-        column.check(is_small[row_label], _SET_SCALE, "is per kWh, and prices are per MWh")
-    for title in filter(_PER_KWH.search, table.titles[:20]):
-        problem = f"its title says {printable(title)}, and prices are per MWh"
-        report_finding("scale", table.place, problem, _SET_SCALE)
-
-
-def currency_of(table: Table, header: str) -> str:
-    """The currency that a column of prices is in, if the table says. A mixture is refused."""
-    currency = currency_in(header)
-    # Beside a price that names its currency, a column of currencies describes another price.
-    names = () if currency else (table.find(*_CURRENCY_COLUMNS), table.find(*_UNIT_COLUMNS))
-    for column in (*_signs(table.column(header)), *map(table.column, filter(None, names))):
-        labels, row_label = column.labels()
-        takes_any_code = column.name == table.find(*_CURRENCY_COLUMNS)
-        for index, label in enumerate(labels):
-            is_code = takes_any_code and re.fullmatch("[A-Z]{3}", label)
-            code = label if is_code else currency_in(label)
-            if currencies_differ(currency, code):
-                raise InputError(
-                    f"{table.place}, line {column.lines[np.argmax(row_label == index)]}: prices in "
-                    f"{code} follow prices in {currency}. Give all prices in one currency."
-                )
-            currency = max(currency, code)
-    return currency
-
-
-def _signs(prices: Column) -> list[Column]:
-    """The currency that is written within each cell, if any is."""
-    if not pa.types.is_string(prices.cells.type):
-        return []
-    marked = prices.where(flags(pc.match_substring_regex(prices.cells, r"[^-\d.,]")))
-    signs = pc.extract_regex(marked.cells, f"(?i)(?P<sign>{CURRENCY})").flatten()[0]
-    return [marked.holding(pc.fill_null(signs, ""))]
+    times = np.zeros(len(table), dtype=np.int64)
+    if published:  # A row without values needs no time.
+        column = table.column(published).where(~empty)
+        times[~empty] = publication_times(column, options.timezone, options.day_first)
+    yield Reading(starts, ends, columns, provenance, trace, times[real] if published else None)

@@ -8,22 +8,25 @@ import numpy as np
 import pyarrow.compute as pc
 
 from voltbid.arrays import Flags, Ints
-from voltbid.data.readers.joining import spans
 from voltbid.data.readers.layout import Layout, TableOptions
+from voltbid.data.readers.lengths import spans
 from voltbid.data.readers.reading import Stamping
 from voltbid.errors import InputError
 from voltbid.intervals import DAY_S, HOUR_S, MINUTE_S
-from voltbid.tables.column import Column, matches, read_numbers
+from voltbid.tables.column import Column, read_numbers
 from voltbid.tables.findings import report_finding
 from voltbid.tables.table import Table
 from voltbid.tables.text import how_to_set, name_words, printable
 from voltbid.tables.times import (
     SKIPPED,
+    TIME_CURE,
     Stamps,
     both_instants,
+    local,
     other_clock_in,
     read_clocks,
     read_stamps,
+    read_times,
     refuse_skipped,
     to_utc,
     zone_in_header,
@@ -36,6 +39,7 @@ PUBLISHED = tuple(
 )
 """The spellings of the column that says when each row was published."""
 SET_YEAR = how_to_set("year", "2025, or the year to place it in,")
+SET_FORMAT = how_to_set("time_format", '"%d%m%Y %Hh%M" or the like')
 _HEAD_ROWS = 5
 _DATE_ALONE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d{8}"
 _QUARTER_S = 900
@@ -58,14 +62,13 @@ class Timing(NamedTuple):
 
 
 def row_times(table: Table, layout: Layout, options: TableOptions, empty: Flags) -> Timing:
-    column = table.column(_found(table, layout.time))
+    column = _column(table, layout.time)
     zone = zone_in_header(column.name) or layout.zone or options.timezone
     minutes = options.minutes or layout.minutes
     if layout.period and minutes:
         _question_zone(table, layout, options, zone)
         days = _stamps(column, layout, options)
-        periods = table.column(_found(table, layout.period))
-        starts = period_starts(column, days, periods, minutes, zone)
+        starts = _period_starts(column, days, _column(table, layout.period), minutes, zone)
         return Timing(np.ones(len(starts), bool), starts, starts + minutes * MINUTE_S, zone or "")
     stamps, end_stamps, repeated = _wall_times(table, column, layout, options)
     if is_local := bool(np.isnan(stamps.offset_s).any()):
@@ -74,15 +77,22 @@ def row_times(table: Table, layout: Layout, options: TableOptions, empty: Flags)
     at_end = end_stamps is None and layout.stamps == "end"
     made_up = np.zeros(len(table), dtype=bool)
     if at_end and layout.clock and not layout.quarter:
-        stamps = _past_midnight(stamps)
+        # An end of 00:00 that follows the later hours of its own date closes that date.
+        step_s = np.diff(stamps.wall_s, prepend=stamps.wall_s[0])
+        wraps = (stamps.wall_s % DAY_S == 0) & (step_s > -DAY_S) & (step_s <= HOUR_S - DAY_S)
+        stamps = stamps.moved(DAY_S * wraps)
         if layout.pads_short_day or (repeated is not None and not layout.repeated):
             stamps, made_up = _one_spring_hour(table, stamps, zone, layout.pads_short_day)
     # Ends are often written on the clock that their interval started on.
     before = int(at_end and (repeated is not None or _on_starting_clock(stamps, zone)))
-    shifted = Stamps(stamps.wall_s - before, stamps.offset_s)
-    instants = to_utc(column, shifted, zone, table.warnings.append, repeated)
-    if not at_end and (skipped := instants == SKIPPED).any():
-        instants[skipped] = _in_place_of_next_hour(stamps, skipped, zone)
+    instants = to_utc(
+        column, shifted := stamps.moved(-before), zone, repeated, table.warnings.append
+    )
+    if not at_end and (instants == SKIPPED).any():
+        # Some meters call the hour after the spring jump 02:00, and then go on from 04:00.
+        has_next, has_second = (np.isin(stamps.wall_s + n * HOUR_S, stamps.wall_s) for n in (1, 2))
+        stands_in = (instants == SKIPPED) & ~has_next & has_second
+        instants[stands_in] = both_instants(stamps.moved(HOUR_S), zone)[0][stands_in]
     refuse_skipped(column, (instants == SKIPPED) & ~empty, zone)
     is_unsettled = repeated is None and np.ptp(stamps.wall_s) < HOUR_S
     may_be_second = bool(is_unsettled and (instants < both_instants(shifted, zone)[1]).all())
@@ -124,14 +134,19 @@ def with_stated_format(table: Table, options: TableOptions) -> Table:
     for name in names or [options.time_column or table.names[0]]:
         written = table.column(name)
         table = table.relabelled(written.name, (name,), iso)
-        unread = matches(table.column(name).text, "") & ~matches(written.text, "")
+        unread = table.column(name).matches("") & ~written.matches("")
         written.check(unread, "Correct it, or time_format.", f"is not written as {stated}")
     return table
 
 
 def _stamps(column: Column, layout: Layout, options: TableOptions) -> Stamps:
     """The column's times, moved into the entry's ``year`` if it has one."""
-    stamps = read_stamps(column, options.day_first, layout.day_first)
+    try:
+        stamps = read_stamps(column, options.day_first, layout.day_first)
+    except InputError as error:
+        if str(error).endswith(f"cannot be read. {TIME_CURE}") and not options.time_format:
+            raise InputError(f"{error} If all its times are written so: {SET_FORMAT}") from None
+        raise
     if options.year is None:
         return stamps
     times = stamps.wall_s.astype("datetime64[s]")
@@ -143,14 +158,6 @@ def _stamps(column: Column, layout: Layout, options: TableOptions) -> Stamps:
     return Stamps(moved.astype(np.int64), stamps.offset_s)
 
 
-def _in_place_of_next_hour(starts: Stamps, skipped: Flags, zone: str | None) -> Ints:
-    """Some meters call the hour after the spring jump 02:00, and then go on from 04:00."""
-    later_s = starts.wall_s[skipped] + HOUR_S
-    stands_in = ~np.isin(later_s, starts.wall_s) & np.isin(later_s + HOUR_S, starts.wall_s)
-    instants = both_instants(Stamps(later_s, starts.offset_s[skipped]), zone)[0]
-    return np.where(stands_in, instants, SKIPPED)
-
-
 def publication_times(column: Column, zone: str | None, day_first: bool | None) -> Ints:
     """When each row was published, in UTC seconds. A local time that comes twice is the later.
 
@@ -160,12 +167,9 @@ def publication_times(column: Column, zone: str | None, day_first: bool | None) 
         day_first: Whether 03/04/2024 is in April, if the column does not show it.
     """
     # Read as midnight, it would let the evening's value into the morning's bid.
-    is_date = matches(column.text, _DATE_ALONE)
+    is_date = column.matches(_DATE_ALONE)
     column.check(is_date, "Add the time at which it was published.", "has no time of day")
-    zone, later = zone_in_header(column.name) or zone, np.ones(len(is_date), dtype=bool)
-    instants = to_utc(column, read_stamps(column, day_first, None), zone, lambda _: None, later)
-    refuse_skipped(column, instants == SKIPPED, zone)
-    return instants
+    return read_times(column, zone, day_first, ~is_date, lambda _: None)
 
 
 def _question_zone(table: Table, layout: Layout, options: TableOptions, zone: str | None) -> None:
@@ -175,8 +179,8 @@ def _question_zone(table: Table, layout: Layout, options: TableOptions, zone: st
     cure = "Correct timezone in the file's data entry (--timezone), or the header."
     if options.timezone == zone:
         texts = [*layout.time, *layout.clock, *_titles_about(table, layout)]
-        if name := table.find("time zone", "tz", "zeitzone"):
-            texts += table.column(name).labels()[0][:10]
+        if zones := table.pick("time zone", "tz", "zeitzone"):
+            texts += zones.distinct()[:10]
         for text in () if layout.zone or zone_in_header(texts[0]) else texts:
             if clock := other_clock_in(text, zone):
                 problem = f"{printable(text)!r} names {clock}, but its times are read in {zone}"
@@ -203,14 +207,17 @@ def _one_spring_hour(
     table: Table, ends: Stamps, zone: str | None, may_pad: bool
 ) -> tuple[Stamps, Flags]:
     """With the short day's second hour ending at 02:00, and the rows that only pad that day."""
-    landing, leaving = spring_hours(ends, zone)
+    # That hour may end as the clock takes off, or as it lands after its jump.
+    now, just_before = (both_instants(ends.moved(-back), zone)[0] for back in (0, 1))
+    landing = (just_before == SKIPPED) & (now != SKIPPED)
+    leaving = np.isin(ends.wall_s + HOUR_S, ends.wall_s[landing])
     if leaving.any() and not may_pad:
         return ends, np.zeros_like(leaving)
     for line in table.lines[leaving][:1]:
         table.warnings.append(
             f"{table.place}, line {line}: clocks skip this hour, so its price is left out."
         )
-    return Stamps(ends.wall_s - HOUR_S * landing, ends.offset_s), leaving
+    return ends.moved(-HOUR_S * landing), leaving
 
 
 def _late_start_s(starts: Stamps, ends: Stamps) -> int:
@@ -224,50 +231,53 @@ def _wall_times(
     table: Table, column: Column, layout: Layout, options: TableOptions
 ) -> tuple[Stamps, Stamps | None, Flags | None]:
     """Each row's stamp as it is written, and any end and flag on the repeated hour."""
-    end_name, flag_name = table.find(*layout.end), table.find(*layout.repeated)
-    end = table.column(end_name) if end_name else None
-    repeated = _flags(table.column(flag_name)) if flag_name else None
-    if not layout.clock:
+    end, clock, repeated = table.pick(*layout.end), table.pick(*layout.clock), None
+    if flag := table.pick(*layout.repeated):
+        flags = flag.each(lambda text: _FLAGS.get(text.casefold().rstrip("."), np.nan))
+        flag.check(np.isnan(flags), "Write Y or N.")
+        repeated = flags == 1
+    if clock is None:
         start, end = _halves(column, _RANGE) or (column, end)
         stamps = _stamps(start, layout, options)
-        return stamps, None if end is None else _ends(end, stamps, layout, options), repeated
-    days = _stamps(column, layout, options)
-    clock, marked = without_marks(table.column(_found(table, layout.clock)))
-    clock.check(matches(clock.text, ""), "Write a time of day from 00:00 to 24:00.")
+        return stamps, _ends(end, stamps, layout, options), repeated
+    midnights_s = _stamps(column, layout, options).wall_s // DAY_S * DAY_S
+    clock.check(
+        clock.matches(r"(?i:he? ?)?25(:00)?"),
+        "Publishers place it differently: last in a day counted on, or as the repeated hour. "
+        "Give that day's times with their UTC offsets.",
+        "is the extra hour of the autumn clock change",
+    )
+    if (marked := clock.matches(r"\d\d?(:00)? ?[Xx*]")).any():  # 02X is the repeated hour.
+        clock = clock.holding(pc.ascii_rtrim(clock.text, " Xx*"))
+        repeated = marked if repeated is None else repeated
+    clock.check(clock.matches(""), "Write a time of day from 00:00 to 24:00.")
     clock, end = _halves(clock, _CLOCK_RANGE) or (clock, end)
-    clocks = read_clocks(clock, clock.text)
-    wall_s = days.wall_s // DAY_S * DAY_S + clocks.wall_s
-    if layout.quarter:
-        quarters = table.numbers(name := _found(table, layout.quarter))
-        table.column(name).check(~np.isin(quarters, (1, 2, 3, 4)), "Write 1, 2, 3 or 4.")
-        wall_s += quarters.astype(np.int64) * _QUARTER_S - HOUR_S
-    stamps = Stamps(wall_s, clocks.offset_s)
-    ends = None if end is None else _ends(end, stamps, layout, options)
-    return stamps, ends, marked if repeated is None else repeated
+    stamps = read_clocks(clock).moved(midnights_s)
+    if quarter := table.pick(*layout.quarter):
+        quarters = read_numbers(quarter, None)
+        quarter.check(~np.isin(quarters, (1, 2, 3, 4)), "Write 1, 2, 3 or 4.")
+        stamps = stamps.moved(quarters.astype(np.int64) * _QUARTER_S - HOUR_S)
+    return stamps, _ends(end, stamps, layout, options), repeated
 
 
-def _ends(end: Column, starts: Stamps, layout: Layout, options: TableOptions) -> Stamps:
-    if not matches(end.where(np.arange(1)).text, r"\d\d?(:\d\d.*)?").all():
+def _ends(
+    end: Column | None, starts: Stamps, layout: Layout, options: TableOptions
+) -> Stamps | None:
+    if end is None:
+        return None
+    if not end.opens_with(r"\d\d?(:\d\d.*)?"):
         return _stamps(end, layout, options)
-    clocks = read_clocks(end, end.text)
-    wall_s = starts.wall_s // DAY_S * DAY_S + clocks.wall_s
-    is_next_day = wall_s < starts.wall_s - HOUR_S
-    return Stamps(wall_s + DAY_S * is_next_day, clocks.offset_s)
+    ends = read_clocks(end).moved(starts.wall_s // DAY_S * DAY_S)
+    return ends.moved(DAY_S * (ends.wall_s < starts.wall_s - HOUR_S))
 
 
 def _halves(column: Column, pattern: str) -> tuple[Column, Column] | None:
     """The two sides of a column of ranges."""
-    if not matches(column.where(np.arange(1)).text, pattern).all():
+    if not column.opens_with(pattern):
         return None
-    text = column.text
-    sides = pc.split_pattern(text, " - ", max_splits=1)
-    if pc.min(pc.list_value_length(sides)).as_py() == 2:
-        start, end = (pc.utf8_trim_whitespace(pc.list_element(sides, i)) for i in (0, 1))
-    else:
-        parts = pc.extract_regex(text, f"^{pattern}$")
-        column.check(np.asarray(parts.is_null()), "Write a start and an end, as in the first row.")
-        start, end = parts.field("start"), parts.field("end")
-    return column.holding(start), column.holding(end)
+    parts = pc.extract_regex(column.text, f"^{pattern}$")
+    column.check(np.asarray(parts.is_null()), "Write a start and an end, as in the first row.")
+    return column.holding(parts.field("start")), column.holding(parts.field("end"))
 
 
 def _lengths(stamps: Stamps, starts: Ints, ends: Stamps, zone: str | None) -> Ints:
@@ -282,7 +292,7 @@ def _lengths(stamps: Stamps, starts: Ints, ends: Stamps, zone: str | None) -> In
     lengths: Ints = np.where(shortest == never, 0, shortest)
     # At a clock change, SMARD writes an end on the day before.
     for row in np.flatnonzero(lengths <= 0)[:200]:
-        around = Stamps(stamps.wall_s[row] + np.array([-1, 1]) * 2 * HOUR_S, np.full(2, np.nan))
+        around = local(stamps.wall_s[row] + np.array([-1, 1]) * 2 * HOUR_S)
         if np.ptp(both_instants(around, zone)[0]) != 4 * HOUR_S:
             lengths[row] = lengths[row - 1]
     # Some write an interval's last second or minute as its end: 00:00 to 00:59.
@@ -295,76 +305,29 @@ def _lengths(stamps: Stamps, starts: Ints, ends: Stamps, zone: str | None) -> In
 def _on_starting_clock(ends: Stamps, zone: str | None) -> bool:
     """Whether 02:00 ends an interval in spring, or ends two in autumn."""
     early, late = both_instants(ends, zone)
-    just_before = both_instants(Stamps(ends.wall_s - 1, ends.offset_s), zone)
+    just_before = both_instants(ends.moved(-1), zone)
     closing = ends.wall_s[(early == late) & (just_before[0] != just_before[1])]
     skipped = (early == SKIPPED) & (just_before[0] != SKIPPED)
     return bool(skipped.any()) or len(np.unique(closing)) < len(closing)
 
 
-def _past_midnight(ends: Stamps) -> Stamps:
-    """An end of 00:00 that follows the later hours of its own date closes that date."""
-    step_s = np.diff(ends.wall_s, prepend=ends.wall_s[0])
-    wraps = (ends.wall_s % DAY_S == 0) & (step_s > -DAY_S) & (step_s <= HOUR_S - DAY_S)
-    return Stamps(ends.wall_s + DAY_S * wraps, ends.offset_s)
+def _column(table: Table, names: tuple[str, ...]) -> Column:
+    return table.column(table.find(*names) or names[0])
 
 
-def _flags(column: Column) -> Flags:
-    texts, row_text = column.labels()
-    words = [text.casefold().rstrip(".") for text in texts]
-    column.check(np.array([word not in _FLAGS for word in words])[row_text], "Write Y or N.")
-    return np.array([_FLAGS[word] for word in words], dtype=bool)[row_text]
-
-
-def _found(table: Table, names: tuple[str, ...]) -> str:
-    return table.find(*names) or names[0]
-
-
-def period_starts(
+def _period_starts(
     dates: Column, days: Stamps, periods: Column, minutes: int, zone: str | None
 ) -> Ints:
     """Period 1 starts at local midnight, and the rest follow on through any clock change."""
+    midnights, never = local(days.wall_s // DAY_S * DAY_S), np.zeros(len(dates.lines), dtype=bool)
     first, end = (
-        to_utc(
-            dates,
-            Stamps((days.wall_s // DAY_S + later) * DAY_S, np.full(len(days.wall_s), np.nan)),
-            zone,
-            lambda _: None,
-            np.zeros(len(days.wall_s), dtype=bool),
-        )
-        for later in (0, 1)
+        to_utc(dates, each, zone, never, lambda _: None)
+        for each in (midnights, midnights.moved(DAY_S))
     )
     refuse_skipped(dates, (first == SKIPPED) | (end == SKIPPED), zone)
     numbers, step_s = read_numbers(periods, None, "."), minutes * MINUTE_S
-    is_period = (
-        (numbers >= 1) & (numbers <= (end - first) // step_s) & (np.floor(numbers) == numbers)
-    )
+    is_period = (numbers >= 1) & (numbers * step_s <= end - first) & (numbers % 1 == 0)
     cure = "Number them from 1 at midnight, and check the date and the time zone."
     periods.check(~is_period, cure, f"is not one of that day's {minutes}-minute periods")
     starts: Ints = first + (numbers.astype(np.int64) - 1) * step_s
     return starts
-
-
-def without_marks(clock: Column) -> tuple[Column, Flags | None]:
-    """The hours, and which are marked as the repeated one, as ``02X`` and ``02*`` are."""
-    clock.check(
-        matches(clock.text, r"(?i:he? ?)?25(:00)?"),
-        "Publishers place it differently: last in a day counted on, or as the repeated hour. "
-        "Give that day's times with their UTC offsets.",
-        "is the extra hour of the autumn clock change",
-    )
-    marked = matches(clock.text, r"\d\d?(:00)? ?[Xx*]")
-    if not marked.any():
-        return clock, None
-    return clock.holding(pc.ascii_rtrim(clock.text, " Xx*")), marked
-
-
-def spring_hours(ends: Stamps, zone: str | None) -> tuple[Flags, Flags]:
-    """The rows that end as the clock lands after its jump, and those that end as it takes off.
-
-    Both name one hour: the second of the short day ends at 02:00 or at 03:00.
-    """
-    now, just_before = (
-        both_instants(Stamps(ends.wall_s - back, ends.offset_s), zone)[0] for back in (0, 1)
-    )
-    landing = (just_before == SKIPPED) & (now != SKIPPED)
-    return landing, np.isin(ends.wall_s + HOUR_S, ends.wall_s[landing])
