@@ -66,7 +66,7 @@ class InProcess:
             self._runner.receive("outages", "outage.toml", outage.encode())
         for job in self._runner.jobs():
             job.run()
-        return bool(self._runner.books.queue.waiting("bids"))
+        return bool(self._runner.queue.waiting("bids"))
 
     def kill(self) -> None:
         self._is_killed = True

@@ -15,7 +15,7 @@ import pandas as pd
 from support import market_until
 from voltbid import format_utc
 from voltbid.daemon.orders.placing import place_order
-from voltbid.daemon.state.site_records import OrderRecords
+from voltbid.daemon.state.site_records import SiteRecords
 
 RELEASE = Path(__file__).parent / "release" / "first"
 DAY = "2024-03-07"
@@ -82,10 +82,11 @@ def soc_csv(*readings):
 
 def order(daemon, kind, site="site", **form):
     """Give an order, let the daemon act on it, and return its record."""
-    store, given = daemon.fleet.services.store, {"who": "Ann", "why": "a test"} | form
-    number = place_order(store, daemon.path, site, kind, given, daemon.now)
+    records = SiteRecords(daemon.fleet.services.store, site)
+    given = {"who": "Ann", "why": "a test"} | form
+    number = place_order(records, daemon.path, kind, given, daemon.now)
     daemon.fleet.runner_of(site).hurry()
-    return OrderRecords(store, site).get(number)
+    return records.orders.get(number)
 
 
 def written(daemon, folder, day=DAY):

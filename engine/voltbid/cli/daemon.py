@@ -16,8 +16,7 @@ from voltbid.cli.parameters import Day, OutFolder, Overrides, parse_instant, par
 from voltbid.errors import InputError, VoltbidError
 
 if TYPE_CHECKING:
-    import sqlite3
-
+    from voltbid.daemon.state.site_records import SiteRecords
     from voltbid.daemon.state.store import Store
 
 Folder = Annotated[
@@ -45,18 +44,17 @@ def opened(folder: Path, to_write: bool = False) -> "Iterator[Store]":
             raise VoltbidError(f"The database in {folder} failed: {error}.") from error
 
 
-def find_site(store: "Store", text: str) -> "sqlite3.Row":
+def find_site(store: "Store", text: str) -> "SiteRecords":
+    from voltbid.daemon.state.site_records import SiteRecords
     from voltbid.settings import suggest
     from voltbid.site.file import read_site
 
-    rows = store.sites()
-    by_name = {row["name"]: row for row in rows}
-    by_path = {row["path"]: row for row in rows}
-    if row := by_name.get(text) or by_path.get(str(Path(text).resolve())):
-        return row
-    if Path(text).is_file() and (name := read_site(text).name) in by_name:
-        return by_name[name]
-    raise InputError(f"The daemon has no site {text!r}. {suggest(Path(text).stem, by_name)}")
+    rows, path = store.sites(), Path(text)
+    names, by_path = [row["name"] for row in rows], {row["path"]: row["name"] for row in rows}
+    name = text if text in names else by_path.get(str(path.resolve()))
+    if name is None and not (path.is_file() and (name := read_site(text).name) in names):
+        raise InputError(f"The daemon has no site {text!r}. {suggest(path.stem, names)}")
+    return SiteRecords(store, str(name))
 
 
 class LogLevel(StrEnum):
@@ -116,7 +114,7 @@ def status(sites: SiteNames = None, out: Folder = Path(), as_json: AsJson = Fals
     from voltbid.daemon.state.database import is_held
 
     with opened(out) as store:
-        names = [find_site(store, site)["name"] for site in sites or ()]
+        names = [find_site(store, site).site for site in sites or ()]
         fleet = fleet_status(store, is_held(out), time.time(), names)
     if as_json:
         say(json.dumps(fleet, indent=2))
@@ -137,13 +135,12 @@ def explain(
     """Show what the daemon knew, forecast and bid for one day, and why."""
     from voltbid.cli.daemon_views import show_day
     from voltbid.daemon.monitoring.day_record import as_strict_json, day_record, recorded_clock
-    from voltbid.daemon.state.site_records import CycleRecords
 
     with opened(out) as store:
-        row = find_site(store, site)
-        record, clock = day_record(store, row, day), recorded_clock(store, row)
+        records = find_site(store, site)
+        record, clock = day_record(records, day), recorded_clock(records)
         if not (record["cycles"] or record["orders"] or record["settlement"]):
-            first, last = CycleRecords(store, record["name"]).first_and_last_day()
+            first, last = records.cycles.first_and_last_day()
             cure = (
                 f"Choose a day from {first} to {last}." if first else "It has not met a gate yet."
             )

@@ -7,12 +7,14 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from voltbid.cli.display import say, show_table
-from voltbid.daemon.monitoring.day_record import forecast_for
+from voltbid.daemon.monitoring.day_record import forecast_at, forecast_for, revisions_in
 from voltbid.errors import InputError
 from voltbid.formatting import describe_curve, money
 from voltbid.market.stages import REAL_TIME
 
 _INPUTS_SHOWN = 8
+_STAGE_HEADERS = "Site", "Stage", "Next gate", "Last cycle", "On time", "Fallbacks", "Missed"
+_BID_HEADERS = "From", "Resource", "Product", "MW (positive sells)", "Forecast (5% to 95%)", "Award"
 
 
 def local_time(instant: float, timezone: str, layout: str = "%F %R %Z") -> str:
@@ -22,19 +24,10 @@ def local_time(instant: float, timezone: str, layout: str = "%F %R %Z") -> str:
 def show_status(fleet: dict[str, Any]) -> None:
     sites = fleet["sites"]
     if sites:
-        headers: tuple[str, ...] = (
-            "Site",
-            "Stage",
-            "Next gate",
-            "Last cycle",
-            "On time",
-            "Fallbacks",
-            "Missed",
-        )
         rows = [_stage_row(site, *each) for site in sites for each in site["stages"].items()]
-        show_table(headers, rows, text_columns=4)
-        profit_headers = ("Site", "Mode", "Settled to", "Days", "Profit to date")
-        show_table(profit_headers, map(_profit_row, sites), text_columns=3)
+        show_table(_STAGE_HEADERS, rows, text_columns=4)
+        headers = ("Site", "Mode", "Settled to", "Days", "Profit to date")
+        show_table(headers, map(_profit_row, sites), text_columns=3)
     if standing := [site for site in sites if site["figures"]]:
         headers = ("Site", "Charge", "Prices until", "Position MW", "Spike exposure")
         show_table(headers, map(_standing_row, standing), text_columns=3)
@@ -62,17 +55,9 @@ def _stage_row(site: dict[str, Any], stage: str, state: dict[str, Any]) -> tuple
         if outcome == "written":
             outcome = cycle["strategy"] + " (fallback)" * bool(cycle["cause"])
         last = f"{local_time(cycle['gate_at'], zone)}, {outcome}"
-    return (
-        site["name"],
-        stage,
-        next(
-            (local_time(g["at"], zone) for g in site["open_gates"] if g["stage"] == stage), "none"
-        ),
-        last,
-        f"{counts['written']:,}",
-        f"{counts['fallback']:,}",
-        f"{counts['missed'] + counts['failed']:,}",
-    )
+    gates = (local_time(gate["at"], zone) for gate in site["open_gates"] if gate["stage"] == stage)
+    tallies = counts["written"], counts["fallback"], counts["missed"] + counts["failed"]
+    return site["name"], stage, next(gates, "none"), last, *(f"{count:,}" for count in tallies)
 
 
 def _totals_row(currency: str, totals: dict[str, Any]) -> tuple[str, ...]:
@@ -163,12 +148,9 @@ def _show_cycle(record: dict[str, Any], cycle: dict[str, Any]) -> None:
         ("Ran", f"{local_time(cycle['ran_at'], zone, '%F %T %Z')}, in {cycle['took_s']:.2f} s"),
         ("Strategy", cycle["strategy"] + _options(setup.get("options"))),
     ]
-    for each in (*record["earlier_cycles"], cycle):
-        is_same_gate = all(each[key] == cycle[key] for key in ("stage", "period_start"))
-        if is_same_gate and (each["delivery"] or cycle["revision"] > 1):
-            fate = (
-                "{state}, as {key}. {detail}".format(**each["delivery"]) if each["delivery"] else ""
-            )
+    for each in revisions_in(record, (cycle["stage"], cycle["period_start"])):
+        if (sent := each["delivery"]) or cycle["revision"] > 1:
+            fate = "{state}, as {key}. {detail}".format(**sent) if sent else ""
             lines.append((f"Revision {each['revision']}", fate.strip() or each["status"]))
     lines.append(("Standing", cycle["standing"]))
     if cycle["forecasts"]:
@@ -211,23 +193,12 @@ def _show_bids(record: dict[str, Any], cycle: dict[str, Any]) -> None:
     for resource, product, start, _, curve in sorted(cycle["bids"], key=lambda bid: bid[2]):
         expected = award = ""
         if forecast and product == "energy":
-            n = _position(forecast["intervals"], start)
-            expected = "{:.2f} ({:.2f} to {:.2f})".format(
-                *(forecast[key][n] for key in ("mean", "q05", "q95"))
-            )
+            expected = "{:.2f} ({:.2f} to {:.2f})".format(*forecast_at(forecast, start))
         if won := [e[5] for e in entries if e[1:3] == [resource, product] and e[3] <= start < e[4]]:
             award = f"{sum(won):g}"
         time = local_time(start, record["timezone"], "%R %Z")
         rows.append((time, resource, product, describe_curve(curve), expected, award))
-    headers = (
-        "From",
-        "Resource",
-        "Product",
-        "MW (positive sells)",
-        "Forecast (5% to 95%)",
-        "Award",
-    )
-    show_table(headers, rows, text_columns=4)
+    show_table(_BID_HEADERS, rows, text_columns=4)
 
 
 def _show_real_time(record: dict[str, Any], cycles: list[dict[str, Any]]) -> None:
@@ -245,10 +216,6 @@ def _show_real_time(record: dict[str, Any], cycles: list[dict[str, Any]]) -> Non
             starts[text].append(cycle["period_start"])
     for text, each in starts.items():
         say(f"  {len(each)} from {local_time(each[0], record['timezone'], '%R %Z')}: {text}")
-
-
-def _position(intervals: list[int], instant: int) -> int:
-    return (instant - intervals[0]) // intervals[2]
 
 
 def _options(options: dict[str, Any] | None) -> str:

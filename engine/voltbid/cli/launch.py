@@ -25,7 +25,8 @@ from voltbid.daemon.rehearsal import moments, post_readings, rehearsal
 from voltbid.daemon.scheduling import ReplayClock, replay, run_on_wall_clock
 from voltbid.daemon.site_files import SiteFile
 from voltbid.daemon.timetable import POLL_S, Period
-from voltbid.daemon.web.server import parse_address, read_token
+from voltbid.daemon.web.api import Api
+from voltbid.daemon.web.server import parse_address, read_token, serving
 from voltbid.data.synthetic import demo_market
 from voltbid.errors import InputError
 from voltbid.intervals import HOUR_S
@@ -70,13 +71,8 @@ def launch(
         stop = stack.enter_context(_stop_signals())
         now = clock if period else time.time
         fleet = stack.enter_context(open_fleet(sites, folder, now, period, workers, stop))
-        store = fleet.services.store
         if address:
-            from voltbid.daemon.web.api import Api
-            from voltbid.daemon.web.server import serving
-
-            api = Api(store, folder, fleet.runner_of, time.time)
-            port = stack.enter_context(serving(address, api.fleet, api, token))
+            port = stack.enter_context(serving(address, Api(fleet, time.time), token))
             on_listening(f"http://{f'[{address[0]}]' if ':' in address[0] else address[0]}:{port}")
         if has_telemetry:
             telemetry = threading.Thread(target=_simulate_batteries, args=(fleet,))
@@ -88,7 +84,7 @@ def launch(
             return
         with progress((period.last_day - period.first_day).days + 2) as step:
             replay(fleet, clock, lambda: step("Replaying"))
-        show_status(fleet_status(store, False, time.time()))
+        show_status(fleet_status(fleet.services.store, False, time.time()))
         say(f"The files are in {folder}, by site and day.")
 
 
@@ -123,9 +119,7 @@ def run_demo(listen: str, market: str | None) -> None:
             site, mocks = stack.enter_context(staged)
             sites = [SiteFile(site)]
             say(f"The site is {site}. Its bids go only to mocks on this machine.")
-            for variable, secret in (
-                e for mock in mocks.values() for e in mock.environment.items()
-            ):
+            for variable, secret in (e for m in mocks.values() for e in m.environment.items()):
                 say(f"For commands of your own: export {variable}={secret}")
         else:
             sites = _write_sites(scratch, *days)

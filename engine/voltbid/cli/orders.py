@@ -134,10 +134,10 @@ def _order(folder: Path, site: str, kind: str, who: str | None, why: str, **form
 
     given = {key: value for key, value in form.items() if value is not None}
     with opened(folder, to_write=True) as store:
-        name, signature = find_site(store, site)["name"], {"who": who or _login(), "why": why}
-        number = place_order(store, folder, name, kind, given | signature, time.time())
+        records, signature = find_site(store, site), {"who": who or _login(), "why": why}
+        number = place_order(records, folder, kind, given | signature, time.time())
         is_running = is_held(folder)
-        order = await_answer(store, name, number, ANSWER_WAIT_S * is_running)
+        order = await_answer(records, number, ANSWER_WAIT_S * is_running)
     if order["state"] == "refused":
         raise InputError(order["outcome"])
     state = "has not answered yet" if is_running else "is not running"
@@ -151,17 +151,16 @@ def _list(folder: Path, site: str, what: str) -> None:
     from voltbid.daemon.orders.in_force import in_force
 
     with opened(folder) as store:
-        name = find_site(store, site)["name"]
-        entries = in_force(store, name, time.time())[what]
+        entries = in_force((records := find_site(store, site)).orders, time.time())[what]
     for entry in entries:
         say(f"{entry['id']}: {entry['text']}")
     if not entries:
-        say(f"{name} has no declared {what} now or to come.")
+        say(f"{records.site} has no declared {what} now or to come.")
 
 
 def _names(folder: Path, sites: list[str] | None) -> list[str]:
     with opened(folder, to_write=True) as store:
-        named = [find_site(store, site)["name"] for site in sites or ()]
+        named = [find_site(store, site).site for site in sites or ()]
         return named or [row["name"] for row in store.sites() if row["active"]]
 
 

@@ -25,6 +25,7 @@ class Admission:
     def __init__(self, market: Market) -> None:
         self.market = market
         self._validator = Validator(market)
+        self.verify = self._validator.verify
         unused = Forecaster(market, Settings())
         self._issuer = ForecastIssuer("none", unused, unused, keep=0)
         self._writer = Bidder("none", Strategy(market, Settings()), self._issuer)
@@ -39,9 +40,6 @@ class Admission:
 
     def admit(self, bids: Sequence[Bid], context: Context) -> tuple[Bid, ...]:
         return tuple(sorted(self._validator.admit(bids, context)))
-
-    def verify(self, bids: Sequence[Bid], context: Context) -> None:
-        self._validator.verify(bids, context)
 
     def beyond_available(
         self, gate: Gate, history: History, position: Position, bids: Sequence[Bid]

@@ -2,8 +2,8 @@
 
 import logging
 import math
-import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,20 +14,19 @@ from voltbid.bidding.banding import FIXED_BANDS
 from voltbid.bidding.context import Context
 from voltbid.bidding.forecast import FALLBACK_FORECASTER
 from voltbid.bidding.position import Position, engine_memory
-from voltbid.daemon.admission import Admission
+from voltbid.daemon.accounts.books import Books, Part
 from voltbid.daemon.files.feed import Snapshot
 from voltbid.daemon.monitoring.logs import log
-from voltbid.daemon.pool import Pool, WorkerError
-from voltbid.daemon.worker import Task
+from voltbid.daemon.pool import WorkerError
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
+from voltbid.intervals import HOUR_S
 from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.clock import ONE_DAY, Gate
 from voltbid.market.curve import Curve
 from voltbid.market.stages import ENERGY
 from voltbid.physics.headroom import Backing
 from voltbid.physics.storage import drawn_mwh, output_drawing_mw
-from voltbid.plugins.site_code import SiteCode
 from voltbid.site.storage import Storage
 
 SAFE_BID = "safe-bid"
@@ -39,7 +38,6 @@ _FIT_S = 900
 class Decision(NamedTuple):
     """Validated bids and their files, with the worker's account of them."""
 
-    strategy: str
     bids: tuple[Bid, ...]
     files: dict[str, bytes]
     account: dict[str, Any]
@@ -51,138 +49,118 @@ class _RefusalError(WorkerError):
     """The strategy, or its forecaster, refused what it was given."""
 
 
-class FallbackChain:
-    def __init__(
-        self,
-        market: Market,
-        code: tuple[SiteCode, ...],
-        feed: str,
-        pool: Pool,
-        now: Callable[[], float] | None,
-    ) -> None:
-        """``now`` is None in a replay, where no gate closes while a strategy thinks."""
-        self.admission = Admission(market)
-        self._market = market
-        self._site = site = market.site
-        self.code = code
-        self._feed = feed
-        self._pool = pool
-        self._now = now
+class FallbackChain(Part):
+    def __init__(self, books: Books) -> None:
+        super().__init__(books)
+        self.has_fits = True
+        self._fitted: object = None
         # Where the site names none, a worker chooses one, and says which.
-        self._own = site.strategy.name if site.strategy else "The default strategy"
+        self._own = self.site.strategy.name if self.site.strategy else "The default strategy"
 
-    def check(self, data: Snapshot) -> None:
+    def check(self) -> None:
         """Raise ``InputError`` if the site's strategy refuses its options or the site."""
-        task = self._task(data)
-        limit_s = self._site.daemon.deadline_s or _START_DEADLINE_S
-        try:
-            reply = self._run(task, data, limit_s, math.inf)
-        except WorkerError:
-            return  # Its first cycle will say so, and fall back.
-        if reply.get("is_input"):
-            raise InputError(reply["error"])
+        limit_s = self.site.daemon.deadline_s or _START_DEADLINE_S
+        # After any other failure, its first cycle will say so, and fall back.
+        with suppress(WorkerError):
+            if (reply := self._run(self.books.data(), limit_s, math.inf)).get("is_input"):
+                raise InputError(reply["error"])
 
-    def fit_ahead(self, data: Snapshot, now: int, stop: threading.Event) -> bool:
-        """Have the strategy make its fits. Returns whether it may have any to make."""
-        task = self._task(data)._replace(fit_at=now)
-        with self._pool.turn_to_fit(self._feed):
-            if stop.is_set():
-                return True
+    def fit_ahead(self) -> None:
+        """Have the strategy make its fits: once an hour, and when what they rest on changes."""
+        if not self.has_fits:
+            return
+        data, now, services = self.books.data(), int(self.now()), self.books.services
+        state = (now // HOUR_S, data.revision, data.history.as_of(now).day_ahead_end)
+        if state == self._fitted:
+            return
+        is_first, self._fitted = self._fitted is None, state
+        with services.pool.turn_to_fit(self.books.feed.name):
             try:
-                reply = self._run(task, data, _FIT_S, _FIT_S, stop)
+                reply = (
+                    {} if services.stop.is_set() else self._run(data, _FIT_S, _FIT_S, fit_at=now)
+                )
             except WorkerError as error:
                 reply = {"error": str(error)}
         if "error" in reply:
             # If it matters, the next gate will fall back and say so.
-            log("fit failed", logging.WARNING, site=self._site.name, **reply)
-        return bool(reply.get("has_fits", True))
+            log("fit failed", logging.WARNING, site=self.site.name, **reply)
+        self.has_fits &= reply.get("has_fits", True)
+        if is_first:
+            log("fits made", site=self.site.name)
 
     def decide(self, gate: Gate, position: Position, data: Snapshot) -> Decision:
-        fallback, causes = self._site.daemon.fallback_strategy, []
+        fallback, causes = self.site.daemon.fallback_strategy, []
         links: list[tuple[str | None, str | None]] = [(None, None)]
         links += [(fallback, None)] * (fallback not in (self._own, SAFE_BID))
+        if unread := self.books.unread_storages():
+            links, causes = [], [f"{', '.join(unread)} has never had a charge reading."]
         while links:
             strategy, forecaster = links.pop(0)
             try:
-                decision = self._ask(strategy, forecaster, gate, position, data)
+                decision = self._ask(gate, position, data, strategy, forecaster)
             except WorkerError as error:
                 causes.append(f"{strategy or self._own} {str(error).rstrip('.')}.")
                 # What it refused may have been its forecast.
                 is_forecast = isinstance(error, _RefusalError) or any(
-                    each.table == "forecast" and str(each.path) in str(error) for each in self.code
+                    each.table == "forecast" and str(each.path) in str(error)
+                    for each in self.books.version.code
                 )
-                if is_forecast and len(causes) == 1 and self._site.forecast:
+                if is_forecast and len(causes) == 1 and self.site.forecast:
                     links.insert(0, (None, FALLBACK_FORECASTER))
             else:
                 causes += [f"It bid on the forecast of {forecaster}."] * bool(forecaster)
                 return decision._replace(cause=" ".join(causes) or None)
-        return self.safe(gate, position, data, " ".join(causes))
-
-    def safe(self, gate: Gate, position: Position, data: Snapshot, cause: str) -> Decision:
         context = self.admission.context(gate, data.site_history, position)
-        bids = self.admission.admit(safe_bids(self._market, context), context)
+        bids = self.admission.admit(safe_bids(self.market, context), context)
         files = self.admission.files(context, bids)
-        account = {
-            "notes": context.notes,
-            "plugins": {"strategy": SAFE_BID},
-            "memory_change": _bands_alone(context.memory, position),
-        }
-        return Decision(SAFE_BID, bids, files, account, cause)
+        account = {"notes": context.notes, "plugins": {"strategy": SAFE_BID}}
+        change = {"memory_change": _bands_alone(context.memory, position)}
+        return Decision(bids, files, account | change, " ".join(causes))
 
-    def _task(self, data: Snapshot) -> Task:
-        return Task(self._site, self.code, data.rules, data.revision, data.outages)
-
-    def _run(
-        self,
-        task: Task,
-        data: Snapshot,
-        limit_s: float,
-        wait_s: float,
-        stop: threading.Event | None = None,
-    ) -> dict[str, Any]:
-        reply = self._pool.run(self._feed, task, data.history, limit_s, wait_s, stop)
+    def _run(self, data: Snapshot, limit_s: float, wait_s: float, **work: Any) -> dict[str, Any]:
+        task, services = self.books.task(data, **work), self.books.services
+        stop = None if task.fit_at is None else services.stop
+        reply = services.pool.run(self.books.feed.name, task, data.history, limit_s, wait_s, stop)
         if task.strategy is None and "plugins" in reply:
             self._own = reply["plugins"]["strategy"]
         return reply
 
     def _ask(
         self,
-        strategy: str | None,
-        forecaster: str | None,
         gate: Gate,
         position: Position,
         data: Snapshot,
+        strategy: str | None,
+        forecaster: str | None,
     ) -> Decision:
         # Half the time left, so that the rest of the chain has the other half.
-        wait_s = (gate.at - self._now()) / 2 if self._now else math.inf
-        limit_s = wait_s if self._now else _REPLAY_DEADLINE_S
+        limit_s = wait_s = (gate.at - self.now()) / 2
+        if self.books.replay:
+            limit_s, wait_s = _REPLAY_DEADLINE_S, math.inf
         if strategy is None:
-            limit_s = self._site.daemon.deadline_s or limit_s
+            limit_s = self.site.daemon.deadline_s or limit_s
         else:
             # The memory is the site's own strategy's, for when it recovers.
             position = replace(position, memory=engine_memory(position.memory))
-        task = self._task(data)._replace(
-            strategy=strategy, forecaster=forecaster, gate=gate, position=position
-        )
-        reply = self._run(task, data, limit_s, wait_s)
+        plugins = {"strategy": strategy, "forecaster": forecaster}
+        reply = self._run(data, limit_s, wait_s, gate=gate, position=position, **plugins)
         if "error" in reply:
-            log("strategy failed", logging.WARNING, site=self._site.name, **reply)
+            log("strategy failed", logging.WARNING, site=self.site.name, **reply)
             failure = _RefusalError if reply.get("is_input") else WorkerError
             raise failure(f"failed: {reply['error']}")
         try:
             # The worker's own validator shares a process with the plugin.
-            bids = decode_bids(reply["bids"])
-            change = reply["memory_change"]
+            bids, change = decode_bids(reply["bids"]), reply["memory_change"]
             context = self.admission.context(gate, data.site_history, position, change)
             self.admission.verify(bids, context)
             if strategy is not None and gate.is_real_time:
-                bids = self.admission.admit(keeping_reserves(self._market, context, bids), context)
+                bids = self.admission.admit(keeping_reserves(self.market, context, bids), context)
             files = self.admission.files(context, bids)
         except Exception as error:
             raise WorkerError(f"made bids that cannot be written: {error}") from error
         if strategy is not None:
             reply["memory_change"] = _bands_alone(context.memory, position)
-        return Decision(reply["plugins"]["strategy"], bids, files, reply)
+        return Decision(bids, files, reply)
 
 
 def _bands_alone(memory: dict[str, Any], before: Position) -> dict[str, Any] | None:

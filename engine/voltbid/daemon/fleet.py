@@ -7,31 +7,32 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from voltbid.backtesting import check_period
 from voltbid.bidding.strategy import Strategy
-from voltbid.daemon.fallback import SAFE_BID, FallbackChain
+from voltbid.daemon.accounts.books import Services
+from voltbid.daemon.accounts.live import LiveBooks
+from voltbid.daemon.accounts.paper import PaperBooks
+from voltbid.daemon.fallback import SAFE_BID
 from voltbid.daemon.files.feed import Feed, feed_name
-from voltbid.daemon.monitoring.alerting import Alerter, open_channels
+from voltbid.daemon.monitoring.alerting import Alerter
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.pool import Pool, start_fork_server
-from voltbid.daemon.registration import check_edit, check_resumable
+from voltbid.daemon.registration import check_edit, whole_replay
 from voltbid.daemon.site_files import SiteFile, Version
-from voltbid.daemon.site_runner import Services, SiteRunner
+from voltbid.daemon.site_runner import SiteRunner
 from voltbid.daemon.state.database import DATABASE_NAME, hold_lock, open_for_daemon, sqlite_warning
-from voltbid.daemon.state.site_records import SiteRecord
+from voltbid.daemon.state.site_records import SiteRecords
 from voltbid.daemon.state.store import Store
 from voltbid.daemon.state.upkeep import forget_restore, sign_of_restore
 from voltbid.daemon.timetable import Period
 from voltbid.data.outages import site_notices
 from voltbid.data.reserve_names import check_reserve_names
-from voltbid.delivery.channel import AlertChannel, DeliveryChannel
-from voltbid.delivery.opening import open_deliveries, open_plugin
+from voltbid.delivery.channel import AlertChannel
+from voltbid.delivery.opening import open_channels, open_deliveries, open_plugin
 from voltbid.desk import DEFAULT_STRATEGY, Desk, open_market
 from voltbid.errors import InputError
-from voltbid.exchange.market import Market
 from voltbid.output import safe_file_name
 from voltbid.plugins.registry import Kind, Registry
 from voltbid.site.model import Site
@@ -42,30 +43,16 @@ _RUNNING_ON = "The last good settings are in use."
 _LAST_GOOD = ".last-good"
 
 
-class _Parts(NamedTuple):
-    """A site that has passed every check."""
-
-    site: Site
-    market: Market
-    feed: Feed
-    chain: FallbackChain
-    deliveries: dict[str, DeliveryChannel]
-    channels: list[AlertChannel]
-
-
 class Fleet:
     def __init__(self, files: Sequence[SiteFile], services: Services) -> None:
-        self.files = files
-        self.services = services
+        self.files, self.services, self._registry = files, services, services.registry
         self.runners: dict[SiteFile, SiteRunner] = {}
         self.feeds: dict[str, Feed] = {}
         """By site. Sites with the same data have the same one."""
         self.alerters: dict[str, Alerter] = {}
         self.refusals: dict[SiteFile, Exception] = {}
         """Why each file, as it now reads, is not running."""
-        self._registry = services.registry
         self._lock = threading.RLock()
-        self._running: dict[SiteFile, Version] = {}
         self._complaints: dict[SiteFile, tuple[Alerter, str, str]] = {}
         self._shared: WeakValueDictionary[str, Feed] = WeakValueDictionary()
         for site in self.sites if services.replay else ():
@@ -88,13 +75,14 @@ class Fleet:
         return {self.feeds[site.name]: site for site in wanted}
 
     def runner_of(self, name: str) -> SiteRunner | None:
-        return next((each for each in list(self.runners.values()) if each.name == name), None)
+        return next((each for each in list(self.runners.values()) if each.site.name == name), None)
 
     def open_site(self, site: Site) -> SiteRunner:
         """Raises ``InputError`` if the site cannot bid yet."""
         file = next(each for each in self.files if each.path == site.path)
         assert isinstance(file.content, Version)
-        return self._start(file, file.content, self._prepare(file.content, None, is_edit=False))
+        self._take_up(file, file.content, is_edit=False)
+        return self.runners[file]
 
     def tend(self, file: SiteFile) -> SiteRunner | None:
         """Open the site, or take up an edit of its files. Returns what runs it from now on."""
@@ -105,18 +93,14 @@ class Fleet:
         try:
             if isinstance(file.content, InputError):
                 raise file.content.with_traceback(None)
-            self._take_up(
-                file, file.content, is_edit=bool(running) or good not in (None, file.content)
-            )
+            is_edit = bool(running) or good not in (None, file.content)
+            self._take_up(file, file.content, is_edit)
         except Exception as error:
             if not isinstance(error, InputError):
                 log("site failed", logging.ERROR, error, path=file.path)
             # Whoever changes the mode must not find the site trading in the other one.
-            if (
-                good
-                and good != file.content
-                and (file.site or good.site).daemon.mode == good.site.daemon.mode
-            ):
+            is_same_mode = good and (file.site or good.site).daemon.mode == good.site.daemon.mode
+            if good and good != file.content and is_same_mode:
                 with suppress(Exception):
                     self._take_up(file, good, is_edit=False)
             self._complain(file, error)
@@ -130,7 +114,7 @@ class Fleet:
             alerter.close(until)
 
     def _running_site(self, file: SiteFile) -> Site | None:
-        return version.site if (version := self._running.get(file)) else None
+        return runner.books.version.site if (runner := self.runners.get(file)) else None
 
     def _last_good_folder(self, file: SiteFile) -> Path:
         return self.services.folder / _LAST_GOOD / safe_file_name(self._name_of(file))
@@ -142,67 +126,62 @@ class Fleet:
         return names.get(str(file.path.resolve())) or file.salvage()[0]
 
     def _take_up(self, file: SiteFile, version: Version, is_edit: bool) -> None:
-        if version == self._running.get(file):
+        services, site, old = self.services, version.site, self.runners.get(file)
+        if old and old.books.version == version:
             return
-        parts = self._prepare(version, runner := self.runners.get(file), is_edit)
-        self._check_claims(file, parts)
-        if runner and not runner.retire():
+        self._check(site)
+        # A replay's alerts are history, and must wake nobody.
+        channels = [] if services.replay else open_channels(site, self._registry)
+        runner = self._prepare(version, old, channels)
+        # A site that has traded has awards to honour, so at a restart it falls back instead.
+        if services.replay or is_edit or not runner.records.get():
+            runner.gates.chain.check()
+        self._check_claims(file, runner)
+        if old and not old.retire():
             return
-        self._running.pop(file, None)
-        self.runners.pop(file, None)
-        self._start(file, version, parts)
-        log("site edited" if runner else "site opened", site=version.site.name)
+        with self._lock:
+            self.runners.pop(file, None)
+            self._check_rivals(site)
+            self._check_claims(file, runner)
+            runner.bookkeeper.open()
+            self.runners[file], self.feeds[site.name] = runner, runner.books.feed
+        if not services.replay:
+            runner.alerter.use(channels)
+            with suppress(OSError, InputError):
+                file.keep(self._last_good_folder(file), version)
+        # An earlier run may have left these open.
+        for kind, subject, _ in runner.alerter.problems():
+            is_others = any(subject == str(each.path) for each in self.files if each is not file)
+            is_mended = kind in ("site-down", "bad-edit") and not is_others
+            if is_mended or (kind == "fetch-failed" and not site.daemon.fetch_minutes):
+                runner.alerter.clear(kind, subject)
+        log("site edited" if old else "site opened", site=site.name)
 
-    def _prepare(self, version: Version, runner: SiteRunner | None, is_edit: bool) -> _Parts:
+    def _prepare(
+        self, version: Version, old: SiteRunner | None, channels: list[AlertChannel]
+    ) -> SiteRunner:
         services, registry, site = self.services, self._registry, version.site
-        has_run = self._check(site)
         market = open_market(site, registry)
         site_notices(site, market.clock.zone)
-        # A replay's alerts are history, and must wake nobody.
-        channels = [] if services.replay else open_channels(site, registry)
         deliveries = {} if services.replay else open_deliveries(market, registry, services.now)
         now = None if services.replay else services.now
         with self._lock:
             feed = self._shared.get(name := feed_name(market)) or Feed(market, registry, now)
             self._shared[name] = feed
-            if runner is None:
+            if old is None:
                 self.feeds[site.name] = feed
         data = feed.latest()
         market = type(market)(site, data.rules)
-        if runner:
-            check_edit(runner.market, market)
+        if old:
+            check_edit(old.market, market)
         check_reserve_names(site, data.rules, data.history)
         if services.replay:
             check_period(Desk(site, market, data.history, registry), *services.replay)
-        chain = FallbackChain(market, version.code, feed.name, services.pool, now)
-        # A site that has traded has awards to honour, so at a restart it falls back instead.
-        if services.replay or is_edit or not has_run:
-            chain.check(data)
-        return _Parts(site, market, feed, chain, deliveries, channels)
+        kind = LiveBooks if site.daemon.mode == "live" and not services.replay else PaperBooks
+        alerter = self._alerter_named(site.name, channels)
+        return SiteRunner(kind(version, market, feed, deliveries, alerter, services))
 
-    def _start(self, file: SiteFile, version: Version, parts: _Parts) -> SiteRunner:
-        site = version.site
-        alerter = self._alerter_named(site.name, parts.channels)
-        with self._lock:
-            self._check_rivals(site)
-            self._check_claims(file, parts)
-            runner = self.runners[file] = SiteRunner(*parts[:-1], alerter, self.services)
-            self._running[file], self.feeds[site.name] = version, parts.feed
-        if not self.services.replay:
-            alerter.use(parts.channels)
-            with suppress(OSError, InputError):
-                file.keep(self._last_good_folder(file), version)
-        if not site.daemon.fetch_minutes:
-            alerter.clear("fetch-failed", "")
-        # An earlier run may have left these open.
-        paths = {str(each.path) for each in self.files if each is not file}
-        for kind, subject, _ in alerter.problems():
-            if kind in ("site-down", "bad-edit") and subject not in paths:
-                alerter.clear(kind, subject)
-        return runner
-
-    def _check(self, site: Site) -> bool:
-        """Whether the site has run here before."""
+    def _check(self, site: Site) -> None:
         if site.name.casefold().startswith(DATABASE_NAME):
             raise InputError(f'{site.path}: that name is the database\'s. Set name = "...".')
         fallback = site.daemon.fallback_strategy
@@ -212,22 +191,19 @@ class Fleet:
                 f"Name one that `voltbid plugins` lists, or {SAFE_BID!r}."
             )
         self._check_rivals(site)
-        return check_resumable(site, self.services.store, self.services.replay)
+        whole_replay(site, SiteRecords(self.services.store, site.name), self.services.replay)
 
     def _check_rivals(self, site: Site) -> None:
         """Of two files that claim one name or inbox, only the one that had it first may run."""
-        known = SiteRecord(self.services.store, site.name).get()
+        known = SiteRecords(self.services.store, site.name).get()
         was_first = known and known["path"] == str(site.path.resolve()) and not self.services.replay
         for file in (each for each in self.files if each.path != site.path):
             if other := self._running_site(file) or (None if was_first else file.site):
                 _refuse_rivals(site, other)
 
-    def _check_claims(self, file: SiteFile, parts: _Parts) -> None:
-        if parts.site.daemon.mode != "live":
-            return
-        claims = {claim for each in parts.deliveries.values() for claim in each.claims()}
-        for other, runner in list(self.runners.items()):
-            if other is not file and (shared := claims & runner.claims):
+    def _check_claims(self, file: SiteFile, runner: SiteRunner) -> None:
+        for other, rival in list(self.runners.items()):
+            if other is not file and (shared := runner.claims & rival.claims):
                 raise InputError(
                     f"{other.path} and {file.path} both bid under {min(shared)}, and would undo "
                     "each other's bids. Give each its own."
@@ -236,7 +212,7 @@ class Fleet:
     def _alerter_of(self, file: SiteFile) -> Alerter:
         """A file that is too broken to show its own alert channels borrows another's."""
         if runner := self.runners.get(file):
-            return self.alerters[runner.name]
+            return runner.alerter
         name, chosen = self._name_of(file), file.salvage()[1]
         if name in self.alerters:
             return self.alerters[name]
@@ -255,9 +231,8 @@ class Fleet:
     def _alerter_named(self, name: str, channels: list[AlertChannel]) -> Alerter:
         with self._lock:
             if name not in self.alerters:
-                self.alerters[name] = Alerter(
-                    name, self.services.store, channels, self.services.now
-                )
+                records = SiteRecords(self.services.store, name)
+                self.alerters[name] = Alerter(records, channels, self.services.now)
             return self.alerters[name]
 
     def _complain(self, file: SiteFile, error: Exception | None) -> None:
@@ -285,7 +260,7 @@ class Fleet:
             "since, and then run `voltbid resume`."
         )
         for name in (row["name"] for row in store.sites()):
-            SiteRecord(store, name).update(paused=True, is_restored=True, planned_on=None)
+            SiteRecords(store, name).update(paused=True, is_restored=True, planned_on=None)
             if name in self.alerters:
                 self.alerters[name].report("restored", "", text)
         forget_restore(store, folder)

@@ -1,27 +1,25 @@
 """Meeting one site's gates: bidding, bidding again, waiting for approval, and delivering."""
 
-import json
 import logging
 import math
-import sqlite3
-import threading
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import takewhile
 
-from voltbid.daemon.accounts.books import withdraw
+from voltbid.daemon.accounts.books import Part, withdraw
+from voltbid.daemon.bookkeeping import Bookkeeper
 from voltbid.daemon.fallback import Decision, FallbackChain
-from voltbid.daemon.journal import NOT_READY, Basis, Journal
-from voltbid.daemon.monitoring.alerting import Alerter
+from voltbid.daemon.journal import Basis
 from voltbid.daemon.monitoring.logs import log
-from voltbid.daemon.orders.grounds import BY_ORDER, changes, grounds_of
+from voltbid.daemon.orders.grounds import BY_ORDER, changes
 from voltbid.daemon.orders.in_force import overridden
 from voltbid.daemon.sending import Sender
+from voltbid.daemon.state.codec import to_json
+from voltbid.daemon.state.cycles import CycleRow, place_of
 from voltbid.daemon.state.standing import trades
 from voltbid.errors import InvalidBidError
 from voltbid.intervals import format_utc
-from voltbid.market.bids import Bid, decode_bids
+from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
 
 _ALREADY_OUT = "Its folder holds bids that the database does not know of. They were left alone."
@@ -33,172 +31,144 @@ _CUT = "The approved bids, less what an outage forbids. That needs no approval"
 _LEAST_MARGIN_S = 600
 
 
-class GateKeeper:
-    def __init__(
-        self,
-        journal: Journal,
-        chain: FallbackChain,
-        sender: Sender,
-        alerter: Alerter,
-        basis: Callable[[Gate], Basis],
-        stop: threading.Event,
-    ) -> None:
-        """``basis`` takes in all that has arrived, and gives what a gate's bids must rest on."""
-        self._journal, self._cycles, self._outbox = journal, journal.cycles, journal.outbox
-        self._site, self._now = journal.market.site, journal.now
-        self._chain, self._admission = chain, chain.admission
-        self._alerter = alerter
-        self._basis = basis
-        self._stop = stop
-        self._record, self._orders = journal.books.site_record, journal.books.orders
-        self._sender = sender
+class GateKeeper(Part):
+    def __init__(self, bookkeeper: Bookkeeper) -> None:
+        super().__init__(bookkeeper.books)
+        self.chain, self.sender = FallbackChain(self.books), Sender(bookkeeper)
+        self._journal, self._basis = bookkeeper.journal, bookkeeper.basis
         self._unmet: dict[str, tuple[Gate, str, str]] = {}
         """An open gate that was left for a later poll, with its status and cause if it closes."""
-        unfinished = (*self._cycles.staged(before=math.inf), *self._cycles.held())
-        self._outbox.sweep(keep=[cycle["folder"] for cycle in unfinished])
-        with journal.store.transaction():
-            self._cycles.forget_next_gates()
-            for stage in journal.market.clock.stages:
-                journal.note_next_gate(stage)
 
     def meet(self, stage: str) -> None:
         """Do whatever is due in one stage."""
-        if self._journal.books.is_replay:
+        if self.books.replay:
             self._meet_new_gates(stage)
             return
-        self._sender.expire(stage)
+        self.sender.expire(stage)
         try:
-            for cycle in self._journal.still_open(stage):
-                self._reconsider(self._journal.gate_of(cycle))
+            for cycle in self.cycles.still_open(stage, self.now()):
+                if self.books.timetable.starts_at(gate := cycle.gate(self.clock)) <= self.now():
+                    self._reconsider(gate)
             self._release(stage)
             self._meet_new_gates(stage)
             self._release(stage)
         finally:
-            self._sender.send(stage)
-
-    def conclude_closed(self) -> None:
-        """Finish the interrupted cycles whose gate has closed."""
-        for cycle in self._cycles.staged(before=self._now()):
-            self._conclude(cycle)
+            self.sender.send(stage)
 
     def _meet_new_gates(self, stage: str) -> None:
         journal = self._journal
-        while not self._stop.is_set():
-            gate = next(iter(journal.open_gates(stage)), None)
-            if gate is None or journal.timetable.starts_at(gate) > self._now():
+        while not self.books.services.stop.is_set():
+            gate = next(journal.open_gates(stage), None)
+            if gate is None or self.books.timetable.starts_at(gate) > self.now():
                 return
-            with self._journal.position_lock:
-                cycle = journal.record_of(gate)
-                is_paused = self._record.is_paused()
-                if is_paused and self._now() < gate.at:
+            with self.books.lock:
+                cycle, is_paused = journal.record_of(gate), self.records["paused"]
+                if is_paused and self.now() < gate.at:
                     # Nothing is recorded while the gate is open, so that `resume` can meet it.
                     self._unmet[stage] = gate, "paused", _PAUSED
                     return
                 if cycle:
-                    self._conclude(cycle)
+                    journal.conclude(cycle)
                     continue
-            if is_paused or self._now() > gate.at:
+            if is_paused or self.now() > gate.at:
                 self._pass_by(gate, is_paused)
-            elif self._outbox.is_published(self._outbox.gate_folder(gate)):
-                self._report_missed(stage, format_utc(gate.at), _ALREADY_OUT)
+            elif self.outbox.is_published(self.outbox.gate_folder(gate)):
+                journal.report_missed(stage, format_utc(gate.at), _ALREADY_OUT)
                 journal.record_without_bids([gate], "failed", _ALREADY_OUT)
             elif self._awaits_results(gate) or not self._bid(gate):
                 return
 
     def _awaits_results(self, gate: Gate) -> bool:
         """Open bids count as won, so bidding before their results would offer too little."""
-        settings, now = self._site.daemon, int(self._now())
+        settings, now = self.site.daemon, int(self.now())
         margin_s = _LEAST_MARGIN_S + settings.approval * settings.approval_margin_s
         if gate.is_real_time or now >= gate.at - margin_s:
             return False
-        position = self._journal.books.stored_position()
+        position = self.records.position()
         return any(
             day == gate.day and any(map(trades, position.open_bids[auction, day]))
-            for auction, day in position.results_due(now, self._journal.market.clock)
+            for auction, day in position.results_due(now, self.clock)
         )
 
     def _pass_by(self, gate: Gate, is_paused: bool) -> None:
-        now, stage = self._now(), gate.stage
+        journal, now, stage = self._journal, self.now(), gate.stage
         if is_paused:
-            gates = list(takewhile(lambda g: g.at <= now, self._journal.open_gates(stage)))
-            self._journal.record_without_bids(gates, "paused", _PAUSED)
-            return
-        if (unmet := self._unmet.get(stage)) and unmet[0] == gate:
-            self._journal.record_without_bids([gate], *unmet[1:])
-            return
-        gates = list(takewhile(lambda g: g.at < now, self._journal.open_gates(stage)))
-        more = f", and {len(gates) - 1} after it" if len(gates) > 1 else ""
-        self._report_missed(stage, f"{format_utc(gate.at)}{more}", _NOT_RUNNING)
-        self._journal.record_without_bids(gates, "missed", _NOT_RUNNING)
+            gates = list(takewhile(lambda g: g.at <= now, journal.open_gates(stage)))
+            journal.record_without_bids(gates, "paused", _PAUSED)
+        elif (unmet := self._unmet.get(stage)) and unmet[0] == gate:
+            journal.record_without_bids([gate], *unmet[1:])
+        else:
+            gates = list(takewhile(lambda g: g.at < now, journal.open_gates(stage)))
+            more = f", and {len(gates) - 1} after it" if len(gates) > 1 else ""
+            journal.report_missed(stage, f"{format_utc(gate.at)}{more}", _NOT_RUNNING)
+            journal.record_without_bids(gates, "missed", _NOT_RUNNING)
 
     def _bid(self, gate: Gate) -> bool:
         """False if the gate is left for the next poll."""
-        started = time.monotonic()
         basis = self._basis(gate)
         withdraw(gate, basis.position)  # The market may hold another's bids, which these replace.
         try:
-            decision = self._decide(gate, basis)
+            decision = self._decide(basis)
         except Exception as error:
-            log("cycle failed", logging.ERROR, error, site=self._site.name)
+            log("cycle failed", logging.ERROR, error, site=self.site.name)
             cause = f"Even the safe bid failed: {error}"
-            self._report_missed(gate.stage, format_utc(gate.at), cause)
+            self._journal.report_missed(gate.stage, format_utc(gate.at), cause)
             self._unmet[gate.stage] = gate, "failed", cause
-            if self._journal.books.is_replay:
+            if self.books.replay:
                 self._pass_by(gate, is_paused=False)
             return False
-        self._submit(gate, decision, basis, started)
+        self._submit(basis, decision)
         return True
 
     def _reconsider(self, gate: Gate) -> None:
         """The one path for every change: bid again if the bids' grounds are not what they were."""
-        if self._record.is_paused() or self._stop.is_set():
+        if self.records["paused"] or self.books.services.stop.is_set():
             return
-        started, journal = time.monotonic(), self._journal
-        with self._journal.position_lock:
+        journal = self._journal
+        with self.books.lock:
             basis, cycle = self._basis(gate), journal.record_of(gate)
             if cycle is None or not (news := changes(cycle, basis.grounds)):
                 return
-            is_recorded = grounds_of(cycle) is not None
-            if cycle["status"] == "staged" and (
-                not self._outbox.is_staged(cycle["folder"])
-                or (is_recorded and journal.allows(gate, basis, cycle))
+            is_recorded, status = "grounds" in cycle.known, cycle["status"]
+            if status == "staged" and (
+                not self.outbox.is_staged(cycle["folder"])
+                or (is_recorded and journal.allows(basis, cycle))
             ):
-                self._conclude(cycle)
+                journal.conclude(cycle)
                 self._reconsider(gate)
                 return
-            is_given_up = cycle["status"] == "withheld" and not journal.standing(cycle).trading
-            if (is_given_up or cycle["status"] == "failed") and BY_ORDER not in news:
+            is_given_up = status == "withheld" and not self.books.standing_at(gate).trading
+            if (is_given_up or status == "failed") and BY_ORDER not in news:
                 return  # Somebody chose to send nothing, or sent bids of their own.
             journal.rewind(gate, basis.position)
             if self._needs_approval(gate):
-                self._withdraw_forbidden(gate, basis)
-        decision = self._decide(gate, basis)
-        with self._journal.position_lock:
+                self._withdraw_forbidden(basis)
+        decision = self._decide(basis)
+        with self.books.lock:
             cycle = journal.record_of(gate) or cycle
             # Nobody asked for new bids, so a strategy that fails leaves its earlier ones in place.
             is_kept = (
                 decision.cause
                 and BY_ORDER not in news
                 and cycle["cause"] is None
-                and journal.allows(gate, basis, cycle)
+                and journal.allows(basis, cycle)
             )
-            if is_recorded and (is_kept or self._is_in_place(gate, cycle, decision.bids)):
-                journal.confirm(cycle, basis.grounds)
+            if is_recorded and (is_kept or self._is_in_place(cycle, decision.bids)):
+                self.cycles.change(cycle, known=to_json(cycle.known | {"grounds": basis.grounds}))
                 log("bids unchanged", site=cycle["site"], stage=gate.stage, cause=decision.cause)
                 if is_kept:
                     text = f"The earlier {gate.stage} bids were kept. {decision.cause}"
-                    self._alerter.report("fallback", gate.stage, text)
+                    self.alerter.report("fallback", gate.stage, text)
                 return
             why = ", ".join(news) if is_recorded else "a break in the record"
             decision.account["notes"].insert(0, ("info", f"Bid again after {why}"))
-            self._submit(gate, decision, basis, started)
+            self._submit(basis, decision)
 
-    def _is_in_place(self, gate: Gate, cycle: sqlite3.Row, bids: Sequence[Bid]) -> bool:
+    def _is_in_place(self, cycle: CycleRow, bids: Sequence[Bid]) -> bool:
         """Whether these very bids are held for approval, or stand, or are on their way."""
         if cycle["status"] in ("held", "staged"):
-            return decode_bids(json.loads(cycle["bids"])) == tuple(bids)
-        standing = self._journal.books.standing_at(gate)
-        item = self._journal.queue.last(gate.stage, gate.intervals.start)
+            return cycle.bids == tuple(bids)
+        standing, item = self.records.standing.of(*cycle.place), self.queue.last(*cycle.place)
         is_on_its_way, latest = bool(item and item["is_open"]), {*standing.latest()}
         return (
             (standing.is_certain or is_on_its_way)
@@ -206,139 +176,86 @@ class GateKeeper:
             and {*filter(trades, latest)} <= {*bids} <= latest
         )
 
-    def _withdraw_forbidden(self, gate: Gate, basis: Basis) -> None:
+    def _withdraw_forbidden(self, basis: Basis) -> None:
         """Cut the approved bids to what is available, without waiting for anyone."""
-        history, started = basis.data.site_history, time.monotonic()
-        revisions = self._cycles.revisions(gate.stage, gate.intervals.start)
+        gate, admission = basis.gate, self.admission
+        revisions = self.cycles.revisions(*place_of(gate))
         if not (approved := [r for r in revisions if r["status"] in ("written", "staged")]):
             return
-        source, standing = approved[-1], self._journal.books.standing_at(gate)
-        is_staged = source["status"] == "staged"
-        bids = decode_bids(json.loads(source["bids"])) if is_staged else standing.latest()
+        source, standing = approved[-1], self.books.standing_at(gate)
+        bids = source.bids if source["status"] == "staged" else standing.latest()
         if not any(
-            self._admission.beyond_available(gate, history, basis.position, each)
+            admission.beyond_available(gate, basis.data.site_history, basis.position, each)
             for each in (bids, standing.widest())
         ):
             return
         # Bids that an edit has put beyond a rating cannot be cut, and wait for the new ones.
         with suppress(InvalidBidError):
-            change = json.loads(source["memory_change"])
-            context = self._admission.context(gate, history, basis.position, change)
-            bids = self._admission.admit(bids, context)
+            context = self._journal.context(basis, change := source.decoded("memory_change"))
+            bids = admission.admit(bids, context)
             account = {
                 "notes": [("info", _CUT), *context.notes],
                 "plugins": {"strategy": source["strategy"]},
                 "memory_change": change,
-                "overrides": json.loads(source["known"]).get("overrides", ()),
+                "overrides": source.known.get("overrides", ()),
             }
-            cut = Decision(source["strategy"], bids, self._admission.files(context, bids), account)
-            self._submit(gate, cut, basis, started, is_approved=True)
+            cut = Decision(bids, admission.files(context, bids), account)
+            self._submit(basis, cut, is_approved=True)
 
     def _needs_approval(self, gate: Gate) -> bool:
-        is_exempt = gate.is_real_time or self._journal.books.is_replay
-        return self._site.daemon.approval and not is_exempt
+        return self.site.daemon.approval and not (gate.is_real_time or self.books.replay)
 
-    def _decide(self, gate: Gate, basis: Basis) -> Decision:
-        admission = self._admission
-        if unread := self._journal.books.unread_storages():
-            cause = f"{', '.join(unread)} has never had a charge reading."
-            decision = self._chain.safe(gate, basis.position, basis.data, cause)
-        else:
-            decision = self._chain.decide(gate, basis.position, basis.data)
-        refusals: list[str] = []
-        if overrides := self._orders.overrides(after=gate.intervals.start):
-            change = decision.account.get("memory_change")
-            context = admission.context(gate, basis.data.site_history, basis.position, change)
-            bids, applied, refusals = overridden(admission, context, decision.bids, overrides)
-            notes = [
-                *decision.account["notes"],
-                *context.notes,
-                *(("warning", r) for r in refusals),
-            ]
+    def _decide(self, basis: Basis) -> Decision:
+        gate, refusals = basis.gate, list[str]()
+        decision = self.chain.decide(gate, basis.position, basis.data)
+        if overrides := self.records.orders.overrides(after=gate.intervals.start):
+            context = self._journal.context(basis, decision.account.get("memory_change"))
+            bids, applied, refusals = overridden(self.admission, context, decision.bids, overrides)
+            notes = [*decision.account["notes"], *context.notes]
+            notes += (("warning", text) for text in refusals)
             account = decision.account | {"notes": notes, "overrides": applied}
-            decision = decision._replace(
-                bids=bids, files=admission.files(context, bids), account=account
-            )
-        if refusals:
-            self._alerter.report("override-refused", gate.stage, " ".join(refusals))
-        else:
-            self._alerter.clear("override-refused", gate.stage)
+            decision = Decision(bids, self.admission.files(context, bids), account, decision.cause)
+        self.alerter.report("override-refused", gate.stage, " ".join(refusals))
         return decision
 
-    def _submit(
-        self,
-        gate: Gate,
-        decision: Decision,
-        basis: Basis,
-        started: float,
-        is_approved: bool = False,
-    ) -> None:
-        with self._journal.position_lock:
-            if self._record.is_paused():
-                return
-            is_held = self._needs_approval(gate) and not is_approved
-            self._journal.stage(gate, decision, basis, time.monotonic() - started, is_held)
-            cycle = self._journal.record_of(gate)
-            assert cycle is not None
-            self._conclude(cycle)
+    def _submit(self, basis: Basis, decision: Decision, is_approved: bool = False) -> None:
+        with self.books.lock:
+            if not self.records["paused"]:
+                is_held = self._needs_approval(basis.gate) and not is_approved
+                self._journal.stage(basis, decision, "held" if is_held else "staged")
+                self._journal.conclude(self._journal.record_of(basis.gate))
 
     def _release(self, stage: str) -> None:
         """Publish what has been approved, and decide what nobody has answered in time."""
-        settings = self._site.daemon
-        with self._journal.position_lock:
-            now, is_paused, waiting = self._now(), self._record.is_paused(), None
-            for cycle in (each for each in self._cycles.held() if each["stage"] == stage):
+        settings, text = self.site.daemon, ""
+        with self.books.lock:
+            now, is_paused = self.now(), self.records["paused"]
+            for cycle in (each for each in self.cycles.held() if each["stage"] == stage):
                 due_at = cycle["gate_at"] - settings.approval_margin_s
-                if now < (cycle["gate_at"] if is_paused else due_at):
-                    waiting = cycle
-                else:
+                if now >= (cycle["gate_at"] if is_paused else due_at):
                     self._unanswered(cycle, is_paused)
-            for cycle in self._cycles.staged(before=now if is_paused else math.inf):
+                    continue
+                fate = "sent" if settings.if_unanswered == "send" else "withheld"
+                text = (
+                    f"The {stage} bids for {cycle['day']} wait for approval. With no answer, they "
+                    f"are {fate} at {format_utc(due_at)}. {cycle['cause'] or ''}"
+                )
+            for cycle in self.cycles.staged(before=now if is_paused else math.inf):
                 if cycle["stage"] == stage:
-                    self._conclude(cycle)
-        if waiting is None:
-            self._alerter.clear("awaiting-approval", stage)
-            return
-        fate = "sent" if settings.if_unanswered == "send" else "withheld"
-        text = (
-            f"The {stage} bids for {waiting['day']} wait for approval. With no answer, they are "
-            f"{fate} at {format_utc(waiting['gate_at'] - settings.approval_margin_s)}."
-        )
-        self._alerter.report("awaiting-approval", stage, f"{text} {waiting['cause'] or ''}".strip())
+                    self._journal.conclude(cycle)
+        self.alerter.report("awaiting-approval", stage, text.strip())
 
-    def _unanswered(self, cycle: sqlite3.Row, is_paused: bool) -> None:
+    def _unanswered(self, cycle: CycleRow, is_paused: bool) -> None:
         is_sent = (
-            self._site.daemon.if_unanswered == "send"
-            and self._now() < cycle["gate_at"]
-            and self._outbox.is_staged(cycle["folder"])
+            self.site.daemon.if_unanswered == "send"
+            and self.now() < cycle["gate_at"]
+            and self.outbox.is_staged(cycle["folder"])
         )
         fate = "sent" if is_sent else "withheld"
         text = f"The held {cycle['stage']} bids for {cycle['day']} are {fate}. {_UNANSWERED}"
-        text += "" if is_sent else f" {self._journal.standing(cycle).describe()}"
-        self._alerter.tell("unanswered", cycle["stage"], text)
+        text += "" if is_sent else f" {self.records.standing.of(*cycle.place).describe()}"
+        self.alerter.tell("unanswered", cycle["stage"], text)
         if is_sent:
-            self._cycles.change(cycle, status="staged")
+            self.cycles.change(cycle, status="staged")
         else:
             self._journal.give_up(cycle, "withheld", _PAUSED if is_paused else _UNANSWERED)
-
-    def _conclude(self, cycle: sqlite3.Row) -> None:
-        if cycle["status"] != "staged":
-            return
-        stage, gate_at = cycle["stage"], format_utc(cycle["gate_at"])
-        if not self._journal.conclude(cycle):
-            cause = f"{NOT_READY} {self._journal.standing(cycle).describe()}"
-            self._report_missed(stage, gate_at, cause)
-            return
-        shown = {key: cycle[key] for key in ("site", "stage", "strategy", "cause", "folder")}
-        log("bids written", gate=gate_at, took_s=round(cycle["took_s"], 3), **shown)
-        self._alerter.clear("missed-gate", stage)
-        if cycle["cause"]:
-            text = f"{cycle['strategy']} bid for the {stage} gate at {gate_at}. {cycle['cause']}"
-            self._alerter.report("fallback", stage, text)
-        else:
-            self._alerter.clear("fallback", stage)
-
-    def _report_missed(self, stage: str, when: str, cause: str) -> None:
-        self._alerter.report(
-            "missed-gate", stage, f"No bids for the {stage} gate at {when}. {cause}"
-        )

@@ -1,20 +1,19 @@
 """A site's place in the database, and its settings as they are recorded there."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from datetime import date
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from voltbid.bidding.position import Position, engine_memory
+from voltbid.daemon.site_files import Version
 from voltbid.daemon.state.codec import sha256
-from voltbid.daemon.state.site_records import OrderRecords, SiteRecord
-from voltbid.daemon.state.store import Store
+from voltbid.daemon.state.site_records import SiteRecords
 from voltbid.daemon.timetable import Period
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.market.clock import ONE_DAY
-from voltbid.plugins.site_code import SiteCode
 from voltbid.settings import parse_settings
 from voltbid.site.model import Site
 
@@ -30,26 +29,24 @@ _SETTLING = (
 )
 
 
-def check_resumable(site: Site, store: Store, replay: Period | None) -> bool:
-    """Whether the site has run here before. It must have run in the same way."""
-    known = SiteRecord(store, site.name).get()
-    if known is None:
-        return False
-    if known["mode"] != (mode := _mode(site, replay)):
+def whole_replay(site: Site, records: SiteRecords, replay: Period | None) -> Period | None:
+    """With the days of any earlier run here, which must have been a run of the same kind."""
+    if (known := records.get()) is None:
+        return replay
+    if known["mode"] != (mode := "replay" if replay else site.daemon.mode):
         raise InputError(
             f"{site.path}: this folder holds a {known['mode']} run of {site.name}, and a {mode} "
             "run would mix their profits. Choose another --out."
         )
-    if replay:
-        first_day, last_day = (date.fromisoformat(known[key]) for key in Period._fields)
-        if not (
-            first_day <= replay.first_day <= last_day + ONE_DAY and last_day <= replay.last_day
-        ):
-            raise InputError(
-                f"This folder holds a replay of {site.name} for {first_day}..{last_day}. "
-                "Resume it, lengthen it with a later last day, or choose another --out."
-            )
-    return True
+    if replay is None:
+        return None
+    first_day, last_day = (date.fromisoformat(known[key]) for key in Period._fields)
+    if not (first_day <= replay.first_day <= last_day + ONE_DAY and last_day <= replay.last_day):
+        raise InputError(
+            f"This folder holds a replay of {site.name} for {first_day}..{last_day}. "
+            "Resume it, lengthen it with a later last day, or choose another --out."
+        )
+    return Period(first_day, replay.last_day)
 
 
 def has_new_intervals(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
@@ -60,19 +57,15 @@ def has_new_intervals(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
 def check_edit(running: Market, edited: Market) -> None:
     """Refuse a change that the stored position or the bids already made could not survive."""
     old, new = running.site, edited.site
+    names = {*old.resource_names}
     fixed = {
         "name": (old.name, new.name),
         "market.name": (old.market.name, new.market.name),
         "the market's auctions": (running.clock.stages, edited.clock.stages),
-        "the resources' names": (
-            set(old.resource_names),
-            {*new.resource_names} & {*old.resource_names},
-        ),
-        **{
-            f"market.{key}": (getattr(running.rules, key), getattr(edited.rules, key))
-            for key in _FIXED_RULES
-        },
+        "the resources' names": (names, names & {*new.resource_names}),
     }
+    for key in _FIXED_RULES:
+        fixed[f"market.{key}"] = getattr(running.rules, key), getattr(edited.rules, key)
     if changed := [what for what, (before, after) in fixed.items() if before != after]:
         raise InputError(
             f"{new.path}: {changed[0]} cannot change while the site runs. "
@@ -81,42 +74,49 @@ def check_edit(running: Market, edited: Market) -> None:
 
 
 def register(
-    market: Market, setup: Mapping[str, Any], store: Store, now: float, replay: Period | None
-) -> tuple[Period | None, Any]:
-    """Record the site. Returns the whole period of its replay, and the setup that it had before."""
-    site, clock, record = market.site, market.clock, SiteRecord(store, market.site.name)
-    with store.transaction():
-        known = record.get()
-        if known is None:
-            _add(market, store, int(now), replay)
-        elif replay:
-            replay = replay._replace(first_day=date.fromisoformat(known["first_day"]))
-            if known["last_day"] != str(replay.last_day):
-                # The shorter replay passed by the first gate of the first new day.
-                record.update(last_day=str(replay.last_day))
-                record.rewind()
-        path, currency = str(site.path.resolve()), market.rules.currency
-        record.update(path=path, timezone=clock.zone.key, currency=currency, active=1)
-        position = store.position(site.name)
-        for storage in site.storage:
-            position.soc_mwh.setdefault(storage.name, storage.initial_soc_mwh)
-        before = store.document(record.setup() or "") or setup
-        if _strategy_of(before) != _strategy_of(setup):
-            position.memory = engine_memory(position.memory)
-        store.save_position(site.name, position)
-        if (digest := store.add_document(setup)) != record.setup():
-            record.add_setup(position.at if replay else int(now), digest)
-        if not replay and (changed := edits(before, setup)):
-            OrderRecords(store, site.name).add(
-                kind="edit",
-                body="{}",
-                who=site.path.name,
-                why="",
-                state="done",
-                at=int(now),
-                outcome=f"A change of {', '.join(changed)} was taken up.",
+    market: Market, setup: Mapping[str, Any], records: SiteRecords, now: int, replay: Period | None
+) -> Any:
+    """Record the site, within a transaction. Returns the setup that it had before."""
+    site, clock, store = market.site, market.clock, records.store
+    path, currency = str(site.path.resolve()), market.rules.currency
+    columns: dict[str, object] = {"path": path, "timezone": clock.zone.key, "currency": currency}
+    columns |= {"last_day": replay and str(replay.last_day), "active": True}
+    if (known := records.get()) is None:
+        first_day = replay.first_day if replay else clock.day_of(now)
+        mode, start, opened_at = (
+            "replay",
+            clock.day_start(first_day),
+            clock.first_gate(first_day).at,
+        )
+        if not replay:
+            mode, start, opened_at = (
+                site.daemon.mode,
+                now - (now - start) % clock.real_time_step_s,
+                now,
             )
-    return replay, before
+        first = {
+            "name": site.name,
+            "mode": mode,
+            "opened_at": opened_at,
+            "first_day": str(first_day),
+        }
+        store.insert("sites", columns | first)
+        records.save(Position.opening(site, start))
+    elif known["last_day"] != columns["last_day"]:
+        records.rewind()  # The shorter replay passed by the first gate of the first new day.
+    records.update(**columns)
+    position, before = records.position(), store.document(records.setup()) or setup
+    for storage in site.storage:
+        position.soc_mwh.setdefault(storage.name, storage.initial_soc_mwh)
+    if _strategy_of(before) != _strategy_of(setup):
+        position.memory = engine_memory(position.memory)
+    records.save(position)
+    if (digest := store.add_document(setup)) != records.setup():
+        records.put("setups", since=position.at if replay else now, setup=digest)
+    if not replay and (changed := edits(before, setup)):
+        outcome = f"A change of {', '.join(changed)} was taken up."
+        records.orders.add("edit", {}, site.path.name, "", now, outcome)
+    return before
 
 
 def _strategy_of(setup: Mapping[str, Any]) -> str | None:
@@ -124,30 +124,9 @@ def _strategy_of(setup: Mapping[str, Any]) -> str | None:
     return setup["site"]["strategy"] and str(setup["site"]["strategy"]["name"])
 
 
-def _mode(site: Site, replay: Period | None) -> str:
-    return "replay" if replay else site.daemon.mode
-
-
-def _add(market: Market, store: Store, now: int, replay: Period | None) -> None:
-    site, clock = market.site, market.clock
-    first_day = replay.first_day if replay else clock.day_of(now)
-    start = clock.day_start(first_day)
-    if not replay:
-        start = now - (now - start) % clock.real_time_step_s
-    SiteRecord(store, site.name).add(
-        path=str(site.path.resolve()),
-        mode=_mode(site, replay),
-        timezone=clock.zone.key,
-        currency=market.rules.currency,
-        opened_at=clock.first_gate(first_day).at if replay else now,
-        first_day=first_day.isoformat(),
-        last_day=replay.last_day.isoformat() if replay else None,
-    )
-    store.save_position(site.name, Position.opening(site, start))
-
-
-def setup_of(market: Market, site: Site, code: Iterable[SiteCode]) -> dict[str, Any]:
-    """``site`` is the market's with its outages, and ``code`` is that of its own plugins."""
+def setup_of(market: Market, written: Version) -> dict[str, Any]:
+    """Unlike the market's own site, the one that is ``written`` has its outages."""
+    site, code = written
     # Alert channels and deliveries hold secrets.
     tables = site.model_dump(mode="json", exclude={"daemon": {"alerts", "delivery"}})
     tables["storage"] = [storage.model_dump(mode="json") for storage in site.storage_as_built]

@@ -92,11 +92,11 @@ def post_readings(fleet: Fleet) -> None:
 
 def _post_readings(runner: SiteRunner, now: int) -> None:
     books, clock = runner.books, runner.market.clock
-    position = books.stored_position()
+    position = books.records.position()
     position.open_bids = {}
     rows = Simulator(runner.market, runner.history(), position).advance(now)
     # The first day is never whole, and so is never settled.
-    first_day = date.fromisoformat(books.site_record.value("first_day"))
+    first_day = date.fromisoformat(books.records["first_day"])
     if whole := [row for row in rows if clock.day_of(row.interval_start_utc) > first_day]:
         ledger = ledger_frame(whole)
         mw = ledger["dispatch_mw"]

@@ -1,17 +1,16 @@
 """A review of days that the daemon has settled, from its own record."""
 
-import json
 from collections.abc import Callable
 from contextlib import closing
 from datetime import date
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from voltbid.analysis.review import Review, opening_with, review_of
 from voltbid.bidding.strategy import Strategy
-from voltbid.daemon.state import codec
 from voltbid.daemon.state.database import open_for_command
-from voltbid.daemon.state.site_records import AccountRecords, OrderRecords, SiteRecord
+from voltbid.daemon.state.site_records import SiteRecords
 from voltbid.daemon.state.store import Store
 from voltbid.data.outages import Notice
 from voltbid.desk import Desk
@@ -64,10 +63,10 @@ def review_daemon(
 
 def recorded(store: Store, market: Market, first_day: date, last_day: date) -> Recorded:
     name, clock = market.site.name, market.clock
-    if SiteRecord(store, name).get() is None:
+    if (records := SiteRecords(store, name)).get() is None:
         cure = suggest(name, [row["name"] for row in store.sites()])
         raise InputError(f"The daemon has no site {name!r}. {cure}")
-    accounts, rows, awards = AccountRecords(store, name), [], list[Award]()
+    accounts, rows, awards = records.accounts, [], list[Award]()
     # A row from before an upgrade may lack a column that was added since.
     blank: dict[str, Any] = dict.fromkeys(LedgerRow._fields, 0.0) | {"details": {}}
     for day in days_between(first_day, last_day):
@@ -75,28 +74,22 @@ def recorded(store: Store, market: Market, first_day: date, last_day: date) -> R
             raise InputError(f"The daemon has not settled {day} for {name}. Choose other days.")
         intervals = clock.real_time_intervals(day)
         own = [LedgerRow(**blank | row) for row in accounts.ledger(*intervals.bounds)]
-        places = {
-            (t, each) for t in intervals.starts.tolist() for each in market.site.resource_names
-        }
-        if {row[:2] for row in own} != places:
+        if {row[:2] for row in own} != {
+            *product(intervals.starts.tolist(), market.site.resource_names)
+        }:
             raise InputError(
                 f"The daemon's ledger of {day} is not whole, or is of other intervals or resources "
                 f"than {market.site.path} now has. Choose other days."
             )
         rows += own
-        if stored := accounts.awards(day):
-            awards += codec.decode_awards(json.loads(stored["awards"])).entries
-    return Recorded(
-        first_day, last_day, rows, awards, [*OrderRecords(store, name).outages().values()]
-    )
+        awards += won.entries if (won := accounts.awards(day)) else ()
+    return Recorded(first_day, last_day, rows, awards, [*records.orders.outages().values()])
 
 
 def review_recorded(desk: Desk, record: Recorded, *choices: Any) -> Review:
     """``choices`` are the last parameters of ``review_of``."""
-    hours, firsts = (
-        desk.market.rules.real_time_minutes / 60,
-        {r.resource: r for r in record.rows[::-1]},
-    )
+    hours = desk.market.rules.real_time_minutes / 60
+    firsts = {row.resource: row for row in record.rows[::-1]}
     opening_mwh = {
         s.name: round(firsts[s.name].soc_mwh + drawn_mwh(s, firsts[s.name].dispatch_mw, hours), 6)
         for s in desk.site.storage

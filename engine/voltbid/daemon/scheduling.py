@@ -15,18 +15,18 @@ from functools import partial
 
 from apscheduler.executors.pool import ThreadPoolExecutor
 from apscheduler.job import Job as ScheduledJob
+from apscheduler.jobstores.base import JobLookupError
 from apscheduler.schedulers.background import BackgroundScheduler
 from apscheduler.triggers.base import BaseTrigger
 from apscheduler.triggers.interval import IntervalTrigger
 
 from voltbid.daemon.files.feed import Feed
 from voltbid.daemon.fleet import Fleet
-from voltbid.daemon.monitoring.alerting import Alerter
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.site_files import SiteFile
 from voltbid.daemon.site_runner import Job, SiteRunner
 from voltbid.daemon.timetable import POLL_S
-from voltbid.market.clock import ONE_DAY, MarketClock
+from voltbid.market.clock import ONE_DAY
 from voltbid.site.model import Site
 
 # A job for the books and for each of up to 15 stages, each perhaps running and asked again, and a
@@ -49,7 +49,7 @@ class _Schedule:
         self._fleet = fleet
         self._stop = fleet.services.stop
         self._fetches: dict[tuple[Feed, float | None], ScheduledJob] = {}
-        self._last_order = 0
+        self._last_order, self._reached_at = 0, time.time()
         self._scheduler = BackgroundScheduler(
             timezone=UTC,
             executors={"default": ThreadPoolExecutor(_THREADS_PER_SITE * len(fleet.files) + 2)},
@@ -73,6 +73,7 @@ class _Schedule:
                 self._keep_fetching()
                 if is_hopeless and not self._fetches:
                     raise fleet.refusals[fleet.files[0]]
+                self._follow_clock()
                 self._hurry()
         finally:
             self._stop.set()
@@ -114,11 +115,24 @@ class _Schedule:
             self._fetches[feed, minutes] = self._add(job, trigger, max_instances=1)
 
     def _fetch(self, feed: Feed, site: Site) -> None:
-        fleet = self._fleet
-        names = [name for name, own in list(fleet.feeds.items()) if own is feed]
-        fetch(
-            site, feed.clock, [fleet.alerters[n] for n in names if n in fleet.alerters], self._stop
-        )
+        """Fill in the last week and tomorrow, and tell every site of the feed how it went.
+
+        It runs in a process of its own, which cannot hold up a bid.
+        """
+        today = feed.clock.day_of(int(time.time()))
+        period = ("--from", str(today - _DAYS_FETCHED * ONE_DAY), "--to", str(today + ONE_DAY))
+        failure = _failure_of([*FETCH_COMMAND, str(site.path.resolve()), *period], self._stop)
+        for name, own in () if self._stop.is_set() else list(self._fleet.feeds.items()):
+            if own is feed and (alerter := self._fleet.alerters.get(name)):
+                text = failure and f"Prices could not be fetched. {failure}"
+                alerter.report("fetch-failed", "", text)
+
+    def _follow_clock(self) -> None:
+        """The scheduler would wait for a clock that has gone back to pass its old times again."""
+        last, self._reached_at = self._reached_at, time.time()
+        for job in self._scheduler.get_jobs() if last - self._reached_at > POLL_S else ():
+            with suppress(JobLookupError):
+                job.modify(next_run_time=datetime.now(UTC))
 
     def _hurry(self) -> None:
         """Start on new orders at once. Whatever this misses, the next poll finds."""
@@ -133,23 +147,6 @@ class _Schedule:
         # A missing beat is itself the report.
         with suppress(sqlite3.Error):
             services.store.beat(services.now())
-
-
-def fetch(
-    site: Site, clock: MarketClock, alerters: Sequence[Alerter], stop: threading.Event
-) -> None:
-    """Fill in the last week and tomorrow, and tell every site of the feed how it went.
-
-    It runs in a process of its own, which cannot hold up a bid.
-    """
-    today = clock.day_of(int(time.time()))
-    period = ("--from", str(today - _DAYS_FETCHED * ONE_DAY), "--to", str(today + ONE_DAY))
-    failure = _failure_of([*FETCH_COMMAND, str(site.path.resolve()), *period], stop)
-    for alerter in () if stop.is_set() else alerters:
-        if failure:
-            alerter.report("fetch-failed", "", f"Prices could not be fetched. {failure}")
-        else:
-            alerter.clear("fetch-failed", "")
 
 
 def _failure_of(command: list[str], stop: threading.Event) -> str | None:

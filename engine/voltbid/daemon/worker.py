@@ -23,7 +23,6 @@ from voltbid.bidding.planning import operating_plans, plan_files
 from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
 from voltbid.daemon.state import codec
-from voltbid.daemon.state.codec import encode_files
 from voltbid.data.history import History
 from voltbid.data.outages import Notice
 from voltbid.desk import Desk
@@ -66,9 +65,9 @@ def make_plans(
     for plan in plans if files else ():
         bids = [bid for bid in plan.standing if bid.start >= asked.first_open]
         own = market.plan_files(replace(plan, standing=bids))
-        days.append((str(plan.awards.day), encode_files(own), bids))
+        days.append((str(plan.awards.day), codec.encode_files(own), bids))
     files |= {PLAN_CSV: _plan_csv(plans[0])} if plans else {}
-    return {"files": encode_files(files), "days": days}
+    return {"files": codec.encode_files(files), "days": days}
 
 
 def _plan_csv(plan: OperatingPlan) -> bytes:
@@ -172,12 +171,18 @@ class _Bench:
         return any(n not in old or old[n].edition != new[n].edition for n in new.names(prefix))
 
     def _run(self, task: Task) -> dict[str, Any]:
+        kind = self._registry.load("markets", task.site.market.name)
         if task.planning and task.position:
             history = self._history.with_outages(task.outages)
-            return make_plans(self._market(task), task.position, history, task.planning)
+            return make_plans(kind(task.site, task.rules), task.position, history, task.planning)
         key = (task.site.name, task.strategy, task.forecaster)
         if key not in self._bidders or self._sites[key] != (task.site, task.code):
-            self._bidders[key] = self._build(task)
+            market = kind(task.site, task.rules)
+            desk = Desk(
+                task.site, market, self._history, self._registry, forecasts_kept=_FORECASTS_KEPT
+            )
+            PINNED_SOURCES.update({each.path: each.source for each in task.code})
+            self._bidders[key] = desk.bidder(task.strategy, task.forecaster)
             self._sites[key] = task.site, task.code
         bidder = self._bidders[key]
         # The feed fixes the data and the rules, so this is all that a forecast depends on.
@@ -209,15 +214,3 @@ class _Bench:
                 "forecaster_options": bidder.issuer.forecaster.options.model_dump(mode="json"),
             },
         }
-
-    def _market(self, task: Task) -> Market:
-        market: Market = self._registry.load("markets", task.site.market.name)(
-            task.site, task.rules
-        )
-        return market
-
-    def _build(self, task: Task) -> Bidder:
-        market, registry = self._market(task), self._registry
-        desk = Desk(task.site, market, self._history, registry, forecasts_kept=_FORECASTS_KEPT)
-        PINNED_SOURCES.update({each.path: each.source for each in task.code})
-        return desk.bidder(task.strategy, task.forecaster)

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from voltbid.delivery.channel import DeliveryChannel, Receipt, Submission
+from voltbid.delivery.channel import AlertChannel, DeliveryChannel, Receipt, Submission
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.market.stages import PLAN, REAL_TIME
 from voltbid.plugins.registry import Kind, Registry
 from voltbid.settings import parse_settings
-from voltbid.site.model import PluginChoice
+from voltbid.site.model import PluginChoice, Site
 
 _TABLES = {"alert_channels": "[[daemon.alerts]]", "deliveries": "[daemon.delivery]"}
 
@@ -20,6 +20,10 @@ def open_plugin(kind: Kind, chosen: PluginChoice, path: Path, registry: Registry
     place = f"{path} {_TABLES[kind]}"
     plugin = registry.load(kind, chosen.name, place)
     return plugin(parse_settings(plugin.Options, chosen.options, place, {"folder": path.parent}))
+
+
+def open_channels(site: Site, registry: Registry) -> list[AlertChannel]:
+    return [open_plugin("alert_channels", each, site.path, registry) for each in site.daemon.alerts]
 
 
 def open_deliveries(

@@ -15,6 +15,7 @@ from voltbid import format_utc, safe_file_name
 from voltbid.daemon.fleet import open_fleet
 from voltbid.daemon.monitoring.health import fleet_status
 from voltbid.daemon.site_files import SiteFile
+from voltbid.daemon.state.site_records import SiteRecords
 from voltbid.site.file import read_site
 
 
@@ -86,7 +87,7 @@ class HandDriven(Folder):
                 job.run()
 
     def position(self, site="site"):
-        return self.fleet.services.store.position(site)
+        return SiteRecords(self.fleet.services.store, site).position()
 
     def memory(self):
         """The strategy's own keys."""

@@ -4,10 +4,12 @@ import pytest
 
 from support import registry_with
 from voltbid import InputError
-from voltbid.daemon.monitoring.alerting import Alerter, open_channels
+from voltbid.daemon.monitoring.alerting import Alerter
 from voltbid.daemon.state.database import open_for_daemon
+from voltbid.daemon.state.site_records import SiteRecords
 from voltbid.daemon.state.store import Store
 from voltbid.delivery.channel import AlertChannel
+from voltbid.delivery.opening import open_channels
 from voltbid.plugins.registry import Registry
 from voltbid.site.file import read_site
 
@@ -24,7 +26,7 @@ def test_an_alert_reaches_every_channel_once_despite_failures_and_restarts(
     channels = open_channels(site, registry_with(alert_channels={"listed": plugin}))
     with closing(Store(open_for_daemon(tmp_path))) as store:
         for is_last_run in (False, True):
-            alerter = Alerter("site", store, channels, lambda: 60)
+            alerter = Alerter(SiteRecords(store, "site"), channels, lambda: 60)
             alerter.report("old-soc", "BESS1", "It is old.")
             alerter.report("old-soc", "BESS1", "It is older.")
             if is_last_run:

@@ -94,7 +94,7 @@ def test_a_crash_after_any_step_never_bids_late_or_twice(
     assert (BIDS in daemon.files()) == (restart_at < GATE and not was_out)
     counts = was_out or restart_at < GATE
     assert daemon.day_ahead()[0][0] == ("written" if counts else "missed")
-    assert bool(daemon.fleet.services.store.position("site").open_bids) == counts
+    assert bool(daemon.position().open_bids) == counts
     assert not list(daemon.path.glob(".staging/*/*"))
 
 

@@ -26,7 +26,7 @@ def test_live_readings_spend_the_budget_and_a_restart_keeps_the_count(make_site,
     readings.parent.mkdir(parents=True, exist_ok=True)
     readings.write_text("time_utc,soc_mwh\n2024-03-07T06:00Z,50\n2024-03-07T06:50Z,30\n")
     daemon.poll(MIDNIGHT + HOUR - 60)
-    life = daemon.fleet.services.store.position("site").lives["BESS1"]
+    life = daemon.position().lives["BESS1"]
     assert life.spending.total_mwh == pytest.approx(977 + 18)
     assert life.fade.duty.moved_soc == pytest.approx(20 / 90)
     offered_mw = [
@@ -34,4 +34,4 @@ def test_live_readings_spend_the_budget_and_a_restart_keeps_the_count(make_site,
     ]
     assert offered_mw == [1000 - 977 - 18], "one hour is bid, with what is left of the budget"
     daemon.start(MIDNIGHT + HOUR, path)
-    assert daemon.fleet.services.store.position("site").lives["BESS1"] == life
+    assert daemon.position().lives["BESS1"] == life

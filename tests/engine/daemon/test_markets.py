@@ -129,7 +129,7 @@ def test_a_german_day_is_delivered_shown_and_settled_live(daemon, tmp_path, cli)
         assert settled[column].tolist() == pytest.approx(ledger[column].tolist())
     assert settled["reserve_revenue"].sum() > 0
     assert not daemon.alerts("job-failed") + daemon.alerts("award-mismatch")
-    api = Api(daemon.fleet.services.store, daemon.path, daemon.fleet.runner_of, lambda: daemon.now)
+    api = Api(daemon.fleet, lambda: daemon.now)
     for gate in api.site({"site": "site", "day": str(day)})["gates"]:
         query = {"site": "site", "stage": gate["stage"], "start": str(gate["period_start"])}
         assert all(bid["reasons"] for bid in api.bids(query)["bids"])

@@ -29,7 +29,7 @@ def today():
 
 
 def history(daemon):
-    return daemon.fleet.runner_of("site").feed.latest().history
+    return daemon.fleet.runner_of("site").books.feed.latest().history
 
 
 def has_bid(daemon):
@@ -76,7 +76,7 @@ def test_a_placeholder_corrects_nothing(site, daemon):
     before = history(daemon)["day_ahead"].values
     put(site.with_name("da") / "fix.csv", "interval_start_utc,price\n2024-03-04T12:00Z,-9999\n")
     daemon.poll(DAY_AHEAD_DUE)
-    data = daemon.fleet.runner_of("site").feed.latest()
+    data = daemon.fleet.runner_of("site").books.feed.latest()
     assert data.history["day_ahead"].values.tolist() == before.tolist()
     assert (data.revision, data.replaced, is_alerting(daemon)) == (0, (), True)
 

@@ -29,9 +29,7 @@ def test_the_small_hours_belong_to_the_day_before(cli, site, daemon):
     daemon.start(at("2025-08-02 01:50"), site)
     daemon.poll(at("2025-08-02 01:59:30"))
     fleet = daemon.fleet
-    shown = Api(fleet.services.store, daemon.path, fleet.runner_of, lambda: daemon.now).site(
-        {"site": "site"}
-    )
+    shown = Api(fleet, lambda: daemon.now).site({"site": "site"})
     assert (shown["day"], shown["start"]) == ("2025-08-01", at("2025-08-01 04:00"))
     assert shown["prices"]["day_ahead"] == []
     assert shown["prices"]["real_time"][0][0] == shown["start"]

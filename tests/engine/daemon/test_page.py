@@ -40,7 +40,7 @@ STORAGE = "</script><b>'B'"
 def served(daemon, token=TOKEN):
     """Gives the port. Meanwhile the daemon acts on orders, as its scheduler would have it."""
     fleet, done = daemon.fleet, threading.Event()
-    api = Api(fleet.services.store, daemon.path, fleet.runner_of, lambda: daemon.now)
+    api = Api(fleet, lambda: daemon.now)
 
     def take_orders():
         last = 0
@@ -50,7 +50,7 @@ def served(daemon, token=TOKEN):
 
     (thread := threading.Thread(target=take_orders)).start()
     try:
-        with serving(("127.0.0.1", 0), api.fleet, api, token) as port:
+        with serving(("127.0.0.1", 0), api, token) as port:
             yield port
     finally:
         done.set()
@@ -233,7 +233,7 @@ def test_a_price_at_a_limit_or_the_cap_is_no_value_of_energy(daemon, live_site):
         return context.bids("BESS1", curves + [0] * 21)
     """
     daemon.start(DAY_AHEAD_DUE, live_site(code, limits={"min_sell_price": 60}))
-    api = Api(daemon.fleet.services.store, daemon.path, daemon.fleet.runner_of, lambda: daemon.now)
+    api = Api(daemon.fleet, lambda: daemon.now)
     bids = api.bids({"site": "site", "stage": "day-ahead", "start": str(at("00:00"))})["bids"]
     limited, valued, capped = (" ".join(bid["reasons"]) for bid in bids[:3])
     assert re.search("which is limits.min_sell_price.* values a stored MWh at 22.22", limited)
@@ -250,7 +250,7 @@ def test_a_limit_far_from_the_forecast_is_no_value_of_energy(daemon, live_site):
         return context.bids("BESS1", [voltbid.Curve((p, p), (0, 5)) for p in prices] + [0] * 21)
     """
     daemon.start(DAY_AHEAD_DUE, live_site(code, forecast={"name": "recent-days"}))
-    api = Api(daemon.fleet.services.store, daemon.path, daemon.fleet.runner_of, lambda: daemon.now)
+    api = Api(daemon.fleet, lambda: daemon.now)
     bids = api.bids({"site": "site", "stage": "day-ahead", "start": str(at("00:00"))})["bids"]
     for bid, words in zip(bids, ("whatever the price", "a stored MWh", "a surprise"), strict=False):
         assert words in bid["reasons"][1]

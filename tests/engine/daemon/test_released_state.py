@@ -9,7 +9,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from daemon_support import RELEASE, awards_csv, meter_csv, put, unpack_release
-from voltbid.daemon.monitoring.health import fleet_status
+from voltbid.daemon.web.api import Api
 from voltbid.daemon.web.server import serving
 
 METER = "interval_start_utc,interval_end_utc,mw\n2024-03-07T06:00Z,2024-03-08T06:00Z,0\n"
@@ -89,9 +89,9 @@ def test_status_explain_and_the_routes_keep_their_names(cli, daemon):
 
     daemon.start(at("2024-03-07 11:30"), site)
     daemon.fleet.alerters["site"].report("fallback", "day-ahead", "An alert to be counted.")
-    get, store = build_opener(ProxyHandler({})).open, daemon.fleet.services.store
-    healthy = lambda: fleet_status(store, True, daemon.now) | {"is_healthy": True}  # noqa: E731
-    with serving(("127.0.0.1", 0), healthy) as port:
+    get, api = build_opener(ProxyHandler({})).open, Api(daemon.fleet, lambda: daemon.now)
+    api.fleet = lambda: daemon.status() | {"is_healthy": True}
+    with serving(("127.0.0.1", 0), api) as port:
         with get(f"http://127.0.0.1:{port}/healthz") as reply:
             assert json.load(reply).keys() >= {"is_healthy", "problems"}
         with get(f"http://127.0.0.1:{port}/metrics") as reply:

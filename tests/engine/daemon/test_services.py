@@ -173,8 +173,8 @@ def test_a_stage_that_no_delivery_takes_does_not_stand_and_sites_share_no_name(d
 
 
 def page(daemon, stack):
-    api = Api(daemon.fleet.services.store, daemon.path, daemon.fleet.runner_of, lambda: daemon.now)
-    port = stack.enter_context(serving(("127.0.0.1", 0), api.fleet, api, TOKEN))
+    api = Api(daemon.fleet, lambda: daemon.now)
+    port = stack.enter_context(serving(("127.0.0.1", 0), api, TOKEN))
     how = {"headers": {"Authorization": f"Bearer {TOKEN}"}, "params": {"site": "site"}}
     client = httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, **how)
     return stack.enter_context(client)

@@ -87,8 +87,11 @@ def test_a_backup_from_before_a_pause_starts_paused(daemon, live_site, cli, tmp_
     daemon.start(DAY_AHEAD_DUE, site := live_site())
     files, copy = daemon.files(), tmp_path / "copy"
     if by_hand:
-        with closing(sqlite3.connect(copy)) as target:
-            daemon.fleet.services.store.copy_to(target)
+        with (
+            closing(sqlite3.connect(daemon.path / "voltbid.db")) as source,
+            closing(sqlite3.connect(copy)) as target,
+        ):
+            source.backup(target)
     else:
         assert cli("backup", copy, "--out", daemon.path)[0] == 0
         assert "exists already" in cli("backup", copy, "--out", daemon.path)[2]

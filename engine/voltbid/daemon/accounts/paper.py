@@ -1,54 +1,53 @@
 """Paper mode: the backtest's simulator, run as far as the published prices reach."""
 
-from collections.abc import Iterable
 from contextlib import suppress
 from datetime import date
 from typing import Any
 
 from voltbid.bidding.position import Position
 from voltbid.daemon.accounts.books import Books
-from voltbid.daemon.files.outbox import Outbox
 from voltbid.daemon.monitoring.alerting import Problem
-from voltbid.daemon.state.store import Store
+from voltbid.daemon.state.site_records import AccountRecords, DayResults
 from voltbid.data.history import History
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
-from voltbid.intervals import HOUR_S, MINUTE_S
+from voltbid.intervals import HOUR_S
 from voltbid.market.awards import Awards
-from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, days_between
 from voltbid.market.curve import Curve
 from voltbid.simulation.ledger import LedgerRow, cash_flows
 from voltbid.simulation.simulator import Simulator
 
+_SAME_PRICE = 1e-6
+
 
 class PaperBooks(Books):
-    def __init__(self, market: Market, store: Store, outbox: Outbox, is_replay: bool) -> None:
-        super().__init__(market, store, outbox, is_replay)
-        self._patience_s = 0 if is_replay else self.site.daemon.late_prices_minutes * MINUTE_S
+    @property
+    def _patience_s(self) -> float:
+        return 0 if self.replay else self.patience_s
 
     def advance(self, history: History, now: int) -> list[Problem]:
-        clock, position = self.market.clock, self.stored_position()
-        first_day = clock.day_of(position.at)
+        clock, position = self.clock, self.records.position()
+        start = position.at
         cleared = self._clear(history, position, now)
         rows, obstacle = self._deliver(history, position, now)
         if cleared or rows:
-            with self.store.transaction():
-                self.save(position)
-                self.record_rows(rows)
+            with self.records.store.transaction():
+                self.records.save(position)
+                self.accounts.replace_ledger(rows, start, position.at)
                 for awards in cleared:
-                    self.record_awards(awards, {}, {})
-                for day in days_between(first_day, clock.day_of(position.at) - ONE_DAY):
-                    self.records.owe("settle", day)
+                    self.accounts.save_results(DayResults(awards, {}, {}))
+                for day in days_between(clock.day_of(start), clock.day_of(position.at) - ONE_DAY):
+                    self.accounts.owe("settle", day)
         if obstacle and now - position.at > self._patience_s:
             return [Problem("unsettled", "paper", f"The paper market has stopped. {obstacle}")]
         return []
 
     def realign(self, now: int) -> None:
         """The day in hand is run again, so that all its rows have the same intervals."""
-        clock, position = self.market.clock, self.stored_position()
+        clock, position = self.clock, self.records.position()
         midnight = clock.day_start(clock.day_of(position.at))
-        rows = self.records.ledger(midnight - HOUR_S, position.at)
+        rows = self.accounts.ledger(midnight - HOUR_S, position.at)
         opened_at = rows[0]["interval_start_utc"] if rows else position.at
         start = max(midnight, opened_at + (midnight - opened_at) % clock.real_time_step_s)
         # With no row before the start, the site has only just opened.
@@ -57,7 +56,7 @@ class PaperBooks(Books):
         if rows:
             position.soc_mwh = {name: earlier.get(name, mwh) for name, mwh in opening.items()}
         position.discharged_mwh = {}
-        self.records.remove_ledger(midnight)
+        self.accounts.replace_ledger([], midnight)
         self._restart_at(position, start, now)
 
     def ledger_rows(self, market: Market, history: History, day: date) -> list[LedgerRow]:
@@ -65,12 +64,12 @@ class PaperBooks(Books):
         # A row from before an upgrade may lack a column that was added since.
         blank: dict[str, Any] = dict.fromkeys(LedgerRow._fields, 0.0)
         flows = dict.fromkeys(cash_flows(market.site, market.rules), 0.0)
-        stored = self.records.ledger(start, end)
+        stored = self.accounts.ledger(start, end)
         rows = [LedgerRow(**blank | row | {"cash": flows | row["cash"]}) for row in stored]
         has_changed = (
-            self.records.settlement(day)
-            or self.records.corrections(start, end)
-            or self.ledger_is_stale(market, history, day)
+            self.accounts.settlement(day)
+            or self.accounts.corrections(start, end)
+            or has_other_prices(self.accounts, market, history, day)
         )
         return self._repriced(market, history, day, rows) if rows and has_changed else rows
 
@@ -79,11 +78,11 @@ class PaperBooks(Books):
     ) -> list[LedgerRow]:
         """The day's awards and dispatch as they were, at the prices as they are now."""
         clock, first = market.clock, rows[0].interval_start_utc
-        before = self.records.ledger(first - clock.real_time_step_s, first)
+        before = self.accounts.ledger(first - clock.real_time_step_s, first)
         soc_mwh = {row["resource"]: row["soc_mwh"] for row in before}
         position = Position.opening(market.site, first, soc_mwh)
         # The next day's awards shape the restoring trades of this one's last hours.
-        for awards in filter(None, map(self.awards_of, (day, day + ONE_DAY))):
+        for awards in filter(None, map(self.accounts.awards, (day, day + ONE_DAY))):
             position.awards[awards.day] = awards
         for gate in clock.real_time_gates(day):
             position.submit(gate, self.standing_at(gate).latest(), clock.real_time_step_s)
@@ -104,30 +103,25 @@ class PaperBooks(Books):
 
     def _clear(self, history: History, position: Position, now: int) -> list[Awards]:
         cleared = []
-        for auction, day in position.results_due(now, self.market.clock):
-            if not self._awaits_prices(
-                history, position.open_bids[auction, day], auction, day, now
-            ):
+        for auction, day in position.results_due(now, self.clock):
+            # An offer without a price clears nothing, which must not follow from a late file.
+            price_series, bids = (
+                self.clock.auctions[auction].price_series,
+                position.open_bids[auction, day],
+            )
+            wanted = ((price_series(bid.product), bid.end) for bid in bids)
+            is_late = any(name in history and history[name].end < end for name, end in wanted)
+            if not is_late or now >= self.clock.results_time(day, auction) + self._patience_s:
                 # Late prices are reported as stale in due course.
                 with suppress(InputError):
                     cleared.append(position.clear(auction, day, self.market.exchange(history)))
         return cleared
 
-    def _awaits_prices(
-        self, history: History, bids: Iterable[Bid], auction: str, day: date, now: int
-    ) -> bool:
-        """An offer without a price clears nothing, which must not follow from a late file."""
-        clock = self.market.clock
-        if now >= clock.results_time(day, auction) + self._patience_s:
-            return False
-        names = ((clock.auctions[auction].price_series(bid.product), bid.end) for bid in bids)
-        return any(name in history and history[name].end < end for name, end in names)
-
     def _deliver(
         self, history: History, position: Position, now: int
     ) -> tuple[list[LedgerRow], str | None]:
         """The rows of the intervals that could be run, and what stopped the next one."""
-        clock = self.market.clock
+        clock = self.clock
         rows: list[LedgerRow] = []
         # Set aside, so that tomorrow's late results do not hold up today.
         open_bids, position.open_bids = position.open_bids, {}
@@ -144,3 +138,18 @@ class PaperBooks(Books):
         finally:
             position.open_bids = open_bids
         return rows, None
+
+
+def has_other_prices(accounts: AccountRecords, market: Market, history: History, day: date) -> bool:
+    """Whether the day's stored rows have another real-time price than the published one."""
+    intervals, rules = market.clock.real_time_intervals(day), market.rules
+    prices = history["real_time"].published_on(intervals)
+    count = (rules.real_time_on(day).settlement_minutes or 0) // rules.real_time_minutes
+    if count > 1:
+        # The ledger holds the price that is paid, which is the mean of several intervals'.
+        prices = prices.reshape(-1, count).mean(axis=1).repeat(count)
+    return not market.site.impact and any(
+        abs(row["real_time_price"] - prices[intervals.position_of(row["interval_start_utc"])])
+        > _SAME_PRICE
+        for row in accounts.ledger(intervals.start, intervals.end)
+    )

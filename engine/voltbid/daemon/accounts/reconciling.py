@@ -6,18 +6,18 @@ bids nor the battery, and which bids stand on MW that an outage has taken away.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from voltbid.daemon.accounts.books import Books
-from voltbid.daemon.admission import Admission
 from voltbid.daemon.monitoring.alerting import Problem
+from voltbid.daemon.state.site_records import DayResults
 from voltbid.daemon.state.standing import Standing, StandingOffer
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
 from voltbid.intervals import MINUTE_S, Intervals, format_utc
-from voltbid.market.awards import Award, Awards
+from voltbid.market.awards import Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY
 from voltbid.market.stages import ENERGY, REAL_TIME, Auction
@@ -31,18 +31,11 @@ _TOLERANCE_MW = 0.051
 
 
 def unanswered(
-    auction: Auction,
-    standing: Standing,
-    awards: Sequence[Award],
-    empty_results: Mapping[str, Sequence[str]],
-    history: History,
+    auction: Auction, standing: Standing, results: DayResults, history: History
 ) -> Standing | None:
-    """The offers that still lack an answer, or None if the auction has no results at all.
-
-    ``empty_results`` gives, by name, the auctions of each file that had no rows.
-    """
-    rows = [award for award in awards if award.auction == auction.name]
-    empty = [name.lower() for name, auctions in empty_results.items() if auction.name in auctions]
+    """The offers that still lack an answer, or None if the auction has no results at all."""
+    rows = [award for award in results.awards.entries if award.auction == auction.name]
+    empty = [name.lower() for name, auctions in results.empty.items() if auction.name in auctions]
     if not (rows or empty):
         return None
     offers, with_rows = standing.trading, {_kind(row.product) for row in rows}
@@ -153,16 +146,14 @@ def stranded_awards(
             yield Problem("stranded-awards", f"{resource.name} {awards.day}", text)
 
 
-def stranded_bids(
-    books: Books, admission: Admission, history: History, now: int
-) -> Iterator[Problem]:
+def stranded_bids(books: Books, history: History) -> Iterator[Problem]:
     """``history`` ends now."""
-    site, clock = books.site, books.market.clock
+    site, clock, admission, now = books.site, books.clock, books.admission, history.at
     days = [clock.day_of(now) + n * ONE_DAY for n in range(clock.rules.plan_days + 1)]
     ahead = clock.real_time_intervals(days[0], days[-1])
     if not any(history.availability(each, ahead).varies for each in site.storages_and_plants):
         return
-    position, found = books.stored_position(), defaultdict[str, list[Bid]](list)
+    position, found = books.records.position(), defaultdict[str, list[Bid]](list)
     for (name, day), bids in position.open_bids.items():
         gate = clock.auction_gate(name, day)._replace(at=now)
         for bid in admission.beyond_available(gate, history, position, bids):
@@ -172,8 +163,8 @@ def stranded_bids(
     since = (
         now - (clock.rules.real_time_gate_minutes + clock.rules.real_time_bid_minutes) * MINUTE_S
     )
-    for cycle in books.cycles.still_open(REAL_TIME, since):
-        dispatchable += books.standing.of(REAL_TIME, cycle["period_start"]).widest()
+    for cycle in books.records.cycles.still_open(REAL_TIME, since):
+        dispatchable += books.records.standing.of(*cycle.place).widest()
     for bid in admission.beyond_available(gate, history, position, dispatchable):
         found[bid.resource].append(bid)
     for resource, own in found.items():

@@ -50,9 +50,7 @@ class _Seen(NamedTuple):
 class SourceFiles:
     def __init__(self, entry: Entry, readers: Sequence[PriceReader], quiet_s: float | None) -> None:
         """With no ``quiet_s``, as in a replay, files are read as they are and must be good."""
-        self._entry = entry
-        self._readers = readers
-        self._quiet_s = quiet_s
+        self._entry, self._readers, self._quiet_s = entry, readers, quiet_s
         self._seen: dict[Path, _Seen] = {}
 
     def look(self, wait: bool) -> dict[Path, DataFile]:
@@ -157,6 +155,11 @@ class Snapshot(NamedTuple):
     @property
     def site_history(self) -> History:
         return self.history.with_outages(self.outages)
+
+    @property
+    def past(self) -> object:
+        """Changes whenever a settled day may have."""
+        return self.revision, self.outages, self.replaced
 
 
 def feed_name(market: Market) -> str:

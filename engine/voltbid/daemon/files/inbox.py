@@ -7,11 +7,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from voltbid.daemon.files.outbox import Outbox
 from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.daemon.monitoring.logs import log
 from voltbid.errors import InputError
-from voltbid.site.model import Site
 
 _UNFINISHED = (".part", ".partial", ".tmp", ".crdownload", ".filepart", ".download", "~")
 # A writer that stalls in the middle of a number leaves a table that reads well and is wrong.
@@ -70,10 +68,6 @@ def _ends_a_line(path: Path) -> bool:
         return False
 
 
-def inbox_folder(site: Site, outbox: Outbox) -> Path:
-    return site.daemon.inbox or outbox.root / outbox.site_folder / "inbox"
-
-
 def refusal_of(path: Path, take: Callable[[Path], None]) -> str | None:
     """Hand a file to its taker, and give the reason if it is refused."""
     try:
@@ -93,21 +87,22 @@ class Inbox:
     def __init__(self, folder: Path, quiet_s: float) -> None:
         self.folder = folder
         self._quiet_s = quiet_s
-        self._refused: dict[Path, tuple[Stamp, str]] = {}
+        self._refused: dict[str, dict[tuple[Path, Stamp], str]] = {}
 
     def empty(self, takers: Mapping[str, Callable[[Path], None]]) -> list[Problem]:
         """Give each subfolder's files to its taker, oldest first, and then remove them.
 
         A crash can hand a file over twice, so a taker must not mind.
         """
-        earlier, self._refused = self._refused, {}
+        problems = []
         for kind, take in takers.items():
+            earlier, refused = self._refused.get(kind, {}), {}
             for stamp, path in self._arrivals(self.folder / kind):
-                if path in earlier and earlier[path][0] == stamp:
-                    self._refused[path] = earlier[path]
-                elif is_quiet(path, stamp, self._quiet_s):
-                    self._hand_over(path, stamp, take)
-        return [Problem("bad-file", str(path), why) for path, (_, why) in self._refused.items()]
+                if reason := earlier.get((path, stamp)) or self._hand_over(path, stamp, take):
+                    refused[path, stamp] = reason
+                    problems.append(Problem("bad-file", str(path), reason))
+            self._refused[kind] = refused
+        return problems
 
     def _arrivals(self, folder: Path) -> list[tuple[Stamp, Path]]:
         folder.mkdir(parents=True, exist_ok=True)
@@ -115,11 +110,13 @@ class Inbox:
         stamped = [(stamp, path) for path in paths if (stamp := stamp_of(path))]
         return sorted(stamped, key=lambda each: (each[0].modified_ns, each[1]))
 
-    def _hand_over(self, path: Path, stamp: Stamp, take: Callable[[Path], None]) -> None:
-        if reason := refusal_of(path, take):
-            self._refused[path] = stamp, reason
-            return
-        log("file taken", path=path)
-        # One that changed meanwhile is taken again.
-        if stamp_of(path) == stamp:
-            path.unlink()
+    def _hand_over(self, path: Path, stamp: Stamp, take: Callable[[Path], None]) -> str | None:
+        """Gives the reason if it is refused."""
+        if not is_quiet(path, stamp, self._quiet_s):
+            return None
+        if (reason := refusal_of(path, take)) is None:
+            log("file taken", path=path)
+            # One that changed meanwhile is taken again.
+            if stamp_of(path) == stamp:
+                path.unlink()
+        return reason

@@ -21,10 +21,8 @@ class Outbox:
     """Folders are named relative to the daemon's own, so that it can be moved or restored."""
 
     def __init__(self, root: Path, site: str, durable: bool) -> None:
-        self.root = root
-        self.site_folder = safe_file_name(site)
+        self.root, self.site_folder, self._durable = root, safe_file_name(site), durable
         self._staging = root / _STAGING / self.site_folder
-        self._durable = durable
 
     def day_folder(self, day: date) -> str:
         return f"{self.site_folder}/{day}"
@@ -79,6 +77,7 @@ class Outbox:
         """Write files that are not bids, and so may be written again. Each appears whole."""
         if not files:
             return
+        check_file_names(files)
         self.stage(folder, files)
         for name in files:
             target = self.root / folder / name

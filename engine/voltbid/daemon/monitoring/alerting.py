@@ -12,12 +12,9 @@ from typing import NamedTuple
 
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.state.codec import to_json
-from voltbid.daemon.state.queue import DeliveryQueue
-from voltbid.daemon.state.store import Store
+from voltbid.daemon.state.queue import BIDS, DeliveryQueue
+from voltbid.daemon.state.site_records import SiteRecords
 from voltbid.delivery.channel import Alert, AlertChannel
-from voltbid.delivery.opening import open_plugin
-from voltbid.plugins.registry import Registry
-from voltbid.site.model import Site
 
 RETRY_PAUSES_S = (1.0, 5.0, 15.0, 30.0)
 """The last is repeated for as long as it takes."""
@@ -32,38 +29,39 @@ class Problem(NamedTuple):
     text: str
 
 
-def open_channels(site: Site, registry: Registry) -> list[AlertChannel]:
-    return [open_plugin("alert_channels", each, site.path, registry) for each in site.daemon.alerts]
-
-
 class Alerter:
     """One site's open alerts. They are kept in memory too, since the disk may be the problem."""
 
     def __init__(
-        self, site: str, store: Store, channels: Sequence[AlertChannel], now: Callable[[], float]
+        self, records: SiteRecords, channels: Sequence[AlertChannel], now: Callable[[], float]
     ) -> None:
-        self._site = site
-        self._store = store
-        self._queue = DeliveryQueue(store, site)
-        self._now = now
+        self._records, self._site, self._queue, self._now = (
+            records,
+            records.site,
+            records.queue,
+            now,
+        )
         self._couriers: dict[str, AlertCourier] = {}
         self._lock = threading.RLock()
-        rows = (row for row in store.open_alerts() if row["site"] == site)
-        self._open = {(row["kind"], row["subject"]): Problem(*row[1:4]) for row in rows}
+        self._open = {row[:2]: Problem(*row[:3]) for row in records.alerts.open()}
         self._connect(channels)
 
     def use(self, channels: Sequence[AlertChannel]) -> None:
         """Send to these channels from now on, and give up what waits for any other."""
         with self._lock:
             self._connect(channels)
-            self._queue.drop_alerts(but=self._couriers.keys())
+            for name in self._queue.backlog().keys() - {BIDS, *self._couriers}:
+                self._queue.remove("deliveries", channel=name)
 
     def problems(self) -> list[Problem]:
         with self._lock:
             return list(self._open.values())
 
-    def report(self, kind: str, subject: str, text: str) -> None:
-        """Raise an alert. One that is open already only takes the new text."""
+    def report(self, kind: str, subject: str, text: str | None) -> None:
+        """Raise an alert, or with no ``text`` clear it. An open one only takes the new text."""
+        if not text:
+            self.clear(kind, subject)
+            return
         with self._lock:
             earlier = self._open.get((kind, subject))
             self._open[kind, subject] = Problem(kind, subject, text)
@@ -78,11 +76,6 @@ class Alerter:
         with self._lock:
             alert = Alert(self._site, kind, subject, text, int(self._now()))
             self._announce(alert, alert._replace(is_cleared=True))
-
-    def tell_once(self, kind: str, subject: str, text: str) -> None:
-        """Like ``tell``, unless this run or an earlier one has told of the subject."""
-        if not self._store.has_alerted(self._site, kind, subject):
-            self.tell(kind, subject, text)
 
     def clear(self, kind: str, subject: str) -> None:
         with self._lock:
@@ -127,8 +120,8 @@ class Alerter:
 
     def _record(self, alert: Alert, to_send: Alert | None = None) -> bool:
         try:
-            with self._store.transaction():
-                self._store.record_alert(*alert)
+            with self._records.store.transaction():
+                self._records.alerts.record(*alert[1:])
                 for name in self._couriers if to_send else ():
                     self._queue.add_alert(name, to_json(to_send), alert.at)
         except sqlite3.Error as error:
@@ -144,9 +137,7 @@ class AlertCourier:
     """
 
     def __init__(self, name: str, channel: AlertChannel, queue: DeliveryQueue) -> None:
-        self.channel = channel
-        self._name = name
-        self._queue = queue
+        self.channel, self._name, self._queue = channel, name, queue
         self._unstored: deque[Alert] = deque()
         """Those that the disk would not take."""
         self._sent: set[int] = set()
@@ -200,13 +191,13 @@ class AlertCourier:
             log("alert not sent", logging.ERROR, site=alert.site, reason=f"{self._name}: {error}")
             with suppress(sqlite3.Error):
                 if row:
-                    self._queue.note(row["id"], "written", str(error), row["attempts"] + 1)
+                    self._queue.note(row["id"], detail=str(error), attempts=row["attempts"] + 1)
             return False
         if row is None:
             self._unstored.remove(alert)
             return True
         self._sent.add(row["id"])
         with suppress(sqlite3.Error):
-            self._queue.remove(row["id"])
+            self._queue.remove("deliveries", id=row["id"])
             self._sent.remove(row["id"])
         return True

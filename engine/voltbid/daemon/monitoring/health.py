@@ -1,13 +1,12 @@
 """How the fleet stands, from the database alone: for ``status``, ``/healthz`` and ``/metrics``."""
 
-import sqlite3
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from typing import Any
 
 from voltbid.daemon.monitoring.notices import notices
-from voltbid.daemon.state.queue import DeliveryQueue
-from voltbid.daemon.state.site_records import AccountRecords, CycleRecords, SiteRecord
+from voltbid.daemon.state.cycles import CycleRecords, CycleRow
+from voltbid.daemon.state.site_records import SiteRecords
 from voltbid.daemon.state.store import Store
 from voltbid.formatting import by_currency
 from voltbid.intervals import format_utc
@@ -22,8 +21,9 @@ def fleet_status(
     store: Store, is_running: bool, now: float, only: Collection[str] = ()
 ) -> dict[str, Any]:
     """The content of ``voltbid status --json``, for the sites that are named in ``only`` or all."""
-    rows = [row for row in store.sites() if row["name"] in only or (row["active"] and not only)]
-    sites = [_site_status(store, row, now) for row in rows]
+    names = {*only} or {row["name"] for row in store.sites() if row["active"]}
+    sites = [_site_status(SiteRecords(store, name), now) for name in sorted(names)]
+    currencies = sorted({site["currency"] for site in sites})
     problems = _daemon_problems(store, sites, is_running, now)
     alerts = [alert for alert in store.open_alerts() if alert["site"] in only or not only]
     down = {alert["site"] for alert in alerts if alert["kind"] == "site-down"}
@@ -44,21 +44,17 @@ def fleet_status(
         "now": now,
         "problems": problems,
         "alerts": [dict(alert) for alert in alerts],
-        "sites": sorted(sites, key=lambda site: site["name"]),
-        "not_started": sorted(down - {site["name"] for site in sites}),
-        "portfolio": by_currency(
-            {
-                currency: _totals(store, [site for site in sites if site["currency"] == currency])
-                for currency in sorted({site["currency"] for site in sites})
-            }
-        ),
+        "sites": sites,
+        "not_started": sorted(down - names),
+        "portfolio": by_currency({each: _totals(store, sites, each) for each in currencies}),
     }
 
 
-def _totals(store: Store, sites: list[dict[str, Any]]) -> dict[str, Any]:
+def _totals(store: Store, sites: list[dict[str, Any]], currency: str) -> dict[str, Any]:
+    sites = [site for site in sites if site["currency"] == currency]
     daily: dict[str, float] = defaultdict(float)
     for site in sites:
-        for day, profit in AccountRecords(store, site["name"]).daily_profits():
+        for day, profit in SiteRecords(store, site["name"]).accounts.daily_profits().items():
             daily[day] += profit
     worst = min(daily, key=daily.__getitem__, default=None)
     return {
@@ -91,37 +87,36 @@ def _daemon_problems(
     return problems
 
 
-def _site_status(store: Store, site: sqlite3.Row, now: float) -> dict[str, Any]:
-    figures = SiteRecord(store, site["name"]).figures()
-    profit, days, last_day = AccountRecords(store, site["name"]).settled_so_far()
-    cycles, queue = CycleRecords(store, site["name"]), DeliveryQueue(store, site["name"])
+def _site_status(records: SiteRecords, now: float) -> dict[str, Any]:
+    cycles, profits = records.cycles, records.accounts.daily_profits()
+    labels = "name", "mode", "timezone", "currency", "first_day", "last_day"
     return {
-        **{key: site[key] for key in ("name", "mode", "timezone", "currency")},
-        **{key: site[key] for key in ("first_day", "last_day")},
-        "is_paused": bool(site["paused"]),
-        "profit": profit,
-        "days_settled": days,
-        "last_settled_day": last_day,
-        "figures": figures,
-        "notices": list(notices(store, site["name"], figures, now)),
-        "held": [_held(store, site, cycle) for cycle in cycles.held()],
+        **{key: records[key] for key in labels},
+        "is_paused": bool(records["paused"]),
+        "profit": sum(profits.values(), 0.0),
+        "days_settled": len(profits),
+        "last_settled_day": max(profits, default=None),
+        "figures": records.figures(),
+        "notices": list(notices(records, now)),
+        "held": [_held(records, cycle) for cycle in cycles.held()],
         "open_gates": sorted(_open_gates(cycles, now), key=lambda gate: gate["at"]),
-        "deliveries": queue.tallies(),
-        "queued": {row["channel"]: row["count"] for row in queue.backlog()},
+        "deliveries": records.queue.tallies(),
+        "queued": records.queue.backlog(),
         "stages": {
-            stage: _stage_status(cycles, stage, at) for stage, at in cycles.next_gates().items()
+            name: _stage_status(cycles, name, at) for name, at in cycles.next_gates().items()
         },
     }
 
 
-def _held(store: Store, site: sqlite3.Row, cycle: sqlite3.Row) -> dict[str, Any]:
+def _held(records: SiteRecords, cycle: CycleRow) -> dict[str, Any]:
     """A paused site sends nothing by itself, so its bids wait until the gate."""
-    name, is_paused = site["name"], site["paused"]
-    settings = store.document(SiteRecord(store, name).setup() or cycle["setup"])["site"]["daemon"]
+    settings = records.store.document(records.setup() or cycle["setup"])["site"]["daemon"]
+    if records["paused"]:
+        settings = {"approval_margin_s": 0, "if_unanswered": "withhold"}
     return {key: cycle[key] for key in ("stage", "day", "gate_at")} | {
-        "revision": CycleRecords(store, name).revision(cycle["stage"], cycle["period_start"]),
-        "answer_by": cycle["gate_at"] - (0 if is_paused else settings["approval_margin_s"]),
-        "if_unanswered": "withhold" if is_paused else settings["if_unanswered"],
+        "revision": records.cycles.revision(*cycle.place),
+        "answer_by": cycle["gate_at"] - settings["approval_margin_s"],
+        "if_unanswered": settings["if_unanswered"],
     }
 
 

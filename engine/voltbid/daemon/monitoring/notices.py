@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from voltbid.daemon.state.site_records import CycleRecords, OrderRecords
-from voltbid.daemon.state.standing import StandingRecords
-from voltbid.daemon.state.store import Store
+from voltbid.daemon.state.site_records import SiteRecords
 from voltbid.data.history import History
 from voltbid.intervals import DAY_S, Intervals, format_utc
 from voltbid.market.clock import ONE_DAY
@@ -44,20 +42,17 @@ def describe_derate(left: Availability, whole: Availability) -> str:
     return f"is derated to {' and '.join(f'{getattr(left, key):g} {units[key]}' for key in less)}"
 
 
-def notices(
-    store: Store, site: str, figures: dict[str, Any], now: float
-) -> Iterator[dict[str, Any]]:
+def notices(records: SiteRecords, now: float) -> Iterator[dict[str, Any]]:
     """Each has a ``kind`` and a ``text``, and a ``day`` if it is about one."""
-    for text in figures.get("derates", ()):
+    for text in records.figures().get("derates", ()):
         yield {"kind": "outage", "text": text}
-    if overrides := OrderRecords(store, site).overrides(after=now):
-        numbers = ", ".join(str(row["id"]) for row in overrides)
+    if overrides := records.orders.overrides(after=now):
+        numbers = ", ".join(str(each.id) for each in overrides)
         yield {"kind": "override", "text": f"Bids are set by hand, by override {numbers}."}
-    cycles = CycleRecords(store, site)
-    for stage in (each for each in cycles.next_gates() if each != REAL_TIME):
-        for cycle in cycles.still_open(stage, now - 2 * DAY_S):
+    for stage in (each for each in records.cycles.next_gates() if each != REAL_TIME):
+        for cycle in records.cycles.still_open(stage, now - 2 * DAY_S):
             if cycle["status"] in _WITHOUT_BIDS and now < cycle["period_end"]:
-                standing = StandingRecords(store, site).of(stage, cycle["period_start"])
+                standing = records.standing.of(*cycle.place)
                 yield {
                     "kind": "older bids" if standing.trading else "no bids",
                     "day": cycle["day"],

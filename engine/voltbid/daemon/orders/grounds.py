@@ -1,8 +1,5 @@
 """What bids and plans rest on. Whenever any of it changes, they are made again."""
 
-import json
-import sqlite3
-from collections.abc import Mapping
 from datetime import date
 from typing import Any, TypeAlias
 
@@ -10,8 +7,9 @@ import numpy as np
 
 from voltbid.daemon.accounts.books import Books
 from voltbid.daemon.files.feed import stale_prices
-from voltbid.daemon.orders.in_force import laid_out, stored_bid
-from voltbid.daemon.state import codec
+from voltbid.daemon.orders.in_force import laid_out
+from voltbid.daemon.state.codec import digest, sha256
+from voltbid.daemon.state.cycles import CycleRow
 from voltbid.data.history import History
 from voltbid.intervals import DAY_S
 from voltbid.market.clock import ONE_DAY, Gate
@@ -19,69 +17,52 @@ from voltbid.market.clock import ONE_DAY, Gate
 Grounds: TypeAlias = dict[str, Any]
 """A mark of each thing that bids rest on, under the words that tell of its change."""
 BY_ORDER = "an order"
-BINDING = _EDIT, _AVAILABILITY, _AWARDS = (
-    "an edit of the site",
-    "a change of availability",
-    "new awards",
-)
+_EDIT, _AVAILABILITY, _AWARDS = "an edit of the site", "a change of availability", "new awards"
+BINDING = _EDIT, _AVAILABILITY, _AWARDS
 """After a change of these, earlier bids may no longer be allowed."""
 # These come once a day, so each arrival is news. Real-time prices are news only if they were late.
 _DAILY = ("day_ahead", "reserve:", "intraday:", "feature:", "output_forecast:")
 
 
-class Groundwork:
-    def __init__(self, books: Books, setup: Mapping[str, Any]) -> None:
-        self._books, self._market = books, books.market
-        code = setup["strategy_file"], setup.get("forecast_file")
-        self._settings = _digest({**setup["site"], "daemon": None}, *code)
-
-    def of_bids(self, gate: Gate, history: History, now: int) -> Grounds:
-        history, clock = history.as_of(gate.at), self._market.clock
-        overrides = [
-            row["id"]
-            for row in self._books.orders.overrides(after=gate.intervals.start)
-            if row["stage"] == gate.stage and laid_out(stored_bid(row), gate, clock)
-        ]
-        rebid = self._books.orders.last_rebid(gate.stage, since=gate.at - DAY_S)
-        stale = [problem.subject for problem in stale_prices(self._market, history, now)]
-        series = [name for name in history.names() if name.startswith(_DAILY) or name in stale]
-        awards = self._books.records.awards(gate.day)
-        return {
-            BY_ORDER: [*overrides, *[rebid] * bool(rebid)],
-            _EDIT: self._settings,
-            _AVAILABILITY: self._available(history, gate.day - ONE_DAY, gate.day),
-            _AWARDS: awards and _digest(*awards),
-            "late data": _digest([(name, history[name].edition) for name in series]),
-            "a first charge reading": self._books.unread_storages(),
-        }
-
-    def of_plans(self, history: History, now: int) -> str:
-        """Beside the awards and the bids, which each owe a plan as they come."""
-        today = self._market.clock.day_of(now)
-        last_day = today + self._market.rules.plan_days * ONE_DAY
-        available = self._available(history.as_of(now), today, last_day)
-        return _digest(self._settings, available, self._books.unread_storages())
-
-    def _available(self, history: History, first_day: date, last_day: date) -> str:
-        resources = self._market.site.storages_and_plants
-        intervals = self._market.clock.real_time_intervals(first_day, last_day)
-        limits = (
-            np.asarray(x) for each in resources for x in history.availability(each, intervals)
-        )
-        return codec.sha256(b"".join(each.tobytes() for each in limits))[:16]
+def grounds_of_bids(books: Books, gate: Gate, history: History, now: int) -> Grounds:
+    history, orders = history.as_of(gate.at), books.records.orders
+    own = (each for each in orders.overrides(gate.intervals.start) if each.stage == gate.stage)
+    overrides = [each.id for each in own if laid_out(each.bid, gate, books.clock)]
+    rebid = orders.last_rebid(gate.stage, since=gate.at - DAY_S)
+    stale = [problem.subject for problem in stale_prices(books.market, history, now)]
+    series = [name for name in history.names() if name.startswith(_DAILY) or name in stale]
+    awards = books.accounts.stored_results(gate.day)
+    return {
+        BY_ORDER: [*overrides, *[rebid] * bool(rebid)],
+        _EDIT: books.settings_mark,
+        _AVAILABILITY: _available(books, history, gate.day - ONE_DAY, gate.day),
+        _AWARDS: awards and digest(*awards),
+        "late data": digest([(name, history[name].edition) for name in series]),
+        "a first charge reading": books.unread_storages(),
+    }
 
 
-def changes(cycle: Mapping[str, Any] | sqlite3.Row, grounds: Grounds) -> list[str]:
+def grounds_of_plans(books: Books, history: History, now: int) -> str:
+    """Beside the awards and the bids, which each owe a plan as they come."""
+    today = books.clock.day_of(now)
+    last_day = today + books.market.rules.plan_days * ONE_DAY
+    available = _available(books, history.as_of(now), today, last_day)
+    return digest(books.settings_mark, available, books.unread_storages())
+
+
+def changes(cycle: CycleRow, grounds: Grounds) -> list[str]:
     """What is new since the cycle's bids were made. With no record of its grounds, all may be."""
-    if (before := grounds_of(cycle)) is None:
-        before = {BY_ORDER: []}
+    before = cycle.known.get("grounds", {BY_ORDER: []})
     return [words for words, mark in grounds.items() if before.get(words) != mark]
 
 
-def grounds_of(cycle: Mapping[str, Any] | sqlite3.Row) -> Grounds | None:
-    grounds: Grounds | None = json.loads(cycle["known"] or "{}").get("grounds")
-    return grounds
+def is_current(books: Books, cycle: CycleRow) -> bool:
+    """Whether a cycle's bids still rest on all that is known."""
+    gate, history = cycle.gate(books.clock), books.data().site_history
+    return not changes(cycle, grounds_of_bids(books, gate, history, int(books.now())))
 
 
-def _digest(*values: object) -> str:
-    return codec.sha256(codec.to_json(values).encode())[:16]
+def _available(books: Books, history: History, first_day: date, last_day: date) -> str:
+    intervals = books.clock.real_time_intervals(first_day, last_day)
+    limits = (history.availability(each, intervals) for each in books.site.storages_and_plants)
+    return sha256(b"".join(np.asarray(x).tobytes() for each in limits for x in each))[:16]

@@ -1,24 +1,21 @@
 """What orders leave in force: outages, and a trader's curves in place of the strategy's."""
 
-import json
 import math
-import sqlite3
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 from voltbid.bidding.context import Context
 from voltbid.daemon.admission import Admission
 from voltbid.daemon.orders.placing import SIZES, OutageForm, OverrideForm
-from voltbid.daemon.state.site_records import OrderRecords
-from voltbid.daemon.state.store import Store
+from voltbid.daemon.state.site_records import OrderRecords, Override
 from voltbid.data.outages import Notice, notice_of
 from voltbid.errors import InputError, InvalidBidError
 from voltbid.exchange.market import Market
 from voltbid.formatting import describe_curve
 from voltbid.intervals import DAY_S, format_utc
-from voltbid.market.bids import Bid, decode_bids
+from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate, MarketClock, days_between
 from voltbid.market.stages import ENERGY, REAL_TIME
 from voltbid.settings import suggest
@@ -71,15 +68,6 @@ def describe_outage(notice: Notice) -> str:
     return f"{notice.resource} {state} from {format_utc(notice.start)} until {until}."
 
 
-def as_order(table: Mapping[str, Any]) -> dict[str, Any]:
-    """An ``[[outage]]`` table as a site file has it. The daemon knows of it when it arrives."""
-    return {
-        key: value.isoformat() if hasattr(value, "isoformat") else value
-        for key, value in table.items()
-        if key not in ("forced", "announced")
-    }
-
-
 def _name_for(notice: Notice, declared: Mapping[str, Notice]) -> str:
     """A new one, unless the very same outage is declared twice."""
     stem = f"{notice.resource}-{_moment(notice.start):%Y%m%dT%H%M%SZ}"
@@ -112,13 +100,6 @@ def _ended_by(form: OutageForm, declared: Mapping[str, Notice], now: int, place:
 
 def _moment(instant: int) -> datetime:
     return datetime.fromtimestamp(instant, UTC)
-
-
-class Overridden(NamedTuple):
-    bids: tuple[Bid, ...]
-    applied: list[tuple[str, str, int, int, str]]
-    """The resource, product, start and end of each override that was used, and its record."""
-    refusals: list[str]
 
 
 def override_of(market: Market, form: OverrideForm, now: int) -> tuple[Bid, list[Gate]]:
@@ -169,27 +150,26 @@ def laid_out(override: Bid, gate: Gate, clock: MarketClock) -> list[Bid]:
     ]
 
 
-def stored_bid(row: sqlite3.Row) -> Bid:
-    return decode_bids([json.loads(row["bid"])])[0]
-
-
 def overridden(
-    admission: Admission, context: Context, bids: Sequence[Bid], overrides: Iterable[sqlite3.Row]
-) -> Overridden:
-    """``bids`` with the overrides admitted among them."""
+    admission: Admission, context: Context, bids: Sequence[Bid], overrides: Iterable[Override]
+) -> tuple[tuple[Bid, ...], list[Any], list[str]]:
+    """``bids`` with the overrides among them, the record of each that was used, and refusals.
+
+    A record is the override's resource, product, start and end, and who gave it and why.
+    """
     gate, admitted, refusals, applied = context.gate, tuple(bids), [], []
-    for row in (each for each in overrides if each["stage"] == gate.stage):
-        if not (own := laid_out(stored_bid(row), gate, context.history.clock)):
+    for row in (each for each in overrides if each.stage == gate.stage):
+        if not (own := laid_out(row.bid, gate, context.history.clock)):
             continue
         try:
             admitted = _beside(admission, context, own, admitted)
         except InvalidBidError as error:
-            refusals.append(f"Override {row['id']} of {row['who']} was left out. {error}.")
+            refusals.append(f"Override {row.id} of {row.who} was left out. {error}.")
         else:
-            text = f"Override {row['id']} by {row['who']} at {format_utc(row['at'])}: {row['why']}"
+            text = f"Override {row.id} by {row.who} at {format_utc(row.at)}: {row.why}"
             context.note(text)
             applied.append((*own[0][:3], own[-1].end, text))
-    return Overridden(admitted, applied, refusals)
+    return admitted, applied, refusals
 
 
 def _beside(
@@ -207,28 +187,22 @@ def _beside(
         return admitted
 
 
-def in_force(store: Store, site: str, now: float) -> dict[str, list[dict[str, Any]]]:
-    records = OrderRecords(store, site)
+def in_force(orders: OrderRecords, now: float) -> dict[str, list[dict[str, Any]]]:
     outages = [
         {"id": name, "text": describe_outage(notice), "start": notice.start, "end": notice.end}
-        for name, notice in records.outages().items()
+        for name, notice in orders.outages().items()
         if notice.end > now
     ]
-    overrides = []
-    given = [(row, stored_bid(row)) for row in records.overrides(after=now)]
-    for number, (row, bid) in enumerate(given, 1):
+    overrides, given = [], orders.overrides(after=now)
+    for count_before, (number, stage, who, why, _, bid) in enumerate(given):
         text = (
-            f"{bid.resource} bids {row['stage']} {bid.product} ({describe_curve(bid.curve)}) from "
-            f"{format_utc(bid.start)} to {format_utc(bid.end)}. {row['who']}: {row['why']}"
+            f"{bid.resource} bids {stage} {bid.product} ({describe_curve(bid.curve)}) from "
+            f"{format_utc(bid.start)} to {format_utc(bid.end)}. {who}: {why}"
         )
-        for later, other in given[number:]:
-            is_same = (later["stage"], *other[:2]) == (row["stage"], *bid[:2])
-            if is_same and (start := max(bid.start, other.start)) < (
-                end := min(bid.end, other.end)
-            ):
-                text += (
-                    f" (Override {later['id']} takes its place from {format_utc(start)} to "
-                    f"{format_utc(end)}.)"
-                )
-        overrides.append({"id": row["id"], "text": text, "start": bid.start, "end": bid.end})
+        for later in given[count_before + 1 :]:
+            start, end = max(bid.start, later.bid.start), min(bid.end, later.bid.end)
+            if (later.stage, *later.bid[:2]) == (stage, *bid[:2]) and start < end:
+                span = f"from {format_utc(start)} to {format_utc(end)}"
+                text += f" (Override {later.id} takes its place {span}.)"
+        overrides.append({"id": number, "text": text, "start": bid.start, "end": bid.end})
     return {"outages": outages, "overrides": overrides}

@@ -12,9 +12,7 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from voltbid.daemon.state import codec
-from voltbid.daemon.state.site_records import OrderRecords, SiteRecord
-from voltbid.daemon.state.store import Store
+from voltbid.daemon.state.site_records import SiteRecords
 from voltbid.daemon.state.upkeep import note_last_order
 from voltbid.errors import InputError
 from voltbid.market.curve import Curve
@@ -130,38 +128,31 @@ def read_form(kind: str, body: Mapping[str, Any], now: int, place: str | None = 
 
 
 def place_order(
-    store: Store, folder: Path, site: str, kind: str, given: Mapping[str, Any], now: float
+    records: SiteRecords, folder: Path, kind: str, given: Mapping[str, Any], now: float
 ) -> int:
     """``given`` is the order's form, with ``who`` and ``why``. Returns the order's number."""
     body = {key: value for key, value in given.items() if key not in Signature.model_fields}
     read_form(kind, body, int(now))
-    who, why = dict(
-        parse_settings(Signature, {k: given[k] for k in given.keys() - body.keys()}, kind)
-    ).values()
-    if kind in _NEED_A_REASON and not why.strip():
+    signed = parse_settings(
+        Signature, {key: given[key] for key in given.keys() - body.keys()}, kind
+    )
+    if kind in _NEED_A_REASON and not signed.why.strip():
         raise InputError(f"{kind}: say why, for the record.")
-    record = SiteRecord(store, site)
-    with store.transaction():
-        if kind in _AT_ONCE:
-            record.update(paused=kind == "pause")
-        elif (known := record.get()) and known["mode"] == "replay":
-            raise InputError(f"{site} is a replay, which takes no orders. Edit its site file.")
-        order = OrderRecords(store, site).add(
-            kind=kind,
-            body=codec.to_json(body),
-            who=who,
-            why=why,
-            at=int(now),
-            state="done" if kind in _AT_ONCE else "pending",
-            outcome=_AT_ONCE.get(kind, "").format(site),
-        )
-    note_last_order(store, folder)
+    with records.store.transaction():
+        if outcome := _AT_ONCE.get(kind, "").format(records.site):
+            records.update(paused=kind == "pause")
+        elif records["mode"] == "replay":
+            raise InputError(
+                f"{records.site} is a replay, which takes no orders. Edit its site file."
+            )
+        order = records.orders.add(kind, body, signed.who, signed.why, int(now), outcome)
+    note_last_order(records.store, folder)
     return order
 
 
-def await_answer(store: Store, site: str, order: int, wait_s: float) -> sqlite3.Row:
+def await_answer(records: SiteRecords, order: int, wait_s: float) -> sqlite3.Row:
     """The order's record, once the daemon has taken it or the time is up."""
-    until, records = time.monotonic() + wait_s, OrderRecords(store, site)
-    while (row := records.get(order))["state"] == "pending" and time.monotonic() < until:
+    until = time.monotonic() + wait_s
+    while (row := records.orders.get(order))["state"] == "pending" and time.monotonic() < until:
         time.sleep(0.05)
     return row

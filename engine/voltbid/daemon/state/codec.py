@@ -23,6 +23,11 @@ def sha256(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
+def digest(*values: object) -> str:
+    """A short mark that changes when they do."""
+    return sha256(to_json(values).encode())[:16]
+
+
 def encode_files(files: Mapping[str, bytes]) -> dict[str, str]:
     return {name: base64.b64encode(content).decode() for name, content in files.items()}
 
@@ -56,8 +61,9 @@ def memory_change(before: Mapping[str, str], after: Mapping[str, Any]) -> dict[s
     }
 
 
-def apply_memory_change(memory: dict[str, Any], change: Mapping[str, Any]) -> dict[str, Any]:
+def apply_memory_change(memory: dict[str, Any], change: Mapping[str, Any] | None) -> dict[str, Any]:
     """Returns the change that undoes it."""
+    change = change or {"set": {}, "removed": []}
     undo = {
         "set": {key: memory[key] for key in (*change["set"], *change["removed"]) if key in memory},
         "removed": [key for key in change["set"] if key not in memory],

@@ -46,7 +46,8 @@ def open_for_daemon(folder: Path, durable: bool = True) -> sqlite3.Connection:
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
         if 0 < version < len(schema.MIGRATIONS):
-            _back_up(connection, path.with_name(f"{DATABASE_NAME}.format-{version}"))
+            with closing(sqlite3.connect(f"{path}.format-{version}")) as copy:
+                connection.backup(copy)
         _migrate(connection, version)
         connection.execute("PRAGMA foreign_keys = ON")
     except sqlite3.Error as error:
@@ -126,11 +127,6 @@ def _checked_version(connection: sqlite3.Connection, path: Path) -> int:
             f"{len(schema.MIGRATIONS)}. It was not touched. Upgrade Voltbid."
         )
     return int(version)
-
-
-def _back_up(connection: sqlite3.Connection, path: Path) -> None:
-    with closing(sqlite3.connect(path)) as copy:
-        connection.backup(copy)
 
 
 def _migrate(connection: sqlite3.Connection, version: int) -> None:

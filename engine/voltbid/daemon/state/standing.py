@@ -7,7 +7,8 @@ from datetime import date
 from typing import Literal, NamedTuple, Self, TypeAlias
 
 from voltbid.daemon.state import codec
-from voltbid.daemon.state.site_records import THIS_GATE, Records
+from voltbid.daemon.state.cycles import Place
+from voltbid.daemon.state.store import THIS_GATE, Records
 from voltbid.market.bids import Bid, decode_bids
 from voltbid.market.curve import Curve
 from voltbid.market.stages import DAY_AHEAD, PLAN, REAL_TIME
@@ -132,14 +133,8 @@ class StandingRecords(Records):
         return self._offers(f"{THIS_GATE} AND revision = ?", stage, period_start, revision)
 
     def add(
-        self,
-        gate: tuple[str, int],
-        day: date,
-        revision: int,
-        state: OfferState,
-        bids: Sequence[Bid],
+        self, gate: Place, day: date, revision: int, state: OfferState, bids: Sequence[Bid]
     ) -> None:
-        """``gate`` is a stage and the start of its period."""
         for bid in bids:
             self._run(
                 "INSERT INTO standing VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)",
@@ -149,10 +144,7 @@ class StandingRecords(Records):
             self.resolve(gate, (), ())
 
     def resolve(
-        self,
-        gate: tuple[str, int],
-        taken: Collection[StandingOffer],
-        lost: Collection[StandingOffer],
+        self, gate: Place, taken: Collection[StandingOffer], lost: Collection[StandingOffer]
     ) -> None:
         """Record a verdict, and forget the offers that it replaces."""
         before = Standing(self._offers(THIS_GATE, *gate))
@@ -164,10 +156,9 @@ class StandingRecords(Records):
 
     def mark(self, taken: Iterable[StandingOffer], lost: Iterable[StandingOffer]) -> None:
         for offer in lost:
-            self._run("DELETE FROM standing WHERE site = ? AND id = ?", offer.number)
+            self.remove("standing", id=offer.number)
         for offer in taken:
-            change = "UPDATE standing SET state = 'accepted' WHERE site = ? AND id = ?"
-            self._run(change, offer.number)
+            self._update("standing", "site = ? AND id = ?", offer.number, state="accepted")
 
     def _offers(self, condition: str, *values: object) -> list[StandingOffer]:
         rows = self._run(

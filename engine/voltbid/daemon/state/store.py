@@ -5,14 +5,16 @@ import sqlite3
 import threading
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
-from voltbid.bidding.position import Position
 from voltbid.daemon.state import codec
+
+THIS_GATE = "site = ? AND stage = ? AND period_start = ?"
 
 
 class Store:
-    """The records of the whole fleet. Those of one site are in the classes of ``site_records``."""
+    """The records of the whole fleet. Those of one site are in ``SiteRecords``."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
@@ -37,27 +39,18 @@ class Store:
         with self._lock:
             return self._connection.execute(sql, values).fetchall()
 
-    def row(self, sql: str, *values: object) -> sqlite3.Row | None:
-        return next(iter(self.run(sql, *values)), None)
-
     def value(self, sql: str, *values: object) -> Any:
-        row = self.row(sql, *values)
-        return None if row is None else row[0]
+        return next((row[0] for row in self.run(sql, *values)), None)
 
-    def put(self, table: str, **columns: object) -> None:
-        """Add a row, or replace the one with its key."""
-        self._insert("INSERT OR REPLACE", table, columns)
-
-    def add(self, table: str, **columns: object) -> int:
-        """Add a row whose key must be new, and return its row id."""
-        return self._insert("INSERT", table, columns)
-
-    def copy_to(self, other: sqlite3.Connection) -> None:
+    def insert(self, table: str, columns: Mapping[str, object], if_known: str = "ABORT") -> int:
+        """Returns the row's id."""
+        names, marks = ", ".join(columns), ", ".join("?" * len(columns))
+        sql = f"INSERT OR {if_known} INTO {table} ({names}) VALUES ({marks})"
         with self._lock:
-            self._connection.backup(other)
+            return self._connection.execute(sql, tuple(columns.values())).lastrowid or 0
 
     def beat(self, now: float) -> None:
-        self.put("daemon", id=1, beat_at=now)
+        self.insert("daemon", {"id": 1, "beat_at": now}, "REPLACE")
 
     def last_beat(self) -> float:
         return float(self.value("SELECT beat_at FROM daemon") or 0)
@@ -68,30 +61,21 @@ class Store:
 
     def activate_only(self, names: Collection[str], now: float) -> None:
         """Mark the sites that the daemon runs, and clear the alerts of all others."""
+        named, listed = "IN (SELECT value FROM json_each(?1))", json.dumps([*names])
         with self.transaction():
-            for (name,) in self.run("SELECT name FROM sites"):
-                self.run("UPDATE sites SET active = ? WHERE name = ?", name in names, name)
-            for key, name in self.run("SELECT id, site FROM alerts WHERE cleared_at IS NULL"):
-                if name not in names:
-                    self.run("UPDATE alerts SET cleared_at = ? WHERE id = ?", now, key)
-            for name in {row["site"] for row in self.unsent_alerts()} - {*names}:
-                self.run("DELETE FROM deliveries WHERE site = ? AND channel != 'bids'", name)
+            self.run(f"UPDATE sites SET active = name {named}", listed)
+            clear = (
+                f"UPDATE alerts SET cleared_at = ?2 WHERE cleared_at IS NULL AND site NOT {named}"
+            )
+            self.run(clear, listed, now)
+            drop = (
+                f"DELETE FROM deliveries WHERE is_open AND channel != 'bids' AND site NOT {named}"
+            )
+            self.run(drop, listed)
 
     def open_alerts(self) -> list[sqlite3.Row]:
         return self.run(
             "SELECT site, kind, subject, text, raised_at FROM alerts WHERE cleared_at IS NULL"
-        )
-
-    def has_alerted(self, site: str, kind: str, subject: str) -> bool:
-        sql = "SELECT 1 FROM alerts WHERE site = ? AND kind = ? AND subject = ? LIMIT 1"
-        return bool(self.value(sql, site, kind, subject))
-
-    def recent_alerts(self, site: str, count: int) -> list[sqlite3.Row]:
-        """Newest first, whether open or cleared."""
-        return self.run(
-            "SELECT kind, subject, text, raised_at, cleared_at FROM alerts WHERE site = ? "
-            "ORDER BY id DESC LIMIT ?",
-            *(site, count),
         )
 
     def unsent_alerts(self) -> list[sqlite3.Row]:
@@ -107,35 +91,13 @@ class Store:
         rows = self.run("SELECT site, max(id) FROM orders WHERE id > ? GROUP BY site", after)
         return {row[0]: row[1] for row in rows}
 
-    def record_alert(
-        self, site: str, kind: str, subject: str, text: str, at: int, is_cleared: bool
-    ) -> None:
-        cleared_at = at if is_cleared else None
-        if not self.run(
-            "UPDATE alerts SET text = ?, cleared_at = ? WHERE site = ? AND kind = ? "
-            "AND subject = ? AND cleared_at IS NULL RETURNING id",
-            *(text, cleared_at, site, kind, subject),
-        ):
-            # A full disk may have kept the start of the problem off the record.
-            columns = {"site": site, "kind": kind, "subject": subject, "text": text}
-            self.add("alerts", **columns, raised_at=at, cleared_at=cleared_at)
-
-    def position(self, site: str) -> Position:
-        return codec.decode_position(json.loads(self.position_text(site)))
-
-    def position_text(self, site: str) -> str:
-        return str(self.value("SELECT position FROM positions WHERE site = ?", site))
-
-    def save_position(self, site: str, position: Position) -> None:
-        self.put("positions", site=site, position=codec.to_json(codec.encode_position(position)))
-
     def add_document(self, content: object) -> str:
         body = codec.to_json(content)
         digest = codec.sha256(body.encode())
-        self.run("INSERT OR IGNORE INTO documents VALUES (?, ?)", digest, body)
+        self.insert("documents", {"sha256": digest, "body": body}, "IGNORE")
         return digest
 
-    def document(self, digest: str) -> Any:
+    def document(self, digest: str | None) -> Any:
         """None if it was removed with the days that used it."""
         body = self.value("SELECT body FROM documents WHERE sha256 = ?", digest)
         return json.loads(body or "null")
@@ -145,29 +107,58 @@ class Store:
         current = "feed = ? AND dropped_in IS NULL"
         rows = self.run(f"SELECT path, sha256 FROM input_files WHERE {current}", feed)
         stored = {row["path"]: row["sha256"] for row in rows}
-        version = max(
-            self.value(f"SELECT max({column}) FROM input_files WHERE feed = ?", feed) or 0
+        version = (stored != hashes) + max(
+            int(self.value(f"SELECT max({column}) FROM input_files WHERE feed = ?", feed) or 0)
             for column in ("added_in", "dropped_in")
         )
-        if stored == hashes:
-            return int(version)
-        version += 1
         for path, _ in stored.items() - hashes.items():
             drop = f"UPDATE input_files SET dropped_in = ? WHERE {current} AND path = ?"
             self.run(drop, version, feed, path)
         for path, digest in sorted(hashes.items() - stored.items()):
-            self.add("input_files", feed=feed, path=path, sha256=digest, added_in=version)
-        return int(version)
+            self.run(
+                "INSERT INTO input_files VALUES (?, ?, ?, ?, NULL)", feed, path, digest, version
+            )
+        return version
 
     def inputs(self, feed: str, version: int) -> dict[str, str]:
         rows = self.run(
-            "SELECT path, sha256 FROM input_files WHERE feed = ? AND added_in <= ? "
-            "AND (dropped_in IS NULL OR dropped_in > ?) ORDER BY path",
-            *(feed, version, version),
+            "SELECT path, sha256 FROM input_files WHERE feed = ?1 AND added_in <= ?2 "
+            "AND (dropped_in IS NULL OR dropped_in > ?2) ORDER BY path",
+            *(feed, version),
         )
         return {row["path"]: row["sha256"] for row in rows}
 
-    def _insert(self, verb: str, table: str, columns: Mapping[str, object]) -> int:
-        sql = f"{verb} INTO {table} ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})"
-        with self._lock:
-            return self._connection.execute(sql, tuple(columns.values())).lastrowid or 0
+
+@dataclass
+class Records:
+    """Some of one site's rows. The first parameter of each statement is the site."""
+
+    store: Store
+    site: str
+
+    def put(self, table: str, **columns: object) -> None:
+        """Add a row, or replace the one with its key."""
+        self.store.insert(table, {"site": self.site, **columns}, "REPLACE")
+
+    def remove(self, table: str, **columns: object) -> None:
+        """Delete the site's rows that have these values."""
+        tests = "".join(f" AND {name} = ?" for name in columns)
+        self._run(f"DELETE FROM {table} WHERE site = ?{tests}", *columns.values())
+
+    def _add(self, table: str, **columns: object) -> int:
+        return self.store.insert(table, {"site": self.site, **columns})
+
+    def _update(self, table: str, where: str, *key: object, **columns: object) -> bool:
+        """Returns whether it found a row."""
+        changes = ", ".join(f"{name} = ?" for name in columns)
+        sql = f"UPDATE {table} SET {changes} WHERE {where} RETURNING 1"
+        return bool(self.store.run(sql, *columns.values(), self.site, *key))
+
+    def _run(self, sql: str, *values: object) -> list[sqlite3.Row]:
+        return self.store.run(sql, self.site, *values)
+
+    def _row(self, sql: str, *values: object) -> sqlite3.Row | None:
+        return next(iter(self._run(sql, *values)), None)
+
+    def _value(self, sql: str, *values: object) -> Any:
+        return self.store.value(sql, self.site, *values)

@@ -8,8 +8,7 @@ from datetime import date
 from pathlib import Path
 
 from voltbid.daemon.state.database import DATABASE_NAME, open_as_it_is
-from voltbid.daemon.state.site_records import Records
-from voltbid.daemon.state.store import Store
+from voltbid.daemon.state.store import Records, Store
 from voltbid.errors import InputError, VoltbidError
 from voltbid.intervals import format_utc
 from voltbid.output import write_files
@@ -26,11 +25,16 @@ def back_up(folder: Path, target: Path, now: int) -> int:
     if target.exists() and not (target.is_dir() and not any(target.iterdir())):
         raise InputError(f"{target} exists already. Name a new folder.")
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    with closing(Store(open_as_it_is(folder))) as store:
+    with closing(open_as_it_is(folder)) as source:
         try:
             partial.mkdir(parents=True)
             # First, so that the files are never older than the database that names them.
-            copy_database(store, partial / DATABASE_NAME, now)
+            with closing(sqlite3.connect(partial / DATABASE_NAME, isolation_level=None)) as copy:
+                source.backup(copy)
+                copy.execute("PRAGMA journal_mode = DELETE")
+                # An older format stays as it is, so that its own release can open the copy.
+                if copy.execute("SELECT 1 FROM sqlite_master WHERE name = 'backups'").fetchone():
+                    copy.execute("INSERT INTO backups VALUES (?)", (now,))
             sites = [path for path in folder.iterdir() if path.is_dir() and path.name[0] != "."]
             count = sum(_copy_folder(path, partial / path.name) for path in sites)
             os.sync()
@@ -54,16 +58,6 @@ def _copy_folder(source: Path, target: Path) -> int:
                 shutil.copy2(Path(place, name), copy / name)
                 count += 1
     return count
-
-
-def copy_database(store: Store, path: Path, now: int) -> None:
-    """A whole and consistent copy in one file, even while the daemon writes."""
-    with closing(sqlite3.connect(path, isolation_level=None)) as copy:
-        store.copy_to(copy)
-        copy.execute("PRAGMA journal_mode = DELETE")
-        # An older format stays as it is, so that its own release can open the copy.
-        if copy.execute("SELECT 1 FROM sqlite_master WHERE name = 'backups'").fetchone():
-            copy.execute("INSERT INTO backups VALUES (?)", (now,))
 
 
 def note_last_order(store: Store, folder: Path) -> None:
@@ -108,9 +102,9 @@ class OldRecords(Records):
         )
         return [date.fromisoformat(row["day"]) for row in rows]
 
-    def remove(self, day: date, start: int, end: int) -> None:
+    def remove_day(self, day: date, start: int, end: int) -> None:
         """The day runs from ``start`` to ``end``. Without its detail it is never settled again."""
-        with self._store.transaction():
+        with self.store.transaction():
             self._remove_forecasts(day)
             for table, column in (
                 ("earlier_cycles", "period_start"),
@@ -130,9 +124,8 @@ class OldRecords(Records):
                 "AND c.stage = cycles.stage AND c.status != 'staged')",
                 str(day),
             )
-            self._run("DELETE FROM awards WHERE site = ? AND day = ?", str(day))
-            forget = "UPDATE settlement_revisions SET inputs = '{}' WHERE site = ? AND day = ?"
-            self._run(forget, str(day))
+            self.remove("awards", day=str(day))
+            self._update("settlement_revisions", "site = ? AND day = ?", str(day), inputs="{}")
 
     def _remove_forecasts(self, day: date) -> None:
         """Those that the site's cycles of this day used, unless another cycle uses them too."""

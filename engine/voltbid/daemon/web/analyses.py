@@ -74,11 +74,7 @@ def _work(job: Job, connection: Connection) -> None:
         found = job()
         # The page has a table of the bids already.
         sections = found.sections(False) if isinstance(found, Outlook) else found.sections()
-        answer = {
-            "state": "done",
-            "summary": found.summary(),
-            "html": render_sections(sections),
-        }
+        answer = {"state": "done", "summary": found.summary(), "html": render_sections(sections)}
     except Exception as error:
         answer = _failed(str(error) if isinstance(error, VoltbidError) else repr(error))
     connection.send(answer)

@@ -1,45 +1,47 @@
 """What the JSON routes answer. Nothing here knows of HTTP."""
 
-import json
-import sqlite3
 from collections.abc import Callable, Mapping
 from datetime import date
 from functools import partial
-from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, TypeAlias
 
 from voltbid.bidding.position import Position
 from voltbid.bidding.stress.exposure import spike_exposure
-from voltbid.daemon.monitoring.day_record import day_record, forecast_for, recorded_clock
+from voltbid.daemon.accounts.books import Books
+from voltbid.daemon.fleet import Fleet
+from voltbid.daemon.monitoring.day_record import (
+    day_record,
+    forecast_for,
+    recorded_clock,
+    revisions_in,
+)
 from voltbid.daemon.monitoring.health import fleet_status
 from voltbid.daemon.orders.in_force import in_force
 from voltbid.daemon.orders.placing import await_answer, place_order
 from voltbid.daemon.reviewing import recorded
+from voltbid.daemon.site_runner import SiteRunner
 from voltbid.daemon.state.codec import apply_memory_change
-from voltbid.daemon.state.site_records import AccountRecords, CycleRecords, OrderRecords, SiteRecord
-from voltbid.daemon.state.store import Store
+from voltbid.daemon.state.cycles import CycleRow
+from voltbid.daemon.state.site_records import SiteRecords
 from voltbid.daemon.web.analyses import Analyst, Job, held_outlook, settled_review
-from voltbid.daemon.web.controller import ControlledSite, plan_and_bids, take_readings
+from voltbid.daemon.web.controller import plan_and_bids, take_readings
 from voltbid.daemon.web.reasons import Reasons
 from voltbid.data.history import History
 from voltbid.errors import InputError
-from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S, Intervals
-from voltbid.market.bids import Bid, decode_bids
-from voltbid.market.clock import Gate, as_day
-from voltbid.market.stages import DAY_AHEAD
+from voltbid.market.clock import as_day
+from voltbid.market.stages import DAY_AHEAD, ENERGY
 from voltbid.physics.storage import follow
+from voltbid.site.storage import Storage
 
+Query: TypeAlias = Mapping[str, str]
 ANSWER_WAIT_S = 5.0
 _ALERTS_SHOWN = 20
 _YEARS = range(1971, 9000)
-_GATE_KEYS = ("stage", "period_start", "period_end", "gate_at", "status", "strategy", "cause")
-
-
-class RunningSite(ControlledSite, Protocol):
-    market: Market
-
-    def history(self) -> History: ...
+_GATE_KEYS = (
+    *("stage", "period_start", "period_end", "gate_at", "status"),
+    *("strategy", "cause", "revision", "delivery"),
+)
 
 
 class UnknownError(InputError):
@@ -47,238 +49,175 @@ class UnknownError(InputError):
 
 
 class Api:
-    def __init__(
-        self,
-        store: Store,
-        folder: Path,
-        running: Callable[[str], RunningSite | None],
-        now: Callable[[], float],
-    ) -> None:
-        self._store, self._folder, self._running, self._now = store, folder, running, now
-        self._analyst = Analyst()
+    def __init__(self, fleet: Fleet, now: Callable[[], float]) -> None:
+        self._store, self._folder = fleet.services.store, fleet.services.folder
+        self._runner_of, self._now, self._analyst = fleet.runner_of, now, Analyst()
 
     def fleet(self) -> dict[str, Any]:
         return fleet_status(self._store, True, self._now())
 
-    def site(self, query: Mapping[str, str]) -> dict[str, Any]:
+    def site(self, query: Query) -> dict[str, Any]:
         """One day of one site: by default today, or else its last day."""
-        site, store, now = self._site(query), self._store, self._now()
-        name, clock = site["name"], recorded_clock(store, site)
-        day = as_day(query.get("day") or site["last_day"] or clock.day_of(int(now)))
+        records, now = self._records(query), int(self._now())
+        clock, runner = recorded_clock(records), self._runner_of(records.site)
+        day = as_day(query.get("day") or records["last_day"] or clock.day_of(now))
         if day.year not in _YEARS:
             raise InputError(f"{day} is out of range. Correct its year.")
-        record, running = day_record(store, site, day, with_inputs=False), self._running(name)
-        start, end = clock.day_ahead_intervals(day).bounds
-        ledger = AccountRecords(store, name).ledger(start, end)
+        record, hours = day_record(records, day, with_inputs=False), clock.day_ahead_intervals(day)
         first = next((each for each in record["cycles"] if each["stage"] == DAY_AHEAD), None)
-        forecast = first and forecast_for(record, first)
-        market = running and running.market
-        return {
-            **{key: record[key] for key in ("name", "mode", "timezone", "currency", "day")},
-            **{key: record[key] for key in ("settlement", "settlement_revisions", "corrections")},
-            "plans": record["plans"],
-            "start": start,
-            "end": end,
-            "stages": market.clock.stages if market else [],
-            "resources": market.site.resource_names if market else [],
-            "products": ["energy", *market.products] if market else [],
-            "prices": _prices(running, ledger, start, end, int(now)),
-            "forecast": forecast and {k: forecast[k] for k in ("intervals", "mean", "q05", "q95")},
-            "awards": record["awards"] and {k: record["awards"][k] for k in ("intervals", "mw")},
-            "charge": self._charge(running, record, ledger, day) if running else [],
-            "gates": [
-                {key: cycle[key] for key in (*_GATE_KEYS, "revision", "delivery")}
-                for cycle in record["cycles"]
-            ],
-            "held_exposure": {
-                f"{cycle['stage']} {cycle['day']}": spike_exposure(
-                    *_approved(running, cycle, now)[:3], int(now)
-                )
-                for cycle in CycleRecords(store, name).held()
-                if running
+        rows = () if runner else records.accounts.ledger(*hours.bounds)
+        shown: dict[str, Any] = {
+            **_only(record, "name", "mode", "timezone", "currency", "day", "plans"),
+            **_only(record, "settlement", "settlement_revisions", "corrections"),
+            "start": hours.start,
+            "end": hours.end,
+            "forecast": _only(
+                first and forecast_for(record, first), "intervals", "mean", "q05", "q95"
+            ),
+            "awards": _only(record["awards"], "intervals", "mw"),
+            "gates": [_only(cycle, *_GATE_KEYS) for cycle in record["cycles"]],
+            **in_force(records.orders, now),
+            "orders": [dict(row) for row in records.orders.between(hours.start - DAY_S, hours.end)],
+            "alerts": [dict(row) for row in records.alerts.recent(_ALERTS_SHOWN)],
+            # Only a site that runs has more of these.
+            **{key: [] for key in ("stages", "resources", "products", "charge")},
+            "held_exposure": {},
+            "prices": {
+                name: [(row["interval_start_utc"], row[f"{name}_price"]) for row in rows]
+                for name in ("day_ahead", "real_time")
             },
-            **in_force(store, name, now),
-            "orders": [dict(row) for row in OrderRecords(store, name).between(start - DAY_S, end)],
-            "alerts": [dict(row) for row in store.recent_alerts(name, _ALERTS_SHOWN)],
         }
+        if runner:
+            market, history = runner.market, runner.history().as_of(now)
+            shown["stages"], shown["resources"] = market.clock.stages, market.site.resource_names
+            shown["products"] = [ENERGY, *market.products]
+            shown["charge"] = [_charge(runner.books, s, history, day) for s in market.site.storage]
+            for name in (each for each in shown["prices"] if each in history):
+                grid = Intervals(*hours.bounds, history[name].step_s)
+                prices = history[name].published_on(grid).tolist()
+                shown["prices"][name] = [*zip(grid.starts.tolist(), prices, strict=True)]
+            for cycle in records.cycles.held():
+                loss = spike_exposure(market, history, _if_approved(runner, cycle, now), now)
+                shown["held_exposure"][f"{cycle['stage']} {cycle['day']}"] = loss
+        return shown
 
-    def bids(self, query: Mapping[str, str]) -> dict[str, Any]:
+    def bids(self, query: Query) -> dict[str, Any]:
         """One gate's bids, each with the reasons for its price."""
-        site, row = self._site(query), self._cycle(query)
-        record = day_record(self._store, site, date.fromisoformat(row["day"]), with_inputs=False)
-        *earlier, cycle = (
-            each
-            for each in (*record["earlier_cycles"], *record["cycles"])
-            if (each["stage"], each["period_start"]) == (row["stage"], row["period_start"])
-        )
-        running = self._running(site["name"])
-        market, history = (running.market, running.history()) if running else (None, None)
+        records, row = self._records(query), self._cycle(query)
+        record = day_record(records, date.fromisoformat(row["day"]), with_inputs=False)
+        (*earlier, cycle), runner = revisions_in(record, row.place), self._runner_of(records.site)
+        market, history = (runner.market, runner.history()) if runner else (None, None)
         reasons = Reasons(record, cycle, market, history)
         return {
-            **{key: cycle[key] for key in (*_GATE_KEYS, "revision", "delivery", "notes", "ran_at")},
-            "standing": cycle["standing"],
-            "earlier": [
-                {key: e[key] for key in ("revision", "status", "delivery")} for e in earlier
-            ],
+            **_only(cycle, *_GATE_KEYS, "notes", "ran_at", "standing"),
+            "earlier": [_only(each, "revision", "status", "delivery") for each in earlier],
             "bids": [bid._asdict() | {"reasons": reasons.of(bid)} for bid in reasons.bids],
         }
 
-    def outlook(self, query: Mapping[str, str]) -> dict[str, Any]:
+    def outlook(self, query: Query) -> dict[str, Any]:
         """Of the bids that wait for approval at one gate."""
-        running, cycle = self._analysed(query), self._cycle(query)
+        runner, cycle = self._runner(query), self._cycle(query)
         if cycle["status"] != "held":
             raise UnknownError("No bids wait for approval at that gate.")
 
         def prepare() -> Job:
-            issued = map(self._store.document, json.loads(cycle["forecasts"]))
+            issued = map(self._store.document, cycle.decoded("forecasts"))
             targets = [each["target"] for each in issued if each["day"] == cycle["day"]]
-            return partial(held_outlook, *_approved(running, cycle, self._now()), targets)
+            position = _if_approved(runner, cycle, int(self._now()))
+            held = position, cycle.gate(runner.clock), cycle.bids, targets
+            return partial(held_outlook, runner.market, runner.history(), *held)
 
-        return self._analyst.answer(
-            tuple(cycle[key] for key in ("site", "folder", "ran_at")), prepare
-        )
+        return self._analyst.answer((cycle["folder"], cycle["ran_at"]), prepare)
 
-    def review(self, query: Mapping[str, str]) -> dict[str, Any]:
+    def review(self, query: Query) -> dict[str, Any]:
         """Of one settled day."""
-        running, day = self._analysed(query), as_day(query.get("day", ""))
-        market, revisions = running.market, running.books.records.revisions(day)
+        runner, day = self._runner(query), as_day(query.get("day", ""))
 
         def prepare() -> Job:
-            record = recorded(self._store, market, day, day)
-            return partial(
-                settled_review, market, running.history().as_of(int(self._now())), record
-            )
+            record = recorded(self._store, runner.market, day, day)
+            history = runner.history().as_of(int(self._now()))
+            return partial(settled_review, runner.market, history, record)
 
-        return self._analyst.answer((market.site.name, day, len(revisions)), prepare)
+        revision = len(runner.accounts.revisions(day))
+        return self._analyst.answer((runner.site.name, day, revision), prepare)
 
-    def order(self, query: Mapping[str, str]) -> dict[str, Any]:
+    def order(self, query: Query) -> dict[str, Any]:
         try:
-            return dict(
-                OrderRecords(self._store, self._site(query)["name"]).get(_number(query, "id"))
-            )
+            return dict(self._records(query).orders.get(_number(query, "id")))
         except IndexError:
             raise UnknownError("The site has no such order.") from None
 
     def place(self, given: dict[str, Any]) -> dict[str, Any]:
         """The order's record, with the daemon's answer if that comes soon enough."""
-        name = self._site({"site": str(given.pop("site", ""))})["name"]
-        kind = str(given.pop("kind", ""))
-        number = place_order(self._store, self._folder, name, kind, given, self._now())
-        return dict(await_answer(self._store, name, number, ANSWER_WAIT_S))
+        records, kind = self._records({"site": str(given.pop("site", ""))}), given.pop("kind", "")
+        number = place_order(records, self._folder, str(kind), given, self._now())
+        return dict(await_answer(records, number, ANSWER_WAIT_S))
 
-    def plan(self, query: Mapping[str, str]) -> dict[str, Any]:
-        return plan_and_bids(self._controlled(query), int(self._now()))
+    def plan(self, query: Query) -> dict[str, Any]:
+        return plan_and_bids(self._controlled(query).books, int(self._now()))
 
-    def take(self, query: Mapping[str, str], suffix: str, content: bytes) -> dict[str, Any]:
+    def take(self, query: Query, suffix: str, content: bytes) -> dict[str, Any]:
         return take_readings(self._controlled(query), query, suffix, content, int(self._now()))
 
-    def _controlled(self, query: Mapping[str, str]) -> RunningSite:
-        running = self._running(self._site(query)["name"])
-        if running is None or running.books.is_replay:
+    def _controlled(self, query: Query) -> SiteRunner:
+        if (runner := self._runner_of(self._records(query).site)) is None or runner.books.replay:
             raise UnknownError("The site is not running on the wall clock. Try again when it is.")
-        return running
+        return runner
 
-    def _analysed(self, query: Mapping[str, str]) -> RunningSite:
-        if (running := self._running(self._site(query)["name"])) is None:
+    def _runner(self, query: Query) -> SiteRunner:
+        if (runner := self._runner_of(self._records(query).site)) is None:
             raise UnknownError("The site is not running, so its prices are not at hand.")
-        return running
+        return runner
 
-    def _cycle(self, query: Mapping[str, str]) -> sqlite3.Row:
-        records = CycleRecords(self._store, self._site(query)["name"])
-        if (row := records.get(query.get("stage", ""), _number(query, "start"))) is None:
+    def _cycle(self, query: Query) -> CycleRow:
+        cycles = self._records(query).cycles
+        if (cycle := cycles.get(query.get("stage", ""), _number(query, "start"))) is None:
             raise UnknownError("There is no record of that gate. Give its stage and its start.")
-        return row
+        return cycle
 
-    def _site(self, query: Mapping[str, str]) -> sqlite3.Row:
-        if (site := SiteRecord(self._store, query.get("site", "")).get()) is None:
+    def _records(self, query: Query) -> SiteRecords:
+        if (records := SiteRecords(self._store, query.get("site", ""))).get() is None:
             raise UnknownError("The daemon has no such site. /api/fleet lists them.")
-        return site
-
-    def _charge(
-        self, running: RunningSite, record: dict[str, Any], ledger: list[dict[str, Any]], day: date
-    ) -> list[dict[str, Any]]:
-        """The plan is to deliver the awards from the charge with which the day opens."""
-        market, history = running.market, running.history().as_of(int(self._now()))
-        accounts, intervals = (
-            AccountRecords(self._store, record["name"]),
-            market.clock.award_intervals(day),
-        )
-        position, step_s = self._store.position(record["name"]), market.clock.real_time_step_s
-        awarded = {
-            name: mw
-            for name, sold, mw in (record["awards"] or {"mw": ()})["mw"]
-            if sold == "energy"
-        }
-        before = accounts.ledger(intervals.start - step_s, intervals.start)
-        charges = []
-        for storage in market.site.storage:
-            name = storage.name
-            if record["mode"] == "live":
-                measured = accounts.soc_readings(name, intervals.start, intervals.end)
-                opening = accounts.last_soc_reading(name, intervals.start)
-            else:
-                rows = (row for row in (*before, *ledger) if row["resource"] == name)
-                measured = [(row["interval_start_utc"] + step_s, row["soc_mwh"]) for row in rows]
-                opening = None
-            opening_mwh = (opening or next(iter(measured), (0, storage.initial_soc_mwh)))[1]
-            if 0 < intervals.start - position.at <= 3 * DAY_S:
-                opening_mwh = position.expected_soc_mwh(storage, intervals.start, history)
-            planned = []
-            if name in awarded:
-                own = Intervals(*record["awards"]["intervals"])
-                available = history.availability(storage, own)
-                path = follow(
-                    storage, opening_mwh, awarded[name], own.step_hours, available=available
-                )
-                instants = range(own.start, own.end + 1, own.step_s)
-                planned = list(zip(instants, [opening_mwh, *path.soc_mwh.tolist()], strict=True))
-            charges.append(
-                {
-                    "name": name,
-                    "energy_mwh": storage.energy_mwh,
-                    "planned": planned,
-                    "measured": measured,
-                }
-            )
-        return charges
+        return records
 
 
-def _approved(
-    running: RunningSite, cycle: sqlite3.Row, now: float
-) -> tuple[Market, History, Position, Gate, tuple[Bid, ...]]:
-    """With the position that the site would have if the held ``cycle`` were approved."""
-    history, clock = running.history(), running.market.clock
-    position, bids = (
-        running.books.position(history, int(now)),
-        decode_bids(json.loads(cycle["bids"])),
-    )
-    gate = clock.auction_gate(cycle["stage"], date.fromisoformat(cycle["day"]))
-    if change := json.loads(cycle["memory_change"]):
-        apply_memory_change(position.memory, change)
-    position.submit(gate, bids, clock.real_time_step_s)
-    return running.market, history, position, gate, bids
+def _charge(books: Books, storage: Storage, history: History, day: date) -> dict[str, Any]:
+    """The plan is to deliver the awards from the charge with which the day opens."""
+    accounts, name, step_s = books.accounts, storage.name, books.clock.real_time_step_s
+    (start, end), position = books.clock.award_intervals(day).bounds, books.records.position()
+    measured, planned = accounts.soc_readings(name, start, end), []
+    if not books.is_live:
+        rows = (row for row in accounts.ledger(start - step_s, end) if row["resource"] == name)
+        measured = [(row["interval_start_utc"] + step_s, row["soc_mwh"]) for row in rows]
+    first = next(iter(measured), (0, storage.initial_soc_mwh))
+    _, opening_mwh = accounts.last_soc_reading(name, start) or first
+    if 0 < start - position.at <= 3 * DAY_S:
+        opening_mwh = position.expected_soc_mwh(storage, start, history)
+    if (awards := accounts.awards(day)) and (name, ENERGY) in awards.mw:
+        own, available = awards.intervals, history.availability(storage, awards.intervals)
+        path = follow(storage, opening_mwh, awards.mw_of(name), own.step_hours, available=available)
+        instants = range(own.start, own.end + 1, own.step_s)
+        planned = list(zip(instants, [opening_mwh, *path.soc_mwh.tolist()], strict=True))
+    return {
+        "name": name,
+        "energy_mwh": storage.energy_mwh,
+        "planned": planned,
+        "measured": measured,
+    }
 
 
-def _prices(
-    running: RunningSite | None, ledger: list[dict[str, Any]], start: int, end: int, now: int
-) -> dict[str, list[tuple[int, float]]]:
-    """Each price with its interval's start, as far as it has been published."""
-    names = ("day_ahead", "real_time")
-    if running is None:
-        return {
-            n: [(row["interval_start_utc"], row[f"{n}_price"]) for row in ledger] for n in names
-        }
-    history = running.history().as_of(now)
-    prices: dict[str, list[tuple[int, float]]] = {name: [] for name in names}
-    for name in (each for each in names if each in history):
-        grid = Intervals(start, end, history[name].step_s)
-        prices[name] = list(
-            zip(grid.starts.tolist(), history[name].published_on(grid).tolist(), strict=True)
-        )
-    return prices
+def _if_approved(runner: SiteRunner, cycle: CycleRow, now: int) -> Position:
+    position = runner.books.position(runner.history(), now)
+    apply_memory_change(position.memory, cycle.decoded("memory_change"))
+    position.submit(cycle.gate(runner.clock), cycle.bids, runner.clock.real_time_step_s)
+    return position
 
 
-def _number(query: Mapping[str, str], key: str) -> int:
+def _only(record: Any, *keys: str) -> Any:
+    return record and {key: record[key] for key in keys}
+
+
+def _number(query: Query, key: str) -> int:
     text = query.get(key, "")
     if not (text.isascii() and text.isdigit() and len(text) < 18):
         raise InputError(f"Give {key} as a whole number.")

@@ -6,16 +6,16 @@ import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from voltbid.daemon.accounts.books import Books
+from voltbid.daemon.site_runner import SiteRunner
 from voltbid.daemon.state.codec import sha256
 from voltbid.daemon.state.standing import StandingOffer
 from voltbid.daemon.worker import PLAN_CSV
 from voltbid.errors import InputError
 from voltbid.intervals import DAY_S, format_utc
 from voltbid.market.bids import Bid
-from voltbid.market.clock import ONE_DAY
 from voltbid.market.stages import REAL_TIME
 from voltbid.output import safe_csv_text, safe_file_name, write_files
 from voltbid.settings import suggest
@@ -26,14 +26,8 @@ _KINDS = ("soc", "meter", "outages")
 _LONGEST_NAME = 100
 
 
-class ControlledSite(Protocol):
-    books: Books
-
-    def receive(self, kind: str, name: str, content: bytes) -> None: ...
-
-
 def take_readings(
-    site: ControlledSite, query: Mapping[str, str], suffix: str, content: bytes, now: int
+    site: SiteRunner, query: Mapping[str, str], suffix: str, content: bytes, now: int
 ) -> dict[str, Any]:
     """As a file of the inbox's folder ``kind``. Charge readings may be set aside one by one."""
     if (kind := query.get("kind", "")) not in _KINDS:
@@ -41,11 +35,10 @@ def take_readings(
     name = safe_file_name(query.get("name", ""))
     if len(name) > _LONGEST_NAME:
         raise InputError(f"A name may have {_LONGEST_NAME} plain characters. Shorten it.")
-    records = site.books.records
-    before = {*map(tuple, records.doubtful_readings(since=now - 1))}
+    before = {*map(tuple, site.accounts.doubtful_readings(since=now - 1))}
     name = name.removesuffix(suffix) or f"posted{_coverage(kind, suffix, content)}"
     site.receive(kind, name + suffix, content)
-    doubts = (row for row in records.doubtful_readings(since=now) if tuple(row) not in before)
+    doubts = (row for row in site.accounts.doubtful_readings(since=now) if tuple(row) not in before)
     return {"kind": kind, "set_aside": [row["why"] for row in doubts]}
 
 
@@ -60,12 +53,11 @@ def _coverage(kind: str, suffix: str, content: bytes) -> str:
     return ""  # Whatever is wrong is said when it is taken.
 
 
-def plan_and_bids(site: ControlledSite, now: int) -> dict[str, Any]:
+def plan_and_bids(books: Books, now: int) -> dict[str, Any]:
     """From the present interval to the end of tomorrow: the plan, the awards, and what stands."""
-    books, clock = site.books, site.books.market.clock
     plan, awards, bids = [], [], list[StandingOffer]()
     resources = {safe_csv_text(name): name for name in books.site.resource_names}
-    for day in (today := clock.day_of(now), today + ONE_DAY):
+    for day in (days := books.days(now)):
         path = books.outbox.root / books.outbox.day_folder(day) / "plan" / PLAN_CSV
         with suppress(FileNotFoundError), path.open(encoding="utf-8", newline="") as file:
             plan += [
@@ -75,21 +67,21 @@ def plan_and_bids(site: ControlledSite, now: int) -> dict[str, Any]:
                 for row in csv.DictReader(file)
                 if row["interval_end_utc"] > format_utc(now)
             ]
-        won = books.awards_of(day)
+        won = books.accounts.awards(day)
         awards += [
             _period(each) | {"auction": each.auction, "product": each.product, "mw": each.mw}
             for each in (won.entries if won else ())
             if each.mw and each.end > now
         ]
         bids += books.dispatchable(day, now) or ()
-    if books.dispatchable(today, now) is None:
-        for cycle in books.cycles.still_open(REAL_TIME, now - DAY_S):
+    if books.dispatchable(days[0], now) is None:
+        for cycle in books.records.cycles.still_open(REAL_TIME, now - DAY_S):
             if cycle["period_end"] > now:
-                bids += books.standing.of(REAL_TIME, cycle["period_start"])
+                bids += books.records.standing.of(*cycle.place)
     return {
         "site": books.site.name,
         "now": format_utc(now),
-        "is_paused": books.site_record.is_paused(),
+        "is_paused": bool(books.records["paused"]),
         "plan": plan,
         "awards": awards,
         "bids": [_bid(offer.bid) | {"state": offer.state} for offer in bids],

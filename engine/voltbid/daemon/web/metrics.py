@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -9,79 +10,63 @@ from prometheus_client.registry import Collector
 
 from voltbid.daemon.state.queue import BIDS
 
-_OUTCOMES = (
-    *("accepted", "partial", "rejected", "undelivered", "sent", "replaced"),
-    *("foreign", "vanished"),
-)
 Status: TypeAlias = Callable[[], dict[str, Any]]
+_OUTCOMES = ("accepted", "partial", "rejected", "undelivered", "sent", "replaced")
+# Each one's description, and its labels after the site.
+_METRICS = {
+    "open_alerts": ("Alerts not yet cleared", "kind"),
+    "paused": ("1 while the site is paused",),
+    "profit": ("Settled profit to date", "currency"),
+    "next_gate_timestamp_seconds": ("When the next gate closes", "stage"),
+    "last_cycle_duration_seconds": ("How long the last cycle took", "stage"),
+    "cycles": ("Gates by outcome", "stage", "outcome"),
+    "charge_mwh": ("The last known charge", "resource"),
+    "position_mw": ("Energy sold for this interval, less energy bought",),
+    "spike_exposure": ("What a price spike would cost", "currency"),
+    "data_age_seconds": ("Time since the data ends, or was measured", "data"),
+    "deliveries": ("Bids by how their delivery ended", "outcome"),
+    "queued": ("Bids and alerts that wait to be delivered", "kind"),
+}
 
 
+@dataclass(eq=False)
 class FleetMetrics(Collector):
-    def __init__(self, status: Status) -> None:
-        self._status = status
+    status: Status
 
     def collect(self) -> Iterator[Metric]:
-        fleet = self._status()
-        yield GaugeMetricFamily("voltbid_healthy", "1 when all is well", fleet["is_healthy"])
-        alerts = _gauge("open_alerts", "Alerts not yet cleared", "kind")
-        for labels, count in Counter((a["site"], a["kind"]) for a in fleet["alerts"]).items():
-            alerts.add_metric(labels, count)
-        paused = _gauge("paused", "1 while the site is paused")
-        profit = _gauge("profit", "Settled profit to date", "currency")
-        next_gate = _gauge("next_gate_timestamp_seconds", "When the next gate closes", "stage")
-        took = _gauge("last_cycle_duration_seconds", "How long the last cycle took", "stage")
-        cycles = CounterMetricFamily(
-            "voltbid_cycles", "Gates by outcome", labels=("site", "stage", "outcome")
-        )
+        fleet, families = self.status(), {}
+        for name, (text, *labels) in _METRICS.items():
+            kind = CounterMetricFamily if name in ("cycles", "deliveries") else GaugeMetricFamily
+            families[name] = kind(f"voltbid_{name}", text, labels=("site", *labels))
+        for place, count in Counter((a["site"], a["kind"]) for a in fleet["alerts"]).items():
+            families["open_alerts"].add_metric(place, count)
         for site in fleet["sites"]:
-            name = site["name"]
-            paused.add_metric([name], site["is_paused"])
-            profit.add_metric([name, site["currency"]], site["profit"])
-            for stage, state in site["stages"].items():
-                for outcome, count in state["cycles"].items():
-                    cycles.add_metric([name, stage, outcome], count)
-                took_s = (state["last_cycle"] or {}).get("took_s")
-                for gauge, value in ((next_gate, state["next_gate_at"]), (took, took_s)):
-                    if value is not None:
-                        gauge.add_metric([name, stage], value)
-        yield from (alerts, paused, profit, next_gate, took, cycles)
-        yield from _standing(fleet)
-        yield from _deliveries(fleet)
+            for name, *labels, value in _samples(site, fleet["now"]):
+                if value is not None:
+                    families[name].add_metric([site["name"], *labels], value)
+        yield GaugeMetricFamily("voltbid_healthy", "1 when all is well", fleet["is_healthy"])
+        yield from families.values()
 
 
-def _standing(fleet: dict[str, Any]) -> Iterator[Metric]:
-    charge = _gauge("charge_mwh", "The last known charge", "resource")
-    position = _gauge("position_mw", "Energy sold for this interval, less energy bought")
-    exposure = _gauge("spike_exposure", "What a price spike would cost", "currency")
-    age = _gauge("data_age_seconds", "Time since the data ends, or was measured", "data")
-    for site in (each for each in fleet["sites"] if each["figures"]):
-        name, figures = site["name"], site["figures"]
-        position.add_metric([name], figures["position_mw"])
-        exposure.add_metric([name, site["currency"]], figures["stress_loss"])
-        for series, end in figures["prices_until"].items():
-            age.add_metric([name, series], fleet["now"] - end)
+def _samples(site: dict[str, Any], now: float) -> Iterator[tuple[Any, ...]]:
+    """Each is a metric's name, its labels and its value."""
+    yield "paused", site["is_paused"]
+    yield "profit", site["currency"], site["profit"]
+    for stage, state in site["stages"].items():
+        yield from (("cycles", stage, *each) for each in state["cycles"].items())
+        yield "next_gate_timestamp_seconds", stage, state["next_gate_at"]
+        yield "last_cycle_duration_seconds", stage, (state["last_cycle"] or {}).get("took_s")
+    for outcome in (*_OUTCOMES, "foreign", "vanished"):
+        yield "deliveries", outcome, site["deliveries"].get(outcome, 0)
+    yield "queued", "bids", (bids := site["queued"].get(BIDS, 0))
+    yield "queued", "alerts", sum(site["queued"].values()) - bids
+    if figures := site["figures"]:
+        yield "position_mw", figures["position_mw"]
+        yield "spike_exposure", site["currency"], figures["stress_loss"]
+        yield from (
+            ("data_age_seconds", n, now - end) for n, end in figures["prices_until"].items()
+        )
         for storage in figures["storages"]:
-            charge.add_metric([name, storage["name"]], storage["soc_mwh"])
-            if storage["measured_at"] is not None:
-                age.add_metric(
-                    [name, f"soc:{storage['name']}"], fleet["now"] - storage["measured_at"]
-                )
-    yield from (charge, position, exposure, age)
-
-
-def _deliveries(fleet: dict[str, Any]) -> Iterator[Metric]:
-    ended = CounterMetricFamily(
-        "voltbid_deliveries", "Bids by how their delivery ended", labels=("site", "outcome")
-    )
-    queued = _gauge("queued", "Bids and alerts that wait to be delivered", "kind")
-    for site in fleet["sites"]:
-        for outcome in _OUTCOMES:
-            ended.add_metric([site["name"], outcome], site["deliveries"].get(outcome, 0))
-        bids = site["queued"].get(BIDS, 0)
-        queued.add_metric([site["name"], "bids"], bids)
-        queued.add_metric([site["name"], "alerts"], sum(site["queued"].values()) - bids)
-    yield from (ended, queued)
-
-
-def _gauge(name: str, description: str, *labels: str) -> GaugeMetricFamily:
-    return GaugeMetricFamily(f"voltbid_{name}", description, labels=("site", *labels))
+            name, measured_at = storage["name"], storage["measured_at"]
+            yield "charge_mwh", name, storage["soc_mwh"]
+            yield "data_age_seconds", f"soc:{name}", measured_at and now - measured_at

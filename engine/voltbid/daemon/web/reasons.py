@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from voltbid.daemon.monitoring.day_record import forecast_at
 from voltbid.daemon.monitoring.notices import describe_derate
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
@@ -35,7 +36,8 @@ class Reasons:
         self.bids = sorted(decode_bids(cycle["bids"] or ()), key=lambda bid: bid.start)
         self._record, self._cycle, self._market = record, cycle, market
         self._history = history and history.as_of(int(min(cycle["ran_at"], cycle["gate_at"])))
-        self._known = cycle["known"]
+        self._known, self._is_real_time = cycle["known"], cycle["stage"] == REAL_TIME
+        self._resources = {r.name: r for r in market.site.storages_and_plants} if market else {}
         # A real-time cycle may rest on a forecast that an auction's recorded.
         cycles = (*(each for each in record["cycles"] if each["gate_at"] < cycle["gate_at"]), cycle)
         issued = (record["documents"][key] for each in cycles for key in each["forecasts"] or ())
@@ -63,9 +65,7 @@ class Reasons:
         if self._cycle["status"] in _NEVER_OUT:
             return f"{strategy} made it, and it was never sent. {cause}"
         return (
-            f"The fallback {strategy} made it. {cause}"
-            if cause
-            else f"The strategy {strategy} made it."
+            f"The {'fallback' if cause else 'strategy'} {strategy} made it. {cause or ''}".strip()
         )
 
     def _steps(self, bid: Bid, storage: Any, limits: Mapping[str, Any]) -> Iterator[str]:
@@ -99,26 +99,19 @@ class Reasons:
                 yield f"It {verb} {more}, which is {bound}."
         if has_value:
             yield from self._later_use(bid, storage)
-        if (
-            has_value
-            and self._cycle["stage"] != REAL_TIME
-            and self._market
-            and self._market.trades_in_real_time
-        ):
-            yield "An award can be undone in real time, so the price may be a view of that too."
+            if not self._is_real_time and self._market and self._market.trades_in_real_time:
+                yield "An award can be undone in real time, so the price may be a view of that too."
 
     def _beyond_forecast(self, bid: Bid, price: float) -> int:
         """1 above the 90% range of an auction's price, and -1 below. There a step is a limit."""
-        if self._cycle["stage"] == REAL_TIME or not (found := self._forecast("day_ahead", bid)):
+        if self._is_real_time or not (found := self._forecast("day_ahead", bid)):
             return 0
         return (price > found[2]) - (price < found[1])
 
     def _forecast(self, target: str, bid: Bid) -> list[float]:
         """The mean and the 90% range at the bid's start, if a cycle recorded them."""
-        if not (forecast := self._forecasts.get(target)):
-            return []
-        first, _, step_s = forecast["intervals"]
-        return [forecast[key][(bid.start - first) // step_s] for key in ("mean", "q05", "q95")]
+        forecast = self._forecasts.get(target)
+        return forecast_at(forecast, bid.start) if forecast else []
 
     def _edges(self, bid: Bid) -> dict[float, str]:
         if not self._market:
@@ -161,7 +154,8 @@ class Reasons:
             if asked is None
             else f"It asks {asked:,g} a MW and hour for {bid.sells}."
         )
-        if (storage := self._storage(bid)) and self._market and bid.sells in self._market.products:
+        storage = self._resources.get(bid.resource)
+        if isinstance(storage, Storage) and self._market and bid.sells in self._market.products:
             reserve = self._market.products[bid.sells], mw[-1], 0.0
             due = Backing.of(storage, self._market.clock.day_of(bid.start), [reserve])
             needs = {"MWh of charge": due.held_mwh, "MWh of room": due.room_mwh}
@@ -169,42 +163,37 @@ class Reasons:
                 yield f"All {mw[-1]:g} MW would tie up {listed}."
 
     def _expected(self, bid: Bid) -> Iterator[str]:
-        is_real_time = self._cycle["stage"] == REAL_TIME
         targets = {f"reserve:{bid.sells}": f"The {bid.sells} price"}
         if bid.product == ENERGY:
             targets = {"day_ahead": "The day-ahead price", "real_time": "The real-time price"}
             targets["spread"] = "Real time less day-ahead"
+        if self._is_real_time:
+            targets.pop("day_ahead", None)
         for target, label in targets.items():
-            if (found := self._forecast(target, bid)) and not (
-                is_real_time and target == "day_ahead"
-            ):
+            if found := self._forecast(target, bid):
                 mean, low, high = found
                 band = f"a 90% range of {low:,.2f} to {high:,.2f}"
                 yield f"{label} was forecast at {mean:,.2f}, with {band}."
-        if is_real_time and bid.product == ENERGY and self._known.get("last_price") is not None:
+        if (
+            self._is_real_time
+            and bid.product == ENERGY
+            and self._known.get("last_price") is not None
+        ):
             yield f"The last real-time price known was {self._known['last_price']:,.2f}."
 
     def _outage(self, bid: Bid) -> Iterator[str]:
-        resources = self._market.site.storages_and_plants if self._market else ()
-        for resource in (each for each in resources if each.name == bid.resource and self._history):
-            assert self._history
-            whole, left = (
-                Availability.nameplate(resource),
-                self._history.availability(resource, _period(bid)),
-            )
-            if (least := left.throughout()) != whole:
+        if self._history and (resource := self._resources.get(bid.resource)):
+            least = self._history.availability(resource, _period(bid)).throughout()
+            if least != (whole := Availability.nameplate(resource)):
                 yield f"An outage bounds it: {bid.resource} {describe_derate(least, whole)} then."
 
     def _bounds(self, bid: Bid, storage: Any) -> Iterator[str]:
         """What else holds the resource's power and charge."""
         held: dict[str, float] = {}
         gates = {each["stage"]: each["gate_at"] for each in self._record["cycles"]}
-        for auction, name, sold, first, end, mw, _ in (self._record["awards"] or {}).get(
-            "entries", ()
-        ):
-            is_earlier = (
-                self._known["has_awards"] and gates.get(auction, 0) < self._cycle["gate_at"]
-            )
+        awards = self._record["awards"] if self._known["has_awards"] else None
+        for auction, name, sold, first, end, mw, _ in awards["entries"] if awards else ():
+            is_earlier = gates.get(auction, 0) < self._cycle["gate_at"]
             if is_earlier and name == bid.resource and first <= bid.start < end and mw:
                 held[sold] = held.get(sold, 0.0) + mw
         beside = {
@@ -224,10 +213,6 @@ class Reasons:
         for _, text in self._cycle["notes"]:
             if any(word in text for word in ("limits.", "spike", "were cut", "budget")):
                 yield f"At this gate: {text}."
-
-    def _storage(self, bid: Bid) -> Storage | None:
-        storages = self._market.site.storage if self._market else ()
-        return next((each for each in storages if each.name == bid.resource), None)
 
 
 def _name_of(price: float, named: Mapping[float, str]) -> str | None:

@@ -108,10 +108,8 @@ def _host_name(host: str) -> str:
 
 
 @contextmanager
-def serving(
-    address: tuple[str, int], status: Status, api: Api | None = None, token: str | None = None
-) -> Iterator[int]:
-    """Serve in the background, and give the port. Without ``api`` there is no page."""
+def serving(address: tuple[str, int], api: Api, token: str | None = None) -> Iterator[int]:
+    """Serve in the background, and give the port."""
     family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
     try:
         listener = socket.create_server(address, family=family)
@@ -120,9 +118,7 @@ def serving(
             f"Cannot listen on {address[0]}:{address[1]}: {error.strerror}. Change --listen."
         ) from error
     host, port = listener.getsockname()[:2]
-    routes = _probes(status) + (
-        _Page(api, Access(is_loopback(host), token)).routes() if api else []
-    )
+    routes = _probes(api.fleet) + _Page(api, Access(is_loopback(host), token)).routes()
     config = uvicorn.Config(
         Starlette(routes=routes),
         http="h11",
@@ -137,7 +133,7 @@ def serving(
     thread = threading.Thread(target=server.run, args=([listener],), name="web", daemon=True)
     with listener:
         thread.start()
-        log("listening", host=address[0], port=port, takes_orders=bool(api and token))
+        log("listening", host=address[0], port=port, takes_orders=bool(token))
         try:
             yield port
         finally:
@@ -177,15 +173,9 @@ class _Page:
 
     def routes(self) -> list[Route]:
         api, takes_orders = self._api, {"takes_orders": self._access.token is not None}
-        readers = {
-            "fleet": lambda query: api.fleet() | takes_orders,
-            "site": api.site,
-            "outlook": api.outlook,
-            "review": api.review,
-            "bids": api.bids,
-            "order": api.order,
-            "plan": api.plan,
-        }
+        named = api.site, api.outlook, api.review, api.bids, api.order, api.plan
+        readers: dict[str, Callable[[Mapping[str, str]], Any]] = {r.__name__: r for r in named}
+        readers["fleet"] = lambda query: api.fleet() | takes_orders
         orders = {"application/json": _MOST_BODY_BYTES}
         readings = dict.fromkeys(SUFFIXES, _MOST_READINGS_BYTES)
         return [
