@@ -23,7 +23,7 @@ _CHECKSUM_BYTES = 32
 _SUFFIX = ".voltbid"
 # Listing the folder is slow, so it is done once in each such share of the limit.
 _SLACK = 0.1
-_LIBRARIES = ("numpy", "scipy", "scikit-learn", "statsmodels", "numba", "highspy", "tzdata")
+_LIBRARIES = ("numpy", "scipy", "scikit-learn", "numba", "highspy", "tzdata")
 _log = logging.getLogger(__name__)
 
 ValueT = TypeVar("ValueT")

@@ -1,10 +1,11 @@
 """From any point forecast to a distribution and scenarios (Krishnamurthy 2018, II-A 3 and 4)."""
 
 import inspect
-from datetime import date, datetime, timedelta
+from collections.abc import Callable
+from datetime import date, datetime, time, timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
@@ -18,6 +19,7 @@ from voltbid import (
     Forecaster,
     ForecastError,
     History,
+    Intervals,
     Market,
     MarketClock,
     Memo,
@@ -25,7 +27,6 @@ from voltbid import (
     Settings,
     View,
     content_key,
-    days_between,
 )
 from voltbid_forecasting.statistics import (
     AsinhScale,
@@ -36,6 +37,7 @@ from voltbid_forecasting.statistics import (
 )
 
 FEWEST_ERROR_DAYS = 10
+_DRAWN = ("scenarios", "probabilities")
 _VOLATILITY_MEMORY = 0.85
 # The share of a day's error scale that follows recent errors. The rest is their long-run mean.
 _VOLATILITY_WEIGHT = 0.7
@@ -55,7 +57,32 @@ class Distribution(NamedTuple):
 
     mean: Floats
     quantiles: Floats
-    correlation: Floats
+    errors: Floats
+    """Scaled, with a row for each past day. The scenarios get their correlation."""
+
+
+class _Undrawn(Forecast):
+    """Its scenarios are drawn when they are first read, since most strategies never read them."""
+
+    @classmethod
+    def of(
+        cls,
+        intervals: Intervals,
+        mean: Floats,
+        quantiles: Floats,
+        draw: Callable[[], tuple[Floats, Floats]],
+    ) -> Self:
+        forecast = cls(intervals, mean, quantiles, mean[None], np.ones(1))
+        for name in _DRAWN:
+            object.__delattr__(forecast, name)
+        vars(forecast)["_draw"] = draw
+        return forecast
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _DRAWN:
+            raise AttributeError(f"a Forecast has no attribute {name!r}")
+        super().__init__(self.intervals, self.mean, self.quantiles, *vars(self)["_draw"]())
+        return getattr(self, name)
 
 
 class DensityForecaster(Forecaster):
@@ -68,7 +95,7 @@ class DensityForecaster(Forecaster):
 
     def __init__(self, market: Market, options: Any) -> None:
         super().__init__(market, options)
-        self._past_points: Memo[Floats] = Memo(maxsize=16 * options.error_days)
+        self._past_points: Memo[dict[int, Floats]] = Memo(maxsize=32)
 
     def point(self, history: History, day: date, target: str) -> Floats:
         """A value for each slot of the day, or NaN throughout if history is too short."""
@@ -85,39 +112,49 @@ class DensityForecaster(Forecaster):
         return View(self.clock.day_ahead_intervals(day), point)
 
     def predict(self, history: History, day: date, target: str) -> Forecast:
-        mean, quantiles, correlation = self.distribution(history, day, target)
+        mean, quantiles, errors = self.distribution(history, day, target)
         slots = self.clock.slots(day)
 
         def by_interval(values: Floats) -> Floats:
             # In one layout, whether or not from the cache, since that decides a sum's last digits.
             return np.ascontiguousarray(values if len(slots) == len(mean) else values[..., slots])
 
-        drawn = by_interval(self.draw(quantiles, correlation, day, target))
+        def draw() -> tuple[Floats, Floats]:
+            correlation = rank_correlation(errors)
+            return self.reduce(by_interval(self.draw(quantiles, correlation, day, target)))
+
         intervals = self.clock.day_ahead_intervals(day)
-        return Forecast(intervals, by_interval(mean), by_interval(quantiles), *self.reduce(drawn))
+        return _Undrawn.of(intervals, by_interval(mean), by_interval(quantiles), draw)
 
     def distribution(self, history: History, day: date, target: str) -> Distribution:
         history.recent_days(target, day, self.fewest_point_days + 14)
-        point = self._point_then(history, self.clock.local(history.at), day, target)
+        point = self.point(history, day, target)
         points, outcomes = self.track_record(history, day, target)
         if len(points) < FEWEST_ERROR_DAYS or np.isnan(point).any():
             raise ForecastError("too few past forecasts to estimate errors from")
-        quantiles, correlation = _spread_around(point, points, outcomes)
+        quantiles, errors = _spread_around(point, points, outcomes)
         quantiles = np.clip(quantiles, *self._plausible_range(history, day, target))
-        return Distribution(self.expected(history, day, target, quantiles), quantiles, correlation)
+        return Distribution(self.expected(history, day, target, quantiles), quantiles, errors)
 
     def track_record(self, history: History, day: date, target: str) -> tuple[Floats, Floats]:
         """The point forecasts of past days and their outcomes, where both are complete."""
-        days = days_between(day - timedelta(self.options.error_days), day - timedelta(1))
-        outcomes = history.by_day(target, days[0], days[-1])
-        complete = np.flatnonzero(~np.isnan(outcomes).any(axis=1))
+        first_day = day - timedelta(self.options.error_days)
+        outcomes = history.by_day(target, first_day, day - timedelta(1))
         # Each is made as long before its day, by the wall clock, as now is before ``day``.
-        now, past_days = self.clock.local(history.at), [days[n] for n in complete]
-        points = np.array(
-            [self._point_then(history, now - (day - d), d, target) for d in past_days]
-        )
+        now = self.clock.local(history.at)
+        lead = datetime.combine(day, time(), now.tzinfo) - now
+        kept = self._past_points.obtain((target, lead), dict)
+        points = np.full_like(outcomes, np.nan)
+        for n in np.flatnonzero(~np.isnan(outcomes).any(axis=1)).tolist():
+            if (ordinal := first_day.toordinal() + n) not in kept:
+                past_day = date.fromordinal(ordinal)
+                then = history.as_of(int((now - (day - past_day)).timestamp()))
+                kept[ordinal] = self.point(then, past_day, target)
+            points[n] = kept[ordinal]
+        for ordinal in [each for each in kept if each < first_day.toordinal()]:
+            del kept[ordinal]
         made = ~np.isnan(points).any(axis=1)
-        return points[made], outcomes[complete][made]
+        return points[made], outcomes[made]
 
     def draw(self, quantiles: Floats, correlation: Floats, day: date, target: str) -> Floats:
         count, random = self.options.scenarios_drawn, self.random(day, target)
@@ -125,12 +162,6 @@ class DensityForecaster(Forecaster):
 
     def reduce(self, drawn: Floats) -> tuple[Floats, Floats]:
         return reduce_scenarios(drawn, self.options.scenarios)
-
-    def _point_then(self, history: History, then: datetime, day: date, target: str) -> Floats:
-        at = int(then.timestamp())
-        return self._past_points.obtain(
-            (target, day, at), lambda: self.point(history.as_of(at), day, target)
-        )
 
     def _plausible_range(self, history: History, day: date, target: str) -> tuple[float, float]:
         """Prices stay within the market's range, or what has been seen beyond it."""
@@ -144,7 +175,7 @@ class DensityForecaster(Forecaster):
 
 
 def _spread_around(point: Floats, points: Floats, outcomes: Floats) -> tuple[Floats, Floats]:
-    """Quantiles for each slot, and the correlation between slots."""
+    """Quantiles for each slot, and the past errors on a common scale."""
     scale = AsinhScale.of(outcomes)
     errors = scale.forward(outcomes) - scale.forward(points)
     volatility = _volatility(errors)
@@ -154,7 +185,7 @@ def _spread_around(point: Floats, points: Floats, outcomes: Floats) -> tuple[Flo
         points.ravel(), errors.ravel(), np.tile(hours, len(points)), point, hours, QUANTILE_LEVELS
     )
     quantiles = scale.back(scale.forward(point) + volatility[-1] * error_quantiles)
-    return quantiles, rank_correlation(errors)
+    return quantiles, errors.astype(np.float32)
 
 
 def _volatility(errors: Floats) -> Floats:

@@ -60,19 +60,20 @@ def conditional_quantiles(
 ) -> Floats:
     """Quantiles of the outcome, a row a level, given each forecast and its hour of the day."""
     count = len(past_outcomes)
-    past_ranks = pd.Series(past_forecasts).rank().to_numpy() / (count + 1)
-    ranks = np.sort(past_forecasts).searchsorted(forecasts) / (count + 1)
-    order = np.argsort(past_outcomes, kind="stable")
-    past_ranks, past_hours = past_ranks[order], past_hours[order]
+    distinct, which, ties = np.unique(past_forecasts, return_inverse=True, return_counts=True)
+    below = np.append(0, ties.cumsum())
+    order = np.argsort(past_outcomes)
+    past_ranks = ((below[:-1] + below[1:] + 1) / 2 / (count + 1))[which[order]].astype(np.float32)
+    ranks = below[distinct.searchsorted(forecasts)] / (count + 1)
     # Chen's beta kernel has no bias at ranks 0 and 1. Its logarithm is a sum of two products, as is
     # that of the kernel around the clock, so one product of matrices gives both.
     shares = np.array([ranks, 1 - ranks]) / _FORECAST_BANDWIDTH
-    own = np.vstack((shares, _HOUR_CONCENTRATION * _on_the_clock(hours)))
-    past = np.vstack((np.log(past_ranks), np.log1p(-past_ranks), _on_the_clock(past_hours)))
+    own = np.vstack((shares, _HOUR_CONCENTRATION * _on_the_clock(hours)), dtype=np.float32)
+    past = np.vstack((np.log(past_ranks), np.log1p(-past_ranks), _on_the_clock(past_hours[order])))
     weights = own.T @ past
     np.exp(weights, out=weights)
     bins = min(_RANK_BINS, count)
-    mass = np.add.reduceat(weights, np.arange(bins) * count // bins, axis=1)
+    mass = np.add.reduceat(weights, np.arange(bins) * count // bins, axis=1).astype(np.float64)
     cumulative = mass @ _rank_kernel_cdf(bins) / mass.sum(axis=1, keepdims=True)
     edges = np.linspace(0, 1, bins + 1)
     outcome_ranks = np.array([np.interp(levels, each, edges) for each in cumulative]).T
@@ -83,7 +84,7 @@ def conditional_quantiles(
 
 def _on_the_clock(hours: Floats) -> Floats:
     """Points on a circle, whose products are the cosines of the angles between the hours."""
-    angles = hours * (2 * np.pi / 24)
+    angles = hours.astype(np.float32) * (2 * np.pi / 24)
     return np.array([np.cos(angles), np.sin(angles)])
 
 

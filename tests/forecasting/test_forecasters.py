@@ -3,11 +3,9 @@ from datetime import date, timedelta
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 from support import LONG_DAY, PLAIN_DAY, SHORT_DAY, market_until, write_site
 from voltbid import Desk, forecast
-from voltbid_forecasting.forecasters import arima_copula
 from voltbid_forecasting.scores import score_forecasts
 
 FORECASTERS = [
@@ -83,8 +81,7 @@ def test_the_command_reports_a_failed_fit(cli, tmp_path, monkeypatch):
     def fail(*arguments, **options):
         raise np.linalg.LinAlgError("singular")
 
-    monkeypatch.setattr(SARIMAX, "fit", fail)
-    arima_copula._FITS.clear()
+    monkeypatch.setattr("scipy.optimize.least_squares", fail)
     period = ("--from", PLAIN_DAY, "--to", PLAIN_DAY, "--forecaster", "arima-copula")
     code, _, err = cli("forecast", write_site(tmp_path), *period, "--out", tmp_path / "f.csv")
     assert code == 0

@@ -4,9 +4,8 @@ Each slot of the day is its own daily series, with a weekly season and its own w
 slots share their ARIMA coefficients, which keeps a fit quick and the day's shape steady.
 """
 
-import warnings
 from datetime import date, timedelta
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -16,10 +15,12 @@ from voltbid import Flags, Floats, ForecastError, History, Market, Memo, days_be
 from voltbid_forecasting.probabilistic import CachedForecaster, DensityOptions
 from voltbid_forecasting.statistics import AsinhScale
 
-ORDER = (1, 1, 1)
-WEEKLY_ORDER = (1, 0, 0, 7)
+_WEEK, _SATURDAY = 7, 5
+_SCALE_WIDTH = 2.0
 # More slots than this add time to a fit, but hardly any information.
 _SLOTS_FITTED = 12
+# Of the daily, moving-average and weekly coefficients, where their search starts and must stay.
+_USUAL_COEFFICIENTS, _LARGEST_COEFFICIENT = (0.3, -0.85, 0.0), 0.99
 # A weekend effect estimated from few weekends is shrunk as if this many days had shown none.
 _WEEKEND_PRIOR_DAYS = 4
 
@@ -29,53 +30,52 @@ class Arima(NamedTuple):
     """The lag polynomial, differencing included."""
     moving_average: Floats
 
+    @classmethod
+    def of(cls, daily: float, moving: float, weekly: float) -> Self:
+        """The order (1, 1, 1), with one autoregressive term a week back."""
+        season = np.r_[1.0, np.zeros(_WEEK - 1), -weekly]
+        return cls(np.convolve([1, -1 - daily, daily], season), np.array([1, moving]))
+
     def extend(self, days: Floats, is_weekend: Flags) -> Floats:
         """``days`` (a row a day) with each unknown value replaced by its one-step forecast."""
-        effect = np.outer(is_weekend, weekend_effect(days, is_weekend))
-        series = days - effect
-        opening = np.nanmean(series[: _rows_until_all_seen(series)], axis=0)
-        series = series - opening
-        for row in np.flatnonzero(np.isnan(series).any(axis=1)):
-            unknown = np.isnan(series[row])
+        level = _level(days, is_weekend)
+        return level + self.filled(days - level)
+
+    def filled(self, departures: Floats) -> Floats:
+        """The same for a series that starts around zero, and has no weekend effect."""
+        is_unknown, series = np.isnan(departures), np.nan_to_num(departures)
+        for row in np.flatnonzero(is_unknown.any(axis=1)):
             # With zero in a value's place, its innovation is minus its forecast.
-            series[row, unknown] = 0
-            innovations = scipy.signal.lfilter(
-                self.autoregressive, self.moving_average, series[: row + 1], 0
-            )
-            series[row, unknown] = -innovations[-1, unknown]
-        extended: Floats = series + opening + effect
-        return extended
+            series[row] -= is_unknown[row] * self.innovations(series[: row + 1])[-1]
+        return series
+
+    def innovations(self, series: Floats) -> Floats:
+        return np.asarray(scipy.signal.lfilter(self.autoregressive, self.moving_average, series, 0))
 
 
 def fit_arima(days: Floats, is_weekend: Flags) -> Arima:
-    """Maximum likelihood, on the slots' differenced series laid end to end."""
-    from statsmodels.tsa.statespace.sarimax import SARIMAX
+    """The least squared one-step errors over all slots, which is conditional maximum likelihood."""
+    departures = (days - _level(days, is_weekend))[:, :: max(days.shape[1] // _SLOTS_FITTED, 1)]
+    departures = departures[(~np.isnan(departures)).any(axis=1).argmax() :]
 
-    series = days - np.outer(is_weekend, weekend_effect(days, is_weekend))
-    changes = np.diff(series[:, :: max(days.shape[1] // _SLOTS_FITTED, 1)], axis=0)
-    if not np.nanmax(np.abs(changes)) > 1e-9:
-        return Arima(np.array([1.0, -1.0]), np.array([1.0]))
-    # A week of missing values between slots keeps one from explaining the next.
-    spacer = np.full((WEEKLY_ORDER[-1] + 1, changes.shape[1]), np.nan)
-    model = SARIMAX(
-        np.vstack([changes, spacer]).ravel(order="F"),
-        order=(ORDER[0], 0, ORDER[2]),
-        seasonal_order=WEEKLY_ORDER,
-        concentrate_scale=True,
-    )
+    def errors(coefficients: Floats) -> Floats:
+        model = Arima.of(*coefficients)
+        return model.innovations(model.filled(departures)).ravel()
+
+    bounds = -_LARGEST_COEFFICIENT, _LARGEST_COEFFICIENT
     try:
-        with warnings.catch_warnings():
-            # Stopping short of the optimum still gives a usable model.
-            warnings.simplefilter("ignore")
-            daily, moving, weekly = model.fit(
-                start_params=[0.3, -0.85, 0.0], disp=False, return_params=True, maxiter=25
-            )
-    except (np.linalg.LinAlgError, ValueError) as error:
+        fit = scipy.optimize.least_squares(errors, _USUAL_COEFFICIENTS, bounds=bounds, ftol=1e-5)
+    except ValueError as error:
         raise ForecastError(f"the ARIMA fit failed: {error}") from error
-    if not np.isfinite([daily, moving, weekly]).all():
-        raise ForecastError("the ARIMA fit did not converge")
-    season = np.r_[1.0, np.zeros(WEEKLY_ORDER[-1] - 1), -weekly]
-    return Arima(np.convolve(np.convolve([1, -daily], [1, -1]), season), np.array([1, moving]))
+    return Arima.of(*fit.x)
+
+
+def _level(days: Floats, is_weekend: Flags) -> Floats:
+    """The weekend effect, on top of each slot's mean over the first week or until all are seen."""
+    effect = np.outer(is_weekend, weekend_effect(days, is_weekend))
+    rows = max(int((~np.isnan(days)).argmax(axis=0).max()) + 1, _WEEK)
+    level: Floats = effect + np.nanmean((days - effect)[:rows], axis=0)
+    return level
 
 
 def weekend_effect(days: Floats, is_weekend: Flags) -> Floats:
@@ -85,16 +85,6 @@ def weekend_effect(days: Floats, is_weekend: Flags) -> Floats:
     seen = (~np.isnan(weekends)).sum(axis=0)
     effect: Floats = np.nansum(weekends - usual, axis=0) / (seen + _WEEKEND_PRIOR_DAYS)
     return effect
-
-
-def _rows_until_all_seen(series: Floats) -> int:
-    return max(int((~np.isnan(series)).argmax(axis=0).max()) + 1, WEEKLY_ORDER[-1])
-
-
-_SCALE_WIDTH = 2.0
-_SATURDAY = 5
-# Strategies, sweep cases and conformance checks each have a forecaster, but mostly the same days.
-_FITS: Memo[Arima] = Memo(maxsize=128)
 
 
 class ArimaOptions(DensityOptions):
@@ -145,8 +135,7 @@ class ArimaCopula(CachedForecaster):
         scaled = scale.forward(days)
         if _follows_day_ahead(history, target):
             scaled -= scale.forward(self._window(history, day, "day_ahead")[0])
-        key = scaled.tobytes(), is_weekend.tobytes()
-        return _FITS.obtain(key, lambda: fit_arima(scaled, is_weekend))
+        return fit_arima(scaled, is_weekend)
 
     def _window(self, history: History, day: date, target: str) -> tuple[Floats, Flags]:
         """The training days and then ``day`` itself, and which of them are weekends."""
@@ -154,7 +143,7 @@ class ArimaCopula(CachedForecaster):
         days = history.by_day(target, first_day, day)
         if _follows_day_ahead(history, target):
             days[np.isnan(history.by_day("day_ahead", first_day, day))] = np.nan
-        return days, (first_day.weekday() + np.arange(len(days))) % 7 >= _SATURDAY
+        return days, (first_day.weekday() + np.arange(len(days))) % _WEEK >= _SATURDAY
 
     def _is_enough(self, days: Floats) -> bool:
         return bool((~np.isnan(days).any(axis=1)).sum() >= self.fewest_point_days)

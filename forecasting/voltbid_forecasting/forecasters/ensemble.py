@@ -19,9 +19,9 @@ from voltbid_forecasting.statistics import AsinhScale
 _DAY_AHEAD = (
     Learner(fit_lear, 84, 7),
     Learner(fit_lear, 364, 7),
-    Learner(fit_lear, 1456, 14),
+    Learner(fit_lear, 1456, 28),
     Learner(fit_kernel, 1456, 7),
-    Learner(fit_trees, 1456, 28, fewest_days=90),
+    Learner(fit_trees, 1456, 56, fewest_days=90),
     Learner(fit_network, 1456, 56, fewest_days=90),
 )
 _OTHER = (Learner(fit_lear, 364, 14), Learner(partial(fit_kernel, ridge=0.3), 364, 7))

@@ -39,7 +39,7 @@ class LearOptions(DensityOptions):
     )
     """Days of training for each of the models that are averaged."""
     refit_days: int = Field(default=7, ge=1, le=366)
-    """Days between fits."""
+    """Days between fits. A window of several years waits this long for each of them."""
 
 
 class Lear(LearningForecaster):
@@ -49,7 +49,8 @@ class Lear(LearningForecaster):
     options: LearOptions
 
     def hourly(self, history: History, day: date, target: str) -> Floats:
-        learners = [Learner(fit_lear, n, self.options.refit_days) for n in self.options.windows]
+        windows, refit_days = self.options.windows, self.options.refit_days
+        learners = [Learner(fit_lear, n, refit_days * max(n // 364, 1)) for n in windows]
         return np.asarray(np.mean([self.learnt(m, history, day, target) for m in learners], axis=0))
 
 

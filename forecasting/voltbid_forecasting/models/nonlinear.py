@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 from scipy.signal import lfilter
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.kernel_ridge import KernelRidge
 from sklearn.neural_network import MLPRegressor
 
 from voltbid import Floats
@@ -29,6 +29,7 @@ _SHAPE_REACH = 0.6
 _SHAPE_RIDGE = 1.0
 _HEAVIEST_DAY = 4.0
 _SMALLEST_SWING = 1e-6
+_DAYS_LEARNT_WHOLE = 364
 
 
 class Relative(NamedTuple):
@@ -62,11 +63,12 @@ def relative_to_recent(training: Days) -> Callable[[Days], Relative]:
     ordinals = training.ordinals
 
     def scaled(days: Days) -> Relative:
-        recent = days.past.reshape(len(days.past), -1)
-        centre = _quantile(recent[:, : _CENTRE_DAYS * HOURS], 0.5)
+        centre = _quantile(days.past[:, :_CENTRE_DAYS].reshape(len(days.past), -1), 0.5)
+        past = (days.past - centre[:, None]).astype(np.float32)
+        recent = past.reshape(len(past), -1)
         distance = _quantile(np.abs(recent - _quantile(recent, 0.5)), 0.7)
         spread = np.maximum(_SCALE_WIDTH * distance, least_spread)
-        past = np.arcsinh((days.past - centre[:, None]) / spread[:, None])
+        past = np.arcsinh(past / spread[:, None])
         means = [each.mean(axis=1) for each in (past[:, :7], past, past[:, 6::7])]
         usual = (np.interp(days.ordinals, ordinals, each) for each in driver_spreads)
         drivers = list(map(_relative_driver, days.drivers, usual))
@@ -103,40 +105,56 @@ def kernel_ridge(
     inputs: Floats, outputs: Floats, weights: Floats, reach: float, ridge: float
 ) -> Callable[[Floats], Floats]:
     """With a Gaussian kernel, whose ``reach`` is in units of the inputs' total variance."""
-    model = KernelRidge(alpha=ridge, kernel="rbf", gamma=reach / inputs.var(axis=0).sum())
-    usual = np.average(outputs, axis=0, weights=weights)
-    model.fit(inputs, outputs - usual, sample_weight=weights / weights.mean())
-    return lambda today: usual + model.predict(today)
+    # scikit-learn's takes four times as long, in double precision and with its checks.
+    centre, unit = inputs.mean(axis=0), np.sqrt(inputs.var(axis=0).sum() / reach)
+    known = ((inputs - centre) / unit).astype(np.float32)
+    squares = (known**2).sum(axis=1)
+
+    def nearness(rows: Any) -> Any:
+        exponents = 2 * rows @ known.T
+        exponents -= squares
+        exponents -= (rows**2).sum(axis=1, keepdims=True)
+        return np.exp(exponents, out=exponents)
+
+    gram, usual = nearness(known), np.average(outputs, axis=0, weights=weights)
+    gram[np.diag_indices_from(gram)] += ridge * weights.mean() / weights
+    factor = cho_factor(gram.T, lower=True, overwrite_a=True, check_finite=False)
+    duals = cho_solve(factor, (outputs - usual).astype(np.float32), check_finite=False)
+    return lambda today: usual + nearness(((today - centre) / unit).astype(np.float32)) @ duals
 
 
 def fit_trees(days: Days) -> Predictor:
     """Gradient-boosted trees, one model for all hours."""
     model = HistGradientBoostingRegressor(
-        max_iter=80,
-        learning_rate=0.12,
+        max_iter=50,
+        learning_rate=0.14,
+        max_leaf_nodes=24,
         max_features=0.3,
         max_bins=63,
-        min_samples_leaf=48,
+        min_samples_leaf=24,
         early_stopping=False,
         random_state=int(days.ordinals[-1]),
     )
-    return _fit_by_hour(model, days)
+    return _fit_by_hour(model, days, every=3)
 
 
 def fit_network(days: Days) -> Predictor:
     """A small neural network, one for all hours."""
     model = MLPRegressor(
-        hidden_layer_sizes=(64, 32),
-        alpha=0.03,
+        hidden_layer_sizes=(48,),
+        alpha=0.05,
         batch_size=256,
-        learning_rate_init=2e-3,
-        max_iter=12,
+        learning_rate_init=4e-3,
+        max_iter=10,
         random_state=int(days.ordinals[-1]),
     )
-    return _fit_by_hour(model, days)
+    return _fit_by_hour(model, days, every=2)
 
 
-def _fit_by_hour(model: Any, days: Days) -> Predictor:
+def _fit_by_hour(model: Any, days: Days, every: int) -> Predictor:
+    """Neighbouring hours teach much the same, so of many days it learns one hour in ``every``."""
+    every = min(every, -(-len(days.ordinals) // _DAYS_LEARNT_WHOLE))
+    is_learnt = ((days.ordinals[:, None] + np.arange(HOURS)) % every == 0).ravel()
     scale = relative_to_recent(days)
     training = scale(days)
     departures = training.departures().ravel().astype(np.float32)
@@ -145,7 +163,7 @@ def _fit_by_hour(model: Any, days: Days) -> Predictor:
         warnings.simplefilter("ignore", ConvergenceWarning)
         # Or else Ctrl-C is swallowed, and the unfinished fit is kept.
         warnings.filterwarnings("error", "Training interrupted")
-        model.fit(_hour_rows(training), departures)
+        model.fit(_hour_rows(training)[is_learnt], departures[is_learnt])
     low, high = departures.min(), departures.max()
 
     def predict(today: Days) -> Floats:
