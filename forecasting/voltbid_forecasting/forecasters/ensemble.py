@@ -34,6 +34,8 @@ _SHAPE = Learner(fit_shape, 1456, 14, fewest_days=28)
 _SHAPE_SHARE = 0.35
 # A member with 10% more error gets about half the weight.
 _SHARPNESS = 6
+# How far a member may lie from the members' median, in their median distance from it.
+_FURTHEST_DEVIATIONS = 4
 
 
 class EnsembleOptions(DensityOptions):
@@ -62,7 +64,8 @@ class Ensemble(LearningForecaster):
         gates = (history.as_of(self.clock.day_ahead_gate(each).at) for each in days)
         past = np.array([self.members(*each, target) for each in zip(gates, days, strict=True)])
         standing = np.array(_standing(history, target))
-        return weights_from_errors(past[:, ready], outcomes, standing[ready]) @ today[ready]
+        weights = weights_from_errors(past[:, ready], outcomes, standing[ready])
+        return weights @ _reined_in(today[ready])
 
     def members(self, history: History, day: date, target: str) -> Floats:
         """Each member's hourly forecast, a row a member. NaN for those short of history."""
@@ -85,6 +88,13 @@ class Ensemble(LearningForecaster):
         return np.asarray(np.clip(mean, quantiles[0], quantiles[-1]))
 
 
+def _reined_in(forecasts: Floats) -> Floats:
+    """After a spike, one member may run wild."""
+    middle = np.median(forecasts, axis=0)
+    reach = _FURTHEST_DEVIATIONS * np.median(np.abs(forecasts - middle), axis=0)
+    return np.asarray(np.clip(forecasts, middle - reach, middle + reach))
+
+
 def _learners(target: str) -> tuple[Learner, ...]:
     return {"day_ahead": _DAY_AHEAD, "spread": _SPREAD}.get(target, _OTHER)
 
@@ -95,8 +105,8 @@ def _standing(history: History, target: str) -> tuple[float, ...]:
         return (1, 1, 0.7)
     # What a feature means for the price drifts, and LEAR's short windows follow that.
     if history.names("feature:"):
-        return (1, 0.7, 0.7, 1.5, 1, 1, 0.5)
-    return (0.5, 0.5, 1, 2, 1, 1, 0.7)
+        return (1, 0.7, 0.7, 1.5, 1, 1.5, 0.5)
+    return (0.5, 0.5, 1, 2, 0.7, 1.5, 0.7)
 
 
 def weights_from_errors(forecasts: Floats, outcomes: Floats, standing: Floats) -> Floats:

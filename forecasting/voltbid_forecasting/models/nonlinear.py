@@ -64,7 +64,7 @@ def relative_to_recent(training: Days) -> Callable[[Days], Relative]:
 
     def scaled(days: Days) -> Relative:
         centre = _quantile(days.past[:, :_CENTRE_DAYS].reshape(len(days.past), -1), 0.5)
-        past = (days.past - centre[:, None]).astype(np.float32)
+        past: Any = (days.past - centre[:, None]).astype(np.float32)
         recent = past.reshape(len(past), -1)
         distance = _quantile(np.abs(recent - _quantile(recent, 0.5)), 0.7)
         spread = np.maximum(_SCALE_WIDTH * distance, least_spread)
@@ -141,20 +141,22 @@ def fit_trees(days: Days) -> Predictor:
 def fit_network(days: Days) -> Predictor:
     """A small neural network, one for all hours."""
     model = MLPRegressor(
-        hidden_layer_sizes=(48,),
-        alpha=0.05,
+        hidden_layer_sizes=(64, 32),
+        alpha=0.03,
         batch_size=256,
-        learning_rate_init=4e-3,
-        max_iter=10,
+        learning_rate_init=3e-3,
+        max_iter=8,
+        shuffle=False,
         random_state=int(days.ordinals[-1]),
     )
-    return _fit_by_hour(model, days, every=2)
+    return _fit_by_hour(model, days, every=1)
 
 
 def _fit_by_hour(model: Any, days: Days, every: int) -> Predictor:
-    """Neighbouring hours teach much the same, so of many days it learns one hour in ``every``."""
+    """Of more than a year, it learns one hour in ``every``, since neighbours teach much alike."""
     every = min(every, -(-len(days.ordinals) // _DAYS_LEARNT_WHOLE))
-    is_learnt = ((days.ordinals[:, None] + np.arange(HOURS)) % every == 0).ravel()
+    rows = np.flatnonzero((days.ordinals[:, None] + np.arange(HOURS)) % every == 0)
+    np.random.default_rng(0).shuffle(rows)
     scale = relative_to_recent(days)
     training = scale(days)
     departures = training.departures().ravel().astype(np.float32)
@@ -163,7 +165,7 @@ def _fit_by_hour(model: Any, days: Days, every: int) -> Predictor:
         warnings.simplefilter("ignore", ConvergenceWarning)
         # Or else Ctrl-C is swallowed, and the unfinished fit is kept.
         warnings.filterwarnings("error", "Training interrupted")
-        model.fit(_hour_rows(training)[is_learnt], departures[is_learnt])
+        model.fit(_hour_rows(training)[rows], departures[rows])
     low, high = departures.min(), departures.max()
 
     def predict(today: Days) -> Floats:
