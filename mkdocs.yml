@@ -6,47 +6,37 @@ strict: true
 
 nav:
   - Start here: index.md
-  - Tutorial: tutorial.md
-  - How-to guides:
-      - Read price files: prices.md
-      - Backtest and sweep: backtesting.md
-      - Expect, review and add up sites: trading.md
-      - Choose a strategy: strategies.md
-      - Describe outages and fees: outages.md
-      - Add wind, solar or load: renewables.md
-      - Limit the loss in a spike: stress.md
-      - Value a project: lifetime.md
-      - Run other studies: studies.md
-      - Bid in ERCOT: ercot.md
-      - Bid in Germany: germany.md
-      - Bid in Australia: nem.md
-      - Settle a real day: settlement.md
-      - Run the daemon: operations.md
-      - Submit to the market: submission.md
-      - Deliver bids: delivery.md
-      - Monitor the daemon: monitoring.md
-      - Write a plugin: plugins.md
-      - Work on Voltbid: development.md
-  - Concepts:
-      - What a backtest assumes: assumptions.md
-      - Markets: markets.md
-      - Reserves: reserves.md
-      - Forecasting: forecasting.md
-      - Ageing and yearly budgets: ageing.md
-      - The strategy stacked: stacked.md
-      - The strategy soc-policy: soc-policy.md
-      - The day-ahead strategies: day-ahead.md
-      - The strategies for plants: plant-strategies.md
-      - The strategy hybrid-storage: hybrid-storage.md
-      - The cache and the cores: speed.md
-      - Architecture: architecture.md
+  - For everyone:
+      - tutorial.md
+      - site-file.md
+      - prices.md
+      - limits.md
+  - For analysts:
+      - backtesting.md
+      - strategies.md
+      - forecasting.md
+      - trading.md
+      - studies.md
+      - results.md
+      - speed.md
+  - For operators:
+      - operations.md
+      - delivery.md
+      - monitoring.md
+  - The markets:
+      - markets.md
+      - reserves.md
+      - ercot.md
+      - germany.md
+      - nem.md
+  - For plugin authors:
+      - plugins.md
+      - development.md
   - Reference:
-      - Results: results.md
-      - Commands: reference/commands.md
-      - The site file: site-file.md
-      - Site keys: reference/site-keys.md
-      - Python API: reference/python-api.md
-      - Glossary: glossary.md
+      - reference/commands.md
+      - reference/site-keys.md
+      - reference/python-api.md
+      - glossary.md
 
 theme:
   font: false
@@ -86,8 +76,4 @@ markdown_extensions:
   - tables
   - toc: { permalink: true, toc_depth: 3 }
   - pymdownx.highlight
-  - pymdownx.superfences:
-      custom_fences:
-        - name: mermaid
-          class: mermaid
-          format: !!python/name:pymdownx.superfences.fence_code_format
+  - pymdownx.superfences

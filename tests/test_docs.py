@@ -3,34 +3,40 @@
 import importlib
 import inspect
 import re
-import shlex
 from pathlib import Path
 from typing import get_args
 
 import griffe
+import pandas as pd
 import pytest
+import trustme
+from cryptography import x509
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.serialization import pkcs12
 
 import reference
-from voltbid import Context
+from manual import PROJECT, Reader, blocks
+from voltbid import Context, InputError
 from voltbid.cli.setting_up import write_demo_site
 from voltbid.plugins import hooks
 from voltbid.plugins.registry import Kind, Registry
 from voltbid.simulation.ledger import LedgerRow
 
-PROJECT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (PROJECT / "README.md", *(PROJECT / "docs").glob("*.md"))}
+EXAMPLES = PAGES | {"earlier": PROJECT / "tests/release/examples.md"}
 
 
 def text(*names):
-    return "\n".join(PAGES[name].read_text("utf-8") for name in names or PAGES)
+    return "\n".join(EXAMPLES[name].read_text("utf-8") for name in names or PAGES)
+
+
+def spans(*names):
+    """The code within sentences."""
+    return re.findall(r"`([^`]+)`", re.sub(r"(?s)```.*?```", "", text(*names)))
 
 
 def words_in_code(*names):
-    return set(re.findall(r"[\w-]+", " ".join(re.findall(r"`+([^`]+)`+", text(*names)))))
-
-
-def blocks(name, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", text(name), re.S | re.M)
+    return set(re.findall(r"[\w-]+", " ".join(spans(*names))))
 
 
 def test_every_plugin_is_named_in_the_manual():
@@ -89,40 +95,90 @@ def test_every_page_is_in_the_site_s_menu():
 
 @pytest.mark.parametrize("name", sorted(PAGES))
 def test_links_lead_somewhere(name):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", text(name))
-    assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
+    """Building the site checks its anchors, but the README is no part of it."""
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text(name)):
+        path = PAGES[name].parent / target if target else PAGES[name]
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("name", sorted(n for n in PAGES if blocks(n, "sh") or blocks(n, "python")))
-def test_the_documented_commands_and_code_run(name, cli, tmp_path, monkeypatch):
-    """Blocks marked ``console`` need a user's own files or a long time, and are only parsed."""
+def test_every_name_in_the_guides_is_in_the_source_or_its_tests():
+    folders = "engine", "forecasting", "plugins", "adapters", "tests"
+    files = [path for folder in folders for path in PROJECT.glob(f"{folder}/**/*.py")]
+    source = " ".join(path.read_text("utf-8") for path in files)
+    words = words_in_code(*set(PAGES) - {"results.md"})
+    # Metrics get their prefix and their ending as they are served.
+    names = {word for word in words if re.fullmatch(r"(?!voltbid_)[a-z\d]+_\w+", word)}
+    assert names - set(re.findall(r"[\w-]+", source)) == set()
+
+
+def test_the_commands_within_sentences_have_those_options():
+    commands = dict(re.findall(r"^## `(.*?)`$([^#]*)", reference.pages()["commands.md"], re.M))
+    for span in spans(*EXAMPLES):
+        usage = "".join(commands.values()) if span.startswith("--") else None
+        if span.startswith("voltbid "):
+            [usage] = [text for name, text in commands.items() if f"{span} ".startswith(f"{name} ")]
+        if usage is not None:
+            assert set(re.findall(r"--[\w-]+", span)) <= set(re.findall(r"--[\w-]+", usage)), span
+
+
+@pytest.fixture
+def reader(cli, tmp_path, tmp_path_factory, monkeypatch):
+    """In the demo's folder, with the secrets and the certificate that an operator would have."""
+    write_demo_site(tmp_path)
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "examples").mkdir()
-    for example in (PROJECT / "examples").glob("*.toml"):
-        (tmp_path / "examples" / example.name).write_bytes(example.read_bytes())
-    for arguments in commands(name, "sh"):
-        # The demo has a test of its own, and these pages need only its files.
-        if arguments[:2] == ["demo", "--out"] and len(arguments) == 3:
-            write_demo_site(Path(arguments[2]))
-            continue
-        code, _, err = cli(*arguments)
-        assert code == 0, f"{arguments}: {err}"
-    for block in blocks(name, "python"):
-        exec(block, {"__name__": "example"})
+    monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path_factory.getbasetemp() / "readers-cache"))
+    monkeypatch.setenv("VOLTBID_WEBHOOK", "http://127.0.0.1:9/never-called")
+    monkeypatch.setenv("ERCOT_KEY_PASSWORD", "secret")
+    issued = trustme.CA().issue_cert("trader.example", key_type=trustme.KeyType.RSA)
+    key = serialization.load_pem_private_key(issued.private_key_pem.bytes(), None)
+    certificate = x509.load_pem_x509_certificate(issued.cert_chain_pems[0].bytes())
+    locked = serialization.BestAvailableEncryption(b"secret")
+    Path("api.pfx").write_bytes(
+        pkcs12.serialize_key_and_certificates(None, key, certificate, None, locked)
+    )
+    with Reader(cli, monkeypatch) as reader:
+        yield reader
 
 
-@pytest.mark.parametrize("name", sorted(n for n in PAGES if blocks(n, "console")))
-def test_the_other_documented_commands_have_those_options(name, cli):
-    for arguments in commands(name, "console"):
-        command = arguments[: 2 if arguments[0] == "study" else 1]
-        code, usage, _ = cli(*command, "--help")
-        assert code == 0
-        assert {a for a in arguments if a.startswith("--")} <= set(re.findall(r"--[\w-]+", usage))
+def test_the_demo_says_it_is_synthetic_and_writes_tomorrows_bids(cli, reader):
+    """It shares the readers' cache, so the pages that run the demo do not bid it again."""
+    folder = Path("demo")
+    code, out, _ = cli("demo", "--out", folder)
+    assert code == 0
+    assert "synthetic" in out
+    assert "<h2>stacked earned" in (folder / "report.html").read_text("utf-8")
+    starts = pd.read_csv(folder / "bids.csv")["interval_start_utc"]
+    assert "2025-03-17T05:00:00Z" <= starts.min() <= starts.max() < "2025-03-18T05:00:00Z"
+    prices = pd.read_csv(folder / "prices/real-time.csv")["price"]
+    assert prices.min() < 0
+    assert prices.max() > 10 * prices.median()
+    assert cli("check", folder / "site.toml")[0] == 0
 
 
-def commands(name, language):
-    for block in blocks(name, language):
-        for line in block.replace("\\\n", " ").splitlines():
-            words = shlex.split(line, comments=True)
-            if words and words[0].endswith("voltbid"):
-                yield words[1:]
+@pytest.mark.parametrize(
+    "name",
+    [name for name, path in sorted(EXAMPLES.items()) if any(blocks(path.read_text("utf-8")))],
+)
+def test_every_example_runs(name, reader):
+    reader.follow(EXAMPLES[name].read_text("utf-8"))
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        "```console\nvoltbid plugins\n```",
+        "    voltbid plugins",
+        "- In a list:\n\n  ```json\n  {}\n  ```",
+        '```csv title="unused.csv"\na,b\n```',
+        "```sh\necho one\n```\n```text\ntwo\n```",
+        "```sh\nvoltbid check absent.toml\n```",
+        "```sh\nfalse\n```",
+        "```toml\n[limits]\nmax_loss = 1\n```",
+    ],
+)
+def test_an_example_that_is_not_run_or_is_untrue_fails(page, reader):
+    with pytest.raises((AssertionError, InputError)):
+        reader.follow(page)

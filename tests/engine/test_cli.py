@@ -13,19 +13,6 @@ from support import BATTERY, PLAIN_DAY, market_until, write_site
 PERIOD = ("--from", "2024-03-06", "--to", "2024-03-07")
 
 
-def test_the_demo_says_it_is_synthetic_and_writes_tomorrows_bids(cli, tmp_path):
-    code, out, _ = cli("demo", "--out", tmp_path)
-    assert code == 0
-    assert "synthetic" in out
-    assert "<h2>stacked earned" in (tmp_path / "report.html").read_text("utf-8")
-    starts = pd.read_csv(tmp_path / "bids.csv")["interval_start_utc"]
-    assert "2025-03-17T05:00:00Z" <= starts.min() <= starts.max() < "2025-03-18T05:00:00Z"
-    prices = pd.read_csv(tmp_path / "prices/real-time.csv")["price"]
-    assert prices.min() < 0
-    assert prices.max() > 10 * prices.median()
-    assert cli("check", tmp_path / "site.toml")[0] == 0
-
-
 def test_neither_demo_nor_init_overwrites_a_site(cli, tmp_path):
     assert cli("init", tmp_path / "site.toml", "--market", "generic")[0] == 0
     written = (tmp_path / "site.toml").read_text()

@@ -1,1 +1,1 @@
-"""Bidding at the marginal value of stored energy. See docs/soc-policy.md."""
+"""Bidding at the marginal value of stored energy. See docs/strategies.md."""
