@@ -57,7 +57,8 @@ class Intervals:
 
     def span(self, start: int, end: int) -> slice:
         """The positions of the intervals that the time from ``start`` to ``end`` touches."""
-        return slice(max(self.position_of(start), 0), max(self.position_of(end - 1) + 1, 0))
+        first, beyond = (start - self.start) // self.step_s, -((self.start - end) // self.step_s)
+        return slice(first if first > 0 else 0, beyond if beyond > 0 else 0)
 
     def with_step(self, step_s: int) -> Intervals:
         """The same stretch of time, cut into intervals of ``step_s`` seconds."""

@@ -192,11 +192,16 @@ def sellable_mwh(context: Context, storage: Storage) -> float:
     clock, life = context.history.clock, life_at(context, storage)
     year = storage.budget.year_of(context.day)
     is_this_year = year == storage.budget.year_of(clock.day_of(life.at))
-    earlier = range(clock.day_start(year[0]), context.intervals.start)
-    standing = context.standing_curves(storage.name).items()
-    standing_mw = sum(max(curve.mw[-1], 0.0) for start, curve in standing if start in earlier)
     left_mwh = life.unspent_mwh(storage) if is_this_year else storage.yearly_discharge_mwh
-    return left_mwh - standing_mw * clock.rules.real_time_minutes / 60
+    return left_mwh - standing_mwh(context, storage, year[0])
+
+
+def standing_mwh(context: Context, storage: Storage, first_day: date) -> float:
+    """The most that standing bids could discharge, from a day on and before the gate's periods."""
+    clock, standing = context.history.clock, context.standing_curves(storage.name).items()
+    earlier = range(clock.day_start(first_day), context.intervals.start)
+    standing_mw = sum(max(curve.mw[-1], 0.0) for start, curve in standing if start in earlier)
+    return standing_mw * clock.rules.real_time_minutes / 60
 
 
 def demand_mwh(storage: Storage, prices: Floats) -> Floats:

@@ -190,8 +190,7 @@ def tradable(
         for each in site.storages_and_plants
     }
     for storage in site.storage:
-        low_mw, high_mw = storage.grid_range_mw
-        available[storage.name] = available[storage.name].within(-low_mw, high_mw)
+        available[storage.name] = available[storage.name].on_grid(storage)
     return available | {load.name: Availability(math.inf, 0.0, 0.0, 0.0) for load in site.load}
 
 

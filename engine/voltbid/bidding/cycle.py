@@ -1,7 +1,6 @@
 """The one bid cycle, which ``bid``, ``backtest`` and the daemon all run."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -58,29 +57,22 @@ class Bidder:
     def cycle(self, gate: Gate, history: History, position: Position) -> Cycle:
         """Ask the strategy, and admit its bids."""
         context = Context(self.market.site, gate, history, position, self.issuer)
-        if not gate.is_real_time:
-            _warn_if_stale(context)
-        # Without real-time prices, deviations settle at day-ahead ones, which are now known.
-        is_asked = not gate.is_real_time or self.market.has_real_time_prices
-        with self._blamed():
-            if gate.stage == BANDS:
-                bids = self._standing_bids(context)
-            else:
-                bids = self._ask(context) if is_asked else []
-            if gate.stage == DAY_AHEAD:
-                self.intend(context)
-            admitted = self._validator.admit(bids, context)
-        if gate.stage in self.market.clock.auctions:
-            _say_what_is_left_out(self.market, context, admitted)
-        if not gate.is_real_time and history.names(FEATURE):
-            self._say_if_features_are_idle(context)
-        return cycle_of(self.market, context, admitted)
+        try:
+            if gate.is_real_time:
+                # Without real-time prices, deviations settle at day-ahead ones, known by now.
+                bids = self._ask(context) if self.market.has_real_time_prices else []
+                return cycle_of(self.market, context, self._validator.admit(bids, context))
+            return self._daily_cycle(context)
+        except InvalidBidError as error:
+            raise self._blamed(error) from error
 
     def fix_bands(self, gate: Gate, history: History, position: Position) -> Cycle:
         """The daily gate without its bids, for a simulation, where real time replaces them."""
         context = Context(self.market.site, gate, history, position, self.issuer)
-        with self._blamed():
+        try:
             self._fix_bands(context)
+        except InvalidBidError as error:
+            raise self._blamed(error) from error
         return cycle_of(self.market, context, ())
 
     def context(self, gate: Gate, history: History) -> Context:
@@ -150,12 +142,21 @@ class Bidder:
         if is_built_in(strategy) and "no-effect" not in self.market.site.checks.silence:
             context.note(f"The site's features do nothing for {self.name}: {reason}", "warning")
 
-    @contextmanager
-    def _blamed(self) -> Iterator[None]:
-        try:
-            yield
-        except InvalidBidError as error:
-            raise InvalidBidError(f"Strategy {self.name} made an invalid bid. {error}") from error
+    def _blamed(self, error: InvalidBidError) -> InvalidBidError:
+        return InvalidBidError(f"Strategy {self.name} made an invalid bid. {error}")
+
+    def _daily_cycle(self, context: Context) -> Cycle:
+        _warn_if_stale(context)
+        stage = context.gate.stage
+        bids = self._standing_bids(context) if stage == BANDS else self._ask(context)
+        if stage == DAY_AHEAD:
+            self.intend(context)
+        admitted = self._validator.admit(bids, context)
+        if stage != BANDS:
+            _say_what_is_left_out(self.market, context, admitted)
+        if context.history.names(FEATURE):
+            self._say_if_features_are_idle(context)
+        return cycle_of(self.market, context, admitted)
 
     def _fix_bands(self, context: Context) -> None:
         proposed = self._budgeting.strategy_for(context).price_bands(context)
@@ -174,10 +175,11 @@ class Bidder:
     def _ask(self, context: Context) -> list[Bid]:
         strategy = self._budgeting.strategy_for(context)
         # The memory is the strategy's own while it bids.
-        kept = {key: context.memory.pop(key) for key in engine_memory(context.memory)}
+        for key in (kept := engine_memory(context.memory)):
+            del context.memory[key]
         try:
             bids = strategy.bid(context)
-            if not isinstance(bids, Iterable) and bids:
+            if not hasattr(bids, "__iter__") and bids:
                 raise InvalidBidError(
                     f"It returned a {type(bids).__name__}. Return a list of bids."
                 )

@@ -1,18 +1,14 @@
-"""The owner's price range, cycles and stress loss, and the reserves that a site may sell."""
+"""The owner's price range and cycles, and the reserves that a site may sell."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from datetime import date
 
-from voltbid.bidding.budget import sellable_mwh
+from voltbid.bidding.budget import sellable_mwh, standing_mwh
 from voltbid.bidding.context import Context
-from voltbid.bidding.shaping import fit_bids
-from voltbid.bidding.stress.limit import StressLimit
 from voltbid.data.history import REAL_TIME_RESERVE
-from voltbid.errors import InvalidBidError
 from voltbid.exchange.market import Market
-from voltbid.intervals import HOUR_S, format_utc
+from voltbid.intervals import HOUR_S, Intervals
 from voltbid.market.bids import Bid
 from voltbid.market.clock import Gate
 from voltbid.market.fitting import round_mw
@@ -31,7 +27,6 @@ class OwnerLimits:
         self.are_set |= any(storage.budget for storage in market.site.storage)
         self._storages = {storage.name: storage for storage in market.site.storage}
         self._loads = {load.name for load in market.site.load}
-        self._stress = StressLimit(market) if market.max_stress_loss < math.inf else None
 
     def restrain(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
         """Withdraw what lies outside the price range, or beyond the day's remaining cycles."""
@@ -68,33 +63,6 @@ class OwnerLimits:
             if sold_mw > 0 and left_mwh[bid.resource] < -_TOLERANCE_MWH:
                 yield bid, "the day's sales pass limits.max_daily_cycles or the yearly budget"
 
-    def within_stress_limit(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
-        """Fitted bids that keep every other limit, held to ``max_stress_loss`` too."""
-        restrained, is_changed = self._stressed(bids, context)
-        if is_changed and context.gate.is_real_time:
-            context.note("The real-time bids keep the site's sales covered against a spike")
-        elif is_changed:
-            text = f"The {context.gate.stage} bids were cut to keep within limits.max_stress_loss"
-            context.note(text, "warning")
-        return restrained
-
-    def verify_stress_limit(self, bids: Sequence[Bid], context: Context) -> None:
-        """Raise ``InvalidBidError`` unless ``within_stress_limit`` would leave these bids alone."""
-        for bid in sorted(set(self._stressed(bids, context)[0]) - set(bids)):
-            raise InvalidBidError(
-                f"{bid.resource} {bid.product} at {format_utc(bid.start)}: a spike could cost "
-                "more than limits.max_stress_loss"
-            )
-
-    def _stressed(self, bids: Sequence[Bid], context: Context) -> tuple[list[Bid], bool]:
-        if not self._stress:
-            return list(bids), False
-        restrained, is_changed = self._stress.restrain(bids, context)
-        if is_changed and self.are_set and context.gate.is_real_time:
-            # What is offered at the stress price is bound by the day's cycles like any sale.
-            restrained = fit_bids(self._market, self.restrain(restrained, context), context)
-        return restrained, is_changed
-
     def _covers(self, bid: Bid) -> bool:
         return bid.product == ENERGY and bid.resource not in self._loads
 
@@ -116,70 +84,38 @@ class OwnerLimits:
         budget_mwh = sellable_mwh(context, storage) if context.gate.is_real_time else math.inf
         if self._limits.max_daily_cycles is None:
             return budget_mwh
-        clock = self._market.clock
-        earlier = range(clock.day_start(context.day), context.intervals.start)
-        standing_mw = sum(
-            max(curve.mw[-1], 0.0)
-            for start, curve in context.standing_curves(storage.name).items()
-            if start in earlier
-        )
-        standing_mwh = standing_mw * clock.real_time_step_s / HOUR_S
-        return min(context.discharge_left_mwh(storage) - standing_mwh, budget_mwh)
+        offered_mwh = standing_mwh(context, storage, context.day)
+        return min(context.discharge_left_mwh(storage) - offered_mwh, budget_mwh)
 
 
-class ReserveLimits:
-    def __init__(self, market: Market) -> None:
-        self._market = market
-        self._storages = {storage.name: storage for storage in market.site.storage}
-        self._day: date | None = None
-        self._nameplate_mw: dict[tuple[str, str], float] = {}
+def qualified(market: Market, bids: Sequence[Bid], context: Context) -> tuple[list[Bid], set[str]]:
+    """With each storage's offers of a product, linked or not, cut to its qualification, and why."""
+    limited, reasons, offers = list(bids), set(), defaultdict(list)
+    for index, bid in enumerate(bids):
+        if bid.product != ENERGY:
+            offers[bid.resource, bid.sells, bid.start, bid.end].append(index)
+    for (name, product, start, end), own in offers.items():
+        most_mw, why = _qualification(market, context, name, product, start, end)
+        if (total_mw := sum(bids[n].curve.mw[-1] for n in own)) > most_mw + _TOLERANCE_MW:
+            decimals = market.limits(context.gate, product).mw_decimals
+            reasons.add(f"Offers of {product} were {why}")
+            for n, curve in ((n, bids[n].curve) for n in own):
+                own_mw = round_mw(curve.mw[-1] * most_mw / total_mw, decimals)
+                limited[n] = bids[n]._replace(curve=curve.at_most(own_mw))
+    return limited, reasons
 
-    def restrain(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
-        """Cut each storage's offers of a product, linked or not, to its qualification."""
-        offered_mw: dict[tuple[str, str, int], float] = defaultdict(float)
-        for bid in bids:
-            if bid.product != ENERGY:
-                offered_mw[bid.resource, bid.sells, bid.start] += bid.curve.mw[-1]
-        limited = list(bids)
-        for index, bid in enumerate(bids if offered_mw else ()):
-            if bid.product == ENERGY:
-                continue
-            total_mw = offered_mw[bid.resource, bid.sells, bid.start]
-            if total_mw > (most_mw := self._most_mw(bid, context)) + _TOLERANCE_MW:
-                decimals = self._market.limits(context.gate, bid.sells).mw_decimals
-                own_mw = round_mw(bid.curve.mw[-1] * most_mw / total_mw, decimals)
-                limited[index] = bid._replace(curve=bid.curve.at_most(own_mw))
-        return limited
 
-    def reasons(
-        self, before: Sequence[Bid], after: Sequence[Bid], context: Context
-    ) -> Iterator[str]:
-        """Why ``restrain`` changed what it did."""
-        site = self._market.site
-        for name in sorted({a.sells for a, b in zip(before, after, strict=True) if a != b}):
-            if self._lacks_buy_back_price(name, context):
-                why = "withdrawn: data.real_time_reserve_prices has no such column"
-            elif name in site.reserves.max_mw:
-                why = "cut to [reserves] max_mw"
-            elif site.data.may_price_reserves:
-                why = "cut to the default qualification. State your own in [reserves] max_mw"
-            else:
-                why = "withdrawn: the site has no data.reserve_prices and no [reserves] max_mw"
-            yield f"Offers of {name} were {why}"
-
-    def _most_mw(self, bid: Bid, context: Context) -> float:
-        market, storage, day = self._market, self._storages[bid.resource], context.day
-        if self._lacks_buy_back_price(bid.sells, context):
-            return 0.0
-        if (available := context.availability(storage)).varies:
-            there = available.at(context.intervals.span(bid.start, bid.end)).throughout()
-            return market.qualified_mw(storage, bid.sells, day, there)
-        if day != self._day:
-            self._day, self._nameplate_mw = day, {}
-        if (key := (bid.resource, bid.sells)) not in self._nameplate_mw:
-            self._nameplate_mw[key] = market.qualified_mw(storage, bid.sells, day)
-        return self._nameplate_mw[key]
-
-    def _lacks_buy_back_price(self, product: str, context: Context) -> bool:
-        is_financial = self._market.reserves_are_financial(context.day)
-        return is_financial and REAL_TIME_RESERVE + product not in context.history
+def _qualification(
+    market: Market, context: Context, name: str, product: str, start: int, end: int
+) -> tuple[float, str]:
+    site, day = market.site, context.day
+    if market.reserves_are_financial(day) and REAL_TIME_RESERVE + product not in context.history:
+        return 0.0, "withdrawn: data.real_time_reserve_prices has no such column"
+    storage = site.storage[site.resource_names.index(name)]
+    there = context.history.availability(storage, Intervals(start, end, end - start)).throughout()
+    mw = market.qualified_mw(storage, product, day, there)
+    if product in site.reserves.max_mw:
+        return mw, "cut to [reserves] max_mw"
+    if site.data.may_price_reserves:
+        return mw, "cut to the default qualification. State your own in [reserves] max_mw"
+    return mw, "withdrawn: the site has no data.reserve_prices and no [reserves] max_mw"

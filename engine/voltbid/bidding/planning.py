@@ -140,18 +140,19 @@ class _Planner:
             spike.floors_mwh(market.max_stress_loss) if market.trades_in_real_time else None
         )
         for n, storage in enumerate(market.site.storage):
-            name, zeros = storage.name, np.zeros(book.intervals.size)
-            there = self._history.availability(storage, book.intervals)
-            there = there.within(*map(abs, storage.grid_range_mw))
+            name = storage.name
+            there = self._history.availability(storage, book.intervals).on_grid(storage)
             span_mw = there.charge_mw + there.discharge_mw
             reserves = [
                 (product, book.reserve_mw[key].clip(0, span_mw), market.deployment(product.name))
                 for product in market.products.values()
                 if (key := (name, product.name)) in book.reserve_mw
             ]
-            due = Backing(*(zeros + each for each in Backing.of(storage, self._day, reserves)))
+            due = Backing.of(storage, self._day, reserves).by_interval(book.intervals.size)
             # An award that is bought back needs no charge of its own, only the cover of the limit.
-            held_mwh, room_mwh = (mwh * ~spike.financial for mwh in (due.held_mwh, due.room_mwh))
+            held_mwh, room_mwh = (
+                mwh * ~spike.means.financial for mwh in (due.held_mwh, due.room_mwh)
+            )
             if floors_mwh:
                 held_mwh = np.maximum(held_mwh, np.minimum(floors_mwh[n][:-1], floors_mwh[n][1:]))
             wished_mw = np.concatenate(
@@ -181,8 +182,13 @@ class _Planner:
         # A plant gives way to a storage's award, but not to its trades.
         sold_mw = sum(book.energy_mw[each.name] for each in site.storage)
         # The charge for a sale may rest only on the output that a plant seldom falls short of.
-        fed_mw = sum(spike.plants_mw.values(), 0 * made_mw) if np.max(sold_mw) > 0 else made_mw
-        line_mw = low_mw - fed_mw + spike.load_mw, np.clip(sold_mw, high_mw - made_mw, high_mw)
+        fed_mw = (
+            sum(spike.means.plants_mw.values(), 0 * made_mw) if np.max(sold_mw) > 0 else made_mw
+        )
+        line_mw = (
+            low_mw - fed_mw + spike.means.load_mw,
+            np.clip(sold_mw, high_mw - made_mw, high_mw),
+        )
         return Setting(
             book.intervals.step_hours,
             (0, self._today.size - self._begun),

@@ -149,31 +149,24 @@ def record_charge(
 
 def with_lives(history: History, site: Site, position: Position) -> History:
     """``history``, with lost capacity and any spent budget as derates beside its outages."""
-    notices = [
-        notice
-        for storage in site.storage
-        if storage.ageing or storage.budget
-        for notice in _notices(storage, life_of(position, storage, history.clock), history.clock)
-    ]
+    notices: list[Notice] = []
+    for storage in site.storage:
+        if storage.ageing or storage.budget:
+            notices += _notices(storage, life_of(position, storage, history.clock), history.clock)
     return history.with_outages((*history.outages, *notices)) if notices else history
 
 
-def within_lives(
-    available: Mapping[str, Availability], site: Site, position: Position, clock: MarketClock
-) -> Mapping[str, Availability]:
-    """What fade and budgets leave for the interval from ``position.at``. It opens any new life."""
-    for storage in site.storage:
-        if storage.ageing or storage.budget:
-            life = position.lives[storage.name] = life_of(position, storage, clock)
-            own, share = available[storage.name], life.fade.share_today if life.fade else 1.0
-            most_mw = life.unspent_mwh(storage) / (clock.rules.real_time_minutes / 60)
-            ceiling_mwh = storage.max_soc_mwh - (1 - share) * storage.usable_mwh
-            own = own._replace(
-                discharge_mw=min(own.discharge_mw, most_mw),
-                ceiling_mwh=min(own.ceiling_mwh, ceiling_mwh),
-            )
-            available = {**available, storage.name: own}
-    return available
+def within_life(
+    available: Availability, storage: Storage, position: Position, clock: MarketClock
+) -> Availability:
+    """What fade and a budget leave for the interval from ``position.at``. It opens a new life."""
+    life = position.lives[storage.name] = life_of(position, storage, clock)
+    most_mw = life.unspent_mwh(storage) / (clock.rules.real_time_minutes / 60)
+    lost_mwh = (1 - life.fade.share_today) * storage.usable_mwh if life.fade else 0.0
+    return available._replace(
+        discharge_mw=min(available.discharge_mw, most_mw),
+        ceiling_mwh=min(available.ceiling_mwh, storage.max_soc_mwh - lost_mwh),
+    )
 
 
 def _notices(storage: Storage, life: Life, clock: MarketClock) -> Iterator[Notice]:

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from operator import le
+from itertools import repeat
 from typing import NoReturn
 
 from voltbid.bidding.commitments import Commitments, auction_products, tradable
 from voltbid.bidding.context import Context, commitments_at
 from voltbid.bidding.defaults import default_bids
-from voltbid.bidding.limits import OwnerLimits, ReserveLimits
+from voltbid.bidding.limits import OwnerLimits, qualified
 from voltbid.bidding.shaping import fit_bids, in_bands
+from voltbid.bidding.stress.limit import StressLimit
 from voltbid.errors import InvalidBidError
 from voltbid.exchange.award_rows import rating_mw
 from voltbid.exchange.market import Market
@@ -27,7 +28,8 @@ _TOLERANCE = 1e-6
 class Validator:
     def __init__(self, market: Market) -> None:
         self._market = market
-        self._owner, self._reserves = OwnerLimits(market), ReserveLimits(market)
+        self._owner = OwnerLimits(market)
+        self._stress = StressLimit(market) if market.max_stress_loss < math.inf else None
         site = self._site = market.site
         self._storages = {storage.name for storage in site.storage}
         self._ranges_mw = {
@@ -46,36 +48,43 @@ class Validator:
         self._check_forms(bids, gate)
         if gate.stage not in market.clock.auctions:
             bids = [*bids, *default_bids(market, context, bids)]
-        if (limited := self._reserves.restrain(bids, context)) != bids:
-            for reason in self._reserves.reasons(bids, limited, context):
-                context.note(reason, "warning")
-            bids = limited
+        bids, reasons = qualified(market, bids, context)
+        for reason in sorted(reasons):
+            context.note(reason, "warning")
         if self._owner.are_set:
             bids = self._owner.restrain(bids, context)
-        fitted = market.fit_bids(bids, gate)
-        if _differ_only_in_curves(fitted, bids):
-            for bid in fitted:
-                _check_shape(bid)
-        else:
-            self._check_forms(fitted, gate)
+        self._check_forms(fitted := market.fit_bids(bids, gate), gate)
         self._check_fitted(fitted := in_bands(market, fitted, context), gate)
         if (trimmed := self._trimmed(fitted, context)) == fitted:
             self._check_owner_limits(fitted, context)
-            return self._owner.within_stress_limit(fitted, context)
-        names = sorted(
-            {old.resource for old, new in zip(fitted, trimmed, strict=True) if old != new}
-        )
-        text = (
-            f"The {gate.stage} bids of {', '.join(names)} were cut to what is available and unsold"
-        )
-        context.note(text, "warning")
-        self._verify(fitted := fit_bids(market, trimmed, context), context)
-        return self._owner.within_stress_limit(fitted, context)
+        else:
+            names = ", ".join(sorted({bid.resource for bid in {*trimmed} - {*fitted}}))
+            text = f"The {gate.stage} bids of {names} were cut to what is available and unsold"
+            context.note(text, "warning")
+            self._verify(fitted := fit_bids(market, trimmed, context), context)
+        fitted, is_changed = self._stressed(fitted, context)
+        if is_changed and gate.is_real_time:
+            context.note("The real-time bids keep the site's sales covered against a spike")
+        elif is_changed:
+            text = f"The {gate.stage} bids were cut to keep within limits.max_stress_loss"
+            context.note(text, "warning")
+        return fitted
 
     def verify(self, bids: Sequence[Bid], context: Context) -> None:
         """Raise ``InvalidBidError`` unless ``admit`` could have given these bids."""
         self._verify(bids, context)
-        self._owner.verify_stress_limit(bids, context)
+        for bid in sorted({*self._stressed(bids, context)[0]} - {*bids}):
+            _refuse(bid, "a spike could cost more than limits.max_stress_loss")
+
+    def _stressed(self, bids: Sequence[Bid], context: Context) -> tuple[list[Bid], bool]:
+        """Fitted bids that keep every other limit, held to ``max_stress_loss`` too."""
+        if not self._stress:
+            return list(bids), False
+        restrained, is_changed = self._stress.restrain(bids, context)
+        if is_changed and self._owner.are_set and context.gate.is_real_time:
+            # What is offered at the stress price is bound by the day's cycles like any sale.
+            restrained = fit_bids(self._market, self._owner.restrain(restrained, context), context)
+        return restrained, is_changed
 
     def _verify(self, bids: Sequence[Bid], context: Context) -> None:
         self.check(bids, context.gate)
@@ -85,7 +94,7 @@ class Validator:
         for bid, trimmed in zip(bids, self._trimmed(bids, context), strict=True):
             if bid != trimmed:
                 _refuse(bid, "it offers more than is available and unsold")
-        for bid, cut in zip(bids, self._reserves.restrain(bids, context), strict=True):
+        for bid, cut in zip(bids, qualified(self._market, bids, context)[0], strict=True):
             if bid != cut:
                 _refuse(bid, "it offers more of this reserve than the site may sell")
         self._check_owner_limits(bids, context)
@@ -155,14 +164,14 @@ class Validator:
                 _refuse(bid, "this is not one of the intervals due at the gate")
             if bid.resource not in self._site.resource_names:
                 _refuse(bid, "the site has no such resource")
-            if bid.product != ENERGY:
-                if not isinstance(bid.product, str) or bid.sells not in products:
+            if (product := bid.product) != ENERGY:
+                if not isinstance(product, str) or (product := bid.sells) not in products:
                     _refuse(bid, "the market has no such product")
                 if bid.is_linked and not rules.linked_offers:
                     _refuse(bid, "this market takes no linked offers")
-            if bid.sells not in stage.products:
+            if product not in stage.products:
                 _refuse(bid, f"this product is not sold at the {gate.stage} gate")
-            if bid.product != ENERGY and bid.resource not in self._storages:
+            if product != ENERGY and bid.resource not in self._storages:
                 _refuse(bid, "only a storage can offer reserves")
             _check_shape(bid)
 
@@ -175,11 +184,6 @@ class Validator:
             _refuse(bid, f"{mw[0]:g} to {mw[-1]:g} MW is outside {low_mw:g} to {high_mw:g} MW")
         if gate.is_real_time and not self._market.rules.real_time_curves and mw[0] < mw[-1]:
             _refuse(bid, "this market has no real-time curves, so output cannot follow the price")
-
-
-def _differ_only_in_curves(fitted: Sequence[Bid], bids: Sequence[Bid]) -> bool:
-    is_sound = all(type(bid) is Bid and type(bid.curve) is Curve for bid in fitted)
-    return is_sound and [bid[:4] for bid in fitted] == [bid[:4] for bid in bids]
 
 
 def _within(bid: Bid, available: Availability, mw_decimals: int) -> Bid:
@@ -195,7 +199,7 @@ def _check_shape(bid: Bid) -> None:
         _refuse(bid, "a curve needs one or more points, each a price and a MW")
     if not math.isfinite(sum(prices) + sum(mw)):
         _refuse(bid, "the curve holds a value that is not a finite number")
-    if not (all(map(le, prices, prices[1:])) and all(map(le, mw, mw[1:]))):
+    if [*prices] != sorted(prices) or [*mw] != sorted(mw):
         _refuse(bid, "price or MW falls along the curve")
 
 
@@ -206,10 +210,12 @@ def _check_limits(bid: Bid, limits: CurveLimits) -> None:
     if prices[0] < limits.price_floor or prices[-1] > limits.price_cap:
         _refuse(bid, f"a price is outside {limits.price_floor:g} to {limits.price_cap:g}")
     for values, decimals in ((prices, limits.price_decimals), (mw, limits.mw_decimals)):
-        ticks_per_unit = 10**decimals
-        for value in values:
-            if abs(math.remainder(value * ticks_per_unit, 1.0)) > 1e-4:
-                _refuse(bid, f"{value} has more than the market's {decimals} decimals")
+        tick = 10.0**-decimals
+        errors = [*map(abs, map(math.remainder, values, repeat(tick)))]
+        if (worst := max(errors)) > 1e-4 * tick:
+            _refuse(
+                bid, f"{values[errors.index(worst)]} has more than the market's {decimals} decimals"
+            )
 
 
 def _refuse(bid: Bid, reason: str) -> NoReturn:

@@ -40,7 +40,7 @@ class History:
     Outages are hidden until they are announced, and a revised feature has its value as of ``at``.
     """
 
-    __slots__ = ("_at", "_notices", "_series", "clock")
+    __slots__ = ("_at", "_notices", "_series", "_views", "clock")
 
     def __init__(
         self,
@@ -54,6 +54,7 @@ class History:
         self._series = series
         self._at = at
         self._notices = notices
+        self._views: dict[str, Series] = {}
 
     @property
     def at(self) -> int:
@@ -70,7 +71,7 @@ class History:
     @property
     def outages(self) -> tuple[Notice, ...]:
         """The outages that have been announced so far."""
-        return tuple(notice for notice in self._notices if notice.known_at <= self._at)
+        return self._notices and tuple(each for each in self._notices if each.known_at <= self._at)
 
     def with_outages(self, notices: Iterable[Notice]) -> History:
         """The same series with other outages, for sites that share their data."""
@@ -87,15 +88,17 @@ class History:
         return name in self._series
 
     def __getitem__(self, name: str) -> Series:
-        if name not in self._series:
-            raise InputError(
-                f"The site has no series {name!r}, only {', '.join(self._series)}. "
-                "Add its file to the site."
-            )
-        return self._series[name].as_of(self._at)
+        if (view := self._views.get(name)) is None:
+            if name not in self._series:
+                raise InputError(
+                    f"The site has no series {name!r}, only {', '.join(self._series)}. "
+                    "Add its file to the site."
+                )
+            view = self._views[name] = self._series[name].as_of(self._at)
+        return view
 
-    def names(self, prefix: str = "") -> list[str]:
-        """The names of the series that start with ``prefix``."""
+    def names(self, prefix: str | tuple[str, ...] = "") -> list[str]:
+        """The names of the series that start with ``prefix``, or with any of several."""
         return [name for name in self._series if name.startswith(prefix)]
 
     @property
@@ -106,7 +109,9 @@ class History:
     @property
     def day_ahead_end(self) -> int:
         """Where the published day-ahead prices end, in UTC seconds, or 0 if there are none."""
-        return self["day_ahead"].end if "day_ahead" in self._series else 0
+        if (series := self._series.get("day_ahead")) is None:
+            return 0
+        return series.start + int(series.known_at.searchsorted(self._at, "right")) * series.step_s
 
     def by_day(self, name: str, first_day: date, last_day: date) -> Floats:
         """A series as a table, with a row for each day and a column for each of ``clock.slots``.

@@ -152,7 +152,9 @@ class Exchange:
             series = self.history[name]
             read = series.for_settlement if name == "day_ahead" else series.published_on
             prices = read(gate.intervals).tolist()
-        return {a: fmean(prices[gate.intervals.span(a, b)]) for a, b in clock.periods(gate)}
+        if len(periods := clock.periods(gate)) != len(prices):
+            prices = [fmean(prices[gate.intervals.span(*period)]) for period in periods]
+        return {start: price for (start, _), price in zip(periods, prices, strict=True)}
 
     def measured_mw(self, start: int) -> dict[str, float]:
         """What each plant could make, and each load took."""

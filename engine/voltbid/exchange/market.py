@@ -22,7 +22,7 @@ from voltbid.market.curve import Curve
 from voltbid.market.fitting import CurveLimits, fit_curve, round_mw
 from voltbid.market.offers import reserves_are_financial
 from voltbid.market.rules import MarketRules
-from voltbid.market.stages import DAY_AHEAD, ENERGY, LINKED, REAL_TIME, RealTime, Stage
+from voltbid.market.stages import DAY_AHEAD, ENERGY, LINKED, RealTime, Stage
 from voltbid.physics.availability import Availability
 from voltbid.physics.headroom import qualified_mw
 from voltbid.site.model import Site
@@ -88,20 +88,14 @@ class Market:
         """The market's days, intervals and gates."""
         self.products = {product.name: product for product in self.rules.reserve_products}
         """The market's reserve products, by name."""
-        self._limits = {
-            (stage.name, getattr(stage, "first_day", None), product): self._limits_of(
-                stage, product
-            )
-            for stage in (*self.rules.all_auctions, *reversed(self.rules.real_times))
-            for product in (ENERGY, *self.products)
-        }
+        self._limits: dict[tuple[str, date, str], CurveLimits] = {}
 
     def limits(self, gate: Gate, product: str = ENERGY) -> CurveLimits:
         """The points, prices and precision that a curve may have at this gate."""
-        if gate.stage in self.clock.auctions:
-            return self._limits[gate.stage, None, product.removeprefix(LINKED)]
-        since = self.rules.real_time_on(gate.day).first_day
-        return self._limits[REAL_TIME, since, product.removeprefix(LINKED)]
+        if (limits := self._limits.get(key := (gate.stage, gate.day, product))) is None:
+            stage = self.clock.auctions.get(gate.stage) or self.rules.real_time_on(gate.day)
+            limits = self._limits[key] = self._limits_of(stage, product.removeprefix(LINKED))
+        return limits
 
     def reserves_are_financial(self, day: date) -> bool:
         """Whether the day's reserve awards are bought back in real time, instead of being held.
@@ -246,13 +240,13 @@ class Market:
         rules = self.rules
         limits = CurveLimits(
             rules.curve_points,
-            rules.price_floor,
-            rules.price_cap,
+            rules.price_floor if stage.price_floor is None else stage.price_floor,
+            rules.price_cap if stage.price_cap is None else stage.price_cap,
             rules.price_decimals,
-            rules.mw_decimals,
+            rules.mw_decimals if stage.mw_decimals is None else stage.mw_decimals,
         )
-        limits = limits._replace(**stage.model_dump(include={*limits._fields}, exclude_none=True))
-        if reserve := self.products.get(product):
+        if product != ENERGY:
+            reserve = self.products[product]
             limits = limits._replace(points=reserve.curve_points, price_floor=reserve.price_floor)
         if isinstance(stage, RealTime) and stage.bands:
             # A step in every band of both sides.

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
-from itertools import pairwise, takewhile
+from itertools import pairwise, repeat, takewhile
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 from zoneinfo import ZoneInfo
@@ -106,6 +106,7 @@ class MarketClock:
         self._period_s = rules.real_time_bid_minutes * MINUTE_S
         self._lead_s = rules.real_time_gate_minutes * MINUTE_S
         self._gates: dict[tuple[str, date], Gate] = {}
+        self._last_day = 0, 0, date.min
 
     def local(self, instant: int) -> datetime:
         """``instant`` as a date and time on the market's clock."""
@@ -113,7 +114,11 @@ class MarketClock:
 
     def day_of(self, instant: int) -> date:
         """The local market day that holds ``instant``."""
-        return (self.local(instant) - self._offset).date()
+        start, end, day = self._last_day
+        if not start <= instant < end:
+            day = (self.local(instant) - self._offset).date()
+            self._last_day = self.day_start(day), self.day_start(day + ONE_DAY), day
+        return day
 
     def days_of(self, instants: "pd.Index[Any] | pd.Series[Any]") -> "pd.Index[Any]":
         """``day_of`` for pandas timestamps that have a time zone."""
@@ -178,7 +183,7 @@ class MarketClock:
 
     def periods(self, gate: Gate) -> list[tuple[int, int]]:
         """The start and end of each period that takes one curve: a block, or else a contract."""
-        (start, end), step_s = gate.intervals.bounds, gate.intervals.step_s
+        start, end, step_s = gate.intervals.start, gate.intervals.end, gate.intervals.step_s
         if end - start == step_s and gate.stage == REAL_TIME:
             return [(start, end)]
         if auction := self._daily.get(gate.stage):
@@ -201,7 +206,7 @@ class MarketClock:
     def real_time_gates(self, day: date) -> Iterator[Gate]:
         """Every real-time gate for the delivery day ``day``, in order."""
         starts = range(self.day_start(day), self.day_start(day + ONE_DAY), self._period_s)
-        return (self._real_time_gate(day, start) for start in starts)
+        return map(self._real_time_gate, repeat(day), starts)
 
     def next_real_time_gate(self, now: int) -> Gate:
         """The first real-time gate still open at ``now``."""

@@ -164,7 +164,7 @@ class RealTime(Stage):
 
 def value_on(day: date, earlier: Mapping[date, ValueT], current: ValueT) -> ValueT:
     """A rule's value on ``day``. ``earlier`` has each former one under the first day without it."""
-    later_changes = [ended for ended in earlier if day < ended]
+    later_changes = earlier and [ended for ended in earlier if day < ended]
     return earlier[min(later_changes)] if later_changes else current
 
 

@@ -1,6 +1,6 @@
 """What a resource can do at a given time, as opposed to what its nameplate says."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -29,13 +29,8 @@ class Availability(NamedTuple):
         """The resource at its ratings, with nothing out of service."""
         if type(resource) is Renewable:
             return cls(0.0, resource.power_mw, 0.0, 0.0)
-        assert isinstance(resource, Storage)
-        return cls(
-            resource.max_charge_mw,
-            resource.max_discharge_mw,
-            resource.min_soc_mwh,
-            resource.max_soc_mwh,
-        )
+        own = cast("Storage", resource)
+        return cls(own.max_charge_mw, own.max_discharge_mw, own.min_soc_mwh, own.max_soc_mwh)
 
     @property
     def varies(self) -> bool:
@@ -66,3 +61,8 @@ class Availability(NamedTuple):
             charge_mw=np.minimum(self.charge_mw, charge_mw),
             discharge_mw=np.minimum(self.discharge_mw, discharge_mw),
         )
+
+    def on_grid(self, storage: Storage) -> Self:
+        """The same, within the storage's own limits on import and export."""
+        low_mw, high_mw = storage.grid_range_mw
+        return self.within(-low_mw, high_mw) if storage.has_grid_limit else self

@@ -78,8 +78,14 @@ class Backing(NamedTuple):
     ) -> Self:
         """Arrays for the storage's awards of ``products``, each called by its ``deployment``."""
         reserves = [(p, awards.mw_of(storage.name, p.name), p.deployment) for p in products]
-        zeros = np.zeros(awards.intervals.size)
-        return cls(*(zeros + each for each in cls.of(storage, awards.day, reserves, hours)))
+        return cls.of(storage, awards.day, reserves, hours).by_interval(awards.intervals.size)
+
+    def by_interval(self, size: int) -> Self:
+        """The same, with an array of ``size`` values in every field."""
+        table = np.empty((len(self), size))
+        for row, values in enumerate(self):
+            table[row] = values
+        return type(self)(*table)
 
     @property
     def called_mw(self) -> Any:
@@ -185,11 +191,11 @@ def qualified_mw(
         day: The market day of delivery.
         available: What an outage leaves of the storage in one interval.
     """
-    there = (available or Availability.nameplate(storage)).within(*map(abs, storage.grid_range_mw))
-    ratings_mw = {"up": there.discharge_mw, "down": there.charge_mw}
-    if not all(ratings_mw[side] for side in product.directions):
+    there, (low_mw, high_mw) = available or Availability.nameplate(storage), storage.grid_range_mw
+    ratings_mw = {"up": min(there.discharge_mw, high_mw), "down": min(there.charge_mw, -low_mw)}
+    if not all(map(ratings_mw.get, product.directions)):
         return 0.0
-    span_mw = (there.charge_mw + there.discharge_mw) / product.power_per_mw
+    span_mw = sum(ratings_mw.values()) / product.power_per_mw
     share = min(storage.max_discharge_mw / sum(s.max_discharge_mw for s in site.storage), 1.0)
     usable_mwh = there.ceiling_mwh - there.floor_mwh
     per_mw = Backing.of(storage, day, [(product, 1.0, 0.0)])

@@ -70,7 +70,8 @@ def drawn_mwh(storage: Storage, mw: Any, hours: float) -> Any:
         mw: The output at the grid, as a number or an array.
         hours: How long it lasts.
     """
-    return np.maximum(mw / storage.discharge_efficiency, mw * storage.charge_efficiency) * hours
+    larger: Any = max if type(mw) is float else np.maximum  # NumPy is slow with one number.
+    return larger(mw / storage.discharge_efficiency, mw * storage.charge_efficiency) * hours
 
 
 def output_drawing_mw(storage: Storage, mwh: Any, hours: float) -> Any:
@@ -81,7 +82,8 @@ def output_drawing_mw(storage: Storage, mwh: Any, hours: float) -> Any:
         mwh: The energy taken, as a number or an array. It is negative for charging.
         hours: How long the output lasts.
     """
-    return np.minimum(mwh * storage.discharge_efficiency, mwh / storage.charge_efficiency) / hours
+    smaller: Any = min if type(mwh) is float else np.minimum
+    return smaller(mwh * storage.discharge_efficiency, mwh / storage.charge_efficiency) / hours
 
 
 def reach_mwh(

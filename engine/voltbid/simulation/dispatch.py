@@ -38,12 +38,12 @@ def dispatch_site(
 ) -> dict[str, Dispatch]:
     """Give what was requested as far as physics allows, and move ``position``'s charge."""
     done: dict[str, Dispatch] = {}
-    available = dict(available)
+    available, is_limited = dict(available), False
     for storage in site.storage:
         name = storage.name
         position.soc_mwh[name] = kept_mwh(storage, position.soc_mwh[name], available[name])
         there = available[name] = tapered(storage, available[name], position.soc_mwh[name], hours)
-        mw = requested_mw[name]
+        mw, is_limited = requested_mw[name], is_limited or storage.has_grid_limit
         if name in obligations:
             state = position.soc_mwh[name], position.discharged_mwh.get(name, 0.0)
             mw = hold_back(storage, there, *state, mw, obligations[name], hours)
@@ -53,7 +53,8 @@ def dispatch_site(
         done[plant.name] = Dispatch(mw, mw)
     for load in site.load:
         done[load.name] = Dispatch(-measured_mw[load.name], -measured_mw[load.name])
-    _keep_within_own_limits(site, done, obligations)
+    if is_limited:
+        _keep_within_own_limits(site, done, obligations)
     _keep_within_connection(site, done, obligations)
     if obligations:
         _deploy_reserves(site, position, done, obligations, available, hours)
@@ -81,8 +82,6 @@ def _keep_within_own_limits(
     site: Site, done: dict[str, Dispatch], obligations: Mapping[str, Obligation]
 ) -> None:
     """What a storage moves beyond its own grid limit, the other storages must take or give."""
-    if not any(storage.has_grid_limit for storage in site.storage):
-        return
     backings = {name: held.backing for name, held in obligations.items()}
     units = [
         (done[s.name], backings.get(s.name, Backing()).free_range_mw(*s.grid_range_mw))

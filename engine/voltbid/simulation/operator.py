@@ -36,7 +36,7 @@ class Operator:
     def __init__(self, market: Market, exchange: Exchange, position: Position) -> None:
         self._market, self._exchange, self._position = market, exchange, position
         self._qualified: Memo[dict[str, float]] = Memo(maxsize=4 * len(market.site.storage) + 1)
-        self._last_blocks: dict[str, tuple[Mapping[str, Curve], Sequence[OfferBlock]]] = {}
+        self._last_blocks: dict[str, tuple[object, Sequence[OfferBlock]]] = {}
 
     def instruct(
         self,
@@ -126,9 +126,9 @@ class Operator:
         """The standing offers, and any of the operator's. They seldom change between runs."""
         offers = self._position.standing_offers.get(self._position.at, {}).get(storage.name, {})
         last = self._last_blocks.get(storage.name)
-        if last is None or last[0] != offers:
+        if last is None or last[0] != (day, offers):
             bids = [Bid(storage.name, product, 0, 0, curve) for product, curve in offers.items()]
             blocks = offer_blocks(bids, self._market.products)
-            last = offers, self._exchange.whole_offers(blocks, storage, day)
+            last = (day, offers), self._exchange.whole_offers(blocks, storage, day)
             self._last_blocks[storage.name] = last
         return last[1]

@@ -1,8 +1,9 @@
 """Settlement: one ledger row for each real-time interval and resource."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from voltbid.data.fees import Fees, auxiliary_mw
 from voltbid.data.history import History
@@ -11,12 +12,23 @@ from voltbid.intervals import Intervals
 from voltbid.market.stages import ENERGY
 from voltbid.simulation.delivery_day import DeliveryDay, Stranded
 from voltbid.simulation.dispatch import Dispatch
-from voltbid.simulation.ledger import COSTS, REVENUES, LedgerRow, award_flow, cash_flows, fee_flow
+from voltbid.simulation.ledger import (
+    COSTS,
+    REVENUES,
+    SIGNS,
+    LedgerRow,
+    award_flow,
+    cash_flows,
+    fee_flow,
+)
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
 _NOTHING_STRANDED = Stranded()
-_NO_SUMS = dict.fromkeys((*REVENUES, *COSTS), 0.0)
+_COLUMNS = (*REVENUES, *COSTS)
+
+_Flow: TypeAlias = tuple[tuple[str, str], float]
+"""A resource and a cash flow, with the money per hour."""
 
 
 class RunAwards(NamedTuple):
@@ -41,7 +53,10 @@ class Settlement:
         self._site, self._history, self._rules = site, history, history.clock.rules
         self._flows = cash_flows(site, self._rules)
         self._no_cash = dict.fromkeys(self._flows, 0.0)
-        self._has_fees = bool(site.fee) or "auxiliary load" in self._flows
+        self._sums = {flow: (_COLUMNS.index(to), SIGNS[to]) for flow, to in self._flows.items()}
+        self._hours = self._rules.real_time_minutes / 60
+        shared = {"line loss", "loss factor", "tax credit", "imbalance", "auxiliary load"}
+        self._has_shared_flows = bool(site.fee or shared & {*self._flows})
 
     def rows(
         self,
@@ -53,111 +68,122 @@ class Settlement:
         interims: Sequence[InterimAward] = (),
     ) -> list[LedgerRow]:
         """For the interval from ``start``, whose real-time energy is paid ``price``."""
-        details = {name: {"dispatch_price": run.prices.energy} if run else {} for name in done}
-        hours, awarded_mw = self._rules.real_time_minutes / 60, day.awarded_mw(start)
-        day_ahead_price, earned = day.day_ahead_price(start), day.earned_per_hour(start)
-        cash = {name: self._no_cash.copy() for name in done}
-        sums = {name: _NO_SUMS.copy() for name in done}
-        stranded = day.stranded(start)
-        of_awards = ((name, *flow) for name, own in earned.items() for flow in own.items())
-        held_mw, of_interims = dict(awarded_mw), []
+        sold, stranded, hours = day.sold(start), day.stranded(start), self._hours
+        details: dict[str, dict[str, float]] = defaultdict(dict)
+        held_mw, flows = sold.mw, [*sold.earned.items()]
+        if run:
+            flows += self._reserve_imbalance(day, start, done, run, details)
         for stage, paid, own_mw in interims:
             for name, mw in own_mw.items():
-                of_interims.append((name, award_flow(stage, ENERGY), paid * (mw - held_mw[name])))
+                flows.append(((name, award_flow(stage, ENERGY)), paid * (mw - held_mw[name])))
                 details[name] |= {f"interim_mw:{stage}": mw, f"interim_price:{stage}": paid}
-                held_mw[name] = mw
-        for name, flow, per_hour in (
-            *of_awards,
-            *of_interims,
-            *self._per_hour(day_ahead_price, price, held_mw, stranded, done),
-            *(self._loss_factor(day, price, done) if self._rules.has_loss_factors else ()),
-            *(self._fees_per_hour(start, price, done) if self._has_fees else ()),
-            *(self._reserve_imbalance(day, start, done, run, details) if run else ()),
-        ):
-            if per_hour and name in done:
-                column = self._flows[flow]
-                cash[name][flow] += per_hour * hours
-                sums[name][column] += per_hour * (-hours if column in COSTS else hours)
-        outage_costs = {
-            name: hours
-            * (
-                price * own.energy_mw
-                + min(own.penalty_per_hour, done[name].reserves.penalty_per_hour)
-            )
-            for name, own in stranded.items()
-        }
-        return [
-            LedgerRow(
+            held_mw = {**held_mw, **own_mw}
+        flows += self._of_dispatch(sold.day_ahead_price, price, held_mw, stranded, done)
+        if self._has_shared_flows:
+            flows += self._shared(day, start, price, held_mw, done)
+        rows = []
+        for name, each in done.items():
+            cash, sums = self._no_cash.copy(), [0.0] * len(_COLUMNS)
+            for (resource, flow), per_hour in flows:
+                if per_hour and resource == name:
+                    column, sign = self._sums[flow]
+                    cash[flow] += per_hour * hours
+                    sums[column] += per_hour * hours * sign
+            stranded_mw, penalty = stranded.get(name, _NOTHING_STRANDED)
+            outage_cost = price * stranded_mw + min(penalty, each.reserves.penalty_per_hour)
+            fields = (
                 start,
                 name,
-                day_ahead_price,
+                sold.day_ahead_price,
                 price,
-                awarded_mw[name],
+                sold.mw[name],
                 each.mw,
                 each.soc_mwh,
                 abs(each.requested_mw - each.mw),
                 each.curtailed_mw,
                 each.reserves.deployed_mw,
-                0.0 - cash[name].get("reserve penalty", 0.0),
-                0.0 - cash[name].get("reserve cycling", 0.0),
-                **sums[name],
-                profit=sum(cash[name].values()),
-                stranded_mw=stranded.get(name, _NOTHING_STRANDED).energy_mw,
-                outage_cost=outage_costs.get(name, 0.0),
-                restoring_mw=each.restoring_mw,
-                cash=cash[name],
-                details=details[name],
+                0.0 - cash.get("reserve penalty", 0.0),
+                0.0 - cash.get("reserve cycling", 0.0),
+                *sums,
+                sum(cash.values()),
+                stranded_mw,
+                hours * outage_cost + 0.0,
+                each.restoring_mw,
+                cash,
+                details[name],
             )
-            for name, each in done.items()
-        ]
+            rows.append(LedgerRow._make(fields))
+        return rows
 
-    def _per_hour(
+    def _of_dispatch(
         self,
         day_ahead_price: float,
         price: float,
         awarded_mw: Mapping[str, float],
         stranded: Mapping[str, Stranded],
         done: Mapping[str, Dispatch],
-    ) -> Iterator[tuple[str, str, float]]:
-        """The resource, the cash flow and the money of all that follows from dispatch."""
-        site = self._site
+    ) -> Iterator[_Flow]:
+        """What follows from each resource's own output."""
         for name, each in done.items():
             stranded_mw = stranded.get(name, _NOTHING_STRANDED).energy_mw
             traded_mw = awarded_mw[name] + each.restoring_mw
-            yield name, "real-time energy", price * (each.mw - traded_mw + stranded_mw)
+            yield (name, "real-time energy"), price * (each.mw - traded_mw + stranded_mw)
             if mw := each.restoring_mw:
                 cost = abs(mw) * (self._rules.restoring_cost or 0.0)
                 traded_at = price if math.isnan(day_ahead_price) else day_ahead_price
-                yield name, "restoring trades", traded_at * mw - cost
+                yield (name, "restoring trades"), traded_at * mw - cost
             if stranded_mw:
-                yield name, "outage buy-back", -price * stranded_mw
-        for storage in site.storage:
+                yield (name, "outage buy-back"), -price * stranded_mw
+        for storage in self._site.storage:
             name, own = storage.name, done[storage.name]
-            yield name, "wear", -max(storage.wear_cost * own.mw, -storage.charge_cost * own.mw)
-            yield name, "reserve penalty", -own.reserves.penalty_per_hour
+            if own.mw:
+                yield (name, "wear"), -storage.running_cost(own.mw)
+            if penalty := own.reserves.penalty_per_hour:
+                yield (name, "reserve penalty"), -penalty
             if opposed_mw := own.reserves.opposed_mw:
-                yield name, "reserve cycling", -opposed_mw * _round_trip_cost(storage, price)
-        for plant in site.renewable:
-            yield plant.name, "plant operation", -plant.operating_cost * done[plant.name].mw
-        for name, amount in _credits(site, done).items():
-            yield name, "tax credit", amount
-        for name, mw in _line_loss_mw(site, done).items():
-            yield name, "line loss", -price * mw
-        if self._rules.imbalance == "two-price":
-            deviation_mw = deviations_mw(site, awarded_mw, done)
-            for name, cost in _two_price_costs(deviation_mw, price - day_ahead_price).items():
-                yield name, "imbalance", -cost
+                yield (name, "reserve cycling"), -opposed_mw * _round_trip_cost(storage, price)
+        for plant in self._site.renewable:
+            yield (plant.name, "plant operation"), -plant.operating_cost * done[plant.name].mw
 
-    def _loss_factor(
-        self, day: DeliveryDay, price: float, done: Mapping[str, Dispatch]
-    ) -> Iterator[tuple[str, str, float]]:
-        """What the site's net flow is paid beyond the price, which is usually less than nothing."""
-        mw = {name: each.mw for name, each in done.items()}
-        metered_mw = self._site.connection.metered_mw(sum(mw.values()))
-        on_export, on_import = self._rules.loss_factors_on(day.awards.day)
-        gain = price * metered_mw * ((on_export if metered_mw > 0 else on_import) - 1)
-        for name, share in _share_among_causes(gain, mw).items():
-            yield name, "loss factor", share
+    def _shared(
+        self,
+        day: DeliveryDay,
+        start: int,
+        price: float,
+        awarded_mw: Mapping[str, float],
+        done: Mapping[str, Dispatch],
+    ) -> Iterator[_Flow]:
+        """What follows from the site's net flow, shared among the resources that cause it."""
+        site, rules, mw = self._site, self._rules, {name: each.mw for name, each in done.items()}
+        net_mw = sum(mw.values())
+        metered_mw = site.connection.metered_mw(net_mw)
+        on_export, on_import = rules.loss_factors_on(day.awards.day)
+        factor = on_export if metered_mw > 0 else on_import
+        amounts = [
+            ("line loss", price * (metered_mw - net_mw), mw),
+            ("loss factor", price * metered_mw * (factor - 1), mw),
+        ]
+        if credit := site.tax_credit:
+            plant_mw = {plant.name: mw[plant.name] for plant in site.renewable}
+            earned = credit.per_mwh * credit.credited_mw(sum(plant_mw.values()), net_mw)
+            amounts.append(("tax credit", earned, plant_mw if credit.policy == 1 else mw))
+        if rules.imbalance == "two-price":
+            # The net deviation gets the worse of the two prices, so it forfeits any gain.
+            deviation_mw = deviations_mw(site, awarded_mw, done)
+            gain = sum(deviation_mw.values()) * (price - day.sold(start).day_ahead_price)
+            amounts.append(("imbalance", -max(gain, 0.0), deviation_mw))
+        step_s, import_fees = self._history.clock.real_time_step_s, 0.0
+        interval = Intervals(start, start + step_s, step_s)
+        for fee in site.fee:
+            rates = Fees.charged(fee, self._history, interval, is_final=True).at(0)
+            import_fees += float(rates.on_import)
+            amounts.append((fee_flow(fee.name), -float(rates.cost(metered_mw)), mw))
+        for flow, amount, causes_mw in amounts:
+            for name, share in _share_among_causes(amount, causes_mw).items() if amount else ():
+                yield (name, flow), share
+        for storage in site.storage if "auxiliary load" in self._flows else ():
+            load_mw = auxiliary_mw(storage, self._history, interval).item()
+            yield (storage.name, "auxiliary load"), -load_mw * (price + import_fees)
 
     def _reserve_imbalance(
         self,
@@ -166,49 +192,34 @@ class Settlement:
         done: Mapping[str, Dispatch],
         run: RunAwards,
         details: Mapping[str, dict[str, float]],
-    ) -> Iterator[tuple[str, str, float]]:
+    ) -> Iterator[_Flow]:
         """The run's awards earn its prices, at which the auctions' awards are bought back.
 
         The MW, the prices and the net money are added to ``details``.
         """
-        hours = self._rules.real_time_minutes / 60
+        for name in done:
+            details[name]["dispatch_price"] = run.prices.energy
         for product in self._rules.reserve_products:
-            if (price := run.prices.reserves.get(product.name)) is None:
+            if (price := run.prices.reserves.get(key := product.name)) is None:
                 continue
             for name, awarded in run.reserve_mw.items():
-                served = done[name].reserves
-                share = min(getattr(served, f"{side}_share") for side in product.directions)
-                mw = awarded.get(product.name, 0.0) * share
-                sold_mw = day.awards.mw_at(start, name, product.name)
-                details[name][f"day_ahead_mw:{product.name}"] = sold_mw
-                details[name][f"real_time_mw:{product.name}"] = mw
-                details[name][f"real_time_price:{product.name}"] = price
-                details[name][f"real_time_revenue:{product.name}"] = (mw - sold_mw) * price * hours
-                yield name, "real-time reserves", mw * price
-                yield name, "reserve buy-back", -sold_mw * price
-
-    def _fees_per_hour(
-        self, start: int, price: float, done: Mapping[str, Dispatch]
-    ) -> Iterator[tuple[str, str, float]]:
-        """Fees on the site's net flow, and the auxiliary load with its own import fees."""
-        site, step_s, on_import = self._site, self._history.clock.real_time_step_s, 0.0
-        interval, mw = Intervals(start, start + step_s, step_s), {n: d.mw for n, d in done.items()}
-        metered_mw = site.connection.metered_mw(sum(mw.values()))
-        for fee in site.fee:
-            rates = Fees.charged(fee, self._history, interval, is_final=True).at(0)
-            on_import += float(rates.on_import)
-            for name, cost in _share_among_causes(float(rates.cost(metered_mw)), mw).items():
-                yield name, fee_flow(fee.name), -cost
-        for storage in site.storage:
-            load_mw = auxiliary_mw(storage, self._history, interval).item()
-            yield storage.name, "auxiliary load", -load_mw * (price + on_import)
+                served, own = done[name].reserves, details[name]
+                shares = {"up": served.up_share, "down": served.down_share}
+                mw = awarded.get(key, 0.0) * shares.get(product.direction, min(shares.values()))
+                own[f"day_ahead_mw:{key}"] = sold_mw = day.awards.mw_at(start, name, key)
+                own[f"real_time_mw:{key}"], own[f"real_time_price:{key}"] = mw, price
+                own[f"real_time_revenue:{key}"] = (mw - sold_mw) * price * self._hours
+                yield (name, "real-time reserves"), mw * price
+                yield (name, "reserve buy-back"), -sold_mw * price
 
 
 def deviations_mw(
     site: Site, awarded_mw: Mapping[str, float], done: Mapping[str, Dispatch]
 ) -> dict[str, float]:
     """Each resource's output at the meter, beyond its trades and its deployed reserves."""
-    lost_mw = _line_loss_mw(site, done)
+    mw = {name: each.mw for name, each in done.items()}
+    net_mw = sum(mw.values())
+    lost_mw = _share_among_causes(net_mw - site.connection.metered_mw(net_mw), mw)
     return {
         name: each.mw
         - each.reserves.deployed_mw
@@ -223,30 +234,6 @@ def _round_trip_cost(storage: Storage, price: float) -> float:
     """Per MWh discharged and charged back within an interval: wear, and buying the losses."""
     charged_mwh = 1 / (storage.charge_efficiency * storage.discharge_efficiency)
     return storage.wear_cost + charged_mwh * storage.charge_cost + (charged_mwh - 1) * price
-
-
-def _credits(site: Site, done: Mapping[str, Dispatch]) -> Mapping[str, float]:
-    """The credit per hour, shared among the resources whose output earns it."""
-    if not (credit := site.tax_credit):
-        return {}
-    plant_mw = {plant.name: done[plant.name].mw for plant in site.renewable}
-    all_mw = {name: each.mw for name, each in done.items()}
-    credited_mw = credit.credited_mw(sum(plant_mw.values()), sum(all_mw.values()))
-    earners_mw = plant_mw if credit.policy == 1 else all_mw
-    return _share_among_causes(credit.per_mwh * credited_mw, earners_mw)
-
-
-def _line_loss_mw(site: Site, done: Mapping[str, Dispatch]) -> Mapping[str, float]:
-    if site.connection.line_efficiency == 1:
-        return {}
-    mw = {name: each.mw for name, each in done.items()}
-    net_mw = sum(mw.values())
-    return _share_among_causes(net_mw - site.connection.metered_mw(net_mw), mw)
-
-
-def _two_price_costs(deviation_mw: Mapping[str, float], spread: float) -> Mapping[str, float]:
-    """The site's net deviation gets the worse of the two prices, so it forfeits any gain."""
-    return _share_among_causes(max(sum(deviation_mw.values()) * spread, 0.0), deviation_mw)
 
 
 def _share_among_causes(amount: float, mw: Mapping[str, float]) -> Mapping[str, float]:

@@ -52,7 +52,7 @@ def _following(
             cheap, dear = plan.prices.min(), plan.prices.max()
             cheap, dear = [plan.prices.mean()] * 2 if market.rules.bands else (cheap, dear)
             sell_from, buy_until = max(sell_from, cheap + storage.wear_cost), min(buy_until, dear)
-        there = plan.available[storage.name].at(t).within(*map(abs, storage.grid_range_mw))
+        there = plan.available[storage.name].at(t).on_grid(storage)
         mw = plan.mw[storage.name].item(t)
         price = np.clip(sell_from if mw > 0 else buy_until, limits.price_floor, limits.price_cap)
         step = Curve((float(price),) * 2, (min(mw, 0.0), max(mw, 0.0)))

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from datetime import date
 from functools import cache
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -37,6 +37,8 @@ class Book(NamedTuple):
     """The most of all that which can be won. A linked group counts as its largest member."""
     dear_prices: Floats
     """An open purchase is counted on only if it clears at this price."""
+    known: dict[object, Any]
+    """What has been worked out for it that its sales do not change."""
 
     @classmethod
     def of(
@@ -53,9 +55,9 @@ class Book(NamedTuple):
             return history[name].on(intervals) if name in history else zeros + math.nan
 
         for auction, resource, product, start, end, mw, price in awards:
-            span = intervals.span(start, min(end, intervals.end))
-            if not mw or span.start >= span.stop or resource not in energy_mw:
+            if not mw or resource not in energy_mw or not intervals.start < end <= intervals.end:
                 continue
+            span = intervals.span(start, end)
             if product != ENERGY:
                 reserve_mw[resource, product][span] += mw
                 continue
@@ -63,7 +65,7 @@ class Book(NamedTuple):
             energy_mw[resource][span] += mw
             income[span] += 0.0 if math.isnan(price) else mw * price
         reserves = dict(reserve_mw), sum(reserve_mw.values(), zeros)
-        return cls(market, history, intervals, energy_mw, income, *reserves, zeros + math.inf)
+        return cls(market, history, intervals, energy_mw, income, *reserves, zeros + math.inf, {})
 
     @classmethod
     def at(cls, market: Market, history: History, position: Position, intervals: Intervals) -> Self:
@@ -80,7 +82,7 @@ class Book(NamedTuple):
     def days(self) -> list[date]:
         """The market days, which ``intervals`` covers whole."""
         day_of = self.market.clock.day_of
-        return list(days_between(day_of(self.intervals.start), day_of(self.intervals.end - 1)))
+        return days_between(day_of(self.intervals.start), day_of(self.intervals.end - 1))
 
     def span_of(self, day: date) -> slice:
         """Where one of ``days`` lies in ``intervals``."""
@@ -93,17 +95,16 @@ class Book(NamedTuple):
     def with_bids(self, bids: Iterable[Bid]) -> Self:
         """As if they sold all that they can."""
         energy_mw = {name: mw.copy() for name, mw in self.energy_mw.items()}
-        reserve_mw = defaultdict(
-            lambda: np.zeros(self.intervals.size),
-            {k: mw.copy() for k, mw in self.reserve_mw.items()},
-        )
+        intervals, copies = self.intervals, {k: mw.copy() for k, mw in self.reserve_mw.items()}
+        reserve_mw = defaultdict(lambda: np.zeros(intervals.size), copies)
         most_mw, linked_mw = self.most_reserve_mw.copy(), dict[object, float]()
         for bid in bids:
-            span, mw = self.intervals.span(bid.start, bid.end), bid.curve.mw[-1]
-            if span.start >= min(span.stop, self.intervals.size) or bid.resource not in energy_mw:
+            is_within = intervals.start < bid.end <= intervals.end
+            if not (any(bid.curve.mw) and is_within and bid.resource in energy_mw):
                 continue
+            span, mw = intervals.span(bid.start, bid.end), bid.curve.mw[-1]
             if bid.product == ENERGY:
-                least_mw = bid.curve.mw_at(self.dear_prices[span].max())
+                least_mw = bid.curve.mw_at(max(self.dear_prices[span].tolist()))
                 energy_mw[bid.resource][span] += least_mw if least_mw < 0 else mw
                 continue
             reserve_mw[bid.resource, bid.sells][span] += mw

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from voltbid.bidding.budget import sellable_mwh
 from voltbid.bidding.context import Context, commitments_at, once_at, position_at
 from voltbid.bidding.shaping import fit_bids
 from voltbid.bidding.stress.book import Book, horizon
-from voltbid.bidding.stress.cover import Cover, blind_minutes
+from voltbid.bidding.stress.cover import Cover, Means, blind_minutes
 from voltbid.bidding.stress.spike import AnsweredSpike, UnansweredSpike, spike_of
 from voltbid.bidding.stress.steering import Answering, Delivering, Steering
 from voltbid.data.outages import ENERGY_SERIES, POWER_SERIES
@@ -54,8 +55,10 @@ class StressLimit:
         """The usable charge that a storage must have at the end of each real-time interval."""
         steering = self._steering(context)
         floor_mwh = steering.floors_mwh[self._site.resource_names.index(storage)]
-        first = steering.intervals.position_of(intervals.start)
-        return floor_mwh.take(first + 1 + np.arange(intervals.size), mode="clip")
+        first = steering.intervals.position_of(intervals.start) + 1
+        if 0 <= first <= len(floor_mwh) - intervals.size:
+            return floor_mwh[first : first + intervals.size].copy()
+        return floor_mwh.take(first + np.arange(intervals.size), mode="clip")
 
     def cover_mwh(self, context: Context, bids: Sequence[Bid]) -> dict[str, Floats]:
         """By storage, the usable charge that ``bids`` need at each edge of the gate's intervals.
@@ -82,7 +85,7 @@ class StressLimit:
             changed = self._steering(context).steered(bids, context)
         else:
             return list(bids), False
-        if sorted(changed) == sorted(bids):
+        if changed == bids or sorted(changed) == sorted(bids):
             return list(bids), False
         fitted = fit_bids(self._market, changed, context)
         return fitted, sorted(fitted) != sorted(bids)
@@ -90,7 +93,7 @@ class StressLimit:
     def _in_auction(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
         if not any(bid.curve.mw[-1] > 0 for bid in bids):
             return list(bids)
-        book = self._book(context)
+        book = once_at(context, (Book, self._market), self._book)
         spans = [book.intervals.span(bid.start, bid.end) for bid in bids]
         decimals, shares = self._market.limits(context.gate).mw_decimals, np.ones(len(bids))
         cut, allowed = list(bids), None
@@ -124,7 +127,8 @@ class StressLimit:
         """By start, if the storages prepare for it as well as they can from now on."""
         position = position_at(context)
         if isinstance(spike, AnsweredSpike):
-            loss = spike.loss_at_share(_fullest_share(spike, context))
+            share = once_at(context, spike.means, partial(_fullest_share, spike.means))
+            loss = spike.loss_from()([share * cover.saleable_mwh for cover in spike.covers])
         else:
             loss = spike.loss(spike.delivering(position.at, position.soc_mwh))
         loss[: spike.intervals.position_of(max(context.gate.at, position.at))] = 0.0
@@ -136,12 +140,13 @@ class StressLimit:
     def _latest_steering(self, context: Context) -> Steering:
         history, position = context.history, position_at(context)
         key = (
-            horizon(history.clock, position, context.gate.at),
+            history.clock.day_of(position.at),
+            history.clock.day_of(context.gate.at),
             history.day_ahead_end,
             [awards.entries for awards in position.awards.values()],
             dict(position.open_bids),
             history.outages,
-            [history[n].end for kind in (POWER_SERIES, ENERGY_SERIES) for n in history.names(kind)],
+            [history[name].end for name in history.names((POWER_SERIES, ENERGY_SERIES))],
         )
         if key != self._key:
             self._key, spike = key, spike_of(self._book(context))
@@ -162,27 +167,26 @@ class StressLimit:
         )
 
 
-def _fullest_share(spike: AnsweredSpike, context: Context) -> Floats:
+def _fullest_share(means: Means, context: Context) -> Floats:
     """By start: the share of what it could sell that the worst placed storage can have."""
-    intervals, shares = spike.intervals, [np.ones(spike.intervals.size)]
+    intervals, least = means.intervals, np.ones(means.intervals.size)
     # Bids that are already made, or are made while this one is, cannot help.
     blind_s = blind_minutes(context.history.clock.rules) * MINUTE_S
     free_from = intervals.position_of(context.gate.at + blind_s) + 1
-    for cover, most_mwh, held_mwh in zip(
-        spike.covers, spike.saleable_mwh, spike.held_mwh, strict=True
-    ):
-        storage, path = cover.storage, np.zeros(intervals.size)
+    for cover in means.covers:
+        storage, most_mwh = cover.storage, cover.saleable_mwh
         measured_at, now_mwh = context.measured_soc(storage)
-        drain_mwh = float(drawn_mwh(storage, storage.max_discharge_mw, intervals.step_hours))
-        tops_mwh, gains_mwh = cover.top_mwh.tolist(), cover.gain_mwh.tolist()
-        for t in range(intervals.position_of(measured_at), intervals.size):
-            path[t] = now_mwh = min(now_mwh, tops_mwh[t])
-            moved_mwh = -drain_mwh if t < free_from else gains_mwh[t]
-            now_mwh = min(max(now_mwh + moved_mwh, storage.min_soc_mwh), tops_mwh[t])
-        left_mwh = _left_mwh(context, cover, intervals)
-        stock_mwh = np.minimum(spike.stock_mwh(cover, path), left_mwh) - held_mwh
-        shares.append(np.where(most_mwh > 0, stock_mwh / np.maximum(most_mwh, 1e-9), 1.0))
-    least: Floats = np.min(shares, axis=0)
+        moves_mwh, empty_mwh = cover.gain_mwh.copy(), storage.min_soc_mwh
+        moves_mwh[:free_from] = -drawn_mwh(storage, storage.max_discharge_mw, means.hours)
+        path = [0.0] * min(intervals.position_of(measured_at), intervals.size)
+        for top_mwh, moved_mwh in np.c_[cover.top_mwh, moves_mwh][len(path) :].tolist():
+            path.append(now_mwh := min(now_mwh, top_mwh))
+            now_mwh = min(max(now_mwh + moved_mwh, empty_mwh), top_mwh)
+        stock_mwh = np.minimum(
+            cover.stock_mwh(np.array(path)), _left_mwh(context, cover, intervals)
+        )
+        share = (stock_mwh - cover.held_mwh) / np.maximum(most_mwh, 1e-9)
+        least = np.minimum(least, np.where(most_mwh > 0, share, 1.0))
     return np.maximum(least, 0.0)
 
 
