@@ -214,7 +214,7 @@ def test_a_view_beyond_the_market_s_cap_counts_as_the_cap(tmp_path, values):
     context = desk.bidder().context(
         desk.market.clock.day_ahead_gate(DAY + timedelta(1)), desk.history
     )
-    outlook = RealTimeForecaster(desk.market, ChainOptions(), 1).outlook(context, DAY)
+    outlook = RealTimeForecaster(desk.market, ChainOptions()).outlook(context, DAY, 1)
     assert outlook.paths.prices.max() == desk.market.rules.price_cap
 
 

@@ -37,6 +37,7 @@ _UNSETTLED = ("spread", "feature:", "output_forecast:")
 
 @dataclass(frozen=True)
 class Expectation:
+    bidder: Bidder
     gate: Gate
     cycles: list[Cycle]
     """Those of the gates that have closed by then."""
@@ -97,7 +98,7 @@ def expect(
     forecasts |= _views(bidder, known, day, forecasts)
     plan, history, ledger = _at_expected_prices(market, known, day, deepcopy(position), forecasts)
     return Expectation(
-        gate._replace(at=known.at), cycles, position, forecasts, plan, history, ledger
+        bidder, gate._replace(at=known.at), cycles, position, forecasts, plan, history, ledger
     )
 
 

@@ -1,6 +1,7 @@
 """What to expect of a day, from what its gate knows."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
@@ -26,6 +27,7 @@ from voltbid.bidding.plan.intent import recent_rows
 from voltbid.bidding.strategy import Strategy
 from voltbid.bidding.stress.exposure import describe_spike, spike_exposure
 from voltbid.desk import Desk
+from voltbid.errors import InputError
 from voltbid.formatting import describe_curve, money
 from voltbid.intervals import format_utc
 from voltbid.market.bids import Bid, bids_table
@@ -216,12 +218,20 @@ class Outlook:
 
     @cached_property
     def _forecasts(self) -> dict[str, Forecast]:
-        """Where the bids asked for none of the first prices, the plan rests on last week's."""
+        """Where the bids asked for none of the first prices, the plan rests on last week's.
+
+        A strategy's own forecasts are shown too, where there is enough history to make them.
+        """
         known, forecasts = self.desk.history.as_of(self._seen.gate.at), dict(self._seen.forecasts)
         if (name := known.first_prices) not in forecasts:
             rows = recent_rows(known, name, self.day)[:, known.clock.slots(self.day)]
             intervals = known.clock.day_ahead_intervals(self.day)
             forecasts[name] = Forecast.from_scenarios(intervals, rows)
+        bidder = self._seen.bidder
+        for name in (each for each in known.names() if each not in forecasts):
+            if not name.startswith("intraday:") and bidder.strategy.forecaster_of(name):
+                with suppress(InputError):
+                    forecasts[name] = bidder.issuer_of(name).latest(known, self.day, name).forecast
         return forecasts
 
     def _warnings(self) -> list[str]:

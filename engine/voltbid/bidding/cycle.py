@@ -110,6 +110,10 @@ class Bidder:
         )
         return {**market.band_files(banded), **fixed, **files}
 
+    def issuer_of(self, target: str) -> ForecastIssuer:
+        """What issues the forecasts of ``target`` that the bids rest on."""
+        return self.issuer.serving(target, self.strategy.forecaster_of(target))
+
     def intend(self, context: Context) -> None:
         """At a day-ahead gate, keep what the strategy expects of the day, for its plan."""
         strategy, size = self.strategy, context.intervals.size

@@ -32,7 +32,7 @@ class Forecast:
     """
 
     intervals: Intervals
-    """The day's day-ahead intervals."""
+    """The day's day-ahead intervals. An intraday auction's may be its own."""
     mean: Floats
     """The expected value in each interval."""
     quantiles: Floats
@@ -115,6 +115,8 @@ class Forecaster:
     """If it is set, a day is forecast again this often while it is delivered."""
     edition: int = 0
     """Raise it when a source of its own has changed, and what it gave before is asked again."""
+    issuer: "ForecastIssuer"
+    """The engine sets it. A forecaster may build on its forecasts of other series."""
 
     def __init__(self, market: Market, options: Any) -> None:
         self.market = market
@@ -178,11 +180,20 @@ class ForecastIssuer:
     """
 
     def __init__(self, name: str, forecaster: Forecaster, fallback: Forecaster, keep: int) -> None:
+        forecaster.issuer = self
         self.name = name
         self.forecaster = forecaster
         self.fallback = fallback
         self._issued: Memo[IssuedForecast] = Memo(max(keep, 1))
         self._views: Memo[View | None] = Memo(_VIEWS_KEPT)
+
+    def serving(self, target: str, own: Forecaster | None) -> "ForecastIssuer":
+        """That of a strategy's ``own`` forecaster of ``target``, unless the user has a view."""
+        if own is None or self.forecaster.has_view(target):
+            return self
+        issuer = ForecastIssuer(type(own).__name__, own, self.fallback, 1)
+        own.issuer = self
+        return issuer
 
     def latest(self, history: History, day: date, target: str) -> IssuedForecast:
         """The newest forecast that could exist at ``history.at``."""
@@ -225,7 +236,9 @@ def _predicted(forecaster: Forecaster, history: History, day: date, target: str)
         fault = (
             f"returned {type(forecast).__name__}. Return a Forecast, such as from_scenarios gives"
         )
-    elif forecast.intervals != history.clock.day_ahead_intervals(day):
+    elif forecast.intervals != history.clock.day_ahead_intervals(day) and not (
+        target.startswith("intraday:")
+    ):
         fault = f"gave other intervals than those of {day}. Use clock.day_ahead_intervals(day)"
     else:
         return forecast

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from voltbid.arrays import Floats
 from voltbid.bidding.context import Context
+from voltbid.bidding.forecast import Forecaster
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
 from voltbid.market.bands import PriceBands
@@ -39,6 +40,10 @@ class Strategy:
     def trades_in_real_time(self) -> bool:
         """Whether it leaves its awards where that pays. By default, if it has a ``real_time``."""
         return type(self).real_time is not Strategy.real_time
+
+    def forecaster_of(self, target: str) -> Forecaster | None:
+        """A forecaster of its own that it bids by, for ``forecast`` and ``outlook`` to show."""
+        return None
 
     def fit_ahead(self, history: History) -> None:
         """Fill slow caches from what is known now, so that no gate waits for them.

@@ -57,11 +57,13 @@ def forecast(
     """
     first_day, last_day = as_day(first_day), as_day(last_day)
     check_order(first_day, last_day)
-    issuer = desk.issuer(forecaster)
+    target, issuer = target or desk.history.first_prices, desk.issuer(forecaster)
+    if not forecaster and target != "day_ahead" and target in desk.history:
+        issuer = desk.bidder().issuer_of(target)
     run = ForecastRun(issuer.name)
     for day in days_between(first_day, last_day):
         view = desk.history.as_of(desk.market.clock.day_ahead_gate(day).at)
-        issued = issuer.latest(view, day, target or desk.history.first_prices)
+        issued = issuer.latest(view, day, target)
         run.forecasts.append(issued.forecast)
         if issued.fallback:
             run.fallbacks.setdefault(issued.fallback, []).append(day)

@@ -118,10 +118,6 @@ class PriceChain(NamedTuple):
         """For each of these bands, the shares of the trends before it."""
         return _trend_shares(_trends(self.pulls[bands], self.trend_memory)[:-1])
 
-    def chances_after(self, prices: Floats, edges: Floats) -> Floats:
-        """Of each state, after these last prices. ``edges`` has the bands' for each of them."""
-        return _chances_after(prices, edges, self.pulls, self.trend_memory, self.frequencies)
-
 
 @compiled
 def _trends(pulls: Floats, memory: float) -> Floats:
@@ -139,10 +135,13 @@ def _trend_shares(trends: Floats) -> Floats:
 
 
 @compiled
-def _chances_after(
+def chances_after(
     prices: Floats, edges: Floats, pulls: Floats, memory: float, frequencies: Floats
 ) -> Floats:
-    """An unknown price pulls the trend to zero, and leaves the bands their long-run shares."""
+    """Of each state, after these last prices. ``edges`` has the bands' for each of them.
+
+    An unknown price pulls the trend to zero, and leaves the bands their long-run shares.
+    """
     trend, pull, band = 0.0, 0.0, -1
     for t, price in enumerate(prices):
         trend, band = memory * trend + (1 - memory) * pull, -1 if math.isnan(price) else 0

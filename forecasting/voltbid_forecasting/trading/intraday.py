@@ -6,14 +6,22 @@ and shape, and how the earlier intraday auctions departed from it. These auction
 spike in one is neither learnt from nor expected again in the next.
 """
 
-from datetime import timedelta
-from typing import NamedTuple
+from datetime import date, timedelta
 
 import numpy as np
 import scipy
 
-from voltbid import ENERGY, Context, Floats, History, Intervals, Ints, days_between
-from voltbid_forecasting.trading.views import steered_rows
+from voltbid import (
+    QUANTILE_LEVELS,
+    Floats,
+    Forecast,
+    Forecaster,
+    ForecastError,
+    History,
+    Ints,
+    days_between,
+)
+from voltbid_forecasting.trading.timeline import fading_mean, of_quantiles
 
 _TRAINING_DAYS, _HALF_LIFE_DAYS = 60, 10
 _DAY_S, _HOUR_S = 86400, 3600
@@ -21,79 +29,61 @@ _DAY_S, _HOUR_S = 86400, 3600
 _OUTLIER_LEVEL = 0.99
 # The prior that the last known price holds weighs as much as this many days.
 _PRIOR_DAYS = 2.0
-_NORMAL_SCORES = scipy.special.ndtri(np.arange(1, 20) / 20)
+_NORMAL_SCORES = scipy.special.ndtri(QUANTILE_LEVELS)[:, None]
 
 
-class IntradayOutlook(NamedTuple):
-    """For the whole day, in the auction's own intervals."""
+class IntradayForecaster(Forecaster):
+    """Of ``intraday:AUCTION``, for the whole day, in the auction's own intervals.
 
-    intervals: Intervals
-    mean: Floats
-    error: Floats
-    """The usual size of a miss, at each time of day. It is zero without past results."""
+    With no past results it expects the last known price, and states no doubt.
+    """
 
-    @property
-    def outcomes(self) -> Floats:
-        """Equally likely rows of prices."""
-        rows: Floats = self.mean + self.error * _NORMAL_SCORES[:, None]
-        return rows
-
-
-def intraday_outlook(context: Context) -> IntradayOutlook:
-    """For the auction at ``context``'s gate. With no past results, the last known price."""
-    history, clock, stage = context.history, context.history.clock, context.gate.stage
-    intervals = clock.day_ahead_intervals(context.day).with_step(context.intervals.step_s)
-    table = _DayTable(context, intervals.step_s)
-    day_ahead = table.of("day_ahead")
-    if np.isnan(day_ahead[-1]).any():
-        context.note(f"The day-ahead prices are missing, so {stage} uses a forecast", "fallback")
-        forecast = context.forecast()
-        day_ahead[-1] = forecast.mean[
-            (table.starts[-1] - intervals.start) // clock.day_ahead_step_s
+    def predict(self, history: History, day: date, target: str) -> Forecast:
+        clock, stage = self.clock, target.removeprefix("intraday:")
+        gate = clock.auction_gate(stage, day)
+        history, step_s = history.as_of(gate.at), gate.intervals.step_s
+        table, per_hour = _DayTable(history, day, step_s), max(_HOUR_S // step_s, 1)
+        last_known = day_ahead = table.of("day_ahead")
+        if np.isnan(day_ahead[-1]).any():
+            raise ForecastError("the day-ahead prices are missing")
+        earlier = [
+            day_ahead + _tamed(table.of(name) - day_ahead)
+            for name in (f"intraday:{each}" for each in clock.stages[: clock.stages.index(stage)])
+            if name in history
         ]
-    earlier = [day_ahead + _tamed(table.of(s) - day_ahead) for s in _earlier_series(history, stage)]
-    last_known = day_ahead
-    for prices in earlier:
-        last_known = np.where(np.isnan(prices), last_known, prices)
-    own = table.of(series := clock.auctions[stage].price_series(ENERGY))
-    # Day-ahead hours leave the pattern within each hour to be traded later. Quarter-hours do not.
-    minutes = np.array([clock.rules.contract_minutes_on(day) for day in table.days])
-    own[minutes != minutes[-1]] = np.nan
-    per_hour = max(_HOUR_S // intervals.step_s, 1)
-    inputs = [_usual(own - last_known), _usual(own - day_ahead), *_shapes(day_ahead, per_hour)]
-    for prices in earlier:
-        departure = np.nan_to_num(prices - day_ahead)
-        inputs += [departure, _smoothed(departure, per_hour), _usual(prices - day_ahead)]
-    change, misses = _regress(np.nan_to_num(np.stack(inputs, axis=-1)), own - last_known)
-    error = _smoothed(_usual(np.abs(misses))[-1:], per_hour)[0]
-    [mean] = steered_rows(context, series, intervals, (last_known[-1] + change)[None, table.slots])
-    return IntradayOutlook(intervals, mean, error[table.slots])
+        for prices in earlier:
+            last_known = np.where(np.isnan(prices), last_known, prices)
+        # Day-ahead hours leave the pattern within an hour to be traded later. Quarter-hours do not.
+        minutes = np.array([clock.rules.contract_minutes_on(each) for each in table.days])
+        own = np.where(minutes[:, None] == minutes[-1], table.of(target), np.nan)
+        inputs = [_usual(own - last_known), _usual(own - day_ahead), *_shapes(day_ahead, per_hour)]
+        for prices in earlier:
+            departure = np.nan_to_num(prices - day_ahead)
+            inputs += [departure, _smoothed(departure, per_hour), _usual(prices - day_ahead)]
+        change, misses = _regress(np.nan_to_num(np.stack(inputs, axis=-1)), own - last_known)
+        error = _smoothed(_usual(np.abs(misses))[-1:], per_hour)[0, table.slots]
+        mean, intervals = (last_known[-1] + change)[table.slots], clock.day_ahead_intervals(day)
+        return of_quantiles(intervals.with_step(step_s), mean + error * _NORMAL_SCORES, mean)
 
 
 class _DayTable:
     """Prices with a row a day, the bid day last, and a column for each time on the clock."""
 
-    def __init__(self, context: Context, step_s: int) -> None:
-        clock, self._history = context.history.clock, context.history
-        days = self.days = days_between(context.day - timedelta(_TRAINING_DAYS), context.day)
+    def __init__(self, history: History, day: date, step_s: int) -> None:
+        clock, self._history = history.clock, history
+        days = self.days = days_between(day - timedelta(_TRAINING_DAYS), day)
         self._span = clock.day_ahead_intervals(days[0], days[-1]).with_step(step_s)
         # Clocks change by whole day-ahead intervals, so the shorter ones follow those.
         long_s = clock.day_ahead_step_s
         slot, within_s = np.divmod(np.arange(0, _DAY_S, step_s), long_s)
-        self.starts: Ints = np.array([clock.slot_starts(day)[slot] + within_s for day in days])
-        today = clock.day_ahead_intervals(context.day)
+        self.starts: Ints = np.array([clock.slot_starts(each)[slot] + within_s for each in days])
+        today = clock.day_ahead_intervals(day)
         slot, within_s = np.divmod(np.arange(0, today.end - today.start, step_s), long_s)
-        self.slots: Ints = (clock.slots(context.day)[slot] * long_s + within_s) // step_s
+        self.slots: Ints = (clock.slots(day)[slot] * long_s + within_s) // step_s
 
     def of(self, series: str) -> Floats:
         values = self._history[series].published_on(self._span)
         return values.take((self.starts - self._span.start) // self._span.step_s)
-
-
-def _earlier_series(history: History, stage: str) -> list[str]:
-    stages = history.clock.stages
-    names = (f"intraday:{name}" for name in stages[: stages.index(stage)])
-    return [name for name in names if name in history]
 
 
 def _shapes(prices: Floats, per_hour: int) -> list[Floats]:
@@ -114,11 +104,7 @@ def _smoothed(rows: Floats, reach: int) -> Floats:
 
 def _usual(departures: Floats) -> Floats:
     """For each day, the fading mean of the days before it."""
-    days = np.arange(len(departures))
-    weights = np.tril(0.5 ** ((days[:, None] - days) / _HALF_LIFE_DAYS), -1)
-    known = ~np.isnan(departures)
-    usual: Floats = weights @ np.nan_to_num(_tamed(departures)) / (weights @ known + 1)
-    return usual
+    return fading_mean(_tamed(departures), _HALF_LIFE_DAYS, 1, prior=1.0)
 
 
 def _tamed(rows: Floats) -> Floats:

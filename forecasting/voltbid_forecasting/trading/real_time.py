@@ -7,19 +7,31 @@ tends to last longer, so the whole outlook is scaled.
 
 import math
 from datetime import date, timedelta
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from voltbid import QUANTILE_LEVELS, Context, Floats, History, Market, Memo, Settings
+from voltbid import (
+    QUANTILE_LEVELS,
+    Context,
+    Floats,
+    Forecast,
+    Forecaster,
+    History,
+    Ints,
+    Market,
+    Memo,
+    Settings,
+)
 from voltbid_forecasting.compiling import compiled
-from voltbid_forecasting.trading.chain import ANY_REGIME, PriceChain, PricePaths
+from voltbid_forecasting.trading.chain import ANY_REGIME, PriceChain, PricePaths, chances_after
 from voltbid_forecasting.trading.timeline import (
     LEAST_USUAL_PRICE,
     USUAL_DAYS,
     Timeline,
     first_reference_day,
+    of_quantiles,
     reference_end,
 )
 from voltbid_forecasting.trading.views import Steer, TrackRecord
@@ -72,25 +84,23 @@ class Outlook:
         if steer.quantiles is not None:
             self._believe(steer.mean, steer.quantiles)
 
-    def ahead(self, context: Context, first: int, beyond: int) -> Ahead:
+    def ahead(self, history: History, first: int, beyond: int) -> Ahead:
         """Up to the position ``beyond``, from the prices before ``first``."""
-        series, timeline = context.history["real_time"], self.timeline
-        if series.end < context.history.at - LATE_S:
-            text = f"{series.origin}: the last price is over an hour old; used markov"
-            context.note(text, "warning")
-        per_hour, shift = 3600 // series.step_s, self.intervals.position_of(series.start)
-        known = max(min(shift + len(series.values), first), 0)
-        since = min(max(known - MEMORY_DAYS * 24 * per_hour, shift, 0), known)
-        recent, latest = series.values[since - shift : known - shift], -_LEVEL_HOURS * per_hour
-        ratio = storm_ratio(recent, timeline.base, known, per_hour, timeline.usual.item(first))
-        if ratio != 1:
-            recent = np.append(recent[:latest], recent[latest:] / ratio)
-            recent.flags.writeable = False
-        state = self._chain.chances_after(recent[latest:], self._edges[since:known][latest:])
-        chances, transitions = np.empty((beyond - known, len(state))), self.paths.transitions
-        for t, regime in enumerate(self.paths.regimes[known:beyond].tolist()):
-            chances[t] = state = state @ transitions[regime]
-        return Ahead(chances, ratio, recent, known)
+        series, chain = history["real_time"], self._chain
+        return Ahead(
+            *_ahead(
+                (self.intervals.position_of(series.start), first, beyond, 3600 // series.step_s),
+                series.values,
+                self.timeline.base,
+                self.timeline.usual,
+                self._edges,
+                chain.pulls,
+                chain.trend_memory,
+                chain.frequencies,
+                self.paths.transitions,
+                self.paths.regimes,
+            )
+        )
 
     def _believe(self, mean: Floats, quantiles: Floats) -> None:
         """Each band takes its part of the stated quantiles, and the chain only joins them up."""
@@ -106,29 +116,50 @@ class Outlook:
             self._edges[t] = np.interp(levels[:-1], QUANTILE_LEVELS, quantiles[:, t])
 
 
-class RealTimeForecaster:
-    """Keep one for the life of a strategy, since it caches its fits."""
+class RealTimeForecaster(Forecaster):
+    """Of ``real_time``. Keep one for the life of a strategy, since it caches its fits."""
 
-    def __init__(self, market: Market, options: ChainOptions, tail_days: int) -> None:
-        """``tail_days`` of guessed prices follow the known ones."""
-        self._rules, self._options, self._tail = market.rules, options, timedelta(tail_days)
+    Options = ChainOptions
+    options: ChainOptions
+    reissue_minutes = 60
+
+    def __init__(self, market: Market, options: Any) -> None:
+        super().__init__(market, options)
         self._record = TrackRecord()
         self._chains: Memo[PriceChain] = Memo(maxsize=2)
         self._fitted: Memo[tuple[date, PriceChain, Timeline]] = Memo(maxsize=2)
         self._key: object = None
 
-    def outlook(self, context: Context, last_day: date, expected: Floats | None = None) -> Outlook:
-        """To the end of ``last_day``. ``expected`` stands for the bid day's day-ahead prices."""
-        history, today = context.history, last_day - timedelta(1)
+    def predict(self, history: History, day: date, target: str) -> Forecast:
+        """An interval's distribution pools those of the real-time intervals within it."""
+        expected, intervals = None, self.clock.day_ahead_intervals(day)
+        if "day_ahead" in history and history.day_ahead_end < intervals.end:
+            expected = day, self.issuer.latest(history, day, "day_ahead").forecast.mean
+        outlook = Outlook(*self._fit(history, day, 0, expected), Steer())
+        span = outlook.intervals.span(*intervals.bounds)
+        # What is already published is forecast as it was, from the prices before the day.
+        before, latest = (outlook.ahead(history, at, span.stop) for at in (span.start, span.stop))
+        chances = np.vstack((before.chances[: latest.known - before.known], latest.chances))
+        prices = outlook.paths.prices[span] * latest.storm_ratio
+        chances = chances[-len(prices) :].reshape(len(prices), -1, prices.shape[1]).sum(axis=1)
+        prices, chances = (each.reshape(intervals.size, -1).T for each in (prices, chances))
+        quantiles = np.quantile(
+            prices, QUANTILE_LEVELS, axis=0, weights=chances, method="inverted_cdf"
+        )
+        return of_quantiles(intervals, quantiles, np.average(prices, axis=0, weights=chances))
+
+    def outlook(
+        self, context: Context, last_day: date, tail_days: int, expected: Floats | None = None
+    ) -> Outlook:
+        """To ``tail_days`` after ``last_day``, and steered by any view of the user's.
+
+        ``expected`` stands for the bid day's day-ahead prices.
+        """
+        history, guess = context.history, None if expected is None else (context.day, expected)
         key = (reference_end(history), last_day, None if expected is None else expected.tobytes())
-        days = today - timedelta(USUAL_DAYS), last_day + self._tail
-
-        def fitted() -> tuple[date, PriceChain, Timeline]:
-            fit_day = self.fit_day(history, today)
-            guess = None if expected is None else (context.day, expected)
-            return fit_day, self.chain(history, fit_day), Timeline.of(history, *days, guess)
-
-        fit_day, chain, timeline = self._fitted.obtain(key, fitted)
+        fit_day, chain, timeline = self._fitted.obtain(
+            key, lambda: self._fit(history, last_day, tail_days, guess)
+        )
         steer = self._record.in_real_time(context, timeline, last_day)
         if (key, steer.key) != self._key:
             self._outlook, self._key = Outlook(fit_day, chain, timeline, steer), (key, steer.key)
@@ -136,7 +167,7 @@ class RealTimeForecaster:
 
     def fit_day(self, history: History, day: date) -> date:
         """The last scheduled refit up to ``day``. A short history cannot spare its newest days."""
-        scheduled = date(day.year, day.month - (day.month - 1) % self._options.refit_months, 1)
+        scheduled = date(day.year, day.month - (day.month - 1) % self.options.refit_months, 1)
         for candidate, days_needed in ((scheduled, 365), (day.replace(day=1), 28)):
             if (candidate - first_reference_day(history)).days >= days_needed:
                 return candidate
@@ -145,13 +176,49 @@ class RealTimeForecaster:
     def past(self, history: History, fit_day: date) -> tuple[Timeline, Floats]:
         """What a fit learns from: the days before it, and their real-time prices."""
         history = history.as_of(history.clock.day_start(fit_day))
-        timeline = Timeline.before(history, fit_day, self._options.training_days)
+        timeline = Timeline.before(history, fit_day, self.options.training_days)
         return timeline, timeline.real_time(history)
 
     def chain(self, history: History, fit_day: date) -> PriceChain:
         return self._chains.obtain(
-            fit_day, lambda: PriceChain.fit(*self.past(history, fit_day), self._rules)
+            fit_day, lambda: PriceChain.fit(*self.past(history, fit_day), self.market.rules)
         )
+
+    def _fit(
+        self, history: History, last_day: date, tail_days: int, expected: tuple[date, Floats] | None
+    ) -> tuple[date, PriceChain, Timeline]:
+        fit_day = self.fit_day(history, last_day - timedelta(1))
+        days = last_day - timedelta(USUAL_DAYS + 1), last_day + timedelta(tail_days)
+        return fit_day, self.chain(history, fit_day), Timeline.of(history, *days, expected)
+
+
+@compiled
+def _ahead(
+    places: tuple[int, int, int, int],
+    prices: Floats,
+    base: Floats,
+    usual: Floats,
+    edges: Floats,
+    pulls: Floats,
+    memory: float,
+    frequencies: Floats,
+    transitions: Floats,
+    regimes: Ints,
+) -> tuple[Floats, float, Floats, int]:
+    """The fields of ``Ahead``. The real-time ``prices`` start at the position ``shift``."""
+    shift, first, beyond, per_hour = places
+    known = max(min(shift + len(prices), first), 0)
+    since = min(max(known - MEMORY_DAYS * 24 * per_hour, shift, 0), known)
+    recent = prices[since - shift : known - shift].copy()
+    ratio = storm_ratio(recent, base, known, per_hour, usual[min(first, len(usual) - 1)])
+    latest = recent[-_LEVEL_HOURS * per_hour :]
+    latest /= ratio
+    state = chances_after(latest, edges[known - len(latest) : known], pulls, memory, frequencies)
+    chances = np.empty((beyond - known, len(state)))
+    for t in range(known, beyond):
+        state = np.dot(state, transitions[regimes[t]])
+        chances[t - known] = state
+    return chances, ratio, recent, known
 
 
 @compiled

@@ -6,13 +6,22 @@ right. A regression finds a low quantile of the price's logarithm, and its own e
 
 from collections.abc import Sequence
 from datetime import date, timedelta
+from typing import Any
 
 import numpy as np
-import scipy
 
-from voltbid import QUANTILE_LEVELS, Context, Floats, Gate, History, Ints, Memo
-from voltbid_forecasting.trading.timeline import USUAL_DAYS, WEEK_DAYS
-from voltbid_forecasting.trading.views import steered_rows
+from voltbid import (
+    QUANTILE_LEVELS,
+    Floats,
+    Forecast,
+    Forecaster,
+    ForecastError,
+    History,
+    Ints,
+    Market,
+    Memo,
+)
+from voltbid_forecasting.trading.timeline import USUAL_DAYS, WEEK_DAYS, fading_mean, of_quantiles
 
 _TRAINING_DAYS, _MEMORY_DAYS, _FEWEST_DAYS = 365, 120, 2 * USUAL_DAYS
 _LEVEL = 0.15
@@ -24,40 +33,28 @@ _PASSES, _LEAST_ERROR = 12, 0.03
 _PRIOR_SHARE, _PRIOR_DAYS, _HALF_LIFE_DAYS = 0.7, 3.0, 30
 
 
-class ReserveForecaster:
-    """Keep one for the life of a strategy, since it caches each week's fits."""
+class ReserveForecaster(Forecaster):
+    """Of ``reserve:PRODUCT``, from what was known at the product's own gate, or before it."""
 
-    def __init__(self) -> None:
+    def __init__(self, market: Market, options: Any) -> None:
+        super().__init__(market, options)
         self._fits: Memo[tuple[Floats, Floats]] = Memo(maxsize=32)
 
-    def prices(self, context: Context, gate: Gate, product: str) -> Floats | None:
-        """A row for each of ``QUANTILE_LEVELS``, and a column for each of ``gate``'s periods.
-
-        ``gate`` may come after ``context``'s own. None if the product has no recent prices.
-        """
-        history, clock, series = context.history, context.history.clock, f"reserve:{product}"
-        day = clock.day_ahead_intervals(gate.day)
-        positions = [day.position_of(start) for start, _ in clock.periods(gate)]
-        slots, columns = np.unique(clock.slots(gate.day)[positions], return_inverse=True)
-        past = _logarithms(history, series, gate.day, _MEMORY_DAYS, slots)[:-1]
-        is_whole = np.isfinite(past.sum(axis=1))
-        recent = past[-USUAL_DAYS:][is_whole[-USUAL_DAYS:]]
-        if not len(recent) or is_whole.sum() < _FEWEST_DAYS:
-            cure = "recent days stand in" if len(recent) else "it is not offered"
-            context.note(f"Too little history to forecast {series}, so {cure}", "fallback")
-            if not len(recent):
-                return None
-            logarithms = np.quantile(recent, QUANTILE_LEVELS, axis=0)
-        else:
-            if not is_whole[-1]:
-                text = f"{series} lacks the day before, so its forecast is from older days"
-                context.note(text, "warning")
-            logarithms = self._regressed(
-                history, product, gate.day, slots, is_whole[:-WEEK_DAYS].sum()
-            )
-        rows = np.zeros((len(QUANTILE_LEVELS), day.size))
-        rows[:, positions] = np.expm1(logarithms).clip(0)[:, columns]
-        return steered_rows(context, series, day, rows)[:, positions]
+    def predict(self, history: History, day: date, target: str) -> Forecast:
+        clock, product = self.clock, target.removeprefix("reserve:")
+        [stage] = (name for name, each in clock.auctions.items() if product in each.reserves)
+        gate, intervals = clock.auction_gate(stage, day), clock.day_ahead_intervals(day)
+        history = history.as_of(gate.at)
+        if self.market.reserves_are_financial(day):
+            return Forecast.from_scenarios(intervals, _usual(history, target, day))
+        firsts = np.array([intervals.position_of(start) for start, _ in clock.periods(gate)])
+        slots, columns = np.unique(clock.slots(day)[firsts], return_inverse=True)
+        is_whole = np.isfinite(_logarithms(history, target, day, _MEMORY_DAYS, slots)[:-1].sum(1))
+        if not is_whole[-USUAL_DAYS:].any() or is_whole.sum() < _FEWEST_DAYS:
+            raise ForecastError(f"it needs {_FEWEST_DAYS} days of prices, some of them recent")
+        logarithms = self._regressed(history, product, day, slots, is_whole[:-WEEK_DAYS].sum())
+        periods = firsts.searchsorted(np.arange(intervals.size), "right") - 1
+        return of_quantiles(intervals, np.expm1(logarithms).clip(0)[:, columns[periods]])
 
     def _regressed(
         self, history: History, product: str, day: date, slots: Ints, older_days: int
@@ -84,23 +81,20 @@ class ReserveForecaster:
         return logarithms
 
 
-def buy_back(context: Context, product: str) -> tuple[Floats, float] | None:
-    """Where real time awards a reserve again: its usual day-ahead prices, and real time's share.
+def _usual(history: History, target: str, day: date) -> Floats:
+    """One row. Prices fall back quickly after a storm, so it is no higher than the last day's."""
+    recent = history.by_day(target, day - timedelta(USUAL_DAYS), day - timedelta(1))
+    if not len(recent := recent[~np.isnan(recent).any(axis=1)][-WEEK_DAYS:]):
+        raise ForecastError("there are no recent prices")
+    usual: Floats = np.minimum(np.median(recent, axis=0), recent[-1])
+    return usual[None, history.clock.slots(day)]
 
-    None without recent day-ahead prices.
-    """
-    history, day = context.history, context.day
+
+def buy_back(history: History, day: date, product: str) -> float:
+    """The share of a reserve's day-ahead price that real time is expected to take back."""
     days = day - timedelta(_MEMORY_DAYS), day - timedelta(1)
     ahead, later = (history.by_day(f"{n}reserve:{product}", *days) for n in ("", "real_time_"))
-    recent = ahead[-USUAL_DAYS:]
-    if not len(recent := recent[~np.isnan(recent).any(axis=1)][-WEEK_DAYS:]):
-        context.note(f"There are no recent prices of {product}, so it is not offered", "fallback")
-        return None
-    # Prices fall back quickly after a storm, and the buy-back falls with them.
-    usual = np.minimum(np.median(recent, axis=0), recent[-1])[None, history.clock.slots(day)]
-    intervals = history.clock.day_ahead_intervals(day)
-    usual = steered_rows(context, f"reserve:{product}", intervals, usual)
-    return usual[0], buy_back_share(ahead, later)
+    return buy_back_share(ahead, later)
 
 
 def buy_back_share(ahead: Floats, later: Floats) -> float:
@@ -184,10 +178,8 @@ def _before(rows: Floats, days: int) -> Floats:
 
 
 def _fading(rows: Floats, half_life_days: float) -> Floats:
-    """For each day, the fading mean of the days before it."""
-    kept = 0.5 ** (1 / half_life_days)
-    means: Floats = rows[0] + scipy.signal.lfilter([1 - kept], [1, -kept], rows - rows[0], axis=0)
-    return _before(means, 1)
+    """For each day, the fading mean of the days before it. The first has only itself."""
+    return np.vstack((rows[0], fading_mean(rows, half_life_days, 1)[1:]))
 
 
 def _day_mean(rows: Floats) -> Floats:

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from datetime import date, timedelta
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-import scipy
 
-from voltbid import Context, Floats, History, Memo
-from voltbid_forecasting.trading.timeline import LEAST_USUAL_PRICE, nearness
+from voltbid import QUANTILE_LEVELS, Context, Floats, Forecast, Forecaster, History, Market, Memo
+from voltbid_forecasting.trading.timeline import (
+    LEAST_USUAL_PRICE,
+    fading_mean,
+    nearness,
+    of_quantiles,
+)
 from voltbid_forecasting.trading.views import Steer, TrackRecord
 
 _TRAINING_DAYS = 730
@@ -37,7 +41,7 @@ class Spread(NamedTuple):
     slope: float
     hurdle: float
     """The share that a position must promise. A smaller one is mostly noise."""
-    steer: Callable[[Floats], Steer]
+    steer: Callable[[Floats], Steer] = lambda prices: Steer()
 
     def real_time(self, prices: Floats) -> Floats:
         """The real-time prices to expect if these day-ahead ones clear."""
@@ -55,16 +59,32 @@ class Spread(NamedTuple):
         return np.array([np.interp(0, each, prices[:, 0], right=sign * np.inf) for each in gains.T])
 
 
-class SpreadForecaster:
-    """A ridge regression on past days, each as it looked at its own gate."""
+class SpreadForecaster(Forecaster):
+    """Of ``spread``: a ridge regression on past days, each as it looked at its own gate."""
 
-    def __init__(self) -> None:
+    def __init__(self, market: Market, options: Any) -> None:
+        super().__init__(market, options)
         self._weights: Memo[Floats] = Memo(maxsize=2)
         self._record = TrackRecord()
 
+    def predict(self, history: History, day: date, target: str) -> Forecast:
+        """Over the day-ahead prices that may clear, with the scatter of the last weeks."""
+        ahead = self.issuer.latest(history, day, "day_ahead").forecast
+        spread = self._unsteered(history, day, ahead)
+        mean = (spread.real_time(ahead.quantiles) - ahead.quantiles).mean(axis=0)
+        days = _Days.of(history, day, _HABIT_DAYS)
+        scatter = np.nan_to_num(days.shares[~np.isnan(days.shares).all(axis=1)])
+        scatter = np.quantile(scatter - scatter.mean(axis=0), QUANTILE_LEVELS, axis=0)
+        scatter = scatter[:, self.clock.slots(day)] * np.hypot(ahead.mean, spread.unit)
+        return of_quantiles(ahead.intervals, mean + scatter, mean)
+
     def spread(self, context: Context) -> Spread:
+        """For each price that may clear, and steered by any view of the user's."""
+        spread = self._unsteered(context.history, context.day, context.forecast())
+        return spread._replace(steer=self._record.at_auction(context))
+
+    def _unsteered(self, history: History, day: date, ahead: Forecast) -> Spread:
         """The model is fitted on the first of each month, and daily while history is short."""
-        history, day = context.history, context.day
         clock, refit_day = history.clock, day.replace(day=1)
         opening_day = clock.day_of(history["spread"].start)
         if (refit_day - opening_day).days < _MEMORY_DAYS:
@@ -78,12 +98,11 @@ class SpreadForecaster:
         # A curve cannot sell less as the price rises.
         slope = min(float(weights[0]), -_HURDLE)
         intercept = weights[1:] @ [column[-1] for column in days.known] - slope * days.profile[-1]
-        multiple = _storm_multiple(history, day, context.forecast().mean)
+        multiple = _storm_multiple(history, day, ahead.mean)
         # Like a standard error, it falls with the root of the days that the fit has seen.
         hurdle = _HURDLE * (365 / min(max((day - opening_day).days, _HABIT_DAYS), 365)) ** 0.5
         hurdle += float(np.interp(multiple, _STORM_MULTIPLES, (0, _STORM_HURDLE)))
-        steer = self._record.at_auction(context)
-        return Spread(days.units.item(-1), intercept[clock.slots(day)], slope, hurdle, steer)
+        return Spread(days.units.item(-1), intercept[clock.slots(day)], slope, hurdle)
 
 
 def _storm_multiple(history: History, day: date, expected: Floats) -> float:
@@ -113,14 +132,14 @@ class _Days(NamedTuple):
         opening_day = clock.day_of(history["spread"].start)
         first_day = min(max(opening_day, last_day - timedelta(count)), last_day - timedelta(7))
         prices, spreads = (history.by_day(n, first_day, last_day) for n in ("day_ahead", "spread"))
-        units = _earlier_mean(np.abs(prices), _HABIT_DAYS, 1).mean(axis=1, keepdims=True) / 2
+        units = fading_mean(np.abs(prices), _HABIT_DAYS, 1).mean(axis=1, keepdims=True) / 2
         units[~(units > 0)] = 1.0
         # A spike counts only up to the price itself, so that a few do not decide every later bid.
         shares = (spreads / np.hypot(prices, units)).clip(-1, 1)
-        profile = np.nan_to_num(np.arcsinh(_earlier_mean(prices, _PROFILE_DAYS, 1) / units))
+        profile = np.nan_to_num(np.arcsinh(fading_mean(prices, _PROFILE_DAYS, 1) / units))
         nearby = nearness(clock.slots_per_day, _HABIT_CONCENTRATION)
         # There is no constant: the habit carries any lasting spread, and follows it as it changes.
-        habit = np.nan_to_num(_earlier_mean(shares, _HABIT_DAYS, 2)) @ (nearby / nearby.sum(axis=0))
+        habit = np.nan_to_num(fading_mean(shares, _HABIT_DAYS, 2)) @ (nearby / nearby.sum(axis=0))
         known = [3 * habit, profile - profile.mean(axis=1, keepdims=True)]
         return cls(units, shares, np.arcsinh(prices / units), profile, known)
 
@@ -131,12 +150,3 @@ class _Days(NamedTuple):
         ridge = _PRIOR_HOURS * seen.shape[1] / 24 * np.eye(len(inputs))
         moments = inputs @ self.shares[seen] + ridge @ _PRIOR_WEIGHTS
         return np.linalg.solve(inputs @ inputs.T + ridge, moments).astype(np.float64)
-
-
-def _earlier_mean(rows: Floats, half_life_days: int, lag_days: int) -> Floats:
-    """Of the known values up to ``lag_days`` before each row, or NaN where there is none."""
-    parts = [np.nan_to_num(rows), ~np.isnan(rows)]
-    delay, fading = np.eye(lag_days + 1)[-1], [1, -(0.5 ** (1 / half_life_days))]
-    totals, weights = scipy.signal.lfilter(delay, fading, parts, axis=1)
-    means: Floats = totals / np.where(weights > 0, weights, np.nan)
-    return means

@@ -10,7 +10,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from voltbid import Floats, History, InputError, Intervals, Series, days_between
+from voltbid import Floats, Forecast, History, InputError, Intervals, Series, days_between
+from voltbid_forecasting.compiling import compiled
 
 WEEK_DAYS = 7
 _DAY_S = 86400
@@ -147,6 +148,32 @@ def resampled(values: Floats, given: Intervals, wanted: Intervals) -> Floats:
     fine = wanted.with_step(math.gcd(wanted.step_s, given.step_s))
     sampled = values[..., (fine.starts - given.start) // given.step_s]
     means: Floats = sampled.reshape(*values.shape[:-1], wanted.size, -1).mean(axis=-1)
+    return means
+
+
+def of_quantiles(intervals: Intervals, quantiles: Floats, mean: Floats | None = None) -> Forecast:
+    """A forecast that says nothing of how the intervals go together: its one path is its mean."""
+    mean = quantiles.mean(axis=0) if mean is None else mean
+    return Forecast(intervals, mean, quantiles, mean[None], np.ones(1))
+
+
+def fading_mean(rows: Floats, half_life_days: float, lag_days: int, prior: float = 0.0) -> Floats:
+    """Of the known values up to ``lag_days`` before each row, or NaN where there is none.
+
+    ``prior`` is the weight of a zero, where the latest day has a weight of one.
+    """
+    return _fading_mean(np.ascontiguousarray(rows), 0.5 ** (1 / half_life_days), lag_days, prior)
+
+
+@compiled
+def _fading_mean(rows: Floats, kept: float, lag_days: int, prior: float) -> Floats:
+    means, totals, weights = np.empty_like(rows), np.zeros(rows.shape[1]), np.zeros(rows.shape[1])
+    for day in range(len(rows)):
+        for slot in range(rows.shape[1]):
+            value = rows[day - lag_days, slot] if day >= lag_days else math.nan
+            totals[slot] = kept * totals[slot] + (0.0 if math.isnan(value) else value)
+            weights[slot] = kept * weights[slot] + (not math.isnan(value))
+            means[day, slot] = totals[slot] / (weights[slot] + prior)
     return means
 
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from voltbid import Bid, Context, Forecast, Market, Storage, Strategy, follow
+from voltbid import Bid, Context, Forecast, Forecaster, Market, Storage, Strategy, follow
 from voltbid_strategies.day_ahead.quantities import DayOptions, best_quantities
 from voltbid_strategies.optimiser.auctions import AuctionBidder
 from voltbid_strategies.optimiser.options import AuctionOptions
@@ -47,6 +47,9 @@ class Schedule(Strategy):
     @property
     def trades_in_real_time(self) -> bool:
         return bool(self.options.real_time != "deliver")
+
+    def forecaster_of(self, target: str) -> Forecaster | None:
+        return self._auctions.forecaster_of(target)
 
     def bid(self, context: Context) -> Iterable[Bid]:
         if context.gate.stage != "day-ahead" and not context.gate.is_real_time:

@@ -19,12 +19,15 @@ from voltbid import (
     Fees,
     Flags,
     Floats,
+    Forecaster,
     Intervals,
     Market,
+    Settings,
     SolveError,
     Storage,
     StressLimit,
 )
+from voltbid_forecasting.trading.intraday import IntradayForecaster
 from voltbid_forecasting.trading.timeline import resampled
 from voltbid_strategies.optimiser.curves import ChargeValues
 from voltbid_strategies.optimiser.day import Day, Metered
@@ -75,9 +78,18 @@ class AuctionBidder:
         self._storages, self._end_range_mwh = tradable_storages(market.site), end_range_mwh
         self._prospector = Prospector(market, options, bool(real_time))
         self._positions = Positions(market, options.risk)
+        self._intraday = IntradayForecaster(market, Settings())
         self._stress = StressLimit(market) if market.max_stress_loss < math.inf else None
         self.closing_mwh: dict[str, float] = {}
         """By storage, as last planned."""
+
+    def forecaster_of(self, target: str) -> Forecaster | None:
+        kind = target.partition(":")[0]
+        if kind == "reserve" and self._options.reserves:
+            return self._prospector.forecaster
+        if kind == "spread" and self._real_time:
+            return self._positions.forecaster
+        return self._intraday if kind == "intraday" and not self._real_time else None
 
     def bids(self, context: Context) -> list[Bid]:
         gate, clock = context.gate, self._market.clock
@@ -92,7 +104,8 @@ class AuctionBidder:
         step_s = (
             clock.award_step_s if clock.follows_energy(gate.stage) else math.gcd(*steps_s, 3600)
         )
-        intervals, prices = context.intervals.with_step(step_s), day_prices(context, is_traded)
+        intervals = context.intervals.with_step(step_s)
+        prices = day_prices(context, self._intraday, is_traded)
         worths = self._worths(context, intervals, prices, has_lots)
         energy_price = float(prices.mean.mean())
         prospects = list(

@@ -1,12 +1,12 @@
 """From the value of charge to a bid curve."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 from voltbid import (
     Availability,
@@ -26,7 +26,7 @@ from voltbid_strategies.optimiser.earnings import Earnings
 _LEAST_MW = 1e-6
 _FAR_PRICE = 5000.0
 _PAID_NOW = 0.999
-_PLAIN = Earnings(Fees())
+_PLAIN, _NO_LOSSES = Earnings(Fees()), np.zeros((0, 0))
 _PATH_QUANTILES = (np.arange(5) + 0.5) / 5
 
 
@@ -101,46 +101,55 @@ def bid_curve(
         least_mw, most_mw = (np.ravel(each).item(0) for each in earnings.line.range_mw)
         buy_mw, sell_mw = min(buy_mw, -least_mw), min(sell_mw, most_mw)
     per_mwh = worth.values.shape[1] / storage.usable_mwh
-    per_mw = [
+    per_mw = (
         hours * storage.charge_efficiency * per_mwh,
         hours / storage.discharge_efficiency * per_mwh,
-    ]
-    levels_mw = {0.0}
-    for mw, moved in zip((-max(buy_mw, 0.0), max(sell_mw, 0.0)), per_mw, strict=True):
-        blocks = min(max(round(abs(mw) * moved), 1), points // 4) * (abs(mw) > _LEAST_MW)
-        levels_mw.update(mw * (n + 1) / blocks for n in range(blocks))
-    kinks_mw = [round(np.ravel(each).item(0), 6) for each in earnings.kinks_mw]
-    least_mw, most_mw = min(levels_mw) + _LEAST_MW, max(levels_mw) - _LEAST_MW
-    levels = sorted(levels_mw.union(mw for mw in kinks_mw if least_mw < mw < most_mw))
+    )
+    levels_mw = _levels_mw(float(buy_mw), float(sell_mw), per_mw, points // 4)
+    if kinks_mw := [round(np.ravel(each).item(0), 6) for each in earnings.kinks_mw]:
+        least_mw, most_mw = levels_mw[0] + _LEAST_MW, levels_mw[-1] - _LEAST_MW
+        levels_mw = np.array(sorted({*levels_mw, *(k for k in kinks_mw if least_mw < k < most_mw)}))
     positions = [(each - storage.min_soc_mwh) * per_mwh for each in (floor_mwh, top_mwh, *soc_mwh)]
-    curve = _priced(storage, worth, earnings, levels, per_mw, np.array(positions))
+    curve = _priced(storage, worth, earnings, levels_mw, per_mw, np.array(positions))
     return curve if low_mw <= 0 <= high_mw else curve.within(low_mw, high_mw)
+
+
+@compiled
+def _levels_mw(buy_mw: float, sell_mw: float, per_mw: tuple[float, float], most: int) -> Floats:
+    """Rising through zero. Each side has a block for each segment that it moves, up to ``most``."""
+    buys = min(max(round(buy_mw * per_mw[0]), 1), most) * (buy_mw > _LEAST_MW)
+    sales = min(max(round(sell_mw * per_mw[1]), 1), most) * (sell_mw > _LEAST_MW)
+    levels_mw = np.zeros(buys + 1 + sales)
+    for n in range(1, buys + 1):
+        levels_mw[buys - n] = -buy_mw * n / buys
+    for n in range(1, sales + 1):
+        levels_mw[buys + n] = sell_mw * n / sales
+    return levels_mw
 
 
 def _priced(
     storage: Storage,
     worth: ChargeValues,
     earnings: Earnings,
-    levels_mw: list[float],
-    per_mw: list[float],
+    levels_mw: Floats,
+    per_mw: tuple[float, float],
     positions: Floats,
 ) -> Curve:
     """A block between each two ``levels_mw``. A MW bought or sold moves ``per_mw`` segments."""
-    (prices, probabilities, values, sale_values, least_offer), buys = worth, levels_mw.index(0.0)
-    sizes_mw = [high - low for low, high in pairwise(levels_mw)]
-    sale_values, (on_import, on_export) = (
-        values if sale_values is None else sale_values,
-        earnings.fees,
-    )
-    losses, reach = np.zeros((0, 0)), (-math.inf, math.inf)
+    prices, probabilities, values, sale_values, least_offer = worth
+    sale_values = values if sale_values is None else sale_values
+    (on_import, on_export), losses, reach = earnings.fees, _NO_LOSSES, (-math.inf, math.inf)
     if earnings.line or earnings.loss_weight:
         # Far prices too, for a block whose earnings hardly follow the price.
         reach = prices[0] - _FAR_PRICE, prices[-1] + _FAR_PRICE
-        rows = np.r_[0, : len(prices), -1]
-        prices, probabilities = np.r_[reach[0], prices, reach[1]], np.r_[0.0, probabilities, 0.0]
-        values, sale_values, on_import, on_export = values[rows], sale_values[rows], 0.0, 0.0
-        earned = earnings.of(prices[None], np.array([levels_mw]))
-        gains = np.diff(np.where(np.isinf(earned), np.nan, earned), axis=1) / np.c_[sizes_mw]
+        rows = np.arange(-1, len(prices) + 1).clip(0, len(prices) - 1)
+        prices, probabilities, values, sale_values = (
+            each[rows] for each in (prices, probabilities, values, sale_values)
+        )
+        prices[[0, -1]], probabilities[[0, -1]], on_import, on_export = reach, 0.0, 0.0, 0.0
+        earned = earnings.of(prices[None], levels_mw[None])
+        earned[np.isinf(earned)] = np.nan
+        gains = (earned[:, 1:] - earned[:, :-1]) / (levels_mw[1:] - levels_mw[:-1])[:, None]
         # An outcome that cannot carry a block only stops it short. The likeliest one stands for it.
         losses = prices - np.where(np.isfinite(gains), gains, gains[:1]).mean(axis=0)
     terms = (
@@ -148,49 +157,47 @@ def _priced(
         -storage.charge_cost - float(on_import),
         1 / storage.discharge_efficiency,
         storage.wear_cost + float(on_export),
+        least_offer,
+        *per_mw,
     )
-    places = np.array([-mw * per_mw[1 if mw > 0 else 0] for mw in levels_mw])
-    found = _thresholds(
-        terms, prices, probabilities, values, sale_values, positions, places, losses
-    )
-    # Being paid to charge now wins a tie with being paid as much later.
-    thresholds = [max(price, price * _PAID_NOW) for price in found[:buys].tolist()]
-    thresholds += [max(price, least_offer) for price in found[buys:].tolist()]
-    blocks = [
-        (price if reach[0] < price < reach[1] else math.copysign(math.inf, price - prices[1]), mw)
-        for price, mw in zip(_rising(thresholds, sizes_mw), sizes_mw, strict=True)
-    ]
-    return Curve.from_blocks(blocks[:buys][::-1], blocks[buys:])
-
-
-def _rising(prices: list[float], sizes_mw: list[float]) -> list[float]:
-    """Blocks whose prices do not rise can only clear together, so they share their mean price."""
-    if prices == sorted(prices):
-        return prices
-    pooled: list[float] = isotonic_regression(prices, weights=sizes_mw).x.tolist()
-    return pooled
+    thresholds = _thresholds(
+        terms, prices, probabilities, values, sale_values, positions, levels_mw, losses
+    ).tolist()
+    if thresholds != sorted(thresholds):
+        # Blocks whose prices do not rise can only clear together, so they share their mean price.
+        pooled = scipy.optimize.isotonic_regression(thresholds, weights=np.diff(levels_mw))
+        thresholds = pooled.x.tolist()
+    # A block that is priced out of reach is always taken, or never.
+    first, last = bisect_right(thresholds, reach[0]), bisect_left(thresholds, reach[1])
+    if first >= last:
+        return Curve.fixed(levels_mw.item(first))
+    prices_due, mw = thresholds[first:last], levels_mw[first : last + 1].tolist()
+    return Curve(tuple(sorted(prices_due * 2)), tuple(sorted(mw[:-1] + mw[1:])))
 
 
 @compiled
 def _thresholds(
-    terms: tuple[float, float, float, float],
+    terms: tuple[float, ...],
     prices: Floats,
     probabilities: Floats,
     values: Floats,
     sale_values: Floats,
     positions: Floats,
-    places: Floats,
+    levels_mw: Floats,
     losses: Floats,
 ) -> Floats:
     """The price of each block. Any ``losses`` are what a block earns less than the price."""
-    thresholds = np.empty(len(places) - 1)
+    thresholds = np.empty(len(levels_mw) - 1)
     for block in range(len(thresholds)):
-        is_sale = places[block] <= 0
-        table, (factor, cost) = (sale_values, terms[2:]) if is_sale else (values, terms[:2])
-        break_even = _block_values(table, positions, places[block], places[block + 1])
+        is_sale = levels_mw[block] >= 0
+        table, (factor, cost) = (sale_values, terms[2:4]) if is_sale else (values, terms[:2])
+        start, end = levels_mw[block : block + 2] * -terms[5 + is_sale]
+        break_even = _block_values(table, positions, start, end)
         for k in range(len(prices)):
             break_even[k] = break_even[k] * factor + cost + (losses[block, k] if len(losses) else 0)
-        thresholds[block] = _best_threshold(prices, probabilities, break_even)
+        price = _best_threshold(prices, probabilities, break_even)
+        # Being paid to charge now wins a tie with being paid as much later.
+        thresholds[block] = max(price, terms[4] if is_sale else price * _PAID_NOW)
     return thresholds
 
 

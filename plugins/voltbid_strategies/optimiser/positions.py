@@ -5,14 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from voltbid import (
-    Context,
-    Curve,
-    Floats,
-    Intervals,
-    Market,
-    Storage,
-)
+from voltbid import Context, Curve, Floats, Intervals, Market, Settings, Storage
 from voltbid_forecasting.trading.spread import SpreadForecaster
 from voltbid_forecasting.trading.timeline import resampled
 from voltbid_strategies.optimiser.curves import ChargeValues
@@ -26,7 +19,8 @@ _WAITING_HOURS = 2
 
 class Positions:
     def __init__(self, market: Market, risk: float) -> None:
-        self._market, self._risk, self._spreads = market, risk, SpreadForecaster()
+        self._market, self._risk = market, risk
+        self.forecaster = SpreadForecaster(market, Settings())
 
     def priced(
         self,
@@ -37,7 +31,7 @@ class Positions:
         worths: Mapping[str, Sequence[ChargeValues]],
     ) -> tuple[Day, Floats]:
         """The day at real-time prices, and by period the prices to sell above and to buy below."""
-        spread, outcomes, site = self._spreads.spread(context), prices.outcomes, self._market.site
+        spread, outcomes, site = self.forecaster.spread(context), prices.outcomes, self._market.site
         storages = [stake.storage for stake in day.stakes]
         surcharge = np.zeros(prices.intervals.size)
         if self._risk and day.stakes:

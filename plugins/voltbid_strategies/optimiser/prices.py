@@ -2,13 +2,9 @@
 
 from typing import NamedTuple
 
-from voltbid import (
-    Context,
-    Floats,
-    Intervals,
-)
-from voltbid_forecasting.trading.intraday import intraday_outlook
+from voltbid import Context, Floats, Forecaster, ForecastError, Intervals
 from voltbid_forecasting.trading.timeline import WEEK_DAYS
+from voltbid_forecasting.trading.views import steered_rows
 
 
 class DayPrices(NamedTuple):
@@ -22,11 +18,20 @@ class DayPrices(NamedTuple):
     """The usual miss of an intraday forecast."""
 
 
-def day_prices(context: Context, is_traded: bool) -> DayPrices:
-    history = context.history
-    if is_traded and context.gate.stage != "day-ahead":
-        outlook = intraday_outlook(context)
-        return DayPrices(outlook.intervals, outlook.mean, outlook.outcomes, outlook.error)
+def day_prices(context: Context, intraday: Forecaster, is_traded: bool) -> DayPrices:
+    history, stage = context.history, context.gate.stage
+    if is_traded and stage != "day-ahead":
+        try:
+            own = intraday.predict(history, context.day, f"intraday:{stage}")
+        except ForecastError:
+            context.note(
+                f"The day-ahead prices are missing, so {stage} uses a forecast", "fallback"
+            )
+        else:
+            [mean] = steered_rows(context, f"intraday:{stage}", own.intervals, own.mean[None])
+            misses = own.quantiles - own.mean
+            # A twentieth at each end is left out of the prices that a trade may accept.
+            return DayPrices(own.intervals, mean, mean + misses[4:-4], misses.std(axis=0))
     if is_traded:
         forecast = context.forecast()
         return DayPrices(forecast.intervals, forecast.mean, forecast.quantiles)

@@ -1,34 +1,38 @@
 """The reserves that a site could offer at a gate, or at a later one for the same day."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 
 from voltbid import (
+    QUANTILE_LEVELS,
     Backing,
     Context,
     Floats,
+    ForecastError,
     Gate,
     Intervals,
     Market,
     ReserveProduct,
+    Settings,
     Storage,
     round_mw,
 )
 from voltbid_forecasting.trading.reserves import ReserveForecaster, buy_back
-from voltbid_forecasting.trading.timeline import resampled
+from voltbid_forecasting.trading.views import steered_rows
 from voltbid_strategies.optimiser.curves import ChargeValues
 from voltbid_strategies.optimiser.day import Lot
 from voltbid_strategies.optimiser.holdings import as_position
 from voltbid_strategies.optimiser.offers import Prospect
 from voltbid_strategies.optimiser.options import AuctionOptions
-from voltbid_strategies.shared.reserve_history import expected_products
+from voltbid_strategies.shared.reserve_history import expected_products, recent_prices
 
 # A product whose buy-back has lately taken more than this share is not worth its risk.
 _MOST_SHARE = 0.9
 # Of the day's mean energy price, for the trades that holding a reserve forces at bad times.
 _HOLDING_SHARE = 0.08
+_DAY = timedelta(1)
 
 
 class Prospector:
@@ -36,7 +40,7 @@ class Prospector:
 
     def __init__(self, market: Market, options: AuctionOptions, trades_later: bool) -> None:
         self._market, self._options, self._trades_later = market, options, trades_later
-        self._forecaster = ReserveForecaster()
+        self.forecaster = ReserveForecaster(market, Settings())
 
     def gates(self, context: Context, day: date) -> dict[str, Gate]:
         """By product that the site has prices for, the gate at which it is sold for ``day``."""
@@ -181,18 +185,27 @@ class Prospector:
         self, context: Context, gate: Gate, product: str
     ) -> tuple[Floats, list[float]] | None:
         """For each period: the prices that it may clear at, and what real time will take back."""
-        clock = self._market.clock
-        if not self._market.reserves_are_financial(context.day):
-            rows = self._forecaster.prices(context, gate, product)
-            return None if rows is None else (rows.T, [0.0] * rows.shape[1])
-        is_known = f"real_time_reserve:{product}" in context.history
-        if not (is_known and (found := buy_back(context, product)) and found[1] < _MOST_SHARE):
-            return None
-        day = clock.day_ahead_intervals(context.day)
-        usual = np.array(
-            [resampled(found[0], day, Intervals(a, b, b - a)) for a, b in clock.periods(gate)]
-        )
-        return usual, (found[1] * usual[:, 0]).tolist()
+        clock, history, series = self._market.clock, context.history, f"reserve:{product}"
+        is_position, share = self._market.reserves_are_financial(gate.day), 0.0
+        if is_position:
+            is_known = f"real_time_reserve:{product}" in history
+            if not is_known or (share := buy_back(history, gate.day, product)) >= _MOST_SHARE:
+                return None
+        try:
+            forecast = self.forecaster.predict(history, gate.day, series)
+        except ForecastError:
+            if not len(recent := recent_prices(context, series)):
+                return None
+            rows = np.quantile(recent, QUANTILE_LEVELS, axis=0)
+        else:
+            rows, eve = forecast.scenarios if is_position else forecast.quantiles, gate.day - _DAY
+            if np.isnan(history.by_day(series, eve, eve)).any():
+                text = f"{series} lacks the day before, so its forecast is from older days"
+                context.note(text, "warning")
+        day = clock.day_ahead_intervals(gate.day)
+        rows = steered_rows(context, series, day, rows)
+        prices = np.array([rows[:, day.span(*each)].mean(axis=1) for each in clock.periods(gate)])
+        return prices, (share * prices[:, 0]).tolist()
 
 
 def _running_cost(storage: Storage, product: ReserveProduct, energy_price: float) -> float:

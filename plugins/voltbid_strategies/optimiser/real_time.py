@@ -18,13 +18,13 @@ from voltbid import (
     Memo,
     Storage,
 )
-from voltbid_forecasting.trading.real_time import RealTimeForecaster
+from voltbid_forecasting.trading.real_time import LATE_S, RealTimeForecaster
 from voltbid_forecasting.trading.timeline import reference_end
 from voltbid_strategies.optimiser.curves import ChargeValues, real_time_curve
 from voltbid_strategies.optimiser.envelope import Obligations, SiteObligations
 from voltbid_strategies.optimiser.holdings import tradable_storages
 from voltbid_strategies.optimiser.options import TAIL_SHARE, ValueOptions
-from voltbid_strategies.optimiser.value import Valuer, tail_days
+from voltbid_strategies.optimiser.value import Valuer
 from voltbid_strategies.shared.reserve_history import expected_deployment
 
 
@@ -41,7 +41,8 @@ class RealTimeBidder:
     ) -> None:
         self._market, self._firm, self._sells_reserves = market, options.firm, sells_reserves
         storages = tradable_storages(market.site)
-        forecaster = RealTimeForecaster(market, options, max(map(tail_days, storages), default=0))
+        self._reads_prices = bool(storages) and options.model != "independent"
+        forecaster = self.forecaster = RealTimeForecaster(market, options)
         loss_weight = risk * (1 / TAIL_SHARE - 1)
         self._valuers = [valuer(market, s, options, forecaster, loss_weight) for s in storages]
         self._obligations = SiteObligations(market, storages, shares_line=True)
@@ -66,6 +67,9 @@ class RealTimeBidder:
         history, clock = context.history, self._market.clock
         if "day_ahead" in history and history.day_ahead_end < context.intervals.end:
             text = f"{history['day_ahead'].origin} ends too early; last week's mean stands in"
+            context.note(text, "warning")
+        if self._reads_prices and history["real_time"].end < history.at - LATE_S:
+            text = f"{history['real_time'].origin}: the last price is over an hour old; used markov"
             context.note(text, "warning")
         # Some markets let a bid be replaced while its period runs.
         now = history.at - history.at % clock.real_time_step_s

@@ -4,20 +4,30 @@ import math
 from collections.abc import Callable, Sequence
 from datetime import date, timedelta
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from voltbid import Context, Fees, Floats, Headroom, History, Market, Memo, Storage, StressLimit
+from voltbid import (
+    Context,
+    Fees,
+    Floats,
+    Headroom,
+    History,
+    Ints,
+    Market,
+    Memo,
+    Storage,
+    StressLimit,
+)
+from voltbid_forecasting.compiling import compiled, inlined
 from voltbid_forecasting.trading.chain import PricePaths
-from voltbid_forecasting.trading.real_time import LATE_S, Ahead, Outlook, RealTimeForecaster
+from voltbid_forecasting.trading.real_time import LATE_S, Outlook, RealTimeForecaster
 from voltbid_strategies.optimiser.curves import ChargeValues
 from voltbid_strategies.optimiser.earnings import Earnings, Neighbours, SharedLine
 from voltbid_strategies.optimiser.envelope import Obligations
-from voltbid_strategies.optimiser.learning.features import (
-    FixedFeatures,
-    outcome_features,
-    shared_features,
-)
+from voltbid_strategies.optimiser.holdings import tradable_storages
+from voltbid_strategies.optimiser.learning.features import FixedFeatures
 from voltbid_strategies.optimiser.learning.network import SEGMENTS, Network
 from voltbid_strategies.optimiser.options import ValueOptions
 from voltbid_strategies.shared.colocated.expected_output import metered_of
@@ -35,6 +45,15 @@ def tail_days(storage: Storage) -> int:
     return math.ceil(storage.usable_mwh / storage.max_charge_mw / 12)
 
 
+class _Solved(NamedTuple):
+    first: int
+    table: Floats
+    """As ``charge_values`` gives it, from the interval ``first``."""
+    reserved: Ints
+    """For each interval: the segments of charge that are held, and those kept empty."""
+    bands: int
+
+
 class Valuer:
     """Keep one for the life of a strategy: it caches its fits, and each solution."""
 
@@ -48,6 +67,7 @@ class Valuer:
     ) -> None:
         self.market, self.storage, self.options = market, storage, options
         self._forecaster, self._loss_weight, site = forecaster, loss_weight, market.site
+        self._tail_days = max(map(tail_days, tradable_storages(site)))
         self._neighbours = Neighbours(site) if metered_of(site) else None
         self._stress = StressLimit(market) if market.max_stress_loss < math.inf else None
         self._free = storage.replace(max_daily_cycles=None, charge_taper=None, discharge_taper=None)
@@ -56,7 +76,7 @@ class Valuer:
             shared = within_line(History(market.clock, {}), site, storage, day)
             self._free = rated_for(self._free, shared)
         self._networks: Memo[Network | None] = Memo(maxsize=2)
-        self._solved: Memo[tuple[Floats, Bounds]] = Memo(maxsize=2)
+        self._solved: Memo[_Solved] = Memo(maxsize=2)
         self._tails: Memo[tuple[Floats, FixedFeatures, Floats]] = Memo(maxsize=2)
 
     def fit_ahead(self, history: History, day: date) -> None:
@@ -76,24 +96,23 @@ class Valuer:
         expected: Floats | None = None,
     ) -> list[ChargeValues]:
         """For each of ``periods``. ``expected`` stands for day-ahead prices yet to come."""
-        outlook = self._forecaster.outlook(context, due.last_day, expected)
+        outlook = self._forecaster.outlook(context, due.last_day, self._tail_days, expected)
         known_days = outlook.intervals.span(*due.intervals.bounds)
         closing, fixed, trust = self._tails.obtain(
             outlook, partial(self._tail, outlook, known_days)
         )
         span = outlook.intervals.span(periods[0][0], periods[-1][1])
-        ahead = outlook.ahead(context, span.start, span.stop)
-        prices, chances = outlook.paths.prices[span], ahead.chances[span.start - ahead.known :]
-        chances = chances.reshape(len(prices), -1, prices.shape[1])
-        first = span.start - known_days.start
-        paths = partial(outlook.paths.at, known_days)
-        values = self.marginal_values(context, due, outlook, paths, closing, first, chances)
-        if (
-            corrections := self._corrections(context, outlook, fixed, ahead, span, values[0])
-        ) is not None:
-            values += corrections * trust[span, None, None]
-        ratio, probabilities = ahead.storm_ratio, chances.sum(axis=1)
-        return pooled(due, periods, prices * ratio, probabilities, values * ratio)
+        ahead, prices = outlook.ahead(context.history, span.start, span.stop), outlook.paths.prices
+        chances = ahead.chances[span.start - ahead.known :]
+        paths, first = partial(outlook.paths.at, known_days), span.start - known_days.start
+        probabilities, values = self.marginal_values(
+            context, due, outlook, paths, closing, first, chances
+        )
+        if network := self._network_at(context, outlook, span.start - ahead.known):
+            network.correct(values, fixed, trust, prices, span.start, ahead.recent, ahead.known)
+        if (ratio := ahead.storm_ratio) != 1:
+            return pooled(due, periods, prices[span] * ratio, probabilities, values * ratio)
+        return pooled(due, periods, prices[span], probabilities, values)
 
     def is_free(self, context: Context, due: Obligations) -> bool:
         """Whether nothing but its own ratings and the price bears on the storage."""
@@ -111,36 +130,22 @@ class Valuer:
         closing: Floats,
         first: int,
         chances: Floats,
-    ) -> Floats:
-        """By interval from ``first``, band and segment: for a purchase, and for a sale if unlike.
+    ) -> tuple[Floats, Floats]:
+        """The chance of each band, and the values after it, in the intervals from ``first``.
 
-        ``chances`` are by interval, trend and band. It solves again for each new ``occasion``.
+        ``chances`` are by interval and state. It solves again for each new ``occasion``. The values
+        are for a purchase, and then for a sale if unlike, by interval, band and segment.
         """
-        storage, floor_mwh = self.storage, self._floor_mwh(context, due)
-        table, bounds = self._solved.obtain(
-            (occasion, due, floor_mwh.tobytes()),
-            lambda: self._solve(context, due, paths(), closing, floor_mwh),
-        )
-        rows = table[first + 1 : first + 1 + len(chances)]
-        shares = chances / chances.sum(axis=1, keepdims=True)
-        totals = (rows.reshape(*rows.shape[:3], *shares.shape[1:]) * shares[:, None, None]).sum(3)
-        per_mwh = (totals.shape[2] - 1) / storage.usable_mwh
-        if storage.max_daily_cycles is None:
-            values = totals[:, :, 1:] - totals[:, :, :-1]
-        else:
-            left = context.discharge_left_mwh(storage) / storage.discharge_efficiency * per_mwh
-            position = (context.soc_mwh(storage) - storage.min_soc_mwh) * per_mwh
-            values = _within_limit(totals, left, position)
-        values = values.transpose(1, 0, 3, 2) * per_mwh
-        if values.shape[-1] < SEGMENTS:
-            values = values.repeat(SEGMENTS // values.shape[-1], axis=-1)
-        # The reserved segments are guarded apart. Their steep values would spill into nearby bids.
-        reserved_mwh = (each[first : first + len(chances) + 1] for each in bounds[2:4])
-        held, room = (math.ceil(max(mwh) * per_mwh - 1e-6) for mwh in reserved_mwh)
-        if held or room:
-            held, room = np.multiply((held, room), SEGMENTS // (totals.shape[2] - 1))
-            values = values[..., np.arange(SEGMENTS).clip(held, max(SEGMENTS - 1 - room, 0))]
-        return np.ascontiguousarray(values)
+        storage, floor_mwh, spent = self.storage, self._floor_mwh(context, due), (0.0, 0.0)
+        key = occasion, due, floor_mwh.tobytes()
+        if key not in self._solved or self._solved[key].first > first:
+            self._solved[key] = self._solve(context, due, paths(), closing, floor_mwh, first)
+        start, table, reserved, bands = self._solved[key]
+        if storage.max_daily_cycles is not None:
+            left_mwh = context.discharge_left_mwh(storage) / storage.discharge_efficiency
+            spent = left_mwh, context.soc_mwh(storage) - storage.min_soc_mwh
+        rows, mwh = table[first - start + 1 :], float(storage.usable_mwh)
+        return _marginals(rows, chances, reserved[first:], bands, mwh, *spent)
 
     def earnings_now(self, context: Context, due: Obligations, start: int) -> Earnings:
         """In the gate's period from ``start``."""
@@ -167,7 +172,8 @@ class Valuer:
         paths: PricePaths,
         closing: Floats,
         floor_mwh: Floats,
-    ) -> tuple[Floats, Bounds]:
+        first: int,
+    ) -> _Solved:
         storage, site, intervals = self.storage, self.market.site, due.intervals
         earnings = Earnings(Fees.of(site, context.history, intervals))
         if self._neighbours:
@@ -198,9 +204,11 @@ class Valuer:
         # A cycle limit multiplies the work, so its segments are twice as wide.
         closing = closing[:: 1 if storage.max_daily_cycles is None else 2]
         renewal = intervals.position_of(self.market.clock.day_start(context.day + timedelta(1)))
-        return charge_values(
-            storage, intervals.step_hours, paths, closing, bounds, [renewal]
-        ), bounds
+        per_mwh = (len(closing) - 1) / storage.usable_mwh
+        reserved = np.ceil(np.column_stack(bounds[2:4]) * per_mwh - 1e-6).astype(np.int64)
+        hours = intervals.step_hours
+        table = charge_values(storage, hours, paths, closing, bounds, [renewal], first)
+        return _Solved(first, table, reserved, paths.prices.shape[1])
 
     def _tail(self, outlook: Outlook, known_days: slice) -> tuple[Floats, FixedFeatures, Floats]:
         """The values after the known days, and the network's fixed features and its weights.
@@ -219,28 +227,13 @@ class Valuer:
             share * scale / (1 + strangeness**2),
         )
 
-    def _corrections(
-        self,
-        context: Context,
-        outlook: Outlook,
-        fixed: FixedFeatures,
-        ahead: Ahead,
-        span: slice,
-        values: Floats,
-    ) -> Floats | None:
-        if (network := self._network(context.history, outlook.fit_day)) is None:
-            if self.options.model in _NETWORK_SHARE:
-                context.note(f"Under {_NETWORK_DAYS} days of prices to learn from; used markov")
-            return None
-        # It learned at the real-time gate, and knows nothing of longer leads.
-        lead_s = (span.start - ahead.known) * outlook.intervals.step_s
-        if lead_s > 60 * self.market.rules.real_time_gate_minutes + LATE_S:
-            return None
-        times = np.arange(span.start, span.stop), np.array([ahead.known] * len(values))
-        shared = shared_features(*fixed, ahead.recent, ahead.known - len(ahead.recent), *times)
-        prices = outlook.paths.prices[span]
-        outcomes = outcome_features(fixed.base[span], fixed.scale[span], prices, values)
-        return network.corrections(shared, outcomes)
+    def _network_at(self, context: Context, outlook: Outlook, lead: int) -> Network | None:
+        """It learned at the real-time gate, and knows nothing of a longer ``lead`` of intervals."""
+        network = self._network(context.history, outlook.fit_day)
+        if network is None and self.options.model in _NETWORK_SHARE:
+            context.note(f"Under {_NETWORK_DAYS} days of prices to learn from; used markov")
+        longest_s = 60 * self.market.rules.real_time_gate_minutes + LATE_S
+        return network if lead * outlook.intervals.step_s <= longest_s else None
 
     def _network(self, history: History, fit_day: date) -> Network | None:
         def fitted() -> Network | None:
@@ -284,22 +277,47 @@ def _beside_reserves(line: SharedLine, due: Obligations, index: int | slice) -> 
     return SharedLine(line.payoff, line.periods._replace(up_mw=up_mw, down_mw=down_mw), due.share)
 
 
-def _within_limit(totals: Floats, left: float, position: float) -> Floats:
-    """From totals by interval, limit left, charge and band: what a purchase and a sale change.
+@compiled
+def _marginals(
+    table: Floats,
+    chances: Floats,
+    reserved: Ints,
+    bands: int,
+    usable_mwh: float,
+    left_mwh: float,
+    stored_mwh: float,
+) -> tuple[Floats, Floats]:
+    """From totals by interval, cycle limit left, charge and state: what each segment adds.
 
     A sale spends the limit with the charge, so it moves along the table's diagonal.
     """
-    segments = np.arange(totals.shape[2] - 1)
+    size, lefts, segments = len(chances), table.shape[1], table.shape[2] - 1
+    per_mwh, probabilities = segments / usable_mwh, np.zeros((size, bands))
+    values = np.zeros((min(lefts, 2), size, bands, SEGMENTS))
+    # The reserved segments are guarded apart. Their steep values would spill into nearby bids.
+    held, room = reserved[: size + 1, 0].max(), reserved[: size + 1, 1].max()
+    for t in range(size):
+        for state in range(chances.shape[1]):
+            probabilities[t, state % bands] += chances[t, state]
+        for sale in range(len(values)):
+            for part in range(SEGMENTS):
+                edge = min(max(part * segments // SEGMENTS, held), max(segments - 1 - room, 0))
+                left = left_mwh * per_mwh + sale * (edge - stored_mwh * per_mwh)
+                left = min(max(left, 0.0), lefts - 1.0 - sale)
+                for near, share in ((int(left), 1 - left % 1), (int(left) + 1, left % 1)):
+                    if share:
+                        rows = table[t, near + sale, edge + 1], table[t, near, edge]
+                        _add_mean(values[sale, t, :, part], *rows, chances[t], share * per_mwh)
+            values[sale, t] /= probabilities[t].reshape(bands, 1)
+    return probabilities, values
 
-    def read(table: Floats, lefts: Floats) -> Floats:
-        lefts = lefts.clip(0, table.shape[1] - 1)
-        low, high = (table[:, side(lefts).astype(int), segments] for side in (np.floor, np.ceil))
-        between: Floats = low + (lefts % 1)[:, None] * (high - low)
-        return between
 
-    buying = read(np.diff(totals, axis=2), np.full(len(segments), left))
-    selling = read(totals[:, 1:, 1:] - totals[:, :-1, :-1], segments + left - position)
-    return np.stack((buying, selling), axis=1)
+@inlined
+def _add_mean(by_band: Floats, more: Floats, less: Floats, chances: Floats, weight: float) -> None:
+    for first in range(0, len(chances), len(by_band)):
+        for band in range(len(by_band)):
+            state = np.uint64(first + band)
+            by_band[band] += weight * chances[state] * (more[state] - less[state])
 
 
 def _steady_value(storage: Storage, prices: Floats) -> float:

@@ -51,11 +51,12 @@ def charge_values(
     closing: Floats,
     bounds: Bounds = FREE,
     day_starts: Sequence[int] = (),
+    first: int = 0,
 ) -> Floats:
-    """By edge of the intervals, of the cycle limit left and of the charge, and by state.
+    """By edge of the intervals from ``first``, of the limit left and of charge, and by state.
 
-    ``closing`` is by edge of the charge, and by state if that matters. The limit starts anew in the
-    intervals ``day_starts``. Values are measured from that of an empty store with no limit left.
+    ``closing`` is by edge of the charge, and by state if that matters. The cycle limit starts anew
+    at ``day_starts``. Values are measured from that of an empty store with no limit left.
     """
     size, segments, prices = len(paths.prices), len(closing) - 1, paths.prices
     per_mwh, edges = segments / storage.usable_mwh, np.arange(segments + 1.0)
@@ -82,12 +83,18 @@ def charge_values(
     fines = fine * ((floor - edges).clip(0) + (edges - top).clip(0))
 
     cycles, kind = min(storage.max_daily_cycles or 0, _MOST_CYCLES), paths.transitions.dtype
-    shape = size + 1, math.ceil(cycles * segments) + 1, segments + 1, paths.transitions.shape[1]
+    shape = (
+        size + 1 - first,
+        math.ceil(cycles * segments) + 1,
+        segments + 1,
+        paths.transitions.shape[1],
+    )
     values = np.empty(shape, kind)
     values[-1] = closing.reshape(segments + 1, -1)
     renews, retention = np.isin(np.arange(size), day_starts), storage.retention(hours)
-    moves = moved(mw), rewards.astype(kind), lows, highs
-    _fill_backwards(*moves, fines.astype(kind), retention, renews, *paths[1:], values)
+    steps, rewards, fines = moved(mw[first:]), rewards[first:].astype(kind), fines.astype(kind)
+    limits = lows[first:], highs[first:], fines[first:], retention, renews[first:]
+    _fill_backwards(steps, rewards, *limits, paths.transitions, paths.regimes[first:], values)
     return values
 
 

@@ -53,8 +53,8 @@ class IndependentValuer(Valuer):
             forgetting: Any = np.tile(shares.astype(np.float32), (1, len(shares), 1))
             paths = partial(PricePaths, prices[:size], forgetting, np.zeros(size, dtype=np.int64))
             totals = np.append(0, values[size].cumsum()) * self.storage.usable_mwh / len(values[0])
-            by_band = self.marginal_values(
-                context, due, key, paths, totals[::2], span.start, chances[:, None]
+            _, by_band = self.marginal_values(
+                context, due, key, paths, totals[::2], span.start, chances
             )
         worths = pooled(due, periods, prices[span], chances, by_band)
         return [each._replace(least_offer=0.0) for each in worths]

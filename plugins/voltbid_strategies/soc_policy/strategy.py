@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from voltbid import Bid, Context, History, InputError, Market, PriceBands, Strategy
+from voltbid import Bid, Context, Forecaster, History, InputError, Market, PriceBands, Strategy
 from voltbid_strategies.optimiser.bands import price_bands
 from voltbid_strategies.optimiser.options import ValueOptions
 from voltbid_strategies.optimiser.real_time import RealTimeBidder
@@ -31,6 +31,10 @@ class SocPolicy(Strategy):
             )
         valuer = IndependentValuer if options.model == "independent" else Valuer
         self.bidder = RealTimeBidder(market, options, valuer)
+
+    def forecaster_of(self, target: str) -> Forecaster | None:
+        is_own = target == "real_time" and self.options.model != "independent"
+        return self.bidder.forecaster if is_own else None
 
     def fit_ahead(self, history: History) -> None:
         self.bidder.fit_ahead(history)

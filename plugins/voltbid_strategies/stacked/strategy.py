@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from datetime import timedelta
 from typing import Any, Literal
 
-from voltbid import Bid, Context, History, Market, PriceBands, Strategy
+from voltbid import Bid, Context, Forecaster, History, Market, PriceBands, Strategy
 from voltbid_strategies.optimiser.auctions import AuctionBidder
 from voltbid_strategies.optimiser.bands import price_bands
 from voltbid_strategies.optimiser.envelope import SiteObligations, delivering_bids
@@ -38,6 +38,11 @@ class Stacked(Strategy):
             require_day_ahead_prices(market)
         self._auctions = AuctionBidder(market, options, self._trader)
         self._obligations = SiteObligations(market, tradable_storages(self.site), shares_line=False)
+
+    def forecaster_of(self, target: str) -> Forecaster | None:
+        if target == "real_time" and self._trader:
+            return self._trader.forecaster
+        return self._auctions.forecaster_of(target)
 
     def fit_ahead(self, history: History) -> None:
         if self._trader:

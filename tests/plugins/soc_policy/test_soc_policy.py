@@ -161,13 +161,13 @@ def test_the_outlook_follows_the_chain_from_the_last_prices(tmp_path):
     """The oracle walks the chain state by state, from the trend and the band of the last price."""
     desk = open_site(tmp_path)
     context = desk.bidder().context(desk.market.clock.next_real_time_gate(NOON), desk.history)
-    forecaster = RealTimeForecaster(desk.market, ChainOptions(), 1)
-    outlook = forecaster.outlook(context, context.day)
+    forecaster = RealTimeForecaster(desk.market, ChainOptions())
+    outlook = forecaster.outlook(context, context.day, 1)
     chain, first = (
         forecaster.chain(context.history, outlook.fit_day),
         outlook.intervals.position_of(NOON),
     )
-    ahead = outlook.ahead(context, first, first + 3)
+    ahead = outlook.ahead(context.history, first, first + 3)
     latest = slice(ahead.known - 48, ahead.known)
     deviations = (ahead.recent[-48:] - outlook.timeline.base[latest]) / outlook.scale[latest]
     bands = chain.edges.searchsorted(deviations)
@@ -184,7 +184,7 @@ def test_the_outlook_follows_the_chain_from_the_last_prices(tmp_path):
 )
 def test_refits_fall_on_calendar_dates(tmp_path, days, expected):
     desk = open_site(tmp_path, with_real_time(np.zeros, days))
-    forecaster = RealTimeForecaster(desk.market, ChainOptions(), 1)
+    forecaster = RealTimeForecaster(desk.market, ChainOptions())
     assert forecaster.fit_day(desk.history, PLAIN_DAY) == expected
 
 

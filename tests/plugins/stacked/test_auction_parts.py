@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from germany_support import DAY, FIRST_QUARTERED, german_prices, german_site, local
-from voltbid import QUANTILE_LEVELS, Context, Desk, ReserveProduct
-from voltbid.bidding.position import Position
-from voltbid_forecasting.trading.intraday import intraday_outlook
+from voltbid import QUANTILE_LEVELS, Desk, ReserveProduct
+from voltbid_forecasting.trading.intraday import IntradayForecaster
 from voltbid_forecasting.trading.reserves import ReserveForecaster
 from voltbid_strategies.optimiser.day import Lot
 from voltbid_strategies.optimiser.offers import Prospect
@@ -16,14 +15,9 @@ from voltbid_strategies.optimiser.offers import Prospect
 SAWTOOTH = np.array([30.0, 10, -10, -30])
 
 
-def context_at(desk, stage, day):
-    gate = desk.market.clock.auction_gate(stage, day)
-    position = Position.opening(desk.site, desk.market.clock.day_start(day))
-    return Context(desk.site, gate, desk.history, position, desk.bidder().issuer)
-
-
 def outlook_at(folder, prices, stage, day):
-    return intraday_outlook(context_at(Desk.open(german_site(folder, prices)), stage, day))
+    desk = Desk.open(german_site(folder, prices))
+    return IntradayForecaster(desk.market, None).predict(desk.history, day, f"intraday:{stage}")
 
 
 @pytest.mark.parametrize("cost", [0, 10, 30])
@@ -41,10 +35,13 @@ def test_the_marginal_price_falls_below_each_quantile_as_often_as_it_says(tmp_pa
     prices = german_prices(days=200)
     desk, below = Desk.open(german_site(tmp_path, prices)), []
     for day in (DAY - timedelta(n) for n in range(0, 80, 2)):
-        context = context_at(desk, "afrr", day)
         starts = [local(day, hour) for hour in range(0, 24, 4)]
         actual = prices["reserve_prices"].loc[starts, "afrr_up_marginal"].to_numpy()
-        below.append(actual < ReserveForecaster().prices(context, context.gate, "afrr_up"))
+        forecast = ReserveForecaster(desk.market, None).predict(
+            desk.history, day, "reserve:afrr_up"
+        )
+        blocks = [forecast.intervals.position_of(int(each.timestamp())) for each in starts]
+        below.append(actual < forecast.quantiles[:, blocks])
     np.testing.assert_allclose(np.mean(below, axis=(0, 2)), QUANTILE_LEVELS, atol=0.1)
 
 
@@ -74,4 +71,4 @@ def test_without_past_results_the_day_ahead_price_is_expected(tmp_path):
     prices["intraday_prices"] = prices["intraday_prices"][local(DAY) :]
     outlook = outlook_at(tmp_path, prices, "ida1", DAY)
     np.testing.assert_allclose(outlook.mean, prices["day_ahead_prices"]["price"][local(DAY) :])
-    assert not outlook.error.any()
+    assert not np.ptp(outlook.quantiles, axis=0).any()

@@ -31,7 +31,7 @@ def spread_where(folder, real_time_of):
     desk = Desk.open(write_site(folder, files, market=market, checks={"silence": ["swapped"]}))
     gate = desk.market.clock.day_ahead_gate(DAY)
     context = desk.bidder("stacked", "recent-days").context(gate, desk.history)
-    return SpreadForecaster().spread(context)
+    return SpreadForecaster(desk.market, None).spread(context)
 
 
 def test_the_premium_finds_the_hours_that_carry_one(tmp_path):

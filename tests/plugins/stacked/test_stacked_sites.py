@@ -232,7 +232,8 @@ def test_in_a_storm_it_asks_more_of_a_position(tmp_path):
         desk = desk_for(tmp_path / str(multiple), files)
         cycle = auction_cycle(desk.bidder(), desk.history, DAY)
         sold_mwh = sum(max(bid.curve.mw[-1], 0) for bid in cycle.bids)
-        return SpreadForecaster().spread(desk.bidder().context(cycle.gate, desk.history)), sold_mwh
+        context = desk.bidder().context(cycle.gate, desk.history)
+        return SpreadForecaster(desk.market, None).spread(context), sold_mwh
 
     (calm, calm_mwh), (storm, storm_mwh) = premium_and_sales(1), premium_and_sales(15)
     assert storm.hurdle == pytest.approx(calm.hurdle + 0.1)
@@ -268,6 +269,6 @@ def test_tomorrows_forecast_is_laid_on_tomorrow_when_todays_prices_are_missing(t
     files["day-ahead"] = files["day-ahead"][:"2024-03-06T05:00Z"]
     desk, expected = desk_for(tmp_path, files), np.arange(100.0, 124)
     context = desk.bidder().context(desk.market.clock.day_ahead_gate(DAY), desk.history)
-    outlook = RealTimeForecaster(desk.market, ChainOptions(), 1).outlook(context, DAY, expected)
+    outlook = RealTimeForecaster(desk.market, ChainOptions()).outlook(context, DAY, 1, expected)
     day = outlook.intervals.span(*context.intervals.bounds)
     assert outlook.timeline.day_ahead[day][::4].tolist() == expected.tolist()

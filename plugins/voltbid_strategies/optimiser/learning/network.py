@@ -29,8 +29,8 @@ _BETWEEN_KNOTS = np.array([np.interp(range(SEGMENTS), _KNOTS, row) for row in np
 _HINDSIGHT_HOURS = 10.0
 # In multiples of the day-ahead price. Larger ones are damped, so that no spike is learned by heart.
 _ORDINARY_CORRECTION = 2.0
-_HIDDEN, _STEPS, _BATCH_ROWS, _ROUNDS = (48, 24), 2400, 256, 60
-_LEARNING_RATE, _WEIGHT_DECAY = 2e-3, 4e-3
+_HIDDEN, _STEPS, _BATCH_ROWS, _ROUNDS = (48, 24), 600, 256, 30
+_LEARNING_RATE, _WEIGHT_DECAY = 5e-3, 4e-3
 # The chain is solved over the past in pieces, to keep memory small.
 _PIECE_INTERVALS = 288
 _NETWORKS: Memo[list[Floats]] = Memo(maxsize=64)
@@ -84,7 +84,7 @@ class Network(NamedTuple):
         # The first day has no past to look at, and the last hours too little hindsight.
         rows = np.flatnonzero(~np.isnan(real_time[: -day // 4]))[day:]
         outcome, corrections = _lessons(chain, timeline, fixed, real_time, storage, rows)
-        shared = shared_features(*fixed, _frozen(real_time), 0, rows, _known_at_gate(rows, rules))
+        shared = shared_features(*fixed, real_time.copy(), 0, rows, _known_at_gate(rows, rules))
         inputs: Any = np.hstack((shared, outcome), dtype=np.float32)
         del shared, fixed
         return cls._trained(inputs, corrections, _batches((rows[-1] - rows) / day, random), random)
@@ -107,9 +107,22 @@ class Network(NamedTuple):
         weights[-1], biases[-1] = weights[-1] @ _BETWEEN_KNOTS, biases[-1] @ _BETWEEN_KNOTS
         return cls(weights, biases)
 
-    def corrections(self, shared: Floats, outcomes: Floats) -> Floats:
-        """By interval, outcome and segment, in units of the interval's scale."""
-        return _corrections(shared, outcomes, *self.weights, *self.biases)
+    def correct(
+        self,
+        values: Floats,
+        fixed: FixedFeatures,
+        trust: Floats,
+        prices: Floats,
+        first: int,
+        recent: Floats,
+        known: int,
+    ) -> None:
+        """Add to the chain's ``values`` from the position ``first``, each by its ``trust``.
+
+        The ``recent`` real-time prices end at the position ``known``.
+        """
+        places = first, known
+        _correct(values, trust, prices, recent, places, *fixed, *self.weights, *self.biases)
 
 
 def train(
@@ -138,22 +151,34 @@ def train(
 
 
 @compiled
-def _corrections(
-    shared: Floats,
-    outcomes: Floats,
+def _correct(
+    values: Floats,
+    trust: Floats,
+    prices: Floats,
+    recent: Floats,
+    places: tuple[int, int],
+    base: Floats,
+    scale: Floats,
+    features: Floats,
+    per_hour: int,
     first: Floats,
     second: Floats,
     last: Floats,
     first_bias: Floats,
     second_bias: Floats,
     last_bias: Floats,
-) -> Floats:
-    split, corrections = shared.shape[1], np.empty((*outcomes.shape[:2], len(last_bias)))
-    for t in range(len(shared)):
+) -> None:
+    (start, known), end = places, places[0] + values.shape[1]
+    times = np.arange(start, end), np.full(end - start, known)
+    shared = shared_features(base, scale, features, per_hour, recent, known - len(recent), *times)
+    outcomes = outcome_features(base[start:end], scale[start:end], prices[start:end], values[0])
+    split = shared.shape[1]
+    for t in range(end - start):
         common = _layer(shared[t : t + 1], first[:split], first_bias, -np.inf)[0]
         hidden = _layer(_layer(outcomes[t], first[split:], common, 0.0), second, second_bias, 0.0)
-        corrections[t] = _layer(hidden, last, last_bias, -np.inf)
-    return corrections
+        corrections = _layer(hidden, last, last_bias, -np.inf)
+        for side in range(len(values)):
+            values[side, t] += corrections * trust[start + t]
 
 
 @compiled
@@ -220,10 +245,3 @@ def _known_at_gate(intervals: Ints, rules: MarketRules) -> Ints:
     blind_minutes = rules.real_time_gate_minutes + rules.real_time_delay_minutes
     lead = -(-blind_minutes // rules.real_time_minutes)
     return intervals - intervals % period - lead
-
-
-def _frozen(values: Floats) -> Floats:
-    """Read-only like a Series' values, so that numba compiles one version for both."""
-    view = values.view()
-    view.flags.writeable = False
-    return view
