@@ -50,7 +50,8 @@ class Inquirer(Part):
             gate, item, now = last.gate(self.clock), self.queue.last(*last.place), self.now()
             until = gate.intervals.end if gate.is_real_time else gate.intervals.start - _OFTEN_S
             if item and item["state"] == "accepted" and now < until:
-                self._reconcile(gate, last.place, (item["id"], now // _OFTEN_S), _SOON_S / 3)
+                seconds = self.site.daemon.real_time_margin_s / 6  # The next gate may be waiting.
+                self._reconcile(gate, last.place, (item["id"], now // _OFTEN_S), seconds)
 
     def keep_watch(self) -> None:
         """Warn of what will fail, and read the offers that real time would use, once an hour."""
@@ -145,7 +146,9 @@ class Inquirer(Part):
                 return None
         if place[0] == PLAN:
             return self.books.dispatchable(gate.day, gate.intervals.start)
-        return self.books.standing_at(gate)
+        # Where bids come in bands, a load is no unit that the market knows.
+        loads = [load.name for load in self.site.load if self.clock.rules.bands]
+        return Standing(o for o in self.books.standing_at(gate) if o.bid.resource not in loads)
 
     def _reconcile(self, gate: Gate, place: Place, occasion: object, seconds: float) -> None:
         """What is found at the market is recorded under ``place``."""

@@ -1,6 +1,8 @@
 from .channel import NoAnswerError as NoAnswerError
 from .channel import Results as Results
-from .client import Call as Call
+from .comparing import Entry as Entry
+from .comparing import Tally as Tally
+from .comparing import changes as changes
 from .endpoint import CertifiedEndpoint as CertifiedEndpoint
 from .endpoint import Endpoint as Endpoint
 from .endpoint import Identity as Identity
@@ -8,7 +10,5 @@ from .endpoint import OAuthEndpoint as OAuthEndpoint
 from .mock import MockRequest as MockRequest
 from .mock import MockService as MockService
 from .mock import RefusalError as RefusalError
-from .service import Entry as Entry
+from .service import Call as Call
 from .service import Service as Service
-from .service import Tally as Tally
-from .service import changes as changes

@@ -60,6 +60,11 @@ class Address(Settings):
     def address(self) -> str:
         return self.url or os.environ.get(self.url_env or "", "")
 
+    @property
+    def shown_address(self) -> str:
+        """For messages, which must not show one that is kept in the environment."""
+        return self.url or f"${self.url_env}"
+
     @model_validator(mode="after")
     def _name_one_address(self) -> Self:
         if (self.url is None) == (self.url_env is None):

@@ -16,9 +16,8 @@ import httpx
 from pydantic import model_validator
 
 from voltbid.delivery.channel import Alert, AlertChannel, NoAnswerError, Receipt, Submission
-from voltbid.delivery.client import Call
 from voltbid.delivery.endpoint import Address, Endpoint
-from voltbid.delivery.service import Service
+from voltbid.delivery.service import Call, Service
 from voltbid.intervals import format_utc
 from voltbid.market.stages import PLAN
 from voltbid.site.fields import SitePath
@@ -83,6 +82,10 @@ class HttpDelivery(Service):
                 return self._post(call, submission, None)
             receipts: dict[str, Receipt] = {}
             names = [name for name in submission.files if fnmatchcase(name, pattern)]
+            # A banded market gets no file while it holds the same bids.
+            has_no_file = not names and submission.files.keys() <= {_BIDS_CSV}
+            if has_no_file and (not submission.bids or self.market.rules.bands):
+                return Receipt("accepted", "There is nothing to send.")
             for number, name in enumerate(names, 1):
                 key = submission.key + f"-{number}" * (number > 1)
                 receipts[name] = self._post(call, submission._replace(key=key), name)
@@ -91,36 +94,36 @@ class HttpDelivery(Service):
 
     def _post(self, call: Call, submission: Submission, name: str | None) -> Receipt:
         """The file of this name, or else all of them."""
-        content, headers = self._request(submission, name)
-        reply = call.request("POST", content=content, headers=headers)
-        if refusal := call.refusal(reply):
-            return Receipt("rejected", refusal)
-        text = call.quote(reply.text)
-        if reply.status_code == HTTPStatus.MULTI_STATUS:
-            return _partial_receipt(submission, text)
-        return Receipt("sent" if reply.status_code == HTTPStatus.ACCEPTED else "accepted", text)
-
-    def _request(self, submission: Submission, name: str | None) -> tuple[bytes, dict[str, str]]:
-        labels = submission.labels
-        headers = {"Idempotency-Key": submission.key} | {
+        key, labels = submission.key, submission.labels
+        headers = {"Idempotency-Key": key, "Content-Type": "application/json"} | {
             f"Voltbid-{label.replace('_', '-').title()}": quote(str(value), safe=":")
             for label, value in labels.items()
         }
         if name is None:
             files = {n: base64.b64encode(each).decode() for n, each in submission.files.items()}
-            body = json.dumps({"key": submission.key, **labels, "files": files}).encode()
-            return body, headers | {"Content-Type": "application/json"}
-        return submission.files[name], headers | {
-            "Content-Type": mimetypes.guess_type(name)[0] or "application/octet-stream",
-            "Voltbid-File": quote(name),
-        }
+            content = json.dumps({"key": key, **labels, "files": files}).encode()
+        else:
+            content, headers["Voltbid-File"] = submission.files[name], quote(name)
+            headers["Content-Type"] = mimetypes.guess_type(name)[0] or "application/octet-stream"
+        reply = call.request("POST", content=content, headers=headers)
+        if refusal := call.refusal(reply):
+            return Receipt("rejected", refusal)
+        text = call.quote(reply.text)
+        if reply.status_code != HTTPStatus.MULTI_STATUS:
+            return Receipt("sent" if reply.status_code == HTTPStatus.ACCEPTED else "accepted", text)
+        with suppress(ValueError, LookupError, TypeError):
+            if (rejected := {*reply.json()["rejected"]}) <= submission.files.keys():
+                return Receipt("accepted", text, rejected)
+        raise NoAnswerError(f"HTTP 207 does not say which files were rejected: {text}")
 
 
 def _joint_receipt(submission: Submission, receipts: dict[str, Receipt], pattern: str) -> Receipt:
     """For files that were posted one by one."""
     states = {name: receipt.state for name, receipt in receipts.items()}
     unsent = [name for name in submission.files if name not in (*receipts, _BIDS_CSV)]
+    unsent = unsent if unsent or receipts else [_BIDS_CSV]
     left_out = [name for name, state in states.items() if state == "rejected"]
+    left_out += [str(name) for receipt in receipts.values() for name in receipt.left_out]
     if states.get(_BIDS_CSV) != "accepted":
         left_out += unsent
     elif unsent and submission.stage == PLAN:
@@ -132,10 +135,3 @@ def _joint_receipt(submission: Submission, receipts: dict[str, Receipt], pattern
     if "sent" in states.values():
         return Receipt("sent", detail)
     return Receipt("accepted" if "accepted" in states.values() else "rejected", detail, left_out)
-
-
-def _partial_receipt(submission: Submission, text: str) -> Receipt:
-    with suppress(ValueError, LookupError, TypeError):
-        if (rejected := {*json.loads(text)["rejected"]}) <= submission.files.keys():
-            return Receipt("accepted", text, rejected)
-    raise NoAnswerError(f"HTTP 207 does not say which files were rejected: {text}")

@@ -161,11 +161,11 @@ class _Handler(BaseHTTPRequestHandler):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         place = self.command, unquote(parts.path), parse_qsl(parts.query)
         request = MockRequest(*place, self.headers, body, self.connection.getpeercert(True))
+        headers: Mapping[str, str]
         if (mishap := mock.mishap(request)) == "down":
-            status, content, headers = 503, b"", dict[str, str]().items()
+            status, content, headers = 503, b"", {}
         else:
-            status, content, named = mock.attempt(request._replace(is_spoilt=mishap == "spoilt"))
-            headers = dict(named).items()
+            status, content, headers = mock.attempt(request._replace(is_spoilt=mishap == "spoilt"))
         if mishap == "lost":
             self.close_connection = True
             return
@@ -174,7 +174,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_response_only(status)
         self.send_header("Date", formatdate(mock.now(), usegmt=True))
         self.send_header("Content-Type", "application/json" if is_json else "text/xml")
-        for name, value in (*headers, ("Content-Length", str(len(content)))):
+        for name, value in (*headers.items(), ("Content-Length", str(len(content)))):
             self.send_header(name, value)
         self.end_headers()
         self.wfile.write(content)

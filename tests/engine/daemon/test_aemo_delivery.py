@@ -8,6 +8,7 @@ import pytest
 
 from nem_support import refusals
 from service_support import DAY, staged
+from voltbid import InputError
 
 STRATEGY = """
 import voltbid
@@ -97,4 +98,40 @@ def test_the_daemon_rebids_after_a_refusal_and_keeps_to_the_prices_that_aemo_too
     assert rebid["referenceId"] in stage.mock.submissions
     assert rebid["energyBids"][0]["prices"] == daily["energyBids"][0]["prices"]
     assert refusals(rebid, True, (0.97, 0.98), cap=20_300) == []
-    assert not daemon.alerts("job-failed")
+    for kind in ("job-failed", "market-unread", "foreign-bid", "vanished-bid"):
+        assert not daemon.alerts(kind)
+
+
+def test_a_rebid_by_someone_else_is_found_counted_and_replaced(stage, daemon):
+    start = stage.market.clock.day_start(DAY)
+    daemon.start(stage.now, stage.site)
+    stage.now = start - 50
+    daemon.poll(stage.now)
+    own = json.loads(stage.posts()[-1].body)
+    theirs = json.loads(stage.posts()[-1].body) | {"referenceId": "web", "transactionId": "1"}
+    for period in theirs["energyBids"][0]["energyPeriods"]:
+        period["maxAvail"] = 50
+    stage.now += 20
+    assert stage.mock.submit(theirs)["errors"] == []
+    stage.now = start + 10
+    daemon.poll(stage.now)
+    assert ("foreign-bid", f"real-time {DAY}") in daemon.open_alerts()
+    assert daemon.position().standing[start]["BESS1"].mw[-1] == 50
+    # The next gate's bids are as before, and must go all the same.
+    stage.now = start + 250
+    daemon.poll(stage.now)
+    held = stage.mock.bids[str(DAY), "BESS1", "ENERGY", "GEN"]["energyPeriods"][1]
+    assert held == own["energyBids"][0]["energyPeriods"][1]
+    assert "foreign-bid" not in dict(daemon.open_alerts())
+    assert daemon.status()["sites"][0]["deliveries"]["foreign"] == 1
+
+
+def test_an_address_in_the_environment_is_not_shown(stage, daemon, monkeypatch):
+    url = stage.mock.settings()["url"]
+    monkeypatch.setenv("AEMO_URL", url)
+    stage.site.write_text(stage.site.read_text().replace(f'url = "{url}"', 'url_env = "AEMO_URL"'))
+    twin = stage.site.with_name("twin.toml")
+    twin.write_text(stage.site.read_text().replace('name = "site"', 'name = "twin"'))
+    with pytest.raises(InputError, match="would undo each other's bids") as refusal:
+        daemon.start(stage.now, stage.site, twin)
+    assert url not in str(refusal.value)

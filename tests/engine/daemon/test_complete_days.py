@@ -196,3 +196,14 @@ def test_an_order_settles_a_day_under_todays_settings(daemon, live_site, settled
     assert pd.read_csv(daemon.path / f"site/{DAY}/ledger.1.csv")["profit"].sum() == PROFIT
     shown = cli("explain", "site", "--day", DAY, "--out", daemon.path)[1]
     assert f"Revision 2 has a profit of -200, after order {number} by Ann." in shown
+
+
+def test_a_day_that_is_settled_again_in_longer_intervals_keeps_no_shorter_rows(
+    daemon, live_site, settled
+):
+    settled(market={"name": "ercot", "real_time_minutes": 5})
+    daemon.watch(AFTER + 60, live_site(market={"name": "ercot", "real_time_minutes": 15}))
+    order(daemon, "resettle", day=DAY)
+    assert daemon.query("SELECT count(*), total(json_extract(row, '$.profit')) FROM ledger") == [
+        (96, pytest.approx(PROFIT))
+    ]

@@ -13,8 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from voltbid import Award, Awards, Bid, Curve, Intervals, VoltbidError
+from voltbid.bidding import position_json
 from voltbid.bidding.position import Position
-from voltbid.daemon.state import codec, schema
+from voltbid.daemon.state import schema
 from voltbid.daemon.state.database import open_for_daemon
 
 # One for each format, as its release wrote it: a synthetic replay of 2024-03-07. Never edit them.
@@ -106,7 +107,9 @@ def test_a_position_comes_back_bit_for_bit(x):
     }
     assert list(fields) == [field.name for field in dataclasses.fields(Position)]
     position = Position(**fields)
-    restored = codec.decode_position(json.loads(codec.to_json(codec.encode_position(position))))
+    restored = position_json.decode_position(
+        json.loads(position_json.to_json(position_json.encode_position(position)))
+    )
     assert restored.awards[day].entries == tuple(entries)
     with np.printoptions(floatmode="unique"):
         assert repr(restored) == repr(position)

@@ -5,12 +5,13 @@ import subprocess
 import sys
 import time
 from datetime import date
+from types import SimpleNamespace
 
 import pytest
 
 from daemon_support import DAY, DAY_AHEAD_DUE, DAY_AHEAD_GATE, Receiver, at, order, written
 from support import registry_with
-from voltbid import DeliveryChannel, InputError, Receipt, Submission
+from voltbid import Bid, Curve, DeliveryChannel, InputError, Receipt, Submission
 from voltbid.daemon.state.queue import DeliveryQueue
 from voltbid.delivery.http import HttpDelivery, HttpOptions
 
@@ -229,3 +230,20 @@ def test_a_delivery_that_could_never_work_is_refused(daemon, live_site, delivery
     # At this hour no gate is due, so nothing would be sent.
     with pytest.raises(InputError, match=message):
         daemon.start(at("03:05"), live_site(daemon={"delivery": delivery}))
+
+
+def test_by_file_a_gate_without_one_needs_nothing_sent_only_if_nothing_is_bid(receiver):
+    delivery = HttpDelivery(HttpOptions(url=receiver.url, file="*.xml"))
+    delivery.market = SimpleNamespace(rules=SimpleNamespace(bands=None))
+    empty = SUBMISSION._replace(files={"bids.csv": b""})
+    bidding = empty._replace(bids=[Bid("BESS1", "energy", 0, 3600, Curve.fixed(5))])
+    assert delivery.send(empty, 5).state == "accepted"
+    assert delivery.send(bidding, 5)[:2] == ("rejected", "file = '*.xml' leaves out bids.csv.")
+    delivery.market.rules.bands = "the market holds the same bids"
+    assert (delivery.send(bidding, 5).state, receiver.requests) == ("accepted", [])
+
+
+def test_a_file_that_is_posted_alone_and_listed_as_rejected_does_not_stand(receiver):
+    receiver.usual, receiver.reply = 207, '{"rejected": ["a.xml"]}'
+    receipt = HttpDelivery(HttpOptions(url=receiver.url, file="*.xml")).send(SUBMISSION, 5)
+    assert receipt.left_out == ["a.xml"]

@@ -1,6 +1,7 @@
 """A live daemon and the mocks of operators' services: reconciling, awards, readings and secrets."""
 
 import logging
+import math
 import runpy
 from contextlib import ExitStack
 from copy import deepcopy
@@ -158,6 +159,45 @@ def test_awards_that_are_refused_never_pass_for_none(daemon, live):
     stage.poll(stage.market.clock.results_time(DAY))
     assert ("bad-results", f"day-ahead {DAY}") in daemon.open_alerts()
     assert DAY not in daemon.position().awards
+
+
+def test_a_cancelled_tender_has_given_nothing_and_a_late_one_is_awaited(daemon, live):
+    stage = live("germany")
+    stage.start()
+    due = stage.market.clock.results_time(DAY, "fcr")
+    stage.mock.now = lambda: min(stage.now, due - 60)
+    stage.poll(due)
+    assert standing(daemon, stage)
+    stage.mock.cancelled.add(f"fcr-{DAY}-cm-001")
+    stage.poll(due + 30)
+    assert ("fcr", DAY) not in daemon.position().open_bids
+    assert {award.mw for award in daemon.position().awards[DAY].entries} == {0}
+    assert not daemon.alerts("bad-results") + daemon.alerts("award-mismatch")
+
+
+def test_results_that_the_market_withdraws_no_longer_count(daemon, live):
+    stage = live("nordpool")
+    stage.start()
+    stage.poll(stage.market.clock.results_time(DAY))
+    assert daemon.position().awards[DAY].entries
+    stage.mock.price = lambda *period: math.nan
+    stage.poll(stage.now + 900)
+    assert (daemon.position().awards[DAY].entries, daemon.position().open_bids) == ((), {})
+    assert [path.suffix for path in (daemon.path / f"site/{DAY}/awards").iterdir()] == [".csv"]
+
+
+@pytest.mark.parametrize("is_paused", [False, True])
+def test_bids_that_an_outage_exposes_are_an_alert_only_if_they_stay(daemon, live, is_paused):
+    stage = live("nordpool")
+    write_strategy(stage.site, {"day-ahead": [("energy", [3], 500, -30), ("energy", [18], -5, 25)]})
+    stage.site.write_text(stage.site.read_text().replace("initial_soc = 0.5", "initial_soc = 0.0"))
+    stage.start()
+    if is_paused:
+        order(daemon, "pause")
+    stage.now = daemon.now = stage.now + 60
+    order(daemon, "outage", resource="BESS1", start=f"{DAY}T00:00", end=f"{DAY}T06:00")
+    stage.poll(stage.now + 60)
+    assert len(daemon.alerts("over-exposed")) == is_paused
 
 
 def test_a_stage_that_no_delivery_takes_does_not_stand_and_sites_share_no_name(daemon, live):

@@ -43,12 +43,12 @@ def today():
     return {name: files[name] for name in ("day-ahead", "real-time")}, market
 
 
-def run_until(sites, folder, condition):
-    with open_fleet([read_site(site) for site in sites], folder, workers=1) as fleet:
+def run_until(sites, folder, condition, timeout_s=120):
+    with open_fleet([read_site(site) for site in sites], folder, time.time, workers=1) as fleet:
         thread = threading.Thread(target=scheduling.run_on_wall_clock, args=(fleet,))
         thread.start()
         try:
-            wait_for(condition)
+            wait_for(condition, timeout_s)
         finally:
             fleet.services.stop.set()
             thread.join()
@@ -140,3 +140,24 @@ def test_prices_are_fetched_for_a_site_that_has_none_yet(make_site, daemon, toda
     monkeypatch.setattr(scheduling, "POLL_S", 0.1)
     run_until([site], daemon.path, lambda: daemon.files() and not daemon.open_alerts())
     assert ("Prices could not be fetched. busy",) in daemon.query("SELECT text FROM alerts")
+
+
+def test_jobs_go_on_when_the_clock_goes_back(make_site, daemon, today, monkeypatch):
+    files, market = today
+    site, real_time, ahead_s = make_site(files, market=market(9000)[0]), time.time, [3600]
+
+    class Shifted(datetime):
+        @classmethod
+        def now(cls, zone=None):
+            return datetime.fromtimestamp(time.time(), zone)
+
+    monkeypatch.setattr(time, "time", lambda: real_time() + ahead_s[0])
+    for module in ("apscheduler.schedulers.base", "voltbid.daemon.scheduling"):
+        monkeypatch.setattr(f"{module}.datetime", Shifted)
+
+    def has_noticed():
+        if daemon.query("SELECT 1 FROM figures"):
+            ahead_s[0] = 0
+        return daemon.alerts("clock")
+
+    run_until([site], daemon.path, has_noticed, timeout_s=30)

@@ -15,6 +15,7 @@ from lxml import etree
 
 from service_support import DAY, OFFERS, TEXAN, in_turn, is_change, staged, write_strategy
 from voltbid import Desk
+from voltbid.delivery import NoAnswerError
 from voltbid.delivery.folder import submissions_in
 from voltbid_adapters.markets.ercot import soap
 
@@ -195,6 +196,30 @@ def test_the_ercot_mock_refuses_what_ercot_would(desk, monkeypatch):
     code, _, err = stage.submit()
     assert (code, "TPO.BESS1: A price is beyond" in err) == (1, True)
     assert {product for product, *_ in held(stage)} == {"rrs", "regulation_down"}
+
+
+@pytest.mark.parametrize("fault", ["changed", "unsigned", "replayed", "a stranger's"])
+def test_a_reply_counts_only_with_ercots_signature(desk, fault):
+    stage = desk("ercot")
+    answer, replies = stage.mock.answer, []
+
+    def spoilt(request):
+        replies.append(answer(request)[1])
+        if fault == "changed":
+            return 200, replies[-1].replace(b">ERCOT<", b">OTHER<"), {}
+        if fault == "unsigned":
+            return 200, re.sub(rb"(?s)<ds:Signature .*</ds:Signature>", b"", replies[-1]), {}
+        return 200, replies[0 if fault == "replayed" else -1], {}
+
+    assert stage.test()[0] == 0
+    stage.mock.answer = spoilt
+    if fault == "a stranger's":
+        edit(stage.site, "ercot.pem", "certificate.pem")
+    assert stage.test()[0] == (fault != "replayed")
+    stage.market = Desk.open(stage.site).market
+    [submission] = submissions_in(stage.bids, stage.market, stage.now)
+    with pytest.raises(NoAnswerError, match=r"not signed by|covers no answer"):
+        stage.deliveries()["day-ahead"].send(submission, 5)
 
 
 def test_a_large_set_is_split_and_compressed(desk):

@@ -14,6 +14,7 @@ from lxml import etree
 from voltbid import ENERGY, AwardRow, InputError
 from voltbid.data import report_finding
 from voltbid_adapters.markets.ercot.rules import SPELLINGS
+from voltbid_adapters.markets.results import added_up
 
 Element = etree._Element
 _PRODUCTS = {kind: name for name, spelling in SPELLINGS.items() for kind in spelling.award_types}
@@ -42,7 +43,8 @@ def read_award_set(path: Path, day: date) -> list[AwardRow]:
     for kind, place in others.items():
         problem = f"{kind} is not a resource's award, and is left out"
         report_finding("other-resources", place, problem, "Settle it elsewhere.")
-    return rows + _add_up_kinds(reserves)
+    # ERCOT awards one product under several types.
+    return rows + added_up(reserves)
 
 
 def _payload(path: Path) -> Element:
@@ -109,23 +111,6 @@ def _reserves(path: Path, award: Element) -> Iterator[tuple[str, AwardRow]]:
         price = prices.pop() if len(prices) == 1 else None
         span = _span(path, curve)
         yield kind, AwardRow(_place(path, curve), *span, resource, _PRODUCTS[kind], mw, price)
-
-
-def _add_up_kinds(awards: list[tuple[str, AwardRow]]) -> list[AwardRow]:
-    """ERCOT awards one product under several types. A repeated type stays apart, to be refused."""
-    totals: dict[tuple[int, int, str, str], AwardRow] = {}
-    seen, repeats = set(), []
-    for kind, row in awards:
-        key = row[1:5]
-        if (kind, key) in seen:
-            repeats.append(row)
-        elif (total := totals.get(key)) is None or not total.mw:
-            totals[key] = row
-        elif row.mw:
-            price = total.price if total.price == row.price else None
-            totals[key] = total._replace(mw=total.mw + row.mw, price=price)
-        seen.add((kind, key))
-    return [*totals.values(), *repeats]
 
 
 def _span(path: Path, element: Element) -> tuple[int, int]:

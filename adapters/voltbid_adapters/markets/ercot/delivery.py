@@ -81,6 +81,9 @@ class ErcotDelivery(Service):
         identity = self.options.credentials()[1]
         if not (identity and isinstance(identity.key, RSAPrivateKey)):
             return "ERCOT takes RSA signatures alone. Give the certificate and key that it issued."
+        path = self.options.reply_certificate
+        if path and not (path.is_file() and b"BEGIN CERTIFICATE" in path.read_bytes()):
+            return f"reply_certificate, {path}, is not a PEM certificate. Give ERCOT's own."
         return None
 
     def test(self, seconds: float) -> str:

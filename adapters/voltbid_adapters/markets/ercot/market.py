@@ -39,7 +39,7 @@ from voltbid_adapters.markets.ercot.shapes import (
     reaching_least_mw,
     share_blocks,
 )
-from voltbid_adapters.markets.sniffing import first_character
+from voltbid_adapters.markets.results import first_character
 
 _MOST_IN_A_FILE = {"curve_points": 10, "price_decimals": 2, "mw_decimals": 1}
 _TICK = 1e-6

@@ -15,11 +15,14 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import trustme
 from cryptography import x509
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from lxml import etree
 from lxml.builder import ElementMaker
-from signxml.algorithms import DigestAlgorithm, SignatureMethod
+from signxml.algorithms import DigestAlgorithm, SignatureConstructionMethod, SignatureMethod
 from signxml.exceptions import SignXMLException
+from signxml.signer import XMLSigner
 from signxml.verifier import SignatureConfiguration, XMLVerifier
 
 from voltbid.delivery import MockRequest, MockService
@@ -31,6 +34,7 @@ _ANY_HASH = SignatureConfiguration(
     signature_methods=frozenset(each for each in SignatureMethod if each.name.startswith("RSA")),
     digest_algorithms=frozenset(DigestAlgorithm),
 )
+_EXCLUSIVE = "http://www.w3.org/2001/10/xml-exc-c14n#"
 _ACTION = "/BusinessService/NodalService.serviceagent/HttpEndPoint/"
 _TYPES = {"COP": "COP", "ThreePartOffer": "TPO", "ASOffer": "ASO"}
 _CURVES = "{*}EnergyOfferCurve", "{*}ASPriceCurve", "{*}Limits"
@@ -62,9 +66,13 @@ class MockErcot(MockService):
         """What it held for each day when the day-ahead market closed."""
         self._nonces: set[str] = set()
         self._notices: dict[str, list[tuple[float, Any]]] = {}
+        own = self.authority.issue_cert("ercot.invalid", key_type=trustme.KeyType.RSA)
+        own.cert_chain_pems[0].write_to_path(self.folder / "ercot.pem")
+        self._key: Any = load_pem_private_key(own.private_key_pem.bytes(), None)
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"qse": self.participant, "user_id": self.user}
+        names = {"qse": self.participant, "user_id": self.user}
+        return super().settings() | names | {"reply_certificate": str(self.folder / "ercot.pem")}
 
     def answer(self, request: MockRequest) -> tuple[int, Any, Mapping[str, str]]:
         try:
@@ -77,7 +85,13 @@ class MockErcot(MockService):
             reply = self._response(message, "reply", self._carry_out(message, request), "OK")
         except _RequestError as error:
             reply = self._response(message, "reply", None, *error.args)
-        return 200, etree.tostring(_SOAP.Envelope(_SOAP.Body(reply))), {}
+        envelope = _SOAP.Envelope(_SOAP.Header(), _SOAP.Body(reply, Id="body"))
+        signer = XMLSigner(SignatureConstructionMethod.detached, c14n_algorithm=_EXCLUSIVE)
+        certificate = (self.folder / "ercot.pem").read_text()
+        envelope[0].append(
+            signer.sign(envelope, key=self._key, cert=certificate, reference_uri="#body")
+        )
+        return 200, etree.tostring(envelope), {}
 
     def awards(self, day: date) -> Iterator[tuple[str, str, int, float, float]]:
         """The resource, ``energy`` or the reserve's tag, the hour, the MW and the price of each."""

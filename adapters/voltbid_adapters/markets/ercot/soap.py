@@ -4,16 +4,19 @@ import base64
 import gzip
 import uuid
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from cryptography.hazmat.primitives.serialization import Encoding
 from lxml import etree
 from lxml.builder import ElementMaker
 from pydantic import Field
-from signxml.algorithms import CanonicalizationMethod, SignatureConstructionMethod
+from signxml import algorithms
+from signxml.exceptions import SignXMLException
 from signxml.signer import XMLSigner
+from signxml.verifier import SignatureConfiguration, XMLVerifier
 
-from voltbid import InputError
+from voltbid import InputError, SitePath
 from voltbid.delivery import Call, CertifiedEndpoint, NoAnswerError
 from voltbid_adapters.markets.ercot.award_sets import parse_xml, unpacked
 from voltbid_adapters.markets.ercot.bid_sets import NAMESPACE, Element
@@ -33,6 +36,11 @@ _ACTION = "/BusinessService/NodalService.serviceagent/HttpEndPoint/"
 _COMPRESSED_FROM = 1_000_000
 # These say nothing of the bids, and may be mended in time.
 _OF_THE_SENDER = ("NOT AUTHORIZED", "INVALID REQUEST")
+_ANY_RSA = SignatureConfiguration(
+    expect_references=True,
+    signature_methods=frozenset(m for m in algorithms.SignatureMethod if m.name.startswith("RSA")),
+    digest_algorithms=frozenset(algorithms.DigestAlgorithm),
+)
 
 
 class ErcotOptions(CertifiedEndpoint):
@@ -42,6 +50,8 @@ class ErcotOptions(CertifiedEndpoint):
     """The employee id in the certificate."""
     digest: Literal["sha1", "sha256", "sha512"] = "sha1"
     """The hash of the signature. ERCOT recommends SHA-1, and lists the others as accepted."""
+    reply_certificate: SitePath | None = None
+    """The certificate with which ERCOT signs, as a PEM file. Each reply must bear its signature."""
 
 
 class Reply(NamedTuple):
@@ -74,7 +84,7 @@ def exchange(
         MESSAGE.Revision("1"),
         MESSAGE.Source(options.qse),
         MESSAGE.UserID(options.user_id),
-        MESSAGE.MessageID(key or uuid.uuid4().hex),
+        MESSAGE.MessageID(key := key or uuid.uuid4().hex),
     )
     message = MESSAGE.RequestMessage(header, *([] if content is None else [_wrapped(content)]))
     operation = "MarketTransactions" if noun == "BidSet" else "MarketInfo"
@@ -92,6 +102,8 @@ def exchange(
         is_ercots = (fault.findtext("faultcode") or "").endswith("Server")
         raise NoAnswerError(text) if writes and is_ercots else call.failure(text)
     call.checked(answer, writes)
+    if options.reply_certificate:
+        root = _verified(root, options.reply_certificate, key)
     code = (root.findtext(".//{*}Reply/{*}ReplyCode") or "").strip().upper()
     own = root.iterfind("{*}Body/*/{*}Reply/{*}Error")
     errors = call.quote("; ".join(each.text or "" for each in own))
@@ -108,6 +120,20 @@ def exchange(
 
 def timestamp(instant: float) -> str:
     return datetime.fromtimestamp(instant, UTC).isoformat(timespec="seconds")
+
+
+def _verified(envelope: Element, certificate: Path, key: str) -> Any:
+    """An envelope of the signed body alone, which must answer the request with this ``key``."""
+    try:
+        found: Any = XMLVerifier().verify(
+            envelope, x509_cert=certificate.read_text(), expect_config=_ANY_RSA
+        )
+    except (SignXMLException, ValueError) as error:
+        raise OSError(f"The reply is not signed by {certificate} ({error}). Check it.") from None
+    for part in (each.signed_xml for each in (found if isinstance(found, list) else [found])):
+        if part is not None and part.findtext("*/{*}Header/{*}MessageID") == key:
+            return _SOAP.Envelope(part)
+    raise OSError("The reply's signature covers no answer to this request.")
 
 
 def _wrapped(content: Element) -> Any:
@@ -132,10 +158,10 @@ def _signed(message: Element, options: ErcotOptions) -> bytes:
     envelope = _SOAP.Envelope(_SOAP.Header(security), _SOAP.Body(message, {_ID: "body"}))
     reference = _WSSE.SecurityTokenReference(_WSSE.Reference(URI="#certificate", ValueType=_X509))
     signer = _Signer(
-        SignatureConstructionMethod.detached,
+        algorithms.SignatureConstructionMethod.detached,
         f"rsa-{options.digest}",
         options.digest,
-        CanonicalizationMethod.EXCLUSIVE_XML_CANONICALIZATION_1_0,
+        algorithms.CanonicalizationMethod.EXCLUSIVE_XML_CANONICALIZATION_1_0,
     )
     security.append(
         signer.sign(

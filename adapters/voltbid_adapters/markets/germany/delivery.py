@@ -54,7 +54,7 @@ class RegelleistungDelivery(Service):
         return "a bid needs its control area. Set connecting_zone in [market]."
 
     def claims(self) -> list[str]:
-        account = f"of {self.options.client_id} at {self.options.url or self.options.url_env}"
+        account = f"of {self.options.client_id} at {self.options.shown_address}"
         return [f"the storage's name {tag} {account}" for tag in self._storages]
 
     def test(self, seconds: float) -> str:
@@ -100,8 +100,14 @@ class RegelleistungDelivery(Service):
     def results(self, gate: Gate, seconds: float) -> Results:
         with self.call(seconds) as call:
             listed = self._listed(call, gate.stage, gate.day)
-        if any(bid.get("status", "OFFERED") == "OFFERED" for bid in listed):
-            return Results({}, is_complete=False)
+            if waiting := [bid for bid in listed if bid.get("status", "OFFERED") == "OFFERED"]:
+                # A bid has no status that says that its tender was cancelled.
+                reply = call.request("GET", "/tenders", params={"delivery-date": str(gate.day)})
+                states = {tender["id"]: tender["state"] for tender in call.checked(reply).json()}
+                if any(states.get(bid.get("tender")) != "CANCELED" for bid in waiting):
+                    return Results({}, is_complete=False)
+        for bid in waiting:
+            bid["status"] = "REJECTED"
         tagged = [bid | {"tag": tag_of(self._storage_of(bid))} for bid in listed]
         files = {"bids.json": json.dumps(tagged, indent=2).encode()} if listed else {}
         return Results(files, is_complete=True)

@@ -17,7 +17,7 @@ from voltbid_adapters.markets.germany.rules import (
 )
 from voltbid_adapters.markets.nordpool.listing import load_entries
 from voltbid_adapters.markets.nordpool.market import NordPool
-from voltbid_adapters.markets.sniffing import first_character
+from voltbid_adapters.markets.results import first_character
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -23,6 +23,7 @@ _NAMES = {
     ("CAPACITY", "aFRR"): r"(POS|NEG)_\d\d_\d\d",
     ("ENERGY", "aFRR"): r"(POS|NEG)_\d\d\d",
 }
+_TAG = re.compile(r"[\w-]{1,36}", re.A)
 _FILTERS = {"delivery-date": "deliveryDate", "market": "market", "product-type": "productType"}
 
 
@@ -34,6 +35,8 @@ class MockRegelleistung(MockService):
         super().__init__(*arguments)
         self.bids: dict[str, dict[str, Any]] = {}
         """By id, as they were submitted."""
+        self.cancelled: set[str] = set()
+        """The ids of the tenders that will have no results."""
         self._client = f"{self.user}:{self.secret(_SECRET)}"
 
     def settings(self) -> dict[str, Any]:
@@ -51,6 +54,9 @@ class MockRegelleistung(MockService):
         match request.method, *request.path.removeprefix("/v3/").split("/"):
             case "GET", "bids":
                 return self._page({"market": "CAPACITY", **dict(request.query)})
+            case "GET", "tenders":
+                day = {"market": "CAPACITY", "deliveryDate": dict(request.query)["delivery-date"]}
+                return 200, [self._tender(day | {"productType": kind}) for kind in _CLOSES], {}
             case "POST", "batch":
                 return 200, self._batch(request, json.loads(request.body)["ops"]), {}
             case "POST", "bids":
@@ -68,7 +74,8 @@ class MockRegelleistung(MockService):
 
     def judged(self, bid: Mapping[str, Any]) -> dict[str, Any]:
         """A bid as it is listed now. Capacity wins whole, at or below the marginal price."""
-        if bid["market"] == "ENERGY" or self.now() < _closes_at(bid) + _RESULTS_S:
+        bid = {**bid, "tender": (tender := self._tender(bid))["id"]}
+        if bid["market"] == "ENERGY" or tender["state"] != "FINISHED":
             return {**bid, "status": "OFFERED"}
         direction, *hours = bid["productName"].split("_")
         start, end = (_local(bid, int(hour)) for hour in hours)
@@ -78,6 +85,12 @@ class MockRegelleistung(MockService):
         if next(p["amount"] for p in bid["prices"] if p["measureUnit"] == "MAW") <= price:
             return {**bid, "status": "ACCEPTED", "acceptedQuantity": bid["offeredQuantity"]}
         return {**bid, "status": "REJECTED"}
+
+    def _tender(self, bid: Mapping[str, Any]) -> dict[str, str]:
+        name = f"{bid['productType']}-{bid['deliveryDate']}-{bid['market'][0]}m-001".lower()
+        late_s = self.now() - _closes_at(bid)
+        state = "OPEN" if late_s < 0 else "CLOSED" if late_s < _RESULTS_S else "FINISHED"
+        return {"id": name, "state": "CANCELED" if name in self.cancelled else state}
 
     def _page(self, query: dict[str, str]) -> tuple[int, Any, Mapping[str, str]]:
         query.setdefault("delivery-date", str(datetime.fromtimestamp(self.now(), _ZONE).date()))
@@ -117,10 +130,7 @@ class MockRegelleistung(MockService):
             ("The quantity must be whole MW, and 1 at least.", mw < 1 or mw != int(mw)),
             ("A price cannot be negative.", min(price["amount"] for price in bid["prices"]) < 0),
             ("The zone is no EIC.", len(bid["connectingZone"]["zone"]) != 16),
-            (
-                "The tag is not allowed.",
-                not re.fullmatch(r"[\w-]{1,36}", bid.get("tag", "a"), re.A),
-            ),
+            ("The tag is not allowed.", not _TAG.fullmatch(bid.get("tag", "a"))),
             ("The mock was told to refuse it.", is_spoilt),
         ):
             if is_found:

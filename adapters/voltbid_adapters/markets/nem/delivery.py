@@ -3,13 +3,14 @@
 import base64
 import json
 import uuid
+from datetime import date
 from http import HTTPStatus
 from typing import Any
 
-from voltbid import Receipt, Submission
+from voltbid import Bid, Gate, Memo, Receipt, Submission
 from voltbid.delivery import Call, CertifiedEndpoint, NoAnswerError, Service
 from voltbid_adapters.markets.nem.market import Nem
-from voltbid_adapters.markets.nem.submission import FILE
+from voltbid_adapters.markets.nem.submission import FILE, bids_in
 
 _ROOT = "/NEMWholesale/bidding"
 _TAKEN, _REFUSED = ("VALID", "ACCEPTED"), ("CORRUPT", "INVALID", "REJECTED")
@@ -38,6 +39,10 @@ class AemoDelivery(Service):
     options: AemoOptions
     market: Nem
 
+    def __init__(self, options: AemoOptions) -> None:
+        super().__init__(options)
+        self._submissions = Memo[list[Any]](4)
+
     def objection(self) -> str | None:
         for name, duid in self.market.duids.items():
             if duid != name and name not in self.market.rules.duids:
@@ -45,15 +50,12 @@ class AemoDelivery(Service):
         return None
 
     def claims(self) -> list[str]:
-        return [f"the unit {duid} at {self.options.address}" for duid in self.market.duids.values()]
+        address = self.options.shown_address
+        return [f"the unit {duid} at {address}" for duid in self.market.duids.values()]
 
     def test(self, seconds: float) -> str:
         with self.call(seconds) as call:
-            for duid in self.market.duids.values():
-                reply = self._request(call, "GET", "getBids", params={"duid": duid})
-                # That status only says that there are no bids yet.
-                if reply.status_code != HTTPStatus.UNPROCESSABLE_ENTITY:
-                    call.checked(reply)
+            self._listed(call, self.market.clock.day_of(int(self.now())))
         return f"AEMO let {self.options.username} list the bids of {self.options.participant_id}."
 
     def send(self, submission: Submission, seconds_left: float) -> Receipt:
@@ -69,6 +71,43 @@ class AemoDelivery(Service):
                 again = f"{document['referenceId'][:90]}-{uuid.uuid4().hex[:8]}"
                 receipt = self._submit(call, document | {"referenceId": again})
         return receipt
+
+    def holdings(self, gate: Gate, seconds: float) -> list[Bid]:
+        held: dict[tuple[str, ...], Any] = {}
+        with self.call(seconds) as call:
+            # The list has no periods, so they are read from the submissions that it names.
+            for entry in sorted(self._listed(call, gate.day), key=lambda e: e["offerTimestamp"]):
+                listed = entry["duid"], entry["service"], entry["tradingDate"][:10]
+                for bid in self._submitted(call, entry["transactionId"]):
+                    duid, service = bid["duid"], bid.get("service", "ENERGY")
+                    if (duid, service, bid["tradingDate"][:10]) == listed:
+                        held[duid, service, bid.get("direction") or "GEN"] = bid
+        return bids_in(self.market, self.market.duids, held, gate)
+
+    def _listed(self, call: Call, day: date) -> list[Any]:
+        """The bids that are in effect on a day, which may be those of an earlier one."""
+        days, entries = (
+            dict.fromkeys(("fromTradingDate", "toTradingDate"), f"{day}T00:00:00+10:00"),
+            [],
+        )
+        for duid in self.market.duids.values():
+            reply = self._request(call, "GET", "getBids", params=days | {"duid": duid})
+            # That status only says that there are no bids yet.
+            if reply.status_code != HTTPStatus.UNPROCESSABLE_ENTITY:
+                entries += call.checked(reply).json()["data"]["bids"]
+        return entries
+
+    def _submitted(self, call: Call, transaction: str) -> list[Any]:
+        """AEMO's example has its bids in lists within a list."""
+        if (bids := self._submissions.get(transaction)) is None:
+            reply = self._request(
+                call, "GET", "getSubmission", params={"transactionId": transaction}
+            )
+            data = call.checked(reply).json()["data"]
+            parts = (*(data.get("energyBids") or ()), *(data.get("fcasBids") or ()))
+            bids = [bid for part in parts for bid in (part if isinstance(part, list) else [part])]
+            self._submissions[transaction] = bids
+        return bids
 
     def _submit(self, call: Call, document: dict[str, Any]) -> Receipt:
         reply = self._request(call, "POST", "submitBids", json=document)

@@ -31,7 +31,8 @@ class MockAemo(MockService):
         self.bids: dict[tuple[str, str, str, str], dict[str, Any]] = {}
         """The latest, by trading date, unit, service and direction."""
         self.submissions: dict[str, dict[str, Any]] = {}
-        """Those that were valid, by reference, without their bids."""
+        """Those that were valid, by reference."""
+        self._origins: dict[tuple[str, str, str, str], dict[str, Any]] = {}
         pair = f"{self.user}:{self.secret(_SECRET)}"
         self._basic = f"Basic {base64.b64encode(pair.encode()).decode()}"
 
@@ -52,18 +53,25 @@ class MockAemo(MockService):
         reply: dict[str, Any] = {"transactionId": str(uuid.uuid4()), "errors": []}
         match request.method, request.path.removeprefix("/NEMWholesale/bidding/"):
             case "POST", "submitBids":
-                return 200, reply | self._submit(json.loads(request.body), request.is_spoilt), {}
-            case "GET", "getSubmission" if query["referenceId"] in self.submissions:
-                return 200, reply | {"data": self.submissions[query["referenceId"]]}, {}
-            case "GET", "getBids" if places := [p for p in self.bids if p[1] == query["duid"]]:
-                keys = "tradingDate", "duid", "service", "direction"
-                listed = [dict(zip(keys, place, strict=True)) for place in places]
+                document = json.loads(request.body) | {"transactionId": reply["transactionId"]}
+                return 200, reply | self.submit(document, request.is_spoilt), {}
+            case "GET", "getSubmission" if found := [
+                each for each in self.submissions.values() if query.items() <= each.items()
+            ]:
+                return 200, reply | {"data": found[0]}, {}
+            case "GET", "getBids" if listed := self._in_effect(query):
                 return 200, reply | {"data": {"bids": listed}}, {}
             case "GET", "getSubmission" | "getBids":
                 raise RefusalError(422, "Nothing was found.")
         raise RefusalError(404, "There is no such resource.")
 
-    def _submit(self, document: Mapping[str, Any], is_spoilt: bool) -> dict[str, Any]:
+    def _in_effect(self, query: Mapping[str, str]) -> list[dict[str, Any]]:
+        """A day without a bid of its own keeps the last one."""
+        last_day, keys = query["toTradingDate"][:10], ("tradingDate", "duid", "service")
+        latest = {p[1:]: p for p in sorted(self.bids) if p[1] == query["duid"] and p[0] <= last_day}
+        return [dict(zip(keys, p, strict=False)) | self._origins[p] for p in latest.values()]
+
+    def submit(self, document: Mapping[str, Any], is_spoilt: bool = False) -> dict[str, Any]:
         reference = document["referenceId"]
         bids = {
             (b["tradingDate"], b["duid"], b.get("service", "ENERGY"), b.get("direction", "")): b
@@ -75,7 +83,10 @@ class MockAemo(MockService):
         data = {"referenceId": reference, "status": "CORRUPT" if faults else "VALID"}
         if not faults:
             self.bids |= bids
-            self.submissions[reference] = data
+            self.submissions[reference] = {**document, **data}
+            offered_at = datetime.fromtimestamp(self.now(), _ZONE).isoformat()
+            origin = {"transactionId": document["transactionId"], "offerTimestamp": offered_at}
+            self._origins |= dict.fromkeys(bids, origin)
         errors = [{"code": "NEM-BIDDING", "title": "Invalid bid", "detail": f} for f in faults]
         return {"data": data, "errors": errors}
 

@@ -61,13 +61,17 @@ def _offer(bid: Json, period: Json) -> str:
     """Such as ``30MW@131.20+20MW@150.00``, in the order in which the bands clear."""
     if not period["maxAvail"] or "service" in bid:
         return f"{period['maxAvail']}MW"
-    pairs = [(p, mw) for p, mw in zip(bid["prices"], period["bandAvail"], strict=True) if mw]
-    left_mw, steps = period["maxAvail"], []
-    for price, mw in pairs[:: -1 if bid["direction"] == "LOAD" else 1]:
-        if left_mw > 0:
-            steps.append(f"{min(mw, left_mw)}MW@{price:.2f}")
+    bands = cleared_in_turn(bid["prices"], period, buys=bid["direction"] == "LOAD")
+    return "+".join(f"{mw}MW@{price:.2f}" for price, mw in bands)
+
+
+def cleared_in_turn(prices: list[float], period: Json, buys: bool) -> Iterator[tuple[float, int]]:
+    """The price and MW of each band that can clear within the period's maxAvail."""
+    left_mw = period["maxAvail"]
+    for price, mw in [*zip(prices, period["bandAvail"], strict=True)][:: -1 if buys else 1]:
+        if mw and left_mw > 0:
+            yield price, min(mw, left_mw)
         left_mw -= mw
-    return "+".join(steps)
 
 
 def _explanation(market: Market, name: str, banded: BandedBids, changes: list[str]) -> Json:

@@ -12,7 +12,9 @@ from voltbid import (
     ENERGY,
     Availability,
     BandedBids,
+    Bid,
     Curve,
+    Gate,
     InvalidBidError,
     Market,
     PriceBands,
@@ -21,7 +23,7 @@ from voltbid import (
 )
 from voltbid_adapters.markets.nem.checks import Registration, breaches
 from voltbid_adapters.markets.nem.prices import bid_prices
-from voltbid_adapters.markets.nem.rebids import as_rebid
+from voltbid_adapters.markets.nem.rebids import as_rebid, cleared_in_turn
 from voltbid_adapters.markets.nem.rules import BAND_COUNT, NemRules, is_regulation
 
 FILE = "bids.json"
@@ -60,6 +62,29 @@ def submission_files(
     # A line for each period.
     text = json.dumps(document).replace('{"periodId"', '\n{"periodId"')
     return {FILE: text.replace(", \n", ",\n").encode() + b"\n"}
+
+
+def bids_in(
+    market: Market, duids: Mapping[str, str], held: Mapping[tuple[str, ...], Json], gate: Gate
+) -> list[Bid]:
+    """The gate's bids at the regional price, from AEMO's by unit, service and direction."""
+    names, bids = {duid: name for name, duid in duids.items()}, []
+    day, factors = (
+        market.clock.real_time_intervals(gate.day),
+        market.rules.loss_factors_on(gate.day),
+    )
+    for (duid, service, side), bid in held.items():
+        product, is_load = service.lower(), side == "LOAD"
+        if is_regulation(product) and is_load == product.startswith("raise"):
+            continue  # This side only keeps the unit free to run there.
+        buys, factor = (is_load, factors[is_load]) if product == ENERGY else (False, 1.0)
+        periods = {p["periodId"]: p for p in bid.get("energyPeriods") or bid["fcasPeriods"]}
+        for start, end in market.clock.periods(gate):
+            bands = cleared_in_turn(bid["prices"], periods[day.position_of(start) + 1], buys)
+            blocks = [(price / factor, mw) for price, mw in bands]
+            curve = Curve.from_blocks(buy=blocks) if buys else Curve.from_blocks(sell=blocks)
+            bids.append(Bid(names[duid], product, start, end, curve))
+    return bids
 
 
 class _Unit:

@@ -57,7 +57,7 @@ class NordPoolDelivery(Service):
         return "an order needs its area and its portfolio. Set area_code and portfolio in [market]."
 
     def claims(self) -> list[str]:
-        place = f"in {self.market.rules.area} at {self.options.url or self.options.url_env}"
+        place = f"in {self.market.rules.area} at {self.options.shown_address}"
         return [f"portfolio {name} {place}" for name in self._resources]
 
     def test(self, seconds: float) -> str:

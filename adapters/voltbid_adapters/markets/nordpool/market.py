@@ -24,7 +24,7 @@ from voltbid import (
 from voltbid_adapters.markets.nordpool.listing import PLACEHOLDER, auction_for, load_entries
 from voltbid_adapters.markets.nordpool.rules import DAY_AHEAD, NordPoolRules
 from voltbid_adapters.markets.nordpool.trades import orders_among, trade_rows
-from voltbid_adapters.markets.sniffing import first_character
+from voltbid_adapters.markets.results import first_character
 
 
 class NordPool(Market):

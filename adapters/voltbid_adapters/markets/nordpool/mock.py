@@ -80,12 +80,8 @@ class MockNordPool(MockService):
                     raise RefusalError(400, "The portfolio has a curve order in this area already.")
                 return 201, self._take(order, request.is_spoilt), {}
             case "PATCH", "curveorders", name if name in self.orders:
-                curves = json.loads(request.body)["curves"]
-                return (
-                    200,
-                    self._take(self.orders[name] | {"curves": curves}, request.is_spoilt),
-                    {},
-                )
+                order = self.orders[name] | {"curves": json.loads(request.body)["curves"]}
+                return 200, self._take(order, request.is_spoilt), {}
         raise RefusalError(404, "There is no such resource.")
 
     def auction(self, name: str) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Reading an auction's trades as awards."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from unicodedata import normalize
@@ -8,6 +8,7 @@ from unicodedata import normalize
 from voltbid import ENERGY, AwardRow, InputError
 from voltbid.data import report_finding
 from voltbid_adapters.markets.nordpool.listing import ApiObject, DeliveryPeriod, parse
+from voltbid_adapters.markets.results import added_up
 
 # Nord Pool's client also numbers the sides.
 _SIGNS = {"buy": -1, "0": -1, "sell": 1, "1": 1}
@@ -76,22 +77,8 @@ def trade_rows(
         report_finding(
             "preliminary", preliminary[0], problem, "Give the final ones when they come."
         )
-    return _add_up_orders(rows)
-
-
-def _add_up_orders(rows: Sequence[tuple[object, AwardRow]]) -> list[AwardRow]:
-    """A curve and a block order may both trade a contract. A repeat stays apart, to be refused."""
-    totals: dict[tuple[object, ...], AwardRow] = {}
-    seen, repeats = set(), []
-    for order, row in rows:
-        if (order, key := row[1:4]) in seen:
-            repeats.append(row)
-        else:
-            totals[key] = (
-                row._replace(mw=round(row.mw + totals[key].mw, 6)) if key in totals else row
-            )
-        seen.add((order, key))
-    return [*totals.values(), *repeats]
+    # A curve and a block order may both trade a contract.
+    return added_up(rows)
 
 
 def _resource(

@@ -10,10 +10,6 @@ from dataclasses import astuple
 from typing import Any
 
 from voltbid.bidding.forecast import IssuedForecast
-from voltbid.bidding.position_json import decode_awards as decode_awards
-from voltbid.bidding.position_json import decode_position as decode_position
-from voltbid.bidding.position_json import encode_awards as encode_awards
-from voltbid.bidding.position_json import encode_position as encode_position
 from voltbid.bidding.position_json import to_json as to_json
 
 _STORED_PERCENTILES = (5, 25, 50, 75, 95)

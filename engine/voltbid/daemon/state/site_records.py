@@ -5,6 +5,7 @@ import sqlite3
 from datetime import date
 from typing import Any, NamedTuple
 
+from voltbid.bidding import position_json
 from voltbid.bidding.position import Position
 from voltbid.daemon.state import codec
 from voltbid.daemon.state.cycles import CycleRecords
@@ -36,13 +37,13 @@ class SiteRecords(Records):
         self._update("sites", "name = ?", **columns)
 
     def position(self) -> Position:
-        return codec.decode_position(json.loads(self.position_text()))
+        return position_json.decode_position(json.loads(self.position_text()))
 
     def position_text(self) -> str:
         return str(self._value("SELECT position FROM positions WHERE site = ?"))
 
     def save(self, position: Position) -> None:
-        self.put("positions", position=codec.to_json(codec.encode_position(position)))
+        self.put("positions", position=codec.to_json(position_json.encode_position(position)))
 
     def setup(self) -> str | None:
         """The hash of the settings that were last taken up."""
@@ -104,14 +105,16 @@ class AccountRecords(Records):
         if (stored := self.stored_results(day)) is None:
             return None
         awards, files, empty = map(json.loads, stored)
-        return DayResults(codec.decode_awards(awards), files, empty)
+        return DayResults(position_json.decode_awards(awards), files, empty)
 
     def awards(self, day: date) -> Awards | None:
         return results.awards if (results := self.results(day)) else None
 
     def save_results(self, results: DayResults) -> None:
         day = results.awards.day
-        awards, files, empty = map(codec.to_json, (codec.encode_awards(results[0]), *results[1:]))
+        awards, files, empty = map(
+            codec.to_json, (position_json.encode_awards(results[0]), *results[1:])
+        )
         self.put("awards", day=str(day), awards=awards, files=files, empty_results=empty)
         self.owe("plan", day)
 
