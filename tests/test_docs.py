@@ -1,7 +1,6 @@
 """The manual is true of the product, and leaves nothing out."""
 
 import importlib
-import inspect
 import re
 from pathlib import Path
 from typing import get_args
@@ -18,7 +17,6 @@ import reference
 from manual import PROJECT, Reader, blocks
 from voltbid import Context, InputError
 from voltbid.cli.setting_up import write_demo_site
-from voltbid.plugins import hooks
 from voltbid.plugins.registry import Kind, Registry
 from voltbid.simulation.ledger import LedgerRow
 
@@ -54,9 +52,8 @@ def test_every_option_and_key_has_a_description(name):
 
 
 def test_every_hook_and_context_member_is_documented():
-    specs = {name for name, f in inspect.getmembers(hooks) if hasattr(f, "voltbid_spec")}
+    specs = {f"register_{kind}" for kind in get_args(Kind)}
     members = {name for name in vars(Context) if not name.startswith("_")}
-    assert len(specs) == len(get_args(Kind))
     assert (specs | members) - words_in_code("plugins.md") == set()
 
 

@@ -35,13 +35,12 @@ from voltbid.plugins.registry import Kind, Registry
 from voltbid.plugins.site_code import load_plugin_file
 from voltbid.settings import parse_settings
 from voltbid.site.file import read_site
-from voltbid.site.model import Site
+from voltbid.site.model import DEFAULT_STRATEGY, Site
 from voltbid.tables.findings import DataFinding
 
 if TYPE_CHECKING:
     import pandas as pd
 
-DEFAULT_STRATEGY = "stacked"
 # For a storage that can trade only with another one.
 _TRANSFERRING_STRATEGY = "hybrid-storage"
 _PLUGINS: dict[str, tuple[Kind, type[Any]]] = {

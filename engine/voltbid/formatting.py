@@ -1,7 +1,8 @@
 """Figures as people read them, on screen and in reports."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import datetime
 from itertools import takewhile
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,23 @@ def describe_curve(curve: Iterable[Sequence[float]]) -> str:
     if len(mw) == 1:
         return f"{mw[0]:g} at any price"
     return ", ".join(f"{each:g} at {price:g}" for price, each in zip(prices, mw, strict=True))
+
+
+def trading_bids(bids: Iterable[Any], local: Callable[[int], datetime]) -> "pd.DataFrame":
+    """The bids that buy or sell anything, on the ``local`` clock."""
+    import pandas as pd  # Late, to keep `voltbid --help` quick.
+
+    rows = [
+        (
+            f"{local(b.start):%R %Z}",
+            b.resource,
+            b.sells + ", linked" * b.is_linked,
+            describe_curve(b.curve),
+        )
+        for b in bids
+        if any(b.curve.mw)
+    ]
+    return pd.DataFrame(rows, columns=["From", "Resource", "Product", "MW (positive sells)"])
 
 
 def grid(table: "pd.DataFrame") -> list[list[str]]:

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import date
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -16,14 +16,16 @@ import numpy as np
 
 from voltbid.backtesting import check_period
 from voltbid.bidding.forecast import Forecaster, ForecastIssuer
-from voltbid.bidding.one_off import auction_cycle, real_time_cycle
+from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
 from voltbid.data.history import History
 from voltbid.data.synthetic import synthetic_market
 from voltbid.desk import Desk, site_entries
 from voltbid.errors import InputError
+from voltbid.market.awards import Award, Awards
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, Gate, days_between
+from voltbid.market.stages import BANDS
 from voltbid.plugins.blame import authors_error
 from voltbid.simulation.loop import run_strategy
 
@@ -34,14 +36,9 @@ _watches: list[tuple[set[Path], set[Path]]] = []
 
 
 class Finding(NamedTuple):
-    """The result of one conformance check."""
-
     check: str
-    """The name of the check."""
     outcome: Literal["passed", "failed", "not run"]
-    """A check is ``not run`` when the site's data does not allow it."""
     detail: str
-    """What was checked, or what went wrong."""
 
 
 class _NotRunError(Exception):
@@ -71,7 +68,7 @@ def assert_conforms(
         strategy: A name or a class. By default, the site's.
         forecaster: A name or a class. By default, the site's, or else the strategy's choice.
     """
-    _assert_passed(check_strategy(desk, strategy, forecaster))
+    _assert_passed(StrategyChecks(desk, strategy, forecaster).findings())
 
 
 def assert_forecaster_conforms(
@@ -83,32 +80,7 @@ def assert_forecaster_conforms(
         desk: A site and its data, such as ``synthetic_desk()``.
         forecaster: A name or a class. By default, the one that the site's bids use.
     """
-    _assert_passed(check_forecaster(desk, forecaster))
-
-
-def check_strategy(
-    desk: Desk,
-    strategy: str | type[Strategy] | None = None,
-    forecaster: str | type[Forecaster] | None = None,
-) -> list[Finding]:
-    """Run each conformance check on the last days of the data, and give a result for each.
-
-    Args:
-        desk: A site and its data, such as ``synthetic_desk()``.
-        strategy: A name or a class. By default, the site's.
-        forecaster: A name or a class. By default, the site's, or else the strategy's choice.
-    """
-    return _StrategyChecks(desk, strategy, forecaster).findings()
-
-
-def check_forecaster(desk: Desk, forecaster: str | type[Forecaster] | None = None) -> list[Finding]:
-    """Like ``check_strategy``, but for a forecaster alone.
-
-    Args:
-        desk: A site and its data, such as ``synthetic_desk()``.
-        forecaster: A name or a class. By default, the one that the site's bids use.
-    """
-    return _ForecasterChecks(desk, forecaster).findings()
+    _assert_passed(ForecasterChecks(desk, forecaster).findings())
 
 
 def _assert_passed(findings: list[Finding]) -> None:
@@ -117,7 +89,7 @@ def _assert_passed(findings: list[Finding]) -> None:
 
 
 class _Checks:
-    """What every kind of plugin must do. A subclass says how it is asked."""
+    """What every plugin must do on the data's last days. A subclass says how it is asked."""
 
     validity: ClassVar[str]
     answers: ClassVar[str]
@@ -168,30 +140,36 @@ class _Checks:
         self.run(self._day)
         return f"every gate of {self._day}"
 
+    @cached_property
+    def _trial(self) -> tuple[list[tuple[Gate, object]], set[Path]]:
+        """The used plugin's answers that a new one on a scrambled future does not give.
+
+        Where there are none, it is deterministic too. With them come the data files that it opened.
+        """
+        entries = site_entries(self._desk.market) if self._desk.site.path.is_file() else []
+        files, unlike = {file.resolve() for e in entries for file in e.source.files()}, []
+        with _watching(files) as opened:
+            for gate in self._gates:
+                desk = self._desk_on(_scrambled_after(self._desk.history, gate.at))
+                if (used := self.answer(gate)) != self.answer(gate, desk):
+                    unlike.append((gate, used))
+        return unlike, opened
+
     def _determinism(self) -> str:
         """A plugin that has already run a day must agree with a new one."""
-        for gate in self._gates:
-            if self.answer(gate) != self.answer(gate, self._desk_on(self._desk.history)):
+        for gate, used in self._trial[0]:
+            if used != self.answer(gate, self._desk_on(self._desk.history)):
                 raise AssertionError(
                     f"the same gate gave different {self.answers}. {self.how_to_repeat}"
                 )
         return f"a used and a new instance give the same {self.answers}"
 
     def _look_ahead(self) -> str:
-        entries = site_entries(self._desk.market)
-        files = {
-            f.resolve() for e in entries if self._desk.site.path.is_file() for f in e.source.files()
-        }
-        for gate in self._gates:
-            desk = self._desk_on(_scrambled_after(self._desk.history, gate.at))
-            with _watching(files) as opened:
-                scrambled = self.answer(gate, desk)
-            if opened:
-                raise AssertionError(f"it opened {min(opened)}. Read the history instead.")
-            if scrambled != self.answer(gate):
-                raise AssertionError(
-                    f"{self.answers} changed with data that was published after their gate"
-                )
+        unlike, opened = self._trial
+        if opened:
+            raise AssertionError(f"it opened {min(opened)}. Read the history instead.")
+        if unlike:
+            raise AssertionError(f"{self.answers} changed with data published after their gate")
         return f"{self.answers} ignore what is published after the gate"
 
     def _clock_change(self, hours: int) -> str:
@@ -211,7 +189,7 @@ class _Checks:
         return Desk(self._desk.site, self._desk.market, history, self._desk.registry)
 
 
-class _StrategyChecks(_Checks):
+class StrategyChecks(_Checks):
     validity, answers = "valid curves", "bids"
     how_to_repeat = "Draw from context.random(), and keep decisions in context.memory."
 
@@ -223,20 +201,26 @@ class _StrategyChecks(_Checks):
     ) -> None:
         super().__init__(desk)
         self._names = strategy, forecaster
-        self._bidder = desk.bidder(*self._names)
+        self._bidder, self._won = desk.bidder(*self._names), list[Award]()
 
     def run(self, day: date) -> None:
-        run_strategy(self._desk, self._bidder, day, day)
+        run = run_strategy(self._desk, self._bidder, day, day)
+        self._won = run.awards(self._desk) if day == self._day else self._won
 
     def answer(self, gate: Gate, anew: Desk | None = None) -> tuple[Bid, ...]:
+        """From half charge, and with what the day's run had won by then."""
         bidder, desk = anew.bidder(*self._names) if anew else self._bidder, anew or self._desk
-        if not gate.is_real_time:
-            return auction_cycle(bidder, desk.history, self._day, stage=gate.stage).bids
-        soc_mwh = {s.name: s.min_soc_mwh + s.usable_mwh / 2 for s in desk.site.storage}
-        return real_time_cycle(bidder, desk.history, gate.at, soc_mwh).bids
+        clock, day = self._clock, self._day
+        half_mwh = {s.name: s.min_soc_mwh + s.usable_mwh / 2 for s in desk.site.storage}
+        position = Position.opening(desk.site, gate.intervals.start, half_mwh)
+        if won := [each for each in self._won if clock.results_time(day, each.auction) <= gate.at]:
+            position.awards[day] = Awards.of(day, clock.award_intervals(day), won)
+        if gate.is_real_time and clock.rules.bands:
+            bidder.fix_bands(clock.auction_gate(BANDS, day), desk.history, position)
+        return bidder.cycle(gate, desk.history, position).bids
 
 
-class _ForecasterChecks(_Checks):
+class ForecasterChecks(_Checks):
     validity, answers = "valid forecasts", "forecasts"
     how_to_repeat = "Draw from self.random(day, target), and use attributes only as caches."
 

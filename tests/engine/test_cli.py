@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from support import BATTERY, PLAIN_DAY, market_until, write_site
+from voltbid import Desk
 
 PERIOD = ("--from", "2024-03-06", "--to", "2024-03-07")
 
@@ -138,6 +139,16 @@ def test_set_overrides_the_site(cli, tmp_path):
     site = write_site(tmp_path, strategy={"name": "schedule", "end_soc": 0.5})
     assert cli("bid", site, "--day", PLAIN_DAY, "--out", tmp_path, *overrides)[0] == 0
     assert pd.read_csv(tmp_path / "bids.csv")["mw"].min() == -7
+
+
+def test_an_option_goes_to_the_strategy_that_runs_where_the_site_names_none(cli, tmp_path):
+    site, day = write_site(tmp_path), ("--day", PLAIN_DAY, "--out", tmp_path)
+    assert Desk.open(site, {"strategy.risk": 0.5}).bidder().strategy.options.risk == 0.5
+    for end_soc, sign in ((0, 1), (1, -1)):
+        chosen = ("--strategy", "schedule", "--set", f"strategy.end_soc={end_soc}", "--soc", 0.5)
+        assert cli("bid", site, *day, *chosen)[0] == 0
+        assert sign * pd.read_csv(tmp_path / "bids.csv")["mw"].sum() > 20
+    assert "unknown key end_sock" in cli("bid", site, *day, "--set", "strategy.end_sock=1")[2]
 
 
 def test_help_imports_no_heavy_library():

@@ -91,6 +91,24 @@ def test_a_placeholder_for_an_awards_price_is_refused(awards):
 def test_a_column_in_another_unit_is_refused(awards):
     with pytest.raises(InputError, match="is not in MW"):
         awards(f"{hour(1)},BESS1,energy,1", header=f"{HEADER} (kW)")
+    with pytest.raises(InputError, match="is not in MW"):
+        awards(f"{hour(1)},BESS1,energy,1 MWh")
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (f"{hour(3)},2", r"line 5 and .*line 26: .* appears twice, with mw 1 and 2"),
+        (f"{hour(3, 2)},2", r"line 26 and .*line 5: rows of 120 and 60 minutes overlap"),
+        (f"{hour(3, 0)},1", "line 26 does not end after it starts"),
+        (f"{hour(3)},80", "line 26: 80 MW is far outside"),
+    ],
+)
+def test_a_meters_wrong_row_is_named(tmp_path, extra, message):
+    market, lines = market_of(), [*(f"{hour(n)},1" for n in range(24)), extra]
+    path = write(tmp_path, text("interval_start_utc,interval_end_utc,mw", lines))
+    with pytest.raises(InputError, match=message):
+        read_meter(path, market.site, market.clock.real_time_intervals(DAY))
 
 
 def test_nord_pools_numbered_and_preliminary_results(tmp_path, found):

@@ -20,7 +20,6 @@ from voltbid.analysis.past_errors import (
     past_errors,
     scales_of,
 )
-from voltbid.bidding.cycle import Cycle
 from voltbid.bidding.forecast import Forecast
 from voltbid.bidding.one_off import soc_mwh_of
 from voltbid.bidding.plan.intent import recent_rows
@@ -28,12 +27,12 @@ from voltbid.bidding.strategy import Strategy
 from voltbid.bidding.stress.exposure import describe_spike, spike_exposure
 from voltbid.desk import Desk
 from voltbid.errors import InputError
-from voltbid.formatting import describe_curve, money
+from voltbid.formatting import money, trading_bids
 from voltbid.intervals import format_utc
-from voltbid.market.bids import Bid, bids_table
+from voltbid.market.bids import bids_table
 from voltbid.market.clock import as_day
 from voltbid.output import csv_bytes, json_bytes, write_output
-from voltbid.report.assumptions import doubt_sections
+from voltbid.report.assumptions import opening_sections
 from voltbid.report.charts import line_chart
 from voltbid.report.day_view import day_view
 from voltbid.report.page import Section, render_page
@@ -163,20 +162,17 @@ class Outlook:
             self.desk.varied(seen.history), self.day, self.day, {}, {self.strategy: run}
         )
         forecasts = {name: [each] for name, each in self._forecasts.items()}
-        notes = [text for text in summary["warnings"] if text not in map(str, self.desk.findings)]
-        expected = f"{money(summary['expected_profit'])} {summary['currency']}"
-        return [
-            *doubt_sections(self.desk.findings),
-            Section(
-                f"{self.strategy} expects {expected}",
-                "Planned is what the plan earns at the expected prices. Expected adds what trading "
-                f"added to such plans on {summary['past_days']} recent days. About one day in ten "
-                "ends below p10, and one in ten above p90; the markets' ranges do not add up. The "
-                f"exposure is to {describe_spike(self.desk.site)}, which is far outside the range.",
-                figures_of(summary),
-                table.rename_axis(summary["currency"]),
-                points=notes,
-            ),
+        answer = Section(
+            f"{self.strategy} expects {money(summary['expected_profit'])} {summary['currency']}",
+            "Planned is what the plan earns at the expected prices. Expected adds what trading "
+            f"added to such plans on {summary['past_days']} recent days. About one day in ten "
+            "ends below p10, and one in ten above p90; the markets' ranges do not add up. The "
+            f"exposure is to {describe_spike(self.desk.site)}, which is far outside the range.",
+            figures_of(summary),
+            table.rename_axis(summary["currency"]),
+        )
+        sections = [
+            *opening_sections(answer, self.desk.findings, summary["warnings"]),
             *([self._difference(self.unchanged, summary)] if self.unchanged else []),
             Section(
                 "The forecasts, the plan and the bids",
@@ -184,12 +180,12 @@ class Outlook:
                 "The money here is the planned one. Times are the market's own.",
                 day_view=day_view(result, self.strategy, self.day, forecasts),
             ),
-            *(
-                self._bids(cycle)
-                for cycle in seen.cycles
-                if with_bids and any(map(_trades, cycle.bids))
-            ),
         ]
+        for cycle in seen.cycles if with_bids else ():
+            bids = sorted(cycle.bids, key=lambda bid: bid.start)
+            if len(table := trading_bids(bids, self.desk.market.clock.local)):
+                sections.append(Section(f"Bids at the {cycle.gate.stage} gate", table=table))
+        return sections
 
     def files(self) -> dict[str, bytes]:
         """The content of each file that ``write`` writes, by name."""
@@ -246,17 +242,6 @@ class Outlook:
             warnings.append(f"The range is rough, since only {days} recent days could be run.")
         return list(dict.fromkeys(warnings))
 
-    def _bids(self, cycle: Cycle) -> Section:
-        local = self.desk.market.clock.local
-        rows = [
-            (f"{local(bid.start):%R %Z}", bid.resource, bid.sells, describe_curve(bid.curve))
-            for bid in sorted(filter(_trades, cycle.bids), key=lambda bid: bid.start)
-        ]
-        table = pd.DataFrame(rows, columns=["From", "Resource", "Product", "Bid"])
-        return Section(
-            f"Bids at the {cycle.gate.stage} gate", "MW at each price. Positive sells.", table=table
-        )
-
     def _difference(self, unchanged: "Outlook", summary: Mapping[str, Any]) -> Section:
         columns = {
             "Unchanged": summary["unchanged"],
@@ -264,15 +249,12 @@ class Outlook:
             "Difference": summary["difference"],
         }
         table = pd.DataFrame({name: figures_of(each) for name, each in columns.items()})
-        zone, mw = self.desk.market.clock.zone, {}
-        for name, each in (("unchanged", unchanged), ("changed", self)):
-            own = each.plan().groupby("interval_start_utc")["planned_mw"].sum()
-            mw[name] = own.tz_convert(zone)
-        both = pd.DataFrame(mw).ffill()
-        chart = line_chart(
-            both.set_axis(pd.DatetimeIndex(both.index).strftime("%R %Z")).rename_axis(None),
-            "planned MW",
-        )
+        plans = {"unchanged": unchanged.plan(), "changed": self.plan()}
+        mw = {
+            name: p.groupby("interval_start_utc")["planned_mw"].sum() for name, p in plans.items()
+        }
+        both = pd.DataFrame(mw).ffill().tz_convert(self.desk.market.clock.zone)
+        chart = line_chart(both.rename(lambda at: f"{at:%R %Z}").rename_axis(None), "planned MW")
         for trace in chart["data"]:
             trace |= {"mode": "lines", "line": {"shape": "hv"}}
         return Section("Against the unchanged site", table=table.rename_axis(""), charts=[chart])
@@ -301,10 +283,6 @@ def outlook(
     seen = expect(desk, bidder, as_day(day), soc_mwh_of(desk.site, soc))
     errors = past_errors(desk, seen.gate.at, strategy, bidder, on_day)
     return Outlook(desk, bidder.name, seen, errors)
-
-
-def _trades(bid: Bid) -> bool:
-    return any(bid.curve.mw)
 
 
 def percentiles(outcomes: "pd.Series[float]") -> list[float]:

@@ -1,7 +1,7 @@
 """Several sites together. Each currency has totals of its own, and none is added to another."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from os.path import relpath
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -38,6 +38,7 @@ def site_labels(sites: Iterable[Site]) -> list[str]:
 class _Together(Generic[ResultT]):
     sites: dict[str, ResultT]
     """Each site's own result, by its name."""
+    _summaries: dict[str, dict[str, Any]]
 
     def __init__(self, results: Iterable[ResultT]) -> None:
         results = list(results)
@@ -47,21 +48,22 @@ class _Together(Generic[ResultT]):
             zip(site_labels(each.desk.site for each in results), results, strict=True)
         )
         self._summaries = {name: self._of_site(each) for name, each in self.sites.items()}
+        self._names: dict[str, list[str]] = {}
+        for name, summary in self._summaries.items():
+            self._names.setdefault(summary["currency"], []).append(name)
+        self._totals = {currency: self._total(names) for currency, names in self._names.items()}
 
     def summary(self) -> dict[str, Any]:
         """The content of ``summary.json``. Several currencies fill only ``by_currency``."""
-        totals = {currency: self._totals(names) for currency, names in self._currencies().items()}
-        return {"sites": self._summaries, "portfolio": by_currency(totals)}
+        return {"sites": self._summaries, "portfolio": by_currency(self._totals)}
 
     def table(self) -> pd.DataFrame:
         """The main figures by ``currency`` and ``site``. The site ``portfolio`` is the total."""
-        rows = []
-        for currency, names in self._currencies().items():
-            total = self._totals(names)
-            for name in names:
-                figures = {key: self._summaries[name][key] for key in total}
-                rows.append({"currency": currency, "site": name} | figures)
-            rows.append({"currency": currency, "site": "portfolio"} | total)
+        rows = [
+            {"currency": currency, "site": name} | {key: figures[key] for key in total}
+            for currency, total in self._totals.items()
+            for name, figures in self._rows(currency, "portfolio")
+        ]
         return pd.json_normalize(rows, sep="_").set_index(["currency", "site"])
 
     def sections(self) -> list[Section]:
@@ -70,7 +72,7 @@ class _Together(Generic[ResultT]):
             f"{name}: {text}" for name, each in self._summaries.items() for text in each["warnings"]
         ]
         return [
-            *(self._section(currency, names) for currency, names in self._currencies().items()),
+            *map(self._section, self._totals),
             Section("Warnings", "" if notes else "There were none.", points=notes),
         ]
 
@@ -85,30 +87,24 @@ class _Together(Generic[ResultT]):
             }
         return write_output(Path(folder), files)
 
-    def _currencies(self) -> dict[str, list[str]]:
-        groups: dict[str, list[str]] = {}
-        for name, summary in self._summaries.items():
-            groups.setdefault(summary["currency"], []).append(name)
-        return groups
+    def _rows(self, currency: str, together: str) -> list[tuple[str, dict[str, Any]]]:
+        own = [(name, self._summaries[name]) for name in self._names[currency]]
+        return [*own, (together, self._totals[currency])]
 
-    def _shown(self, names: list[str]) -> pd.DataFrame:
-        rows = [self._figures(self._summaries[name]) for name in names]
-        rows.append(self._figures(self._totals(names)))
-        return pd.DataFrame(rows, pd.Index([*names, "Together"], name="Site"))
+    def _shown(self, currency: str, figures: Callable[[Any], dict[str, str]]) -> pd.DataFrame:
+        names, summaries = zip(*self._rows(currency, "Together"), strict=True)
+        return pd.DataFrame(map(figures, summaries), pd.Index(names, name="Site"))
 
     def _subtitle(self, result: ResultT) -> str:
         raise NotImplementedError
 
     def _of_site(self, result: ResultT) -> dict[str, Any]:
+        return result.summary()
+
+    def _total(self, names: list[str]) -> dict[str, Any]:
         raise NotImplementedError
 
-    def _totals(self, names: list[str]) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def _figures(self, summary: Mapping[str, Any]) -> dict[str, str]:
-        raise NotImplementedError
-
-    def _section(self, currency: str, names: list[str]) -> Section:
+    def _section(self, currency: str) -> Section:
         raise NotImplementedError
 
 
@@ -134,7 +130,7 @@ class Portfolio(_Together[Backtest]):
         figures = {key: run[key] for key in ("profit", "worst_day", "spike_exposure")}
         return figures | summary | {"warnings": [*summary["warnings"], *run_caveats(summary)]}
 
-    def _totals(self, names: list[str]) -> dict[str, Any]:
+    def _total(self, names: list[str]) -> dict[str, Any]:
         daily, results = self.daily()[names].sum(axis="columns"), [self.sites[n] for n in names]
         losses = [run.exposures(each.desk) for each in results for run in each.runs.values()]
         # A loss holds until its site's next interval, and for no time outside its period.
@@ -159,8 +155,8 @@ class Portfolio(_Together[Backtest]):
             "Worst spike would cost": money(summary["spike_exposure"]),
         }
 
-    def _section(self, currency: str, names: list[str]) -> Section:
-        daily, table = self.daily()[names], self._shown(names)
+    def _section(self, currency: str) -> Section:
+        daily, table = self.daily()[self._names[currency]], self._shown(currency, self._figures)
         running = pd.concat([daily, daily.sum(axis="columns").rename("together")], axis="columns")
         chart = line_chart(running.cumsum(), currency, "Cumulative profit")
         chart["data"][-1]["line"] = reference_line("solid")
@@ -183,10 +179,7 @@ class PortfolioOutlook(_Together[Outlook]):
     def _subtitle(self, result: Outlook) -> str:
         return f"Outlook for {result.day}"
 
-    def _of_site(self, result: Outlook) -> dict[str, Any]:
-        return result.summary()
-
-    def _totals(self, names: list[str]) -> dict[str, Any]:
+    def _total(self, names: list[str]) -> dict[str, Any]:
         """The sites err together as they did on each past day, so the range is the joint one."""
         outcomes = pd.DataFrame({name: self.sites[name].outcomes()["profit"] for name in names})
         low, high = percentiles(outcomes.dropna().sum(axis="columns"))
@@ -196,11 +189,8 @@ class PortfolioOutlook(_Together[Outlook]):
         }
         return sums | ({"p10": None, "p90": None} if pd.isna(low) else {"p10": low, "p90": high})
 
-    def _figures(self, summary: Mapping[str, Any]) -> dict[str, str]:
-        return figures_of(summary)
-
-    def _section(self, currency: str, names: list[str]) -> Section:
-        table = self._shown(names)
+    def _section(self, currency: str) -> Section:
+        table, names = self._shown(currency, figures_of), self._names[currency]
         if all(self.sites[name].unchanged for name in names):
             gains = [self._summaries[name]["difference"]["expected_profit"] for name in names]
             table["Against the unchanged site"] = [f"{round(g):+,}" for g in (*gains, sum(gains))]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +18,17 @@ from voltbid.desk import Desk
 from voltbid.formatting import money
 from voltbid.market.clock import as_day, days_between
 from voltbid.output import csv_bytes, json_bytes, write_output
-from voltbid.report.assumptions import doubt_sections
+from voltbid.report.assumptions import opening_sections
 from voltbid.report.charts import bar_chart, line_chart, reference_line
 from voltbid.report.day_view import day_view
 from voltbid.report.page import Section, render_page
-from voltbid.report.sections import totals_sections
+from voltbid.report.sections import in_steps, totals_sections
 from voltbid.simulation.ledger import ledger_csv
 from voltbid.simulation.result import Results, StrategyRun
 from voltbid.simulation.summary import physical_profits
 
 TOTALS = {"actual": "Actual", "voltbid": "Voltbid", "perfect_foresight": "Perfect foresight"}
 _DAYS_LISTED = 10
-_MOST_DAILY_BARS = 62
 
 
 @dataclass
@@ -91,25 +91,26 @@ class Review:
 
     def sections(self) -> list[Section]:
         """The parts of the report."""
+        return list(self._sections)
+
+    @cached_property
+    def _sections(self) -> list[Section]:
         summary, result, days = self.summary(), self._result, self._days
         currency, mattered = summary["currency"], self.days_that_mattered()
-        doubts = [str(finding) for finding in result.desk.findings]
         causes = pd.DataFrame({"What it is": CAUSES, currency: self.attribution().map(money)})
         gap = _apart(summary["actual"], summary["perfect_foresight"])
+        by_step = in_steps(days[list(CAUSES)].rename(columns=_words))
+        figures = {label: money(summary[key]) for key, label in TOTALS.items()}
+        answer = Section(
+            f"The site earned {figures['Actual']} {currency}", _verdict(summary), figures
+        )
         sections = [
-            *doubt_sections(doubts),
-            Section(
-                f"The site earned {money(summary['actual'])} {currency}",
-                verdict(summary),
-                {label: money(summary[key]) for key, label in TOTALS.items()},
-                points=[text for text in summary["warnings"] if text not in doubts],
-            ),
+            *opening_sections(answer, result.desk.findings, summary["warnings"]),
             Section(
                 f"Why that is {gap} perfect foresight",
                 "The causes add up to that difference. One that is negative was a gain.",
                 table=causes.rename(index=_words).rename_axis("Cause"),
-                charts=[bar_chart(self._causes_by_step(), currency, stacked=True)]
-                * (len(days) > 1),
+                charts=[bar_chart(by_step, currency, stacked=True)] * (len(days) > 1),
             ),
         ]
         if len(days) > 1:
@@ -141,14 +142,6 @@ class Review:
             **{f"{name}/ledger.csv": ledger_csv(self.ledger(name)) for name in self._result.runs},
         }
         return write_output(Path(folder), files)
-
-    def _causes_by_step(self) -> pd.DataFrame:
-        causes = self._days[list(CAUSES)].rename(columns=_words)
-        if len(causes) <= _MOST_DAILY_BARS:
-            return causes
-        return causes.groupby(
-            pd.Index([f"{day:%Y-%m}" for day in causes.index], name="month")
-        ).sum()
 
 
 def review(
@@ -212,7 +205,7 @@ def opening_with(desk: Desk, soc_mwh: Mapping[str, float]) -> Desk:
     return desk.varied(storage=storages) if storages != desk.site.storage else desk
 
 
-def verdict(summary: Mapping[str, Any]) -> str:
+def _verdict(summary: Mapping[str, Any]) -> str:
     physical, closing = summary["physical_profit"], summary["closing_charge_mwh"]
     text = (
         f"That is {_apart(summary['actual'], summary['voltbid'])} what Voltbid's "

@@ -1,7 +1,8 @@
-"""``voltbid backtest`` and ``voltbid sweep``."""
+"""The commands that backtest: ``backtest``, ``sweep``, ``study lifetime`` and ``study wear``."""
 
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import date
 from functools import partial
 from pathlib import Path
@@ -9,14 +10,24 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from voltbid.cli.display import progress, say, say_written, show_frame, show_sections, warn
+from voltbid.cli.display import (
+    complain,
+    progress,
+    say,
+    say_written,
+    show_frame,
+    warn,
+    write_and_show,
+)
 from voltbid.cli.parameters import (
     FirstDay,
     ForecasterName,
     LastDay,
     OutFolder,
     Overrides,
+    SiteFile,
     SiteFiles,
+    StrategyName,
     Workers,
     open_desk,
     parse_overrides,
@@ -25,7 +36,14 @@ from voltbid.cli.parameters import (
 from voltbid.errors import InputError, VoltbidError
 
 if TYPE_CHECKING:
+    from voltbid.analysis.lifetime.results import Study
+    from voltbid.analysis.lifetime.trials import TrialRunner
     from voltbid.desk import Desk
+
+_STUDY_FOLDER = Path("voltbid-study")
+_ShortHistory = Annotated[
+    bool, typer.Option("--short-history", help="Accept far less than a year, for a rough look.")
+]
 
 
 def backtest(
@@ -41,8 +59,9 @@ def backtest(
 ) -> None:
     """Show what strategies would have earned on real history, at one site or a portfolio."""
     strategies = strategy or []
+    plugins = strategies[0] if len(strategies) == 1 else None, forecaster
     if len(sites) == 1:
-        desk = open_desk(sites[0], overrides)
+        desk = open_desk(sites[0], overrides, *plugins)
         run_and_show(desk, first_day, last_day, strategies, forecaster, out)
         return
     from voltbid.analysis.portfolio import ONE_STRATEGY, Portfolio, site_labels
@@ -51,7 +70,7 @@ def backtest(
 
     if len(strategies) > 1:
         raise InputError(ONE_STRATEGY)
-    desks = [Desk.open(site, parse_overrides(overrides)) for site in sites]
+    desks = [Desk.open(site, parse_overrides(overrides, *plugins)) for site in sites]
     site_labels(desk.site for desk in desks)
     for desk in desks:
         check_period(desk, first_day, last_day)
@@ -59,9 +78,7 @@ def backtest(
         portfolio = Portfolio(
             backtest(desk, first_day, last_day, strategies, forecaster, on_day) for desk in desks
         )
-    paths = portfolio.write(out)
-    show_sections(portfolio.sections())
-    say_written(paths)
+    write_and_show(portfolio, out)
 
 
 def run_and_show(
@@ -134,3 +151,74 @@ def _parse_choices(assignments: list[str]) -> dict[str, list[Any]]:
             )
         choices[key] = list(map(parse_value, values))
     return choices
+
+
+def lifetime(
+    site: SiteFile,
+    first_day: FirstDay,
+    last_day: LastDay,
+    out: OutFolder = _STUDY_FOLDER,
+    strategy: StrategyName = None,
+    forecaster: ForecasterName = None,
+    workers: Workers = None,
+    short_history: _ShortHistory = False,
+    overrides: Overrides = None,
+) -> None:
+    """Carry a history through the project's years, and give its NPV and IRR."""
+    from voltbid.analysis.lifetime.results import lifetime_study
+
+    desk = open_desk(site, overrides, strategy, forecaster)
+    job = first_day, last_day, strategy, forecaster
+    _run_study(lifetime_study, desk, job, workers, short_history, out)
+
+
+def wear(
+    site: SiteFile,
+    first_day: FirstDay,
+    last_day: LastDay,
+    out: OutFolder = _STUDY_FOLDER,
+    strategy: StrategyName = None,
+    forecaster: ForecasterName = None,
+    cost: Annotated[
+        list[float] | None, typer.Option(help="A wear cost to try instead of searching. Repeat it.")
+    ] = None,
+    workers: Workers = None,
+    short_history: _ShortHistory = False,
+    overrides: Overrides = None,
+) -> None:
+    """Find the wear_cost that gives the project its highest NPV."""
+    from voltbid.analysis.lifetime.results import wear_study
+
+    for each in cost or ():
+        if not 0 <= each < math.inf:
+            raise InputError(f"--cost {each:g}: give a cost per MWh of zero or more.")
+    desk = open_desk(site, overrides, strategy, forecaster)
+    job = first_day, last_day, strategy, forecaster
+    _run_study(partial(wear_study, costs=cost or ()), desk, job, workers, short_history, out)
+
+
+def _run_study(
+    make: Callable[["TrialRunner", list[str]], "Study"],
+    desk: "Desk",
+    job: tuple[date, date, str | None, str | None],
+    workers: int | None,
+    short_history: bool,
+    out: Path,
+) -> None:
+    from joblib import cpu_count
+
+    from voltbid.analysis.lifetime.appraisal import check_study
+    from voltbid.analysis.lifetime.trials import TrialRunner
+
+    runner = TrialRunner(desk, *job, workers or cpu_count(), progress, complain)
+    for text in (warnings := check_study(runner, short_history)):
+        warn(text)
+    study = make(runner, warnings)
+    paths = study.write(out)
+    say(f"{study.answer}.")
+    show_frame(study.figures)
+    say(study.remarks)
+    say_written(paths)
+    for text in study.summary["warnings"]:
+        if text not in (*desk.warnings, *warnings):
+            warn(text)

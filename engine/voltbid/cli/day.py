@@ -8,20 +8,24 @@ import typer
 
 from voltbid.cli.display import say, say_written, show_frame, show_table, warn
 from voltbid.cli.parameters import (
+    AwardFiles,
     Day,
+    Dispatch,
     ForecasterName,
+    Meter,
     OutFolder,
     Overrides,
     SiteFile,
     Soc,
     StrategyName,
     day_option,
+    file_option,
     open_desk,
     parse_instant,
     parse_soc,
 )
 from voltbid.errors import InputError
-from voltbid.formatting import describe_curve
+from voltbid.formatting import trading_bids
 from voltbid.output import is_recorded, write_output
 
 if TYPE_CHECKING:
@@ -42,15 +46,11 @@ def bid(
         str | None, typer.Option(metavar="TIME", help="Real time: bid for the next open gate.")
     ] = None,
     soc: Soc = None,
-    awards: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The day's awards so far.")
-    ] = None,
+    awards: AwardFiles = None,
     strategy: StrategyName = None,
     forecaster: ForecasterName = None,
     overrides: Overrides = None,
-    bands: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Real time: the day's bands.csv.")
-    ] = None,
+    bands: Annotated[Path | None, file_option("Real time: the day's bands.csv.")] = None,
 ) -> None:
     """Write the bids for one gate."""
     from voltbid.bidding.one_off import auction_cycle, real_time_cycle
@@ -64,7 +64,7 @@ def bid(
         )
     if stage == REAL_TIME and at is None:
         raise InputError("A real-time bid needs the time now. Add --at 2024-06-30T14:00Z.")
-    desk = open_desk(site, overrides)
+    desk = open_desk(site, overrides, strategy, forecaster)
     bidder, soc_mwh = desk.bidder(strategy, forecaster), parse_soc(desk.site, soc)
     if at is not None:
         now = parse_instant(at, desk.market.clock.zone, "--at")
@@ -88,18 +88,8 @@ def bid(
 def _show_bids(bidder: "Bidder", cycle: "Cycle") -> None:
     clock, gate = bidder.market.clock, cycle.gate
     say(f"{bidder.name}: {gate.stage} bids for {gate.day}, due {clock.local(gate.at):%F %R %Z}")
-    rows = [
-        (
-            f"{clock.local(bid.start):%R %Z}",
-            bid.resource,
-            bid.sells + ", linked" * bid.is_linked,
-            describe_curve(bid.curve),
-        )
-        for bid in cycle.bids
-        if any(bid.curve.mw)
-    ]
-    if rows:
-        show_table(("From", "Resource", "Product", "MW (positive sells)"), rows, text_columns=4)
+    if len(table := trading_bids(cycle.bids, clock.local)):
+        show_frame(table, labels=4)
     else:
         say("It neither buys nor sells.")
     for report in cycle.solves:
@@ -114,9 +104,7 @@ def plan(
     site: SiteFile,
     day: Day,
     out: OutFolder,
-    awards: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The day's awards, once they are known.")
-    ] = None,
+    awards: AwardFiles = None,
     soc: Soc = None,
     overrides: Overrides = None,
     strategy: StrategyName = None,
@@ -127,7 +115,7 @@ def plan(
     from voltbid.bidding.position import Position
     from voltbid.exchange.feasibility import check_deliverable
 
-    desk = open_desk(site, overrides)
+    desk = open_desk(site, overrides, strategy)
     market, clock, storages = desk.market, desk.market.clock, desk.site.storage
     position = Position.opening(desk.site, clock.day_start(day), parse_soc(desk.site, soc))
     bidder, gate = desk.bidder(strategy), clock.day_ahead_gate(day)
@@ -167,13 +155,8 @@ def plan(
 def settle(
     site: SiteFile,
     day: Day,
-    awards: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="The day's awards: a file, or a folder of them."),
-    ] = None,
-    meter: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The MW that each storage really gave.")
-    ] = None,
+    awards: AwardFiles = None,
+    meter: Meter = None,
     strategy: Annotated[
         str | None, typer.Option(help="Without --meter: simulate this strategy in real time.")
     ] = None,
@@ -182,10 +165,7 @@ def settle(
         Path | None, typer.Option(metavar="DIR", help="Where ledger.csv is written.")
     ] = None,
     overrides: Overrides = None,
-    dispatch: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="With --meter: set points and real-time reserve awards."),
-    ] = None,
+    dispatch: Dispatch = None,
 ) -> None:
     """Settle a real day from its awards."""
     from voltbid.bidding.context import Note
@@ -198,7 +178,7 @@ def settle(
         raise InputError("--meter gives the real output, and --strategy simulates it. Drop one.")
     if dispatch and not meter:
         raise InputError("--dispatch is settled against the real output. Add --meter.")
-    desk = open_desk(site, overrides)
+    desk = open_desk(site, overrides, strategy)
     market, soc_mwh = desk.market, parse_soc(desk.site, soc)
     if awards:
         awarded = market.read_awards(awards, day)

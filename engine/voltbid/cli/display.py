@@ -12,8 +12,6 @@ from voltbid.formatting import grid, text_columns
 if TYPE_CHECKING:
     import pandas as pd
 
-    from voltbid.report import Section
-
 _PIPE_WIDTH = 200
 
 
@@ -59,9 +57,10 @@ def show_frame(table: "pd.DataFrame", labels: int = 0) -> None:
     show_table(rows[0], rows[1:], labels or text_columns(rows))
 
 
-def show_sections(sections: Iterable["Section"]) -> None:
-    """Print the figures and tables of a report, and its points as warnings."""
-    for section in sections:
+def write_and_show(result: Any, out: Path) -> None:
+    """``write`` a result, and print its ``sections``' figures and tables. Points are warnings."""
+    paths = result.write(out)
+    for section in result.sections():
         if section.figures or section.table is not None:
             say(section.heading)
             for label, figure in section.figures.items():
@@ -70,6 +69,7 @@ def show_sections(sections: Iterable["Section"]) -> None:
             show_frame(section.table)
         for point in section.points:
             warn(point)
+    say_written(paths)
 
 
 def show_table(

@@ -51,13 +51,19 @@ def parse_value(text: str) -> Any:
         return text
 
 
-def parse_overrides(assignments: list[str] | None) -> dict[str, Any]:
-    overrides = {}
+def parse_overrides(
+    assignments: list[str] | None, strategy: str | None = None, forecaster: str | None = None
+) -> dict[str, Any]:
+    """Options of a plugin go to the ``strategy`` or ``forecaster`` that the command names."""
+    overrides: dict[str, Any] = {}
     for assignment in assignments or ():
-        key, equals, value = assignment.partition("=")
+        key, equals, value = (part.strip() for part in assignment.partition("="))
         if not equals:
             raise InputError(f"--set {assignment}: write KEY=VALUE, as in storage.energy_mwh=200.")
-        overrides[key.strip()] = parse_value(value.strip())
+        overrides[key] = parse_value(value)
+        table = key.partition(".")[0]
+        if "." in key and (name := {"strategy": strategy, "forecast": forecaster}.get(table)):
+            overrides.setdefault(f"{table}.name", name)
     return overrides
 
 
@@ -80,16 +86,23 @@ def parse_fractions(given: list[str] | None) -> dict[str, float]:
     return fractions
 
 
-def open_desk(site: Path, overrides: list[str] | None = None) -> "Desk":
+def open_desk(
+    site: Path,
+    overrides: list[str] | None = None,
+    strategy: str | None = None,
+    forecaster: str | None = None,
+) -> "Desk":
     """Load a site with its data, and print any warnings about them.
 
     Args:
         site: The site file.
         overrides: The values of ``--set``, each written as ``KEY=VALUE``.
+        strategy: The value of ``--strategy``, which then takes any options among ``overrides``.
+        forecaster: The same for ``--forecaster``.
     """
     from voltbid.desk import Desk
 
-    desk = Desk.open(site, parse_overrides(overrides))
+    desk = Desk.open(site, parse_overrides(overrides, strategy, forecaster))
     for warning in desk.warnings:
         warn(warning)
     return desk
@@ -119,6 +132,10 @@ def day_option(flag: str, description: str) -> Any:
     return typer.Option(flag, parser=parse_day, metavar="DAY", help=description)
 
 
+def file_option(description: str) -> Any:
+    return typer.Option(metavar="FILE", help=description)
+
+
 SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site's TOML file.")]
 """The argument ``SITE``: the path of a site file."""
 SiteFiles = Annotated[list[Path], typer.Argument(metavar="SITE...", help="Site files.")]
@@ -138,6 +155,11 @@ Soc = Annotated[
     list[str] | None,
     typer.Option("--soc", metavar="[NAME=]FRACTION", help="The charge at the start."),
 ]
+Meter = Annotated[Path | None, file_option("The MW that each storage really gave.")]
+Dispatch = Annotated[
+    Path | None, file_option("With --meter: set points and reserves in real time.")
+]
+AwardFiles = Annotated[Path | None, file_option("The awards so far: a file, or a folder of them.")]
 Workers = Annotated[int | None, typer.Option(min=1, help="Processes. By default, one a core.")]
 Overrides = Annotated[
     list[str] | None,

@@ -16,4 +16,4 @@ def register_commands() -> dict[str, str]:
         name.replace("_", "-"): f"voltbid.cli.{module}:{name}"
         for module, names in commands.items()
         for name in names
-    } | {f"study {name}": f"voltbid.cli.lifetime:{name}" for name in ("lifetime", "wear")}
+    } | {f"study {name}": f"voltbid.cli.backtest:{name}" for name in ("lifetime", "wear")}

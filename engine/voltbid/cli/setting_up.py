@@ -2,7 +2,6 @@
 
 import inspect
 from datetime import date, timedelta
-from functools import partial
 from pathlib import Path
 from typing import Annotated, get_args
 
@@ -82,11 +81,10 @@ def init(
     ] = False,
 ) -> None:
     """Write a site file to start from."""
-    from voltbid.data.synthetic import synthetic_tables
-    from voltbid.desk import DEFAULT_STRATEGY
-    from voltbid.market.stages import DAY_AHEAD
+    from voltbid.data.synthetic import has_day_ahead, synthetic_tables
     from voltbid.output import csv_bytes
     from voltbid.site.file import site_template
+    from voltbid.site.model import DEFAULT_STRATEGY
 
     if site.is_dir() or not site.suffix:
         site /= "site.toml"
@@ -94,15 +92,13 @@ def init(
         raise InputError(f"{site} exists, and is left as it is. Name a new file.")
     plugin = Registry().load("markets", market)
     zone, has_auctions = plugin.defaults.get("timezone"), bool(plugin.defaults.get("auctions"))
-    stages = plugin.defaults.get("stages")
-    has_day_ahead = stages is None or any(dict(each).get("name") == DAY_AHEAD for each in stages)
     prices = synthetic_tables(plugin, *_SYNTHETIC_DAYS) if synthetic else {}
     names = {key: f"synthetic-{key.replace('_', '-')}.csv" for key in prices}
     for path in (site.parent / name for name in names.values()):
         if path.exists():
             raise InputError(f"{path} exists, and is left as it is. Name another folder.")
-    strategy = DEFAULT_STRATEGY if has_day_ahead else None
-    data = names or (None if has_day_ahead else {"real_time_prices": "prices/real-time.csv"})
+    strategy = DEFAULT_STRATEGY if has_day_ahead(plugin) else None
+    data = names or (None if strategy else {"real_time_prices": "prices/real-time.csv"})
     text = site_template(
         market, strategy, None if zone else "UTC", has_auctions, data, plugin.site_keys
     )
@@ -128,14 +124,12 @@ def check(
 
     from voltbid.data.site_checks import duration_text
 
-    desk = open_desk(site, overrides)
+    desk = open_desk(site, overrides, strategy, forecaster)
     bidder, history, clock = desk.bidder(strategy, forecaster), desk.history, desk.market.clock
     say(f"{desk.site.name}: {', '.join(desk.site.resource_names)} in {desk.site.market.name}")
     for storage in desk.site.storage:
-        mw, round_trip = (
-            storage.max_discharge_mw,
-            storage.charge_efficiency * storage.discharge_efficiency,
-        )
+        mw = storage.max_discharge_mw
+        round_trip = storage.charge_efficiency * storage.discharge_efficiency
         say(
             f"{storage.name}: {mw:,g} MW, {storage.energy_mwh:,g} MWh, "
             f"{duration_text(storage.energy_mwh / mw)}, {round_trip:.1%} round trip"
@@ -150,11 +144,11 @@ def check(
     headers = ("Series", "From", "To", "Minutes", "Missing", "Mean", "Min", "Max")
     show_table(headers, rows, text_columns=3)
     # Late, so that a bad site file is refused at once.
-    from voltbid.testing import check_forecaster, check_strategy
+    from voltbid.testing import ForecasterChecks, StrategyChecks
 
-    checks = [(bidder.name, partial(check_strategy, desk, strategy, forecaster))]
+    checks = [(bidder.name, StrategyChecks(desk, strategy, forecaster).findings)]
     if not is_built_in(bidder.issuer.forecaster):
-        checks.insert(0, (bidder.issuer.name, partial(check_forecaster, desk, forecaster)))
+        checks.insert(0, (bidder.issuer.name, ForecasterChecks(desk, forecaster).findings))
     for name, run in checks:
         show_table((f"Check of {name}", "Outcome", "Detail"), findings := run(), text_columns=3)
         if failed := [finding.check for finding in findings if finding.outcome == "failed"]:

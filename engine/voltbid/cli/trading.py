@@ -6,18 +6,22 @@ from typing import Annotated, Any
 
 import typer
 
-from voltbid.cli.display import progress, say_written, show_sections, warn
+from voltbid.cli.display import progress, warn, write_and_show
 from voltbid.cli.parameters import (
+    AwardFiles,
     Day,
+    Dispatch,
     FirstDay,
     ForecasterName,
     LastDay,
+    Meter,
     OutFolder,
     Overrides,
     SiteFile,
     SiteFiles,
     Soc,
     StrategyName,
+    file_option,
     parse_fractions,
     parse_overrides,
 )
@@ -31,9 +35,7 @@ def outlook(
     soc: Soc = None,
     strategy: StrategyName = None,
     forecaster: ForecasterName = None,
-    forecast: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A forecast of your own, to bid on.")
-    ] = None,
+    forecast: Annotated[Path | None, file_option("A forecast of your own, to bid on.")] = None,
     overrides: Overrides = None,
 ) -> None:
     """Show what to expect of a day: forecasts, plan, bids, profit and its range."""
@@ -45,7 +47,10 @@ def outlook(
     if forecast and forecaster:
         raise InputError("--forecast is a file, and --forecaster makes one. Drop one of them.")
     own = {"forecast.name": "file", "forecast.path": str(forecast.absolute())} if forecast else {}
-    changes, fractions = own | parse_overrides(overrides), parse_fractions(soc)
+    changes, fractions = (
+        own | parse_overrides(overrides, strategy, forecaster),
+        parse_fractions(soc),
+    )
     desks, found = [Desk.open(site, changes) for site in sites], []
     site_labels(desk.site for desk in desks)
     names = {"", *(storage.name for desk in desks for storage in desk.site.storage)}
@@ -61,10 +66,7 @@ def outlook(
                 found[-1].unchanged = make(Desk.open(site)) if is_changed else None
             except InputError as error:
                 warn(f"There is no comparison, since the unchanged site cannot be run. {error}")
-    result = found[0] if len(found) == 1 else PortfolioOutlook(found)
-    paths = result.write(out)
-    show_sections(result.sections())
-    say_written(paths)
+    write_and_show(found[0] if len(found) == 1 else PortfolioOutlook(found), out)
 
 
 def review(
@@ -72,15 +74,9 @@ def review(
     first_day: FirstDay,
     last_day: LastDay,
     out: OutFolder,
-    meter: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The MW that each storage really gave.")
-    ] = None,
-    awards: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The period's awards: a file or a folder.")
-    ] = None,
-    dispatch: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Set points and real-time reserve awards.")
-    ] = None,
+    meter: Meter = None,
+    awards: AwardFiles = None,
+    dispatch: Dispatch = None,
     daemon: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Instead of those files, a daemon's folder.")
     ] = None,
@@ -102,17 +98,8 @@ def review(
         raise InputError("Give what the site did with --meter FILE, or with --daemon DIR.")
     files: dict[str, Any] = {"awards": awards, "dispatch": dispatch, "soc": parse_fractions(soc)}
     make: Any = review_daemon if daemon else partial(review, **files)
-    desk = Desk.open(site, parse_overrides(overrides))
+    make = partial(make, strategy=strategy, forecaster=forecaster)
+    desk = Desk.open(site, parse_overrides(overrides, strategy, forecaster))
     with progress(2 * ((last_day - first_day).days + 1)) as on_day:
-        result = make(
-            desk,
-            first_day,
-            last_day,
-            source,
-            strategy=strategy,
-            forecaster=forecaster,
-            on_day=on_day,
-        )
-    paths = result.write(out)
-    show_sections(result.sections())
-    say_written(paths)
+        result = make(desk, first_day, last_day, source, on_day=on_day)
+    write_and_show(result, out)

@@ -31,11 +31,11 @@ from voltbid.data.outages import site_notices
 from voltbid.data.reserve_names import check_reserve_names
 from voltbid.delivery.channel import AlertChannel
 from voltbid.delivery.opening import open_channels, open_deliveries, open_plugin
-from voltbid.desk import DEFAULT_STRATEGY, Desk, open_market
+from voltbid.desk import Desk, open_market
 from voltbid.errors import InputError
 from voltbid.output import safe_file_name
 from voltbid.plugins.registry import Kind, Registry
-from voltbid.site.model import Site
+from voltbid.site.model import DEFAULT_STRATEGY, Site
 
 _BUILT_IN = ("voltbid_strategies.", "voltbid_forecasting.", "voltbid_adapters.")
 _PARTING_S = 5

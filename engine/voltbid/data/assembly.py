@@ -1,13 +1,14 @@
 """Building a site's History: which files it reads, and when each value became known."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import count
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from voltbid.arrays import Floats, Ints
-from voltbid.data.features import FEATURE, feature_name, revised_series
+from voltbid.data.features import FEATURE, revised_series
 from voltbid.data.history import DISPATCH, REAL_TIME_RESERVE, History
 from voltbid.data.outages import ENERGY_SERIES, POWER_SERIES, UNLIMITED
 from voltbid.data.readers.joining import onto_grid
@@ -90,64 +91,72 @@ def build_series(
 ) -> dict[str, Series]:
     series: dict[str, Series] = {}
     features = feature_names(readings)
-    auctions = {a.price_series(p): a.name for a in clock.auctions.values() for p in a.products}
-    interims = {stage.price_series: stage for stage in clock.rules.interims}
     for entry, reading in readings.items():
         for warning in reading.provenance.warnings:
             warn(warning)
         if entry.name == FEATURE:
-            names = [name for name, (own, _) in features.items() if own is reading]
-            series |= {n: _feature_series(entry, reading, features[n][1], clock) for n in names}
-            if entry.publication == "gate":
-                _warn_of_gaps(entry.source.path, [series[name] for name in names], warn)
-            continue
-        grid = _grid_for(entry, reading, clock)
-        row_s = resolution_s(reading)
-        is_real_time_price = entry.name in ("real_time", REAL_TIME_RESERVE)
-        delay_s = clock.rules.real_time_delay_minutes * MINUTE_S * is_real_time_price
-        runs = _dispatch_runs(grid, row_s, clock) if is_real_time_price else None
-        contract_minutes = clock.rules.contract_minutes_on(clock.day_of(grid.end - 1))
-        is_contract = entry.name == "day_ahead" and row_s == contract_minutes * MINUTE_S
-        is_run = (
-            entry.name == "real_time"
-            and row_s / MINUTE_S == clock.rules.real_times[0].dispatch_minutes
+            columns = {name: column for name, (own, column) in features.items() if own is reading}
+            built = {n: _feature_series(entry, reading, c, clock) for n, c in columns.items()}
+        else:
+            built = dict(_series_of(entry, reading, clock))
+            _warn_of_resolution(entry, reading, clock, DISPATCH in built, warn)
+        # An intraday auction may sell only part of the day, and may be cancelled.
+        if entry.name != "intraday:" and entry.publication != "stated":
+            _warn_of_gaps(entry.source.path, [built[n] for n in built if n != DISPATCH], warn)
+        series |= built
+    return series
+
+
+def _series_of(entry: Entry, reading: Reading, clock: MarketClock) -> Iterator[tuple[str, Series]]:
+    rules, path, grid = clock.rules, entry.source.path, _grid_for(entry, reading, clock)
+    if entry.content != "all columns" and len(reading.columns) > 1:
+        raise InputError(
+            f"{path} has several value columns: {', '.join(reading.columns)}. Give one."
         )
-        is_as_published = row_s == grid.step_s or is_contract or is_run
-        if entry.name in ("day_ahead", "real_time") and not is_as_published:
-            warn(
-                f"{entry.source.path}: {row_s / MINUTE_S:g}-minute prices are "
-                f"{'averaged' if row_s < grid.step_s else 'repeated'} to fit the market's "
-                f"{grid.step_s // MINUTE_S}-minute intervals."
-                + (" Where dispatch is that fine, it follows each." if runs else "")
-            )
-        columns = _named_columns(entry, reading)
-        for name, (origin, values) in columns.items():
-            auction = auctions.get(name, DAY_AHEAD)
-            own = grid.with_step(clock.auction_step_s(auction)) if name in auctions else grid
-            if interim := interims.get(name):
-                own = grid.with_step(interim.minutes * MINUTE_S)
-                on_grid = onto_grid(reading.starts, reading.ends, values * entry.scale, own)
-                late_s = clock.rules.real_time_delay_minutes * MINUTE_S
-                series[name] = Series.build(origin, own, on_grid, _row_ends(reading, own) + late_s)
-                continue
-            if runs and name == "real_time":
-                by_run = onto_grid(reading.starts, reading.ends, values * entry.scale, runs)
-                known_at = _row_ends(reading, runs) + delay_s
-                series[DISPATCH] = Series.build(origin, runs, by_run, known_at)
-            elif runs:
-                own = runs
+    auctions = {a.price_series(p): a.name for a in clock.auctions.values() for p in a.products}
+    steps_s = {name: clock.auction_step_s(auction) for name, auction in auctions.items()}
+    interims_s = {stage.price_series: stage.minutes * MINUTE_S for stage in rules.interims}
+    is_real_time = entry.name in ("real_time", REAL_TIME_RESERVE)
+    run_s = (rules.real_time_on(clock.day_of(grid.end - 1)).dispatch_minutes or 0) * MINUTE_S
+    # Prices follow the dispatch runs, if the last day has them and the file has one for each.
+    by_run = run_s and not grid.step_s % run_s and max(resolution_s(reading), run_s) < grid.step_s
+    for column, values in reading.columns.items():
+        name, origin = entry.name, str(path)
+        if entry.content == "all columns":
+            name, origin = name + column, f"{path} ({column})"
+        wanted_s = {name: (steps_s | interims_s).get(name, grid.step_s)}
+        if is_real_time and by_run:
+            wanted_s = {DISPATCH: run_s} | wanted_s if name == "real_time" else {name: run_s}
+        for key, step_s in wanted_s.items():
+            own = grid.with_step(step_s)
             on_grid = onto_grid(reading.starts, reading.ends, values * entry.scale, own)
             if name.startswith((POWER_SERIES, ENERGY_SERIES)):
                 _fill_with_no_limit(on_grid)
-            series[name] = (
-                Series.build(origin, own, on_grid, _row_ends(reading, own) + delay_s)
-                if entry.publication == "interval end"
-                else published_series(origin, clock, own, on_grid, entry.publication, auction)
-            )
-        # An intraday auction may sell only part of the day, and may be cancelled.
-        if entry.name != "intraday:":
-            _warn_of_gaps(entry.source.path, [series[name] for name in columns], warn)
-    return series
+            if entry.publication == "interval end" or name in interims_s:
+                delay_s = (
+                    rules.real_time_delay_minutes * MINUTE_S * (is_real_time or name in interims_s)
+                )
+                yield key, Series.build(origin, own, on_grid, _row_ends(reading, own) + delay_s)
+            else:
+                auction = auctions.get(name, DAY_AHEAD)
+                yield key, published_series(origin, clock, own, on_grid, entry.publication, auction)
+
+
+def _warn_of_resolution(
+    entry: Entry, reading: Reading, clock: MarketClock, by_run: bool, warn: Callable[[str], None]
+) -> None:
+    grid, minutes = _grid_for(entry, reading, clock), resolution_s(reading) / MINUTE_S
+    own = grid.step_s // MINUTE_S
+    published = {
+        "day_ahead": clock.rules.contract_minutes_on(clock.day_of(grid.end - 1)),
+        "real_time": clock.rules.real_times[0].dispatch_minutes,
+    }
+    if minutes not in (own, published.get(entry.name, minutes)):
+        warn(
+            f"{entry.source.path}: {minutes:g}-minute prices are "
+            f"{'averaged' if minutes < own else 'repeated'} to fit the market's {own}-minute "
+            "intervals." + " Where dispatch is that fine, it follows each." * by_run
+        )
 
 
 def feature_names(readings: Mapping[Entry, Reading]) -> dict[str, tuple[Reading, str]]:
@@ -155,7 +164,9 @@ def feature_names(readings: Mapping[Entry, Reading]) -> dict[str, tuple[Reading,
     found: dict[str, tuple[Reading, str]] = {}
     for entry, reading in readings.items():
         for column in reading.columns if entry.name == FEATURE else ():
-            found[feature_name(column, found)] = reading, column
+            # Two entries may share a column's name, as a forecast and its outcome often do.
+            names = (FEATURE + column + f"_{number}" * (number > 1) for number in count(1))
+            found[next(name for name in names if name not in found)] = reading, column
     return found
 
 
@@ -195,14 +206,8 @@ def build_history(series: Mapping[str, Series], clock: MarketClock) -> History:
         "real_time": real_time_prices,
         "spread": real_time_prices - day_ahead.published_on(grid),
     }
-    return History(
-        clock,
-        {
-            name: Series.build(real_time.origin, grid, values, known_at)
-            for name, values in derived.items()
-        }
-        | dict(series),
-    )
+    built = {name: Series.build(real_time.origin, grid, v, known_at) for name, v in derived.items()}
+    return History(clock, built | dict(series))
 
 
 def published_series(
@@ -244,14 +249,6 @@ def resolution_s(reading: Reading) -> int:
     return int(np.quantile((reading.ends - reading.starts)[-24:], 0.5, method="higher"))
 
 
-def _dispatch_runs(grid: Intervals, row_s: int, clock: MarketClock) -> Intervals | None:
-    """The grid of the dispatch runs, if its last day has them and a file has a price for each."""
-    stage = clock.rules.real_time_on(clock.day_of(grid.end - 1))
-    run_s = (stage.dispatch_minutes or 0) * MINUTE_S
-    is_finer = run_s and not grid.step_s % run_s and max(row_s, run_s) < grid.step_s
-    return grid.with_step(run_s) if is_finer else None
-
-
 def _fill_with_no_limit(values: Floats) -> None:
     """An availability file may list its derates alone."""
     if (present := np.flatnonzero(~np.isnan(values))).size:
@@ -272,15 +269,6 @@ def _grid_for(entry: Entry, reading: Reading, clock: MarketClock) -> Intervals:
     return clock.day_ahead_intervals(*days)
 
 
-def _named_columns(entry: Entry, reading: Reading) -> dict[str, tuple[str, Floats]]:
-    path, columns = entry.source.path, reading.columns
-    if entry.content == "all columns":
-        return {entry.name + name: (f"{path} ({name})", v) for name, v in columns.items()}
-    if len(columns) > 1:
-        raise InputError(f"{path} has several value columns: {', '.join(columns)}. Give one.")
-    return {entry.name: (str(path), next(iter(columns.values())))}
-
-
 def _warn_of_gaps(origin: Path, columns: Sequence[Series], warn: Callable[[str], None]) -> None:
     """One warning for all the columns of a file."""
     short, long, firsts = 0, 0, []
@@ -293,12 +281,12 @@ def _warn_of_gaps(origin: Path, columns: Sequence[Series], warn: Callable[[str],
         gaps = np.flatnonzero(missing | series.filled)
         firsts += (series.start + gaps[:1] * series.step_s).tolist()
     treatments = [
-        f"{count:,} missing values {treatment}"
-        for count, treatment in (
+        f"{number:,} missing values {treatment}"
+        for number, treatment in (
             (short, "in short gaps are interpolated for training, never for settlement"),
             (long, "in long gaps are left out of training"),
         )
-        if count
+        if number
     ]
     if treatments:
         across = f", {len(columns)} columns" * (len(columns) > 1)

@@ -1,7 +1,5 @@
 """Features: series whose entry, or whose own rows, say when each value was known."""
 
-from collections.abc import Container
-
 import numpy as np
 
 from voltbid.arrays import Floats, Ints
@@ -11,15 +9,6 @@ from voltbid.errors import InputError
 from voltbid.intervals import MINUTE_S, Intervals, format_utc
 
 FEATURE = "feature:"
-
-
-def feature_name(column: str, taken: Container[str]) -> str:
-    """Two entries may share a column's name, as a forecast and its outcome often do."""
-    name, count = FEATURE + column, 1
-    while name in taken:
-        count += 1
-        name = f"{FEATURE}{column}_{count}"
-    return name
 
 
 def revised_series(

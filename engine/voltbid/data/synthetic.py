@@ -7,6 +7,7 @@ statistics are fitted to those of ERCOT's Houston hub, and no strategy had a par
 """
 
 from datetime import date
+from functools import partial
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -47,14 +48,7 @@ def synthetic_market(
     edges = [pd.Timestamp(first_day), pd.Timestamp(last_day) + pd.Timedelta(days=1)]
     start, end = (edge.tz_localize(zone) for edge in edges)
     local = pd.date_range(start, end, freq="h", inclusive="left")
-    hour, size = local.hour.to_numpy(), len(local)
-
-    def noise(memory: float, count: int = size) -> Floats:
-        return drift(random, memory, count)
-
-    def bump(centre_hour: float, width_hours: float) -> Floats:
-        return np.asarray(np.exp(-(((hour - centre_hour) / width_hours) ** 2)), dtype=np.float64)
-
+    noise, bump = partial(drift, random, count=len(local)), partial(_bump, local.hour.to_numpy())
     demand = 0.5 + 0.15 * bump(7.5, 2) + 0.35 * bump(19, 2.5) - 0.06 * (local.day_of_week >= 5)
     forecast = pd.DataFrame(
         {
@@ -73,13 +67,11 @@ def synthetic_market(
     spikes = scipy.signal.lfilter(
         [1], [1, -0.6], spike_starts * random.lognormal(5, 0.7, len(expected))
     )
-    real_time = expected + 4 * noise(0.7, len(expected)) + spikes - spikes.mean()
-    quarters = pd.date_range(forecast.index[0], periods=len(expected), freq="15min")
+    real_time = expected + 4 * drift(random, 0.7, len(expected)) + spikes - spikes.mean()
+    quarters = pd.date_range(start, end, freq="15min", inclusive="left", name=forecast.index.name)
     return {
         "day-ahead": pd.DataFrame({"price": day_ahead}, forecast.index).round(2),
-        "real-time": pd.DataFrame({"price": real_time}, quarters.rename(forecast.index.name)).round(
-            2
-        ),
+        "real-time": pd.DataFrame({"price": real_time}, quarters.tz_convert("UTC")).round(2),
         "output": output.round(4),
         "output-forecast": forecast.round(4),
     }
@@ -89,6 +81,10 @@ def drift(random: np.random.Generator, memory: float, count: int) -> Floats:
     """Noise of unit variance in which each value keeps ``memory`` of the one before."""
     steps = random.standard_normal(count) * np.sqrt(1 - memory**2)
     return np.asarray(scipy.signal.lfilter([1], [1, -memory], steps), dtype=np.float64)
+
+
+def _bump(hour: Any, centre_hour: float | Floats, width_hours: float) -> Floats:
+    return np.asarray(np.exp(-(((hour - centre_hour) / width_hours) ** 2)), dtype=np.float64)
 
 
 def _price(weather: pd.DataFrame) -> Floats:
@@ -126,13 +122,17 @@ class PriceFit(NamedTuple):
 _FITTED = PriceFit()
 
 
+def has_day_ahead(market: Any) -> bool:
+    """Whether this class of ``market`` has that stage by default."""
+    stages = market.defaults.get("stages")
+    return stages is None or any(dict(each).get("name") == DAY_AHEAD for each in stages)
+
+
 def synthetic_tables(market: Any, first_day: date, last_day: date) -> dict[str, pd.DataFrame]:
     """The prices that a site in this class of ``market`` needs, by ``[data]`` key."""
     usual = synthetic_market(first_day, last_day, market.defaults.get("timezone") or "UTC")
-    stages = market.defaults.get("stages")
-    has_day_ahead = stages is None or any(dict(each).get("name") == DAY_AHEAD for each in stages)
     return dict(market.synthetic_prices(usual["day-ahead"]["price"])) or {
-        **({"day_ahead_prices": usual["day-ahead"]} if has_day_ahead else {}),
+        **({"day_ahead_prices": usual["day-ahead"]} if has_day_ahead(market) else {}),
         "real_time_prices": usual["real-time"],
     }
 
@@ -165,9 +165,7 @@ def _day_ahead(
     def daily(memory: float) -> Floats:
         return np.asarray(drift(random, memory, day[-1] + 1)[day])
 
-    def bump(centre_hour: float | Floats, width_hours: float) -> Floats:
-        return np.asarray(np.exp(-(((hour - centre_hour) / width_hours) ** 2)))
-
+    bump = partial(_bump, hour)
     tightness = daily(0.5)
     evening = fit.peak * (0.7 + 0.5 * summer) * np.exp(fit.peak_spread * tightness)
     evening += fit.scarcity * np.maximum(tightness - 1.5, 0)

@@ -60,13 +60,12 @@ def read_award_rows(path: Path, day: Intervals, market_name: str) -> list[AwardR
 
 def _signed_mw(table: Table, products: list[str]) -> list[float]:
     """Some exports give MW without a sign, and say in another column whether they were sold."""
-    mw = np.array(mw_in(table))
-    if not (name := table.find(*_SIDE_COLUMNS)):
+    mw = mw_in(table)
+    if not (column := table.pick(*_SIDE_COLUMNS)):
         return list(mw.tolist())
-    column, sides = table.column(name), [name_key(text) for text in table.texts(name)]
     is_energy = np.array([name_key(each.rpartition(":")[2]) == ENERGY for each in products], bool)
-    signs = np.array([_SIDES.get(side, 0) for side in sides]) * is_energy
-    is_blank = np.array([not side for side in sides], bool)
+    signs = column.each(lambda side: _SIDES.get(name_key(side), 0)) * is_energy
+    is_blank = column.each(lambda side: not name_key(side), bool)
     unclear = is_energy & (signs == 0) & (mw != 0) & ~(is_blank & ~signs.any())
     column.check(unclear, "Write Buy or Sell, or remove the column and give purchases as negative.")
     cure = "Purchases are negative, or else give all MW without a sign."

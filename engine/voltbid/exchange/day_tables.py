@@ -57,18 +57,19 @@ def numbers_in(table: Table, column: str) -> Floats:
         raise _with_cure(error, "Set decimal", "Add a fourth decimal, or drop the mark.") from error
 
 
-def mw_in(table: Table) -> list[float]:
-    mw, header = numbers_in(table, "mw"), table.column("mw").name
-    if re.search(r"[kG]W|MWh", header, re.IGNORECASE):
-        raise InputError(f"{table.place}: column {header} is not in MW. Give mean MW.")
-    table.column("mw").check(np.isnan(mw), "Write a number: 0 for nothing.", "is no MW")
-    return list(mw.tolist())
+def mw_in(table: Table) -> Floats:
+    mw, column = numbers_in(table, "mw"), table.column("mw")
+    if re.search(r"[kG]W|MWh", column.name, re.IGNORECASE) or column.matches("(?i).*MWh").any():
+        raise InputError(f"{table.place}: column {column.name} is not in MW. Give mean MW.")
+    column.check(np.isnan(mw), "Write a number: 0 for nothing.", "is no MW")
+    return mw
 
 
 def names_in(table: Table, column: str) -> list[str]:
     """Without the apostrophe that keeps a spreadsheet from running a name as a formula."""
     texts = table.texts(column)
-    return [text[1:] if safe_csv_text(text[1:]) == text else text for text in texts]
+    plain = {text: text[1:] if safe_csv_text(text[1:]) == text else text for text in {*texts}}
+    return [plain[text] for text in texts]
 
 
 def as_named(text: str, names: Iterable[str]) -> str:

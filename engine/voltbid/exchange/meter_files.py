@@ -2,14 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise, product
+from itertools import product
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from voltbid.arrays import Floats
-from voltbid.data.readers.joining import onto_grid
+from voltbid.data.readers.joining import merge, onto_grid
+from voltbid.data.readers.reading import Provenance, Reading
 from voltbid.errors import InputError
 from voltbid.exchange.award_rows import rating_mw
 from voltbid.exchange.day_tables import as_named, files_at, mw_in, names_in, numbers_in, times_in
@@ -29,13 +29,6 @@ _LONGEST_RUN_S = 900
 _MARGIN = 0.1
 
 
-class _Row(NamedTuple):
-    start: int
-    end: int | None
-    mw: float
-    place: str
-
-
 def read_meter(
     path: Path,
     site: Site,
@@ -47,25 +40,26 @@ def read_meter(
 
     Readings that cannot fit the store, or that run against ``awards``, are reported as findings.
     """
-    rows: dict[str, list[_Row]] = defaultdict(list, {s.name: [] for s in site.storage})
-    for file in files_at(path):
-        for resource, row in _rows(read(file), "mw", site, intervals):
-            low_mw, high_mw = rating_mw(site, resource, as_built=True)
-            if not low_mw - _MARGIN * high_mw <= row.mw <= high_mw + _MARGIN * high_mw:
+    parts: dict[str, list[Reading]] = defaultdict(list, {s.name: [] for s in site.storage})
+    for table in map(read, files_at(path)):
+        for name, rows in _by_resource(table, "mw", site, intervals):
+            (low_mw, high_mw), values = rating_mw(site, name, as_built=True), rows.columns["mw"]
+            is_far = (values < low_mw - _MARGIN * high_mw) | (values > (1 + _MARGIN) * high_mw)
+            for row in np.flatnonzero(is_far)[:1]:
                 raise InputError(
-                    f"{row.place}: {row.mw:g} MW is far outside {resource}'s {low_mw:g} to "
-                    f"{high_mw:g} MW. Give MW, positive to the grid."
+                    f"{rows.place_of(row)}: {values[row]:g} MW is far outside {name}'s {low_mw:g} "
+                    f"to {high_mw:g} MW. Give MW, positive to the grid."
                 )
-            rows[resource].append(row)
-    mw = {}
-    for resource, own in rows.items():
-        step_s = np.diff(np.unique([row.start for row in own])).min(initial=intervals.step_s)
-        mw[resource] = _on_grid(own, intervals, int(step_s), f"{path}: {resource} has no reading")
+            parts[name].append(rows)
+    mw, readings = {}, {name: merge(own, last=False) for name, own in parts.items()}
+    for name, rows in readings.items():
+        step_s = int(np.diff(rows.starts).min(initial=intervals.step_s))
+        mw[name] = _on_grid(rows, intervals, step_s, f"{path}: {name} has no reading")
     with silencing(site.checks.silence):
         for storage in site.storage_as_built:
-            own = sorted(rows[storage.name], key=lambda row: row.start)
-            at = np.searchsorted([row.start for row in own], intervals.starts, "right") - 1
-            check_meter(storage, mw[storage.name], intervals, [own[i].place for i in at], awards)
+            rows = readings[storage.name]
+            at = np.searchsorted(rows.starts, intervals.starts, "right") - 1
+            check_meter(storage, mw[storage.name], intervals, [*map(rows.place_of, at)], awards)
     return mw
 
 
@@ -82,69 +76,62 @@ def read_dispatch(
     The columns are ``set_point_mw``, and one for each of ``products`` that was awarded, and one for
     each of ``stages``. A row without an end lasts until the next, for a run at most.
     """
-    rows: dict[tuple[str, str], list[_Row]] = defaultdict(list)
-    storages = [storage.name for storage in site.storage]
-    longest_s = max(_LONGEST_RUN_S, runs.step_s)
+    parts: dict[tuple[str, str], list[Reading]] = defaultdict(list)
+    storages, longest_s = [s.name for s in site.storage], max(_LONGEST_RUN_S, runs.step_s)
     for table in map(read, files_at(path)):
         for column in filter(table.find, (SET_POINT, *products, *stages)):
-            for name, row in _rows(table, column, site, runs, longest_s):
+            for name, rows in _by_resource(table, column, site, runs, longest_s):
                 if name in storages:
-                    _check_dispatched(row, name, column, site, is_reserve=column in products)
-                    rows[name, column].append(row)
+                    _check_dispatched(rows, name, column, site, is_reserve=column in products)
+                    parts[name, column].append(rows)
     return {
         (name, column): _on_grid(
-            rows[name, column], runs, longest_s, f"{path}: {name} has no {column}"
+            merge(parts[name, column], False), runs, longest_s, f"{path}: {name} has no {column}"
         )
-        for name, column in product(storages, dict.fromkeys(column for _, column in rows))
+        for name, column in product(storages, dict.fromkeys(column for _, column in parts))
     }
 
 
-def _check_dispatched(row: _Row, name: str, column: str, site: Site, is_reserve: bool) -> None:
+def _check_dispatched(rows: Reading, name: str, column: str, site: Site, is_reserve: bool) -> None:
     low_mw, high_mw = rating_mw(site, name, is_change=is_reserve, as_built=True)
-    low_mw = 0.0 if is_reserve else low_mw
-    if not low_mw - _TOLERANCE_MW <= row.mw <= high_mw + _TOLERANCE_MW:
+    low_mw, mw = 0.0 if is_reserve else low_mw, rows.columns[column]
+    for row in np.flatnonzero(~(np.abs(mw - mw.clip(low_mw, high_mw)) <= _TOLERANCE_MW))[:1]:
         raise InputError(
-            f"{row.place}: {column} is not a number from {low_mw:g} to {high_mw:g}. "
+            f"{rows.place_of(row)}: {column} is not a number from {low_mw:g} to {high_mw:g}. "
             "Give MW, and 0 for nothing."
         )
 
 
-def _rows(
+def _by_resource(
     table: Table, column: str, site: Site, day: Intervals, reach_s: int = 1
-) -> Iterator[tuple[str, _Row]]:
-    """Each row that touches ``day``, after its resource. One without an end has ``reach_s``."""
-    starts = times_in(table, "interval_start_utc", day)
-    ends: Sequence[int | None] = [None] * len(table)
-    if table.find("interval_end_utc"):
-        ends = times_in(table, "interval_end_utc", day)
+) -> Iterator[tuple[str, Reading]]:
+    """The rows that touch ``day``. One without an end has ``reach_s``, and ends as it starts."""
+    ends = starts = np.array(times_in(table, "interval_start_utc", day), dtype=np.int64)
+    if has_ends := table.find("interval_end_utc"):
+        ends = np.array(times_in(table, has_ends, day), dtype=np.int64)
+    names = list(site.resource_names) * len(table)
     if table.find("resource") or len(site.resource_names) > 1:
         names = names_in(table, "resource")
-    else:
-        names = list(site.resource_names) * len(table)
-    values = mw_in(table) if column == "mw" else numbers_in(table, column).tolist()
-    for name, start, end, mw, line in zip(names, starts, ends, values, table.lines, strict=True):
-        if start < day.end and (end or start + reach_s) > day.start:
-            place, name = f"{table.place}, line {line}", as_named(name, site.resource_names)
-            if name not in site.resource_names:
-                cure = suggest(name, site.resource_names)
-                raise InputError(f"{place}: {site.path} has no resource {name!r}. {cure}")
-            if end is not None and end <= start:
-                raise InputError(f"{place} does not end after it starts. Correct its times.")
-            yield name, _Row(start, end, mw, place)
+    values = mw_in(table) if column == "mw" else numbers_in(table, column)
+    whole = Reading(starts, ends, {column: values}, Provenance(table.place, lines=table.lines))
+    touches = (starts < day.end) & ((ends if has_ends else starts + reach_s) > day.start)
+    for row in np.flatnonzero(touches & (ends <= starts))[:1] if has_ends else ():
+        raise InputError(f"{whole.place_of(row)} does not end after it starts. Correct its times.")
+    written = np.array(names, dtype=object)
+    for text in dict.fromkeys(written[touches]):
+        rows = whole.where(touches & (written == text))
+        if (name := as_named(text, site.resource_names)) not in site.resource_names:
+            cure = suggest(name, site.resource_names)
+            raise InputError(f"{rows.place_of(0)}: {site.path} has no resource {name!r}. {cure}")
+        yield name, rows
 
 
-def _on_grid(rows: list[_Row], grid: Intervals, longest_s: int, lacking: str) -> Floats:
+def _on_grid(rows: Reading, grid: Intervals, longest_s: int, lacking: str) -> Floats:
     """A row without an end lasts until the next, or ``longest_s``. ``lacking`` tells of a gap."""
-    rows = sorted({row[:3]: row for row in rows}.values(), key=lambda row: row.start)
-    for earlier, later in pairwise(rows):
-        if later.start < (earlier.end or earlier.start + 1):
-            raise InputError(f"{later.place} overlaps {earlier.place}. Remove the wrong row.")
-    mw = np.full(grid.size, np.nan)
-    if rows:
-        starts = np.array([row.start for row in rows])
+    starts, mw = rows.starts, np.full(grid.size, np.nan)
+    for values in rows.columns.values():
         latest = np.minimum(np.append(starts[1:], grid.end), starts + longest_s)
-        ends = np.array([row.end or end for row, end in zip(rows, latest, strict=True)])
-        mw = onto_grid(starts, ends, np.array([row.mw for row in rows]), grid)
+        mw = onto_grid(starts, np.where(rows.ends > starts, rows.ends, latest), values, grid)
     if (missing := grid.starts[np.isnan(mw)]).size:
         raise InputError(
             f"{lacking} for {missing.size} intervals, first at {format_utc(int(missing[0]))}. "

@@ -8,22 +8,12 @@ from functools import lru_cache
 from importlib.metadata import EntryPoint, entry_points
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import pluggy
 
 from voltbid.errors import InputError
-from voltbid.plugins import hooks
-
-Kind: TypeAlias = Literal[
-    "strategies",
-    "forecasters",
-    "markets",
-    "price_readers",
-    "commands",
-    "alert_channels",
-    "deliveries",
-]
+from voltbid.plugins.hooks import Kind as Kind
 
 
 class Registration(NamedTuple):
@@ -41,7 +31,6 @@ class Registry:
         self.failures: dict[str, str] = {}
         """Why a plugin, or a part of one, is not available."""
         self._manager = pluggy.PluginManager("voltbid")
-        self._manager.add_hookspecs(hooks)
         self._by_kind: dict[Kind, dict[str, Registration]] = {}
         for entry in _installed(_import_path_state()):
             try:
@@ -93,7 +82,8 @@ class Registry:
 
     def _collect(self, kind: Kind) -> dict[str, Registration]:
         found: dict[str, Registration] = {}
-        for implementation in getattr(self._manager.hook, f"register_{kind}").get_hookimpls():
+        hook = getattr(self._manager.hook, f"register_{kind}", None)
+        for implementation in hook.get_hookimpls() if hook else ():
             plugin = implementation.plugin_name
             try:
                 offered = dict(implementation.function())

@@ -1,6 +1,7 @@
 """What a run assumed, and what is in doubt about its inputs, in words."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from voltbid.report.page import Section
@@ -58,14 +59,17 @@ def assumptions(result: Results) -> list[str]:
     ]
 
 
-def doubt_sections(findings: Sequence[object]) -> list[Section]:
-    """What the checks of the inputs found, for the top of a page. Empty if they found nothing."""
+def opening_sections(
+    answer: Section, findings: Sequence[object], warnings: Sequence[str] = ()
+) -> list[Section]:
+    """What the checks of the inputs found, if anything, and the answer with the other warnings."""
     text = (
         "These figures may be wrong. To hide a finding that you have checked, add its name to "
         "silence under [checks]."
     )
-    points = [str(finding) for finding in findings]
-    return [Section("Check the inputs first", text, points=points)] if points else []
+    doubts = [str(finding) for finding in findings]
+    answer = replace(answer, points=[each for each in warnings if each not in doubts])
+    return [Section("Check the inputs first", text, points=doubts), answer] if doubts else [answer]
 
 
 def given(settings: Settings) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 from voltbid.bidding.forecast import QUANTILE_LEVELS
 from voltbid.errors import InputError
 from voltbid.formatting import money
-from voltbid.report.assumptions import assumptions, doubt_sections
+from voltbid.report.assumptions import assumptions, opening_sections
 from voltbid.report.charts import heat_map, line_chart, reference_line
 from voltbid.report.day_view import day_view, forecasts_of
 from voltbid.report.figures import (
@@ -21,7 +21,7 @@ from voltbid.report.figures import (
 )
 from voltbid.report.page import Section, render_page
 from voltbid.report.sections import (
-    ageing_sections,
+    ageing_section,
     cumulative_section,
     risk_section,
     sources_section,
@@ -46,14 +46,13 @@ def backtest_page(result: Results, summary: dict[str, Any]) -> bytes:
     runs = result.runs | baseline
     profits = pd.Series({name: run.ledger["profit"].sum() for name, run in runs.items()})
     sections = [
-        *doubt_sections(doubts),
-        _answer(summary, profits, best),
+        *opening_sections(_answer(summary, profits, best), doubts),
         cumulative_section(result, runs, foresight_labels(summary), currency),
         sources_section(result, currency),
         *totals_sections(result),
         risk_section(daily, currency, risk_table(summary)),
         _operation(result, summary),
-        *ageing_sections(result),
+        *(ageing_section(result, s) for s in result.desk.site.storage if s.ageing or s.budget),
         _calibration(result),
         Section(
             "One day",

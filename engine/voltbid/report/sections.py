@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from datetime import date, timedelta
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -53,15 +54,12 @@ def sources_section(result: Results, currency: str) -> Section:
     }
     if not signs:
         return Section("Profit by source", "No money changed hands.")
+    labels = {key: column_label(key, result.desk.market.has_real_time_prices) for key in signs}
     charts = []
     for name, run in result.runs.items():
-        table = pd.DataFrame(
-            {
-                column_label(column, result.desk.market.has_real_time_prices): sign
-                * _by_step(result, _column(run, column))
-                for column, sign in signs.items()
-            }
-        )
+        total = partial(_by_hour, result) if _days(result) <= 2 else result.by_day
+        amounts = {labels[key]: sign * total(_column(run, key)) for key, sign in signs.items()}
+        table = pd.DataFrame(amounts) if _days(result) <= 2 else in_steps(pd.DataFrame(amounts))
         charts.append(bar_chart(table, currency, name, stacked=True))
     return Section("Profit by source", "Purchases count against their market.", charts=charts)
 
@@ -118,11 +116,9 @@ def _days(result: Results) -> int:
     return (result.last_day - result.first_day).days + 1
 
 
-def _by_step(result: Results, amounts: "pd.Series[float]") -> "pd.Series[float]":
-    if (days := _days(result)) <= 2:
-        return _by_hour(result, amounts)
-    daily = result.by_day(amounts)
-    if days <= _DAILY_DAYS:
+def in_steps(daily: pd.DataFrame) -> pd.DataFrame:
+    """Amounts by day, summed by week, month or quarter where there are too many days for bars."""
+    if (days := len(daily)) <= _DAILY_DAYS:
         return daily
     dates: list[date] = daily.index.tolist()
     if days <= _WEEKLY_DAYS:
@@ -141,13 +137,6 @@ def _by_hour(result: Results, amounts: "pd.Series[float]") -> "pd.Series[float]"
     return amounts.groupby(pd.Index(labels, name="hour"), sort=False).sum()
 
 
-def ageing_sections(result: Results) -> Iterator[Section]:
-    """One for each storage that has an ageing table or a budget."""
-    for storage in result.desk.site.storage:
-        if storage.ageing or storage.budget:
-            yield _ageing_section(result, storage)
-
-
 def cycles_by_depth(soc: Floats) -> Floats:
     """Rainflow cycles (ASTM E1049) of a path from 0 to 1, counted in tenths of depth."""
     counts = np.zeros(_DEPTH_BINS)
@@ -158,7 +147,7 @@ def cycles_by_depth(soc: Floats) -> Floats:
     return counts
 
 
-def _ageing_section(result: Results, storage: Storage) -> Section:
+def ageing_section(result: Results, storage: Storage) -> Section:
     clock = result.desk.market.clock
     lives = {name: life_table(run.ledger, storage, clock) for name, run in result.runs.items()}
     closing = pd.DataFrame({name: table.iloc[-1] for name, table in lives.items()}).T

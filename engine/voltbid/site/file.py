@@ -10,7 +10,7 @@ from typing import Any
 
 from voltbid.errors import InputError
 from voltbid.settings import parse_settings
-from voltbid.site.model import Site
+from voltbid.site.model import Site, plugin_name
 from voltbid.site.terms import STRESS_LOSS_PER_MW
 from voltbid.tables.text import decode_text, printable
 
@@ -165,7 +165,8 @@ def _override(table: Any, parts: list[str], value: Any, key: str) -> None:
     elif rest:
         _override(table.setdefault(head, {}), rest, value, key)
     else:
-        if key in ("strategy.name", "forecast.name") and table.get("name") != value:
+        is_plugin = key in ("strategy.name", "forecast.name")
+        if is_plugin and plugin_name(key.partition(".")[0], table) not in (None, value):
             table.clear()
         table[head] = value
 

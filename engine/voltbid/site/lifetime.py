@@ -77,10 +77,6 @@ class Ageing(Settings):
             raise ValueError("the table is missing. Add health_by_year or health_by_cycles.")
         if self.model == "table" and (self.warranty or self.temperature_c != 25):
             raise ValueError("a table is used as it stands. Drop warranty and temperature_c.")
-        return self
-
-    @model_validator(mode="after")
-    def _never_recover(self) -> Self:
         if any(b > a for a, b in pairwise(self.health_by_year)):
             raise ValueError("health_by_year rises. Give what is left, without augmentation.")
         if any(b[0] <= a[0] or b[1] > a[1] for a, b in pairwise(self.health_by_cycles)):

@@ -6,7 +6,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import ConfigDict, Field, PrivateAttr, field_validator, model_validator
+from pydantic import (
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from voltbid.settings import Settings, parse_settings, suggest
 from voltbid.site.data_source import DataSource, FeatureSource, FeatureSources
@@ -16,6 +23,8 @@ from voltbid.site.outage import AvailabilitySeries, Outage
 from voltbid.site.plant import Connection, Load, Renewable, TaxCredit
 from voltbid.site.storage import Storage
 from voltbid.site.terms import Fee, Impact, Limits, ReserveTerms
+
+DEFAULT_STRATEGY = "stacked"
 
 
 class PluginChoice(Settings):
@@ -38,6 +47,12 @@ class _PluginFile(Settings):
 def _names_code(table: Mapping[str, Any]) -> bool:
     """Any other ``file`` is an option of an installed plugin."""
     return str(table.get("file")).lower().endswith(".py")
+
+
+def plugin_name(key: str, table: Mapping[str, Any]) -> Any:
+    """Of the plugin that ``[strategy]`` or ``[forecast]`` means, where it may leave that out."""
+    usual = DEFAULT_STRATEGY if key == "strategy" else None
+    return table.get("name", Path(table["file"]).stem if _names_code(table) else usual)
 
 
 class DaemonSettings(Settings):
@@ -185,7 +200,7 @@ class Site(Settings):
     ``file`` names a Python file that defines it.
     """
     strategy: PluginChoice | None = None
-    """The strategy's ``name``, and then its options.
+    """The strategy's ``name``, by default ``stacked``, and then its options.
 
     ``file`` names a Python file that defines it.
     """
@@ -199,9 +214,9 @@ class Site(Settings):
 
     @field_validator("forecast", "strategy", mode="before")
     @classmethod
-    def _named_after_its_file(cls, table: Any) -> Any:
-        if isinstance(table, Mapping) and _names_code(table):
-            return {"name": Path(table["file"]).stem, **table}
+    def _with_a_name(cls, table: Any, info: ValidationInfo) -> Any:
+        if isinstance(table, Mapping) and (name := plugin_name(info.field_name or "", table)):
+            return {**table, "name": name}
         return table
 
     def model_post_init(self, context: Any) -> None:
@@ -229,10 +244,7 @@ class Site(Settings):
     @cached_property
     def resource_names(self) -> tuple[str, ...]:
         """The names of the storages, then of the plants, then of the loads."""
-        return (
-            *(storage.name for storage in self.storage),
-            *(metered.name for metered in (*self.renewable, *self.load)),
-        )
+        return tuple(r.name for kind in (self.storages_and_plants, self.load) for r in kind)
 
     @property
     def storages_and_plants(self) -> tuple[Storage | Renewable, ...]:
@@ -250,34 +262,25 @@ class Site(Settings):
         return self._as_built
 
     @model_validator(mode="after")
-    def _name_resources_apart(self) -> Self:
-        if not self.storage and not self.renewable:
+    def _agree(self) -> Self:
+        if not self.storages_and_plants:
             raise ValueError("there is nothing to bid. Add a [[storage]] table.")
-        for name, count in Counter(self.resource_names).items():
-            if count > 1:
-                raise ValueError(f"{count} resources are named {name!r}. Give each its own name.")
-        return self
-
-    @model_validator(mode="after")
-    def _name_fees_apart(self) -> Self:
-        for name, count in Counter(fee.name for fee in self.fee).items():
-            if count > 1:
-                raise ValueError(f"{count} fees are named {name!r}. Give each its own name.")
-        return self
-
-    @model_validator(mode="after")
-    def _suit_outages(self) -> Self:
+        for kind, names in (
+            ("resources", self.resource_names),
+            ("fees", [f.name for f in self.fee]),
+        ):
+            for name, count in Counter(names).items():
+                if count > 1:
+                    raise ValueError(f"{count} {kind} are named {name!r}. Give each its own name.")
         for key in ("outage", "availability"):
             for number, table in enumerate(getattr(self, key), 1):
                 self.check_outage(table, f"{key}[{number}]")
-        given = Counter(
-            (table.resource, key)
-            for table in self.availability
-            for key in ("power_mw", "energy_mwh")
-            if getattr(table, key)
-        )
-        for name, key in (pair for pair, count in given.items() if count > 1):
-            raise ValueError(f"availability gives the {key} of {name} twice. Keep one.")
+        for key in ("power_mw", "energy_mwh"):
+            given = Counter(table.resource for table in self.availability if getattr(table, key))
+            for name in (name for name, count in given.items() if count > 1):
+                raise ValueError(f"availability gives the {key} of {name} twice. Keep one.")
+        if self.tax_credit:
+            self.tax_credit.check(self.connection, bool(self.renewable))
         return self
 
     def check_outage(self, outage: Outage | AvailabilitySeries, place: str) -> None:
@@ -292,9 +295,3 @@ class Site(Settings):
         for key in ("charge_power_mw", "discharge_power_mw", "energy_mwh"):
             if outage.resource in plants and getattr(outage, key, None) is not None:
                 raise ValueError(f"{place}.{key}: {outage.resource} is a plant. Derate power_mw.")
-
-    @model_validator(mode="after")
-    def _suit_credit(self) -> Self:
-        if self.tax_credit:
-            self.tax_credit.check(self.connection, bool(self.renewable))
-        return self

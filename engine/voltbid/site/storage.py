@@ -84,14 +84,10 @@ class Storage(Settings):
     """The most that it may discharge in a year."""
 
     @model_validator(mode="after")
-    def _leave_room(self) -> Self:
+    def _agree(self) -> Self:
         if self.min_soc >= self.max_soc:
             raise ValueError("min_soc must be below max_soc.")
-        return self
-
-    @model_validator(mode="after")
-    def _anchor_tapers(self) -> Self:
-        """A copy with a lower rating must still taper along the same line."""
+        # A copy with a lower rating must still taper along the same line.
         for key, end_soc, rating_mw in (
             ("charge_taper", 1, self.max_charge_mw),
             ("discharge_taper", 0, self.max_discharge_mw),

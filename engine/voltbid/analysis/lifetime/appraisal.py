@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -152,7 +152,7 @@ def _further_healths(
     return [tuple(each.round(4).tolist()) for each in chosen[1:]]
 
 
-def resampled_range(appraisal: Appraisal) -> dict[str, float | None]:
+def resampled_range(appraisal: Appraisal) -> dict[str, Any]:
     """Percentiles of the NPV, the IRR of the draw at each, and the share of draws that pay.
 
     Each draw is another history, carried through all the years. A fresh draw for every year would
@@ -162,7 +162,7 @@ def resampled_range(appraisal: Appraisal) -> dict[str, float | None]:
     counts = np.array([_drawn_counts(days, random) for _ in range(DRAWS)])
     cash = _cash_flows(appraisal, counts)
     values = cash @ discount_factors(appraisal.finance.discount_rate, cash.shape[1])
-    figures: dict[str, float | None] = {"share_with_positive_npv": float((values > 0).mean())}
+    figures: dict[str, Any] = {"share_with_positive_npv": float((values > 0).mean())}
     for level in PERCENTILES:
         draw = values.argsort()[DRAWS * level // 100]
         figures[f"npv_p{level}"] = float(values[draw])

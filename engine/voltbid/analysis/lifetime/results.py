@@ -1,7 +1,8 @@
-"""What the studies found: ``summary.json``, sentences, a table, and a report."""
+"""The two studies, and what they found: ``summary.json``, tables and a report."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -9,11 +10,13 @@ from voltbid.analysis.lifetime.appraisal import (
     DRAWS,
     NOISE,
     Appraisal,
+    appraise,
     best_cost,
     by_history_year,
     near_best,
     own_wear_cost,
     resampled_range,
+    search_wear,
     sensitivities,
     wear_table,
 )
@@ -27,9 +30,9 @@ from voltbid.analysis.lifetime.projection import (
 )
 from voltbid.analysis.lifetime.trials import TrialRunner
 from voltbid.formatting import money, percent
-from voltbid.output import csv_bytes, json_bytes
+from voltbid.output import csv_bytes, json_bytes, write_output
 from voltbid.report import Section, bar_chart, line_chart, render_page
-from voltbid.report.assumptions import doubt_sections, given
+from voltbid.report.assumptions import given, opening_sections
 from voltbid.report.charts import tornado_chart
 
 NOT_A_FORECAST = (
@@ -47,104 +50,131 @@ _WEAR_LABELS = {
 }
 
 
-def lifetime_summary(
-    runner: TrialRunner, appraisal: Appraisal, warnings: Sequence[str]
-) -> dict[str, Any]:
-    finance, years, site = appraisal.finance, appraisal.years, appraisal.site
-    rates = rates_of_return(years["cash_flow"])
+class Study(NamedTuple):
+    answer: str
+    figures: pd.DataFrame
+    remarks: str
+    """These three are for the screen, and the answer heads the report too."""
+    summary: dict[str, Any]
+    sections: list[Section]
+    tables: dict[str, pd.DataFrame]
+    """By file name."""
+
+    def write(self, folder: Path) -> list[Path]:
+        summary, (first, *rest) = self.summary, self.sections
+        about = "{site}, bid by {strategy} on the prices of {from} to {to}, in {currency}"
+        sections = [*opening_sections(first, summary["findings"], summary["warnings"]), *rest]
+        page = render_page(self.answer, sections, about.format_map(summary))
+        files = {name: csv_bytes(table) for name, table in self.tables.items()}
+        return write_output(
+            folder, files | {"summary.json": json_bytes(summary), "report.html": page}
+        )
+
+
+def lifetime_study(runner: TrialRunner, warnings: Sequence[str]) -> Study:
+    [appraisal] = appraise(runner)
+    finance, years, site, value = appraisal.finance, appraisal.years, appraisal.site, appraisal.npv
+    rates, payback = rates_of_return(years["cash_flow"]), payback_years(years["cash_flow"])
     revenue = npv(finance.discount_rate, years["revenue"])
-    is_storage_alone = not (site.renewable or site.load)
-    return {
+    lcos = None if site.renewable or site.load else levelised_cost(finance, years)
+    drawn, swings = resampled_range(appraisal), sensitivities(appraisal)
+    by_year = by_history_year(appraisal, runner.first_day)
+    summary = {
         **_heading(runner),
-        "npv": appraisal.npv,
+        "npv": value,
         "irr": rates[0] if rates else None,
-        "irr_note": _irr_note(rates, appraisal.npv),
-        "payback_years": payback_years(years["cash_flow"]),
+        "irr_note": _irr_note(rates, value),
+        "payback_years": payback,
         "discounted_payback_years": payback_years(years["discounted_cash_flow"]),
-        "lcos": levelised_cost(finance, years) if is_storage_alone else None,
-        "break_even_revenue_multiple": 1 - appraisal.npv / revenue if revenue > 0 else None,
+        "lcos": lcos,
+        "break_even_revenue_multiple": 1 - value / revenue if revenue > 0 else None,
         "discount_rate": finance.discount_rate,
         "years": appraisal.projection.years,
-        "range": resampled_range(appraisal),
-        "history_years": by_history_year(appraisal, runner.first_day).to_dict("index"),
-        "sensitivities": sensitivities(appraisal).to_dict("index"),
+        "range": drawn,
+        "history_years": by_year.to_dict("index"),
+        "sensitivities": swings.to_dict("index"),
         "backtested_capacities_mwh": sorted(trial.capacity_mwh for trial in appraisal.trials),
-        "warnings": [*warnings, *_early_end(appraisal), *_caveats(runner, [appraisal])],
+        "warnings": [*warnings, *_caveats(runner, appraisal, [appraisal])],
     }
-
-
-def wear_summary(
-    runner: TrialRunner, tried: Mapping[float, Appraisal], warnings: Sequence[str]
-) -> dict[str, Any]:
-    best, own = best_cost(tried), own_wear_cost(runner.desk.site)
-    warnings = [*warnings, *_early_end(tried[best]), *_caveats(runner, tried.values())]
-    if best == max(tried) or 0 < best == min(tried):
-        warnings.append("The best wear cost is at the edge of those tried. Try more with --cost.")
-    if len(runner.desk.site.storage) > 1:
-        warnings.append("Every storage that ages was given the same wear cost.")
-    return {
-        **_heading(runner),
-        "wear_cost": best,
-        "npv": tried[best].npv,
-        "near_best_wear_costs": near_best(tried),
-        "site_wear_cost": own,
-        "site_npv": None if own is None else tried[own].npv,
-        "warnings": warnings,
-    }
-
-
-def lifetime_answer(summary: Mapping[str, Any]) -> str:
-    verdict = "earns" if summary["npv"] >= 0 else "does not earn"
-    return (
-        f"The NPV is {money(summary['npv'])} {summary['currency']}: over {summary['years']} years "
-        f"at these prices, the project {verdict} its {100 * summary['discount_rate']:g}%"
+    currency, note = summary["currency"], f"{NOT_A_FORECAST} {summary['irr_note'] or ''}".strip()
+    answer = (
+        f"The NPV is {money(value)} {currency}: over {summary['years']} years at these prices, the "
+        f"project {'earns' if value >= 0 else 'does not earn'} its {100 * finance.discount_rate:g}%"
     )
-
-
-def lifetime_figures(summary: Mapping[str, Any]) -> dict[str, str]:
-    """By label, for the screen and the report."""
-    payback, lcos = summary["payback_years"], summary["lcos"]
-    needed = summary["break_even_revenue_multiple"]
-    return {
-        "NPV": money(summary["npv"]),
-        "IRR": "none exists" if summary["irr"] is None else percent(summary["irr"]),
+    figures = {
+        "NPV": money(value),
+        "IRR": percent(rates[0]) if rates else "none exists",
         "Payback": "never" if payback is None else f"{payback:.1f} years",
         "Levelised cost a MWh": "n/a" if lcos is None else f"{lcos:,.2f}",
-        "Revenue to break even": "n/a" if needed is None else f"{needed - 1:+.0%}",
+        "Revenue to break even": f"{-value / revenue:+.0%}" if revenue > 0 else "n/a",
     }
-
-
-def range_sentence(summary: Mapping[str, Any]) -> str:
-    drawn = summary["range"]
-    return (
+    spread = (
         f"In 80% of resampled histories the NPV is between {money(drawn['npv_p10'])} and "
         f"{money(drawn['npv_p90'])}. It is positive in {drawn['share_with_positive_npv']:.0%} "
         "of them."
     )
+    by_year = by_year.set_axis(["Revenue", "NPV if every year were like it"], axis="columns")
+    capacity = years[["closing_capacity_mwh"]].set_axis(["at the year's end"], axis="columns")
+    sections = [
+        Section("The project, before tax", note, figures),
+        Section(
+            "What moves the NPV most",
+            "Each bar is the change in NPV when one assumption is lower or higher.",
+            charts=[tornado_chart(swings, currency)],
+        ),
+        Section(
+            "How much rests on a few weeks",
+            f"{spread} Each of the {DRAWS:,} histories is drawn from the real one's years and "
+            "weeks, so the range says nothing of a market that changes.",
+            table=by_year.rename_axis("History") if len(by_year) > 1 else None,
+        ),
+        _cash_flows(years, currency),
+        Section("Capacity", charts=[line_chart(capacity, "MWh")]),
+        _assumptions(appraisal),
+    ]
+    shown = pd.DataFrame({currency: figures}).rename_axis("Before tax")
+    return Study(answer, shown, f"{spread}\n{note}", summary, sections, {"years.csv": years})
 
 
-def wear_figures(tried: Mapping[float, Appraisal]) -> pd.DataFrame:
-    table = wear_table(tried)
-    return table.assign(irr=100 * table["irr"]).rename(columns=_WEAR_LABELS)
-
-
-def wear_answer(summary: Mapping[str, Any]) -> str:
-    return (
-        f"The best wear_cost is {summary['wear_cost']:g} {summary['currency']} a MWh, "
-        f"for an NPV of {money(summary['npv'])}"
-    )
-
-
-def wear_sentences(summary: Mapping[str, Any]) -> str:
-    own, near, sentences = summary["site_wear_cost"], summary["near_best_wear_costs"], []
-    if own == summary["wear_cost"]:
-        sentences.append("The site has that already.")
-    elif own is not None:
-        gain = money(summary["npv"] - summary["site_npv"])
-        sentences.append(f"That is {gain} more than with the site's {own:g}.")
-    if others := [f"{cost:g}" for cost in near if cost != summary["wear_cost"]]:
-        sentences.append(f"One history can hardly tell it from {', '.join(others)}.")
-    return " ".join(sentences)
+def wear_study(runner: TrialRunner, warnings: Sequence[str], costs: Sequence[float] = ()) -> Study:
+    tried = search_wear(runner, costs)
+    best, own, near = best_cost(tried), own_wear_cost(runner.desk.site), near_best(tried)
+    warnings, value = [*warnings, *_caveats(runner, tried[best], tried.values())], tried[best].npv
+    if best == max(tried) or 0 < best == min(tried):
+        warnings.append("The best wear cost is at the edge of those tried. Try more with --cost.")
+    if len(runner.desk.site.storage) > 1:
+        warnings.append("Every storage that ages was given the same wear cost.")
+    summary = {
+        **_heading(runner),
+        "wear_cost": best,
+        "npv": value,
+        "near_best_wear_costs": near,
+        "site_wear_cost": own,
+        "site_npv": None if own is None else tried[own].npv,
+        "warnings": warnings,
+    }
+    currency, remarks = summary["currency"], "The site has that already. " * (own == best)
+    if own is not None and own != best:
+        remarks = f"That is {money(value - tried[own].npv)} more than with the site's {own:g}. "
+    if others := [f"{cost:g}" for cost in near if cost != best]:
+        remarks += f"One history can hardly tell it from {', '.join(others)}. "
+    table, remarks = wear_table(tried), remarks + NOT_A_FORECAST
+    shown = table.assign(irr=100 * table["irr"]).rename(columns=_WEAR_LABELS)
+    sections = [
+        Section("NPV by wear cost", remarks, charts=[line_chart(shown[["NPV"]], currency)]),
+        Section(
+            "What a higher cost trades away",
+            "A higher wear cost skips the days that pay least, which saves capacity. Differences "
+            f"in NPV below {NOISE:.1%} of the revenue's present value are within a backtest's "
+            "noise. Capacity that is left at the end has no value here.",
+            table=shown,
+            charts=[line_chart(shown[["Cycles in year 1"]], "cycles")],
+        ),
+        _assumptions(tried[best]),
+    ]
+    answer = f"The best wear_cost is {best:g} {currency} a MWh, for an NPV of {money(value)}"
+    tables = {"wear.csv": table, "years.csv": tried[best].years}
+    return Study(answer, shown, remarks, summary, sections, tables)
 
 
 def _heading(runner: TrialRunner) -> dict[str, Any]:
@@ -169,85 +199,16 @@ def _irr_note(rates: Sequence[float], value: float) -> str | None:
     return None
 
 
-def _early_end(appraisal: Appraisal) -> list[str]:
-    finance, years = appraisal.finance, appraisal.projection.years
-    if years == finance.years:
-        return []
-    return [
-        f"The project ends after {years} of its {finance.years} years, when less than "
-        f"{100 * finance.end_of_life_health:g}% of the capacity is left. Plan an augmentation or "
-        "a replacement, or lower finance.end_of_life_health."
-    ]
-
-
-def _caveats(runner: TrialRunner, appraisals: Iterable[Appraisal]) -> list[str]:
-    texts = (text for each in appraisals for trial in each.trials for text in trial.caveats)
-    return [*runner.desk.warnings, *(f"In the backtests: {text}" for text in dict.fromkeys(texts))]
-
-
-def lifetime_files(appraisal: Appraisal, summary: Mapping[str, Any]) -> dict[str, bytes]:
-    years, currency = appraisal.years, summary["currency"]
-    swings = pd.DataFrame.from_dict(summary["sensitivities"], orient="index")
-    capacity = years[["closing_capacity_mwh"]].set_axis(["at the year's end"], axis="columns")
-    sections = [
-        *doubt_sections(summary["findings"]),
-        Section(
-            "The project, before tax",
-            f"{NOT_A_FORECAST} {summary['irr_note'] or ''}",
-            lifetime_figures(summary),
-            points=_other_warnings(summary),
-        ),
-        Section(
-            "What moves the NPV most",
-            "Each bar is the change in NPV when one assumption is lower or higher.",
-            charts=[tornado_chart(swings, currency)],
-        ),
-        _range(summary),
-        _cash_flows(years, currency),
-        Section("Capacity", charts=[line_chart(capacity, "MWh")]),
-        _assumptions(appraisal),
-    ]
-    page = render_page(lifetime_answer(summary), sections, _subtitle(summary))
-    return {"years.csv": csv_bytes(years), "summary.json": json_bytes(summary), "report.html": page}
-
-
-def wear_files(tried: Mapping[float, Appraisal], summary: Mapping[str, Any]) -> dict[str, bytes]:
-    table, best, shown = wear_table(tried), tried[summary["wear_cost"]], wear_figures(tried)
-    sections = [
-        *doubt_sections(summary["findings"]),
-        Section(
-            "NPV by wear cost",
-            f"{wear_sentences(summary)} {NOT_A_FORECAST}",
-            charts=[line_chart(shown[["NPV"]], summary["currency"])],
-            points=_other_warnings(summary),
-        ),
-        Section(
-            "What a higher cost trades away",
-            "A higher wear cost skips the days that pay least, which saves capacity. Differences "
-            f"in NPV below {NOISE:.1%} of the revenue's present value are within a backtest's "
-            "noise. Capacity that is left at the end has no value here.",
-            table=shown,
-            charts=[line_chart(shown[["Cycles in year 1"]], "cycles")],
-        ),
-        _assumptions(best),
-    ]
-    return {
-        "wear.csv": csv_bytes(table),
-        "years.csv": csv_bytes(best.years),
-        "summary.json": json_bytes(summary),
-        "report.html": render_page(wear_answer(summary), sections, _subtitle(summary)),
-    }
-
-
-def _range(summary: Mapping[str, Any]) -> Section:
-    by_year = pd.DataFrame.from_dict(summary["history_years"], orient="index")
-    by_year = by_year.set_axis(["Revenue", "NPV if every year were like it"], axis="columns")
-    return Section(
-        "How much rests on a few weeks",
-        f"{range_sentence(summary)} Each of the {DRAWS:,} histories is drawn from the "
-        "real one's years and weeks, so the range says nothing of a market that changes.",
-        table=by_year.rename_axis("History") if len(by_year) > 1 else None,
-    )
+def _caveats(runner: TrialRunner, best: Appraisal, tried: Iterable[Appraisal]) -> Iterator[str]:
+    if (years := best.projection.years) < (finance := best.finance).years:
+        yield (
+            f"The project ends after {years} of its {finance.years} years, when less than "
+            f"{100 * finance.end_of_life_health:g}% of the capacity is left. Plan an augmentation "
+            "or a replacement, or lower finance.end_of_life_health."
+        )
+    yield from runner.desk.warnings
+    texts = (text for each in tried for trial in each.trials for text in trial.caveats)
+    yield from (f"In the backtests: {text}" for text in dict.fromkeys(texts))
 
 
 def _cash_flows(years: pd.DataFrame, currency: str) -> Section:
@@ -281,15 +242,4 @@ def _assumptions(appraisal: Appraisal) -> Section:
             f"[finance] {given(appraisal.finance)}",
             *(f"Storage: {given(storage)}" for storage in appraisal.site.storage),
         ],
-    )
-
-
-def _other_warnings(summary: Mapping[str, Any]) -> list[str]:
-    return [text for text in summary["warnings"] if text not in summary["findings"]]
-
-
-def _subtitle(summary: Mapping[str, Any]) -> str:
-    return (
-        f"{summary['site']}, bid by {summary['strategy']} on the prices of {summary['from']} to "
-        f"{summary['to']}, in {summary['currency']}"
     )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from datetime import date
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from voltbid.simulation.result import StrategyRun
 from voltbid.site.lifetime import Budget
 from voltbid.site.storage import Storage
 
+_Progress: TypeAlias = Callable[[int], AbstractContextManager[Callable[[str], None]]]
 FLOWS = ("revenue", "wear_cost", "discharged_mwh", "charging_cost", "tax_credit")
 """What a trial keeps of each day. ``revenue`` is the profit before the wear that ages cells."""
 
@@ -46,10 +47,6 @@ class Trial:
     caveats: tuple[str, ...] = ()
 
 
-def _no_progress(total: int) -> AbstractContextManager[Callable[[str], None]]:
-    return nullcontext(lambda label: None)
-
-
 @dataclass
 class TrialRunner:
     """Runs trials of one site over one history, several at once where there are ``workers``."""
@@ -60,9 +57,9 @@ class TrialRunner:
     strategy: str | None = None
     forecaster: str | None = None
     workers: int = 1
-    progress: Callable[[int], AbstractContextManager[Callable[[str], None]]] = _no_progress
+    progress: _Progress = lambda total: nullcontext(lambda label: None)
     """Given a number of days, it yields what to call after each."""
-    on_trial: Callable[[Setup, Trial], None] = lambda setup, trial: None
+    tell: Callable[[str], None] = lambda news: None
 
     @property
     def days(self) -> int:
@@ -81,7 +78,10 @@ class TrialRunner:
             for setup, trial in zip(setups, done, strict=True):
                 for _ in range(self.days * (workers > 1)):
                     on_day("backtests")
-                self.on_trial(setup, trial)
+                cost = (
+                    "" if setup.wear_cost is None else f" with a wear cost of {setup.wear_cost:g}"
+                )
+                self.tell(f"Backtested {trial.capacity_mwh:,.1f} MWh{cost}.")
                 trials.append(trial)
         return trials
 

@@ -186,11 +186,12 @@ def _without_overlaps(reading: Reading) -> Reading:
             for values in reading.columns.values()
         )
         if not agrees:
+            by_market = "; day-ahead and real-time prices belong in different folders"
             minutes = [f"{(ends[each] - starts[each]) / MINUTE_S:g}" for each in (row, inner[0])]
             raise InputError(
                 f"{_places(reading, (row, inner[0]))}: rows of {' and '.join(minutes)} minutes "
                 f"overlap at {format_utc(starts.item(inner[0]))}, and their values disagree. Keep "
-                "one of them; day-ahead and real-time prices belong in different folders."
+                f"one of them{by_market * ('price' in reading.columns)}."
             )
         kept[row] = False
     return reading.where(kept)

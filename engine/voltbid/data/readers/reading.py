@@ -157,10 +157,9 @@ class Reading:
 
     def place_of(self, row: int, column: str | None = None) -> str:
         """The file and line of a value, by default in the first column."""
-        if not (origins := self.trace.origins):
-            return self.provenance.place
-        index, line = divmod(origins[column or next(iter(origins))].item(row), 1 << LINE_BITS)
-        return self.trace.places[index] + f", line {line}" * bool(line)
+        codes = self.trace.origins.get(column or next(iter(self.columns)), self.provenance.lines)
+        index, line = divmod(0 if codes is None else int(codes[row]), 1 << LINE_BITS)
+        return (self.trace.places or [self.provenance.place])[index] + f", line {line}" * bool(line)
 
     def row_at(self, instant: int) -> int:
         """Of sorted rows, the last that starts no later than ``instant``, or else the first."""
