@@ -1,6 +1,5 @@
 """Running the bid cycle through history, and writing what it found."""
 
-import gc
 import multiprocessing
 import os
 import threading
@@ -35,9 +34,6 @@ _Choice: TypeAlias = str | type[Strategy] | None
 _Period: TypeAlias = tuple[date, date]
 # A shorter run is over before another process has loaded its libraries.
 _DAYS_WORTH_A_PROCESS = 56
-# A long period's programs are the largest thing in a backtest. For a short one, freeing them
-# early would take longer than solving them.
-_DAYS_WORTH_COLLECTING = 28
 
 
 class Backtest(Results):
@@ -150,8 +146,6 @@ def _foresight(desk: Desk, first_day: date, last_day: date) -> dict[str, Foresig
             )
         except SolveError as error:
             desk.warnings.append(f"There is no figure for foresight with reserves. {error}")
-    if len(days_between(first_day, last_day)) >= _DAYS_WORTH_COLLECTING:
-        gc.collect()
     return found
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from voltbid.bidding.cycle import Bidder
 from voltbid.bidding.forecast import FALLBACK_FORECASTER, Forecaster, ForecastIssuer
 from voltbid.bidding.strategy import Strategy
 from voltbid.data.assembly import (
@@ -40,6 +39,8 @@ from voltbid.tables.findings import DataFinding
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from voltbid.bidding.cycle import Bidder
 
 # For a storage that can trade only with another one.
 _TRANSFERRING_STRATEGY = "hybrid-storage"
@@ -189,11 +190,13 @@ class Desk:
         self,
         strategy: str | type[Strategy] | None = None,
         forecaster: str | type[Forecaster] | None = None,
-    ) -> Bidder:
+    ) -> "Bidder":
         """A strategy with a forecaster, each by name or as a class, and by default the site's own.
 
         The site's options go only to the plugin that it names. A class goes by its own name.
         """
+        from voltbid.bidding.cycle import Bidder  # Late: reading data and foresight need no bids.
+
         chosen = self.site.strategy
         if strategy := strategy or (chosen.name if chosen else None):
             name, plugin = self._build("strategy", strategy)

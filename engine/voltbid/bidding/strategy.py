@@ -1,10 +1,11 @@
 """The class a strategy plugin extends."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from voltbid.arrays import Floats
-from voltbid.bidding.context import Context
 from voltbid.bidding.forecast import Forecaster
 from voltbid.data.history import History
 from voltbid.exchange.market import Market
@@ -12,6 +13,9 @@ from voltbid.market.bands import PriceBands
 from voltbid.market.bids import Bid
 from voltbid.market.stages import DAY_AHEAD
 from voltbid.settings import Settings
+
+if TYPE_CHECKING:
+    from voltbid.bidding.context import Context
 
 
 class Strategy:

@@ -125,7 +125,8 @@ class MarketClock:
         import pandas as pd
 
         local = pd.DatetimeIndex(instants).tz_convert(self.zone).tz_localize(None)
-        return pd.Index((local - self._offset).date, name="day")
+        days, places = np.unique((local - self._offset).to_numpy("M8[D]"), return_inverse=True)
+        return pd.Index(days.astype(object)[places], name="day")
 
     def day_start(self, day: date) -> int:
         """The instant at which the local market day ``day`` starts."""

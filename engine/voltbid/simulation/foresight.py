@@ -6,6 +6,7 @@ cheap, unless a price is so low that a solver would need a binary. Energy there 
 store, from its floor.
 """
 
+import gc
 from bisect import bisect_right
 from datetime import date
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
@@ -28,6 +29,9 @@ from voltbid.site.storage import Storage
 if TYPE_CHECKING:
     from voltbid.simulation.foresight_program import SiteProgram
 _SAME_MWH, _SAME_PRICE, _SAME_SHARE = 1e-7, 1e-6, 1e-9
+# A long period's programs are the largest thing in a backtest, so the last is freed before the
+# next is built. For a short one, that would take longer than solving it.
+_DAYS_WORTH_COLLECTING = 28
 _IMPOSSIBLE = -1e30
 _FIRSTS, _SECONDS = np.triu_indices(5, 1)
 
@@ -147,6 +151,8 @@ class _Optimiser:
         clock = self._history.clock
         days = days_between(clock.day_of(intervals.start), clock.day_of(intervals.end - 1))
         starts = [intervals.position_of(clock.day_start(day)) for day in days]
+        if len(days) >= _DAYS_WORTH_COLLECTING:
+            gc.collect()
         program = SiteProgram(
             self._site, self._history, self._series, intervals, starts, self._reserves
         )
