@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from datetime import date
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -111,6 +112,7 @@ def read_bands(market: Market, path: Path, day: date) -> DayBands:
     return bands
 
 
+@lru_cache(maxsize=8)
 def _offered(market: Market, day: date) -> list[tuple[str, str]]:
     site, reserves = market.site, market.rules.real_time_on(day).reserves
     energy = [(name, ENERGY) for name in site.resource_names]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from voltbid.data.history import History
 from voltbid.exchange.market import Market
 from voltbid.intervals import DAY_S, HOUR_S, Intervals
 from voltbid.market.bids import Bid
+from voltbid.market.clock import ONE_DAY
 from voltbid.physics.storage import Trajectory, drawn_mwh
 from voltbid.site.model import Site
 
@@ -46,12 +46,16 @@ def why_exposed(market: Market, history: History, at: int) -> str:
     site, clock = market.site, market.clock
     step_s = clock.real_time_step_s
     before = Intervals(at - at % step_s - DAY_S, at - at % step_s + step_s, step_s)
-    around = replace(before, end=before.end + math.ceil(site.limits.stress_hours) * HOUR_S)
-    planned = history.as_of(clock.day_ahead_gate(clock.day_of(at)).at)
-    for resource in site.storages_and_plants:
-        known, left = (each.availability(resource, around) for each in (planned, history))
-        if any(np.any(np.less(*pair)) for pair in zip(left, known, strict=True)):
-            return f"{resource.name} had an outage that was announced after its bids"
+    today, end = clock.day_of(at), before.end + math.ceil(site.limits.stress_hours) * HOUR_S
+    # A view from now is asked about any spike that is still to come.
+    end = max(end, clock.day_start(today + 2 * ONE_DAY)) if history.at <= at else end
+    midnight = min(clock.day_start(today + ONE_DAY), end)
+    for day, bounds in ((today, (before.start, midnight)), (today + ONE_DAY, (midnight, end))):
+        planned, part = history.as_of(clock.day_ahead_gate(day).at), Intervals(*bounds, step_s)
+        for resource in site.storages_and_plants if part.size else ():
+            known, left = (each.availability(resource, part) for each in (planned, history))
+            if any(np.any(np.less(*pair)) for pair in zip(left, known, strict=True)):
+                return f"{resource.name} had an outage that was announced after its bids"
     name = "dispatch" if "dispatch" in history else "real_time"
     runs = before.with_step(history[name].step_s)
     prices = np.nan_to_num(history[name].published_on(runs))
