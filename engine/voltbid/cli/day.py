@@ -95,7 +95,7 @@ def _show_bids(bidder: "Bidder", cycle: "Cycle") -> None:
     for report in cycle.solves:
         say(f"Solver: {report.status}, gap {report.gap:.2%}")
     for note in cycle.notes:
-        (say if note.kind == "info" else warn)(note.text)
+        (say if note.kind == "info" else warn)(f"{note.text.removesuffix('.')}.")
     for caveat in bidder.market.caveats(gate):
         warn(caveat)
 
@@ -202,7 +202,7 @@ def settle(
         follows = f"{strategy}'s real-time bids" if strategy else "the awards"
         basis = f"Output is simulated: it follows {follows}. Give the real output with --meter."
     for note in notes:
-        (say if note.kind == "info" else warn)(note.text)
+        (say if note.kind == "info" else warn)(f"{note.text.removesuffix('.')}.")
     ledger = ledger_frame(rows)
     say(f"{desk.site.name}, {day}, in {market.rules.currency}")
     _show_ledger(ledger, market.rules.real_time_minutes / 60)
