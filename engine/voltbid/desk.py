@@ -19,14 +19,13 @@ from voltbid.data.assembly import (
 from voltbid.data.history import History
 from voltbid.data.leaks import leaks
 from voltbid.data.metering import checked_meters
-from voltbid.data.outages import ENERGY_SERIES, POWER_SERIES, check_site_series, site_notices
+from voltbid.data.outages import ENERGY_SERIES, POWER_SERIES, site_notices
 from voltbid.data.plausibility import data_findings
 from voltbid.data.readers.loading import reading_of
 from voltbid.data.readers.misreads import Found, doubts_among
 from voltbid.data.readers.reading import Correction, Reading
-from voltbid.data.reserve_names import check_reserve_names
 from voltbid.data.series import Series
-from voltbid.data.site_checks import rating_findings
+from voltbid.data.site_checks import check_reserve_names, check_site_series, rating_findings
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
 from voltbid.intervals import HOUR_S, MINUTE_S

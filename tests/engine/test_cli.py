@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -149,6 +150,17 @@ def test_an_option_goes_to_the_strategy_that_runs_where_the_site_names_none(cli,
         assert cli("bid", site, *day, *chosen)[0] == 0
         assert sign * pd.read_csv(tmp_path / "bids.csv")["mw"].sum() > 20
     assert "unknown key end_sock" in cli("bid", site, *day, "--set", "strategy.end_sock=1")[2]
+
+
+def test_the_version_and_whole_summaries(cli):
+    assert cli("--version")[:2] == (0, f"Voltbid {version('voltbid')}\n")
+    assert "at one site or a portfolio." in " ".join(cli("--help")[1].split())
+
+
+def test_an_out_that_is_a_file_is_refused_before_any_work(cli, tmp_path):
+    (tmp_path / "out").touch()
+    code, _, err = cli("backtest", "no-site.toml", *PERIOD, "--out", tmp_path / "out")
+    assert (code, "is a file" in err) == (2, True)
 
 
 def test_help_imports_no_heavy_library():

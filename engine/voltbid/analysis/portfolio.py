@@ -39,6 +39,8 @@ class _Together(Generic[ResultT]):
     sites: dict[str, ResultT]
     """Each site's own result, by its name."""
     _summaries: dict[str, dict[str, Any]]
+    _names: dict[str, list[str]]
+    _totals: dict[str, dict[str, Any]]
 
     def __init__(self, results: Iterable[ResultT]) -> None:
         results = list(results)
@@ -48,7 +50,7 @@ class _Together(Generic[ResultT]):
             zip(site_labels(each.desk.site for each in results), results, strict=True)
         )
         self._summaries = {name: self._of_site(each) for name, each in self.sites.items()}
-        self._names: dict[str, list[str]] = {}
+        self._names = {}
         for name, summary in self._summaries.items():
             self._names.setdefault(summary["currency"], []).append(name)
         self._totals = {currency: self._total(names) for currency, names in self._names.items()}
@@ -88,8 +90,8 @@ class _Together(Generic[ResultT]):
         return write_output(Path(folder), files)
 
     def _rows(self, currency: str, together: str) -> list[tuple[str, dict[str, Any]]]:
-        own = [(name, self._summaries[name]) for name in self._names[currency]]
-        return [*own, (together, self._totals[currency])]
+        total = together, self._totals[currency]
+        return [*((name, self._summaries[name]) for name in self._names[currency]), total]
 
     def _shown(self, currency: str, figures: Callable[[Any], dict[str, str]]) -> pd.DataFrame:
         names, summaries = zip(*self._rows(currency, "Together"), strict=True)

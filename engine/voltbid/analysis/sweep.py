@@ -41,22 +41,16 @@ from voltbid.site.file import read_site
 _ONE_AT_A_TIME = threading.Lock()
 Outcomes: TypeAlias = Iterator[tuple[str, dict[str, Any]]]
 _CONNECT_TIMEOUT_S = 10
-FIGURES = (
-    "profit",
-    "profit_per_kw_year",
-    "capture_of_day_ahead",
-    "capture_of_real_time",
-    "cycles",
-    "shortfall_mwh",
-    "worst_day_profit",
-)
-_SHOWN: dict[str, tuple[str, Callable[[float], str]]] = {
+FIGURES: dict[str, tuple[str, Callable[[float], str]] | None] = {
     "profit": ("profit", money),
     "profit_per_kw_year": ("per kW-year", "{:,.2f}".format),
     "capture_of_day_ahead": ("of day-ahead foresight", percent),
     "capture_of_real_time": ("of real-time foresight", percent),
+    "cycles": None,
+    "shortfall_mwh": None,
     "worst_day_profit": ("worst day", money),
 }
+"""The columns of ``sweep.csv``, with the label and the spelling of those that people are shown."""
 _CHARTED = 24
 
 
@@ -80,13 +74,8 @@ def pack(
     site: Path, overrides: dict[str, Any], first_day: date, last_day: date, registry: Registry
 ) -> Case:
     """Check the case's settings, and gather the files that they name."""
-    named: list[Path] = []
-
-    def record(path: Path) -> Path:
-        named.append(path)
-        return path
-
-    with redirected_paths(record):
+    named: dict[Path, Path] = {}
+    with redirected_paths(lambda path: named.setdefault(path, path)):
         check_plugins(read_site(site, overrides), registry)
     paths = [site, *(file for path in named for file in DataSource(path=path).files())]
     files = {_spelt(path): _content(path, path.stat().st_mtime_ns) for path in paths}
@@ -115,10 +104,7 @@ def run_case(case: Case) -> dict[str, Any]:
         except Exception as error:
             outcome = {"error": authors_error(error) or f"{type(error).__name__}: {error}"}
     # Messages should name the user's files, not these copies.
-    restored: dict[str, Any] = json.loads(
-        json.dumps(outcome).replace(json.dumps(str(root))[1:-1], "")
-    )
-    return restored
+    return dict(json.loads(json.dumps(outcome).replace(json.dumps(str(root))[1:-1], "")))
 
 
 def _spelt(path: Path) -> Path:
@@ -156,10 +142,10 @@ def on_dask(cases: Mapping[str, Case], address: str) -> Outcomes:
     """Dask itself moves a dead worker's cases to the others."""
     try:
         import distributed
+
+        client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except ImportError as error:
         raise InputError("--scheduler needs Dask. Install Voltbid with its dask extra.") from error
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"--scheduler {address}: {error}. Start one with `dask scheduler`, or correct this."
@@ -254,10 +240,8 @@ class Sweep:
             for row in self.rows
         )
         table = table.astype(dict.fromkeys(FIGURES, float))
-        table = table.sort_values("profit", ascending=False, kind="stable")
-        table = table.sort_values(
-            "currency", key=lambda each: each.where(each != ""), kind="stable"
-        )
+        table = table.sort_values(["currency", "profit"], ascending=[True, False])
+        table = table.fillna({"currency": ""})
         ranks = (table.groupby("currency").cumcount() + 1).astype(str)
         table.insert(0, "rank", ranks.where(table["error"] == "", ""))
         return table.reset_index(drop=True)
@@ -266,9 +250,9 @@ class Sweep:
         """The table's main figures, as people read them."""
         table = self.table().replace({"rank": {"": "failed"}})
         shown = table[["rank", "site", *self.choices, "currency"]].astype(str)
-        for key, (label, spelt) in _SHOWN.items():
-            if table[key].notna().any():
-                shown[label] = table[key].map(spelt, na_action="ignore").fillna("")
+        for key, style in FIGURES.items():
+            if style and table[key].notna().any():
+                shown[style[0]] = table[key].map(style[1], na_action="ignore").fillna("")
         return shown
 
     def write(self) -> list[Path]:
@@ -299,7 +283,7 @@ class Sweep:
 
 def _figures(outcome: dict[str, Any]) -> dict[str, Any]:
     if "error" in outcome:
-        return {"currency": "", **dict.fromkeys(FIGURES), "warnings": "", "error": outcome["error"]}
+        return dict.fromkeys(("currency", *FIGURES)) | {"warnings": "", "error": outcome["error"]}
     [run] = outcome["strategies"].values()
     figures = run | {"worst_day_profit": run["worst_day"]["profit"]}
     if not outcome["has_real_time_market"]:

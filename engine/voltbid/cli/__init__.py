@@ -4,38 +4,6 @@ A command's module is imported for every ``voltbid --help``, so it imports heavy
 Voltbid's own classes, inside its function.
 """
 
-from voltbid.cli.display import progress, say, say_written, show_frame, show_table, warn
-from voltbid.cli.parameters import (
-    Day,
-    FirstDay,
-    ForecasterName,
-    LastDay,
-    OutFolder,
-    Overrides,
-    SiteFile,
-    day_option,
-    open_desk,
-    open_site_market,
-)
-from voltbid.formatting import money, percent
+import lazy_loader
 
-__all__ = [
-    "Day",
-    "FirstDay",
-    "ForecasterName",
-    "LastDay",
-    "OutFolder",
-    "Overrides",
-    "SiteFile",
-    "day_option",
-    "money",
-    "open_desk",
-    "open_site_market",
-    "percent",
-    "progress",
-    "say",
-    "say_written",
-    "show_frame",
-    "show_table",
-    "warn",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

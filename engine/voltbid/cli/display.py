@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from voltbid.formatting import grid, text_columns
+from voltbid.formatting import money as money
+from voltbid.formatting import percent as percent
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,7 +62,8 @@ def show_frame(table: "pd.DataFrame", labels: int = 0) -> None:
 def write_and_show(result: Any, out: Path) -> None:
     """``write`` a result, and print its ``sections``' figures and tables. Points are warnings."""
     paths = result.write(out)
-    for section in result.sections():
+    # The answer comes last, where it stays on the screen.
+    for section in sorted(result.sections(), key=lambda section: bool(section.figures)):
         if section.figures or section.table is not None:
             say(section.heading)
             for label, figure in section.figures.items():

@@ -2,14 +2,17 @@
 
 import atexit
 import gc
+import inspect
 import os
 import sys
 from collections.abc import Sequence
 from functools import cache
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
-from voltbid.cli.display import complain, outlive_readers, warn
+from voltbid.cli.display import complain, outlive_readers, say, warn
 from voltbid.errors import InputError, VoltbidError
 from voltbid.plugins.blame import authors_error, authors_line
 from voltbid.plugins.registry import Registry
@@ -18,9 +21,24 @@ from voltbid.tables.findings import findings_to
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        say(f"Voltbid {version('voltbid')}")
+        raise typer.Exit
+
+
+_VERSION = typer.Option(
+    "--version", callback=_show_version, is_eager=True, help="Print the version."
+)
+
+
+def _program(_: Annotated[bool, _VERSION] = False) -> None:
+    """Bid a grid battery in wholesale electricity markets, and backtest the bids."""
+
+
 def build_app(registry: Registry) -> typer.Typer:
     app = typer.Typer(
-        help="Bid a grid battery in wholesale electricity markets, and backtest the bids.",
+        callback=_program,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -34,7 +52,8 @@ def build_app(registry: Registry) -> typer.Typer:
             members = [each.split()[-1] for each in commands if each.startswith(f"{group} ")]
             groups[group] = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
             app.add_typer(groups[group], name=group, help=f"One of: {', '.join(members)}.")
-        groups[group].command(command)(function)
+        summary = (inspect.getdoc(function) or "").partition("\n")[0]
+        groups[group].command(command, short_help=summary)(function)
     return app
 
 

@@ -145,7 +145,9 @@ FirstDay = Annotated[date, day_option("--from", "The first local market day.")]
 """The option ``--from``: the first local market day."""
 LastDay = Annotated[date, day_option("--to", "The last local market day, inclusive.")]
 """The option ``--to``: the last local market day, inclusive."""
-OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where files are written.")]
+OutFolder = Annotated[
+    Path, typer.Option("--out", metavar="DIR", file_okay=False, help="Where files are written.")
+]
 """The option ``--out``: the folder in which files are written."""
 StrategyName = Annotated[str | None, typer.Option("--strategy", help="Instead of the site's.")]
 """The option ``--strategy``: a strategy to use instead of the site's."""

@@ -47,14 +47,11 @@ def outlook(
     if forecast and forecaster:
         raise InputError("--forecast is a file, and --forecaster makes one. Drop one of them.")
     own = {"forecast.name": "file", "forecast.path": str(forecast.absolute())} if forecast else {}
-    changes, fractions = (
-        own | parse_overrides(overrides, strategy, forecaster),
-        parse_fractions(soc),
-    )
+    changes = own | parse_overrides(overrides, strategy, forecaster)
     desks, found = [Desk.open(site, changes) for site in sites], []
     site_labels(desk.site for desk in desks)
     names = {"", *(storage.name for desk in desks for storage in desk.site.storage)}
-    is_changed = bool(changes or forecaster)
+    fractions, is_changed = parse_fractions(soc), bool(changes or forecaster)
     with progress(PAST_DAYS * len(sites) * (1 + is_changed)) as on_day:
         for site, desk in zip(sites, desks, strict=True):
             # A name that no site has is left in, to be refused.

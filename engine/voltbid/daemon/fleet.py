@@ -28,7 +28,7 @@ from voltbid.daemon.state.store import Store
 from voltbid.daemon.state.upkeep import forget_restore, sign_of_restore
 from voltbid.daemon.timetable import Period
 from voltbid.data.outages import site_notices
-from voltbid.data.reserve_names import check_reserve_names
+from voltbid.data.site_checks import check_reserve_names
 from voltbid.delivery.channel import AlertChannel
 from voltbid.delivery.opening import open_channels, open_deliveries, open_plugin
 from voltbid.desk import Desk, open_market

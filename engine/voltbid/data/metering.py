@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from voltbid.arrays import Flags, Floats
+from voltbid.arrays import Flags
 from voltbid.data.series import Series
 from voltbid.errors import InputError
 from voltbid.intervals import Intervals, format_utc
@@ -50,13 +50,11 @@ def _impossible(metered: Metered, series: Series, key: str, warn: Callable[[str]
         (above, f"above its power_mw of {rating_mw:g}", "Lower its scale or raise power_mw"),
         (below, "negative", "Write plants' output and loads as positive MW"),
     ):
-        if flags.any() and metered.bad_readings == "refuse":
-            first = int(np.argmax(flags & ~series.filled))
+        if metered.bad_readings == "refuse" and (first := series.first_of(flags)):
             raise InputError(
                 f"{series.origin}: the {key} of {metered.name} is {fault} in {flags.sum()} "
-                f"intervals, first at {format_utc(series.start + first * series.step_s)} "
-                f'({values[first]:g} MW after scaling). {cure}, or set bad_readings = "estimate" '
-                "if the file is at fault."
+                f"intervals, first at {first[1]} ({first[0]:g} MW after scaling). {cure}, or set "
+                'bad_readings = "estimate" if the file is at fault.'
             )
     if count := np.count_nonzero((values < -_TOLERANCE_MW) & ~below):
         warn(f"{series.origin}: {count} slightly negative values for {metered.name} count as 0 MW.")
@@ -85,7 +83,7 @@ def _estimated(
     bad = np.isnan(values)
     if forecast:
         values[bad] = forecast.published_on(grid)[bad]
-    values = _carried_forward(values)
+    values = values[np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(grid.size)))]
     if (bad := bad & ~np.isnan(values)).any():
         warn(
             f"{output.origin}: {bad.sum()} missing or impossible readings are estimated, for "
@@ -93,8 +91,3 @@ def _estimated(
         )
     known_at = np.append(output.known_at, grid.starts[len(output.values) :] + grid.step_s)
     return Series.build(output.origin, grid, values, known_at)
-
-
-def _carried_forward(values: Floats) -> Floats:
-    last_good = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))
-    return values[last_good]

@@ -1,7 +1,7 @@
 """Outages as instants, and what they and the availability series leave of a resource."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -101,29 +101,6 @@ def availability(
     return (
         whole if all(np.all(a == b) for a, b in zip(available, whole, strict=True)) else available
     )
-
-
-def check_site_series(
-    site: Site, series: Mapping[str, Series], warn: Callable[[str], None]
-) -> None:
-    """Refuse a negative availability, fee or auxiliary load, and question a share given for MW."""
-    for name, each in series.items():
-        prefixes = (POWER_SERIES, ENERGY_SERIES, "fee:", "auxiliary:")
-        if name.startswith(prefixes) and (negative := each.values < 0).any():
-            first = each.start + int(negative.argmax()) * each.step_s
-            raise InputError(
-                f"{each.origin}: the value at {format_utc(first)} is negative. Availability, "
-                "fees and auxiliary load are all written as positive numbers."
-            )
-    resources: list[Storage | Renewable] = [*site.storage, *site.renewable]
-    for resource in (each for each in resources if each.power_mw > 2):
-        for prefix in (POWER_SERIES, ENERGY_SERIES):
-            given = series.get(prefix + resource.name)
-            if given and 0 < given.values[given.values < UNLIMITED].max() <= 1:
-                warn(
-                    f"{given.origin}: no value is above 1. If these are shares of "
-                    f"{resource.name}'s rating, turn them into MW or MWh with scale."
-                )
 
 
 def _least(series: Series, intervals: Intervals, now: int) -> Floats:

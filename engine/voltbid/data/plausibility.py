@@ -19,7 +19,9 @@ from voltbid.data.readers.misreads import (
     Misread,
     Part,
     is_finer_than_cents,
+    misread,
     odd_values,
+    runs_of,
 )
 from voltbid.data.readers.reading import Reading, stage_hinted
 from voltbid.data.readers.units import scale_named
@@ -56,15 +58,17 @@ def data_findings(
     yield from idle_key_findings(site, readings)
     prices = {entry.name: (entry, r) for entry, r in readings.items() if entry.name in _STAGES}
     for entry, reading in prices.values():
-        yield from (Misread(f) if is_stated else f for f in _currency(entry, reading, rules))
+        if currencies_differ(currency := _currency_of(entry, reading), rules.currency.upper()):
+            problem = f"its prices are in {currency}, but the market's currency is {rules.currency}"
+            code = currency.replace("$", "USD")
+            cure = f'Set currency = "{code}" under [market], or convert them with scale.'
+            yield misread("currency", reading.provenance.place, problem, cure, is_stated)
     if len(prices) == 2:
         yield from _pair(*prices["day_ahead"], *prices["real_time"], rules)
     elif "day_ahead" in prices and prices["day_ahead"][1].trace.stage == "real-time":
         problem = "these are real-time prices, which nobody knows a day ahead"
         cure = "Give them as real_time_prices. A site needs no day_ahead_prices."
-        yield Misread(
-            DataFinding("swapped", prices["day_ahead"][1].provenance.place, problem, cure)
-        )
+        yield misread("swapped", prices["day_ahead"][1].provenance.place, problem, cure)
 
 
 def _expectation(entry: Entry, site: Site, rules: MarketRules) -> Expectation:
@@ -89,7 +93,7 @@ def _expectation(entry: Entry, site: Site, rules: MarketRules) -> Expectation:
     return Expectation()
 
 
-def _unit(entry: Entry, reading: Reading) -> Iterator[Misread]:
+def _unit(entry: Entry, reading: Reading) -> Iterator[Found]:
     """A header that names another unit than the entry's, where no scale converts it."""
     kind, header = entry.name.partition(":")[0], reading.provenance.column
     if entry.content != "one column":
@@ -110,19 +114,7 @@ def _unit(entry: Entry, reading: Reading) -> Iterator[Misread]:
         scaled = f", times {given:g}," * (given != 1)
         problem = f"column {printable(header)}{scaled} is read as {unit}"
         cure = how_to_set("scale", f"{needed:g}") + " Set no other scale." * (entry.scale != 1)
-        yield Misread(DataFinding("scale", reading.provenance.place, problem, cure))
-
-
-def _currency(entry: Entry, reading: Reading, rules: MarketRules) -> Iterator[DataFinding]:
-    currency = _currency_of(entry, reading)
-    if currencies_differ(currency, rules.currency.upper()):
-        yield DataFinding(
-            "currency",
-            reading.provenance.place,
-            f"its prices are in {currency}, but the market's currency is {rules.currency}",
-            f'Set currency = "{currency.replace("$", "USD")}" under [market], or convert them '
-            "with scale.",
-        )
+        yield misread("scale", reading.provenance.place, problem, cure)
 
 
 def _currency_of(entry: Entry, reading: Reading) -> str:
@@ -145,7 +137,7 @@ def _pair(
     if all(locations) and not is_chosen and len({*map(name_key, locations)}) > 1:
         problem = f"day-ahead prices are for {locations[0]}, and real-time ones for {locations[1]}"
         cure = "Give one location's, or set location in each data entry."
-        yield Misread(DataFinding("location", both, problem, cure))
+        yield misread("location", both, problem, cure)
     starts, hourly = _shared_hours(day_ahead, real_time)
     is_same = np.abs(hourly[0] - hourly[1]) < 0.006
     foreseen = "so a strategy knows real-time prices a day ahead and its profit is too high"
@@ -155,11 +147,11 @@ def _pair(
             "Give each market's own prices, or leave out the key of a market that does not exist."
         )
         problem = f"day-ahead and real-time prices are identical, {foreseen}"
-        yield Misread(DataFinding("identical", both, problem, cure))
+        yield misread("identical", both, problem, cure)
         return
     _refuse_other_stage(day_ahead, "day-ahead", "day_ahead_prices")
     _refuse_other_stage(real_time, "real-time", "real_time_prices")
-    runs = np.flatnonzero(np.diff(is_same, prepend=False, append=False)).reshape(-1, 2)
+    runs = runs_of(is_same)
     for first_hour, end in runs[np.diff(runs).ravel() >= 23]:
         if len(np.unique(hourly[0, first_hour:end])) > 12 and is_same.mean() < 0.5:
             start = int(starts[first_hour])
@@ -201,8 +193,7 @@ def _time_zone(place: str, hourly: Floats) -> Iterator[Found]:
         moved = f"{abs(hours)} hours {'earlier' if hours > 0 else 'later'}"
         problem = f"real-time prices follow the day-ahead ones best when moved {moved}"
         cure = "Check the time zone of each, and that no local time is written as UTC."
-        finding = DataFinding("time-zone", place, problem, cure)
-        yield Misread(finding) if gain > 0.45 else finding
+        yield misread("time-zone", place, problem, cure, gain > 0.45)
 
 
 def _scale(readings: tuple[Reading, Reading], starts: Ints, hourly: Floats) -> Found | None:
@@ -234,12 +225,10 @@ def _swapped(
     place: str, day_ahead: Reading, real_time: Reading, hourly: Floats, rules: MarketRules
 ) -> Iterator[Found]:
     """Two signs make it certain, as does one that no real pair of series shows."""
-    signs, is_certain = [], False
-    for reading, given, like in (
-        (day_ahead, "day-ahead", "real-time"),
-        (real_time, "real-time", "day-ahead"),
-    ):
-        if _stage_by_name(reading) == like:
+    signs, is_certain, stages = [], False, [*_STAGES.values()]
+    for reading, given, like in zip((day_ahead, real_time), stages, stages[::-1], strict=True):
+        origin = reading.provenance
+        if (stage_hinted(origin.column) or stage_hinted(PurePath(origin.place).name)) == like:
             signs.append(f"the {given} prices are named like {like} ones")
     minutes = [resolution_s(each) / MINUTE_S for each in (day_ahead, real_time)]
     if minutes[0] < minutes[1]:
@@ -254,14 +243,7 @@ def _swapped(
             signs.append(f"day-ahead prices jump {jitter[0] / jitter[1]:.1f} times as much")
             is_certain = True
     if signs:
-        finding = DataFinding("swapped", place, "; ".join(signs), _SWAPPED)
-        yield Misread(finding) if is_certain or len(signs) > 1 else finding
-
-
-def _stage_by_name(reading: Reading) -> str:
-    """By its column, or else by its file."""
-    origin = reading.provenance
-    return stage_hinted(origin.column) or stage_hinted(PurePath(origin.place).name)
+        yield misread("swapped", place, "; ".join(signs), _SWAPPED, is_certain or len(signs) > 1)
 
 
 def _shared_hours(*readings: Reading) -> tuple[Ints, Floats]:

@@ -140,6 +140,12 @@ class Series(NamedTuple):
             )
         return values
 
+    def first_of(self, flags: Flags) -> tuple[float, str] | None:
+        """For messages: the first value with a flag that was not filled in, and its time."""
+        for row in np.flatnonzero(flags & ~self.filled)[:1].tolist():
+            return self.values.item(row), format_utc(self.start + row * self.step_s)
+        return None
+
     def _sample(self, source: Floats | Flags, intervals: Intervals) -> Floats:
         step_s = math.gcd(self.step_s, intervals.step_s)
         positions = (intervals.with_step(step_s).starts - self.start) // self.step_s

@@ -1,14 +1,19 @@
-"""What a site file allows but cannot mean: unreal ratings, and keys that do nothing."""
+"""What a site file allows but cannot mean: unreal ratings, idle keys, and data that misfits."""
 
-from collections.abc import Iterator, Mapping
-from itertools import starmap
+from collections.abc import Callable, Iterator, Mapping
 
 from voltbid.data.assembly import Entry
-from voltbid.data.readers.misreads import Found, Misread
+from voltbid.data.history import REAL_TIME_RESERVE, History
+from voltbid.data.outages import ENERGY_SERIES, POWER_SERIES, UNLIMITED
+from voltbid.data.readers.misreads import Found, misread
 from voltbid.data.readers.reading import Reading
+from voltbid.data.series import Series
+from voltbid.errors import InputError
 from voltbid.intervals import HOUR_S, MINUTE_S
 from voltbid.market.fitting import round_mw
 from voltbid.market.rules import MarketRules
+from voltbid.market.stages import DAY_AHEAD, ENERGY
+from voltbid.settings import suggest
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 from voltbid.tables.findings import DataFinding
@@ -30,7 +35,7 @@ def rating_findings(site: Site, rules: MarketRules) -> Iterator[Found]:
         place = f"{site.path}, storage {storage.name}"
         if (mw := max(storage.max_charge_mw, storage.max_discharge_mw)) > _LARGEST_MW:
             problem = f"{mw:,g} MW is more than any storage that has been built"
-            yield Misread(DataFinding("rating", place, problem, _KILO))
+            yield misread("rating", place, problem, _KILO)
         yield from (DataFinding("rating", place, *each) for each in _oddities(storage, rules))
     ratings = {each.name: max(each.max_charge_mw, each.max_discharge_mw) for each in site.storage}
     for name, mw in (ratings | {plant.name: plant.power_mw for plant in site.renewable}).items():
@@ -73,13 +78,12 @@ def _oddities(storage: Storage, rules: MarketRules) -> Iterator[tuple[str, str]]
 
 
 def idle_key_findings(site: Site, readings: Mapping[Entry, Reading]) -> Iterator[Found]:
-    def finding(key: str, why: str, cure: str) -> DataFinding:
-        return DataFinding("no-effect", str(site.path), f"{key} has no effect, since {why}", cure)
-
-    yield from starmap(finding, _lacking_data(site, readings))
-    for key, why, is_in_kw in _never_binding(site):
-        # Bids would then pass a limit that the owner relies on.
-        yield Misread(finding(key, why, _IN_MW)) if is_in_kw else finding(key, why, _IN_MW)
+    lacking = ((*each, False) for each in _lacking_data(site, readings))
+    # A limit in kW is refused, since bids would pass one that the owner relies on.
+    loose = ((key, why, _IN_MW, is_in_kw) for key, why, is_in_kw in _never_binding(site))
+    for key, why, cure, is_certain in (*lacking, *loose):
+        problem = f"{key} has no effect, since {why}"
+        yield misread("no-effect", str(site.path), problem, cure, is_certain)
 
 
 def _lacking_data(site: Site, readings: Mapping[Entry, Reading]) -> Iterator[tuple[str, str, str]]:
@@ -123,3 +127,66 @@ def _ratings_of(storage: Storage) -> dict[str, float]:
     mw = max(storage.max_charge_mw, storage.max_discharge_mw)
     powers = dict.fromkeys(("power_mw", "charge_power_mw", "discharge_power_mw"), mw)
     return powers | {"energy_mwh": storage.energy_mwh}
+
+
+def check_site_series(
+    site: Site, series: Mapping[str, Series], warn: Callable[[str], None]
+) -> None:
+    """Refuse a negative availability, fee or auxiliary load, and question a share given for MW."""
+    for name, each in series.items():
+        is_positive = name.startswith((POWER_SERIES, ENERGY_SERIES, "fee:", "auxiliary:"))
+        if is_positive and (first := each.first_of(each.values < 0)):
+            raise InputError(
+                f"{each.origin}: the value at {first[1]} is negative. Availability, fees and "
+                "auxiliary load are all written as positive numbers."
+            )
+    for resource in (each for each in site.storages_and_plants if each.power_mw > 2):
+        for prefix in (POWER_SERIES, ENERGY_SERIES):
+            given = series.get(prefix + resource.name)
+            if given and 0 < given.values[given.values < UNLIMITED].max() <= 1:
+                warn(
+                    f"{given.origin}: no value is above 1. If these are shares of "
+                    f"{resource.name}'s rating, turn them into MW or MWh with scale."
+                )
+
+
+def check_reserve_names(site: Site, rules: MarketRules, history: History) -> None:
+    """Refuse reserve settings and data that name no product or auction, or that are not shares."""
+    products = [product.name for product in rules.reserve_products]
+    named = dict.fromkeys(site.reserves.deployment, f"{site.path} [reserves] deployment")
+    named |= dict.fromkeys(site.reserves.max_mw, f"{site.path} [reserves] max_mw")
+    if site.data.real_time_reserve_prices and not any(s.reserves for s in rules.real_times):
+        raise InputError(
+            f"{site.path}: market {site.market.name!r} awards no reserves in real time. Remove "
+            "data.real_time_reserve_prices, or set co_optimised_from under [market]."
+        )
+    kinds = ("reserve:", REAL_TIME_RESERVE, "deployment:")
+    for name in (name for kind in kinds for name in history.names(kind)):
+        named[name.partition(":")[2]] = history[name].origin
+    for name, place in named.items():
+        if name not in products:
+            raise InputError(
+                f"{place}: market {site.market.name!r} has no reserve product {name!r}. "
+                f"{suggest(name, products)} To add one, set reserve_products under [market]."
+            )
+    energy = [auction.name for auction in rules.all_auctions if ENERGY in auction.products]
+    energy = [name for name in energy if name != DAY_AHEAD]
+    for stage in rules.interims:
+        energy.append(stage.name)
+        if stage.price_series not in history or site.impact:
+            raise InputError(
+                f"{site.path}: stage {stage.name} needs a column of its name in "
+                "data.intraday_prices, and cannot be simulated with an [impact]."
+            )
+    for name in (each.partition(":")[2] for each in history.names("intraday:")):
+        if name not in energy:
+            raise InputError(
+                f"{history[f'intraday:{name}'].origin}: market {site.market.name!r} has no energy "
+                f"auction {name!r}. {suggest(name, energy)}"
+            )
+    for series in (history[name] for name in history.names("deployment:")):
+        if first := series.first_of((series.values < -1e-6) | (series.values > 1 + 1e-6)):
+            raise InputError(
+                f"{series.origin}: {first[0]:g} at {first[1]} is not a share of the award. "
+                "Give values from 0 to 1, not percentages or MW."
+            )

@@ -8,7 +8,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from voltbid.data.readers.choosing import listing
-from voltbid.data.readers.misreads import Misread, doubts_among, like_placeholders
+from voltbid.data.readers.misreads import doubts_among, like_placeholders, misread
 from voltbid.errors import InputError
 from voltbid.exchange.day_tables import as_named
 from voltbid.intervals import MINUTE_S, format_utc
@@ -18,7 +18,7 @@ from voltbid.market.rules import ReserveProduct
 from voltbid.market.stages import DAY_AHEAD, ENERGY, Auction
 from voltbid.settings import suggest
 from voltbid.site.model import Site
-from voltbid.tables.findings import DataFinding, report_finding, silencing
+from voltbid.tables.findings import report_finding
 
 _TOLERANCE_MW = 1e-6
 
@@ -56,7 +56,7 @@ def collect_awards(
     """
     entries: list[Award] = []
     places: dict[tuple[object, ...], str] = {}
-    cleared_at: dict[tuple[str, str, int], float] = {}
+    cleared_at: dict[tuple[str, str, int], float | None] = {}
     beyond_limits: list[AwardRow] = []
     rows = _own_rows(rows, site)
     _refuse_placeholders(rows, site, clock.rules.currency)
@@ -77,12 +77,25 @@ def collect_awards(
                 )
             places[key] = row.place
             entries.append(award)
-            if row.price is not None and not is_as_bid:
-                _check_price(
-                    row, cleared_at.setdefault((auction.name, row.product, start), row.price)
+            period = auction.name, row.product, start
+            is_cleared = row.price is not None and not is_as_bid
+            if is_cleared and (other := cleared_at.setdefault(period, row.price)) != row.price:
+                _refuse(
+                    row,
+                    f"{row.product} is priced at {row.price:g} here, and at {other:g} for another "
+                    "resource. A site has one price. Correct it, or leave it out to use the "
+                    "published one.",
                 )
-    if beyond_limits:
-        _report_beyond_limits(beyond_limits, site)
+    for first in beyond_limits[:1] if "beyond-limits" not in site.checks.silence else ():
+        more = f", as are {len(beyond_limits) - 1} more awards" * (len(beyond_limits) > 1)
+        report_finding(
+            "beyond-limits",
+            first.place,
+            f"{first.mw:g} MW of {first.product} for {first.resource} is beyond [limits] in "
+            f"{site.path}{more}",
+            "The award stands, and what the limits hold back is settled in real time. "
+            "Raise them to deliver it.",
+        )
     priced = (
         e._replace(price=cleared_at.get((e.auction, e.product, e.start), e.price)) for e in entries
     )
@@ -139,8 +152,7 @@ def _refuse_placeholders(rows: list[AwardRow], site: Site, currency: str) -> Non
     for index in np.flatnonzero(like_placeholders(prices, currency))[:1]:
         problem = f"the price {won[index].price:.10g} looks like a placeholder"
         cure = "Leave the cell empty to use the published price."
-        finding = DataFinding("placeholder", won[index].place, problem, cure)
-        doubts_among([Misread(finding)], site.checks.silence)
+        doubts_among([misread("placeholder", won[index].place, problem, cure)], site.checks.silence)
 
 
 def _auction_of(
@@ -151,7 +163,11 @@ def _auction_of(
         ("", "", row.product) if row.product in products else row.product.rpartition(":")
     )
     row = row._replace(product=as_named(product, (ENERGY, *products)))
-    _check_names(row, site, products)
+    if row.product not in (ENERGY, *products):
+        cure = suggest(row.product, [ENERGY, *products])
+        _refuse(row, f"market {site.market.name!r} has no product {row.product!r}. {cure}")
+    if row.product != ENERGY and all(storage.name != row.resource for storage in site.storage):
+        _refuse(row, f"only a storage can hold {row.product}. Check the resource's name.")
     sellers = [name for name, auction in clock.auctions.items() if row.product in auction.products]
     if not sellers:
         _refuse(row, f"no auction of this market sells {row.product}. Remove the row.")
@@ -159,16 +175,6 @@ def _auction_of(
     if name not in sellers:
         _refuse(row, f"no auction named {name!r} sells {row.product}. {suggest(name, sellers)}")
     return clock.auctions[name], row
-
-
-def _check_names(row: AwardRow, site: Site, products: Mapping[str, ReserveProduct]) -> None:
-    if row.product == ENERGY:
-        return
-    if row.product not in products:
-        cure = suggest(row.product, [ENERGY, *products])
-        _refuse(row, f"market {site.market.name!r} has no product {row.product!r}. {cure}")
-    if all(storage.name != row.resource for storage in site.storage):
-        _refuse(row, f"only a storage can hold {row.product}. Check the resource's name.")
 
 
 def _periods_of(row: AwardRow, gate: Gate, clock: MarketClock) -> list[tuple[int, int]]:
@@ -210,29 +216,6 @@ def _is_within_limits(row: AwardRow, site: Site, follows_energy: bool) -> bool:
         f"{row.place}: {row.mw:g} MW of {row.product} is beyond what {row.resource} can give "
         f"({low_mw:g} to {high_mw:g} MW). Correct the award, or the rating in {site.path}.",
     )
-
-
-def _report_beyond_limits(rows: list[AwardRow], site: Site) -> None:
-    first = rows[0]
-    more = f", as are {len(rows) - 1} more awards" * (len(rows) > 1)
-    with silencing(site.checks.silence):
-        report_finding(
-            "beyond-limits",
-            first.place,
-            f"{first.mw:g} MW of {first.product} for {first.resource} is beyond [limits] in "
-            f"{site.path}{more}",
-            "The award stands, and what the limits hold back is settled in real time. "
-            "Raise them to deliver it.",
-        )
-
-
-def _check_price(row: AwardRow, other: float) -> None:
-    if other != row.price:
-        _refuse(
-            row,
-            f"{row.product} is priced at {row.price:g} here, and at {other:g} for another "
-            "resource. A site has one price. Correct it, or leave it out to use the published one.",
-        )
 
 
 def _refuse(row: AwardRow, problem: str) -> NoReturn:

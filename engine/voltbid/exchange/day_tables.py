@@ -73,13 +73,13 @@ def names_in(table: Table, column: str) -> list[str]:
 
 
 def as_named(text: str, names: Iterable[str]) -> str:
-    """The one of ``names`` that ``text`` is but for case and the encoding of accents, if any."""
+    """The one of ``names`` that ``text`` is but for case and the forms of letters, if any."""
     alike = [name for name in names if _folded(name) == _folded(text)]
     return alike[0] if len(alike) == 1 else text
 
 
 def _folded(text: str) -> str:
-    return unicodedata.normalize("NFC", text).casefold()
+    return unicodedata.normalize("NFKC", text).casefold()
 
 
 def _with_cure(error: InputError, setting: str, cure: str) -> InputError:

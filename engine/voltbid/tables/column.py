@@ -23,7 +23,6 @@ _NO_DOLLARS = ("EUR", "GBP", "CHF", "DKK", "NOK", "SEK", "PLN", "CZK", "HUF", "R
 _CODES = "|".join(("USD", "AUD", "CAD", "NZD", *_NO_DOLLARS))
 CURRENCY = rf"(?:US|AU?|CA?|NZ)?\$|[€£¥]|{_CODES}|kr\.?"
 MISSING = r"|-+|[\x{2013}\x{2014}]|(?i:#?n/?a|n/e|n\.a\.|nan|null|none|#nv)"
-MEASURE = rf"(?:(?:{CURRENCY}|ct|c|p)/)?(?:[kMG]?Wh?|%|°C|m/s|W/m[2²])"
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _WITH_MARK = {
     mark: rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"

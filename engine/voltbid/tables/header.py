@@ -8,13 +8,13 @@ from functools import lru_cache
 from itertools import zip_longest
 from typing import NamedTuple
 
-from voltbid.tables.column import CURRENCY, MEASURE
+from voltbid.tables.column import CURRENCY
 
 HEAD_ROWS = 100
 """How far down a header is looked for."""
 _MONEY = rf"(?:(?:{CURRENCY})(?:/MWh?)?)"
 _NUMBER = (
-    rf"[-+(\u2212 ]*{_MONEY}?[-( ]*[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?[-) ]*(?:{_MONEY}|{MEASURE})?\)?"
+    rf"[-+(\u2212 ]*{_MONEY}?[-( ]*[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?[-) ]*(?:{_MONEY}|[kM]Wh?)?\)?"
 )
 _DATE = (
     r"(?:[a-z]{3,9},? )?(?:\d{1,4}[-./ ]+(?:\d\d?|[^\W\d]{3,9})[-./ ]+\d{1,4}"
@@ -103,10 +103,12 @@ def _describes(row: list[str], above: list[str]) -> bool:
     row, above = row[margin:], above[margin:]
     if len(above) < 2 or not all(above[:2]):
         return False
-    under = [cell for name, cell in zip(above, row, strict=False) if name]
-    has_units = any(map(_QUANTITY.fullmatch, under)) and not all(row)
+    is_quantity = [bool(_QUANTITY.fullmatch(cell)) for cell in row if cell]
+    if not any(row[:2]):  # No header leaves two columns unnamed.
+        return any(is_quantity)
     is_under = all(name for name, cell in zip_longest(above, row) if cell)
-    return (is_under and (has_units or _is_types(row))) or (has_units and not any(row[:2]))
+    has_units = all(is_quantity) or (any(is_quantity) and not row[0])
+    return is_under and (_is_types(row) or (has_units and not all(row)))
 
 
 def _may_be_header(row: list[str]) -> bool:

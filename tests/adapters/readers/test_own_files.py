@@ -339,3 +339,13 @@ def test_lines_are_counted_through_cells_of_several(tmp_path):
     assert read(write(tmp_path, text("time,remark,price", lines))) == expected(ROWS)
     with pytest.raises(InputError, match="line 8: 'x'"):
         read(write(tmp_path, text("time,remark,price", [*lines[:3], f"{T0},,x"])))
+
+
+@pytest.mark.parametrize(
+    ("above", "header"),
+    [("Site,North,", "time,price (EUR/MWh),"), ("Forecast", "time,50%,90%")],
+)
+def test_a_header_with_units_is_neither_data_nor_a_row_of_units(tmp_path, above, header):
+    lines = (f"{r.utc:%FT%TZ},{r.price}," for r in ROWS)
+    path = write(tmp_path, text(f"{above}\n{header}", lines))
+    assert read(path, column=header.split(",")[1]) == expected(ROWS)

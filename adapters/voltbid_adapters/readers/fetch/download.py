@@ -61,11 +61,7 @@ def download(feed: Publisher, asked: Stretch, column: str | None) -> Reading | N
 
 
 def _read(frame: pd.DataFrame, feed: Publisher, column: str | None, request: str) -> Reading:
-    if (
-        {"Long", "Short"} <= {*frame.columns}
-        and frame["Long"].equals(frame["Short"])
-        and not column
-    ):
+    if {"Long", "Short"} <= {*frame} and frame["Long"].equals(frame["Short"]) and not column:
         frame = frame.drop(columns="Short")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "answer.parquet")
@@ -77,12 +73,10 @@ def _read(frame: pd.DataFrame, feed: Publisher, column: str | None, request: str
         except InputError as error:
             raise InputError(str(error).replace(str(path), f"The answer of {request},")) from error
     # A dispatch run may lack one product's price.
-    rows = pd.DataFrame(
-        {
-            name: pd.Series(each.columns["price"], [each.starts, each.ends])
-            for name, each in products.items()
-        }
-    ).sort_index()
+    prices = {
+        name: pd.Series(r.columns["price"], [r.starts, r.ends]) for name, r in products.items()
+    }
+    rows = pd.DataFrame(prices).sort_index()
     starts, ends = (rows.index.get_level_values(level).to_numpy() for level in (0, 1))
     return Reading(starts, ends, {name: rows[name].to_numpy() for name in products})
 

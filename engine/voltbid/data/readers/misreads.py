@@ -63,6 +63,19 @@ class Misread(NamedTuple):
 Found: TypeAlias = DataFinding | Misread
 
 
+def misread(
+    check: CheckName, place: str, problem: str, cure: str, is_certain: object = True
+) -> Found:
+    """A misread, or only a doubt."""
+    finding = DataFinding(check, place, problem, cure)
+    return Misread(finding) if is_certain else finding
+
+
+def runs_of(flags: Flags) -> Ints:
+    """The first row and the end of each run of ``flags``."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
 class MisreadError(InputError):
     """The data holds what no market or meter gives."""
 
@@ -113,8 +126,8 @@ def odd_values(reading: Reading, expected: Expectation) -> Iterator[Found]:
     for finding in reading.trace.findings:
         if places := counts.pop(finding.check, 0):
             more = f" (and so in {places - 1:,} more places)" * (places > 1)
-            counted = finding._replace(problem=finding.problem + more)
-            yield Misread(counted) if finding.check in _CERTAIN else counted
+            check, place, problem, cure = finding
+            yield misread(check, place, problem + more, cure, check in _CERTAIN)
     for key in sorted(reading.trace.idle_keys):
         problem = f"{key} is set for it, but changes nothing in how it is read"
         yield DataFinding("no-effect", reading.provenance.place, problem, "Remove the setting.")
@@ -161,18 +174,12 @@ class _Column:
 
     def findings(self) -> Iterator[Found]:
         placeholders = self._placeholders()
-        yield from self._each(
-            "placeholder",
-            placeholders,
-            "looks like a placeholder for a missing value",
-            "Leave such cells empty, or give the real values.",
-        )
-        yield from self._each(
-            "out-of-range",
-            self._wild() & ~placeholders,
-            f"is far outside {self._expected.stated_range}",
-            "Correct it, or check the file's unit and decimal mark.",
-        )
+        fault = "looks like a placeholder for a missing value"
+        cure = "Leave such cells empty, or give the real values."
+        yield from self._each("placeholder", placeholders, fault, cure)
+        fault = f"is far outside {self._expected.stated_range}"
+        cure = "Correct it, or check the file's unit and decimal mark."
+        yield from self._each("out-of-range", self._wild() & ~placeholders, fault, cure)
         yield from self._stuck()
         if self._expected.is_energy_price:
             yield from self._repeated_days()
@@ -204,28 +211,26 @@ class _Column:
 
     def _stuck(self) -> Iterator[Found]:
         values, expected = self._values, self._expected
-        firsts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
-        lasting_s = np.diff(self._elapsed_s[np.append(firsts, len(values))])
-        is_zero, is_held = values[firsts] == 0, values[firsts] >= expected.ceiling
+        edges = np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0)
+        levels, lasting_s = values[edges[:-1]], np.diff(self._elapsed_s[edges])
         # A few flat steps, or one, are a tariff or a made-up case.
-        is_held |= (is_made_up := len(firsts) < 12)
+        is_made_up = len(levels) < 12
+        is_held = (levels == 0) | (levels >= expected.ceiling) | is_made_up
         cure = "If the feed had stopped, give the real values or leave the cells empty."
-        kinds: tuple[tuple[CheckName, Flags], ...] = (
-            ("zeros", is_zero & (lasting_s >= expected.zeros_s)),
-            ("frozen", ~is_zero & ~is_held & (lasting_s >= expected.stuck_s)),
-        )
-        for check, flags in kinds:
+        kinds: dict[CheckName, Flags] = {
+            "zeros": (levels == 0) & (lasting_s >= expected.zeros_s),
+            "frozen": ~is_held & (lasting_s >= expected.stuck_s),
+        }
+        for check, flags in kinds.items():
             if (runs := np.flatnonzero(flags)).size:
                 run = runs[lasting_s[runs].argmax()]
-                which = "the last " * bool(run == len(firsts) - 1)
+                which = "the last " * bool(run == len(levels) - 1)
+                more = f" (the longest of {runs.size} such runs)" * (runs.size > 1)
                 problem = (
                     f"{which}{lasting_s[run] / HOUR_S:,g} hours of {self._name}, from "
-                    f"{self._time(firsts[run])}, are exactly {values[firsts[run]]:zg}"
-                    + f" (the longest of {runs.size} such runs)"
-                    * (runs.size > 1)
+                    f"{self._time(edges[run])}, are exactly {levels[run]:zg}{more}"
                 )
-                rows = np.arange(firsts[run], np.append(firsts, len(values))[run + 1])
-                found = self._misread(check, rows, problem, cure)
+                found = self._misread(check, np.arange(*edges[run : run + 2]), problem, cure)
                 # Zero is a placeholder too, but a market may clear there for a day or two.
                 is_blank = check == "zeros" and expected.is_energy_price and not is_made_up
                 yield found if is_blank and lasting_s[run] >= 3 * DAY_S else found.finding
@@ -237,12 +242,12 @@ class _Column:
         again = (starts[before] == starts - DAY_S) & (values[before] == values)
         if 2 * again.sum() > np.count_nonzero(starts >= starts[0] + DAY_S):
             return
-        for first, end in self._runs(again, _SHORT_DAY_S):
+        for first, end in self._day_long(again):
             if len(np.unique(values[first:end])) > 6:
                 problem = (
                     f"the day from {self._time(first)} repeats the one before, value for value"
                 )
-                yield self._finding("frozen", first, problem, "Download that day again.")
+                yield DataFinding("frozen", self._place(first), problem, "Download that day again.")
                 return
 
     def _per_kwh(self, sizes: Floats) -> Iterator[Found]:
@@ -252,14 +257,13 @@ class _Column:
         is_certain = 0 < usual < 1 and lasting_s >= (_SHORT_DAY_S if is_fine else 14 * DAY_S)
         if np.ptp(sizes) and (is_certain or (is_fine and sizes.max() < _PER_KWH_BELOW)):
             problem = f"nine prices in ten are within {usual:.3g} of 0, which is very low for a MWh"
-            finding = self._finding("scale", int(sizes.argmax()), problem, _SET_SCALE)
-            yield Misread(finding) if is_certain else finding
-            return
-        for first, end in self._runs(sizes < usual / 30, _SHORT_DAY_S):
-            own = sizes[first:end]
-            cliff = max(
-                (sizes[row] for row in (first - 1, end) if 0 <= row < len(sizes)), default=0
+            yield misread(
+                "scale", self._place(int(sizes.argmax())), problem, _SET_SCALE, is_certain
             )
+            return
+        for first, end in self._day_long(sizes < usual / 30):
+            own = sizes[first:end]
+            cliff = np.append(sizes[max(first - 1, 0) : first], sizes[end : end + 1]).max(initial=0)
             if 200 * np.median(own) < cliff and is_finer_than_cents(own) and len({*own}) > 12:
                 hours = (self._elapsed_s[end] - self._elapsed_s[first]) / HOUR_S
                 problem = (
@@ -270,11 +274,9 @@ class _Column:
                 yield self._misread("scale", np.arange(first, end), problem, cure)
                 return
 
-    def _runs(self, flags: Flags, least_s: int) -> Ints:
-        """The first row and the end of each long run of ``flags``."""
-        runs = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-        long: Ints = runs[np.diff(self._elapsed_s[runs]).ravel() >= least_s]
-        return long
+    def _day_long(self, flags: Flags) -> Ints:
+        runs = runs_of(flags)
+        return np.asarray(runs[np.diff(self._elapsed_s[runs]).ravel() >= _SHORT_DAY_S])
 
     def _each(self, check: CheckName, bad: Flags, fault: str, cure: str) -> Iterator[Misread]:
         if (rows := np.flatnonzero(bad)).size:
@@ -290,11 +292,8 @@ class _Column:
     def _misread(self, check: CheckName, rows: Ints, problem: str, cure: str) -> Misread:
         wrong = np.zeros(len(self._reading.starts), dtype=bool)
         wrong[self._rows[rows]] = True
-        finding = self._finding(check, rows[0], problem, cure)
+        finding = DataFinding(check, self._place(rows[0]), problem, cure)
         return Misread(finding, Part(self._reading, self._name, wrong))
-
-    def _finding(self, check: CheckName, row: int, problem: str, cure: str) -> DataFinding:
-        return DataFinding(check, self._place(row), problem, cure)
 
     def _place(self, row: int) -> str:
         return self._reading.place_of(self._rows[row], self._name)

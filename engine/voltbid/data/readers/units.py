@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from voltbid.errors import InputError
-from voltbid.tables.column import CURRENCY, MEASURE, MISSING, currencies_differ, currency_in
+from voltbid.tables.column import CURRENCY, MISSING, currencies_differ, currency_in
 from voltbid.tables.findings import report_finding
 from voltbid.tables.table import Table
 from voltbid.tables.text import how_to_set, name_words, printable
@@ -21,7 +21,8 @@ _NO_PRICE = re.compile(
 _UNIT_COLUMNS = ("unit", "units", "price unit", "einheit", "uom", "unit of measure")
 _CURRENCY_COLUMNS = ("currency", "currency code", "ccy", "curr", "währung", "valuta", "moneda")
 _SET_SCALE = how_to_set("scale", "1000, or 10 for cents,")
-_MEASURED = re.compile(rf"[-+]?[\d.,' ]*\d ?({MEASURE})")
+_MEASURE = rf"(?:(?:{CURRENCY}|ct|c|p)/)?(?:[kMG]?Wh?|%|°C|m/s|W/m2)"
+_MEASURED = re.compile(rf"[-+]?[\d.,' ]*\d ?({_MEASURE})")
 _POWER = re.compile(r"(?<![a-z])[kmg]?wh?(?![a-z])", re.IGNORECASE)
 
 
