@@ -138,4 +138,5 @@ def merged(old, new):
 def bid_site():
     desk = voltbid.Desk.open("site.toml")
     assert not desk.findings
-    voltbid.bid(desk, desk.market.clock.day_of(desk.history["real_time"].end - 1), soc=0.5)
+    end = min(desk.history[name].end for name in desk.history.names())
+    voltbid.bid(desk, desk.market.clock.day_of(end - 1), soc=0.5)

@@ -58,7 +58,8 @@ def test_every_hook_and_context_member_is_documented():
 
 
 def test_every_ledger_column_is_documented():
-    assert set(LedgerRow._fields) - words_in_code("backtesting.md") == set()
+    columns = set(LedgerRow._fields) - {"details"}  # Those are written as columns of their own.
+    assert columns - words_in_code("backtesting.md") == set()
 
 
 def test_every_public_name_has_a_docstring_with_its_parameters():
@@ -128,7 +129,8 @@ def reader(cli, tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path_factory.getbasetemp() / "readers-cache"))
     monkeypatch.setenv("VOLTBID_WEBHOOK", "http://127.0.0.1:9/never-called")
-    monkeypatch.setenv("ERCOT_KEY_PASSWORD", "secret")
+    for name in re.findall(r'(?:secret|password)_env = "(\w+)"', text()):
+        monkeypatch.setenv(name, "secret")
     issued = trustme.CA().issue_cert("trader.example", key_type=trustme.KeyType.RSA)
     key = serialization.load_pem_private_key(issued.private_key_pem.bytes(), None)
     certificate = x509.load_pem_x509_certificate(issued.cert_chain_pems[0].bytes())
