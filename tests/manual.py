@@ -66,11 +66,11 @@ class Reader(ExitStack):
             assert block.title in later or block.title == "site.toml", "Nothing uses this file."
             Path(block.title).write_text(block.text, "utf-8")
             if block.title == "site.toml":
-                bid_site()
+                self.bid()
         elif block.language == "toml":
             site = merged(tomllib.loads(Path("site.toml").read_text()), tomllib.loads(block.text))
             Path("site.toml").write_text("".join(f"{k} = {toml(v)}\n" for k, v in site.items()))
-            bid_site()
+            self.bid()
         elif block.language == "python":
             exec(block.text, {"__name__": "example"})
         elif block.language == "sh":
@@ -79,6 +79,13 @@ class Reader(ExitStack):
         else:
             assert block.language == "text", "This block is neither run nor output."
             assert set(block.text.splitlines()) - set(self.printed.splitlines()) == set()
+
+    def bid(self):
+        desk = voltbid.Desk.open("site.toml")
+        assert not desk.findings
+        end = min(desk.history[name].end for name in desk.history.names())
+        last_day = desk.market.clock.day_of(end - 1)
+        self.run(f"voltbid bid site.toml --day {last_day} --soc 0.5 --out tried")
 
     def run(self, line):
         program, *arguments = shell(f"printf '%s\\0' {line.removesuffix('&')}").split("\0")[:-1]
@@ -133,10 +140,3 @@ def merged(old, new):
     if isinstance(old, dict) and isinstance(new, dict) and not {"name", "file"} & set(new):
         return old | {key: merged(old.get(key), value) for key, value in new.items()}
     return new
-
-
-def bid_site():
-    desk = voltbid.Desk.open("site.toml")
-    assert not desk.findings
-    end = min(desk.history[name].end for name in desk.history.names())
-    voltbid.bid(desk, desk.market.clock.day_of(end - 1), soc=0.5)
