@@ -184,12 +184,15 @@ def _fill_cache(
     """
     desk = Desk(market.site, market, history, Registry())
     bidder = desk.bidder(strategy, forecaster)
+    gates = map(history.clock.day_ahead_gate, StoredRun(desk, bidder, *days).days_to_bid)
+    views = {gate.day: history.as_of(gate.at) for gate in gates}
     with suppress(VoltbidError):
-        for day in StoredRun(desk, bidder, *days).days_to_bid:
-            view = history.as_of(history.clock.day_ahead_gate(day).at)
-            bidder.strategy.fit_ahead(view)
-            if "day_ahead" in history and type(bidder.strategy).day_ahead is not Strategy.day_ahead:
+        if "day_ahead" in history and type(bidder.strategy).day_ahead is not Strategy.day_ahead:
+            for day, view in views.items():
                 bidder.issuer.latest(view, day, "day_ahead")
+        # From the end, since the process that bids is already making the first.
+        for view in reversed(views.values()):
+            bidder.strategy.fit_ahead(view)
         _foresight(desk, *days)
     with suppress(VoltbidError):
         if needs_baseline:
