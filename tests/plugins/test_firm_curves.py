@@ -6,7 +6,9 @@ from support import PLAIN_DAY, market_until, write_site
 from voltbid import Desk, backtest
 
 
-@pytest.mark.parametrize("strategy", ["reference-points", "joint-renewable", "hybrid-storage"])
+@pytest.mark.parametrize(
+    "strategy", ["soc-policy", "stacked", "reference-points", "joint-renewable", "hybrid-storage"]
+)
 def test_nothing_falls_short_behind_an_early_gate(tmp_path, strategy):
     market = {"name": "ercot", "dispatches_within_charge": False}
     market |= {"real_time_gate_minutes": 75, "real_time_bid_minutes": 60}

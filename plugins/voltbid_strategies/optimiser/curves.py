@@ -83,20 +83,24 @@ def bid_curve(
     mw_range: tuple[float, float] | None = None,
     soc_range_mwh: tuple[float, float] | None = None,
     firm: bool = True,
+    extremes_mwh: Sequence[float] = (),
     earnings: Earnings = _PLAIN,
 ) -> Curve:
     """The staircase of at most ``points`` that earns most, counting the change in stored value.
 
     ``soc_mwh`` holds the equally likely charges at the start, and ``hours`` is how long a cleared
     quantity runs. ``mw_range`` and ``soc_range_mwh`` narrow the storage's own limits. A ``firm``
-    curve can be delivered from every one of those charges; any other offers all of ``mw_range``.
+    curve can be delivered from those charges and ``extremes_mwh``; others offer all ``mw_range``.
     """
     low_mw, high_mw = mw_range or (-storage.max_charge_mw, storage.max_discharge_mw)
     floor_mwh, top_mwh = soc_range_mwh or (storage.min_soc_mwh, storage.max_soc_mwh)
     buy_mw, sell_mw = -low_mw, high_mw
     if firm:
-        buy_mw = min(buy_mw, (top_mwh - max(soc_mwh)) / storage.charge_efficiency / hours)
-        sell_mw = min(sell_mw, (min(soc_mwh) - floor_mwh) * storage.discharge_efficiency / hours)
+        possible_mwh = [*soc_mwh, *extremes_mwh]
+        buy_mw = min(buy_mw, (top_mwh - max(possible_mwh)) / storage.charge_efficiency / hours)
+        sell_mw = min(
+            sell_mw, (min(possible_mwh) - floor_mwh) * storage.discharge_efficiency / hours
+        )
     if earnings.line:
         least_mw, most_mw = (np.ravel(each).item(0) for each in earnings.line.range_mw)
         buy_mw, sell_mw = min(buy_mw, -least_mw), min(sell_mw, most_mw)
@@ -262,7 +266,7 @@ def real_time_curve(
     rules, period = market.rules, context.intervals
     hours, interval_hours = (period.end - period.start) / 3600, rules.real_time_minutes / 60
     low_mw, high_mw = -there.charge_mw, there.discharge_mw
-    soc_mwh = opening_charges(context, storage, worth)
+    soc_mwh, extremes_mwh = opening_charges(context, storage, worth)
     is_certain = hours == interval_hours and len(soc_mwh) == 1
     firm = firm or is_certain or not (rules.real_time_curves and rules.dispatches_within_charge)
     if (available := context.availability(storage)).varies:
@@ -287,28 +291,32 @@ def real_time_curve(
         mw_range=(low_mw, high_mw),
         soc_range_mwh=(there.floor_mwh, there.ceiling_mwh),
         firm=firm,
+        extremes_mwh=extremes_mwh,
         earnings=earnings,
     )
     return curve if rules.real_time_curves else Curve.fixed(curve.mw_at(worth.mean_price))
 
 
-def opening_charges(context: Context, storage: Storage, worth: ChargeValues) -> list[float]:
-    """Equally likely charges at the period's start, as the standing bids clear high or low."""
+def opening_charges(
+    context: Context, storage: Storage, worth: ChargeValues
+) -> tuple[list[float], list[float]]:
+    """Equally likely charges at the period's start as the standing bids clear, and the extremes."""
     measured_at, soc_mwh = context.measured_soc(storage)
     if measured_at >= context.intervals.start:
-        return [soc_mwh]
+        return [soc_mwh], []
     standing = context.standing_curves(storage.name)
     waiting = Intervals(
         measured_at, context.intervals.start, context.history.clock.real_time_step_s
     )
     curves = [standing.get(start) for start in waiting.starts.tolist()]
     if not any(curves):
-        return [context.soc_mwh(storage)]
+        return [context.soc_mwh(storage)], []
     prices = worth.prices[worth.probabilities.cumsum().searchsorted(_PATH_QUANTILES)].tolist()
+    prices += -math.inf, math.inf
     paths = [tuple(curve.mw_at(price) if curve else 0.0 for curve in curves) for price in prices]
     available = context.history.availability(storage, waiting)
     ends = {
         mw: follow(storage, soc_mwh, mw, waiting.step_hours, available=available).soc_mwh.item(-1)
         for mw in set(paths)
     }
-    return [ends[mw] for mw in paths]
+    return [ends[mw] for mw in paths[:-2]], [ends[mw] for mw in paths[-2:]]
