@@ -1,7 +1,7 @@
 """Asking the market what it holds, and for its results. Standing and the books then follow it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
 from functools import partial
@@ -11,6 +11,7 @@ from voltbid.daemon.accounts.holdings import compare
 from voltbid.daemon.accounts.live import LiveBooks
 from voltbid.daemon.bookkeeping import Bookkeeper
 from voltbid.daemon.sending import ASKING_S, DISCREPANCIES, AnswerT, within
+from voltbid.daemon.state.codec import sha256
 from voltbid.daemon.state.cycles import Place, place_of
 from voltbid.daemon.state.queue import BIDS
 from voltbid.daemon.state.standing import Standing
@@ -84,7 +85,9 @@ class Inquirer(Part):
             if late_s < 0 or asked_s < _SOON_S:
                 continue
             stored = self.accounts.results(day)
-            fetched = {name for name in stored.files if name.startswith(stem)} if stored else set()
+            fetched = (
+                {n: sha for n, sha in stored.files.items() if n.startswith(stem)} if stored else {}
+            )
             is_whole = stem + _CLOSING in fetched
             if is_whole and now >= gate.intervals.start:
                 continue
@@ -110,8 +113,8 @@ class Inquirer(Part):
         seconds = min((gate.at - now) / 8, ASKING_S) if now < gate.at else ASKING_S
         self._reconcile(gate, place_of(gate), occasion, seconds)
 
-    def _fetch(self, gate: Gate, stem: str, fetched: set[str]) -> bool:
-        """``fetched`` names the files that came earlier, which all start with ``stem``."""
+    def _fetch(self, gate: Gate, stem: str, fetched: Mapping[str, str]) -> bool:
+        """``fetched`` has the hash of each earlier file. Their names start with ``stem``."""
         stage, day, problem = gate.stage, gate.day, None
         results = self._ask(stage, ASKING_S, partial(self._deliveries[stage].results, gate))
         if (stage, None) not in self._asked_at:
@@ -122,16 +125,18 @@ class Inquirer(Part):
         files = {stem + name: content for name, content in results.files.items()}
         # Last, so that awards which are refused never pass for none at all.
         files |= {stem + _CLOSING: _NO_ROWS} if results.is_complete else {}
+        news = [name for name, content in files.items() if sha256(content) != fetched.get(name)]
+        withdrawn = fetched.keys() - files.keys() if results.is_complete else ()
         try:
-            for name, content in files.items():
-                self._bookkeeper.receive("awards", name, content)
-            if results.is_complete and (withdrawn := fetched - files.keys()):
+            for name in news:
+                self._bookkeeper.receive("awards", name, files[name])
+            if withdrawn:
                 assert isinstance(self.books, LiveBooks)
                 self.books.withdraw_awards(day, withdrawn)
         except InputError as error:
             problem = f"The {stage} results for {day} were fetched, and cannot be used. {error}"
         self.alerter.report("bad-results", f"{stage} {day}", problem)
-        return bool(files)
+        return bool(news or withdrawn)
 
     def _is_overwritten(self, day: date) -> bool:
         """Whether later offers may have taken the place of the auction's at the market."""

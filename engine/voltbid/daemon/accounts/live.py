@@ -305,6 +305,8 @@ def day_of_awards(market: Market, path: Path, now: int) -> date:
         try:
             for row in market.award_rows(path, day):
                 return market.clock.day_of(row.start)
+            if named == [day]:
+                return day
             accepted.append(day)
         except InputError as error:
             refusals.append(error)

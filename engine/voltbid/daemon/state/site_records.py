@@ -3,6 +3,7 @@
 import json
 import sqlite3
 from datetime import date
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from voltbid.bidding import position_json
@@ -80,6 +81,12 @@ class DayResults(NamedTuple):
     """By name, the auctions that each file without rows answers."""
 
 
+@lru_cache(maxsize=64)
+def _awards_in(text: str) -> Awards:
+    """Each poll asks for the same days several times."""
+    return position_json.decode_awards(json.loads(text))
+
+
 class AccountRecords(Records):
     def owe(self, kind: str, day: date, cause: str = "") -> None:
         """A chore that is owed already gains the cause."""
@@ -104,8 +111,7 @@ class AccountRecords(Records):
     def results(self, day: date) -> DayResults | None:
         if (stored := self.stored_results(day)) is None:
             return None
-        awards, files, empty = map(json.loads, stored)
-        return DayResults(position_json.decode_awards(awards), files, empty)
+        return DayResults(_awards_in(stored[0]), *map(json.loads, stored[1:]))
 
     def awards(self, day: date) -> Awards | None:
         return results.awards if (results := self.results(day)) else None
