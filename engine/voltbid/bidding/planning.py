@@ -1,6 +1,6 @@
 """A site's plan for each of the days ahead, and the market's files that state it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import date
 from pathlib import PurePosixPath
@@ -54,14 +54,22 @@ def operating_plans(
 def plan_files(
     market: Market, position: Position, history: History, day: date, days: int | None = None
 ) -> dict[str, bytes]:
-    """The market's files for ``operating_plans``. After the first day's, a name ends in its day."""
+    """The market's files for ``operating_plans``."""
+    plans = operating_plans(market, position, history, day, days) if takes_plans(market) else ()
+    return dated_files(day, {plan.awards.day: market.plan_files(plan) for plan in plans})
+
+
+def takes_plans(market: Market) -> bool:
+    return type(market).plan_files is not Market.plan_files
+
+
+def dated_files(first_day: date, by_day: Mapping[date, Mapping[str, bytes]]) -> dict[str, bytes]:
+    """After the first day's, a name ends in its day."""
     files = {}
-    takes_plans = type(market).plan_files is not Market.plan_files
-    for plan in operating_plans(market, position, history, day, days) if takes_plans else ():
-        for name, content in market.plan_files(plan).items():
+    for day, own in by_day.items():
+        for name, content in own.items():
             path = PurePosixPath(name)
-            dated = path.with_stem(f"{path.stem}-{plan.awards.day}")
-            files[name if plan.awards.day == day else str(dated)] = content
+            files[name if day == first_day else str(path.with_stem(f"{path.stem}-{day}"))] = content
     return files
 
 

@@ -1,6 +1,7 @@
 """``voltbid status`` and ``voltbid explain`` on screen."""
 
 import json
+import re
 from collections import Counter, defaultdict
 from datetime import datetime
 from typing import Any
@@ -13,12 +14,20 @@ from voltbid.formatting import describe_curve, money
 from voltbid.market.stages import REAL_TIME
 
 _INPUTS_SHOWN = 8
+_UTC = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ")
 _STAGE_HEADERS = "Site", "Stage", "Next gate", "Last cycle", "On time", "Fallbacks", "Missed"
 _BID_HEADERS = "From", "Resource", "Product", "MW (positive sells)", "Forecast (5% to 95%)", "Award"
 
 
 def local_time(instant: float, timezone: str, layout: str = "%F %R %Z") -> str:
     return datetime.fromtimestamp(instant, ZoneInfo(timezone)).strftime(layout)
+
+
+def on_clock(text: str, timezone: str) -> str:
+    """Messages are recorded with times in UTC, and are shown on the market's clock."""
+    return _UTC.sub(
+        lambda at: local_time(datetime.fromisoformat(at[0]).timestamp(), timezone), text
+    )
 
 
 def show_status(fleet: dict[str, Any]) -> None:
@@ -42,10 +51,11 @@ def show_status(fleet: dict[str, Any]) -> None:
                 f"until {local_time(held['answer_by'], site['timezone'])}."
             )
         for notice in site["notices"]:
-            say(f"{site['name']}: {notice['text']}")
+            say(f"{site['name']}: {on_clock(notice['text'], site['timezone'])}")
     say("Healthy." if fleet["is_healthy"] else "Unhealthy:")
     for problem in fleet["problems"]:
-        say(f"  {problem}")
+        zones = (site["timezone"] for site in sites if problem.startswith(f"{site['name']}: "))
+        say(f"  {on_clock(problem, next(zones, 'UTC'))}")
 
 
 def _stage_row(site: dict[str, Any], stage: str, state: dict[str, Any]) -> tuple[str, ...]:
@@ -127,7 +137,7 @@ def _show_changes(record: dict[str, Any]) -> None:
     for order in record["orders"]:
         why = f" ({order['why']})" * bool(order["why"])
         head = f"{order['kind'].capitalize()} by {order['who']} at {local_time(order['at'], zone)}"
-        say(f"\n{head}{why}: {order['state']}. {order['outcome']}".rstrip())
+        say(f"\n{head}{why}: {order['state']}. {on_clock(order['outcome'], zone)}".rstrip())
     for each in corrections[:_INPUTS_SHOWN]:
         when = local_time(each["interval_start"], zone)
         say(f"Corrected: {each['series']} at {when}, from {each['old']:g} to {each['new']:g}.")
@@ -177,7 +187,7 @@ def _show_cycle(record: dict[str, Any], cycle: dict[str, Any]) -> None:
         ),
     ]
     for label, text in lines:
-        say(f"  {label:<11}{text}")
+        say(f"  {label:<11}{on_clock(text, zone)}")
     _show_bids(record, cycle)
 
 

@@ -129,6 +129,7 @@ def resettle(
 
 
 def _order(folder: Path, site: str, kind: str, who: str | None, why: str, **form: Any) -> None:
+    from voltbid.cli.daemon_views import on_clock
     from voltbid.daemon.orders.placing import await_answer, place_order
     from voltbid.daemon.state.database import is_held
 
@@ -138,22 +139,24 @@ def _order(folder: Path, site: str, kind: str, who: str | None, why: str, **form
         number = place_order(records, folder, kind, given | signature, time.time())
         is_running = is_held(folder)
         order = await_answer(records, number, ANSWER_WAIT_S * is_running)
+        outcome = on_clock(order["outcome"], records["timezone"])
     if order["state"] == "refused":
-        raise InputError(order["outcome"])
+        raise InputError(outcome)
     state = "has not answered yet" if is_running else "is not running"
     waiting = (
         f"Order {number} is stored, but the daemon {state}. `voltbid explain` will show its fate."
     )
-    say(order["outcome"] or waiting)
+    say(outcome or waiting)
 
 
 def _list(folder: Path, site: str, what: str) -> None:
+    from voltbid.cli.daemon_views import on_clock
     from voltbid.daemon.orders.in_force import in_force
 
     with opened(folder) as store:
         entries = in_force((records := find_site(store, site)).orders, time.time())[what]
-    for entry in entries:
-        say(f"{entry['id']}: {entry['text']}")
+        for entry in entries:
+            say(f"{entry['id']}: {on_clock(entry['text'], records['timezone'])}")
     if not entries:
         say(f"{records.site} has no declared {what} now or to come.")
 

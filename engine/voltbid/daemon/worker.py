@@ -19,7 +19,7 @@ import pandas as pd
 
 from voltbid.bidding.cycle import Bidder
 from voltbid.bidding.forecast import ForecastIssuer
-from voltbid.bidding.planning import operating_plans, plan_files
+from voltbid.bidding.planning import dated_files, operating_plans, takes_plans
 from voltbid.bidding.position import Position
 from voltbid.bidding.strategy import Strategy
 from voltbid.daemon.state import codec
@@ -56,17 +56,18 @@ def make_plans(
     market: Market, position: Position, history: History, asked: Planning
 ) -> dict[str, Any]:
     """The files for the day's folder, and each day that is to be sent with its files and offers."""
-    history, days = history.as_of(asked.now), []
-    files = plan_files(market, position, history, asked.day)
-    plans = []
-    if asked.days_to_send:
-        count = asked.days_to_send if files else 1
-        plans = operating_plans(market, position, history, asked.day, count)
-    for plan in plans if files else ():
-        bids = [bid for bid in plan.standing if bid.start >= asked.first_open]
-        own = market.plan_files(replace(plan, standing=bids))
-        days.append((str(plan.awards.day), codec.encode_files(own), bids))
-    files |= {PLAN_CSV: _plan_csv(plans[0])} if plans else {}
+    count = market.rules.plan_days if takes_plans(market) else min(asked.days_to_send, 1)
+    history, by_day, days = history.as_of(asked.now), {}, []
+    plans = operating_plans(market, position, history, asked.day, count) if count else []
+    for number, plan in enumerate(plans):
+        own = by_day[plan.awards.day] = market.plan_files(plan)
+        if own and number < asked.days_to_send:
+            bids = [bid for bid in plan.standing if bid.start >= asked.first_open]
+            if len(bids) < len(plan.standing):
+                own = market.plan_files(replace(plan, standing=bids))
+            days.append((str(plan.awards.day), codec.encode_files(own), bids))
+    files = dated_files(asked.day, by_day)
+    files |= {PLAN_CSV: _plan_csv(plans[0])} if asked.days_to_send else {}
     return {"files": codec.encode_files(files), "days": days}
 
 

@@ -101,10 +101,9 @@ class Registry:
 @lru_cache(1)
 def _installed(_state: object) -> list[EntryPoint]:
     """Built-ins come first, so that no other plugin can take over their names."""
-    return sorted(
-        entry_points(group="voltbid"),
-        key=lambda e: (getattr(e.dist, "name", "") != "voltbid", e.value),
-    )
+    entries = entry_points(group="voltbid")
+    own = [each for each in {entry.dist for entry in entries} if each and each.name == "voltbid"]
+    return sorted(entries, key=lambda entry: (entry.dist not in own, entry.value))
 
 
 def _import_path_state() -> tuple[tuple[str, int, int], ...]:

@@ -1,4 +1,5 @@
 import json
+import os
 import sqlite3
 import textwrap
 import threading
@@ -15,6 +16,7 @@ from voltbid import format_utc, safe_file_name
 from voltbid.daemon.fleet import open_fleet
 from voltbid.daemon.monitoring.health import fleet_status
 from voltbid.daemon.site_files import SiteFile
+from voltbid.daemon.state.database import open_for_daemon
 from voltbid.daemon.state.site_records import SiteRecords
 from voltbid.site.file import read_site
 
@@ -107,6 +109,16 @@ class HandDriven(Folder):
 
     def stop(self):
         self._stack.close()
+
+
+@pytest.fixture(autouse=True)
+def _no_waiting_for_the_disk(monkeypatch):
+    """Only a loss of power could tell, and no test here has one."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+    monkeypatch.setattr(
+        "voltbid.daemon.fleet.open_for_daemon",
+        lambda folder, durable: open_for_daemon(folder, durable=False),
+    )
 
 
 @pytest.fixture

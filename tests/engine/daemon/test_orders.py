@@ -228,4 +228,6 @@ def test_the_commands_leave_orders_that_a_stopped_daemon_finds(daemon, selling, 
     daemon.watch(at("17:59:20"), *(file.path for file in daemon.fleet.files))
     assert real_time_bids(daemon, "18:00", ".2")["mw"].max() == 9
     assert "BESS1 has 9 MW to charge" in cli("outage", "site")[1]
+    for command in (("outage", "site"), ("status",), ("explain", "site", "--day", DAY)):
+        assert f"from {DAY} 18:00 CST until {DAY} 19:00 CST" in cli(*command)[1]
     assert "Bo: x" in cli("override", "site")[1]

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Container, Iterable, Mapping, Sequence
 from datetime import date
+from functools import cache
 from typing import NamedTuple
 
 from lxml import etree
@@ -56,7 +57,7 @@ class BidSet:
     def __init__(self, day: date, clock: MarketClock) -> None:
         self.places: set[OfferPlace] = set()
         """Those that its offers fill."""
-        self._clock = clock
+        self._clock, self._time = clock, cache(lambda instant: clock.local(instant).isoformat())
         self._root = etree.Element(f"{{{NAMESPACE}}}BidSet", nsmap={None: NAMESPACE})  # type: ignore[dict-item]
         _fill(self._root, tradingDate=day.isoformat())
 
@@ -148,9 +149,6 @@ class BidSet:
         element = _child(parent, tag)
         _fill(element, startTime=self._time(start), endTime=self._time(end or start + _HOUR_S))
         return element
-
-    def _time(self, instant: int) -> str:
-        return self._clock.local(instant).isoformat()
 
 
 def _document(root: Element) -> bytes:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ def storage_hours(market: Market, storage: Storage, plan: OperatingPlan) -> list
     share = storage.discharge_efficiency if is_co_optimised else 1.0
     available = plan.available.get(storage.name, Availability.nameplate(storage))
     import_mw, export_mw = map(abs, storage.grid_range_mw)
-    hours = []
+    hours, qualified_mw = [], cache(partial(market.qualified_mw, storage))
     for t, there in enumerate(available.within(import_mw, export_mw).by_interval(size)):
         low_mw, high_mw = round_mw(-there.charge_mw, 1), round_mw(there.discharge_mw, 1)
         most_mwh = round_mw(there.ceiling_mwh * share, 1)
@@ -36,7 +37,7 @@ def storage_hours(market: Market, storage: Storage, plan: OperatingPlan) -> list
         reserve_mw = {}
         for product in (name for name in market.products if name in SPELLINGS):
             if is_co_optimised:
-                mw = market.qualified_mw(storage, product, day, there)
+                mw = qualified_mw(product, day, there)
             else:
                 mw = plan.awards.mw_of(storage.name, product).item(t)
             reserve_mw[product] = round_mw(min(mw, high_mw - low_mw), 1)
