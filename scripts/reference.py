@@ -128,7 +128,7 @@ def _site_keys(registry: Registry) -> Iterator[str]:
     yield "## Data entries"
     yield (
         'A data entry is a path, such as `"prices/*.csv"`, or a table with these keys. '
-        "[Price files](../prices.md) explains how they are read."
+        "[Data files](../prices.md) explains how they are read."
     )
     yield _keys(_fields(FeatureSource) | _fields(TableOptions))
 

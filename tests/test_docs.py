@@ -19,6 +19,7 @@ from voltbid import Context, InputError
 from voltbid.cli.setting_up import write_demo_site
 from voltbid.plugins.registry import Kind, Registry
 from voltbid.simulation.ledger import LedgerRow
+from voltbid.tables.findings import CheckName
 
 PAGES = {path.name: path for path in (PROJECT / "README.md", *(PROJECT / "docs").glob("*.md"))}
 EXAMPLES = PAGES | {"earlier": PROJECT / "tests/release/examples.md"}
@@ -55,6 +56,10 @@ def test_every_hook_and_context_member_is_documented():
     specs = {f"register_{kind}" for kind in get_args(Kind)}
     members = {name for name in vars(Context) if not name.startswith("_")}
     assert (specs | members) - words_in_code("plugins.md") == set()
+
+
+def test_every_finding_is_documented():
+    assert set(get_args(CheckName)) - words_in_code("prices.md") == set()
 
 
 def test_every_ledger_column_is_documented():
