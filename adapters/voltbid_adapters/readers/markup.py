@@ -1,5 +1,6 @@
 """Parsing operators' XML, with entities and the network off."""
 
+import io
 import re
 from collections.abc import Iterator, Sequence
 from typing import cast
@@ -27,18 +28,12 @@ def elements(document: Document, *names: str) -> Iterator[Element]:
             "Download it again."
         )
     # The text is already decoded, so its declaration no longer holds.
-    text = re.sub(r"\A(\s*)<\?xml[^>]*>", r"\1", document.text)
-    parser = etree.XMLPullParser(
-        tag=[f"{{*}}{name}" for name in names], resolve_entities=False, no_network=True
-    )
+    content = io.BytesIO(re.sub(r"\A(\s*)<\?xml[^>]*>", r"\1", document.text).encode())
+    tags = [f"{{*}}{name}" for name in names]
     try:
-        for start in range(0, len(text), 1 << 20):
-            parser.feed(text[start : start + (1 << 20)])
-            for _, element in parser.read_events():
-                assert isinstance(element, Element)
-                yield element
-                element.clear()
-        parser.close()
+        for _, element in etree.iterparse(content, tag=tags, resolve_entities=False):
+            yield element
+            element.clear()
     except etree.XMLSyntaxError as error:
         raise InputError(
             f"{document.place} is not well-formed XML: {error.msg}. Download it again."

@@ -43,6 +43,7 @@ def delimited_table(text: str, place: str) -> Table:
     firsts, widths = body.offsets.to_numpy()[:-1], body.value_lengths().to_numpy()
     check_shape(place, len(body), width := int(widths.max(initial=0)))
     columns = [body.values.take(pa.array(firsts + n, mask=widths <= n)) for n in range(width)]
+    del rows, body  # The columns are a copy, and the table makes another.
     return build_table(place, header, columns, lines[:-1], point_is_decimal=separator == ",")
 
 

@@ -12,6 +12,11 @@ _LONGEST_RUN = 3
 
 def spans(instants: Ints, at_end: bool, step_s: int | None = None) -> tuple[Ints, Ints]:
     """The starts and ends of rows stamped at one edge. A missing row leaves a gap."""
+    own_s = int(instants[1] - instants[0]) if len(instants) > 1 else 0
+    is_usual = own_s in USUAL_STEPS_S and step_s in (None, own_s)
+    # Most files are in order, on the grid and without a gap, and then need far less memory.
+    if is_usual and not (instants[0] % USUAL_STEPS_S[0] or np.ptp(np.diff(instants))):
+        return (instants - own_s, instants) if at_end else (instants, instants + own_s)
     stamps, row_stamp = np.unique(instants, return_inverse=True)
     apart = np.diff(stamps)
     if step_s is not None:

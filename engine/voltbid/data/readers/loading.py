@@ -110,7 +110,7 @@ def _read_document(
     document: Document, source: DataSource, readers: Sequence[PriceReader], wanted: Wanted
 ) -> Iterator[Reading]:
     place = document.place
-    if not document.content.strip():
+    if not document.content or document.content.isspace():
         yield _skipped(f"{place} is empty. Download or save it again.")
         return
     reader = next((each for each in reversed(readers) if each.recognises(document)), None)
