@@ -10,7 +10,7 @@ from copy import deepcopy
 from datetime import date
 from itertools import product
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 from joblib import Parallel, cpu_count, delayed
@@ -23,15 +23,13 @@ from voltbid.errors import InputError, SolveError, VoltbidError
 from voltbid.exchange.market import Market
 from voltbid.market.clock import as_day, check_order, days_between
 from voltbid.output import json_bytes, safe_file_name, write_output
-from voltbid.plugins.registry import Registry
 from voltbid.simulation.foresight import Foresight
 from voltbid.simulation.ledger import ledger_csv
 from voltbid.simulation.result import BASELINE, Results, StrategyRun
-from voltbid.simulation.stored_runs import StoredRun, stored_foresight
+from voltbid.simulation.stored_runs import StoredRun, stored_baseline, stored_foresight
 from voltbid.simulation.summary import summarise
 
 _Choice: TypeAlias = str | type[Strategy] | None
-_Period: TypeAlias = tuple[date, date]
 # A shorter run is over before another process has loaded its libraries.
 _DAYS_WORTH_A_PROCESS = 56
 
@@ -101,20 +99,23 @@ def backtest(
         # Any other plugin stays in this process, where its author can debug and inspect it.
         away = [bidder for bidder in slow[1:] if stored[bidder].is_built_in]
         # A copy, since the pool sends it off while this process uses the original.
-        site = deepcopy(desk.market), desk.history, forecaster, days
-        jobs = [delayed(_run)(bidders[bidder], *site) for bidder in away]
-        if stored[slow[0]].is_kept:
-            jobs.append(delayed(_fill_cache)(bidders[slow[0]], *site, BASELINE not in names))
+        task = _Task(deepcopy(desk.market), desk.history, forecaster, days)
+        jobs = [delayed(task.run)(bidders[bidder]) for bidder in away]
+        ahead = [bidders[slow[0]]] * stored[slow[0]].is_kept
+        needs_baseline = "day_ahead" in desk.history and all(b.name != BASELINE for b in bidders)
+        if ahead or needs_baseline:
+            jobs.append(delayed(task.assist)(ahead, needs_baseline))
     pooled = Parallel(cores if jobs else 1, return_as="generator", max_nbytes=None)(jobs)
     try:
         runs = {bidder: stored[bidder].run(on_day) for bidder in bidders if bidder not in away}
         foresight = _foresight(desk, *days)
     except BaseException as error:
         pooled.throw(error)  # This stops the pool, and raises the error again.
-    runs |= zip(away, list(pooled), strict=False)
+    runs |= zip(away, pooled, strict=False)
     for bidder, _ in product(away, days_between(*days)):
         on_day(bidder.name)
-    return Backtest(desk, *days, foresight, {bidder.name: runs[bidder] for bidder in bidders})
+    [baseline] = list(pooled) or [None]
+    return Backtest(desk, *days, foresight, {each.name: runs[each] for each in bidders}, baseline)
 
 
 def check_period(desk: Desk, first_day: date, last_day: date) -> None:
@@ -159,41 +160,35 @@ def _cores() -> int:
     return int(wanted or cpu_count()) if is_alone else 1
 
 
-def _run(
-    strategy: _Choice,
-    market: Market,
-    history: History,
-    forecaster: str | type[Forecaster] | None,
-    days: _Period,
-) -> StrategyRun:
-    desk = Desk(market.site, market, history, Registry())
-    return StoredRun(desk, desk.bidder(strategy, forecaster), *days).run()
+class _Task(NamedTuple):
+    """A backtest, as another process takes part in it."""
 
+    market: Market
+    history: History
+    forecaster: str | type[Forecaster] | None
+    days: tuple[date, date]
 
-def _fill_cache(
-    strategy: _Choice,
-    market: Market,
-    history: History,
-    forecaster: str | type[Forecaster] | None,
-    days: _Period,
-    needs_baseline: bool = True,
-) -> None:
-    """Make a strategy's fits and forecasts ahead of its gates, and then what the report needs.
+    def run(self, strategy: _Choice) -> StrategyRun:
+        desk = Desk(self.market.site, self.market, self.history)
+        return StoredRun(desk, desk.bidder(strategy, self.forecaster), *self.days).run()
 
-    An error is left for the process that needs the result to raise.
-    """
-    desk = Desk(market.site, market, history, Registry())
-    bidder = desk.bidder(strategy, forecaster)
-    gates = map(history.clock.day_ahead_gate, StoredRun(desk, bidder, *days).days_to_bid)
-    views = {gate.day: history.as_of(gate.at) for gate in gates}
-    with suppress(VoltbidError):
-        if "day_ahead" in history and type(bidder.strategy).day_ahead is not Strategy.day_ahead:
-            for day, view in views.items():
-                bidder.issuer.latest(view, day, "day_ahead")
-        # From the end, since the process that bids is already making the first.
-        for view in reversed(views.values()):
-            bidder.strategy.fit_ahead(view)
-        _foresight(desk, *days)
-    with suppress(VoltbidError):
-        if needs_baseline:
-            StoredRun(desk, desk.bidder(BASELINE), *days).run()
+    def assist(self, strategies: list[_Choice], needs_baseline: bool) -> StrategyRun | None:
+        """Fill the cache ahead of these strategies' gates, and then run the report's baseline.
+
+        An error is left for the process that needs the result to raise.
+        """
+        desk, history = Desk(self.market.site, self.market, self.history), self.history
+        for bidder in (desk.bidder(each, self.forecaster) for each in strategies):
+            days = StoredRun(desk, bidder, *self.days).days_to_bid
+            views = {day: history.as_of(history.clock.day_ahead_gate(day).at) for day in days}
+            bids_ahead = type(bidder.strategy).day_ahead is not Strategy.day_ahead
+            with suppress(VoltbidError):
+                for day in days if bids_ahead and "day_ahead" in history else ():
+                    bidder.issuer.latest(views[day], day, "day_ahead")
+                # From the end, since the process that bids is already making the first fit.
+                for day in reversed(days):
+                    bidder.strategy.fit_ahead(views[day])
+                _foresight(desk, *self.days)
+        with suppress(VoltbidError):
+            return stored_baseline(desk, *self.days) if needs_baseline else None
+        return None

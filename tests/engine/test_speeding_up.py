@@ -47,6 +47,7 @@ def test_a_backtest_is_the_same_on_any_cores_and_from_any_cache(site, tmp_path, 
     monkeypatch.setenv("VOLTBID_CORES", "1")
     expected = figures(site, "schedule", "reference-points")
     monkeypatch.setenv("VOLTBID_CORES", "3")
+    assert figures(site, "schedule", "reference-points") == expected
     monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path))
     assert figures(site, "schedule", "reference-points") == expected
     entries = list(tmp_path.rglob("*.*"))
@@ -171,7 +172,7 @@ def test_work_done_ahead_leaves_the_forecasts_and_the_baseline_that_are_needed(
 ):
     monkeypatch.setenv("VOLTBID_CACHE", str(tmp_path))
     desk = Desk.open(site, {"forecast": {"name": "lear", "windows": [28], "error_days": 14}})
-    backtesting._fill_cache("schedule", desk.market, desk.history, None, (DAY, DAY))
+    backtesting._Task(desk.market, desk.history, None, (DAY, DAY)).assist(["schedule"], True)
     monkeypatch.setattr(DensityForecaster, "distribution", lambda *_: pytest.fail("not cached"))
     result = backtest(desk, DAY, DAY, "schedule")
     assert not result.runs["schedule"].auction_cycles[0].forecasts[0].fallback

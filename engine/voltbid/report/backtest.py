@@ -28,7 +28,7 @@ from voltbid.report.sections import (
     totals_sections,
 )
 from voltbid.simulation.result import BASELINE, Results, StrategyRun
-from voltbid.simulation.stored_runs import StoredRun
+from voltbid.simulation.stored_runs import stored_baseline
 from voltbid.simulation.summary import run_caveats
 
 
@@ -70,11 +70,8 @@ def backtest_page(result: Results, summary: dict[str, Any]) -> bytes:
 
 def run_baseline(result: Results) -> Results:
     """The baseline over the same days. Its ledger holds only each interval's profit."""
-    desk, days = result.desk, (result.first_day, result.last_day)
-    bidder = desk.bidder(BASELINE)
-    run = StoredRun(desk, bidder, *days).run()
-    ledger = run.ledger.groupby("interval_start_utc")["profit"].sum().reset_index()
-    return replace(result, runs={BASELINE: StrategyRun("", ledger)})
+    run = result.baseline or stored_baseline(result.desk, result.first_day, result.last_day)
+    return replace(result, runs={BASELINE: run})
 
 
 def _answer(summary: dict[str, Any], profits: "pd.Series[float]", best: str) -> Section:

@@ -81,6 +81,8 @@ class Results:
     """For ``day_ahead`` and ``real_time``, and ``real_time_with_reserves`` where it applies."""
     runs: dict[str, StrategyRun]
     """What each strategy did, by name. A run's ``ledger`` is its ``ledger.csv`` as a DataFrame."""
+    baseline: StrategyRun | None = field(default=None, repr=False)
+    """The report's baseline, if another process has run it meanwhile."""
 
     def daily(self, column: str = "profit") -> pd.DataFrame:
         """A money column of the ledger by local market day, with a column for each strategy."""

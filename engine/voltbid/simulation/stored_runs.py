@@ -25,7 +25,7 @@ from voltbid.market.clock import ONE_DAY, days_between
 from voltbid.simulation.foresight import Foresight, by_interval, perfect_foresight
 from voltbid.simulation.ledger import ledger_table
 from voltbid.simulation.loop import run_strategy
-from voltbid.simulation.result import StrategyRun
+from voltbid.simulation.result import BASELINE, StrategyRun
 
 _PACKAGES = ("voltbid", "voltbid_adapters", "voltbid_forecasting", "voltbid_strategies")
 _DAYS_BID_AHEAD = 2
@@ -169,6 +169,12 @@ def _encoded(run: StrategyRun, position: Position) -> dict[str, Any]:
         "figures": figures.to_numpy(float),
         "rest": np.frombuffer(week.model_dump_json().encode(), np.uint8),
     }
+
+
+def stored_baseline(desk: Desk, first_day: date, last_day: date) -> StrategyRun:
+    """What every report compares with. Its ledger holds only each interval's profit."""
+    ledger = StoredRun(desk, desk.bidder(BASELINE), first_day, last_day).run().ledger
+    return StrategyRun("", ledger.groupby("interval_start_utc")["profit"].sum().reset_index())
 
 
 def stored_foresight(
