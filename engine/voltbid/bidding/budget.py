@@ -100,10 +100,8 @@ class BudgetPricer:
         if (key := (clock.day_of(context.history.at), first_day, left_mwh)) != self._key:
             spent_mwh = spending.earlier_mwh - record["from_mwh"]
             share = self._found_share(context.history, record["prices"], first_day, spent_mwh)
-            self._key, self._price = (
-                key,
-                self._price_for(context.history, first_day, left_mwh / share),
-            )
+            self._price = self._price_for(context.history, first_day, left_mwh / share)
+            self._key = key
         if [*record["prices"].values()][-1:] != [price := self._price or 0.0]:
             record["prices"][first_day.isoformat()] = price
         if not context.gate.is_real_time:
@@ -212,10 +210,8 @@ def demand_mwh(storage: Storage, prices: Floats) -> Floats:
     hours = storage.usable_mwh * storage.discharge_efficiency / storage.max_discharge_mw
     parts = int(np.clip(round(2 * hours), 2, 16))
     part_mwh = storage.usable_mwh / parts
-    sold_mwh, bought_mwh = (
-        part_mwh * storage.discharge_efficiency,
-        part_mwh / storage.charge_efficiency,
-    )
+    sold_mwh = part_mwh * storage.discharge_efficiency
+    bought_mwh = part_mwh / storage.charge_efficiency
     most_down = max(round(storage.max_discharge_mw / sold_mwh), 1)
     most_up = max(round(storage.max_charge_mw / bought_mwh), 1)
     # By charge, day and price: the best gain so far, and what it discharged.
@@ -231,7 +227,6 @@ def demand_mwh(storage: Storage, prices: Floats) -> Floats:
             tried = before[start] + abs(move) * (purchase if move > 0 else sale)
             is_better = tried > gains[end] + 1e-9
             np.copyto(gains[end], tried, where=is_better)
-            np.copyto(
-                totals_mwh[end], before_mwh[start] + max(-move, 0) * sold_mwh, where=is_better
-            )
+            total_mwh = before_mwh[start] + max(-move, 0) * sold_mwh
+            np.copyto(totals_mwh[end], total_mwh, where=is_better)
     return np.asarray(totals_mwh[0].clip(max=storage.daily_discharge_mwh))

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
+from functools import partial
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -72,14 +73,9 @@ class Commitments:
             )
             for start, t in self._where(beyond_mw):
                 there = own.available.at(t)
-                yield (
-                    name,
-                    start,
-                    (
-                        f"its bids need {low_mw[t]:g} to {high_mw[t]:g} MW together, "
-                        f"but it can trade {-there.charge_mw:g} to {there.discharge_mw:g} MW"
-                    ),
-                )
+                needed = f"its bids need {low_mw[t]:g} to {high_mw[t]:g} MW together"
+                left = f"it can trade {-there.charge_mw:g} to {there.discharge_mw:g} MW"
+                yield name, start, f"{needed}, but {left}"
             short_mwh = floor_mwh - top_mwh + np.zeros(self.intervals.size)
             for start, t in self._where(short_mwh):
                 usable_mwh = own.available.at(t).ceiling_mwh - own.available.at(t).floor_mwh
@@ -105,11 +101,9 @@ class Commitments:
                 for index, bid in enumerate(bids):
                     if bid[:2] == key:
                         span = self.intervals.span(bid.start, bid.end)
-                        limits = (
-                            round_mw(mw, mw_decimals)
-                            for mw in (low_mw[span].max(), high_mw[span].min())
-                        )
-                        bids[index] = bid._replace(curve=bid.curve.within(*limits))
+                        range_mw = low_mw[span].max(), high_mw[span].min()
+                        curve = bid.curve.within(*(round_mw(mw, mw_decimals) for mw in range_mw))
+                        bids[index] = bid._replace(curve=curve)
         return bids
 
     def _reserves_mw(self, resource: str) -> Iterator[tuple[ReserveProduct, Floats]]:
@@ -140,9 +134,7 @@ class Commitments:
         own, line, zeros = self.headroom(resource), self._line(), np.zeros(self.intervals.size)
         if product == ENERGY:
             (low_mw, high_mw), (in_mw, out_mw) = own.tradable_range_mw, line.tradable_range_mw
-            return np.maximum(low_mw, in_mw).clip(-_ANY_MW), np.minimum(high_mw, out_mw).clip(
-                max=_ANY_MW
-            )
+            return low_mw.clip(in_mw).clip(-_ANY_MW), high_mw.clip(max=out_mw).clip(max=_ANY_MW)
         per_mw = Backing.of(self._storage(resource), self.day, [(self._product(product), 1.0, 0.0)])
         return zeros, np.minimum(own.reservable_mw(per_mw), line.reservable_mw(per_mw)) + zeros
 
@@ -183,14 +175,11 @@ def tradable(
     site: Site, intervals: Intervals, history: History | None = None
 ) -> dict[str, Availability]:
     """What each resource can trade with the grid. Without ``history``, nothing is out."""
-    available = {
-        each.name: history.availability(each, intervals)
-        if history
-        else Availability.nameplate(each)
-        for each in site.storages_and_plants
-    }
-    for storage in site.storage:
-        available[storage.name] = available[storage.name].on_grid(storage)
+    known = (
+        partial(history.availability, intervals=intervals) if history else Availability.nameplate
+    )
+    available = {each.name: known(each).on_grid(each) for each in site.storage}
+    available |= {each.name: known(each) for each in site.renewable}
     return available | {load.name: Availability(math.inf, 0.0, 0.0, 0.0) for load in site.load}
 
 

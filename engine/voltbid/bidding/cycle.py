@@ -103,12 +103,9 @@ class Bidder:
             [note.text for note in cycle.notes],
             held or {},
         )
-        fixed = (
-            {"bands.csv": bands_csv(gate.intervals.start, banded.bands)}
-            if gate.stage == BANDS
-            else {}
-        )
-        return {**market.band_files(banded), **fixed, **files}
+        if gate.stage == BANDS:
+            files = {"bands.csv": bands_csv(gate.intervals.start, banded.bands), **files}
+        return {**market.band_files(banded), **files}
 
     def issuer_of(self, target: str) -> ForecastIssuer:
         """What issues the forecasts of ``target`` that the bids rest on."""

@@ -52,9 +52,7 @@ def auction_cycle(
     if (stage := stage or (DAY_AHEAD if DAY_AHEAD in stages else stages[0])) == REAL_TIME:
         raise InputError("The market holds no auction for this site. Use --stage real-time.")
     if stage not in stages:
-        raise InputError(
-            f"The market has no stage {stage!r}. {suggest(stage, history.clock.stages)}"
-        )
+        raise InputError(f"The market has no stage {stage!r}. {suggest(stage, stages)}")
     gate = history.clock.auction_gate(stage, day)
     position = Position.opening(bidder.market.site, gate.intervals.start, soc_mwh)
     cycle = _cycle_after_auctions(bidder, history, gate, position, awards_file, gate.at)

@@ -37,11 +37,8 @@ def operating_plans(
     last_day = day + ((days or market.rules.plan_days) - 1) * ONE_DAY
     for each in days_between(min(market.clock.day_of(position.at), day), last_day):
         plan = _Planner(market, position, history, each).plan()
-        if (
-            each >= day
-            and each in position.awards
-            and market.rules.real_time_on(each).standing_offers
-        ):
+        is_offered = each in position.awards and market.rules.real_time_on(each).standing_offers
+        if each >= day and is_offered:
             now = max((position.at, *(start + 1 for start in position.standing)))
             plan = replace(plan, standing=standing_bids(market, plan, history, now))
         plans += [plan] if each >= day else []
@@ -85,6 +82,7 @@ class _Planner:
         self._today = clock.day_ahead_intervals(day)
         # Intervals that have begun keep the first charge.
         self._begun = int(np.searchsorted(self._today.starts, position.at))
+        self._rest = slice(self._begun, None)
         self._output_mw = {
             plant.name: np.concatenate([self._expected_mw(plant, each) for each in days])
             for plant in market.site.renewable
@@ -95,9 +93,8 @@ class _Planner:
         spike = spike_of(self._book)
         aims = self._aims(spike)
         paths = {name: self._followed(each, each.awarded_mw) for name, each in aims.items()}
-        if self._market.trades_in_real_time and any(
-            map(_wants_more, aims.values(), paths.values())
-        ):
+        wants_more = any(map(_wants_more, aims.values(), paths.values()))
+        if wants_more and self._market.trades_in_real_time:
             best_mw = best_output_mw(aims, self._setting(spike))
             paths = {name: self._followed(aims[name], mw) for name, mw in best_mw.items()}
         mw = {name: each[: today.size].copy() for name, each in self._book.energy_mw.items()}
@@ -132,21 +129,12 @@ class _Planner:
                     usual = np.mean(rows, axis=0)[clock.slots(day)] if len(rows) else 0.0
                     prices[bid.sells] = usual + np.zeros(intervals.size)
                 price = float(prices[bid.sells][intervals.span(bid.start, bid.end)].mean())
-                yield Award(
-                    auction, bid.resource, bid.sells, *bid[2:4], bid.curve.mw_at(price), price
-                )
+                yield Award(auction, bid[0], bid.sells, *bid[2:4], bid.curve.mw_at(price), price)
 
     def _aims(self, spike: Spike) -> dict[str, Aims]:
-        market, position, book, rest = (
-            self._market,
-            self._position,
-            self._book,
-            slice(self._begun, None),
-        )
+        market, position, book = self._market, self._position, self._book
         aims, start = {}, self._today.start + self._begun * self._today.step_s
-        floors_mwh = (
-            spike.floors_mwh(market.max_stress_loss) if market.trades_in_real_time else None
-        )
+        floors_mwh = market.trades_in_real_time and spike.floors_mwh(market.max_stress_loss)
         for n, storage in enumerate(market.site.storage):
             name = storage.name
             there = self._history.availability(storage, book.intervals).on_grid(storage)
@@ -163,12 +151,8 @@ class _Planner:
             )
             if floors_mwh:
                 held_mwh = np.maximum(held_mwh, np.minimum(floors_mwh[n][:-1], floors_mwh[n][1:]))
-            wished_mw = np.concatenate(
-                [
-                    each.mw.get(name, each.prices * (np.nan if each.trades else 0))
-                    for each in self._intents
-                ]
-            )
+            due, rest = due._replace(held_mwh=held_mwh, room_mwh=room_mwh), self._rest
+            wishes = (i.mw.get(name, i.prices * (np.nan if i.trades else 0)) for i in self._intents)
             aims[name] = Aims(
                 storage,
                 position.expected_soc_mwh(storage, start, self._history),
@@ -176,15 +160,13 @@ class _Planner:
                 life_of(position, storage, market.clock).unspent_mwh(storage),
                 there.at(rest),
                 book.energy_mw[name][rest],
-                Backing(
-                    *(each[rest] for each in due._replace(held_mwh=held_mwh, room_mwh=room_mwh))
-                ),
-                wished_mw[rest],
+                Backing(*(each[rest] for each in due)),
+                np.concatenate([*wishes])[rest],
             )
         return aims
 
     def _setting(self, spike: Spike) -> Setting:
-        site, book, rest = self._market.site, self._book, slice(self._begun, None)
+        site, book, rest = self._market.site, self._book, self._rest
         made_mw = sum(self._output_mw.values(), np.zeros(book.intervals.size))
         low_mw, high_mw = site.connection.site_range_mw
         # A plant gives way to a storage's award, but not to its trades.
@@ -211,14 +193,8 @@ class _Planner:
         rest, ticks = slice(self._today.size - self._begun), 10**self._market.rules.mw_decimals
         called_mw, available = aims.backing.called_mw[rest], aims.available.at(rest)
         wanted_mw = np.floor(wanted_mw[rest] * ticks + 1e-3) / ticks
-        mw, soc_mwh = follow(
-            aims.storage,
-            aims.opening_mwh,
-            wanted_mw + called_mw,
-            self._today.step_hours,
-            None,
-            available,
-        )
+        state = aims.storage, aims.opening_mwh, wanted_mw + called_mw, self._today.step_hours
+        mw, soc_mwh = follow(*state, available=available)
         # A full or empty store stops a trade, but never turns it round.
         limits_mw = np.minimum(wanted_mw, 0), np.maximum(wanted_mw, 0)
         return Trajectory((mw - called_mw).clip(*limits_mw), soc_mwh)
@@ -229,10 +205,8 @@ class _Planner:
         It is no less than the plant has sold or offered, since a plan may bound the award.
         """
         history, clock = self._history, self._market.clock
-        intervals, recent = (
-            clock.day_ahead_intervals(day),
-            recent_rows(history, f"output:{plant.name}", day),
-        )
+        intervals = clock.day_ahead_intervals(day)
+        recent = recent_rows(history, f"output:{plant.name}", day)
         mw = np.full(intervals.size, plant.power_mw)
         if len(recent):
             mw = recent.mean(axis=0)[clock.slots(day)]

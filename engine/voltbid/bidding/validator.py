@@ -20,7 +20,6 @@ from voltbid.market.clock import Gate
 from voltbid.market.curve import Curve
 from voltbid.market.fitting import CurveLimits, round_mw
 from voltbid.market.stages import ENERGY
-from voltbid.physics.availability import Availability
 
 _TOLERANCE = 1e-6
 
@@ -135,16 +134,16 @@ class Validator:
         if not derated and (is_physical or len(clock.auctions) == 1):
             return list(bids)
         decimals = self._market.limits(gate).mw_decimals
-        if is_physical:
-            return [
-                _within(
-                    bid, derated[bid.resource].at(gate.intervals.position_of(bid.start)), decimals
-                )
-                if bid.resource in derated
-                else bid
-                for bid in bids
-            ]
-        return commitments_at(context, self._site, clock.award_step_s).trimmed(bids, decimals)
+        if not is_physical:
+            return commitments_at(context, self._site, clock.award_step_s).trimmed(bids, decimals)
+        trimmed = list(bids)
+        for n, bid in ((n, bid) for n, bid in enumerate(bids) if bid.resource in derated):
+            there = derated[bid.resource].at(gate.intervals.position_of(bid.start))
+            low_mw, high_mw = -there.charge_mw, there.discharge_mw
+            range_mw = (low_mw, high_mw) if bid.product == ENERGY else (0.0, high_mw - low_mw)
+            curve = bid.curve.within(*(round_mw(mw, decimals) for mw in range_mw))
+            trimmed[n] = bid._replace(curve=curve)
+        return trimmed
 
     def _check_owner_limits(self, bids: Sequence[Bid], context: Context) -> None:
         for bid, reason in self._owner.breaches(bids, context) if self._owner.are_set else ():
@@ -184,13 +183,6 @@ class Validator:
             _refuse(bid, f"{mw[0]:g} to {mw[-1]:g} MW is outside {low_mw:g} to {high_mw:g} MW")
         if gate.is_real_time and not self._market.rules.real_time_curves and mw[0] < mw[-1]:
             _refuse(bid, "this market has no real-time curves, so output cannot follow the price")
-
-
-def _within(bid: Bid, available: Availability, mw_decimals: int) -> Bid:
-    low_mw, high_mw = -available.charge_mw, available.discharge_mw
-    range_mw = (low_mw, high_mw) if bid.product == ENERGY else (0.0, high_mw - low_mw)
-    limits_mw = (round_mw(mw, mw_decimals) for mw in range_mw)
-    return bid._replace(curve=bid.curve.within(*limits_mw))
 
 
 def _check_shape(bid: Bid) -> None:

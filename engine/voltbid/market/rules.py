@@ -307,10 +307,7 @@ class MarketRules(Settings):
 
     @model_validator(mode="after")
     def _suit_stages(self) -> Self:
-        known, auctions = (
-            [ENERGY, *(each.name for each in self.reserve_products)],
-            self.all_auctions,
-        )
+        known, auctions = [ENERGY, *(p.name for p in self.reserve_products)], self.all_auctions
         for name in (name for name in known if name.startswith(LINKED)):
             raise ValueError(f"reserve_products: {LINKED!r} marks linked offers. Rename {name}.")
         sold = Counter(p for auction in auctions for p in auction.products if p != ENERGY)
@@ -318,9 +315,8 @@ class MarketRules(Settings):
         for name, count in (*names.items(), *sold.items()):
             if count > 1:
                 raise ValueError(f"auctions: {name!r} appears {count} times. Keep one.")
-        for product in {p for each in (*auctions, *self.real_times) for p in each.products} - {
-            *known
-        }:
+        listed = {product for each in (*auctions, *self.real_times) for product in each.products}
+        for product in listed - {*known}:
             raise ValueError(
                 f"auctions: there is no product {product!r}. {suggest(product, known)}"
             )

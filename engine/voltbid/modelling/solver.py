@@ -23,10 +23,8 @@ def solve(
 ) -> SolveReport:
     """Solve, and leave the solution in the model's variables. Raise ``SolveError`` without one.
 
-    Constraints are linear. A model without integers may have a convex quadratic objective, and
-    gets its duals if it has a Suffix named ``dual``. With ``warm``, the search starts from the
-    variables that have a value. Without a ``relative_gap``, an integer search aims for 0.01%, and
-    settles for up to 0.5% as it drags on.
+    Without a ``relative_gap``, an integer search aims for 0.01%, and settles for up to 0.5% as it
+    drags on.
 
     Args:
         model: A Pyomo model with linear constraints. One without integers may have a convex

@@ -1,7 +1,7 @@
 """What awards leave free of a storage. ``modelling.reserves`` is the twin for solvers."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import date
 from functools import reduce
 from typing import Any, NamedTuple, Self
@@ -44,11 +44,12 @@ class Backing(NamedTuple):
         day: date,
         reserves: Iterable[tuple[ReserveProduct, Any, float]],
         hours: float = 0.0,
+        larger: Callable[[Any, Any], Any] = np.maximum,
     ) -> Self:
         """The total for ``reserves``: each a product, its MW, and the share that is called.
 
         The energy kept covers each product's own requirement or, if that is more, being called
-        for ``hours``.
+        for ``hours``. ``larger`` picks the greater of two MW, for reserves that share their power.
         """
         up_mw = down_mw = raised_mw = lowered_mw = held_mwh = room_mwh = 0.0
         restoring_mw, shared_mw = {"up": 0.0, "down": 0.0}, {"up": 0.0, "down": 0.0}
@@ -56,7 +57,7 @@ class Backing(NamedTuple):
             kept_hours = max(product.hold_hours_on(day), deployment * hours)
             kept_mw = mw * product.power_per_mw
             if product.shares_power:
-                shared_mw |= {s: np.maximum(shared_mw[s], kept_mw) for s in product.directions}
+                shared_mw |= {s: larger(shared_mw[s], kept_mw) for s in product.directions}
                 kept_mw = 0.0
             if product.direction != "down":
                 up_mw, raised_mw = up_mw + kept_mw, raised_mw + mw * deployment

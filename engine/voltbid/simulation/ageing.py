@@ -11,6 +11,8 @@ from voltbid.physics.life import Life
 from voltbid.site.model import Site
 from voltbid.site.storage import Storage
 
+_AGE_COLUMNS = ("health", "calendar_loss", "cycle_loss")
+
 
 def life_table(ledger: pd.DataFrame, storage: Storage, clock: MarketClock) -> pd.DataFrame:
     """A row for the end of each market day, with the columns of the tables that the storage has.
@@ -44,10 +46,7 @@ def _days(
         if life.at == midnight:
             figures = {}
             if life.fade:
-                losses = {
-                    key: getattr(life.fade.age, key) for key in ("calendar_loss", "cycle_loss")
-                }
-                figures = {"health": life.fade.age.health, **losses}
+                figures = {key: getattr(life.fade.age, key) for key in _AGE_COLUMNS}
             # A budget that renews at this midnight has already forgotten the day.
             if before.spending and storage.budget:
                 share = (before.spending.total_mwh + mwh) / storage.yearly_discharge_mwh

@@ -137,9 +137,8 @@ class _Optimiser:
             report, profit = self._program(intervals, is_usual).solve(prices)
         load_mw = sum(auxiliary_mw(each, history, intervals) for each in site.storage)
         overhead = load_mw * (prices + fees.on_import) * intervals.step_hours
-        return report._replace(
-            objective=report.objective - overhead.sum().item()
-        ), profit - overhead
+        objective = report.objective - overhead.sum().item()
+        return report._replace(objective=objective), profit - overhead
 
     def _program(self, intervals: Intervals, is_usual: bool) -> "SiteProgram":
         """Days that differ only in their prices share one."""
@@ -176,10 +175,8 @@ def _traded(
     """The profit of each interval, within ``power_mw`` for charging and for discharging."""
     cost = (prices + fees.on_import + storage.charge_cost) / storage.charge_efficiency
     gain = (prices - fees.on_export - storage.wear_cost) * storage.discharge_efficiency
-    in_mwh, out_mwh = (
-        -drawn_mwh(storage, -power_mw[0], hours),
-        drawn_mwh(storage, power_mw[1], hours),
-    )
+    in_mwh = -drawn_mwh(storage, -power_mw[0], hours)
+    out_mwh = drawn_mwh(storage, power_mw[1], hours)
     columns = (each.tolist() for each in np.broadcast_arrays(cost, in_mwh, gain, out_mwh))
     opening_mwh = storage.initial_soc_mwh - storage.min_soc_mwh
     trades: list[Trade] = list(zip(*columns, strict=True))

@@ -1,8 +1,9 @@
 """Perfect foresight of any site, as one linear or integer program."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping
+from functools import partial
+from operator import sub
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,12 +87,8 @@ class SiteProgram:
             most_mw = history.availability(plant, intervals).discharge_mw
             output_mw[plant.name] = np.minimum(output_mw[plant.name], most_mw)
         impact = site.impact and site.impact.within(series.replace("_", "-"))
-        if (
-            output_mw
-            or impact
-            or site.connection != Connection()
-            or (fees.apply and len(site.storage) > 1)
-        ):
+        shares_fees = fees.apply and len(site.storage) > 1
+        if output_mw or impact or shares_fees or site.connection != Connection():
             # One meter's cost must be convex, so an import's lower loss factor is left out.
             fees = fees._replace(on_import=np.maximum(fees.on_import, 0.0))
             flows = _through_meter(model, site, flows, output_mw, impact, prices, fees)
@@ -108,13 +105,10 @@ class SiteProgram:
 
     def solve(self, prices: Floats) -> tuple[SolveReport, Floats]:
         """With the profit of each interval. Other prices must need no other binaries."""
-        earnings = self._earnings(prices)
+        earnings = np.array([(f.share * prices - f.cost) * self._hours for f in self._flows])
         self._program.reprice(self._variables, earnings.ravel())
         report = self._program.solve(_TIME_LIMIT_S, stalled_gap=_STALLED_GAP)
         return report, (earnings * [values_of(flow.mw) for flow in self._flows]).sum(axis=0)
-
-    def _earnings(self, prices: Floats) -> Floats:
-        return np.array([(flow.share * prices - flow.cost) * self._hours for flow in self._flows])
 
 
 def _limit_own_access(model: Any, site: Site, intervals: Intervals) -> None:
@@ -149,9 +143,7 @@ def _through_meter(
     metered_mw, income = add_plants(
         model.plants, site, storage_mw, output_mw, prices - fees.on_export, exact=exact
     )
-    income = [
-        each - fee for each, fee in zip(income, add_fees(model, fees, metered_mw), strict=True)
-    ]
+    income = list(map(sub, income, add_fees(model, fees, metered_mw)))
     if impact:
         points_mw = np.linspace(*metered_range_mw(site, output_mw, len(prices)), _IMPACT_POINTS).T
         costs = add_impact(model.impact, impact, prices, metered_mw, points_mw, exact=exact)
@@ -175,14 +167,6 @@ def add_reserve_income(model: Any, site: Site, history: History, intervals: Inte
     prices = {
         p.name: history[REAL_TIME_RESERVE + p.name].for_settlement(intervals) for p in products
     }
-    needs = {
-        (s.name, p.name): Backing.of(s, day, [(p, 1.0, 0.0)])
-        for s in site.storage
-        for p in products
-    }
-    for storage, product in ((s, p) for s in site.storage for p in products if p.shares_power):
-        key = storage.name, product.name
-        needs[key] = needs[key]._replace(up_mw=0.0, down_mw=0.0)
     most_mw = {
         (s.name, p.name): qualified_mw(site, s, p, day) for s in site.storage for p in products
     }
@@ -190,57 +174,42 @@ def add_reserve_income(model: Any, site: Site, history: History, intervals: Inte
     model.reserve_limits = pyo.ConstraintList()
     add, connection = model.reserve_limits.add, site.connection
     for t in steps:
-        sold_mw, net_mw, up_mw, down_mw = defaultdict(list), 0, 0, 0
+        income, net_mw, up_mw, down_mw = 0, 0, 0, 0
         for block, storage in zip(model.storage.values(), site.storage, strict=True):
-            own = {name: model.reserve_mw.add() for name in prices if prices[name][t] > 0}
-            for name, mw in own.items():
-                mw.setub(most_mw[storage.name, name])
-            due = Backing(
-                *(
-                    sum(
-                        k * mw
-                        for name, mw in own.items()
-                        if (k := needs[storage.name, name][field])
-                    )
-                    for field in range(len(Backing._fields))
-                )
-            )
-            for side in ("up", "down"):
-                sharing = [p for p in products if p.shares_power and side in p.directions]
-                if kept_mw := [own[p.name] * p.power_per_mw for p in sharing if p.name in own]:
-                    most = model.reserve_mw.add()
-                    for mw in kept_mw:
-                        add(mw <= most)
-                    due = due._replace(**{f"{side}_mw": getattr(due, f"{side}_mw") + most})
+            own = [(p, model.reserve_mw.add(), 0.0) for p in products if prices[p.name][t] > 0]
+            for product, mw, _ in own:
+                mw.setub(most_mw[storage.name, product.name])
+                income += prices[product.name].item(t) * mw
+            due = Backing.of(storage, day, own, larger=partial(_larger, model))
             _back(add, block, storage, t, due)
             net_mw += block.discharge_mw[t] - block.charge_mw[t]
             up_mw, down_mw = up_mw + due.up_mw, down_mw + due.down_mw
-            for name, mw in own.items():
-                sold_mw[name].append(mw)
         flow_mw = model.metered_mw[t] if model.component("metered_mw") is not None else net_mw
         if connection.max_export_mw < math.inf:
             add(flow_mw + up_mw <= connection.max_export_mw)
         if connection.max_import_mw < math.inf:
             add(down_mw - flow_mw <= connection.max_import_mw)
-        add(
-            model.reserve_income[t] == sum(prices[p].item(t) * sum(mw) for p, mw in sold_mw.items())
-        )
+        add(model.reserve_income[t] == income)
     return model.reserve_income
+
+
+def _larger(model: Any, *terms: Any) -> Any:
+    """A variable that is no less than any of them, which a limit on it presses down."""
+    most = model.reserve_mw.add()
+    for term in terms:
+        model.reserve_limits.add(term <= most)
+    return most
 
 
 def _back(add: Any, block: Any, storage: Storage, t: int, due: Backing) -> None:
     there, (low_mw, high_mw) = block.available[t], storage.grid_range_mw
-    mw, (floor_mwh, ceiling_mwh) = (
-        block.discharge_mw[t] - block.charge_mw[t],
-        block.soc_mwh[t].bounds,
-    )
-    ends_mwh = starting_mwh(block, t), block.soc_mwh[t]
+    mw, (floor_mwh, top_mwh) = block.discharge_mw[t] - block.charge_mw[t], block.soc_mwh[t].bounds
     if not pyo.is_constant(due.up_mw):
         add(mw + due.up_mw <= min(there.discharge_mw, high_mw))
     if not pyo.is_constant(due.down_mw):
         add(due.down_mw - mw <= min(there.charge_mw, -low_mw))
-    for soc_mwh in ends_mwh:
+    for soc_mwh in (starting_mwh(block, t), block.soc_mwh[t]):
         if not pyo.is_constant(due.held_mwh):
             add(due.held_mwh <= soc_mwh - floor_mwh)
         if not pyo.is_constant(due.room_mwh):
-            add(due.room_mwh <= ceiling_mwh - soc_mwh)
+            add(due.room_mwh <= top_mwh - soc_mwh)

@@ -99,28 +99,15 @@ class Operator:
         low_mw, high_mw = power_range_mw(storage, *state)
         energy_mw = min(max(cleared_mw, low_mw), high_mw)
         grid_low_mw, grid_high_mw = storage.grid_range_mw
-        limits_mw = (
-            max(-available.charge_mw, grid_low_mw),
-            min(available.discharge_mw, grid_high_mw),
-        )
+        there = available.on_grid(storage)
         # Reserves never push energy through a storage's own grid limit.
         range_mw = (
             max(low_mw, min(grid_low_mw, energy_mw)),
             min(high_mw, max(grid_high_mw, energy_mw)),
         )
         blocks = self._blocks(storage, day) if hold_hours else []
-        room_mwh, stock_mwh = reach_mwh(storage, *state)
-        return RunStorage(
-            curve,
-            energy_mw,
-            blocks,
-            range_mw,
-            limits_mw,
-            room_mwh,
-            stock_mwh,
-            hold_hours,
-            qualified_mw,
-        )
+        reach = range_mw, (-there.charge_mw, there.discharge_mw), *reach_mwh(storage, *state)
+        return RunStorage(curve, energy_mw, blocks, *reach, hold_hours, qualified_mw)
 
     def _blocks(self, storage: Storage, day: date) -> Sequence[OfferBlock]:
         """The standing offers, and any of the operator's. They seldom change between runs."""

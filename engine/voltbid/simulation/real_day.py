@@ -79,9 +79,8 @@ def settle_metered(
     metered = _Metered(market, history, position, awards, meter)
     metered.read_interims(dispatch or meter)
     if market.rules.real_time_on(awards.day).reserves:
-        if (
-            missing := metered.read_dispatch(dispatch or meter, bool(dispatch))
-        ) and notes is not None:
+        missing = metered.read_dispatch(dispatch or meter, bool(dispatch))
+        if missing and notes is not None:
             text = f"This leaves out {' and '.join(missing)}. Add --dispatch with the data."
             notes.append(Note("warning", text))
     elif dispatch and not market.rules.interims:
@@ -132,19 +131,15 @@ class _Metered(Simulator):
                 f"like a reserve ({', '.join(market.products)}). Add them."
             )
         for (_, product), mw in self._dispatched_mw.items():
-            if (
-                product != SET_POINT
-                and mw.any()
-                and REAL_TIME_RESERVE + product not in self._history
-            ):
+            is_priced = product == SET_POINT or REAL_TIME_RESERVE + product in self._history
+            if mw.any() and not is_priced:
                 raise InputError(
                     f"{path} awards {product}, which has no real-time price. "
                     f"Add it to data.real_time_reserve_prices in {site.path}."
                 )
         lacks_set_points = market.set_point_charge(self._date) and SET_POINT not in self._columns
-        return ["reserve imbalance"] * (self._columns <= {SET_POINT}) + [_FLOW] * bool(
-            lacks_set_points
-        )
+        lacks_awards = self._columns <= {SET_POINT}
+        return ["reserve imbalance"] * lacks_awards + [_FLOW] * bool(lacks_set_points)
 
     def with_deviation(self, rows: list[LedgerRow]) -> list[LedgerRow]:
         """The day's rows, with each settlement interval's charge spread over its own."""
@@ -165,27 +160,16 @@ class _Metered(Simulator):
         return {column for _, column in self._dispatched_mw}
 
     def _runs(self, start: int, day: DeliveryDay) -> Iterator[Run]:
-        site, soc_mwh, t = (
-            self._market.site,
-            self.position.soc_mwh,
-            self._intervals.position_of(start),
-        )
-        done = {
-            n: Dispatch(self._output_mw[n][t], self._output_mw[n][t]) for n in site.resource_names
-        }
+        site, soc_mwh, step_s = self._market.site, self.position.soc_mwh, self._run_grid.step_s
+        t, hours = self._intervals.position_of(start), self._intervals.step_hours
+        done = {n: Dispatch(mw := self._output_mw[n][t], mw) for n in site.resource_names}
         for storage in site.storage:
             name, own = storage.name, done[storage.name]
             if stranded := day.stranded(start).get(name):
                 own.reserves = ReserveOutcome(penalty_per_hour=stranded.penalty_per_hour)
             kept = kept_mwh(storage, soc_mwh[name], day.available(start)[name])
-            own.soc_mwh = soc_mwh[name] = soc_after_mwh(
-                storage, kept, own.mw, self._intervals.step_hours
-            )
-        price, mean_price, step_s = (
-            self._prices[t],
-            self._exchange.mean_price(start),
-            self._run_grid.step_s,
-        )
+            own.soc_mwh = soc_mwh[name] = soc_after_mwh(storage, kept, own.mw, hours)
+        price, mean_price = self._prices[t], self._exchange.mean_price(start)
         paid, interims = price if mean_price is None else mean_price, self._interims(start, {})
         if self._columns <= {SET_POINT}:
             no_awards = RunAwards(RunPrices(price, {}), {}) if day.real_time_reserves else None
@@ -213,11 +197,9 @@ def _output_mw(
 ) -> dict[str, list[float]]:
     """A plant or load that the meter file leaves out has its output in the site's data."""
     mw = dict(metered)
-    for resources, sign in ((market.site.renewable, 1), (market.site.load, -1)):
-        for name in (each.name for each in resources if each.name not in metered):
-            mw[name] = sign * history[f"output:{name}"].for_settlement(intervals)
+    for load in (each for each in market.site.load if each.name not in metered):
+        mw[load.name] = -history[f"output:{load.name}"].for_settlement(intervals)
     for plant in (each for each in market.site.renewable if each.name not in metered):
-        mw[plant.name] = np.minimum(
-            mw[plant.name], history.availability(plant, intervals).discharge_mw
-        )
+        most_mw = history.availability(plant, intervals).discharge_mw
+        mw[plant.name] = history[f"output:{plant.name}"].for_settlement(intervals).clip(max=most_mw)
     return {name: values.tolist() for name, values in mw.items()}

@@ -76,6 +76,8 @@ def _run_figures(result: Results, run: StrategyRun) -> dict[str, Any]:
     deviation_mw -= ledger["restoring_mw"]
     market, losses, taken = result.desk.market, run.exposures(result.desk), run.takings(result.desk)
     is_beyond = losses.max() > market.max_stress_loss + 1
+    worst_at = int(losses.index[int(losses.argmax())])
+    cause = why_exposed(market, result.desk.history, worst_at) if is_beyond else None
     tbx_hours, tbx = _top_less_bottom(result)
     physical_profit, stored = float(physical_profits(ledger, hours).sum()), ledger[is_storage]
     # A plant's profit says nothing of what a MW of the storages is worth.
@@ -107,11 +109,7 @@ def _run_figures(result: Results, run: StrategyRun) -> dict[str, Any]:
         "capture_of_tbx": own_profit / tbx if tbx > 0 else None,
         "tbx_hours": tbx_hours,
         "spike_exposure": float(losses.max()),
-        "spike_exposure_cause": why_exposed(
-            market, result.desk.history, losses.index[int(losses.argmax())]
-        )
-        if is_beyond
-        else None,
+        "spike_exposure_cause": cause,
         "cycles": float(drawn_mwh / usable_mwh) if usable_mwh else 0.0,
         "sold_day_ahead_mwh": float(stored["day_ahead_mw"].clip(lower=0).sum() * hours),
         "discharged_mwh": float(stored["dispatch_mw"].clip(lower=0).sum() * hours),
@@ -163,11 +161,8 @@ def _closing_charge(site: Site, ledger: pd.DataFrame) -> dict[str, float]:
         # Charge is still there at the end only if the store never fell below it again.
         lasting_mwh = np.diff(np.minimum.accumulate(soc_mwh[::-1])[::-1])
         closing_mwh += soc_mwh[-1] - storage.min_soc_mwh
-        cost += (
-            lasting_mwh
-            @ (rows["real_time_price"] + storage.charge_cost)
-            / storage.charge_efficiency
-        )
+        prices = rows["real_time_price"] + storage.charge_cost
+        cost += lasting_mwh @ prices / storage.charge_efficiency
     return {"closing_charge_mwh": float(closing_mwh), "closing_charge_cost": float(cost)}
 
 

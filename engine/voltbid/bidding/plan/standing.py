@@ -34,10 +34,8 @@ def _following(
     A trade that no later award rests on is made only within the day's expected prices.
     """
     site, limits, (start, end) = market.site, market.limits(gate), period.bounds
-    curves, t = (
-        dict(default_curves(site, history, plan.awards, period)),
-        gate.intervals.position_of(start),
-    )
+    curves = dict(default_curves(site, history, plan.awards, period))
+    t = gate.intervals.position_of(start)
     # What the storages take beyond the import limit, the plants must make at any price.
     fed_mw = site.connection.site_range_mw[0] - sum(plan.mw[s.name][t] for s in site.storage)
     for plant in site.renewable if site.limits.min_sell_price is None else ():

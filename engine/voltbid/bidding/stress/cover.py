@@ -152,7 +152,7 @@ class Cover:
     @cached_property
     def saleable_mwh(self) -> Floats:
         """The most of its charge that could be of use in the spike."""
-        return self.full_mwh.clip(max=self.reach_mwh[:, -1])
+        return np.asarray(np.minimum(self.full_mwh, self.reach_mwh[:, -1]))
 
     @cached_property
     def hedge_mw(self) -> dict[str, float]:

@@ -196,17 +196,11 @@ def _left_mwh(context: Context, cover: Cover, intervals: Intervals) -> Floats:
     left_mwh = np.full(intervals.size, storage.daily_discharge_mwh)
     calls_mwh = cover.backing.raised_mw.cumsum() * intervals.step_hours
     budget_mwh = sellable_mwh(context, storage) - calls_mwh
-    if storage.max_daily_cycles is None:
-        return left_mwh.clip(max=budget_mwh)
     position = position_at(context)
-    measured_at = position.at
-    for day in days_between(clock.day_of(measured_at), clock.day_of(intervals.end - 1)):
-        span = intervals.span(
-            max(clock.day_start(day), measured_at), clock.day_start(day + ONE_DAY)
-        )
-        called_mw = cover.backing.raised_mw[span]
-        spent_mwh = position.discharged_mwh.get(storage.name, 0.0) * (
-            day == clock.day_of(measured_at)
-        )
+    spent_mwh = position.discharged_mwh.get(storage.name, 0.0)
+    for day in days_between(clock.day_of(position.at), clock.day_of(intervals.end - 1)):
+        start, end = clock.day_ahead_intervals(day).bounds
+        called_mw = cover.backing.raised_mw[span := intervals.span(max(start, position.at), end)]
         left_mwh[span] -= (called_mw.cumsum() - called_mw) * intervals.step_hours + spent_mwh
+        spent_mwh = 0.0
     return left_mwh.clip(max=budget_mwh)
