@@ -126,7 +126,7 @@ class MarketClock:
 
         local = pd.DatetimeIndex(instants).tz_convert(self.zone).tz_localize(None)
         days, places = np.unique((local - self._offset).to_numpy("M8[D]"), return_inverse=True)
-        return pd.Index(days.astype(object)[places], dtype=object, name="day")
+        return pd.Index(np.array(days.tolist())[places], name="day")
 
     def day_start(self, day: date) -> int:
         """The instant at which the local market day ``day`` starts."""

@@ -162,7 +162,7 @@ class _Metered(Simulator):
     def _runs(self, start: int, day: DeliveryDay) -> Iterator[Run]:
         site, soc_mwh, step_s = self._market.site, self.position.soc_mwh, self._run_grid.step_s
         t, hours = self._intervals.position_of(start), self._intervals.step_hours
-        done = {n: Dispatch(mw := self._output_mw[n][t], mw) for n in site.resource_names}
+        done = {n: Dispatch(out := self._output_mw[n][t], out) for n in site.resource_names}
         for storage in site.storage:
             name, own = storage.name, done[storage.name]
             if stranded := day.stranded(start).get(name):

@@ -53,7 +53,8 @@ class Simulator:
         position, clock = self.position, self._market.clock
         for auction, day in position.results_due(now, clock) if position.open_bids else ():
             position.clear(auction, day, self._exchange)
-            self._day = None
+            if self._day and (day == self._day.awards.day or clock.auctions[auction].reserves):
+                self._day = None
         rows = []
         while (start := position.at) + clock.real_time_step_s <= now:
             today = self._day or self._open_day()

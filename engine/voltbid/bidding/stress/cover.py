@@ -144,7 +144,7 @@ class Cover:
     @cached_property
     def full_mwh(self) -> Floats:
         """The most that it can have to sell."""
-        stock_mwh = self.stock_mwh(self._throughout(np.min, self.top_mwh, math.inf))
+        stock_mwh: Floats = self.stock_mwh(self._throughout(np.min, self.top_mwh, math.inf))
         return np.maximum(
             np.minimum(stock_mwh, self.storage.daily_discharge_mwh) - self.held_mwh, 0
         )
@@ -152,7 +152,7 @@ class Cover:
     @cached_property
     def saleable_mwh(self) -> Floats:
         """The most of its charge that could be of use in the spike."""
-        return np.asarray(np.minimum(self.full_mwh, self.reach_mwh[:, -1]))
+        return np.minimum(self.full_mwh, self.reach_mwh[:, -1])
 
     @cached_property
     def hedge_mw(self) -> dict[str, float]:

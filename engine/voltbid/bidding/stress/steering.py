@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -24,10 +23,18 @@ from voltbid.physics.storage import drawn_mwh, output_drawing_mw
 _NEAR_TICKS = 3
 _TOLERANCE = 1e-6
 
-_Bids: TypeAlias = dict[tuple[str, str], Bid]
-"""One period's, by resource and product."""
 _Stock: TypeAlias = tuple[float, float, float]
 """In MWh: the usable charge, what the cycle limit and the budget allow, and the budget alone."""
+
+
+class _Period(NamedTuple):
+    bids: dict[tuple[str, str], Bid]
+    """By resource and product."""
+    span: slice
+    context: Context
+    price: float
+    """From which a spike is answered."""
+    limits: CurveLimits
 
 
 class Steering:
@@ -38,9 +45,8 @@ class Steering:
         self.floors_mwh = floors_mwh
         """By storage: at each edge of the book's intervals, the usable charge to have."""
         self._limits, self._cover_price = spike.site.limits, spike.site.limits.cover_price
-        self._stores = list(
-            map(partial(_Store, spike.intervals), spike.covers, needs_mwh, floors_mwh)
-        )
+        parts = zip(spike.covers, needs_mwh, floors_mwh, strict=True)
+        self._stores = [_Store(spike.intervals, *each) for each in parts]
 
     def steered(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
         """Fitted ``bids``, with any changes and additions still to be fitted."""
@@ -69,7 +75,7 @@ class Steering:
                     if cleared_mw(bid.curve) > most_mw + _TOLERANCE:
                         curve, is_cut = self._cut(bid.curve, most_mw, limits), True
                         own[store.key] = bid._replace(curve=curve)
-            steered += self._answering(own, span, context, price, limits, is_cut)
+            steered += self._answering(_Period(own, span, context, price, limits), is_cut)
             for store, stock in stocks.items() if end < context.intervals.end else ():
                 stocks[store] = store.after(stock, span, cleared_mw(own[store.key].curve))
         return steered
@@ -80,16 +86,8 @@ class Steering:
     def _least_forced_mw(self, store: "_Store", span: slice) -> float:
         raise NotImplementedError
 
-    def _answering(
-        self,
-        bids: _Bids,
-        span: slice,
-        context: Context,
-        price: float,
-        limits: CurveLimits,
-        is_cut: bool,
-    ) -> Iterable[Bid]:
-        """One period's bids, with what they must give from ``price`` up."""
+    def _answering(self, period: _Period, is_cut: bool) -> Iterable[Bid]:
+        """Its bids, with what they must give in a spike."""
         raise NotImplementedError
 
 
@@ -123,22 +121,15 @@ class Answering(Steering):
     def _least_forced_mw(self, store: "_Store", span: slice) -> float:
         return max(store.low_mw[span])
 
-    def _answering(
-        self,
-        bids: _Bids,
-        span: slice,
-        context: Context,
-        price: float,
-        limits: CurveLimits,
-        is_cut: bool,
-    ) -> Iterable[Bid]:
+    def _answering(self, period: _Period, is_cut: bool) -> Iterable[Bid]:
+        bids, span, _, price, limits = period
         means, size = self._spike.means, self._spike.size
         is_hedged = any(self._buy_backs[max(span.start - size, 0) : span.stop + size])
         # Most bids already offer all their power in a spike, which is far quicker to see.
         is_answered = len(bids) == len(self._stores) and not is_hedged
         for store in self._stores if is_answered else ():
             is_answered &= _sells(bids[store.key].curve, price, min(store.high_mw[span]), limits)
-        if is_answered or (not is_cut and self._is_harmless(bids, span, context, price)):
+        if is_answered or (not is_cut and self._is_harmless(period)):
             return bids.values()
         for name, cautious_mw in means.plants_mw.items():
             bid = bids[name, ENERGY]
@@ -156,8 +147,9 @@ class Answering(Steering):
             for bid in bids.values()
         ]
 
-    def _is_harmless(self, bids: _Bids, span: slice, context: Context, price: float) -> bool:
+    def _is_harmless(self, period: _Period) -> bool:
         """Whether a spike stays within the limit if it meets these bids as they are."""
+        bids, span, context, price, _ = period
         spike, high_price = self._spike, self._limits.stress_price
         hours = spike.hours * (span.stop - span.start)
         bought_mwh, sold_mwh, plans = hours * sum(map(self._called_down_mw, bids.values())), 0.0, []
@@ -178,9 +170,7 @@ class Answering(Steering):
         # A spike can have begun only after the last price that is known to be below it.
         prices = context.history["real_time"]
         first, known = self.intervals.position_of(prices.end), len(prices.values)
-        while (
-            known and first > span.start - spike.size and not prices.values.item(known - 1) < price
-        ):
+        while known and first > span.start - spike.size and not prices.values[known - 1] < price:
             first, known = first - 1, known - 1
         first = max(first, span.start - spike.size + 1)
         so_far = sum(self._worst[max(first, 0) : span.start]) - self._allowance * min(first, 0)
@@ -215,15 +205,8 @@ class Delivering(Steering):
     def _least_forced_mw(self, store: "_Store", span: slice) -> float:
         return float(max(self._planned_mw[store.key[0]][span]))
 
-    def _answering(
-        self,
-        bids: _Bids,
-        span: slice,
-        context: Context,
-        price: float,
-        limits: CurveLimits,
-        is_cut: bool,
-    ) -> Iterable[Bid]:
+    def _answering(self, period: _Period, is_cut: bool) -> Iterable[Bid]:
+        bids, span, context, price, limits = period
         market, ticks = self._market, 10**limits.mw_decimals
         for resource in market.site.storages_and_plants:
             bid, planned_mw = bids[resource.name, ENERGY], self._planned_mw[resource.name][span]
@@ -315,7 +298,7 @@ class _Store:
         return most_mw
 
 
-def _hedge(bids: _Bids, cover: Cover, tick: float) -> None:
+def _hedge(bids: dict[tuple[str, str], Bid], cover: Cover, tick: float) -> None:
     """Offer the hedge's reserves for less than energy, so that a spike in both awards them."""
     energy = bids[cover.storage.name, ENERGY]
     curve = energy.curve.selling_only_above(2 * tick)
