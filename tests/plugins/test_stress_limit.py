@@ -13,7 +13,7 @@ from support import BATTERY, PLAIN_DAY, market_until, registry_with, scripted, w
 from voltbid import Curve, Desk, InputError, Strategy, backtest
 from voltbid.bidding.one_off import auction_cycle
 from voltbid.bidding.position import Position
-from voltbid.bidding.stress.exposure import spike_exposure
+from voltbid.bidding.stress.exposure import spike_exposure, why_exposed
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.exposure import exposures
 from voltbid.simulation.loop import run_strategy
@@ -313,3 +313,12 @@ def test_a_purchase_is_cut_with_the_plants_sale_that_it_leant_on(tmp_path):
     least_mw = pd.DataFrame((b.start, b.resource, b.curve.mw[0]) for b in bids).pivot_table(2, 0, 1)
     assert 0 < least_mw["Wind"].min() < 20
     assert least_mw["BESS1"].tolist() == pytest.approx((-least_mw["Wind"]).tolist(), abs=0.11)
+
+
+@pytest.mark.parametrize(("announced", "is_blamed"), [("09:00", False), ("11:00", True)])
+def test_tomorrows_outage_is_blamed_if_it_came_after_the_gate(tmp_path, announced, is_blamed):
+    outage = {"resource": "BESS1", "start": f"{PLAIN_DAY}T18:00", "end": f"{PLAIN_DAY}T21:00"}
+    outage["announced"] = f"{PLAIN_DAY - DAY}T{announced}"
+    desk = Desk.open(write_site(tmp_path, market_until(PLAIN_DAY, 3), outage=[outage]))
+    now = desk.market.clock.results_time(PLAIN_DAY)
+    assert ("outage" in why_exposed(desk.market, desk.history.as_of(now), now)) == is_blamed

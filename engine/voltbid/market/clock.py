@@ -126,7 +126,8 @@ class MarketClock:
 
         local = pd.DatetimeIndex(instants).tz_convert(self.zone).tz_localize(None)
         days, places = np.unique((local - self._offset).to_numpy("M8[D]"), return_inverse=True)
-        return pd.Index(np.array(days.tolist())[places], name="day")
+        by_instant: pd.Index[Any] = pd.Index(days.astype(object)[places], name="day")
+        return by_instant
 
     def day_start(self, day: date) -> int:
         """The instant at which the local market day ``day`` starts."""
