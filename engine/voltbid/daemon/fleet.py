@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from weakref import WeakValueDictionary
 
@@ -53,6 +54,7 @@ class Fleet:
         self.refusals: dict[SiteFile, Exception] = {}
         """Why each file, as it now reads, is not running."""
         self._lock = threading.RLock()
+        self._real_path = cache(Path.resolve)  # Each site is held against every other.
         self._complaints: dict[SiteFile, tuple[Alerter, str, str]] = {}
         self._shared: WeakValueDictionary[str, Feed] = WeakValueDictionary()
         for site in self.sites if services.replay else ():
@@ -199,7 +201,11 @@ class Fleet:
         was_first = known and known["path"] == str(site.path.resolve()) and not self.services.replay
         for file in (each for each in self.files if each.path != site.path):
             if other := self._running_site(file) or (None if was_first else file.site):
-                _refuse_rivals(site, other)
+                _refuse_namesakes(site, other)
+                own, theirs = site.daemon.inbox, other.daemon.inbox
+                if own and theirs and self._real_path(own) == self._real_path(theirs):
+                    both = f"{other.path} and {site.path} both have the inbox {own}"
+                    raise InputError(f"{both}. Give each its own.")
 
     def _check_claims(self, file: SiteFile, runner: SiteRunner) -> None:
         for other, rival in list(self.runners.items()):
@@ -216,17 +222,15 @@ class Fleet:
         name, chosen = self._name_of(file), file.salvage()[1]
         if name in self.alerters:
             return self.alerters[name]
-        lenders = self.files if chosen or file.site is None else ()
-        found = (self._channels_of(each) for each in (file, *lenders))
-        return self._alerter_named(name, next(filter(None, found), []))
-
-    def _channels_of(self, file: SiteFile) -> list[AlertChannel]:
         channels = []
-        for chosen in () if self.services.replay else file.salvage()[1]:
-            # Opening the site will say what is wrong.
-            with suppress(Exception):
-                channels.append(open_plugin("alert_channels", chosen, file.path, self._registry))
-        return channels
+        for lender in (file, *self.files) if chosen or file.site is None else ():
+            for each in () if channels or self.services.replay else lender.salvage()[1]:
+                # Opening the site will say what is wrong.
+                with suppress(Exception):
+                    channels.append(
+                        open_plugin("alert_channels", each, lender.path, self._registry)
+                    )
+        return self._alerter_named(name, channels)
 
     def _alerter_named(self, name: str, channels: list[AlertChannel]) -> Alerter:
         with self._lock:
@@ -284,7 +288,7 @@ def open_fleet(
     by_path: dict[Path, Site] = {}
     for site in readable:
         if (first := by_path.setdefault(site.path.resolve(), site)) is not site:
-            _refuse_rivals(site, first)
+            _refuse_namesakes(site, first)
     with ExitStack() as stack:
         stack.enter_context(hold_lock(folder))
         store = Store(open_for_daemon(folder, durable=not replay))
@@ -300,17 +304,12 @@ def open_fleet(
         yield fleet
 
 
-def _refuse_rivals(site: Site, other: Site) -> None:
+def _refuse_namesakes(site: Site, other: Site) -> None:
     # Names become folders, and some file systems ignore case.
     if site.name.casefold() == other.name.casefold():
         raise InputError(
             f"{other.path} and {site.path} are both named {site.name!r}. "
             'Give each its own name = "...".'
-        )
-    inboxes = site.daemon.inbox, other.daemon.inbox
-    if inboxes[0] and inboxes[1] and inboxes[0].resolve() == inboxes[1].resolve():
-        raise InputError(
-            f"{other.path} and {site.path} both have the inbox {inboxes[0]}. Give each its own."
         )
 
 

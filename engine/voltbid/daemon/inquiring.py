@@ -41,6 +41,8 @@ class Inquirer(Part):
         """The occasion on which each gate was last read. It starts empty, so a start reads all."""
         self._asked_at: dict[tuple[str, date | None], float] = {}
         """When each auction's results were asked for, and with no day, when a question failed."""
+        self._published: set[str] = set()
+        """The results' files that the market has given under these very settings."""
 
     def read_gates(self, stage: str) -> None:
         if self._deliveries and stage in self.clock.auctions:
@@ -126,10 +128,19 @@ class Inquirer(Part):
         # Last, so that awards which are refused never pass for none at all.
         files |= {stem + _CLOSING: _NO_ROWS} if results.is_complete else {}
         news = [name for name, content in files.items() if sha256(content) != fetched.get(name)]
-        withdrawn = fetched.keys() - files.keys() if results.is_complete else ()
+        self._published |= files.keys()
+        stored = self.accounts.results(day) if results.is_complete else None
+        withdrawn = fetched.keys() - files.keys() - stored.empty.keys() if stored else set()
         try:
             for name in news:
                 self._bookkeeper.receive("awards", name, files[name])
+            # Another portfolio or account may be why the market does not list them.
+            if doubtful := sorted(withdrawn - self._published):
+                folder = self.outbox.day_folder(day)
+                raise InputError(
+                    f"They lack what {folder}/awards/{doubtful[0]} has, which still counts. If it "
+                    "no longer stands, put a file of that name without awards in the inbox."
+                )
             if withdrawn:
                 assert isinstance(self.books, LiveBooks)
                 self.books.withdraw_awards(day, withdrawn)

@@ -131,9 +131,8 @@ class _Bench:
     def __init__(self) -> None:
         self._registry = Registry()
         self._revision = -1
-        self._bidders: dict[tuple[str | None, ...], Bidder] = {}
-        self._sites: dict[tuple[str | None, ...], object] = {}
-        """What each bidder was built for, since a site file can be edited."""
+        self._bidders: dict[tuple[str | None, ...], tuple[object, Bidder]] = {}
+        """Each with what it was built for, since a site file can be edited."""
         self._issuers: dict[str, ForecastIssuer] = {}
         self._last_issue = self._last_gate = 0
         """The latest instants as of which a forecast, and a bid, have been made."""
@@ -177,15 +176,14 @@ class _Bench:
             history = self._history.with_outages(task.outages)
             return make_plans(kind(task.site, task.rules), task.position, history, task.planning)
         key = (task.site.name, task.strategy, task.forecaster)
-        if key not in self._bidders or self._sites[key] != (task.site, task.code):
+        if key not in self._bidders or self._bidders[key][0] != (task.site, task.code):
             market = kind(task.site, task.rules)
             desk = Desk(
                 task.site, market, self._history, self._registry, forecasts_kept=_FORECASTS_KEPT
             )
             PINNED_SOURCES.update({each.path: each.source for each in task.code})
-            self._bidders[key] = desk.bidder(task.strategy, task.forecaster)
-            self._sites[key] = task.site, task.code
-        bidder = self._bidders[key]
+            self._bidders[key] = (task.site, task.code), desk.bidder(task.strategy, task.forecaster)
+        _, bidder = self._bidders[key]
         # The feed fixes the data and the rules, so this is all that a forecast depends on.
         code = [hash(each) for each in task.code if each.table == "forecast"]
         recipe = repr((bidder.issuer.name, bidder.issuer.forecaster.options, code, task.site.seed))

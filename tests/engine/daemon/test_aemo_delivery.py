@@ -135,3 +135,15 @@ def test_an_address_in_the_environment_is_not_shown(stage, daemon, monkeypatch):
     with pytest.raises(InputError, match="would undo each other's bids") as refusal:
         daemon.start(stage.now, stage.site, twin)
     assert url not in str(refusal.value)
+
+
+@pytest.mark.parametrize("then", [(None, "down"), (None, None, "spoilt")])
+def test_bids_that_aemo_took_are_never_called_rejected_for_being_sent_again(stage, daemon, then):
+    """After a lost reply, AEMO cannot be asked for the reference, or refuses the new one."""
+    left = ["lost", *then]
+    stage.mock.mishap = lambda request: left.pop(0) if left else None
+    stage.now += 70
+    daemon.start(stage.now, stage.site)
+    daemon.poll(stage.now + 10)
+    assert (left, len(stage.mock.submissions)) == ([], 1)
+    assert daemon.query("SELECT state FROM deliveries WHERE stage = 'bands'") == [("sent",)]

@@ -11,7 +11,7 @@ import httpx
 import pytest
 from cryptography.hazmat.primitives import serialization
 
-from daemon_support import order
+from daemon_support import order, put
 from service_support import DAY, in_turn, staged, write_strategy
 from voltbid import InputError, format_utc
 from voltbid.daemon.monitoring.logs import json_logs
@@ -184,6 +184,23 @@ def test_results_that_the_market_withdraws_no_longer_count(daemon, live):
     stage.poll(stage.now + 900)
     assert (daemon.position().awards[DAY].entries, daemon.position().open_bids) == ((), {})
     assert [path.suffix for path in (daemon.path / f"site/{DAY}/awards").iterdir()] == [".csv"]
+
+
+def test_results_that_another_portfolio_lacks_still_count(daemon, live):
+    stage = live("nordpool")
+    stage.start()
+    stage.poll(stage.market.clock.results_time(DAY))
+    won = daemon.position().awards[DAY].entries
+    stage.site.write_text(stage.site.read_text().replace('"Demo"', '"Demo 2"'))
+    stage.start(stage.now + 900)
+    assert daemon.position().awards[DAY].entries == won != ()
+    assert ("bad-results", f"day-ahead {DAY}") in daemon.open_alerts()
+    name = f"fetched-day-ahead-{DAY}-trades.json"
+    assert name in daemon.alerts("bad-results")[0]
+    put(daemon.path / "site/inbox/awards" / name, "[]")
+    stage.poll(stage.now + 900)
+    assert daemon.position().awards[DAY].entries == ()
+    assert "bad-results" not in dict(daemon.open_alerts())
 
 
 @pytest.mark.parametrize("is_paused", [False, True])

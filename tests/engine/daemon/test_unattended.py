@@ -10,6 +10,7 @@ import pytest
 
 from daemon_support import DAY, DAY_AHEAD_DUE, at, awards_csv, order, put, soc_csv, wait_for
 from support import market_until
+from voltbid import InputError
 from voltbid.daemon.monitoring import alerting
 
 
@@ -129,3 +130,10 @@ def test_old_days_go_only_if_asked_and_their_profit_stays(daemon, make_site, kee
     assert daemon.query("SELECT profit FROM settlements WHERE day = ?", DAY) == [(profit,)]
     assert profit != 0
     assert not daemon.alerts("job-failed") + daemon.alerts("resettled")
+
+
+def test_two_sites_cannot_share_an_inbox_by_another_path(daemon, live_site):
+    one = live_site(folder="one", name="one", daemon={"inbox": "in"})
+    two = live_site(folder="two", name="two", daemon={"inbox": "../one/in"})
+    with pytest.raises(InputError, match="both have the inbox"):
+        daemon.start(DAY_AHEAD_DUE, one, two)

@@ -70,6 +70,10 @@ class AemoDelivery(Service):
                 # A reference can be used once. Other bids may have come since, so these go again.
                 again = f"{document['referenceId'][:90]}-{uuid.uuid4().hex[:8]}"
                 receipt = self._submit(call, document | {"referenceId": again})
+                if receipt.state == "rejected":
+                    raise NoAnswerError(
+                        f"AEMO took these bids once, and not again. {receipt.detail}"
+                    )
         return receipt
 
     def holdings(self, gate: Gate, seconds: float) -> list[Bid]:
@@ -130,10 +134,10 @@ class AemoDelivery(Service):
 
     def _is_known(self, call: Call, reference: str) -> bool:
         reply = self._request(call, "GET", "getSubmission", params={"referenceId": reference})
-        try:
-            return reply.is_success and str(reply.json()["data"]["status"]).upper() in _TAKEN
-        except (ValueError, LookupError, TypeError):
+        if reply.status_code in (HTTPStatus.NOT_FOUND, HTTPStatus.UNPROCESSABLE_ENTITY):
             return False
+        data = call.checked(reply).json().get("data") or {}
+        return str(data.get("status")).upper() in _TAKEN
 
     def _request(self, call: Call, method: str, name: str, **more: Any) -> Any:
         root = "" if self.options.address.rstrip("/").endswith(_ROOT) else _ROOT
