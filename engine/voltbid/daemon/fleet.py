@@ -222,7 +222,7 @@ class Fleet:
         name, chosen = self._name_of(file), file.salvage()[1]
         if name in self.alerters:
             return self.alerters[name]
-        channels = []
+        channels: list[AlertChannel] = []
         for lender in (file, *self.files) if chosen or file.site is None else ():
             for each in () if channels or self.services.replay else lender.salvage()[1]:
                 # Opening the site will say what is wrong.

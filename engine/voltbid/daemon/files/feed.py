@@ -3,7 +3,7 @@
 import threading
 import time
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -19,7 +19,7 @@ from voltbid.data.history import History
 from voltbid.data.outages import Notice
 from voltbid.data.readers.loading import join_readings, read_file
 from voltbid.data.readers.misreads import MisreadError
-from voltbid.data.readers.reading import PriceReader, Reading
+from voltbid.data.readers.reading import Reading
 from voltbid.data.series import Series
 from voltbid.desk import Desk, site_entries
 from voltbid.errors import InputError
@@ -45,53 +45,6 @@ class _Seen(NamedTuple):
     good: DataFile | None
     """The last content that could be used."""
     error: str | None = None
-
-
-class SourceFiles:
-    def __init__(self, entry: Entry, readers: Sequence[PriceReader], quiet_s: float | None) -> None:
-        """With no ``quiet_s``, as in a replay, files are read as they are and must be good."""
-        self._entry, self._readers, self._quiet_s = entry, readers, quiet_s
-        self._seen: dict[Path, _Seen] = {}
-
-    def look(self, wait: bool) -> dict[Path, DataFile]:
-        """Each file's last good content, in the order in which they are joined.
-
-        At the start there is nothing older to use, so ``wait`` for a file that is being written.
-        """
-        source = self._entry.source
-        paths = [
-            path for path in source.files() if self._quiet_s is None or not is_unfinished(path)
-        ]
-        self._seen = {path: seen for path in paths if (seen := self._current(path, wait))}
-        if not (good := {path: seen.good for path, seen in self._seen.items() if seen.good}):
-            errors = [seen.error for seen in self._seen.values()]
-            raise InputError(errors[0] if errors else f"{source.path} is being written.")
-        return good
-
-    def refuse(self, path: Path, reason: str, last_good: DataFile | None) -> None:
-        """Leave out a file that reads well alone, until it changes."""
-        error = f"{path} does not fit the other files. {reason}"
-        self._seen[path] = self._seen[path]._replace(good=last_good, error=error)
-
-    def problems(self) -> list[Problem]:
-        return [Problem("bad-file", str(p), s.error) for p, s in self._seen.items() if s.error]
-
-    def _current(self, path: Path, wait: bool) -> _Seen | None:
-        known, stamp = self._seen.get(path), stamp_of(path)
-        if stamp is None or (known and known.stamp == stamp):
-            return known
-        if self._quiet_s is not None and not (stamp := quiet_stamp(path, self._quiet_s, wait)):
-            return known
-        try:
-            digest = sha256(path.read_bytes())
-            reading = read_file(path, self._entry.source, self._readers, self._entry.content)
-            seen = _Seen(stamp, DataFile(reading, digest, str(path.resolve()), stamp.modified_ns))
-        except Exception as error:
-            if self._quiet_s is None:
-                raise
-            text = str(error) if isinstance(error, InputError) else f"{path}: {error!r}"
-            seen = _Seen(stamp, known.good if known else None, text)
-        return seen if self._quiet_s is None or stamp_of(path) == stamp else known
 
 
 class Stray(NamedTuple):
@@ -179,18 +132,11 @@ class Feed:
 
     def __init__(self, market: Market, registry: Registry, now: Callable[[], float] | None) -> None:
         """``now`` is None in a replay, which reads its files once and refuses a bad one."""
-        self.name = feed_name(market)
-        self.clock = market.clock
+        self.name, self.clock, self._site = feed_name(market), market.clock, market.site
         self.problems: list[Problem] = []
-        self._site = market.site
-        self._registry = registry
-        self._now = now
-        self._quiet_s = market.site.daemon.quiet_s
-        readers = [reader() for reader in registry.load_all("price_readers").values()]
-        self._sources = {
-            entry: SourceFiles(entry, readers, self._quiet_s if now else None)
-            for entry in site_entries(market)
-        }
+        self._registry, self._now, self._quiet_s = registry, now, market.site.daemon.quiet_s
+        self._readers = [reader() for reader in registry.load_all("price_readers").values()]
+        self._seen: dict[Entry, dict[Path, _Seen]] = {entry: {} for entry in site_entries(market)}
         self._lock = threading.Lock()
         self._used: _Selection = {}
         self._joined: dict[Entry, tuple[list[str], Reading]] = {}
@@ -213,9 +159,9 @@ class Feed:
     def _refresh(self) -> None:
         problems = []
         offered: _Selection = {}
-        for entry, source in self._sources.items():
+        for entry in self._seen:
             try:
-                files = source.look(wait=self._snapshot is None)
+                files = self._look(entry)
             except (InputError, OSError) as error:
                 if self._snapshot is None:
                     raise
@@ -230,8 +176,38 @@ class Feed:
                 if self._snapshot is None:
                     raise
                 problems.append(Problem("bad-file", "history", _reason(error)))
-        problems += [problem for source in self._sources.values() for problem in source.problems()]
+        seen = (each for own in self._seen.values() for each in own.items())
+        problems += [
+            Problem("bad-file", str(path), each.error) for path, each in seen if each.error
+        ]
         self.problems = [*problems, *self._set_aside, *(each.problem for each in self._strays)]
+
+    def _look(self, entry: Entry) -> dict[Path, DataFile]:
+        """Each file's last good content, in the order in which they are joined."""
+        paths = [path for path in entry.source.files() if not (self._now and is_unfinished(path))]
+        seen = self._seen[entry] = {p: each for p in paths if (each := self._current(entry, p))}
+        if not (good := {path: each.good for path, each in seen.items() if each.good}):
+            errors = [each.error for each in seen.values()]
+            raise InputError(errors[0] if errors else f"{entry.source.path} is being written.")
+        return good
+
+    def _current(self, entry: Entry, path: Path) -> _Seen | None:
+        known, stamp = self._seen[entry].get(path), stamp_of(path)
+        if stamp is None or (known and known.stamp == stamp):
+            return known
+        # At the start there is nothing older to use, so it waits for a file that is being written.
+        if self._now and not (stamp := quiet_stamp(path, self._quiet_s, wait=not self._snapshot)):
+            return known
+        try:
+            digest = sha256(path.read_bytes())
+            reading = read_file(path, entry.source, self._readers, entry.content)
+            seen = _Seen(stamp, DataFile(reading, digest, str(path.resolve()), stamp.modified_ns))
+        except Exception as error:
+            if not self._now:
+                raise
+            text = str(error) if isinstance(error, InputError) else f"{path}: {error!r}"
+            seen = _Seen(stamp, known.good if known else None, text)
+        return known if self._now and stamp_of(path) != stamp else seen
 
     def _take_up(self, offered: _Selection) -> None:
         """Build on all the files, less any that cannot stand beside those that came earlier."""
@@ -242,8 +218,10 @@ class Feed:
             except Exception as error:
                 if not (self._now and (culprit := self._culprit(offered, error))):
                     raise
+            # It reads well alone, and is left out until it changes.
             key, reason = culprit
-            self._sources[key[0]].refuse(key[1], reason, last_good=self._used.get(key))
+            seen, text = self._seen[key[0]], f"{key[1]} does not fit the other files. {reason}"
+            seen[key[1]] = seen[key[1]]._replace(good=self._used.get(key), error=text)
             if key in self._used:
                 offered[key] = self._used[key]
             else:
@@ -287,7 +265,7 @@ class Feed:
 
     def _build(self, files: _Selection) -> tuple[Desk, list[Stray], list[Problem]]:
         readings, strays = {}, []
-        for entry in self._sources:
+        for entry in self._seen:
             own = [file for (each, _), file in files.items() if each is entry]
             if not own:
                 raise InputError(f"{entry.source.path} has no file that can be used.")

@@ -58,8 +58,7 @@ def open_for_daemon(folder: Path, durable: bool = True) -> sqlite3.Connection:
 
 def open_for_command(folder: Path, to_write: bool = False) -> sqlite3.Connection:
     """Open beside a daemon that may be running, so an older format is migrated only in memory."""
-    path = _existing(folder)
-    connection, version = _open(path, "rw")
+    (connection, version), path = open_as_it_is(folder), folder / DATABASE_NAME
     if version == len(schema.MIGRATIONS):
         return connection
     with closing(connection):
@@ -71,15 +70,11 @@ def open_for_command(folder: Path, to_write: bool = False) -> sqlite3.Connection
     return copy
 
 
-def open_as_it_is(folder: Path) -> sqlite3.Connection:
-    """In whatever format it has, to be copied."""
-    return _open(_existing(folder), "rw")[0]
-
-
-def _existing(folder: Path) -> Path:
+def open_as_it_is(folder: Path) -> tuple[sqlite3.Connection, int]:
+    """With the number of its format."""
     if not (path := folder / DATABASE_NAME).is_file():
         raise InputError(f"There is no {path}. Give the daemon's folder with --out DIR.")
-    return path
+    return _open(path, "rw")
 
 
 def _open(path: Path, mode: str) -> tuple[sqlite3.Connection, int]:

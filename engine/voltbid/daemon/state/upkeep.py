@@ -25,7 +25,7 @@ def back_up(folder: Path, target: Path, now: int) -> int:
     if target.exists() and not (target.is_dir() and not any(target.iterdir())):
         raise InputError(f"{target} exists already. Name a new folder.")
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    with closing(open_as_it_is(folder)) as source:
+    with closing(open_as_it_is(folder)[0]) as source:
         try:
             partial.mkdir(parents=True)
             # First, so that the files are never older than the database that names them.
