@@ -78,6 +78,6 @@ def small_case(folder, seed, hours, storage=IDEAL, slow=None, **tables):
     start = desk.market.clock.day_start(DAY)
     intervals = Intervals(start, start + 3600 * hours, 3600)
     units = tuple(Unit(s, s.initial_soc_mwh, s.initial_soc_mwh) for s in desk.site.storage)
-    bank = Bank(units, desk.site.connection, DAY, intervals)
+    bank = Bank(units, desk.site, DAY, intervals)
     stack = Stack.read(desk.market.rules, desk.history, intervals, hindsight=True)
     return desk, PriceMakerModel(bank, stack, desk.market.rules.reserve_products).solve(60, 0)

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, NamedTuple
 
 import pyomo.core as pyo
 
-from voltbid import Connection, Fees, Floats, Intervals, ReserveProduct, Storage
+from voltbid import Fees, Floats, Intervals, ReserveProduct, Site, Storage, qualified_mw
 from voltbid.modelling import add_fees, add_reserves, add_storage
 from voltbid_strategies.shared.terms import FREE, Terms
 
@@ -16,8 +15,7 @@ from voltbid_strategies.shared.terms import FREE, Terms
 _TRANSFER_TIE_BREAK = 1e-3
 
 
-@dataclass(frozen=True)
-class Unit:
+class Unit(NamedTuple):
     """A storage, and where it stands when the plan starts."""
 
     storage: Storage
@@ -26,17 +24,6 @@ class Unit:
     """The least charge to end the day with (eq. 26)."""
     discharged_mwh: float = 0.0
     terms: Terms = FREE
-
-    def reach_mw(self, hours: float) -> tuple[float, float]:
-        """The most it can buy, and sell, in one interval."""
-        storage = self.storage
-        low_mw, high_mw = storage.grid_range_mw
-        opening_mwh = self.opening_soc_mwh
-        span_mwh = max(storage.max_soc_mwh, opening_mwh) - min(storage.min_soc_mwh, opening_mwh)
-        return (
-            min(-low_mw, span_mwh / storage.charge_efficiency / hours),
-            min(high_mw, span_mwh * storage.discharge_efficiency / hours),
-        )
 
 
 class Neighbours(NamedTuple):
@@ -50,22 +37,21 @@ class Neighbours(NamedTuple):
     """The same MW by resource."""
 
 
-@dataclass(frozen=True)
-class Bank:
+class Bank(NamedTuple):
     """The storages behind one connection, over the intervals to plan."""
 
     units: tuple[Unit, ...]
-    connection: Connection
+    site: Site
     day: date
     intervals: Intervals
-    fees: Fees = field(default_factory=Fees)
+    fees: Fees = Fees()
     neighbours: Neighbours | None = None
     """Only where there are any, and the connection has a limit."""
 
     @property
     def range_mw(self) -> tuple[float, float]:
         """An award is measured at the meter and output before the line, and both must fit."""
-        return self.connection.site_range_mw[0], self.connection.max_export_mw
+        return self.site.connection.site_range_mw[0], self.site.connection.max_export_mw
 
     @property
     def may_transfer(self) -> bool:
@@ -89,7 +75,6 @@ def add_bank(model: Any, bank: Bank, products: Sequence[ReserveProduct]) -> None
     blocks = list(model.unit.values())
     for block, unit in zip(blocks, bank.units, strict=True):
         _add_unit(block, unit, bank, products)
-        _keep_to_one_state(block, unit, bank.intervals.step_hours)
     if bank.may_transfer:
         model.transfer_balance = pyo.Constraint(
             steps, rule=lambda _, t: sum(b.sent_mw[t] - b.received_mw[t] for b in blocks) == 0
@@ -123,55 +108,52 @@ def _add_unit(block: Any, unit: Unit, bank: Bank, products: Sequence[ReserveProd
     )
     for name in ("sold_mw", "bought_mw", "raised_mw", "lowered_mw", "sent_mw", "received_mw"):
         block.add_component(name, pyo.Var(steps, bounds=(0, None)))
-    if not bank.may_transfer:
+    for t in steps:
+        block.bought_mw[t].setub(-storage.grid_range_mw[0])
+        block.sold_mw[t].setub(storage.grid_range_mw[1])
+    traded_mw = [block.sold_mw[t] - block.bought_mw[t] for t in steps]
+    unit.terms.restrict(block, traded_mw)
+    block.flows, block.base_mw = pyo.ConstraintList(), traded_mw
+    add = block.flows.add
+    if bank.may_transfer:
+        block.base_mw = [traded_mw[t] + block.sent_mw[t] - block.received_mw[t] for t in steps]
+        for t in steps:
+            add(block.sent_mw[t] <= block.discharge_mw[t])
+            add(block.received_mw[t] <= block.charge_mw[t])
+    else:
         block.sent_mw.fix(0.0)
         block.received_mw.fix(0.0)
-    block.flows = pyo.ConstraintList()
+    add_reserves(block, storage, products, bank.day, hours, block.base_mw)
     for t in steps:
-        out_mw = block.sold_mw[t] + block.raised_mw[t] + block.sent_mw[t]
-        in_mw = block.bought_mw[t] + block.lowered_mw[t] + block.received_mw[t]
-        block.flows.add(block.discharge_mw[t] == out_mw)
-        block.flows.add(block.charge_mw[t] == in_mw)
-    energy_mw = [
-        block.sold_mw[t] + block.sent_mw[t] - block.bought_mw[t] - block.received_mw[t]
-        for t in steps
-    ]
-    unit.terms.restrict(block, [block.sold_mw[t] - block.bought_mw[t] for t in steps])
-    add_reserves(block, storage, products, bank.day, hours, energy_mw)
+        moved_mw = block.raised_mw[t] - block.lowered_mw[t]
+        add(block.discharge_mw[t] - block.charge_mw[t] == block.base_mw[t] + moved_mw)
+        for more_mw in (block.up_mw[t], block.raised_mw[t]) if storage.has_grid_limit else ():
+            add(block.sold_mw[t] + more_mw <= storage.grid_range_mw[1])
+        for more_mw in (block.down_mw[t], block.lowered_mw[t]) if storage.has_grid_limit else ():
+            add(block.bought_mw[t] + more_mw <= -storage.grid_range_mw[0])
 
 
-def _keep_to_one_state(block: Any, unit: Unit, hours: float) -> None:
-    """Eqs. 12-21 and a storage's own grid limits. Up reserve counts as discharging."""
-    storage = unit.storage
-    low_mw, high_mw = storage.grid_range_mw
-    block.state = pyo.ConstraintList()
+def offer_reserves(block: Any, unit: Unit, bank: Bank, products: Sequence[ReserveProduct]) -> None:
+    """Eqs. 12-21: up reserve counts as discharging, and down reserve as charging."""
+    storage, hours, add = unit.storage, bank.intervals.step_hours, block.flows.add
     for t, charging in block.is_charging.items():
-        out_mw, in_mw = block.sold_mw[t], block.bought_mw[t]
-        block.state.add(
-            out_mw + block.sent_mw[t] + block.up_mw[t] <= storage.max_discharge_mw * (1 - charging)
-        )
-        block.state.add(
-            in_mw + block.received_mw[t] + block.down_mw[t] <= storage.max_charge_mw * charging
-        )
-        if storage.has_grid_limit:
-            for more_mw in (block.up_mw[t], block.raised_mw[t]):
-                block.state.add(out_mw + more_mw <= high_mw * (1 - charging))
-            for more_mw in (block.down_mw[t], block.lowered_mw[t]):
-                block.state.add(in_mw + more_mw <= -low_mw * charging)
-        _tighten_by_charge(block, unit, t, hours)
-
-
-def _tighten_by_charge(block: Any, unit: Unit, t: int, hours: float) -> None:
-    """True of every plan, but they stop the relaxation from passing power through a fast unit."""
-    storage, charging = unit.storage, block.is_charging[t]
-    floor_mwh, ceiling_mwh = block.soc_mwh[t].bounds
-    drawn_mwh = block.discharge_mw[t] * hours / storage.discharge_efficiency
-    stored_mwh = block.charge_mw[t] * hours * storage.charge_efficiency
-    held_mwh, room_mwh = block.held_mwh[t], block.room_mwh[t]
-    block.state.add(drawn_mwh + held_mwh <= (ceiling_mwh - floor_mwh) * (1 - charging))
-    block.state.add(stored_mwh + room_mwh <= (ceiling_mwh - floor_mwh) * charging)
-    block.state.add(stored_mwh + held_mwh <= block.soc_mwh[t] - floor_mwh)
-    block.state.add(drawn_mwh + room_mwh <= ceiling_mwh - block.soc_mwh[t])
+        for product in products:
+            most_mw = qualified_mw(bank.site, storage, product, bank.day, block.available[t])
+            block.reserve_mw[product.name, t].setub(most_mw)
+        out_mw, in_mw = storage.max_discharge_mw * (1 - charging), storage.max_charge_mw * charging
+        add(block.up_mw[t] <= out_mw)
+        add(block.down_mw[t] <= in_mw)
+        # True of every plan, but they stop the relaxation from passing power through a fast unit.
+        add(block.discharge_mw[t] - block.raised_mw[t] + block.up_mw[t] <= out_mw)
+        add(block.charge_mw[t] - block.lowered_mw[t] + block.down_mw[t] <= in_mw)
+        floor_mwh, ceiling_mwh = block.soc_mwh[t].bounds
+        drawn_mwh = block.discharge_mw[t] * hours / storage.discharge_efficiency
+        stored_mwh = block.charge_mw[t] * hours * storage.charge_efficiency
+        held_mwh, room_mwh = block.held_mwh[t], block.room_mwh[t]
+        add(drawn_mwh + held_mwh <= (ceiling_mwh - floor_mwh) * (1 - charging))
+        add(stored_mwh + room_mwh <= (ceiling_mwh - floor_mwh) * charging)
+        add(stored_mwh + held_mwh <= block.soc_mwh[t] - floor_mwh)
+        add(drawn_mwh + room_mwh <= ceiling_mwh - block.soc_mwh[t])
 
 
 def _share_connection(model: Any, bank: Bank) -> Any:

@@ -1,17 +1,17 @@
 """A day's program, and its solution: what each storage does in each market, and what it earns."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import pyomo.core as pyo
 
-from voltbid import Floats, ReserveProduct, Site, SolveReport, qualified_mw
+from voltbid import Floats, ReserveProduct, SolveReport
 from voltbid.modelling import solve, values_of
 from voltbid_strategies.hybrid_storage.bank import Bank, add_bank
 
-Choices: TypeAlias = Mapping[Hashable, int]
-"""A plan's discrete decisions, in a form that also fits the same day at other capacities."""
+Choices: TypeAlias = Mapping[str, int]
+"""A plan's binaries by name, which also fit the same day at other capacities."""
 
 
 class Prices(NamedTuple):
@@ -50,45 +50,33 @@ class UnitPlan(NamedTuple):
         return self.day_ahead_mw + self.real_time_mw + self.transfer_mw
 
 
-class Earnings(NamedTuple):
-    """One storage's row of the paper's Table III. Transfers are not priced."""
-
-    day_ahead_energy: float
-    reserves: float
-    real_time: float
-    running_cost: float
-
-    @property
-    def profit(self) -> float:
-        return self.day_ahead_energy + self.reserves + self.real_time - self.running_cost
-
-
-@dataclass(frozen=True)
-class HybridPlan:
+class HybridPlan(NamedTuple):
     bank: Bank
     units: Mapping[str, UnitPlan]
     """By storage."""
     prices: Prices
     report: SolveReport
+    choices: Choices
 
     @property
-    def earnings(self) -> dict[str, Earnings]:
-        """Eq. 2 by storage, without its slip of multiplying reserve revenue by the cost."""
+    def earnings(self) -> dict[str, dict[str, float]]:
+        """Table III by storage: eq. 2, without its slip of multiplying reserves by the cost."""
         hours, prices, earnings = self.bank.intervals.step_hours, self.prices, {}
         for unit in self.bank.units:
             storage, own = unit.storage, self.units[unit.storage.name]
-            per_hour = (
-                prices.day_ahead @ own.day_ahead_mw,
-                sum(prices.reserves[product] @ mw for product, mw in own.reserve_mw.items()),
-                prices.real_time @ own.real_time_mw,
-                storage.running_cost(own.output_mw).sum(),
-            )
-            earnings[storage.name] = Earnings(*(float(each) * hours for each in per_hour))
+            per_hour = {
+                "day_ahead_energy": prices.day_ahead @ own.day_ahead_mw,
+                "reserves": sum(prices.reserves[name] @ mw for name, mw in own.reserve_mw.items()),
+                "real_time": prices.real_time @ own.real_time_mw,
+            }
+            cost = storage.running_cost(own.output_mw).sum()
+            per_hour |= {"running_cost": cost, "profit": sum(per_hour.values()) - cost}
+            earnings[storage.name] = {key: float(each) * hours for key, each in per_hour.items()}
         return earnings
 
     @property
     def profit(self) -> float:
-        return sum(each.profit for each in self.earnings.values())
+        return sum(each["profit"] for each in self.earnings.values())
 
     @property
     def transferred_mwh(self) -> float:
@@ -98,46 +86,29 @@ class HybridPlan:
 
 class DayModel:
     def __init__(self, bank: Bank, products: Sequence[ReserveProduct]) -> None:
-        self.bank, self._products = bank, {product.name: product for product in products}
-        self.model = pyo.ConcreteModel(f"the hybrid plan for {bank.day}")
+        self.bank, self.model = bank, pyo.ConcreteModel(f"the hybrid plan for {bank.day}")
         add_bank(self.model, bank, products)
+        self.blocks = list(zip(self.model.unit.values(), bank.units, strict=True))
 
     def solve(self, time_limit_s: float, gap: float, start: Choices | None = None) -> HybridPlan:
-        if start:
-            for binary, value in self._binaries(start):
-                binary.set_value(value)
+        start = start or {}
+        for name in self._binaries.keys() & start:
+            self._binaries[name].set_value(start[name])
         report = solve(self.model, time_limit_s, gap, warm=bool(start))
-        blocks = zip(self.bank.units, self.model.unit.values(), strict=True)
-        units = {unit.storage.name: UnitPlan.of(block) for unit, block in blocks}
-        return HybridPlan(self.bank, units, self._prices(), report)
+        units = {unit.storage.name: UnitPlan.of(block) for block, unit in self.blocks}
+        choices = {name: round(binary.value or 0) for name, binary in self._binaries.items()}
+        return HybridPlan(self.bank, units, self._prices(), report, choices)
 
-    def cap_reserves(self, site: Site) -> None:
-        """Keep each storage's offers within what it is qualified for."""
-        bank, caps = self.bank, pyo.ConstraintList()
-        self.model.reserve_caps = caps
-        for unit, block in zip(bank.units, self.model.unit.values(), strict=True):
-            for (name, t), mw in block.reserve_mw.items():
-                there = unit.terms.available and unit.terms.available.at(t)
-                product = self._products[name]
-                caps.add(mw <= qualified_mw(site, unit.storage, product, bank.day, there))
+    def best_within(self, choices: Choices, time_limit_s: float) -> float:
+        """The linear subproblem of eq. 53, or with no choices a bound on every plan's profit."""
+        for name, binary in self._binaries.items():
+            binary.domain, binary.bounds = pyo.Reals, (choices.get(name, 0), choices.get(name, 1))
+        return solve(self.model, time_limit_s).objective
 
-    def fix(self, choices: Choices) -> None:
-        """Leave a linear program: the subproblem of eq. 53."""
-        for binary, value in self._binaries(choices):
-            binary.fix(value)
-
-    def choices(self) -> Choices:
-        """Those of the last solve."""
-        return {
-            (n, t): round(binary.value)
-            for n, block in self.model.unit.items()
-            for t, binary in block.is_charging.items()
-        }
-
-    def _binaries(self, choices: Choices) -> Iterator[tuple[Any, int]]:
-        for n, block in self.model.unit.items():
-            for t, binary in block.is_charging.items():
-                yield binary, choices[n, t]
+    @cached_property
+    def _binaries(self) -> dict[str, Any]:
+        every = self.model.component_data_objects(pyo.Var)
+        return {each.name: each for each in every if each.domain is pyo.Binary}
 
     def _maximise(self, revenue_per_hour: Any) -> None:
         profit = self.bank.intervals.step_hours * revenue_per_hour - self.model.running_cost

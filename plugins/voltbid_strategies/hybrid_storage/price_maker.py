@@ -8,15 +8,15 @@ largest storage, the lead, which brings the relaxation close to each interval's 
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
 
 from voltbid import ENERGY, ReserveProduct
-from voltbid_strategies.hybrid_storage.bank import Bank, Unit
-from voltbid_strategies.hybrid_storage.plan import Choices, DayModel, Prices
+from voltbid_strategies.hybrid_storage.bank import Bank, Unit, offer_reserves
+from voltbid_strategies.hybrid_storage.plan import DayModel, Prices
 from voltbid_strategies.hybrid_storage.stack import DOWN, UP, Stack, Step
 
 _REAL_TIME = "real_time"
@@ -61,6 +61,10 @@ class PriceMakerModel(DayModel):
         self._lead = int(np.argmax([each.bought_mw + each.sold_mw for each in self._reach]))
         self._corners: dict[tuple[int, str], list[_Corner]] = defaultdict(list)
         model = self.model
+        for block, unit in self.blocks:
+            offer_reserves(block, unit, bank, products)
+            for t, mw in block.discharge_mw.items():
+                block.flows.add(mw == block.sold_mw[t] + block.raised_mw[t] + block.sent_mw[t])
         model.weight = pyo.VarList(bounds=(0, None))
         model.others_mw = pyo.Var(pyo.Any, dense=False)
         model.at_least = pyo.Var(pyo.Any, within=pyo.Binary, dense=False)
@@ -78,18 +82,6 @@ class PriceMakerModel(DayModel):
                 for corner in corners
             )
         )
-
-    def choices(self) -> Choices:
-        called = {(*key, "called"): round(each.value) for key, each in self.model.is_called.items()}
-        ranks = {key: self._chosen(*key).rank for key in self._corners}
-        return dict([*super().choices().items(), *called.items(), *ranks.items()])
-
-    def _binaries(self, choices: Choices) -> Iterator[tuple[Any, int]]:
-        yield from super()._binaries(choices)
-        for (t, market, rank), binary in self.model.at_least.items():
-            yield binary, int(choices[t, market] >= rank)
-        for key, binary in self.model.is_called.items():
-            yield binary, choices.get((*key, "called"), 0)
 
     def _prices(self) -> Prices:
         energy, up, down, real_time = (
@@ -139,7 +131,7 @@ class PriceMakerModel(DayModel):
             for mw in (low_mw, high_mw) if low_mw <= high_mw else ():
                 corners[ENERGY].append(_Corner(self.model.weight.add(), mw, step))
         for regime in self._stack.regimes(t, reach.up_mw, reach.down_mw, *range_mw):
-            for point_mw in regime.corners_mw.tolist():
+            for point_mw in regime.corners_mw:
                 weight = self.model.weight.add()
                 for market, mw, step in zip(_MARKETS[1:], point_mw, regime.steps, strict=True):
                     corners[market].append(_Corner(weight, mw, step))
@@ -192,8 +184,13 @@ class PriceMakerModel(DayModel):
 
 
 def _reach_of(unit: Unit, hours: float) -> _Reach:
-    low_mw, high_mw = unit.storage.grid_range_mw
-    return _Reach(*unit.reach_mw(hours), -low_mw, high_mw)
+    """In one interval, it can at most fill or empty itself."""
+    storage, opening_mwh = unit.storage, unit.opening_soc_mwh
+    low_mw, high_mw = storage.grid_range_mw
+    span_mwh = max(storage.max_soc_mwh, opening_mwh) - min(storage.min_soc_mwh, opening_mwh)
+    bought_mw = min(-low_mw, span_mwh / storage.charge_efficiency / hours)
+    sold_mw = min(high_mw, span_mwh * storage.discharge_efficiency / hours)
+    return _Reach(bought_mw, sold_mw, -low_mw, high_mw)
 
 
 def _quantities_mw(block: Any, t: int, market: str) -> tuple[Any, Any]:

@@ -5,7 +5,6 @@ down to this: each market's price is that of the step on which the site's quanti
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import combinations, product
 from typing import Any, NamedTuple, Self
 
@@ -44,27 +43,26 @@ class Offers(NamedTuple):
                 yield Step(rank, self.prices.item(index), *bounds_mw)
             most_mw = least_mw
         if demand_mw == 0 and not self.mw.any():
-            yield Step(0, 0.0, 0.0, 0.0)
+            yield Step(0, 0.0)
 
 
 class Step(NamedTuple):
     rank: int
     """Its place in the merit order."""
     price: float
-    low_mw: float
-    high_mw: float
+    low_mw: float = 0.0
+    high_mw: float = 0.0
 
 
 class Regime(NamedTuple):
     """The site's up reserve, down reserve and real-time energy that give one trio of prices."""
 
     steps: tuple[Step, Step, Step]
-    corners_mw: Floats
+    corners_mw: list[tuple[float, ...]]
     """The set is a polytope: a row for each vertex, and a column for each quantity."""
 
 
-@dataclass(frozen=True)
-class Stack:
+class Stack(NamedTuple):
     """One day of the market that the site faces."""
 
     energy: Offers
@@ -131,14 +129,17 @@ class Stack:
             planes = np.column_stack([after_up_mw - edges_mw, after_down_mw - edges_mw, edges_mw])
             origin_mw = np.array([up.low_mw, down.low_mw, 0.0])
             sizes_mw = np.array([up.high_mw - up.low_mw, down.high_mw - down.low_mw, 1.0])
-            for rank, price in enumerate(prices.tolist()):
-                upper, lower = planes[rank : rank + 2]
-                if np.abs(upper - lower).max() < _TOLERANCE_MW and price < self.real_time_cap:
-                    continue
-                if len(corners := _corners(lower, upper, low_mw, high_mw)):
-                    corners_mw = np.unique((origin_mw + corners * sizes_mw).round(9), axis=0)
-                    real_time = Step(rank, price, corners[:, 2].min(), corners[:, 2].max())
-                    yield Regime((up, down, real_time), corners_mw)
+            upper, lower = planes[:-1], planes[1:]
+            is_wide = np.abs(upper - lower).max(axis=1) >= _TOLERANCE_MW
+            ranks = np.flatnonzero(
+                (is_wide | (prices >= self.real_time_cap))
+                & (upper[:, 2] + upper[:, :2].clip(min=0).sum(axis=1) >= low_mw - _TOLERANCE_MW)
+                & (lower[:, 2] + lower[:, :2].clip(max=0).sum(axis=1) <= high_mw + _TOLERANCE_MW)
+            )
+            for rank in ranks.tolist():
+                corners = _corners(lower[rank], upper[rank], low_mw, high_mw)
+                corners_mw = set(map(tuple, (origin_mw + corners * sizes_mw).round(9).tolist()))
+                yield Regime((up, down, Step(rank, prices.item(rank))), sorted(corners_mw))
 
     def _real_time_edges(self, t: int, up_mw: float, down_mw: float) -> tuple[Floats, Floats]:
         """The real-time prices, rising, and the site's quantities that bound their steps.
@@ -160,10 +161,6 @@ _TRIPLES = np.array(list(combinations(range(8), 3)))
 
 def _corners(lower: Floats, upper: Floats, low_mw: float, high_mw: float) -> Floats:
     """The vertices of the space over the unit square that is between two planes and in a range."""
-    highest_mw = upper[2] + upper[:2].clip(min=0).sum()
-    lowest_mw = lower[2] + lower[:2].clip(max=0).sum()
-    if highest_mw < low_mw - _TOLERANCE_MW or lowest_mw > high_mw + _TOLERANCE_MW:
-        return np.empty((0, 3))
     faces = np.vstack([np.eye(3), -np.eye(3), [*-upper[:2], 1], [*lower[:2], -1]])
     limits = np.array([1, 1, high_mw, 0, 0, -low_mw, upper[2], -lower[2]])
     meeting = _TRIPLES[np.abs(np.linalg.det(faces[_TRIPLES])) > 1e-9]

@@ -18,6 +18,7 @@ from voltbid import (
     InputError,
     Intervals,
     Market,
+    ReserveProduct,
     Settings,
     Storage,
     Strategy,
@@ -71,14 +72,18 @@ class HybridOptions(Settings):
     """Plan on the prices that the bids will set. It needs the market ``stack``."""
     end_soc: Fraction | None = None
     """The least charge to end each day with. By default it is each storage's ``initial_soc``, and
-    a price taker keeps more where tomorrow would pay for it."""
+    a price taker keeps more where tomorrow would pay for it. It also keeps the room to buy back
+    what its reserves' calls take."""
     time_limit_s: float = Field(default=60, gt=0)
     """The most seconds that one day's plan may take.
 
     A plan that is stopped by time can differ from run to run.
     """
-    gap: Fraction = 0.01
-    """A day's plan stops when it is within this fraction of the solver's bound."""
+    gap: Fraction | None = None
+    """A day's plan stops when it is within this fraction of the solver's bound.
+
+    By default 0.01, or 0.025 for a price maker, whose bound lags far behind its plan.
+    """
     sizing: dict[str, Candidate] = Field(default_factory=dict)
     """The storages that ``study size`` may resize, each as a table under its name."""
     sizing_time_limit_s: float = Field(default=30, gt=0)
@@ -147,7 +152,9 @@ class HybridStorage(Strategy):
             products = expected_products(self.market, context.history, day)
             products = [product for product in products if product.name in offered]
             energy = context.forecast().mean
-            bank = self._beside_neighbours(context, bank, energy)
+            last = [product for product in products if offered[product.name][-1] > 0]
+            units = tuple(self._with_room(unit, context, last) for unit in bank.units)
+            bank = self._beside_neighbours(context, bank._replace(units=units), energy)
             model = PriceTakerModel(bank, Prices(energy, energy, offered), products)
             plan = self._solve(context, model)
             bids = list(price_taker_bids(plan, rules, products))
@@ -296,13 +303,8 @@ class HybridStorage(Strategy):
             Unit(s, opening_soc_mwh(s), end_soc_mwh(s), context.discharged_mwh(s), terms(s))
             for s in self.site.storage
         )
-        return Bank(
-            units,
-            self.site.connection,
-            context.day,
-            intervals,
-            Fees.of(self.site, context.history, intervals),
-        )
+        fees = Fees.of(self.site, context.history, intervals)
+        return Bank(units, self.site, context.day, intervals, fees)
 
     def _beside_neighbours(self, context: Context, bank: Bank, prices: Floats) -> Bank:
         """Without a limit on the line, the plants and loads do not matter."""
@@ -313,7 +315,17 @@ class HybridStorage(Strategy):
         total = Periods(prices).with_output(self.site, output_mw)
         plant_mw, load_mw, _ = np.broadcast_arrays(total.plant_mw, total.load_mw, prices)
         margin = prices - Payoff(self.site).operating_cost
-        return replace(bank, neighbours=Neighbours(plant_mw, load_mw, margin, output_mw))
+        return bank._replace(neighbours=Neighbours(plant_mw, load_mw, margin, output_mw))
+
+    def _with_room(self, unit: Unit, context: Context, last: list[ReserveProduct]) -> Unit:
+        """A full storage could not be scheduled to buy back what the ``last`` interval calls."""
+        storage, hours = unit.storage, context.intervals.step_hours
+        up = (product for product in last if product.direction == "up")
+        called_mw = (
+            p.deployment * self.market.qualified_mw(storage, p.name, context.day) for p in up
+        )
+        room_mwh = max(called_mw, default=0.0) * hours * storage.charge_efficiency
+        return unit._replace(end_soc_mwh=min(unit.end_soc_mwh, storage.max_soc_mwh - room_mwh))
 
     def _day_ahead_terms(self, context: Context, storage: Storage) -> Terms:
         if self.options.price_maker:
@@ -322,9 +334,8 @@ class HybridStorage(Strategy):
         return Terms.for_day(context, self.site, storage, context.forecast(), values_closing)
 
     def _solve(self, context: Context, model: DayModel) -> HybridPlan:
-        if not context.gate.is_real_time:
-            model.cap_reserves(self.site)
-        plan = model.solve(self.options.time_limit_s, self.options.gap)
+        gap, usual_gap = self.options.gap, 0.025 if self.options.price_maker else 0.01
+        plan = model.solve(self.options.time_limit_s, usual_gap if gap is None else gap)
         context.solves.append(plan.report)
         return plan
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from voltbid import Floats, History, Market, Storage
-from voltbid.modelling import add_reserves, starting_mwh
+from voltbid.modelling import add_reserves
 from voltbid_strategies.joint_renewable.scenarios import Regulation, Scenarios
 from voltbid_strategies.shared.reserve_history import expected_deployment
 
@@ -66,15 +66,3 @@ def hold_regulation(
         products, mw = [each.product for each, _ in offered], {e.name: mw for e, mw in offered}
         # The products state the one day's requirements, so any date will do.
         add_reserves(block, storage, products, date.max, hours, base_mw, mw)
-
-
-def keep_schedule_deliverable(
-    block: Any, storage: Storage, base_mw: list[Any], hours: float
-) -> None:
-    """Dispatch counts on no call in advance, so the schedule alone must fit the store."""
-    parts = len(block.soc_mwh) // len(base_mw)
-    for t, mw in enumerate(base_mw):
-        opening_mwh = starting_mwh(block, t * parts)
-        low_mwh, high_mwh = block.soc_mwh[t * parts].bounds
-        block.backing.add(opening_mwh - mw * hours / storage.discharge_efficiency >= low_mwh)
-        block.backing.add(opening_mwh - mw * hours * storage.charge_efficiency <= high_mwh)

@@ -12,9 +12,10 @@ import pyomo.core as pyo
 from voltbid import ENERGY, Storage
 from voltbid.modelling import add_fees, add_plants, add_storage, simultaneous_pays, values_of
 from voltbid_strategies.joint_renewable.problem import DayAheadPosition, Owner
-from voltbid_strategies.joint_renewable.regulation import hold_regulation, keep_schedule_deliverable
+from voltbid_strategies.joint_renewable.regulation import hold_regulation
 from voltbid_strategies.joint_renewable.scenarios import Scenarios
 from voltbid_strategies.shared.colocated.expected_output import names_of
+from voltbid_strategies.shared.regulated import keep_schedule_deliverable
 
 
 class Recourse(NamedTuple):

@@ -14,6 +14,7 @@ from voltbid import (
     InputError,
     Intervals,
     ReserveProduct,
+    Site,
     Storage,
     backtest,
     bid,
@@ -85,6 +86,17 @@ def test_reserves_are_held_and_the_plan_is_earned(tmp_path):
     assert totals["profit"] == pytest.approx(planned, rel=0.01)
     assert totals["reserve_revenue"] > 0.3 * planned
     assert totals["reserve_penalty"] < 0.001 * totals["reserve_revenue"]
+
+
+def test_what_calls_take_is_bought_back_without_giving_up_the_reserve(tmp_path):
+    """Of 10 MWh, 2 back each MW and 0.2 are room for its purchase, so 10 / 2.2 MW are sold."""
+    product = {"name": "up", "direction": "up", "hold_hours": 2, "deployment": 0.2}
+    market = {"name": "generic", "timezone": "UTC", "reserve_products": [product]}
+    unit = FAST | {"energy_mwh": 10, "initial_soc": 1}
+    desk = desk_of(tmp_path, [30] * 24, {"up": [50]}, market=market, storage=[unit])
+    totals = run(desk, date(2024, 1, 5)).ledger[["reserve_revenue", "reserve_penalty"]].sum()
+    assert totals["reserve_revenue"] == pytest.approx(48 * 50 * 10 / 2.2, rel=0.01)
+    assert totals["reserve_penalty"] == pytest.approx(0, abs=0.01)
 
 
 def test_a_real_time_spike_is_taken_only_with_what_reserves_leave(tmp_path):
@@ -168,9 +180,10 @@ def test_no_plan_sells_a_mw_or_mwh_twice_or_leaves_the_seven_states(prices, limi
     storages = [Storage(**each | {"charge_efficiency": 0.8}) for each in tables]
     units = tuple(Unit(s, f * s.energy_mwh, 0) for s, f in zip(storages, soc, strict=False))
     connection = Connection(import_limit_mw=limits[2], export_limit_mw=limits[3])
+    site = Site(market={"name": "generic"}, storage=storages, connection=connection)
     energy, up, down = np.reshape(prices, (3, 4)).astype(float)
     plan = PriceTakerModel(
-        Bank(units, connection, DAY, Intervals(0, 4 * 3600, 3600)),
+        Bank(units, site, DAY, Intervals(0, 4 * 3600, 3600)),
         Prices(energy, energy, {"up": up, "down": down}),
         [ReserveProduct(**product) for product in PRODUCTS],
     ).solve(10, 0.01)
@@ -178,9 +191,10 @@ def test_no_plan_sells_a_mw_or_mwh_twice_or_leaves_the_seven_states(prices, limi
     for unit in units:
         storage, own = unit.storage, plan.units[unit.storage.name]
         up_mw, down_mw = own.reserve_mw["up"], own.reserve_mw["down"]
-        parts_mw = np.array([own.day_ahead_mw, own.transfer_mw, up_mw, -down_mw])
+        parts_mw = np.array([own.output_mw, own.transfer_mw, up_mw, -down_mw])
         assert not ((parts_mw > 1e-5).any(axis=0) & (parts_mw < -1e-5).any(axis=0)).any()
-        assert (np.abs(parts_mw).sum(axis=0) <= storage.power_mw + 1e-5).all()
+        base_mw = own.day_ahead_mw + own.transfer_mw
+        assert (np.abs([base_mw + up_mw, base_mw - down_mw]) <= storage.power_mw + 1e-5).all()
         soc_mwh = follow(storage, unit.opening_soc_mwh, own.output_mw, 1).soc_mwh
         assert soc_mwh == pytest.approx(own.soc_mwh, abs=1e-5)
         assert (up_mw <= soc_mwh + 1e-5).all()

@@ -12,15 +12,8 @@ import pytest
 from stack_support import DAY, stack_site
 from support import IDEAL, table, write_site
 from voltbid import Desk
-from voltbid_strategies.hybrid_storage.sizing.evaluation import (
-    DayTask,
-    Evaluator,
-    StudyDay,
-    cluster_days,
-    complete_days,
-    solve_day,
-)
-from voltbid_strategies.hybrid_storage.sizing.study import Search, design_of
+from voltbid_strategies.hybrid_storage.sizing.days import StudyDay, cluster_days, complete_days
+from voltbid_strategies.hybrid_storage.sizing.search import Design, Search
 
 PEAKS = [50, 50, 130, 50, 50, 50, 130, 50]
 ONE_HOUR = IDEAL | {"name": "=Fast", "power_mw": 10, "energy_mwh": 10}
@@ -115,19 +108,20 @@ def three_hours_of_a_price_maker(folder):
     desk = Desk.open(stack_site(folder, [40, 150, 250], storage=[storage], strategy=strategy))
     day = StudyDay.read(desk, DAY, price_maker=True)
     hours = replace(day.intervals, end=day.intervals.start + 3 * 3600)
-    return design_of(desk), replace(day, intervals=hours)
+    return Design.of(desk), day._replace(intervals=hours)
 
 
 def test_a_cuts_slope_is_the_value_of_more_capacity(tmp_path):
     design, day = three_hours_of_a_price_maker(tmp_path)
-    small, larger = (solve_day(DayTask(design, day, (mwh,), wants_slopes=True)) for mwh in (2, 3))
-    assert small.slopes.item() == pytest.approx(larger.plan.profit - small.plan.profit)
+    small, larger = (design.plan(day, (mwh,)) for mwh in (2, 3))
+    slope = design.slopes(day, (2,), small.choices).item()
+    assert slope == pytest.approx(larger.profit - small.profit)
 
 
 def test_the_search_is_as_good_as_a_grid_although_profit_is_not_concave(tmp_path):
     design, day = three_hours_of_a_price_maker(tmp_path)
-    searched, grid = (Evaluator(design, [day], np.ones(1)) for _ in range(2))
-    assert Search(searched, lambda plan: None).run((2.0,), 600)
+    searched, grid = (Search(design, [day], np.ones(1)) for _ in range(2))
+    assert searched.run(600, print)
     profits = [grid.evaluate(mwh, "grid").net_profit for mwh in product(range(10, 201, 20))]
     assert np.diff(profits, 2).max() > 1
     assert searched.best.net_profit >= 0.99 * max(profits)
@@ -146,5 +140,5 @@ def test_reserves_are_sized_within_the_sites_qualification(tmp_path):
         strategy=sizing(100, Slow=1) | {"end_soc": 0.5},
     )
     desk = Desk.open(path)
-    task = DayTask(design_of(desk), StudyDay.read(desk, DAY, False), (100.0,))
-    assert solve_day(task).plan.profit == pytest.approx(3 * 7 * 24)
+    plan = Design.of(desk).plan(StudyDay.read(desk, DAY, False), (100.0,))
+    assert plan.profit == pytest.approx(3 * 7 * 24)

@@ -2,23 +2,13 @@
 
 import math
 import os
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from datetime import date
 from typing import Annotated
 
 import typer
 
 import voltbid
-from voltbid.cli import (
-    OutFolder,
-    Overrides,
-    SiteFile,
-    day_option,
-    open_desk,
-    warn,
-)
+from voltbid.cli import OutFolder, Overrides, SiteFile, day_option, open_desk, warn
 from voltbid_strategies.shared.study_output import refuse_omissions
 
 
@@ -47,7 +37,7 @@ def size(
     overrides: Overrides = None,
 ) -> None:
     """Choose each storage's capacity against its cost, over typical days."""
-    from voltbid_strategies.hybrid_storage.sizing import evaluation, results, study
+    from voltbid_strategies.hybrid_storage.sizing import days, search, study
 
     weights = _parse_days(day or [])
     if not all(math.isfinite(value or 0) for value in (grid_limit_mw, time_limit_minutes)):
@@ -55,25 +45,19 @@ def size(
     if first and last and last < first:
         raise voltbid.InputError("--to is before --from. Swap them.")
     desk = open_desk(site, overrides)
-    design = study.design_of(desk)
+    design = search.Design.of(desk)
     # A folder that cannot be written must not be found only after the search.
     voltbid.write_files(out, {".writable": b""})[0].unlink()
-    history = evaluation.complete_days(desk, design.options.price_maker, first, last)
-    weights = weights or evaluation.cluster_days(history, typical_days, desk.site.seed)
+    history = days.complete_days(desk, design.options.price_maker, first, last)
+    weights = weights or days.cluster_days(history, typical_days, desk.site.seed)
     untried = [each for each in history if each not in weights]
-    others = evaluation.spread_evenly(untried, test_days)
+    others = days.spread_evenly(untried, test_days)
     studied = [*weights, *history]
     refuse_omissions(desk, min(studied), max(studied), also=("impact", "renewable", "load"))
     if len(others) < test_days:
         warn(f"only {len(others)} other days have no gaps, and are tried out of sample")
     workers = workers or min(os.cpu_count() or 1, len(weights))
-    with _progress() as on_step:
-        result = study.run_study(
-            desk, design, weights, others, grid_limit_mw, 60 * time_limit_minutes, workers, on_step
-        )
-    results.present_study(out, desk, result)
-    for case in result.unfinished:
-        warn(f"{case}: the time limit cut the search short; this is the best plan evaluated")
+    study.run(desk, design, weights, others, grid_limit_mw, 60 * time_limit_minutes, workers, out)
 
 
 def _parse_days(texts: list[str]) -> dict[date, float]:
@@ -94,19 +78,3 @@ def _parse_days(texts: list[str]) -> dict[date, float]:
     if len({"=" in text for text in texts}) > 1:
         raise voltbid.InputError("--day: give every day a weight, or none of them.")
     return weights
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[[str], None]]:
-    """The number of plans is not known, so a terminal gets a spinner, and a log a line a plan."""
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        yield lambda label: print(label, file=sys.stderr, flush=True)
-        return
-    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    with Progress(*columns, console=console, transient=True) as display:
-        task = display.add_task("the first plan", total=None)
-        yield lambda label: display.update(task, description=label)

@@ -1,80 +1,48 @@
-"""The whole study: sizing, out-of-sample days and grid-limit cases.
+"""The whole study, with its out-of-sample days and grid-limit cases, as tables and a page."""
 
-It sizes by multi-cut Benders (Zhang 2026, algorithm 1), and then a local search.
-
-Profit is not concave in capacity, so a cut may exclude the best plan, and the master's value
-bounds nothing. Only plans that were evaluated count.
-"""
-
+import math
+import sys
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import date
 from functools import partial
-from itertools import product
+from pathlib import Path
 
 import numpy as np
-import pyomo.core as pyo
+import pandas as pd
 
-from voltbid import Connection, Desk, InputError
-from voltbid.modelling import solve, values_of
+from voltbid import Connection, Desk, Site
+from voltbid.cli import warn
+from voltbid.report import Section, bar_chart, line_chart
 from voltbid_strategies.hybrid_storage.plan import HybridPlan
-from voltbid_strategies.hybrid_storage.sizing.evaluation import (
-    LEAST_MWH,
-    Capacities,
-    DayTask,
-    Design,
-    Evaluation,
-    Evaluator,
-    StudyDay,
-    solve_days,
+from voltbid_strategies.hybrid_storage.sizing.days import StudyDay
+from voltbid_strategies.hybrid_storage.sizing.search import Design, Evaluation, Search
+from voltbid_strategies.shared.study_output import label, labelled, present
+
+_AS_GIVEN = "as given"
+_HINDSIGHT = (
+    "Each day is planned in hindsight, so a site earns less. Backtest the chosen capacities."
 )
-from voltbid_strategies.hybrid_storage.strategy import HybridStorage
-
-AS_GIVEN = "as given"
-BENDERS, LOCAL_SEARCH = "Benders", "local search"
-_MOST_CUTS = 15
-# Shares of each storage's largest capacity. The first is long enough to cross a dip in profit.
-_SEARCH_STEPS = (0.4, 0.2, 0.1, 0.05)
-_MASTER_TIME_LIMIT_S = 60
-
-
-@dataclass(frozen=True)
-class SizingStudy:
-    cases: Mapping[str, Evaluator]
-    """``AS_GIVEN``, and then the grid-limit cases."""
-    unfinished: Sequence[str]
-    """The cases that the time limit cut short."""
-    out_of_sample: Sequence[HybridPlan]
-
-    @property
-    def sizing(self) -> Evaluator:
-        return self.cases[AS_GIVEN]
+_HEADINGS = {
+    "capacities": "Capacities",
+    "typical-days": "Profit by storage and market",
+    "out-of-sample": "Out-of-sample days",
+    "grid-limits": "Grid limits",
+    "search": "Plans evaluated",
+}
 
 
-def design_of(desk: Desk) -> Design:
-    site = desk.site
-    chosen = site.strategy and site.strategy.name == "hybrid-storage"
-    strategy = desk.bidder().strategy if chosen else None
-    if not (isinstance(strategy, HybridStorage) and strategy.options.sizing):
-        raise InputError(
-            f'{site.path}: sizing needs [strategy] with name = "hybrid-storage", and for each '
-            "storage to size a table [strategy.sizing.NAME] with annual_cost_per_mwh and "
-            "max_energy_mwh."
-        )
-    return Design(site.storage, site.connection, strategy.options, site)
-
-
-def run_study(
+def run(
     desk: Desk,
     design: Design,
     weights: Mapping[date, float],
     test_days: Sequence[date],
     grid_limit_mw: float | None,
     time_limit_s: float,
-    workers: int = 1,
-    on_step: Callable[[str], None] = lambda label: None,
-) -> SizingStudy:
+    workers: int,
+    out: Path,
+) -> None:
     """The site as given has half the time if there are grid cases, and they share what is left."""
     deadline = time.monotonic() + time_limit_s
     typical, others = (
@@ -82,125 +50,112 @@ def run_study(
         for days in (weights, test_days)
     )
     shares = np.array(list(weights.values())) / sum(weights.values())
+    sites = {_AS_GIVEN: design.site, **dict(_grid_cases(design.site, grid_limit_mw))}
     cases, unfinished = {}, []
-
-    def size(case: str, design: Design, start: Capacities, seconds: float) -> Capacities:
-        evaluator = cases[case] = Evaluator(design, typical, shares, workers)
-        search = Search(
-            evaluator,
-            lambda plan: on_step(
-                f"{case}: {plan.stage}, plan {len(evaluator.known)}, "
-                f"best {evaluator.best.net_profit:,.0f} a day"
-            ),
-        )
-        if not search.run(start, seconds):
+    for done, (case, site) in enumerate(sites.items()):
+        search = cases[case] = Search(design._replace(site=site), typical, shares, workers)
+        sharing = len(sites) - done if done else min(len(sites), 2)
+        on_plan = partial(print, f"{case}:", file=sys.stderr, flush=True)
+        if not search.run((deadline - time.monotonic()) / sharing, on_plan):
             unfinished.append(case)
-        return evaluator.best.capacities
-
-    limited = dict(_grid_cases(design, grid_limit_mw)) if grid_limit_mw is not None else {}
-    given_mwh = {storage.name: storage.energy_mwh for storage in design.storages}
-    start = design.feasible(given_mwh[name] for name in design.options.sizing)
-    best = size(AS_GIVEN, design, start, time_limit_s / (2 if limited else 1))
-    on_step("out-of-sample days")
-    tested = [each.plan for each in solve_days([DayTask(design, d, best) for d in others], workers)]
-    for done, (case, changed) in enumerate(limited.items()):
-        size(case, changed, start, (deadline - time.monotonic()) / (len(limited) - done))
-    return SizingStudy(cases, unfinished, tested)
+    sizing = cases[_AS_GIVEN]
+    tested = replace(sizing, days=others).each_day(design.plan, sizing.best.capacities)
+    _present(out, desk, cases, tested, unfinished)
+    for case in unfinished:
+        warn(f"{case}: the time limit cut the search short; this is the best plan evaluated")
 
 
-def _grid_cases(design: Design, limit_mw: float) -> Iterator[tuple[str, Design]]:
+def _grid_cases(site: Site, limit_mw: float | None) -> Iterator[tuple[str, Site]]:
     """The rows of the paper's Table V."""
-    for side in ("import", "export"):
+    for side in ("import", "export") if limit_mw is not None else ():
         limit = {f"{side}_limit_mw": limit_mw}
-        connection = Connection.model_validate(design.connection.model_dump() | limit)
-        yield f"shared {side} limit", replace(design, connection=connection)
-        if len(design.storages) > 1:
-            for limited in design.storages:
-                storages = [s.replace(**limit) if s is limited else s for s in design.storages]
-                yield f"{side} limit on {limited.name}", replace(design, storages=storages)
+        connection = Connection.model_validate(site.connection.model_dump() | limit)
+        yield f"shared {side} limit", site.model_copy(update={"connection": connection})
+        for limited in site.storage if len(site.storage) > 1 else ():
+            storages = [s.replace(**limit) if s is limited else s for s in site.storage]
+            yield f"{side} limit on {limited.name}", site.model_copy(update={"storage": storages})
 
 
-class _OutOfTimeError(Exception):
-    pass
+def _present(
+    out: Path, desk: Desk, cases: dict[str, Search], tested: list[HybridPlan], unfinished: list[str]
+) -> None:
+    sizing, currency = cases[_AS_GIVEN], desk.market.rules.currency
+    best, options, tables = sizing.best, sizing.design.options, _tables(cases, tested)
+    per_day = {
+        "operating_profit": best.operating_profit,
+        "investment_cost": best.investment_cost,
+        "net_profit": best.net_profit,
+    }
+    if tested:
+        mean_profit = sum(plan.profit for plan in tested) / len(tested)
+        per_day["out_of_sample_net_profit"] = mean_profit - best.investment_cost
+    worst_gap = max(plan.report.gap for plan in best.plans)
+    days = (each.day.isoformat() for each in sizing.days)
+    summary = {
+        "site": desk.site.name,
+        "currency": currency,
+        "price_maker": options.price_maker,
+        "energy_mwh": dict(zip(options.sizing, best.capacities, strict=True)),
+        "per_day": per_day,
+        "typical_days": dict(zip(days, sizing.weights.tolist(), strict=True)),
+        "plans_evaluated": len(sizing.known),
+        "worst_gap": worst_gap if math.isfinite(worst_gap) else None,
+        "stopped_by_time_limit": unfinished,
+    }
+    typical, net_profits = tables["typical-days"], tables["search"]["net_profit"]
+    sources = typical.loc[:, "day_ahead_energy":"running_cost"].mul(typical["weight"], axis=0)
+    sources["running_cost"] *= -1
+    by_storage = sources.groupby(typical["storage"], sort=False).sum()
+    progress = pd.DataFrame({"this plan": net_profits, "best so far": net_profits.cummax()})
+    progress.index = pd.RangeIndex(1, len(progress) + 1, name="plan")
+    charts = {
+        "typical-days": [bar_chart(labelled(by_storage), f"{currency} a day")],
+        "search": [line_chart(progress, f"net profit, {currency} a day")],
+    }
+    figures = {label(key): f"{money:,.0f}" for key, money in per_day.items()}
+    points = [f"The time limit cut short the case: {case}." for case in unfinished]
+    sections = [Section("Result", _HINDSIGHT, figures, points=points)] + [
+        Section(_HEADINGS[name], table=labelled(rows), charts=charts.get(name, ()))
+        for name, rows in tables.items()
+    ]
+    present(out, f"Sizing {desk.site.name}, in {currency} a day", sections, tables, summary)
 
 
-class Search:
-    def __init__(self, evaluator: Evaluator, on_plan: Callable[[Evaluation], None]) -> None:
-        self._evaluator = evaluator
-        self._design = evaluator.design
-        self._on_plan = on_plan
-        self._deadline = self._slowest_s = 0.0
+def _tables(cases: dict[str, Search], tested: list[HybridPlan]) -> dict[str, pd.DataFrame]:
+    sizing = cases[_AS_GIVEN]
+    storages = sizing.design.sized(sizing.best.capacities).storage
+    typical = _earnings(sizing.best.plans)
+    typical.insert(1, "weight", sizing.weights.repeat(len(storages)))
+    tables = {
+        "capacities": pd.DataFrame(
+            {"storage": s.name, "energy_mwh": s.energy_mwh, "power_mw": s.max_discharge_mw}
+            for s in storages
+        ),
+        "typical-days": typical.assign(weighted_profit=typical["weight"] * typical["profit"]),
+        "out-of-sample": _earnings(tested),
+        "grid-limits": pd.DataFrame(
+            {"case": case, **_figures(s, s.best)} for case, s in cases.items() if len(cases) > 1
+        ),
+        "search": pd.DataFrame(
+            {"stage": each.stage, **_figures(sizing, each)} for each in sizing.known.values()
+        ),
+    }
+    return {name: rows for name, rows in tables.items() if len(rows)}
 
-    def run(self, start: Capacities, time_limit_s: float) -> bool:
-        """Fill the evaluator, and say if the search ended in time. ``start`` is always tried."""
-        started, finished = time.monotonic(), True
-        for share, stage in ((0.5, partial(self._benders, start)), (1.0, self._local_search)):
-            self._deadline = started + share * time_limit_s
-            try:
-                stage()
-            except _OutOfTimeError:
-                finished = False
-        return finished
 
-    def _evaluate(self, capacities: Capacities, stage: str) -> Evaluation:
-        evaluator, now = self._evaluator, time.monotonic()
-        if capacities not in evaluator.known:
-            if evaluator.known and now + self._slowest_s > self._deadline:
-                raise _OutOfTimeError
-            self._on_plan(evaluator.evaluate(capacities, stage, slopes=stage == BENDERS))
-            self._slowest_s = max(self._slowest_s, time.monotonic() - now)
-        return evaluator.known[capacities]
+def _earnings(plans: Iterable[HybridPlan]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"day": str(plan.bank.day), "storage": name, **earned, "gap_percent": 100 * plan.report.gap}
+        for plan in plans
+        for name, earned in plan.earnings.items()
+    )
 
-    def _benders(self, capacities: Capacities) -> None:
-        cuts: list[Evaluation] = []
-        while capacities not in self._evaluator.known and len(cuts) < _MOST_CUTS:
-            cuts.append(self._evaluate(capacities, BENDERS))
-            capacities, promised = self._master(cuts)
-            best = self._evaluator.best
-            if promised - best.net_profit <= self._tolerance(best):
-                return
 
-    def _master(self, cuts: list[Evaluation]) -> tuple[Capacities, float]:
-        """Eqs. 48-51, with a cut for each day at each plan so far."""
-        design, weights = self._design, self._evaluator.weights
-        model = pyo.ConcreteModel("the sizing master problem")
-        limits_mwh = design.max_mwh.tolist()
-        model.mwh = pyo.Var(range(len(limits_mwh)), bounds=lambda _, n: (LEAST_MWH, limits_mwh[n]))
-        model.profit = pyo.Var(range(len(weights)))
-        model.cuts = pyo.ConstraintList()
-        for each in cuts:
-            for j, day in enumerate(each.days):
-                rise = sum(
-                    slope * (model.mwh[n] - each.capacities[n])
-                    for n, slope in enumerate(day.slopes.tolist())
-                )
-                model.cuts.add(model.profit[j] <= day.plan.profit + rise)
-        # A free storage needs some cost, or it would drop out of the program.
-        costs = (design.daily_cost_per_mwh + 1e-9).tolist()
-        model.net_profit = pyo.Objective(
-            expr=sum(weight * model.profit[j] for j, weight in enumerate(weights.tolist()))
-            - sum(cost * model.mwh[n] for n, cost in enumerate(costs)),
-            sense=pyo.maximize,
-        )
-        promised = solve(model, _MASTER_TIME_LIMIT_S).objective
-        return design.feasible(values_of(model.mwh)), promised
-
-    def _local_search(self) -> None:
-        """A compass search, which ignores gains too small to tell from the days' gaps."""
-        centre, size = self._evaluator.best, len(self._design.max_mwh)
-        for share in _SEARCH_STEPS:
-            moves_mwh = [
-                sign * share * self._design.max_mwh * axis
-                for sign, axis in product((-1, 1), np.eye(size))
-            ]
-            failures = 0
-            while failures < len(moves_mwh):
-                capacities = self._design.feasible(centre.capacities + moves_mwh[0])
-                tried = self._evaluate(capacities, LOCAL_SEARCH)
-                if tried.net_profit > centre.net_profit + self._tolerance(centre) / 10:
-                    centre, failures = tried, 0
-                else:
-                    moves_mwh, failures = [*moves_mwh[1:], moves_mwh[0]], failures + 1
-
-    def _tolerance(self, plan: Evaluation) -> float:
-        return self._design.options.sizing_gap * abs(plan.operating_profit) + 1e-6
+def _figures(search: Search, tried: Evaluation) -> dict[str, float]:
+    sizes = zip(search.design.options.sizing, tried.capacities, strict=True)
+    return {
+        **{f"{name} energy_mwh": mwh for name, mwh in sizes},
+        "net_profit": tried.net_profit,
+        "transferred_mwh": float(search.weights @ [plan.transferred_mwh for plan in tried.plans]),
+        "worst_gap_percent": 100 * max(plan.report.gap for plan in tried.plans),
+    }
