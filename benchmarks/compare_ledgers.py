@@ -12,8 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from hybrid_price_taker import STORAGES
-from measure import site_file
+from measure import UNLIKE_STORAGES, site_file
 from voltbid import Desk, InputError
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.loop import run_strategy
@@ -24,7 +23,7 @@ CASES = {
     "both rules": ("ercot-2026", (date(2025, 12, 4), date(2025, 12, 6)), {}),
     "quarters": ("ercot-2026", (date(2026, 1, 25),) * 2, {"market.real_time_minutes": 15}),
     "plant": ("ercot-west-solar", AUGUST, {}),
-    "two storages": ("ercot-houston-reserves", AUGUST, {"storage": STORAGES}),
+    "two storages": ("ercot-houston-reserves", AUGUST, {"storage": UNLIKE_STORAGES}),
     "germany": ("germany", (date(2025, 3, 29), date(2025, 3, 31)), {}),
 }
 

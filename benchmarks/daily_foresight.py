@@ -9,6 +9,7 @@ all losses on charging and has no wear cost, so both are given that battery. Eac
 import json
 import sys
 import tempfile
+from collections.abc import Iterator, Sequence
 from datetime import date
 from pathlib import Path
 
@@ -47,7 +48,7 @@ def theirs(prices_file: str, minutes: int) -> float:
     return profit
 
 
-def compare(their_python: str, series: str) -> None:
+def compare(their_python: str, series: str) -> tuple[str, ...]:
     from voltbid import Desk, days_between
 
     desk = Desk.open(site_file("ercot-houston"))
@@ -58,16 +59,18 @@ def compare(their_python: str, series: str) -> None:
         json.dump([prices_by_time.on(day.with_step(step_s)).tolist() for day in days], prices)
         prices.flush()
         # A run of a second or so is easily disturbed, so ours is the median of three.
-        own_runs = sorted(measure(sys.executable, __file__, "--ours", series) for _ in range(3))
-        runs = {
-            "Voltbid": own_runs[1],
-            "energypylinear": measure(
-                their_python, __file__, "--theirs", prices.name, step_s // 60
-            ),
-        }
-    for name, run in runs.items():
-        print(f"{series}, {name}: profit {float(run.output.split()[-1]):,.0f}; {run}")
-    print(f"{runs['energypylinear'].wall_s / runs['Voltbid'].wall_s:.1f} times as fast")
+        command, cold = (sys.executable, __file__, "--ours", series), {"VOLTBID_CACHE": "off"}
+        own = sorted(measure(*command, env=cold) for _ in range(3))[1]
+        other = measure(their_python, __file__, "--theirs", prices.name, step_s // 60)
+    profit, their_profit = (float(run.output.split()[-1]) for run in (own, other))
+    seconds = f"{own.wall_s:.2f}", f"{other.wall_s:.0f}", f"{other.wall_s / own.wall_s:.0f}"
+    return f"{step_s // 60}", *seconds, f"{profit / their_profit - 1:z.2%}"
+
+
+def table(their_python: str) -> Iterator[Sequence[str]]:
+    yield "Minutes", "Seconds", "energypylinear", "Times as fast", "More profit"
+    for series in ("day_ahead", "real_time"):
+        yield compare(their_python, series)
 
 
 if __name__ == "__main__":
@@ -77,7 +80,7 @@ if __name__ == "__main__":
         case ["--theirs", prices_file, minutes]:
             print(theirs(prices_file, int(minutes)))
         case [their_python]:
-            for series in ("real_time", "day_ahead"):
-                compare(their_python, series)
+            for row in table(their_python):
+                print(*row, sep=" | ", flush=True)
         case _:
             sys.exit(__doc__)

@@ -1,4 +1,4 @@
-"""What the benchmarks share: where the real data is, and timing a whole process."""
+"""What the benchmarks share: the real data and sites, timing a process, and keeping a figure."""
 
 import json
 import os
@@ -6,27 +6,30 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-# Timings are of cold runs.
-os.environ.setdefault("VOLTBID_CACHE", "off")
+PROJECT = Path(__file__).parents[1]
+OUT = PROJECT / "out" / "benchmarks"
+PACKAGES = ("engine", "forecasting", "plugins", "adapters")
+VOLTBID = Path(sys.executable).with_name("voltbid")
+_KEYS = ("name", "power_mw", "energy_mwh", "charge_efficiency", "discharge_efficiency", "wear_cost")
+UNLIKE_STORAGES = [
+    dict(zip(_KEYS, values, strict=True)) | {"initial_soc": 0.5}
+    for values in (("Fast", 50, 50, 0.95, 0.95, 15), ("Slow", 25, 150, 0.85, 0.85, 3))
+]
 # An installed package has its bytecode, so a checkout may keep its own.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-VOLTBID = Path(sys.executable).with_name("voltbid")
-# The papers set no limit on a spike's loss, and know each price as its interval ends.
-PAPERS_TERMS = {"limits.max_stress_loss": float("inf"), "market.real_time_delay_minutes": 0}
 
 
 class Measurement(NamedTuple):
     wall_s: float
     cpu_s: float
     peak_mb: float
+    """Of the largest process."""
     output: str
-
-    def __str__(self) -> str:
-        return f"{self.wall_s:.1f} s ({self.cpu_s:.1f} s of CPU), {self.peak_mb:,.0f} MB"
 
 
 def data_folder() -> Path:
@@ -40,24 +43,34 @@ def site_file(name: str) -> Path:
     return data_folder().parent / "sites" / f"{name}.toml"
 
 
-def measure(*command: object) -> Measurement:
-    """Run a command to its end, start-up included."""
-    started = time.perf_counter()
-    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True) as process:
-        output = process.stdout.read() if process.stdout else ""
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"Failed: {command}")
-    cpu_s = usage.ru_utime + usage.ru_stime
-    return Measurement(time.perf_counter() - started, cpu_s, usage.ru_maxrss / 1024, output)
+def measure(*command: object, folder: Path | None = None, env: Mapping = {}) -> Measurement:
+    """Run a command to its end, start-up included. If it fails, raise ``RuntimeError``."""
+    words, started = list(map(str, command)), time.perf_counter()
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
+        streams = {"stdout": output, "stderr": errors, "stdin": subprocess.DEVNULL}
+        with subprocess.Popen(words, cwd=folder, env={**os.environ, **env}, **streams) as process:
+            _, status, usage = os.wait4(process.pid, 0)
+        wall_s = time.perf_counter() - started
+        output.seek(0)
+        errors.seek(0)
+        if status:
+            raise RuntimeError(f"{' '.join(words)} failed:\n{errors.read()[-1000:]}")
+        cpu_s = usage.ru_utime + usage.ru_stime
+        return Measurement(wall_s, cpu_s, usage.ru_maxrss / 1024, output.read()[-1000:])
 
 
-def measure_backtest(
-    site: str, year: int, strategy: str, more: Sequence[str] = ()
-) -> tuple[Measurement, dict[str, Any]]:
-    """A calendar year through the command line, and its ``summary.json``."""
-    period = ("--from", f"{year}-01-01", "--to", f"{year}-12-31")
-    with tempfile.TemporaryDirectory() as out:
-        arguments = (site_file(site), *period, "--strategy", strategy, *more, "--out", out)
-        measured = measure(VOLTBID, "backtest", *arguments)
-        return measured, json.loads(Path(out, "summary.json").read_text())
+def kept(what: object, make: Callable[[], Any], anew: bool = False) -> Any:
+    """What ``make`` gave for ``what`` on this very source, so that a run resumes where it ended."""
+    from voltbid import content_key, write_files
+
+    path = OUT / "kept" / f"{content_key(_source_key(), what)}.json"
+    if anew or not path.exists():
+        write_files(path.parent, {path.name: json.dumps(make()).encode()})
+    return json.loads(path.read_text())
+
+
+@cache
+def _source_key() -> str:
+    from voltbid import content_key
+
+    return content_key(*(PROJECT / package for package in PACKAGES))
