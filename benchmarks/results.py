@@ -8,12 +8,13 @@ import argparse
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from datetime import date
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
 
 import daily_foresight
 import speed
@@ -197,7 +198,8 @@ def filled(tables: dict[str, Table], days: int | None) -> Iterator[tuple[str, li
     rows = {name: list(table) for name, table in tables.items()}
     cells = [each for table in rows.values() for row in table for each in row]
     runs = [run.shortened(days) for each in cells if isinstance(each, Cell) for run in each.runs]
-    Parallel(2, batch_size=1)(map(delayed(outcome), {repr(run): run for run in runs}.values()))
+    with ProcessPoolExecutor(2, initializer=threadpool_limits, initargs=(1,)) as pool:
+        list(pool.map(outcome, {repr(run): run for run in runs}.values()))
 
     def text(each: str | Cell) -> str:
         if isinstance(each, str):
