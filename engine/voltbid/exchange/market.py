@@ -92,8 +92,9 @@ class Market:
 
     def limits(self, gate: Gate, product: str = ENERGY) -> CurveLimits:
         """The points, prices and precision that a curve may have at this gate."""
-        if (limits := self._limits.get(key := (gate.stage, gate.day, product))) is None:
-            stage = self.clock.auctions.get(gate.stage) or self.rules.real_time_on(gate.day)
+        real_time = self.rules.real_time_on(gate.day)
+        if (limits := self._limits.get(key := (gate.stage, real_time.first_day, product))) is None:
+            stage = self.clock.auctions.get(gate.stage, real_time)
             limits = self._limits[key] = self._limits_of(stage, product.removeprefix(LINKED))
         return limits
 
