@@ -25,7 +25,7 @@ class Timeline(NamedTuple):
 
     intervals: Intervals
     day_ahead: Floats
-    """Where none is published, the mean of the last week at that time of day."""
+    """Where none is published, the median of the last week at that time of day."""
     base: Floats
     """``day_ahead`` averaged over an hour, since real-time prices do not jump on the hour."""
     usual: Floats
@@ -53,7 +53,8 @@ class Timeline(NamedTuple):
             np.copyto(own, expected[1], where=np.isnan(own))
         if (unknown := np.isnan(prices)).any():
             after = min(last_day, clock.day_of(series.end - 1)) + timedelta(1)
-            profile = history.recent_days("day_ahead", after, WEEK_DAYS).mean(axis=0)
+            # A mean would expect last week's storm again.
+            profile = np.median(history.recent_days("day_ahead", after, WEEK_DAYS), axis=0)
             prices[unknown] = profile[slots[unknown]]
         usual = pd.Series(prices).rolling(USUAL_DAYS * clock.slots_per_day, min_periods=1).median()
         weekend = np.repeat([day.weekday() > 4 for day in days], list(map(len, slots_by_day)))

@@ -7,7 +7,6 @@ counts what each would gain, and its trades are offered at the prices from which
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import groupby
 
 import numpy as np
 
@@ -224,11 +223,7 @@ class AuctionBidder:
             spare_mwh += over_mwh + max(stake.margin_mwh for stake in day.stakes)
         context.solves.append(plan.report)
         self.closing_mwh = {stake.storage.name: each.soc_mwh.item(-1) for stake, each in pairs}
-        metered_mw, curves, bids = plan.metered_mw(), offers.curves(self._options.offer_steps), []
-        for (name, product), own in groupby(
-            curves, lambda n: (day.lots[n].storage, day.lots[n].product.name)
-        ):
-            bids += context.bids(name, [curves[n] for n in own], product)
+        metered_mw, bids = plan.metered_mw(), offers.bids(self._options.offer_steps)
         return trades, metered_mw, bids
 
     def _energy_bids(

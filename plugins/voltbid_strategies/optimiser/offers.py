@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voltbid import QUANTILE_LEVELS, Curve, Flags, Floats, SolveError, drawn_mwh, round_mw
+from voltbid import QUANTILE_LEVELS, Bid, Curve, Flags, Floats, SolveError, drawn_mwh, round_mw
 from voltbid_strategies.optimiser.day import Day, Lot
 from voltbid_strategies.optimiser.holdings import Stake
 from voltbid_strategies.optimiser.plan import Plan
@@ -28,7 +28,7 @@ class Prospect(NamedTuple):
     """A lot, and what its auction may pay."""
 
     lot: Lot
-    hours: float
+    period: tuple[int, int]
     prices: Floats
     """Equally likely marginal prices, per MW and hour: as a rule, at ``QUANTILE_LEVELS``."""
     is_as_bid: bool
@@ -38,7 +38,14 @@ class Prospect(NamedTuple):
     cost: float
     """What the plan does not see, per MW and hour: wear, lost options or a buy-back."""
     is_priced: bool = True
-    """Whether what the plan gives up for it is a cost too."""
+    """Whether what the plan gives up for it is a cost too.
+
+    Beside energy, the plan has already chosen between the two, and a lost offer wins nothing back.
+    """
+
+    @property
+    def hours(self) -> float:
+        return (self.period[1] - self.period[0]) / 3600
 
     def asking_price(self, cost: float) -> float:
         """The best price for a MW whose sale gives up ``cost`` an hour."""
@@ -83,9 +90,13 @@ class ReserveOffers:
             with suppress(SolveError):
                 self._mw = self._whole(plan.best(_OFFER_ALL + self._gains, self._mw, most_mw))
 
-    def curves(self, steps: int) -> dict[int, Curve]:
-        """A staircase of up to ``steps`` for each prospect that is due, by its position."""
-        return {n: self._curve(n, steps) for n in np.flatnonzero(self._is_due).tolist()}
+    def bids(self, steps: int) -> list[Bid]:
+        """A staircase of up to ``steps`` for each prospect that is due."""
+        return [
+            Bid(each.lot.storage, each.lot.product.name, *each.period, self._curve(n, steps))
+            for n, each in enumerate(self._prospects)
+            if each.is_due
+        ]
 
     def _curve(self, n: int, steps: int) -> Curve:
         prospect, mw = self._prospects[n], self._mw.item(n)

@@ -31,7 +31,7 @@ class Plan:
         self._day, self._is_strict, self._time_limit_s = day, is_strict, time_limit_s
         model = self._model = pyo.ConcreteModel("the day's plan")
         model.storage, model.rules = pyo.Block(range(len(day.stakes))), pyo.ConstraintList()
-        model.misses, model.made_mw = pyo.VarList(bounds=(0, None)), pyo.VarList()
+        model.amounts = pyo.VarList(bounds=(0, None))
         model.lot_mw = pyo.Var(range(len(day.lots)), bounds=(0, None))
         self._hours, self._steps = day.stakes[0].hours, range(len(day.prices))
         self._add, self._blocks = model.rules.add, list(model.storage.values())
@@ -39,12 +39,14 @@ class Plan:
         for block, stake in zip(self._blocks, day.stakes, strict=True):
             self._add_storage(block, stake, spare_mwh)
         site_mw = self._add_site()
+        if day.most_sold:
+            self._keep_cover(*day.most_sold)
         fees = add_fees(model, day.fees, site_mw)
         earned = (
             price * mw - fee
             for price, mw, fee in zip(day.prices.tolist(), site_mw, fees, strict=True)
         )
-        profit = self._hours * pyo.quicksum(earned) + self._add_positions()
+        profit = self._hours * pyo.quicksum(earned) + self._add_premiums()
         # Every lot must be a column of the solver's, whose reward is set later.
         profit += pyo.quicksum(model.lot_mw.values()) - pyo.quicksum(self._costs)
         model.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
@@ -74,10 +76,8 @@ class Plan:
         return values_of(self._model.lot_mw)
 
     def value(self, rewards: Floats, least_mw: Floats, most_mw: Floats) -> float:
-        """The most that the output and the lots could earn. No position counts from now on."""
+        """The most that the output and the lots could earn."""
         self._set_lots(rewards, least_mw, most_mw)
-        if self._day.premiums is not None:
-            self._solver.reprice([self._model.premium], np.zeros(1))
         return self._solver.solve_again((), self._time_limit_s)[0]
 
     def metered_mw(self) -> dict[str, Floats]:
@@ -96,7 +96,7 @@ class Plan:
         """A new variable for how far a limit is missed, at this cost."""
         if self._is_strict and may_be_strict:
             return 0.0
-        self._costs.append(cost * (miss := self._model.misses.add()))
+        self._costs.append(cost * (miss := self._model.amounts.add()))
         return miss
 
     def _leave_room(self, blocks: Sequence[Any], side: int, t: int, room_mw: Any) -> None:
@@ -263,7 +263,7 @@ class Plan:
             if cost is None:
                 continue
             for t in np.flatnonzero(expected_mw).tolist():
-                made_mw[t] = self._model.made_mw.add()
+                made_mw[t] = self._model.amounts.add()
                 made_mw[t].bounds = 0, expected_mw.item(t)
                 # The solver never sees output that neither earns nor meets a limit.
                 made_mw[t].value = expected_mw.item(t)
@@ -310,22 +310,38 @@ class Plan:
                 left_mw = max(line_mw - held_mw - held_restoring_mw, 0.0)
                 self._add(lots_mw + lots_restoring_mw <= left_mw)
 
-    def _add_positions(self) -> Any:
-        """Keep the sales within what the charge could cover, and give what they add to profit."""
-        day, model = self._day, self._model
-        sold_mw, bought_mw = (
-            [sum(getattr(block, side)[t] for block in self._blocks) for t in self._steps]
-            for side in ("discharge_mw", "charge_mw")
-        )
-        if day.most_sold:
-            size, most_mwh = day.most_sold
-            for t in range(max(len(sold_mw) - size, 0) + 1):
-                self._add(self._hours * pyo.quicksum(sold_mw[t : t + size]) <= most_mwh)
-        if day.premiums is None:
+    def _add_premiums(self) -> Any:
+        """What the positions add to profit."""
+        if self._day.premiums is None:
             return 0.0
-        model.premium, flows = (
-            pyo.Var(),
-            zip(day.premiums.ravel().tolist(), sold_mw + bought_mw, strict=True),
+        gains = self._day.premiums.tolist()
+        return self._hours * pyo.quicksum(
+            sale * block.discharge_mw[t] + purchase * block.charge_mw[t]
+            for block in self._blocks
+            for t, (sale, purchase) in enumerate(zip(*gains, strict=True))
         )
-        self._add(model.premium == self._hours * pyo.quicksum(gain * mw for gain, mw in flows))
-        return model.premium
+
+    def _keep_cover(self, size: int, most_mwh: float) -> None:
+        """Any ``size`` intervals sell only what the charge could cover in a spike.
+
+        The charge and the room that a reserve holds anywhere in that spike cover nothing.
+        """
+        short_mw: list[Any] = [0.0] * len(self._steps)
+        kept_mwh = short_mw.copy()
+        for block, stake in zip(self._blocks, self._day.stakes, strict=True):
+            is_held = not stake.market.reserves_are_financial(stake.held.day)
+            for t in self._steps:
+                short_mw[t] = short_mw[t] + block.reach_mw[t][1]
+                for each in (block.held[t], block.due[t]) if is_held else ():
+                    short_mw[t] = short_mw[t] + each.lowered_mw
+                    mwh = (each.held_mwh + each.room_mwh) * stake.storage.discharge_efficiency
+                    kept_mwh[t] = kept_mwh[t] + mwh
+        for t in range(max(len(short_mw) - size, 0) + 1):
+            # A spike may start within an interval, and so touch one more.
+            near = kept_mwh[max(t - 1, 0) : t + size + 1]
+            most_kept = self._model.amounts.add()
+            most_kept.setlb(max((each for each in near if np.isscalar(each)), default=0.0))
+            for mwh in (each for each in near if not np.isscalar(each)):
+                self._add(mwh <= most_kept)
+            sold_mwh = self._hours * pyo.quicksum(short_mw[t : t + size])
+            self._add(sold_mwh + most_kept - self._miss(BROKEN_RESERVE_COST) <= most_mwh)

@@ -6,6 +6,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from voltbid import (
+    ENERGY,
     QUANTILE_LEVELS,
     Backing,
     Context,
@@ -31,7 +32,9 @@ from voltbid_strategies.shared.reserve_history import expected_products, recent_
 # A product whose buy-back has lately taken more than this share is not worth its risk.
 _MOST_SHARE = 0.9
 # Of the day's mean energy price, for the trades that holding a reserve forces at bad times.
-_HOLDING_SHARE = 0.08
+_HOLDING_SHARE = 0.04
+# Of its cost. A held reserve that promises less clears mostly on days when it would cost more.
+_LEAST_GAIN_SHARE = 0.1
 _DAY = timedelta(1)
 
 
@@ -101,6 +104,7 @@ class Prospector:
         """``worths`` has any real-time values of charge, for each of ``intervals``."""
         market, gates = self._market, self.gates(context, context.day)
         is_position = market.reserves_are_financial(context.day)
+        least_share = _LEAST_GAIN_SHARE * (self._trades_later and not is_position)
         options = {s.name: _option_values(s, worths[s.name]) for s in storages if s.name in worths}
         for name, product in self.products(context, context.day).items():
             gate, is_due = gates[name], gates[name] == context.gate
@@ -131,25 +135,23 @@ class Prospector:
                 ):
                     if start >= intervals.start:
                         span = intervals.span(start, end)
-                        yield Prospect(
+                        prospect = Prospect(
                             Lot(
                                 storage.name,
                                 product,
                                 span,
                                 self._left_mw(context, storage, product, start, end, most_mw),
                             ),
-                            (end - start) / 3600,
+                            (start, end),
                             prices,
                             auction.pricing == "as-bid" and not is_position,
                             is_due,
                             tick_mw,
                             cost + float(costs[span].mean()),
-                            # Power that a delivered plan sets aside has no other use.
-                            not is_position
-                            and (
-                                self._trades_later or len(auction.reserves) == len(auction.products)
-                            ),
+                            not is_position and ENERGY not in auction.products,
                         )
+                        if prospect.expected_gain >= least_share * prospect.cost * prospect.hours:
+                            yield prospect
 
     def _left_mw(
         self,

@@ -66,7 +66,7 @@ class RealTimeBidder:
     def bids(self, context: Context) -> Iterator[Bid]:
         history, clock = context.history, self._market.clock
         if "day_ahead" in history and history.day_ahead_end < context.intervals.end:
-            text = f"{history['day_ahead'].origin} ends too early; last week's mean stands in"
+            text = f"{history['day_ahead'].origin} ends too early; last week's median stands in"
             context.note(text, "warning")
         if self._reads_prices and history["real_time"].end < history.at - LATE_S:
             text = f"{history['real_time'].origin}: the last price is over an hour old; used markov"

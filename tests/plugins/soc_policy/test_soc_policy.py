@@ -218,7 +218,7 @@ def test_short_stale_and_gappy_histories_are_bid_with_a_note(tmp_path):
     desk = open_site(tmp_path, files)
     cycle = real_time_cycle(desk.bidder(), desk.history, NOON, {"BESS1": 50})
     notes = " ".join(note.text for note in cycle.notes)
-    for expected in ("used markov", "over an hour old", "last week's mean stands in"):
+    for expected in ("used markov", "over an hour old", "last week's median stands in"):
         assert expected in notes
     assert cycle.bids[0].curve.mw[0] < 0 < cycle.bids[0].curve.mw[-1]
 

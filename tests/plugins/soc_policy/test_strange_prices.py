@@ -75,3 +75,11 @@ def test_only_a_lasting_gap_in_a_storm_scales_the_outlook(real_time, day_ahead, 
     recent = np.full(12, real_time)
     recent[5] = 5000.0
     assert storm_ratio(recent, np.full(30, day_ahead), 12, 1, 30.0) == pytest.approx(expected)
+
+
+def test_last_weeks_storm_is_not_expected_again_where_day_ahead_prices_end(tmp_path):
+    prices = np.tile(DAY, 33)
+    prices[28 * 24 : 30 * 24] *= 30
+    ledger, _ = run(tmp_path, prices, prices, date(2025, 6, 19))
+    assert ledger["dispatch_mw"].tolist()[-6] == 10
+    assert ledger["soc_mwh"].iloc[-1] < 2

@@ -24,7 +24,7 @@ def outlook_at(folder, prices, stage, day):
 def test_an_offer_paid_as_bid_asks_halfway_from_its_cost_to_the_top_of_a_uniform_price(cost):
     """With a price uniform from 0 to 40, the gain is (ask - cost) * (1 - ask / 40)."""
     lot = Lot("B", ReserveProduct(name="up", direction="up", hold_hours=1), slice(0, 4), 9)
-    as_bid = Prospect(lot, 4, 40 * QUANTILE_LEVELS, True, True, 1, cost)
+    as_bid = Prospect(lot, (0, 4 * 3600), 40 * QUANTILE_LEVELS, True, True, 1, cost)
     assert as_bid.asking_price(cost) == pytest.approx((cost + 40) / 2, abs=0.21)
     assert as_bid.expected_gain == pytest.approx(4 * (40 - cost) ** 2 / 160, abs=0.005)
     assert as_bid.asking_price(55) == 55
