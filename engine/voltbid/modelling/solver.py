@@ -54,7 +54,7 @@ class SolverModel:
         self._column_by_id: dict[int, int] = {}
         self._constraints = list(model.component_data_objects(pyo.Constraint, active=True))
         [objective] = model.component_data_objects(pyo.Objective, active=True)
-        problem = highspy.HighsModel()
+        problem = self._problem = highspy.HighsModel()
         with PauseGC():
             terms = generate_standard_repn(objective.expr)
             self._add_rows(problem.lp_)
@@ -66,6 +66,13 @@ class SolverModel:
         self._highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
         if self._highs.passModel(problem) == highspy.HighsStatus.kError:
             raise SolveError(f"The solver refused {model.name}: a coefficient or bound is invalid.")
+
+    def restart(self, variables: Iterable[Any], gains: Floats) -> None:
+        """Go back to the model as it was built, and add to these variables' coefficients."""
+        self._highs.passModel(self._problem)
+        columns = self._known(variables)
+        costs = np.array(self._problem.lp_.col_cost_)[columns] + gains
+        self._highs.changeColsCost(len(columns), columns, costs)
 
     def reprice(self, variables: Iterable[Any], coefficients: Floats) -> None:
         """Change these variables' coefficients in the objective, for the next solve."""

@@ -7,6 +7,7 @@ counts what each would gain, and its trades are offered at the prices from which
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from voltbid import (
     Forecaster,
     Intervals,
     Market,
+    Memo,
     Settings,
     SolveError,
     Storage,
@@ -29,7 +31,7 @@ from voltbid import (
 from voltbid_forecasting.trading.intraday import IntradayForecaster
 from voltbid_forecasting.trading.timeline import resampled
 from voltbid_strategies.optimiser.curves import ChargeValues
-from voltbid_strategies.optimiser.day import Day, Metered
+from voltbid_strategies.optimiser.day import Day, Metered, Trades
 from voltbid_strategies.optimiser.holdings import (
     ClosingRange,
     Holdings,
@@ -41,12 +43,10 @@ from voltbid_strategies.optimiser.holdings import (
 from voltbid_strategies.optimiser.midnight import awarded_closing, backing_closing, joining_days
 from voltbid_strategies.optimiser.offers import Prospect, ReserveOffers, curves_around
 from voltbid_strategies.optimiser.options import AuctionOptions
-from voltbid_strategies.optimiser.plan import Plan
 from voltbid_strategies.optimiser.positions import Positions, position_curves
 from voltbid_strategies.optimiser.prices import DayPrices, day_prices
 from voltbid_strategies.optimiser.prospects import Prospector
 from voltbid_strategies.optimiser.real_time import RealTimeBidder
-from voltbid_strategies.optimiser.trades import Trades
 from voltbid_strategies.shared.colocated.expected_output import (
     expected_mw,
     metered_of,
@@ -56,6 +56,9 @@ from voltbid_strategies.shared.colocated.expected_output import (
 from voltbid_strategies.shared.connection import within_connection
 from voltbid_strategies.shared.limit_prices import LimitPrices
 from voltbid_strategies.shared.terms import ClosingValue, Terms
+
+if TYPE_CHECKING:
+    from voltbid_strategies.optimiser.plan import Plan
 
 _ATTEMPTS = 4
 
@@ -79,6 +82,7 @@ class AuctionBidder:
         self._positions = Positions(market, options.risk)
         self._intraday = IntradayForecaster(market, Settings())
         self._stress = StressLimit(market) if market.max_stress_loss < math.inf else None
+        self._plans: Memo[Plan] = Memo(maxsize=2)
         self.closing_mwh: dict[str, float] = {}
         """By storage, as last planned."""
 
@@ -203,14 +207,14 @@ class AuctionBidder:
         """The trades, the plants' and loads' MW, and the reserve offers."""
         if not day.stakes:
             return [], {each.name: each.mw for each in day.metered}, []
-        spare_mwh, limit_s = 0.0, self._options.time_limit_s
+        spare_mwh = 0.0
         for _ in range(_ATTEMPTS):
             # The strict model is half the size, and fails only where some limit is out of reach.
             try:
-                plan = Plan(day, spare_mwh, True, limit_s)
+                plan = self._plan(day, spare_mwh, True)
                 offers = ReserveOffers(plan, prospects, is_traded)
             except SolveError:
-                plan = Plan(day, spare_mwh, False, limit_s)
+                plan = self._plan(day, spare_mwh, False)
                 offers = ReserveOffers(plan, prospects, is_traded)
             trades = plan.trades()
             pairs = list(zip(day.stakes, trades, strict=True))
@@ -225,6 +229,17 @@ class AuctionBidder:
         self.closing_mwh = {stake.storage.name: each.soc_mwh.item(-1) for stake, each in pairs}
         metered_mw, bids = plan.metered_mw(), offers.bids(self._options.offer_steps)
         return trades, metered_mw, bids
+
+    def _plan(self, day: Day, spare_mwh: float, is_strict: bool) -> "Plan":
+        """Days often differ only in their prices, and building takes longer than solving."""
+        from voltbid_strategies.optimiser.plan import Plan  # Late: real time needs no Pyomo.
+
+        limit_s = self._options.time_limit_s
+        plan = self._plans.obtain(
+            (day.shape, spare_mwh, is_strict), lambda: Plan(day, spare_mwh, is_strict, limit_s)
+        )
+        plan.price(day)
+        return plan
 
     def _energy_bids(
         self,

@@ -1,10 +1,14 @@
-"""What a day's plan is made from."""
+"""What a day's plan is made from, and the trades that come of it."""
 
+import pickle
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from voltbid import Fees, Floats, ReserveProduct, Site
 from voltbid_strategies.optimiser.holdings import Stake
+
+NOISE = 1e-6
+"""A solver's MW or MWh below this is zero."""
 
 
 class Lot(NamedTuple):
@@ -43,3 +47,22 @@ class Day(NamedTuple):
     """What a MWh sold, and a MWh bought, earn in this auction beyond ``prices``."""
     most_sold: tuple[int, float] | None = None
     """So many intervals in a row may sell no more MWh than this."""
+
+    @property
+    def shape(self) -> bytes:
+        """All that a site's plan is built from, apart from the prices."""
+        stakes = [each.shape for each in self.stakes]
+        rest = self._replace(site=None, stakes=(), prices=len(self.prices), premiums=None)
+        return pickle.dumps((stakes, rest))
+
+
+class Trades(NamedTuple):
+    """One storage's part of a plan."""
+
+    mw: Floats
+    """For each period, on the market's ticks. Positive MW is sold."""
+    range_mw: list[tuple[float, float]]
+    """What each period could trade, beside the awards and the other resources."""
+    output_mw: Floats
+    """With all earlier awards and the expected deployment, in each interval."""
+    soc_mwh: Floats

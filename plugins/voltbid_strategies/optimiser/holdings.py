@@ -189,6 +189,14 @@ class Stake:
     margin_mwh: float
     """To keep from each limit of the charge."""
 
+    @property
+    def shape(self) -> tuple[object, ...]:
+        """Equal on two days that ask the same of the storage."""
+        market, day = self.market, self.held.day
+        rules = [each.hold_hours_on(day) for each in market.products.values()]
+        rules += [market.reserves_are_financial(day), self.hours, self.mw_decimals, self.margin_mwh]
+        return rules, self.headroom, self.opening, self.closing, self.periods, self.terms
+
     @cached_property
     def hours(self) -> float:
         return self.held.intervals.step_hours

@@ -8,15 +8,16 @@ Where an offer is paid as bid, the best price has the highest expected gain over
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from voltbid import QUANTILE_LEVELS, Bid, Curve, Flags, Floats, SolveError, drawn_mwh, round_mw
-from voltbid_strategies.optimiser.day import Day, Lot
+from voltbid_strategies.optimiser.day import NOISE, Day, Lot, Trades
 from voltbid_strategies.optimiser.holdings import Stake
-from voltbid_strategies.optimiser.plan import Plan
-from voltbid_strategies.optimiser.trades import NOISE, Trades
+
+if TYPE_CHECKING:
+    from voltbid_strategies.optimiser.plan import Plan
 
 # Per MW: above any price, so that as much is offered as can be backed; and below any other use.
 _OFFER_ALL, _OFFER_IDLE = 2e3, 1e-3
@@ -68,7 +69,7 @@ class Prospect(NamedTuple):
 class ReserveOffers:
     """Those of one gate. They can all be backed, whichever of them win."""
 
-    def __init__(self, plan: Plan, prospects: Sequence[Prospect], trades_energy: bool) -> None:
+    def __init__(self, plan: "Plan", prospects: Sequence[Prospect], trades_energy: bool) -> None:
         """Leaves ``plan`` solved beside the offers."""
         self._plan, self._prospects = plan, prospects
         self._gains = np.array([each.expected_gain + _OFFER_IDLE for each in prospects])

@@ -13,15 +13,15 @@ import pyomo.core as pyo
 
 from voltbid import Backing, Floats, ReserveProduct, SolveReport, drawn_mwh
 from voltbid.modelling import SolverModel, add_fees, add_storage, values_of
-from voltbid_strategies.optimiser.day import Day
+from voltbid_strategies.optimiser.day import NOISE, Day, Trades
 from voltbid_strategies.optimiser.holdings import BROKEN_RESERVE_COST, Stake, needs_mwh
-from voltbid_strategies.optimiser.trades import NOISE, Trades, rounded_trades
+from voltbid_strategies.optimiser.trades import rounded_trades
 
 _UNDELIVERED_COST = 1e6
 
 
 class Plan:
-    """It is built once, and solved for many rewards and bounds of its lots.
+    """It is built once, and solved for many prices, and many rewards and bounds of its lots.
 
     Unless it ``is_strict``, it may miss a delivery or a held reserve's charge, at a high cost.
     ``spare_mwh`` of each cycle limit is left unused.
@@ -42,17 +42,25 @@ class Plan:
         if day.most_sold:
             self._keep_cover(*day.most_sold)
         fees = add_fees(model, day.fees, site_mw)
-        earned = (
-            price * mw - fee
-            for price, mw, fee in zip(day.prices.tolist(), site_mw, fees, strict=True)
-        )
-        profit = self._hours * pyo.quicksum(earned) + self._add_premiums()
         # Every lot must be a column of the solver's, whose reward is set later.
-        profit += pyo.quicksum(model.lot_mw.values()) - pyo.quicksum(self._costs)
+        profit = pyo.quicksum(model.lot_mw.values()) - pyo.quicksum(self._costs)
+        profit -= self._hours * pyo.quicksum(fees)
         model.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
         self._solver, self._lot_mw = SolverModel(model), list(model.lot_mw.values())
+        self._flows = [
+            v for b in self._blocks for side in (b.charge_mw, b.discharge_mw) for v in side.values()
+        ]
         self.report: SolveReport
         """Of the last call of ``best``."""
+
+    def price(self, day: Day) -> None:
+        """Start afresh at the prices of ``day``, which has the shape that it was built for."""
+        sale, purchase = (0.0, 0.0) if day.premiums is None else day.premiums
+        gains = [purchase - day.prices, sale + day.prices] * len(self._blocks)
+        made = [(v, t) for mw in self._metered_mw.values() for t, v in enumerate(mw)]
+        made = [(v, t) for v, t in made if not np.isscalar(v)]
+        gains.append(day.prices[[t for _, t in made]])
+        self._solver.restart([*self._flows, *(v for v, _ in made)], self._hours * np.hstack(gains))
 
     def best(self, rewards: Floats, least_mw: Floats, most_mw: Floats) -> Floats:
         """Each lot's MW, for these rewards per MW. Raise ``SolveError`` if nothing will do.
@@ -61,9 +69,7 @@ class Plan:
         Binaries would gain a little on days of deeply negative prices, and take seconds each time.
         """
         self._set_lots(rewards, least_mw, most_mw)
-        flows = [
-            v for b in self._blocks for side in (b.charge_mw, b.discharge_mw) for v in side.values()
-        ]
+        flows = self._flows
         while not self._day.is_open:
             mw = self._solver.solve_again(flows, self._time_limit_s)[1].reshape(
                 len(self._blocks), 2, -1
@@ -264,9 +270,7 @@ class Plan:
                 continue
             for t in np.flatnonzero(expected_mw).tolist():
                 made_mw[t] = self._model.amounts.add()
-                made_mw[t].bounds = 0, expected_mw.item(t)
-                # The solver never sees output that neither earns nor meets a limit.
-                made_mw[t].value = expected_mw.item(t)
+                self._add(made_mw[t] <= expected_mw.item(t))
                 self._costs.append(self._hours * cost * made_mw[t])
         beside_mw = [sum(mw[t] for mw in self._metered_mw.values()) for t in self._steps]
         if day.metered or len(self._blocks) > 1:
@@ -309,17 +313,6 @@ class Plan:
             ):
                 left_mw = max(line_mw - held_mw - held_restoring_mw, 0.0)
                 self._add(lots_mw + lots_restoring_mw <= left_mw)
-
-    def _add_premiums(self) -> Any:
-        """What the positions add to profit."""
-        if self._day.premiums is None:
-            return 0.0
-        gains = self._day.premiums.tolist()
-        return self._hours * pyo.quicksum(
-            sale * block.discharge_mw[t] + purchase * block.charge_mw[t]
-            for block in self._blocks
-            for t, (sale, purchase) in enumerate(zip(*gains, strict=True))
-        )
 
     def _keep_cover(self, size: int, most_mwh: float) -> None:
         """Any ``size`` intervals sell only what the charge could cover in a spike.

@@ -1,29 +1,15 @@
 """A solved plan's trades, on the market's ticks."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from voltbid import Floats, drawn_mwh, round_mw
+from voltbid import drawn_mwh, round_mw
 from voltbid.modelling import net_mw, values_of
+from voltbid_strategies.optimiser.day import NOISE, Trades
 from voltbid_strategies.optimiser.holdings import Stake
-
-NOISE = 1e-6
-"""A solver's MW or MWh below this is zero."""
-
-
-class Trades(NamedTuple):
-    """One storage's part of a plan."""
-
-    mw: Floats
-    """For each period, on the market's ticks. Positive MW is sold."""
-    range_mw: list[tuple[float, float]]
-    """What each period could trade, beside the awards and the other resources."""
-    output_mw: Floats
-    """With all earlier awards and the expected deployment, in each interval."""
-    soc_mwh: Floats
 
 
 def rounded_trades(block: Any, stake: Stake) -> Trades:
