@@ -133,6 +133,16 @@ def test_a_storage_trades_with_its_neighbours_past_the_line(tmp_path, strategy, 
     assert (profit - without) / (best.profit.sum() - without) > 0.95
 
 
+@pytest.mark.parametrize("strategy", DELIVERING)
+def test_the_day_ahead_strategies_store_what_the_line_could_not_carry(tmp_path, strategy):
+    """The sun passes the line by 10 MW for five hours, and the store holds 50 MWh."""
+    ledger = ledger_of(repeating_site(tmp_path, **BESIDE["clipped"]), strategy)
+    by_resource = ledger.pivot(index="interval_start_utc", columns="resource", values="dispatch_mw")
+    assert by_resource["Sun"].sum() == pytest.approx(SUN_MW.sum(), abs=0.1)
+    assert by_resource["B"].tolist()[17:19] == [10, 10]
+    assert ledger["shortfall_mw"].abs().max() == pytest.approx(0, abs=1e-6)
+
+
 @pytest.mark.parametrize("curves", [False, True])
 @pytest.mark.parametrize("strategy", ["hybrid-storage", "joint-renewable", "stacked"])
 def test_reserves_stay_backed_through_their_expected_calls(tmp_path, strategy, curves):

@@ -88,7 +88,7 @@ def best_curves(
             end_soc_mwh=options.end_range_mwh(storage),
             available=own.tradable(storage),
         )
-        profits.append(trading_profit(block, prices, hours, own.fees))
+        profits.append(trading_profit(block, prices, hours, own))
         closing.append(probabilities.item(s) * own.closing_worth(block))
     model.interval = pyo.Block(range(size))
     for t, block in model.interval.items():

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 import pyomo.core as pyo
 from pydantic import Field
 
-from voltbid import Context, Fees, Floats, Fraction, Settings, SolveReport, Storage
+from voltbid import Context, Floats, Fraction, Settings, SolveReport, Storage
 from voltbid.modelling import add_storage, net_mw, simultaneous_pays, solve
 from voltbid_strategies.shared.terms import FREE, Terms
 
@@ -41,13 +42,18 @@ class DayOptions(Settings):
             )
 
 
-def trading_profit(block: Any, prices: Floats, hours: float, fees: Fees) -> Any:
+def trading_profit(block: Any, prices: Floats, hours: float, terms: Terms) -> Any:
     """What a storage block earns at these prices, net of wear and fees."""
+    fees, saved = terms.fees, terms.spill_gains(prices) * hours
     sold, bought = ((prices + fee) * hours for fee in (-fees.on_export, fees.on_import))
     revenue = pyo.quicksum(
         sold.item(t) * block.discharge_mw[t] - bought.item(t) * block.charge_mw[t]
         for t in range(len(prices))
     )
+    if spilling := np.flatnonzero(saved).tolist():
+        block.spill_mw = pyo.Var(spilling, bounds=lambda _, t: (0, terms.spill_mw.item(t)))
+        block.spill = pyo.Constraint(spilling, rule=lambda b, t: b.spill_mw[t] <= b.charge_mw[t])
+        revenue += pyo.quicksum(saved.item(t) * block.spill_mw[t] for t in spilling)
     return revenue - block.wear_cost
 
 
@@ -76,7 +82,7 @@ def best_quantities(
         end_soc_mwh=options.end_range_mwh(storage),
         available=terms.tradable(storage),
     )
-    profit = trading_profit(model, prices, hours, terms.fees) - model.recovery_cost
+    profit = trading_profit(model, prices, hours, terms) - model.recovery_cost
     profit += terms.closing_worth(model)
     if awarded_mw is not None and deviation_cost > 0:
         profit -= deviation_cost * hours * _deviation_mw(model, awarded_mw)

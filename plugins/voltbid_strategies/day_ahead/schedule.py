@@ -101,7 +101,10 @@ class Schedule(Strategy):
         values_closing = self.options.end_soc is None
         for storage, available in on_line(context.history, self.site, forecast.intervals):
             terms = Terms.for_day(context, self.site, storage, forecast, values_closing)
-            yield storage, terms._replace(available=available)
+            yield (
+                storage,
+                terms._replace(available=available).beside_plants(context, self.site, storage),
+            )
 
     def _beside_awards(self, context: Context) -> list[Bid]:
         """Where other auctions sell the same day, the optimiser trades around their awards."""

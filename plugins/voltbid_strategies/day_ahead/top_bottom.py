@@ -34,12 +34,13 @@ class TopBottom(Strategy):
         hours, decimals = context.intervals.step_hours, self.market.rules.mw_decimals
         for storage, available in on_line(context.history, self.site, context.intervals):
             terms = Terms(available, context.fees()).at_prices(self.site, week[:, slots])
+            terms = terms.beside_plants(context, self.site, storage)
             wanted_mw = _one_cycle(storage, prices, hours, terms)
             if storage.budget and wanted_mw @ prices <= storage.wear_cost * wanted_mw.clip(0).sum():
                 # The wear cost holds the budget's price, and a better day needs this cycle.
                 wanted_mw = np.zeros_like(wanted_mw)
             planned = follow(
-                storage, context.soc_mwh(storage), wanted_mw, hours, decimals, available
+                storage, context.soc_mwh(storage), wanted_mw, hours, decimals, terms.available
             )
             yield from context.bids(storage.name, planned.mw)
 
@@ -50,7 +51,8 @@ def _one_cycle(storage: Storage, prices: Floats, hours: float, terms: Terms) -> 
     # A storage too slow to cycle in a day splits the day between its two directions.
     cycle_hours = buy_mwh / storage.max_charge_mw + sell_mwh / storage.max_discharge_mw
     depth = min(len(prices) * hours / cycle_hours, 1)
-    cheapest_first = np.argsort(prices + terms.fees.on_import, kind="stable")
+    spilled = np.minimum(terms.spill_mw / storage.max_charge_mw, 1) * terms.spill_gains(prices)
+    cheapest_first = np.argsort(prices + terms.fees.on_import - spilled, kind="stable")
     dearest_first = np.argsort(prices - terms.fees.on_export, kind="stable")[::-1]
     mw, tradable = np.zeros(len(prices)), terms.tradable(storage)
     for order, energy_mwh, power_mw, sign in (

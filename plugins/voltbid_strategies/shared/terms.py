@@ -20,14 +20,17 @@ from voltbid import (
     Site,
     Storage,
 )
+from voltbid_strategies.shared.colocated.expected_output import available_mw, metered_of
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
 from voltbid_strategies.shared.colocated.values import DynamicProgram
+from voltbid_strategies.shared.connection import parts_left, units_of
 
 _SOC_STEPS = 20
 # Tomorrow is only a guess, so where waiting earns the same as trading today, today wins.
 _DISCOUNT = 0.02
 # A plan counts on a trade only if its price is this likely to be within the owner's limit.
 _LIKELY = 0.8
+_FAR_MW = 1e9
 
 
 class ClosingValue(NamedTuple):
@@ -69,6 +72,10 @@ class Terms(NamedTuple):
     """Whether the price is within the owner's limit: one flag, or one for each interval."""
     may_sell: Any = True
     closing: ClosingValue | None = None
+    spill_mw: Any = 0.0
+    """Its part of the plants' output that the line could not carry."""
+    spill_price: float = 0.0
+    """What that output costs to make, per MWh."""
 
     @classmethod
     def of(
@@ -96,6 +103,34 @@ class Terms(NamedTuple):
             closing=ClosingValue.of(site, storage, forecast.mean, day.step_hours, terms.fees)
         )
 
+    def beside_plants(self, context: Context, site: Site, storage: Storage) -> Self:
+        """For the day being bid, with what the plants and loads are expected to leave of the line.
+
+        A sale on a full line would only push out the plants' own.
+        """
+        if not (self.available and metered_of(site)):
+            return self
+        day = context.history.clock.day_ahead_intervals(context.day)
+        [own] = (each for each in units_of(site) if each.name == storage.name)
+        expected = Periods(0.0).with_output(site, available_mw(context.history, site, context.day))
+        net_mw, (low_mw, high_mw) = (
+            expected.plant_mw - expected.load_mw,
+            site.connection.site_range_mw,
+        )
+        share = parts_left(context.history, site, day)[storage.name] * own.share
+        free_mw = (share * mw.clip(0, _FAR_MW) for mw in (net_mw - low_mw, high_mw - net_mw))
+        credit = site.tax_credit.per_mwh if site.tax_credit else 0.0
+        return self._replace(
+            available=self.available.within(*free_mw),
+            spill_mw=share * (net_mw - high_mw).clip(0),
+            spill_price=Payoff(site).operating_cost - credit,
+        )
+
+    def spill_gains(self, prices: Floats) -> Floats:
+        """What a MWh that would have been spilled saves, against buying it at ``prices``."""
+        gains: Floats = (prices + self.fees.on_import - self.spill_price).clip(0)
+        return gains * (self.spill_mw > 0)
+
     def at_prices(self, site: Site, prices: Floats) -> Self:
         """The same, with the owner's limits tested against these prices, given as in ``of``."""
         sell_from, buy_until = site.limits.price_range
@@ -107,9 +142,12 @@ class Terms(NamedTuple):
     def from_position(self, first: int) -> Self:
         """For the rest of the intervals."""
         rest = slice(first, None)
-        may_buy, may_sell = (f[rest] if np.ndim(f) else f for f in (self.may_buy, self.may_sell))
-        available = self.available and self.available.at(rest)
-        return type(self)(available, self.fees.at(rest), may_buy, may_sell, self.closing)
+        may_buy, may_sell, spill_mw = (
+            each[rest] if np.ndim(each) else each
+            for each in (self.may_buy, self.may_sell, self.spill_mw)
+        )
+        fields = self.available and self.available.at(rest), self.fees.at(rest), may_buy, may_sell
+        return type(self)(*fields, self.closing, spill_mw, self.spill_price)
 
     def tradable(self, storage: Storage) -> Availability:
         """The availability, without the power that the price limits rule out."""
