@@ -6,18 +6,13 @@ counts what each would gain, and its trades are offered at the prices from which
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from voltbid import (
-    ENERGY,
     Bid,
     Context,
-    Curve,
     Fees,
-    Flags,
     Floats,
     Forecaster,
     Intervals,
@@ -32,6 +27,7 @@ from voltbid_forecasting.trading.intraday import IntradayForecaster
 from voltbid_forecasting.trading.timeline import resampled
 from voltbid_strategies.optimiser.curves import ChargeValues
 from voltbid_strategies.optimiser.day import Day, Metered, Trades
+from voltbid_strategies.optimiser.energy_offers import energy_bids, energy_stages
 from voltbid_strategies.optimiser.holdings import (
     ClosingRange,
     Holdings,
@@ -41,20 +37,18 @@ from voltbid_strategies.optimiser.holdings import (
     tradable_storages,
 )
 from voltbid_strategies.optimiser.midnight import awarded_closing, backing_closing, joining_days
-from voltbid_strategies.optimiser.offers import Prospect, ReserveOffers, curves_around
 from voltbid_strategies.optimiser.options import AuctionOptions
-from voltbid_strategies.optimiser.positions import Positions, position_curves
+from voltbid_strategies.optimiser.positions import Positions
 from voltbid_strategies.optimiser.prices import DayPrices, day_prices
 from voltbid_strategies.optimiser.prospects import Prospector
 from voltbid_strategies.optimiser.real_time import RealTimeBidder
+from voltbid_strategies.optimiser.reserve_offers import Prospect, ReserveOffers
 from voltbid_strategies.shared.colocated.expected_output import (
     expected_mw,
     metered_of,
     note_missing_forecasts,
     within_outages,
 )
-from voltbid_strategies.shared.connection import within_connection
-from voltbid_strategies.shared.limit_prices import LimitPrices
 from voltbid_strategies.shared.terms import ClosingValue, Terms
 
 if TYPE_CHECKING:
@@ -98,7 +92,7 @@ class AuctionBidder:
         gate, clock = context.gate, self._market.clock
         has_lots = gate in self._prospector.gates(context, context.day).values()
         # Real time prices every later change of position itself.
-        is_traded = gate.stage in _energy_stages(context) and (
+        is_traded = gate.stage in energy_stages(context) and (
             not self._real_time or gate.stage == "day-ahead"
         )
         if not (is_traded or has_lots):
@@ -123,7 +117,17 @@ class AuctionBidder:
             day, limits = self._positions.priced(context, day, intervals, prices, worths)
         trades, metered_mw, bids = self._planned(context, day, prospects, is_traded)
         if is_traded:
-            bids = self._energy_bids(context, day, prices, trades, metered_mw, limits, bids)
+            bids = energy_bids(
+                context,
+                self._market,
+                day,
+                prices,
+                trades,
+                metered_mw,
+                limits,
+                bids,
+                self._options.offer_steps,
+            )
         if self._real_time and self._stress:
             return self._stress.restrain(self._market.fit_bids(sorted(bids), gate), context)[0]
         return bids
@@ -182,7 +186,7 @@ class AuctionBidder:
                 Stake(market, storage, held, opening, closing, periods, terms, decimals, margin_mwh)
             )
         stages = market.clock.stages
-        is_later = any(stages.index(each) > stages.index(stage) for each in _energy_stages(context))
+        is_later = any(stages.index(each) > stages.index(stage) for each in energy_stages(context))
         return Day(
             site,
             stakes,
@@ -241,62 +245,6 @@ class AuctionBidder:
         plan.price(day)
         return plan
 
-    def _energy_bids(
-        self,
-        context: Context,
-        day: Day,
-        prices: DayPrices,
-        trades: Sequence[Trades],
-        metered_mw: Mapping[str, Floats],
-        limits: Floats | None,
-        offers: Sequence[Bid],
-    ) -> list[Bid]:
-        """With the reserve ``offers``. On a full line, the plants' bids give way first."""
-        market, bids = self._market, []
-        intervals = context.intervals.with_step(
-            (context.intervals.end - context.intervals.start) // len(day.prices)
-        )
-        spans = [intervals.span(*period) for period in context.periods]
-        is_first = not market.clock.follows_energy(context.gate.stage)
-        for name, expected, cost in day.metered if is_first else ():
-            mw = [float(metered_mw[name][span].mean()) for span in spans]
-            if limits is not None:
-                bids += context.bids(
-                    name, position_curves(market, mw, limits, -math.inf if cost is None else cost)
-                )
-            elif cost is None:
-                bids += context.bids(name, mw)
-            else:
-                curves = [
-                    _plant_curve(day, trades, expected, cost, k, span)
-                    for k, span in enumerate(spans)
-                ]
-                bids += context.bids(name, curves)
-        for stake, own in zip(day.stakes, trades, strict=True):
-            curves = list(map(Curve.fixed, own.mw.tolist()))
-            if limits is not None:
-                curves = position_curves(market, own.mw.tolist(), limits, stake.storage.wear_cost)
-            elif prices.error is not None and prices.error.any() and self._options.offer_steps > 1:
-                error = resampled(prices.error, prices.intervals, intervals)
-                errors = np.array([error[span].mean() for span in spans])
-                curves = curves_around(day, stake, own, errors, _is_last_chance(context))
-            bids += context.bids(stake.storage.name, curves)
-        bids += offers
-        if limits is None:
-            bids = LimitPrices.of(prices.outcomes, market.rules).on(market.site, bids)
-        else:
-            bids = [bid for bid in bids if any(bid.curve.mw)]
-        return within_connection(market, bids) if day.metered and is_first else bids
-
-
-def _energy_stages(context: Context) -> list[str]:
-    """The auctions that sell energy, and whose prices the site has."""
-    return [
-        name
-        for name, auction in context.history.clock.auctions.items()
-        if ENERGY in auction.products and auction.price_series(ENERGY) in context.history
-    ]
-
 
 def _uncalled(prospect: Prospect) -> Prospect:
     product = prospect.lot.product.model_copy(update={"deployment": 0.0})
@@ -320,34 +268,3 @@ def _metered(context: Context, market: Market, intervals: Intervals) -> Iterator
         yield Metered(plant.name, resampled(mw, day, intervals), cost if is_first else None)
     for load in site.load:
         yield Metered(load.name, -resampled(output_mw[load.name], day, intervals))
-
-
-def _plant_curve(
-    day: Day, trades: Sequence[Trades], expected_mw: Floats, cost: float, period: int, span: slice
-) -> Curve:
-    """All of it above its cost, and at any price what the storages buy beyond the import limit."""
-    price, line = cost + float(np.mean(day.fees.at(span).on_export)), day.site.connection
-    most_mw, traded_mw = float(expected_mw[span].mean()), [each.mw.item(period) for each in trades]
-    loads_mw = -sum(each.mw[span].min() for each in day.metered if each.cost is None)
-    plants_mw = sum(each.mw[span].mean() for each in day.metered if each.cost is not None)
-
-    def share_mw(total_mw: float) -> float:
-        return most_mw * min(max(total_mw, 0.0) / max(plants_mw, 1e-9), 1.0)
-
-    fed_mw = share_mw(loads_mw - sum(min(mw, 0.0) for mw in traded_mw) - line.max_import_mw)
-    # Reserves that an earlier auction awarded keep their part of the line.
-    if held_mw := sum(stake.headroom.backing.up_mw[span].max() for stake in day.stakes):
-        sold_mw = sum(max(mw, 0.0) for mw in traded_mw)
-        most_mw = max(share_mw(line.max_export_mw - held_mw - sold_mw + loads_mw), fed_mw)
-    return Curve((price, price), (fed_mw, most_mw))
-
-
-def _is_last_chance(context: Context) -> Flags:
-    """For each period, whether no later auction that the site bids in sells it."""
-    gates = (
-        context.history.clock.auction_gate(name, context.day) for name in _energy_stages(context)
-    )
-    later = min(
-        (each.intervals.start for each in gates if each.at > context.gate.at), default=math.inf
-    )
-    return np.array([start < later for start, _ in context.periods])

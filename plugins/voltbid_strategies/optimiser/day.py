@@ -52,7 +52,7 @@ class Day(NamedTuple):
     def shape(self) -> bytes:
         """All that a site's plan is built from, apart from the prices."""
         stakes = [each.shape for each in self.stakes]
-        rest = self._replace(site=None, stakes=(), prices=len(self.prices), premiums=None)
+        rest = self.fees, self.metered, self.lots, self.is_open, self.hurdle, self.most_sold
         return pickle.dumps((stakes, rest))
 
 

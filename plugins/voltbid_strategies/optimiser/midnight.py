@@ -23,8 +23,8 @@ from voltbid_strategies.optimiser.holdings import (
     needs_mwh,
     rounding_margin_mwh,
 )
-from voltbid_strategies.optimiser.offers import Prospect
 from voltbid_strategies.optimiser.prospects import Prospector
+from voltbid_strategies.optimiser.reserve_offers import Prospect
 from voltbid_strategies.shared.terms import Terms
 
 # Per MWh by which a day ends outside the charge from which the next can sell most reserves.

@@ -333,7 +333,7 @@ class Plan:
             # A spike may start within an interval, and so touch one more.
             near = kept_mwh[max(t - 1, 0) : t + size + 1]
             most_kept = self._model.amounts.add()
-            most_kept.setlb(max((each for each in near if np.isscalar(each)), default=0.0))
+            most_kept.setlb(max((each for each in near if isinstance(each, float)), default=0.0))
             for mwh in (each for each in near if not np.isscalar(each)):
                 self._add(mwh <= most_kept)
             sold_mwh = self._hours * pyo.quicksum(short_mw[t : t + size])

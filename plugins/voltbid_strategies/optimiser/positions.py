@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from voltbid import Context, Curve, Floats, Intervals, Market, Settings, Storage
+from voltbid import Context, Floats, Intervals, Market, Settings, Storage
 from voltbid_forecasting.trading.spread import SpreadForecaster
 from voltbid_forecasting.trading.timeline import resampled
 from voltbid_strategies.optimiser.curves import ChargeValues
@@ -59,18 +59,6 @@ class Positions:
             )
         spans = [prices.intervals.span(*period) for period in context.periods]
         return day, np.array([(sale[span].mean(), purchase[span].mean()) for span in spans])
-
-
-def position_curves(
-    market: Market, planned_mw: Sequence[float], limits: Floats, cost: float
-) -> list[Curve]:
-    """Nothing is sold below its ``cost``, and a block that could not clear is left out."""
-    rules, curves = market.rules, []
-    for mw, (sale, purchase) in zip(planned_mw, limits.tolist(), strict=True):
-        sells = [(max(sale, cost), mw)] * (mw > 0 and sale < rules.price_cap)
-        buys = [(purchase, -mw)] * (mw < 0 and purchase > rules.price_floor)
-        curves.append(Curve.from_blocks(buys, sells))
-    return curves
 
 
 def _costs_of_being_short(storage: Storage, worths: Sequence[ChargeValues]) -> list[float]:

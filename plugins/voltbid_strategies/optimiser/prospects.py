@@ -25,8 +25,8 @@ from voltbid_forecasting.trading.views import steered_rows
 from voltbid_strategies.optimiser.curves import ChargeValues
 from voltbid_strategies.optimiser.day import Lot
 from voltbid_strategies.optimiser.holdings import as_position
-from voltbid_strategies.optimiser.offers import Prospect
 from voltbid_strategies.optimiser.options import AuctionOptions
+from voltbid_strategies.optimiser.reserve_offers import Prospect
 from voltbid_strategies.shared.reserve_history import expected_products, recent_prices
 
 # A product whose buy-back has lately taken more than this share is not worth its risk.

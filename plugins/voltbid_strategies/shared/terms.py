@@ -128,8 +128,8 @@ class Terms(NamedTuple):
 
     def spill_gains(self, prices: Floats) -> Floats:
         """What a MWh that would have been spilled saves, against buying it at ``prices``."""
-        gains: Floats = (prices + self.fees.on_import - self.spill_price).clip(0)
-        return gains * (self.spill_mw > 0)
+        gains = (prices + self.fees.on_import - self.spill_price).clip(0)
+        return np.where(self.spill_mw > 0, gains, 0.0)
 
     def at_prices(self, site: Site, prices: Floats) -> Self:
         """The same, with the owner's limits tested against these prices, given as in ``of``."""

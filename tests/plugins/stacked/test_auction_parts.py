@@ -10,7 +10,7 @@ from voltbid import QUANTILE_LEVELS, Desk, ReserveProduct
 from voltbid_forecasting.trading.intraday import IntradayForecaster
 from voltbid_forecasting.trading.reserves import ReserveForecaster
 from voltbid_strategies.optimiser.day import Lot
-from voltbid_strategies.optimiser.offers import Prospect
+from voltbid_strategies.optimiser.reserve_offers import Prospect
 
 SAWTOOTH = np.array([30.0, 10, -10, -30])
 

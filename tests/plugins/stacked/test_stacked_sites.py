@@ -272,3 +272,25 @@ def test_tomorrows_forecast_is_laid_on_tomorrow_when_todays_prices_are_missing(t
     outlook = RealTimeForecaster(desk.market, ChainOptions()).outlook(context, DAY, 1, expected)
     day = outlook.intervals.span(*context.intervals.bounds)
     assert outlook.timeline.day_ahead[day][::4].tolist() == expected.tolist()
+
+
+def test_reserves_that_pay_little_leave_the_energy_sales_their_cover(tmp_path):
+    files = files_with(reserves=True, premium=0.6)
+    files["reserves"] = files["reserves"].clip(lower=8) * 0.5
+    sold_mwh, offered_mwh = [], []
+    for reserves in (False, True):
+        limits = {"max_stress_loss": 50_000}
+        desk = desk_for(tmp_path, files, strategy={"reserves": reserves}, limits=limits)
+        bids = auction_cycle(desk.bidder(), desk.history, DAY).bids
+        sold_mwh.append(sum(max(bid.curve.mw[-1], 0) for bid in bids if bid.product == ENERGY))
+        offered_mwh.append(sum(bid.curve.mw[-1] for bid in bids if bid.product != ENERGY))
+    assert offered_mwh[1] > 20
+    assert sold_mwh[1] > 0.9 * sold_mwh[0] > 70
+
+
+def test_a_plan_that_is_used_again_bids_as_a_new_one(tmp_path):
+    desk = desk_for(tmp_path, files_with(), limits={"max_stress_loss": 50_000})
+    kept = desk.bidder()
+    for day in (DAY + timedelta(n) for n in range(-3, 2)):
+        used, new = (auction_cycle(each, desk.history, day) for each in (kept, desk.bidder()))
+        assert used.bids == new.bids != ()

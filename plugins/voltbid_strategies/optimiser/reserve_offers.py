@@ -1,4 +1,4 @@
-"""From a plan to offers: how much of each reserve, and the prices of reserves and of energy.
+"""From a plan to reserve offers: how much of each, and at what prices.
 
 Each step of an offer has a cost: what the day loses, in later reserve auctions and in energy
 trades, if that step wins. Where the clearing price is paid, the cost is the best price to ask.
@@ -12,17 +12,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from voltbid import QUANTILE_LEVELS, Bid, Curve, Flags, Floats, SolveError, drawn_mwh, round_mw
-from voltbid_strategies.optimiser.day import NOISE, Day, Lot, Trades
-from voltbid_strategies.optimiser.holdings import Stake
+from voltbid import QUANTILE_LEVELS, Bid, Curve, Floats, SolveError
+from voltbid_strategies.optimiser.day import NOISE, Lot
 
 if TYPE_CHECKING:
     from voltbid_strategies.optimiser.plan import Plan
 
 # Per MW: above any price, so that as much is offered as can be backed; and below any other use.
 _OFFER_ALL, _OFFER_IDLE = 2e3, 1e-3
-# An optional step clears when the price misses its forecast by this share of the usual miss.
-_SURPRISE = 0.5
 
 
 class Prospect(NamedTuple):
@@ -128,73 +125,3 @@ class ReserveOffers:
         """The lots that are due, in whole ticks."""
         whole_mw: Floats = np.floor(mw / self._ticks_mw + NOISE) * self._ticks_mw * self._is_due
         return whole_mw
-
-
-def curves_around(
-    day: Day, stake: Stake, trades: Trades, error: Floats, is_last_chance: Flags
-) -> list[Curve]:
-    """A curve for each period. ``error`` is the usual miss of the forecast.
-
-    Its optional steps use the charge, room and power that the certain trades leave spare until
-    midnight. So the day can be delivered if every sale clears, if every purchase does, and between.
-
-    A step is priced to be undone at a gain in a later auction. Where no later one sells the period,
-    it must also gain on what the charge is worth at midnight.
-    """
-    prices = np.array([day.prices[period].mean() for period in stake.periods])
-    sides = []
-    for sign in (-1, 1):
-        spare_mwh = _spare_mwh(stake, trades, sign)
-        closing_mwh = trades.soc_mwh.item(-1) - sign * spare_mwh.item(-1) / 2
-        to_keep = sign * (_break_even(stake, closing_mwh, sign) - prices)
-        break_even = np.where(is_last_chance, to_keep.clip(0), 0.0) + day.hurdle
-        distance = break_even + _SURPRISE * error
-        # The steps with most to gain come first and, among equals, the latest.
-        gain = error * np.exp(-break_even / error.clip(1e-6))
-        order = np.lexsort((-np.arange(len(prices)), -gain))
-        mw = _shared_out(stake, trades, sign, spare_mwh, order.tolist())
-        sides.append(zip((prices + sign * distance).tolist(), mw, strict=True))
-    return [
-        Curve((buy, buy, sell, sell), (mw - bought, mw, mw, mw + sold))
-        for mw, (buy, bought), (sell, sold) in zip(trades.mw.tolist(), *sides, strict=True)
-    ]
-
-
-def _spare_mwh(stake: Stake, trades: Trades, sign: int) -> Floats:
-    """By interval, how much less charge the storage could hold (1), or how much more (-1)."""
-    edges_mwh, last_mwh = stake.soc_range_mwh[sign < 0], stake.closing[sign < 0]
-    spare_mwh: Floats = sign * (trades.soc_mwh - edges_mwh) - stake.margin_mwh
-    spare_mwh[-1] = min(spare_mwh[-1], sign * (trades.soc_mwh[-1] - last_mwh))
-    if sign > 0:
-        spare_mwh = np.minimum(spare_mwh, stake.discharge_spare_mwh(trades.output_mw))
-    # Under a taper, a change of charge also changes the power that later trades have.
-    return np.zeros_like(spare_mwh) if stake.storage.taper_lines else spare_mwh.clip(0)
-
-
-def _break_even(stake: Stake, closing_mwh: float, sign: int) -> Floats:
-    """For each period, the price at which a trade just pays for its change to the last charge."""
-    storage, fees, closing = stake.storage, stake.terms.fees, stake.terms.closing
-    assert closing is not None
-    worth = closing.slopes.item((closing.intercepts + closing.slopes * closing_mwh).argmin())
-    prices = np.zeros(stake.held.intervals.size) + (
-        worth / storage.discharge_efficiency + storage.wear_cost + fees.on_export
-        if sign > 0
-        else worth * storage.charge_efficiency - storage.charge_cost - fees.on_import
-    )
-    return np.array([prices[period].mean() for period in stake.periods])
-
-
-def _shared_out(
-    stake: Stake, trades: Trades, sign: int, spare_mwh: Floats, order: list[int]
-) -> list[float]:
-    spare_mwh, mw = spare_mwh.copy(), [0.0] * len(order)
-    # The most that one MW moves the charge, which is when it adds to a discharge or cancels one.
-    moved_mwh = float(drawn_mwh(stake.storage, 1.0, stake.hours))
-    for k in order:
-        period = stake.periods[k]
-        free_mw = sign * (trades.range_mw[k][sign > 0] - trades.mw.item(k))
-        per_mw = moved_mwh * (period.stop - period.start)
-        most_mw = min(free_mw, spare_mwh[period.start :].min() / per_mw)
-        mw[k] = max(round_mw(most_mw, stake.mw_decimals), 0.0)
-        spare_mwh[period.start :] -= mw[k] * per_mw
-    return mw
