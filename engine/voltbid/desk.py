@@ -220,6 +220,7 @@ class Desk:
         """The first strategy that accepts the site."""
         refusals = []
         for name in (DEFAULT_STRATEGY, _TRANSFERRING_STRATEGY):
+            self.registry.load("strategies", name)  # A broken one is an error, and no refusal.
             try:
                 return self._build("strategy", name)
             except InputError as refusal:

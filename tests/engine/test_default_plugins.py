@@ -1,10 +1,12 @@
 """What a site gets when it names no strategy and no forecaster."""
 
+import sys
+
 import pandas as pd
 import pytest
 
 from support import BATTERY, PLAIN_DAY, market_until, write_site
-from voltbid import Desk
+from voltbid import Desk, InputError
 from voltbid.bidding.one_off import auction_cycle
 
 PLANT = [{"name": "PV", "power_mw": 10, "output": "pv.csv"}]
@@ -52,3 +54,10 @@ def test_the_forecast_that_is_shown_is_that_of_the_bids(cli, tmp_path, tables, n
     used = auction_cycle(desk.bidder(), desk.history, PLAIN_DAY).forecasts[0].forecast
     assert name in out
     assert pd.read_csv(path)["mean"].tolist() == pytest.approx(used.mean, abs=1e-4)
+
+
+def test_a_default_strategy_that_fails_to_load_is_not_replaced(tmp_path, monkeypatch):
+    desk = Desk.open(write_site(tmp_path, market_until(PLAIN_DAY)))
+    monkeypatch.setitem(sys.modules, "voltbid_strategies.stacked.strategy", None)
+    with pytest.raises(InputError, match="'stacked' failed to load"):
+        desk.bidder()

@@ -133,6 +133,11 @@ def test_a_storage_trades_with_its_neighbours_past_the_line(tmp_path, strategy, 
     assert (profit - without) / (best.profit.sum() - without) > 0.95
 
 
+def test_the_default_limit_lets_a_storage_take_a_plants_unsold_output(tmp_path):
+    ledger = ledger_of(repeating_site(tmp_path, **BESIDE["clipped"]), "soc-policy")
+    assert ledger["curtailed_mw"].sum() == pytest.approx(0, abs=0.5)
+
+
 @pytest.mark.parametrize("strategy", DELIVERING)
 def test_the_day_ahead_strategies_store_what_the_line_could_not_carry(tmp_path, strategy):
     """The sun passes the line by 10 MW for five hours, and the store holds 50 MWh."""

@@ -54,6 +54,7 @@ SITES = {
     "a budget": {"storage": [BATTERY | {"budget": {"cycles": 2}}]},
     "reserves": {},
     "no curves": {"market": QUARTERS | {"real_time_curves": False}},
+    "no curves, and wind": {"market": QUARTERS | {"real_time_curves": False}, "renewable": [WIND]},
     "two prices": {"market": QUARTERS | {"imbalance": "two-price"}, "storage": [BATTERY, SLOW]},
     "co-optimised": {
         "market": FIVE_MINUTES | {"co_optimised_from": "2024-01-01", "real_time_gate_minutes": 1},

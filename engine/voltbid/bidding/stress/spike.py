@@ -150,6 +150,17 @@ class UnansweredSpike(Spike):
         loss: Floats = self.means.windows(short_mw).sum(axis=1) * self.hours
         return loss * self.site.limits.stress_price
 
+    def owed_mw(self, paths: Mapping[str, Trajectory]) -> dict[str, Floats]:
+        """Each resource's awards. A plant also owes what ``loss`` counts on it to make up."""
+        plants_mw, efficiency = self.means.plants_mw, self.site.connection.line_efficiency
+        due_mw = self.sold_mw + self.means.drawn_mw
+        due_mw = np.maximum(due_mw / efficiency, due_mw * efficiency)
+        due_mw = due_mw - sum(path.mw for path in paths.values())
+        spare_mw = {n: (mw - self.book.energy_mw[n]).clip(0) for n, mw in plants_mw.items()}
+        short_mw = due_mw - sum(plants_mw[name] - mw for name, mw in spare_mw.items())
+        share = (short_mw / np.maximum(sum(spare_mw.values()), 1e-9)).clip(0, 1)
+        return {n: mw + share * spare_mw.get(n, 0.0) for n, mw in self.book.energy_mw.items()}
+
     def floors_mwh(self, most_loss: float) -> list[Floats]:
         """The charge from which all later sales can be delivered."""
         floors_mwh = []

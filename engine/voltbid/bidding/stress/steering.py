@@ -9,6 +9,7 @@ import numpy as np
 from voltbid.arrays import Floats
 from voltbid.bidding.budget import sellable_mwh
 from voltbid.bidding.context import Context, position_at
+from voltbid.bidding.position import Position
 from voltbid.bidding.stress.cover import Cover
 from voltbid.bidding.stress.spike import AnsweredSpike, Spike, UnansweredSpike, run_up
 from voltbid.intervals import Intervals
@@ -194,10 +195,14 @@ class Answering(Steering):
 class Delivering(Steering):
     """Resources stay near their awards, and storages keep the charge for their later sales."""
 
-    def __init__(self, spike: UnansweredSpike, most_loss: float, short_loss: float) -> None:
-        """``short_loss`` is what the book could cost, even if it is followed."""
+    def __init__(
+        self, spike: UnansweredSpike, most_loss: float, short_loss: float, position: Position
+    ) -> None:
+        """``short_loss`` is what the book could cost, even if it is followed from ``position``."""
         super().__init__(spike, *[spike.floors_mwh(most_loss)] * 2)
-        self._planned_mw = {name: mw.tolist() for name, mw in spike.book.energy_mw.items()}
+        owed_mw = spike.owed_mw(spike.delivering(position.at, position.soc_mwh))
+        self._planned_mw = {name: mw.tolist() for name, mw in owed_mw.items()}
+        self._plants_mw = spike.means.plants_mw
         spare_mwh = max(most_loss - short_loss, 0.0) / self._limits.stress_price
         efficiency = spike.site.connection.line_efficiency
         self._play_mw = efficiency * spare_mwh / (spike.size * spike.hours) / len(self._planned_mw)
@@ -208,9 +213,17 @@ class Delivering(Steering):
     def _answering(self, period: _Period, is_cut: bool) -> Iterable[Bid]:
         bids, span, context, price, limits = period
         market, ticks = self._market, 10**limits.mw_decimals
+        # No spike makes it dear to store what the plants are sure to give beyond their awards.
+        unsold_mw = 0.0
+        for name, cautious_mw in self._plants_mw.items():
+            sure_mw = min(bids[name, ENERGY].curve.mw_at(price), cautious_mw[span].min().item())
+            unsold_mw += max(sure_mw - max(self._planned_mw[name][span]), 0.0)
         for resource in market.site.storages_and_plants:
             bid, planned_mw = bids[resource.name, ENERGY], self._planned_mw[resource.name][span]
             least_mw = sum(planned_mw) / len(planned_mw) - self._play_mw
+            if resource.name not in self._plants_mw:
+                fed_mw = min(max(least_mw - bid.curve.mw_at(price), 0.0), unsold_mw)
+                least_mw, unsold_mw = least_mw - fed_mw, unsold_mw - fed_mw
             least_mw = math.ceil(least_mw * ticks - 1e-4) / ticks
             if bid.curve.mw[0] >= least_mw:
                 continue
