@@ -319,22 +319,33 @@ class Plan:
 
         The charge and the room that a reserve holds anywhere in that spike cover nothing.
         """
-        short_mw: list[Any] = [0.0] * len(self._steps)
-        kept_mwh = short_mw.copy()
-        for block, stake in zip(self._blocks, self._day.stakes, strict=True):
-            is_held = not stake.market.reserves_are_financial(stake.held.day)
-            for t in self._steps:
-                short_mw[t] = short_mw[t] + block.reach_mw[t][1]
-                for each in (block.held[t], block.due[t]) if is_held else ():
-                    short_mw[t] = short_mw[t] + each.lowered_mw
-                    mwh = (each.held_mwh + each.room_mwh) * stake.storage.discharge_efficiency
-                    kept_mwh[t] = kept_mwh[t] + mwh
+        stakes = self._day.stakes
+        is_held = not stakes[0].market.reserves_are_financial(stakes[0].held.day)
+        pairs = list(zip(self._blocks, stakes, strict=True)) * is_held
+
+        def total(t: int, field: str) -> Any:
+            return sum(
+                (getattr(block.held[t], field) + getattr(block.due[t], field))
+                * (stake.storage.discharge_efficiency if field.endswith("mwh") else 1)
+                for block, stake in pairs
+            )
+
+        short_mw = [
+            sum(block.reach_mw[t][1] for block in self._blocks) + total(t, "lowered_mw")
+            for t in self._steps
+        ]
+        kept_mwh = [[total(t, field) for t in self._steps] for field in ("held_mwh", "room_mwh")]
         for t in range(max(len(short_mw) - size, 0) + 1):
             # A spike may start within an interval, and so touch one more.
-            near = kept_mwh[max(t - 1, 0) : t + size + 1]
-            most_kept = self._model.amounts.add()
-            most_kept.setlb(max((each for each in near if isinstance(each, float)), default=0.0))
-            for mwh in (each for each in near if not np.isscalar(each)):
-                self._add(mwh <= most_kept)
-            sold_mwh = self._hours * pyo.quicksum(short_mw[t : t + size])
-            self._add(sold_mwh + most_kept - self._miss(BROKEN_RESERVE_COST) <= most_mwh)
+            mwh = sum(self._greatest(each[max(t - 1, 0) : t + size + 1]) for each in kept_mwh)
+            mwh += self._hours * pyo.quicksum(short_mw[t : t + size])
+            self._add(mwh - self._miss(BROKEN_RESERVE_COST) <= most_mwh)
+
+    def _greatest(self, amounts: Sequence[Any]) -> Any:
+        """No less than any of them."""
+        if all(map(np.isscalar, amounts)):
+            return max(amounts)
+        greatest = self._model.amounts.add()
+        for amount in amounts:
+            self._add(amount <= greatest)
+        return greatest

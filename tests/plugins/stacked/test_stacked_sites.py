@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 from support import BATTERY, market_until, write_site
-from voltbid import ENERGY, Desk, InputError, follow
+from voltbid import ENERGY, Desk, InputError, StressLimit, follow
 from voltbid.bidding.one_off import auction_cycle
 from voltbid.simulation.loop import run_strategy
 from voltbid_forecasting.trading.real_time import ChainOptions, RealTimeForecaster
@@ -274,18 +274,20 @@ def test_tomorrows_forecast_is_laid_on_tomorrow_when_todays_prices_are_missing(t
     assert outlook.timeline.day_ahead[day][::4].tolist() == expected.tolist()
 
 
-def test_reserves_that_pay_little_leave_the_energy_sales_their_cover(tmp_path):
+def test_the_plan_leaves_its_sales_the_cover_that_held_reserves_do_not_take(tmp_path, monkeypatch):
+    """Or else the stress limit cuts the best sales of the day, for the sake of any reserve."""
     files = files_with(reserves=True, premium=0.6)
     files["reserves"] = files["reserves"].clip(lower=8) * 0.5
-    sold_mwh, offered_mwh = [], []
-    for reserves in (False, True):
-        limits = {"max_stress_loss": 50_000}
-        desk = desk_for(tmp_path, files, strategy={"reserves": reserves}, limits=limits)
-        bids = auction_cycle(desk.bidder(), desk.history, DAY).bids
-        sold_mwh.append(sum(max(bid.curve.mw[-1], 0) for bid in bids if bid.product == ENERGY))
-        offered_mwh.append(sum(bid.curve.mw[-1] for bid in bids if bid.product != ENERGY))
-    assert offered_mwh[1] > 20
-    assert sold_mwh[1] > 0.9 * sold_mwh[0] > 70
+    desk = desk_for(tmp_path, files, limits={"max_stress_loss": 50_000})
+    limited = auction_cycle(desk.bidder(), desk.history, DAY).bids
+    monkeypatch.setattr(StressLimit, "restrain", lambda self, bids, context: (list(bids), False))
+    planned = auction_cycle(desk.bidder(), desk.history, DAY).bids
+    sold_mwh = [
+        sum(max(bid.curve.mw[-1], 0) for bid in bids if bid.product == ENERGY)
+        for bids in (limited, planned)
+    ]
+    assert sum(bid.curve.mw[-1] for bid in limited if bid.product != ENERGY) > 20
+    assert sold_mwh[0] > 0.9 * sold_mwh[1] > 70
 
 
 def test_a_plan_that_is_used_again_bids_as_a_new_one(tmp_path):
