@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+from dataclasses import fields
 from datetime import date
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -11,11 +12,11 @@ from voltbid.bidding.position import Position
 from voltbid.daemon.state import codec
 from voltbid.daemon.state.cycles import CycleRecords
 from voltbid.daemon.state.queue import DeliveryQueue
-from voltbid.daemon.state.standing import StandingRecords
+from voltbid.daemon.state.standing import StandingRecords, stored_bid
 from voltbid.daemon.state.store import Records, Store
 from voltbid.data.outages import Notice
 from voltbid.market.awards import Awards
-from voltbid.market.bids import Bid, decode_bids
+from voltbid.market.bids import Bid
 
 _LAST_INSTANT = 2**62
 
@@ -26,6 +27,7 @@ class SiteRecords(Records):
         self.cycles, self.queue = CycleRecords(store, site), DeliveryQueue(store, site)
         self.standing, self.accounts = StandingRecords(store, site), AccountRecords(store, site)
         self.orders, self.alerts = OrderRecords(store, site), AlertRecords(store, site)
+        self._decoded = lru_cache(1)(lambda text: position_json.decode_position(json.loads(text)))
 
     def get(self) -> sqlite3.Row | None:
         return self._row("SELECT * FROM sites WHERE name = ?")
@@ -38,7 +40,9 @@ class SiteRecords(Records):
         self._update("sites", "name = ?", **columns)
 
     def position(self) -> Position:
-        return position_json.decode_position(json.loads(self.position_text()))
+        """The caller's own, to change as it likes."""
+        known = self._decoded(self.position_text())
+        return Position(*(_copied(getattr(known, field.name)) for field in fields(known)))
 
     def position_text(self) -> str:
         return str(self._value("SELECT position FROM positions WHERE site = ?"))
@@ -71,6 +75,13 @@ class SiteRecords(Records):
             later = "site = ? AND status = 'written' AND gate_at >= ?"
             self._update("cycles", later, bookmark["at"], status="staged")
             self.remove("bookmarks")
+
+
+def _copied(value: Any) -> Any:
+    """All else that a position holds is immutable, and so can be shared."""
+    if isinstance(value, dict):
+        return {key: _copied(each) for key, each in value.items()}
+    return list(map(_copied, value)) if isinstance(value, list) else value
 
 
 class DayResults(NamedTuple):
@@ -238,7 +249,7 @@ class OrderRecords(Records):
             "WHERE site = ? AND period_end > ? ORDER BY id",
             after,
         )
-        return [Override._make((*row, *decode_bids([json.loads(bid)]))) for *row, bid in rows]
+        return [Override._make((*row, stored_bid(bid))) for *row, bid in rows]
 
     def last_rebid(self, stage: str, since: int) -> int:
         """The number of the last order to bid again in this stage, or 0."""

@@ -4,6 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from datetime import date
+from functools import lru_cache
 from typing import Literal, NamedTuple, Self, TypeAlias
 
 from voltbid.daemon.state import codec
@@ -165,5 +166,10 @@ class StandingRecords(Records):
             f"SELECT id, stage, revision, state, bid FROM standing WHERE {condition} ORDER BY +id",
             *values,
         )
-        bids = decode_bids(json.loads(row["bid"]) for row in rows)
-        return [StandingOffer._make((*row[:4], bid)) for row, bid in zip(rows, bids, strict=True)]
+        return [StandingOffer._make((*row[:4], stored_bid(row["bid"]))) for row in rows]
+
+
+@lru_cache(maxsize=8192)
+def stored_bid(text: str) -> Bid:
+    """Each poll reads the same ones again."""
+    return decode_bids([json.loads(text)])[0]
