@@ -39,6 +39,8 @@ from measure import (
 )
 
 LAST_RELEASE = "699a7b6"
+_SWEPT = "--vary storage.energy_mwh=50,200"
+_FINANCE = "finance={years=20,discount_rate=0.07,capital_cost=25e6}"
 OTHER_HELP = f"the checkout to compare with; by default, git makes one of {LAST_RELEASE}"
 
 
@@ -59,7 +61,7 @@ def cached(name: str, command: str, **more: Any) -> Case:
 
 def site(name: str, **keys: object) -> str:
     settings = (f"--set={key.replace('__', '.')}={_toml(value)}" for key, value in keys.items())
-    return shlex.join([str(site_file(name) if "." not in name else PROJECT / name), *settings])
+    return shlex.join([name if name.endswith(".toml") else str(site_file(name)), *settings])
 
 
 def _toml(value: object) -> str:
@@ -96,9 +98,7 @@ def slow_cases() -> Iterator[Case]:
         )
     }
     scales = {"market__demand_scale": 1 / 45, "market__wind_scale": 1 / 45}
-    maker = site(
-        "examples/hybrid/site.toml", market__timezone="America/Chicago", **series, **scales
-    )
+    maker = site("../hybrid/site.toml", market__timezone="America/Chicago", **series, **scales)
     one_day = "--day 2024-07-01 --out out"
     yield Case("sizing on one day", f"study size {maker} {one_day} --test-days 0 --workers 1")
     yield Case("a price-maker day", f"bid {maker} {one_day}")
@@ -133,7 +133,7 @@ def command_cases() -> Iterator[Case]:
         first_and_last = span.split()[1::2]
         one, many = (f"{where} {when} --out out" for when in (f"--day {day}", span))
         stacked, meter = "--strategy stacked", f"../meter-{size}.csv"
-        lifetime = f"{many} {stacked} --short-history --workers 1 --set finance.capital_cost=25e6"
+        lifetime = f"{many} {stacked} --short-history --workers 1 --set {_FINANCE}"
         replay = "..".join(period(day, 1 + days // 10).split()[1::2])
         cases = [
             cached("bid", f"bid {one} {stacked} --soc 0.5"),
@@ -143,7 +143,7 @@ def command_cases() -> Iterator[Case]:
             cached("forecast", f"forecast {many}.csv --forecaster lear"),
             cached("forecast in Python", twin("forecast", path, *first_and_last, "lear")),
             cached("outlook", f"outlook {one} --soc 0.5", is_new=True),
-            cached("outlook in Python", twin("outlook", path, day, 0.5), is_new=True),
+            cached("outlook in Python", twin("outlook", path, day, soc=0.5), is_new=True),
             cached("review", f"review {many} --meter {meter}", is_new=True),
             cached("review in Python", twin("review", path, *first_and_last, meter), is_new=True),
             Case("daily_foresight in Python", twin("daily_foresight", path, *first_and_last)),
@@ -163,9 +163,6 @@ def command_cases() -> Iterator[Case]:
             yield Case("plan", f"plan {one} --soc 0.5 --strategy stacked", is_new=True)
             yield Case("reference-points", f"reference-points {one}")
     yield from _other_commands()
-
-
-_SWEPT = "--vary storage.energy_mwh=50,200"
 
 
 def _other_commands() -> Iterator[Case]:
@@ -222,10 +219,12 @@ class Bench:
             print(f"{case.name}, {who}: {failure}", flush=True)
             return []
 
+    def _source(self, who: str) -> Path:
+        return PROJECT if who == "now" else Path(self._other or _last_release()).resolve()
+
     def _run(self, who: str, folder: Path, command: str, cores: int = 1) -> Measurement:
-        source = PROJECT if who == "now" else Path(self._other or _last_release()).resolve()
         env = {
-            "PYTHONPATH": os.pathsep.join(str(source / package) for package in PACKAGES),
+            "PYTHONPATH": os.pathsep.join(str(self._source(who) / package) for package in PACKAGES),
             "VOLTBID_CACHE": str(folder / "cache"),
             **dict.fromkeys(("VOLTBID_CORES", "OMP_NUM_THREADS"), str(cores)),
         }
@@ -238,7 +237,9 @@ class Bench:
     def _prepared(self, who: str) -> Path:
         """The first runs also compile the code."""
         folder = Path(self._scratch.name, who)
-        shutil.copytree(PROJECT / "examples", folder, ignore=shutil.ignore_patterns("demo"))
+        shutil.copytree(
+            self._source(who) / "examples", folder, ignore=shutil.ignore_patterns("demo")
+        )
         replay = "--set name=demo --set strategy.name=stacked --replay 2025-03-14..2025-03-14"
         self._run(who, folder, "demo --out demo")
         self._run(who, folder, f"daemon demo/site.toml {replay} --out state")
@@ -250,17 +251,16 @@ class Bench:
 def _write_inputs(folder: Path) -> None:
     """All synthetic, but for the prices of the ten sites."""
 
-    def write(name: str, first: str, rows: int, minutes: int, **columns: object) -> None:
-        starts = pd.date_range(first, periods=rows, freq=f"{minutes}min").to_numpy("datetime64[s]")
-        table = pd.DataFrame(
-            {"interval_start_utc": np.char.add(starts.astype(str), "Z"), **columns}
-        )
-        table.to_csv(folder / f"{name}.csv", index=False)
+    def write(name: str, first: str, rows: int, minutes: int, **columns: Any) -> None:
+        edges = pd.date_range(first, periods=rows + 1, freq=f"{minutes}min", tz="UTC")
+        table = pd.DataFrame({"interval_start_utc": edges[:-1], "interval_end_utc": edges[1:]})
+        # A child's peak memory is never below this process's, so that must stay small.
+        table.assign(**columns).to_csv(folder / f"{name}.csv", index=False, chunksize=10_000)
 
     cycle_mw = np.repeat([0, -10, 0, 8], 6)
     for size, first, days, rows in (
         ("small", "2025-03-14", 1, 96),
-        ("large", "2025-06-01", 30, 10**6),
+        ("large", "2025-06-01", 30, 500_000),
     ):
         midnight, mw = f"{first} 05:00", np.tile(cycle_mw, days)
         write(f"meter-{size}", midnight, 96 * days, 15, resource="BESS1", mw=mw.repeat(4))
