@@ -1,3 +1,5 @@
+import pickle
+from dataclasses import replace
 from datetime import date, timedelta
 
 import numpy as np
@@ -106,3 +108,14 @@ def test_on_real_prices_the_default_is_calibrated_and_beats_last_week(real_data)
     assert 0.86 <= scores.coverage_90 <= 0.94
     assert scores.relative_mae < 0.85
     assert not run.fallbacks
+
+
+def test_scenarios_are_the_same_however_they_are_first_read(tmp_path):
+    site = write_site(tmp_path)
+    first, second, third = (
+        forecast(Desk.open(site), PLAIN_DAY, PLAIN_DAY, "arima-copula").forecasts[0]
+        for _ in range(3)
+    )
+    assert first.probabilities.shape == (15,)
+    for other in (pickle.loads(pickle.dumps(second)), replace(third, mean=third.mean + 1)):
+        assert np.array_equal(other.scenarios, first.scenarios)

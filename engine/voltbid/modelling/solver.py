@@ -46,9 +46,10 @@ class SolverModel:
 
     Args:
         model: A Pyomo model, as for ``solve``. Later changes to it are not seen.
+        options: Any options for HiGHS, by its own names.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, **options: bool | float) -> None:
         self._model = model
         self._variables: list[Any] = []
         self._column_by_id: dict[int, int] = {}
@@ -63,7 +64,8 @@ class SolverModel:
         self._highs = highspy.Highs()
         self._highs.setOptionValue("output_flag", False)
         # It costs every solve several milliseconds, and our models are never short of a start.
-        self._highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
+        for name, value in ({"mip_heuristic_run_feasibility_jump": False} | options).items():
+            self._highs.setOptionValue(name, value)
         if self._highs.passModel(problem) == highspy.HighsStatus.kError:
             raise SolveError(f"The solver refused {model.name}: a coefficient or bound is invalid.")
 

@@ -7,11 +7,19 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import pyomo.core as pyo
 
 from voltbid import Floats, ReserveProduct, SolveReport
-from voltbid.modelling import solve, values_of
+from voltbid.modelling import SolverModel, solve, values_of
 from voltbid_strategies.hybrid_storage.bank import Bank, add_bank
 
 Choices: TypeAlias = Mapping[str, int]
 """A plan's binaries by name, which also fit the same day at other capacities."""
+# The first plan that HiGHS finds near the relaxation is about the best. These would spend as long
+# again on looking for a better one, and on choosing where to branch.
+_SEARCH = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 1,
+}
 
 
 class Prices(NamedTuple):
@@ -94,7 +102,7 @@ class DayModel:
         start = start or {}
         for name in self._binaries.keys() & start:
             self._binaries[name].set_value(start[name])
-        report = solve(self.model, time_limit_s, gap, warm=bool(start))
+        report = SolverModel(self.model, **_SEARCH).solve(time_limit_s, gap, warm=bool(start))
         units = {unit.storage.name: UnitPlan.of(block) for block, unit in self.blocks}
         choices = {name: round(binary.value or 0) for name, binary in self._binaries.items()}
         return HybridPlan(self.bank, units, self._prices(), report, choices)

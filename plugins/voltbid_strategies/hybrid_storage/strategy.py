@@ -1,6 +1,6 @@
 """The ``hybrid-storage`` strategy."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any
@@ -38,9 +38,9 @@ from voltbid_strategies.hybrid_storage.stack import Stack
 from voltbid_strategies.hybrid_storage.tracking import (
     SocEnvelope,
     Track,
+    along,
     price_maker_curves,
     price_taker_curves,
-    set_points,
 )
 from voltbid_strategies.shared.colocated.expected_output import (
     available_mw,
@@ -82,7 +82,7 @@ class HybridOptions(Settings):
     gap: Fraction | None = None
     """A day's plan stops when it is within this fraction of the solver's bound.
 
-    By default 0.01, or 0.025 for a price maker, whose bound lags far behind its plan.
+    By default 0.01, or 0.02 for a price maker, whose bound lags far behind its plan.
     """
     sizing: dict[str, Candidate] = Field(default_factory=dict)
     """The storages that ``study size`` may resize, each as a table under its name."""
@@ -128,15 +128,19 @@ class HybridStorage(Strategy):
         rules, day = self.market.rules, context.day
         # Deployment and real-time trades make the engine's estimate worse than the last plan.
         yesterday = self._day_ahead_tracks(context, -1)
-        bank = self._bank(
-            context,
-            context.intervals,
-            lambda s: yesterday[s.name].soc_mwh[-1] if yesterday else context.soc_mwh(s),
-            self.options.end_soc_mwh,
-            lambda s: self._day_ahead_terms(context, s),
+        units = (
+            Unit(
+                storage,
+                yesterday[storage.name].soc_mwh[-1] if yesterday else context.soc_mwh(storage),
+                self.options.end_soc_mwh(storage),
+                context.discharged_mwh(storage),
+                self._day_ahead_terms(context, storage),
+            )
+            for storage in self.site.storage
         )
         if self.options.price_maker:
             stack = Stack.read(rules, context.history, context.intervals)
+            bank = Bank(tuple(units), self.site, day, context.intervals, context.fees())
             plan = self._solve(
                 context,
                 PriceMakerModel(bank, stack, rules.reserve_products, self.site.limits.price_range),
@@ -153,8 +157,8 @@ class HybridStorage(Strategy):
             products = [product for product in products if product.name in offered]
             energy = context.forecast().mean
             last = [product for product in products if offered[product.name][-1] > 0]
-            units = tuple(self._with_room(unit, context, last) for unit in bank.units)
-            bank = self._beside_neighbours(context, bank._replace(units=units), energy)
+            units = (self._with_room(unit, context, last) for unit in units)
+            bank = self._bank(context, units, context.intervals, energy)
             model = PriceTakerModel(bank, Prices(energy, energy, offered), products)
             plan = self._solve(context, model)
             bids = list(price_taker_bids(plan, rules, products))
@@ -188,7 +192,7 @@ class HybridStorage(Strategy):
             curves = (
                 price_maker_curves(storage, track, awards, tick, period, soc_mwh)
                 if self.options.price_maker
-                else map(Curve.fixed, set_points(storage, track, period, soc_mwh))
+                else (Curve.fixed(mw) for _, _, mw in along(storage, track, period, soc_mwh))
             )
             yield from _available_bids(context, storage, curves)
 
@@ -260,14 +264,17 @@ class HybridStorage(Strategy):
         first = today.intervals.position_of(context.intervals.start)
         planned = self._day_ahead_tracks(context)
         ahead = replace(today.intervals, start=int(today.intervals.starts[first]))
-        bank = self._bank(
-            context,
-            ahead,
-            lambda s: soc_mwh[s.name],
-            lambda s: planned[s.name].soc_mwh[-1] if planned else self.options.end_soc_mwh(s),
-            lambda s: Terms.of(context, self.site, s, ahead, prices[first:]),
+        units = (
+            Unit(
+                s,
+                soc_mwh[s.name],
+                planned[s.name].soc_mwh[-1] if planned else self.options.end_soc_mwh(s),
+                context.discharged_mwh(s),
+                Terms.of(context, self.site, s, ahead, prices[first:]),
+            )
+            for s in self.site.storage
         )
-        bank = self._beside_neighbours(context, bank, prices[first:])
+        bank = self._bank(context, units, ahead, prices[first:])
         products = expected_products(self.market, context.history, context.day)
         storages = self.site.storage
         awarded_mw = {
@@ -292,22 +299,11 @@ class HybridStorage(Strategy):
         }
 
     def _bank(
-        self,
-        context: Context,
-        intervals: Intervals,
-        opening_soc_mwh: Callable[[Storage], float],
-        end_soc_mwh: Callable[[Storage], float],
-        terms: Callable[[Storage], Terms],
+        self, context: Context, units: Iterable[Unit], intervals: Intervals, prices: Floats
     ) -> Bank:
-        units = tuple(
-            Unit(s, opening_soc_mwh(s), end_soc_mwh(s), context.discharged_mwh(s), terms(s))
-            for s in self.site.storage
-        )
+        """A price taker's. Without a limit on the line, the plants and loads do not matter."""
         fees = Fees.of(self.site, context.history, intervals)
-        return Bank(units, self.site, context.day, intervals, fees)
-
-    def _beside_neighbours(self, context: Context, bank: Bank, prices: Floats) -> Bank:
-        """Without a limit on the line, the plants and loads do not matter."""
+        bank = Bank(tuple(units), self.site, context.day, intervals, fees)
         if np.isinf(bank.range_mw).all() or not metered_of(self.site):
             return bank
         day_mw = available_mw(context.history, self.site, context.day)
@@ -334,7 +330,7 @@ class HybridStorage(Strategy):
         return Terms.for_day(context, self.site, storage, context.forecast(), values_closing)
 
     def _solve(self, context: Context, model: DayModel) -> HybridPlan:
-        gap, usual_gap = self.options.gap, 0.025 if self.options.price_maker else 0.01
+        gap, usual_gap = self.options.gap, 0.02 if self.options.price_maker else 0.01
         plan = model.solve(self.options.time_limit_s, usual_gap if gap is None else gap)
         context.solves.append(plan.report)
         return plan

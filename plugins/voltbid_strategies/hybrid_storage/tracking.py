@@ -180,29 +180,24 @@ def price_maker_curves(
     storage: Storage, track: Track, awards: Awards, tick: float, period: Intervals, soc_mwh: float
 ) -> Iterator[Curve]:
     """Deliver what physics allows of the award, and move to the plan at its price, less a tick."""
-    low_mw, high_mw = storage.grid_range_mw
-    for start in period.starts.tolist():
-        index, hours = track.position_of(start), period.step_hours
-        transfer_mw = track.transfer_mw[index]
-        traded_mw = min(max(track.wanted_mw(start, soc_mwh, hours) - transfer_mw, low_mw), high_mw)
-        rest, wanted = (
-            follow(storage, soc_mwh, [mw + transfer_mw], hours)
-            for mw in (awards.mw_at(start, storage.name), traded_mw)
-        )
-        rest_mw, wanted_mw = rest.mw.item(), wanted.mw.item()
+    for start, mwh, wanted_mw in along(storage, track, period, soc_mwh):
+        index = track.position_of(start)
+        awarded_mw = awards.mw_at(start, storage.name) + track.transfer_mw[index]
+        rest_mw = follow(storage, mwh, [awarded_mw], period.step_hours).mw.item()
         limit = track.price[index] + (-tick if wanted_mw > rest_mw else tick)
         yield _staircase(sorted((rest_mw, wanted_mw)), [limit])
-        soc_mwh = wanted.soc_mwh.item()
 
 
-def set_points(
+def along(
     storage: Storage, track: Track, period: Intervals, soc_mwh: float
-) -> Iterator[float]:
-    """The plan at any price, as far as physics allows."""
+) -> Iterator[tuple[int, float, float]]:
+    """Each interval's start, opening charge and output, on the plan as far as physics allows."""
+    hours = period.step_hours
     for start in period.starts.tolist():
-        wanted_mw = track.wanted_mw(start, soc_mwh, period.step_hours)
-        given = follow(storage, soc_mwh, [wanted_mw], period.step_hours)
-        yield given.mw.item()
+        low_mw, high_mw = np.add(storage.grid_range_mw, track.transfer_mw[track.position_of(start)])
+        wanted_mw = min(max(track.wanted_mw(start, soc_mwh, hours), low_mw), high_mw)
+        given = follow(storage, soc_mwh, [wanted_mw], hours)
+        yield start, soc_mwh, given.mw.item()
         soc_mwh = given.soc_mwh.item()
 
 

@@ -45,34 +45,28 @@ def ownership(
     import pandas as pd
 
     from voltbid.report import Section, bar_chart
-    from voltbid_strategies.joint_renewable.ownership import Study, compare, table_of
+    from voltbid_strategies.joint_renewable import ownership as study
 
     desk, other = open_desk(site, overrides), open_desk(elsewhere) if elsewhere else None
     _, day = period(desk.history, day, day, 1)
     refuse_omissions(desk, day, day)
-    study = Study(desk, day, scenarios, cvar_level, trader_cvar_level, margin, other)
-    conditions, tables = list(study.conditions()), []
+    levels, tables = (cvar_level, trader_cvar_level), []
+    conditions = list(study.conditions(desk, day, scenarios, *levels, margin, other))
     with progress(len(conditions)) as on_condition:
         for condition in conditions:
-            comparisons = compare(condition)
-            if not all(each.is_settled for each in comparisons):
+            rows, is_settled = study.compare(condition)
+            if not is_settled:
                 warn(f"{condition.name}: no equilibrium was found; these are the last responses")
-            tables.append(table_of(condition, comparisons))
+            tables.append(rows)
             on_condition(condition.name)
     table = pd.concat(tables, ignore_index=True)
     title = f"Who should own the storage: {desk.site.name}, {day}, in {desk.market.rules.currency}"
-    left_out = [
-        f"Left out: {what}."
-        for what, is_there in (
-            ("market power, which needs [impact] or --set impact.slope=0.05", desk.site.impact),
-            (
-                "regulation, which needs its prices",
-                any(c.samples[0].regulation for c in conditions),
-            ),
-            ("another location, which needs --elsewhere", other),
-        )
-        if not is_there
-    ]
+    optional = {
+        "market power, which needs [impact] or --set impact.slope=0.05": desk.site.impact,
+        "regulation, which needs its prices": any(c.samples[0].regulation for c in conditions),
+        "another location, which needs --elsewhere": other,
+    }
+    left_out = [f"Left out: {what}." for what, is_there in optional.items() if not is_there]
     values = table[table["sample"] == "in"].set_index("condition").filter(like="value_to")
     chart = bar_chart(labelled(values), desk.market.rules.currency, "In sample")
     section = Section("Value of the storage", _EXPLANATION, {}, labelled(table), [chart], left_out)

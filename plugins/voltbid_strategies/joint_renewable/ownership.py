@@ -6,12 +6,13 @@ Owners who share a market are brought to an equilibrium (II-D and V-D).
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from voltbid import Connection, Desk, Floats, Impact, InputError, Site
+from voltbid import Connection, Desk, Floats, InputError, Site
 from voltbid_strategies.joint_renewable.model import best_position, optimise, profits
 from voltbid_strategies.joint_renewable.problem import (
     DayAheadPosition,
@@ -94,19 +95,11 @@ class Condition:
     tolerance: float = 1e-8
 
 
-class Comparison(NamedTuple):
-    """Profits in one sample, by scenario."""
+def compare(condition: Condition) -> tuple[pd.DataFrame, bool]:
+    """A row for each sample, and whether the separate owners always reached an equilibrium.
 
-    joint: Floats
-    plant_alone: Floats
-    """With no storage anywhere."""
-    plant_apart: Floats
-    """Beside the trader."""
-    trader: Floats
-    is_settled: bool
-
-
-def compare(condition: Condition) -> list[Comparison]:
+    In sample, a figure is the owner's own measure of risk. Out of sample, it is the mean.
+    """
     site, risk, samples = condition.site, condition.risk, condition.samples
     soc_mwh = {storage.name: _HALF * storage.energy_mwh for storage in site.storage}
     own_access = site.connection.model_dump() | {"sell_only": False}
@@ -115,23 +108,36 @@ def compare(condition: Condition) -> list[Comparison]:
     trader_site = storage_of(site).model_copy(update={"connection": Connection(**own_access)})
     plant = Owner(plant_of(site), risk)
     trader = Owner(trader_site, condition.trader_risk or risk, soc_mwh, _HALF)
-    joint = _run([Owner(site, risk, soc_mwh, _HALF)], samples, condition)
-    alone = _run([plant], samples, condition)
-    if site.impact:
-        apart = _run([plant, trader], samples, condition)
-    else:
-        traded = _run([trader], condition.trader_samples or samples, condition)
-        apart = [(a[0] + b[0], True) for a, b in zip(alone, traded, strict=True)]
-    return [
-        Comparison(together[0][0], single[0][0], both[0][0], both[0][1], both[1])
-        for together, single, both in zip(joint, alone, apart, strict=True)
-    ]
+    rows, is_settled = [], True
+    together, alone = (
+        _run([owner], samples, condition) for owner in (Owner(site, risk, soc_mwh, _HALF), plant)
+    )
+    # Without an impact, the trader leaves the plant as it is alone.
+    rivals = [plant, trader] if site.impact else [trader]
+    apart = _run(rivals, condition.trader_samples or samples, condition)
+    for sample, one, single, both in zip(("in", "out"), together, alone, apart, strict=False):
+        owners, traders = (each.risk if sample == "in" else Risk() for each in (plant, trader))
+        [joint], [plant_alone], traded = one.profits, single.profits, both.profits[-1]
+        is_settled &= both.is_settled
+        rows.append(
+            {
+                "condition": condition.name,
+                "sample": sample,
+                "joint": owners.of(joint),
+                "plant_alone": owners.of(plant_alone),
+                "plant_apart": owners.of(both.profits[0] if site.impact else plant_alone),
+                "value_to_owner": owners.of(joint) - owners.of(plant_alone),
+                "value_to_trader": traders.of(traded),
+                "owner_std": np.std(joint - plant_alone),
+                "trader_std": np.std(traded),
+            }
+        )
+    return pd.DataFrame(rows), is_settled
 
 
 def _run(
     owners: list[Owner], samples: Sequence[Scenarios], condition: Condition
-) -> list[tuple[list[Floats], bool]]:
-    """For each sample, the owners' profits and whether they reached an equilibrium."""
+) -> list[Equilibrium]:
     positions: list[DayAheadPosition]
     results = []
     if condition.is_one_market:
@@ -144,103 +150,66 @@ def _run(
         positions = [best_position(owner, samples[0])[0] for owner in owners]
     # Once the day is known, every owner makes the most of it (Gu, appendix G).
     neutral = [replace(owner, risk=Risk()) for owner in owners]
-    results += [equilibrium(neutral, each, positions, condition.tolerance) for each in samples]
-    return [(result.profits, result.is_settled) for result in results]
+    return results + [equilibrium(neutral, s, positions, condition.tolerance) for s in samples]
 
 
-def table_of(condition: Condition, comparisons: list[Comparison]) -> pd.DataFrame:
-    """In sample, each owner's own measure of risk. Out of sample, the mean."""
-    rows = []
-    for sample, each in zip(("in", "out"), comparisons, strict=False):
-        risks = [condition.risk] * 3 + [condition.trader_risk or condition.risk]
-        joint, alone, apart, trader = (
-            risk.of(profits) if sample == "in" else float(profits.mean())
-            for risk, profits in zip(risks, each[:4], strict=True)
+def conditions(
+    desk: Desk,
+    day: date,
+    count: int,
+    cvar_level: float,
+    trader_level: float | None,
+    margin: float,
+    elsewhere: Desk | None,
+) -> Iterator[Condition]:
+    """Gu's conditions, each on ``count`` scenarios of a day whose day-ahead prices are known."""
+    site = with_tradable_ratings(desk.site)
+    if not (site.storage and site.renewable):
+        raise InputError(
+            f"{site.path}: the ownership study needs a [[storage]] and a [[renewable]]. "
+            "Add the one that is missing."
         )
-        rows.append(
-            {
-                "condition": condition.name,
-                "sample": sample,
-                "joint": joint,
-                "plant_alone": alone,
-                "plant_apart": apart,
-                "value_to_owner": joint - alone,
-                "value_to_trader": trader,
-                "owner_std": np.std(each.joint - each.plant_alone),
-                "trader_std": np.std(each.trader),
-            }
-        )
-    return pd.DataFrame(rows)
-
-
-@dataclass(frozen=True)
-class Study:
-    """Gu's conditions for one site and day. As in the paper, the day-ahead prices are known."""
-
-    desk: Desk
-    day: date
-    scenarios: int
-    cvar_level: float
-    trader_cvar_level: float | None
-    margin: float
-    elsewhere: Desk | None
-
-    def conditions(self) -> Iterator[Condition]:
-        site = with_tradable_ratings(self.desk.site)
-        if not (site.storage and site.renewable):
-            raise InputError(
-                f"{site.path}: the ownership study needs a [[storage]] and a [[renewable]]. "
-                "Add the one that is missing."
-            )
-        plain = {"connection": Connection(), "tax_credit": None, "impact": None, "load": ()}
-        base = Condition("Price takers", site.model_copy(update=plain), self._samples(self.desk))
-        samples, level = base.samples, self.trader_cvar_level
-        yield base
-        yield replace(
-            base,
-            name=f"CVaR {self.cvar_level:g}" + ("" if level is None else f", trader {level:g}"),
-            risk=Risk(self.cvar_level),
-            trader_risk=None if level is None else Risk(level),
-        )
-        yield replace(base, name="Worst case", risk=Risk(1))
-        if site.impact:
-            yield from self._market_power(base, site.impact)
-        margined = [each.with_margin(self.margin) for each in samples]
-        yield replace(base, name=f"Two prices, {self.margin:.0%} margin", samples=margined)
-        sell_only = base.site.model_copy(update={"connection": Connection(sell_only=True)})
-        yield replace(base, name="Sell only", site=sell_only)
-        if priced_products(self.desk.history):
-            yield replace(base, name="Regulation", samples=self._with_regulation(samples))
-        if self.elsewhere:
-            name = f"Trader at {self.elsewhere.site.name}"
-            yield replace(base, name=name, trader_samples=self._samples(self.elsewhere))
-        if self.desk.market.rules.imbalance == "two-price":
-            samples = [each.at_the_worse_price() for each in samples]
-        yield Condition("This site's terms", site.model_copy(update={"impact": None}), samples)
-
-    def _market_power(self, base: Condition, impact: Impact) -> Iterator[Condition]:
-        impact = impact.model_copy(update={"markets": ("real-time",)})
-        mover, mean = base.site.model_copy(update={"impact": impact}), base.samples[0].mean()
+    plain = {"connection": Connection(), "tax_credit": None, "impact": None, "load": ()}
+    samples = _samples(desk, day, count)
+    yield (base := Condition("Price takers", site.model_copy(update=plain), samples))
+    yield replace(
+        base,
+        name=f"CVaR {cvar_level:g}"
+        + ("" if trader_level is None else f", trader {trader_level:g}"),
+        risk=Risk(cvar_level),
+        trader_risk=None if trader_level is None else Risk(trader_level),
+    )
+    yield replace(base, name="Worst case", risk=Risk(1))
+    if site.impact:
+        impact = site.impact.model_copy(update={"markets": ("real-time",)})
+        mover, mean = base.site.model_copy(update={"impact": impact}), samples[0].mean()
         known = replace(mean, real_time=mean.day_ahead)
         yield Condition("Market power, known day", mover, [known], is_one_market=True)
-        yield Condition("Market power in real time", mover, base.samples, tolerance=1e-4)
+        yield Condition("Market power in real time", mover, samples, tolerance=1e-4)
+    margined = [each.with_margin(margin) for each in samples]
+    yield replace(base, name=f"Two prices, {margin:.0%} margin", samples=margined)
+    sell_only = base.site.model_copy(update={"connection": Connection(sell_only=True)})
+    yield replace(base, name="Sell only", site=sell_only)
+    if priced_products(desk.history):
+        history = desk.history.as_of(desk.market.clock.day_ahead_gate(day).at)
+        random = np.random.default_rng([site.seed, day.toordinal()])
+        terms = desk.market, history, day, partial(_prices, desk, day), _DEPLOYMENT_STEPS, random
+        yield replace(
+            base, name="Regulation", samples=[with_regulation(s, *terms) for s in samples]
+        )
+    if elsewhere:
+        theirs = _samples(elsewhere, day, count)
+        yield replace(base, name=f"Trader at {elsewhere.site.name}", trader_samples=theirs)
+    if desk.market.rules.imbalance == "two-price":
+        samples = [each.at_the_worse_price() for each in samples]
+    yield Condition("This site's terms", site.model_copy(update={"impact": None}), samples)
 
-    def _samples(self, desk: Desk) -> list[Scenarios]:
-        clock, random = desk.market.clock, np.random.default_rng(desk.site.seed)
-        prices = desk.history["day_ahead"].for_settlement(clock.day_ahead_intervals(self.day))
-        history = desk.history.as_of(clock.day_ahead_gate(self.day).at)
-        sampler = Sampler(history, desk.site, self.day)
-        return [sampler.draw(prices, self.scenarios, random, even) for even in (True, False)]
 
-    def _with_regulation(self, samples: Sequence[Scenarios]) -> list[Scenarios]:
-        market, day = self.desk.market, self.day
-        history = self.desk.history.as_of(market.clock.day_ahead_gate(day).at)
-        random = np.random.default_rng([market.site.seed, day.toordinal()])
+def _samples(desk: Desk, day: date, count: int) -> list[Scenarios]:
+    prices, random = _prices(desk, day, "day_ahead"), np.random.default_rng(desk.site.seed)
+    sampler = Sampler(desk.history.as_of(desk.market.clock.day_ahead_gate(day).at), desk.site, day)
+    return [sampler.draw(prices, count, random, stratified) for stratified in (True, False)]
 
-        def prices_of(name: str) -> Floats:
-            return self.desk.history[name].for_settlement(market.clock.day_ahead_intervals(day))
 
-        return [
-            with_regulation(each, market, history, day, prices_of, _DEPLOYMENT_STEPS, random)
-            for each in samples
-        ]
+def _prices(desk: Desk, day: date, series: str) -> Floats:
+    return desk.history[series].for_settlement(desk.market.clock.day_ahead_intervals(day))

@@ -10,7 +10,7 @@ from plant_support import PLANT, random_case, random_storage, site_of
 from support import IDEAL
 from voltbid import Impact
 from voltbid_strategies.joint_renewable.model import best_position, optimise
-from voltbid_strategies.joint_renewable.ownership import Condition, compare, equilibrium, table_of
+from voltbid_strategies.joint_renewable.ownership import Condition, compare, equilibrium
 from voltbid_strategies.joint_renewable.problem import Owner, Risk
 from voltbid_strategies.joint_renewable.regulation import draw_calls
 from voltbid_strategies.joint_renewable.scenarios import Regulation, Scenarios
@@ -21,8 +21,8 @@ SEEDS = range(5)
 
 
 def figures(site, scenarios, **terms):
-    condition = Condition("", site, [scenarios], **terms)
-    return table_of(condition, compare(condition)).iloc[0]
+    table, _ = compare(Condition("", site, [scenarios], **terms))
+    return table.iloc[0]
 
 
 def random_day(seed, count=4, size=5, **tables):
