@@ -45,7 +45,7 @@ _STORM_MULTIPLE, _LEVEL_HOURS = 3.0, 12
 
 
 class ChainOptions(Settings):
-    training_days: int = Field(default=1095, ge=14)
+    training_days: int = Field(default=730, ge=14)
     """The most history that the chain and the network learn from."""
     refit_months: Literal[1, 2, 3, 4, 6, 12] = 3
     """The months between refits, counted from January.
