@@ -81,10 +81,10 @@ class Plan:
         self.report = self._solver.solve(self._time_limit_s)
         return values_of(self._model.lot_mw)
 
-    def value(self, rewards: Floats, least_mw: Floats, most_mw: Floats) -> float:
-        """The most that the output and the lots could earn."""
+    def margins(self, rewards: Floats, least_mw: Floats, most_mw: Floats) -> Floats:
+        """What one more MW of each lot would add to the best profit."""
         self._set_lots(rewards, least_mw, most_mw)
-        return self._solver.solve_again((), self._time_limit_s)[0]
+        return self._solver.solve_again(self._lot_mw, self._time_limit_s)[2]
 
     def metered_mw(self) -> dict[str, Floats]:
         """By plant and load, as last solved."""

@@ -5,7 +5,7 @@ trades, if that step wins. Where the clearing price is paid, the cost is the bes
 Where an offer is paid as bid, the best price has the highest expected gain over the cost.
 """
 
-import math
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
@@ -75,7 +75,6 @@ class ReserveOffers:
         self._most_mw = np.array([each.lot.most_mw for each in prospects])
         self._mw = self._whole(plan.best(self._gains, 0 * self._most_mw, self._most_mw))
         self._expected_mw = self._mw * (self._gains > _OFFER_IDLE)
-        self._values: dict[bytes, float] = {}
         if trades_energy and prospects:
             plan.best(self._gains, self._mw, np.where(self._is_due, self._mw, self._most_mw))
         # What the plan leaves unsold is offered too, since the price may surprise. Then each
@@ -90,36 +89,39 @@ class ReserveOffers:
 
     def bids(self, steps: int) -> list[Bid]:
         """A staircase of up to ``steps`` for each prospect that is due."""
-        return [
-            Bid(each.lot.storage, each.lot.product.name, *each.period, self._curve(n, steps))
-            for n, each in enumerate(self._prospects)
-            if each.is_due
-        ]
+        due, alike = np.flatnonzero(self._is_due).tolist(), defaultdict(list)
+        blocks = {n: [(0.0, self._mw.item(n))] for n in due}
+        for n in (n for n in due if self._mw[n] and self._prospects[n].is_priced):
+            alike[self._prospects[n].lot.product.name, self._prospects[n].period].append(n)
+        for numbers in alike.values():
+            blocks |= self._costed(numbers, steps)
+        bids = []
+        for n in due:
+            own = self._prospects[n]
+            sell = [(own.asking_price(own.cost + cost), mw) for cost, mw in blocks[n] if mw]
+            curve = Curve.from_blocks(sell=sell)
+            bids.append(Bid(own.lot.storage, own.lot.product.name, *own.period, curve))
+        return bids
 
-    def _curve(self, n: int, steps: int) -> Curve:
-        prospect, mw = self._prospects[n], self._mw.item(n)
-        if not (mw and prospect.is_priced):
-            return Curve.from_blocks(sell=[(prospect.asking_price(prospect.cost), mw)] * bool(mw))
-        ticks, values = round(mw / prospect.tick_mw), {}
-        for level in sorted({math.ceil(ticks * step / steps) for step in range(steps + 1)}):
-            due_mw = self._expected_mw.copy()
-            due_mw[n] = level * prospect.tick_mw
+    def _costed(self, numbers: list[int], steps: int) -> dict[int, list[tuple[float, float]]]:
+        """The cost and the MW of each step, for the storages' lots of one reserve in one period.
+
+        They would win together. A step costs what one more MW does halfway through it.
+        """
+        blocks: dict[int, list[tuple[float, float]]] = {n: [] for n in numbers}
+        ticks_mw, hours = self._ticks_mw[numbers], self._prospects[numbers[0]].hours
+        low_mw, due_mw = np.zeros(len(numbers)), self._expected_mw.copy()
+        for step in range(1, steps + 1):
+            high_mw = np.ceil((self._mw[numbers] / ticks_mw).round() * step / steps) * ticks_mw
+            due_mw[numbers] = (low_mw + high_mw) / 2
+            most_mw = np.where(self._is_due, due_mw, self._most_mw)
             # Rounding down another lot may have taken away what offset this one's calls.
             with suppress(SolveError):
-                values[due_mw.item(n)] = self._rest_of_day(due_mw)
-        if len(values) < 2:
-            return Curve.fixed(0.0)
-        sizes_mw = np.diff(list(values))
-        costs = -np.diff(list(values.values())) / sizes_mw / prospect.hours
-        prices = (prospect.asking_price(prospect.cost + max(each, 0.0)) for each in costs.tolist())
-        return Curve.from_blocks(sell=list(zip(prices, sizes_mw.tolist(), strict=True)))
-
-    def _rest_of_day(self, due_mw: Floats) -> float:
-        """What the output and later auctions are expected to earn, if this one awards so much."""
-        if (key := due_mw.tobytes()) not in self._values:
-            most_mw = np.where(self._is_due, due_mw, self._most_mw)
-            self._values[key] = self._plan.value(self._gains * ~self._is_due, due_mw, most_mw)
-        return self._values[key]
+                gains = self._plan.margins(self._gains * ~self._is_due, due_mw, most_mw)[numbers]
+                for n, gain, mw in zip(numbers, gains.tolist(), high_mw - low_mw, strict=True):
+                    blocks[n].append((max(-gain / hours, 0.0), float(mw)))
+                low_mw = high_mw
+        return blocks
 
     def _whole(self, mw: Floats) -> Floats:
         """The lots that are due, in whole ticks."""
