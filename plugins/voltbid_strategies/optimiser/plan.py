@@ -69,15 +69,13 @@ class Plan:
         Binaries would gain a little on days of deeply negative prices, and take seconds each time.
         """
         self._set_lots(rewards, least_mw, most_mw)
-        flows = self._flows
         while not self._day.is_open:
-            mw = self._solver.solve_again(flows, self._time_limit_s)[1].reshape(
-                len(self._blocks), 2, -1
-            )
+            _, mw, _ = self._solver.solve_again(self._flows, self._time_limit_s)
+            mw = mw.reshape(len(self._blocks), 2, -1)
             is_smaller = np.arange(2)[:, None] == mw.argmin(axis=1, keepdims=True)
             if not len(barred := np.flatnonzero(is_smaller & (mw > NOISE))):
                 break
-            self._solver.rebound([flows[n] for n in barred], *np.zeros((2, len(barred))))
+            self._solver.rebound([self._flows[n] for n in barred], *np.zeros((2, len(barred))))
         self.report = self._solver.solve(self._time_limit_s)
         return values_of(self._model.lot_mw)
 
@@ -112,20 +110,15 @@ class Plan:
             block.rooms.append((side, t, room_mw / len(blocks)))
 
     def _add_storage(self, block: Any, stake: Stake, spare_mwh: float) -> None:
-        storage, (soc_mwh, discharged_mwh), held = (
-            stake.storage,
-            stake.opening,
-            stake.headroom.backing,
-        )
-        size, available = len(self._steps), stake.terms.available
+        storage, held, opening = stake.storage, stake.headroom.backing, stake.opening
         add_storage(
             block,
             storage,
-            size,
+            len(self._steps),
             self._hours,
-            soc_mwh,
-            discharged_mwh=discharged_mwh,
-            available=available,
+            opening.soc_mwh,
+            discharged_mwh=opening.discharged_mwh,
+            available=stake.terms.available,
         )
         self._costs += [block.wear_cost, block.recovery_cost, -stake.terms.closing_worth(block)]
         offered: list[list[tuple[ReserveProduct, Any, float]]] = [[] for _ in self._steps]
@@ -198,22 +191,11 @@ class Plan:
     def _back_lots(self, block: Any, stake: Stake, t: int) -> None:
         """An energy bid may not clear, so it frees no power for a reserve."""
         there, held, due = block.available[t], block.held[t], block.due[t]
-        for side, rating_mw, kept_mw, lot_mw, restoring_mw in (
-            (
-                0,
-                there.charge_mw,
-                held.down_mw,
-                due.down_mw,
-                held.restoring_down_mw + due.restoring_down_mw,
-            ),
-            (
-                1,
-                there.discharge_mw,
-                held.up_mw,
-                due.up_mw,
-                held.restoring_up_mw + due.restoring_up_mw,
-            ),
+        for side, (rating_mw, way) in enumerate(
+            ((there.charge_mw, "down"), (there.discharge_mw, "up"))
         ):
+            kept_mw, lot_mw = (getattr(each, f"{way}_mw") for each in (held, due))
+            restoring_mw = sum(getattr(each, f"restoring_{way}_mw") for each in (held, due))
             free_mw, sign = max(rating_mw - kept_mw, 0.0), 2 * side - 1
             if self._day.is_open:
                 self._add(sign * block.energy_mw[t] + lot_mw <= free_mw)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import date, timedelta
+from functools import partial
 
 import numpy as np
 
@@ -107,71 +108,54 @@ class Prospector:
         least_share = _LEAST_GAIN_SHARE * (self._trades_later and not is_position)
         options = {s.name: _option_values(s, worths[s.name]) for s in storages if s.name in worths}
         for name, product in self.products(context, context.day).items():
-            gate, is_due = gates[name], gates[name] == context.gate
+            gate = gates[name]
             if gate.at < context.gate.at or not (found := self._prices(context, gate, name)):
                 continue
-            auction, tick_mw = (
+            auction, decimals = (
                 market.clock.auctions[gate.stage],
-                10.0 ** -market.limits(gate, name).mw_decimals,
+                market.limits(gate, name).mw_decimals,
+            )
+            prospect = partial(
+                Prospect,
+                is_as_bid=auction.pricing == "as-bid" and not is_position,
+                is_due=gate == context.gate,
+                tick_mw=10.0**-decimals,
+                is_priced=not is_position and ENERGY not in auction.products,
             )
             for storage in (s for s in storages if self._may_offer(context, s, product)):
-                if (
-                    not (most_mw := self.most_mw(storage, product, gate))
-                    and is_due
-                    and tick_mw >= 1
-                ):
-                    context.note(
-                        f"{storage.name} offers no {name}: the minimum is {tick_mw:g} MW, which "
-                        "is more than its power, its energy, restoring_share or [reserves] max_mw "
-                        "allow",
-                        "warning",
-                    )
                 costs = np.full(intervals.size, _running_cost(storage, product, energy_price))
                 if storage.name in options:
                     costs += _lost_options(storage, product, options[storage.name], is_position)
                     costs += _HOLDING_SHARE * max(energy_price, 0.0) * (not is_position)
-                for (start, end), prices, cost in zip(
-                    market.clock.periods(gate), *found, strict=True
+                sizes_mw = self._sizes_mw(context, storage, product, gate)
+                rows = zip(market.clock.periods(gate), sizes_mw, *found, strict=True)
+                for period, mw, prices, cost in (
+                    row for row in rows if row[0][0] >= intervals.start
                 ):
-                    if start >= intervals.start:
-                        span = intervals.span(start, end)
-                        prospect = Prospect(
-                            Lot(
-                                storage.name,
-                                product,
-                                span,
-                                self._left_mw(context, storage, product, start, end, most_mw),
-                            ),
-                            (start, end),
-                            prices,
-                            auction.pricing == "as-bid" and not is_position,
-                            is_due,
-                            tick_mw,
-                            cost + float(costs[span].mean()),
-                            not is_position and ENERGY not in auction.products,
-                        )
-                        if prospect.expected_gain >= least_share * prospect.cost * prospect.hours:
-                            yield prospect
+                    lot = Lot(storage.name, product, intervals.span(*period), mw)
+                    each = prospect(lot, period, prices, cost=cost + float(costs[lot.span].mean()))
+                    if each.expected_gain >= least_share * each.cost * each.hours:
+                        yield each
 
-    def _left_mw(
-        self,
-        context: Context,
-        storage: Storage,
-        product: ReserveProduct,
-        start: int,
-        end: int,
-        most_mw: float,
-    ) -> float:
-        """Within what the storage qualifies for in an outage."""
-        available = context.history.availability(
-            storage, Intervals(start, end, self._market.clock.real_time_step_s)
-        )
-        if not available.varies:
-            return most_mw
-        return min(
-            most_mw,
-            self._market.qualified_mw(storage, product.name, context.day, available.throughout()),
-        )
+    def _sizes_mw(
+        self, context: Context, storage: Storage, product: ReserveProduct, gate: Gate
+    ) -> Iterator[float]:
+        """For each of the gate's periods, within what the storage qualifies for in an outage."""
+        market, most_mw = self._market, self.most_mw(storage, product, gate)
+        tick_mw = 10.0 ** -market.limits(gate, product.name).mw_decimals
+        if not most_mw and gate == context.gate and tick_mw >= 1:
+            context.note(
+                f"{storage.name} offers no {product.name}: the minimum is {tick_mw:g} MW, which is "
+                "more than its power, its energy, restoring_share or [reserves] max_mw allow",
+                "warning",
+            )
+        for period in market.clock.periods(gate):
+            intervals = Intervals(*period, market.clock.real_time_step_s)
+            if (available := context.history.availability(storage, intervals)).varies:
+                there = available.throughout()
+                yield min(most_mw, market.qualified_mw(storage, product.name, gate.day, there))
+            else:
+                yield most_mw
 
     def _may_offer(self, context: Context, storage: Storage, product: ReserveProduct) -> bool:
         if not all(self._market.site.connection.site_range_mw):

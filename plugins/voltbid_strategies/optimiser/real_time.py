@@ -16,6 +16,7 @@ from voltbid import (
     History,
     Market,
     Memo,
+    PriceBands,
     Storage,
 )
 from voltbid_forecasting.trading.real_time import LATE_S, RealTimeForecaster
@@ -26,6 +27,8 @@ from voltbid_strategies.optimiser.holdings import tradable_storages
 from voltbid_strategies.optimiser.options import TAIL_SHARE, ValueOptions
 from voltbid_strategies.optimiser.value import Valuer
 from voltbid_strategies.shared.reserve_history import expected_deployment
+
+_BAND_QUANTILES = np.linspace(0.02, 0.98, 17)
 
 
 class RealTimeBidder:
@@ -82,6 +85,23 @@ class RealTimeBidder:
                 yield Bid(due.storage.name, ENERGY, *period, curves[-1])
                 if self._sells_reserves and self._market.reserves_are_financial(context.day):
                     yield from self._reserve_offers(context, due.storage, period, worth)
+
+    def price_bands(self, context: Context) -> dict[tuple[str, str], PriceBands]:
+        """Quantiles of the prices at which the day's curves may buy and sell.
+
+        Unlikely prices count for more than their chance, since a spike is where the money is.
+        """
+        day, bands = context.intervals.with_step(context.history.clock.day_ahead_step_s), {}
+        periods = [(start, start + day.step_s) for start in day.starts.tolist()]
+        for storage, worths in self.values(context, periods):
+            sides = np.array([each.break_even(storage, slice(None)) for each in worths])
+            weights = np.sqrt([each.probabilities for each in worths])[..., None] + 0 * sides[:, 0]
+            buy, sell = (
+                np.quantile(side, _BAND_QUANTILES, weights=weights, method="inverted_cdf").tolist()
+                for side in sides.swapaxes(0, 1)
+            )
+            bands[storage.name, ENERGY] = PriceBands(tuple(buy), tuple(sell))
+        return bands
 
     def _with_obligations(self, context: Context) -> Iterator[tuple[Valuer, Obligations]]:
         all_due = self._obligations.at(context, _last_day(context.history, context.day))

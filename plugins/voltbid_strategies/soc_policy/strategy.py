@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from voltbid import Bid, Context, Forecaster, History, InputError, Market, PriceBands, Strategy
-from voltbid_strategies.optimiser.bands import price_bands
 from voltbid_strategies.optimiser.options import ValueOptions
 from voltbid_strategies.optimiser.real_time import RealTimeBidder
 from voltbid_strategies.optimiser.value import Valuer
@@ -40,7 +39,7 @@ class SocPolicy(Strategy):
         self.bidder.fit_ahead(history)
 
     def price_bands(self, context: Context) -> Mapping[tuple[str, str], PriceBands]:
-        return price_bands(self.bidder, context)
+        return self.bidder.price_bands(context)
 
     def real_time(self, context: Context) -> Iterator[Bid]:
         return self.bidder.bids(context)

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 from voltbid import Bid, Context, Forecaster, History, Market, PriceBands, Strategy
 from voltbid_strategies.optimiser.auctions import AuctionBidder
-from voltbid_strategies.optimiser.bands import price_bands
 from voltbid_strategies.optimiser.envelope import SiteObligations, delivering_bids
 from voltbid_strategies.optimiser.holdings import tradable_storages
 from voltbid_strategies.optimiser.options import AuctionOptions, ValueOptions
@@ -49,7 +48,7 @@ class Stacked(Strategy):
             self._trader.fit_ahead(history)
 
     def price_bands(self, context: Context) -> Mapping[tuple[str, str], PriceBands]:
-        return price_bands(self._trader, context) if self._trader else {}
+        return self._trader.price_bands(context) if self._trader else {}
 
     def bid(self, context: Context) -> Iterable[Bid]:
         return self.real_time(context) if context.gate.is_real_time else self.day_ahead(context)
