@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from lxml import etree
 
-from co_optimised_support import files_until, write_co_optimised
+from co_optimised_support import files_until, flat_files, write_co_optimised
 from germany_support import german_prices
 from spike_support import DAY, deepest_losses
 from support import BATTERY, market_until
@@ -159,6 +159,29 @@ def test_plan_buys_the_charge_that_sales_need_and_reports_what_it_cannot(cli, tm
         [0, 90, 0, 90, 0], abs=2.1
     )
     assert "only 92 can be delivered" in planned(17, 18, 19)[0]
+
+
+@pytest.mark.parametrize(("later_price", "is_bought_again"), [(60, False), (20, True)])
+def test_a_plan_does_not_buy_a_positions_cover_again_at_a_loss(
+    tmp_path, later_price, is_bought_again
+):
+    files = flat_files(TODAY)
+    hours = files["day-ahead"].index.tz_convert("America/Chicago").hour
+    files["day-ahead"]["price"] = np.select([hours < 17, hours < 19], [10.0, 60.0], later_price)
+    checks = {"silence": ["frozen", "identical"]}
+    desk = Desk.open(write_co_optimised(tmp_path, files, ideal=False, checks=checks))
+    clock, start = desk.market.clock, desk.market.clock.day_start(TODAY)
+    won = [
+        Award("day-ahead", "BESS1", product, start + 3600 * first, start + 3600 * last, mw, 60)
+        for product, first, last, mw in (("non_spin", 8, 24, 20), ("energy", 17, 19, 40))
+    ]
+    position = Position.opening(desk.site, start, {"BESS1": 0})
+    position.awards[TODAY] = Awards.of(TODAY, clock.award_intervals(TODAY), won)
+    [plan] = operating_plans(desk.market, position, desk.history.as_of(start), TODAY, 1)
+    assert plan.soc_mwh["BESS1"][8:17].min() > 30
+    assert plan.mw["BESS1"][17:19].tolist() == [40, 40]
+    assert (plan.mw["BESS1"][19:].min() < -10) == is_bought_again
+    assert is_bought_again or plan.mw["BESS1"][19:].min() > -0.2
 
 
 def test_a_strategy_may_state_its_own_plan(cli, tmp_path):

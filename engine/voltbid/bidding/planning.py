@@ -134,7 +134,10 @@ class _Planner:
     def _aims(self, spike: Spike) -> dict[str, Aims]:
         market, position, book = self._market, self._position, self._book
         aims, start = {}, self._today.start + self._begun * self._today.step_s
-        floors_mwh = market.trades_in_real_time and spike.floors_mwh(market.max_stress_loss)
+        covers_mwh = sales_covers_mwh = _covers_mwh(spike)
+        if (spike.means.financial * book.most_reserve_mw).any():
+            sales = book._replace(most_reserve_mw=0 * book.most_reserve_mw)
+            sales_covers_mwh = _covers_mwh(spike_of(sales))
         for n, storage in enumerate(market.site.storage):
             name = storage.name
             there = self._history.availability(storage, book.intervals).on_grid(storage)
@@ -149,11 +152,9 @@ class _Planner:
             held_mwh, room_mwh = (
                 mwh * ~spike.means.financial for mwh in (due.held_mwh, due.room_mwh)
             )
-            if floors_mwh:
-                held_mwh = np.maximum(held_mwh, np.minimum(floors_mwh[n][:-1], floors_mwh[n][1:]))
             due, rest = due._replace(held_mwh=held_mwh, room_mwh=room_mwh), self._rest
             wishes = (i.mw.get(name, i.prices * (np.nan if i.trades else 0)) for i in self._intents)
-            aims[name] = Aims(
+            own = Aims(
                 storage,
                 position.expected_soc_mwh(storage, start, self._history),
                 position.discharged_mwh.get(name, 0.0) * (position.at >= self._today.start),
@@ -163,7 +164,28 @@ class _Planner:
                 Backing(*(each[rest] for each in due)),
                 np.concatenate([*wishes])[rest],
             )
+            cover_mwh = np.minimum(covers_mwh[n][rest], self._left_by_sales_mwh(own))
+            held_mwh = np.max([held_mwh[rest], sales_covers_mwh[n][rest], cover_mwh], axis=0)
+            aims[name] = own._replace(backing=own.backing._replace(held_mwh=held_mwh))
         return aims
+
+    def _left_by_sales_mwh(self, aims: Aims) -> Floats:
+        """The most usable charge throughout each interval, if none that was sold is bought dearer.
+
+        The market asks no charge for a reserve that it buys back. Real time would sooner keep that
+        cover than buy it again at a loss, so a plan that delivers the sale goes without.
+        """
+        storage, awarded_mw = aims.storage, aims.awarded_mw
+        prices = np.concatenate([each.prices for each in self._intents])[self._rest]
+        last_sale = np.maximum.accumulate(np.where(awarded_mw > 0, np.arange(len(prices)), -1))
+        kept_share = storage.charge_efficiency * storage.discharge_efficiency
+        worth = (prices[last_sale] - storage.wear_cost) * kept_share - storage.charge_cost
+        may_buy = (last_sale < 0) | (prices <= worth)
+        wanted_mw = np.where(awarded_mw, awarded_mw, -storage.max_charge_mw * may_buy)
+        state = storage, aims.opening_mwh, wanted_mw + aims.backing.called_mw
+        soc_mwh = follow(*state, self._today.step_hours, available=aims.available).soc_mwh
+        least_mwh = np.minimum(soc_mwh, np.append(aims.opening_mwh, soc_mwh[:-1]))
+        return np.where(last_sale < 0, np.inf, least_mwh - storage.min_soc_mwh)
 
     def _setting(self, spike: Spike) -> Setting:
         site, book, rest = self._market.site, self._book, self._rest
@@ -216,6 +238,14 @@ class _Planner:
         offered_mw = Book.at(self._market, history, self._position, intervals).energy_mw[plant.name]
         most_mw = history.availability(plant, intervals).discharge_mw
         return np.asarray(np.maximum(mw, offered_mw).clip(0, most_mw))
+
+
+def _covers_mwh(spike: Spike) -> list[Floats]:
+    """By storage, the usable charge that the stress limit keeps throughout each interval."""
+    market = spike.book.market
+    if not market.trades_in_real_time:
+        return [np.zeros(spike.intervals.size)] * len(spike.covers)
+    return [np.minimum(mwh[:-1], mwh[1:]) for mwh in spike.floors_mwh(market.max_stress_loss)]
 
 
 def _wants_more(aims: Aims, delivering: Trajectory) -> bool:
