@@ -30,13 +30,13 @@ def forecast(
     target: Annotated[
         str | None,
         typer.Option(
-            help="day_ahead, real_time, spread or reserve:PRODUCT. By default, day_ahead if the "
-            "site has it, and else real_time."
+            help="day_ahead, real_time, spread, reserve:PRODUCT or intraday:AUCTION. By default, "
+            "day_ahead if the site has it, and else real_time."
         ),
     ] = None,
     overrides: Overrides = None,
 ) -> None:
-    """Forecast prices as of each day-ahead gate, and score the forecasts."""
+    """Forecast prices as of each day's gate, and score the forecasts."""
     from voltbid_forecasting.scores import score_forecasts
 
     desk = open_desk(site, overrides)

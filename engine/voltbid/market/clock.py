@@ -179,6 +179,13 @@ class MarketClock:
         """
         return self.auction_gate(DAY_AHEAD, day)
 
+    def gate_of(self, series: str, day: date) -> Gate:
+        """The gate of the auction that sets the prices ``series``, or else the day-ahead gate."""
+        for name, auction in self.auctions.items():
+            if series in map(auction.price_series, auction.products):
+                return self.auction_gate(name, day)
+        return self.day_ahead_gate(day)
+
     def first_gate(self, day: date) -> Gate:
         """The earliest gate at which anything is sold for ``day``."""
         return next(self.gates(day, day))

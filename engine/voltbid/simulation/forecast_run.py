@@ -1,4 +1,4 @@
-"""Forecasting a run of days, each as of its day-ahead gate."""
+"""Forecasting a run of days, each as of the gate that bids on it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ _TABLE_PERCENTILES = (5, 25, 50, 75, 95)
 
 @dataclass
 class ForecastRun:
-    """The forecasts of a run of days, each made at its day-ahead gate."""
+    """The forecasts of a run of days, each made at the gate that bids on it."""
 
     forecaster: str
     """The name of the forecaster."""
@@ -46,13 +46,15 @@ def forecast(
 ) -> ForecastRun:
     """The forecasts that a strategy would have been given at each day-ahead gate.
 
+    The prices of another auction are forecast at that auction's gate.
+
     Args:
         desk: The site and its data.
         first_day: The first local market day, as a date or as text such as ``2024-06-30``.
         last_day: The last local market day, inclusive.
         forecaster: A name or a class. By default, the one that the site's bids use.
-        target: The series: ``day_ahead``, ``real_time``, ``spread`` or ``reserve:PRODUCT``.
-            By default, day-ahead prices, or real-time ones at a site without them.
+        target: The series: ``day_ahead``, ``real_time``, ``spread``, ``reserve:PRODUCT`` or
+            ``intraday:AUCTION``. By default, day-ahead prices, or else real-time ones.
         on_day: Called with the forecaster's name after each day, to show progress.
     """
     first_day, last_day = as_day(first_day), as_day(last_day)
@@ -62,7 +64,7 @@ def forecast(
         issuer = desk.bidder().issuer_of(target)
     run = ForecastRun(issuer.name)
     for day in days_between(first_day, last_day):
-        view = desk.history.as_of(desk.market.clock.day_ahead_gate(day).at)
+        view = desk.history.as_of(desk.market.clock.gate_of(target, day).at)
         issued = issuer.latest(view, day, target)
         run.forecasts.append(issued.forecast)
         if issued.fallback:

@@ -38,6 +38,9 @@ class IntradayForecaster(Forecaster):
     With no past results it expects the last known price, and states no doubt.
     """
 
+    def last_news(self, history: History, day: date, target: str) -> int:
+        return min(history.at, self.clock.gate_of(target, day).at)
+
     def predict(self, history: History, day: date, target: str) -> Forecast:
         clock, stage = self.clock, target.removeprefix("intraday:")
         gate = clock.auction_gate(stage, day)

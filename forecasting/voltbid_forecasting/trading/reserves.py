@@ -42,8 +42,7 @@ class ReserveForecaster(Forecaster):
 
     def predict(self, history: History, day: date, target: str) -> Forecast:
         clock, product = self.clock, target.removeprefix("reserve:")
-        [stage] = (name for name, each in clock.auctions.items() if product in each.reserves)
-        gate, intervals = clock.auction_gate(stage, day), clock.day_ahead_intervals(day)
+        gate, intervals = clock.gate_of(target, day), clock.day_ahead_intervals(day)
         history = history.as_of(gate.at)
         if self.market.reserves_are_financial(day):
             return Forecast.from_scenarios(intervals, _usual(history, target, day))
