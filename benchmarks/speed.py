@@ -106,7 +106,7 @@ def slow_cases() -> Iterator[Case]:
     yield Case("a year of ensemble", forecast(site("ercot-houston"), period("2024-01-01", 366)))
     yield Case("ensemble's first day", forecast(site(reserves), period("2024-02-01", 1)))
     pair = site(reserves, storage=UNLIKE_STORAGES)
-    yield Case("two storages for a month", backtest(pair, "2024-06-01", 30, "hybrid-storage"))
+    yield Case("two storages for 60 days", backtest(pair, "2024-06-01", 60, "hybrid-storage"))
 
 
 def scaling_cases() -> Iterator[Case]:
