@@ -3,7 +3,6 @@
 Plugin authors' tests rest on the plain market's values through ``synthetic_desk``, so they must not
 change. The demo's market adds days that differ, spikes that come in runs, and reserve prices. Its
 statistics are fitted to those of ERCOT's Houston hub, and no strategy had a part in the fit.
-``benchmarks/demo_market.py`` sets them beside the real ones, and fits them anew.
 """
 
 from datetime import date
