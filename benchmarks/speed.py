@@ -101,7 +101,7 @@ def slow_cases() -> Iterator[Case]:
     maker = site("../hybrid/site.toml", market__timezone="America/Chicago", **series, **scales)
     one_day = "--day 2024-07-01 --out out"
     yield Case("sizing on one day", f"study size {maker} {one_day} --test-days 0 --workers 1")
-    yield Case("a price-maker day", f"bid {maker} {one_day}")
+    yield Case("four price-maker days", backtest(maker, "2024-04-01", 4, "hybrid-storage"))
     forecast = "forecast {} {} --forecaster ensemble --out out.csv".format
     yield Case("a year of ensemble", forecast(site("ercot-houston"), period("2024-01-01", 366)))
     yield Case("ensemble's first day", forecast(site(reserves), period("2024-02-01", 1)))
