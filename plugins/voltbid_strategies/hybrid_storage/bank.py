@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pyomo.core as pyo
 
 from voltbid import Fees, Floats, Intervals, ReserveProduct, Site, Storage, qualified_mw
-from voltbid.modelling import add_fees, add_reserves, add_storage
+from voltbid.modelling import add_fees, add_reserves, add_storage, simultaneous_pays
 from voltbid_strategies.shared.terms import FREE, Terms
 
 # Per MW, so that a transfer is planned only where trading with the grid would earn less.
@@ -54,27 +54,33 @@ class Bank(NamedTuple):
         return self.site.connection.site_range_mw[0], self.site.connection.max_export_mw
 
     @property
+    def is_limited(self) -> bool:
+        has_own_limit = any(unit.storage.has_grid_limit for unit in self.units)
+        return has_own_limit or self.range_mw != (-math.inf, math.inf)
+
+    @property
     def may_transfer(self) -> bool:
         """Without a grid limit, one storage selling what another buys does all a transfer can."""
-        is_limited = self.range_mw != (-math.inf, math.inf) or any(
-            unit.storage.has_grid_limit for unit in self.units
-        )
-        return is_limited and len(self.units) > 1
+        return self.is_limited and len(self.units) > 1
 
 
-def add_bank(model: Any, bank: Bank, products: Sequence[ReserveProduct]) -> None:
+def add_bank(
+    model: Any, bank: Bank, products: Sequence[ReserveProduct], prices: Floats | None
+) -> None:
     """Give ``model`` a block ``unit[n]`` for each storage, and the ``running_cost`` of them all.
 
     A block has day-ahead trades ``sold_mw`` and ``bought_mw``, real-time ones ``raised_mw`` and
     ``lowered_mw`` that include deployed reserve, transfers ``sent_mw`` and ``received_mw``, and
     ``reserve_mw``. One binary, ``is_charging``, gives the seven states: on either side a storage
-    deals with the grid, the other storages, both or neither.
+    deals with the grid, the other storages, both or neither. Given the ``prices`` at which it can
+    always sell, it needs that binary only where they would pay it to burn energy.
     """
     steps = range(bank.intervals.size)
     model.unit = pyo.Block(range(len(bank.units)))
     blocks = list(model.unit.values())
     for block, unit in zip(blocks, bank.units, strict=True):
-        _add_unit(block, unit, bank, products)
+        exclusive = steps if prices is None else simultaneous_pays(unit.storage, prices)
+        _add_unit(block, unit, bank, products, exclusive)
     if bank.may_transfer:
         model.transfer_balance = pyo.Constraint(
             steps, rule=lambda _, t: sum(b.sent_mw[t] - b.received_mw[t] for b in blocks) == 0
@@ -93,7 +99,9 @@ def add_bank(model: Any, bank: Bank, products: Sequence[ReserveProduct]) -> None
     )
 
 
-def _add_unit(block: Any, unit: Unit, bank: Bank, products: Sequence[ReserveProduct]) -> None:
+def _add_unit(
+    block: Any, unit: Unit, bank: Bank, products: Sequence[ReserveProduct], exclusive: Sequence[int]
+) -> None:
     storage, steps, hours = unit.storage, range(bank.intervals.size), bank.intervals.step_hours
     add_storage(
         block,
@@ -101,7 +109,7 @@ def _add_unit(block: Any, unit: Unit, bank: Bank, products: Sequence[ReserveProd
         len(steps),
         hours,
         unit.opening_soc_mwh,
-        exclusive=steps,
+        exclusive=exclusive,
         discharged_mwh=unit.discharged_mwh,
         end_soc_mwh=(unit.end_soc_mwh, storage.max_soc_mwh),
         available=unit.terms.available,

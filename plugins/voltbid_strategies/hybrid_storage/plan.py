@@ -93,9 +93,11 @@ class HybridPlan(NamedTuple):
 
 
 class DayModel:
-    def __init__(self, bank: Bank, products: Sequence[ReserveProduct]) -> None:
+    def __init__(
+        self, bank: Bank, products: Sequence[ReserveProduct], prices: Floats | None = None
+    ) -> None:
         self.bank, self.model = bank, pyo.ConcreteModel(f"the hybrid plan for {bank.day}")
-        add_bank(self.model, bank, products)
+        add_bank(self.model, bank, products, prices)
         self.blocks = list(zip(self.model.unit.values(), bank.units, strict=True))
 
     def solve(self, time_limit_s: float, gap: float, start: Choices | None = None) -> HybridPlan:

@@ -29,13 +29,16 @@ class PriceTakerModel(DayModel):
         products: Sequence[ReserveProduct],
         awarded_mw: Mapping[tuple[str, str], Floats] | None = None,
     ) -> None:
-        super().__init__(bank, products)
+        is_offering = bool(products) and awarded_mw is None
+        is_free = not bank.is_limited and all(np.all(unit.terms.may_sell) for unit in bank.units)
+        sells_at = prices.day_ahead - bank.fees.on_export if is_free and not is_offering else None
+        super().__init__(bank, products, sells_at)
         self._given = prices._replace(
             reserves={name: np.nan_to_num(each) for name, each in prices.reserves.items()}
         )
         terms = []
         for block, unit in self.blocks:
-            if awarded_mw is None:
+            if is_offering:
                 offer_reserves(block, unit, bank, products)
             if products:
                 hours = bank.intervals.step_hours
