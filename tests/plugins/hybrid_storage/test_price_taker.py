@@ -78,7 +78,7 @@ def test_reserves_are_held_and_the_plan_is_earned(tmp_path):
         TWO_PEAKS,
         {"up": [9, 2, 6], "down": [1, 7]},
         storage=units,
-        strategy={"gap": 0.02} | ONE_DAY,
+        strategy={"gap": 0.002} | ONE_DAY,
     )
     done = run(desk, date(2024, 1, 5))
     planned = sum(cycle.solves[0].objective for cycle in done.day_ahead_cycles)
