@@ -217,11 +217,13 @@ def markdown(rows: Sequence[Sequence[str]]) -> str:
 
 def write(page: str, name: str, rows: Sequence[Sequence[str]]) -> None:
     """Replace the table that follows the page's comment with this name."""
-    path, mark = PROJECT / "docs" / f"{page}.md", f"<!--{name}-->\n\n"
-    text, count = re.subn(rf"{mark}(\|.*\n)*", mark + markdown(rows), path.read_text())
+    path, mark = PROJECT / "docs" / f"{page}.md", f"<!--{name}-->\n"
+    text, count = re.subn(
+        rf"{mark}\n?(\|.*\n)*\n?", f"{mark}\n{markdown(rows)}\n", path.read_text()
+    )
     if count != 1:
         raise SystemExit(f"{path} needs one line {mark}")
-    path.write_text(text)
+    path.write_text(text.rstrip() + "\n")
 
 
 def main() -> None:
