@@ -23,7 +23,7 @@ def spiked(history, start, with_reserves):
         values = np.where((starts >= start) & (starts < start + SPIKE_S), PRICE, own.values)
         values.flags.writeable = False
         series[name] = own._replace(values=values)
-    return History(history.clock, series)
+    return History(history.clock, series).with_outages(history.outages)
 
 
 def run(bidder, history, position, gates, until):

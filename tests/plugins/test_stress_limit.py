@@ -211,7 +211,11 @@ def test_a_plant_counts_for_what_it_gives_on_nine_days_in_ten(tmp_path):
     assert max(offered_mw) <= 18
 
 
-def test_reserve_that_real_time_awards_again_is_a_hedge(tmp_path):
+NEXT_DAY_OUT = {"resource": "BESS1", "start": "2026-01-16T00:00:00", "end": "2026-01-16T09:00:00"}
+
+
+@pytest.mark.parametrize("outages", [[], [NEXT_DAY_OUT], [NEXT_DAY_OUT | {"power_mw": 10}]])
+def test_reserve_that_real_time_awards_again_is_a_hedge(tmp_path, outages):
     """Four hours of 45 MW are twice what the store holds, so energy alone could not cover them."""
     day = date(2026, 1, 15)
 
@@ -222,8 +226,8 @@ def test_reserve_that_real_time_awards_again_is_a_hedge(tmp_path):
         return context.bids("BESS1", [50])
 
     files = flat_files(day, ahead={"rrs": 5, "ecrs": 5})
-    path = write_co_optimised(tmp_path, files, ideal=False, storage=[BATTERY | {"initial_soc": 1}])
-    desk = scripted(path, offer, empty_itself)
+    tables = {"storage": [BATTERY | {"initial_soc": 1}], "outage": outages}
+    desk = scripted(write_co_optimised(tmp_path, files, ideal=False, **tables), offer, empty_itself)
     bidder, gates = desk.bidder("scripted"), list(desk.market.clock.gates(day, day))
     start = desk.market.clock.day_start(day)
     for spike_at in (start + 6 * 3600, start + 13 * 3600 + 600):
@@ -233,6 +237,21 @@ def test_reserve_that_real_time_awards_again_is_a_hedge(tmp_path):
         assert 30 < before["soc_mwh"].iloc[-1] < 55
         assert before["reserve_revenue"].sum() == pytest.approx(45 * 5 * len(before) / 12)
         assert -ledger["profit"][len(before) :].cumsum().min() <= 50_000
+
+
+@pytest.mark.parametrize("left", [{}, {"power_mw": 10}, {"energy_mwh": 20}])
+def test_a_late_sale_allows_for_the_outage_after_midnight(tmp_path, left):
+    day = date(2026, 1, 15)
+
+    def offer(context):
+        late_mw = [0] * 21 + [20] * 3
+        return [*context.bids("BESS1", late_mw), *context.bids("BESS1", late_mw, "ecrs")]
+
+    files = flat_files(day, ahead={"ecrs": 5})
+    path = write_co_optimised(tmp_path, files, ideal=False, outage=[NEXT_DAY_OUT | left])
+    figures = backtest(scripted(path, offer), day, day, ["scripted"]).summary()["strategies"]
+    assert figures["scripted"]["sold_day_ahead_mwh"] > 5
+    assert figures["scripted"]["spike_exposure"] <= 50_001
 
 
 def test_cover_is_not_bought_in_a_spike_and_the_exposure_says_so(tmp_path):

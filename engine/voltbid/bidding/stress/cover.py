@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from datetime import date
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -155,35 +155,38 @@ class Cover:
         return np.minimum(self.full_mwh, self.reach_mwh[:, -1])
 
     @cached_property
-    def hedge_mw(self) -> dict[str, float]:
+    def hedge_mw(self) -> dict[str, Floats]:
         """The upward reserves that can take its power in real time, the least thirsty first."""
-        book, free_mw, hedge_mw = self._means.book, self.high_mw.max().item(), {}
+        book, free_mw, hedge_mw = self._means.book, self.high_mw, {}
         market, day = book.market, book.days[-1]
-        there = book.history.availability(self.storage, book.intervals).throughout()
+        available = book.history.availability(self.storage, book.intervals)
+        by_interval = available.by_interval(book.intervals.size)
         products = market.products.values() if self._means.financial.any() else ()
         for product in sorted(products, key=lambda each: each.hold_hours_on(day)):
             is_plain = product.direction == "up" and product.power_per_mw == 1
             if is_plain and REAL_TIME_RESERVE + product.name in book.history:
-                mw = min(free_mw, market.qualified_mw(self.storage, product.name, day, there))
-                if not math.isclose(mw, 0, abs_tol=1e-9):
+                qualified_mw = cache(partial(market.qualified_mw, self.storage, product.name, day))
+                mw = np.minimum(free_mw, [*map(qualified_mw, by_interval)]).round(9)
+                if mw.any():
                     hedge_mw[product.name], free_mw = mw, free_mw - mw
         return hedge_mw
 
     @cached_property
-    def hedge(self) -> tuple[float, Floats]:
-        """The energy that ``hedge_mw`` must hold, and how far the rest stretches from each start.
+    def hedge(self) -> tuple[Floats, Floats]:
+        """By start: the energy that ``hedge_mw`` must hold, and how far the rest stretches.
 
         While it has more than that, reserves take their MW ahead of energy. All its power is then
         paid for, but only the other MW and the calls draw on the charge.
         """
         market, day = self._means.book.market, self._means.book.days[-1]
-        kept_mwh = sum(
+        drain_mw = (self.high_mw - sum(self.hedge_mw.values())).clip(0) + self.backing.raised_mw
+        kept_mwh = drain_mw * market.rules.real_time_minutes / 60 + sum(
             mw * market.products[p].hold_hours_on(day) for p, mw in self.hedge_mw.items()
         )
-        drain_mw = (self.high_mw - sum(self.hedge_mw.values())).clip(0) + self.backing.raised_mw
-        stretch = self._means.financial * (self.high_mw / np.maximum(drain_mw, 1e-3) - 1).clip(0)
-        kept_mwh += drain_mw.max() * market.rules.real_time_minutes / 60
-        return kept_mwh, self._throughout(np.min, stretch, math.inf)
+        stretch = (self.high_mw / np.maximum(drain_mw, 1e-3) - 1).clip(0)
+        # While it is out, it earns nothing and draws nothing.
+        stretch = self._means.financial * np.where(self.high_mw > 0, stretch, UNLIMITED)
+        return self._throughout(np.max, kept_mwh, 0.0), self._throughout(np.min, stretch, math.inf)
 
     def _throughout(self, pick: Callable[..., Floats], values: Floats, beyond: float) -> Floats:
         """By start, the least or the most that the values are in a spike. They seldom vary."""

@@ -161,10 +161,13 @@ class StressLimit:
         """Without any earlier bids for this very gate, which the new ones replace."""
         position, gate = position_at(context), context.gate
         others = {k: bids for k, bids in position.open_bids.items() if k != (gate.stage, gate.day)}
-        intervals = horizon(context.history.clock, position, gate.at)
-        return Book.at(
-            self._market, context.history, replace(position, open_bids=others), intervals
-        )
+        history, clock = context.history, context.history.clock
+        intervals = horizon(clock, position, gate.at)
+        # A spike that starts late on the day being sold runs into the next day's outages.
+        after = clock.real_time_intervals(gate.day + ONE_DAY)
+        if any(history.availability(each, after).varies for each in self._site.storage):
+            intervals = replace(intervals, end=max(intervals.end, after.end))
+        return Book.at(self._market, history, replace(position, open_bids=others), intervals)
 
 
 def _fullest_share(means: Means, context: Context) -> Floats:

@@ -101,7 +101,7 @@ class AnsweredSpike(Spike):
                     losses += price * np.minimum(self._diluted_share * given_mwh, most_mwh)
                 if beyond is not None:
                     kept_mwh, stretch = cover.hedge
-                    stock_mwh += stretch[starts] * np.maximum(stock_mwh - kept_mwh, 0.0)
+                    stock_mwh += stretch[starts] * np.maximum(stock_mwh - kept_mwh[starts], 0.0)
                     beyond = beyond - margin * (
                         np.minimum(stock_mwh[:, None], reach_mwh) - given_mwh
                     )

@@ -141,8 +141,8 @@ class Answering(Steering):
             # Any more would only curtail the plants, and spend the charge for nothing.
             curve = bid.curve.at_most(high_mw) if any(means.made_mw[span]) else bid.curve
             bids[store.key] = bid._replace(curve=_selling_from(curve, price, high_mw, limits))
-            if is_hedged and store.cover.hedge_mw:
-                _hedge(bids, store.cover, 10.0**-limits.price_decimals)
+            if is_hedged:
+                _hedge(bids, store.cover, span, 10.0**-limits.price_decimals)
         return [
             bid._replace(curve=bid.curve.at_most(0.0)) if self._called_down_mw(bid) else bid
             for bid in bids.values()
@@ -311,14 +311,20 @@ class _Store:
         return most_mw
 
 
-def _hedge(bids: dict[tuple[str, str], Bid], cover: Cover, tick: float) -> None:
+def _hedge(bids: dict[tuple[str, str], Bid], cover: Cover, span: slice, tick: float) -> None:
     """Offer the hedge's reserves for less than energy, so that a spike in both awards them."""
+    if not (
+        hedge_mw := {
+            p: least for p, mw in cover.hedge_mw.items() if (least := min(mw[span].tolist()))
+        }
+    ):
+        return
     energy = bids[cover.storage.name, ENERGY]
     curve = energy.curve.selling_only_above(2 * tick)
     bids[energy[:2]] = energy._replace(curve=curve)
     points = zip(*curve, strict=True)
     price = max(max((each for each, mw in points if mw <= 0), default=0.0) - tick, tick)
-    for product, mw in cover.hedge_mw.items():
+    for product, mw in hedge_mw.items():
         own = [
             key for key, bid in bids.items() if key[0] == energy.resource and bid.sells == product
         ]
