@@ -5,14 +5,14 @@ import re
 import traceback
 from types import CodeType, FrameType
 
-_OWN = {"voltbid", "voltbid_forecasting", "voltbid_strategies", "voltbid_adapters"}
+OWN_PACKAGES = ("voltbid", "voltbid_adapters", "voltbid_forecasting", "voltbid_strategies")
 SITE_CODE = "voltbid_site_code:"
 """How the name of a module starts that was run from a site's ``file``."""
 
 
 def is_built_in(plugin: object) -> bool:
     """Whether an instance is of one of Voltbid's own classes."""
-    return type(plugin).__module__.partition(".")[0] in _OWN
+    return type(plugin).__module__.partition(".")[0] in OWN_PACKAGES
 
 
 def authors_error(error: BaseException) -> str | None:
@@ -60,7 +60,7 @@ def _miscalled(error: BaseException) -> tuple[CodeType, int] | None:
 
 def _extends_ours(kind: type) -> bool:
     homes = [base.__module__.partition(".")[0] for base in kind.__mro__]
-    return homes[0] not in _OWN and not _OWN.isdisjoint(homes)
+    return homes[0] not in OWN_PACKAGES and any(home in OWN_PACKAGES for home in homes)
 
 
 def _is_plugin(frame: FrameType) -> bool:

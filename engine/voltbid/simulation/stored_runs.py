@@ -22,17 +22,17 @@ from voltbid.desk import Desk
 from voltbid.errors import SolveReport
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY, days_between
+from voltbid.plugins.blame import OWN_PACKAGES, is_built_in
 from voltbid.simulation.foresight import Foresight, by_interval, perfect_foresight
 from voltbid.simulation.ledger import ledger_table
 from voltbid.simulation.loop import run_strategy
 from voltbid.simulation.result import BASELINE, StrategyRun
 
-_PACKAGES = ("voltbid", "voltbid_adapters", "voltbid_forecasting", "voltbid_strategies")
 _DAYS_BID_AHEAD = 2
 _SOURCE_KEY = content_key(
     sys.version,
     pd.__version__,
-    *(Path(spec.origin).parent for spec in map(find_spec, _PACKAGES) if spec and spec.origin),
+    *(Path(spec.origin).parent for spec in map(find_spec, OWN_PACKAGES) if spec and spec.origin),
 )
 
 
@@ -74,7 +74,7 @@ class StoredRun:
 
     def __init__(self, desk: Desk, bidder: Bidder, first_day: date, last_day: date) -> None:
         self._desk, self._bidder, self._days = desk, bidder, (first_day, last_day)
-        self.is_built_in = all(map(_is_built_in, (desk.market, *_plugins(bidder))))
+        self.is_built_in = all(map(is_built_in, (desk.market, *_plugins(bidder))))
         weeks = [
             _Week(day, *(min(day + n * ONE_DAY, last_day) for n in (6, 6 + _DAYS_BID_AHEAD)))
             for day in days_between(first_day, last_day)[::7]
@@ -231,15 +231,10 @@ def _recipe(desk: Desk, bidder: Bidder) -> object:
     plugins = _plugins(bidder)
     # A file that a plugin reads for itself is no part of the site's history.
     reads_files = any(isinstance(value, Path) for each in plugins for _, value in each.options)
-    if reads_files or not all(map(_is_built_in, (desk.market, *plugins))):
+    if reads_files or not all(map(is_built_in, (desk.market, *plugins))):
         return None
     chosen = [(type(each), each.options.model_dump_json()) for each in plugins]
     return bidder.name, bidder.issuer.name, desk.site.path, chosen
-
-
-def _is_built_in(plugin: object) -> bool:
-    """Only then is it known what code, and which files, its results depend on."""
-    return type(plugin).__module__.partition(".")[0] in _PACKAGES
 
 
 def _settings_key(desk: Desk) -> str:

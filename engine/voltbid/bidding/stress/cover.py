@@ -185,7 +185,8 @@ class Cover:
         )
         stretch = (self.high_mw / np.maximum(drain_mw, 1e-3) - 1).clip(0)
         # While it is out, it earns nothing and draws nothing.
-        stretch = self._means.financial * np.where(self.high_mw > 0, stretch, UNLIMITED)
+        stretch[self.high_mw <= 0] = UNLIMITED
+        stretch[~self._means.financial] = 0.0
         return self._throughout(np.max, kept_mwh, 0.0), self._throughout(np.min, stretch, math.inf)
 
     def _throughout(self, pick: Callable[..., Floats], values: Floats, beyond: float) -> Floats:
