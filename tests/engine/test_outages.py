@@ -22,7 +22,8 @@ from support import (
     table,
     write_site,
 )
-from voltbid import Availability, Desk, Fees, InputError, backtest, follow
+from voltbid import Availability, Curve, Desk, Fees, InputError, backtest, follow
+from voltbid.bidding.position import Position
 from voltbid.modelling import add_storage, net_mw, solve, values_of
 
 CHICAGO = "America/Chicago"
@@ -275,3 +276,15 @@ def test_sites_that_share_prices_keep_their_own_outages_in_a_replay(cli, tmp_pat
         ledger = backtest(Desk.open(path), PLAIN_DAY, PLAIN_DAY).runs["top-bottom"].ledger
         assert replayed["stranded_mw"].any() == (path == out)
         assert replayed["profit"].to_numpy() == pytest.approx(ledger["profit"].to_numpy())
+
+
+def test_the_charge_that_standing_bids_may_leave_allows_for_an_outage(tmp_path):
+    outage = {"resource": "BESS1", "start": "2024-03-07T00:30:00", "end": "2024-03-07T01:00:00"}
+    battery = BATTERY | {"charge_efficiency": 1, "discharge_efficiency": 1}
+    desk = Desk.open(write_site(tmp_path, outage=[outage], storage=[battery]))
+    start, [storage] = desk.market.clock.day_start(PLAIN_DAY), desk.site.storage
+    position = Position.opening(desk.site, start, {"BESS1": 40})
+    curve = Curve.from_blocks([(10, 20)], [(50, 30)])
+    position.standing = {start + 900 * n: {"BESS1": curve} for n in range(4)}
+    charges_mwh = position.charges_mwh(storage, start + 3600, desk.history, [-np.inf, 30, np.inf])
+    assert charges_mwh == pytest.approx([50, 40, 25])

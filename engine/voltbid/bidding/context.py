@@ -1,6 +1,6 @@
 """What a strategy is given at a gate."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -114,6 +114,15 @@ class Context:
     def soc_mwh(self, storage: Storage) -> float:
         """The charge expected when the first interval starts. Before then, it is an estimate."""
         return self._position.expected_soc_mwh(storage, self.intervals.start, self.history)
+
+    def charges_mwh(self, storage: Storage, prices: Sequence[float]) -> list[float]:
+        """The charge when the first interval starts, if the standing bids clear at each price.
+
+        Args:
+            storage: One of the site's storages.
+            prices: Infinite ones give the least and the most charge that there can be.
+        """
+        return self._position.charges_mwh(storage, self.intervals.start, self.history, prices)
 
     def measured_soc(self, storage: Storage) -> tuple[int, float]:
         """The last reading: its instant, and the charge in MWh."""

@@ -1,7 +1,7 @@
 """Where a site stands: its charge, its storages' lives, its awards and the bids it has made."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from functools import lru_cache
@@ -94,27 +94,42 @@ class Position:
 
         Standing bids are taken to clear at the last known price, and awards to be delivered.
         """
-        soc_mwh, step_s = self.soc_mwh[storage.name], history.clock.real_time_step_s
         if instant <= self.at:
-            return soc_mwh
-        clock, hours = history.clock, step_s / HOUR_S
+            return self.soc_mwh[storage.name]
         last_price = history["real_time"].values[-1:].sum().item()
-        day, discharged_mwh = clock.day_of(self.at), self.discharged_mwh.get(storage.name, 0.0)
+        return self.charges_mwh(storage, instant, history, [last_price])[0]
+
+    def charges_mwh(
+        self, storage: Storage, instant: int, history: History, prices: Sequence[float]
+    ) -> list[float]:
+        """The same for each of ``prices``, if the standing bids clear at it."""
+        clock, step_s = history.clock, history.clock.real_time_step_s
+        if instant <= self.at:
+            return [self.soc_mwh[storage.name]] * len(prices)
         ahead = Intervals(self.at, instant + (self.at - instant) % step_s, step_s)
         available = history.availability(storage, ahead).by_interval(ahead.size)
-        for start, there in zip(ahead.starts.tolist(), available, strict=True):
-            soc_mwh = kept_mwh(storage, soc_mwh, there)
-            if (today := clock.day_of(start)) != day:
-                day, discharged_mwh = today, 0.0
-            if curve := self.standing.get(start, {}).get(storage.name):
-                wanted_mw = curve.mw_at(last_price)
-            else:
-                wanted_mw = self.awards[day].mw_at(start, storage.name) if day in self.awards else 0
-            low_mw, high_mw = power_range_mw(storage, soc_mwh, hours, discharged_mwh, there)
-            mw = min(max(wanted_mw, low_mw), high_mw)
-            soc_mwh = soc_after_mwh(storage, soc_mwh, mw, hours)
-            discharged_mwh += max(mw, 0.0) * hours
-        return soc_mwh
+        starts, hours = range(ahead.start, ahead.end, step_s), step_s / HOUR_S
+        days = [clock.day_of(start) for start in starts]
+        curves = [
+            self.standing.get(start, {}).get(storage.name)
+            or Curve.fixed(self.awards[day].mw_at(start, storage.name) if day in self.awards else 0)
+            for start, day in zip(starts, days, strict=True)
+        ]
+        paths_mw = [tuple(curve.mw_at(price) for curve in curves) for price in prices]
+        ends_mwh = {}
+        for path_mw in set(paths_mw):
+            soc_mwh, day = self.soc_mwh[storage.name], days[0]
+            discharged_mwh = self.discharged_mwh.get(storage.name, 0.0)
+            for wanted_mw, today, there in zip(path_mw, days, available, strict=True):
+                if today != day:
+                    day, discharged_mwh = today, 0.0
+                soc_mwh = kept_mwh(storage, soc_mwh, there)
+                low_mw, high_mw = power_range_mw(storage, soc_mwh, hours, discharged_mwh, there)
+                mw = min(max(wanted_mw, low_mw), high_mw)
+                soc_mwh = soc_after_mwh(storage, soc_mwh, mw, hours)
+                discharged_mwh += max(mw, 0.0) * hours
+            ends_mwh[path_mw] = soc_mwh
+        return [ends_mwh[path_mw] for path_mw in paths_mw]
 
 
 def engine_memory(memory: Mapping[str, Any]) -> dict[str, Any]:

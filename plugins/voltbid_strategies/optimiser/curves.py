@@ -14,10 +14,8 @@ from voltbid import (
     Curve,
     Fees,
     Floats,
-    Intervals,
     Market,
     Storage,
-    follow,
     tapered_range_mw,
 )
 from voltbid_forecasting.compiling import compiled
@@ -304,19 +302,8 @@ def opening_charges(
     measured_at, soc_mwh = context.measured_soc(storage)
     if measured_at >= context.intervals.start:
         return [soc_mwh], []
-    standing = context.standing_curves(storage.name)
-    waiting = Intervals(
-        measured_at, context.intervals.start, context.history.clock.real_time_step_s
-    )
-    curves = [standing.get(start) for start in waiting.starts.tolist()]
-    if not any(curves):
+    if not any(at < context.intervals.start for at in context.standing_curves(storage.name)):
         return [context.soc_mwh(storage)], []
     prices = worth.prices[worth.probabilities.cumsum().searchsorted(_PATH_QUANTILES)].tolist()
-    prices += -math.inf, math.inf
-    paths = [tuple(curve.mw_at(price) if curve else 0.0 for curve in curves) for price in prices]
-    available = context.history.availability(storage, waiting)
-    ends = {
-        mw: follow(storage, soc_mwh, mw, waiting.step_hours, available=available).soc_mwh.item(-1)
-        for mw in set(paths)
-    }
-    return [ends[mw] for mw in paths[:-2]], [ends[mw] for mw in paths[-2:]]
+    charges_mwh = context.charges_mwh(storage, [*prices, -math.inf, math.inf])
+    return charges_mwh[:-2], charges_mwh[-2:]

@@ -1,5 +1,6 @@
 """Real-time curves that can be delivered, however the bids before them clear."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 
 from voltbid import Bid, Context, Curve, Market, Storage, drawn_mwh
@@ -31,12 +32,8 @@ class _Reach:
     """The least and the most charge that a storage's curves could leave it with."""
 
     def __init__(self, context: Context, storage: Storage) -> None:
-        self._storage, hours = storage, context.history.clock.real_time_step_s / 3600
-        measured_at, self._least_mwh = context.measured_soc(storage)
-        self._most_mwh = self._least_mwh
-        for start, curve in sorted(context.standing_curves(storage.name).items()):
-            if measured_at <= start < context.intervals.start:
-                self._run(curve, hours)
+        self._storage = storage
+        self._least_mwh, self._most_mwh = context.charges_mwh(storage, (math.inf, -math.inf))
 
     def take(self, curve: Curve, hours: float, planned_mw: float) -> Curve:
         """The part of the next period's curve that suits any of those charges."""
@@ -45,11 +42,6 @@ class _Reach:
             buy_mw = (storage.max_soc_mwh - self._most_mwh) / storage.charge_efficiency / hours
             sell_mw = (self._least_mwh - storage.min_soc_mwh) * storage.discharge_efficiency / hours
             curve = curve.within(min(-buy_mw, planned_mw), max(sell_mw, planned_mw))
-        self._run(curve, hours)
-        return curve
-
-    def _run(self, curve: Curve, hours: float) -> None:
-        storage = self._storage
         self._least_mwh, self._most_mwh = (
             min(
                 max(mwh - float(drawn_mwh(storage, mw, hours)), storage.min_soc_mwh),
@@ -57,3 +49,4 @@ class _Reach:
             )
             for mwh, mw in ((self._least_mwh, curve.mw[-1]), (self._most_mwh, curve.mw[0]))
         )
+        return curve
