@@ -117,14 +117,16 @@ def test_every_name_in_the_guides_is_in_the_source_or_its_tests():
     assert names - set(re.findall(r"[\w-]+", source)) == set()
 
 
-def test_the_commands_within_sentences_have_those_options():
-    commands = dict(re.findall(r"^## `(.*?)`$([^#]*)", reference.pages()["commands.md"], re.M))
-    for span in spans(*EXAMPLES):
-        usage = "".join(commands.values()) if span.startswith("--") else None
+def test_the_commands_within_sentences_have_those_options(cli):
+    for span in set(spans(*EXAMPLES)):
         if span.startswith("voltbid "):
-            [usage] = [text for name, text in commands.items() if f"{span} ".startswith(f"{name} ")]
-        if usage is not None:
-            assert set(re.findall(r"--[\w-]+", span)) <= set(re.findall(r"--[\w-]+", usage)), span
+            code, usage, _ = cli(*span.partition(" --")[0].split()[1:], "--help")
+            assert code == 0, span
+        elif span.startswith("--"):
+            usage = (PROJECT / "docs/reference/commands.md").read_text("utf-8")
+        else:
+            continue
+        assert set(re.findall(r"--[\w-]+", span)) <= set(re.findall(r"--[\w-]+", usage)), span
 
 
 @pytest.fixture
