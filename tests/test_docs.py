@@ -91,6 +91,11 @@ def members_of(kind):
     return [member.name for member in public if member.lineno not in in_init]
 
 
+def test_every_table_ends_with_a_blank_line():
+    """The built site would show the next line as one more row."""
+    assert re.findall(r"^\|.*\n([^|\n].*)", text(), re.M) == []
+
+
 def test_every_page_is_in_the_site_s_menu():
     listed = re.findall(r"[\w-]+\.md", (PROJECT / "mkdocs.yml").read_text("utf-8"))
     assert set(PAGES) - set(listed) == {"README.md"}
