@@ -1,6 +1,7 @@
 """``max_stress_loss`` holds for every strategy, wherever a spike is put."""
 
 import math
+import pickle
 from datetime import date
 
 import numpy as np
@@ -17,6 +18,7 @@ from voltbid.bidding.stress.exposure import spike_exposure, why_exposed
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.exposure import exposures
 from voltbid.simulation.loop import run_strategy
+from voltbid.simulation.simulator import Simulator
 
 LIMIT = 40_000
 QUICK = {"name": "recent-days", "days": 2}
@@ -119,6 +121,20 @@ def test_a_reckless_plugin_is_held_to_the_limit_and_told(tmp_path, kind):
     assert "The day-ahead bids were cut to keep within limits.max_stress_loss" in notes
     unlimited, _ = deepest_losses(open_desk(tmp_path, kind, None), "reckless", 1)
     assert max(unlimited) > 5 * LIMIT
+
+
+@pytest.mark.parametrize("kind", ["no curves, and wind", "two prices"])
+def test_a_new_bidder_is_steered_like_one_that_has_been_running(tmp_path, kind):
+    desk = open_desk(tmp_path, kind)
+    clock, history, running = desk.market.clock, desk.history, desk.bidder("reckless")
+    position = Position.opening(desk.site, clock.day_start(PLAIN_DAY))
+    simulator = Simulator(desk.market, history, position)
+    for number, gate in enumerate(clock.gates(PLAIN_DAY, PLAIN_DAY)):
+        simulator.advance(gate.at)
+        stored = pickle.loads(pickle.dumps(position))
+        simulator.submit(cycle := running.cycle(gate, history, position))
+        if number % 3 == 0:
+            assert desk.bidder("reckless").cycle(gate, history, stored).bids == cycle.bids
 
 
 def test_the_limit_takes_no_more_than_it_needs(tmp_path):

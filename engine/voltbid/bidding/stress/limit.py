@@ -153,8 +153,7 @@ class StressLimit:
             if isinstance(spike, AnsweredSpike):
                 self._known: Steering = Answering(spike, self._most_loss)
             else:
-                short_loss = self._least_loss(spike, context).max()
-                self._known = Delivering(spike, self._most_loss, short_loss, position)
+                self._known = Delivering(spike, self._most_loss)
         return self._known
 
     def _book(self, context: Context) -> Book:

@@ -1,7 +1,7 @@
 """Real-time bids that keep the charge for a site's sales, and answer a spike."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,9 +9,10 @@ import numpy as np
 from voltbid.arrays import Floats
 from voltbid.bidding.budget import sellable_mwh
 from voltbid.bidding.context import Context, position_at
-from voltbid.bidding.position import Position
+from voltbid.bidding.position import ENGINE_KEY
 from voltbid.bidding.stress.cover import Cover
 from voltbid.bidding.stress.spike import AnsweredSpike, Spike, UnansweredSpike, run_up
+from voltbid.caching import content_key
 from voltbid.intervals import Intervals
 from voltbid.market.bids import Bid
 from voltbid.market.clock import ONE_DAY
@@ -23,6 +24,7 @@ from voltbid.physics.storage import drawn_mwh, output_drawing_mw
 # A market may move a step by a tick or two, so a price this near the stress price counts as it.
 _NEAR_TICKS = 3
 _TOLERANCE = 1e-6
+_OUTSET = f"{ENGINE_KEY}outset"
 
 _Stock: TypeAlias = tuple[float, float, float]
 """In MWh: the usable charge, what the cycle limit and the budget allow, and the budget alone."""
@@ -195,15 +197,34 @@ class Answering(Steering):
 class Delivering(Steering):
     """Resources stay near their awards, and storages keep the charge for their later sales."""
 
-    def __init__(
-        self, spike: UnansweredSpike, most_loss: float, short_loss: float, position: Position
-    ) -> None:
-        """``short_loss`` is what the book could cost, even if it is followed from ``position``."""
+    def __init__(self, spike: UnansweredSpike, most_loss: float) -> None:
         super().__init__(spike, *[spike.floors_mwh(most_loss)] * 2)
-        owed_mw = spike.owed_mw(spike.delivering(position.at, position.soc_mwh))
-        self._planned_mw = {name: mw.tolist() for name, mw in owed_mw.items()}
-        self._plants_mw = spike.means.plants_mw
-        spare_mwh = max(most_loss - short_loss, 0.0) / self._limits.stress_price
+        self._spike, self._most_loss, self._plants_mw = spike, most_loss, spike.means.plants_mw
+        limits = (each for cover in spike.covers for each in (cover.high_mw, cover.top_mwh))
+        self._book_key = content_key(spike.intervals, *spike.book.energy_mw.values(), *limits)[:16]
+        self._outset: object = None
+
+    def steered(self, bids: Sequence[Bid], context: Context) -> list[Bid]:
+        """The play is shared out once for each book, from where the site then stood.
+
+        The memory keeps that, so that every process, and one that starts later, finds the same.
+        """
+        memory, position = context.memory, position_at(context)
+        if memory.get(_OUTSET, {}).get("book") != self._book_key:
+            standing = {"at": position.at, "soc_mwh": dict(position.soc_mwh)}
+            memory[_OUTSET] = {"book": self._book_key, **standing}
+        if (outset := memory[_OUTSET]) != self._outset:
+            self._share_out(outset["at"], position.soc_mwh | outset["soc_mwh"])
+            self._outset = outset
+        return super().steered(bids, context)
+
+    def _share_out(self, at: int, soc_mwh: Mapping[str, float]) -> None:
+        """Of the limit, what is left by a book that is followed from these charges."""
+        spike = self._spike
+        paths = spike.delivering(at, soc_mwh)
+        self._planned_mw = {name: mw.tolist() for name, mw in spike.owed_mw(paths).items()}
+        short_loss = spike.loss(paths)[self.intervals.position_of(at) :].max(initial=0.0)
+        spare_mwh = max(self._most_loss - short_loss, 0.0) / self._limits.stress_price
         efficiency = spike.site.connection.line_efficiency
         self._play_mw = efficiency * spare_mwh / (spike.size * spike.hours) / len(self._planned_mw)
 
