@@ -15,6 +15,7 @@ from voltbid import Curve, Desk, InputError, Strategy, backtest
 from voltbid.bidding.one_off import auction_cycle
 from voltbid.bidding.position import Position
 from voltbid.bidding.stress.exposure import spike_exposure, why_exposed
+from voltbid.data.history import History
 from voltbid.plugins.registry import Registry
 from voltbid.simulation.exposure import exposures
 from voltbid.simulation.loop import run_strategy
@@ -135,6 +136,25 @@ def test_a_new_bidder_is_steered_like_one_that_has_been_running(tmp_path, kind):
         simulator.submit(cycle := running.cycle(gate, history, position))
         if number % 3 == 0:
             assert desk.bidder("reckless").cycle(gate, history, stored).bids == cycle.bids
+
+
+def test_the_limit_follows_corrected_readings(tmp_path):
+    desk = open_desk(tmp_path, "wind, fees and tapers")
+    clock, history, running = desk.market.clock, desk.history, desk.bidder("reckless")
+    series = {name: history[name] for name in history.names()}
+    series["output:Wind"] = series["output:Wind"]._replace(values=series["output:Wind"].values / 2)
+    corrected, gates = History(clock, series), list(clock.gates(PLAIN_DAY, PLAIN_DAY))
+    position = Position.opening(desk.site, clock.day_start(PLAIN_DAY))
+    run(running, history, position, gates, gates[12].at)
+    before, after, anew = (
+        bidder.cycle(gates[12], data, position).bids
+        for bidder, data in (
+            (running, history),
+            (running, corrected),
+            (desk.bidder("reckless"), corrected),
+        )
+    )
+    assert before != after == anew
 
 
 def test_the_limit_takes_no_more_than_it_needs(tmp_path):

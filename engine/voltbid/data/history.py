@@ -28,6 +28,11 @@ _SPARE_DAYS = 14
 _STAND_IN_DAYS = 7
 
 
+def has_same_data(one: History, other: History) -> bool:
+    """Whether they are views of the very same series. Data that has been read again is other."""
+    return one._series is other._series
+
+
 class History:
     """Named series, each cut off at what had been published by the instant ``at``.
 

@@ -14,6 +14,7 @@ from voltbid.bidding.stress.book import Book, horizon
 from voltbid.bidding.stress.cover import Cover, Means, blind_minutes
 from voltbid.bidding.stress.spike import AnsweredSpike, UnansweredSpike, spike_of
 from voltbid.bidding.stress.steering import Answering, Delivering, Steering
+from voltbid.data.history import History, has_same_data
 from voltbid.data.outages import ENERGY_SERIES, POWER_SERIES
 from voltbid.errors import InputError
 from voltbid.exchange.market import Market
@@ -50,6 +51,7 @@ class StressLimit:
             )
         self._market, self._site, self._most_loss = market, site, market.max_stress_loss
         self._key: object = None
+        self._history = History(market.clock, {})
 
     def floor_mwh(self, context: Context, storage: str, intervals: Intervals) -> Floats:
         """The usable charge that a storage must have at the end of each real-time interval."""
@@ -148,8 +150,8 @@ class StressLimit:
             history.outages,
             [history[name].end for name in history.names((POWER_SERIES, ENERGY_SERIES))],
         )
-        if key != self._key:
-            self._key, spike = key, spike_of(self._book(context))
+        if key != self._key or not has_same_data(history, self._history):
+            self._key, self._history, spike = key, history, spike_of(self._book(context))
             if isinstance(spike, AnsweredSpike):
                 self._known: Steering = Answering(spike, self._most_loss)
             else:
