@@ -124,8 +124,8 @@ def test_targets_in_the_file_and_beyond_it(tmp_path):
     table = pd.concat([rows(mean=HOURS, target="day_ahead"), rows(mean=-HOURS, target="spread")])
     desk = open_desk(tmp_path, table, other_targets="lear")
     assert made(desk, target="spread").mean.tolist() == (-HOURS).tolist()
-    lear = forecast(desk, PLAIN_DAY, PLAIN_DAY, "lear", "real_time").forecasts[0]
-    assert np.array_equal(made(desk, target="real_time").mean, lear.mean)
+    lear, other = (forecast(desk, PLAIN_DAY, PLAIN_DAY, n, "real_time") for n in ("lear", "file"))
+    assert np.array_equal(other.forecasts[0].mean, lear.forecasts[0].mean)
 
 
 def test_a_file_that_arrives_later_is_read(tmp_path):
