@@ -7,15 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from voltbid import (
-    Floats,
-    InputError,
-    Intervals,
-    MarketClock,
-    Series,
-    format_utc,
-    published_series,
-)
+from voltbid import Floats, InputError, Intervals, MarketClock, Series, format_utc, published_series
 from voltbid_adapters.stack_market.clearing import LAST_MW
 from voltbid_adapters.stack_market.rules import DOWN, UP, GeneratorOffer, StackRules
 

@@ -32,11 +32,7 @@ from voltbid import (
 )
 from voltbid.data import DataSource, Table, like_placeholders, publication_times
 from voltbid_forecasting.plugin import register_forecasters
-from voltbid_forecasting.probabilistic import (
-    FEWEST_ERROR_DAYS,
-    DensityForecaster,
-    DensityOptions,
-)
+from voltbid_forecasting.probabilistic import FEWEST_ERROR_DAYS, DensityForecaster, DensityOptions
 
 _HOUR_S = 3600
 _MINUTE_S = 60

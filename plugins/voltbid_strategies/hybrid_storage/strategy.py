@@ -42,10 +42,7 @@ from voltbid_strategies.hybrid_storage.tracking import (
     price_maker_curves,
     price_taker_curves,
 )
-from voltbid_strategies.shared.colocated.expected_output import (
-    available_mw,
-    metered_of,
-)
+from voltbid_strategies.shared.colocated.expected_output import available_mw, metered_of
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
 from voltbid_strategies.shared.connection import within_connection
 from voltbid_strategies.shared.firm_curves import firm_bids

@@ -8,16 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from voltbid import (
-    Availability,
-    Context,
-    Curve,
-    Fees,
-    Floats,
-    Market,
-    Storage,
-    tapered_range_mw,
-)
+from voltbid import Availability, Context, Curve, Fees, Floats, Market, Storage, tapered_range_mw
 from voltbid_forecasting.compiling import compiled
 from voltbid_strategies.optimiser.earnings import Earnings
 

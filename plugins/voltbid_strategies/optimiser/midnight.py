@@ -5,16 +5,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from voltbid import (
-    Availability,
-    Backing,
-    Context,
-    Headroom,
-    Intervals,
-    Market,
-    Storage,
-    follow,
-)
+from voltbid import Availability, Backing, Context, Headroom, Intervals, Market, Storage, follow
 from voltbid_strategies.optimiser.holdings import (
     ClosingRange,
     Holdings,

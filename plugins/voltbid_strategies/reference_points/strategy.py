@@ -23,10 +23,7 @@ from voltbid import (
     follow,
 )
 from voltbid_strategies.reference_points.planning import Plan, only_storage
-from voltbid_strategies.shared.colocated.expected_output import (
-    available_mw,
-    note_missing_forecasts,
-)
+from voltbid_strategies.shared.colocated.expected_output import available_mw, note_missing_forecasts
 from voltbid_strategies.shared.colocated.offers import Offer, best_offer, fixed_offer
 from voltbid_strategies.shared.colocated.rewards import Payoff, Periods
 from voltbid_strategies.shared.colocated.rolling import Rolling

@@ -6,14 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from voltbid import (
-    Desk,
-    Floats,
-    InputError,
-    Intervals,
-    csv_bytes,
-    format_utc,
-)
+from voltbid import Desk, Floats, InputError, Intervals, csv_bytes, format_utc
 from voltbid.report import Section, heat_map, line_chart, render_page
 from voltbid_strategies.soc_policy.strategy import SocPolicy
 

@@ -14,12 +14,7 @@ from voltbid.daemon.monitoring.alerting import Problem
 from voltbid.daemon.monitoring.logs import log
 from voltbid.daemon.orders import placing
 from voltbid.daemon.orders.grounds import is_current
-from voltbid.daemon.orders.in_force import (
-    changed_outages,
-    describe_outage,
-    laid_out,
-    override_of,
-)
+from voltbid.daemon.orders.in_force import changed_outages, describe_outage, laid_out, override_of
 from voltbid.daemon.state.codec import to_json
 from voltbid.daemon.state.upkeep import note_last_order
 from voltbid.errors import InputError, InvalidBidError
