@@ -180,6 +180,7 @@ def test_no_order_reaches_another_site_or_goes_out_unasked(daemon, live_site, pa
     daemon.watch(at("12:00"), *sites)
     with served(daemon) as port:
         page.goto(f"http://127.0.0.1:{port}/")
+        page.wait_for_selector("#sites a")
         assert re.search(r"down\s+not started\s+site-down", page.inner_text("#sites"))
         page.focus("#sites a")
         daemon.poll(at("12:05"))
